@@ -1,0 +1,48 @@
+"""Which changes to a study leave its finished trials valid."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from search_spaces.errors import InputError, KeyPath, dotted
+from search_spaces.study import Study
+
+# These say how much is run and where, not what a trial computes.
+_FREE: tuple[KeyPath, ...] = (
+    ("trials",),
+    ("resources",),
+    ("tracking",),
+    ("data", "root"),
+    ("data", "download"),
+    ("search", "timeout"),
+    ("search", "max_concurrent"),
+)
+
+
+def differences(old: Study, new: Study) -> list[KeyPath]:
+    return list(_differences(old.model_dump(), new.model_dump(), ()))
+
+
+def check_extension(old: Study, new: Study) -> None:
+    """Refuse `new` unless it only adds to `old`."""
+    for path in differences(old, new):
+        if not any(path[: len(free)] == free for free in _FREE) and not _only_adds(path, old, new):
+            raise InputError(
+                f"{dotted(path)}: this change would invalidate the finished trials. A study can gain trials, "
+                "seeds, budgets and methods; for anything else, start a new one with `prunetune run --out`."
+            )
+
+
+def _only_adds(path: KeyPath, old: Study, new: Study) -> bool:
+    if path == ("seeds",):
+        return old.seeds[0] == new.seeds[0] and set(old.seeds) <= set(new.seeds)
+    if path == ("budgets",):
+        return bool(old.budgets) and set(old.budgets) <= set(new.budgets)
+    return path[0] == "methods" and path[1] not in old.methods
+
+
+def _differences(old: Any, new: Any, path: KeyPath) -> Iterator[KeyPath]:
+    if isinstance(old, dict) and isinstance(new, dict):
+        for key in old | new:
+            yield from _differences(old.get(key), new.get(key), (*path, key))
+    elif old != new:
+        yield path

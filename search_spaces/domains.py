@@ -1,0 +1,106 @@
+"""The values that one setting may take in a search."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+Value = bool | int | float | str | None
+Values = dict[str, Value]
+
+# A grid takes this many points from a range of real numbers.
+GRID_POINTS = 5
+
+
+@dataclass(frozen=True)
+class Choice:
+    """One of a list. A fixed setting is a choice of one."""
+
+    values: tuple[Value, ...]
+
+    def nearest(self, wanted: Value) -> Value:
+        if wanted in self.values:
+            return wanted
+        numbers = [value for value in self.values if isinstance(value, int | float)]
+        if numbers and isinstance(wanted, int | float):
+            return min(numbers, key=lambda value: abs(value - wanted))
+        return self.values[0]
+
+    def grid(self) -> tuple[Value, ...]:
+        return self.values
+
+    def as_written(self) -> Any:
+        return self.values[0] if len(self.values) == 1 else list(self.values)
+
+    def __str__(self) -> str:
+        return " | ".join(show(value) for value in self.values)
+
+
+@dataclass(frozen=True)
+class Range:
+    """Any number from `low` to `high`, both included."""
+
+    low: float
+    high: float
+    log: bool = False
+    whole: bool = False
+
+    def nearest(self, wanted: Value) -> Value:
+        """The closest number in the range, or its middle when `wanted` is no number."""
+        if isinstance(wanted, int | float):
+            return self._typed(min(max(wanted, self.low), self.high))
+        return self._at(0.5)
+
+    def grid(self) -> range | tuple[Value, ...]:
+        if self.whole:
+            return range(int(self.low), int(self.high) + 1)
+        inner = (self._at(step / (GRID_POINTS - 1)) for step in range(1, GRID_POINTS - 1))
+        return tuple(dict.fromkeys((self.low, *inner, self.high)))
+
+    def as_written(self) -> Any:
+        ends = {"low": self._typed(self.low), "high": self._typed(self.high)}
+        return ends | {"log": True} if self.log else ends
+
+    def __str__(self) -> str:
+        ends = f"{show(self._typed(self.low))} to {show(self._typed(self.high))}"
+        return f"{ends} (log)" if self.log else ends
+
+    def _at(self, share: float) -> float:
+        if self.log:
+            value = math.exp(math.log(self.low) * (1 - share) + math.log(self.high) * share)
+        else:
+            value = self.low * (1 - share) + self.high * share
+        return self._typed(min(max(float(f"{value:.12g}"), self.low), self.high))
+
+    def _typed(self, value: float) -> float:
+        return round(value) if self.whole else float(value)
+
+
+Domain = Choice | Range
+Space = dict[str, Domain]
+
+
+def fixed(value: Value) -> Choice:
+    return Choice((value,))
+
+
+def is_searched(domain: Domain) -> bool:
+    return len(domain.grid()) > 1
+
+
+def clip(domain: Domain, low: float = -math.inf, high: float = math.inf) -> Domain:
+    """Cut a range down to [low, high]. One that lies outside becomes its nearer end; a list stays whole."""
+    if isinstance(domain, Choice):
+        return domain
+    start, end = max(domain.low, low), min(domain.high, high)
+    if start >= end:
+        return fixed(domain.nearest(end))
+    return replace(domain, low=start, high=end)
+
+
+def show(value: Value) -> str:
+    """A value as a study file would spell it, short enough for a table."""
+    if isinstance(value, float):
+        return f"{value:.3g}"
+    if isinstance(value, bool):
+        return str(value).lower()
+    return "null" if value is None else str(value)

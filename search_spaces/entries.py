@@ -1,0 +1,104 @@
+"""One entry under `methods:`, read into the space that its search covers."""
+
+from dataclasses import dataclass
+from typing import Any, cast
+
+from pydantic import ValidationError
+
+from search_spaces.domains import Choice, Domain, Range, Space, Value, Values, fixed, is_searched
+from search_spaces.errors import KeyProblem, unknown
+from search_spaces.methods import SETTINGS
+from search_spaces.section import Section, first_problem
+from search_spaces.settings import Kind, Outline, Settings
+
+MAX_CHOICES = 1000
+
+
+@dataclass(frozen=True)
+class Entry:
+    method: str
+    space: Space
+
+    @property
+    def kind(self) -> Kind:
+        if "kind" in self.space:
+            return cast(Kind, self.space["kind"].grid()[0])
+        return SETTINGS[self.method].produces
+
+    def as_written(self) -> dict[str, Any]:
+        return {"method": self.method} | {name: domain.as_written() for name, domain in self.space.items()}
+
+
+class _WrittenRange(Section):
+    low: Any
+    high: Any
+    log: bool = False
+
+
+def read_entry(label: str, written: Any, outline: Outline) -> Entry:
+    """Each setting takes what the user wrote, else its default range, else its default value."""
+    if not isinstance(written, dict | None):
+        raise KeyProblem((), f"expected `setting: value` pairs or nothing, got {written!r}.")
+    written = dict(written or {})
+    named = "method" in written
+    method = written.pop("method", label)
+    if not isinstance(method, str) or method not in SETTINGS:
+        raise KeyProblem(("method",) if named else (), unknown("method", method, SETTINGS))
+
+    settings = SETTINGS[method]
+    defaults: Values = {name: field.default for name, field in settings.model_fields.items()}
+    space: Space = {name: fixed(value) for name, value in defaults.items()} | settings.ranges(outline)
+    for name, values in written.items():
+        if name not in defaults:
+            raise KeyProblem((str(name),), unknown(f"{method} setting", name, defaults))
+        space[name] = _read_domain(settings, name, values)
+
+    _check_against_study(settings, space, outline)
+    return Entry(method, space)
+
+
+def _read_domain(settings: type[Settings], name: str, written: Any) -> Domain:
+    if isinstance(written, dict):
+        return _read_range(settings, name, written)
+    listed = written if isinstance(written, list | tuple) else [written]
+    if not 1 <= len(listed) <= MAX_CHOICES:
+        raise KeyProblem((name,), f"a list takes 1 to {MAX_CHOICES} values. Or write {{low: A, high: B}}.")
+    return Choice(tuple(dict.fromkeys(_read_value(settings, name, value) for value in listed)))
+
+
+def _read_range(settings: type[Settings], name: str, written: dict[str, Any]) -> Range:
+    try:
+        ends = _WrittenRange.model_validate(written)
+    except ValidationError as error:
+        raise first_problem(error, under=(name,)) from None
+    low, high = _read_value(settings, name, ends.low), _read_value(settings, name, ends.high)
+    if not isinstance(low, int | float) or not isinstance(high, int | float) or isinstance(low, bool):
+        raise KeyProblem((name,), "a range needs two numbers. Write a list to choose among other values.")
+    if low > high:
+        raise KeyProblem((name,), f"low ({low}) is above high ({high}). Swap them.")
+    if ends.log and low <= 0:
+        raise KeyProblem((name,), f"a log range must start above 0, got {low}. Raise low, or drop log.")
+    return Range(low, high, log=ends.log, whole=isinstance(low, int))
+
+
+def _read_value(settings: type[Settings], name: str, written: Any) -> Value:
+    if isinstance(written, str) and written.lower() == "none":
+        written = None
+    try:
+        return getattr(settings.model_validate({name: written}), name)
+    except ValidationError as error:
+        raise first_problem(error) from None
+
+
+def _check_against_study(settings: type[Settings], space: Space, outline: Outline) -> None:
+    for name, (most, why) in settings.limits(outline).items():
+        domain = space[name]
+        for value in domain.values if isinstance(domain, Choice) else (domain.high,):
+            if isinstance(value, int | float) and value > most:
+                raise KeyProblem((name,), f"{value} is too late: {why}. Use at most {most}.")
+    if "kind" in space and is_searched(space["kind"]):
+        raise KeyProblem(("kind",), "each kind has its own winner, so it is not searched. Use two labels.")
+    if not outline.has_budgets:
+        for name in ("keep", "percentile"):
+            if isinstance(domain := space.get(name, fixed(0)), Choice) and None in domain.values:
+                raise KeyProblem((name,), "null needs a budget to solve for. Give a value, or add budgets.")

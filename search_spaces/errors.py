@@ -1,0 +1,31 @@
+"""Errors that the user can mend, and the words for them."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+KeyPath = tuple[str | int, ...]
+
+
+class InputError(ValueError):
+    """Something is wrong with what the user gave us. The message names the cause and the remedy."""
+
+
+class KeyProblem(InputError):
+    """A problem at `path`, counted from the part of the study that is being checked."""
+
+    def __init__(self, path: KeyPath, problem: str) -> None:
+        super().__init__(f"{dotted(path)}: {problem}" if path else problem)
+        self.path = path
+        self.problem = problem
+
+
+def dotted(path: KeyPath) -> str:
+    return "".join(f"[{key}]" if isinstance(key, int) else f".{key}" for key in path).removeprefix(".")
+
+
+def unknown(what: str, name: object, known: Iterable[str]) -> str:
+    """Say that `name` is none of `known`, and offer the nearest."""
+    known = list(known)
+    nearest = get_close_matches(str(name).lower(), known, n=1)
+    remedy = f"Did you mean {nearest[0]!r}?" if nearest else f"Choose from: {', '.join(known)}."
+    return f"unknown {what} {name!r}. {remedy}"

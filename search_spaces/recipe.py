@@ -1,0 +1,40 @@
+"""The `train:` and `finetune:` sections."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, model_validator
+
+from search_spaces.errors import KeyProblem
+from search_spaces.section import Count, Fraction, NonNegative, Positive, Real, Section, Whole
+
+_USUAL_LR = {"sgd": 0.02, "adam": 0.001, "adamw": 0.001, "adadelta": 1.0}
+
+
+class Recipe(Section):
+    epochs: Annotated[Whole, Field(ge=0)] = 10
+    batch_size: Count = 128
+    optimizer: Literal["sgd", "adam", "adamw", "adadelta"] = "sgd"
+    lr: Positive = Field(default_factory=lambda known: _USUAL_LR[known["optimizer"]])
+    momentum: Annotated[Real, Field(ge=0, lt=1)] = 0.9
+    nesterov: bool = False
+    weight_decay: NonNegative = 0.0
+    schedule: Literal["cosine", "constant", "step", "exponential"] = "cosine"
+    gamma: Fraction = Field(default_factory=lambda known: 0.1 if known["schedule"] == "step" else 0.7)
+
+    @model_validator(mode="after")
+    def _nesterov_needs_momentum(self) -> "Recipe":
+        if self.nesterov and self.momentum == 0:
+            raise KeyProblem(("nesterov",), "needs a momentum above 0. Set one, or drop nesterov.")
+        return self
+
+    def lasting(self, epochs: int) -> "Recipe":
+        return self.model_copy(update={"epochs": epochs})
+
+    def for_finetuning(self, written: dict[str, Any]) -> dict[str, Any]:
+        """Fill in a `finetune:` section from this recipe."""
+        inherited = self.model_dump() | {"epochs": 2}
+        # One optimiser's learning rate, or one schedule's decay, means nothing to another.
+        for owner, dependant in (("optimizer", "lr"), ("schedule", "gamma")):
+            if written.get(owner, inherited[owner]) != inherited[owner]:
+                del inherited[dependant]
+        return inherited | written

@@ -1,0 +1,61 @@
+"""The base of every part of a study file, and the value types that the parts share."""
+
+import re
+from typing import Annotated, Any
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+
+from search_spaces.errors import KeyPath, KeyProblem, unknown
+
+
+def _as_number(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError(f"expected a number, got {str(value).lower()}.")
+    if isinstance(value, str) and re.fullmatch(r"[-+]?\d+,\d+", value):
+        raise ValueError(f"expected a number, got {value!r}. Use a decimal point, and no other separator.")
+    return value
+
+
+Whole = Annotated[int, BeforeValidator(_as_number)]
+Real = Annotated[float, BeforeValidator(_as_number)]
+Count = Annotated[Whole, Field(ge=1)]
+Positive = Annotated[Real, Field(gt=0)]
+NonNegative = Annotated[Real, Field(ge=0)]
+Fraction = Annotated[Real, Field(gt=0, le=1)]
+Seed = Annotated[Whole, Field(ge=0, lt=2**32)]
+
+
+class Section(BaseModel):
+    """A mapping with fixed keys. A key that it does not know is an error, never ignored."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, given: Any) -> Any:
+        if given is None:
+            return {}
+        if isinstance(given, dict):
+            for key in given:
+                if key not in cls.model_fields:
+                    raise KeyProblem((str(key),), unknown("key", key, cls.model_fields))
+        return given
+
+
+def first_problem(error: ValidationError, under: KeyPath = ()) -> KeyProblem:
+    """Put pydantic's first complaint in our words. Later ones are often its echoes."""
+    detail = error.errors()[0]
+    path, given, context = (*under, *detail["loc"]), detail["input"], detail.get("ctx", {})
+    cause = context.get("error")
+    if isinstance(cause, KeyProblem):
+        return KeyProblem((*path, *cause.path), cause.problem)
+    if isinstance(cause, ValueError):
+        return KeyProblem(path, str(cause))
+    if detail["type"] == "missing":
+        return KeyProblem(path, "this key is required. `prunetune init` writes an example.")
+    if detail["type"] == "literal_error" and (known := re.findall(r"'([^']*)'", context["expected"])):
+        return KeyProblem(path, unknown("value", given, known))
+    if detail["type"] in ("model_type", "dict_type"):
+        return KeyProblem(path, f"expected `key: value` pairs, got {given!r}.")
+    complaint = detail["msg"].removeprefix("Input ").split(",")[0]
+    return KeyProblem(path, f"{complaint[0].lower()}{complaint[1:]}, got {given!r}.")

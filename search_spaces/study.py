@@ -1,0 +1,191 @@
+"""The study file's schema."""
+
+from typing import Annotated, Any, Literal
+from urllib.parse import urlsplit
+
+from pydantic import (
+    BeforeValidator,
+    Field,
+    InstanceOf,
+    ValidationInfo,
+    field_serializer,
+    field_validator,
+    model_validator,
+)
+
+from search_spaces.architectures import ModelSpec, read_model
+from search_spaces.entries import Entry, read_entry
+from search_spaces.errors import KeyProblem
+from search_spaces.methods import SETTINGS
+from search_spaces.recipe import Recipe
+from search_spaces.section import Count, Fraction, Positive, Real, Section, Seed
+from search_spaces.settings import Outline
+
+FORMAT = 1
+DENSE = "dense"
+MAX_NAME_LENGTH = 100
+
+SizeMeasure = Literal["params", "macs", "units"]
+
+
+def _as_list(written: Any) -> Any:
+    if written is None:
+        return []
+    return [written] if isinstance(written, int | float | str) else written
+
+
+def _check_name(name: str) -> str:
+    if not name.strip() or len(name) > MAX_NAME_LENGTH or not name.isprintable():
+        raise ValueError(f"a name takes 1 to {MAX_NAME_LENGTH} printable characters, got {name!r}.")
+    return name
+
+
+class DataSpec(Section):
+    name: Literal["digits", "mnist", "fashion-mnist"]
+    root: str | None = None
+    download: bool = True
+    val_fraction: Annotated[Real, Field(gt=0, lt=1)] = 0.1
+    split_seed: Seed = 0
+
+
+class Search(Section):
+    sampler: Literal["tpe", "random", "grid"] = "tpe"
+    scheduler: Literal["asha", "none"] = "asha"
+    confirm: Literal["selected", "all"] = "selected"
+    timeout: Positive | None = None
+    max_concurrent: Count | None = None
+
+
+class Resources(Section):
+    cpu: Positive = 1
+    gpu: Literal["auto", 0] = "auto"
+
+    @field_validator("gpu", mode="before")
+    @classmethod
+    def _cpus_only(cls, gpu: Any) -> Any:
+        if gpu not in ("auto", 0):
+            raise ValueError(f"trials run on CPUs only, so {gpu!r} cannot be granted. Use auto or 0.")
+        return gpu
+
+    @field_validator("cpu")
+    @classmethod
+    def _whole_above_one(cls, cpu: float) -> float:
+        if cpu < 0.01 or (cpu > 1 and cpu % 1):
+            raise ValueError(f"use a whole number, or a fraction from 0.01 to 1, got {cpu}.")
+        return cpu
+
+
+class Tracking(Section):
+    uri: str | None = None
+
+    @field_validator("uri")
+    @classmethod
+    def _server_or_database(cls, uri: str | None) -> str | None:
+        if uri is not None and urlsplit(uri).password:
+            raise ValueError(
+                "a password here would be stored with the study. "
+                "Use MLFLOW_TRACKING_USERNAME and MLFLOW_TRACKING_PASSWORD."
+            )
+        if uri is not None and uri != "databricks" and ("://" not in uri or uri.startswith("file:")):
+            raise ValueError(f"expected a server or a database, such as http://host:5000, got {uri!r}.")
+        return uri
+
+
+class Study(Section):
+    """Everything that a study file says, with the defaults filled in."""
+
+    format: Literal[1] = 1
+    name: str = "study"
+    model: Annotated[ModelSpec, BeforeValidator(read_model)]
+    data: DataSpec
+    train: Recipe = Recipe()
+    method_epochs: Count = Field(default_factory=lambda known: known["train"].epochs)
+    finetune: Recipe = Field({}, validate_default=True)
+    budgets: Annotated[list[Fraction], BeforeValidator(_as_list)] = []
+    size: SizeMeasure = "params"
+    trials: Count = 8
+    seeds: Annotated[list[Seed], Field(min_length=1), BeforeValidator(_as_list)] = [0, 1, 2]
+    methods: dict[str, InstanceOf[Entry]] = Field(None, validate_default=True)
+    search: Search = Search()
+    resources: Resources = Resources()
+    tracking: Tracking = Tracking()
+
+    @property
+    def outline(self) -> Outline:
+        return Outline(self.train.epochs, self.method_epochs, bool(self.budgets))
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_newer_format(cls, given: Any) -> Any:
+        # Runs before the other checks: a newer file's keys would only look misspelt.
+        if isinstance(given, dict) and isinstance(found := given.get("format"), int) and found > FORMAT:
+            raise KeyProblem(("format",), f"this version reads format {FORMAT}, not {found}. Upgrade prunetune.")
+        return given
+
+    @field_validator("name")
+    @classmethod
+    def _printable(cls, name: str) -> str:
+        return _check_name(name)
+
+    @field_validator("data", mode="before")
+    @classmethod
+    def _name_alone(cls, written: Any) -> Any:
+        return {"name": written} if isinstance(written, str) else written
+
+    @field_validator("train")
+    @classmethod
+    def _trains(cls, train: Recipe) -> Recipe:
+        if train.epochs == 0:
+            raise KeyProblem(("epochs",), "the dense model starts untrained, so it needs at least 1 epoch.")
+        return train
+
+    @field_validator("finetune", mode="before")
+    @classmethod
+    def _inherit_from_train(cls, written: Any, info: ValidationInfo) -> Any:
+        if isinstance(written, int):
+            written = {"epochs": written}
+        if isinstance(written, dict | None) and "train" in info.data:
+            return info.data["train"].for_finetuning(written or {})
+        return written
+
+    @field_validator("budgets", "seeds")
+    @classmethod
+    def _no_repeats(cls, values: list[float]) -> list[float]:
+        if len(set(values)) < len(values):
+            raise ValueError(f"{values} repeats a value. List each one once.")
+        return values
+
+    @field_validator("methods", mode="before")
+    @classmethod
+    def _read_entries(cls, written: Any, info: ValidationInfo) -> dict[str, Entry]:
+        known = info.data
+        if not {"train", "method_epochs", "budgets"} <= known.keys():
+            return {}  # An earlier key is wrong, and that is the error to report.
+        outline = Outline(known["train"].epochs, known["method_epochs"], bool(known["budgets"]))
+        entries = {}
+        for label, settings in _by_label(written).items():
+            try:
+                entries[label] = read_entry(label, settings, outline)
+            except KeyProblem as inner:
+                raise KeyProblem((label, *inner.path), inner.problem) from None
+        return entries
+
+    @field_serializer("methods")
+    def _write_entries(self, methods: dict[str, Entry]) -> dict[str, Any]:
+        return {label: entry.as_written() for label, entry in methods.items()}
+
+
+def _by_label(written: Any) -> dict[str, Any]:
+    """`methods:` may be absent (all of them), a name, a list of names, or settings by label."""
+    if written is None:
+        return dict.fromkeys(SETTINGS)
+    if not isinstance(written, dict):
+        names = _as_list(written)
+        if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
+            raise ValueError("write `name: {settings}` for each method, with no dash in front.")
+        written = dict.fromkeys(names)
+    if not written:
+        raise ValueError("name at least one method, or leave this key out to run them all.")
+    if DENSE in written:
+        raise KeyProblem((DENSE,), "this label stands for the unpruned model. Choose another.")
+    return {_check_name(str(label)): settings for label, settings in written.items()}
