@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Literal
 
 from pydantic import Field
 
-from search_spaces.domains import Range, Space, Values
+from search_spaces.domains import Range, Space, Values, fixed
 from search_spaces.section import Fraction, Section
 
 Kind = Literal["mask", "structured"]
@@ -56,6 +56,9 @@ class Settings(Section):
     def in_effect(cls, values: Values) -> Values:
         """Leave out the settings that the others make irrelevant, so that equal trials look equal."""
         return values
+
+    def as_space(self) -> Space:
+        return {name: fixed(value) for name, value in self}
 
 
 class KeepSettings(Settings):

@@ -119,7 +119,9 @@ class Study(Section):
     def _refuse_newer_format(cls, given: Any) -> Any:
         # Runs before the other checks: a newer file's keys would only look misspelt.
         if isinstance(given, dict) and isinstance(found := given.get("format"), int) and found > FORMAT:
-            raise KeyProblem(("format",), f"this version reads format {FORMAT}, not {found}. Upgrade prunetune.")
+            raise KeyProblem(
+                ("format",), f"this version reads format {FORMAT}, not {found}. Upgrade prunetune."
+            )
         return given
 
     @field_validator("name")

@@ -1,0 +1,111 @@
+"""MNIST and Fashion-MNIST, which come as four IDX files."""
+
+import gzip
+import http.client
+import math
+import os
+import shutil
+import tempfile
+import urllib.request
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from search_spaces.errors import InputError
+from search_spaces.study import DataSpec
+from trainables.data.dataset import Labelled
+from trainables.folders import cache_folder
+
+FILES = (
+    "train-images-idx3-ubyte",
+    "train-labels-idx1-ubyte",
+    "t10k-images-idx3-ubyte",
+    "t10k-labels-idx1-ubyte",
+)
+_TORCHVISION_NAMES = {"mnist": "MNIST", "fashion-mnist": "FashionMNIST"}
+_DOWNLOAD_PATIENCE = 15  # Seconds without a byte.
+
+
+def load_idx(spec: DataSpec, say: Callable[[str], None]) -> tuple[Labelled, Labelled]:
+    downloads = cache_folder() / "data" / spec.name
+    roots = [Path(root).expanduser() for root in (spec.root, os.environ.get("PRUNETUNE_DATA")) if root]
+    paths = _find(spec.name, [*roots, downloads])
+    if paths is None:
+        missing = f"data: {spec.name} is not in {' or '.join(map(str, [*roots, downloads]))}"
+        remedy = (
+            f"Point data.root or $PRUNETUNE_DATA at a folder with {FILES[0]}.gz and its three companions."
+        )
+        if not spec.download:
+            raise InputError(f"{missing}, and data.download is false. {remedy}")
+        try:
+            paths = _download(spec.name, downloads, say)
+        except (OSError, http.client.HTTPException) as error:
+            raise InputError(f"{missing}, and its download failed ({error}). {remedy}") from None
+    return _read_pair(*paths[:2]), _read_pair(*paths[2:])
+
+
+def _find(name: str, roots: list[Path]) -> list[Path] | None:
+    for root in roots:
+        for folder in (root / name, root / _TORCHVISION_NAMES[name] / "raw", root):
+            found = [_plain_or_zipped(folder / file) for file in FILES]
+            if all(path.is_file() for path in found):
+                return found
+    return None
+
+
+def _plain_or_zipped(path: Path) -> Path:
+    return path if path.is_file() else path.with_suffix(".gz")
+
+
+def _read_pair(images_path: Path, labels_path: Path) -> Labelled:
+    images, labels = _read(images_path, dimensions=3), _read(labels_path, dimensions=1)
+    if len(images) != len(labels):
+        raise InputError(
+            f"data: {images_path} has {len(images)} images, but {labels_path.name} has {len(labels)} labels. "
+            "Fetch both again."
+        )
+    return images[:, None], labels
+
+
+def _read(path: Path, dimensions: int) -> np.ndarray:
+    try:
+        raw = path.read_bytes()
+        # By content, not by name: browsers unzip a download and leave it called .gz.
+        if raw.startswith(b"\x1f\x8b"):
+            raw = gzip.decompress(raw)
+        shape = np.frombuffer(raw, ">u4", count=dimensions, offset=4).tolist()
+        values = np.frombuffer(raw, np.uint8, offset=4 + 4 * dimensions)
+        if raw[:4] != bytes((0, 0, 8, dimensions)) or not 0 < len(values) == math.prod(shape):
+            raise ValueError("its header does not match its content")
+    except (OSError, EOFError, ValueError, zlib.error) as error:
+        raise InputError(f"data: {path} is not a whole IDX file ({error}). Fetch it again.") from None
+    return values.reshape(shape)
+
+
+def _download(name: str, folder: Path, say: Callable[[str], None]) -> list[Path]:
+    # torchvision knows the mirrors and checksums. Its own downloader has no time-out.
+    from torchvision import datasets
+
+    source = getattr(datasets, _TORCHVISION_NAMES[name])
+    say(f"Downloading {name} to {folder}")
+    folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        for file, md5 in source.resources:
+            partial = Path(scratch) / file
+            _fetch([mirror + file for mirror in source.mirrors], partial)
+            if not datasets.utils.check_integrity(partial, md5):
+                raise OSError(f"{file} has the wrong checksum")
+            partial.replace(folder / file)
+    return [folder / f"{file}.gz" for file in FILES]
+
+
+def _fetch(mirrors: list[str], path: Path) -> None:
+    try:
+        with urllib.request.urlopen(mirrors[0], timeout=_DOWNLOAD_PATIENCE) as reply, path.open("wb") as file:
+            shutil.copyfileobj(reply, file)
+    except OSError:
+        if len(mirrors) == 1:
+            raise
+        _fetch(mirrors[1:], path)

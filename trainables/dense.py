@@ -1,0 +1,50 @@
+"""Training the unpruned model, with a checkpoint after every epoch."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from torch import nn
+
+from trainables.optimizers import optimizer_tensors
+from trainables.outcome import Epoch
+from trainables.stages import Shelf, Stage, fetch
+from trainables.task import Task
+from trainables.training import Phase, Trainer
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    model: nn.Module
+    rest: Phase  # The remainder of the recipe, as the dense run went on with it.
+    macs: int  # What training has cost so far.
+
+
+@dataclass(frozen=True)
+class DenseRun(Stage):
+    title: ClassVar[str] = "dense training"
+
+    def inputs(self, task: Task) -> Any:
+        return task.study.train.model_dump()
+
+    def compute(self, task: Task, shelf: Shelf) -> Iterator[Epoch]:
+        start = self.after(0, task)
+        trainer = Trainer(start.model, start.rest, task.data, self.seed)
+        for epoch in trainer.run():
+            shelf.put(f"weights-{epoch.number}", start.model.state_dict())
+            shelf.put(f"optimizer-{epoch.number}", optimizer_tensors(trainer.optimizer))
+            yield epoch
+
+    def after(self, epochs: int, task: Task) -> Checkpoint:
+        model, state, macs = task.initial_model(self.seed), {}, 0
+        if epochs > 0:
+            shelf = fetch(self, task)
+            model.load_state_dict(shelf.get(f"weights-{epochs}"))
+            state = shelf.get(f"optimizer-{epochs}")
+            macs = sum(epoch.macs for epoch in shelf.history()[:epochs])
+        return Checkpoint(
+            model, Phase("train", task.study.train, epochs_done=epochs, optimizer_state=state), macs
+        )
+
+    def final(self, task: Task) -> Checkpoint:
+        return self.after(task.study.train.epochs, task)

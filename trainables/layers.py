@@ -1,0 +1,91 @@
+"""The kinds of layer that we prune, and ways to watch a model run without changing it."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+Conv = nn.Conv1d | nn.Conv2d
+Weighted = nn.Linear | Conv
+BatchNorm = nn.BatchNorm1d | nn.BatchNorm2d
+
+# Gets a layer's name, input and output. What it returns, if anything, replaces the output.
+Watcher = Callable[[str, Tensor, Tensor], Tensor | None]
+
+
+def weighted_layers(model: nn.Module) -> dict[str, Weighted]:
+    return {name: layer for name, layer in model.named_modules() if isinstance(layer, Weighted)}
+
+
+def batch_norms(model: nn.Module) -> dict[str, BatchNorm]:
+    return {name: layer for name, layer in model.named_modules() if isinstance(layer, BatchNorm)}
+
+
+def per_unit(values: Tensor, like: Tensor) -> Tensor:
+    """Shape one value per unit so that it broadcasts over the activations `like`."""
+    return values.view(-1, *[1] * (like.dim() - 2))
+
+
+def per_row(values: Tensor, like: Tensor) -> Tensor:
+    """Shape one value per unit so that it broadcasts over the weights `like`."""
+    return values.view(-1, *[1] * (like.dim() - 1))
+
+
+@contextmanager
+def evaluating(model: nn.Module) -> Iterator[None]:
+    modes = {module: module.training for module in model.modules()}
+    model.eval()
+    try:
+        yield
+    finally:
+        for module, training in modes.items():
+            module.training = training
+
+
+@contextmanager
+def watching(layers: Mapping[str, nn.Module], watcher: Watcher) -> Iterator[None]:
+    def hook_for(name: str) -> Callable[..., Tensor | None]:
+        return lambda _, inputs, output: watcher(name, inputs[0], output)
+
+    with ExitStack() as hooks:
+        for name, layer in layers.items():
+            hooks.enter_context(layer.register_forward_hook(hook_for(name)))
+        yield
+
+
+@dataclass(frozen=True)
+class Call:
+    """One layer's turn in a forward pass."""
+
+    name: str
+    source: str | None  # The layer whose output it received, untouched.
+    input_shape: tuple[int, ...]
+    output_shape: tuple[int, ...]
+    shared: bool  # Whether the layer has other turns.
+
+
+def trace(model: nn.Module, example: Tensor) -> list[Call]:
+    seen: list[tuple[str, str | None, Tensor, Tensor]] = []
+    made_by: dict[tuple[int, int], str] = {}
+
+    def note(name: str, x: Tensor, y: Tensor) -> None:
+        # A tensor's version moves with every change in place, such as `out += shortcut`.
+        in_place = int(x is y and getattr(leaves[name], "inplace", False))
+        seen.append((name, made_by.get((id(x), x._version - in_place)), x, y))
+        made_by[id(y), y._version] = name
+
+    leaves = {name: layer for name, layer in model.named_modules() if not any(True for _ in layer.children())}
+    with evaluating(model), torch.no_grad(), watching(leaves, note):
+        model(example)
+    turns = Counter(name for name, *_ in seen)
+    return [Call(name, source, x.shape[1:], y.shape[1:], turns[name] > 1) for name, source, x, y in seen]
+
+
+def norms_after(model: nn.Module, example: Tensor) -> dict[str, str]:
+    """For each weighted layer that feeds a BatchNorm directly, that BatchNorm's name."""
+    weighted, norms = weighted_layers(model), batch_norms(model)
+    calls = trace(model, example)
+    return {call.source: call.name for call in calls if call.name in norms and call.source in weighted}

@@ -1,0 +1,135 @@
+"""What a pruning method is."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any, Generic, TypeVar
+
+from torch import Tensor, nn
+
+from search_spaces.domains import Space, Values, clip
+from search_spaces.methods import EpochMaskSettings
+from search_spaces.settings import KeepSettings, Settings
+from trainables.dense import Checkpoint, DenseRun
+from trainables.outcome import Infeasible
+from trainables.stages import Stage
+from trainables.surgery.cutting import cut
+from trainables.surgery.masks import Masks, apply_masks, best_masks
+from trainables.task import Task
+from trainables.training import Loss, Phase, cross_entropy
+
+SettingsT = TypeVar("SettingsT", bound=Settings)
+KeepT = TypeVar("KeepT", bound=KeepSettings)
+EpochT = TypeVar("EpochT", bound=EpochMaskSettings)
+
+
+@dataclass
+class Pruned:
+    """A method's answer. The trial trains `model` through `phases`, then fine-tunes and measures it."""
+
+    model: nn.Module
+    spent_macs: int = 0  # The training that `model` has behind it.
+    masks: Masks = field(default_factory=dict)
+    phases: list[Phase] = field(default_factory=list)
+    finetune_loss: Loss = cross_entropy
+    solved: Values = field(default_factory=dict)  # The values found for settings that were null.
+    notes: list[str] = field(default_factory=list)
+
+
+@dataclass
+class Method(ABC, Generic[SettingsT]):
+    """One method with one choice of settings. Only `prune` is required."""
+
+    settings: SettingsT
+    task: Task
+    seed: int
+    budget: float | None = None
+
+    @classmethod
+    def narrow(cls, space: Space, task: Task, budget: float | None) -> Space:
+        """Clip the ranges to what can fit. Raise a Verdict if no settings at all can."""
+        return space
+
+    def check(self) -> None:
+        """Raise a Verdict if the architecture alone rules these settings out."""
+
+    def stages(self) -> list[Stage]:
+        """The shared work that `prune` reads."""
+        return [DenseRun(self.seed)]
+
+    @abstractmethod
+    def prune(self) -> Pruned: ...
+
+    def dense(self) -> Checkpoint:
+        return DenseRun(self.seed).final(self.task)
+
+
+def require_fit(least: int, task: Task, share: float, what: str) -> None:
+    sizer = task.sizer
+    if least > sizer.allowance(share):
+        raise Infeasible(
+            f"{what} keeps {least / sizer.dense:.4g} of the {sizer.measure}, more than {share:.4g}."
+        )
+
+
+class KeepMethod(Method[KeepT]):
+    """A method that can be asked for any size, down to one unit or weight a layer."""
+
+    @classmethod
+    def least(cls, task: Task, space: Space) -> int:
+        return task.sizer.narrowest
+
+    @classmethod
+    def narrow(cls, space: Space, task: Task, budget: float | None) -> Space:
+        least = cls.least(task, space)
+        require_fit(least, task, budget or 1, "the smallest possible model")
+        return space | {"keep": clip(space["keep"], least / task.sizer.dense, budget or 1)}
+
+    @property
+    def keep(self) -> float:
+        return self.settings.keep or self.budget or 1
+
+    def check(self) -> None:
+        if self.keep > (self.budget or 1):
+            raise Infeasible(f"keep {self.keep:.4g} is over the budget of {self.budget}.")
+        least = self.least(self.task, self.settings.as_space())
+        require_fit(least, self.task, self.keep, "the smallest possible model")
+
+    def remove(self, start: Checkpoint, order: Tensor) -> Pruned:
+        """Remove units in `order` until the model just fits."""
+        count = self.task.sizer.fewest_to_remove(start.model, self.task.groups, order, self.keep)
+        cut(start.model, self.task.groups, order[:count])
+        return Pruned(start.model, start.macs, solved={"keep": self.keep})
+
+    def mask(self, start: Checkpoint, scores: Tensor, by_layer: bool = False) -> Pruned:
+        """Mask the lowest scores, so that the model just fits."""
+        sizer = self.task.sizer
+        masks = best_masks(start.model, scores, sizer.prices, sizer.allowance(self.keep), by_layer)
+        apply_masks(start.model, masks)
+        return Pruned(start.model, start.macs, masks, solved={"keep": self.keep})
+
+
+class EpochMaskMethod(KeepMethod[EpochT]):
+    """A method that masks the dense run as it stood after some epoch. Only the scores differ."""
+
+    @classmethod
+    def least(cls, task: Task, space: Space) -> int:
+        return task.sizer.prices.least
+
+    @property
+    def epoch(self) -> int:
+        return self.settings.epoch or self.task.study.train.epochs
+
+    @abstractmethod
+    def scores(self, model: nn.Module) -> Tensor:
+        """One for each entry of θ; the highest are kept."""
+
+    def prune(self) -> Pruned:
+        start = DenseRun(self.seed).after(self.epoch, self.task)
+        pruned = self.mask(start, self.scores(start.model), by_layer=self.settings.scope == "layer")
+        pruned.solved["epoch"] = self.epoch
+        if self.settings.finish_training:
+            pruned.phases.append(start.rest)
+        return pruned
+
+
+AnyMethod = Method[Any]

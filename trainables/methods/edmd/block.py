@@ -1,0 +1,100 @@
+"""The module that takes a span's place: x -> AᵀΦ(x)."""
+
+import math
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+
+import torch
+from torch import Tensor, nn
+
+
+class Gaussians(nn.Module):
+    """The inputs, then exp(−ε‖x − c‖²) for each centre c. Centres count as parameters, but never train."""
+
+    def __init__(self, inputs: int, centres: int, epsilon: float) -> None:
+        super().__init__()
+        self.epsilon = epsilon
+        self.centres = nn.Parameter(torch.zeros(centres, inputs), requires_grad=False)
+
+    def forward(self, x: Tensor) -> Tensor:
+        squared = x.square().sum(1, keepdim=True) - 2 * x @ self.centres.T + self.centres.square().sum(1)
+        return torch.cat([x, torch.exp(-self.epsilon * squared)], dim=1)
+
+
+class Monomials(nn.Module):
+    """Every product of 1 to `degree` inputs. Dividing x by `scale` first spans the same functions."""
+
+    factors: Tensor
+
+    def __init__(self, inputs: int, degree: int, scale: float) -> None:
+        super().__init__()
+        self.scale = scale
+        # Position 0 holds a 1, which pads the products of lower degree. The first product is the constant.
+        products = list(combinations_with_replacement(range(inputs + 1), degree))[1:]
+        self.register_buffer("factors", torch.tensor(products).T.contiguous(), persistent=False)
+
+    def forward(self, x: Tensor) -> Tensor:
+        padded = torch.cat([torch.ones_like(x[:, :1]), x / self.scale], dim=1)
+        product = padded[:, self.factors[0]]
+        for factor in self.factors[1:]:
+            product = product * padded[:, factor]
+        return product
+
+
+@dataclass(frozen=True)
+class Shape:
+    """Everything that decides a block's size."""
+
+    inputs: int  # D
+    outputs: int
+    centres: int = 0
+    degree: int | None = None  # None for the RBF dictionary.
+    rank: int | None = None
+
+    @property
+    def functions(self) -> int:
+        """L, the constant included."""
+        if self.degree is None:
+            return 1 + self.inputs + self.centres
+        return math.comb(self.inputs + self.degree, self.degree)
+
+    @property
+    def factored(self) -> bool:
+        return (
+            self.rank is not None
+            and self.rank * (self.functions + self.outputs) < self.functions * self.outputs
+        )
+
+    @property
+    def params(self) -> int:
+        return self.macs + self.left_width
+
+    @property
+    def macs(self) -> int:
+        second_factor = self.left_width * self.outputs if self.factored else 0
+        return self.centres * self.inputs + (self.functions - 1) * self.left_width + second_factor
+
+    @property
+    def left_width(self) -> int:
+        return self.rank if self.rank and self.factored else self.outputs
+
+    def dictionary(self, scale: float) -> Gaussians | Monomials:
+        """Φ without its constant. `scale` is ε for the Gaussians, and the inputs' divisor for monomials."""
+        if self.degree is None:
+            return Gaussians(self.inputs, self.centres, scale)
+        return Monomials(self.inputs, self.degree, scale)
+
+
+class KoopmanBlock(nn.Module):
+    """The constant's row of A is the bias of `left`. `right` is A's second factor, if it has two."""
+
+    def __init__(self, shape: Shape, scale: float) -> None:
+        super().__init__()
+        self.shape, self.scale = shape, scale
+        width = shape.left_width
+        self.dictionary = shape.dictionary(scale)
+        self.left = nn.Linear(shape.functions - 1, width)
+        self.right = nn.Linear(width, shape.outputs, bias=False) if shape.factored else nn.Identity()
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.right(self.left(self.dictionary(x)))

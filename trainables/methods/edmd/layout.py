@@ -1,0 +1,106 @@
+"""Which span to replace, and by how large a block. Decided from the architecture alone."""
+
+from bisect import bisect_right
+from dataclasses import dataclass, replace
+
+from search_spaces.domains import Choice, Domain, Range, Space, Value, clip, fixed
+from search_spaces.methods import MAX_DICTIONARY_SIZE, EdmdSettings
+from trainables.methods.base import require_fit
+from trainables.methods.edmd.block import Shape
+from trainables.methods.edmd.spans import Span, candidate_spans
+from trainables.outcome import Infeasible
+from trainables.task import Task
+
+
+@dataclass(frozen=True)
+class Layout:
+    span: Span
+    shape: Shape
+
+    def size(self, task: Task) -> int:
+        """Of the whole model."""
+        block = self.shape.params if task.sizer.measure == "params" else self.shape.macs
+        return task.sizer.dense - self.span.size + block
+
+    def grown(self, task: Task, share: float) -> "Layout":
+        """With as many centres as `share` has room for."""
+
+        def with_centres(count: int) -> Layout:
+            return replace(self, shape=replace(self.shape, centres=count))
+
+        most = min(MAX_DICTIONARY_SIZE - 1 - self.span.inputs, len(task.data.train))
+        allowed = task.sizer.allowance(share)
+        return with_centres(
+            bisect_right(range(1, most + 1), allowed, key=lambda n: with_centres(n).size(task))
+        )
+
+
+def choose_layout(settings: EdmdSettings, task: Task, budget: float | None) -> Layout:
+    """The narrowest span on which these settings fit."""
+    reasons = []
+    for span in candidate_spans(task, settings.span):
+        try:
+            layout = _on_span(span, settings, task, budget)
+        except Infeasible as reason:
+            reasons.append(str(reason))
+        else:
+            solve = settings.dictionary == "rbf" and settings.dictionary_size is None
+            return layout.grown(task, budget or 1) if solve else layout
+    raise Infeasible(" ".join(reasons))
+
+
+def _on_span(span: Span, settings: EdmdSettings, task: Task, budget: float | None) -> Layout:
+    shape = Shape(span.inputs, span.outputs, rank=settings.rank)
+    if settings.dictionary == "monomial":
+        shape = replace(shape, degree=settings.degree)
+    elif settings.dictionary_size is not None:
+        if settings.dictionary_size < shape.functions:
+            raise Infeasible(f"span {span} has {span.inputs} inputs, so L is at least {shape.functions}.")
+        shape = replace(shape, centres=settings.dictionary_size - shape.functions)
+    if shape.functions > MAX_DICTIONARY_SIZE:
+        raise Infeasible(
+            f"span {span} needs {shape.functions:,} functions; the limit is {MAX_DICTIONARY_SIZE:,}."
+        )
+    layout = Layout(span, shape)
+    if budget is not None:
+        require_fit(layout.size(task), task, budget, f"span {span} with L = {shape.functions}")
+    return layout
+
+
+def narrow_space(space: Space, task: Task, budget: float | None) -> Space:
+    spans = [span for written in space["span"].grid() for span in candidate_spans(task, written)]
+    space = space | {"rank": clip(space["rank"], high=max(span.outputs for span in spans))}
+    if budget is None and space["dictionary_size"] == fixed(None):
+        # From a linear map up to a block as large as the layers that it replaces.
+        bare = Layout(spans[0], Shape(spans[0].inputs, spans[0].outputs))
+        least, most = bare.shape.functions, bare.grown(task, 1).shape.functions
+        space["dictionary_size"] = Range(least, max(most, least + 16), log=True, whole=True)
+    space["dictionary_size"] = clip(space["dictionary_size"], low=min(span.inputs for span in spans) + 1)
+    if budget is None:
+        return space
+
+    # A value can fit if it does beside the smallest values of the other settings.
+    smallest: dict[str, Value] = {name: _smallest(space[name]) for name in ("rank", "degree")}
+
+    def can_fit(name: str, value: int) -> bool:
+        for dictionary in space["dictionary"].grid():
+            for span in space["span"].grid():
+                values = smallest | {"dictionary": dictionary, "span": span, name: value}
+                try:
+                    choose_layout(EdmdSettings.model_validate(values), task, budget)
+                except Infeasible:
+                    continue
+                return True
+        return False
+
+    for name in ("rank", "degree", "dictionary_size"):
+        if isinstance(domain := space[name], Range):
+            fitting = (n for n in reversed(range(int(domain.low), int(domain.high) + 1)) if can_fit(name, n))
+            space[name] = clip(domain, high=next(fitting, domain.low))
+    return space
+
+
+def _smallest(domain: Domain) -> Value:
+    if isinstance(domain, Choice):
+        return min((value for value in domain.values if isinstance(value, int)), default=None)
+    return int(domain.low)

@@ -1,0 +1,90 @@
+"""Which layers a block can replace."""
+
+import copy
+from dataclasses import dataclass
+from functools import lru_cache
+
+import torch
+from torch import nn
+
+from search_spaces.errors import InputError, unknown
+from trainables.layers import Call, trace
+from trainables.measure import count_params
+from trainables.outcome import NotApplicable
+from trainables.task import Task
+
+
+@dataclass(frozen=True)
+class Span:
+    layers: tuple[str, ...]
+    inputs: int
+    outputs: int
+    size: int  # In the study's measure.
+
+    def __str__(self) -> str:
+        return f"{self.layers[0]}:{self.layers[-1]}"
+
+    def replace(self, model: nn.Module, block: nn.Module) -> None:
+        model.set_submodule(self.layers[0], block)
+        for name in self.layers[1:]:
+            model.set_submodule(name, nn.Identity())
+
+
+@lru_cache(maxsize=32)
+def candidate_spans(task: Task, written: str | None) -> list[Span]:
+    """The span that the user wrote. Otherwise the paper's, and then the one that starts at the input."""
+    if task.sizer.measure == "units":
+        raise NotApplicable("EDMD replaces layers, and has no units. Use `size: params` or `size: macs`.")
+    model = task.initial_model(seed=0).eval()
+    head = _head(model, task)
+    names = [call.name for call in head]
+    linear = [place for place, name in enumerate(names) if isinstance(model.get_submodule(name), nn.Linear)]
+    if written is None:
+        # The paper's span runs from the first hidden layer's output to the last one's.
+        stretches = [head[start : linear[-1]] for start in reversed(linear[:-1][:2])]
+    else:
+        stretches = [head[_slice_of(written, names)]] if head else []
+    spans = [_as_span(model, task, calls) for calls in stretches]
+    if not (spans := [span for span in spans if _is_self_contained(model, task, span)]):
+        raise NotApplicable("this model has no fully connected hidden layers for EDMD to replace.")
+    return spans
+
+
+def _head(model: nn.Module, task: Task) -> list[Call]:
+    """The unbroken chain of layers on flat vectors with which the model ends."""
+    chain: list[Call] = []
+    for call in reversed(trace(model, task.data.example())):
+        if call.shared or len(call.input_shape) != 1 or (chain and chain[0].source != call.name):
+            break
+        chain.insert(0, call)
+    return chain
+
+
+def _slice_of(written: str, names: list[str]) -> slice:
+    first, last = (name.strip() for name in written.split(":"))
+    for name in (first, last):
+        if name not in names:
+            raise InputError(f"span: {unknown('fully connected layer', name, names)}")
+    if names.index(first) > names.index(last):
+        raise InputError(f"span: {first} comes after {last}. Write {last}:{first}.")
+    return slice(names.index(first), names.index(last) + 1)
+
+
+def _as_span(model: nn.Module, task: Task, calls: list[Call]) -> Span:
+    layers = [model.get_submodule(call.name) for call in calls]
+    if task.sizer.measure == "params":
+        size = sum(count_params(layer) for layer in layers)
+    else:
+        size = sum(layer.weight.numel() for layer in layers if isinstance(layer, nn.Linear))
+    return Span(tuple(call.name for call in calls), calls[0].input_shape[0], calls[-1].output_shape[0], size)
+
+
+@torch.no_grad()
+def _is_self_contained(model: nn.Module, task: Task, span: Span) -> bool:
+    """Whether the model still works with the span as one module: nothing else may read its insides."""
+    merged, example = copy.deepcopy(model), task.data.example()
+    span.replace(merged, nn.Sequential(*(model.get_submodule(name) for name in span.layers)))
+    try:
+        return torch.allclose(merged(example), model(example))
+    except RuntimeError:
+        return False

@@ -1,0 +1,114 @@
+"""The loss with its curvature penalty (eq. 2), without ever forming a K-FAC factor or the Hessian."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from trainables.layers import Weighted, per_unit, watching, weighted_layers
+from trainables.methods.hgnp.batch_norm import differentiable_batch_norm
+
+# The vectors move little from batch to batch, so one power step keeps up once they have been found.
+_COLD_STEPS = 20
+_TINY = 1e-30
+
+
+@dataclass(frozen=True)
+class Block:
+    """The top eigenpair of one layer's Ψ ⊗ Γ (eq. 4). Its vector is the outer product of these two."""
+
+    eigenvalue: float
+    psi: Tensor  # Over one unit's weights, then its bias.
+    gamma: Tensor  # Over the units.
+
+
+class FlatLoss:
+    """C + μ max(0, vᵀHv − B). It remembers the last batch's vectors, to start the next power step from."""
+
+    def __init__(self, mu: float, bound: float) -> None:
+        self.mu, self.bound = mu, bound
+        self.blocks: dict[str, Block] = {}
+
+    def forget(self) -> None:
+        self.blocks = {}
+
+    def __call__(self, model: nn.Module, inputs: Tensor, labels: Tensor) -> Tensor:
+        if self.mu == 0:
+            return functional.cross_entropy(model(inputs), labels)
+        loss, curvature = self.loss_and_curvature(model, inputs, labels)
+        # Below the bound, skip the costly third derivative rather than multiply it by 0.
+        return loss if curvature <= self.bound else loss + self.mu * (curvature - self.bound)  # eq. 2
+
+    def loss_and_curvature(self, model: nn.Module, inputs: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
+        """C and vᵀHv, both differentiable in the weights, with v held constant."""
+        layers = {name: layer for name, layer in weighted_layers(model).items() if _has_block(layer)}
+        a: dict[str, Tensor] = {}
+        s: dict[str, Tensor] = {}
+
+        def keep(name: str, received: Tensor, produced: Tensor) -> Tensor:
+            a[name], s[name] = received, produced
+            return produced.clone()  # An in-place activation must not overwrite s.
+
+        with watching(layers, keep), differentiable_batch_norm(model):
+            loss = functional.cross_entropy(model(inputs), labels)
+        g = dict(zip(s, torch.autograd.grad(loss, list(s.values()), create_graph=True), strict=True))
+
+        for name in s:
+            self.blocks[name] = top_block(
+                layers[name], a[name].detach(), g[name].detach(), self.blocks.get(name)
+            )
+        top = max(s, key=lambda name: self.blocks[name].eigenvalue)  # eq. 3: H is taken as block diagonal.
+
+        # s is linear in the layer's weights. A step along v moves it by `shift`, so vᵀHv = shiftᵀ C_ss shift.
+        block = self.blocks[top]
+        shift = _respond(layers[top], a[top], block.psi) * per_unit(block.gamma, s[top])
+        (bent,) = torch.autograd.grad(g[top], s[top], shift, create_graph=True)
+        return loss, (bent * shift).sum()
+
+
+@torch.no_grad()
+def top_block(layer: Weighted, a: Tensor, g: Tensor, last: Block | None) -> Block:
+    """Power steps on Ψ = Σaaᵀ / (nT) and Γ = nΣggᵀ, for n samples, T positions and a mean loss."""
+    samples = len(g)
+    g = g.movedim(1, -1).reshape(-1, g.shape[1])
+    if last is None or not last.eigenvalue > 0:
+        psi = a.new_empty(layer.weight[0].numel() + (layer.bias is not None)).normal_()
+        gamma, steps = g.new_empty(g.shape[1]).normal_(), _COLD_STEPS
+    else:
+        psi, gamma, steps = last.psi, last.gamma, 1
+    for _ in range(steps):
+        psi, psi_value = _unit(_gather(layer, a, _respond(layer, a, psi)) / len(g))
+        gamma, gamma_value = _unit(samples * (g @ gamma) @ g)
+    return Block(psi_value * gamma_value, psi, gamma)
+
+
+def _unit(vector: Tensor) -> tuple[Tensor, float]:
+    length = float(vector.norm())
+    return vector / max(length, _TINY), length
+
+
+def _respond(layer: Weighted, a: Tensor, psi: Tensor) -> Tensor:
+    """aᵀψ at every sample and position: the output of a one-unit layer with weights ψ."""
+    shape = layer.weight[:1].shape
+    weight, bias = psi[: shape.numel()].view(shape), None if layer.bias is None else psi[-1:]
+    if isinstance(layer, nn.Linear):
+        return functional.linear(a, weight, bias)
+    return layer._conv_forward(a, weight, bias)
+
+
+def _gather(layer: Weighted, a: Tensor, response: Tensor) -> Tensor:
+    """Σ a · response, which is that one-unit layer's weight gradient."""
+    if isinstance(layer, nn.Linear):
+        weighted = response.T @ a
+    else:
+        gradient = nn.grad.conv1d_weight if isinstance(layer, nn.Conv1d) else nn.grad.conv2d_weight
+        weighted = gradient(a, layer.weight[:1].shape, response, layer.stride, layer.padding, layer.dilation)
+    return (
+        weighted.flatten() if layer.bias is None else torch.cat([weighted.flatten(), response.sum().view(1)])
+    )
+
+
+def _has_block(layer: Weighted) -> bool:
+    """A frozen layer has no curvature to lower, and a grouped one's block is no single Kronecker product."""
+    return layer.weight.requires_grad and getattr(layer, "groups", 1) == 1

@@ -1,0 +1,40 @@
+"""How much the loss would change without a unit, to first order (eq. 6)."""
+
+import copy
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from trainables.data.dataset import Batch
+from trainables.surgery.groups import Group
+from trainables.training import Loss
+
+
+def sensitivities(model: nn.Module, groups: list[Group], loss: Loss, batch: Batch) -> list[Tensor]:
+    """|a ∂L/∂a| for each unit of each group, averaged over the batch.
+
+    Wherever a unit is read, it passes a gate of value 1. The gate's gradient is a ∂L/∂a, summed over
+    positions and readers. Eq. 6 takes the mean over positions, which scales a whole layer alike.
+    """
+    model = copy.deepcopy(model)  # Scoring must not move BatchNorm's statistics.
+    gates: dict[str, Tensor] = {}
+
+    def gated(name: str, _: nn.Module, inputs: tuple[Tensor]) -> Tensor:
+        (a,) = inputs
+        if name not in gates:
+            gates[name] = a.new_ones(*a.shape[:2], *[1] * (a.dim() - 2), requires_grad=True)
+        return a * gates[name]
+
+    for name in {piece.layer for group in groups for piece in group.consumers}:
+        model.get_submodule(name).register_forward_pre_hook(partial(gated, name))
+    value = loss(model, *batch)
+    effects = dict(zip(gates, torch.autograd.grad(value, list(gates.values())), strict=True))
+
+    def per_sample(group: Group) -> Tensor:
+        readers = [
+            effects[piece.layer].flatten(1)[:, piece.positions].sum(dim=2) for piece in group.consumers
+        ]
+        return torch.stack(readers).sum(dim=0)
+
+    return [per_sample(group).abs().mean(dim=0) for group in groups]

@@ -1,0 +1,60 @@
+"""Exact dynamic mode decomposition of a few snapshots of very many parameters.
+
+The snapshots span at most τ + 1 dimensions. Their Gram matrix gives coordinates in that span which keep
+every length and angle, so DMD of the small coordinate matrix is DMD of the snapshots.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_BLOCK = 4096  # Parameters at a time.
+_EPSILON = torch.finfo(torch.float64).eps
+
+
+@dataclass(frozen=True)
+class Modes:
+    eigenvalues: Tensor
+    snapshots: np.ndarray
+    mixtures: Tensor  # Column k holds the weights of θ(1), ..., θ(τ) in scaled mode k.
+
+    def scaled(self, mode: int) -> Tensor:
+        """φ[θ(0)] v of eq. 2, in one more pass over the snapshots."""
+        mixture = torch.view_as_real(self.mixtures[:, mode].contiguous())
+        return torch.view_as_complex(torch.cat([block[1:].T @ mixture for block in _blocks(self.snapshots)]))
+
+
+def decompose(snapshots: np.ndarray) -> Modes:
+    """`snapshots` has one row for each of θ(0), ..., θ(τ)."""
+    path = _coordinates(snapshots)
+    before, after = path[:, :-1], path[:, 1:]
+    u, sigma, vh = torch.linalg.svd(before, full_matrices=False)
+    rank = int((sigma > sigma[0] * len(snapshots) * _EPSILON).sum())
+    unmix = vh[:rank].T / sigma[:rank]
+    eigenvalues, eigenvectors = torch.linalg.eig(u[:, :rank].T @ after @ unmix)
+    mixtures = unmix.to(eigenvectors) @ eigenvectors
+    modes = after.to(mixtures) @ mixtures
+    amplitudes = torch.linalg.lstsq(modes, path[:, :1].to(modes), driver="gelsd").solution.flatten()
+    return Modes(eigenvalues, snapshots, mixtures * amplitudes)
+
+
+def _coordinates(snapshots: np.ndarray) -> Tensor:
+    # Of θ(0) and the increments: the snapshots are so alike that their own Gram matrix would lose the steps.
+    gram = torch.zeros(len(snapshots), len(snapshots), dtype=torch.float64)
+    for block in _blocks(snapshots):
+        block[1:] = block.diff(dim=0)
+        gram.addmm_(block, block.T)
+    lengths = gram.diagonal().sqrt()
+    divisors = lengths.where(lengths > 0, 1)
+    spread, axes = torch.linalg.eigh(gram / divisors.outer(divisors))
+    # Frozen weights, or fewer parameters than steps, leave directions that hold only rounding error.
+    real = spread > spread[-1] * len(gram) * _EPSILON
+    return (spread[real, None].sqrt() * axes[:, real].T * lengths).cumsum(dim=1)
+
+
+def _blocks(snapshots: np.ndarray) -> Iterator[Tensor]:
+    for start in range(0, snapshots.shape[1], _BLOCK):
+        yield torch.from_numpy(np.array(snapshots[:, start : start + _BLOCK], dtype=np.float64))

@@ -1,0 +1,42 @@
+"""The parameters' path through one epoch of the dense run."""
+
+import math
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from trainables.dense import DenseRun
+from trainables.surgery.masks import flattened
+from trainables.task import Task
+from trainables.training import Trainer
+
+MAX_INTERVALS = 512
+MAX_BYTES = 8 << 30
+
+
+def recorded_steps(steps: int, parameters: int) -> range:
+    """Every step from 0, or evenly spaced ones that end with the last, when all would be too many."""
+    room = max(2, min(MAX_INTERVALS, MAX_BYTES // (4 * parameters) - 1))
+    stride = math.ceil(steps / room)
+    return range(steps % stride, steps + 1, stride)
+
+
+@contextmanager
+def record_epoch(task: Task, seed: int, epoch: int, spill_to: Path) -> Iterator[np.ndarray]:
+    """Replay the epoch from its checkpoint. Yields one row of θ for each snapshot, held on disk."""
+    start = DenseRun(seed).after(epoch - 1, task)
+    parameters = len(flattened(start.model))
+    wanted = recorded_steps(task.data.train.batch_count(task.study.train.batch_size), parameters)
+    with tempfile.TemporaryFile(dir=spill_to) as file:
+
+        def record(steps_done: int) -> None:
+            if steps_done in wanted:
+                file.write(flattened(start.model).numpy().data)
+
+        record(0)
+        Trainer(start.model, start.rest, task.data, seed).epoch(after_step=record)
+        file.flush()
+        yield np.memmap(file, dtype=np.float32, mode="r", shape=(len(wanted), parameters))

@@ -1,0 +1,23 @@
+"""Baseline: remove the units with the smallest sum of absolute incoming weights."""
+
+import torch
+from torch import Tensor, nn
+
+from search_spaces.methods import L1Settings
+from trainables.methods.base import KeepMethod, Pruned
+from trainables.surgery.groups import Group
+from trainables.surgery.ordering import ascending, by_layer, by_score
+
+
+class L1(KeepMethod[L1Settings]):
+    def prune(self) -> Pruned:
+        dense = self.dense()
+        scores = [incoming_l1(dense.model, group) for group in self.task.groups]
+        if self.settings.scope == "global":
+            return self.remove(dense, by_score(scores))
+        return self.remove(dense, by_layer([ascending(group_scores) for group_scores in scores]))
+
+
+def incoming_l1(model: nn.Module, group: Group) -> Tensor:
+    rows = [model.get_parameter(f"{name}.weight").detach().flatten(1) for name in group.producers]
+    return torch.cat(rows, dim=1).abs().sum(dim=1)

@@ -1,0 +1,24 @@
+"""Baseline: remove units, or mask weights, at random."""
+
+import torch
+
+from search_spaces.domains import Space, fixed
+from search_spaces.methods import RandomSettings
+from trainables.methods.base import KeepMethod, Pruned
+from trainables.seeds import generator
+from trainables.surgery.masks import flattened
+from trainables.surgery.ordering import by_layer
+from trainables.task import Task
+
+
+class Random(KeepMethod[RandomSettings]):
+    @classmethod
+    def least(cls, task: Task, space: Space) -> int:
+        return task.sizer.prices.least if space["kind"] == fixed("mask") else task.sizer.narrowest
+
+    def prune(self) -> Pruned:
+        dense, chance = self.dense(), generator(self.seed, "random pruning")
+        if self.settings.kind == "mask":
+            return self.mask(dense, torch.randperm(len(flattened(dense.model)), generator=chance))
+        orders = [torch.randperm(group.width, generator=chance) for group in self.task.groups]
+        return self.remove(dense, by_layer(orders))

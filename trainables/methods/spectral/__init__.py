@@ -1,0 +1,102 @@
+"""Buffoni et al., Spectral pruning of fully connected layers (Scientific Reports 12, 11201).
+
+Train each layer as w_ij = −λ_i φ_ij. The eigenvalue λ_i then says how much unit i matters.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from search_spaces.domains import Space, clip
+from search_spaces.methods import SpectralSettings
+from trainables.methods.base import Method, Pruned, require_fit
+from trainables.methods.spectral import layers
+from trainables.methods.spectral.shortcut import skip_first_product
+from trainables.outcome import Epoch
+from trainables.seeds import generator
+from trainables.stages import Shelf, Stage, fetch
+from trainables.surgery.cutting import cut
+from trainables.surgery.ordering import by_score
+from trainables.task import Task
+from trainables.training import Phase, Trainer
+
+
+class Spectral(Method[SpectralSettings]):
+    @classmethod
+    def narrow(cls, space: Space, task: Task, budget: float | None) -> Space:
+        require_fit(task.sizer.narrowest, task, budget or 1, "the smallest possible model")
+        if budget is None:
+            return space
+        # The luckiest case: the smallest eigenvalues all lie in the layers that cost most per unit.
+        model, sizer, groups = task.initial_model(seed=0), task.sizer, task.groups
+        left = [
+            sizer.size_without(model, groups, torch.tensor([[number, 0]])) for number in range(len(groups))
+        ]
+        order = by_score([torch.full([group.width], size) for group, size in zip(groups, left, strict=True)])
+        least = 100 * sizer.fewest_to_remove(model, groups, order, budget) / _hidden_units(task)
+        return space | {"percentile": clip(space["percentile"], low=least)}
+
+    def stages(self) -> list[Stage]:
+        return [SpectralRun(self.seed, self.settings.protocol)]
+
+    def prune(self) -> Pruned:
+        task, protocol = self.task, self.settings.protocol
+        shelf = fetch(SpectralRun(self.seed, protocol), task)
+        model = spectral_model(task, self.seed)
+        model.load_state_dict(shelf.get("weights"))
+
+        order = by_score([layers.relevance(model, group, task.norm_after) for group in task.groups])
+        count = self._how_many(order)
+        cut(model, task.groups, order[:count])
+
+        spent = sum(epoch.macs for epoch in shelf.history())
+        pruned = Pruned(model, spent, solved={"percentile": 100 * count / _hidden_units(task)})
+        if protocol == "pre":
+            layers.set_trainable(model, eigenvalues=False, eigenvectors=True)
+            pruned.phases.append(Phase("eigenvector training", task.method_recipe, at_end=layers.fold))
+        else:
+            layers.fold(model)
+        return pruned
+
+    def _how_many(self, order: Tensor) -> int:
+        # Sizes are those of the folded model, which has the plain one's shape.
+        task, plain, budget = self.task, self.task.initial_model(self.seed), self.budget or 1
+        if self.settings.percentile is None:
+            return task.sizer.fewest_to_remove(plain, task.groups, order, budget)
+        count = min(math.floor(self.settings.percentile / 100 * _hidden_units(task) + 1e-9), len(order))
+        size = task.sizer.size_without(plain, task.groups, order[:count])
+        require_fit(size, task, budget, f"percentile {self.settings.percentile:.4g}")
+        return count
+
+
+@dataclass(frozen=True)
+class SpectralRun(Stage):
+    """The training that comes before the cut: λ alone for `pre`, λ and φ for `post`."""
+
+    title: ClassVar[str] = "spectral training"
+
+    protocol: str
+
+    def inputs(self, task: Task) -> Any:
+        return task.method_recipe.model_dump()
+
+    def compute(self, task: Task, shelf: Shelf) -> Iterator[Epoch]:
+        model = spectral_model(task, self.seed)
+        layers.set_trainable(model, eigenvalues=True, eigenvectors=self.protocol == "post")
+        trained, data = skip_first_product(model, task.data)
+        yield from Trainer(trained, Phase(self.title, task.method_recipe), data, self.seed).run()
+        shelf.put("weights", model.state_dict())
+
+
+def spectral_model(task: Task, seed: int) -> nn.Module:
+    model = task.initial_model(seed)
+    layers.make_spectral(model, task.norm_after, generator(seed, "spectral start"))
+    return model
+
+
+def _hidden_units(task: Task) -> int:
+    return sum(group.width for group in task.groups)

@@ -1,0 +1,72 @@
+"""Layers in spectral form, and back.
+
+A layer keeps its place and name. Its weight is φ, and a hook scales its output by −λ, so w is never formed.
+Where BatchNorm follows, which would undo that scale, λ sits on the BatchNorm instead.
+"""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from trainables.layers import BatchNorm, per_row, per_unit, weighted_layers
+from trainables.surgery.groups import Group
+
+# The authors draw λ from ±0.5 and φ from ±0.2, for 784 inputs. We keep w's variance as the width changes.
+_EIGENVALUE_RANGE = 0.5
+_EIGENVECTOR_RANGE = 0.2 * math.sqrt(784)
+
+
+@torch.no_grad()
+def make_spectral(model: nn.Module, norm_after: dict[str, str], chance: torch.Generator) -> None:
+    for name, layer in weighted_layers(model).items():
+        if name not in norm_after:
+            reach = _EIGENVECTOR_RANGE / math.sqrt(layer.weight[0].numel())
+            layer.weight.uniform_(-reach, reach, generator=chance)
+        if layer.bias is not None:
+            layer.bias.zero_()
+        start = torch.empty(len(layer.weight)).uniform_(
+            -_EIGENVALUE_RANGE, _EIGENVALUE_RANGE, generator=chance
+        )
+        attach(model.get_submodule(norm_after.get(name, name)), nn.Parameter(start.to(layer.weight)))
+
+
+def attach(carrier: nn.Module, eigenvalues: nn.Parameter) -> None:
+    carrier.register_parameter("eigenvalues", eigenvalues)
+    vars(carrier)["_spectral_hook"] = carrier.register_forward_hook(_scale)
+
+
+def _scale(carrier: nn.Module, _: tuple[Tensor, ...], output: Tensor) -> Tensor:
+    return output * per_unit(-carrier.get_parameter("eigenvalues"), output)  # eq. 3, with λ_m(j) = 0
+
+
+def carriers(model: nn.Module) -> list[nn.Module]:
+    return [module for module in model.modules() if hasattr(module, "eigenvalues")]
+
+
+def set_trainable(model: nn.Module, eigenvalues: bool, eigenvectors: bool) -> None:
+    model.requires_grad_(eigenvectors)
+    for carrier in carriers(model):
+        carrier.get_parameter("eigenvalues").requires_grad_(eigenvalues)
+        if isinstance(carrier, BatchNorm):
+            carrier.weight.requires_grad_(False)  # A second scale would take λ's meaning away.
+
+
+def relevance(model: nn.Module, group: Group, norm_after: dict[str, str]) -> Tensor:
+    """|λ| of each unit. Coupled channels have several, and take the mean."""
+    eigenvalues = [
+        model.get_parameter(f"{norm_after.get(name, name)}.eigenvalues") for name in group.producers
+    ]
+    return torch.stack(eigenvalues).detach().abs().mean(dim=0)
+
+
+@torch.no_grad()
+def fold(model: nn.Module) -> None:
+    """Turn the model back into plain layers that compute the same function."""
+    for carrier in carriers(model):
+        eigenvalues = carrier.get_parameter("eigenvalues")
+        del carrier.eigenvalues
+        vars(carrier).pop("_spectral_hook").remove()
+        for parameter in carrier.parameters():
+            parameter.mul_(per_row(-eigenvalues, parameter))  # eq. 2: w_ij = −λ_i φ_ij
+    model.requires_grad_()

@@ -1,0 +1,23 @@
+"""Random numbers that depend on a seed and a purpose, never on what ran before."""
+
+import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+
+
+def _derive(seed: int, purpose: tuple[object, ...]) -> int:
+    return int.from_bytes(hashlib.sha256(repr((seed, purpose)).encode()).digest()[:7])
+
+
+def generator(seed: int, *purpose: object) -> torch.Generator:
+    return torch.Generator().manual_seed(_derive(seed, purpose))
+
+
+@contextmanager
+def seeded(seed: int, *purpose: object) -> Iterator[None]:
+    """Seed torch's global generator, which layers draw from, and put it back afterwards."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(_derive(seed, purpose))
+        yield

@@ -1,0 +1,67 @@
+"""Really removing units, from the layers and from the optimiser."""
+
+from collections import defaultdict
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from trainables.layers import Conv
+from trainables.surgery.groups import Group, Side
+
+
+@torch.no_grad()
+def cut(
+    model: nn.Module, groups: list[Group], units: Tensor, optimizer: Optimizer | None = None
+) -> list[Group]:
+    """Remove `units`, which are rows of (group, unit), in place. Returns the smaller model's groups."""
+    stays = [torch.ones(group.width, dtype=torch.bool) for group in groups]
+    removed: dict[tuple[str, Side], list[Tensor]] = defaultdict(list)
+    for number, group in enumerate(groups):
+        stays[number][units[units[:, 0] == number, 1]] = False
+        for piece in group.slices:
+            removed[piece.layer, piece.side].append(piece.positions[~stays[number]].flatten())
+
+    # All groups at once: behind a concatenation, one group's cut moves the next one's positions.
+    moved_to = {}
+    for (name, side), positions in removed.items():
+        kept = _cut_layer(model.get_submodule(name), side, torch.cat(positions), optimizer)
+        moved_to[name, side] = kept.cumsum(0) - 1
+
+    def what_is_left(group: Group, stay: Tensor) -> Group:
+        slices = (replace(s, positions=moved_to[s.layer, s.side][s.positions[stay]]) for s in group.slices)
+        return replace(group, slices=tuple(slices))
+
+    return [what_is_left(group, stay) for group, stay in zip(groups, stays, strict=True)]
+
+
+def _cut_layer(layer: nn.Module, side: Side, removed: Tensor, optimizer: Optimizer | None) -> Tensor:
+    if isinstance(layer, nn.Linear):
+        width_name = f"{side}_features"
+    else:
+        width_name = f"{side}_channels" if isinstance(layer, Conv) else "num_features"
+    kept = torch.ones(getattr(layer, width_name), dtype=torch.bool)
+    kept[removed] = False
+    setattr(layer, width_name, int(kept.sum()))
+
+    axis, index = (0 if side == "out" else 1), kept.nonzero().flatten()
+    for name, old in [*layer.named_parameters(recurse=False), *layer.named_buffers(recurse=False)]:
+        if old.dim() > axis:
+            new = old.index_select(axis, index)
+            if isinstance(old, nn.Parameter):
+                new = nn.Parameter(new, old.requires_grad)
+                if optimizer is not None:
+                    _hand_over(optimizer, old, new, axis, index)
+            setattr(layer, name, new)
+    return kept
+
+
+def _hand_over(optimizer: Optimizer, old: Tensor, new: Tensor, axis: int, index: Tensor) -> None:
+    for group in optimizer.param_groups:
+        group["params"] = [new if parameter is old else parameter for parameter in group["params"]]
+    if old in optimizer.state:
+        optimizer.state[new] = {
+            key: value.index_select(axis, index) if value.shape == old.shape else value
+            for key, value in optimizer.state.pop(old).items()
+        }

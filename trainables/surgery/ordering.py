@@ -1,0 +1,33 @@
+"""From scores to the order in which units go: rows of (group, unit), which leave each group one unit.
+
+Every size is a prefix of one order, so a smaller budget never gives a larger model.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+
+def ascending(scores: Tensor) -> Tensor:
+    """Units from the lowest score to the highest. Of two equal ones, the first goes first."""
+    return scores.argsort(stable=True)
+
+
+def by_layer(orders: Sequence[Tensor]) -> Tensor:
+    """Interleave each group's own order, so that all lose the same share of their units."""
+    shares = [(torch.arange(len(order), dtype=torch.float64) + 0.5) / len(order) for order in orders]
+    return _merge(orders, shares)
+
+
+def by_score(scores: Sequence[Tensor]) -> Tensor:
+    """Rank the units of all groups together."""
+    orders = [ascending(group_scores) for group_scores in scores]
+    return _merge(orders, [values[order].double() for values, order in zip(scores, orders, strict=True)])
+
+
+def _merge(orders: Sequence[Tensor], priorities: Sequence[Tensor]) -> Tensor:
+    rows = [
+        torch.stack([torch.full_like(order, group), order], dim=1)[:-1] for group, order in enumerate(orders)
+    ]
+    return torch.cat(rows)[ascending(torch.cat([priority[:-1] for priority in priorities]))]

@@ -1,0 +1,76 @@
+"""A model's size in the study's measure, and how much must go to meet a target."""
+
+import copy
+import math
+from bisect import bisect_left
+
+import torch
+from torch import Tensor, nn
+
+from search_spaces.study import SizeMeasure
+from trainables.measure import count_macs, count_params, weight_uses
+from trainables.outcome import NotApplicable
+from trainables.surgery.cutting import cut
+from trainables.surgery.groups import Group
+from trainables.surgery.masks import Prices, prunable
+from trainables.surgery.ordering import by_layer
+
+
+class Sizer:
+    """Sizes are whole counts here. A share is a count over the dense model's."""
+
+    def __init__(self, dense: nn.Module, example: Tensor, groups: list[Group], measure: SizeMeasure) -> None:
+        self.measure = measure
+        self._example = example
+        self._groups = groups
+        self.dense = self.size(dense)
+        self._narrowest = self.dense
+        if groups:
+            everything = by_layer([torch.arange(group.width) for group in groups])
+            self._narrowest = self.size_without(dense, groups, everything)
+        self._prices = self._price_weights(dense)
+
+    def size(self, model: nn.Module, masked: bool = False) -> int:
+        if self.measure == "params":
+            return count_params(model, masked)
+        if self.measure == "macs":
+            return count_macs(model, self._example, masked)
+        return sum(len(model.get_parameter(f"{group.producers[0]}.weight")) for group in self._groups)
+
+    def allowance(self, share: float) -> int:
+        # The nudge keeps 0.29 * 100 from rounding down to 28.
+        return math.floor(share * self.dense * (1 + 1e-12))
+
+    def size_without(self, model: nn.Module, groups: list[Group], units: Tensor) -> int:
+        smaller = copy.deepcopy(model)
+        cut(smaller, groups, units)
+        return self.size(smaller)
+
+    def fewest_to_remove(self, model: nn.Module, groups: list[Group], order: Tensor, share: float) -> int:
+        """The shortest prefix of `order` whose removal fits `share`, or all of it when none does."""
+
+        def fits(count: int) -> bool:
+            return self.size_without(model, groups, order[:count]) <= self.allowance(share)
+
+        return bisect_left(range(len(order)), True, key=fits)
+
+    @property
+    def narrowest(self) -> int:
+        """The size with one unit left in each group."""
+        if not self._groups:
+            raise NotApplicable("this model has no hidden units that can be removed safely.")
+        return self._narrowest
+
+    @property
+    def prices(self) -> Prices:
+        if self.measure == "units":
+            raise NotApplicable("a mask removes no units. Use `size: params` or `size: macs`.")
+        return self._prices
+
+    def _price_weights(self, dense: nn.Module) -> Prices:
+        parameters = prunable(dense)
+        each = dict.fromkeys(parameters, 1)
+        if self.measure == "macs":
+            uses = {f"{layer}.weight": count for layer, count in weight_uses(dense, self._example).items()}
+            each = {name: uses.get(name, 0) for name in parameters}
+        return Prices(each, fixed=self.dense - sum(each[name] * p.numel() for name, p in parameters.items()))

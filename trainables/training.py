@@ -1,0 +1,126 @@
+"""The one training loop, shared by dense training, the methods and fine-tuning."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from search_spaces.recipe import Recipe
+from trainables.data.dataset import Dataset, Split
+from trainables.layers import batch_norms, evaluating
+from trainables.measure import MacCounter, accuracy
+from trainables.optimizers import learning_rate, make_optimizer, restore_optimizer
+from trainables.outcome import Diverged, Epoch
+from trainables.seeds import generator, seeded
+from trainables.surgery.masks import Masks
+
+Loss = Callable[[nn.Module, Tensor, Tensor], Tensor]
+
+_RECALIBRATION_SAMPLES = 4096
+_RECALIBRATION_BATCH = 256
+
+
+def cross_entropy(model: nn.Module, inputs: Tensor, labels: Tensor) -> Tensor:
+    return functional.cross_entropy(model(inputs), labels)
+
+
+@dataclass(frozen=True)
+class Phase:
+    """One stretch of training. Trials are compared only within phases of the same name."""
+
+    name: str
+    recipe: Recipe
+    loss: Loss = cross_entropy
+    # To go on from the middle of the recipe:
+    epochs_done: int = 0
+    optimizer_state: dict[str, Tensor] = field(default_factory=dict)
+    # For a method that changes the model as it trains, or afterwards:
+    before_epoch: Callable[["Trainer"], None] = lambda _: None
+    at_end: Callable[[nn.Module], None] = lambda _: None
+
+
+class Trainer:
+    def __init__(self, model: nn.Module, phase: Phase, data: Dataset, seed: int, masks: Masks | None = None):
+        self.model = model
+        self.optimizer = make_optimizer(model, phase.recipe)
+        self.epochs_done = phase.epochs_done
+        self._phase, self._data, self._seed = phase, data, seed
+        self._masked = [(model.get_parameter(name), mask) for name, mask in (masks or {}).items()]
+        restore_optimizer(self.optimizer, phase.optimizer_state)
+
+    def run(self) -> Iterator[Epoch]:
+        while self.epochs_done < self._phase.recipe.epochs:
+            yield self.epoch()
+        self._phase.at_end(self.model)
+
+    def epoch(self, after_step: Callable[[int], None] = lambda _: None) -> Epoch:
+        """Train one epoch. Its batches depend on the seed and its number alone, so it can be replayed."""
+        recipe, train = self._phase.recipe, self._data.train
+        steps = train.batch_count(recipe.batch_size)
+        batches = train.batches(recipe.batch_size, generator(self._seed, "batches", self.epochs_done))
+        total_loss, first_step = torch.zeros(()), MacCounter()
+        self.model.train()
+        with seeded(self._seed, "epoch", self.epochs_done), _denormals_flushed():
+            self._phase.before_epoch(self)
+            for step, (inputs, labels) in enumerate(batches):
+                # Counting is slow, so the first step stands for all.
+                with first_step if step == 0 else nullcontext():
+                    loss = self._phase.loss(self.model, inputs, labels)
+                    loss.backward()
+                if step == 0:
+                    macs = first_step.macs * len(train) // len(labels)
+                self._update(learning_rate(recipe, self.epochs_done + step / steps))
+                total_loss += loss.detach() * len(labels)
+                after_step(step + 1)
+
+        self.epochs_done += 1
+        name, mean_loss = self._phase.name, float(total_loss) / len(train)
+        if not math.isfinite(mean_loss):
+            where = f"epoch {self.epochs_done} of {name}"
+            raise Diverged(f"the loss reached NaN or infinity in {where}. Try a lower learning rate.")
+        return Epoch(
+            name, self.epochs_done, recipe.epochs, mean_loss, accuracy(self.model, self._data.val), macs
+        )
+
+    @torch.no_grad()
+    def _update(self, lr: float) -> None:
+        for group in self.optimizer.param_groups:
+            group["lr"] = lr
+        self.optimizer.step()
+        self.optimizer.zero_grad()
+        # After the step, not on the gradient: momentum from before the mask would revive a weight.
+        for parameter, mask in self._masked:
+            parameter.mul_(mask)
+
+
+@contextmanager
+def _denormals_flushed() -> Iterator[None]:
+    """A dead unit's momentum decays into denormal numbers, on which a CPU is many times slower."""
+    torch.set_flush_denormal(True)
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(False)
+
+
+@torch.no_grad()
+def recalibrate_batch_norm(model: nn.Module, train: Split, seed: int) -> None:
+    """Estimate BatchNorm's statistics again: the old ones describe the model before it was pruned."""
+    momenta = {norm: norm.momentum for norm in batch_norms(model).values()}
+    if not momenta:
+        return
+    batches = train.batches(_RECALIBRATION_BATCH, generator(seed, "recalibration"))
+    with evaluating(model):
+        for norm in momenta:
+            norm.reset_running_stats()
+            norm.momentum = None  # A plain average over the batches.
+            norm.train()
+        for inputs, _ in itertools.islice(batches, _RECALIBRATION_SAMPLES // _RECALIBRATION_BATCH):
+            model(inputs)
+    for norm, momentum in momenta.items():
+        norm.momentum = momentum
