@@ -1,6 +1,6 @@
 """The study file's schema."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args
 from urllib.parse import urlsplit
 
 from pydantic import (
@@ -26,6 +26,8 @@ DENSE = "dense"
 MAX_NAME_LENGTH = 100
 
 SizeMeasure = Literal["params", "macs", "units"]
+DataName = Literal["digits", "mnist", "fashion-mnist"]
+DATA_SETS = get_args(DataName)
 
 
 def _as_list(written: Any) -> Any:
@@ -41,7 +43,7 @@ def _check_name(name: str) -> str:
 
 
 class DataSpec(Section):
-    name: Literal["digits", "mnist", "fashion-mnist"]
+    name: DataName
     root: str | None = None
     download: bool = True
     val_fraction: Annotated[Real, Field(gt=0, lt=1)] = 0.1

@@ -1,6 +1,7 @@
 """The Ray Trainable. One step is one epoch, and one actor serves many trials."""
 
 import math
+import os
 from typing import Any
 
 import torch
@@ -14,7 +15,8 @@ OUTCOME = "outcome"
 
 
 class PruningTrainable(tune.Trainable):
-    def setup(self, config: dict[str, Any], task: Task) -> None:  # type: ignore[override]
+    def setup(self, config: dict[str, Any], task: Task, home: str) -> None:  # type: ignore[override]
+        os.environ["HOME"] = home  # A local Ray is started under a private one, which workers inherit.
         torch.set_num_threads(math.ceil(task.study.resources.cpu))
         self._task = task
         self._steps = perform(config[WORK], task)

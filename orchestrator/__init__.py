@@ -1,0 +1,1 @@
+"""Runs a study: the plan, the search, the ledger, Ray and MLflow."""

@@ -1,0 +1,108 @@
+"""Which row a study opens next: the dense models, then each cell's search, then its confirmations."""
+
+import time
+from collections import defaultdict
+from dataclasses import replace
+
+from orchestrator.cells import Cell
+from orchestrator.ledger import Ledger
+from orchestrator.rows import CellKey, Order, Row, winners
+from orchestrator.sampling import distributions, next_sampler, startup_trials
+from search_spaces.study import DENSE, Study
+
+# Infeasible trials cost no training and do not count against `trials`, but a cell must end.
+_INFEASIBLE_PER_TRIAL = 3
+_INFEASIBLE_AT_LEAST = 20
+
+
+class Agenda:
+    def __init__(self, study: Study, cells: list[Cell], ledger: Ledger) -> None:
+        self._study, self._cells, self._ledger = study, cells, ledger
+        self._deadline = time.monotonic() + (study.search.timeout or float("inf"))
+        self._most = {cell.key: cell.most_trials(study.trials, study.search.sampler) for cell in cells}
+        self._exhausted: set[CellKey] = set()
+        self._searches: dict[CellKey, list[Row]] = defaultdict(list)
+        self._repeats: set[tuple[int | None, int]] = set()  # (search trial, or None for dense; seed)
+        for row in ledger.rows:
+            self._index(row)
+
+    def open_row(self, blocked: set[CellKey]) -> Row | None:
+        """Enter one more row in the ledger, if any is due. A `blocked` cell already has one waiting."""
+        for seed in self._study.seeds:
+            if (None, seed) not in self._repeats:
+                return self._index(self._ledger.add(Order(DENSE, DENSE, DENSE, None, seed, "dense")))
+        for cell in sorted(self._cells, key=self._urgency):
+            if cell.key not in blocked and (row := self._search(cell)):
+                return self._index(row)
+            if self._has_ended(cell) and (orders := self._confirmations_due(cell)):
+                return self._index(self._ledger.add(orders[0]))
+        return None
+
+    def rows_to_come(self) -> int:
+        """An estimate: a front's length, and so its confirmations, is known only at the end."""
+        count = sum((None, seed) not in self._repeats for seed in self._study.seeds)
+        for cell in self._cells:
+            searches, confirmations = self._searches_left(cell), len(self._confirmations_due(cell))
+            if not self._has_ended(cell) and not cell.verdict:
+                confirmations = max(confirmations, len(self._study.seeds) - 1)
+            count += searches + confirmations
+        return count
+
+    def _urgency(self, cell: Cell) -> tuple[int, int]:
+        """Idle cells first, so that each sampler hears of one result before it chooses again."""
+        rows = self._searches[cell.key]
+        return sum(not row.finished for row in rows), len(rows)
+
+    def _search(self, cell: Cell) -> Row | None:
+        rows, order = self._searches[cell.key], cell.order(self._study.seeds[0])
+        if self._searches_left(cell) == 0 or self._awaits_startup(rows):
+            return None
+        if cell.verdict:
+            row = self._ledger.add(order)
+            self._ledger.finish(row, cell.verdict)
+            return row
+        sampler = next_sampler(cell, [row.order.values for row in rows], self._study)
+        if sampler is None:
+            self._exhausted.add(cell.key)
+            return None
+        return self._ledger.ask(order, sampler, distributions(cell))
+
+    def _awaits_startup(self, rows: list[Row]) -> bool:
+        """With many free workers, a cell would otherwise spend all its trials before TPE engages."""
+        startup, finished = startup_trials(self._study.trials), sum(row.finished for row in rows)
+        return (
+            self._study.search.sampler == "tpe" and finished < startup <= len(rows) and finished < len(rows)
+        )
+
+    def _searches_left(self, cell: Cell) -> int:
+        rows = self._searches[cell.key]
+        if cell.verdict:
+            return 0 if rows else 1
+        infeasible = sum(row.outcome.status == "infeasible" for row in rows)
+        hopeless = infeasible >= max(_INFEASIBLE_AT_LEAST, _INFEASIBLE_PER_TRIAL * self._study.trials)
+        if hopeless or cell.key in self._exhausted or time.monotonic() > self._deadline:
+            return 0
+        return max(0, self._most[cell.key] - (len(rows) - infeasible))
+
+    def _has_ended(self, cell: Cell) -> bool:
+        return self._searches_left(cell) == 0 and all(row.finished for row in self._searches[cell.key])
+
+    def _confirmations_due(self, cell: Cell) -> list[Order]:
+        rows = self._searches[cell.key]
+        chosen = (
+            [row for row in rows if row.complete] if self._study.search.confirm == "all" else winners(rows)
+        )
+        # The values as asked, not as solved: a size is solved again for each seed.
+        return [
+            replace(row.order, phase="confirm", seed=seed, confirms=row.trial)
+            for row in chosen
+            for seed in self._study.seeds[1:]
+            if (row.trial, seed) not in self._repeats
+        ]
+
+    def _index(self, row: Row) -> Row:
+        if row.order.phase == "search":
+            self._searches[row.cell].append(row)
+        else:
+            self._repeats.add((row.order.confirms, row.order.seed))
+        return row

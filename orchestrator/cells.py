@@ -1,0 +1,59 @@
+"""A cell: one method at one budget."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from orchestrator.rows import CellKey, Order
+from search_spaces.domains import Range, Space, Value, Values, is_searched
+from search_spaces.methods import SETTINGS
+from trainables.outcome import Outcome
+
+Identity = frozenset[tuple[str, Value]]
+
+
+@dataclass(frozen=True)
+class Cell:
+    label: str
+    method: str
+    kind: str
+    budget: float | None
+    space: Space  # Clipped to what can fit.
+    first: Values  # The paper's settings, or the nearest that the space allows.
+    verdict: Outcome | None = None  # Set when no settings at all can work.
+
+    @property
+    def key(self) -> CellKey:
+        return self.label, self.budget
+
+    @property
+    def searched(self) -> Space:
+        return {name: domain for name, domain in self.space.items() if is_searched(domain)}
+
+    def order(self, seed: int) -> Order:
+        return Order(self.label, self.method, self.kind, self.budget, seed, "search", self.first)
+
+    def identity(self, values: Values) -> Identity:
+        """Equal for two sets of values that describe the same trial."""
+        return frozenset(SETTINGS[self.method].in_effect(values).items())
+
+    def grid(self) -> Iterator[Values]:
+        """The first settings, then every combination that differs in effect."""
+        seen = set()
+        combinations = itertools.product(*(domain.grid() for domain in self.space.values()))
+        points = (dict(zip(self.space, combination, strict=True)) for combination in combinations)
+        for values in itertools.chain([self.first], points):
+            if (identity := self.identity(values)) not in seen:
+                seen.add(identity)
+                yield values
+
+    def most_trials(self, cap: int, sampler: str) -> int:
+        if self.verdict:
+            return 1
+        in_effect = {
+            name for values in itertools.islice(self.grid(), cap) for name, _ in self.identity(values)
+        }
+        endless = any(
+            isinstance(d, Range) and not d.whole for n, d in self.searched.items() if n in in_effect
+        )
+        return cap if endless and sampler != "grid" else sum(1 for _ in itertools.islice(self.grid(), cap))

@@ -1,0 +1,40 @@
+"""Sends what Ray, Optuna and MLflow have to say to a file."""
+
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
+from pathlib import Path
+
+_TALKERS = ("ray", "optuna", "mlflow", "alembic", "orchestrator")
+
+
+@contextmanager
+def chatter_to(path: Path) -> Iterator[None]:
+    """Import the libraries first: each adds its own handlers then."""
+    path.parent.mkdir(exist_ok=True)
+    with ExitStack() as restore:
+        file = restore.enter_context(path.open("a", encoding="utf-8", buffering=1))
+        handler = logging.StreamHandler(file)
+        handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(name)s: %(message)s"))
+        for name in {*_TALKERS, *logging.root.manager.loggerDict}:
+            if name.partition(".")[0] in _TALKERS:
+                restore.enter_context(_routed(logging.getLogger(name), handler if name in _TALKERS else None))
+        restore.enter_context(redirect_stdout(file))
+        restore.enter_context(redirect_stderr(file))
+        restore.enter_context(warnings.catch_warnings())
+        yield
+
+
+@contextmanager
+def _routed(logger: logging.Logger, handler: logging.Handler | None) -> Iterator[None]:
+    """To `handler`, or without one to the logger's parent."""
+    handlers, propagate, level = logger.handlers, logger.propagate, logger.level
+    logger.handlers, logger.propagate = [handler] if handler else [], handler is None
+    if handler:
+        logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.handlers, logger.propagate = handlers, propagate
+        logger.setLevel(level)

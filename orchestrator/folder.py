@@ -1,0 +1,127 @@
+"""A study's folder. It holds no path to itself, so it can be moved or copied."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from search_spaces.changes import differences
+from search_spaces.errors import InputError, dotted
+from search_spaces.study import Study
+from search_spaces.study_file import read_study, study_text
+from trainables.folders import replacing
+
+_LOCK = ".lock"
+
+
+@dataclass(frozen=True)
+class StudyFolder:
+    path: Path
+
+    @classmethod
+    def for_study(cls, study: Study, out: str | Path | None) -> "StudyFolder":
+        """Where `study` may be written: a new or empty folder, or one that holds this very study."""
+        default = Path("studies", re.sub(r"[^\w-]+", "-", study.name).strip("-") or "study")
+        folder = cls(Path(out or default).expanduser())
+        folder.check_accepts(study)
+        return folder
+
+    @classmethod
+    def existing(cls, path: str | Path) -> "StudyFolder":
+        folder = cls(Path(path).expanduser())
+        if not folder.holds_study:
+            raise InputError(f"{path} holds no study. Name the folder that `prunetune run` wrote.")
+        return folder
+
+    @property
+    def study_file(self) -> Path:
+        return self.path / "study.yaml"
+
+    @property
+    def ledger_file(self) -> Path:
+        return self.path / "study.db"
+
+    @property
+    def mlflow_file(self) -> Path:
+        return self.path / "mlflow.db"
+
+    @property
+    def table_file(self) -> Path:
+        return self.path / "trials.csv"
+
+    @property
+    def report_file(self) -> Path:
+        return self.path / "report.html"
+
+    @property
+    def logs(self) -> Path:
+        return self.path / "logs"
+
+    def model_file(self, trial: int) -> Path:
+        return self.path / "models" / f"{trial}.safetensors"
+
+    @property
+    def holds_study(self) -> bool:
+        # A study.yaml alone may be the user's own, and is not ours to rewrite.
+        return self.study_file.is_file() and (self.ledger_file.is_file() or (self.path / _LOCK).is_file())
+
+    def read_study(self, changes: Sequence[str] = ()) -> Study:
+        return read_study(self.study_file, changes)
+
+    def write_study(self, study: Study) -> None:
+        with replacing(self.study_file) as partial:
+            partial.write_text(study_text(study), encoding="utf-8")
+
+    def check_accepts(self, study: Study) -> None:
+        if self.holds_study:
+            if changed := differences(self.read_study(), study):
+                raise InputError(
+                    f"{self.path} holds a different study ({dotted(changed[0])} differs). Choose another "
+                    f"folder with --out, or extend that study with `prunetune resume {self.path} --set ...`."
+                )
+        elif self.path.exists() and (
+            not self.path.is_dir() or any(not entry.name.startswith(".") for entry in self.path.iterdir())
+        ):
+            raise InputError(f"{self.path} exists and holds no study. Choose a new folder with --out.")
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Only one driver may write a study."""
+        lock = self._lock()
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            lock.acquire(timeout=1)  # Long enough for a passing `status` to let go.
+        except Timeout:
+            raise InputError(
+                f"{self.path} is being run by another process. Wait for it, or stop it."
+            ) from None
+        except OSError as error:
+            raise InputError(
+                f"cannot write to {self.path}: {error.strerror}. Choose another --out."
+            ) from None
+        try:
+            yield
+        finally:
+            lock.release()
+
+    @property
+    def is_running(self) -> bool:
+        try:
+            with self._lock().acquire(timeout=0):
+                return False
+        except Timeout:
+            return True
+        except OSError:
+            return False  # A folder that we may only read.
+
+    def _lock(self) -> FileLock:
+        return FileLock(self.path / _LOCK)
+
+
+def sqlite_url(path: Path) -> str:
+    from sqlalchemy import URL  # Slow to import, and an error in the study file should be quick.
+
+    return URL.create("sqlite", database=str(path.resolve())).render_as_string()

@@ -1,0 +1,53 @@
+"""Ray's ASHA, kept apart for each cell and phase of training."""
+
+import math
+from collections.abc import Sequence
+from types import SimpleNamespace
+from typing import Any
+
+from ray.tune.schedulers import ASHAScheduler, TrialScheduler
+
+from orchestrator.rows import CellKey, Row
+from trainables.outcome import Epoch
+
+
+class Halving:
+    """Stops a search trial that trails the median of its cell at a rung: a quarter, then half of a phase."""
+
+    def __init__(self, rows: Sequence[Row]) -> None:
+        """`rows` is the ledger's own list, which grows."""
+        self._brackets: dict[tuple[CellKey, str], ASHAScheduler] = {}
+        self._rows = rows
+        for row in rows:  # A new Tuner knows nothing of the rungs.
+            for epoch in row.outcome.history:
+                self.should_stop(row, epoch)
+
+    def should_stop(self, row: Row, epoch: Epoch) -> bool:
+        grace = math.ceil(epoch.last / 4)
+        # Only on the rung itself: ASHA would enter a trial that began later at a rung that it never ran.
+        if (
+            row.order.phase != "search"
+            or epoch.number not in (grace, 2 * grace)
+            or epoch.number == epoch.last
+        ):
+            return False
+        if (key := (row.cell, epoch.phase)) not in self._brackets:
+            self._brackets[key] = ASHAScheduler(
+                "epoch",
+                "accuracy",
+                "max",
+                max_t=2 * grace,
+                grace_period=grace,
+                reduction_factor=2,
+                stop_last_trials=False,
+            )
+        trial: Any = SimpleNamespace(trial_id=row.trial)
+        no_controller: Any = None
+        self._brackets[key].on_trial_add(no_controller, trial)
+        result = {"epoch": epoch.number, "accuracy": epoch.val_accuracy}
+        decision = self._brackets[key].on_trial_result(no_controller, trial, result)
+        return decision == TrialScheduler.STOP and not self._is_first(row)
+
+    def _is_first(self, row: Row) -> bool:
+        """The paper's own settings always finish: they are what the search is measured against."""
+        return row is next(other for other in self._rows if other.cell == row.cell)

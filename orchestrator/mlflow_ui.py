@@ -1,0 +1,44 @@
+"""MLflow's own UI on a study's database."""
+
+import os
+import socket
+import sys
+
+from orchestrator.environment import STAY_LOCAL
+from orchestrator.folder import StudyFolder, sqlite_url
+from search_spaces.errors import InputError
+
+HOST = "127.0.0.1"
+
+
+def ui_command(folder: StudyFolder, port: int) -> tuple[list[str], dict[str, str]]:
+    """The command that serves the UI on loopback, and its environment."""
+    if uri := folder.read_study().tracking.uri:
+        raise InputError(f"this study's runs are at {uri} (tracking.uri). Browse them there.")
+    if not folder.mlflow_file.is_file():
+        raise InputError(f"{folder.mlflow_file} is missing. `prunetune resume {folder.path}` rebuilds it.")
+    try:
+        socket.create_server((HOST, port)).close()
+    except OSError as error:
+        raise InputError(
+            f"cannot listen on port {port}: {os.strerror(error.errno or 0)}. Use --port."
+        ) from None
+    command = [
+        sys.executable,
+        "-m",
+        "mlflow",
+        "server",
+        "--host",
+        HOST,
+        "--port",
+        str(port),
+        "--workers",
+        "1",
+    ]
+    command += ["--backend-store-uri", sqlite_url(folder.mlflow_file)]
+    command += ["--artifacts-destination", (folder.path / "artifacts").resolve().as_uri()]
+    # A safe path keeps the user's own .py files from standing in for MLflow's imports.
+    return command, os.environ | STAY_LOCAL | {
+        "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
+        "PYTHONSAFEPATH": "1",
+    }

@@ -1,0 +1,59 @@
+"""What a study will do, worked out from its data and architecture before anything runs."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import islice
+
+from orchestrator.cells import Cell
+from search_spaces.errors import InputError
+from search_spaces.methods import SETTINGS
+from search_spaces.study import Study
+from trainables.data import load_data
+from trainables.dense import DenseRun
+from trainables.folders import cache_folder
+from trainables.methods import METHODS, make_method
+from trainables.outcome import Verdict
+from trainables.stages import Stage
+from trainables.task import Task
+
+_POINTS_TO_FORESEE = 200
+
+
+@dataclass(frozen=True)
+class Plan:
+    task: Task
+    cells: list[Cell]
+
+    @property
+    def study(self) -> Study:
+        return self.task.study
+
+    def stages(self) -> list[Stage]:
+        """The dense runs, and the stages that the search may come to need."""
+        stages: dict[Stage, None] = dict.fromkeys(DenseRun(seed) for seed in self.study.seeds)
+        for cell in self.cells:
+            for values in () if cell.verdict else islice(cell.grid(), _POINTS_TO_FORESEE):
+                with suppress(Verdict):
+                    method = make_method(cell.method, values, self.task, self.study.seeds[0], cell.budget)
+                    stages |= dict.fromkeys(method.stages())
+        return list(stages)
+
+
+def make_plan(study: Study, say: Callable[[str], None] = lambda _: None) -> Plan:
+    task = Task(study, load_data(study.data, say), cache_folder())
+    budgets = study.budgets or [None]
+    return Plan(task, [_cell(label, budget, task) for label in study.methods for budget in budgets])
+
+
+def _cell(label: str, budget: float | None, task: Task) -> Cell:
+    entry, verdict = task.study.methods[label], None
+    try:
+        space = METHODS[entry.method].narrow(entry.space, task, budget)
+    except Verdict as reason:
+        space, verdict = entry.space, reason.outcome()
+    except InputError as error:
+        raise InputError(f"methods.{label}.{error}") from None
+    paper = SETTINGS[entry.method].first(task.study.outline)
+    first = {name: domain.nearest(paper[name]) for name, domain in space.items()}
+    return Cell(label, entry.method, entry.kind, budget, space, first, verdict)

@@ -1,0 +1,91 @@
+"""A running study on the terminal: a live view, or plain lines when the output is a file or a pipe."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from rich.console import Console, Group
+from rich.live import Live
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, SpinnerColumn, TimeElapsedColumn
+from rich.text import Text
+
+from orchestrator.dispatcher import Assignment, Dispatcher
+from orchestrator.ledger import Ledger
+from orchestrator.rows import Row, winners
+from orchestrator.standings import result, standings
+from search_spaces.study import Study
+
+_REDRAW_SECONDS = 0.2
+_MOST_RUNNING_SHOWN = 6
+
+
+@contextmanager
+def show_progress(console: Console, study: Study, ledger: Ledger, dispatcher: Dispatcher) -> Iterator[None]:
+    view = _View(console, study, ledger, dispatcher)
+    if not console.is_interactive:
+        dispatcher.listeners.append(view.print_line)
+        yield
+        return
+    with view.live:
+        dispatcher.listeners.append(view.redraw)
+        view.redraw()
+        yield
+
+
+class _View:
+    def __init__(self, console: Console, study: Study, ledger: Ledger, dispatcher: Dispatcher) -> None:
+        self._console, self._study, self._rows, self._dispatcher = console, study, ledger.rows, dispatcher
+        self.live = Live(console=console, transient=True, redirect_stdout=False, redirect_stderr=False)
+        self._bar = Progress(
+            SpinnerColumn(), BarColumn(), MofNCompleteColumn(), "trials", TimeElapsedColumn()
+        )
+        self._bar_id = self._bar.add_task("")
+        self._drawn_at = 0.0
+
+    def redraw(self, assignment: Assignment | None = None) -> None:
+        if assignment and assignment.outcome.status == "failed":
+            self._console.print(Text(_ending(assignment), style="red"))
+        mid_trial = assignment and assignment.outcome.status == "running" and assignment.outcome.history
+        if mid_trial and time.monotonic() - self._drawn_at < _REDRAW_SECONDS:
+            return
+        self._drawn_at = time.monotonic()
+        done, total = self._counts()
+        self._bar.update(self._bar_id, completed=done, total=total)
+        running = [_activity(each) for each in self._dispatcher.running[:_MOST_RUNNING_SHOWN]]
+        self.live.update(Group(standings(self._study, self._rows), self._bar, *running))
+
+    def print_line(self, assignment: Assignment) -> None:
+        if assignment.outcome.status == "running":
+            return
+        line = "[{}/{}] {}".format(*self._counts(), _ending(assignment))
+        if (row := assignment.row) and row.order.phase == "search":
+            line += self._best_so_far(row)
+        self._console.print(Text(line), soft_wrap=True)
+
+    def _best_so_far(self, row: Row) -> str:
+        best = winners(
+            [other for other in self._rows if other.cell == row.cell and other.order.phase == "search"]
+        )
+        return f" (best so far {result(best[-1])})" if best else ""
+
+    def _counts(self) -> tuple[int, int]:
+        return sum(row.finished for row in self._rows), len(
+            self._rows
+        ) + self._dispatcher.agenda.rows_to_come()
+
+
+def _ending(assignment: Assignment) -> str:
+    outcome, row = assignment.outcome, assignment.row
+    if outcome.status != "complete":
+        return f"{assignment}: {outcome.status.replace('_', ' ')}: {outcome.message}"
+    took = f"{outcome.figures['seconds']:.1f} s"
+    return f"{assignment}: {result(row)} in {took}" if row else f"{assignment}: done in {took}"
+
+
+def _activity(assignment: Assignment) -> Text:
+    line = f"  {assignment}"
+    if history := assignment.outcome.history:
+        epoch = history[-1]
+        line += f": epoch {epoch.number}/{epoch.last}, {epoch.val_accuracy:.2%}"
+        line += f", {epoch.phase}" if assignment.row else ""
+    return Text(line, style="dim", no_wrap=True, overflow="ellipsis")

@@ -1,0 +1,94 @@
+"""Choosing a cell's next settings with Optuna, and never the same ones twice."""
+
+import zlib
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from optuna import Study
+from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution, IntDistribution
+from optuna.samplers import BaseSampler, RandomSampler, TPESampler
+from optuna.trial import FrozenTrial
+
+from orchestrator.cells import Cell
+from search_spaces.domains import Choice, Domain, Values
+from search_spaces.study import Study as StudySpec
+
+Distributions = dict[str, BaseDistribution]
+
+# How often a sampler may offer used settings before the next one takes over.
+_ATTEMPTS = 12
+
+
+def startup_trials(trials: int) -> int:
+    """How many results TPE needs before it engages. Optuna's own 10 would outlast most cells."""
+    return min(10, max(3, trials // 5))
+
+
+def distributions(cell: Cell) -> Distributions:
+    return {name: _distribution(domain) for name, domain in cell.searched.items()}
+
+
+def next_sampler(cell: Cell, tried: Sequence[Values], study: StudySpec) -> BaseSampler | None:
+    """A sampler for the cell's next trial, or None when no settings are left."""
+    used = {cell.identity(values) for values in tried}
+
+    def is_new(values: Values) -> bool:
+        return cell.identity(cell.first | values) not in used
+
+    spare = next(filter(is_new, cell.grid()), None)
+    if spare is None and len(tried) >= cell.most_trials(len(tried) + 1, study.search.sampler):
+        return None
+    # Seeded by the trial's place in its cell, so that a resumed search goes on as it would have. Not by
+    # the method: two methods with the same ranges then get the same luck.
+    seed = zlib.crc32(repr((study.seeds[0], cell.budget, len(tried))).encode())
+    advisers: list[BaseSampler] = []
+    if tried and study.search.sampler == "tpe":
+        startup = startup_trials(study.trials)
+        advisers.append(TPESampler(n_startup_trials=startup, seed=seed, warn_independent_sampling=False))
+    if tried and study.search.sampler != "grid":
+        advisers.append(RandomSampler(seed))
+    return _Unrepeated(distributions(cell), advisers, is_new, spare or cell.first)
+
+
+class _Unrepeated(BaseSampler):
+    """Takes the first new settings that an adviser offers, or else `spare`."""
+
+    def __init__(
+        self,
+        space: Distributions,
+        advisers: list[BaseSampler],
+        is_new: Callable[[Values], bool],
+        spare: Values,
+    ) -> None:
+        self._space, self._advisers, self._is_new, self._spare = space, advisers, is_new, spare
+
+    def infer_relative_search_space(self, study: Study, trial: FrozenTrial) -> Distributions:
+        return self._space
+
+    def sample_relative(
+        self, study: Study, trial: FrozenTrial, search_space: Distributions
+    ) -> dict[str, Any]:
+        for adviser in self._advisers:
+            for _ in range(_ATTEMPTS):
+                values = adviser.sample_relative(
+                    study, trial, adviser.infer_relative_search_space(study, trial)
+                )
+                for name, distribution in search_space.items():
+                    if name not in values:
+                        values[name] = adviser.sample_independent(study, trial, name, distribution)
+                if self._is_new(values):
+                    return values
+        return {name: self._spare[name] for name in search_space}
+
+    def sample_independent(
+        self, study: Study, trial: FrozenTrial, param_name: str, param_distribution: BaseDistribution
+    ) -> Any:
+        return self._spare[param_name]
+
+
+def _distribution(domain: Domain) -> BaseDistribution:
+    if isinstance(domain, Choice):
+        return CategoricalDistribution(domain.values)
+    if domain.whole:
+        return IntDistribution(int(domain.low), int(domain.high), log=domain.log)
+    return FloatDistribution(domain.low, domain.high, log=domain.log)

@@ -1,0 +1,51 @@
+"""How far a study has come, and its best results so far, for the terminal."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+from rich import box
+from rich.table import Table
+from rich.text import Text
+
+from orchestrator.rows import Row, searches_by_cell, winners
+from search_spaces.study import DENSE, Study
+
+
+def standings(study: Study, rows: Sequence[Row]) -> Table:
+    table = Table(title="Best validation accuracy so far", title_justify="left", box=box.SIMPLE_HEAD)
+    table.add_column("method", overflow="fold")
+    table.add_column("done", justify="right")
+    for heading in [f"{study.size} ≤ {budget:g}" for budget in study.budgets] or ["best", "front"]:
+        table.add_column(heading, justify="right")
+
+    cells, done = searches_by_cell(rows), Counter(row.order.label for row in rows if row.finished)
+    for label in study.methods:
+        if study.budgets:
+            entries = [_best(cells[label, budget]) for budget in study.budgets]
+        else:
+            entries = [_best(cells[label, None]), str(len(winners(cells[label, None])) or "")]
+        table.add_row(Text(label), str(done[label]), *entries)
+    dense = [row for row in rows if row.order.phase == "dense" and row.complete]
+    table.add_row(DENSE, str(done[DENSE]), result(dense[0]) if dense else "", style="dim")
+    return table
+
+
+def result(row: Row) -> str:
+    figures = row.outcome.figures
+    size = (
+        f" at size {figures['size']:.3f}" if row.order.budget is None and row.order.phase != "dense" else ""
+    )
+    return f"{figures['val_accuracy']:.2%}{size}"
+
+
+def tally(rows: Sequence[Row]) -> str:
+    counts = Counter(row.outcome.status for row in rows if row.finished)
+    parts = [f"{count} {status.replace('_', ' ')}" for status, count in counts.most_common()]
+    return f"{counts.total()} trials: {', '.join(parts)}" if parts else "no trial has finished"
+
+
+def _best(searched: list[Row]) -> str:
+    if best := winners(searched):
+        return result(best[-1])
+    ended = [row.outcome.status for row in searched if row.finished]
+    return ended[-1].replace("_", " ") if ended else ""

@@ -1,0 +1,118 @@
+"""The command line. Exit status: 0 done, 1 failed, 2 bad input, 130 interrupted."""
+
+import io
+import os
+import signal
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from orchestrator.folder import StudyFolder
+from orchestrator.mlflow_ui import HOST, ui_command
+from prunetune import api, listings, terminal
+from prunetune.results import Results
+from search_spaces.errors import InputError, unknown
+from search_spaces.study_file import PRESETS, read_study
+
+app = typer.Typer(
+    help="Find the pruning method and settings that give the best model at the size you can afford.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+Folder = Annotated[Path, typer.Argument(metavar="DIR", help="A study's folder.")]
+Changes = Annotated[
+    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a key, as in train.epochs=5.")
+]
+
+
+@app.command()
+def run(
+    study: Annotated[str, typer.Argument(metavar="STUDY", help="A study file, or a preset's name.")],
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Where to write. Default: studies/NAME.")
+    ] = None,
+    changes: Changes = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Print the plan, and run nothing.")] = False,
+) -> None:
+    """Run a study."""
+    if not dry_run:
+        _exit_by_outcome(api.run(study, out, overrides=changes or ()))
+        return
+    checked, console = read_study(study, changes or ()), terminal.console()
+    from orchestrator.plan import make_plan  # Imports torch, so only once the study file has passed.
+
+    listings.show_plan(console, make_plan(checked, say=console.print))
+
+
+@app.command()
+def resume(folder: Folder, changes: Changes = None) -> None:
+    """Finish a study, or give it more trials, seeds, budgets or methods."""
+    _exit_by_outcome(api.resume(folder, overrides=changes or ()))
+
+
+@app.command()
+def status(folder: Folder) -> None:
+    """Show how far a study has come, even while it runs."""
+    terminal.show_status(terminal.console(), api.load(folder))
+
+
+@app.command()
+def report(folder: Folder) -> None:
+    """Write report.html and trials.csv again, and show the leaderboard."""
+    results = api.load(folder)
+    results.write_report()
+    terminal.show_results(terminal.console(), results)
+
+
+@app.command()
+def ui(folder: Folder, port: Annotated[int, typer.Option(min=1, max=65535, help="The port.")] = 5000) -> None:
+    """Browse a study in MLflow's UI, on loopback."""
+    command, variables = ui_command(StudyFolder.existing(folder), port)
+    print(f"MLflow is starting at http://{HOST}:{port}. Stop it with Ctrl-C.", flush=True)
+    os.execve(command[0], command, variables)
+
+
+@app.command()
+def init(preset: Annotated[str, typer.Argument(help="The preset to start from.")] = "quickstart") -> None:
+    """Write study.yaml, to edit and run."""
+    if preset not in PRESETS:
+        raise InputError(unknown("preset", preset, PRESETS))
+    try:
+        with Path("study.yaml").open("xb") as file:
+            file.write(PRESETS[preset].read_bytes())
+    except FileExistsError:
+        raise InputError("study.yaml exists already. Move it away, or use another folder.") from None
+    print("Wrote study.yaml. Edit it, then: prunetune run study.yaml")
+
+
+@app.command("list")
+def list_all() -> None:
+    """List the presets, models, data sets, and each method's settings."""
+    listings.show_catalogue(terminal.console())
+
+
+def _exit_by_outcome(results: Results) -> None:
+    if failed := terminal.failed_methods(results):
+        print(f"error: every trial of {', '.join(failed)} failed. The reasons are above.", file=sys.stderr)
+        raise typer.Exit(1)
+
+
+def main() -> None:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # Stop as for Ctrl-C.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # A Greek letter must not end a study on an ASCII terminal.
+    try:
+        app()
+    except InputError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2)
+    except OSError as error:
+        print(
+            f"error: {error}. Finished trials are safe; mend this and run the command again.", file=sys.stderr
+        )
+        sys.exit(1)

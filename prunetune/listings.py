@@ -1,0 +1,82 @@
+"""What `list` and `--dry-run` print."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from rich.console import Console
+
+from prunetune.terminal import table
+from search_spaces.architectures import MODELS
+from search_spaces.domains import show
+from search_spaces.methods import SETTINGS
+from search_spaces.settings import Outline
+from search_spaces.study import DATA_SETS
+from search_spaces.study_file import PRESETS
+
+if TYPE_CHECKING:
+    from orchestrator.plan import Plan
+
+_EXAMPLE = Outline(epochs=10, method_epochs=10, has_budgets=False)
+
+
+def show_catalogue(console: Console) -> None:
+    presets = table("Presets", "name", "what it runs")
+    for name, path in PRESETS.items():
+        presets.add_row(name, path.read_text(encoding="utf-8").splitlines()[0].removeprefix("# "))
+    console.print(presets)
+
+    models = table("Models", "name", "what it is", "arguments")
+    for name, spec in MODELS.items():
+        arguments = spec().model_dump(exclude={"name"})
+        models.add_row(
+            name, spec.__doc__, "; ".join(f"{key}: {show(value)}" for key, value in arguments.items())
+        )
+    console.print(models)
+    console.print(f"Data: {', '.join(DATA_SETS)}\n")
+
+    console.print("Methods. The ranges are those of a 10-epoch study with no budgets.\n")
+    for name, settings in SETTINGS.items():
+        listing = table(f"{name}: {settings.__doc__}", "setting", "default", "searched", "meaning")
+        ranges = settings.ranges(_EXAMPLE)
+        for key, field in settings.model_fields.items():
+            listing.add_row(key, show(field.default), str(ranges.get(key, "")), field.description)
+        console.print(listing)
+
+
+def show_plan(console: Console, plan: Plan) -> None:
+    from trainables.stages import is_cached
+
+    study, task, data = plan.study, plan.task, plan.task.data
+    console.print(
+        f"{study.name}: {study.model.name} with {task.dense_params:,} parameters, on {study.data.name} "
+        f"({len(data.train):,} training, {len(data.val):,} validation and {len(data.test):,} test samples)\n"
+    )
+    cells = table("Cells", "method", "kind", "budget", "trials", "searched", numbers=("trials",))
+    viable = {
+        cell.key: cell.most_trials(study.trials, study.search.sampler)
+        for cell in plan.cells
+        if not cell.verdict
+    }
+    for cell in plan.cells:
+        searched = "; ".join(f"{name}: {domain}" for name, domain in cell.searched.items()) or "nothing"
+        if cell.verdict:
+            searched = f"{cell.verdict.status.replace('_', ' ')}: {cell.verdict.message}"
+        budget = "front" if cell.budget is None else f"{cell.budget:g}"
+        cells.add_row(cell.label, cell.kind, budget, str(viable.get(cell.key, 0)), searched)
+    console.print(cells)
+
+    stages = table("Stages that trials may share (a winner's are repeated on each seed)", "stage", "cached")
+    for stage in plan.stages():
+        stages.add_row(str(stage), "yes" if is_cached(stage, task) else "no")
+    console.print(stages)
+
+    repeats = len(study.seeds) - 1
+    if study.budgets and study.search.confirm == "selected":
+        confirmations = len(viable) * repeats
+    else:
+        confirmations = sum(viable.values()) * repeats
+    console.print(
+        f"At most {sum(viable.values())} search trials in {len(viable)} cells, {confirmations} confirmations "
+        f"and {len(study.seeds)} dense models. Nothing was run."
+    )

@@ -1,0 +1,86 @@
+"""A study's results, read from its folder. Heavy libraries are imported only when they are needed."""
+
+from __future__ import annotations
+
+from contextlib import closing
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from orchestrator.folder import StudyFolder
+from orchestrator.rows import Row
+from prunetune._analysis_loader import load_analysis
+from search_spaces.errors import InputError
+from search_spaces.study import Study
+from search_spaces.study_file import study_text
+from trainables.folders import replacing
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from torch import nn
+
+
+class Results:
+    """A study as it stood when it was loaded. It may be running, interrupted or finished."""
+
+    def __init__(self, folder: StudyFolder) -> None:
+        from orchestrator.ledger import Ledger
+
+        self._folder = folder
+        self._rows: list[Row] = []
+        self.path: Path = folder.path
+        self.study: Study = folder.read_study()
+        self._facts: dict[str, Any] = {}
+        if folder.ledger_file.is_file():
+            with closing(Ledger(folder.ledger_file)) as ledger:
+                self._rows, self._facts = ledger.rows, ledger.facts
+
+    @property
+    def finished(self) -> bool:
+        return self._facts.get("finished", False)
+
+    @property
+    def normalization(self) -> dict[str, float]:
+        """The `mean` and `std` of the raw training inputs."""
+        return self._facts.get("normalization", {})
+
+    @cached_property
+    def trials(self) -> pd.DataFrame:
+        """One row for each finished trial, as in trials.csv."""
+        from orchestrator.table import trials_table
+
+        return trials_table(self._rows)
+
+    @cached_property
+    def leaderboard(self) -> pd.DataFrame:
+        """The dense model and each winner, averaged over seeds."""
+        return load_analysis().leaderboard(self.trials)
+
+    def load_model(self, trial_id: int) -> nn.Module:
+        """A trial's model, trainable and in eval mode. It takes `(x - mean) / std`: see `normalization`."""
+        from trainables.model_file import load_model
+
+        row = next((row for row in self._rows if str(row.trial) == str(trial_id)), None)
+        if row is None:
+            raise InputError(f"{self.path} has no trial {trial_id!r}. Take one from the `trial` column.")
+        if not row.complete:
+            raise InputError(
+                f"trial {trial_id} is {row.outcome.status}, so it has no model. Take a complete one."
+            )
+        return load_model(self._folder.model_file(row.trial))
+
+    def write_report(self) -> Path:
+        """Write report.html and trials.csv again, and return the report's path."""
+        from orchestrator.table import write_table
+
+        study = self.study
+        page = load_analysis().render_report(
+            self.trials, study.name, list(study.methods), study.size, study_text(study)
+        )
+        with replacing(self._folder.report_file) as partial:
+            partial.write_text(page, encoding="utf-8")
+        write_table(self.trials, self._folder.table_file)
+        return self._folder.report_file
+
+    def __repr__(self) -> str:
+        return f"<Results of {self.study.name!r} in {self.path}: {len(self.trials)} trials>"
