@@ -3,6 +3,7 @@
 import io
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import matplotlib
 import pandas as pd
@@ -15,7 +16,7 @@ _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#
 _MARKERS = "osD^vPX"
 _SIZE_NAMES = {"params": "parameters", "macs": "MACs", "units": "hidden units"}
 # Labels are the user's text, never mathematics. The salt makes the same plot give the same file.
-_STYLE = {"text.parse_math": False, "svg.hashsalt": "prunetune", "font.size": 10}
+_STYLE: dict[Any, Any] = {"text.parse_math": False, "svg.hashsalt": "prunetune", "font.size": 10}
 _WIDEST_GAP = 0.25  # Below the best accuracy. One collapsed model must not flatten all the others.
 
 
@@ -29,7 +30,11 @@ def accuracy_against_size(board: pd.DataFrame, labels: Sequence[str], measure: s
             points = board[board["method"] == label].sort_values("size")
             if len(points):
                 masked = points["kind"].iloc[0] == "mask"
-                style = {"color": colour, "marker": marker, "linestyle": "--" if masked else "-"}
+                style: dict[str, Any] = {
+                    "color": colour,
+                    "marker": marker,
+                    "linestyle": "--" if masked else "-",
+                }
                 spread = points["test_accuracy_std"].fillna(0)
                 line = axes.errorbar(
                     points["size"], points["test_accuracy"], spread, markersize=5, elinewidth=0.8, **style

@@ -85,13 +85,15 @@ class Dispatcher:
                 stage for needed in self._trial(row).stages(self._task) for stage in self._lacking(needed)
             ]
         except Verdict as verdict:
-            return self._end_unrun(own, verdict.outcome())
+            self._end_unrun(own, verdict.outcome())
+            return None
         if not lacking:
             self._waiting.remove(row)
             return own
         for stage in lacking:
             if stage in self._broken:
-                return self._end_unrun(own, Outcome("failed", self._broken[stage]))
+                self._end_unrun(own, Outcome("failed", self._broken[stage]))
+                return None
         building = [assignment.work for assignment in self.running]
         return next((Assignment(stage) for stage in lacking if stage not in building), None)
 

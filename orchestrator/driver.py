@@ -14,7 +14,7 @@ from orchestrator.environment import environment
 from orchestrator.folder import StudyFolder
 from orchestrator.halving import Halving
 from orchestrator.ledger import Ledger
-from orchestrator.local_ray import local_ray
+from orchestrator.local_ray import local_ray, trials_at_once
 from orchestrator.plan import Plan
 from orchestrator.progress import show_progress
 from orchestrator.rows import selected_trials
@@ -83,7 +83,9 @@ def _run_trials(
     # Without budgets ASHA would stop the small models, and `confirm: all` asks for every result.
     halves = study.budgets and study.search.scheduler == "asha" and study.search.confirm == "selected"
     with show_progress(console, study, ledger, dispatcher), local_ray(folder.logs) as scratch:
-        run_tuner(plan.task, dispatcher, Halving(ledger.rows) if halves else None, scratch)
+        run_tuner(
+            plan.task, dispatcher, Halving(ledger.rows) if halves else None, trials_at_once(study), scratch
+        )
 
 
 def _time_models(plan: Plan, ledger: Ledger, folder: StudyFolder) -> None:

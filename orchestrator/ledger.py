@@ -6,7 +6,7 @@ them; its attributes hold the facts about the whole study, and values that arriv
 
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import optuna
 from optuna.distributions import BaseDistribution
@@ -130,7 +130,7 @@ class Ledger:
             return self._study(f"{order.label} @ front", ["maximize", "minimize"])
         return self._study(f"{order.label} @ {order.budget}", ["maximize"])
 
-    def _study(self, name: str, directions: list[str]) -> optuna.Study:
+    def _study(self, name: str, directions: list[Literal["minimize", "maximize"]]) -> optuna.Study:
         if name not in self._studies:
             self._studies[name] = optuna.create_study(
                 storage=self._storage, study_name=name, directions=directions, sampler=RandomSampler()

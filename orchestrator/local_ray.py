@@ -1,5 +1,6 @@
 """A Ray on this machine that listens on loopback only, and connects nowhere else."""
 
+import math
 import secrets
 import shutil
 import signal
@@ -12,12 +13,25 @@ from pathlib import Path
 
 import ray
 from ray._private import ray_constants
-from ray._raylet import AuthenticationTokenLoader
+from ray._private.utils import get_num_cpus
+from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 
 from orchestrator.environment import STAY_LOCAL, environment
+from search_spaces.errors import InputError
+from search_spaces.study import Study
 
 # Ray's sockets live under its folder, and a socket's path may not pass 107 bytes.
 _LONGEST_TEMP_ROOT = 24
+
+
+def trials_at_once(study: Study) -> int:
+    cpus = ray.cluster_resources().get("CPU", 0) if ray.is_initialized() else get_num_cpus()
+    if study.resources.cpu > cpus:
+        raise InputError(
+            f"resources.cpu: a trial asks for {study.resources.cpu:g}. Use at most {cpus:g} here."
+        )
+    slots = math.floor(cpus / study.resources.cpu)
+    return min(slots, study.search.max_concurrent or slots)
 
 
 @contextmanager
@@ -39,10 +53,12 @@ def local_ray(logs: Path) -> Iterator[Path]:
 def _start(scratch: Path) -> None:
     # Without this file in its home, a Ray head asks the cloud's metadata addresses who it is.
     home = scratch / "home"
-    (home / ".ray").mkdir(parents=True)
+    token = home / ".ray" / "auth_token"
+    token.parent.mkdir(mode=0o700, parents=True)
     (home / "ray_bootstrap_config.yaml").write_text("{}")
     # Ray would make this token itself, but announces it on the terminal, past Python's logging.
-    (home / ".ray" / "auth_token").write_text(secrets.token_hex(32))
+    token.touch(mode=0o600)
+    token.write_text(secrets.token_hex(32))
     AuthenticationTokenLoader.instance().reset_cache()
     on_terminate, clustered = signal.getsignal(signal.SIGTERM), ray_constants.ENABLE_RAY_CLUSTER
     ray_constants.ENABLE_RAY_CLUSTER = False  # In case the caller imported Ray before STAY_LOCAL was set.

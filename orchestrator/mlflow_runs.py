@@ -111,7 +111,8 @@ class RunWriter:
         )
 
     def _runs(self, tag: str, value: str) -> list[Run]:
-        query, runs, token = f"tags.`{tag}` = '{value}'", [], None
+        query, token = f"tags.`{tag}` = '{value}'", None
+        runs: list[Run] = []
         while True:
             page = self._client.search_runs([self._experiment], query, page_token=token)
             runs += page

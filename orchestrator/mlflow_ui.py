@@ -23,18 +23,8 @@ def ui_command(folder: StudyFolder, port: int) -> tuple[list[str], dict[str, str
         raise InputError(
             f"cannot listen on port {port}: {os.strerror(error.errno or 0)}. Use --port."
         ) from None
-    command = [
-        sys.executable,
-        "-m",
-        "mlflow",
-        "server",
-        "--host",
-        HOST,
-        "--port",
-        str(port),
-        "--workers",
-        "1",
-    ]
+    command = [sys.executable, "-m", "mlflow", "server", "--workers", "1"]
+    command += ["--host", HOST, "--port", str(port)]
     command += ["--backend-store-uri", sqlite_url(folder.mlflow_file)]
     command += ["--artifacts-destination", (folder.path / "artifacts").resolve().as_uri()]
     # A safe path keeps the user's own .py files from standing in for MLflow's imports.

@@ -42,7 +42,7 @@ class Plan:
 
 def make_plan(study: Study, say: Callable[[str], None] = lambda _: None) -> Plan:
     task = Task(study, load_data(study.data, say), cache_folder())
-    budgets = study.budgets or [None]
+    budgets: list[float | None] = [*study.budgets] or [None]
     return Plan(task, [_cell(label, budget, task) for label in study.methods for budget in budgets])
 
 

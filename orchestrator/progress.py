@@ -69,9 +69,8 @@ class _View:
         return f" (best so far {result(best[-1])})" if best else ""
 
     def _counts(self) -> tuple[int, int]:
-        return sum(row.finished for row in self._rows), len(
-            self._rows
-        ) + self._dispatcher.agenda.rows_to_come()
+        total = len(self._rows) + self._dispatcher.agenda.rows_to_come()
+        return sum(row.finished for row in self._rows), total
 
 
 def _ending(assignment: Assignment) -> str:

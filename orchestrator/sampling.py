@@ -44,7 +44,7 @@ def next_sampler(cell: Cell, tried: Sequence[Values], study: StudySpec) -> BaseS
     advisers: list[BaseSampler] = []
     if tried and study.search.sampler == "tpe":
         startup = startup_trials(study.trials)
-        advisers.append(TPESampler(n_startup_trials=startup, seed=seed, warn_independent_sampling=False))
+        advisers.append(TPESampler(n_startup_trials=startup, seed=seed))
     if tried and study.search.sampler != "grid":
         advisers.append(RandomSampler(seed))
     return _Unrepeated(distributions(cell), advisers, is_new, spare or cell.first)

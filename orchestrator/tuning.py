@@ -1,12 +1,9 @@
 """One Ray Tuner for the whole study, with the dispatcher as its searcher."""
 
-import logging
-import math
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import ray
 from ray import tune
 from ray.tune.schedulers import FIFOScheduler, TrialScheduler
 from ray.tune.search import Searcher
@@ -14,11 +11,8 @@ from ray.tune.search import Searcher
 from orchestrator.dispatcher import Assignment, Dispatcher
 from orchestrator.environment import environment
 from orchestrator.halving import Halving
-from search_spaces.errors import InputError
 from trainables.task import Task
 from trainables.trainable import OUTCOME, WORK, PruningTrainable
-
-logger = logging.getLogger(__name__)
 
 _RETRIES = 2  # After a worker's death. An exception in a trial is a result, and is not retried.
 
@@ -74,15 +68,9 @@ class CellScheduler(_Unsaved, FIFOScheduler):
         return TrialScheduler.STOP if stop else TrialScheduler.CONTINUE
 
 
-def run_tuner(task: Task, dispatcher: Dispatcher, halving: Halving | None, scratch: Path) -> None:
+def run_tuner(task: Task, dispatcher: Dispatcher, halving: Halving | None, slots: int, scratch: Path) -> None:
     study = task.study
-    cpus = ray.cluster_resources().get("CPU", 0)
-    if study.resources.cpu > cpus:
-        raise InputError(
-            f"resources.cpu: a trial asks for {study.resources.cpu:g} CPUs, but Ray has {cpus:g}."
-        )
-    slots = min(math.floor(cpus / study.resources.cpu), study.search.max_concurrent or math.inf)
-    searcher = CellSearcher(dispatcher, int(slots))
+    searcher = CellSearcher(dispatcher, slots)
     trainable = tune.with_parameters(PruningTrainable, task=task, home=str(Path.home()))
     with environment(
         TUNE_MAX_PENDING_TRIALS_PG=str(slots),  # Or Tune starts the actors one by one.

@@ -48,10 +48,15 @@ def _carry_out(study: Study, folder: StudyFolder, quiet: bool, recheck: Callable
 
         plan = make_plan(study, say=console.print)
         from orchestrator.driver import drive
+        from orchestrator.local_ray import trials_at_once
 
+        workers = trials_at_once(study)
         with folder.locked():
             recheck()  # Another process may have written the folder in the meantime.
-            console.print(f"{study.name}: {len(plan.cells)} cells, in {folder.path}", soft_wrap=True)
+            console.print(
+                f"{study.name}: {len(plan.cells)} cells, {workers} trials at a time, in {folder.path}",
+                soft_wrap=True,
+            )
             if not folder.holds_study:
                 folder.write_study(study)
             try:

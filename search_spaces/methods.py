@@ -2,7 +2,7 @@
 
 from typing import Annotated, ClassVar, Literal
 
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
 from search_spaces.domains import Choice, Range, Space, Values
 from search_spaces.section import Count, NonNegative, Positive, Real, Whole
@@ -54,6 +54,13 @@ class HgnpSettings(KeepSettings):
         return {"warmup_epochs": (outline.method_epochs - 1, why)}
 
 
+def _two_names(span: str) -> str:
+    names = [name.strip() for name in span.split(":")]
+    if len(names) != 2 or not all(names):
+        raise ValueError(f'write "first:last" with two layers\' names, such as "fc1:act3", got {span!r}.')
+    return ":".join(names)
+
+
 class EdmdSettings(Settings):
     """Replaces a span of layers by a linear map on a dictionary of functions (Sugishita et al.)."""
 
@@ -73,7 +80,7 @@ class EdmdSettings(Settings):
     truncation: Literal["svd", "data"] = Field(
         "data", description="Keep the leading directions of A (svd, the paper's) or of Φ(X)A (data)."
     )
-    span: Annotated[str, Field(pattern=r"^[^:]+:[^:]+$")] | None = Field(
+    span: Annotated[str, AfterValidator(_two_names)] | None = Field(
         None, description='"first:last" layer to replace. Null: the paper\'s, widened if the budget needs it.'
     )
 

@@ -1,6 +1,6 @@
 """What a trial has to say about itself. Plain data, so that the ledger can be read without torch."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Literal
 
 from search_spaces.domains import Values
@@ -29,7 +29,7 @@ class Outcome:
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Outcome":
-        return cls(**stored | {"history": [Epoch(**epoch) for epoch in stored["history"]]})
+        return replace(cls(**stored), history=[Epoch(**epoch) for epoch in stored["history"]])
 
 
 class Verdict(Exception):

@@ -79,6 +79,8 @@ def build(stage: Stage, task: Task) -> Iterator[Epoch]:
     """Compute the stage unless it is there. Whoever comes second waits for the first."""
     if is_cached(stage, task):
         return
+    for needed in stage.needs():
+        fetch(needed, task)
     folder = _folder(stage, task)
     partial = folder.with_suffix(".partial")
     folder.parent.mkdir(parents=True, exist_ok=True)

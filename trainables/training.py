@@ -58,6 +58,7 @@ class Trainer:
             yield self.epoch()
         self._phase.at_end(self.model)
 
+    @torch.enable_grad()  # A caller that only reads a stage may be the first to need it trained.
     def epoch(self, after_step: Callable[[int], None] = lambda _: None) -> Epoch:
         """Train one epoch. Its batches depend on the seed and its number alone, so it can be replayed."""
         recipe, train = self._phase.recipe, self._data.train

@@ -31,12 +31,10 @@ _DOWNLOAD_PATIENCE = 15  # Seconds without a byte.
 def load_idx(spec: DataSpec, say: Callable[[str], None]) -> tuple[Labelled, Labelled]:
     downloads = cache_folder() / "data" / spec.name
     roots = [Path(root).expanduser() for root in (spec.root, os.environ.get("PRUNETUNE_DATA")) if root]
-    paths = _find(spec.name, [*roots, downloads])
+    paths = _find(spec, [*roots, downloads])
     if paths is None:
         missing = f"data: {spec.name} is not in {' or '.join(map(str, [*roots, downloads]))}"
-        remedy = (
-            f"Point data.root or $PRUNETUNE_DATA at a folder with {FILES[0]}.gz and its three companions."
-        )
+        remedy = f"Put its four IDX files in a folder {spec.name}/ under data.root or $PRUNETUNE_DATA."
         if not spec.download:
             raise InputError(f"{missing}, and data.download is false. {remedy}")
         try:
@@ -46,9 +44,15 @@ def load_idx(spec: DataSpec, say: Callable[[str], None]) -> tuple[Labelled, Labe
     return _read_pair(*paths[:2]), _read_pair(*paths[2:])
 
 
-def _find(name: str, roots: list[Path]) -> list[Path] | None:
+def _find(spec: DataSpec, roots: list[Path]) -> list[Path] | None:
     for root in roots:
-        for folder in (root / name, root / _TORCHVISION_NAMES[name] / "raw", root):
+        folders = [root / spec.name, root / _TORCHVISION_NAMES[spec.name] / "raw"]
+        # Both data sets use the same file names. Loose files count only if something says which they are.
+        hint = (root.parent if root.name == "raw" else root).name.lower()
+        named = "fashion-mnist" if "fashion" in hint else "mnist" if "mnist" in hint else None
+        if named == spec.name or (named is None and str(root) == spec.root):
+            folders.append(root)
+        for folder in folders:
             found = [_plain_or_zipped(folder / file) for file in FILES]
             if all(path.is_file() for path in found):
                 return found

@@ -1,8 +1,7 @@
 """A model's size in the study's measure, and how much must go to meet a target."""
 
 import copy
-import math
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
 
 import torch
 from torch import Tensor, nn
@@ -38,8 +37,8 @@ class Sizer:
         return sum(len(model.get_parameter(f"{group.producers[0]}.weight")) for group in self._groups)
 
     def allowance(self, share: float) -> int:
-        # The nudge keeps 0.29 * 100 from rounding down to 28.
-        return math.floor(share * self.dense * (1 + 1e-12))
+        """The largest size whose share is at most `share`. Not a product: 0.29 * 100 rounds down to 28."""
+        return bisect_right(range(1, 2 * self.dense), share, key=lambda size: size / self.dense)
 
     def size_without(self, model: nn.Module, groups: list[Group], units: Tensor) -> int:
         smaller = copy.deepcopy(model)

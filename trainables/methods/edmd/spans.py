@@ -61,7 +61,7 @@ def _head(model: nn.Module, task: Task) -> list[Call]:
 
 
 def _slice_of(written: str, names: list[str]) -> slice:
-    first, last = (name.strip() for name in written.split(":"))
+    first, last = written.split(":")
     for name in (first, last):
         if name not in names:
             raise InputError(f"span: {unknown('fully connected layer', name, names)}")

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
+from torch.nn.grad import conv1d_weight, conv2d_weight
 
 from trainables.layers import Weighted, per_unit, watching, weighted_layers
 from trainables.methods.hgnp.batch_norm import differentiable_batch_norm
@@ -102,7 +103,7 @@ def _gather(layer: Weighted, a: Tensor, response: Tensor) -> Tensor:
     if isinstance(layer, nn.Linear):
         weighted = response.T @ a
     else:
-        gradient = nn.grad.conv1d_weight if isinstance(layer, nn.Conv1d) else nn.grad.conv2d_weight
+        gradient = conv1d_weight if isinstance(layer, nn.Conv1d) else conv2d_weight
         weighted = gradient(a, layer.weight[:1].shape, response, layer.stride, layer.padding, layer.dilation)
     return (
         weighted.flatten() if layer.bias is None else torch.cat([weighted.flatten(), response.sum().view(1)])

@@ -40,6 +40,9 @@ class Spectral(Method[SpectralSettings]):
         least = 100 * sizer.fewest_to_remove(model, groups, order, budget) / _hidden_units(task)
         return space | {"percentile": clip(space["percentile"], low=least)}
 
+    def check(self) -> None:
+        require_fit(self.task.sizer.narrowest, self.task, self.budget or 1, "the smallest possible model")
+
     def stages(self) -> list[Stage]:
         return [SpectralRun(self.seed, self.settings.protocol)]
 

@@ -54,10 +54,8 @@ def set_trainable(model: nn.Module, eigenvalues: bool, eigenvectors: bool) -> No
 
 def relevance(model: nn.Module, group: Group, norm_after: dict[str, str]) -> Tensor:
     """|λ| of each unit. Coupled channels have several, and take the mean."""
-    eigenvalues = [
-        model.get_parameter(f"{norm_after.get(name, name)}.eigenvalues") for name in group.producers
-    ]
-    return torch.stack(eigenvalues).detach().abs().mean(dim=0)
+    names = [f"{norm_after.get(name, name)}.eigenvalues" for name in group.producers]
+    return torch.stack([model.get_parameter(name).detach() for name in names]).abs().mean(dim=0)
 
 
 @torch.no_grad()

@@ -1,0 +1,168 @@
+"""One study through the command line, on real Ray, Optuna and MLflow, with its sockets watched."""
+
+import ipaddress
+import re
+import shutil
+import socket
+import subprocess
+import urllib.request
+from types import SimpleNamespace
+
+import pandas as pd
+import psutil
+import pytest
+
+import prunetune
+from search_spaces.yaml_text import dump
+from tests.helpers import PRUNETUNE, assert_mlflow_mirrors, command, mlflow_runs, small_study, wait_until
+
+STUDY = small_study(
+    name="<b>[red]50%_a",
+    budgets=[0.5, 0.2],
+    trials=3,
+    seeds=[0, 1],
+    finetune={"epochs": 2},
+    search={"sampler": "grid", "max_concurrent": 1},
+    methods={
+        "spline": {"rho": 0.05},
+        "hgnp": {"mu": [0.001, 1e30], "bound": 0},
+        "edmd": {"rank": [4, 1, 15]},
+        "spectral": {"protocol": "pre"},
+        "koopman": {"epoch": 2},
+        "=1+1": {"method": "l1", "scope": "layer"},
+    },
+)
+COLUMNS = (
+    "trial method kind budget seed phase status message selected param.rho val_accuracy test_accuracy "
+    "pruned_accuracy params keep macs executed_macs bytes latency_ms train_macs seconds node mlflow_run_id"
+)
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    home = tmp_path_factory.mktemp("user")
+    for name in ("analysis", "models", "data"):
+        (home / f"{name}.py").write_text("raise SystemExit('the wrong module')")
+    (home / "study.yaml").write_text(dump(STUDY))
+    watch = ["strace", "-f", "--seccomp-bpf", "-qq", "-s0", "-etrace=bind,connect,sendto,sendmsg,sendmmsg"]
+    prefix = [*watch, "-o", home / "sockets"] if shutil.which("strace") else []
+    folder = home / "a b%20?#é"
+    ran = command("run", "study.yaml", "--out", folder, cwd=home, prefix=prefix)
+    assert ran.returncode == 0, ran.stderr
+    return SimpleNamespace(home=home, folder=folder, ran=ran, trials=prunetune.load(folder).trials)
+
+
+def test_it_listens_on_loopback_only_and_connects_nowhere_else(study):
+    if not (study.home / "sockets").exists():
+        pytest.skip("needs strace")
+    calls = (study.home / "sockets").read_text()
+    addresses = {ipaddress.ip_address(a) for a in re.findall(r'(?:inet_addr\(|AF_INET6, )"([^"]+)"', calls)}
+    assert re.search(r"bind\(.*127\.0\.0\.1", calls) and re.search(r"connect\(.*127\.0\.0\.1", calls)
+    assert [a for a in addresses if not (getattr(a, "ipv4_mapped", None) or a).is_loopback] == []
+
+
+def test_the_folder_and_the_table(study):
+    files = {path.name for path in study.folder.iterdir()}
+    assert files >= {"study.yaml", "study.db", "mlflow.db", "trials.csv", "report.html", "logs", "models"}
+    table = pd.read_csv(study.folder / "trials.csv")
+    assert set(table) >= set(COLUMNS.split())
+    assert table["trial"].tolist() == study.trials["trial"].tolist() == list(range(len(table)))
+    assert table.loc[table["phase"] == "dense", "seed"].tolist() == [0, 1]
+    assert table["latency_ms"].notna().equals(table["selected"] | (table["phase"] == "dense"))
+
+
+def test_each_cell_confirms_its_best_trial_within_its_budget(study):
+    cells = study.trials.groupby(["method", "budget"])
+    assert len(cells) == 12
+    for (_, budget), cell in cells:
+        winner, repeat = cell[cell["selected"]].itertuples()
+        assert (winner.phase, winner.seed, repeat.phase, repeat.seed) == ("search", 0, "confirm", 1)
+        assert winner.val_accuracy == cell.loc[cell["phase"] == "search", "val_accuracy"].max()
+        assert repeat.confirms == winner.trial and cell["keep"].max() <= budget
+
+
+def test_bad_trials_end_with_a_reason_and_the_study_goes_on(study):
+    trials = study.trials
+    assert set(trials.loc[trials["param.mu"] == 1e30, "status"]) == {"failed"}
+    assert set(trials.query("`param.rank` == 15 and budget == 0.2")["status"]) == {"infeasible"}
+    assert set(trials.loc[trials["param.rank"] == 1, "status"]) == {"stopped"}
+    unranked = trials[trials["status"] != "complete"]
+    assert (
+        not unranked["selected"].any()
+        and unranked["test_accuracy"].isna().all()
+        and unranked["message"].all()
+    )
+
+
+def test_mlflow_has_one_child_for_each_row_with_settings_epochs_and_figures(study):
+    assert_mlflow_mirrors(study.folder, study.trials)
+    client, _, children = mlflow_runs(study.folder)
+    runs = {run.info.run_id: run for run in children}
+    for row in study.trials.to_dict("records"):
+        data = runs[row["mlflow_run_id"]].data
+        assert (data.tags["status"], data.tags["selected"]) == (row["status"], str(row["selected"]).lower())
+        if row["status"] == "complete":
+            assert all(data.metrics[name] == row[name] for name in ("val_accuracy", "test_accuracy", "keep"))
+            epochs = {"dense": 3, "hgnp": 5, "spectral": 5, "koopman": 3}.get(row["method"], 2)
+            losses = client.get_metric_history(row["mlflow_run_id"], "train_loss")
+            assert [loss.step for loss in losses] == list(range(1, epochs + 1))
+        if row["method"] == "spline":
+            assert (data.params["rho"], float(data.params["keep"])) == ("0.05", row["budget"])
+
+
+def test_the_terminal_gets_plain_lines_and_the_chatter_goes_to_the_logs(study):
+    progress, summary = study.ran.stdout.split("Leaderboard")
+    assert study.ran.stderr == "" and "\x1b" not in study.ran.stdout
+    heading, *lines = progress.strip().splitlines()
+    assert heading.startswith("<b>[red]50%_a: 12 cells")
+    assert all(re.match(r"\[\d+/\d+\] ", line) for line in lines) and "best so far" in progress
+    assert "report.html" in summary and "prunetune ui" in summary
+    assert "optuna" in (study.folder / "logs" / "study.log").read_text()
+    assert len([line for line in lines if "dense training (seed 0)" in line]) <= 1
+
+
+def test_a_different_study_is_refused_and_the_same_one_changes_nothing(study):
+    before = (study.folder / "trials.csv").read_bytes()
+    refused = command("run", "study.yaml", "--out", study.folder, "--set", "train.lr=0.1", cwd=study.home)
+    assert refused.returncode == 2 and "a different study (train.lr differs)" in refused.stderr
+    assert command("run", "study.yaml", "--out", study.folder, cwd=study.home).returncode == 0
+    assert (study.folder / "trials.csv").read_bytes() == before
+
+
+def test_a_copied_folder_gives_its_status_and_rebuilds_its_views(study, tmp_path):
+    copy = shutil.copytree(study.folder, tmp_path / "copy")
+    for view in ("trials.csv", "report.html", "mlflow.db"):
+        (copy / view).unlink()
+    assert "is finished" in command("status", copy, cwd=study.home).stdout
+    assert command("report", copy, cwd=study.home).returncode == 0
+    for view in ("trials.csv", "report.html"):
+        assert (copy / view).read_bytes() == (study.folder / view).read_bytes()
+    assert command("resume", copy, cwd=study.home).returncode == 0
+    assert_mlflow_mirrors(copy, prunetune.load(copy).trials)
+
+
+def test_the_ui_serves_the_runs_on_loopback(study):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        port = taken.getsockname()[1]
+        refused = command("ui", study.folder, "--port", port, cwd=study.home)
+    assert refused.returncode == 2 and "Use --port" in refused.stderr
+
+    url = f"http://127.0.0.1:{port}/api/2.0/mlflow/runs/get?run_id={study.trials['mlflow_run_id'][0]}"
+
+    def reply():
+        try:
+            return urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url, timeout=30).read()
+        except OSError:
+            assert server.poll() is None
+            return None
+
+    server = psutil.Popen(
+        [PRUNETUNE, "ui", study.folder, "--port", str(port)], cwd=study.home, stderr=subprocess.DEVNULL
+    )
+    try:
+        assert b"#0 dense, seed 0" in wait_until(reply)
+        family = [server, *server.children(recursive=True)]
+        assert {link.laddr.ip for process in family for link in process.net_connections()} == {"127.0.0.1"}
+    finally:
+        server.terminate()
+        server.wait(60)

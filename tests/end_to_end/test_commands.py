@@ -1,0 +1,78 @@
+"""The commands that start no Ray."""
+
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+
+from search_spaces.methods import SETTINGS
+from search_spaces.study_file import PRESETS
+from tests.helpers import command
+
+ROOT = Path(__file__).parents[2]
+PACKAGES = ("prunetune", "orchestrator", "trainables", "search_spaces", "analysis")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["run", "quickstart", "--set", "methods.splin="], "Did you mean 'spline'?"),
+        (["run", "quickstart", "--set", "methods.koopman.epoch=99"], "methods.koopman.epoch: 99 is too late"),
+        (["run", "quickstart", "--set", "methods.edmd.span=fc1:act9"], "methods.edmd.span: unknown"),
+        (["run", "quickstart", "--set", "resources.cpu=9999"], "resources.cpu"),
+        (["run", "fashion-mlp", "--set", "data.download=false"], "fashion-mnist is not in"),
+        (["run", "absent.yaml"], "cannot read absent.yaml"),
+        (["run", "quickstart", "--out", "."], "exists and holds no study"),
+        (["run", "quickstart", "--out", "study.yaml/below"], "cannot write to study.yaml/below"),
+        (["resume", "."], "holds no study"),
+        (["status", "absent"], "holds no study"),
+        (["init"], "study.yaml exists already"),
+        (["init", "fashion"], "Did you mean 'fashion-mlp'?"),
+    ],
+)
+def test_bad_input_ends_with_status_2_one_line_and_nothing_written(tmp_path, monkeypatch, arguments, words):
+    monkeypatch.delenv("PRUNETUNE_DATA", raising=False)
+    (tmp_path / "study.yaml").write_text("mine")
+    ran = command(*arguments, cwd=tmp_path)
+    assert (ran.returncode, ran.stdout, len(ran.stderr.splitlines())) == (2, "", 1)
+    assert words in ran.stderr
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"study.yaml": "mine"}
+
+
+@pytest.mark.parametrize("arguments", [["--help"], ["list"], ["run", "quickstart", "--set", "trails=1"]])
+def test_help_and_a_bad_study_import_neither_torch_nor_ray(tmp_path, arguments):
+    ran = command(*arguments, cwd=tmp_path, prefix=[sys.executable, "-X", "importtime"])
+    imported = {line.rpartition("|")[2].strip() for line in ran.stderr.splitlines()}
+    assert "typer" in imported and not imported & {"torch", "ray", "mlflow", "optuna"}
+
+
+def test_init_writes_a_study_whose_plan_can_be_shown(tmp_path):
+    assert command("init", cwd=tmp_path).returncode == 0
+    changes = ["--set", "model={name: cnn, head: []}", "--set", "budgets=[0.5, 0.2]"]
+    plan = command("run", "study.yaml", "--dry-run", *changes, cwd=tmp_path).stdout
+    assert "not applicable: this model has no fully connected hidden layers" in plan
+    assert "dense training (seed 2)" in plan and "Koopman modes (seed 0, epoch 12)" in plan
+    assert "At most 106 search trials in 14 cells, 28 confirmations and 3 dense models" in plan
+    assert [path.name for path in tmp_path.iterdir()] == ["study.yaml"]
+
+
+def test_list_shows_every_preset_method_and_setting(tmp_path):
+    listing = command("list", cwd=tmp_path).stdout
+    settings = [name for method in SETTINGS.values() for name in method.model_fields]
+    assert all(name in listing for name in [*PRESETS, *SETTINGS, *settings])
+
+
+def test_the_wheel_holds_every_file_of_the_packages(tmp_path):
+    source = tmp_path / "source"
+    for package in PACKAGES:
+        shutil.copytree(ROOT / package, source / package, ignore=shutil.ignore_patterns("__pycache__"))
+    wanted = {path.relative_to(source).as_posix() for path in source.rglob("*") if path.is_file()}
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, source)
+    build = ["pip", "wheel", "--no-deps", "--no-index", "--no-build-isolation", "-q", "-w", tmp_path, source]
+    subprocess.run([sys.executable, "-m", *build], check=True)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        assert {name for name in wheel.namelist() if ".dist-info" not in name} == wanted

@@ -1,0 +1,83 @@
+import os
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+import torch
+
+import prunetune
+from tests.helpers import BN_MLP, assert_mlflow_mirrors, command, digits, small_study
+
+STUDY = small_study(trials=4, seeds=[0, 1], methods=["spline", "edmd"])
+
+
+@pytest.fixture(scope="module")
+def results(tmp_path_factory):
+    before = dict(os.environ)
+    results = prunetune.run(prunetune.Study(**STUDY), out=tmp_path_factory.mktemp("api"), quiet=True)
+    assert os.environ["HOME"] == before["HOME"] and not [name for name in os.environ if "TUNE_M" in name]
+    return results
+
+
+def test_without_budgets_each_method_has_a_front_and_nothing_is_stopped(results):
+    assert set(results.trials["status"]) == {"complete"} and results.trials["budget"].isna().all()
+    searched = results.trials[results.trials["phase"] == "search"]
+    for _, cell in searched.groupby("method"):
+        assert len(cell) == 4 and cell["keep"].nunique() > 1
+        for row in cell.itertuples():
+            others = cell.drop(row.Index)
+            beaten = ((others["keep"] <= row.keep) & (others["val_accuracy"] >= row.val_accuracy)).any()
+            assert row.selected != beaten
+    assert set(results.leaderboard["seeds"]) == {2}
+    assert len(results.leaderboard) == searched["selected"].sum() + 1
+
+
+def test_a_loaded_model_gives_its_accuracy_and_can_be_trained(results):
+    loaded, test = prunetune.load(results.path), digits().test
+    inputs = (torch.tensor(test.inputs) - loaded.normalization["mean"]) / loaded.normalization["std"]
+    for row in loaded.trials[loaded.trials["selected"]].itertuples():
+        model = loaded.load_model(row.trial)
+        assert (model(inputs).argmax(1).numpy() == test.labels).mean() == row.test_accuracy
+        model(inputs).sum().backward()
+        assert model.out.weight.grad.any()
+    with pytest.raises(prunetune.InputError, match="has no trial 999"):
+        loaded.load_model(999)
+
+
+def test_a_script_can_use_prunetune_beside_its_own_analysis_module(results, tmp_path):
+    (tmp_path / "analysis.py").write_text("MINE = 7")
+    script = f"import prunetune; print(len(prunetune.load({str(results.path)!r}).leaderboard) > 0)"
+    script += "; import analysis; print(analysis.MINE)"
+    ran = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True)
+    assert ran.stdout.split() == ["True", "7"], ran.stderr
+
+
+def test_resuming_in_the_same_process_runs_only_what_was_added(results):
+    old = results.trials
+    new = prunetune.resume(results.path, overrides=["methods.random=", "trials=5"], quiet=True).trials
+    same = ["trial", "method", "seed", "val_accuracy", "seconds", "mlflow_run_id"]
+    pd.testing.assert_frame_equal(new[same][: len(old)], old[same])
+    assert new[new["phase"] == "search"].groupby("method").size().to_dict() == {
+        "edmd": 5,
+        "random": 5,
+        "spline": 5,
+    }
+    assert_mlflow_mirrors(results.path, new)
+
+
+def test_a_method_with_only_failed_trials_ends_with_status_1(tmp_path):
+    """BatchNorm raises on a batch of one."""
+    changes = [
+        f"model={BN_MLP}",
+        "finetune.batch_size=1",
+        "budgets=0.5",
+        "methods=[l1]",
+        "train.epochs=1",
+        "seeds=0",
+    ]
+    ran = command("run", "quickstart", *(f"--set={change}" for change in changes), cwd=tmp_path)
+    assert ran.returncode == 1 and "every trial of l1 failed" in ran.stderr
+    assert "No result for l1 @ 0.5: failed: ValueError" in ran.stdout
+    assert "Traceback" not in ran.stdout + ran.stderr
+    assert "Traceback" in (tmp_path / "studies/quickstart/logs/study.log").read_text()

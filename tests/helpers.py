@@ -1,0 +1,81 @@
+import functools
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+from search_spaces.study import DataSpec
+from search_spaces.study_file import read_study
+from trainables.data import load_data
+from trainables.folders import cache_folder
+from trainables.task import Task
+from trainables.trial import Trial, perform
+
+MLP = {"name": "mlp", "hidden": [24, 20, 16]}
+BN_MLP = {"name": "mlp", "hidden": [24, 20], "batch_norm": True, "activation": "elu"}
+CNN = {"name": "cnn", "channels": [4, 6], "head": [48, 32]}
+
+PRUNETUNE = str(Path(sys.executable).with_name("prunetune"))
+
+needs_data = pytest.mark.skipif(
+    not os.environ.get("PRUNETUNE_DATA"),
+    reason="set PRUNETUNE_DATA to a folder with mnist/ and fashion-mnist/",
+)
+
+
+def small_study(**changes):
+    train = {"epochs": 3, "batch_size": 64, "lr": 0.05}
+    return {"model": MLP, "data": "digits", "train": train, "finetune": {"epochs": 1}, "seeds": [0]} | changes
+
+
+@functools.cache
+def digits():
+    return load_data(DataSpec(name="digits"))
+
+
+def make_task(cache=None, **changes):
+    return Task(read_study(small_study(**changes)), digits(), cache or cache_folder())
+
+
+def run_trial(task, method, values, budget, path, seed=0):
+    *_, outcome = perform(Trial(method, values, seed, budget, path), task)
+    return outcome
+
+
+def command(*arguments, cwd, prefix=()):
+    return subprocess.run(
+        [*prefix, PRUNETUNE, *map(str, arguments)], cwd=cwd, capture_output=True, text=True, timeout=600
+    )
+
+
+def wait_until(condition, seconds=180):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.2)
+    return found
+
+
+def mlflow_runs(folder):
+    """The client, the study's parent runs and their children."""
+    from mlflow import MlflowClient
+
+    from orchestrator.folder import sqlite_url
+
+    client = MlflowClient(sqlite_url(folder / "mlflow.db"))
+    runs = client.search_runs([experiment.experiment_id for experiment in client.search_experiments()])
+    children = [run for run in runs if "mlflow.parentRunId" in run.data.tags]
+    return client, [run for run in runs if "mlflow.parentRunId" not in run.data.tags], children
+
+
+def assert_mlflow_mirrors(folder, trials):
+    client, (parent,), children = mlflow_runs(folder)
+    assert sorted(run.info.run_id for run in children) == sorted(trials["mlflow_run_id"])
+    assert {run.data.tags["mlflow.parentRunId"] for run in children} == {parent.info.run_id}
+    assert "RUNNING" not in {run.info.status for run in [parent, *children]}
+    for run in children:
+        steps = [metric.step for metric in client.get_metric_history(run.info.run_id, "val_accuracy")]
+        assert sorted(steps) == sorted(set(steps))

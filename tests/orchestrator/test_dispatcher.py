@@ -1,0 +1,47 @@
+from orchestrator.dispatcher import Dispatcher
+from orchestrator.folder import StudyFolder
+from orchestrator.ledger import Ledger
+from orchestrator.plan import make_plan
+from search_spaces.study_file import read_study
+from tests.helpers import small_study
+from trainables.stages import is_cached
+from trainables.trial import perform
+
+
+def work_through(folder, **changes):
+    """As a cluster with endless workers would: all that can start, in waves."""
+    plan = make_plan(read_study(small_study(budgets=[0.5, 0.3], seeds=[0, 1], trials=2, **changes)))
+    folder.mkdir()
+    ledger = Ledger(folder / "study.db")
+    dispatcher, stages = Dispatcher(plan, ledger, StudyFolder(folder)), []
+    while wave := list(iter(dispatcher.assign, None)):
+        for assignment in wave:
+            needs = assignment.work.stages(plan.task) if assignment.row else assignment.work.needs()
+            assert all(is_cached(stage, plan.task) for stage in needs)
+            stages += [] if assignment.row else [str(assignment)]
+        for assignment in wave:
+            for outcome in perform(assignment.work, plan.task):
+                dispatcher.report(assignment, outcome)
+    assert not dispatcher.has_work
+    return ledger.rows, stages
+
+
+def test_each_stage_runs_once_before_its_trials_and_a_second_study_runs_none(tmp_path, monkeypatch):
+    monkeypatch.setenv("PRUNETUNE_CACHE", str(tmp_path / "cache"))
+    methods = ["koopman", "spectral", "edmd"]
+    rows, stages = work_through(tmp_path / "first", methods=methods)
+    assert stages[:2] == ["dense training (seed 0)", "dense training (seed 1)"]
+    assert len(stages) == len(set(stages)) > 6 and all(row.complete for row in rows)
+
+    again, stages = work_through(tmp_path / "second", methods=methods)
+    assert stages == []
+    results = [
+        sorted((r.cell[0], r.outcome.figures["test_accuracy"]) for r in each) for each in (rows, again)
+    ]
+    assert results[0] == results[1]
+
+
+def test_a_failed_stage_fails_its_trials_and_is_not_tried_again(tmp_path):
+    rows, stages = work_through(tmp_path / "study", methods=["koopman"], train={"epochs": 2, "lr": 1e12})
+    assert len(stages) == 2 and len(rows) == 6
+    assert all(row.outcome.status == "failed" and "dense training" in row.outcome.message for row in rows)

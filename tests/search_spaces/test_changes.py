@@ -1,0 +1,33 @@
+import pytest
+
+from search_spaces.changes import check_extension
+from search_spaces.errors import InputError
+from search_spaces.study_file import read_study
+
+OLD = read_study({"model": "mlp", "data": "digits", "budgets": [0.5], "seeds": [0, 1], "methods": ["spline"]})
+
+
+@pytest.mark.parametrize(
+    "change", ["trials=12", "seeds=[0, 1, 5]", "budgets=[0.1, 0.5]", "methods.l1=", "search.max_concurrent=1"]
+)
+def test_a_study_can_grow(change):
+    new = read_study(OLD, [change])
+    assert new != OLD
+    check_extension(OLD, new)
+
+
+@pytest.mark.parametrize(
+    ("change", "key"),
+    [
+        ("train.lr=0.5", "train.lr"),
+        ("seeds=[1, 0]", "seeds"),
+        ("seeds=[0]", "seeds"),
+        ("budgets=[0.1]", "budgets"),
+        ("methods.spline.rho=1", "methods.spline.rho"),
+        ("methods=[l1]", "methods.spline"),
+        ("data.split_seed=1", "data.split_seed"),
+    ],
+)
+def test_a_change_that_would_spoil_old_trials_is_refused_by_name(change, key):
+    with pytest.raises(InputError, match=f"^{key}: this change would invalidate"):
+        check_extension(OLD, read_study(OLD, [change]))

@@ -1,0 +1,147 @@
+import itertools
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from search_spaces.errors import InputError
+from tests.helpers import CNN, MLP, make_task, run_trial
+from trainables.dense import DenseRun
+from trainables.measure import count_macs, count_params
+from trainables.methods import make_method
+from trainables.methods.edmd.block import KoopmanBlock, Shape
+from trainables.methods.edmd.fit import least_squares
+from trainables.model_file import load_model
+
+NARROW = {"name": "mlp", "hidden": [6, 12, 8], "activation": "tanh"}
+
+
+@torch.no_grad()
+def pairs_by_hand(task):
+    """Into fc2 and out of act3, for the training samples that are classified correctly."""
+    model = DenseRun(0).final(task).model.eval()
+    inputs, labels = task.data.train.take(np.arange(len(task.data.train)))
+    right = model(inputs).argmax(1) == labels
+    return model[:3](inputs)[right].double().numpy(), model[:7](inputs)[right].double().numpy()
+
+
+def dictionary_by_hand(x, block, degree=None):
+    if degree:
+        powers = [p for p in itertools.product(range(degree + 1), repeat=x.shape[1]) if sum(p) <= degree]
+        return np.stack([(x**p).prod(axis=1) for p in powers], axis=1)
+    centres = block.dictionary.centres.double().numpy()
+    return np.hstack([np.ones((len(x), 1)), x, np.exp(-block.scale * ((x[:, None] - centres) ** 2).sum(2))])
+
+
+def fitted(task, **values):
+    pruned = make_method("edmd", values, task, 0, None).prune()
+    block = pruned.model.fc2
+    return pruned, block, lambda x: block(torch.tensor(x).float()).detach().numpy()
+
+
+@pytest.mark.parametrize(
+    ("model", "values"),
+    [
+        (MLP, {"dictionary_size": 70}),
+        (MLP, {"dictionary_size": 40, "epsilon": 0.01}),
+        (NARROW, {"dictionary": "monomial", "degree": 1}),
+        (NARROW, {"dictionary": "monomial", "degree": 3}),
+    ],
+)
+def test_the_fit_is_pinvs(model, values):
+    task = make_task(model=model)
+    x, y = pairs_by_hand(task)
+    pruned, block, predict = fitted(task, **values)
+    phi = dictionary_by_hand(x, block, values.get("degree"))
+    assert (pruned.solved["span"], pruned.solved["dictionary_size"]) == ("fc2:act3", phi.shape[1])
+    np.testing.assert_allclose(predict(x), phi @ np.linalg.pinv(phi) @ y, atol=1e-3)
+
+
+def test_both_truncations_are_numpys_and_data_fits_better():
+    task, errors = make_task(), {}
+    x, y = pairs_by_hand(task)
+    for truncation in ("svd", "data"):
+        _, block, predict = fitted(task, dictionary_size=50, rank=3, truncation=truncation)
+        phi = dictionary_by_hand(x, block)
+        a = np.linalg.pinv(phi) @ y
+        u, s, vh = np.linalg.svd(a if truncation == "svd" else phi @ a, full_matrices=False)
+        low_rank = u[:, :3] * s[:3] @ vh[:3]
+        np.testing.assert_allclose(predict(x), phi @ low_rank if truncation == "svd" else low_rank, atol=2e-3)
+        errors[truncation] = np.linalg.norm(predict(x) - y)
+    assert errors["data"] < errors["svd"]
+
+
+@given(st.integers(0, 999), st.sampled_from(["regular", "dead unit", "twin units", "few samples"]))
+def test_singular_dictionaries_predict_as_pinv_does(seed, flaw):
+    chance = np.random.default_rng(seed)
+    phi = chance.normal(size=(5 if flaw == "few samples" else 60, 8)) * chance.uniform(0.01, 100, size=8)
+    phi[:, 3] = {"dead unit": 0, "twin units": 2 * phi[:, 2]}.get(flaw, phi[:, 3])
+    y = chance.normal(size=(len(phi), 3))
+    a = least_squares(torch.tensor(phi.T @ phi), torch.tensor(phi.T @ y)).numpy()
+    np.testing.assert_allclose(phi @ a, phi @ np.linalg.pinv(phi) @ y, atol=1e-7)
+
+
+def test_a_fit_that_float32_cannot_hold_is_damped_and_says_so():
+    task = make_task(model=NARROW)
+    x, y = pairs_by_hand(task)
+    pruned, _, predict = fitted(task, dictionary_size=200, epsilon=1e-3)
+    _, _, linear = fitted(task, dictionary_size=7)
+    assert "ridge" in pruned.notes[0]
+    assert np.linalg.norm(predict(x) - y) < np.linalg.norm(linear(x) - y)
+
+
+def test_centres_are_training_inputs_and_a_prefix_of_one_order():
+    task = make_task()
+    small, large = (fitted(task, dictionary_size=size)[1].dictionary.centres for size in (40, 400))
+    assert torch.equal(small, large[: len(small)])
+    distances = torch.cdist(large.double(), torch.tensor(pairs_by_hand(task)[0]))
+    assert distances.min(dim=1).values.max() < 1e-4
+    stages = [make_method("edmd", {"dictionary_size": size}, task, 0, None).stages() for size in (30, 200)]
+    assert stages[0] == stages[1]
+
+
+@given(
+    st.integers(1, 6),
+    st.integers(1, 9),
+    st.integers(0, 9),
+    st.none() | st.integers(1, 3),
+    st.none() | st.integers(1, 12),
+)
+def test_the_size_formula_is_the_yardsticks(inputs, outputs, centres, degree, rank):
+    shape = Shape(inputs, outputs, 0 if degree else centres, degree, rank)
+    block = KoopmanBlock(shape, 1.0)
+    assert (shape.params, shape.macs) == (count_params(block), count_macs(block, torch.zeros(1, inputs)))
+    assert shape.params <= shape.centres * inputs + shape.functions * outputs
+
+
+@pytest.mark.parametrize(
+    ("model", "budget", "span"),
+    [
+        (MLP, 0.9, "fc2:act3"),
+        (MLP, 0.4, "fc1:act3"),
+        ({"name": "mlp", "hidden": [40]}, 0.9, "fc1:act1"),
+        (CNN, 0.9, "fc2:act2"),
+    ],
+)
+def test_the_papers_span_is_widened_only_when_it_must_be(model, budget, span):
+    assert make_method("edmd", {"rank": 4}, make_task(model=model), 0, budget).prune().solved["span"] == span
+
+
+@pytest.mark.parametrize("model", [NARROW, CNN | {"head": [6, 12]}])
+def test_monomials_can_be_fine_tuned_and_reloaded(model, tmp_path):
+    task = make_task(model=model, train={"epochs": 8, "batch_size": 32, "lr": 0.03})
+    outcome = run_trial(task, "edmd", {"dictionary": "monomial", "degree": 3}, None, tmp_path / "model")
+    inputs, labels = task.data.test.take(np.arange(len(task.data.test)))
+    right = int((load_model(tmp_path / "model")(inputs).argmax(1) == labels).sum())
+    assert right / len(labels) == outcome.figures["test_accuracy"] > 0.5
+
+
+def test_what_cannot_work_says_why(tmp_path):
+    headless = run_trial(make_task(model=CNN | {"head": []}), "edmd", {}, 0.5, tmp_path / "m")
+    assert headless.status == "not_applicable"
+    huge = run_trial(make_task(), "edmd", {"dictionary": "monomial", "degree": 9}, None, tmp_path / "m")
+    assert huge.status == "infeasible" and "the limit is 8,192" in huge.message
+    with pytest.raises(InputError, match="Did you mean 'act3'"):
+        make_method("edmd", {"span": "fc1:acct3"}, make_task(), 0, None)

@@ -1,0 +1,180 @@
+import copy
+
+import pytest
+import torch
+from torch import nn
+from torch.func import functional_call
+from torch.nn import functional
+
+from tests.helpers import make_task, run_trial
+from trainables.layers import weighted_layers
+from trainables.methods import make_method
+from trainables.methods.hgnp import curvature
+from trainables.methods.hgnp.batch_norm import differentiable_batch_norm
+from trainables.methods.hgnp.curvature import FlatLoss
+from trainables.methods.hgnp.sensitivity import sensitivities
+from trainables.models.cnn import ResidualBlock
+from trainables.surgery.discovery import find_groups
+from trainables.training import Trainer, cross_entropy
+
+NETWORKS = {
+    "relu": lambda: [nn.Flatten(), nn.Linear(32, 5), nn.ReLU(inplace=True), nn.Linear(5, 4), nn.ReLU()],
+    "tanh": lambda: [nn.Flatten(), nn.Linear(32, 5), nn.Tanh(), nn.Linear(5, 4), nn.ELU()],
+    "batch norm": lambda: [nn.Flatten(), nn.Linear(32, 4, bias=False), nn.BatchNorm1d(4), nn.ReLU()],
+    "conv": lambda: [nn.Conv2d(2, 4, 3, 2, 1), nn.Tanh(), nn.MaxPool2d(2), nn.Flatten()],
+    "residual": lambda: [ResidualBlock(2, 4, stride=2), nn.AdaptiveAvgPool2d(1), nn.Flatten()],
+}
+
+
+@pytest.fixture(params=NETWORKS)
+def problem(request):
+    torch.manual_seed(0)
+    model = nn.Sequential(*NETWORKS[request.param](), nn.Linear(4, 3)).double()
+    return model, torch.randn(16, 2, 4, 4, dtype=torch.float64) + 0.5, torch.randint(3, (16,))
+
+
+def direction(layer, block):
+    """v for one layer, by parameter."""
+    v, count = torch.outer(block.gamma, block.psi), layer.weight[0].numel()
+    parts = {"weight": v[:, :count].reshape(layer.weight.shape)}
+    return parts if layer.bias is None else parts | {"bias": v[:, count]}
+
+
+def dense_vhv(model, inputs, labels, name, parts):
+    """From the layer's whole Hessian, through PyTorch's own BatchNorm."""
+    model, sizes = copy.deepcopy(model), [part.numel() for part in parts.values()]
+
+    def loss(flat):
+        pieces = zip(parts.items(), flat.split(sizes), strict=True)
+        weights = {f"{name}.{key}": piece.view(part.shape) for (key, part), piece in pieces}
+        return functional.cross_entropy(functional_call(model, weights, (inputs,)), labels)
+
+    here = torch.cat([model.get_parameter(f"{name}.{key}").detach().flatten() for key in parts])
+    v = torch.cat([part.flatten() for part in parts.values()])
+    return float(v @ torch.autograd.functional.hessian(loss, here) @ v)
+
+
+def top_direction(model, loss):
+    name = max(loss.blocks, key=lambda name: loss.blocks[name].eigenvalue)
+    return name, direction(model.get_submodule(name), loss.blocks[name])
+
+
+def test_power_steps_find_the_top_eigenpair_of_the_formed_factors(problem):
+    model, inputs, labels = problem
+    loss = FlatLoss(1, 0)
+    for _ in range(300):
+        loss.loss_and_curvature(model, inputs, labels)
+
+    seen = {}
+    for name, layer in weighted_layers(model).items():
+        layer.register_forward_hook(lambda _, a, s, name=name: seen.update({name: (a[0], s)}) or s.clone())
+    value = cross_entropy(model, inputs, labels)
+    for name, (a, s) in seen.items():
+        layer, (g,) = model.get_submodule(name), torch.autograd.grad(value, s, retain_graph=True)
+        if isinstance(layer, nn.Conv2d):
+            a = functional.unfold(a, layer.kernel_size, padding=layer.padding, stride=layer.stride)
+            a, g = a.mT.flatten(0, 1), g.flatten(2).mT.flatten(0, 1)
+        a = a.detach() if layer.bias is None else functional.pad(a.detach(), (0, 1), value=1)
+        values, vectors = torch.linalg.eigh(torch.kron(len(inputs) * g.T @ g, a.T @ a / len(a)))
+        block = loss.blocks[name]
+        assert block.eigenvalue == pytest.approx(float(values[-1]), rel=1e-6)
+        assert abs(float(torch.kron(block.gamma, block.psi) @ vectors[:, -1])) == pytest.approx(1, abs=1e-6)
+
+
+def test_the_curvature_is_the_dense_hessians_whichever_layer_is_on_top(problem, monkeypatch):
+    model, inputs, labels = problem
+    real = curvature.top_block
+    for name, favourite in weighted_layers(model).items():
+
+        def biased(layer, *rest, favourite=favourite):
+            block = real(layer, *rest)
+            return curvature.Block(1e9, block.psi, block.gamma) if layer is favourite else block
+
+        monkeypatch.setattr(curvature, "top_block", biased)
+        loss = FlatLoss(1, 0)
+        _, found = loss.loss_and_curvature(model, inputs, labels)
+        expected = dense_vhv(model, inputs, labels, name, direction(favourite, loss.blocks[name]))
+        assert found.item() == pytest.approx(expected, rel=1e-8)
+
+
+def test_the_penaltys_gradient_matches_finite_differences(problem):
+    model, inputs, labels = problem
+    loss = FlatLoss(1, 0)
+    loss.loss_and_curvature(model, inputs, labels)[1].backward()
+    top = top_direction(model, loss)
+    for name, parameter in model.named_parameters():
+        step, sides = 1e-6 * torch.randn_like(parameter), []
+        for sign in (1, -1):
+            moved = copy.deepcopy(model)
+            moved.get_parameter(name).data += sign * step
+            sides.append(dense_vhv(moved, inputs, labels, *top))
+        assert float((parameter.grad * step).sum()) == pytest.approx(
+            (sides[0] - sides[1]) / 2, rel=1e-4, abs=1e-13
+        )
+
+
+def test_the_bound_switches_the_penalty(problem):
+    plain = cross_entropy(*problem).item()
+    assert FlatLoss(0.1, bound=1e9)(*problem).item() == pytest.approx(plain)
+    loss = FlatLoss(0.1, bound=1e-4)
+    penalised = loss(*problem).item()
+    excess = dense_vhv(*problem, *top_direction(problem[0], loss)) - 1e-4
+    assert excess > 0 and penalised == pytest.approx(plain + 0.1 * excess)
+
+
+def test_a_penalised_step_moves_batch_norms_statistics_once(problem):
+    model, inputs, labels = problem
+    twin = copy.deepcopy(model)
+    FlatLoss(1, 0)(model, inputs, labels).backward()
+    twin(inputs)
+    torch.testing.assert_close(model.state_dict(), twin.state_dict())
+    with differentiable_batch_norm(model.eval()):
+        torch.testing.assert_close(model(inputs), twin.eval()(inputs))
+
+
+def test_a_score_is_the_losss_change_when_one_samples_activation_is_scaled():
+    torch.manual_seed(0)
+    model = nn.Sequential(nn.Linear(3, 4), nn.Tanh(), nn.Linear(4, 3)).double()
+    inputs, labels = torch.randn(5, 3, dtype=torch.float64), torch.randint(3, (5,))
+    groups = find_groups(model, inputs)
+    (scores,) = sensitivities(model, groups, cross_entropy, (inputs, labels))
+    a, changes = model[:2](inputs).detach(), torch.zeros(5, 4, dtype=torch.float64)
+    for sample in range(5):
+        for unit in range(4):
+            nudge = torch.zeros_like(a)
+            nudge[sample, unit] = 1e-6
+            up, down = (cross_entropy(model[2], a * (1 + s * nudge), labels).item() for s in (1, -1))
+            changes[sample, unit] = (up - down) / 2e-6
+    torch.testing.assert_close(scores, changes.abs().mean(dim=0))
+    (penalised,) = sensitivities(model, groups, FlatLoss(1, 0), (inputs, labels))
+    assert not torch.allclose(penalised, scores, rtol=0.01)
+
+
+def test_scoring_leaves_the_model_untouched(problem):
+    model, inputs, labels = problem
+    before = copy.deepcopy(model.state_dict())
+    assert sensitivities(model, find_groups(model, inputs), FlatLoss(1, 0), (inputs, labels))
+    torch.testing.assert_close(model.state_dict(), before, atol=0, rtol=0)
+
+
+def units_by_epoch(values):
+    task = make_task(method_epochs=7, size="units")
+    pruned = make_method("hgnp", values, task, 0, 0.5).prune()
+    trainer = Trainer(pruned.model, pruned.phases[0], task.data, 0)
+    return [task.sizer.size(pruned.model) for _ in trainer.run()], pruned.notes
+
+
+def test_units_go_gradually_and_the_last_round_stops_at_the_budget():
+    assert units_by_epoch({}) == ([60, 60, 54, 48, 42, 36, 30], [])
+    asked = {"warmup_epochs": 1, "interval": 2}
+    assert units_by_epoch(asked | {"neurons_per_round": 20}) == ([60, 40, 40, 30, 30, 30, 30], [])
+    units, notes = units_by_epoch(asked | {"neurons_per_round": 2})
+    assert units == [60, 58, 58, 56, 56, 30, 30] and "removed 26 units" in notes[0]
+
+
+def test_the_penalty_stays_on_in_fine_tuning_and_shows_in_the_cost(tmp_path):
+    plain, penalised = (
+        run_trial(make_task(), "hgnp", {"mu": mu, "bound": 0}, 1.0, tmp_path / "m") for mu in (0, 0.01)
+    )
+    assert penalised.history[-1].phase == "fine-tuning"
+    assert penalised.history[-1].macs > 1.2 * plain.history[-1].macs

@@ -1,0 +1,87 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from pydmd import DMD
+
+from tests.helpers import CNN, MLP, make_task, run_trial
+from trainables.dense import DenseRun
+from trainables.methods import make_method
+from trainables.methods.koopman.dmd import decompose
+from trainables.methods.koopman.snapshots import MAX_BYTES, MAX_INTERVALS, record_epoch, recorded_steps
+from trainables.surgery.masks import flattened
+
+pytestmark = pytest.mark.filterwarnings("ignore:Input data condition number")
+
+
+def scaled_mode_near(modes, eigenvalue):
+    index = int((modes.eigenvalues - eigenvalue).abs().argmin())
+    return complex(modes.eigenvalues[index]), modes.scaled(index).numpy()
+
+
+@pytest.mark.parametrize(("parameters", "steps"), [(5000, 4), (5000, 30), (6, 30)])
+def test_a_known_linear_system(parameters, steps):
+    """With more steps than modes or parameters, the snapshots are rank-deficient."""
+    rates = np.array([1, 0.9, 0.6, -0.5])
+    vectors = np.random.default_rng(0).normal(size=(4, parameters))
+    modes = decompose(rates ** np.arange(steps + 1)[:, None] @ vectors)
+    assert len(modes.eigenvalues) == 4
+    for rate, vector in zip(rates, vectors, strict=True):
+        eigenvalue, mode = scaled_mode_near(modes, rate)
+        assert eigenvalue == pytest.approx(rate, abs=1e-7)
+        np.testing.assert_allclose(mode, vector, atol=1e-6)
+
+
+def test_weights_that_never_move_are_their_own_fixed_point():
+    theta = np.random.default_rng(0).normal(size=50).astype(np.float32)
+    eigenvalue, mode = scaled_mode_near(decompose(np.tile(theta, (9, 1))), 1)
+    assert eigenvalue == pytest.approx(1)
+    np.testing.assert_allclose(mode, theta, atol=1e-12)
+
+
+@pytest.mark.parametrize(("model", "epoch"), [(MLP, 1), (MLP, 3), (CNN, 2)])
+def test_real_training_gives_pydmds_modes_and_mask(model, epoch, tmp_path):
+    task = make_task(model=model)
+    with record_epoch(task, 0, epoch, tmp_path) as snapshots:
+        snapshots = np.array(snapshots)
+    peer = DMD(svd_rank=-1, exact=True).fit(snapshots.T.astype(np.float64))
+    modes = decompose(snapshots)
+    assert len(modes.eigenvalues) == len(peer.eigs)
+    for index, wanted in enumerate(peer.eigs):
+        eigenvalue, mode = scaled_mode_near(modes, wanted)
+        assert eigenvalue == pytest.approx(wanted, abs=1e-6)
+        np.testing.assert_allclose(mode, peer.modes[:, index] * peer.amplitudes[index], atol=1e-5)
+
+    top = np.abs(peer.eigs - 1).argmin()
+    scores = np.abs(peer.modes[:, top] * peer.amplitudes[top])
+    masks = make_method("koopman", {"epoch": epoch}, task, 0, 0.3).prune().masks
+    kept = torch.cat([mask.flatten() for mask in masks.values()]).bool().numpy()
+    assert scores[kept].min() >= scores[~kept].max()
+
+
+def test_snapshots_run_from_one_checkpoint_of_the_dense_run_to_the_next(tmp_path):
+    task = make_task(model=CNN)
+    with record_epoch(task, 0, 2, tmp_path) as snapshots:
+        assert len(snapshots) == task.data.train.batch_count(64) + 1
+        for snapshot, epochs in ((snapshots[0], 1), (snapshots[-1], 2)):
+            assert np.array_equal(snapshot, flattened(DenseRun(0).after(epochs, task).model))
+    assert not list(tmp_path.iterdir())
+
+
+@given(st.integers(1, 100_000), st.integers(1, 10**8))
+def test_long_epochs_are_strided_evenly_up_to_the_last_step(steps, parameters):
+    recorded = recorded_steps(steps, parameters)
+    assert recorded[-1] == steps and 2 <= len(recorded) <= MAX_INTERVALS + 1
+    assert 4 * parameters * len(recorded) <= MAX_BYTES
+
+
+def test_finishing_under_a_full_mask_is_the_dense_run(tmp_path):
+    task = make_task(finetune={"epochs": 0})
+    dense = run_trial(task, "dense", {}, None, tmp_path / "dense")
+    finished = run_trial(task, "koopman", {"epoch": 1}, 1.0, tmp_path / "finished")
+    assert finished.history == dense.history[1:]
+    assert finished.figures["train_macs"] == dense.figures["train_macs"]
+    assert (
+        run_trial(task, "koopman", {"epoch": 1, "finish_training": False}, 1.0, tmp_path / "m").history == []
+    )

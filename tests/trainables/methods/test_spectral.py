@@ -1,0 +1,102 @@
+import copy
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+from tests.helpers import BN_MLP, CNN, MLP, make_task
+from trainables.methods import make_method
+from trainables.methods.spectral import SpectralRun, layers, spectral_model
+from trainables.methods.spectral.shortcut import skip_first_product
+from trainables.stages import fetch
+from trainables.training import Phase, Trainer
+
+
+def trained(task, protocol):
+    model = spectral_model(task, 0)
+    model.load_state_dict(fetch(SpectralRun(0, protocol), task).get("weights"))
+    return model
+
+
+@torch.no_grad()
+def test_the_network_is_the_papers_product_of_full_transfer_matrices():
+    """Eq. 1: A = ΦΛΦ⁻¹ on a vector that holds every node of the network."""
+    task = make_task(model=MLP | {"activation": "elu"})
+    model, x = spectral_model(task, 0).double(), task.data.example().double()
+    linear = [layer for layer in model if isinstance(layer, nn.Linear)]
+    starts = np.cumsum([0, 64, *(layer.out_features for layer in linear)])
+    state = np.zeros((starts[-1], len(x)))
+    state[:64] = x.flatten(1).T
+    for k, layer in enumerate(linear):
+        source, target = slice(*starts[k : k + 2]), slice(*starts[k + 1 : k + 3])
+        phi, eigenvalues = np.eye(len(state)), np.ones(len(state))
+        phi[target, source], eigenvalues[source], eigenvalues[target] = layer.weight, 0, layer.eigenvalues
+        state = phi @ np.diag(eigenvalues) @ np.linalg.inv(phi) @ state
+        if layer is not linear[-1]:
+            state = np.where(state > 0, state, np.expm1(state))
+    np.testing.assert_allclose(model(x), state[target].T, atol=1e-10)
+
+
+@pytest.mark.parametrize("spec", [MLP, BN_MLP, CNN])
+def test_folding_keeps_the_function_and_leaves_plain_layers(spec):
+    task = make_task(model=spec)
+    model, x = trained(task, "post").eval(), task.data.example()
+    before = model(x)
+    layers.fold(model)
+    torch.testing.assert_close(model(x), before)
+    plain = task.initial_model(0).eval()
+    plain.load_state_dict(model.state_dict())
+    torch.testing.assert_close(plain(x), before)
+
+
+def test_behind_batch_norm_lambda_comes_after_it():
+    model = spectral_model(make_task(model=CNN), 0)
+    assert hasattr(model.stem[1], "eigenvalues") and not hasattr(model.stem[0], "eigenvalues")
+
+
+@pytest.mark.parametrize("spec", [MLP, BN_MLP, CNN])
+def test_pre_trains_lambda_alone_and_then_phi_alone(spec):
+    task = make_task(model=spec)
+    start = dict(spectral_model(task, 0).named_parameters())
+    for name, value in trained(task, "pre").named_parameters():
+        assert torch.equal(value, start[name]) != name.endswith("eigenvalues"), name
+
+    pruned = make_method("spectral", {"protocol": "pre"}, task, 0, 0.5).prune()
+    start = copy.deepcopy(pruned.model.state_dict())
+    Trainer(pruned.model, pruned.phases[0], task.data, 0).epoch()
+    after = pruned.model.state_dict()
+    assert all(torch.equal(after[name], start[name]) for name in start if name.endswith("eigenvalues"))
+    assert not torch.equal(after["fc1.weight"], start["fc1.weight"])
+
+
+@pytest.mark.parametrize("spec", [MLP, BN_MLP])
+def test_reusing_the_first_product_changes_nothing(spec):
+    task = make_task(model=spec)
+    model = spectral_model(task, 0)
+    layers.set_trainable(model, eigenvalues=True, eigenvectors=False)
+    assert skip_first_product(model, task.data)[1].input_shape == (24,)
+    list(Trainer(model, Phase("plain", task.method_recipe), task.data, 0).run())
+    torch.testing.assert_close(trained(task, "pre").state_dict(), model.state_dict(), atol=1e-4, rtol=1e-4)
+
+
+def test_the_percentile_is_taken_over_all_hidden_layers_together():
+    task = make_task()
+    model = trained(task, "post")
+    sizes = [layer.eigenvalues.detach().abs().numpy() for layer in (model.fc1, model.fc2, model.fc3)]
+    keeps = [size > np.percentile(np.concatenate(sizes), 70) for size in sizes]
+    small = make_method("spectral", {"protocol": "post", "percentile": 70}, task, 0, None).prune().model
+    assert [small.fc1.out_features, small.fc2.out_features, small.fc3.out_features] == [
+        k.sum() for k in keeps
+    ]
+    torch.testing.assert_close(
+        small.fc1.weight, (-model.fc1.eigenvalues[:, None] * model.fc1.weight)[keeps[0]]
+    )
+
+
+@pytest.mark.parametrize("budget", [0.7, 0.33, 0.1])
+def test_a_solved_percentile_gives_the_same_model_when_asked_for(budget):
+    task = make_task()
+    solved = make_method("spectral", {}, task, 0, budget).prune()
+    asked = make_method("spectral", solved.solved, task, 0, budget).prune()
+    torch.testing.assert_close(asked.model.state_dict(), solved.model.state_dict(), atol=0, rtol=0)

@@ -1,0 +1,77 @@
+import pytest
+import torch
+from torch.optim import lr_scheduler
+
+from search_spaces.recipe import Recipe
+from tests.helpers import BN_MLP, make_task, run_trial
+from trainables.dense import DenseRun
+from trainables.model_file import load_model
+from trainables.optimizers import learning_rate
+from trainables.training import Trainer
+
+
+@pytest.mark.parametrize(
+    ("schedule", "peer"),
+    [
+        ("cosine", lambda optimizer: lr_scheduler.CosineAnnealingLR(optimizer, 8)),
+        ("step", lambda optimizer: lr_scheduler.MultiStepLR(optimizer, [4, 6], 0.1)),
+        ("exponential", lambda optimizer: lr_scheduler.ExponentialLR(optimizer, 0.7)),
+        ("constant", lambda optimizer: lr_scheduler.ConstantLR(optimizer, 1)),
+    ],
+)
+def test_schedules_are_torchs(schedule, peer):
+    optimizer = torch.optim.SGD([torch.zeros(1)], 0.02)
+    scheduler = peer(optimizer)
+    for epoch in range(8):
+        assert learning_rate(Recipe(epochs=8, schedule=schedule), epoch) == pytest.approx(
+            scheduler.get_last_lr()[0]
+        )
+        optimizer.step()
+        scheduler.step()
+
+
+@pytest.mark.parametrize("optimizer", ["sgd", "adam", "adamw", "adadelta"])
+def test_training_goes_on_from_a_checkpoint_as_if_it_had_never_stopped(optimizer):
+    task = make_task(model=BN_MLP, train={"epochs": 3, "optimizer": optimizer, "batch_size": 32})
+    start = DenseRun(0).after(1, task)
+    first, last = Trainer(start.model, start.rest, task.data, 0).run()
+    assert last.train_loss < first.train_loss
+    torch.testing.assert_close(
+        start.model.state_dict(), DenseRun(0).final(task).model.state_dict(), atol=0, rtol=0
+    )
+
+
+def test_training_macs_are_the_forward_and_both_backward_products(tmp_path):
+    task = make_task()
+    first, rest = 64 * 24, 24 * 20 + 20 * 16 + 16 * 10  # The input needs no gradient.
+    dense = run_trial(task, "dense", {}, None, tmp_path / "m").figures["train_macs"]
+    assert dense == 3 * len(task.data.train) * (2 * first + 3 * rest)
+    assert run_trial(task, "magnitude", {}, 0.5, tmp_path / "m").figures["train_macs"] == dense * 4 // 3
+
+
+def test_batch_norm_is_estimated_again_after_pruning(tmp_path):
+    task = make_task(model=BN_MLP, finetune={"epochs": 0})
+    run_trial(task, "l1", {}, 0.3, tmp_path / "model")
+    model, (inputs, _) = load_model(tmp_path / "model"), next(task.data.train.batches(10_000))
+    torch.testing.assert_close(model.bn2.running_mean, model[:5](inputs).mean(0), atol=0.05, rtol=0)
+
+
+def test_nan_fails_the_trial_and_leaves_no_model(tmp_path):
+    outcome = run_trial(make_task(finetune={"epochs": 1, "lr": 1e12}), "l1", {}, 0.5, tmp_path / "model")
+    assert outcome.status == "failed" and "NaN" in outcome.message
+    assert "val_accuracy" not in outcome.figures and not (tmp_path / "model").exists()
+
+
+def test_an_exception_fails_the_trial_with_its_reason(tmp_path):
+    outcome = run_trial(
+        make_task(model=BN_MLP, finetune={"batch_size": 1}), "l1", {}, 0.5, tmp_path / "model"
+    )
+    assert outcome.status == "failed" and outcome.message.startswith("ValueError: Expected more than 1 value")
+
+
+def test_a_trial_leaves_the_callers_random_numbers_alone(tmp_path):
+    task = make_task(tmp_path)
+    before = torch.get_rng_state()
+    run_trial(task, "hgnp", {}, 0.5, tmp_path / "model")
+    load_model(tmp_path / "model")
+    assert torch.equal(torch.get_rng_state(), before)
