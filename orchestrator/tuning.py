@@ -32,10 +32,14 @@ class CellSearcher(_Unsaved, Searcher):
         super().__init__()
         self.assignments: dict[str, Assignment] = {}
         self._dispatcher, self._slots = dispatcher, slots
+        self._unstarted: list[Assignment] = []
+        self._offered_twice: set[Assignment] = set()
 
     def suggest(self, trial_id: str) -> Any:
         # No queue beyond the free slots: settings chosen early would miss the latest results.
-        if len(self.assignments) < self._slots and (assignment := self._dispatcher.assign()):
+        if len(self.assignments) < self._slots and (
+            assignment := self._unstarted.pop() if self._unstarted else self._dispatcher.assign()
+        ):
             self.assignments[trial_id] = assignment
             return {WORK: assignment.work}
         return None if self.assignments else Searcher.FINISHED
@@ -47,6 +51,11 @@ class CellSearcher(_Unsaved, Searcher):
         self, trial_id: str, result: dict[str, Any] | None = None, error: bool = False
     ) -> None:
         assignment = self.assignments.pop(trial_id)
+        if error and not assignment.outcome.history and assignment not in self._offered_twice:
+            # Tune does not retry a trial that it handed to a reused worker which had just died.
+            self._offered_twice.add(assignment)
+            self._unstarted.append(assignment)
+            return
         if error or result is None:
             reason = "its worker kept dying, perhaps for lack of memory. See logs/study.log."
             outcome = replace(assignment.outcome, status="failed", message=reason)

@@ -37,7 +37,8 @@ def _as_list(written: Any) -> Any:
 
 
 def _check_name(name: str) -> str:
-    if not name.strip() or len(name) > MAX_NAME_LENGTH or not name.isprintable():
+    visible = name.replace("\u200c", "").replace("\u200d", "")  # Joiners are part of Persian, and of emoji.
+    if not visible.strip() or len(name) > MAX_NAME_LENGTH or not visible.isprintable():
         raise ValueError(f"a name takes 1 to {MAX_NAME_LENGTH} printable characters, got {name!r}.")
     return name
 

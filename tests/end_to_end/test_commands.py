@@ -51,7 +51,14 @@ def test_help_and_a_bad_study_import_neither_torch_nor_ray(tmp_path, arguments):
 
 def test_init_writes_a_study_whose_plan_can_be_shown(tmp_path):
     assert command("init", cwd=tmp_path).returncode == 0
-    changes = ["--set", "model={name: cnn, head: []}", "--set", "budgets=[0.5, 0.2]"]
+    changes = [
+        "--set",
+        "model={name: cnn, head: []}",
+        "--set",
+        "budgets=[0.5, 0.2]",
+        "--set",
+        "methods.edmd=",
+    ]
     plan = command("run", "study.yaml", "--dry-run", *changes, cwd=tmp_path).stdout
     assert "not applicable: this model has no fully connected hidden layers" in plan
     assert "dense training (seed 2)" in plan and "Koopman modes (seed 0, epoch 12)" in plan

@@ -1,6 +1,7 @@
 import os
 import signal
 import subprocess
+from contextlib import suppress
 
 import psutil
 
@@ -24,6 +25,15 @@ def start(*arguments, cwd):
     driver = psutil.Popen([PRUNETUNE, *arguments], cwd=cwd, start_new_session=True, **output)
     signal.signal(signal.SIGINT, default)
     return driver
+
+
+def workers(driver):
+    found = []
+    for process in driver.children(recursive=True):
+        with suppress(psutil.NoSuchProcess):
+            if " ".join(process.cmdline()).startswith("ray::Pruning"):
+                found.append(process)
+    return found
 
 
 def assert_all_end(family):
@@ -55,7 +65,7 @@ def test_a_study_survives_ctrl_c_a_dead_worker_and_a_dead_driver(tmp_path):
     driver = start("resume", "out", cwd=tmp_path)
     try:
         wait_until(lambda: len(finished(folder)) > len(interrupted))
-        next(p for p in driver.children(recursive=True) if p.name().startswith("ray::Pruning")).kill()
+        wait_until(lambda: workers(driver))[0].kill()
         wait_until(lambda: len(finished(folder)) > len(interrupted) + 3)
         family = driver.children(recursive=True)
     finally:

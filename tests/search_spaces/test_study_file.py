@@ -220,3 +220,8 @@ def test_junk_is_accepted_or_refused_but_never_crashes(read, key):
             refused += 1
             assert str(error).startswith(f"--set {key}=")
     assert refused >= len(JUNK) // 3
+
+
+def test_a_name_may_hold_joiners():
+    name = "نیم\u200cفاصله 👩\u200d🔧"
+    assert read_study({"name": name, "model": "mlp", "data": "digits"}).name == name

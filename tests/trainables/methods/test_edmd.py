@@ -131,11 +131,14 @@ def test_the_papers_span_is_widened_only_when_it_must_be(model, budget, span):
 
 @pytest.mark.parametrize("model", [NARROW, CNN | {"head": [6, 12]}])
 def test_monomials_can_be_fine_tuned_and_reloaded(model, tmp_path):
-    task = make_task(model=model, train={"epochs": 8, "batch_size": 32, "lr": 0.03})
+    task = make_task(
+        model=model, train={"epochs": 8, "batch_size": 32, "lr": 0.03}, finetune={"epochs": 1, "lr": 0.003}
+    )
+    dense = run_trial(task, "dense", {}, None, tmp_path / "dense").figures["test_accuracy"]
     outcome = run_trial(task, "edmd", {"dictionary": "monomial", "degree": 3}, None, tmp_path / "model")
     inputs, labels = task.data.test.take(np.arange(len(task.data.test)))
     right = int((load_model(tmp_path / "model")(inputs).argmax(1) == labels).sum())
-    assert right / len(labels) == outcome.figures["test_accuracy"] > 0.5
+    assert right / len(labels) == outcome.figures["test_accuracy"] > dense - 0.05 > 0.5
 
 
 def test_what_cannot_work_says_why(tmp_path):
