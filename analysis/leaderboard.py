@@ -24,6 +24,7 @@ def leaderboard(trials: pd.DataFrame) -> pd.DataFrame:
             test_accuracy=("test_accuracy", "mean"),
             test_accuracy_std=("test_accuracy", "std"),
             keep=("keep", "mean"),
+            span_keep=("span_keep", "mean"),
             size=("size", "mean"),
             params=("params", "mean"),
             macs=("macs", "mean"),

@@ -1,32 +1,27 @@
 """Accuracy against size."""
 
-import io
 import itertools
 from collections.abc import Sequence
 from typing import Any
 
-import matplotlib
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, PercentFormatter
 
-# Okabe and Ito's colour-blind-safe set, with a grey and a purple for its yellow and black.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#332288", "#888888")
-_MARKERS = "osD^vPX"
+from .style import COLOURS, MARKERS, as_svg
+
 _SIZE_NAMES = {"params": "parameters", "macs": "MACs", "units": "hidden units"}
-# Labels are the user's text, never mathematics. The salt makes the same plot give the same file.
-_STYLE: dict[Any, Any] = {"text.parse_math": False, "svg.hashsalt": "prunetune", "font.size": 10}
 _WIDEST_GAP = 0.25  # Below the best accuracy. One collapsed model must not flatten all the others.
 
 
 def accuracy_against_size(board: pd.DataFrame, labels: Sequence[str], measure: str) -> str:
     """An SVG of the leaderboard: a line for each method, with one standard deviation over seeds."""
-    with matplotlib.rc_context(_STYLE):
-        figure = Figure(figsize=(8.5, 4.8), layout="constrained")
+
+    def draw(figure: Figure) -> None:
         axes = figure.subplots()
         legend = {}
-        for label, colour, marker in zip(labels, itertools.cycle(_COLOURS), itertools.cycle(_MARKERS)):
+        for label, colour, marker in zip(labels, itertools.cycle(COLOURS), itertools.cycle(MARKERS)):
             points = board[board["method"] == label].sort_values("size")
             if len(points):
                 masked = points["kind"].iloc[0] == "mask"
@@ -43,12 +38,9 @@ def accuracy_against_size(board: pd.DataFrame, labels: Sequence[str], measure: s
         for dense in board[board["kind"] == "dense"].itertuples():
             legend["dense"] = axes.axhline(dense.test_accuracy, color="black", linestyle=":", linewidth=1.2)
         _dress(axes, board, measure)
-        figure.legend(
-            legend.values(), legend.keys(), loc="outside right upper", frameon=False, handlelength=3
-        )
-        svg = io.StringIO()
-        figure.savefig(svg, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Type", "Format")))
-    return svg.getvalue()
+        figure.legend(legend.values(), legend.keys(), loc="outside right upper", handlelength=3)
+
+    return as_svg(draw, 8.5, 4.8)
 
 
 def _dress(axes: Axes, board: pd.DataFrame, measure: str) -> None:
@@ -63,5 +55,4 @@ def _dress(axes: Axes, board: pd.DataFrame, measure: str) -> None:
     best = board["test_accuracy"].max()
     if board["test_accuracy"].min() < best - _WIDEST_GAP:
         axes.set_ylim(best - _WIDEST_GAP, best + 0.02)
-    axes.spines[["top", "right"]].set_visible(False)
     axes.grid(alpha=0.25)

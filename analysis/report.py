@@ -1,12 +1,13 @@
 """report.html: one file that works offline."""
 
 import base64
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import jinja2
 import pandas as pd
 
+from .diagnostics import Pictures
 from .leaderboard import leaderboard
 from .plots import accuracy_against_size
 
@@ -14,7 +15,12 @@ _MOST_REASONS = 50
 
 
 def render_report(
-    trials: pd.DataFrame, name: str, labels: Sequence[str], measure: str, study_text: str
+    trials: pd.DataFrame,
+    name: str,
+    labels: Sequence[str],
+    measure: str,
+    study_text: str,
+    pictures: Mapping[int, Pictures] | None = None,
 ) -> str:
     board = leaderboard(trials)
     plot = accuracy_against_size(board, labels, measure) if len(board) else ""
@@ -26,11 +32,18 @@ def render_report(
         undefined=jinja2.StrictUndefined,
     )
     templates.tests["known"] = pd.notna
+    templates.filters["embedded"] = lambda svg: (
+        f"data:image/svg+xml;base64,{base64.b64encode(svg.encode()).decode()}"
+    )
     return templates.get_template("report.html").render(
         name=name,
         measure=measure,
         counts=trials["status"].value_counts().to_dict(),
-        plot=base64.b64encode(plot.encode()).decode(),
+        plot=plot,
+        diagnostics=[
+            trials[trials["trial"] == trial].iloc[0].to_dict() | {"pictures": drawn}
+            for trial, drawn in (pictures or {}).items()
+        ],
         has_budgets=board["budget"].notna().any(),
         board=[line | {"settings": _settings(trials, line["trial"])} for line in board.to_dict("records")],
         reasons=reasons.head(_MOST_REASONS).to_dict("records"),

@@ -15,6 +15,7 @@ from orchestrator.folder import StudyFolder
 from orchestrator.halving import Halving
 from orchestrator.ledger import Ledger
 from orchestrator.local_ray import local_ray, trials_at_once
+from orchestrator.mlflow_runs import Illustrations
 from orchestrator.plan import Plan
 from orchestrator.progress import show_progress
 from orchestrator.rows import selected_trials
@@ -28,8 +29,8 @@ from trainables.model_file import load_model
 _TABLE_SECONDS = 5
 
 
-def drive(plan: Plan, folder: StudyFolder, console: Console) -> None:
-    """The caller holds the folder's lock."""
+def drive(plan: Plan, folder: StudyFolder, console: Console, illustrate: Callable[[], Illustrations]) -> None:
+    """The caller holds the folder's lock. `illustrate` draws the pictures for MLflow at the end."""
     with ExitStack() as stack:
         stack.enter_context(chatter_to(folder.logs / "study.log"))
         # MLflow would otherwise try an absent server for minutes.
@@ -44,7 +45,7 @@ def drive(plan: Plan, folder: StudyFolder, console: Console) -> None:
             _time_models(plan, ledger, folder)
             ledger.set_fact("finished", True)
         finally:
-            if problem := tracker.close():
+            if problem := tracker.close(illustrate):
                 warning = f"MLflow lacks some runs ({problem}). `prunetune resume {folder.path}` adds them."
                 console.print(Text(warning, style="yellow"))
             write_table(trials_table(ledger.rows), folder.table_file)

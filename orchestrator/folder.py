@@ -12,6 +12,7 @@ from search_spaces.changes import differences
 from search_spaces.errors import InputError, dotted
 from search_spaces.study import Study
 from search_spaces.study_file import read_study, study_text
+from trainables.diagnostics_file import diagnostics_beside
 from trainables.folders import replacing
 
 _LOCK = ".lock"
@@ -60,8 +61,15 @@ class StudyFolder:
     def logs(self) -> Path:
         return self.path / "logs"
 
+    @property
+    def artifacts(self) -> Path:
+        return self.path / "artifacts"
+
     def model_file(self, trial: int) -> Path:
         return self.path / "models" / f"{trial}.safetensors"
+
+    def diagnostics_file(self, trial: int) -> Path:
+        return diagnostics_beside(self.model_file(trial))
 
     @property
     def holds_study(self) -> bool:

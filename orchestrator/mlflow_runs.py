@@ -3,6 +3,7 @@
 Every write asks what the run still lacks, so it can be repeated after a crash or an outage without doubles.
 """
 
+import json
 import time
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,12 +13,17 @@ from mlflow.entities import Metric, Param, Run, RunTag
 
 from orchestrator.folder import StudyFolder, sqlite_url
 from orchestrator.ledger import Ledger
+from orchestrator.mlflow_paths import relocate_artifacts
 from orchestrator.rows import Row, selected_trials
 from search_spaces.study import Study
+from trainables.diagnostics_file import read_diagnostics
 
 _STUDY_TAG = "prunetune.study"
+_DIAGNOSTICS_TAG = "diagnostics"
 _PARENT_TAG = "mlflow.parentRunId"
 _RUN_STATUS = {"running": "RUNNING", "failed": "FAILED", "stopped": "KILLED"}
+
+Illustrations = dict[int, dict[str, str]]  # By trial, SVG text by name.
 
 
 @dataclass
@@ -37,7 +43,8 @@ class _Logged:
 
 class RunWriter:
     def __init__(self, study: Study, ledger: Ledger, folder: StudyFolder) -> None:
-        self._ledger = ledger
+        self._ledger, self._folder = ledger, folder
+        relocate_artifacts(folder)
         self._client = MlflowClient(study.tracking.uri or sqlite_url(folder.mlflow_file))
         self._experiment = self._find_experiment(study, folder)
         study_tag = {_STUDY_TAG: ledger.facts["id"]}
@@ -79,6 +86,12 @@ class RunWriter:
         if ended:
             latest = run.metrics | {metric.key: metric.value for metric in metrics}
             figures = outcome.figures | {name: row.late[name] for name in row.late.keys() & {"latency_ms"}}
+            if row.complete and _DIAGNOSTICS_TAG not in run.tags:
+                diagnostics = read_diagnostics(self._folder.diagnostics_file(row.trial))
+                figures |= {name: value for name, value in diagnostics.items() if isinstance(value, float)}
+                if diagnostics:
+                    self._client.log_text(run.run_id, json.dumps(diagnostics), "diagnostics/data.json")
+                    text_tags[_DIAGNOSTICS_TAG] = "data"
             for name, value in figures.items():
                 if latest.get(name) != value:
                     # A final accuracy that differs from the last epoch's needs a step of its own.
@@ -93,19 +106,24 @@ class RunWriter:
             self._client.set_terminated(run.run_id, "KILLED")
             self._client.delete_run(run.run_id)
 
-    def conclude(self) -> None:
+    def conclude(self, illustrations: Illustrations) -> None:
         self.drop_unfinished()
         selected = selected_trials(self._ledger.rows)
         for row in self._ledger.rows:
             if row.finished:
                 self.write(row, row.trial in selected)
+        for trial, pictures in illustrations.items():
+            if (run := self._children[trial]).tags.get(_DIAGNOSTICS_TAG) != "pictures":
+                for name, svg in pictures.items():
+                    self._client.log_text(run.run_id, svg, f"diagnostics/{name}.svg")
+                self._write(run, {}, [], {_DIAGNOSTICS_TAG: "pictures"}, run.status)
         self._write(self._parent, {}, [], {}, "FINISHED" if self._ledger.facts["finished"] else "KILLED")
 
     def _find_experiment(self, study: Study, folder: StudyFolder) -> str:
         if found := self._client.get_experiment_by_name(study.name):
             return found.experiment_id
-        artifacts = None if study.tracking.uri else (folder.path / "artifacts").resolve().as_uri()
-        # The tag opens the UI on the table of runs, and not on its pages for language models.
+        artifacts = None if study.tracking.uri else folder.artifacts.resolve().as_uri()
+        # The tag tells the UI that this is model training, not a language model's traces.
         return self._client.create_experiment(
             study.name, artifacts, {"mlflow.experimentKind": "custom_model_development"}
         )
@@ -145,7 +163,7 @@ def _study_params(study: Study) -> dict[str, Any]:
     """Only what a resumed study cannot change."""
     sections = study.model_dump(include={"model", "train", "finetune"})
     nested = {f"{section}.{key}": value for section, keys in sections.items() for key, value in keys.items()}
-    return nested | {"data": study.data.name, "size": study.size, "method_epochs": study.method_epochs}
+    return nested | {"data": str(study.data), "size": study.size, "method_epochs": study.method_epochs}
 
 
 def _text(value: Any) -> str:

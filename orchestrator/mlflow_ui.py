@@ -6,9 +6,12 @@ import sys
 
 from orchestrator.environment import STAY_LOCAL
 from orchestrator.folder import StudyFolder, sqlite_url
+from orchestrator.mlflow_paths import relocate_artifacts
 from search_spaces.errors import InputError
 
 HOST = "127.0.0.1"
+# The study is the database's first experiment. Left alone, the UI opens on its pages for language models.
+RUNS_PAGE = "/#/experiments/1/runs?workflowType=machine_learning"
 
 
 def ui_command(folder: StudyFolder, port: int) -> tuple[list[str], dict[str, str]]:
@@ -23,10 +26,11 @@ def ui_command(folder: StudyFolder, port: int) -> tuple[list[str], dict[str, str
         raise InputError(
             f"cannot listen on port {port}: {os.strerror(error.errno or 0)}. Use --port."
         ) from None
+    relocate_artifacts(folder)
     command = [sys.executable, "-m", "mlflow", "server", "--workers", "1"]
     command += ["--host", HOST, "--port", str(port)]
     command += ["--backend-store-uri", sqlite_url(folder.mlflow_file)]
-    command += ["--artifacts-destination", (folder.path / "artifacts").resolve().as_uri()]
+    command += ["--artifacts-destination", folder.artifacts.resolve().as_uri()]
     # A safe path keeps the user's own .py files from standing in for MLflow's imports.
     return command, os.environ | STAY_LOCAL | {
         "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",

@@ -36,7 +36,7 @@ class Plan:
             for values in () if cell.verdict else islice(cell.grid(), _POINTS_TO_FORESEE):
                 with suppress(Verdict):
                     method = make_method(cell.method, values, self.task, self.study.seeds[0], cell.budget)
-                    stages |= dict.fromkeys(method.stages())
+                    stages |= dict.fromkeys(method.all_stages())
         return list(stages)
 
 

@@ -27,6 +27,7 @@ _AFTER_SETTINGS = {
     "pruned_accuracy": "float64",
     "params": "Int64",
     "keep": "float64",
+    "span_keep": "float64",
     "size": "float64",
     "macs": "Int64",
     "executed_macs": "Int64",

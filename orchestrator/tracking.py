@@ -3,11 +3,12 @@
 import logging
 import queue
 import threading
+from collections.abc import Callable
 
 from orchestrator.dispatcher import Assignment
 from orchestrator.folder import StudyFolder
 from orchestrator.ledger import Ledger
-from orchestrator.mlflow_runs import RunWriter
+from orchestrator.mlflow_runs import Illustrations, RunWriter
 from orchestrator.rows import Row
 from search_spaces.study import Study
 
@@ -19,6 +20,7 @@ _GATHER_SECONDS = 1.0
 
 class Tracker:
     def __init__(self, study: Study, ledger: Ledger, folder: StudyFolder) -> None:
+        self._ledger = ledger
         self._connect = lambda: RunWriter(study, ledger, folder)
         self._writer: RunWriter | None = None
         self._changed: queue.SimpleQueue[Row] = queue.SimpleQueue()
@@ -30,12 +32,12 @@ class Tracker:
         if assignment.row:
             self._changed.put(assignment.row)
 
-    def close(self) -> str | None:
+    def close(self, illustrate: Callable[[], Illustrations]) -> str | None:
         """Write whatever is missing. Returns what went wrong, if MLflow cannot be completed."""
         self._closing.set()
         self._thread.join()
         try:
-            (self._writer or self._connect()).conclude()
+            (self._writer or self._connect()).conclude(illustrate() if self._ledger.facts["finished"] else {})
         except Exception as error:
             logger.exception("MLflow could not be completed")
             return str(error).splitlines()[0][:200] if str(error) else type(error).__name__

@@ -60,7 +60,7 @@ def _carry_out(study: Study, folder: StudyFolder, quiet: bool, recheck: Callable
             if not folder.holds_study:
                 folder.write_study(study)
             try:
-                drive(plan, folder, console)
+                drive(plan, folder, console, illustrate=lambda: Results(folder)._illustrations())
             except KeyboardInterrupt:
                 terminal.show_interrupted(console, _reported(folder))
                 raise

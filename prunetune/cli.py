@@ -10,11 +10,11 @@ from typing import Annotated
 import typer
 
 from orchestrator.folder import StudyFolder
-from orchestrator.mlflow_ui import HOST, ui_command
-from prunetune import api, listings, terminal
+from orchestrator.mlflow_ui import HOST, RUNS_PAGE, ui_command
+from prunetune import api, listings, reproduction, terminal
 from prunetune.results import Results
 from search_spaces.errors import InputError, unknown
-from search_spaces.study_file import PRESETS, read_study
+from search_spaces.study_file import PRESETS, REPRODUCTIONS, read_study
 
 app = typer.Typer(
     help="Find the pruning method and settings that give the best model at the size you can afford.",
@@ -73,8 +73,21 @@ def report(folder: Folder) -> None:
 def ui(folder: Folder, port: Annotated[int, typer.Option(min=1, max=65535, help="The port.")] = 5000) -> None:
     """Browse a study in MLflow's UI, on loopback."""
     command, variables = ui_command(StudyFolder.existing(folder), port)
-    print(f"MLflow is starting at http://{HOST}:{port}. Stop it with Ctrl-C.", flush=True)
+    print(f"MLflow is starting at http://{HOST}:{port}{RUNS_PAGE}\nStop it with Ctrl-C.", flush=True)
     os.execve(command[0], command, variables)
+
+
+@app.command()
+def reproduce(
+    paper: Annotated[str, typer.Argument(metavar="PAPER", help=f"One of: {', '.join(REPRODUCTIONS)}.")],
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Where to write. Default: studies/reproduce-PAPER.")
+    ] = None,
+    changes: Changes = None,
+) -> None:
+    """Repeat a paper's experiments at a small scale, and say which of its claims held."""
+    for results in reproduction.reproduce(paper, out, changes or ()):
+        _exit_by_outcome(results)
 
 
 @app.command()

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal, get_args, get_origin
 
 from rich.console import Console
 
 from prunetune.terminal import table
 from search_spaces.architectures import MODELS
+from search_spaces.data import DATA_SETS
 from search_spaces.domains import show
 from search_spaces.methods import SETTINGS
 from search_spaces.settings import Outline
-from search_spaces.study import DATA_SETS
 from search_spaces.study_file import PRESETS
 
 if TYPE_CHECKING:
     from orchestrator.plan import Plan
+
+SETTING_HEADINGS = ("setting", "default", "searched", "meaning")
 
 _EXAMPLE = Outline(epochs=10, method_epochs=10, has_budgets=False)
 
@@ -26,22 +28,29 @@ def show_catalogue(console: Console) -> None:
         presets.add_row(name, path.read_text(encoding="utf-8").splitlines()[0].removeprefix("# "))
     console.print(presets)
 
-    models = table("Models", "name", "what it is", "arguments")
+    models = table("Models", "name", "arguments")
     for name, spec in MODELS.items():
-        arguments = spec().model_dump(exclude={"name"})
-        models.add_row(
-            name, spec.__doc__, "; ".join(f"{key}: {show(value)}" for key, value in arguments.items())
-        )
+        arguments = spec(name=name).model_dump(exclude={"name", "ignore"})
+        models.add_row(name, "; ".join(f"{key}: {show(value)}" for key, value in arguments.items()))
     console.print(models)
     console.print(f"Data: {', '.join(DATA_SETS)}\n")
 
     console.print("Methods. The ranges are those of a 10-epoch study with no budgets.\n")
     for name, settings in SETTINGS.items():
-        listing = table(f"{name}: {settings.__doc__}", "setting", "default", "searched", "meaning")
-        ranges = settings.ranges(_EXAMPLE)
-        for key, field in settings.model_fields.items():
-            listing.add_row(key, show(field.default), str(ranges.get(key, "")), field.description)
+        listing = table(f"{name}: {settings.__doc__}", *SETTING_HEADINGS)
+        for row in setting_rows(name):
+            listing.add_row(*row)
         console.print(listing)
+
+
+def setting_rows(method: str) -> list[list[str]]:
+    settings, rows = SETTINGS[method], []
+    ranges = settings.ranges(_EXAMPLE)
+    for key, field in settings.model_fields.items():
+        words = get_args(field.annotation) if get_origin(field.annotation) is Literal else ()
+        default = show(field.default) + "".join(f", or {word}" for word in words if word != field.default)
+        rows.append([key, default, str(ranges.get(key, "")), field.description or ""])
+    return rows
 
 
 def show_plan(console: Console, plan: Plan) -> None:
@@ -49,7 +58,7 @@ def show_plan(console: Console, plan: Plan) -> None:
 
     study, task, data = plan.study, plan.task, plan.task.data
     console.print(
-        f"{study.name}: {study.model.name} with {task.dense_params:,} parameters, on {study.data.name} "
+        f"{study.name}: {study.model.name} with {task.dense_params:,} parameters, on {study.data} "
         f"({len(data.train):,} training, {len(data.val):,} validation and {len(data.test):,} test samples)\n"
     )
     cells = table("Cells", "method", "kind", "budget", "trials", "searched", numbers=("trials",))

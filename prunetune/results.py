@@ -13,6 +13,7 @@ from prunetune._analysis_loader import load_analysis
 from search_spaces.errors import InputError
 from search_spaces.study import Study
 from search_spaces.study_file import study_text
+from trainables.diagnostics_file import read_diagnostics
 from trainables.folders import replacing
 
 if TYPE_CHECKING:
@@ -60,6 +61,20 @@ class Results:
         """A trial's model, trainable and in eval mode. It takes `(x - mean) / std`: see `normalization`."""
         from trainables.model_file import load_model
 
+        return load_model(self._folder.model_file(self._complete(trial_id)))
+
+    def diagnostics(self, trial_id: int) -> dict[str, Any]:
+        """What the trial's method has to show beyond accuracy and size, as plain data. It may be empty."""
+        return read_diagnostics(self._folder.diagnostics_file(self._complete(trial_id)))
+
+    def draw_diagnostics(self, trial_id: int) -> dict[str, str]:
+        """The same as pictures: SVG text by name."""
+        return load_analysis().draw_diagnostics(self.diagnostics(trial_id))
+
+    def _illustrations(self) -> dict[int, dict[str, str]]:
+        return load_analysis().illustrate(self.trials, self.diagnostics)
+
+    def _complete(self, trial_id: int) -> int:
         row = next((row for row in self._rows if str(row.trial) == str(trial_id)), None)
         if row is None:
             raise InputError(f"{self.path} has no trial {trial_id!r}. Take one from the `trial` column.")
@@ -67,7 +82,7 @@ class Results:
             raise InputError(
                 f"trial {trial_id} is {row.outcome.status}, so it has no model. Take a complete one."
             )
-        return load_model(self._folder.model_file(row.trial))
+        return row.trial
 
     def write_report(self) -> Path:
         """Write report.html and trials.csv again, and return the report's path."""
@@ -75,7 +90,7 @@ class Results:
 
         study = self.study
         page = load_analysis().render_report(
-            self.trials, study.name, list(study.methods), study.size, study_text(study)
+            self.trials, study.name, list(study.methods), study.size, study_text(study), self._illustrations()
         )
         with replacing(self._folder.report_file) as partial:
             partial.write_text(page, encoding="utf-8")

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from search_spaces.errors import KeyProblem, unknown
 from search_spaces.section import Count, Section
@@ -10,30 +10,75 @@ from search_spaces.section import Count, Section
 Width = Annotated[Count, Field(le=16384)]
 
 
-class MlpSpec(Section):
+Channels = Annotated[Count, Field(le=2048)]
+
+
+class ModelSpec(Section):
+    name: str
+    ignore: list[str] = []  # Layers that no method may prune.
+
+
+class MlpSpec(ModelSpec):
     """Fully connected layers."""
 
-    name: Literal["mlp"] = "mlp"
     hidden: list[Width] = Field([256, 256, 256], min_length=1, max_length=100)
     activation: Literal["relu", "elu", "tanh"] = "relu"
     batch_norm: bool = False
+    bias: bool = True
 
 
-class CnnSpec(Section):
+class CnnSpec(ModelSpec):
     """Residual convolutions with BatchNorm, then a fully connected head."""
 
-    name: Literal["cnn"] = "cnn"
-    channels: list[Annotated[Count, Field(le=2048)]] = Field([16, 32], min_length=1, max_length=8)
+    channels: list[Channels] = Field([16, 32], min_length=1, max_length=8)
     blocks: Annotated[Count, Field(le=32)] = 1
     head: list[Width] = Field([64], max_length=100)
 
 
-ModelSpec = MlpSpec | CnnSpec
-MODELS: dict[str, type[ModelSpec]] = {"mlp": MlpSpec, "cnn": CnnSpec}
+class VggSpec(ModelSpec):
+    """Stages of convolutions with BatchNorm, each followed by pooling."""
+
+    stages: list[Annotated[list[Channels], Field(min_length=1, max_length=16)]] = Field(
+        [[16], [32], [64]], min_length=1, max_length=8
+    )
+
+
+class TorchvisionSpec(ModelSpec):
+    """torchvision's network of this name."""
+
+    pretrained: bool = False
+
+
+class ResnetSpec(TorchvisionSpec):
+    """torchvision's network of this name. The CIFAR stem keeps small images at full size."""
+
+    stem: Literal["imagenet", "cifar"] = "imagenet"
+
+    @model_validator(mode="after")
+    def _weights_fit_the_stem(self) -> "ResnetSpec":
+        if self.pretrained and self.stem == "cifar":
+            raise KeyProblem(("stem",), "the pretrained weights need the imagenet stem. Drop one of the two.")
+        return self
+
+
+MODELS: dict[str, type[ModelSpec]] = {
+    "mlp": MlpSpec,
+    "cnn": CnnSpec,
+    "vgg": VggSpec,
+    "edmd-mlp": ModelSpec,
+    "mnistnet": ModelSpec,
+    "resnet20": ModelSpec,
+    "resnet56": ModelSpec,
+    "preresnet101": ModelSpec,
+    "vgg16": ModelSpec,
+    "resnet18": ResnetSpec,
+    "resnet50": ResnetSpec,
+    "alexnet": TorchvisionSpec,
+}
 
 
 def read_model(written: Any) -> ModelSpec:
-    if isinstance(written, MlpSpec | CnnSpec):
+    if isinstance(written, ModelSpec):
         return written
     if not isinstance(written, dict):
         written = {"name": written}

@@ -11,7 +11,9 @@ _FREE: tuple[KeyPath, ...] = (
     ("trials",),
     ("resources",),
     ("tracking",),
+    ("diagnostics",),
     ("data", "root"),
+    ("data", "path"),  # The content is checked by its hash.
     ("data", "download"),
     ("search", "timeout"),
     ("search", "max_concurrent"),

@@ -20,12 +20,19 @@ class Recipe(Section):
     weight_decay: NonNegative = 0.0
     schedule: Literal["cosine", "constant", "step", "exponential"] = "cosine"
     gamma: Fraction = Field(default_factory=lambda known: 0.1 if known["schedule"] == "step" else 0.7)
+    milestones: list[Fraction] = [0.5, 0.75]
+    flip: bool = False
+    crop: Annotated[Whole, Field(ge=0, le=256)] = 0
 
     @model_validator(mode="after")
     def _nesterov_needs_momentum(self) -> "Recipe":
         if self.nesterov and self.momentum == 0:
             raise KeyProblem(("nesterov",), "needs a momentum above 0. Set one, or drop nesterov.")
         return self
+
+    @property
+    def augments(self) -> bool:
+        return self.flip or self.crop > 0
 
     def lasting(self, epochs: int) -> "Recipe":
         return self.model_copy(update={"epochs": epochs})

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Literal
 from pydantic import Field
 
 from search_spaces.domains import Range, Space, Values, fixed
-from search_spaces.section import Fraction, Section
+from search_spaces.section import Count, Fraction, Section
 
 Kind = Literal["mask", "structured"]
 
@@ -53,9 +53,15 @@ class Settings(Section):
         return {}
 
     @classmethod
+    def idle(cls, values: Values) -> set[str]:
+        """The settings that the others make irrelevant."""
+        return set()
+
+    @classmethod
     def in_effect(cls, values: Values) -> Values:
-        """Leave out the settings that the others make irrelevant, so that equal trials look equal."""
-        return values
+        """Without the idle settings, so that equal trials look equal."""
+        idle = cls.idle(values)
+        return {name: value for name, value in values.items() if name not in idle}
 
     def as_space(self) -> Space:
         return {name: fixed(value) for name, value in self}
@@ -69,3 +75,36 @@ class KeepSettings(Settings):
     @classmethod
     def ranges(cls, outline: Outline) -> Space:
         return {} if outline.has_budgets else {"keep": Range(0.02, 0.8, log=True)}
+
+
+class RoundSettings(KeepSettings):
+    """For methods that remove units in rounds while they train."""
+
+    interval: Count | None = Field(
+        None, description="Epochs between rounds (E2). Null: the least that gives at most 20 rounds."
+    )
+    neurons_per_round: Count | None = Field(
+        None, description="Units removed in a round (N). Null: an equal share of what must still go."
+    )
+
+
+class EpochMaskSettings(KeepSettings):
+    """For methods that mask the dense run at some epoch. One schedule keeps their comparison fair."""
+
+    produces: ClassVar[Kind] = "mask"
+
+    epoch: Count | None = Field(None, description="Mask the weights after this epoch. Null: the last.")
+    scope: Literal["global", "layer"] = Field("global", description="Rank all weights together, or by layer.")
+    finish_training: bool = Field(True, description="Train the remaining epochs under the mask.")
+
+    @classmethod
+    def ranges(cls, outline: Outline) -> Space:
+        return super().ranges(outline) | {"epoch": Range(1, outline.epochs, whole=True)}
+
+    @classmethod
+    def first(cls, outline: Outline) -> Values:
+        return super().first(outline) | {"epoch": outline.epochs}
+
+    @classmethod
+    def limits(cls, outline: Outline) -> dict[str, tuple[int, str]]:
+        return {"epoch": (outline.epochs, f"training ends after epoch {outline.epochs} (train.epochs)")}

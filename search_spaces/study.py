@@ -1,12 +1,13 @@
 """The study file's schema."""
 
-from typing import Annotated, Any, Literal, get_args
+from typing import Annotated, Any, Literal
 from urllib.parse import urlsplit
 
 from pydantic import (
     BeforeValidator,
     Field,
     InstanceOf,
+    SerializeAsAny,
     ValidationInfo,
     field_serializer,
     field_validator,
@@ -14,11 +15,12 @@ from pydantic import (
 )
 
 from search_spaces.architectures import ModelSpec, read_model
+from search_spaces.data import DataSpec
 from search_spaces.entries import Entry, read_entry
 from search_spaces.errors import KeyProblem
 from search_spaces.methods import SETTINGS
 from search_spaces.recipe import Recipe
-from search_spaces.section import Count, Fraction, Positive, Real, Section, Seed
+from search_spaces.section import Count, Fraction, Positive, Section, Seed
 from search_spaces.settings import Outline
 
 FORMAT = 1
@@ -26,8 +28,6 @@ DENSE = "dense"
 MAX_NAME_LENGTH = 100
 
 SizeMeasure = Literal["params", "macs", "units"]
-DataName = Literal["digits", "mnist", "fashion-mnist"]
-DATA_SETS = get_args(DataName)
 
 
 def _as_list(written: Any) -> Any:
@@ -41,14 +41,6 @@ def _check_name(name: str) -> str:
     if not visible.strip() or len(name) > MAX_NAME_LENGTH or not visible.isprintable():
         raise ValueError(f"a name takes 1 to {MAX_NAME_LENGTH} printable characters, got {name!r}.")
     return name
-
-
-class DataSpec(Section):
-    name: DataName
-    root: str | None = None
-    download: bool = True
-    val_fraction: Annotated[Real, Field(gt=0, lt=1)] = 0.1
-    split_seed: Seed = 0
 
 
 class Search(Section):
@@ -99,7 +91,7 @@ class Study(Section):
 
     format: Literal[1] = 1
     name: str = "study"
-    model: Annotated[ModelSpec, BeforeValidator(read_model)]
+    model: Annotated[SerializeAsAny[ModelSpec], BeforeValidator(read_model)]
     data: DataSpec
     train: Recipe = Recipe()
     method_epochs: Count = Field(default_factory=lambda known: known["train"].epochs)
@@ -109,6 +101,7 @@ class Study(Section):
     trials: Count = 8
     seeds: Annotated[list[Seed], Field(min_length=1), BeforeValidator(_as_list)] = [0, 1, 2]
     methods: dict[str, InstanceOf[Entry]] = Field(None, validate_default=True)
+    diagnostics: bool = True
     search: Search = Search()
     resources: Resources = Resources()
     tracking: Tracking = Tracking()

@@ -17,6 +17,11 @@ from search_spaces.study import Study
 StudySource = Study | Mapping[str, Any] | str | os.PathLike[str]
 
 PRESETS = {path.stem: path for path in sorted((Path(__file__).parent / "presets").glob("*.yaml"))}
+# For each paper, the studies that reproduce it.
+REPRODUCTIONS = {
+    folder.name: sorted(folder.glob("*.yaml"))
+    for folder in sorted((Path(__file__).parent / "reproductions").iterdir())
+}
 
 # `model: mlp` is short for `model: {name: mlp}`.
 _SHORT_FORMS: dict[KeyPath, str] = {("model",): "name", ("data",): "name", ("finetune",): "epochs"}
@@ -75,8 +80,9 @@ def _read_file(path: Path, name: str) -> tuple[dict[str, Any], dict[KeyPath, int
 
 def _anchor_paths(document: dict[str, Any], home: Path) -> None:
     data = document.get("data")
-    if isinstance(data, dict) and isinstance(root := data.get("root"), str | os.PathLike):
-        data["root"] = str((home / Path(root).expanduser()).resolve())
+    for key in ("root", "path"):
+        if isinstance(data, dict) and isinstance(written := data.get(key), str | os.PathLike):
+            data[key] = str((home / Path(written).expanduser()).resolve())
 
 
 def _apply(document: dict[str, Any], change: str) -> KeyPath:

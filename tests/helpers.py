@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from search_spaces.study import DataSpec
+from search_spaces.data import DataSpec
 from search_spaces.study_file import read_study
 from trainables.data import load_data
 from trainables.folders import cache_folder

@@ -1,5 +1,6 @@
 """The kinds of layer that we prune, and ways to watch a model run without changing it."""
 
+import copy
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
@@ -45,6 +46,14 @@ def evaluating(model: nn.Module) -> Iterator[None]:
             module.training = training
 
 
+def scoring_copy(model: nn.Module) -> nn.Module:
+    """A copy that normalises by the batch, as in training, but without dropout's noise."""
+    twin = copy.deepcopy(model).eval()
+    for norm in batch_norms(twin).values():
+        norm.train()
+    return twin
+
+
 @contextmanager
 def watching(layers: Mapping[str, nn.Module], watcher: Watcher) -> Iterator[None]:
     def hook_for(name: str) -> Callable[..., Tensor | None]:
@@ -54,6 +63,25 @@ def watching(layers: Mapping[str, nn.Module], watcher: Watcher) -> Iterator[None
         for name, layer in layers.items():
             hooks.enter_context(layer.register_forward_hook(hook_for(name)))
         yield
+
+
+class _Arrived(Exception):
+    pass
+
+
+@torch.no_grad()
+def input_of(layer: nn.Module, model: nn.Module, inputs: Tensor) -> Tensor:
+    """What `layer` receives. The model runs no further."""
+
+    def stop(_: nn.Module, received: tuple[Tensor, ...]) -> None:
+        raise _Arrived(received[0])
+
+    try:
+        with layer.register_forward_pre_hook(stop):
+            model(inputs)
+    except _Arrived as arrival:
+        return arrival.args[0]
+    raise ValueError(f"the model never calls {layer}")
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,8 @@ _WIDTHS = ("in_features", "out_features", "in_channels", "out_channels", "num_fe
 
 
 def save_model(model: nn.Module, task: Task, path: Path) -> None:
-    dense = task.initial_model(seed=0)
+    with seeded(0):
+        dense = build_model(task.study.model, task.data.input_shape, task.data.classes)
     changed = {}
     for name, original in dense.named_modules():
         if (description := _describe(model.get_submodule(name))) != _describe(original):

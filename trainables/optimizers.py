@@ -26,7 +26,7 @@ def learning_rate(recipe: Recipe, epochs_done: float) -> float:
     if recipe.schedule == "cosine":
         return recipe.lr * (1 + math.cos(math.pi * progress)) / 2
     if recipe.schedule == "step":
-        return recipe.lr * recipe.gamma ** ((progress >= 0.5) + (progress >= 0.75))
+        return recipe.lr * recipe.gamma ** sum(progress >= share for share in recipe.milestones)
     if recipe.schedule == "exponential":
         return recipe.lr * recipe.gamma ** math.floor(epochs_done)
     return recipe.lr

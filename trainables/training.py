@@ -1,8 +1,7 @@
 """The one training loop, shared by dense training, the methods and fine-tuning."""
 
-import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 
@@ -11,7 +10,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from search_spaces.recipe import Recipe
-from trainables.data.dataset import Dataset, Split
+from trainables.data.augment import augment
+from trainables.data.dataset import Batch, Dataset, Split
 from trainables.layers import batch_norms, evaluating
 from trainables.measure import MacCounter, accuracy
 from trainables.optimizers import learning_rate, make_optimizer, restore_optimizer
@@ -27,6 +27,15 @@ _RECALIBRATION_BATCH = 256
 
 def cross_entropy(model: nn.Module, inputs: Tensor, labels: Tensor) -> Tensor:
     return functional.cross_entropy(model(inputs), labels)
+
+
+def with_l1(weight: float, penalised: Callable[[nn.Module], Iterable[Tensor]]) -> Loss:
+    """Cross-entropy plus `weight` times the sum of the absolute values of some parameters."""
+
+    def loss(model: nn.Module, inputs: Tensor, labels: Tensor) -> Tensor:
+        return cross_entropy(model, inputs, labels) + weight * sum(p.abs().sum() for p in penalised(model))
+
+    return loss if weight else cross_entropy
 
 
 @dataclass(frozen=True)
@@ -51,6 +60,7 @@ class Trainer:
         self.epochs_done = phase.epochs_done
         self._phase, self._data, self._seed = phase, data, seed
         self._masked = [(model.get_parameter(name), mask) for name, mask in (masks or {}).items()]
+        self._convolves = any(isinstance(layer, nn.Conv2d) for layer in model.modules())
         restore_optimizer(self.optimizer, phase.optimizer_state)
 
     def run(self) -> Iterator[Epoch]:
@@ -63,12 +73,11 @@ class Trainer:
         """Train one epoch. Its batches depend on the seed and its number alone, so it can be replayed."""
         recipe, train = self._phase.recipe, self._data.train
         steps = train.batch_count(recipe.batch_size)
-        batches = train.batches(recipe.batch_size, generator(self._seed, "batches", self.epochs_done))
         total_loss, first_step = torch.zeros(()), MacCounter()
         self.model.train()
         with seeded(self._seed, "epoch", self.epochs_done), _denormals_flushed():
             self._phase.before_epoch(self)
-            for step, (inputs, labels) in enumerate(batches):
+            for step, (inputs, labels) in enumerate(self._batches()):
                 # Counting is slow, so the first step stands for all.
                 with first_step if step == 0 else nullcontext():
                     loss = self._phase.loss(self.model, inputs, labels)
@@ -87,6 +96,15 @@ class Trainer:
         return Epoch(
             name, self.epochs_done, recipe.epochs, mean_loss, accuracy(self.model, self._data.val), macs
         )
+
+    def _batches(self) -> Iterator[Batch]:
+        recipe, chance = self._phase.recipe, generator(self._seed, "batches", self.epochs_done)
+        for inputs, labels in self._data.train.batches(recipe.batch_size, chance):
+            if recipe.augments:
+                inputs = augment(inputs, recipe.flip, recipe.crop, chance)
+            if self._convolves and inputs.dim() == 4:
+                inputs = inputs.to(memory_format=torch.channels_last)  # A CPU convolves and pools it faster.
+            yield inputs, labels
 
     @torch.no_grad()
     def _update(self, lr: float) -> None:
@@ -115,13 +133,13 @@ def recalibrate_batch_norm(model: nn.Module, train: Split, seed: int) -> None:
     momenta = {norm: norm.momentum for norm in batch_norms(model).values()}
     if not momenta:
         return
-    batches = train.batches(_RECALIBRATION_BATCH, generator(seed, "recalibration"))
+    sample = train.sample(_RECALIBRATION_SAMPLES, generator(seed, "recalibration"))
     with evaluating(model):
         for norm in momenta:
             norm.reset_running_stats()
             norm.momentum = None  # A plain average over the batches.
             norm.train()
-        for inputs, _ in itertools.islice(batches, _RECALIBRATION_SAMPLES // _RECALIBRATION_BATCH):
+        for inputs, _ in sample.batches(sample.fitting(_RECALIBRATION_BATCH)):
             model(inputs)
     for norm, momentum in momenta.items():
         norm.momentum = momentum

@@ -13,9 +13,10 @@ from torch import nn
 from search_spaces.domains import Values
 from search_spaces.study import DENSE
 from trainables.dense import DenseRun
+from trainables.diagnostics_file import diagnostics_beside, write_diagnostics
 from trainables.measure import accuracy, count_macs, count_params
 from trainables.methods import make_method
-from trainables.methods.base import Pruned, require_fit
+from trainables.methods.base import AnyMethod, Pruned, require_fit
 from trainables.model_file import save_model
 from trainables.outcome import Outcome, Verdict
 from trainables.seeds import seeded
@@ -40,7 +41,7 @@ class Trial:
         """Raises a Verdict if the architecture alone rules the trial out."""
         if self.method == DENSE:
             return [DenseRun(self.seed)]
-        return make_method(self.method, self.values, task, self.seed, self.budget).stages()
+        return make_method(self.method, self.values, task, self.seed, self.budget).all_stages()
 
 
 Work = Trial | Stage
@@ -81,30 +82,44 @@ def _run_trial(trial: Trial, task: Task, outcome: Outcome) -> Iterator[None]:
         outcome.figures |= {"train_macs": dense.macs} | _deploy(dense.model, False, task, trial.model_path)
         return
 
+    method = make_method(trial.method, trial.values, task, trial.seed, trial.budget)
     with seeded(trial.seed, "pruning"):
-        pruned = make_method(trial.method, trial.values, task, trial.seed, trial.budget).prune()
+        pruned = method.prune()
     model, masked = pruned.model, bool(pruned.masks)
     outcome.solved = {name: value for name, value in pruned.solved.items() if trial.values.get(name) is None}
-    outcome.figures["train_macs"] = pruned.spent_macs
+    outcome.figures |= {"train_macs": pruned.spent_macs} | pruned.figures
     for phase in pruned.phases:
-        yield from _train(pruned, phase, task, trial.seed, outcome)
+        yield from _train(method, pruned, phase, outcome)
 
     if trial.budget is not None:
         require_fit(task.sizer.size(model, masked), task, trial.budget, "the pruned model")
     recalibrate_batch_norm(model, task.data.train, trial.seed)
     outcome.figures["pruned_accuracy"] = accuracy(model, task.data.val)
 
-    finetuning = Phase(FINETUNING, task.study.finetune, pruned.finetune_loss)
-    yield from _train(pruned, finetuning, task, trial.seed, outcome)
+    yield from _train(method, pruned, Phase(FINETUNING, task.study.finetune, pruned.finetune_loss), outcome)
     outcome.figures |= _deploy(model, masked, task, trial.model_path)
+    if task.study.diagnostics:
+        _diagnose(method, pruned, diagnostics_beside(trial.model_path))
     outcome.message = " ".join(pruned.notes)
 
 
-def _train(pruned: Pruned, phase: Phase, task: Task, seed: int, outcome: Outcome) -> Iterator[None]:
-    for epoch in Trainer(pruned.model, phase, task.data, seed, pruned.masks).run():
+def _train(method: AnyMethod, pruned: Pruned, phase: Phase, outcome: Outcome) -> Iterator[None]:
+    for epoch in Trainer(pruned.model, phase, method.task.data, method.seed, pruned.masks).run():
         outcome.history.append(epoch)
         outcome.figures["train_macs"] += epoch.macs
+        if method.task.study.diagnostics:
+            with seeded(method.seed, "diagnostics"):
+                method.observe(pruned.model)
         yield
+
+
+def _diagnose(method: AnyMethod, pruned: Pruned, path: Path) -> None:
+    try:
+        with seeded(method.seed, "diagnostics"):
+            write_diagnostics(method.diagnose(pruned.model), path)
+    except Exception as error:  # The model is finished, and worth more than its pictures.
+        logger.exception("the diagnostics failed")
+        pruned.notes.append(f"no diagnostics ({type(error).__name__}: {error}).")
 
 
 def _deploy(model: nn.Module, masked: bool, task: Task, path: Path) -> dict[str, float]:

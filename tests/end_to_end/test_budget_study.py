@@ -1,11 +1,13 @@
 """One study through the command line, on real Ray, Optuna and MLflow, with its sockets watched."""
 
 import ipaddress
+import json
 import re
 import shutil
 import socket
 import subprocess
 import urllib.request
+from pathlib import Path
 from types import SimpleNamespace
 
 import pandas as pd
@@ -13,6 +15,8 @@ import psutil
 import pytest
 
 import prunetune
+from orchestrator.folder import StudyFolder
+from orchestrator.mlflow_paths import relocate_artifacts
 from search_spaces.yaml_text import dump
 from tests.helpers import PRUNETUNE, assert_mlflow_mirrors, command, mlflow_runs, small_study, wait_until
 
@@ -108,6 +112,23 @@ def test_mlflow_has_one_child_for_each_row_with_settings_epochs_and_figures(stud
             assert [loss.step for loss in losses] == list(range(1, epochs + 1))
         if row["method"] == "spline":
             assert (data.params["rho"], float(data.params["keep"])) == ("0.05", row["budget"])
+
+
+def test_diagnostics_are_stored_with_each_run_and_drawn_for_a_winner_of_each_method(study, tmp_path):
+    copy = shutil.copytree(study.folder, tmp_path / "copy")
+    relocate_artifacts(StudyFolder(copy))
+    (client, _, _), results, drawn = mlflow_runs(copy), prunetune.load(copy), []
+    for row in study.trials.query("status == 'complete' and method not in ('dense', '=1+1')").itertuples():
+        run, data = client.get_run(row.mlflow_run_id), results.diagnostics(row.trial)
+        assert run.info.artifact_uri.startswith(copy.as_uri())
+        stored = Path(client.download_artifacts(row.mlflow_run_id, "diagnostics"))
+        assert json.loads((stored / "data.json").read_text()) == data != {}
+        assert run.data.metrics.get("prediction_error") == data.get("prediction_error")
+        if pictures := {path.stem: path.read_text("utf-8") for path in stored.glob("*.svg")}:
+            assert pictures == results.draw_diagnostics(row.trial)
+            drawn.append(row.method)
+    assert sorted(drawn) == ["edmd", "hgnp", "koopman", "spectral", "spline"]
+    assert (copy / "report.html").read_text("utf-8").count("<img") == 1 + 9
 
 
 def test_the_terminal_gets_plain_lines_and_the_chatter_goes_to_the_logs(study):

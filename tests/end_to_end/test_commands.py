@@ -29,6 +29,8 @@ PACKAGES = ("prunetune", "orchestrator", "trainables", "search_spaces", "analysi
         (["run", "quickstart", "--out", "study.yaml/below"], "cannot write to study.yaml/below"),
         (["resume", "."], "holds no study"),
         (["status", "absent"], "holds no study"),
+        (["reproduce", "spectrum"], "Did you mean 'spectral'?"),
+        (["reproduce", "edmd", "--set", "trails=1"], "Did you mean 'trials'?"),
         (["init"], "study.yaml exists already"),
         (["init", "fashion"], "Did you mean 'fashion-mlp'?"),
     ],

@@ -43,7 +43,9 @@ def test_size_is_searched_only_without_budgets(read):
 
 def test_magnitude_gets_koopmans_schedule(read):
     methods = read(BASE).methods
-    assert methods["magnitude"].space.items() <= methods["koopman"].space.items()
+    for name in ("magnitude", "gradient", "layer_shuffle"):
+        for setting in ("keep", "epoch", "scope", "finish_training"):
+            assert methods[name].space[setting] == methods["koopman"].space[setting]
 
 
 def test_finetuning_inherits_all_but_another_optimisers_rate(read):

@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torchvision import datasets
 
+from search_spaces.data import DataSpec
 from search_spaces.errors import InputError
-from search_spaces.study import DataSpec
 from tests.helpers import digits
 from trainables.data import load_data
 from trainables.data.dataset import Split, hold_out

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import pytest
 import torch
 
-from search_spaces.study import DataSpec
+from search_spaces.data import DataSpec
 from tests.helpers import BN_MLP, make_task
 from trainables.data import load_data
 from trainables.dense import DenseRun

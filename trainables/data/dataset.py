@@ -1,26 +1,43 @@
-"""Labelled data in memory, cut into batches by indexing."""
+"""Labelled data, cut into batches by indexing."""
 
 import hashlib
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from search_spaces.data import DataSpec
 from search_spaces.errors import InputError
+from trainables.data.stored_images import StoredImages
 
 Batch = tuple[Tensor, Tensor]
-Labelled = tuple[np.ndarray, np.ndarray]
+Inputs = np.ndarray | StoredImages
+Labelled = tuple[Inputs, np.ndarray]
 
 EVALUATION_BATCH = 512
+
+_BATCH_VALUES = 1 << 22  # Large images come in smaller batches.
+_TEST_FRACTION = 0.2
+_STORED_SAMPLE = 2000  # Images that stand for a stored set when it is normalised.
+
+
+@dataclass(frozen=True)
+class Source:
+    """Data as it was published. A split that it lacks is held out of `train`."""
+
+    train: Labelled
+    test: Labelled | None = None
+    val: Labelled | None = None
 
 
 @dataclass(frozen=True)
 class Split:
-    """NumPy arrays in their stored type, so that all trials on a node share one copy."""
+    """Inputs in their stored type, so that all trials on a node share one copy."""
 
-    inputs: np.ndarray
+    inputs: Inputs
     labels: np.ndarray
     mean: float = 0.0
     std: float = 1.0
@@ -32,9 +49,17 @@ class Split:
         inputs = torch.from_numpy(self.inputs[rows]).float()
         return inputs.sub_(self.mean).div_(self.std), torch.from_numpy(self.labels[rows])
 
-    def batches(
-        self, size: int = EVALUATION_BATCH, shuffle: torch.Generator | None = None
-    ) -> Iterator[Batch]:
+    def sample(self, count: int, chance: torch.Generator) -> "Split":
+        """At most `count` of the samples, in a random order."""
+        rows = torch.randperm(len(self), generator=chance)[:count].numpy()
+        return replace(self, inputs=_subset(self.inputs, rows), labels=self.labels[rows])
+
+    def fitting(self, size: int) -> int:
+        """`size`, or less where a batch of so many inputs would take too much memory."""
+        return max(2, min(size, _BATCH_VALUES // math.prod(self.inputs.shape[1:])))
+
+    def batches(self, size: int | None = None, shuffle: torch.Generator | None = None) -> Iterator[Batch]:
+        size = size or self.fitting(EVALUATION_BATCH)
         rows = (
             np.arange(len(self)) if shuffle is None else torch.randperm(len(self), generator=shuffle).numpy()
         )
@@ -65,21 +90,33 @@ class Dataset:
         return self.train.take(np.arange(min(4, len(self.train))))[0]
 
 
-def make_dataset(train: Labelled, test: Labelled, val_fraction: float, split_seed: int) -> Dataset:
-    """Hold out validation data, and standardise by what is left for training."""
-    train, val = hold_out(train, val_fraction, split_seed)
-    mean, std = float(train[0].mean(dtype=np.float64)), float(train[0].std(dtype=np.float64)) or 1.0
+def make_dataset(source: Source, spec: DataSpec) -> Dataset:
+    """Hold out what is missing, and normalise by what is left for training."""
+    train, test, val = source.train, source.test, source.val
+    if test is None:
+        train, test = hold_out(train, _TEST_FRACTION, seed=0, key="data")  # The same in every study.
+    if val is None:
+        train, val = hold_out(train, spec.val_fraction, spec.split_seed)
+    if spec.train_fraction < 1:
+        _, train = hold_out(train, spec.train_fraction, spec.split_seed, key="data.train_fraction")
+
+    mean, std = _normalization(train[0], spec.normalize)
     splits = [Split(inputs, labels.astype(np.int64), mean, std) for inputs, labels in (train, val, test)]
-    digest = hashlib.sha256()
+    digest = hashlib.sha256(spec.normalize.encode())
     for split in splits:
-        digest.update(repr((split.inputs.shape, split.inputs.dtype.str)).encode())
-        digest.update(np.ascontiguousarray(split.inputs).data)
+        digest.update(repr(split.inputs.shape).encode())
+        if isinstance(split.inputs, StoredImages):
+            digest.update(split.inputs.digest.encode() + split.inputs.rows.tobytes())
+        else:
+            digest.update(np.ascontiguousarray(split.inputs).data)
         digest.update(split.labels.data)
     classes = 1 + max(int(split.labels.max()) for split in splits)
     return Dataset(splits[0], splits[1], splits[2], classes, digest.hexdigest())
 
 
-def hold_out(data: Labelled, fraction: float, seed: int) -> tuple[Labelled, Labelled]:
+def hold_out(
+    data: Labelled, fraction: float, seed: int, key: str = "data.val_fraction"
+) -> tuple[Labelled, Labelled]:
     """Split off the same share of every class."""
     inputs, labels = data
     # Not scikit-learn's splitter: stored studies need this split to stay the same in every version.
@@ -89,10 +126,21 @@ def hold_out(data: Labelled, fraction: float, seed: int) -> tuple[Labelled, Labe
         rows = shuffled[labels[shuffled] == label]
         count = round(len(rows) * fraction)
         if not 0 < count < len(rows):
-            side = "validation" if count == 0 else "training"
             raise InputError(
-                f"data.val_fraction: {fraction} leaves class {label} ({len(rows)} samples) with no {side} "
-                "data. Move it toward 0.1."
+                f"{key}: {fraction} leaves class {label} ({len(rows)} samples) with none on one side of the "
+                "split. Move the fraction toward 0.5, or add samples."
             )
         held[rows[:count]] = True
-    return (inputs[~held], labels[~held]), (inputs[held], labels[held])
+    return (_subset(inputs, ~held), labels[~held]), (_subset(inputs, held), labels[held])
+
+
+def _subset(inputs: Inputs, chosen: np.ndarray) -> Inputs:
+    return inputs.subset(chosen) if isinstance(inputs, StoredImages) else inputs[chosen]
+
+
+def _normalization(inputs: Inputs, how: str) -> tuple[float, float]:
+    if isinstance(inputs, StoredImages):
+        inputs = inputs[np.arange(0, len(inputs.rows), math.ceil(len(inputs.rows) / _STORED_SAMPLE))]
+    if how == "unit":
+        return float(inputs.min()), float(inputs.max()) - float(inputs.min()) or 1.0
+    return float(inputs.mean(dtype=np.float64)), float(inputs.std(dtype=np.float64)) or 1.0

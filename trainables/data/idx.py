@@ -1,22 +1,21 @@
 """MNIST and Fashion-MNIST, which come as four IDX files."""
 
 import gzip
-import http.client
 import math
-import os
 import shutil
 import tempfile
 import urllib.request
 import zlib
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
+from search_spaces.data import DataSpec
 from search_spaces.errors import InputError
-from search_spaces.study import DataSpec
-from trainables.data.dataset import Labelled
-from trainables.folders import cache_folder
+from trainables.data.dataset import Labelled, Source
+from trainables.data.places import obtain
 
 FILES = (
     "train-images-idx3-ubyte",
@@ -25,37 +24,24 @@ FILES = (
     "t10k-labels-idx1-ubyte",
 )
 _TORCHVISION_NAMES = {"mnist": "MNIST", "fashion-mnist": "FashionMNIST"}
-_DOWNLOAD_PATIENCE = 15  # Seconds without a byte.
 
 
-def load_idx(spec: DataSpec, say: Callable[[str], None]) -> tuple[Labelled, Labelled]:
-    downloads = cache_folder() / "data" / spec.name
-    roots = [Path(root).expanduser() for root in (spec.root, os.environ.get("PRUNETUNE_DATA")) if root]
-    paths = _find(spec, [*roots, downloads])
-    if paths is None:
-        missing = f"data: {spec.name} is not in {' or '.join(map(str, [*roots, downloads]))}"
-        remedy = f"Put its four IDX files in a folder {spec.name}/ under data.root or $PRUNETUNE_DATA."
-        if not spec.download:
-            raise InputError(f"{missing}, and data.download is false. {remedy}")
-        try:
-            paths = _download(spec.name, downloads, say)
-        except (OSError, http.client.HTTPException) as error:
-            raise InputError(f"{missing}, and its download failed ({error}). {remedy}") from None
-    return _read_pair(*paths[:2]), _read_pair(*paths[2:])
+def load_idx(spec: DataSpec, say: Callable[[str], None]) -> Source:
+    paths = obtain(spec, partial(_find, spec), partial(_download, str(spec)), "its four IDX files", say)
+    return Source(_read_pair(*paths[:2]), _read_pair(*paths[2:]))
 
 
-def _find(spec: DataSpec, roots: list[Path]) -> list[Path] | None:
-    for root in roots:
-        folders = [root / spec.name, root / _TORCHVISION_NAMES[spec.name] / "raw"]
-        # Both data sets use the same file names. Loose files count only if something says which they are.
-        hint = (root.parent if root.name == "raw" else root).name.lower()
-        named = "fashion-mnist" if "fashion" in hint else "mnist" if "mnist" in hint else None
-        if named == spec.name or (named is None and str(root) == spec.root):
-            folders.append(root)
-        for folder in folders:
-            found = [_plain_or_zipped(folder / file) for file in FILES]
-            if all(path.is_file() for path in found):
-                return found
+def _find(spec: DataSpec, root: Path) -> list[Path] | None:
+    folders = [root / str(spec), root / _TORCHVISION_NAMES[str(spec)] / "raw"]
+    # Both data sets use the same file names. Loose files count only if something says which they are.
+    hint = (root.parent if root.name == "raw" else root).name.lower()
+    named = "fashion-mnist" if "fashion" in hint else "mnist" if "mnist" in hint else None
+    if named == spec.name or (named is None and str(root) == spec.root):
+        folders.append(root)
+    for folder in folders:
+        found = [_plain_or_zipped(folder / file) for file in FILES]
+        if all(path.is_file() for path in found):
+            return found
     return None
 
 
@@ -88,26 +74,24 @@ def _read(path: Path, dimensions: int) -> np.ndarray:
     return values.reshape(shape)
 
 
-def _download(name: str, folder: Path, say: Callable[[str], None]) -> list[Path]:
-    # torchvision knows the mirrors and checksums. Its own downloader has no time-out.
+def _download(name: str, folder: Path) -> list[Path]:
+    # torchvision knows the mirrors and checksums. Its own downloader would unpack a second copy.
     from torchvision import datasets
 
     source = getattr(datasets, _TORCHVISION_NAMES[name])
-    say(f"Downloading {name} to {folder}")
-    folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
         for file, md5 in source.resources:
-            partial = Path(scratch) / file
-            _fetch([mirror + file for mirror in source.mirrors], partial)
-            if not datasets.utils.check_integrity(partial, md5):
+            fetched = Path(scratch) / file
+            _fetch([mirror + file for mirror in source.mirrors], fetched)
+            if not datasets.utils.check_integrity(fetched, md5):
                 raise OSError(f"{file} has the wrong checksum")
-            partial.replace(folder / file)
+            fetched.replace(folder / file)
     return [folder / f"{file}.gz" for file in FILES]
 
 
 def _fetch(mirrors: list[str], path: Path) -> None:
     try:
-        with urllib.request.urlopen(mirrors[0], timeout=_DOWNLOAD_PATIENCE) as reply, path.open("wb") as file:
+        with urllib.request.urlopen(mirrors[0]) as reply, path.open("wb") as file:
             shutil.copyfileobj(reply, file)
     except OSError:
         if len(mirrors) == 1:

@@ -7,8 +7,7 @@ from typing import Any, Generic, TypeVar
 from torch import Tensor, nn
 
 from search_spaces.domains import Space, Values, clip
-from search_spaces.methods import EpochMaskSettings
-from search_spaces.settings import KeepSettings, Settings
+from search_spaces.settings import EpochMaskSettings, KeepSettings, Settings
 from trainables.dense import Checkpoint, DenseRun
 from trainables.outcome import Infeasible
 from trainables.stages import Stage
@@ -21,6 +20,8 @@ SettingsT = TypeVar("SettingsT", bound=Settings)
 KeepT = TypeVar("KeepT", bound=KeepSettings)
 EpochT = TypeVar("EpochT", bound=EpochMaskSettings)
 
+Diagnostics = dict[str, Any]  # Numbers, and for each picture its data. All of it fits JSON.
+
 
 @dataclass
 class Pruned:
@@ -32,6 +33,7 @@ class Pruned:
     phases: list[Phase] = field(default_factory=list)
     finetune_loss: Loss = cross_entropy
     solved: Values = field(default_factory=dict)  # The values found for settings that were null.
+    figures: dict[str, float] = field(default_factory=dict)  # Columns that only this method fills.
     notes: list[str] = field(default_factory=list)
 
 
@@ -58,6 +60,20 @@ class Method(ABC, Generic[SettingsT]):
 
     @abstractmethod
     def prune(self) -> Pruned: ...
+
+    def diagnostic_stages(self) -> list[Stage]:
+        """The shared work that `diagnose` reads."""
+        return []
+
+    def observe(self, model: nn.Module) -> None:
+        """Called after each epoch of the trial, for the diagnostics. It must change nothing."""
+
+    def diagnose(self, model: nn.Module) -> Diagnostics:
+        """Called last, with the fine-tuned model."""
+        return {}
+
+    def all_stages(self) -> list[Stage]:
+        return self.stages() + (self.diagnostic_stages() if self.task.study.diagnostics else [])
 
     def dense(self) -> Checkpoint:
         return DenseRun(self.seed).final(self.task)
@@ -94,16 +110,20 @@ class KeepMethod(Method[KeepT]):
         least = self.least(self.task, self.settings.as_space())
         require_fit(least, self.task, self.keep, "the smallest possible model")
 
+    def surplus(self, model: nn.Module, order: Tensor) -> Tensor:
+        """The first units of `order`, without which the model just fits."""
+        return order[: self.task.sizer.fewest_to_remove(model, self.task.groups, order, self.keep)]
+
     def remove(self, start: Checkpoint, order: Tensor) -> Pruned:
-        """Remove units in `order` until the model just fits."""
-        count = self.task.sizer.fewest_to_remove(start.model, self.task.groups, order, self.keep)
-        cut(start.model, self.task.groups, order[:count])
+        cut(start.model, self.task.groups, self.surplus(start.model, order))
         return Pruned(start.model, start.macs, solved={"keep": self.keep})
 
-    def mask(self, start: Checkpoint, scores: Tensor, by_layer: bool = False) -> Pruned:
-        """Mask the lowest scores, so that the model just fits."""
+    def masks_for(self, model: nn.Module, scores: Tensor, by_layer: bool = False) -> Masks:
+        """Masks for the lowest scores, with which the model just fits."""
         sizer = self.task.sizer
-        masks = best_masks(start.model, scores, sizer.prices, sizer.allowance(self.keep), by_layer)
+        return best_masks(model, scores, sizer.prices, sizer.allowance(self.keep), by_layer)
+
+    def mask(self, start: Checkpoint, masks: Masks) -> Pruned:
         apply_masks(start.model, masks)
         return Pruned(start.model, start.macs, masks, solved={"keep": self.keep})
 
@@ -117,7 +137,11 @@ class EpochMaskMethod(KeepMethod[EpochT]):
 
     @property
     def epoch(self) -> int:
-        return self.settings.epoch or self.task.study.train.epochs
+        return self.task.study.train.epochs if self.settings.epoch is None else self.settings.epoch
+
+    @property
+    def by_layer(self) -> bool:
+        return self.settings.scope == "layer"
 
     @abstractmethod
     def scores(self, model: nn.Module) -> Tensor:
@@ -125,7 +149,7 @@ class EpochMaskMethod(KeepMethod[EpochT]):
 
     def prune(self) -> Pruned:
         start = DenseRun(self.seed).after(self.epoch, self.task)
-        pruned = self.mask(start, self.scores(start.model), by_layer=self.settings.scope == "layer")
+        pruned = self.mask(start, self.masks_for(start.model, self.scores(start.model), self.by_layer))
         pruned.solved["epoch"] = self.epoch
         if self.settings.finish_training:
             pruned.phases.append(start.rest)

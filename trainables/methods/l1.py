@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from search_spaces.methods import L1Settings
+from search_spaces.methods.baselines import L1Settings
 from trainables.methods.base import KeepMethod, Pruned
 from trainables.surgery.groups import Group
 from trainables.surgery.ordering import ascending, by_layer, by_score

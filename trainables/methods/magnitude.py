@@ -1,12 +1,23 @@
-"""Baseline: mask the smallest weights."""
+"""Baseline: mask the smallest weights. `rewind` gives the one-shot lottery ticket (Frankle and Carbin)."""
+
+from dataclasses import replace
 
 from torch import Tensor, nn
 
-from search_spaces.methods import MagnitudeSettings
-from trainables.methods.base import EpochMaskMethod
-from trainables.surgery.masks import flattened
+from search_spaces.methods.baselines import MagnitudeSettings
+from trainables.methods.base import EpochMaskMethod, Pruned
+from trainables.surgery.masks import apply_masks, flattened
+from trainables.training import Phase
 
 
 class Magnitude(EpochMaskMethod[MagnitudeSettings]):
     def scores(self, model: nn.Module) -> Tensor:
         return flattened(model).abs()
+
+    def prune(self) -> Pruned:
+        pruned = super().prune()
+        if not self.settings.rewind:
+            return pruned
+        ticket = self.task.initial_model(self.seed)
+        apply_masks(ticket, pruned.masks)
+        return replace(pruned, model=ticket, phases=[Phase("ticket training", self.task.method_recipe)])

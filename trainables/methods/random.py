@@ -3,7 +3,7 @@
 import torch
 
 from search_spaces.domains import Space, fixed
-from search_spaces.methods import RandomSettings
+from search_spaces.methods.baselines import RandomSettings
 from trainables.methods.base import KeepMethod, Pruned
 from trainables.seeds import generator
 from trainables.surgery.masks import flattened
@@ -19,6 +19,7 @@ class Random(KeepMethod[RandomSettings]):
     def prune(self) -> Pruned:
         dense, chance = self.dense(), generator(self.seed, "random pruning")
         if self.settings.kind == "mask":
-            return self.mask(dense, torch.randperm(len(flattened(dense.model)), generator=chance))
+            scores = torch.randperm(len(flattened(dense.model)), generator=chance)
+            return self.mask(dense, self.masks_for(dense.model, scores))
         orders = [torch.randperm(group.width, generator=chance) for group in self.task.groups]
         return self.remove(dense, by_layer(orders))

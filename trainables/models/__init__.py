@@ -7,16 +7,40 @@ from typing import Any
 from torch import nn
 
 from search_spaces.architectures import ModelSpec
-from trainables.models.cnn import build_cnn
-from trainables.models.mlp import build_mlp
+from search_spaces.errors import InputError
+from trainables.models import cifar_resnet, cnn, mlp, mnistnet, vgg, zoo
 
-_BUILDERS: dict[str, Callable[[Any, tuple[int, ...], int], nn.Module]] = {"mlp": build_mlp, "cnn": build_cnn}
+BUILDERS: dict[str, Callable[[Any, tuple[int, ...], int], nn.Module]] = {
+    "mlp": mlp.build_mlp,
+    "cnn": cnn.build_cnn,
+    "vgg": vgg.build_vgg,
+    "edmd-mlp": mlp.build_edmd_mlp,
+    "mnistnet": mnistnet.build_mnistnet,
+    "resnet20": cifar_resnet.build_resnet,
+    "resnet56": cifar_resnet.build_resnet,
+    "preresnet101": cifar_resnet.build_preresnet,
+    "vgg16": vgg.build_vgg16,
+    "resnet18": zoo.build_resnet,
+    "resnet50": zoo.build_resnet,
+    "alexnet": zoo.build_alexnet,
+}
+
+# The shortest side of an image that a network can take. The MLPs take any input.
+_SHORTEST_SIDE = {"mlp": 0, "edmd-mlp": 0, "mnistnet": 16, "alexnet": 63}
 
 
 def build_model(spec: ModelSpec, input_shape: tuple[int, ...], classes: int) -> nn.Module:
-    return _BUILDERS[spec.name](spec, input_shape, classes)
+    """With random weights."""
+    side = _SHORTEST_SIDE.get(spec.name, 1)
+    if side and (len(input_shape) != 3 or min(input_shape[1:]) < side):
+        images = f"images of at least {side}x{side}" if side > 1 else "images"
+        raise InputError(
+            f"model: {spec.name} takes {images}, but the data's shape is {'x'.join(map(str, input_shape))}. "
+            "Choose another model, or other data."
+        )
+    return BUILDERS[spec.name](spec, input_shape, classes)
 
 
 def model_source(spec: ModelSpec) -> str:
     """The code that defines the model. When it changes, cached stages must miss."""
-    return inspect.getsource(inspect.getmodule(_BUILDERS[spec.name]) or build_model)
+    return inspect.getsource(inspect.getmodule(BUILDERS[spec.name]) or build_model)

@@ -29,9 +29,19 @@ def find_groups(model: nn.Module, example: Tensor) -> list[Group]:
         group = _as_group(graph, coupled, names, len(units))
         if group is not None:
             placed.update(group.producers)
-            if _cuts_cleanly(model, group, example):
+            if group.consumers:
                 groups.append(group)
-    return groups
+    return _safe_ones(model.double(), groups, example[:2].double())
+
+
+def _safe_ones(model: nn.Module, groups: list[Group], example: Tensor) -> list[Group]:
+    """Most models pass as a whole, so try that first, and then by halves."""
+    if not groups or _cuts_cleanly(model, groups, example):
+        return groups
+    if len(groups) == 1:
+        return []
+    half = len(groups) // 2
+    return _safe_ones(model, groups[:half], example) + _safe_ones(model, groups[half:], example)
 
 
 def _as_group(graph: Any, coupled: Any, names: dict[nn.Module, str], width: int) -> Group | None:
@@ -60,17 +70,17 @@ def _as_group(graph: Any, coupled: Any, names: dict[nn.Module, str], width: int)
 
 
 @torch.no_grad()
-def _cuts_cleanly(model: nn.Module, group: Group, example: Tensor) -> bool:
+def _cuts_cleanly(model: nn.Module, groups: list[Group], example: Tensor) -> bool:
     """Removing units must give the same outputs as silencing them. The graph alone can be wrong."""
-    if not group.consumers:
-        return False
-    units = torch.arange(1, group.width, 2)
-    silenced, smaller = copy.deepcopy(model).double(), copy.deepcopy(model).double()
-    for piece in group.consumers:
-        silenced.get_parameter(f"{piece.layer}.weight")[:, piece.positions[units].flatten()] = 0
+    silenced, smaller, removed = copy.deepcopy(model), copy.deepcopy(model), []
     try:
-        cut(smaller, [group], torch.stack([torch.zeros_like(units), units], dim=1))
-        expected, found = silenced(example.double()), smaller(example.double())
+        for number, group in enumerate(groups):
+            units = torch.arange(1, group.width)[::2]
+            removed.append(torch.stack([torch.full_like(units, number), units], dim=1))
+            for piece in group.consumers:
+                silenced.get_parameter(f"{piece.layer}.weight")[:, piece.positions[units].flatten()] = 0
+        cut(smaller, groups, torch.cat(removed))
+        expected, found = silenced(example), smaller(example)
     except (RuntimeError, IndexError):
         return False
     return found.shape == expected.shape and torch.allclose(found, expected, rtol=1e-7, atol=1e-10)

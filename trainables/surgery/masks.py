@@ -1,7 +1,9 @@
 """Masks over the weights and biases of conv and linear layers."""
 
+from collections import Counter
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -27,7 +29,7 @@ def flattened(model: nn.Module) -> Tensor:
 class Prices:
     """What a masked model's size is made of."""
 
-    each: dict[str, int]  # By parameter name: what one of its entries adds.
+    each: dict[str, int]  # By parameter name: what one of its entries adds. Ignored layers are not here.
     fixed: int  # What no mask can remove.
 
     @property
@@ -36,32 +38,60 @@ class Prices:
         return self.fixed + sum(price for name, price in self.each.items() if name.endswith(".weight"))
 
 
+def by_parameter(model: nn.Module, scores: Tensor) -> dict[str, Tensor]:
+    """A vector laid out as θ, in flat pieces."""
+    parameters = prunable(model)
+    return dict(zip(parameters, scores.split([p.numel() for p in parameters.values()]), strict=True))
+
+
 def best_masks(
     model: nn.Module, scores: Tensor, prices: Prices, allowed: int, by_layer: bool = False
 ) -> Masks:
     """Keep the highest scores that `allowed` pays for, and always each layer's best weight."""
-    parameters = prunable(model)
-    sizes = [parameter.numel() for parameter in parameters.values()]
-    priority = scores.double().clone()
+    parts = {name: part for name, part in by_parameter(model, scores).items() if name in prices.each}
+    sizes = [len(part) for part in parts.values()]
+    priority = torch.cat(list(parts.values())).double()
     if by_layer:
-        layer_sizes = [
-            sum(p.numel() for p in layer.parameters()) for layer in weighted_layers(model).values()
-        ]
-        for part in priority.split(layer_sizes):
+        layer_sizes: Counter[str] = Counter()
+        for name, part in parts.items():
+            layer_sizes[name.rpartition(".")[0]] += len(part)
+        for part in priority.split(list(layer_sizes.values())):
             places = torch.arange(len(part), dtype=part.dtype)
             part[part.argsort(descending=True, stable=True)] = -(places + 0.5) / len(part)
-    for name, part in zip(parameters, priority.split(sizes), strict=True):
+    for name, part in zip(parts, priority.split(sizes), strict=True):
         if name.endswith(".weight"):
             part[part.argmax()] = torch.inf
 
-    order = priority.argsort(descending=True, stable=True)
-    costs = torch.tensor([prices.each[name] for name in parameters]).repeat_interleave(torch.tensor(sizes))
-    kept = torch.zeros(len(order))
-    kept[order[costs[order].cumsum(0) <= allowed - prices.fixed]] = 1
+    room = allowed - prices.fixed
+    if set(prices.each.values()) == {1}:
+        kept = _highest(priority, room)
+    else:
+        order = priority.argsort(descending=True, stable=True)
+        costs = torch.tensor([prices.each[name] for name in parts]).repeat_interleave(torch.tensor(sizes))
+        kept = torch.zeros(len(order), dtype=torch.bool)
+        kept[order[costs[order].cumsum(0) <= room]] = True
+    parameters = prunable(model)
     return {
-        name: part.view_as(parameter).to(parameter)
-        for (name, parameter), part in zip(parameters.items(), kept.split(sizes), strict=True)
+        name: part.view_as(parameters[name]).to(parameters[name])
+        for name, part in zip(parts, kept.split(sizes), strict=True)
     }
+
+
+def _highest(values: Tensor, count: int) -> Tensor:
+    """Marks what a stable sort would put first, without sorting."""
+    count = min(count, len(values))
+    if count <= 0:
+        return torch.zeros_like(values, dtype=torch.bool)
+    lowest = float(np.partition(values.numpy(), -count)[-count])
+    kept = values > lowest
+    kept[(values == lowest).nonzero().flatten()[: count - int(kept.count_nonzero())]] = True
+    return kept
+
+
+def overlap(first: Masks, second: Masks) -> float:
+    """The share of the weights that `first` keeps which `second` keeps too (Redman et al., eq. 8)."""
+    both = sum(int((mask * second[name]).count_nonzero()) for name, mask in first.items())
+    return both / sum(int(mask.count_nonzero()) for mask in first.values())
 
 
 @torch.no_grad()

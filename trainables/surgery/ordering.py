@@ -17,16 +17,17 @@ def ascending(scores: Tensor) -> Tensor:
 def by_layer(orders: Sequence[Tensor]) -> Tensor:
     """Interleave each group's own order, so that all lose the same share of their units."""
     shares = [(torch.arange(len(order), dtype=torch.float64) + 0.5) / len(order) for order in orders]
-    return _merge(orders, shares)
+    return merge(orders, shares)
 
 
 def by_score(scores: Sequence[Tensor]) -> Tensor:
     """Rank the units of all groups together."""
     orders = [ascending(group_scores) for group_scores in scores]
-    return _merge(orders, [values[order].double() for values, order in zip(scores, orders, strict=True)])
+    return merge(orders, [values[order].double() for values, order in zip(scores, orders, strict=True)])
 
 
-def _merge(orders: Sequence[Tensor], priorities: Sequence[Tensor]) -> Tensor:
+def merge(orders: Sequence[Tensor], priorities: Sequence[Tensor]) -> Tensor:
+    """One order from each group's own, lowest priority first. A group's last unit stays."""
     rows = [
         torch.stack([torch.full_like(order, group), order], dim=1)[:-1] for group, order in enumerate(orders)
     ]

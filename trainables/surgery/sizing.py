@@ -18,7 +18,14 @@ from trainables.surgery.ordering import by_layer
 class Sizer:
     """Sizes are whole counts here. A share is a count over the dense model's."""
 
-    def __init__(self, dense: nn.Module, example: Tensor, groups: list[Group], measure: SizeMeasure) -> None:
+    def __init__(
+        self,
+        dense: nn.Module,
+        example: Tensor,
+        groups: list[Group],
+        measure: SizeMeasure,
+        ignored: frozenset[str] = frozenset(),
+    ) -> None:
         self.measure = measure
         self._example = example
         self._groups = groups
@@ -27,7 +34,7 @@ class Sizer:
         if groups:
             everything = by_layer([torch.arange(group.width) for group in groups])
             self._narrowest = self.size_without(dense, groups, everything)
-        self._prices = self._price_weights(dense)
+        self._prices = self._price_weights(dense, ignored)
 
     def size(self, model: nn.Module, masked: bool = False) -> int:
         if self.measure == "params":
@@ -64,12 +71,17 @@ class Sizer:
     def prices(self) -> Prices:
         if self.measure == "units":
             raise NotApplicable("a mask removes no units. Use `size: params` or `size: macs`.")
+        if not self._prices.each:
+            raise NotApplicable("model.ignore leaves no layer to mask.")
         return self._prices
 
-    def _price_weights(self, dense: nn.Module) -> Prices:
+    def _price_weights(self, dense: nn.Module, ignored: frozenset[str]) -> Prices:
         parameters = prunable(dense)
         each = dict.fromkeys(parameters, 1)
         if self.measure == "macs":
             uses = {f"{layer}.weight": count for layer, count in weight_uses(dense, self._example).items()}
             each = {name: uses.get(name, 0) for name in parameters}
-        return Prices(each, fixed=self.dense - sum(each[name] * p.numel() for name, p in parameters.items()))
+        each = {name: price for name, price in each.items() if name.rpartition(".")[0] not in ignored}
+        return Prices(
+            each, self.dense - sum(price * parameters[name].numel() for name, price in each.items())
+        )

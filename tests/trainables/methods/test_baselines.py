@@ -1,9 +1,19 @@
+import numpy as np
+import pytest
 import torch
+from torch import nn
+from torch.nn import functional
 from torch.nn.utils import prune
 
-from tests.helpers import make_task
+from tests.helpers import BN_MLP, CNN, make_task, run_trial
 from trainables.dense import DenseRun
 from trainables.methods import make_method
+from trainables.methods.gradient import mean_gradient
+from trainables.methods.scratch import train_to_preserve
+from trainables.methods.slimming import SlimmingRun
+from trainables.stages import fetch
+from trainables.surgery.masks import flattened, overlap, prunable
+from trainables.training import Trainer
 
 
 def test_magnitude_is_torchs_global_pruning():
@@ -30,3 +40,142 @@ def test_random_depends_on_the_seed():
         make_method("random", {"kind": "mask"}, make_task(), seed, 0.5).prune() for seed in (0, 1)
     )
     assert 0.4 < (first.masks["fc1.weight"] == second.masks["fc1.weight"]).float().mean() < 0.6
+
+
+def test_the_gradient_is_that_of_finite_differences():
+    task = make_task()
+    model, (inputs, labels) = task.initial_model(0), task.data.val.take(np.arange(len(task.data.val)))
+    gradient, theta = mean_gradient(model, task.data.val, batch_size=50), flattened(model).double()
+    direction, losses = torch.randn(len(theta), generator=torch.Generator().manual_seed(0)).double(), []
+    for step in (1e-7, -1e-7):
+        nn.utils.vector_to_parameters(theta + step * direction, model.double().parameters())
+        losses.append(functional.cross_entropy(model(inputs.double()), labels).item())
+    assert (losses[0] - losses[1]) / 2e-7 == pytest.approx(float(gradient.double() @ direction), rel=1e-3)
+
+
+@pytest.mark.parametrize("times_weight", [True, False])
+def test_snip_is_torchs_pruning_by_the_gradient_at_the_initial_weights(times_weight):
+    task = make_task()
+    pruned = make_method("gradient", {"epoch": 0, "times_weight": times_weight}, task, 0, 0.3).prune()
+    peer = task.initial_model(0)
+    inputs, labels = task.data.train.take(np.arange(len(task.data.train)))
+    functional.cross_entropy(peer(inputs), labels).backward()
+    targets = {name: (peer.get_submodule(name.split(".")[0]), name.split(".")[1]) for name in pruned.masks}
+    scores = {
+        targets[name]: p.grad * (p.detach() if times_weight else 1) for name, p in peer.named_parameters()
+    }
+    amount = task.dense_params - int(0.3 * task.dense_params)
+    prune.global_unstructured(targets.values(), prune.L1Unstructured, importance_scores=scores, amount=amount)
+    assert overlap(pruned.masks, {name: peer.get_buffer(f"{name}_mask") for name in targets}) > 0.995
+    assert (pruned.spent_macs, pruned.phases[0].epochs_done) == (0, 0)
+
+
+def test_gradient_scores_leave_batch_norm_alone():
+    task = make_task(model=CNN)
+    pruned, dense = make_method("gradient", {}, task, 0, 0.5).prune(), DenseRun(0).final(task).model
+    assert all(torch.equal(a, b) for a, b in zip(pruned.model.buffers(), dense.buffers(), strict=True))
+
+
+def test_layer_shuffle_keeps_magnitudes_counts_and_overlaps_it_by_chance():
+    task = make_task()
+    shuffled, magnitude = (
+        make_method(name, {}, task, 0, 0.3).prune().masks for name in ("layer_shuffle", "magnitude")
+    )
+    assert all(shuffled[name].sum() == mask.sum() for name, mask in magnitude.items())
+    by_chance = sum(mask.sum() * mask.mean() for mask in magnitude.values()) / sum(
+        m.sum() for m in magnitude.values()
+    )
+    assert overlap(shuffled, magnitude) == pytest.approx(float(by_chance), abs=0.06)
+
+
+def test_a_lottery_ticket_is_the_trained_mask_on_the_initial_weights():
+    task = make_task(method_epochs=2)
+    ticket, trained = (
+        make_method("magnitude", {"rewind": rewind}, task, 0, 0.3).prune() for rewind in (True, False)
+    )
+    for name, initial in prunable(task.initial_model(0)).items():
+        assert torch.equal(ticket.model.get_parameter(name), initial * trained.masks[name])
+    assert [(phase.epochs_done, phase.recipe.epochs) for phase in ticket.phases] == [(0, 2)]
+
+
+def test_taylor_removes_the_units_with_the_smallest_activation_times_gradient():
+    train = {"epochs": 3, "batch_size": 5000, "lr": 0.3}  # One batch, so that the round sees all the data.
+    task = make_task(model={"name": "mlp", "hidden": [20]}, size="units", method_epochs=1, train=train)
+    dense, (inputs, labels) = (
+        DenseRun(0).final(task).model,
+        task.data.train.take(np.arange(len(task.data.train))),
+    )
+    a = dense[:3](inputs)
+    (g,) = torch.autograd.grad(functional.cross_entropy(dense.out(a), labels), a)
+    kept = (a * g).abs().mean(dim=0).topk(10).indices.sort().values
+
+    pruned = make_method("taylor", {}, task, 0, 0.5).prune()
+    pruned.phases[0].before_epoch(Trainer(pruned.model, pruned.phases[0], task.data, 0))
+    assert torch.equal(pruned.model.fc1.weight, dense.fc1.weight[kept])
+
+
+def test_slimming_keeps_the_largest_scales_of_all_layers():
+    task = make_task(model=BN_MLP, size="units")
+    trained = fetch(SlimmingRun(0, 0.01), task).get("weights")
+    scales = torch.cat([trained["bn1.weight"], trained["bn2.weight"]]).abs()
+    small = make_method("slimming", {"l1": 0.01}, task, 0, 0.5).prune().model
+    assert torch.equal(
+        torch.cat([small.bn1.weight, small.bn2.weight]).abs(), scales[scales > scales.median()]
+    )
+
+
+def test_slimmings_penalty_moves_each_scale_by_its_closed_form():
+    task = make_task(model=BN_MLP, train={"epochs": 1, "batch_size": 5000, "lr": 0.1})
+    plain, penalised = (fetch(SlimmingRun(0, l1), task).get("weights") for l1 in (0, 0.5))
+    torch.testing.assert_close(penalised["bn1.weight"], plain["bn1.weight"] - 0.1 * 0.5)
+    assert torch.equal(penalised["fc1.weight"], plain["fc1.weight"])
+
+
+def test_slimming_says_what_it_cannot_rank(tmp_path):
+    assert run_trial(make_task(), "slimming", {}, 0.5, tmp_path / "m").status == "not_applicable"
+    assert (
+        "no BatchNorm follows fc1, fc2"
+        in run_trial(make_task(model=CNN), "slimming", {}, 0.8, tmp_path / "m").message
+    )
+
+
+def test_scratch_starts_as_a_new_network_of_its_widths_would():
+    pruned = make_method(
+        "scratch", {}, make_task(model={"name": "mlp", "hidden": [400, 400]}, size="units"), 0, 0.25
+    ).prune()
+    assert (pruned.model.fc2.weight.shape, pruned.spent_macs) == ((100, 100), 0)
+    assert pruned.model.fc2.weight.std().item() == pytest.approx(
+        nn.Linear(100, 100).weight.std().item(), rel=0.05
+    )
+
+
+@pytest.mark.parametrize("convolves", [False, True])
+def test_pretraining_a_linear_layer_finds_the_principal_axes(convolves):
+    torch.manual_seed(0)
+    x = torch.randn(256, 5) * torch.tensor([0.1, 3, 0.1, 2, 0.1])
+    layer, inputs = (
+        (nn.Conv2d(5, 2, 1), x.view(4, 8, 8, 5).movedim(3, 1)) if convolves else (nn.Linear(5, 2), x)
+    )
+    assert train_to_preserve(layer, [inputs] * 1500, 1500, activation=lambda s: s) > 0
+    axes, centred = torch.linalg.svd(x - x.mean(0), full_matrices=False).Vh[:2], x - x.mean(0)
+    code = centred @ layer.weight.detach().flatten(1).T
+    error = (centred - code @ torch.linalg.lstsq(code, centred).solution).norm()
+    assert error <= 1.3 * (centred - centred @ axes.T @ axes).norm()
+
+
+def test_pretraining_moves_every_hidden_layer_and_reads_no_label(monkeypatch):
+    task = make_task(model=CNN)
+
+    def start(init):
+        torch.manual_seed(0)
+        return prunable(
+            make_method("scratch", {"init": init, "pretrain_steps": 3}, task, 0, 0.5).prune().model
+        )
+
+    random, layerwise = start("random"), start("layerwise")
+    assert [name for name in random if torch.equal(random[name], layerwise[name])] == [
+        "out.weight",
+        "out.bias",
+    ]
+    monkeypatch.setitem(vars(task.data.train), "labels", task.data.train.labels * 0)
+    assert all(torch.equal(values, layerwise[name]) for name, values in start("layerwise").items())

@@ -1,6 +1,7 @@
 """What every method promises, on an MLP, an MLP with BatchNorm, and a residual CNN."""
 
 import functools
+import json
 from types import SimpleNamespace
 
 import pytest
@@ -8,13 +9,17 @@ import torch
 from safetensors.torch import load_file
 from torch import nn
 
+from analysis import draw_diagnostics
 from search_spaces.methods import SETTINGS
 from tests.helpers import BN_MLP, CNN, MLP, make_task, run_trial
+from trainables.diagnostics_file import diagnostics_beside, read_diagnostics
 from trainables.methods import METHODS, make_method
 from trainables.model_file import load_model
 
 BUDGET = 0.45
 MODELS = {"mlp": MLP, "bn-mlp": BN_MLP, "cnn": CNN}
+# Slimming ranks by BatchNorm, which these have behind every layer.
+NORMALISED = {"mlp": MLP | {"batch_norm": True}, "cnn": {"name": "cnn", "channels": [12, 16], "head": []}}
 VARIANTS = {name: (name, {}) for name in METHODS} | {
     "edmd": ("edmd", {"rank": 4}),
     "edmd-svd": ("edmd", {"rank": 4, "truncation": "svd"}),
@@ -23,14 +28,46 @@ VARIANTS = {name: (name, {}) for name in METHODS} | {
     "magnitude-layer": ("magnitude", {"epoch": 2, "scope": "layer", "finish_training": False}),
     "l1-global": ("l1", {"scope": "global"}),
     "random-mask": ("random", {"kind": "mask"}),
+    "koopman-gradient": ("koopman", {"score": "gradient", "scope": "layer"}),
+    "spline-global": ("spline", {"scope": "global", "merge": True}),
+    "spline-early-bird": ("spline", {"early_bird": True, "threshold": 0.5}),
+    "spectral-dense": ("spectral", {"init": "dense", "l1": 0.001}),
+    "hgnp-scoring": ("hgnp", {"penalty_in": "scoring"}),
+    "hgnp-hybrid": ("hgnp", {"penalty_in": "training", "switch_keep": 0.7}),
+    "lottery": ("magnitude", {"rewind": True}),
+    "snip": ("gradient", {"epoch": 0}),
+    "gradient-alone": ("gradient", {"times_weight": False}),
+    "scratch-layerwise": ("scratch", {"init": "layerwise", "pretrain_steps": 10}),
+    "slimming-layer": ("slimming", {"scope": "layer", "l1": 0.01}),
+}
+# No budget sizes these dictionaries. They fit one or they do not.
+UNSOLVED = {
+    "edmd-monomial": ("edmd", {"dictionary": "monomial", "degree": 1, "rank": 4}),
+    "edmd-tensor-train": ("edmd", {"dictionary": "tensor_train", "degree": 1, "max_tt_rank": 2}),
 }
 # Momentum and weight decay are what a mask has to hold against.
 TRAIN = {"epochs": 3, "batch_size": 64, "lr": 0.05, "weight_decay": 1e-3}
 
 
+def study_for(variant, model):
+    return {
+        "model": NORMALISED.get(model, BN_MLP) if variant.startswith("slimming") else MODELS[model],
+        "train": TRAIN | {"epochs": 5} if variant == "spline-early-bird" else TRAIN,
+    }
+
+
+def task_for(model, variant, finetune=1, size="params"):
+    """Without fine-tuning there are no diagnostics either, so a comparison shows that they change nothing."""
+    return _task(
+        json.dumps(
+            study_for(variant, model) | {"finetune": finetune, "size": size, "diagnostics": finetune > 0}
+        )
+    )
+
+
 @functools.cache
-def task_for(model, finetune=1, size="params"):
-    return make_task(model=MODELS[model], train=TRAIN, finetune={"epochs": finetune}, size=size)
+def _task(changes):
+    return make_task(**json.loads(changes))
 
 
 def weights_in(path):
@@ -51,6 +88,8 @@ def macs_by_hand(model, x, masked):
             total += weights * output[0, 0].numel()
         elif hasattr(layer, "centres"):
             total += layer.centres.numel()
+        elif hasattr(layer, "cores"):
+            total += sum(core.numel() for core in layer.cores)
 
     hooks = [layer.register_forward_hook(count) for layer in model.modules()]
     model(x[:1])
@@ -61,25 +100,26 @@ def macs_by_hand(model, x, masked):
 
 @pytest.fixture(
     scope="module",
-    params=[(variant, model) for variant in VARIANTS for model in MODELS],
+    params=[(variant, model) for variant in VARIANTS | UNSOLVED for model in MODELS],
     ids=lambda param: "/".join(param),
 )
 def case(request, tmp_path_factory):
     (variant, model), folder = request.param, tmp_path_factory.mktemp("contract")
-    method, values = VARIANTS[variant]
-    outcome = run_trial(task_for(model), method, values, BUDGET, folder / "tuned")
-    untuned = run_trial(task_for(model, finetune=0), method, values, BUDGET, folder / "untuned")
+    method, values = (VARIANTS | UNSOLVED)[variant]
+    outcome = run_trial(task_for(model, variant), method, values, BUDGET, folder / "tuned")
+    untuned = run_trial(task_for(model, variant, finetune=0), method, values, BUDGET, folder / "untuned")
     assert (outcome.status, untuned.status) == ("complete", "complete"), outcome.message
     return SimpleNamespace(
+        variant=variant,
         method=method,
         values=values,
         masked=values.get("kind", SETTINGS[method].produces) == "mask",
         name=model,
-        task=task_for(model),
+        task=task_for(model, variant),
         outcome=outcome,
         untuned=untuned,
         folder=folder,
-        dense_params=sum(p.numel() for p in task_for(model).initial_model(0).parameters()),
+        dense_params=sum(p.numel() for p in task_for(model, variant).initial_model(0).parameters()),
     )
 
 
@@ -90,7 +130,8 @@ def test_every_method_with_settings_is_registered():
 def test_the_budget_is_met_and_not_wasted(case):
     params, allowed = case.outcome.figures["params"], int(BUDGET * case.dense_params)
     # No unit of these models, and no centre, costs more than 8% of the whole.
-    assert allowed - (0 if case.masked else 0.08 * case.dense_params) <= params <= allowed
+    assert params <= allowed
+    assert case.variant in UNSOLVED or params >= allowed - (0 if case.masked else 0.08 * case.dense_params)
 
 
 def test_reported_sizes_equal_an_independent_count(case):
@@ -126,11 +167,11 @@ def test_every_remaining_trainable_layer_learns(case):
     before, after = weights_in(case.folder / "untuned"), weights_in(case.folder / "tuned")
     assert before.keys() == after.keys()
     for name, parameter in load_model(case.folder / "tuned").named_parameters():
-        if name.endswith("centres"):
+        if ".dictionary." in name:
             assert not parameter.requires_grad and torch.equal(before[name], after[name])
         elif after[name].any():  # A bias may be masked as a whole.
             # Weight decay alone would move a weight too, but only along itself.
-            moved = after[name] - before[name] * (after[name].norm() / before[name].norm())
+            moved = after[name] - before[name] * (after[name].norm() / before[name].norm().clamp_min(1e-30))
             assert parameter.requires_grad and not torch.equal(before[name], after[name]), name
             assert moved.abs().max() > 1e-6 or after[name].count_nonzero() == 1, name
         else:
@@ -139,7 +180,7 @@ def test_every_remaining_trainable_layer_learns(case):
 
 def test_the_same_seed_gives_the_same_result_with_a_cold_cache(case, tmp_path):
     torch.manual_seed(12345)  # What ran before must not matter.
-    task = make_task(tmp_path, model=MODELS[case.name], train=TRAIN)
+    task = make_task(tmp_path, **study_for(case.variant, case.name))
     again = run_trial(task, case.method, case.values, BUDGET, tmp_path / "again")
     assert again.history == case.outcome.history
     assert (tmp_path / "again").read_bytes() == (case.folder / "tuned").read_bytes()
@@ -153,11 +194,30 @@ def test_a_reloaded_model_gives_the_reported_accuracy(case):
     assert case.outcome.figures["pruned_accuracy"] == case.untuned.figures["val_accuracy"]
 
 
+def test_diagnostics_are_data_that_can_be_drawn(case):
+    diagnostics = read_diagnostics(diagnostics_beside(case.folder / "tuned"))
+    assert bool(diagnostics) == (case.method in ("spline", "hgnp", "edmd", "spectral", "koopman", "taylor"))
+    assert "NaN" not in json.dumps(diagnostics)
+    if case.variant == case.method:
+        pictures = draw_diagnostics(diagnostics)
+        assert pictures.keys() == {name for name, data in diagnostics.items() if isinstance(data, dict)}
+        assert all("</svg>" in svg for svg in pictures.values())
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_an_ignored_layer_keeps_all_its_units_and_weights(method, tmp_path):
+    study = study_for(method, "mlp")
+    task = make_task(model=study["model"] | {"ignore": ["fc1"]}, train=TRAIN, diagnostics=False)
+    outcome = run_trial(task, *VARIANTS[method], 0.8, tmp_path / "model")
+    assert outcome.figures["keep"] <= 0.8
+    assert load_model(tmp_path / "model").fc1.weight.count_nonzero() == 24 * 64
+
+
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_a_smaller_budget_never_gives_a_larger_model_or_an_empty_layer(variant, tmp_path):
     (method, values), sizes = VARIANTS[variant], []
     for budget in (0.9, 0.5, 0.25, 0.06):
-        outcome = run_trial(task_for("mlp", finetune=0), method, values, budget, tmp_path / "model")
+        outcome = run_trial(task_for("mlp", variant, finetune=0), method, values, budget, tmp_path / "model")
         if outcome.status != "infeasible":
             sizes.append(outcome.figures["keep"])
             assert all(
@@ -168,14 +228,14 @@ def test_a_smaller_budget_never_gives_a_larger_model_or_an_empty_layer(variant, 
 
 @pytest.mark.parametrize("method", METHODS)
 def test_an_impossible_budget_is_infeasible_before_any_training(method, tmp_path):
-    outcome = run_trial(task_for("cnn"), method, {}, 0.001, tmp_path / "model")
+    outcome = run_trial(task_for("cnn", method), method, {}, 0.001, tmp_path / "model")
     assert (outcome.status, outcome.history) == ("infeasible", [])
     assert "more than 0.001" in outcome.message
 
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_budget_in_macs(method, tmp_path):
-    task = task_for("mlp" if method == "edmd" else "cnn", finetune=0, size="macs")
+    task = task_for("mlp" if method == "edmd" else "cnn", method, finetune=0, size="macs")
     outcome = run_trial(task, *VARIANTS[method], 0.5, tmp_path / "model")
     x, masked = task.data.example(), SETTINGS[method].produces == "mask"
     share = macs_by_hand(load_model(tmp_path / "model"), x, masked) / macs_by_hand(
@@ -186,7 +246,9 @@ def test_a_budget_in_macs(method, tmp_path):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_budget_in_units(method, tmp_path):
-    outcome = run_trial(task_for("mlp", finetune=0, size="units"), method, {}, 0.5, tmp_path / "model")
+    outcome = run_trial(
+        task_for("mlp", method, finetune=0, size="units"), method, {}, 0.5, tmp_path / "model"
+    )
     if method == "edmd" or SETTINGS[method].produces == "mask":
         assert outcome.status == "not_applicable"
     else:

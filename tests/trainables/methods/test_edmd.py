@@ -9,10 +9,12 @@ from hypothesis import strategies as st
 from search_spaces.errors import InputError
 from tests.helpers import CNN, MLP, make_task, run_trial
 from trainables.dense import DenseRun
-from trainables.measure import count_macs, count_params
+from trainables.measure import accuracy, count_macs, count_params
 from trainables.methods import make_method
 from trainables.methods.edmd.block import KoopmanBlock, Shape
 from trainables.methods.edmd.fit import least_squares
+from trainables.methods.edmd.spans import candidate_spans
+from trainables.methods.edmd.tensor_train import fit_tensor_train
 from trainables.model_file import load_model
 
 NARROW = {"name": "mlp", "hidden": [6, 12, 8], "activation": "tanh"}
@@ -148,3 +150,100 @@ def test_what_cannot_work_says_why(tmp_path):
     assert huge.status == "infeasible" and "the limit is 8,192" in huge.message
     with pytest.raises(InputError, match="Did you mean 'act3'"):
         make_method("edmd", {"span": "fc1:acct3"}, make_task(), 0, None)
+
+
+def kernel_regression(x, y, new, degree):
+    """With k(x, y) = Π_d Σ_n (x_d y_d)ⁿ, on inputs scaled into [-1, 1]."""
+    middle, reach = (x.max(0) + x.min(0)) / 2, (x.max(0) - x.min(0)) / 2
+
+    def kernel(a, b):
+        products = ((a - middle) / reach)[:, None] * ((b - middle) / reach)
+        return sum(products**power for power in range(degree + 1)).prod(axis=2)
+
+    return kernel(new, x) @ np.linalg.pinv(kernel(x, x), rcond=1e-12, hermitian=True) @ y
+
+
+@given(st.integers(1, 5), st.integers(1, 3), st.integers(0, 999))
+def test_an_untruncated_tensor_train_is_kernel_regression(inputs, degree, seed):
+    chance = np.random.default_rng(seed)
+    x, y, new = (
+        chance.uniform(-30, 90, (40, inputs)),
+        chance.normal(size=(40, 2)),
+        chance.uniform(0, 60, (9, inputs)),
+    )
+    train = fit_tensor_train(torch.tensor(x), degree, max_rank=10_000, share=1)
+    found = train(torch.tensor(new)) @ torch.linalg.pinv(train(torch.tensor(x))) @ torch.tensor(y)
+    np.testing.assert_allclose(found, kernel_regression(x, y, new, degree), atol=1e-4, rtol=1e-4)
+
+
+def test_the_tensor_train_block_is_kernel_regression_on_real_snapshots():
+    task = make_task(model=NARROW)
+    x, y = pairs_by_hand(task)
+    _, _, predict = fitted(task, dictionary="tensor_train", degree=1, tt_share=1)
+    np.testing.assert_allclose(predict(x), kernel_regression(x, y, x, 1), atol=1e-3)
+
+
+def test_tensor_train_ranks_are_truncated_and_bounded():
+    task = make_task(model=NARROW)
+    (whole, _), (cut, _), (bounded, notes) = (
+        (block.shape.tt_ranks, pruned.notes)
+        for pruned, block, _ in (
+            fitted(task, dictionary="tensor_train", degree=1, **values)
+            for values in ({"tt_share": 1}, {"tt_share": 0.9}, {"max_tt_rank": 5})
+        )
+    )
+    assert whole == [2, 4, 8, 16, 32, 64] and cut[-1] < 32 and bounded == [2, 4, 5, 5, 5, 5]
+    assert "reached their bound of 5" in notes[0]
+
+
+def test_a_tensor_train_of_many_inputs_does_not_overflow():
+    x = torch.randn(50, 900, generator=torch.Generator().manual_seed(0)).relu()
+    assert fit_tensor_train(x, 3, 4, 0.999).float()(x).isfinite().all()
+
+
+def test_a_tensor_train_too_large_for_memory_is_refused_before_any_work(tmp_path):
+    values = {"dictionary": "tensor_train", "degree": 16, "max_tt_rank": 5000}
+    outcome = run_trial(make_task(tmp_path / "cache"), "edmd", values, None, tmp_path / "m")
+    assert outcome.status == "infeasible" and "GiB" in outcome.message and not (tmp_path / "cache").exists()
+
+
+@pytest.mark.parametrize(
+    ("model", "span"), [(MLP, "act1:fc3"), (MLP, "fc3:out"), (MLP, "fc2:fc2"), (CNN, "fc1:act2")]
+)
+def test_any_span_is_fitted_to_what_enters_and_leaves_it(model, span):
+    task = make_task(model=model)
+    dense, method = (
+        DenseRun(0).final(task).model.eval(),
+        make_method("edmd", {"span": span, "dictionary_size": 90}, task, 0, None),
+    )
+    pruned, names = method.prune(), [name for name, _ in dense.named_children()]
+    first, last = (names.index(name) for name in span.split(":"))
+    inputs, _ = task.data.test.take(np.arange(len(task.data.test)))
+    expected = dense[: last + 1](inputs)
+    error = (pruned.model.eval()[: last + 1](inputs) - expected).norm(dim=1).mean().item()
+    assert method.diagnose(pruned.model)["prediction_error"] == pytest.approx(error, abs=1e-4)
+    assert error < 0.3 * expected.norm(dim=1).mean()
+    assert pruned.figures["span_keep"] == count_params(pruned.model[first]) / count_params(
+        dense[first : last + 1]
+    )
+
+
+def test_a_span_that_starts_in_place_sees_its_input_unchanged():
+    task = make_task()
+    model, x = task.initial_model(0), task.data.example()
+    model.act1.inplace = True
+    assert torch.equal(candidate_spans(task, "act1:fc3")[0].ends(model, x)[0], model[:2](x))
+
+
+@pytest.mark.parametrize("truncation", ["svd", "data"])
+def test_the_survey_gives_the_accuracy_of_separate_fits(truncation):
+    task = make_task()
+    method = make_method("edmd", {"dictionary_size": 30, "truncation": truncation}, task, 0, None)
+    survey = method.diagnose(method.prune().model)["edmd_survey"]
+    for row, column in ((1, 0), (2, 3), (-1, 4)):
+        values = {
+            "dictionary_size": survey["sizes"][column],
+            "rank": survey["ranks"][row],
+            "truncation": truncation,
+        }
+        assert survey["accuracy"][row][column] == accuracy(fitted(task, **values)[0].model, task.data.val)

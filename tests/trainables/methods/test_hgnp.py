@@ -6,13 +6,16 @@ from torch import nn
 from torch.func import functional_call
 from torch.nn import functional
 
-from tests.helpers import make_task, run_trial
+from tests.helpers import CNN, make_task, run_trial
+from trainables.diagnostics_file import diagnostics_beside, read_diagnostics
 from trainables.layers import weighted_layers
 from trainables.methods import make_method
 from trainables.methods.hgnp import curvature
 from trainables.methods.hgnp.batch_norm import differentiable_batch_norm
 from trainables.methods.hgnp.curvature import FlatLoss
 from trainables.methods.hgnp.sensitivity import sensitivities
+from trainables.methods.hgnp.sharpness import top_eigenvalue
+from trainables.model_file import load_model
 from trainables.models.cnn import ResidualBlock
 from trainables.surgery.discovery import find_groups
 from trainables.training import Trainer, cross_entropy
@@ -178,3 +181,62 @@ def test_the_penalty_stays_on_in_fine_tuning_and_shows_in_the_cost(tmp_path):
     )
     assert penalised.history[-1].phase == "fine-tuning"
     assert penalised.history[-1].macs > 1.2 * plain.history[-1].macs
+
+
+def test_the_top_eigenvalue_is_the_dense_hessians(problem):
+    model, inputs, labels = problem
+    shapes = {name: parameter.shape for name, parameter in model.named_parameters()}
+
+    def loss(flat):
+        pieces = flat.split([shape.numel() for shape in shapes.values()])
+        weights = {name: piece.view(shapes[name]) for name, piece in zip(shapes, pieces, strict=True)}
+        return functional.cross_entropy(functional_call(model, weights, (inputs,)), labels)
+
+    hessian = torch.autograd.functional.hessian(
+        loss, nn.utils.parameters_to_vector(model.parameters()).detach()
+    )
+    assert top_eigenvalue(model, (inputs, labels)) == pytest.approx(
+        torch.linalg.eigvalsh(hessian)[-1].item(), rel=1e-3
+    )
+
+
+@pytest.mark.parametrize(
+    ("values", "in_training", "in_scoring"),
+    [
+        ({"penalty_in": "both"}, True, True),
+        ({"penalty_in": "training"}, True, False),
+        ({"penalty_in": "scoring"}, False, True),
+        ({"switch_keep": 0.9}, False, False),
+    ],
+)
+def test_where_the_penalty_counts(values, in_training, in_scoring):
+    task = make_task()
+    method = make_method("hgnp", {"mu": 1, "bound": 0} | values, task, 0, 0.5)
+    model, batch = method.prune().model, next(task.data.train.batches(64))
+    plain = cross_entropy(model, *batch)
+    assert [bool(loss(model, *batch) > plain) for loss in (method.training_loss, method.scoring_loss)] == [
+        in_training,
+        in_scoring,
+    ]
+
+
+def test_the_hybrid_is_plain_taylor_pruning_until_it_passes_its_switch(tmp_path):
+    task, penalty = make_task(method_epochs=6), {"mu": 0.01, "bound": 0}
+
+    def losses(values):
+        return [epoch.train_loss for epoch in run_trial(task, "hgnp", values, 0.3, tmp_path / "m").history]
+
+    plain, hybrid = losses({"mu": 0}), losses(penalty | {"switch_keep": 0.6})
+    sizes = read_diagnostics(diagnostics_beside(tmp_path / "m"))["curvature"]["size"]
+    assert [own == theirs for own, theirs in zip(hybrid, plain, strict=True)] == [
+        size > 0.6 for size in sizes
+    ]
+    assert sizes[0] == 1 and sizes[-1] <= 0.3
+    assert losses(penalty | {"switch_keep": 1}) == losses(penalty)
+
+
+def test_residual_groups_shrink_together_and_the_widths_are_reported(tmp_path):
+    run_trial(make_task(model=CNN | {"channels": [12, 16], "head": []}), "hgnp", {}, 0.1, tmp_path / "m")
+    model, widths = load_model(tmp_path / "m"), read_diagnostics(diagnostics_beside(tmp_path / "m"))["widths"]
+    assert model.stem[0].out_channels == model.stage1[0].branch[3].out_channels < 12
+    assert widths["left"] == [model.get_submodule(name).out_channels for name in widths["layers"]]

@@ -10,6 +10,7 @@ from trainables.dense import DenseRun
 from trainables.methods import make_method
 from trainables.methods.koopman.dmd import decompose
 from trainables.methods.koopman.snapshots import MAX_BYTES, MAX_INTERVALS, record_epoch, recorded_steps
+from trainables.outcome import NotApplicable
 from trainables.surgery.masks import flattened
 
 pytestmark = pytest.mark.filterwarnings("ignore:Input data condition number")
@@ -85,3 +86,62 @@ def test_finishing_under_a_full_mask_is_the_dense_run(tmp_path):
     assert (
         run_trial(task, "koopman", {"epoch": 1, "finish_training": False}, 1.0, tmp_path / "m").history == []
     )
+
+
+def path_of(eigenvalues, sizes, steps=8):
+    modes = np.random.default_rng(0).normal(size=(len(sizes), 40, 2)).view(complex)[..., 0]
+    modes = np.where(np.isreal(eigenvalues)[:, None], modes.real, modes) * np.array(sizes)[:, None]
+    return modes, (np.array(eigenvalues) ** np.arange(steps)[:, None] @ modes).real
+
+
+def test_kgp_takes_the_largest_mode_with_a_real_eigenvalue_between_0_and_1():
+    modes, snapshots = path_of([1, 0.9, 0.4, -0.5, 0.5 + 0.5j, 1.2], [9, 1, 2, 5, 20, 7], steps=12)
+    found = decompose(snapshots)
+    assert found.eigenvalues[found.decaying].item() == pytest.approx(0.4, abs=1e-5)
+    np.testing.assert_allclose(found.scaled(found.decaying).abs(), abs(modes[2]), atol=1e-3)
+    assert found.norms[found.decaying].item() == pytest.approx(np.linalg.norm(modes[2]), rel=1e-4)
+
+
+def test_without_such_a_mode_kgp_takes_the_largest_that_decays():
+    modes, snapshots = path_of([1, -0.5, 0.5 + 0.5j], [9, 1, 6])
+    found = decompose(snapshots)
+    np.testing.assert_allclose(found.scaled(found.decaying).abs(), abs(modes[2]) / 2, atol=1e-5)
+    assert decompose(path_of([1, 1.2], [9, 1])[1]).decaying is None
+
+
+def test_the_trial_says_when_kgps_mode_is_a_stand_in():
+    task, said = make_task(train={"epochs": 6, "batch_size": 64, "lr": 0.05}), []
+    for epoch in range(1, 7):
+        method = make_method("koopman", {"score": "gradient", "epoch": epoch}, task, 0, 0.5)
+        pruned = method.prune()
+        spectrum = method.diagnose(pruned.model)["koopman_spectrum"]
+        real, imaginary = spectrum["eigenvalues"][spectrum["used"]]
+        said.append(bool(pruned.notes))
+        assert said[-1] != (imaginary == 0 and 0 < real < 1)
+    assert any(said)
+
+
+def test_an_epoch_of_one_step_has_no_gradient_mode():
+    with pytest.raises(NotApplicable, match="decays"):
+        make_method("koopman", {"score": "gradient"}, make_task(train={"batch_size": 5000}), 0, 0.5).prune()
+
+
+def test_overlaps_are_those_of_the_other_methods_masks():
+    task = make_task()
+
+    def kept(method, epoch):
+        masks = make_method(method, {"epoch": epoch}, task, 0, 0.2).prune().masks
+        return set(torch.cat([mask.flatten() for mask in masks.values()]).nonzero().flatten().tolist())
+
+    method, own = make_method("koopman", {}, task, 0, 0.2), kept("koopman", 3)
+    found = method.diagnose(method.prune().model)["mask_overlap"]
+    for other in ("koopman", "magnitude"):
+        assert found[other] == [len(own & kept(other, epoch)) / len(own) for epoch in found["epochs"]]
+    assert found["epochs"] == [1, 2, 3] and found["koopman"][0] < found["koopman"][2] == 1
+
+
+def test_layer_scope_keeps_the_same_share_of_every_layer():
+    masks = make_method("koopman", {"scope": "layer"}, make_task(), 0, 0.25).prune().masks
+    for layer in ("fc1", "fc2", "fc3", "out"):
+        both = torch.cat([masks[f"{layer}.weight"].flatten(), masks[f"{layer}.bias"]])
+        assert both.sum().item() == pytest.approx(len(both) / 4, abs=1)

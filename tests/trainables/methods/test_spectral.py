@@ -6,6 +6,7 @@ import torch
 from torch import nn
 
 from tests.helpers import BN_MLP, CNN, MLP, make_task
+from trainables.dense import DenseRun
 from trainables.methods import make_method
 from trainables.methods.spectral import SpectralRun, layers, spectral_model
 from trainables.methods.spectral.shortcut import skip_first_product
@@ -100,3 +101,33 @@ def test_a_solved_percentile_gives_the_same_model_when_asked_for(budget):
     solved = make_method("spectral", {}, task, 0, budget).prune()
     asked = make_method("spectral", solved.solved, task, 0, budget).prune()
     torch.testing.assert_close(asked.model.state_dict(), solved.model.state_dict(), atol=0, rtol=0)
+
+
+@pytest.mark.parametrize("spec", [MLP, MLP | {"activation": "tanh", "bias": False}, BN_MLP, CNN])
+@torch.no_grad()
+def test_a_dense_start_is_the_dense_function_with_unit_rows(spec):
+    task = make_task(model=spec)
+    dense, x = DenseRun(0).final(task).model.eval(), task.data.example()
+    dense.fc1.weight[0] = 0
+    model = copy.deepcopy(dense)
+    layers.unfold(model, task.norm_after)
+    torch.testing.assert_close(model(x), dense(x), atol=1e-4, rtol=1e-4)
+    torch.testing.assert_close(model.out.eigenvalues, dense.out.weight.norm(dim=1))
+    torch.testing.assert_close(model.out.weight.norm(dim=1), torch.ones(10))
+
+
+@pytest.mark.parametrize("protocol", ["pre", "post"])
+def test_l1_moves_each_eigenvalue_by_its_closed_form(protocol):
+    task = make_task(train={"epochs": 1, "batch_size": 5000, "lr": 0.1})
+    plain, penalised = (fetch(SpectralRun(0, protocol, l1), task).get("weights") for l1 in (0, 0.02))
+    for name, start in spectral_model(task, 0).state_dict().items():
+        step = 0.1 * 0.02 * start.sign() if name.endswith("eigenvalues") else 0
+        torch.testing.assert_close(penalised[name], plain[name] - step)
+
+
+def test_the_diagnostics_cut_parts_the_removed_units_from_the_others():
+    method = make_method("spectral", {"percentile": 40}, make_task(), 0, None)
+    model = method.prune().model
+    found = method.diagnose(model)["spectral_eigenvalues"]
+    for name, values in found["layers"].items():
+        assert sum(value > found["cut"] for value in values) == model.get_submodule(name).out_features

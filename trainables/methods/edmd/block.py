@@ -1,11 +1,14 @@
 """The module that takes a span's place: x -> AᵀΦ(x)."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
 
 import torch
 from torch import Tensor, nn
+
+from trainables.methods.edmd.tensor_train import TensorTrain, core_shapes
 
 
 class Gaussians(nn.Module):
@@ -50,10 +53,13 @@ class Shape:
     centres: int = 0
     degree: int | None = None  # None for the RBF dictionary.
     rank: int | None = None
+    tt_ranks: Sequence[int] = ()  # Empty unless the dictionary is a tensor train.
 
     @property
     def functions(self) -> int:
         """L, the constant included."""
+        if self.tt_ranks:
+            return 1 + self.tt_ranks[-1]
         if self.degree is None:
             return 1 + self.inputs + self.centres
         return math.comb(self.inputs + self.degree, self.degree)
@@ -67,21 +73,24 @@ class Shape:
 
     @property
     def params(self) -> int:
-        return self.macs + self.left_width
+        return self.macs + self.left_width + 2 * len(self.tt_ranks)
 
     @property
     def macs(self) -> int:
         second_factor = self.left_width * self.outputs if self.factored else 0
-        return self.centres * self.inputs + (self.functions - 1) * self.left_width + second_factor
+        cores = sum(map(math.prod, core_shapes(self.degree or 0, self.tt_ranks)))
+        return cores + self.centres * self.inputs + (self.functions - 1) * self.left_width + second_factor
 
     @property
     def left_width(self) -> int:
         return self.rank if self.rank and self.factored else self.outputs
 
-    def dictionary(self, scale: float) -> Gaussians | Monomials:
+    def dictionary(self, scale: float) -> nn.Module:
         """Φ without its constant. `scale` is ε for the Gaussians, and the inputs' divisor for monomials."""
         if self.degree is None:
             return Gaussians(self.inputs, self.centres, scale)
+        if self.tt_ranks:
+            return TensorTrain(self.degree, self.tt_ranks)
         return Monomials(self.inputs, self.degree, scale)
 
 

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from trainables.methods.edmd.block import Gaussians, KoopmanBlock, Shape
-from trainables.methods.edmd.moments import lift
+from trainables.methods.edmd.block import KoopmanBlock, Shape
+from trainables.methods.edmd.moments import lift, stored_dictionary
 from trainables.outcome import Diverged
 
 _RIDGES = (0.0, 1e-10, 1e-8, 1e-6, 1e-4)
@@ -40,10 +40,8 @@ def fit_block(shape: Shape, moments: dict[str, Tensor], truncation: str) -> tupl
     """The block, and the ridge that it took to make it work in float32: usually none."""
     size, scale, probes = shape.functions, float(moments["scale"]), moments["probes"]
     gram, cross = moments["gram"][:size, :size], moments["cross"][:size]
-    block, exact_dictionary = KoopmanBlock(shape, scale), shape.dictionary(scale).double()
-    for dictionary in (block.dictionary, exact_dictionary):
-        if isinstance(dictionary, Gaussians):
-            dictionary.centres.copy_(moments["centres"][: shape.centres])
+    block, exact_dictionary = KoopmanBlock(shape, scale), stored_dictionary(shape, moments)
+    block.dictionary.load_state_dict(exact_dictionary.state_dict())
     phi = lift(exact_dictionary, probes)
 
     # Nearly equal functions get huge coefficients that cancel in float64, but not in float32.

@@ -4,12 +4,15 @@ from bisect import bisect_right
 from dataclasses import dataclass, replace
 
 from search_spaces.domains import Choice, Domain, Range, Space, Value, clip, fixed
-from search_spaces.methods import MAX_DICTIONARY_SIZE, EdmdSettings
+from search_spaces.methods.edmd import MAX_DICTIONARY_SIZE, EdmdSettings
 from trainables.methods.base import require_fit
 from trainables.methods.edmd.block import Shape
 from trainables.methods.edmd.spans import Span, candidate_spans
+from trainables.methods.edmd.tensor_train import most_bytes
 from trainables.outcome import Infeasible
 from trainables.task import Task
+
+MAX_TENSOR_TRAIN_BYTES = 4 << 30
 
 
 @dataclass(frozen=True)
@@ -17,10 +20,12 @@ class Layout:
     span: Span
     shape: Shape
 
+    def block_size(self, task: Task) -> int:
+        return self.shape.params if task.sizer.measure == "params" else self.shape.macs
+
     def size(self, task: Task) -> int:
         """Of the whole model."""
-        block = self.shape.params if task.sizer.measure == "params" else self.shape.macs
-        return task.sizer.dense - self.span.size + block
+        return task.sizer.dense - self.span.size + self.block_size(task)
 
     def grown(self, task: Task, share: float) -> "Layout":
         """With as many centres as `share` has room for."""
@@ -53,6 +58,10 @@ def _on_span(span: Span, settings: EdmdSettings, task: Task, budget: float | Non
     shape = Shape(span.inputs, span.outputs, rank=settings.rank)
     if settings.dictionary == "monomial":
         shape = replace(shape, degree=settings.degree)
+    elif settings.dictionary == "tensor_train":
+        _require_memory(span, settings, task)
+        # The smallest that it can turn out. The trial checks the budget again once the ranks are known.
+        shape = replace(shape, degree=settings.degree, tt_ranks=(1,) * span.inputs)
     elif settings.dictionary_size is not None:
         if settings.dictionary_size < shape.functions:
             raise Infeasible(f"span {span} has {span.inputs} inputs, so L is at least {shape.functions}.")
@@ -65,6 +74,16 @@ def _on_span(span: Span, settings: EdmdSettings, task: Task, budget: float | Non
     if budget is not None:
         require_fit(layout.size(task), task, budget, f"span {span} with L = {shape.functions}")
     return layout
+
+
+def _require_memory(span: Span, settings: EdmdSettings, task: Task) -> None:
+    snapshots = min(settings.snapshots, len(task.data.train))
+    needed = most_bytes(span.inputs, settings.degree, settings.max_tt_rank, snapshots)
+    if needed > MAX_TENSOR_TRAIN_BYTES:
+        raise Infeasible(
+            f"a tensor train on span {span} may need {needed / 2**30:.1f} GiB; the limit is "
+            f"{MAX_TENSOR_TRAIN_BYTES >> 30}. Lower max_tt_rank, snapshots or degree."
+        )
 
 
 def narrow_space(space: Space, task: Task, budget: float | None) -> Space:
@@ -80,7 +99,9 @@ def narrow_space(space: Space, task: Task, budget: float | None) -> Space:
         return space
 
     # A value can fit if it does beside the smallest values of the other settings.
-    smallest: dict[str, Value] = {name: _smallest(space[name]) for name in ("rank", "degree")}
+    smallest: dict[str, Value] = {
+        name: _smallest(space[name]) for name in ("rank", "degree", "snapshots", "max_tt_rank")
+    }
 
     def can_fit(name: str, value: int) -> bool:
         for dictionary in space["dictionary"].grid():

@@ -1,7 +1,7 @@
 """One pass over the snapshot pairs, which leaves all that a least-squares fit needs."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import torch
@@ -9,9 +9,9 @@ from torch import Tensor, nn
 
 from trainables.data.dataset import Batch
 from trainables.dense import DenseRun
-from trainables.layers import evaluating, watching
-from trainables.methods.edmd.block import Gaussians, Shape
+from trainables.methods.edmd.block import Shape
 from trainables.methods.edmd.spans import Span, candidate_spans
+from trainables.methods.edmd.tensor_train import fit_tensor_train
 from trainables.outcome import Diverged, Epoch
 from trainables.seeds import generator
 from trainables.stages import Shelf, Stage
@@ -26,6 +26,7 @@ class Moments(Stage):
     """Φ(X)ᵀΦ(X) and Φ(X)ᵀY. Centres are a prefix of one order, so these serve every smaller dictionary."""
 
     title: ClassVar[str] = "EDMD moments"
+    version: ClassVar[int] = 2
 
     span: str
     centres: int
@@ -38,23 +39,73 @@ class Moments(Stage):
     @torch.no_grad()
     def compute(self, task: Task, shelf: Shelf) -> list[Epoch]:
         model, (span,) = DenseRun(self.seed).final(task).model, candidate_spans(task, self.span)
-        sample = _first_inputs(snapshot_pairs(model, span, task, self.seed), max(self.centres, _PROBES))
+        sample, _ = _first_pairs(snapshot_pairs(model, span, task, self.seed), max(self.centres, _PROBES))
         probes, centres = sample[:_PROBES], sample[: self.centres]
         shape = Shape(span.inputs, span.outputs, len(centres), self.degree)
         scale = self.epsilon or _natural_scale(probes, self.degree)
-        dictionary = shape.dictionary(scale).double()
-        if isinstance(dictionary, Gaussians):
-            dictionary.centres.copy_(centres)
-
-        gram = torch.zeros(shape.functions, shape.functions, dtype=torch.float64)
-        cross = gram.new_zeros(shape.functions, span.outputs)
-        for x, y in snapshot_pairs(model, span, task, self.seed):
-            phi = lift(dictionary, x)  # eq. 8
-            gram.addmm_(phi.T, phi)
-            cross.addmm_(phi.T, y.double())
-        tensors = {"gram": gram, "cross": cross, "centres": centres.clone(), "probes": probes.clone()}
-        shelf.put("moments", tensors | {"scale": gram.new_tensor(scale)})
+        dictionary = stored_dictionary(
+            shape, {"centres": centres, "scale": torch.tensor(scale, dtype=torch.float64)}
+        )
+        moments = _sum_up(dictionary, snapshot_pairs(model, span, task, self.seed), probes, scale)
+        shelf.put("moments", moments)
         return []
+
+
+@dataclass(frozen=True)
+class TensorTrainMoments(Stage):
+    """The same sums for a tensor train, which is itself fitted to the first snapshots."""
+
+    title: ClassVar[str] = "EDMD tensor train"
+
+    span: str
+    degree: int
+    snapshots: int
+    max_rank: int
+    share: float
+
+    def needs(self) -> list[Stage]:
+        return [DenseRun(self.seed)]
+
+    @torch.no_grad()
+    def compute(self, task: Task, shelf: Shelf) -> list[Epoch]:
+        model, (span,) = DenseRun(self.seed).final(task).model, candidate_spans(task, self.span)
+        x, y = _first_pairs(snapshot_pairs(model, span, task, self.seed), self.snapshots)
+        dictionary = fit_tensor_train(x, self.degree, self.max_rank, self.share)
+        moments = _sum_up(dictionary, zip(x.split(_BLOCK), y.split(_BLOCK), strict=True), x[:_PROBES], 1)
+        # The products hold the constant already. A second one counts as dead, and gets no weight.
+        moments["gram"][0] = moments["gram"][:, 0] = moments["cross"][0] = 0
+        shelf.put(
+            "moments", moments | {"tt_ranks": torch.tensor([core.shape[1] for core in dictionary.cores])}
+        )
+        return []
+
+
+def _sum_up(dictionary: nn.Module, pairs: Iterable[Batch], probes: Tensor, scale: float) -> dict[str, Tensor]:
+    functions = lift(dictionary, probes[:1]).shape[1]
+    gram = torch.zeros(functions, functions, dtype=torch.float64)
+    cross = gram.new_zeros(())
+    for x, y in pairs:
+        phi = lift(dictionary, x)  # eq. 8
+        gram.addmm_(phi.T, phi)
+        cross = cross + phi.T @ y.double()
+    sums = {"gram": gram, "cross": cross, "probes": probes.clone(), "scale": gram.new_tensor(scale)}
+    return dictionary.state_dict() | sums
+
+
+def fitted_shape(shape: Shape, moments: dict[str, Tensor]) -> Shape:
+    """`shape`, with what only the data can tell: a tensor train's ranks, and how many centres there are."""
+    if "tt_ranks" in moments:
+        return replace(shape, tt_ranks=moments["tt_ranks"].tolist())
+    return replace(shape, centres=min(shape.centres, len(moments.get("centres", ()))))
+
+
+def stored_dictionary(shape: Shape, moments: dict[str, Tensor]) -> nn.Module:
+    """In float64."""
+    dictionary = shape.dictionary(float(moments["scale"])).double()
+    dictionary.load_state_dict(
+        {name: moments[name][: len(own)] for name, own in dictionary.state_dict().items()}
+    )
+    return dictionary
 
 
 def lift(dictionary: nn.Module, x: Tensor) -> Tensor:
@@ -64,27 +115,23 @@ def lift(dictionary: nn.Module, x: Tensor) -> Tensor:
 
 def snapshot_pairs(model: nn.Module, span: Span, task: Task, seed: int) -> Iterator[Batch]:
     """What enters and leaves the span, for the training samples that the model gets right (section 3.4)."""
-    ends = {name: model.get_submodule(name) for name in (span.layers[0], span.layers[-1])}
-    seen: dict[str, tuple[Tensor, Tensor]] = {}
-
-    def keep(name: str, received: Tensor, produced: Tensor) -> None:
-        seen[name] = received.clone(), produced.clone()
-
-    for inputs, labels in task.data.train.batches(_BLOCK, generator(seed, "edmd centres")):
-        with evaluating(model), torch.no_grad(), watching(ends, keep):
-            right = model(inputs).argmax(dim=1) == labels
-        yield seen[span.layers[0]][0][right], seen[span.layers[-1]][1][right]
+    train = task.data.train
+    for inputs, labels in train.batches(train.fitting(_BLOCK), generator(seed, "edmd centres")):
+        x, y, logits = span.ends(model, inputs)
+        right = logits.argmax(dim=1) == labels
+        yield x[right], y[right]
 
 
-def _first_inputs(pairs: Iterator[Batch], count: int) -> Tensor:
-    parts: list[Tensor] = []
-    for x, _ in pairs:
-        parts.append(x)
-        if sum(map(len, parts)) >= count:
+def _first_pairs(pairs: Iterator[Batch], count: int) -> Batch:
+    xs, ys = [], []
+    for x, y in pairs:
+        xs.append(x)
+        ys.append(y)
+        if sum(map(len, xs)) >= max(count, 2):
             break
-    if sum(map(len, parts)) < 2:
+    if sum(map(len, xs)) < 2:
         raise Diverged("the dense model classifies too few training samples correctly. Train it longer.")
-    return torch.cat(parts)
+    return torch.cat(xs)[:count], torch.cat(ys)[:count]
 
 
 def _natural_scale(x: Tensor, degree: int | None) -> float:

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from search_spaces.errors import InputError, unknown
-from trainables.layers import Call, trace
+from trainables.layers import Call, evaluating, trace
 from trainables.measure import count_params
 from trainables.outcome import NotApplicable
 from trainables.task import Task
@@ -20,6 +20,7 @@ class Span:
     inputs: int
     outputs: int
     size: int  # In the study's measure.
+    rest: tuple[str, ...]  # The layers from its end to the model's outputs.
 
     def __str__(self) -> str:
         return f"{self.layers[0]}:{self.layers[-1]}"
@@ -28,6 +29,19 @@ class Span:
         model.set_submodule(self.layers[0], block)
         for name in self.layers[1:]:
             model.set_submodule(name, nn.Identity())
+
+    @torch.no_grad()
+    def ends(self, model: nn.Module, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """What enters the span, what leaves it, and the model's outputs."""
+        seen: list[Tensor] = []  # Copies, since an activation may work in place.
+        first, last = model.get_submodule(self.layers[0]), model.get_submodule(self.layers[-1])
+        with (
+            evaluating(model),
+            first.register_forward_pre_hook(lambda _, received: seen.append(received[0].clone())),
+            last.register_forward_hook(lambda _, __, produced: seen.append(produced.clone())),
+        ):
+            outputs = model(inputs)
+        return seen[0], seen[1], outputs
 
 
 @lru_cache(maxsize=32)
@@ -44,7 +58,9 @@ def candidate_spans(task: Task, written: str | None) -> list[Span]:
         stretches = [head[start : linear[-1]] for start in reversed(linear[:-1][:2])]
     else:
         stretches = [head[_slice_of(written, names)]] if head else []
-    spans = [_as_span(model, task, calls) for calls in stretches]
+    spans = [_as_span(model, task, calls, names) for calls in stretches]
+    if spans and not (spans := [span for span in spans if task.ignored.isdisjoint(span.layers)]):
+        raise NotApplicable("the span holds a layer that model.ignore leaves whole.")
     if not (spans := [span for span in spans if _is_self_contained(model, task, span)]):
         raise NotApplicable("this model has no fully connected hidden layers for EDMD to replace.")
     return spans
@@ -70,13 +86,14 @@ def _slice_of(written: str, names: list[str]) -> slice:
     return slice(names.index(first), names.index(last) + 1)
 
 
-def _as_span(model: nn.Module, task: Task, calls: list[Call]) -> Span:
+def _as_span(model: nn.Module, task: Task, calls: list[Call], head: list[str]) -> Span:
     layers = [model.get_submodule(call.name) for call in calls]
     if task.sizer.measure == "params":
         size = sum(count_params(layer) for layer in layers)
     else:
         size = sum(layer.weight.numel() for layer in layers if isinstance(layer, nn.Linear))
-    return Span(tuple(call.name for call in calls), calls[0].input_shape[0], calls[-1].output_shape[0], size)
+    names, rest = tuple(call.name for call in calls), tuple(head[head.index(calls[-1].name) + 1 :])
+    return Span(names, calls[0].input_shape[0], calls[-1].output_shape[0], size, rest)
 
 
 @torch.no_grad()

@@ -3,18 +3,21 @@
 An epoch of training is a dynamical system. Its mode with eigenvalue 1 predicts where the weights will settle.
 """
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar
 
+import torch
 from torch import Tensor, nn
 
-from search_spaces.methods import KoopmanSettings
+from search_spaces.methods.koopman import KoopmanSettings
 from trainables.dense import DenseRun
-from trainables.methods.base import EpochMaskMethod
+from trainables.methods.base import Diagnostics, EpochMaskMethod, Pruned
 from trainables.methods.koopman.dmd import decompose
 from trainables.methods.koopman.snapshots import record_epoch
-from trainables.outcome import Epoch
+from trainables.outcome import Epoch, NotApplicable
 from trainables.stages import Shelf, Stage, fetch
+from trainables.surgery.masks import flattened, overlap
 from trainables.task import Task
 
 
@@ -23,12 +26,55 @@ class Koopman(EpochMaskMethod[KoopmanSettings]):
         return [KoopmanModes(self.seed, self.epoch)]
 
     def scores(self, model: nn.Module) -> Tensor:
-        return fetch(KoopmanModes(self.seed, self.epoch), self.task).get("modes")["fixed_point"]
+        if self.settings.score not in (modes := self._modes(self.epoch)):
+            raise NotApplicable(f"no Koopman mode of epoch {self.epoch} decays. Try another epoch.")
+        return modes[self.settings.score]
+
+    def prune(self) -> Pruned:
+        pruned = super().prune()
+        self._masks, spectrum = pruned.masks, self._spectrum()
+        real, imaginary = spectrum["eigenvalues"][spectrum["used"]]
+        if self.settings.score == "gradient" and (imaginary != 0 or real <= 0):
+            pruned.notes.append(
+                f"no mode of epoch {self.epoch} has a real eigenvalue in (0, 1), so the score is the "
+                f"modulus of the largest decaying one (λ = {complex(real, imaginary):.3g})."
+            )
+        return pruned
+
+    def diagnostic_stages(self) -> list[Stage]:
+        return [KoopmanModes(self.seed, epoch) for epoch in self._compared_epochs()]
+
+    def diagnose(self, model: nn.Module) -> Diagnostics:
+        def shared_with(scores: Tensor) -> float:
+            return overlap(self._masks, self.masks_for(model, scores, self.by_layer))  # eq. 8
+
+        epochs = self._compared_epochs()
+        weights = (flattened(DenseRun(self.seed).after(epoch, self.task).model) for epoch in epochs)
+        magnitude = [shared_with(theta.abs()) for theta in weights]  # figure 3
+        koopman = [shared_with(self._modes(epoch)["magnitude"]) for epoch in epochs]  # figure 5
+        return {
+            "magnitude_overlap": magnitude[-1],
+            "koopman_spectrum": self._spectrum(),
+            "mask_overlap": {"epochs": epochs, "magnitude": magnitude, "koopman": koopman},
+        }
+
+    def _compared_epochs(self) -> list[int]:
+        """Few, since the modes of each cost an epoch of training."""
+        return sorted({1, math.ceil(self.epoch / 2), self.epoch})
+
+    def _modes(self, epoch: int) -> dict[str, Tensor]:
+        return fetch(KoopmanModes(self.seed, epoch), self.task).get("scores")
+
+    def _spectrum(self) -> Diagnostics:
+        stored = fetch(KoopmanModes(self.seed, self.epoch), self.task).get("spectrum")
+        listed = {name: stored[name].tolist() for name in ("eigenvalues", "norms")}
+        return listed | {"used": int(stored[self.settings.score])}
 
 
 @dataclass(frozen=True)
 class KoopmanModes(Stage):
     title: ClassVar[str] = "Koopman modes"
+    version: ClassVar[int] = 2
 
     epoch: int
 
@@ -38,6 +84,9 @@ class KoopmanModes(Stage):
     def compute(self, task: Task, shelf: Shelf) -> list[Epoch]:
         with record_epoch(task, self.seed, self.epoch, spill_to=shelf.folder) as snapshots:  # step 1
             modes = decompose(snapshots)  # step 2
-            nearest_one = int((modes.eigenvalues - 1).abs().argmin())
-            shelf.put("modes", {"fixed_point": modes.scaled(nearest_one).abs().float()})  # step 3
+            choices = {"magnitude": modes.fixed_point, "gradient": modes.decaying}  # KMP and KGP
+            used = {score: mode for score, mode in choices.items() if mode is not None}
+            shelf.put("scores", {score: modes.scaled(mode).abs().float() for score, mode in used.items()})
+        spectrum = {"eigenvalues": torch.view_as_real(modes.eigenvalues), "norms": modes.norms}
+        shelf.put("spectrum", spectrum | {score: torch.tensor(mode) for score, mode in used.items()})
         return []  # The epoch was a replay of the dense run's, and is counted there.

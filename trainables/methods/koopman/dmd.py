@@ -18,8 +18,23 @@ _EPSILON = torch.finfo(torch.float64).eps
 @dataclass(frozen=True)
 class Modes:
     eigenvalues: Tensor
+    norms: Tensor  # Of the scaled modes.
     snapshots: np.ndarray
     mixtures: Tensor  # Column k holds the weights of θ(1), ..., θ(τ) in scaled mode k.
+
+    @property
+    def fixed_point(self) -> int:
+        return int((self.eigenvalues - 1).abs().argmin())
+
+    @property
+    def decaying(self) -> int | None:
+        """The largest other mode with a real eigenvalue in (0, 1), or else with any of modulus below 1."""
+        inside = self.eigenvalues.abs() < 1
+        inside[self.fixed_point] = False
+        for wanted in (inside & (self.eigenvalues.imag == 0) & (self.eigenvalues.real > 0), inside):
+            if wanted.any():
+                return int(self.norms.where(wanted, -1).argmax())
+        return None
 
     def scaled(self, mode: int) -> Tensor:
         """φ[θ(0)] v of eq. 2, in one more pass over the snapshots."""
@@ -38,7 +53,7 @@ def decompose(snapshots: np.ndarray) -> Modes:
     mixtures = unmix.to(eigenvectors) @ eigenvectors
     modes = after.to(mixtures) @ mixtures
     amplitudes = torch.linalg.lstsq(modes, path[:, :1].to(modes), driver="gelsd").solution.flatten()
-    return Modes(eigenvalues, snapshots, mixtures * amplitudes)
+    return Modes(eigenvalues, (modes * amplitudes).norm(dim=0), snapshots, mixtures * amplitudes)
 
 
 def _coordinates(snapshots: np.ndarray) -> Tensor:

@@ -12,8 +12,9 @@ import torch
 from torch import Tensor, nn
 
 from search_spaces.domains import Space, clip
-from search_spaces.methods import SpectralSettings
-from trainables.methods.base import Method, Pruned, require_fit
+from search_spaces.methods.spectral import SpectralSettings
+from trainables.dense import DenseRun
+from trainables.methods.base import Diagnostics, Method, Pruned, require_fit
 from trainables.methods.spectral import layers
 from trainables.methods.spectral.shortcut import skip_first_product
 from trainables.outcome import Epoch
@@ -22,7 +23,7 @@ from trainables.stages import Shelf, Stage, fetch
 from trainables.surgery.cutting import cut
 from trainables.surgery.ordering import by_score
 from trainables.task import Task
-from trainables.training import Phase, Trainer
+from trainables.training import Phase, Trainer, with_l1
 
 
 class Spectral(Method[SpectralSettings]):
@@ -44,19 +45,22 @@ class Spectral(Method[SpectralSettings]):
         require_fit(self.task.sizer.narrowest, self.task, self.budget or 1, "the smallest possible model")
 
     def stages(self) -> list[Stage]:
-        return [SpectralRun(self.seed, self.settings.protocol)]
+        return [SpectralRun(self.seed, self.settings.protocol, self.settings.l1, self.settings.init)]
 
     def prune(self) -> Pruned:
         task, protocol = self.task, self.settings.protocol
-        shelf = fetch(SpectralRun(self.seed, protocol), task)
+        shelf = fetch(self.stages()[0], task)
         model = spectral_model(task, self.seed)
         model.load_state_dict(shelf.get("weights"))
 
-        order = by_score([layers.relevance(model, group, task.norm_after) for group in task.groups])
+        self._relevance = [layers.relevance(model, group, task.norm_after) for group in task.groups]
+        order = by_score(self._relevance)
         count = self._how_many(order)
-        cut(model, task.groups, order[:count])
+        self._removed = order[:count]
+        cut(model, task.groups, self._removed)
 
         spent = sum(epoch.macs for epoch in shelf.history())
+        spent += self.dense().macs if self.settings.init == "dense" else 0
         pruned = Pruned(model, spent, solved={"percentile": 100 * count / _hidden_units(task)})
         if protocol == "pre":
             layers.set_trainable(model, eigenvalues=False, eigenvectors=True)
@@ -64,6 +68,12 @@ class Spectral(Method[SpectralSettings]):
         else:
             layers.fold(model)
         return pruned
+
+    def diagnose(self, model: nn.Module) -> Diagnostics:
+        names = [group.producers[0] for group in self.task.groups]
+        by_layer = {name: values.tolist() for name, values in zip(names, self._relevance, strict=True)}
+        threshold = max((by_layer[names[group]][unit] for group, unit in self._removed.tolist()), default=0)
+        return {"spectral_eigenvalues": {"layers": by_layer, "cut": threshold}}
 
     def _how_many(self, order: Tensor) -> int:
         # Sizes are those of the folded model, which has the plain one's shape.
@@ -83,15 +93,26 @@ class SpectralRun(Stage):
     title: ClassVar[str] = "spectral training"
 
     protocol: str
+    l1: float = 0.0
+    init: str = "random"
+
+    def needs(self) -> list[Stage]:
+        return [DenseRun(self.seed)] if self.init == "dense" else []
 
     def inputs(self, task: Task) -> Any:
         return task.method_recipe.model_dump()
 
     def compute(self, task: Task, shelf: Shelf) -> Iterator[Epoch]:
-        model = spectral_model(task, self.seed)
+        if self.init == "dense":
+            model = DenseRun(self.seed).final(task).model
+            layers.unfold(model, task.norm_after)
+        else:
+            model = spectral_model(task, self.seed)
         layers.set_trainable(model, eigenvalues=True, eigenvectors=self.protocol == "post")
-        trained, data = skip_first_product(model, task.data)
-        yield from Trainer(trained, Phase(self.title, task.method_recipe), data, self.seed).run()
+        recipe = task.method_recipe
+        trained, data = (model, task.data) if recipe.augments else skip_first_product(model, task.data)
+        phase = Phase(self.title, recipe, with_l1(self.l1, layers.eigenvalues_of))
+        yield from Trainer(trained, phase, data, self.seed).run()
         shelf.put("weights", model.state_dict())
 
 

@@ -15,6 +15,7 @@ from trainables.surgery.groups import Group
 # The authors draw λ from ±0.5 and φ from ±0.2, for 784 inputs. We keep w's variance as the width changes.
 _EIGENVALUE_RANGE = 0.5
 _EIGENVECTOR_RANGE = 0.2 * math.sqrt(784)
+_SMALLEST_START = 1e-3  # Of the mean λ of a trained layer.
 
 
 @torch.no_grad()
@@ -31,6 +32,20 @@ def make_spectral(model: nn.Module, norm_after: dict[str, str], chance: torch.Ge
         attach(model.get_submodule(norm_after.get(name, name)), nn.Parameter(start.to(layer.weight)))
 
 
+@torch.no_grad()
+def unfold(model: nn.Module, norm_after: dict[str, str]) -> None:
+    """Put trained layers in spectral form, with the same function. λ is a row's norm, or |γ|."""
+    for name in weighted_layers(model):
+        carrier = model.get_submodule(norm_after.get(name, name))
+        weight = carrier.get_parameter("weight")
+        norms = weight.reshape(len(weight), -1).norm(dim=1)
+        # A row of zeros may still have a bias, which is divided by λ too.
+        eigenvalues = norms.clamp_min(_SMALLEST_START * (float(norms.mean()) or 1))
+        for parameter in carrier.parameters():
+            parameter.div_(per_row(-eigenvalues, parameter))
+        attach(carrier, nn.Parameter(eigenvalues))
+
+
 def attach(carrier: nn.Module, eigenvalues: nn.Parameter) -> None:
     carrier.register_parameter("eigenvalues", eigenvalues)
     vars(carrier)["_spectral_hook"] = carrier.register_forward_hook(_scale)
@@ -42,6 +57,10 @@ def _scale(carrier: nn.Module, _: tuple[Tensor, ...], output: Tensor) -> Tensor:
 
 def carriers(model: nn.Module) -> list[nn.Module]:
     return [module for module in model.modules() if hasattr(module, "eigenvalues")]
+
+
+def eigenvalues_of(model: nn.Module) -> list[Tensor]:
+    return [carrier.get_parameter("eigenvalues") for carrier in carriers(model)]
 
 
 def set_trainable(model: nn.Module, eigenvalues: bool, eigenvectors: bool) -> None:

@@ -1,0 +1,114 @@
+"""Sugishita, Kinjo and Ohkubo: tables 2 and 3, and figures 2, 7 and 10."""
+
+from typing import Any
+
+from .evidence import Evidence, gaps, spread
+from .findings import Findings
+
+_PAPER_DENSE = 95.62
+# Name, label and settings, then the paper's accuracy and error.
+_TABLES: list[tuple[str, str, dict[str, Any], float, float]] = [
+    ("monomial, degree 1", "monomial", {"degree": 1}, 79.71, 6.6181),
+    ("monomial, degree 2", "monomial", {"degree": 2}, 93.54, 3.2294),
+    ("monomial, degree 3", "monomial", {"degree": 3}, 95.67, 2.0043),
+    ("RBF, L = 231", "rbf", {"dictionary_size": 231}, 94.69, 2.3843),
+    ("RBF, L = 1771", "rbf", {"dictionary_size": 1771}, 96.01, 1.3154),
+]
+_PARAMS, _SPAN_PARAMS = 17_590, 1_680
+_BASELINES = ("unstructured", "structured")
+
+
+def judge(studies: dict[str, Evidence]) -> Findings:
+    findings = Findings()
+    _dictionaries(studies["dictionaries"], findings)
+    _compression(studies["compressed"], studies["fine-tuned"], findings)
+    _tensor_train(studies["dictionaries"], findings)
+    _truncation(studies["dictionaries"], findings)
+    return findings
+
+
+def _dictionaries(study: Evidence, findings: Findings) -> None:
+    dense = study.accuracy("dense")
+    rows, accuracy_gaps, error_gaps = [["dense", f"{_PAPER_DENSE}", spread(dense), "", ""]], [], []
+    for name, label, settings, paper_accuracy, paper_error in _TABLES:
+        accuracy, error = (
+            study.accuracy(label, **settings),
+            study.diagnostic("prediction_error", label, **settings),
+        )
+        rows.append([name, f"{paper_accuracy}", spread(accuracy), f"{paper_error:.2f}", spread(error)])
+        accuracy_gaps.append(accuracy.mean() - paper_accuracy)
+        error_gaps.append(error.mean() / paper_error - 1)
+    findings.table("Tables 2 and 3", ["dictionary", "paper: test %", "ours", "paper: error", "ours"], rows)
+    findings.claim("Degree 1 is within 3 points of table 2", accuracy_gaps[:1], lambda gap: abs(gap) <= 3)
+    others = [dense.mean() - _PAPER_DENSE, *accuracy_gaps[1:]]
+    findings.claim("Every other row is within 1.5 points", others, lambda gap: abs(gap) <= 1.5)
+    findings.claim("Every error is within 15% of table 3", error_gaps, lambda gap: abs(gap) <= 0.15, "+.1%")
+
+
+def _compression(before: Evidence, after: Evidence, findings: Findings) -> None:
+    def ratio(budget: float) -> float:
+        return round(1 - (1 - budget) * _PARAMS / _SPAN_PARAMS, 2)
+
+    def leads(study: Evidence, rivals: tuple[str, ...], small: bool) -> list[float]:
+        budgets = [budget for budget in reversed(study.budgets) if (ratio(budget) < 0.5) == small]
+        return gaps(
+            (study.accuracy("edmd", b), study.accuracy(rival, b)) for rival in rivals for b in budgets
+        )
+
+    for title, study, labels in (
+        ("Figure 7: test % before fine-tuning", before, ["edmd", "edmd-data", *_BASELINES]),
+        ("Figure 10: test % after fine-tuning", after, ["edmd", *_BASELINES]),
+    ):
+        rows = (
+            [f"{ratio(b):g}", *(spread(study.accuracy(label, b)) for label in labels)]
+            for b in study.budgets[::-1]
+        )
+        findings.table(title, ["ratio of the span", *labels], rows)
+    findings.claim(
+        "Before fine-tuning, EDMD beats both kinds of pruning at ratios below 0.5",
+        leads(before, _BASELINES, small=True),
+        lambda gap: gap > 0,
+    )
+    findings.claim(
+        "There it reaches about 80% (75 or more)",
+        (before.accuracy("edmd", budget).mean() for budget in before.budgets[::-1] if ratio(budget) < 0.5),
+        lambda accuracy: accuracy >= 75,
+        ".2f",
+    )
+    findings.claim(
+        "After fine-tuning, it is like structured pruning there (within 1 point)",
+        leads(after, ("structured",), small=True),
+        lambda gap: abs(gap) <= 1,
+    )
+    findings.claim(
+        "It is behind both at larger ratios", leads(after, _BASELINES, small=False), lambda gap: gap < 0
+    )
+
+
+def _tensor_train(study: Evidence, findings: Findings) -> None:
+    errors = {n: study.diagnostic("prediction_error", "tensor-train", degree=n) for n in (1, 2, 3, 4)}
+    rows = (
+        [str(n), spread(error), spread(study.accuracy("tensor-train", degree=n))]
+        for n, error in errors.items()
+    )
+    findings.table("Figure 2: the tensor train", ["degree", "error", "test %"], rows)
+    findings.claim(
+        "Its error at degree 3 is below that at degree 1", gaps([(errors[3], errors[1])]), lambda gap: gap < 0
+    )
+    change = errors[4].mean() / errors[3].mean() - 1
+    findings.claim("Degree 3 is enough: degree 4 gains under 5%", [change], lambda gap: gap > -0.05, "+.1%")
+
+
+def _truncation(study: Evidence, findings: Findings) -> None:
+    pairs = {
+        rank: (
+            study.accuracy("truncated", rank=rank, truncation="data"),
+            study.accuracy("truncated", rank=rank, truncation="svd"),
+        )
+        for rank in study.tried("truncated", "rank")
+    }
+    rows = (
+        [f"{rank:g}", spread(svd), spread(data), spread(data - svd)] for rank, (data, svd) in pairs.items()
+    )
+    findings.table("Beyond the paper: test % by truncation, at L = 40", ["rank", "svd", "data", "gain"], rows)
+    findings.claim("Ours: `truncation: data` gains at every rank", gaps(pairs.values()), lambda gap: gap > 0)

@@ -1,0 +1,103 @@
+"""You, Balestriero et al.: table 5, and figures 2b, 3 and 9."""
+
+import pandas as pd
+
+from ..diagnostics import draw_diagnostics
+from .evidence import Evidence, gaps, spread
+from .findings import Findings
+
+_RHO = 0.05
+# Table 5, VGG-16 on CIFAR-10: slimming, spline and early-bird spline.
+_PAPER = {0.7: (93.29, 93.21, 92.83), 0.5: (91.85, 92.13, 92.23), 0.3: (88.52, 89.68, 88.65)}
+_PAPER_DENSE = 92.71
+_PICTURED = (0.6, 0.2)
+
+
+def judge(studies: dict[str, Evidence]) -> Findings:
+    findings = Findings()
+    _against_slimming(studies["cnn"], findings)
+    _early_bird(studies["cnn"], findings)
+    _rho(studies["cnn"], findings)
+    _toy(studies["x-shape"], findings)
+    return findings
+
+
+def _pruned(budget: float) -> str:
+    return f"{1 - budget:.0%}"
+
+
+def _against_slimming(study: Evidence, findings: Findings) -> None:
+    ours = {
+        b: (
+            study.accuracy("slimming", b),
+            study.accuracy("spline", b, rho=_RHO),
+            study.accuracy("early-bird", b),
+        )
+        for b in _PAPER
+    }
+    rows = [["0%", *[f"{spread(study.accuracy('dense'))} ({_PAPER_DENSE})"] * 3]]
+    for budget, accuracies in ours.items():
+        cells = (f"{spread(own)} ({paper})" for own, paper in zip(accuracies, _PAPER[budget], strict=True))
+        rows.append([_pruned(budget), *cells])
+    title = "Table 5: test %. In brackets, the paper's for VGG-16 on CIFAR-10"
+    findings.table(title, ["units pruned", "slimming", "spline", "early bird"], rows)
+    # The margins are the worst cases of table 5.
+    leads = gaps((spline, slimming) for slimming, spline, _ in ours.values())
+    findings.claim("Spline is at most 0.08 behind slimming", leads, lambda gap: gap >= -0.08)
+    leads = gaps((early, slimming) for slimming, _, early in ours.values())
+    findings.claim("Early-bird spline is at most 0.46 behind slimming", leads, lambda gap: gap >= -0.46)
+
+
+def _early_bird(study: Evidence, findings: Findings) -> None:
+    rows, savings, epochs = [], [], pd.Series(dtype=float)
+    for budget in study.budgets:
+        early, late = study.rows("early-bird", budget), study.rows("spline", budget, rho=_RHO)
+        epochs = early.get("param.epoch", epochs)
+        savings.append(100 * (1 - early["train_macs"] / late["train_macs"]))
+        rows.append([_pruned(budget), spread(epochs, 1), spread(savings[-1], 1)])
+    findings.table(
+        "The early-bird ticket", ["units pruned", "its epoch", "% of spline's training MACs saved"], rows
+    )
+    first = study.rows("early-bird", 0.5)["trial"].head(1).map(study.diagnostics).tolist()
+    trained = [len(each["partition_distances"]["matrix"]) for each in first if "partition_distances" in each]
+    shares = [epochs.mean() / total for total in trained]
+    findings.claim(
+        "The ticket comes within the first 20% of training", shares, lambda share: share <= 0.2, ".0%"
+    )
+    findings.claim(
+        "It saves training MACs (%)", (each.mean() for each in savings), lambda saved: saved > 0, ".1f"
+    )
+    for diagnostics in first:
+        _picture("spline-distances", diagnostics, "partition_distances", findings)
+
+
+def _rho(study: Evidence, findings: Findings) -> None:
+    rhos = study.tried("spline", "rho")
+    accuracy = {
+        budget: [study.accuracy("spline", budget, rho=rho) for rho in rhos] for budget in study.budgets
+    }
+    rows = ([_pruned(budget), *map(spread, each)] for budget, each in accuracy.items())
+    findings.table("Figure 9: test % by ρ", ["units pruned", *(f"{rho:g}" for rho in rhos)], rows)
+    means = [pd.Series([values.mean() for values in each], dtype=float) for each in accuracy.values()]
+    ranges = (each.max(skipna=False) - each.min() for each in means)
+    findings.claim(
+        "ρ from 0.01 to 0.4 moves the accuracy by at most 1 point", ranges, lambda gap: gap <= 1, ".2f"
+    )
+
+
+def _toy(study: Evidence, findings: Findings) -> None:
+    rows = [["0%", spread(study.accuracy("dense"))]]
+    rows += [[_pruned(budget), spread(study.accuracy("spline", budget))] for budget in study.budgets]
+    findings.table("Figure 2b: the X-shaped task", ["units pruned", "test %"], rows)
+    means = (study.accuracy("spline", budget).mean() for budget in study.budgets if budget >= 0.2)
+    findings.claim("The X survives (95% or more) until 80% are pruned", means, lambda mean: mean >= 95, ".2f")
+    for budget in _PICTURED:
+        for trial in study.rows("spline", budget)["trial"].head(1):
+            _picture(
+                f"spline-x-{100 * (1 - budget):.0f}-pruned", study.diagnostics(trial), "partition", findings
+            )
+
+
+def _picture(title: str, diagnostics: dict[str, object], name: str, findings: Findings) -> None:
+    if name in diagnostics:
+        findings.pictures[title] = draw_diagnostics({name: diagnostics[name]})[name]

@@ -1,0 +1,26 @@
+"""Rewrites the tables of settings in docs/methods/ from the code. Run it with `make docs`."""
+
+import re
+from pathlib import Path
+
+from prunetune.listings import SETTING_HEADINGS, setting_rows
+
+PAGES = sorted((Path(__file__).parent / "methods").glob("*.md"))
+MARKED = re.compile(r"(<!-- settings: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
+
+
+def settings_table(method: str) -> str:
+    rows = [
+        [f"`{name}`", *(cell.replace("|", r"\|") for cell in rest)] for name, *rest in setting_rows(method)
+    ]
+    lines = [[heading.capitalize() for heading in SETTING_HEADINGS], ["---"] * len(SETTING_HEADINGS), *rows]
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+
+
+def updated(text: str) -> str:
+    return MARKED.sub(lambda found: found[1] + settings_table(found[2]) + found[3], text)
+
+
+if __name__ == "__main__":
+    for page in PAGES:
+        page.write_text(updated(page.read_text(encoding="utf-8")), encoding="utf-8")

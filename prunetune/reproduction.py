@@ -1,0 +1,40 @@
+"""Reproducing a paper: run its studies, which are ordinary ones, and judge its claims by their results."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from orchestrator.folder import StudyFolder
+from prunetune import api, terminal
+from prunetune._analysis_loader import load_analysis
+from prunetune.results import Results
+from search_spaces.errors import InputError, unknown
+from search_spaces.study_file import REPRODUCTIONS, read_study
+
+
+def reproduce(paper: str, out: Path | None, overrides: Sequence[str]) -> list[Results]:
+    """Each study gets a folder in `out`. A second call goes on where the first stopped."""
+    if paper not in REPRODUCTIONS:
+        raise InputError(unknown("paper", paper, REPRODUCTIONS))
+    home = (out or Path("studies", f"reproduce-{paper}")).expanduser()
+    studies = {path.stem: read_study(path, overrides) for path in REPRODUCTIONS[paper]}
+    for name, study in studies.items():
+        StudyFolder.for_study(study, home / name)  # Refuse now, not after the first study has run.
+    results = {name: api.run(study, home / name) for name, study in studies.items()}
+
+    analysis, console = load_analysis(), terminal.console()
+    findings = analysis.JUDGES[paper](
+        {name: analysis.Evidence(r.trials, r.diagnostics) for name, r in results.items()}
+    )
+    for name, svg in findings.pictures.items():
+        (home / f"{name}.svg").write_text(svg, encoding="utf-8")
+    (home / "findings.md").write_text(findings.as_markdown(), encoding="utf-8")
+
+    console.print(f"\n{paper}: each figure of ours is a mean ± standard deviation over seeds.\n")
+    for table in findings.all_tables:
+        console.print(table.title, style="bold")
+        shown = terminal.table("", *table.headings)
+        for row in table.rows:
+            shown.add_row(*row)
+        console.print(shown)
+    console.print(f"Findings    {home / 'findings.md'}", soft_wrap=True)
+    return list(results.values())

@@ -1,0 +1,8 @@
+"""Each method's settings, with the ranges that are searched by default."""
+
+# isort: off
+# Importing a class registers it, and this is the order in which methods are listed.
+from search_spaces.methods import spline, hgnp, edmd, spectral, koopman, baselines  # noqa: F401
+from search_spaces.settings import SETTINGS
+
+__all__ = ["SETTINGS"]

@@ -1,0 +1,95 @@
+from typing import Annotated, ClassVar, Literal
+
+from pydantic import Field
+
+from search_spaces.domains import Choice, Space, Values
+from search_spaces.section import Count, NonNegative, Whole
+from search_spaces.settings import EpochMaskSettings, KeepSettings, Kind, Outline, RoundSettings
+
+
+class MagnitudeSettings(EpochMaskSettings):
+    """Baseline: masks the smallest weights."""
+
+    method: ClassVar[str] = "magnitude"
+
+    rewind: bool = Field(False, description="The lottery ticket: train the mask from the initial weights.")
+
+    @classmethod
+    def idle(cls, values: Values) -> set[str]:
+        return {"finish_training"} if values["rewind"] else set()
+
+
+class GradientSettings(EpochMaskSettings):
+    """Baseline: masks the weights with the smallest |θ ∇L|."""
+
+    method: ClassVar[str] = "gradient"
+
+    epoch: Annotated[Whole, Field(ge=0)] | None = Field(
+        None, description="Mask the weights after this epoch. 0 is SNIP. Null: the last."
+    )
+    times_weight: bool = Field(True, description="False scores by |∇L| alone.")
+
+
+class LayerShuffleSettings(EpochMaskSettings):
+    """Baseline: masks at random, but as many weights in each layer as magnitude does."""
+
+    method: ClassVar[str] = "layer_shuffle"
+
+
+class L1Settings(KeepSettings):
+    """Baseline: removes the units with the smallest sum of absolute incoming weights."""
+
+    method: ClassVar[str] = "l1"
+
+    scope: Literal["layer", "global"] = Field("layer", description="Rank units by layer, or all together.")
+
+    @classmethod
+    def ranges(cls, outline: Outline) -> Space:
+        return super().ranges(outline) | {"scope": Choice(("layer", "global"))}
+
+
+class RandomSettings(KeepSettings):
+    """Baseline: removes units, or masks weights, at random."""
+
+    method: ClassVar[str] = "random"
+
+    kind: Kind = Field("structured", description="Remove units (structured) or mask weights (mask).")
+
+
+class TaylorSettings(RoundSettings):
+    """Baseline: removes the trained units with the smallest |a ∂L/∂a|, in rounds (Molchanov et al.)."""
+
+    method: ClassVar[str] = "taylor"
+
+
+class SlimmingSettings(KeepSettings):
+    """Baseline: removes the units with the smallest BatchNorm scale, trained to be sparse (Liu et al.)."""
+
+    method: ClassVar[str] = "slimming"
+
+    l1: NonNegative = Field(1e-4, description="Weight of the penalty on the sum of the absolute scales.")
+    scope: Literal["global", "layer"] = Field("global", description="Rank all units together, or by layer.")
+
+    @classmethod
+    def ranges(cls, outline: Outline) -> Space:
+        # Few values, since each costs a training run.
+        return super().ranges(outline) | {"l1": Choice((1e-5, 1e-4, 1e-3))}
+
+
+class ScratchSettings(KeepSettings):
+    """Baseline: trains a narrower network from the start."""
+
+    method: ClassVar[str] = "scratch"
+
+    init: Literal["random", "layerwise"] = Field(
+        "random", description="layerwise first trains each layer, without labels, to preserve its input."
+    )
+    pretrain_steps: Count = Field(200, description="layerwise: batches for each layer.")
+
+    @classmethod
+    def ranges(cls, outline: Outline) -> Space:
+        return super().ranges(outline) | {"init": Choice(("random", "layerwise"))}
+
+    @classmethod
+    def idle(cls, values: Values) -> set[str]:
+        return {"pretrain_steps"} if values["init"] == "random" else set()

@@ -1,0 +1,29 @@
+from typing import Annotated, ClassVar, Literal
+
+from pydantic import Field
+
+from search_spaces.domains import Choice, Range, Space
+from search_spaces.section import NonNegative, Real
+from search_spaces.settings import Outline, Settings
+
+
+class SpectralSettings(Settings):
+    """Trains one eigenvalue per unit, and removes the units with the smallest (Buffoni et al.)."""
+
+    method: ClassVar[str] = "spectral"
+
+    percentile: Annotated[Real, Field(ge=0, lt=100)] | None = Field(
+        None, description="Percent of all hidden units to remove. Null: the least that fits the budget."
+    )
+    protocol: Literal["pre", "post"] = Field(
+        "pre", description="pre: train λ, prune, train φ. post: train both, then prune."
+    )
+    l1: NonNegative = Field(0.0, description="Weight of a penalty on the sum of |λ|.")
+    init: Literal["random", "dense"] = Field(
+        "random", description="Start as the authors do, or from the trained dense model."
+    )
+
+    @classmethod
+    def ranges(cls, outline: Outline) -> Space:
+        protocols: Space = {"protocol": Choice(("pre", "post"))}
+        return protocols if outline.has_budgets else protocols | {"percentile": Range(20, 95)}

@@ -1,0 +1,14 @@
+# You et al.: PreResNet-101 on CIFAR-100. Full scale; never run to its end.
+name: paper-spline-preresnet101-cifar100
+model: preresnet101
+data: cifar100
+train: {epochs: 160, batch_size: 256, lr: 0.1, weight_decay: 1e-4, schedule: step, flip: true, crop: 4}
+finetune: 160
+size: units
+budgets: [0.7, 0.5, 0.3]
+trials: 100
+search: {sampler: grid, confirm: all}
+methods:
+  slimming: {l1: 1e-4}
+  spline: {rho: 0.05, scope: [layer, global], early_bird: [false, true]}
+  scratch: {init: [random, layerwise]}

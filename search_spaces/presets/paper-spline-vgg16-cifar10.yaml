@@ -1,0 +1,14 @@
+# You et al.: VGG-16 on CIFAR-10. Full scale; never run to its end.
+name: paper-spline-vgg16-cifar10
+model: vgg16
+data: cifar10
+train: {epochs: 160, batch_size: 256, lr: 0.1, weight_decay: 1e-4, schedule: step, flip: true, crop: 4}
+finetune: 160
+size: units
+budgets: [0.7, 0.5, 0.3]
+trials: 100
+search: {sampler: grid, confirm: all}
+methods:
+  slimming: {l1: 1e-4}
+  spline: {rho: 0.05, scope: [layer, global], early_bird: [false, true]}
+  scratch: {init: [random, layerwise]}

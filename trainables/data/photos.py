@@ -1,0 +1,132 @@
+"""Data sets that are image files: which files there are, and their classes."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from search_spaces.data import DataSpec
+from search_spaces.errors import InputError
+from trainables.data.dataset import Labelled, Source
+from trainables.data.places import obtain
+from trainables.data.stored_images import natural_size, store_images
+
+Listing = list[tuple[Path, int]]
+Say = Callable[[str], None]
+
+_SUFFIXES = {".jpg", ".jpeg", ".png", ".bmp", ".ppm", ".pgm", ".tif", ".tiff", ".webp", ".gif"}
+
+
+def load_path(spec: DataSpec, say: Say) -> Source:
+    return _decoded(_list_folder(Path(str(spec.path))), spec, say)
+
+
+def load_imagenet(spec: DataSpec, say: Say) -> Source:
+    find = partial(_folder_with, "train", ("imagenet",), spec)
+    folder = obtain(spec, find, None, "train/ and val/, each with a folder for every class,", say)
+    return _decoded(_list_folder(folder), spec, say)
+
+
+def load_cub(spec: DataSpec, say: Say) -> Source:
+    """The official archive's image folder, divided as its own list says."""
+    find = partial(
+        _folder_with, "train_test_split.txt", ("cub200/CUB_200_2011", "cub200", "CUB_200_2011"), spec
+    )
+    folder = obtain(spec, find, None, "the unpacked CUB_200_2011/", say)
+    try:
+        files, sides = (
+            dict(line.split(maxsplit=1) for line in (folder / name).read_text().strip().splitlines())
+            for name in ("images.txt", "train_test_split.txt")
+        )
+        trains = {folder / "images" / file: sides[number] == "1" for number, file in files.items()}
+        (listing,) = _list_classes([folder / "images"])
+        train, test = ([item for item in listing if trains[item[0]] == side] for side in (True, False))
+    except (OSError, ValueError, KeyError) as error:
+        raise InputError(f"data: {folder} is not as it was published ({error}). Unpack it again.") from None
+    return _decoded([train, test], spec, say)
+
+
+def load_flowers(spec: DataSpec, say: Say) -> Source:
+    """The official training and validation images are for training, as in Ebrahimi and Klabjan."""
+    from torchvision.datasets import Flowers102
+
+    def read(folder: Path, download: bool = False) -> list[Listing]:
+        train, val, test = (
+            list(Flowers102(folder, split, download=download, loader=Path))
+            for split in ("train", "val", "test")
+        )
+        return [train + val, test]
+
+    def find(root: Path) -> list[Listing] | None:
+        for folder in (root / "flowers102", root):
+            with suppress(RuntimeError):  # Absent, or not the official files.
+                return read(folder)
+        return None
+
+    return _decoded(obtain(spec, find, partial(read, download=True), "flowers-102/", say), spec, say)
+
+
+def _folder_with(marker: str, names: tuple[str, ...], spec: DataSpec, root: Path) -> Path | None:
+    folders = [root / name for name in names] + ([root] if str(root) == spec.root else [])
+    return next((folder for folder in folders if (folder / marker).exists()), None)
+
+
+def _list_folder(folder: Path) -> list[Listing]:
+    """Training images, then test and validation images if it has them. val/ on its own is the test set."""
+    if not folder.is_dir():
+        raise InputError(f"data.path: {folder} is not a folder. Name one that has a folder for each class.")
+    inside = {entry.name.lower(): entry for entry in _folders_in(folder)}
+    if "train" not in inside:
+        return _list_classes([folder])
+    return _list_classes(
+        [inside[name] for name in ("train", "test", "val", "valid", "validation") if name in inside][:3]
+    )
+
+
+def _list_classes(splits: list[Path]) -> list[Listing]:
+    labels = {entry.name: label for label, entry in enumerate(_folders_in(splits[0]))}
+    if len(labels) < 2:
+        raise InputError(
+            f"data: {splits[0]} needs a folder of images for each class, and at least two classes."
+        )
+    listings = []
+    for split in splits:
+        listing: Listing = []
+        for folder in _folders_in(split):
+            if folder.name not in labels:
+                raise InputError(
+                    f"data: {folder} is a class that {splits[0]} lacks. Add it, or remove this one."
+                )
+            images = [path for path in folder.rglob("*") if _is_image(path.relative_to(folder))]
+            if not images:
+                raise InputError(f"data: {folder} holds no images. Add some, or remove it.")
+            listing += [(path, labels[folder.name]) for path in sorted(images)]
+        if not listing:
+            raise InputError(f"data: {split} has no class folders. Sort its images into them, or remove it.")
+        listings.append(listing)
+    return listings
+
+
+def _folders_in(folder: Path) -> list[Path]:
+    return sorted(entry for entry in folder.iterdir() if entry.is_dir() and not _is_hidden(entry.name))
+
+
+def _is_image(path: Path) -> bool:
+    return path.suffix.lower() in _SUFFIXES and not any(map(_is_hidden, path.parts))
+
+
+def _is_hidden(name: str) -> bool:
+    return name.startswith(".") or name == "__MACOSX"
+
+
+def _decoded(listings: list[Listing], spec: DataSpec, say: Say) -> Source:
+    size = spec.image_size or natural_size(listings[0][0][0])
+
+    def labelled(listing: Listing) -> Labelled:
+        return store_images([path for path, _ in listing], size, say), np.array(
+            [label for _, label in listing]
+        )
+
+    return Source(*map(labelled, listings))

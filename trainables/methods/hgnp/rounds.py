@@ -1,0 +1,94 @@
+"""Removing units in rounds while the model trains (algorithm 2), whatever the loss."""
+
+import math
+from typing import TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from search_spaces.settings import RoundSettings
+from trainables.dense import Checkpoint
+from trainables.methods.base import Diagnostics, KeepMethod, Pruned
+from trainables.methods.hgnp.sensitivity import sensitivities
+from trainables.methods.hgnp.sharpness import Sharpness
+from trainables.outcome import Diverged
+from trainables.seeds import generator
+from trainables.surgery.cutting import cut
+from trainables.surgery.ordering import by_score
+from trainables.training import Phase, Trainer, cross_entropy
+
+RoundT = TypeVar("RoundT", bound=RoundSettings)
+
+_MAX_ROUNDS = 20
+
+
+class RoundMethod(KeepMethod[RoundT]):
+    @property
+    def warmup(self) -> int:
+        """E1."""
+        return 0
+
+    def training_loss(self, model: nn.Module, inputs: Tensor, labels: Tensor) -> Tensor:
+        return cross_entropy(model, inputs, labels)
+
+    def scoring_loss(self, model: nn.Module, inputs: Tensor, labels: Tensor) -> Tensor:
+        return cross_entropy(model, inputs, labels)
+
+    def resized(self, model: nn.Module) -> None:
+        """Called after each round."""
+
+    @property
+    def rounds(self) -> range:
+        """How many epochs are done before each round: E1, E1 + E2, ..."""
+        epochs = self.task.method_recipe.epochs
+        interval = self.settings.interval or math.ceil((epochs - self.warmup) / _MAX_ROUNDS)
+        return range(self.warmup, epochs, interval)
+
+    def in_rounds(self, start: Checkpoint) -> Pruned:
+        rounds, per_round = self.rounds, self.settings.neurons_per_round or "derived"
+        self._groups, self._sharpness = self.task.groups, Sharpness(self.task, self.seed)
+        # Trials on other schedules differ in size at the same epoch, so the name keeps them apart.
+        name = f"{self.settings.method} training (E1 {rounds.start}, E2 {rounds.step}, N {per_round})"
+        self._pruned = Pruned(
+            start.model,
+            start.macs,
+            phases=[Phase(name, self.task.method_recipe, self.training_loss, before_epoch=self._round)],
+            finetune_loss=self.training_loss,  # E3
+            solved={"keep": self.keep, "interval": rounds.step},
+        )
+        return self._pruned
+
+    def observe(self, model: nn.Module) -> None:
+        self._sharpness.note(model)
+
+    def diagnose(self, model: nn.Module) -> Diagnostics:
+        widths = {
+            "layers": [group.producers[0] for group in self._groups],
+            "dense": [group.width for group in self.task.groups],
+            "left": [group.width for group in self._groups],
+        }
+        return self._sharpness.diagnostics(model) | {"widths": widths}
+
+    def _round(self, trainer: Trainer) -> None:
+        if trainer.epochs_done not in self.rounds:
+            return
+        model, chance = trainer.model, generator(self.seed, "hgnp round", trainer.epochs_done)
+        batch = next(self.task.data.train.batches(self.task.method_recipe.batch_size, chance))
+        scores = sensitivities(model, self._groups, self.scoring_loss, batch)  # eq. 6
+        if not torch.cat(scores).isfinite().all():
+            raise Diverged("the units' scores reached NaN or infinity. Try a lower mu or learning rate.")
+        order = by_score([torch.nn.functional.normalize(layer, dim=0, eps=1e-30) for layer in scores])
+        surplus = self.task.sizer.fewest_to_remove(model, self._groups, order, self.keep)
+        count = self._quota(surplus, rounds_left=len(self.rounds) - self.rounds.index(trainer.epochs_done))
+        self._groups = cut(model, self._groups, order[:count], trainer.optimizer)
+        self.resized(model)
+
+    def _quota(self, surplus: int, rounds_left: int) -> int:
+        """N. No round goes past the budget, and the last one reaches it."""
+        wanted = self.settings.neurons_per_round
+        if wanted is None:
+            return math.ceil(surplus / rounds_left)
+        if rounds_left == 1 and surplus > wanted:
+            self._pruned.notes.append(f"the last round removed {surplus} units, not {wanted}, to fit.")
+            return surplus
+        return min(wanted, surplus)

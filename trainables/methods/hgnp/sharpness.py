@@ -1,0 +1,65 @@
+"""Diagnostics: how sharp the minimum is, by K-FAC's estimate after each epoch and truly at the end."""
+
+import torch
+from torch import Tensor, nn
+
+from trainables.data.dataset import Batch
+from trainables.layers import scoring_copy
+from trainables.methods.base import Diagnostics
+from trainables.methods.hgnp.curvature import FlatLoss
+from trainables.seeds import generator
+from trainables.task import Task
+from trainables.training import cross_entropy
+
+_LANCZOS_STEPS = 15
+_MOST_SAMPLES = 1024
+_MACS_A_PASS = 1 << 30
+
+
+class Sharpness:
+    def __init__(self, task: Task, seed: int) -> None:
+        self._task, self._seed = task, seed
+        self._radii: list[float] = []
+        self._sizes: list[float] = []
+
+    def note(self, model: nn.Module) -> None:
+        batch = self._batch(self._task.method_recipe.batch_size)
+        _, curvature = FlatLoss(1, 0).loss_and_curvature(scoring_copy(model), *batch)
+        self._radii.append(curvature.item())
+        self._sizes.append(self._task.sizer.size(model) / self._task.sizer.dense)
+
+    def diagnostics(self, model: nn.Module) -> Diagnostics:
+        samples = min(max(_MACS_A_PASS // self._task.dense_macs, 2), _MOST_SAMPLES)
+        return {
+            "hessian_top_eigenvalue": top_eigenvalue(scoring_copy(model), self._batch(samples)),
+            "curvature": {"spectral_radius": self._radii, "size": self._sizes},
+        }
+
+    def _batch(self, size: int) -> Batch:
+        """The same one every time."""
+        return next(self._task.data.train.batches(size, generator(self._seed, "sharpness")))
+
+
+def top_eigenvalue(model: nn.Module, batch: Batch, steps: int = _LANCZOS_STEPS) -> float:
+    """Of the loss's whole Hessian, by Lanczos's recurrence. It holds only three vectors."""
+    parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
+
+    def gradient_of(value: Tensor, create_graph: bool = False) -> Tensor:
+        parts = torch.autograd.grad(
+            value, parameters, retain_graph=True, create_graph=create_graph, materialize_grads=True
+        )
+        return torch.cat([part.flatten() for part in parts])
+
+    gradient = gradient_of(cross_entropy(model, *batch), create_graph=True)
+    vector = nn.functional.normalize(torch.randn_like(gradient), dim=0)
+    previous, beta = torch.zeros_like(vector), 0.0
+    tridiagonal = torch.zeros(steps + 1, steps, dtype=torch.float64)
+    for step in range(steps):
+        product = gradient_of(gradient @ vector)
+        tridiagonal[step, step] = alpha = float(product @ vector)
+        product -= alpha * vector + beta * previous
+        tridiagonal[step + 1, step] = beta = float(product.norm())
+        if beta == 0:
+            break
+        previous, vector = vector, product / beta
+    return float(torch.linalg.eigvalsh(tridiagonal[:steps])[-1])

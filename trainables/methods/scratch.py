@@ -1,0 +1,77 @@
+"""Baseline: a narrower network, trained from the start (You, Balestriero et al., section 3.2)."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import nullcontext
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+from torch.nn.grad import conv1d_input, conv2d_input
+
+from search_spaces.methods.baselines import ScratchSettings
+from trainables.dense import DenseRun
+from trainables.layers import BatchNorm, Weighted, input_of, per_unit, trace, weighted_layers
+from trainables.measure import MacCounter
+from trainables.methods.base import KeepMethod, Pruned
+from trainables.seeds import generator
+from trainables.stages import Stage
+from trainables.surgery.ordering import by_layer
+from trainables.training import Phase
+
+_PRETRAINING_LR = 0.001
+
+
+class Scratch(KeepMethod[ScratchSettings]):
+    def stages(self) -> list[Stage]:
+        return []
+
+    def prune(self) -> Pruned:
+        evenly = by_layer([torch.arange(group.width) for group in self.task.groups])
+        pruned = self.remove(DenseRun(self.seed).after(0, self.task), evenly)
+        for layer in pruned.model.modules():
+            if isinstance(layer, Weighted | BatchNorm):
+                layer.reset_parameters()  # At the scale that suits its new width.
+        if self.settings.init == "layerwise":
+            pruned.spent_macs += self._pretrain(pruned.model)
+        pruned.phases.append(Phase("training from scratch", self.task.method_recipe))
+        return pruned
+
+    def _pretrain(self, model: nn.Module) -> int:
+        """Each hidden layer in turn, on what the layers before it give. No label is used."""
+        layers, images, macs = weighted_layers(model), self._endless_inputs(), 0
+        called = dict.fromkeys(call.name for call in trace(model, self.task.data.example()))
+        for layer in [layers[name] for name in called if name in layers][:-1]:
+            inputs = (input_of(layer, model, batch) for batch in images)
+            macs += train_to_preserve(layer, inputs, self.settings.pretrain_steps)
+        return macs
+
+    def _endless_inputs(self) -> Iterator[Tensor]:
+        chance = generator(self.seed, "pretraining")
+        while True:
+            for inputs, _ in self.task.data.train.batches(self.task.method_recipe.batch_size, chance):
+                yield inputs
+
+
+def train_to_preserve(
+    layer: Weighted, inputs: Iterable[Tensor], steps: int, activation: Callable[[Tensor], Tensor] = torch.relu
+) -> int:
+    """Train `layer` as the encoder of an autoencoder with a throwaway linear decoder. Returns the MACs."""
+    decoder = nn.Parameter(layer.weight.detach().clone())
+    offset = nn.Parameter(decoder.new_zeros(decoder.shape[1] * getattr(layer, "groups", 1)))
+    optimizer = torch.optim.Adam([*layer.parameters(), decoder, offset], _PRETRAINING_LR)
+    stream, first_step = iter(inputs), MacCounter()
+    for step in range(steps):
+        with first_step if step == 0 else nullcontext():
+            x = next(stream)
+            rebuilt = _transposed(layer, decoder, activation(layer(x)), x.shape) + per_unit(offset, x)
+            functional.mse_loss(rebuilt, x).backward()
+        optimizer.step()
+        optimizer.zero_grad()
+    return first_step.macs * steps
+
+
+def _transposed(layer: Weighted, weight: Tensor, code: Tensor, shape: torch.Size) -> Tensor:
+    if isinstance(layer, nn.Linear):
+        return code @ weight
+    transposed = conv1d_input if isinstance(layer, nn.Conv1d) else conv2d_input
+    return transposed(shape, weight, code, layer.stride, layer.padding, layer.dilation, layer.groups)

@@ -1,0 +1,86 @@
+"""Baseline: network slimming (Liu et al.). Train BatchNorm's scales to be sparse, and cut by them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from search_spaces.domains import Space
+from search_spaces.methods.baselines import SlimmingSettings
+from trainables.layers import batch_norms
+from trainables.methods.base import KeepMethod, Pruned
+from trainables.outcome import Epoch, NotApplicable
+from trainables.stages import Shelf, Stage, fetch
+from trainables.surgery.cutting import cut
+from trainables.surgery.groups import Group
+from trainables.surgery.ordering import ascending, by_layer, by_score
+from trainables.task import Task
+from trainables.training import Phase, Trainer, with_l1
+
+
+class Slimming(KeepMethod[SlimmingSettings]):
+    @classmethod
+    def least(cls, task: Task, space: Space) -> int:
+        return _narrowest(task)
+
+    def stages(self) -> list[Stage]:
+        return [SlimmingRun(self.seed, self.settings.l1)]
+
+    def prune(self) -> Pruned:
+        task, shelf, model = self.task, fetch(self.stages()[0], self.task), self.task.initial_model(self.seed)
+        model.load_state_dict(shelf.get("weights"))
+        scores = _scales_by_group(model, task)
+        cut(model, task.groups, self.surplus(model, _order(scores, self.settings.scope)))
+
+        pruned = Pruned(model, sum(epoch.macs for epoch in shelf.history()), solved={"keep": self.keep})
+        if whole := [group.producers[0] for number, group in enumerate(task.groups) if number not in scores]:
+            pruned.notes.append(f"no BatchNorm follows {', '.join(whole)}, so those units all stay.")
+        return pruned
+
+
+@dataclass(frozen=True)
+class SlimmingRun(Stage):
+    title: ClassVar[str] = "slimming training"
+
+    l1: float
+
+    def inputs(self, task: Task) -> Any:
+        return task.method_recipe.model_dump()
+
+    def compute(self, task: Task, shelf: Shelf) -> Iterator[Epoch]:
+        model = task.initial_model(self.seed)
+        loss = with_l1(self.l1, lambda model: _scales(model).values())
+        yield from Trainer(model, Phase(self.title, task.method_recipe, loss), task.data, self.seed).run()
+        shelf.put("weights", model.state_dict())
+
+
+def _scales(model: nn.Module) -> dict[str, Tensor]:
+    return {name: norm.weight for name, norm in batch_norms(model).items() if norm.affine}
+
+
+def _scales_by_group(model: nn.Module, task: Task) -> dict[int, Tensor]:
+    """|γ| of each unit, for the groups that have a BatchNorm. Coupled channels take the mean."""
+    scales = _scales(model)
+
+    def own(group: Group) -> list[Tensor]:
+        return [scales[s.layer].detach()[s.positions].abs() for s in group.slices if s.layer in scales]
+
+    return {n: torch.cat(own(group), dim=1).mean(dim=1) for n, group in enumerate(task.groups) if own(group)}
+
+
+def _order(scores: dict[int, Tensor], scope: str) -> Tensor:
+    values = list(scores.values())
+    order = by_score(values) if scope == "global" else by_layer([ascending(each) for each in values])
+    order[:, 0] = torch.tensor(list(scores))[order[:, 0]]
+    return order
+
+
+@lru_cache(maxsize=4)
+def _narrowest(task: Task) -> int:
+    model = task.initial_model(seed=0)
+    if not (scores := _scales_by_group(model, task)):
+        raise NotApplicable("slimming ranks units by BatchNorm's scale, and this model has none to rank.")
+    return task.sizer.size_without(model, task.groups, _order(scores, "layer"))

@@ -1,0 +1,73 @@
+"""You, Balestriero et al., Max-Affine Spline Insights Into Deep Network Pruning (TMLR), section 4.
+
+Each unit draws a line through its layer's input space. Of two units with nearly the same line, one can go.
+"""
+
+from dataclasses import replace
+
+from torch import Tensor, nn
+
+from search_spaces.methods.spline import SplineSettings
+from trainables.dense import DenseRun
+from trainables.methods.base import Diagnostics, KeepMethod, Pruned
+from trainables.methods.spline.early_bird import PartitionDistances, ticket_epoch
+from trainables.methods.spline.picture import partition_picture
+from trainables.methods.spline.redundancy import common_dimension, merge_into_twins, partition_lines, removals
+from trainables.optimizers import make_optimizer, optimizer_tensors, restore_optimizer
+from trainables.stages import Stage, fetch
+from trainables.surgery.cutting import cut
+from trainables.surgery.ordering import by_layer, merge
+
+
+class Spline(KeepMethod[SplineSettings]):
+    def stages(self) -> list[Stage]:
+        return [PartitionDistances(self.seed) if self.settings.early_bird else DenseRun(self.seed)]
+
+    def prune(self) -> Pruned:
+        settings, last = self.settings, self.task.study.train.epochs
+        ticket = ticket_epoch(self._distances(), settings.threshold) if settings.early_bird else None
+        self._epoch = ticket or last
+        start = DenseRun(self.seed).after(self._epoch, self.task)
+        optimizer = make_optimizer(start.model, start.rest.recipe)
+        restore_optimizer(optimizer, start.rest.optimizer_state)
+        cut(start.model, self.task.groups, self._redundant_units(start.model), optimizer)
+
+        pruned = Pruned(start.model, start.macs, solved={"keep": self.keep})
+        if settings.early_bird:  # section 4.2
+            pruned.solved["epoch"] = self._epoch
+            pruned.phases.append(replace(start.rest, optimizer_state=optimizer_tensors(optimizer)))
+            if ticket is None:
+                pruned.notes.append(f"the partition never settled, so the ticket is the last epoch, {last}.")
+        return pruned
+
+    def _redundant_units(self, model: nn.Module) -> Tensor:
+        """Section 4.3. With `merge`, their twins have taken over their work."""
+        groups, settings = self.task.groups, self.settings
+        lines = [partition_lines(model, group, self.task.norm_after) for group in groups]
+        rows = [w for w, _ in lines]
+        compared = common_dimension(rows) if settings.scope == "global" else rows  # section 5.2
+        found = [removals(w, b, settings.rho) for w, (_, b) in zip(compared, lines, strict=True)]
+        orders = [each.order for each in found]
+        by_redundancy = settings.scope == "global"
+        order = merge(orders, [each.redundancy for each in found]) if by_redundancy else by_layer(orders)
+        units = self.surplus(model, order)
+        if settings.merge:
+            for number, group in enumerate(groups):
+                merge_into_twins(
+                    model, group, rows[number], found[number], int((units[:, 0] == number).sum())
+                )
+        return units
+
+    def diagnostic_stages(self) -> list[Stage]:
+        return [PartitionDistances(self.seed)]
+
+    def diagnose(self, model: nn.Module) -> Diagnostics:
+        distances, before = self._distances(), DenseRun(self.seed).after(self._epoch, self.task).model
+        ticket = ticket_epoch(distances, self.settings.threshold)
+        return {
+            "partition_distances": {"matrix": distances.round(decimals=4).tolist(), "ticket": ticket},
+            "partition": partition_picture({"before pruning": before, "after": model}, self.task),
+        }
+
+    def _distances(self) -> Tensor:
+        return fetch(PartitionDistances(self.seed), self.task).get("distances")["matrix"]

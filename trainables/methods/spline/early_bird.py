@@ -1,0 +1,64 @@
+"""When the partition of the input space stops moving (section 4.2)."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from trainables.dense import DenseRun
+from trainables.methods.spline.activations import read_pre_activations
+from trainables.outcome import Epoch
+from trainables.seeds import generator
+from trainables.stages import Shelf, Stage
+from trainables.task import Task
+
+_STEADY_EPOCHS = 3
+_MOST_PROBES = 512
+_FEWEST_PROBES = 8
+_BITS_A_CODE = 1 << 24  # Every epoch's code is held at once.
+
+Code = list[tuple[np.ndarray, int]]  # For each layer, its packed bits and how many they are.
+
+
+def ticket_epoch(distances: Tensor, threshold: float) -> int | None:
+    """The first epoch that is near each of the three before it. Row 0 is epoch 1."""
+    for row in range(_STEADY_EPOCHS, len(distances)):
+        if (distances[row, row - _STEADY_EPOCHS : row] < threshold).all():
+            return row + 1
+    return None
+
+
+def partition_code(model: nn.Module, probes: Tensor) -> Code:
+    """One bit for each unit, position and probe: on which side of the unit's line the probe lies."""
+    return read_pre_activations(model, probes, lambda s: (np.packbits((s > 0).numpy()), s.numel()))[0]
+
+
+def distance(first: Code, second: Code) -> float:
+    """The share of bits that differ, averaged over layers."""
+    shares = [np.bitwise_count(a ^ b).sum() / bits for (a, bits), (b, _) in zip(first, second, strict=True)]
+    return float(np.mean(shares or [0]))
+
+
+@dataclass(frozen=True)
+class PartitionDistances(Stage):
+    title: ClassVar[str] = "partition distances"
+
+    def needs(self) -> list[Stage]:
+        return [DenseRun(self.seed)]
+
+    def probes(self, task: Task) -> Tensor:
+        bits = sum(bits for _, bits in partition_code(task.initial_model(0), task.data.example()[:1]))
+        count = min(max(_BITS_A_CODE // max(bits, 1), _FEWEST_PROBES), _MOST_PROBES)
+        return next(task.data.train.batches(count, generator(self.seed, "partition probes")))[0]
+
+    def compute(self, task: Task, shelf: Shelf) -> list[Epoch]:
+        probes, epochs = self.probes(task), range(1, task.study.train.epochs + 1)
+        codes = [partition_code(DenseRun(self.seed).after(epoch, task).model, probes) for epoch in epochs]
+        lower = torch.zeros(len(codes), len(codes), dtype=torch.float64)
+        for later, code in enumerate(codes):
+            for earlier in range(later):
+                lower[later, earlier] = distance(code, codes[earlier])
+        shelf.put("distances", {"matrix": lower + lower.T})
+        return []

@@ -1,0 +1,97 @@
+"""Diagnostics: the subdivision lines and the decision boundary on a plane of inputs (figure 2)."""
+
+import math
+from dataclasses import dataclass
+
+import contourpy
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from trainables.data.dataset import Split
+from trainables.methods.base import Diagnostics
+from trainables.methods.spline.activations import read_pre_activations
+from trainables.task import Task
+
+_LAYERS = 2
+_UNITS_A_LAYER = 256
+_MACS_A_PICTURE = 1 << 31
+_SMALLEST_GRID, _LARGEST_GRID = 6, 80
+_POINTS = 400
+_LINE_STRIDE = 4
+
+Lines = list[list[list[float]]]
+
+
+@dataclass(frozen=True)
+class Plane:
+    """The inputs `origin + (u, v) @ axes`, for u and v from `low` to `high`."""
+
+    origin: Tensor
+    axes: Tensor
+    low: float
+    high: float
+    points: Tensor  # Samples that lie in it, as (u, v).
+    labels: Tensor
+
+
+def partition_picture(models: dict[str, nn.Module], task: Task) -> Diagnostics:
+    plane = _plane(task.data.val)
+    side = min(max(math.isqrt(_MACS_A_PICTURE // task.dense_macs), _SMALLEST_GRID), _LARGEST_GRID)
+    return {
+        "extent": [plane.low, plane.high],
+        "points": plane.points.double().round(decimals=3).tolist(),
+        "labels": plane.labels.tolist(),
+        "panels": {title: lines_on(plane, side, model, task) for title, model in models.items()},
+    }
+
+
+def lines_on(plane: Plane, side: int, model: nn.Module, task: Task) -> Diagnostics:
+    """Where each unit of the first layers changes sign, and where the predicted class changes."""
+    ticks = torch.linspace(plane.low, plane.high, side)
+    grid = torch.cartesian_prod(ticks, ticks).flip(1)
+    readings, outputs = [], []
+    for places in grid.split(task.data.val.fitting(len(grid))):
+        inputs = (plane.origin + places @ plane.axes).view(-1, *task.data.input_shape)
+        layers, logits = read_pre_activations(model, inputs, _one_value_a_unit)
+        readings.append(layers[:_LAYERS])
+        outputs.append(logits)
+
+    logits = torch.cat(outputs)
+    best, second = logits.topk(2, dim=1).values.split(1, dim=1)
+    leads = (logits - torch.where(logits == best, second, best))[:, logits.argmax(dim=1).unique()]
+    return {
+        "layers": [
+            _zero_lines(torch.cat(parts), ticks, _LINE_STRIDE) for parts in zip(*readings, strict=True)
+        ],
+        "boundary": _zero_lines(leads, ticks, stride=1),
+    }
+
+
+def _plane(data: Split) -> Plane:
+    """A two-dimensional input's own plane, or else the one through three samples of different classes."""
+    if math.prod(data.inputs.shape[1:]) == 2:
+        points, labels = data.take(np.arange(min(_POINTS, len(data))))
+        return Plane(
+            torch.zeros(2), torch.eye(2), float(points.min()), float(points.max()), points.flatten(1), labels
+        )
+    one_of_each = np.unique(data.labels, return_index=True)[1].tolist()
+    samples, labels = data.take(np.array(list(dict.fromkeys([*one_of_each, 0, 1, 2]))[:3]) % len(data))
+    first, others = samples.flatten(1).split([1, 2])
+    return Plane(first[0], others - first, -0.25, 1.25, torch.tensor([[0.0, 0], [1, 0], [0, 1]]), labels)
+
+
+def _one_value_a_unit(values: Tensor) -> Tensor:
+    """A channel has a line for each position. The middle one stands for them."""
+    while values.dim() > 2:
+        values = values[..., values.shape[-1] // 2]
+    return values[:, :_UNITS_A_LAYER].clone()
+
+
+def _zero_lines(values: Tensor, ticks: Tensor, stride: int) -> Lines:
+    lines: Lines = []
+    for surface in values.T.reshape(-1, len(ticks), len(ticks)).numpy():
+        for line in contourpy.contour_generator(ticks.numpy(), ticks.numpy(), surface).lines(0):
+            points = np.asarray(line)
+            lines.append(np.vstack([points[:-1:stride], points[-1:]]).round(3).tolist())
+    return lines

@@ -1,0 +1,87 @@
+"""Which units repeat another's line (section 4.3)."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from trainables.layers import BatchNorm, Weighted, batch_norms, weighted_layers
+from trainables.surgery.groups import Group
+
+
+@dataclass(frozen=True)
+class Removals:
+    """A layer's units in the order in which they go. The last one stays."""
+
+    order: Tensor
+    twins: Tensor  # The other unit of the pair for which each went.
+    redundancy: Tensor  # That pair's, which never falls along the order.
+
+
+def redundancy(w: Tensor, b: Tensor, rho: float) -> Tensor:
+    """For all pairs of units. Lower is more redundant."""
+    norms = w.norm(dim=1)
+    # A unit with no weights draws no line, so it counts as parallel to every other.
+    cosines = (w @ w.T / norms.outer(norms)).nan_to_num_(nan=1.0)
+    return (1 - cosines.abs()) + rho * torch.cdist(b, b, p=1)  # eq. 3
+
+
+def removals(w: Tensor, b: Tensor, rho: float) -> Removals:
+    """Take the most redundant pair of survivors, remove the one with the smaller norm, and repeat."""
+    count, norms, matrix = len(w), w.norm(dim=1).tolist(), redundancy(w, b, rho)
+    pairs = torch.triu_indices(count, count, offset=1)
+    # A removal changes no other pair's redundancy, so one sort serves them all.
+    pairs = pairs[:, matrix[pairs[0], pairs[1]].argsort(stable=True)]
+    alive = torch.ones(count, dtype=torch.bool)
+    twin_of: dict[int, int] = {}
+    for block in pairs.split(4 * count, dim=1):
+        for first, second in block[:, alive[block].all(dim=0)].T.tolist():
+            if first not in twin_of and second not in twin_of:
+                weaker, stronger = (first, second) if norms[first] < norms[second] else (second, first)
+                twin_of[weaker] = stronger
+                alive[weaker] = False
+    last = int(alive.nonzero())
+    order, twins = torch.tensor([*twin_of, last]), torch.tensor([*twin_of.values(), last])
+    return Removals(order, twins, matrix[order, twins])
+
+
+def common_dimension(layers: list[Tensor]) -> list[Tensor]:
+    """Each layer's rows on its own leading principal axes, as many as the smallest layer has.
+
+    The rows are not centred: that would move the origin, and parallel rows would no longer be so.
+    """
+    dimension = min((min(w.shape) for w in layers if len(w) > 1), default=1)
+    return [w @ torch.linalg.svd(w, full_matrices=False).Vh[:dimension].T for w in layers]
+
+
+@torch.no_grad()
+def merge_into_twins(model: nn.Module, group: Group, w: Tensor, found: Removals, count: int) -> None:
+    """Behind a ReLU, a unit that is c times its twin gives c times its output, so the twin can stand in."""
+    readers = [(model.get_parameter(f"{piece.layer}.weight"), piece.positions) for piece in group.consumers]
+    # In order, since a twin may go later, and then hands on both shares.
+    for unit, twin in zip(found.order[:count], found.twins[:count], strict=True):
+        if w[unit] @ w[twin] > 0:
+            for weight, positions in readers:
+                weight[:, positions[twin]] += (
+                    float(w[unit].norm() / w[twin].norm()) * weight[:, positions[unit]]
+                )
+
+
+@torch.no_grad()
+def partition_lines(model: nn.Module, group: Group, norm_after: dict[str, str]) -> tuple[Tensor, Tensor]:
+    """One row of w and of b for each unit. The rows of coupled layers are joined."""
+    layers, norms = weighted_layers(model), batch_norms(model)
+    parts = [_folded(layers[name], norms.get(norm_after.get(name, ""))) for name in group.producers]
+    return torch.cat([w for w, _ in parts], dim=1), torch.stack([b for _, b in parts], dim=1)
+
+
+def _folded(layer: Weighted, norm: BatchNorm | None) -> tuple[Tensor, Tensor]:
+    """BatchNorm moves the line, and a layer ahead of it has no bias of its own."""
+    w = layer.weight.flatten(1).double()
+    b = w.new_zeros(len(w)) if layer.bias is None else layer.bias.double()
+    if norm is not None and norm.running_mean is not None and norm.running_var is not None:
+        scale = (norm.running_var.double() + norm.eps).rsqrt()
+        w, b = w * scale[:, None], (b - norm.running_mean) * scale
+    if norm is not None and norm.affine:
+        w, b = w * norm.weight[:, None], b * norm.weight + norm.bias
+    return w, b
