@@ -5,7 +5,7 @@ import pytest
 import torch
 from torch import nn
 
-from tests.helpers import BN_MLP, CNN, MLP, make_task
+from tests.helpers import BN_MLP, CNN, MLP, make_task, run_trial
 from trainables.dense import DenseRun
 from trainables.methods import make_method
 from trainables.methods.spectral import SpectralRun, layers, spectral_model
@@ -131,3 +131,12 @@ def test_the_diagnostics_cut_parts_the_removed_units_from_the_others():
     found = method.diagnose(model)["spectral_eigenvalues"]
     for name, values in found["layers"].items():
         assert sum(value > found["cut"] for value in values) == model.get_submodule(name).out_features
+
+
+@pytest.mark.parametrize("activation", ["elu", "relu", "tanh"])
+@pytest.mark.parametrize("protocol", ["pre", "post"])
+def test_three_hidden_layers_learn_with_each_activation(activation, protocol, tmp_path):
+    model = {"name": "mlp", "hidden": [48] * 3, "activation": activation, "bias": False}
+    task = make_task(model=model, train={"epochs": 6, "batch_size": 32, "optimizer": "adam", "lr": 0.01})
+    outcome = run_trial(task, "spectral", {"protocol": protocol, "percentile": 30}, None, tmp_path / "m")
+    assert outcome.figures["pruned_accuracy"] > 0.8
