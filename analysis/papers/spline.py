@@ -27,25 +27,37 @@ def _pruned(budget: float) -> str:
 
 
 def _against_slimming(study: Evidence, findings: Findings) -> None:
-    ours = {
-        b: (
-            study.accuracy("slimming", b),
-            study.accuracy("spline", b, rho=_RHO),
-            study.accuracy("early-bird", b),
-        )
-        for b in _PAPER
-    }
-    rows = [["0%", *[f"{spread(study.accuracy('dense'))} ({_PAPER_DENSE})"] * 3]]
-    for budget, accuracies in ours.items():
-        cells = (f"{spread(own)} ({paper})" for own, paper in zip(accuracies, _PAPER[budget], strict=True))
-        rows.append([_pruned(budget), *cells])
-    title = "Table 5: test %. In brackets, the paper's for VGG-16 on CIFAR-10"
-    findings.table(title, ["units pruned", "slimming", "spline", "early bird"], rows)
+    slimming, by_layer, early = (
+        [study.accuracy(label, budget) for budget in _PAPER]
+        for label in ("slimming", "slimming-by-layer", "early-bird")
+    )
+    spline = [study.accuracy("spline", budget, rho=_RHO) for budget in _PAPER]
+    rows = []
+    for (budget, paper), *ours, own_widths in zip(
+        _PAPER.items(), slimming, spline, early, by_layer, strict=True
+    ):
+        cells = [f"{spread(own)} ({theirs})" for own, theirs in zip(ours, paper, strict=True)]
+        keeps = (study.rows(label, budget)["keep"].mean() for label in ("slimming", "early-bird"))
+        rows.append([_pruned(budget), *cells, spread(own_widths), "{:.3f}; {:.3f}".format(*keeps)])
+    findings.table(
+        f"Table 5: test %, dense {spread(study.accuracy('dense'))} ({_PAPER_DENSE}). "
+        "In brackets, the paper's for VGG-16 on CIFAR-10",
+        [
+            "units pruned",
+            "slimming",
+            "spline",
+            "early bird",
+            "slimming by layer",
+            "keep: slimming; the others",
+        ],
+        rows,
+    )
     # The margins are the worst cases of table 5.
-    leads = gaps((spline, slimming) for slimming, spline, _ in ours.values())
-    findings.claim("Spline is at most 0.08 behind slimming", leads, lambda gap: gap >= -0.08)
-    leads = gaps((early, slimming) for slimming, _, early in ours.values())
-    findings.claim("Early-bird spline is at most 0.46 behind slimming", leads, lambda gap: gap >= -0.46)
+    for name, rival in (("slimming", slimming), ("slimming by layer", by_layer)):
+        leads = gaps(zip(spline, rival, strict=True))
+        findings.claim(f"Spline is at most 0.08 behind {name}", leads, lambda gap: gap >= -0.08)
+        leads = gaps(zip(early, rival, strict=True))
+        findings.claim(f"Early-bird spline is at most 0.46 behind {name}", leads, lambda gap: gap >= -0.46)
 
 
 def _early_bird(study: Evidence, findings: Findings) -> None:

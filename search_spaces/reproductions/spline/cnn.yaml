@@ -12,3 +12,5 @@ methods:
   slimming: {l1: 1e-4}
   spline: {rho: [0.05, 0.01, 0.4]}
   early-bird: {method: spline, rho: 0.05, early_bird: true}
+  # A short run leaves the scales of different layers hard to compare. This one has spline's widths.
+  slimming-by-layer: {method: slimming, l1: 1e-4, scope: layer}
