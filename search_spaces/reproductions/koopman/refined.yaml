@@ -2,15 +2,15 @@
 name: koopman-refined
 model: mnistnet
 data: {name: mnist, val_fraction: 0.05}
-train: {epochs: 10, batch_size: 128, lr: 0.001, nesterov: true, schedule: constant}
+train: {epochs: 6, batch_size: 128, lr: 0.001, nesterov: true, schedule: constant}
 finetune: 1
 budgets: [0.5, 0.0625, 0.015625]  # Compression 2, 16 and 64.
 trials: 100
 search: {sampler: grid, confirm: all}
 methods:
-  kmp: {method: koopman, epoch: [1, 10], finish_training: false}
-  magnitude: {epoch: [1, 10], finish_training: false}
-  layer_shuffle: {epoch: [1, 10], finish_training: false}
+  kmp: {method: koopman, epoch: [1, 6], finish_training: false}
+  magnitude: {epoch: [1, 6], finish_training: false}
+  layer_shuffle: {epoch: [1, 6], finish_training: false}
   random: {kind: mask}
-  kgp: {method: koopman, score: gradient, epoch: 10}
-  jgp: {method: gradient, times_weight: false, epoch: 10}
+  kgp: {method: koopman, score: gradient, epoch: 6}
+  jgp: {method: gradient, times_weight: false, epoch: 6}
