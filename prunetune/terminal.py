@@ -63,7 +63,7 @@ def show_status(console: Console, results: Results) -> None:
 
 
 def show_interrupted(console: Console, results: Results) -> None:
-    console.print(f"\nInterrupted, with {tally(results._rows)}.\n{_how_to_resume(results)}", soft_wrap=True)
+    console.print(f"\nInterrupted; {tally(results._rows)}.\n{_how_to_resume(results)}", soft_wrap=True)
 
 
 def failed_methods(results: Results) -> list[str]:
