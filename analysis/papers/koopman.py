@@ -11,7 +11,7 @@ _AT_ANY_EPOCH = ["kmp", "magnitude", "layer_shuffle"]
 def judge(studies: dict[str, Evidence]) -> Findings:
     findings, pruned, refined = Findings(), studies["pruned"], studies["refined"]
     last = int(max(pruned.tried("kmp", "epoch"), default=1))
-    _overlap(pruned, last, findings)
+    _overlap(pruned, studies["whole-epoch"], last, findings)
     for when, study, margin in (("before", pruned, 2), ("after", refined, 1)):
         for epoch in (1, last):
             others = [
@@ -53,21 +53,19 @@ def _leads(study: Evidence, label: str, rival: str, epoch: int, above: float = 1
     return gaps((_at(study, label, budget, epoch), _at(study, rival, budget, epoch)) for budget in budgets)
 
 
-def _overlap(study: Evidence, last: int, findings: Findings) -> None:
+def _overlap(pruned: Evidence, whole: Evidence, last: int, findings: Findings) -> None:
+    cases = {"epoch 1 on all of MNIST": (whole, 1), "epoch 1": (pruned, 1), f"epoch {last}": (pruned, last)}
     shares = {
-        epoch: [study.diagnostic("magnitude_overlap", "kmp", budget, epoch=epoch) for budget in study.budgets]
-        for epoch in (1, last)
+        name: [study.diagnostic("magnitude_overlap", "kmp", budget, epoch=epoch) for budget in pruned.budgets]
+        for name, (study, epoch) in cases.items()
     }
     rows = (
         [f"{1 / budget:g}", *(spread(each[n], 3) for each in shares.values())]
-        for n, budget in enumerate(study.budgets)
+        for n, budget in enumerate(pruned.budgets)
     )
-    title = (
-        f"Figure 3: overlap of KMP's mask with magnitude's. Dense test %: {spread(study.accuracy('dense'))}"
-    )
-    findings.table(title, ["compression", *(f"epoch {epoch}" for epoch in shares)], rows)
-    for epoch, each in shares.items():
+    dense = spread(pruned.accuracy("dense"))
+    title = f"Figure 3: overlap of KMP's mask with magnitude's. Dense test %: {dense}"
+    findings.table(title, ["compression", *shares], rows)
+    for name, each in shares.items():
         means = (values.mean() for values in each)
-        findings.claim(
-            f"At epoch {epoch}, the overlap is at least 0.9", means, lambda share: share >= 0.9, ".3f"
-        )
+        findings.claim(f"At {name}, the overlap is at least 0.9", means, lambda share: share >= 0.9, ".3f")
