@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from orchestrator.rows import CellKey, Order
 from search_spaces.domains import Range, Space, Value, Values, is_searched
-from search_spaces.methods import SETTINGS
+from search_spaces.settings import Settings
 from trainables.outcome import Outcome
 
 Identity = frozenset[tuple[str, Value]]
@@ -16,6 +16,7 @@ Identity = frozenset[tuple[str, Value]]
 class Cell:
     label: str
     method: str
+    settings: type[Settings]
     kind: str
     budget: float | None
     space: Space  # Clipped to what can fit.
@@ -35,7 +36,7 @@ class Cell:
 
     def identity(self, values: Values) -> Identity:
         """Equal for two sets of values that describe the same trial."""
-        return frozenset(SETTINGS[self.method].in_effect(values).items())
+        return frozenset(self.settings.in_effect(values).items())
 
     def grid(self) -> Iterator[Values]:
         """The first settings, then every combination that differs in effect."""

@@ -1,7 +1,6 @@
 """Runs whatever the ledger says is missing. A first run and a resumed one are the same thing."""
 
 import time
-import uuid
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 
@@ -18,11 +17,11 @@ from orchestrator.local_ray import local_ray, trials_at_once
 from orchestrator.mlflow_runs import Illustrations
 from orchestrator.plan import Plan
 from orchestrator.progress import show_progress
+from orchestrator.record import record_start
 from orchestrator.rows import selected_trials
 from orchestrator.table import trials_table, write_table
 from orchestrator.tracking import Tracker
 from orchestrator.tuning import run_tuner
-from search_spaces.errors import InputError
 from trainables.latency import median_latencies_ms
 from trainables.model_file import load_model
 
@@ -38,7 +37,7 @@ def drive(plan: Plan, folder: StudyFolder, console: Console, illustrate: Callabl
             environment(MLFLOW_HTTP_REQUEST_MAX_RETRIES="2", MLFLOW_HTTP_REQUEST_TIMEOUT="20")
         )
         ledger = stack.enter_context(closing(Ledger(folder.ledger_file)))
-        _begin(plan, ledger, folder)
+        record_start(plan.task, ledger, folder)
         tracker = Tracker(plan.study, ledger, folder)
         try:
             _run_trials(plan, ledger, folder, console, tracker.notice)
@@ -49,21 +48,6 @@ def drive(plan: Plan, folder: StudyFolder, console: Console, illustrate: Callabl
                 warning = f"MLflow lacks some runs ({problem}). `prunetune resume {folder.path}` adds them."
                 console.print(Text(warning, style="yellow"))
             write_table(trials_table(ledger.rows), folder.table_file)
-
-
-def _begin(plan: Plan, ledger: Ledger, folder: StudyFolder) -> None:
-    fingerprint = plan.task.data.fingerprint
-    if ledger.facts.get("data", fingerprint) != fingerprint:
-        raise InputError(
-            f"data: its content has changed since {folder.path} was started, so new trials could not be "
-            "compared with the old. Restore the data, or start a new study with --out."
-        )
-    folder.write_study(plan.study)
-    ledger.recover()
-    ledger.set_fact("id", ledger.facts.get("id") or uuid.uuid4().hex)
-    ledger.set_fact("data", fingerprint)
-    ledger.set_fact("normalization", {"mean": plan.task.data.train.mean, "std": plan.task.data.train.std})
-    ledger.set_fact("finished", False)
 
 
 def _run_trials(
@@ -97,6 +81,6 @@ def _time_models(plan: Plan, ledger: Ledger, folder: StudyFolder) -> None:
     ]
     rows = [row for row in rows if folder.model_file(row.trial).is_file()]
     if any("latency_ms" not in row.late for row in rows):
-        models = [load_model(folder.model_file(row.trial)) for row in rows]
+        models = [load_model(folder.model_file(row.trial), folder.code) for row in rows]
         for row, latency in zip(rows, median_latencies_ms(models, plan.task.data.example()), strict=True):
             ledger.set_late(row, "latency_ms", latency)

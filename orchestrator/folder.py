@@ -65,6 +65,15 @@ class StudyFolder:
     def artifacts(self) -> Path:
         return self.path / "artifacts"
 
+    @property
+    def code(self) -> Path:
+        """Copies of the user's files, so that the models open whatever becomes of the originals."""
+        return self.path / "code"
+
+    @property
+    def probes_file(self) -> Path:
+        return self.path / "probes.safetensors"
+
     def model_file(self, trial: int) -> Path:
         return self.path / "models" / f"{trial}.safetensors"
 

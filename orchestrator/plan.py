@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from itertools import islice
 
 from orchestrator.cells import Cell
+from search_spaces.entries import read_space
 from search_spaces.errors import InputError
-from search_spaces.methods import SETTINGS
 from search_spaces.study import Study
 from trainables.data import load_data
 from trainables.dense import DenseRun
 from trainables.folders import cache_folder
-from trainables.methods import METHODS, make_method
+from trainables.methods import find_method, make_method
 from trainables.outcome import Verdict
 from trainables.stages import Stage
 from trainables.task import Task
@@ -42,18 +42,23 @@ class Plan:
 
 def make_plan(study: Study, say: Callable[[str], None] = lambda _: None) -> Plan:
     task = Task(study, load_data(study.data, say), cache_folder())
+    for note in task.notes:
+        say(note)
     budgets: list[float | None] = [*study.budgets] or [None]
     return Plan(task, [_cell(label, budget, task) for label in study.methods for budget in budgets])
 
 
 def _cell(label: str, budget: float | None, task: Task) -> Cell:
-    entry, verdict = task.study.methods[label], None
+    entry, outline, verdict = task.study.methods[label], task.study.outline, None
+    method, settings = find_method(entry.method, task)
     try:
-        space = METHODS[entry.method].narrow(entry.space, task, budget)
+        space = entry.space or read_space(method.__name__, settings, entry.unread, outline)
+        space = method.narrow(space, task, budget)
     except Verdict as reason:
-        space, verdict = entry.space, reason.outcome()
+        verdict = reason.outcome()
     except InputError as error:
         raise InputError(f"methods.{label}.{error}") from None
-    paper = SETTINGS[entry.method].first(task.study.outline)
+    paper = settings.first(outline)
     first = {name: domain.nearest(paper[name]) for name, domain in space.items()}
-    return Cell(label, entry.method, entry.kind, budget, space, first, verdict)
+    kind = getattr(method, "kind", None) or first.get("kind", settings.produces)
+    return Cell(label, entry.method, settings, str(kind), budget, space, first, verdict)

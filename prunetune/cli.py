@@ -12,8 +12,9 @@ import typer
 from orchestrator.folder import StudyFolder
 from orchestrator.mlflow_ui import HOST, RUNS_PAGE, ui_command
 from prunetune import api, listings, reproduction, terminal
+from prunetune.exporting import check_target
 from prunetune.results import Results
-from search_spaces.errors import InputError, unknown
+from search_spaces.errors import InputError, WorkError, unknown
 from search_spaces.study_file import PRESETS, REPRODUCTIONS, read_study
 
 app = typer.Typer(
@@ -78,6 +79,28 @@ def ui(folder: Folder, port: Annotated[int, typer.Option(min=1, max=65535, help=
 
 
 @app.command()
+def export(
+    folder: Folder,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="Where to write: a .pt2 or .onnx file.")],
+    trial: Annotated[int | None, typer.Option(metavar="ID", help="This trial's model.")] = None,
+    method: Annotated[str | None, typer.Option(metavar="M", help="The best of this method.")] = None,
+    max_keep: Annotated[
+        float | None, typer.Option(metavar="K", help="At most this share of the parameters.")
+    ] = None,
+    max_size: Annotated[
+        float | None, typer.Option(metavar="S", help="The same, in the study's `size`.")
+    ] = None,
+    min_accuracy: Annotated[
+        float | None, typer.Option(metavar="A", help="The smallest model with this validation accuracy.")
+    ] = None,
+) -> None:
+    """Write a model to ship. Unless told otherwise: the structured one that did best on validation data."""
+    check_target(out)
+    limits = {"max_keep": max_keep, "max_size": max_size, "min_accuracy": min_accuracy}
+    terminal.show_export(terminal.console(), api.load(folder).export(out, trial, method=method, **limits))
+
+
+@app.command()
 def reproduce(
     paper: Annotated[str, typer.Argument(metavar="PAPER", help=f"One of: {', '.join(REPRODUCTIONS)}.")],
     out: Annotated[
@@ -121,9 +144,9 @@ def main() -> None:
         sys.stdout.reconfigure(errors="replace")  # A Greek letter must not end a study on an ASCII terminal.
     try:
         app()
-    except InputError as error:
+    except (InputError, WorkError) as error:
         print(f"error: {error}", file=sys.stderr)
-        sys.exit(2)
+        sys.exit(2 if isinstance(error, InputError) else 1)
     except OSError as error:
         print(
             f"error: {error}. Finished trials are safe; mend this and run the command again.", file=sys.stderr

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Literal, get_args, get_origin
 from rich.console import Console
 
 from prunetune.terminal import table
-from search_spaces.architectures import MODELS
+from search_spaces.architectures import MODELS, ModelSpec
 from search_spaces.data import DATA_SETS
 from search_spaces.domains import show
 from search_spaces.methods import SETTINGS
@@ -30,10 +30,13 @@ def show_catalogue(console: Console) -> None:
 
     models = table("Models", "name", "arguments")
     for name, spec in MODELS.items():
-        arguments = spec(name=name).model_dump(exclude={"name", "ignore"})
+        arguments = spec(name=name).model_dump(exclude={*ModelSpec.model_fields, "args"})
         models.add_row(name, "; ".join(f"{key}: {show(value)}" for key, value in arguments.items()))
     console.print(models)
-    console.print(f"Data: {', '.join(DATA_SETS)}\n")
+    console.print("Also torchvision's by name, timm/NAME, or `factory: file.py:function`.\n")
+    console.print(
+        f"Data: {', '.join(DATA_SETS)}; or a `path` to images, a table or arrays; or a `factory`.\n"
+    )
 
     console.print("Methods. The ranges are those of a 10-epoch study with no budgets.\n")
     for name, settings in SETTINGS.items():

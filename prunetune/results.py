@@ -7,9 +7,11 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from orchestrator.choosing import Wish, choose
 from orchestrator.folder import StudyFolder
 from orchestrator.rows import Row
 from prunetune._analysis_loader import load_analysis
+from prunetune.exporting import Export, check_target, export_row
 from search_spaces.errors import InputError
 from search_spaces.study import Study
 from search_spaces.study_file import study_text
@@ -41,9 +43,19 @@ class Results:
         return self._facts.get("finished", False)
 
     @property
-    def normalization(self) -> dict[str, float]:
-        """The `mean` and `std` of the raw training inputs."""
+    def normalization(self) -> dict[str, Any]:
+        """The inputs' `mean` and `std`: numbers, or nested lists that broadcast over one input."""
         return self._facts.get("normalization", {})
+
+    @property
+    def classes(self) -> list[str]:
+        """What each of a model's outputs stands for."""
+        return self._facts.get("classes", [])
+
+    @property
+    def notes(self) -> list[str]:
+        """What was changed to fit the model and the data together, and which layers stayed whole."""
+        return self._facts.get("notes", [])
 
     @cached_property
     def trials(self) -> pd.DataFrame:
@@ -61,11 +73,30 @@ class Results:
         """A trial's model, trainable and in eval mode. It takes `(x - mean) / std`: see `normalization`."""
         from trainables.model_file import load_model
 
-        return load_model(self._folder.model_file(self._complete(trial_id)))
+        return load_model(self._folder.model_file(self._complete(trial_id).trial), self._folder.code)
+
+    def export(
+        self,
+        out: str | Path,
+        trial: int | None = None,
+        *,
+        method: str | None = None,
+        max_keep: float | None = None,
+        max_size: float | None = None,
+        min_accuracy: float | None = None,
+    ) -> Export:
+        """Write `trial`, or the best model on validation data within the limits, as .pt2 or .onnx."""
+        check_target(path := Path(out).expanduser())
+        wish = Wish(method, max_keep, max_size, min_accuracy)
+        if trial is not None and wish != Wish():
+            raise InputError("--trial names one model. Drop it, or drop the other limits.")
+        stored = [row for row in self._rows if row.complete and self._folder.model_file(row.trial).is_file()]
+        row = choose(stored, wish) if trial is None else self._complete(trial)
+        return export_row(row, self._folder, self._facts, path)
 
     def diagnostics(self, trial_id: int) -> dict[str, Any]:
         """What the trial's method has to show beyond accuracy and size, as plain data. It may be empty."""
-        return read_diagnostics(self._folder.diagnostics_file(self._complete(trial_id)))
+        return read_diagnostics(self._folder.diagnostics_file(self._complete(trial_id).trial))
 
     def draw_diagnostics(self, trial_id: int) -> dict[str, str]:
         """The same as pictures: SVG text by name."""
@@ -74,7 +105,7 @@ class Results:
     def _illustrations(self) -> dict[int, dict[str, str]]:
         return load_analysis().illustrate(self.trials, self.diagnostics)
 
-    def _complete(self, trial_id: int) -> int:
+    def _complete(self, trial_id: int) -> Row:
         row = next((row for row in self._rows if str(row.trial) == str(trial_id)), None)
         if row is None:
             raise InputError(f"{self.path} has no trial {trial_id!r}. Take one from the `trial` column.")
@@ -82,7 +113,7 @@ class Results:
             raise InputError(
                 f"trial {trial_id} is {row.outcome.status}, so it has no model. Take a complete one."
             )
-        return row.trial
+        return row
 
     def write_report(self) -> Path:
         """Write report.html and trials.csv again, and return the report's path."""

@@ -11,6 +11,7 @@ from rich.table import Table
 from orchestrator.folder import StudyFolder
 from orchestrator.rows import only_failed
 from orchestrator.standings import standings, tally
+from prunetune.exporting import Export
 from prunetune.results import Results
 
 _PIPE_WIDTH = 160
@@ -44,7 +45,7 @@ def show_results(console: Console, results: Results) -> None:
         ("Report", folder.report_file),
         ("All trials", folder.table_file),
         ("MLflow", results.study.tracking.uri or f"prunetune ui {path}"),
-        ("A model", f"prunetune.load({str(results.path)!r}).load_model(TRIAL)"),
+        ("A model", f"prunetune export {path} --out model.pt2"),
     ):
         console.print(f"{what:<11} {where}", soft_wrap=True)
 
@@ -64,6 +65,21 @@ def show_status(console: Console, results: Results) -> None:
 
 def show_interrupted(console: Console, results: Results) -> None:
     console.print(f"\nInterrupted; {tally(results._rows)}.\n{_how_to_resume(results)}", soft_wrap=True)
+
+
+def show_export(console: Console, export: Export) -> None:
+    about = export.description
+    lines = [
+        f"Trial {export.trial} ({about['method']}): {about['params']:,} parameters, "
+        f"{about['keep']:.1%} of the dense "
+        f"model's; validation {about['val_accuracy']:.2%}, test {about['test_accuracy']:.2%}.",
+        f"Wrote {export.path} ({export.path.stat().st_size:,} bytes). Its outputs are within "
+        f"{about['largest_difference']:.1g} of the trial's.",
+        f"Its classes and preprocessing are in {export.description_path}.",
+    ]
+    if about["kind"] == "mask":
+        lines.append("This model is masked: it holds zeros, but is no smaller or faster than the dense one.")
+    console.print("\n".join(lines), soft_wrap=True)
 
 
 def failed_methods(results: Results) -> list[str]:

@@ -1,11 +1,16 @@
-"""The `model:` section: the built-in networks and their arguments."""
+"""The `model:` section: a built-in network, one of torchvision's or timm's, or the user's own."""
 
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, model_validator
+from pydantic import Field, JsonValue, model_validator
 
 from search_spaces.errors import KeyProblem, unknown
+from search_spaces.references import Reference, is_reference
 from search_spaces.section import Count, Section
+from search_spaces.torchvision_names import TORCHVISION_NAMES
+
+TIMM = "timm/"
+TORCHVISION = "torchvision/"
 
 Width = Annotated[Count, Field(le=16384)]
 
@@ -15,7 +20,21 @@ Channels = Annotated[Count, Field(le=2048)]
 
 class ModelSpec(Section):
     name: str
+    weights: str | None = None
     ignore: list[str] = []  # Layers that no method may prune.
+    round_to: Annotated[Count, Field(le=256)] = 1
+
+    @property
+    def has_weights(self) -> bool:
+        return self.weights is not None
+
+
+class FactorySpec(ModelSpec):
+    """What the user's function returns."""
+
+    factory: Reference
+    name: str = "your model"
+    args: dict[str, JsonValue] = {}
 
 
 class MlpSpec(ModelSpec):
@@ -43,13 +62,23 @@ class VggSpec(ModelSpec):
     )
 
 
-class TorchvisionSpec(ModelSpec):
-    """torchvision's network of this name."""
+class ZooSpec(ModelSpec):
+    """torchvision's or timm's network of this name."""
 
     pretrained: bool = False
+    args: dict[str, JsonValue] = {}
+
+    @property
+    def has_weights(self) -> bool:
+        return self.pretrained or self.weights is not None
 
 
-class ResnetSpec(TorchvisionSpec):
+class TimmSpec(ZooSpec):
+    # A tag, as in resnet18.a1_in1k, names a set of weights.
+    pretrained: bool = Field(default_factory=lambda known: "." in known["name"] and not known["weights"])
+
+
+class ResnetSpec(ZooSpec):
     """torchvision's network of this name. The CIFAR stem keeps small images at full size."""
 
     stem: Literal["imagenet", "cifar"] = "imagenet"
@@ -73,7 +102,7 @@ MODELS: dict[str, type[ModelSpec]] = {
     "vgg16": ModelSpec,
     "resnet18": ResnetSpec,
     "resnet50": ResnetSpec,
-    "alexnet": TorchvisionSpec,
+    "alexnet": ZooSpec,
 }
 
 
@@ -81,10 +110,23 @@ def read_model(written: Any) -> ModelSpec:
     if isinstance(written, ModelSpec):
         return written
     if not isinstance(written, dict):
-        written = {"name": written}
+        written = {"factory" if is_reference(written) else "name": written}
+    if "factory" in written:
+        return FactorySpec.model_validate(written)
     name = written.get("name")
     if name is None:
-        raise KeyProblem((), f"give the model a `name`. Choose from: {', '.join(MODELS)}.")
-    if not isinstance(name, str) or name not in MODELS:
-        raise KeyProblem(("name",), unknown("model", name, MODELS))
-    return MODELS[name].model_validate(written)
+        raise KeyProblem((), f"give the model a `factory`, or a `name` such as {', '.join(MODELS)}.")
+    return _spec_for(str(name)).model_validate(written)
+
+
+def _spec_for(name: str) -> type[ModelSpec]:
+    if name in MODELS:
+        return MODELS[name]
+    if name.startswith(TIMM):
+        return TimmSpec
+    if name.removeprefix(TORCHVISION) in TORCHVISION_NAMES:
+        return ZooSpec
+    if "." in name:
+        remedy = f"For timm's, write {TIMM}{name}. For your own, write `factory: file.py:function`."
+        raise KeyProblem(("name",), f"unknown model {name!r}. {remedy}")
+    raise KeyProblem(("name",), unknown("model", name, dict.fromkeys([*MODELS, *TORCHVISION_NAMES])))

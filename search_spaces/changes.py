@@ -13,7 +13,11 @@ _FREE: tuple[KeyPath, ...] = (
     ("tracking",),
     ("diagnostics",),
     ("data", "root"),
-    ("data", "path"),  # The content is checked by its hash.
+    # Files may move. Their content is checked by its hash.
+    ("data", "path"),
+    ("data", "factory"),
+    ("model", "factory"),
+    ("model", "weights"),
     ("data", "download"),
     ("search", "timeout"),
     ("search", "max_concurrent"),

@@ -1,40 +1,67 @@
 """The `data:` section."""
 
+from pathlib import Path
 from typing import Annotated, Literal, get_args
 
-from pydantic import Field, model_validator
+from pydantic import Field, JsonValue, model_validator
 
 from search_spaces.errors import KeyProblem
-from search_spaces.section import Fraction, Real, Section, Seed, Whole
+from search_spaces.references import Reference
+from search_spaces.section import Fraction, Listed, Positive, Real, Section, Seed, Whole
 
 DataName = Literal[
     "digits", "x-shape", "mnist", "fashion-mnist", "cifar10", "cifar100", "flowers102", "cub200", "imagenet"
 ]
 DATA_SETS = get_args(DataName)
 
-_OF_ANY_SIZE = (None, "flowers102", "cub200", "imagenet")
+_OF_ANY_SIZE = ("folder", "flowers102", "cub200", "imagenet")
+_FORMS = {".csv": "table", ".tsv": "table", ".txt": "table", ".npz": "arrays"}
+_OWN_KEYS = {"table": ("target", "drop", "decimal", "encoding"), "factory": ("args",)}
 
 
 class DataSpec(Section):
     name: DataName | None = None
     path: str | None = None
+    factory: Reference | None = None
+    args: dict[str, JsonValue] = {}
     root: str | None = None
     download: bool = True
     image_size: Annotated[Whole, Field(ge=4, le=1024)] | None = None
-    normalize: Literal["standard", "unit"] = "standard"
+    target: str | None = None
+    drop: Annotated[list[str], Listed] = []
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
+    classes: list[str] = []
+    normalize: Literal["auto", "standard", "unit", "imagenet", "none"] = "auto"
+    mean: Annotated[list[Real], Listed] = []
+    std: Annotated[list[Positive], Listed] = []
     val_fraction: Annotated[Real, Field(gt=0, lt=1)] = 0.1
     train_fraction: Fraction = 1.0
     split_seed: Seed = 0
 
+    @property
+    def form(self) -> str:
+        """A built-in data set's name, or factory, table, arrays or folder."""
+        if self.path is None:
+            return self.name or "factory"
+        return _FORMS.get(Path(self.path).suffix.lower(), "folder")
+
     @model_validator(mode="after")
-    def _one_source(self) -> "DataSpec":
-        if (self.name is None) == (self.path is None):
-            raise KeyProblem(
-                (), f"give either the `path` of an image folder, or a `name`: {', '.join(DATA_SETS)}."
-            )
-        if self.image_size and self.name not in _OF_ANY_SIZE:
-            raise KeyProblem(("image_size",), f"{self.name} comes in one size. Drop this key.")
+    def _keys_go_together(self) -> "DataSpec":
+        if [self.name, self.path, self.factory].count(None) != 2:
+            raise KeyProblem((), f"give either a `path`, a `factory` or a `name`: {', '.join(DATA_SETS)}.")
+        if self.image_size and self.form not in _OF_ANY_SIZE:
+            raise KeyProblem(("image_size",), f"{self} comes in one size. Drop this key.")
+        for form, keys in _OWN_KEYS.items():
+            if form != self.form and (key := next((key for key in keys if getattr(self, key)), None)):
+                raise KeyProblem((key,), f"this key is for a {form}, and {self} is none. Drop it.")
+        if self.form == "table" and not self.target:
+            raise KeyProblem((), "a table needs `target`: the name of the column that holds the classes.")
+        if bool(self.mean) != bool(self.std) or (self.mean and self.normalize != "auto"):
+            raise KeyProblem((), "give both `mean` and `std`, or `normalize`, or none of them.")
+        if len(set(self.classes)) < len(self.classes):
+            raise KeyProblem(("classes",), "a class is repeated. List each one once.")
         return self
 
     def __str__(self) -> str:
-        return str(self.name or self.path)
+        return str(self.name or self.path or self.factory)

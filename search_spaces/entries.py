@@ -1,15 +1,16 @@
 """One entry under `methods:`, read into the space that its search covers."""
 
-from dataclasses import dataclass
-from typing import Any, cast
+from dataclasses import dataclass, field
+from typing import Any
 
 from pydantic import ValidationError
 
 from search_spaces.domains import Choice, Domain, Range, Space, Value, Values, fixed, is_searched
 from search_spaces.errors import KeyProblem, unknown
 from search_spaces.methods import SETTINGS
+from search_spaces.references import is_reference
 from search_spaces.section import Section, first_problem
-from search_spaces.settings import Kind, Outline, Settings
+from search_spaces.settings import Outline, Settings
 
 MAX_CHOICES = 1000
 
@@ -18,15 +19,12 @@ MAX_CHOICES = 1000
 class Entry:
     method: str
     space: Space
-
-    @property
-    def kind(self) -> Kind:
-        if "kind" in self.space:
-            return cast(Kind, self.space["kind"].grid()[0])
-        return SETTINGS[self.method].produces
+    # A user's own method keeps its settings as written: reading a study must not run their code.
+    unread: dict[str, Any] = field(default_factory=dict)
 
     def as_written(self) -> dict[str, Any]:
-        return {"method": self.method} | {name: domain.as_written() for name, domain in self.space.items()}
+        space = {name: domain.as_written() for name, domain in self.space.items()}
+        return {"method": self.method} | space | self.unread
 
 
 class _WrittenRange(Section):
@@ -36,17 +34,24 @@ class _WrittenRange(Section):
 
 
 def read_entry(label: str, written: Any, outline: Outline) -> Entry:
-    """Each setting takes what the user wrote, else its default range, else its default value."""
     if not isinstance(written, dict | None):
         raise KeyProblem((), f"expected `setting: value` pairs or nothing, got {written!r}.")
     written = dict(written or {})
     named = "method" in written
     method = written.pop("method", label)
+    if is_reference(method):
+        return Entry(method, {}, written)
     if not isinstance(method, str) or method not in SETTINGS:
-        raise KeyProblem(("method",) if named else (), unknown("method", method, SETTINGS))
+        problem = unknown("method", method, SETTINGS)
+        if str(method).endswith(".py"):
+            problem = f"name the class too, as in {method}:MyMethod."
+        raise KeyProblem(("method",) if named else (), problem)
+    return Entry(method, read_space(method, SETTINGS[method], written, outline))
 
-    settings = SETTINGS[method]
-    defaults: Values = {name: field.default for name, field in settings.model_fields.items()}
+
+def read_space(method: str, settings: type[Settings], written: dict[str, Any], outline: Outline) -> Space:
+    """Each setting takes what the user wrote, else its default range, else its default value."""
+    defaults: Values = {name: each.default for name, each in settings.model_fields.items()}
     space: Space = {name: fixed(value) for name, value in defaults.items()} | settings.ranges(outline)
     for name, values in written.items():
         if name not in defaults:
@@ -54,7 +59,7 @@ def read_entry(label: str, written: Any, outline: Outline) -> Entry:
         space[name] = _read_domain(settings, name, values)
 
     _check_against_study(settings, space, outline)
-    return Entry(method, space)
+    return space
 
 
 def _read_domain(settings: type[Settings], name: str, written: Any) -> Domain:

@@ -5,9 +5,15 @@ from difflib import get_close_matches
 
 KeyPath = tuple[str | int, ...]
 
+_MOST_LISTED = 30
+
 
 class InputError(ValueError):
     """Something is wrong with what the user gave us. The message names the cause and the remedy."""
+
+
+class WorkError(RuntimeError):
+    """The input was fine, but the work cannot go on. The message names the cause and the remedy."""
 
 
 class KeyProblem(InputError):
@@ -27,5 +33,6 @@ def unknown(what: str, name: object, known: Iterable[str]) -> str:
     """Say that `name` is none of `known`, and offer the nearest."""
     known = list(known)
     nearest = get_close_matches(str(name).lower(), known, n=1)
-    remedy = f"Did you mean {nearest[0]!r}?" if nearest else f"Choose from: {', '.join(known)}."
+    listed = ", ".join(known[:_MOST_LISTED]) + (", ..." if len(known) > _MOST_LISTED else ".")
+    remedy = f"Did you mean {nearest[0]!r}?" if nearest else f"Choose from: {listed}"
     return f"unknown {what} {name!r}. {remedy}"

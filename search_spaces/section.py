@@ -16,6 +16,14 @@ def _as_number(value: Any) -> Any:
     return value
 
 
+def as_list(written: Any) -> Any:
+    """One value stands for a list of one."""
+    if written is None:
+        return []
+    return [written] if isinstance(written, int | float | str) else written
+
+
+Listed = BeforeValidator(as_list)
 Whole = Annotated[int, BeforeValidator(_as_number)]
 Real = Annotated[float, BeforeValidator(_as_number)]
 Count = Annotated[Whole, Field(ge=1)]

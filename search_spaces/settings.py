@@ -20,6 +20,7 @@ class Outline:
     epochs: int
     method_epochs: int
     has_budgets: bool
+    has_weights: bool = False  # Whether the initial weights are trained ones.
 
 
 class Settings(Section):
@@ -99,7 +100,8 @@ class EpochMaskSettings(KeepSettings):
 
     @classmethod
     def ranges(cls, outline: Outline) -> Space:
-        return super().ranges(outline) | {"epoch": Range(1, outline.epochs, whole=True)}
+        epochs: Space = {"epoch": Range(1, outline.epochs, whole=True)} if outline.epochs else {}
+        return super().ranges(outline) | epochs
 
     @classmethod
     def first(cls, outline: Outline) -> Values:
@@ -107,4 +109,12 @@ class EpochMaskSettings(KeepSettings):
 
     @classmethod
     def limits(cls, outline: Outline) -> dict[str, tuple[int, str]]:
+        if outline.epochs == 0:
+            return {"epoch": (0, "with train.epochs 0 there is no epoch to choose, so drop this key")}
         return {"epoch": (outline.epochs, f"training ends after epoch {outline.epochs} (train.epochs)")}
+
+
+class OwnSettings(KeepSettings):
+    """The base of the settings of a user's own method. Every field needs a default."""
+
+    scope: Literal["layer", "global"] = Field("layer", description="Rank by layer, or all layers together.")

@@ -14,13 +14,13 @@ from pydantic import (
     model_validator,
 )
 
-from search_spaces.architectures import ModelSpec, read_model
+from search_spaces.architectures import FactorySpec, ModelSpec, read_model
 from search_spaces.data import DataSpec
 from search_spaces.entries import Entry, read_entry
 from search_spaces.errors import KeyProblem
 from search_spaces.methods import SETTINGS
 from search_spaces.recipe import Recipe
-from search_spaces.section import Count, Fraction, Positive, Section, Seed
+from search_spaces.section import Count, Fraction, Listed, Positive, Section, Seed, as_list
 from search_spaces.settings import Outline
 
 FORMAT = 1
@@ -28,12 +28,6 @@ DENSE = "dense"
 MAX_NAME_LENGTH = 100
 
 SizeMeasure = Literal["params", "macs", "units"]
-
-
-def _as_list(written: Any) -> Any:
-    if written is None:
-        return []
-    return [written] if isinstance(written, int | float | str) else written
 
 
 def _check_name(name: str) -> str:
@@ -94,12 +88,12 @@ class Study(Section):
     model: Annotated[SerializeAsAny[ModelSpec], BeforeValidator(read_model)]
     data: DataSpec
     train: Recipe = Recipe()
-    method_epochs: Count = Field(default_factory=lambda known: known["train"].epochs)
+    method_epochs: Count = Field(default_factory=lambda known: known["train"].epochs or 3)
     finetune: Recipe = Field({}, validate_default=True)
-    budgets: Annotated[list[Fraction], BeforeValidator(_as_list)] = []
+    budgets: Annotated[list[Fraction], Listed] = []
     size: SizeMeasure = "params"
     trials: Count = 8
-    seeds: Annotated[list[Seed], Field(min_length=1), BeforeValidator(_as_list)] = [0, 1, 2]
+    seeds: Annotated[list[Seed], Field(min_length=1), Listed] = [0, 1, 2]
     methods: dict[str, InstanceOf[Entry]] = Field(None, validate_default=True)
     diagnostics: bool = True
     search: Search = Search()
@@ -108,7 +102,7 @@ class Study(Section):
 
     @property
     def outline(self) -> Outline:
-        return Outline(self.train.epochs, self.method_epochs, bool(self.budgets))
+        return _outline(dict(self))
 
     @model_validator(mode="before")
     @classmethod
@@ -132,9 +126,13 @@ class Study(Section):
 
     @field_validator("train")
     @classmethod
-    def _trains(cls, train: Recipe) -> Recipe:
-        if train.epochs == 0:
-            raise KeyProblem(("epochs",), "the dense model starts untrained, so it needs at least 1 epoch.")
+    def _trains(cls, train: Recipe, info: ValidationInfo) -> Recipe:
+        model = info.data.get("model")  # A factory may load weights of its own.
+        if train.epochs == 0 and model and not model.has_weights and not isinstance(model, FactorySpec):
+            raise KeyProblem(
+                ("epochs",),
+                "the dense model starts untrained, so it needs at least 1 epoch, or model.weights.",
+            )
         return train
 
     @field_validator("finetune", mode="before")
@@ -157,9 +155,9 @@ class Study(Section):
     @classmethod
     def _read_entries(cls, written: Any, info: ValidationInfo) -> dict[str, Entry]:
         known = info.data
-        if not {"train", "method_epochs", "budgets"} <= known.keys():
+        if not {"model", "train", "method_epochs", "budgets"} <= known.keys():
             return {}  # An earlier key is wrong, and that is the error to report.
-        outline = Outline(known["train"].epochs, known["method_epochs"], bool(known["budgets"]))
+        outline = _outline(known)
         entries = {}
         for label, settings in _by_label(written).items():
             try:
@@ -173,12 +171,18 @@ class Study(Section):
         return {label: entry.as_written() for label, entry in methods.items()}
 
 
+def _outline(known: dict[str, Any]) -> Outline:
+    epochs = known["train"].epochs
+    trained = known["model"].has_weights or epochs == 0
+    return Outline(epochs, known["method_epochs"], bool(known["budgets"]), trained)
+
+
 def _by_label(written: Any) -> dict[str, Any]:
     """`methods:` may be absent (all of them), a name, a list of names, or settings by label."""
     if written is None:
         return dict.fromkeys(SETTINGS)
     if not isinstance(written, dict):
-        names = _as_list(written)
+        names = as_list(written)
         if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
             raise ValueError("write `name: {settings}` for each method, with no dash in front.")
         written = dict.fromkeys(names)

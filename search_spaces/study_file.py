@@ -11,6 +11,7 @@ from pydantic import ValidationError
 from search_spaces import yaml_text
 from search_spaces.errors import InputError, KeyPath, KeyProblem, unknown
 from search_spaces.methods import SETTINGS
+from search_spaces.references import anchor_paths
 from search_spaces.section import first_problem
 from search_spaces.study import Study
 
@@ -41,9 +42,9 @@ def read_study(source: StudySource, changes: Sequence[str] = ()) -> Study:
         document.setdefault("name", path.stem)
         home = path.parent
 
-    _anchor_paths(document, home)
+    anchor_paths(document, home)
     changed = {_apply(document, change): change for change in changes}
-    _anchor_paths(document, Path.cwd())
+    anchor_paths(document, Path.cwd())
     try:
         return Study.model_validate(document)
     except ValidationError as error:
@@ -76,13 +77,6 @@ def _read_file(path: Path, name: str) -> tuple[dict[str, Any], dict[KeyPath, int
     if not isinstance(document, dict):
         raise InputError(f"{name} holds no `key: value` pairs. `prunetune init` writes an example.")
     return document, lines
-
-
-def _anchor_paths(document: dict[str, Any], home: Path) -> None:
-    data = document.get("data")
-    for key in ("root", "path"):
-        if isinstance(data, dict) and isinstance(written := data.get(key), str | os.PathLike):
-            data[key] = str((home / Path(written).expanduser()).resolve())
 
 
 def _apply(document: dict[str, Any], change: str) -> KeyPath:

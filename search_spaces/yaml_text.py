@@ -43,12 +43,16 @@ for _name, _pattern in _PLAIN_VALUES.items():
 _Loader.add_constructor(_TAG + "int", lambda _, node: int(node.value))
 
 
+def marked_encoding(raw: bytes) -> str:
+    """The encoding that a text's first bytes give away, or else UTF-8."""
+    unmarked = "utf-8-sig" if 0 not in raw[:2] else "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    return next((name for mark, name in _MARKS if raw.startswith(mark)), unmarked)
+
+
 def decode(raw: bytes, source: str) -> str:
     if len(raw) > MAX_BYTES:
         raise InputError(f"{source} is larger than a study file may be (1 MiB). Is it the right file?")
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and 0 in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    encoding = marked_encoding(raw)
     try:
         text = raw.decode(encoding)
     except UnicodeDecodeError:

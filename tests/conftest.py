@@ -1,4 +1,6 @@
 import os
+import shutil
+from pathlib import Path
 
 import pytest
 import torch
@@ -19,3 +21,11 @@ def private_cache(tmp_path_factory):
         if data := os.environ.get("PRUNETUNE_DATA"):
             patch.setenv("PRUNETUNE_DATA", os.path.realpath(data))
         yield
+
+
+@pytest.fixture(scope="module")
+def examples(tmp_path_factory):
+    """A copy, since they write files."""
+    return shutil.copytree(
+        Path(__file__).parents[1] / "examples", tmp_path_factory.mktemp("copy") / "examples"
+    )

@@ -40,6 +40,12 @@ def make_task(cache=None, **changes):
     return Task(read_study(small_study(**changes)), digits(), cache or cache_folder())
 
 
+def task_from(file=None, **changes):
+    """With the study's own data."""
+    study = read_study(file or small_study(**changes))
+    return Task(study, load_data(study.data), cache_folder())
+
+
 def run_trial(task, method, values, budget, path, seed=0):
     *_, outcome = perform(Trial(method, values, seed, budget, path), task)
     return outcome

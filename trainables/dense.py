@@ -6,6 +6,8 @@ from typing import Any, ClassVar
 
 from torch import nn
 
+from search_spaces.recipe import Recipe
+from trainables.layers import load_into
 from trainables.optimizers import optimizer_tensors
 from trainables.outcome import Epoch
 from trainables.stages import Shelf, Stage, fetch
@@ -24,8 +26,11 @@ class Checkpoint:
 class DenseRun(Stage):
     title: ClassVar[str] = "dense training"
 
+    def recipe(self, task: Task) -> Recipe:
+        return task.study.train
+
     def inputs(self, task: Task) -> Any:
-        return task.study.train.model_dump()
+        return self.recipe(task).model_dump()
 
     def compute(self, task: Task, shelf: Shelf) -> Iterator[Epoch]:
         start = self.after(0, task)
@@ -39,12 +44,22 @@ class DenseRun(Stage):
         model, state, macs = task.initial_model(self.seed), {}, 0
         if epochs > 0:
             shelf = fetch(self, task)
-            model.load_state_dict(shelf.get(f"weights-{epochs}"))
+            load_into(model, shelf.get(f"weights-{epochs}"))
             state = shelf.get(f"optimizer-{epochs}")
             macs = sum(epoch.macs for epoch in shelf.history()[:epochs])
         return Checkpoint(
-            model, Phase("train", task.study.train, epochs_done=epochs, optimizer_state=state), macs
+            model, Phase("train", self.recipe(task), epochs_done=epochs, optimizer_state=state), macs
         )
 
     def final(self, task: Task) -> Checkpoint:
-        return self.after(task.study.train.epochs, task)
+        return self.after(self.recipe(task).epochs, task)
+
+
+@dataclass(frozen=True)
+class ExtraEpoch(DenseRun):
+    """One more epoch on weights that came trained, for a method that must watch them move."""
+
+    title: ClassVar[str] = "one extra epoch"
+
+    def recipe(self, task: Task) -> Recipe:
+        return task.study.train.lasting(1)

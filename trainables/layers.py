@@ -5,9 +5,11 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
+from torch.nn.attention import SDPBackend, sdpa_kernel
 
 Conv = nn.Conv1d | nn.Conv2d
 Weighted = nn.Linear | Conv
@@ -18,16 +20,49 @@ Watcher = Callable[[str, Tensor, Tensor], Tensor | None]
 
 
 def weighted_layers(model: nn.Module) -> dict[str, Weighted]:
-    return {name: layer for name, layer in model.named_modules() if isinstance(layer, Weighted)}
+    """Not those whose weight is computed, as with weight_norm."""
+    return {
+        name: layer
+        for name, layer in model.named_modules()
+        if isinstance(layer, Weighted) and "weight" in layer._parameters
+    }
+
+
+def is_depthwise(layer: nn.Module) -> bool:
+    return isinstance(layer, Conv) and 1 < layer.groups == layer.in_channels == layer.out_channels
+
+
+def tied_layers(model: nn.Module) -> set[str]:
+    """The layers that have a parameter in common with another."""
+    own = {name: list(map(id, layer.parameters(recurse=False))) for name, layer in model.named_modules()}
+    owners = Counter(parameter for parameters in own.values() for parameter in parameters)
+    return {name for name, parameters in own.items() if any(owners[each] > 1 for each in parameters)}
+
+
+def load_into(model: nn.Module, weights: Mapping[str, Tensor]) -> None:
+    """Through the model's own state dict, whose version marks some layers insist on."""
+    state = model.state_dict()
+    state.update(weights)
+    model.load_state_dict(state)
 
 
 def batch_norms(model: nn.Module) -> dict[str, BatchNorm]:
     return {name: layer for name, layer in model.named_modules() if isinstance(layer, BatchNorm)}
 
 
-def per_unit(values: Tensor, like: Tensor) -> Tensor:
+def unit_axis(layer: nn.Module) -> int:
+    """Where the units lie in a layer's inputs and outputs. A linear layer may work on tokens."""
+    return -1 if isinstance(layer, nn.Linear) else 1
+
+
+def per_unit(values: Tensor, like: Tensor, axis: int = 1) -> Tensor:
     """Shape one value per unit so that it broadcasts over the activations `like`."""
-    return values.view(-1, *[1] * (like.dim() - 2))
+    return values if axis == -1 else values.view(-1, *[1] * (like.dim() - 2))
+
+
+def affine(x: Tensor, weight: Tensor | None, bias: Tensor | None, axis: int) -> Tensor:
+    x = x if weight is None else x * per_unit(weight, x, axis)
+    return x if bias is None else x + per_unit(bias, x, axis)
 
 
 def per_row(values: Tensor, like: Tensor) -> Tensor:
@@ -46,6 +81,18 @@ def evaluating(model: nn.Module) -> Iterator[None]:
             module.training = training
 
 
+@contextmanager
+def plain_attention() -> Iterator[None]:
+    """As matrix products. The fused kernels hide their MACs, and have no second derivative."""
+    fast = torch.backends.mha.get_fastpath_enabled()
+    torch.backends.mha.set_fastpath_enabled(False)
+    try:
+        with sdpa_kernel(SDPBackend.MATH):
+            yield
+    finally:
+        torch.backends.mha.set_fastpath_enabled(fast)
+
+
 def scoring_copy(model: nn.Module) -> nn.Module:
     """A copy that normalises by the batch, as in training, but without dropout's noise."""
     twin = copy.deepcopy(model).eval()
@@ -57,11 +104,16 @@ def scoring_copy(model: nn.Module) -> nn.Module:
 @contextmanager
 def watching(layers: Mapping[str, nn.Module], watcher: Watcher) -> Iterator[None]:
     def hook_for(name: str) -> Callable[..., Tensor | None]:
-        return lambda _, inputs, output: watcher(name, inputs[0], output)
+        def hook(_: nn.Module, inputs: tuple[Any, ...], named: dict[str, Any], output: Any) -> Tensor | None:
+            first = next(iter([*inputs, *named.values()]), None)
+            both = isinstance(first, Tensor) and isinstance(output, Tensor)
+            return watcher(name, cast(Tensor, first), output) if both else None
+
+        return hook
 
     with ExitStack() as hooks:
         for name, layer in layers.items():
-            hooks.enter_context(layer.register_forward_hook(hook_for(name)))
+            hooks.enter_context(layer.register_forward_hook(hook_for(name), with_kwargs=True))
         yield
 
 
@@ -105,7 +157,11 @@ def trace(model: nn.Module, example: Tensor) -> list[Call]:
         seen.append((name, made_by.get((id(x), x._version - in_place)), x, y))
         made_by[id(y), y._version] = name
 
-    leaves = {name: layer for name, layer in model.named_modules() if not any(True for _ in layer.children())}
+    leaves = {
+        name: layer
+        for name, layer in model.named_modules()
+        if isinstance(layer, Weighted) or not any(True for _ in layer.children())
+    }
     with evaluating(model), torch.no_grad(), watching(leaves, note):
         model(example)
     turns = Counter(name for name, *_ in seen)
@@ -115,5 +171,11 @@ def trace(model: nn.Module, example: Tensor) -> list[Call]:
 def norms_after(model: nn.Module, example: Tensor) -> dict[str, str]:
     """For each weighted layer that feeds a BatchNorm directly, that BatchNorm's name."""
     weighted, norms = weighted_layers(model), batch_norms(model)
-    calls = trace(model, example)
-    return {call.source: call.name for call in calls if call.name in norms and call.source in weighted}
+    return {
+        call.source: call.name
+        for call in trace(model, example)
+        if call.name in norms
+        and call.source in weighted
+        and type(norms[call.name]).forward is nn.BatchNorm1d.forward
+        and (len(call.input_shape) == 1 or unit_axis(weighted[call.source]) == 1)
+    }

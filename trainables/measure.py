@@ -10,7 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.flop_counter import flop_registry
 
 from trainables.data.dataset import Split
-from trainables.layers import evaluating, trace, weighted_layers
+from trainables.layers import evaluating, plain_attention, trace, weighted_layers
 from trainables.outcome import Diverged
 
 
@@ -46,7 +46,7 @@ def count_params(model: nn.Module, masked: bool = False) -> int:
 
 def count_macs(model: nn.Module, example: Tensor, masked: bool = False) -> int:
     """For one input. With `masked`, products with a zero weight are left out."""
-    with evaluating(model), torch.no_grad(), MacCounter() as counter:
+    with evaluating(model), torch.no_grad(), plain_attention(), MacCounter() as counter:
         model(example[:1])
     if not masked:
         return counter.macs

@@ -2,47 +2,57 @@
 
 import json
 from dataclasses import asdict
+from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
+import numpy as np
+import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import load_file, save_file
-from torch import nn
+from torch import Tensor, nn
 
-from search_spaces.architectures import read_model
 from search_spaces.errors import InputError
 from search_spaces.study import FORMAT
+from trainables.data.dataset import Dataset
 from trainables.folders import replacing
-from trainables.layers import BatchNorm, Conv
+from trainables.layers import evaluating, load_into
 from trainables.methods.edmd.block import KoopmanBlock, Shape
-from trainables.models import build_model
+from trainables.models.architecture import Architecture
+from trainables.models.origin import Origin
 from trainables.seeds import seeded
+from trainables.stages import unshared
+from trainables.surgery.cutting import width_names
 from trainables.task import Task
 
+RECORDED_CLASSES = 16
+
 _HEADER = "prunetune"
-_WIDTHS = ("in_features", "out_features", "in_channels", "out_channels", "num_features")
+_PROBES = 6
+
+
+def probe_inputs(data: Dataset) -> Tensor:
+    """The inputs on which a model's file records its outputs, for checking an export."""
+    return data.val.take(np.linspace(0, len(data.val) - 1, _PROBES).astype(int))[0]
 
 
 def save_model(model: nn.Module, task: Task, path: Path) -> None:
-    with seeded(0):
-        dense = build_model(task.study.model, task.data.input_shape, task.data.classes)
     changed = {}
-    for name, original in dense.named_modules():
-        if (description := _describe(model.get_submodule(name))) != _describe(original):
+    for name, original in _dense_layers(task).items():
+        if (description := _describe(model.get_submodule(name))) != original:
             changed[name] = description
-    header = {
+    with evaluating(model), torch.no_grad():
+        outputs = model(probe_inputs(task.data))[:, :RECORDED_CLASSES].tolist()
+    header = cast(Architecture, task.origin.build).as_header() | {
         "format": FORMAT,
-        "model": task.study.model.model_dump(),
-        "input_shape": task.data.input_shape,
-        "classes": task.data.classes,
-        "input_mean": task.data.train.mean,
-        "input_std": task.data.train.std,
+        "input_mean": task.data.normalization["mean"],
+        "input_std": task.data.normalization["std"],
         "changed": changed,
+        "outputs": [[float(f"{value:.6g}") for value in row] for row in outputs],
     }
     path.parent.mkdir(parents=True, exist_ok=True)
     with replacing(path) as partial:
-        weights = {name: value.contiguous() for name, value in model.state_dict().items()}
-        save_file(weights, partial, metadata={_HEADER: json.dumps(header)})
+        save_file(unshared(model.state_dict()), partial, metadata={_HEADER: json.dumps(header)})
 
 
 def read_header(path: Path) -> dict[str, Any]:
@@ -60,15 +70,26 @@ def read_header(path: Path) -> dict[str, Any]:
     return header
 
 
-def load_model(path: Path) -> nn.Module:
+def load_model(path: Path, code_copies: Path | None = None) -> nn.Module:
     header = read_header(path)
+    architecture = Architecture.from_header(header)
+    if architecture.code:
+        architecture.code.load(code_copies)
+    model, weights = Origin(architecture).model(seed=0), load_file(path)
     with seeded(0):  # Building draws random weights, which must not move the caller's generator.
-        model = build_model(read_model(header["model"]), tuple(header["input_shape"]), header["classes"])
-        weights = load_file(path)
         for name, description in header["changed"].items():
             _rebuild(model, name, description, weights)
-    model.load_state_dict(weights)
+    if weights.keys() != model.state_dict().keys():
+        raise InputError(
+            f"{path} does not fit the model as it is built today. Install the study's libraries."
+        )
+    load_into(model, weights)
     return model.eval()
+
+
+@lru_cache(maxsize=2)
+def _dense_layers(task: Task) -> dict[str, Any]:
+    return {name: _describe(layer) for name, layer in task.initial_model(seed=0).named_modules()}
 
 
 def _describe(layer: nn.Module) -> dict[str, Any] | None:
@@ -76,10 +97,10 @@ def _describe(layer: nn.Module) -> dict[str, Any] | None:
         return {"type": "edmd", "shape": asdict(layer.shape), "scale": layer.scale}
     if isinstance(layer, nn.Identity):
         return {"type": "identity"}
-    if isinstance(layer, nn.Linear | Conv | BatchNorm):
+    if names := (*width_names(layer, "in"), *width_names(layer, "out")):
         return {
             "type": "resized",
-            "widths": {key: getattr(layer, key) for key in _WIDTHS if hasattr(layer, key)},
+            "widths": {key: getattr(layer, key) for key in (*names, "groups") if hasattr(layer, key)},
         }
     return None
 
@@ -91,6 +112,7 @@ def _rebuild(model: nn.Module, name: str, description: dict[str, Any], weights: 
         model.set_submodule(name, nn.Identity())
     else:
         layer = model.get_submodule(name)
-        vars(layer).update({key: description["widths"][key] for key in _WIDTHS if hasattr(layer, key)})
+        for key, width in description["widths"].items():
+            setattr(layer, key, tuple(width) if isinstance(width, list) else width)
         for key, tensor in layer.state_dict(keep_vars=True).items():
             tensor.data = tensor.new_empty(weights[f"{name}.{key}"].shape)

@@ -1,9 +1,11 @@
 """Random numbers that depend on a seed and a purpose, never on what ran before."""
 
 import hashlib
+import random
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import numpy as np
 import torch
 
 
@@ -21,3 +23,17 @@ def seeded(seed: int, *purpose: object) -> Iterator[None]:
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(_derive(seed, purpose))
         yield
+
+
+@contextmanager
+def seeded_everywhere(seed: int, *purpose: object) -> Iterator[None]:
+    """For the user's code, which may draw from Python's and NumPy's generators too."""
+    python, numpy = random.getstate(), np.random.get_state()
+    random.seed(_derive(seed, purpose))
+    np.random.seed(_derive(seed, purpose) % 2**32)
+    try:
+        with seeded(seed, *purpose):
+            yield
+    finally:
+        random.setstate(python)
+        np.random.set_state(numpy)

@@ -9,6 +9,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, ClassVar
 
+import torch
 from filelock import FileLock
 from safetensors.torch import load_file, save_file
 from torch import Tensor
@@ -20,6 +21,14 @@ from trainables.task import Task
 _MANIFEST = "manifest.json"
 
 
+def unshared(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    """As safetensors wants them. It refuses tied weights."""
+    return {
+        name: value.to("cpu", memory_format=torch.contiguous_format, copy=True)
+        for name, value in tensors.items()
+    }
+
+
 @dataclass(frozen=True)
 class Shelf:
     """A stage's results: named sets of tensors."""
@@ -27,7 +36,7 @@ class Shelf:
     folder: Path
 
     def put(self, name: str, tensors: dict[str, Tensor]) -> None:
-        save_file({key: value.contiguous() for key, value in tensors.items()}, self._path(name))
+        save_file(unshared(tensors), self._path(name))
 
     def get(self, name: str) -> dict[str, Tensor]:
         return load_file(self._path(name))

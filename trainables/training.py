@@ -23,6 +23,7 @@ Loss = Callable[[nn.Module, Tensor, Tensor], Tensor]
 
 _RECALIBRATION_SAMPLES = 4096
 _RECALIBRATION_BATCH = 256
+_FEWEST_TO_RECALIBRATE = 8
 
 
 def cross_entropy(model: nn.Module, inputs: Tensor, labels: Tensor) -> Tensor:
@@ -102,7 +103,9 @@ class Trainer:
         for inputs, labels in self._data.train.batches(recipe.batch_size, chance):
             if recipe.augments:
                 inputs = augment(inputs, recipe.flip, recipe.crop, chance)
-            if self._convolves and inputs.dim() == 4:
+            if not self._data.channels_last:
+                inputs = inputs.clone(memory_format=torch.contiguous_format)
+            elif self._convolves and inputs.dim() == 4:
                 inputs = inputs.to(memory_format=torch.channels_last)  # A CPU convolves and pools it faster.
             yield inputs, labels
 
@@ -131,7 +134,7 @@ def _denormals_flushed() -> Iterator[None]:
 def recalibrate_batch_norm(model: nn.Module, train: Split, seed: int) -> None:
     """Estimate BatchNorm's statistics again: the old ones describe the model before it was pruned."""
     momenta = {norm: norm.momentum for norm in batch_norms(model).values()}
-    if not momenta:
+    if not momenta or len(train) < _FEWEST_TO_RECALIBRATE:
         return
     sample = train.sample(_RECALIBRATION_SAMPLES, generator(seed, "recalibration"))
     with evaluating(model):

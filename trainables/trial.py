@@ -83,24 +83,34 @@ def _run_trial(trial: Trial, task: Task, outcome: Outcome) -> Iterator[None]:
         return
 
     method = make_method(trial.method, trial.values, task, trial.seed, trial.budget)
-    with seeded(trial.seed, "pruning"):
+    pruned = yield from prune_and_finetune(method, outcome)
+    outcome.figures |= _deploy(pruned.model, bool(pruned.masks), task, trial.model_path)
+    if task.study.diagnostics:
+        _diagnose(method, pruned, diagnostics_beside(trial.model_path))
+    outcome.message = " ".join(pruned.notes)
+
+
+def prune_and_finetune(method: AnyMethod, outcome: Outcome) -> Generator[None, None, Pruned]:
+    """Pauses after each epoch."""
+    task = method.task
+    with seeded(method.seed, "pruning"):
         pruned = method.prune()
-    model, masked = pruned.model, bool(pruned.masks)
-    outcome.solved = {name: value for name, value in pruned.solved.items() if trial.values.get(name) is None}
+    outcome.solved = {
+        name: value for name, value in pruned.solved.items() if getattr(method.settings, name, None) is None
+    }
     outcome.figures |= {"train_macs": pruned.spent_macs} | pruned.figures
     for phase in pruned.phases:
         yield from _train(method, pruned, phase, outcome)
 
-    if trial.budget is not None:
-        require_fit(task.sizer.size(model, masked), task, trial.budget, "the pruned model")
-    recalibrate_batch_norm(model, task.data.train, trial.seed)
-    outcome.figures["pruned_accuracy"] = accuracy(model, task.data.val)
+    if method.budget is not None:
+        require_fit(
+            task.sizer.size(pruned.model, bool(pruned.masks)), task, method.budget, "the pruned model"
+        )
+    recalibrate_batch_norm(pruned.model, task.data.train, method.seed)
+    outcome.figures["pruned_accuracy"] = accuracy(pruned.model, task.data.val)
 
     yield from _train(method, pruned, Phase(FINETUNING, task.study.finetune, pruned.finetune_loss), outcome)
-    outcome.figures |= _deploy(model, masked, task, trial.model_path)
-    if task.study.diagnostics:
-        _diagnose(method, pruned, diagnostics_beside(trial.model_path))
-    outcome.message = " ".join(pruned.notes)
+    return pruned
 
 
 def _train(method: AnyMethod, pruned: Pruned, phase: Phase, outcome: Outcome) -> Iterator[None]:

@@ -2,7 +2,7 @@ from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
 
-from search_spaces.domains import Choice, Range, Space
+from search_spaces.domains import Choice, Range, Space, fixed
 from search_spaces.section import NonNegative, Real
 from search_spaces.settings import Outline, Settings
 
@@ -20,10 +20,13 @@ class SpectralSettings(Settings):
     )
     l1: NonNegative = Field(0.0, description="Weight of a penalty on the sum of |λ|.")
     init: Literal["random", "dense"] = Field(
-        "random", description="Start as the authors do, or from the trained dense model."
+        "random",
+        description="Start as the authors do, or from the dense model: the default if you bring weights.",
     )
 
     @classmethod
     def ranges(cls, outline: Outline) -> Space:
         protocols: Space = {"protocol": Choice(("pre", "post"))}
+        if outline.has_weights:
+            protocols["init"] = fixed("dense")
         return protocols if outline.has_budgets else protocols | {"percentile": Range(20, 95)}

@@ -1,12 +1,14 @@
-"""The built-in data sets, and folders of images."""
+"""The built-in data sets, and the user's own."""
 
 from collections.abc import Callable
 
 from search_spaces.data import DataSpec
-from trainables.data import bundled, cifar, idx, photos
-from trainables.data.dataset import Dataset, Source, make_dataset
+from trainables.data import arrays, bundled, cifar, idx, photos, table, torch_datasets
+from trainables.data.dataset import Dataset
+from trainables.data.normalization import as_asked
+from trainables.data.splitting import Source, make_dataset
 
-LOADERS: dict[str | None, Callable[[DataSpec, Callable[[str], None]], Source]] = {
+LOADERS: dict[str, Callable[[DataSpec, Callable[[str], None]], Source]] = {
     "digits": bundled.load_digits,
     "x-shape": bundled.load_x_shape,
     "mnist": idx.load_idx,
@@ -16,9 +18,12 @@ LOADERS: dict[str | None, Callable[[DataSpec, Callable[[str], None]], Source]] =
     "flowers102": photos.load_flowers,
     "cub200": photos.load_cub,
     "imagenet": photos.load_imagenet,
-    None: photos.load_path,
+    "folder": photos.load_path,
+    "table": table.load_table,
+    "arrays": arrays.load_arrays,
+    "factory": torch_datasets.load_factory,
 }
 
 
 def load_data(spec: DataSpec, say: Callable[[str], None] = lambda _: None) -> Dataset:
-    return make_dataset(LOADERS[spec.name](spec, say), spec)
+    return as_asked(make_dataset(LOADERS[spec.form](spec, say), spec), spec)

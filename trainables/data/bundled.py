@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from search_spaces.data import DataSpec
-from trainables.data.dataset import Source
+from trainables.data.splitting import Source
 
 _X_POINTS = 5000
 

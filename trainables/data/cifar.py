@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from search_spaces.data import DataSpec
-from trainables.data.dataset import Labelled, Source
 from trainables.data.places import obtain
+from trainables.data.splitting import Labelled, Source
 
 
 def load_cifar(spec: DataSpec, say: Callable[[str], None]) -> Source:

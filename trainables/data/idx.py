@@ -14,8 +14,8 @@ import numpy as np
 
 from search_spaces.data import DataSpec
 from search_spaces.errors import InputError
-from trainables.data.dataset import Labelled, Source
 from trainables.data.places import obtain
+from trainables.data.splitting import Labelled, Source
 
 FILES = (
     "train-images-idx3-ubyte",

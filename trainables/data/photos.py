@@ -1,7 +1,8 @@
 """Data sets that are image files: which files there are, and their classes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -9,24 +10,39 @@ import numpy as np
 
 from search_spaces.data import DataSpec
 from search_spaces.errors import InputError
-from trainables.data.dataset import Labelled, Source
 from trainables.data.places import obtain
+from trainables.data.splitting import Labelled, Source
 from trainables.data.stored_images import natural_size, store_images
 
 Listing = list[tuple[Path, int]]
 Say = Callable[[str], None]
 
-_SUFFIXES = {".jpg", ".jpeg", ".png", ".bmp", ".ppm", ".pgm", ".tif", ".tiff", ".webp", ".gif"}
+_SPLITS = (("train", "training"), ("test", "testing"), ("val", "valid", "validation"))
+_SUFFIXES = {
+    ".jpg",
+    ".jpeg",
+    ".png",
+    ".bmp",
+    ".ppm",
+    ".pgm",
+    ".tif",
+    ".tiff",
+    ".webp",
+    ".gif",
+    ".jfif",
+    ".avif",
+    ".heic",
+}
 
 
 def load_path(spec: DataSpec, say: Say) -> Source:
-    return _decoded(_list_folder(Path(str(spec.path))), spec, say)
+    return _read_folder(Path(str(spec.path)), spec, say)
 
 
 def load_imagenet(spec: DataSpec, say: Say) -> Source:
     find = partial(_folder_with, "train", ("imagenet",), spec)
     folder = obtain(spec, find, None, "train/ and val/, each with a folder for every class,", say)
-    return _decoded(_list_folder(folder), spec, say)
+    return _read_folder(folder, spec, say)
 
 
 def load_cub(spec: DataSpec, say: Say) -> Source:
@@ -41,11 +57,11 @@ def load_cub(spec: DataSpec, say: Say) -> Source:
             for name in ("images.txt", "train_test_split.txt")
         )
         trains = {folder / "images" / file: sides[number] == "1" for number, file in files.items()}
-        (listing,) = _list_classes([folder / "images"])
+        names, (listing,) = _list_classes([folder / "images"])
         train, test = ([item for item in listing if trains[item[0]] == side] for side in (True, False))
     except (OSError, ValueError, KeyError) as error:
         raise InputError(f"data: {folder} is not as it was published ({error}). Unpack it again.") from None
-    return _decoded([train, test], spec, say)
+    return _decoded([train, test], spec, say, names)
 
 
 def load_flowers(spec: DataSpec, say: Say) -> Source:
@@ -73,19 +89,20 @@ def _folder_with(marker: str, names: tuple[str, ...], spec: DataSpec, root: Path
     return next((folder for folder in folders if (folder / marker).exists()), None)
 
 
-def _list_folder(folder: Path) -> list[Listing]:
+def _read_folder(folder: Path, spec: DataSpec, say: Say) -> Source:
     """Training images, then test and validation images if it has them. val/ on its own is the test set."""
     if not folder.is_dir():
-        raise InputError(f"data.path: {folder} is not a folder. Name one that has a folder for each class.")
+        problem = "is no .csv, .tsv or .npz file, and not a folder" if folder.exists() else "is not a folder"
+        raise InputError(f"data.path: {folder} {problem}. Name one that has a folder for each class.")
     inside = {entry.name.lower(): entry for entry in _folders_in(folder)}
-    if "train" not in inside:
-        return _list_classes([folder])
-    return _list_classes(
-        [inside[name] for name in ("train", "test", "val", "valid", "validation") if name in inside][:3]
-    )
+    train, test, val = (next((inside[name] for name in names if name in inside), None) for names in _SPLITS)
+    if not train and test and val:
+        raise InputError(f"data.path: {folder} has {test.name}/ and {val.name}/, but no train/. Add it.")
+    names, listings = _list_classes([split for split in (train, test, val) if split] if train else [folder])
+    return _decoded(listings, spec, say, names)
 
 
-def _list_classes(splits: list[Path]) -> list[Listing]:
+def _list_classes(splits: list[Path]) -> tuple[list[str], list[Listing]]:
     labels = {entry.name: label for label, entry in enumerate(_folders_in(splits[0]))}
     if len(labels) < 2:
         raise InputError(
@@ -106,7 +123,7 @@ def _list_classes(splits: list[Path]) -> list[Listing]:
         if not listing:
             raise InputError(f"data: {split} has no class folders. Sort its images into them, or remove it.")
         listings.append(listing)
-    return listings
+    return list(labels), listings
 
 
 def _folders_in(folder: Path) -> list[Path]:
@@ -121,7 +138,7 @@ def _is_hidden(name: str) -> bool:
     return name.startswith(".") or name == "__MACOSX"
 
 
-def _decoded(listings: list[Listing], spec: DataSpec, say: Say) -> Source:
+def _decoded(listings: list[Listing], spec: DataSpec, say: Say, names: Sequence[str] = ()) -> Source:
     size = spec.image_size or natural_size(listings[0][0][0])
 
     def labelled(listing: Listing) -> Labelled:
@@ -129,4 +146,6 @@ def _decoded(listings: list[Listing], spec: DataSpec, say: Say) -> Source:
             [label for _, label in listing]
         )
 
-    return Source(*map(labelled, listings))
+    steps = f"upright by its EXIF tag, RGB, the central square, bilinear resize to {size}x{size}"
+    reading = {"image": f"{steps}, channels first, values 0 to 255"}
+    return replace(Source(*map(labelled, listings)), names=names, reading=reading)

@@ -1,7 +1,8 @@
-"""Image files, decoded once into an array in the cache. It is mapped, not loaded, so it may exceed memory."""
+"""Image files, decoded once into an array in the cache. A set too large for that is streamed."""
 
 import hashlib
 import os
+import shutil
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -10,9 +11,11 @@ from functools import lru_cache, partial
 from pathlib import Path
 
 import numpy as np
+import psutil
 from PIL import Image, ImageOps
 
 from search_spaces.errors import InputError
+from trainables.data.streamed import Streamed
 from trainables.folders import cache_folder, replacing
 
 _LARGEST_NATURAL_SIZE = 224
@@ -47,36 +50,60 @@ def natural_size(file: Path) -> int:
         return min(*image.size, _LARGEST_NATURAL_SIZE)
 
 
-def store_images(files: list[Path], size: int, say: Callable[[str], None]) -> StoredImages:
+def store_images(files: list[Path], size: int, say: Callable[[str], None]) -> StoredImages | Streamed:
     key = hashlib.sha256(str(size).encode())
     for file in files:
         with _blamed_on(file):
             status = file.stat()
         key.update(repr((os.fsencode(file), status.st_size, status.st_mtime_ns)).encode())
     path = cache_folder() / "images" / f"{key.hexdigest()[:24]}.pixels"
+    path.parent.mkdir(parents=True, exist_ok=True)
     digest_file, length = path.with_suffix(".sha256"), len(files) * 3 * size**2
-    if not (digest_file.is_file() and path.is_file() and path.stat().st_size == length):
-        say(f"Decoding {len(files):,} images into {path.parent} ({length / 2**30:.2f} GiB)")
-        path.parent.mkdir(parents=True, exist_ok=True)
-        digest = hashlib.sha256()
-        with replacing(path) as unfinished, unfinished.open("wb") as out, ThreadPoolExecutor() as pool:
-            for start in range(0, len(files), _CHUNK):
-                for pixels in pool.map(partial(_decode, size=size), files[start : start + _CHUNK]):
-                    out.write(pixels)
-                    digest.update(pixels)
+    stored = path.is_file() and path.stat().st_size == length
+    streams = not stored and length > room_for_pixels(path.parent)
+
+    digest = digest_file.read_text() if digest_file.is_file() else ""
+    if len(digest) != 2 * key.digest_size or not (stored or streams):
+        if streams:  # One pass all the same: it finds a corrupt image now, and not in the first epoch.
+            say(f"Checking {len(files):,} images. At {length / 2**30:.2f} GiB decoded, they will be streamed")
+            digest = _decode_all(files, size, lambda _: None)
+        else:
+            say(f"Decoding {len(files):,} images into {path.parent} ({length / 2**30:.2f} GiB)")
+            with replacing(path) as unfinished, unfinished.open("wb") as out:
+                digest = _decode_all(files, size, out.write)
         with replacing(digest_file) as unfinished:
-            unfinished.write_text(digest.hexdigest())
-    return StoredImages(path, np.arange(len(files)), size, digest_file.read_text())
+            unfinished.write_text(digest)
+    if streams:
+        return Streamed(partial(_decode_row, files, size), np.arange(len(files)), (3, size, size), digest)
+    return StoredImages(path, np.arange(len(files)), size, digest)
 
 
-def _decode(file: Path, size: int) -> bytes:
+def room_for_pixels(folder: Path) -> int:
+    return min(psutil.virtual_memory().total, shutil.disk_usage(folder).free) // 2
+
+
+def _decode_all(files: list[Path], size: int, write: Callable[[bytes], object]) -> str:
+    digest = hashlib.sha256()
+    with ThreadPoolExecutor() as pool:
+        for start in range(0, len(files), _CHUNK):
+            for pixels in pool.map(partial(_decode, size=size), files[start : start + _CHUNK]):
+                write(raw := pixels.tobytes())
+                digest.update(raw)
+    return digest.hexdigest()
+
+
+def _decode_row(files: list[Path], size: int, row: int) -> np.ndarray:
+    return _decode(files[row], size)
+
+
+def _decode(file: Path, size: int) -> np.ndarray:
     """The central square, upright and in RGB, with the channels first."""
     with _opened(file) as image:
         upright = ImageOps.exif_transpose(image)
         if upright.mode.startswith("I;16"):  # Converting would clip it to 255, not scale it.
             upright = Image.fromarray((np.asarray(upright) >> 8).astype(np.uint8))
         square = ImageOps.fit(upright.convert("RGB"), (size, size), Image.Resampling.BILINEAR)
-    return np.asarray(square).transpose(2, 0, 1).tobytes()
+    return np.asarray(square).transpose(2, 0, 1)
 
 
 @contextmanager

@@ -1,7 +1,11 @@
 """The pruning methods, in plain PyTorch."""
 
+import inspect
+
 from search_spaces.domains import Values
+from search_spaces.errors import InputError
 from search_spaces.methods import SETTINGS
+from search_spaces.settings import OwnSettings, Settings
 from trainables.methods.base import AnyMethod
 from trainables.methods.edmd import Edmd
 from trainables.methods.gradient import Gradient
@@ -10,6 +14,7 @@ from trainables.methods.koopman import Koopman
 from trainables.methods.l1 import L1
 from trainables.methods.layer_shuffle import LayerShuffle
 from trainables.methods.magnitude import Magnitude
+from trainables.methods.own import OwnMethod
 from trainables.methods.random import Random
 from trainables.methods.scratch import Scratch
 from trainables.methods.slimming import Slimming
@@ -35,8 +40,29 @@ METHODS: dict[str, type[AnyMethod]] = {
 }
 
 
+def find_method(name: str, task: Task) -> tuple[type[AnyMethod], type[Settings]]:
+    """One of ours by its name, or the user's by its reference."""
+    if name in METHODS:
+        return METHODS[name], SETTINGS[name]
+    code = task.own_methods[name]
+    return checked_own(code.load(), code.key)
+
+
+def checked_own(found: object, key: str) -> tuple[type[AnyMethod], type[Settings]]:
+    if not (isinstance(found, type) and issubclass(found, OwnMethod)) or inspect.isabstract(found):
+        raise InputError(
+            f"{key}: the class must derive from prunetune.UnitMethod or prunetune.MaskMethod, and define "
+            "score(self, model, layer)."
+        )
+    settings = found.Settings
+    if not issubclass(settings, OwnSettings) or any(f.is_required() for f in settings.model_fields.values()):
+        raise InputError(f"{key}: derive its Settings from prunetune.Settings, and give each one a default.")
+    return found, settings
+
+
 def make_method(name: str, values: Values, task: Task, seed: int, budget: float | None) -> AnyMethod:
     """Raises a Verdict if the architecture alone rules these settings out."""
-    method = METHODS[name](SETTINGS[name].model_validate(values), task, seed, budget)
+    kind, settings = find_method(name, task)
+    method = kind(settings.model_validate(values), task, seed, budget)
     method.check()
     return method

@@ -13,6 +13,7 @@ from trainables.outcome import Infeasible
 from trainables.stages import Stage
 from trainables.surgery.cutting import cut
 from trainables.surgery.masks import Masks, apply_masks, best_masks
+from trainables.surgery.ordering import first
 from trainables.task import Task
 from trainables.training import Loss, Phase, cross_entropy
 
@@ -112,7 +113,8 @@ class KeepMethod(Method[KeepT]):
 
     def surplus(self, model: nn.Module, order: Tensor) -> Tensor:
         """The first units of `order`, without which the model just fits."""
-        return order[: self.task.sizer.fewest_to_remove(model, self.task.groups, order, self.keep)]
+        groups = self.task.groups
+        return first(order, self.task.sizer.fewest_to_remove(model, groups, order, self.keep), groups)
 
     def remove(self, start: Checkpoint, order: Tensor) -> Pruned:
         cut(start.model, self.task.groups, self.surplus(start.model, order))
@@ -136,8 +138,12 @@ class EpochMaskMethod(KeepMethod[EpochT]):
         return task.sizer.prices.least
 
     @property
+    def run(self) -> DenseRun:
+        return DenseRun(self.seed)
+
+    @property
     def epoch(self) -> int:
-        return self.task.study.train.epochs if self.settings.epoch is None else self.settings.epoch
+        return self.run.recipe(self.task).epochs if self.settings.epoch is None else self.settings.epoch
 
     @property
     def by_layer(self) -> bool:
@@ -148,7 +154,7 @@ class EpochMaskMethod(KeepMethod[EpochT]):
         """One for each entry of θ; the highest are kept."""
 
     def prune(self) -> Pruned:
-        start = DenseRun(self.seed).after(self.epoch, self.task)
+        start = self.run.after(self.epoch, self.task)
         pruned = self.mask(start, self.masks_for(start.model, self.scores(start.model), self.by_layer))
         pruned.solved["epoch"] = self.epoch
         if self.settings.finish_training:

@@ -27,7 +27,7 @@ class Gradient(EpochMaskMethod[GradientSettings]):
 
 def mean_gradient(model: nn.Module, data: Split, batch_size: int) -> Tensor:
     """∇L over `data`, laid out as θ."""
-    model = scoring_copy(model)
+    model = scoring_copy(model).requires_grad_()
     for inputs, labels in data.batches(batch_size):
         (cross_entropy(model, inputs, labels) * len(labels) / len(data)).backward()
     return torch.cat(

@@ -19,5 +19,5 @@ class L1(KeepMethod[L1Settings]):
 
 
 def incoming_l1(model: nn.Module, group: Group) -> Tensor:
-    rows = [model.get_parameter(f"{name}.weight").detach().flatten(1) for name in group.producers]
+    rows = [group.by_unit(name, model.get_parameter(f"{name}.weight").detach()) for name in group.producers]
     return torch.cat(rows, dim=1).abs().sum(dim=1)

@@ -10,7 +10,7 @@ from torch.nn.grad import conv1d_input, conv2d_input
 
 from search_spaces.methods.baselines import ScratchSettings
 from trainables.dense import DenseRun
-from trainables.layers import BatchNorm, Weighted, input_of, per_unit, trace, weighted_layers
+from trainables.layers import BatchNorm, Weighted, input_of, per_unit, trace, unit_axis, weighted_layers
 from trainables.measure import MacCounter
 from trainables.methods.base import KeepMethod, Pruned
 from trainables.seeds import generator
@@ -28,9 +28,12 @@ class Scratch(KeepMethod[ScratchSettings]):
     def prune(self) -> Pruned:
         evenly = by_layer([torch.arange(group.width) for group in self.task.groups])
         pruned = self.remove(DenseRun(self.seed).after(0, self.task), evenly)
-        for layer in pruned.model.modules():
-            if isinstance(layer, Weighted | BatchNorm):
-                layer.reset_parameters()  # At the scale that suits its new width.
+        if (
+            not self.task.study.outline.has_weights
+        ):  # Those are the start, as for the other methods that train.
+            for layer in pruned.model.modules():
+                if isinstance(layer, Weighted | BatchNorm) and _trains(layer):
+                    layer.reset_parameters()  # At the scale that suits its new width.
         if self.settings.init == "layerwise":
             pruned.spent_macs += self._pretrain(pruned.model)
         pruned.phases.append(Phase("training from scratch", self.task.method_recipe))
@@ -40,7 +43,7 @@ class Scratch(KeepMethod[ScratchSettings]):
         """Each hidden layer in turn, on what the layers before it give. No label is used."""
         layers, images, macs = weighted_layers(model), self._endless_inputs(), 0
         called = dict.fromkeys(call.name for call in trace(model, self.task.data.example()))
-        for layer in [layers[name] for name in called if name in layers][:-1]:
+        for layer in filter(_trains, [layers[name] for name in called if name in layers][:-1]):
             inputs = (input_of(layer, model, batch) for batch in images)
             macs += train_to_preserve(layer, inputs, self.settings.pretrain_steps)
         return macs
@@ -50,6 +53,10 @@ class Scratch(KeepMethod[ScratchSettings]):
         while True:
             for inputs, _ in self.task.data.train.batches(self.task.method_recipe.batch_size, chance):
                 yield inputs
+
+
+def _trains(layer: nn.Module) -> bool:
+    return all(parameter.requires_grad for parameter in layer.parameters())
 
 
 def train_to_preserve(
@@ -63,7 +70,9 @@ def train_to_preserve(
     for step in range(steps):
         with first_step if step == 0 else nullcontext():
             x = next(stream)
-            rebuilt = _transposed(layer, decoder, activation(layer(x)), x.shape) + per_unit(offset, x)
+            rebuilt = _transposed(layer, decoder, activation(layer(x)), x.shape) + per_unit(
+                offset, x, unit_axis(layer)
+            )
             functional.mse_loss(rebuilt, x).backward()
         optimizer.step()
         optimizer.zero_grad()
@@ -73,5 +82,8 @@ def train_to_preserve(
 def _transposed(layer: Weighted, weight: Tensor, code: Tensor, shape: torch.Size) -> Tensor:
     if isinstance(layer, nn.Linear):
         return code @ weight
+    if isinstance(layer.padding, str):  # Which torch's own transposes do not take.
+        x = code.new_zeros(shape, requires_grad=True)
+        return torch.autograd.grad(layer._conv_forward(x, weight, None), x, code, create_graph=True)[0]
     transposed = conv1d_input if isinstance(layer, nn.Conv1d) else conv2d_input
     return transposed(shape, weight, code, layer.stride, layer.padding, layer.dilation, layer.groups)

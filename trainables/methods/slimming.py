@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from search_spaces.domains import Space
 from search_spaces.methods.baselines import SlimmingSettings
-from trainables.layers import batch_norms
+from trainables.layers import batch_norms, load_into
 from trainables.methods.base import KeepMethod, Pruned
 from trainables.outcome import Epoch, NotApplicable
 from trainables.stages import Shelf, Stage, fetch
@@ -31,7 +31,7 @@ class Slimming(KeepMethod[SlimmingSettings]):
 
     def prune(self) -> Pruned:
         task, shelf, model = self.task, fetch(self.stages()[0], self.task), self.task.initial_model(self.seed)
-        model.load_state_dict(shelf.get("weights"))
+        load_into(model, shelf.get("weights"))
         scores = _scales_by_group(model, task)
         cut(model, task.groups, self.surplus(model, _order(scores, self.settings.scope)))
 
@@ -58,7 +58,11 @@ class SlimmingRun(Stage):
 
 
 def _scales(model: nn.Module) -> dict[str, Tensor]:
-    return {name: norm.weight for name, norm in batch_norms(model).items() if norm.affine}
+    return {
+        name: norm.weight
+        for name, norm in batch_norms(model).items()
+        if norm.affine and norm.weight.requires_grad
+    }
 
 
 def _scales_by_group(model: nn.Module, task: Task) -> dict[int, Tensor]:
@@ -82,5 +86,5 @@ def _order(scores: dict[int, Tensor], scope: str) -> Tensor:
 def _narrowest(task: Task) -> int:
     model = task.initial_model(seed=0)
     if not (scores := _scales_by_group(model, task)):
-        raise NotApplicable("slimming ranks units by BatchNorm's scale, and this model has none to rank.")
+        raise NotApplicable("slimming ranks units by BatchNorm's scale, and this model has none that trains.")
     return task.sizer.size_without(model, task.groups, _order(scores, "layer"))

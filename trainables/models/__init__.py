@@ -1,4 +1,4 @@
-"""The built-in networks."""
+"""The networks that have a name."""
 
 import inspect
 from collections.abc import Callable
@@ -6,11 +6,13 @@ from typing import Any
 
 from torch import nn
 
-from search_spaces.architectures import ModelSpec
+from search_spaces.architectures import TIMM, ModelSpec
 from search_spaces.errors import InputError
 from trainables.models import cifar_resnet, cnn, mlp, mnistnet, vgg, zoo
 
-BUILDERS: dict[str, Callable[[Any, tuple[int, ...], int], nn.Module]] = {
+Builder = Callable[[Any, tuple[int, ...], int], nn.Module]
+
+BUILDERS: dict[str, Builder] = {
     "mlp": mlp.build_mlp,
     "cnn": cnn.build_cnn,
     "vgg": vgg.build_vgg,
@@ -20,9 +22,9 @@ BUILDERS: dict[str, Callable[[Any, tuple[int, ...], int], nn.Module]] = {
     "resnet56": cifar_resnet.build_resnet,
     "preresnet101": cifar_resnet.build_preresnet,
     "vgg16": vgg.build_vgg16,
-    "resnet18": zoo.build_resnet,
-    "resnet50": zoo.build_resnet,
-    "alexnet": zoo.build_alexnet,
+    "resnet18": zoo.build_torchvision,
+    "resnet50": zoo.build_torchvision,
+    "alexnet": zoo.build_torchvision,
 }
 
 # The shortest side of an image that a network can take. The MLPs take any input.
@@ -38,9 +40,13 @@ def build_model(spec: ModelSpec, input_shape: tuple[int, ...], classes: int) -> 
             f"model: {spec.name} takes {images}, but the data's shape is {'x'.join(map(str, input_shape))}. "
             "Choose another model, or other data."
         )
-    return BUILDERS[spec.name](spec, input_shape, classes)
+    return _builder(spec)(spec, input_shape, classes)
 
 
 def model_source(spec: ModelSpec) -> str:
     """The code that defines the model. When it changes, cached stages must miss."""
-    return inspect.getsource(inspect.getmodule(BUILDERS[spec.name]) or build_model)
+    return inspect.getsource(inspect.getmodule(_builder(spec)) or build_model)
+
+
+def _builder(spec: ModelSpec) -> Builder:
+    return BUILDERS.get(spec.name, zoo.build_timm if spec.name.startswith(TIMM) else zoo.build_torchvision)

@@ -1,47 +1,53 @@
-"""Finding a model's groups with Torch-Pruning's dependency graph, and proving that each can be cut."""
+"""Finding a model's groups with Torch-Pruning's dependency graph."""
 
 import copy
+import logging
+import math
+import warnings
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from trainables.layers import BatchNorm, Weighted, weighted_layers
-from trainables.surgery.cutting import cut
+from trainables.layers import Weighted, is_depthwise, plain_attention, tied_layers, weighted_layers
+from trainables.surgery.cutting import width_names, width_of
 from trainables.surgery.groups import Group, Side, Slice
+from trainables.surgery.proof import safe_groups
+
+logger = logging.getLogger(__name__)
 
 
 def find_groups(model: nn.Module, example: Tensor) -> list[Group]:
     """The groups that are safe to cut, in the model's order. The outputs are never among them."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            groups = _candidates(copy.deepcopy(model).eval().requires_grad_(), example)
+    except Exception:  # It knows only the usual operations. Masks still work without it.
+        logger.info("Torch-Pruning cannot follow this model", exc_info=True)
+        return []
+    tied = tied_layers(model)
+    return safe_groups(model, [g for g in groups if tied.isdisjoint(s.layer for s in g.slices)], example)
+
+
+def _candidates(model: nn.Module, example: Tensor) -> list[Group]:
     import torch_pruning  # It imports torchvision, which takes seconds. Workers never need it.
 
-    model = copy.deepcopy(model).eval().requires_grad_()
-    with torch.enable_grad():
+    with torch.enable_grad(), plain_attention():
         graph = torch_pruning.DependencyGraph().build_dependency(model, example_inputs=example, verbose=False)
     names = {layer: name for name, layer in model.named_modules()}
     groups: list[Group] = []
     placed: set[str] = set()
     for name, layer in weighted_layers(model).items():
-        if name in placed or layer not in graph.module2node:
+        if name in placed or layer not in graph.module2node or is_depthwise(layer):
             continue
         units = list(range(len(layer.weight)))
         coupled = graph.get_pruning_group(layer, graph.get_pruner_of_module(layer).prune_out_channels, units)
-        group = _as_group(graph, coupled, names, len(units))
-        if group is not None:
+        if (group := _as_group(graph, coupled, names, len(units))) is not None:
             placed.update(group.producers)
-            if group.consumers:
-                groups.append(group)
-    return _safe_ones(model.double(), groups, example[:2].double())
-
-
-def _safe_ones(model: nn.Module, groups: list[Group], example: Tensor) -> list[Group]:
-    """Most models pass as a whole, so try that first, and then by halves."""
-    if not groups or _cuts_cleanly(model, groups, example):
-        return groups
-    if len(groups) == 1:
-        return []
-    half = len(groups) // 2
-    return _safe_ones(model, groups[:half], example) + _safe_ones(model, groups[half:], example)
+            if group.consumers and (bundled := _bundled(group, model)):
+                groups.append(bundled)
+    return groups
 
 
 def _as_group(graph: Any, coupled: Any, names: dict[nn.Module, str], width: int) -> Group | None:
@@ -52,35 +58,41 @@ def _as_group(graph: Any, coupled: Any, names: dict[nn.Module, str], width: int)
         layer = item.dep.target.module
         if isinstance(layer, nn.Parameter):
             return None
-        if layer not in names or not [*layer.parameters(recurse=False), *layer.buffers(recurse=False)]:
-            continue  # An addition, an activation or a reshape: nothing to cut.
-        if not isinstance(layer, Weighted | BatchNorm) or getattr(layer, "groups", 1) != 1:
-            return None
+        if layer not in names or getattr(layer, "num_parameters", 0) == 1:
+            continue  # An addition, a reshape, or a PReLU with one slope for all: nothing to cut.
         side: Side = "out" if graph.is_out_channel_pruning_fn(item.dep.handler) else "in"
+        if not width_names(layer, side):
+            if [*layer.parameters(recurse=False), *layer.buffers(recurse=False)]:
+                return None
+            continue
         by_unit = sorted(zip(item.root_idxs, item.idxs, strict=True))
         if not by_unit or len(by_unit) % width:
             return None
-        positions = torch.tensor([position for _, position in by_unit]).view(width, -1)
+        piece = Slice(names[layer], side, torch.tensor([place for _, place in by_unit]).view(width, -1))
         if side == "out" and isinstance(layer, Weighted):
-            if positions.flatten().tolist() != list(range(len(layer.weight))) or positions.shape[1] != 1:
+            if not is_depthwise(layer) and not _is_whole_side(piece, layer):
                 return None
             producers.append(names[layer])
-        slices[names[layer], side] = Slice(names[layer], side, positions)
+        slices[names[layer], side] = piece
     return Group(tuple(dict.fromkeys(producers)), tuple(slices.values()))
 
 
-@torch.no_grad()
-def _cuts_cleanly(model: nn.Module, groups: list[Group], example: Tensor) -> bool:
-    """Removing units must give the same outputs as silencing them. The graph alone can be wrong."""
-    silenced, smaller, removed = copy.deepcopy(model), copy.deepcopy(model), []
-    try:
-        for number, group in enumerate(groups):
-            units = torch.arange(1, group.width)[::2]
-            removed.append(torch.stack([torch.full_like(units, number), units], dim=1))
-            for piece in group.consumers:
-                silenced.get_parameter(f"{piece.layer}.weight")[:, piece.positions[units].flatten()] = 0
-        cut(smaller, groups, torch.cat(removed))
-        expected, found = silenced(example), smaller(example)
-    except (RuntimeError, IndexError):
-        return False
-    return found.shape == expected.shape and torch.allclose(found, expected, rtol=1e-7, atol=1e-10)
+def _bundled(group: Group, model: nn.Module) -> Group | None:
+    """With one channel from each part in a unit, where a layer divides the channels into equal parts."""
+    parts = 1
+    for piece in group.slices:
+        layer = model.get_submodule(piece.layer)
+        own = 1 if is_depthwise(layer) else getattr(layer, "groups", getattr(layer, "num_groups", 1))
+        if own > 1 and not _is_whole_side(piece, layer):
+            return None
+        parts = math.lcm(parts, own)
+    if parts == 1:
+        return group
+    if parts == group.width:
+        return None
+    slices = (replace(s, positions=torch.cat(s.positions.chunk(parts), dim=1)) for s in group.slices)
+    return replace(group, slices=tuple(slices))
+
+
+def _is_whole_side(piece: Slice, layer: nn.Module) -> bool:
+    return piece.positions.tolist() == [[place] for place in range(width_of(layer, piece.side))]

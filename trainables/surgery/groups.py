@@ -1,6 +1,7 @@
 """Which channels can only be removed together."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from torch import Tensor
@@ -16,13 +17,21 @@ class Slice:
     side: Side
     positions: Tensor  # [units, k]. Behind a flatten, one channel is k inputs.
 
+    def columns(self, weight: Tensor) -> Tensor:
+        """The positions along a reader's weight, which in a grouped convolution all groups share."""
+        return self.positions % weight.shape[1]
+
 
 @dataclass(frozen=True)
 class Group:
-    """The units of one hidden layer, or of several that a residual connection ties together."""
+    """The units of one hidden layer, or of several that a residual connection ties together.
 
-    producers: tuple[str, ...]  # The weighted layers that compute the units, one row each.
+    A grouped convolution needs as many channels in each of its groups, so there a unit is one from each.
+    """
+
+    producers: tuple[str, ...]  # The weighted layers that compute the units.
     slices: tuple[Slice, ...]
+    step: int = 1  # The number of units that stay is a multiple of this.
 
     @property
     def width(self) -> int:
@@ -31,3 +40,11 @@ class Group:
     @property
     def consumers(self) -> list[Slice]:
         return [piece for piece in self.slices if piece.side == "in"]
+
+    def by_unit(self, producer: str, values: Tensor) -> Tensor:
+        """From an entry or a row for each of the producer's outputs to a row for each unit."""
+        (piece,) = (piece for piece in self.slices if (piece.layer, piece.side) == (producer, "out"))
+        return values[piece.positions].flatten(1)
+
+    def in_multiples_of(self, channels: int) -> "Group":
+        return replace(self, step=channels // math.gcd(channels, self.slices[0].positions.shape[1]))

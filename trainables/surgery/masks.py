@@ -13,11 +13,13 @@ Masks = dict[str, Tensor]  # By parameter name: 1 keeps a weight, 0 masks it.
 
 
 def prunable(model: nn.Module) -> dict[str, nn.Parameter]:
-    return {
-        f"{layer_name}.{name}": parameter
-        for layer_name, layer in weighted_layers(model).items()
-        for name, parameter in layer.named_parameters(recurse=False)
-    }
+    """A parameter that layers share is listed once."""
+    names: dict[nn.Parameter, str] = {}
+    for layer_name, layer in weighted_layers(model).items():
+        for name, parameter in layer.named_parameters(recurse=False):
+            if name in ("weight", "bias"):
+                names.setdefault(parameter, f"{layer_name}.{name}")
+    return {name: parameter for parameter, name in names.items()}
 
 
 def flattened(model: nn.Module) -> Tensor:

@@ -3,10 +3,13 @@
 Every size is a prefix of one order, so a smaller budget never gives a larger model.
 """
 
+import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+
+from trainables.surgery.groups import Group
 
 
 def ascending(scores: Tensor) -> Tensor:
@@ -32,3 +35,15 @@ def merge(orders: Sequence[Tensor], priorities: Sequence[Tensor]) -> Tensor:
         torch.stack([torch.full_like(order, group), order], dim=1)[:-1] for group, order in enumerate(orders)
     ]
     return torch.cat(rows)[ascending(torch.cat([priority[:-1] for priority in priorities]))]
+
+
+def first(order: Tensor, count: int, groups: Sequence[Group]) -> Tensor:
+    """The first `count` rows, less those that would leave a group between two of its allowed widths."""
+    taken = torch.arange(len(order)) < count
+    for number, group in enumerate(groups):
+        if group.step > 1 and count > 0:
+            rows = (order[:, 0] == number).nonzero().flatten()
+            steps_left = math.ceil((group.width - int(taken[rows].sum())) / group.step)
+            left = min(steps_left, group.width // group.step) * group.step or group.width
+            taken[rows] = torch.arange(len(rows)) < group.width - left
+    return order[taken]

@@ -2,6 +2,7 @@
 
 import copy
 from bisect import bisect_left, bisect_right
+from collections import Counter
 
 import torch
 from torch import Tensor, nn
@@ -12,7 +13,7 @@ from trainables.outcome import NotApplicable
 from trainables.surgery.cutting import cut
 from trainables.surgery.groups import Group
 from trainables.surgery.masks import Prices, prunable
-from trainables.surgery.ordering import by_layer
+from trainables.surgery.ordering import by_layer, first
 
 
 class Sizer:
@@ -33,7 +34,7 @@ class Sizer:
         self._narrowest = self.dense
         if groups:
             everything = by_layer([torch.arange(group.width) for group in groups])
-            self._narrowest = self.size_without(dense, groups, everything)
+            self._narrowest = self.size_without(dense, groups, first(everything, len(everything), groups))
         self._prices = self._price_weights(dense, ignored)
 
     def size(self, model: nn.Module, masked: bool = False) -> int:
@@ -56,13 +57,13 @@ class Sizer:
         """The shortest prefix of `order` whose removal fits `share`, or all of it when none does."""
 
         def fits(count: int) -> bool:
-            return self.size_without(model, groups, order[:count]) <= self.allowance(share)
+            return self.size_without(model, groups, first(order, count, groups)) <= self.allowance(share)
 
         return bisect_left(range(len(order)), True, key=fits)
 
     @property
     def narrowest(self) -> int:
-        """The size with one unit left in each group."""
+        """The size with the fewest units left in each group."""
         if not self._groups:
             raise NotApplicable("this model has no hidden units that can be removed safely.")
         return self._narrowest
@@ -79,9 +80,12 @@ class Sizer:
         parameters = prunable(dense)
         each = dict.fromkeys(parameters, 1)
         if self.measure == "macs":
-            uses = {f"{layer}.weight": count for layer, count in weight_uses(dense, self._example).items()}
-            each = {name: uses.get(name, 0) for name in parameters}
-        each = {name: price for name, price in each.items() if name.rpartition(".")[0] not in ignored}
+            uses: Counter[int] = Counter()  # By parameter, since layers may share one.
+            for layer, count in weight_uses(dense, self._example).items():
+                uses[id(dense.get_parameter(f"{layer}.weight"))] += count
+            each = {name: uses[id(parameter)] for name, parameter in parameters.items()}
+        whole = {id(parameter) for layer in ignored for parameter in dense.get_submodule(layer).parameters()}
+        each = {name: price for name, price in each.items() if id(parameters[name]) not in whole}
         return Prices(
             each, self.dense - sum(price * parameters[name].numel() for name, price in each.items())
         )

@@ -11,8 +11,8 @@ from trainables.diagnostics_file import diagnostics_beside, read_diagnostics
 from trainables.layers import weighted_layers
 from trainables.methods import make_method
 from trainables.methods.hgnp import curvature
-from trainables.methods.hgnp.batch_norm import differentiable_batch_norm
 from trainables.methods.hgnp.curvature import FlatLoss
+from trainables.methods.hgnp.elementary import thrice_differentiable
 from trainables.methods.hgnp.sensitivity import sensitivities
 from trainables.methods.hgnp.sharpness import top_eigenvalue
 from trainables.model_file import load_model
@@ -131,8 +131,9 @@ def test_a_penalised_step_moves_batch_norms_statistics_once(problem):
     FlatLoss(1, 0)(model, inputs, labels).backward()
     twin(inputs)
     torch.testing.assert_close(model.state_dict(), twin.state_dict())
-    with differentiable_batch_norm(model.eval()):
-        torch.testing.assert_close(model(inputs), twin.eval()(inputs))
+    with thrice_differentiable():
+        written_out = model.eval()(inputs)
+    torch.testing.assert_close(written_out, twin.eval()(inputs))
 
 
 def test_a_score_is_the_losss_change_when_one_samples_activation_is_scaled():

@@ -44,7 +44,7 @@ def test_folding_keeps_the_function_and_leaves_plain_layers(spec):
     task = make_task(model=spec)
     model, x = trained(task, "post").eval(), task.data.example()
     before = model(x)
-    layers.fold(model)
+    layers.fold(model, task)
     torch.testing.assert_close(model(x), before)
     plain = task.initial_model(0).eval()
     plain.load_state_dict(model.state_dict())
@@ -75,7 +75,7 @@ def test_pre_trains_lambda_alone_and_then_phi_alone(spec):
 def test_reusing_the_first_product_changes_nothing(spec):
     task = make_task(model=spec)
     model = spectral_model(task, 0)
-    layers.set_trainable(model, eigenvalues=True, eigenvectors=False)
+    layers.set_trainable(model, task, eigenvalues=True, eigenvectors=False)
     assert skip_first_product(model, task.data)[1].input_shape == (24,)
     list(Trainer(model, Phase("plain", task.method_recipe), task.data, 0).run())
     torch.testing.assert_close(trained(task, "pre").state_dict(), model.state_dict(), atol=1e-4, rtol=1e-4)
@@ -110,7 +110,7 @@ def test_a_dense_start_is_the_dense_function_with_unit_rows(spec):
     dense, x = DenseRun(0).final(task).model.eval(), task.data.example()
     dense.fc1.weight[0] = 0
     model = copy.deepcopy(dense)
-    layers.unfold(model, task.norm_after)
+    layers.unfold(model, task)
     torch.testing.assert_close(model(x), dense(x), atol=1e-4, rtol=1e-4)
     torch.testing.assert_close(model.out.eigenvalues, dense.out.weight.norm(dim=1))
     torch.testing.assert_close(model.out.weight.norm(dim=1), torch.ones(10))

@@ -20,7 +20,6 @@ class Span:
     inputs: int
     outputs: int
     size: int  # In the study's measure.
-    rest: tuple[str, ...]  # The layers from its end to the model's outputs.
 
     def __str__(self) -> str:
         return f"{self.layers[0]}:{self.layers[-1]}"
@@ -43,6 +42,12 @@ class Span:
             outputs = model(inputs)
         return seen[0], seen[1], outputs
 
+    @torch.no_grad()
+    def onward(self, model: nn.Module, example: Tensor, left: Tensor) -> Tensor:
+        """The model's outputs, had `left` left the span."""
+        with evaluating(model), model.get_submodule(self.layers[-1]).register_forward_hook(lambda *_: left):
+            return model(example[:1])
+
 
 @lru_cache(maxsize=32)
 def candidate_spans(task: Task, written: str | None) -> list[Span]:
@@ -58,21 +63,29 @@ def candidate_spans(task: Task, written: str | None) -> list[Span]:
         stretches = [head[start : linear[-1]] for start in reversed(linear[:-1][:2])]
     else:
         stretches = [head[_slice_of(written, names)]] if head else []
-    spans = [_as_span(model, task, calls, names) for calls in stretches]
+    spans = [_as_span(model, task, calls) for calls in stretches]
     if spans and not (spans := [span for span in spans if task.ignored.isdisjoint(span.layers)]):
         raise NotApplicable("the span holds a layer that model.ignore leaves whole.")
-    if not (spans := [span for span in spans if _is_self_contained(model, task, span)]):
+    if not spans:
         raise NotApplicable("this model has no fully connected hidden layers for EDMD to replace.")
+    if not (spans := [span for span in spans if _is_self_contained(model, task, span)]):
+        raise NotApplicable(
+            "the fully connected layers cannot be replaced as one: `forward` reads between them, or calls an "
+            "activation other than ReLU that is no module of its own."
+        )
     return spans
 
 
 def _head(model: nn.Module, task: Task) -> list[Call]:
-    """The unbroken chain of layers on flat vectors with which the model ends."""
+    """The layers on flat vectors with which the model ends. An activation that is reused stays in place."""
     chain: list[Call] = []
     for call in reversed(trace(model, task.data.example())):
-        if call.shared or len(call.input_shape) != 1 or (chain and chain[0].source != call.name):
+        if len(call.input_shape) != 1 or (chain and chain[0].input_shape != call.output_shape):
             break
-        chain.insert(0, call)
+        if not call.shared:
+            chain.insert(0, call)
+        elif [*model.get_submodule(call.name).parameters()]:
+            break
     return chain
 
 
@@ -86,22 +99,23 @@ def _slice_of(written: str, names: list[str]) -> slice:
     return slice(names.index(first), names.index(last) + 1)
 
 
-def _as_span(model: nn.Module, task: Task, calls: list[Call], head: list[str]) -> Span:
+def _as_span(model: nn.Module, task: Task, calls: list[Call]) -> Span:
     layers = [model.get_submodule(call.name) for call in calls]
     if task.sizer.measure == "params":
         size = sum(count_params(layer) for layer in layers)
     else:
         size = sum(layer.weight.numel() for layer in layers if isinstance(layer, nn.Linear))
-    names, rest = tuple(call.name for call in calls), tuple(head[head.index(calls[-1].name) + 1 :])
-    return Span(names, calls[0].input_shape[0], calls[-1].output_shape[0], size, rest)
+    return Span(tuple(call.name for call in calls), calls[0].input_shape[0], calls[-1].output_shape[0], size)
 
 
 @torch.no_grad()
 def _is_self_contained(model: nn.Module, task: Task, span: Span) -> bool:
     """Whether the model still works with the span as one module: nothing else may read its insides."""
-    merged, example = copy.deepcopy(model), task.data.example()
-    span.replace(merged, nn.Sequential(*(model.get_submodule(name) for name in span.layers)))
+    merged, example, block = copy.deepcopy(model), task.data.example(), nn.Identity()
+    _, left, outputs = span.ends(model, example)
+    block.register_forward_hook(lambda *_: left)
+    span.replace(merged, block)
     try:
-        return torch.allclose(merged(example), model(example))
-    except RuntimeError:
+        return torch.allclose(merged(example), outputs)
+    except Exception:  # Whatever the model's own code makes of it.
         return False

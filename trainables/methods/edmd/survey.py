@@ -1,11 +1,11 @@
 """Diagnostics: validation accuracy over dictionary size and rank, before fine-tuning (figure 5)."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
 import torch
-from torch import nn
 
 from trainables.dense import DenseRun
 from trainables.methods.edmd.block import Shape
@@ -48,7 +48,7 @@ class Survey(Stage):
         sample = task.data.val.sample(_SAMPLES, generator(self.seed, "edmd survey"))
         x = torch.cat([span.ends(model, inputs)[0] for inputs, _ in sample.batches()])
         phi, labels = lift(stored_dictionary(largest, moments), x), torch.from_numpy(sample.labels)
-        rest = nn.Sequential(*(model.get_submodule(name) for name in span.rest))
+        rest = partial(span.onward, model, task.data.example())
 
         sizes, ranks = _sizes_up_to(largest), _spread(span.outputs)
         accuracy = torch.zeros(len(ranks), len(sizes), dtype=torch.float64)

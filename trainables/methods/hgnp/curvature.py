@@ -1,5 +1,6 @@
 """The loss with its curvature penalty (eq. 2), without ever forming a K-FAC factor or the Hessian."""
 
+from collections import Counter
 from dataclasses import dataclass
 
 import torch
@@ -7,8 +8,9 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.nn.grad import conv1d_weight, conv2d_weight
 
-from trainables.layers import Weighted, per_unit, watching, weighted_layers
-from trainables.methods.hgnp.batch_norm import differentiable_batch_norm
+from trainables.layers import Weighted, per_unit, tied_layers, unit_axis, watching, weighted_layers
+from trainables.methods.hgnp.elementary import thrice_differentiable
+from trainables.outcome import NotApplicable
 
 # The vectors move little from batch to batch, so one power step keeps up once they have been found.
 _COLD_STEPS = 20
@@ -30,6 +32,7 @@ class FlatLoss:
     def __init__(self, mu: float, bound: float) -> None:
         self.mu, self.bound = mu, bound
         self.blocks: dict[str, Block] = {}
+        self._tied: set[str] | None = None
 
     def forget(self) -> None:
         self.blocks = {}
@@ -43,17 +46,29 @@ class FlatLoss:
 
     def loss_and_curvature(self, model: nn.Module, inputs: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
         """C and vᵀHv, both differentiable in the weights, with v held constant."""
-        layers = {name: layer for name, layer in weighted_layers(model).items() if _has_block(layer)}
+        if self._tied is None:
+            self._tied = tied_layers(model)
+        layers = {
+            n: layer
+            for n, layer in weighted_layers(model).items()
+            if _has_block(layer) and n not in self._tied
+        }
         a: dict[str, Tensor] = {}
         s: dict[str, Tensor] = {}
+        turns: Counter[str] = Counter()
 
         def keep(name: str, received: Tensor, produced: Tensor) -> Tensor:
             a[name], s[name] = received, produced
+            turns[name] += 1
             return produced.clone()  # An in-place activation must not overwrite s.
 
-        with watching(layers, keep), differentiable_batch_norm(model):
+        with watching(layers, keep), thrice_differentiable():
             loss = functional.cross_entropy(model(inputs), labels)
-        g = dict(zip(s, torch.autograd.grad(loss, list(s.values()), create_graph=True), strict=True))
+        s = {name: value for name, value in s.items() if turns[name] == 1 and value.requires_grad}
+        if not s:
+            raise NotApplicable("no layer has a K-FAC block: all are frozen, grouped or shared. Use taylor.")
+        gradients = torch.autograd.grad(loss, list(s.values()), create_graph=True, materialize_grads=True)
+        g = dict(zip(s, gradients, strict=True))
 
         for name in s:
             self.blocks[name] = top_block(
@@ -63,7 +78,9 @@ class FlatLoss:
 
         # s is linear in the layer's weights. A step along v moves it by `shift`, so vᵀHv = shiftᵀ C_ss shift.
         block = self.blocks[top]
-        shift = _respond(layers[top], a[top], block.psi) * per_unit(block.gamma, s[top])
+        shift = _respond(layers[top], a[top], block.psi) * per_unit(
+            block.gamma, s[top], unit_axis(layers[top])
+        )
         (bent,) = torch.autograd.grad(g[top], s[top], shift, create_graph=True)
         return loss, (bent * shift).sum()
 
@@ -72,7 +89,7 @@ class FlatLoss:
 def top_block(layer: Weighted, a: Tensor, g: Tensor, last: Block | None) -> Block:
     """Power steps on Ψ = Σaaᵀ / (nT) and Γ = nΣggᵀ, for n samples, T positions and a mean loss."""
     samples = len(g)
-    g = g.movedim(1, -1).reshape(-1, g.shape[1])
+    g = g.movedim(unit_axis(layer), -1).flatten(0, -2)
     if last is None or not last.eigenvalue > 0:
         psi = a.new_empty(layer.weight[0].numel() + (layer.bias is not None)).normal_()
         gamma, steps = g.new_empty(g.shape[1]).normal_(), _COLD_STEPS
@@ -101,7 +118,11 @@ def _respond(layer: Weighted, a: Tensor, psi: Tensor) -> Tensor:
 def _gather(layer: Weighted, a: Tensor, response: Tensor) -> Tensor:
     """Σ a · response, which is that one-unit layer's weight gradient."""
     if isinstance(layer, nn.Linear):
-        weighted = response.T @ a
+        weighted = response.flatten(0, -2).T @ a.flatten(0, -2)
+    elif isinstance(layer.padding, str) or layer.padding_mode != "zeros":
+        with torch.enable_grad():  # The functions below know only plain padding.
+            weight = torch.zeros_like(layer.weight[:1]).requires_grad_()
+            (weighted,) = torch.autograd.grad(layer._conv_forward(a, weight, None), weight, response)
     else:
         gradient = conv1d_weight if isinstance(layer, nn.Conv1d) else conv2d_weight
         weighted = gradient(a, layer.weight[:1].shape, response, layer.stride, layer.padding, layer.dilation)

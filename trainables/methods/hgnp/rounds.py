@@ -14,7 +14,7 @@ from trainables.methods.hgnp.sharpness import Sharpness
 from trainables.outcome import Diverged
 from trainables.seeds import generator
 from trainables.surgery.cutting import cut
-from trainables.surgery.ordering import by_score
+from trainables.surgery.ordering import by_score, first
 from trainables.training import Phase, Trainer, cross_entropy
 
 RoundT = TypeVar("RoundT", bound=RoundSettings)
@@ -80,7 +80,7 @@ class RoundMethod(KeepMethod[RoundT]):
         order = by_score([torch.nn.functional.normalize(layer, dim=0, eps=1e-30) for layer in scores])
         surplus = self.task.sizer.fewest_to_remove(model, self._groups, order, self.keep)
         count = self._quota(surplus, rounds_left=len(self.rounds) - self.rounds.index(trainer.epochs_done))
-        self._groups = cut(model, self._groups, order[:count], trainer.optimizer)
+        self._groups = cut(model, self._groups, first(order, count, self._groups), trainer.optimizer)
         self.resized(model)
 
     def _quota(self, surplus: int, rounds_left: int) -> int:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from trainables.data.dataset import Batch
+from trainables.layers import unit_axis
 from trainables.surgery.groups import Group
 from trainables.training import Loss
 
@@ -20,21 +21,27 @@ def sensitivities(model: nn.Module, groups: list[Group], loss: Loss, batch: Batc
     model = copy.deepcopy(model)  # Scoring must not move BatchNorm's statistics.
     gates: dict[str, Tensor] = {}
 
-    def gated(name: str, _: nn.Module, inputs: tuple[Tensor]) -> Tensor:
-        (a,) = inputs
+    def gated(name: str, layer: nn.Module, inputs: tuple[Tensor]) -> Tensor:
+        (a,), axis = inputs, unit_axis(layer)
         if name not in gates:
-            gates[name] = a.new_ones(*a.shape[:2], *[1] * (a.dim() - 2), requires_grad=True)
+            shape = [len(a), *[1] * (a.dim() - 1)] if len(a) == len(batch[1]) else [1] * a.dim()
+            shape[axis] = a.shape[axis]
+            gates[name] = a.new_ones(shape, requires_grad=True)
         return a * gates[name]
 
     for name in {piece.layer for group in groups for piece in group.consumers}:
         model.get_submodule(name).register_forward_pre_hook(partial(gated, name))
     value = loss(model, *batch)
-    effects = dict(zip(gates, torch.autograd.grad(value, list(gates.values())), strict=True))
+    effects = dict(
+        zip(gates, torch.autograd.grad(value, list(gates.values()), materialize_grads=True), strict=True)
+    )
 
     def per_sample(group: Group) -> Tensor:
         readers = [
-            effects[piece.layer].flatten(1)[:, piece.positions].sum(dim=2) for piece in group.consumers
+            effects[piece.layer].flatten(1)[:, piece.positions].sum(dim=2)
+            for piece in group.consumers
+            if piece.layer in effects
         ]
-        return torch.stack(readers).sum(dim=0)
+        return sum(readers, start=value.new_zeros(1, group.width))
 
     return [per_sample(group).abs().mean(dim=0) for group in groups]

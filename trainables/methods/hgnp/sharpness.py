@@ -7,6 +7,8 @@ from trainables.data.dataset import Batch
 from trainables.layers import scoring_copy
 from trainables.methods.base import Diagnostics
 from trainables.methods.hgnp.curvature import FlatLoss
+from trainables.methods.hgnp.elementary import thrice_differentiable
+from trainables.outcome import NotApplicable
 from trainables.seeds import generator
 from trainables.task import Task
 from trainables.training import cross_entropy
@@ -24,7 +26,10 @@ class Sharpness:
 
     def note(self, model: nn.Module) -> None:
         batch = self._batch(self._task.method_recipe.batch_size)
-        _, curvature = FlatLoss(1, 0).loss_and_curvature(scoring_copy(model), *batch)
+        try:
+            _, curvature = FlatLoss(1, 0).loss_and_curvature(scoring_copy(model), *batch)
+        except NotApplicable:
+            return
         self._radii.append(curvature.item())
         self._sizes.append(self._task.sizer.size(model) / self._task.sizer.dense)
 
@@ -50,7 +55,9 @@ def top_eigenvalue(model: nn.Module, batch: Batch, steps: int = _LANCZOS_STEPS) 
         )
         return torch.cat([part.flatten() for part in parts])
 
-    gradient = gradient_of(cross_entropy(model, *batch), create_graph=True)
+    with thrice_differentiable():
+        loss = cross_entropy(model, *batch)
+    gradient = gradient_of(loss, create_graph=True)
     vector = nn.functional.normalize(torch.randn_like(gradient), dim=0)
     previous, beta = torch.zeros_like(vector), 0.0
     tridiagonal = torch.zeros(steps + 1, steps, dtype=torch.float64)

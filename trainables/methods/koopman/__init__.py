@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from search_spaces.methods.koopman import KoopmanSettings
-from trainables.dense import DenseRun
+from trainables.dense import DenseRun, ExtraEpoch
 from trainables.methods.base import Diagnostics, EpochMaskMethod, Pruned
 from trainables.methods.koopman.dmd import decompose
 from trainables.methods.koopman.snapshots import record_epoch
@@ -22,8 +22,12 @@ from trainables.task import Task
 
 
 class Koopman(EpochMaskMethod[KoopmanSettings]):
+    @property
+    def run(self) -> DenseRun:
+        return self._stage(1).run
+
     def stages(self) -> list[Stage]:
-        return [KoopmanModes(self.seed, self.epoch)]
+        return [self._stage(self.epoch)]
 
     def scores(self, model: nn.Module) -> Tensor:
         if self.settings.score not in (modes := self._modes(self.epoch)):
@@ -42,14 +46,14 @@ class Koopman(EpochMaskMethod[KoopmanSettings]):
         return pruned
 
     def diagnostic_stages(self) -> list[Stage]:
-        return [KoopmanModes(self.seed, epoch) for epoch in self._compared_epochs()]
+        return [self._stage(epoch) for epoch in self._compared_epochs()]
 
     def diagnose(self, model: nn.Module) -> Diagnostics:
         def shared_with(scores: Tensor) -> float:
             return overlap(self._masks, self.masks_for(model, scores, self.by_layer))  # eq. 8
 
         epochs = self._compared_epochs()
-        weights = (flattened(DenseRun(self.seed).after(epoch, self.task).model) for epoch in epochs)
+        weights = (flattened(self.run.after(epoch, self.task).model) for epoch in epochs)
         magnitude = [shared_with(theta.abs()) for theta in weights]  # figure 3
         koopman = [shared_with(self._modes(epoch)["magnitude"]) for epoch in epochs]  # figure 5
         return {
@@ -62,11 +66,14 @@ class Koopman(EpochMaskMethod[KoopmanSettings]):
         """Few, since the modes of each cost an epoch of training."""
         return sorted({1, math.ceil(self.epoch / 2), self.epoch})
 
+    def _stage(self, epoch: int) -> "KoopmanModes":
+        return KoopmanModes(self.seed, epoch, extra=self.task.study.train.epochs == 0 or None)
+
     def _modes(self, epoch: int) -> dict[str, Tensor]:
-        return fetch(KoopmanModes(self.seed, epoch), self.task).get("scores")
+        return fetch(self._stage(epoch), self.task).get("scores")
 
     def _spectrum(self) -> Diagnostics:
-        stored = fetch(KoopmanModes(self.seed, self.epoch), self.task).get("spectrum")
+        stored = fetch(self._stage(self.epoch), self.task).get("spectrum")
         listed = {name: stored[name].tolist() for name in ("eigenvalues", "norms")}
         return listed | {"used": int(stored[self.settings.score])}
 
@@ -77,12 +84,17 @@ class KoopmanModes(Stage):
     version: ClassVar[int] = 2
 
     epoch: int
+    extra: bool | None = None  # For trained weights, the paper trains one more epoch.
+
+    @property
+    def run(self) -> DenseRun:
+        return ExtraEpoch(self.seed) if self.extra else DenseRun(self.seed)
 
     def needs(self) -> list[Stage]:
-        return [DenseRun(self.seed)]
+        return [self.run]
 
     def compute(self, task: Task, shelf: Shelf) -> list[Epoch]:
-        with record_epoch(task, self.seed, self.epoch, spill_to=shelf.folder) as snapshots:  # step 1
+        with record_epoch(task, self.run, self.epoch, spill_to=shelf.folder) as snapshots:  # step 1
             modes = decompose(snapshots)  # step 2
             choices = {"magnitude": modes.fixed_point, "gradient": modes.decaying}  # KMP and KGP
             used = {score: mode for score, mode in choices.items() if mode is not None}

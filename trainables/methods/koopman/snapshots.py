@@ -25,9 +25,9 @@ def recorded_steps(steps: int, parameters: int) -> range:
 
 
 @contextmanager
-def record_epoch(task: Task, seed: int, epoch: int, spill_to: Path) -> Iterator[np.ndarray]:
+def record_epoch(task: Task, run: DenseRun, epoch: int, spill_to: Path) -> Iterator[np.ndarray]:
     """Replay the epoch from its checkpoint. Yields one row of θ for each snapshot, held on disk."""
-    start = DenseRun(seed).after(epoch - 1, task)
+    start = run.after(epoch - 1, task)
     parameters = len(flattened(start.model))
     wanted = recorded_steps(task.data.train.batch_count(task.study.train.batch_size), parameters)
     with tempfile.TemporaryFile(dir=spill_to) as file:
@@ -37,6 +37,6 @@ def record_epoch(task: Task, seed: int, epoch: int, spill_to: Path) -> Iterator[
                 file.write(flattened(start.model).numpy().data)
 
         record(0)
-        Trainer(start.model, start.rest, task.data, seed).epoch(after_step=record)
+        Trainer(start.model, start.rest, task.data, run.seed).epoch(after_step=record)
         file.flush()
         yield np.memmap(file, dtype=np.float32, mode="r", shape=(len(wanted), parameters))

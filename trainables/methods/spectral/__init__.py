@@ -6,6 +6,7 @@ Train each layer as w_ij = −λ_i φ_ij. The eigenvalue λ_i then says how much
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import torch
@@ -14,14 +15,15 @@ from torch import Tensor, nn
 from search_spaces.domains import Space, clip
 from search_spaces.methods.spectral import SpectralSettings
 from trainables.dense import DenseRun
+from trainables.layers import load_into
 from trainables.methods.base import Diagnostics, Method, Pruned, require_fit
 from trainables.methods.spectral import layers
 from trainables.methods.spectral.shortcut import skip_first_product
-from trainables.outcome import Epoch
+from trainables.outcome import Epoch, NotApplicable
 from trainables.seeds import generator
 from trainables.stages import Shelf, Stage, fetch
 from trainables.surgery.cutting import cut
-from trainables.surgery.ordering import by_score
+from trainables.surgery.ordering import by_score, first
 from trainables.task import Task
 from trainables.training import Phase, Trainer, with_l1
 
@@ -30,6 +32,8 @@ class Spectral(Method[SpectralSettings]):
     @classmethod
     def narrow(cls, space: Space, task: Task, budget: float | None) -> Space:
         require_fit(task.sizer.narrowest, task, budget or 1, "the smallest possible model")
+        if not layers.spectral_layers(task.initial_model(seed=0), task):
+            raise NotApplicable("every layer is frozen or shared, so there is no eigenvalue to train.")
         if budget is None:
             return space
         # The luckiest case: the smallest eigenvalues all lie in the layers that cost most per unit.
@@ -51,22 +55,24 @@ class Spectral(Method[SpectralSettings]):
         task, protocol = self.task, self.settings.protocol
         shelf = fetch(self.stages()[0], task)
         model = spectral_model(task, self.seed)
-        model.load_state_dict(shelf.get("weights"))
+        load_into(model, shelf.get("weights"))
 
         self._relevance = [layers.relevance(model, group, task.norm_after) for group in task.groups]
         order = by_score(self._relevance)
         count = self._how_many(order)
-        self._removed = order[:count]
+        self._removed = first(order, count, task.groups)
         cut(model, task.groups, self._removed)
 
         spent = sum(epoch.macs for epoch in shelf.history())
         spent += self.dense().macs if self.settings.init == "dense" else 0
         pruned = Pruned(model, spent, solved={"percentile": 100 * count / _hidden_units(task)})
         if protocol == "pre":
-            layers.set_trainable(model, eigenvalues=False, eigenvectors=True)
-            pruned.phases.append(Phase("eigenvector training", task.method_recipe, at_end=layers.fold))
+            layers.set_trainable(model, task, eigenvalues=False, eigenvectors=True)
+            pruned.phases.append(
+                Phase("eigenvector training", task.method_recipe, at_end=partial(layers.fold, task=task))
+            )
         else:
-            layers.fold(model)
+            layers.fold(model, task)
         return pruned
 
     def diagnose(self, model: nn.Module) -> Diagnostics:
@@ -81,7 +87,7 @@ class Spectral(Method[SpectralSettings]):
         if self.settings.percentile is None:
             return task.sizer.fewest_to_remove(plain, task.groups, order, budget)
         count = min(math.floor(self.settings.percentile / 100 * _hidden_units(task) + 1e-9), len(order))
-        size = task.sizer.size_without(plain, task.groups, order[:count])
+        size = task.sizer.size_without(plain, task.groups, first(order, count, task.groups))
         require_fit(size, task, budget, f"percentile {self.settings.percentile:.4g}")
         return count
 
@@ -105,10 +111,10 @@ class SpectralRun(Stage):
     def compute(self, task: Task, shelf: Shelf) -> Iterator[Epoch]:
         if self.init == "dense":
             model = DenseRun(self.seed).final(task).model
-            layers.unfold(model, task.norm_after)
+            layers.unfold(model, task)
         else:
             model = spectral_model(task, self.seed)
-        layers.set_trainable(model, eigenvalues=True, eigenvectors=self.protocol == "post")
+        layers.set_trainable(model, task, eigenvalues=True, eigenvectors=self.protocol == "post")
         recipe = task.method_recipe
         trained, data = (model, task.data) if recipe.augments else skip_first_product(model, task.data)
         phase = Phase(self.title, recipe, with_l1(self.l1, layers.eigenvalues_of))
@@ -118,7 +124,7 @@ class SpectralRun(Stage):
 
 def spectral_model(task: Task, seed: int) -> nn.Module:
     model = task.initial_model(seed)
-    layers.make_spectral(model, task.norm_after, generator(seed, "spectral start"))
+    layers.make_spectral(model, task, generator(seed, "spectral start"))
     return model
 
 

@@ -9,8 +9,9 @@ import math
 import torch
 from torch import Tensor, nn
 
-from trainables.layers import BatchNorm, per_row, per_unit, weighted_layers
+from trainables.layers import BatchNorm, per_row, per_unit, unit_axis, weighted_layers
 from trainables.surgery.groups import Group
+from trainables.task import Task
 
 # The authors draw λ from ±0.5 and φ from ±0.2, for 784 inputs. We keep w's variance as the width changes.
 _EIGENVALUE_RANGE = 0.5
@@ -18,10 +19,28 @@ _EIGENVECTOR_RANGE = 0.2 * math.sqrt(784)
 _SMALLEST_START = 1e-3  # Of the mean λ of a trained layer.
 
 
-@torch.no_grad()
-def make_spectral(model: nn.Module, norm_after: dict[str, str], chance: torch.Generator) -> None:
+def spectral_layers(model: nn.Module, task: Task) -> dict[str, nn.Module]:
+    """For each layer that gets a λ, what carries it. Frozen layers and shared weights stay as they are."""
+    found = {}
     for name, layer in weighted_layers(model).items():
-        if name not in norm_after:
+        carrier = model.get_submodule(task.norm_after.get(name, name))
+        weights = [layer.weight, getattr(carrier, "weight", None)]
+        trains = all(weight is not None and weight.requires_grad for weight in weights)
+        if (
+            trains
+            and {name, task.norm_after.get(name, name)} <= task.hookable
+            and carrier not in found.values()
+        ):
+            found[name] = carrier
+    return found
+
+
+@torch.no_grad()
+def make_spectral(model: nn.Module, task: Task, chance: torch.Generator) -> None:
+    layers = weighted_layers(model)
+    for name, carrier in spectral_layers(model, task).items():
+        layer = layers[name]
+        if carrier is layer:
             reach = _EIGENVECTOR_RANGE / math.sqrt(layer.weight[0].numel())
             layer.weight.uniform_(-reach, reach, generator=chance)
         if layer.bias is not None:
@@ -29,21 +48,24 @@ def make_spectral(model: nn.Module, norm_after: dict[str, str], chance: torch.Ge
         start = torch.empty(len(layer.weight)).uniform_(
             -_EIGENVALUE_RANGE, _EIGENVALUE_RANGE, generator=chance
         )
-        attach(model.get_submodule(norm_after.get(name, name)), nn.Parameter(start.to(layer.weight)))
+        attach(carrier, nn.Parameter(start.to(layer.weight)))
 
 
 @torch.no_grad()
-def unfold(model: nn.Module, norm_after: dict[str, str]) -> None:
+def unfold(model: nn.Module, task: Task) -> None:
     """Put trained layers in spectral form, with the same function. λ is a row's norm, or |γ|."""
-    for name in weighted_layers(model):
-        carrier = model.get_submodule(norm_after.get(name, name))
-        weight = carrier.get_parameter("weight")
-        norms = weight.reshape(len(weight), -1).norm(dim=1)
+    for carrier in spectral_layers(model, task).values():
+        norms = _row_norms(carrier)
         # A row of zeros may still have a bias, which is divided by λ too.
         eigenvalues = norms.clamp_min(_SMALLEST_START * (float(norms.mean()) or 1))
-        for parameter in carrier.parameters():
+        for parameter in carrier.parameters(recurse=False):
             parameter.div_(per_row(-eigenvalues, parameter))
         attach(carrier, nn.Parameter(eigenvalues))
+
+
+def _row_norms(layer: nn.Module) -> Tensor:
+    weight = layer.get_parameter("weight").detach()
+    return weight.reshape(len(weight), -1).norm(dim=1)
 
 
 def attach(carrier: nn.Module, eigenvalues: nn.Parameter) -> None:
@@ -52,7 +74,9 @@ def attach(carrier: nn.Module, eigenvalues: nn.Parameter) -> None:
 
 
 def _scale(carrier: nn.Module, _: tuple[Tensor, ...], output: Tensor) -> Tensor:
-    return output * per_unit(-carrier.get_parameter("eigenvalues"), output)  # eq. 3, with λ_m(j) = 0
+    return output * per_unit(
+        -carrier.get_parameter("eigenvalues"), output, unit_axis(carrier)
+    )  # eq. 3, with λ_m(j) = 0
 
 
 def carriers(model: nn.Module) -> list[nn.Module]:
@@ -63,8 +87,9 @@ def eigenvalues_of(model: nn.Module) -> list[Tensor]:
     return [carrier.get_parameter("eigenvalues") for carrier in carriers(model)]
 
 
-def set_trainable(model: nn.Module, eigenvalues: bool, eigenvectors: bool) -> None:
-    model.requires_grad_(eigenvectors)
+def set_trainable(model: nn.Module, task: Task, eigenvalues: bool, eigenvectors: bool) -> None:
+    for name, parameter in model.named_parameters():
+        parameter.requires_grad_(eigenvectors and name not in task.frozen)
     for carrier in carriers(model):
         carrier.get_parameter("eigenvalues").requires_grad_(eigenvalues)
         if isinstance(carrier, BatchNorm):
@@ -72,18 +97,24 @@ def set_trainable(model: nn.Module, eigenvalues: bool, eigenvectors: bool) -> No
 
 
 def relevance(model: nn.Module, group: Group, norm_after: dict[str, str]) -> Tensor:
-    """|λ| of each unit. Coupled channels have several, and take the mean."""
-    names = [f"{norm_after.get(name, name)}.eigenvalues" for name in group.producers]
-    return torch.stack([model.get_parameter(name).detach() for name in names]).abs().mean(dim=0)
+    """|λ| of each unit, or its row's norm where there is no λ. Coupled channels take the mean."""
+
+    def own(name: str) -> Tensor:
+        carrier = model.get_submodule(norm_after.get(name, name))
+        if hasattr(carrier, "eigenvalues"):
+            return carrier.get_parameter("eigenvalues").detach().abs()
+        return _row_norms(carrier if getattr(carrier, "affine", False) else model.get_submodule(name))
+
+    return torch.cat([group.by_unit(name, own(name)) for name in group.producers], dim=1).mean(dim=1)
 
 
 @torch.no_grad()
-def fold(model: nn.Module) -> None:
+def fold(model: nn.Module, task: Task) -> None:
     """Turn the model back into plain layers that compute the same function."""
     for carrier in carriers(model):
         eigenvalues = carrier.get_parameter("eigenvalues")
         del carrier.eigenvalues
         vars(carrier).pop("_spectral_hook").remove()
-        for parameter in carrier.parameters():
+        for parameter in carrier.parameters(recurse=False):
             parameter.mul_(per_row(-eigenvalues, parameter))  # eq. 2: w_ij = −λ_i φ_ij
-    model.requires_grad_()
+    set_trainable(model, task, eigenvalues=False, eigenvectors=True)

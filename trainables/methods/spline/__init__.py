@@ -14,12 +14,18 @@ from trainables.methods.spline.early_bird import PartitionDistances, ticket_epoc
 from trainables.methods.spline.picture import partition_picture
 from trainables.methods.spline.redundancy import common_dimension, merge_into_twins, partition_lines, removals
 from trainables.optimizers import make_optimizer, optimizer_tensors, restore_optimizer
+from trainables.outcome import NotApplicable
 from trainables.stages import Stage, fetch
 from trainables.surgery.cutting import cut
 from trainables.surgery.ordering import by_layer, merge
 
 
 class Spline(KeepMethod[SplineSettings]):
+    def check(self) -> None:
+        super().check()
+        if self.settings.early_bird and self.task.study.train.epochs == 0:
+            raise NotApplicable("early_bird watches the dense model train, and train.epochs is 0.")
+
     def stages(self) -> list[Stage]:
         return [PartitionDistances(self.seed) if self.settings.early_bird else DenseRun(self.seed)]
 
@@ -63,11 +69,13 @@ class Spline(KeepMethod[SplineSettings]):
 
     def diagnose(self, model: nn.Module) -> Diagnostics:
         distances, before = self._distances(), DenseRun(self.seed).after(self._epoch, self.task).model
-        ticket = ticket_epoch(distances, self.settings.threshold)
-        return {
-            "partition_distances": {"matrix": distances.round(decimals=4).tolist(), "ticket": ticket},
-            "partition": partition_picture({"before pruning": before, "after": model}, self.task),
-        }
+        found = {}
+        if len(distances):
+            ticket = ticket_epoch(distances, self.settings.threshold)
+            found["partition_distances"] = {"matrix": distances.round(decimals=4).tolist(), "ticket": ticket}
+        if not self.task.data.train.tokens:  # No plane runs through those.
+            found["partition"] = partition_picture({"before pruning": before, "after": model}, self.task)
+        return found
 
     def _distances(self) -> Tensor:
         return fetch(PartitionDistances(self.seed), self.task).get("distances")["matrix"]

@@ -11,7 +11,18 @@ from trainables.layers import evaluating
 
 Reading = TypeVar("Reading")
 
-_ACTIVATIONS = {"relu", "leaky_relu", "relu6", "hardtanh", "elu", "gelu", "silu", "tanh"}
+_ACTIVATIONS = {
+    "relu",
+    "leaky_relu",
+    "relu6",
+    "hardtanh",
+    "elu",
+    "gelu",
+    "silu",
+    "tanh",
+    "hardswish",
+    "prelu",
+}
 
 
 class _Listener(TorchFunctionMode):

@@ -57,7 +57,10 @@ def common_dimension(layers: list[Tensor]) -> list[Tensor]:
 @torch.no_grad()
 def merge_into_twins(model: nn.Module, group: Group, w: Tensor, found: Removals, count: int) -> None:
     """Behind a ReLU, a unit that is c times its twin gives c times its output, so the twin can stand in."""
-    readers = [(model.get_parameter(f"{piece.layer}.weight"), piece.positions) for piece in group.consumers]
+    weights = [model.get_parameter(f"{piece.layer}.weight") for piece in group.consumers]
+    readers = [
+        (weight, piece.columns(weight)) for weight, piece in zip(weights, group.consumers, strict=True)
+    ]
     # In order, since a twin may go later, and then hands on both shares.
     for unit, twin in zip(found.order[:count], found.twins[:count], strict=True):
         if w[unit] @ w[twin] > 0:
@@ -71,8 +74,9 @@ def merge_into_twins(model: nn.Module, group: Group, w: Tensor, found: Removals,
 def partition_lines(model: nn.Module, group: Group, norm_after: dict[str, str]) -> tuple[Tensor, Tensor]:
     """One row of w and of b for each unit. The rows of coupled layers are joined."""
     layers, norms = weighted_layers(model), batch_norms(model)
-    parts = [_folded(layers[name], norms.get(norm_after.get(name, ""))) for name in group.producers]
-    return torch.cat([w for w, _ in parts], dim=1), torch.stack([b for _, b in parts], dim=1)
+    parts = {name: _folded(layers[name], norms.get(norm_after.get(name, ""))) for name in group.producers}
+    w, b = (torch.cat([group.by_unit(name, part[i]) for name, part in parts.items()], dim=1) for i in (0, 1))
+    return w, b
 
 
 def _folded(layer: Weighted, norm: BatchNorm | None) -> tuple[Tensor, Tensor]:

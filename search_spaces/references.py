@@ -1,0 +1,62 @@
+"""References to the user's code, and the paths in a study file."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import AfterValidator
+
+_PATHS = (("data", "root"), ("data", "path"), ("model", "weights"))
+_FACTORIES = (("data", "factory"), ("model", "factory"))
+
+
+def is_reference(written: object) -> bool:
+    return isinstance(written, str) and re.fullmatch(r".+:[^\W\d][\w.]*", written) is not None
+
+
+def _check_reference(written: str) -> str:
+    if not is_reference(written):
+        raise ValueError(f"write file.py:function or package.module:function, got {written!r}.")
+    return written
+
+
+Reference = Annotated[str, AfterValidator(_check_reference)]
+
+
+def anchor_paths(document: dict[str, Any], home: Path) -> None:
+    """Make every relative path in a study absolute, counted from `home`."""
+    for name, key in _FACTORIES:
+        if is_reference(document.get(name)):
+            document[name] = {key: document[name]}
+    for name, key in _PATHS + _FACTORIES:
+        section = document.get(name)
+        if not isinstance(section, dict) or not isinstance(written := section.get(key), str | Path):
+            continue
+        if (name, key) in _PATHS:
+            section[key] = str((home / Path(written).expanduser()).resolve())
+        elif is_reference(written):
+            section[key] = anchored(str(written), home)
+
+    methods = document.get("methods")
+    names = [methods] if isinstance(methods, str) else methods
+    if isinstance(names, list) and all(isinstance(name, str) for name in names):
+        methods = dict.fromkeys(names)
+    if isinstance(methods, dict):
+        document["methods"] = {label: _with_method(label, entry, home) for label, entry in methods.items()}
+
+
+def anchored(reference: str, home: Path) -> str:
+    """A file, or a module that lies in `home`, gets that folder in front. An installed module does not."""
+    where, _, attribute = reference.rpartition(":")
+    if where.endswith(".py"):
+        return f"{(home / Path(where).expanduser()).resolve()}:{attribute}"
+    module = home.joinpath(*where.split("."))
+    if Path(where).name == where and (Path(f"{module}.py").is_file() or (module / "__init__.py").is_file()):
+        return f"{home.resolve() / where}:{attribute}"
+    return reference
+
+
+def _with_method(label: str, entry: Any, home: Path) -> Any:
+    if isinstance(entry, dict | None) and is_reference(method := (entry or {}).get("method", label)):
+        return (entry or {}) | {"method": anchored(method, home)}
+    return entry

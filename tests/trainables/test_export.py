@@ -1,0 +1,105 @@
+import onnxruntime
+import pytest
+import torch
+from torch import nn
+
+from orchestrator.choosing import Wish, choose
+from orchestrator.rows import Order, Row
+from search_spaces.errors import InputError, WorkError
+from tests.helpers import make_task, run_trial
+from tests.trainables.test_own_models import task_for
+from trainables.export import write_checked
+from trainables.model_file import load_model, probe_inputs
+from trainables.outcome import Outcome
+
+
+def run_file(path, x):
+    if path.suffix == ".pt2":
+        return torch.export.load(path).module()(x)
+    return torch.from_numpy(onnxruntime.InferenceSession(path).run(["logits"], {"input": x.numpy()})[0])
+
+
+@pytest.mark.parametrize("suffix", [".pt2", ".onnx"])
+@pytest.mark.parametrize(
+    ("name", "method"), [("Transformer", "spectral"), ("separable", "l1"), ("Branching", "edmd")]
+)
+def test_a_file_gives_the_models_outputs_at_any_batch_size(name, method, suffix, tmp_path):
+    task, path = task_for(name), tmp_path / f"model{suffix}"
+    run_trial(task, method, {"rank": 2} if method == "edmd" else {}, 0.9, tmp_path / "stored")
+    model, (x, _) = load_model(tmp_path / "stored"), next(task.data.test.batches(101))
+    assert write_checked(model, probe_inputs(task.data), path, suffix) < 1e-4
+    torch.testing.assert_close(run_file(path, x), model(x), rtol=1e-4, atol=1e-4)
+    assert b"own_models.py" not in path.read_bytes()
+
+
+@pytest.mark.parametrize("suffix", [".pt2", ".onnx"])
+def test_a_structured_file_is_smaller_in_proportion(suffix, tmp_path):
+    task, sizes = make_task(model={"name": "mlp", "hidden": [600, 600]}, train={"epochs": 1}, finetune=0), []
+    for method, budget in (("dense", None), ("l1", 0.25)):
+        run_trial(task, method, {}, budget, tmp_path / "stored")
+        write_checked(load_model(tmp_path / "stored"), probe_inputs(task.data), tmp_path / method, suffix)
+        sizes.append((tmp_path / method).stat().st_size)
+    assert sizes[1] / sizes[0] == pytest.approx(0.25, abs=0.015)
+
+
+class Noisy(nn.Linear):
+    def forward(self, x):
+        return nn.functional.dropout(super().forward(x))
+
+
+class Branches(nn.Linear):
+    def forward(self, x):
+        return super().forward(x if x.sum() > 0 else -x)
+
+
+@pytest.mark.parametrize(
+    ("kind", "words"), [(Noisy, "does not give the trial's outputs"), (Branches, "branch")]
+)
+def test_a_model_that_the_file_would_not_reproduce_is_refused(kind, words, tmp_path):
+    with pytest.raises(WorkError, match=words):
+        write_checked(kind(4, 9).eval(), torch.randn(6, 4), tmp_path / "model", ".pt2")
+
+
+def row(trial, label, kind, keep, val, phase="search"):
+    figures = {"keep": keep, "size": keep, "val_accuracy": val, "test_accuracy": 1 - val}
+    return Row(trial, Order(label, label, kind, None, 0, phase), Outcome("complete", figures=figures))
+
+
+ROWS = [
+    row(0, "dense", "dense", 1, 0.97, "dense"),
+    row(1, "magnitude", "mask", 0.1, 0.99),
+    row(2, "l1", "structured", 0.5, 0.95),
+    row(3, "spline", "structured", 0.2, 0.9),
+    row(4, "l1", "structured", 0.1, 0.8),
+    row(5, "l1", "structured", 0.5, 0.98, "confirm"),
+]
+
+
+@pytest.mark.parametrize(
+    ("wish", "trial"),
+    [
+        ({}, 2),
+        ({"max_keep": 0.2}, 3),
+        ({"max_size": 0.15}, 4),
+        ({"min_accuracy": 0.85}, 3),
+        ({"method": "l1", "max_keep": 0.3}, 4),
+        ({"method": "magnitude"}, 1),
+        ({"method": "dense"}, 0),
+    ],
+)
+def test_the_choice_goes_by_validation_data(wish, trial):
+    assert choose(ROWS, Wish(**wish)).trial == trial
+
+
+@pytest.mark.parametrize(
+    ("wish", "words"),
+    [
+        ({"max_keep": 0.05}, "smallest model has 0.1"),
+        ({"min_accuracy": 0.96}, "has 0.9500 on validation data"),
+        ({"min_accuracy": 90}, "expected a fraction"),
+        ({"method": "l2"}, "unknown method"),
+    ],
+)
+def test_a_wish_that_no_model_meets_says_what_comes_closest(wish, words):
+    with pytest.raises(InputError, match=words):
+        choose(ROWS, Wish(**wish))

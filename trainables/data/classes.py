@@ -1,0 +1,75 @@
+"""From labels, as numbers or text, to the classes 0, 1, ..."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from search_spaces.errors import InputError, unknown
+
+_SHOWN = 8
+
+
+def number_classes(
+    labels: dict[str, np.ndarray], names: Sequence[str], listed: Sequence[str]
+) -> tuple[dict[str, np.ndarray], tuple[str, ...], list[str]]:
+    """Each split's class numbers, the classes' names, and what the user should be told."""
+    distinct = {split: np.unique(values, return_inverse=True) for split, values in labels.items()}
+    texts = {
+        split: [_name(value, names) for value in values.tolist()] for split, (values, _) in distinct.items()
+    }
+    trained = set(texts["train"])
+    for split, found in texts.items():
+        if missing := sorted(set(found) - trained):
+            raise InputError(
+                f"data: class {missing[0]!r} is in the {split} split, but missing from training. "
+                "Add training samples of it, or remove it."
+            )
+    if len(trained) < 2:
+        raise InputError(
+            f"data: there is only one class, {texts['train'][0]!r}. A classifier needs two or more."
+        )
+
+    order = list(listed or names or _sorted(trained))
+    if unlisted := sorted(trained - set(order)):
+        raise InputError(f"data.classes: the data has an {unknown('class', unlisted[0], order)}")
+    notes = []
+    if absent := [name for name in order if name not in trained]:
+        notes.append(f"The data has no samples of {len(absent)} of its classes, such as {absent[0]!r}.")
+    if not listed and not names and order != list(map(str, range(len(order)))):
+        shown = ", ".join(order[:_SHOWN]) + (", ..." if len(order) > _SHOWN else "")
+        notes.append(f"The outputs 0, 1, ... stand for the classes {shown}. data.classes sets another order.")
+    number = {name: place for place, name in enumerate(order)}
+    numbered = {
+        split: np.array([number[name] for name in texts[split]], dtype=np.int64)[inverse]
+        for split, (_, inverse) in distinct.items()
+    }
+    return numbered, tuple(order), notes
+
+
+def _name(label: Any, names: Sequence[str]) -> str:
+    if isinstance(label, bytes):
+        label = label.decode(errors="replace")
+    if isinstance(label, str):
+        if not label.strip():
+            raise InputError("data: a label is empty. Fill it in, or remove its sample.")
+        return label.strip()
+    if not float(label).is_integer():
+        raise InputError(
+            f"data: the label {label} is no class. prunetune is for classifiers: give whole numbers or names."
+        )
+    return names[int(label)] if names else str(int(label))
+
+
+def _sorted(names: set[str]) -> list[str]:
+    spellings: dict[str, str] = {}
+    for name in sorted(names):
+        if (other := spellings.setdefault(name.casefold(), name)) != name:
+            raise InputError(
+                f"data: the classes {other!r} and {name!r} differ only in case. Spell them alike, or list "
+                "both in data.classes."
+            )
+    try:
+        return sorted(names, key=lambda name: (int(name), name))
+    except ValueError:
+        return sorted(names)

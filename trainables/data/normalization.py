@@ -1,0 +1,75 @@
+"""What is subtracted from the inputs, and what they are divided by. Only training data has a say."""
+
+import hashlib
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from search_spaces.data import DataSpec
+from search_spaces.errors import InputError
+from trainables.data.dataset import Dataset, Scale
+
+IMAGENET = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
+
+_SAMPLE = 2000  # Inputs that stand for a set which is not in memory.
+
+
+def as_asked(data: Dataset, spec: DataSpec) -> Dataset:
+    if spec.mean:
+        return with_values(data, spec.mean, spec.std)
+    if spec.normalize == "auto":  # A factory's transforms have had their say.
+        return normalized(data, "none" if spec.factory else "standard", marked=False)
+    return normalized(data, spec.normalize, marked=spec.normalize not in ("standard", "unit"))
+
+
+def normalized(data: Dataset, how: str, marked: bool = True) -> Dataset:
+    """`marked` moves the fingerprint, so that no stage is shared with another normalisation."""
+    if how == "imagenet":
+        return with_values(data, *IMAGENET)
+    if how == "none":
+        return _scaled(data, 0.0, 1.0, marked)
+    inputs = data.train.inputs
+    if not isinstance(inputs, np.ndarray):
+        inputs = inputs[np.arange(0, len(inputs), math.ceil(len(inputs) / _SAMPLE))]
+    # A table's columns have units of their own.
+    axis = 0 if inputs.ndim == 2 and inputs.dtype != np.uint8 else None
+    if how == "unit":
+        shift = inputs.min(axis).astype(np.float64)
+        spread = inputs.max(axis) - shift
+    else:
+        shift, spread = inputs.mean(axis, dtype=np.float64), inputs.std(axis, dtype=np.float64)
+    if axis is None:
+        return _scaled(data, float(shift), float(spread) or 1.0, marked)
+    return _scaled(
+        data, torch.tensor(shift).float(), torch.tensor(np.where(spread > 0, spread, 1)).float(), marked
+    )
+
+
+def with_values(data: Dataset, mean: Sequence[float], std: Sequence[float]) -> Dataset:
+    """For each channel or column. As in torchvision, the values are for pixels that run from 0 to 1."""
+    channels, *rest = data.input_shape
+    if {len(mean), len(std)} - {1, channels}:
+        raise InputError(
+            f"data: the inputs have {channels} channels or columns, "
+            f"but the normalisation has {len(mean)} means "
+            f"and {len(std)} deviations. Give data.mean and data.std one value each, or {channels}."
+        )
+    full = 255 if has_pixels(data) else 1
+    shift, spread = (torch.tensor(values).float().view(-1, *[1] * len(rest)) * full for values in (mean, std))
+    return _scaled(data, shift, spread, marked=True)
+
+
+def has_pixels(data: Dataset) -> bool:
+    return data.train.inputs[np.arange(1)].dtype == np.uint8
+
+
+def _scaled(data: Dataset, mean: Scale, std: Scale, marked: bool) -> Dataset:
+    data = data.with_splits(lambda split: replace(split, mean=mean, std=std))
+    if not marked:
+        return data
+    return replace(
+        data, fingerprint=hashlib.sha256(repr((data.fingerprint, data.normalization)).encode()).hexdigest()
+    )

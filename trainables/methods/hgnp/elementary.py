@@ -1,0 +1,92 @@
+"""Layers in elementary operations. PyTorch's own lack the third derivative that the penalty needs."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+from torch.overrides import TorchFunctionMode
+
+from trainables.layers import affine, per_unit, plain_attention
+
+
+@contextmanager
+def thrice_differentiable() -> Iterator[None]:
+    with plain_attention(), _Elementary():
+        yield
+
+
+class _Elementary(TorchFunctionMode):
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return _STAND_INS.get(func, func)(*args, **(kwargs or {}))
+
+
+def _batch_norm(
+    x: Tensor,
+    running_mean: Tensor,
+    running_var: Tensor,
+    weight: Tensor | None = None,
+    bias: Tensor | None = None,
+    training: bool = False,
+    momentum: float = 0.1,
+    eps: float = 1e-5,
+) -> Tensor:
+    if training:
+        with torch.no_grad():  # Moves the running statistics exactly as an ordinary step does.
+            functional.batch_norm(x, running_mean, running_var, weight, bias, training, momentum, eps)
+        axes = [0, *range(2, x.dim())]
+        centred = x - x.mean(axes, keepdim=True)
+        variance = (centred * centred).mean(axes)
+    else:
+        centred, variance = x - per_unit(running_mean, x), running_var
+    scale = (variance + eps).rsqrt()
+    scaled = centred * per_unit(scale if weight is None else scale * weight, x)
+    return scaled if bias is None else scaled + per_unit(bias, x)
+
+
+def _layer_norm(
+    x: Tensor,
+    normalized_shape: Sequence[int],
+    weight: Tensor | None = None,
+    bias: Tensor | None = None,
+    eps: float = 1e-5,
+) -> Tensor:
+    return affine(_standardised(x, len(normalized_shape), eps), weight, bias, axis=-1)
+
+
+def _group_norm(
+    x: Tensor, num_groups: int, weight: Tensor | None = None, bias: Tensor | None = None, eps: float = 1e-5
+) -> Tensor:
+    return affine(
+        _standardised(x.reshape(len(x), num_groups, -1), 1, eps).view(x.shape), weight, bias, axis=1
+    )
+
+
+def _instance_norm(x: Tensor, **given: Any) -> Tensor:
+    with torch.no_grad():
+        functional.instance_norm(x, **given)
+    if not given.pop("use_input_stats"):
+        return _batch_norm(x, **given)
+    return _group_norm(x, x.shape[1], given["weight"], given["bias"], given["eps"])
+
+
+def _standardised(x: Tensor, last_axes: int, eps: float) -> Tensor:
+    axes = list(range(-last_axes, 0))
+    centred = x - x.mean(axes, keepdim=True)
+    return centred * ((centred * centred).mean(axes, keepdim=True) + eps).rsqrt()
+
+
+def _hardsigmoid(x: Tensor, inplace: bool = False) -> Tensor:
+    result = (x / 6 + 0.5).clamp(0, 1)
+    return x.copy_(result) if inplace else result
+
+
+_STAND_INS: dict[Any, Callable[..., Tensor]] = {
+    functional.batch_norm: _batch_norm,
+    functional.layer_norm: _layer_norm,
+    functional.group_norm: _group_norm,
+    functional.instance_norm: _instance_norm,
+    functional.hardsigmoid: _hardsigmoid,
+}
