@@ -15,7 +15,8 @@ from search_spaces.data import DataSpec
 from search_spaces.errors import InputError
 from tests.helpers import digits
 from trainables.data import load_data
-from trainables.data.dataset import Split, hold_out
+from trainables.data.dataset import Split
+from trainables.data.splitting import hold_out
 from trainables.data.idx import FILES
 
 

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
@@ -148,4 +148,5 @@ def _decoded(listings: list[Listing], spec: DataSpec, say: Say, names: Sequence[
 
     steps = f"upright by its EXIF tag, RGB, the central square, bilinear resize to {size}x{size}"
     reading = {"image": f"{steps}, channels first, values 0 to 255"}
-    return replace(Source(*map(labelled, listings)), names=names, reading=reading)
+    train, test, val = [*map(labelled, listings), None, None][:3]
+    return Source(cast(Labelled, train), test, val, names, reading)

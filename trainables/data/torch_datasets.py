@@ -49,7 +49,8 @@ def read_dataset(dataset: Any, read: Callable[[int], np.ndarray], name: str) -> 
     """In memory, unless it is large, or has random transforms that every epoch should draw anew."""
     indexed = hasattr(dataset, "__len__") and not isinstance(dataset, IterableDataset)
     streams = indexed and len(dataset) > 0 and _should_stream(dataset)
-    digest, kept, labels, shape = hashlib.sha256(), [], [], None
+    digest, kept, shape = hashlib.sha256(), [], None
+    labels: list[Any] = []
     with seeded_everywhere(0, "reading"):
         for x, label in map(as_pair, _items(dataset, indexed)):
             if x.shape != (shape := shape or x.shape):
@@ -100,7 +101,7 @@ def _should_stream(dataset: Any) -> bool:
 
 
 @functools.lru_cache(maxsize=1)
-def _opened(code: UserCode, arguments: str) -> dict[str, Any]:
+def _opened(code: UserCode, arguments: str) -> dict[Any, Any]:
     with seeded_everywhere(0, "data factory"):  # A random_split must be the same on every worker.
         given = code.call(**json.loads(arguments))
     if isinstance(given, Mapping):

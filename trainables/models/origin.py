@@ -65,7 +65,8 @@ def fit_together(study: Study, data: Dataset) -> tuple[Origin, Dataset]:
             )
         resized = [head]
 
-    weights, values = {}, None
+    weights: Weights = {}
+    values = None
     if spec.weights:
         weights, resized = match_weights(read_weights(Path(spec.weights)), model, [head] if head else [])
     elif isinstance(spec, ZooSpec) and spec.pretrained:

@@ -35,7 +35,7 @@ def build_torchvision(spec: ZooSpec, input_shape: tuple[int, ...], classes: int)
     if name.startswith("vit_"):
         arguments["image_size"] = input_shape[1]
     with blamed_on("model.args"):
-        model = models.get_model(name, **arguments | spec.args)
+        model = models.get_model(name, **(arguments | spec.args))
 
     place, stem = next(item for item in model.named_modules() if isinstance(item[1], nn.Conv2d))
     if getattr(spec, "stem", None) == "cifar":
@@ -93,7 +93,8 @@ def _create_timm(spec: ZooSpec, input_shape: tuple[int, ...], **arguments: Any) 
         raise InputError(f"model.name: {unknown('timm model', name, known)}")
     if getattr(timm.models.get_pretrained_cfg(name), "fixed_input_size", False):
         arguments["img_size"] = tuple(input_shape[1:])
-    return timm.create_model(name, in_chans=input_shape[0], **arguments | spec.args)
+    arguments |= spec.args
+    return timm.create_model(name, in_chans=input_shape[0], **arguments)
 
 
 def _unobtainable(spec: ZooSpec, error: Exception, remedy: str) -> InputError:

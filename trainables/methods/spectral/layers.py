@@ -21,7 +21,7 @@ _SMALLEST_START = 1e-3  # Of the mean λ of a trained layer.
 
 def spectral_layers(model: nn.Module, task: Task) -> dict[str, nn.Module]:
     """For each layer that gets a λ, what carries it. Frozen layers and shared weights stay as they are."""
-    found = {}
+    found: dict[str, nn.Module] = {}
     for name, layer in weighted_layers(model).items():
         carrier = model.get_submodule(task.norm_after.get(name, name))
         weights = [layer.weight, getattr(carrier, "weight", None)]
