@@ -24,6 +24,7 @@ Loss = Callable[[nn.Module, Tensor, Tensor], Tensor]
 _RECALIBRATION_SAMPLES = 4096
 _RECALIBRATION_BATCH = 256
 _FEWEST_TO_RECALIBRATE = 8
+_WIDEST_REGISTER = 16  # In floats.
 
 
 def cross_entropy(model: nn.Module, inputs: Tensor, labels: Tensor) -> Tensor:
@@ -61,7 +62,6 @@ class Trainer:
         self.epochs_done = phase.epochs_done
         self._phase, self._data, self._seed = phase, data, seed
         self._masked = [(model.get_parameter(name), mask) for name, mask in (masks or {}).items()]
-        self._convolves = any(isinstance(layer, nn.Conv2d) for layer in model.modules())
         restore_optimizer(self.optimizer, phase.optimizer_state)
 
     def run(self) -> Iterator[Epoch]:
@@ -100,13 +100,15 @@ class Trainer:
 
     def _batches(self) -> Iterator[Batch]:
         recipe, chance = self._phase.recipe, generator(self._seed, "batches", self.epochs_done)
+        # Asked in each epoch, since a method may have narrowed the model.
+        channels_last = self._data.channels_last and _gains_from_channels_last(self.model)
         for inputs, labels in self._data.train.batches(recipe.batch_size, chance):
             if recipe.augments:
                 inputs = augment(inputs, recipe.flip, recipe.crop, chance)
-            if not self._data.channels_last:
+            if channels_last and inputs.dim() == 4:
+                inputs = inputs.to(memory_format=torch.channels_last)
+            elif recipe.augments:
                 inputs = inputs.clone(memory_format=torch.contiguous_format)
-            elif self._convolves and inputs.dim() == 4:
-                inputs = inputs.to(memory_format=torch.channels_last)  # A CPU convolves and pools it faster.
             yield inputs, labels
 
     @torch.no_grad()
@@ -118,6 +120,17 @@ class Trainer:
         # After the step, not on the gradient: momentum from before the mask would revive a weight.
         for parameter, mask in self._masked:
             parameter.mul_(mask)
+
+
+def _gains_from_channels_last(model: nn.Module) -> bool:
+    """A CPU convolves and pools that layout faster.
+
+    But in it, the gradient of a strided 1x1 convolution with fewer inputs than a vector register holds
+    overruns its memory (oneDNN issue 6035). Pruning makes just such layers.
+    """
+    convs = [layer for layer in model.modules() if isinstance(layer, nn.Conv2d)]
+    strided = [conv for conv in convs if conv.kernel_size == (1, 1) and conv.stride != (1, 1)]
+    return bool(convs) and all(conv.in_channels // conv.groups >= _WIDEST_REGISTER for conv in strided)
 
 
 @contextmanager

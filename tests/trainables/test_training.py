@@ -75,3 +75,14 @@ def test_a_trial_leaves_the_callers_random_numbers_alone(tmp_path):
     run_trial(task, "hgnp", {}, 0.5, tmp_path / "model")
     load_model(tmp_path / "model")
     assert torch.equal(torch.get_rng_state(), before)
+
+
+@pytest.mark.parametrize(("width", "channels_last"), [(4, False), (16, True)])
+def test_a_narrow_strided_shortcut_never_trains_in_the_layout_that_corrupts_memory(width, channels_last):
+    task = make_task(model={"name": "cnn", "channels": [width, 6]}, train={"epochs": 1, "flip": True})
+    model, layouts = task.initial_model(0), set()
+    model.stage2[0].shortcut.register_forward_pre_hook(
+        lambda layer, inputs: layouts.add(not inputs[0].is_contiguous()) if layer.training else None
+    )
+    Trainer(model, Phase("train", task.study.train), task.data, 0).epoch()
+    assert layouts == {channels_last}

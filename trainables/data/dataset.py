@@ -64,7 +64,10 @@ class Split:
 
     def _batch(self, raw: np.ndarray, rows: np.ndarray) -> Batch:
         inputs, labels = torch.from_numpy(raw), torch.from_numpy(self.labels[rows])
-        return inputs.long() if self.tokens else inputs.float().sub_(self.mean).div_(self.std), labels
+        if self.tokens:
+            return inputs.long(), labels
+        floats = inputs.to(torch.float32, memory_format=torch.contiguous_format, copy=True)
+        return floats.sub_(self.mean).div_(self.std), labels
 
 
 @dataclass(frozen=True)
