@@ -1,20 +1,32 @@
 """Sends what Ray, Optuna and MLflow have to say to a file."""
 
+import io
 import logging
 import warnings
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 
 _TALKERS = ("ray", "optuna", "mlflow", "alembic", "orchestrator")
 
 
+class _Log(io.TextIOWrapper):
+    def __init__(self, path: Path, censor: Callable[[str], str]) -> None:
+        super().__init__(path.open("ab", buffering=0), "utf-8", "replace", write_through=True)
+        self._censor = censor
+
+    def write(self, text: str) -> int:
+        with suppress(OSError, ValueError):  # A full disk, or a library's thread that outlives the study.
+            super().write(self._censor(text))
+        return len(text)
+
+
 @contextmanager
-def chatter_to(path: Path) -> Iterator[None]:
+def chatter_to(path: Path, censor: Callable[[str], str]) -> Iterator[None]:
     """Import the libraries first: each adds its own handlers then."""
     path.parent.mkdir(exist_ok=True)
     with ExitStack() as restore:
-        file = restore.enter_context(path.open("a", encoding="utf-8", buffering=1))
+        file = restore.enter_context(_Log(path, censor))
         handler = logging.StreamHandler(file)
         handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(name)s: %(message)s"))
         for name in {*_TALKERS, *logging.root.manager.loggerDict}:

@@ -5,17 +5,19 @@ and a trial goes out only once its stages exist.
 """
 
 import logging
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass, field, replace
 
 from orchestrator.agenda import Agenda
-from orchestrator.folder import StudyFolder
 from orchestrator.ledger import Ledger
 from orchestrator.plan import Plan
 from orchestrator.rows import Row
+from search_spaces.study import DENSE
+from trainables.dense import DenseRun
 from trainables.outcome import Outcome, Verdict
 from trainables.stages import Stage, is_cached
 from trainables.trial import Trial, Work
+from trainables.trial_files import TrialFiles
 
 logger = logging.getLogger(__name__)
 
@@ -23,6 +25,7 @@ logger = logging.getLogger(__name__)
 @dataclass(eq=False)
 class Assignment:
     work: Work
+    label: str  # Whose resources it takes.
     row: Row | None = None  # None for a stage.
     outcome: Outcome = field(default_factory=Outcome)
 
@@ -31,63 +34,65 @@ class Assignment:
 
 
 class Dispatcher:
-    def __init__(self, plan: Plan, ledger: Ledger, folder: StudyFolder) -> None:
+    def __init__(self, plan: Plan, ledger: Ledger, files: Callable[[Row], TrialFiles]) -> None:
         self.agenda = Agenda(plan.study, plan.cells, ledger)
         self.running: list[Assignment] = []
         self.listeners: list[Callable[[Assignment], None]] = []
-        self._task, self._ledger, self._folder = plan.task, ledger, folder
+        self._plan, self._ledger, self._files, self._censor = plan, ledger, files, plan.study.censor
         self._waiting = [row for row in ledger.rows if not row.finished]
-        self._built: set[Stage] = set()
+        self._exists: dict[Stage, bool] = {}  # Storage is asked once.
         self._broken: dict[Stage, str] = {}
 
     @property
     def has_work(self) -> bool:
         return bool(self._waiting) or self.agenda.rows_to_come() > 0
 
-    def assign(self) -> Assignment | None:
-        """Work that can start now, if there is any."""
-        for row in self._candidates():
-            if assignment := self._first_step(row):
+    def assign(self, no_room: Collection[str] = ()) -> Assignment | None:
+        """Work that can start now, if there is any. `no_room` are the labels whose resources are taken."""
+        for row in self._candidates(no_room):
+            if assignment := self._first_step(row, no_room):
                 self.running.append(assignment)
                 self._announce(assignment)
                 return assignment
         return None
 
     def report(self, assignment: Assignment, outcome: Outcome) -> None:
-        assignment.outcome = outcome
         if outcome.status == "running":
+            assignment.outcome = outcome
             if assignment.row:
                 assignment.row.outcome = outcome
         else:
+            assignment.outcome = outcome = replace(outcome, message=self._censor(outcome.message))
             logger.info("%s: %s. %s", assignment, outcome.status, outcome.message)
             if assignment in self.running:
                 self.running.remove(assignment)
             if assignment.row:
                 self._ledger.finish(assignment.row, outcome)
-            elif isinstance(stage := assignment.work, Stage) and outcome.status != "complete":
-                self._broken[stage] = f"{stage} failed: {outcome.message}"
+            elif isinstance(stage := assignment.work, Stage):
+                self._exists[stage] = outcome.status == "complete"
+                if outcome.status != "complete":
+                    self._broken[stage] = f"{stage} failed: {outcome.message}"
         self._announce(assignment)
 
-    def _candidates(self) -> Iterator[Row]:
+    def _candidates(self, no_room: Collection[str]) -> Iterator[Row]:
         yield from list(self._waiting)
-        while row := self.agenda.open_row(blocked={row.cell for row in self._waiting}):
+        crowded = {cell.key for cell in self._plan.cells if cell.label in no_room}
+        while row := self.agenda.open_row(blocked=crowded | {row.cell for row in self._waiting}):
             if row.finished:
-                self._announce(Assignment(self._trial(row), row, row.outcome))
+                self._announce(Assignment(self._trial(row), row.order.label, row, row.outcome))
             else:
                 self._waiting.append(row)
                 yield row
 
-    def _first_step(self, row: Row) -> Assignment | None:
+    def _first_step(self, row: Row, no_room: Collection[str]) -> Assignment | None:
         """The trial itself, or a stage that it lacks. None while it must wait, or if it cannot run."""
-        own = Assignment(self._trial(row), row)
+        own = Assignment(trial := self._trial(row), row.order.label, row)
         try:
-            lacking = [
-                stage for needed in self._trial(row).stages(self._task) for stage in self._lacking(needed)
-            ]
+            lacking = [stage for needed in trial.stages(self._plan.task) for stage in self._lacking(needed)]
         except Verdict as verdict:
             self._end_unrun(own, verdict.outcome())
             return None
-        if not lacking:
+        if not lacking and own.label not in no_room:
             self._waiting.remove(row)
             return own
         for stage in lacking:
@@ -95,12 +100,17 @@ class Dispatcher:
                 self._end_unrun(own, Outcome("failed", self._broken[stage]))
                 return None
         building = [assignment.work for assignment in self.running]
-        return next((Assignment(stage) for stage in lacking if stage not in building), None)
+        for stage in lacking:
+            label = DENSE if isinstance(stage, DenseRun) else own.label  # All methods share the dense run.
+            if stage not in building and label not in no_room:
+                return Assignment(stage, label)
+        return None
 
     def _lacking(self, stage: Stage) -> list[Stage]:
         """The missing stages on the way to `stage` that need nothing else first."""
-        if stage in self._built or is_cached(stage, self._task):
-            self._built.add(stage)
+        if stage not in self._exists:
+            self._exists[stage] = is_cached(stage, self._plan.task)
+        if self._exists[stage]:
             return []
         return [deeper for needed in stage.needs() for deeper in self._lacking(needed)] or [stage]
 
@@ -109,8 +119,8 @@ class Dispatcher:
         self.report(assignment, outcome)
 
     def _trial(self, row: Row) -> Trial:
-        order, path = row.order, self._folder.model_file(row.trial).resolve()
-        return Trial(order.method, order.values, order.seed, order.budget, path)
+        order = row.order
+        return Trial(order.method, order.values, order.seed, order.budget, self._files(row))
 
     def _announce(self, assignment: Assignment) -> None:
         for listener in self.listeners:

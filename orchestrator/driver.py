@@ -1,86 +1,133 @@
 """Runs whatever the ledger says is missing. A first run and a resumed one are the same thing."""
 
+import socket
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 
+import ray
 from rich.console import Console
 from rich.text import Text
 
+from orchestrator.capacity import Capacity
 from orchestrator.chatter import chatter_to
 from orchestrator.dispatcher import Assignment, Dispatcher
-from orchestrator.environment import environment
 from orchestrator.folder import StudyFolder
 from orchestrator.halving import Halving
-from orchestrator.ledger import Ledger
-from orchestrator.local_ray import local_ray, trials_at_once
-from orchestrator.mlflow_runs import Illustrations
+from orchestrator.keeper import Keeper
+from orchestrator.ledger import FAULTS, Ledger, fault_reason
+from orchestrator.mlflow_runs import Publication
+from orchestrator.nodes import check_nodes, for_other_nodes, needs_of, require_storage
 from orchestrator.plan import Plan
 from orchestrator.progress import show_progress
-from orchestrator.record import record_start
-from orchestrator.rows import selected_trials
+from orchestrator.ray_session import ray_session
+from orchestrator.record import record_machines, record_start
 from orchestrator.table import trials_table, write_table
+from orchestrator.timing import time_rows
 from orchestrator.tracking import Tracker
 from orchestrator.tuning import run_tuner
-from trainables.latency import median_latencies_ms
-from trainables.model_file import load_model
+from search_spaces.errors import WorkError, counted
+from search_spaces.study import DENSE
+from trainables.node_check import hardware
 
 _TABLE_SECONDS = 5
 
 
-def drive(plan: Plan, folder: StudyFolder, console: Console, illustrate: Callable[[], Illustrations]) -> None:
-    """The caller holds the folder's lock. `illustrate` draws the pictures for MLflow at the end."""
-    with ExitStack() as stack:
-        stack.enter_context(chatter_to(folder.logs / "study.log"))
-        # MLflow would otherwise try an absent server for minutes.
-        stack.enter_context(
-            environment(MLFLOW_HTTP_REQUEST_MAX_RETRIES="2", MLFLOW_HTTP_REQUEST_TIMEOUT="20")
-        )
-        ledger = stack.enter_context(closing(Ledger(folder.ledger_file)))
-        record_start(plan.task, ledger, folder)
-        tracker = Tracker(plan.study, ledger, folder)
-        try:
-            _run_trials(plan, ledger, folder, console, tracker.notice)
-            _time_models(plan, ledger, folder)
-            ledger.set_fact("finished", True)
-        finally:
-            if problem := tracker.close(illustrate):
-                warning = f"MLflow lacks some runs ({problem}). `prunetune resume {folder.path}` adds them."
-                console.print(Text(warning, style="yellow"))
-            write_table(trials_table(ledger.rows), folder.table_file)
+def preflight(plan: Plan, address: str | None) -> str:
+    """Refuse what can be seen before Ray starts. Returns where the trials will run."""
+    if address is None and not ray.is_initialized():
+        (capacity := Capacity(plan.study)).require_fit()
+        where = f"{counted(capacity.at_once, 'trial')} at a time"
+    else:
+        where = f"on Ray at {address}" if address else "on the running Ray"
+    require_storage(plan.task)
+    return where
 
 
-def _run_trials(
-    plan: Plan, ledger: Ledger, folder: StudyFolder, console: Console, track: Callable[[Assignment], None]
+def drive(
+    plan: Plan, folder: StudyFolder, console: Console, address: str | None, publish: Callable[[], Publication]
 ) -> None:
-    study, dispatcher = plan.study, Dispatcher(plan, ledger, folder)
-    if not dispatcher.has_work:
-        return
-    written_at = 0.0
-
-    def refresh_table(assignment: Assignment) -> None:
-        nonlocal written_at
-        if assignment.row and assignment.row.finished and time.monotonic() - written_at > _TABLE_SECONDS:
-            write_table(trials_table(ledger.rows), folder.table_file)
-            written_at = time.monotonic()
-
-    dispatcher.listeners += [track, refresh_table]
-    # Without budgets ASHA would stop the small models, and `confirm: all` asks for every result.
-    halves = study.budgets and study.search.scheduler == "asha" and study.search.confirm == "selected"
-    with show_progress(console, study, ledger, dispatcher), local_ray(folder.logs) as scratch:
-        run_tuner(
-            plan.task, dispatcher, Halving(ledger.rows) if halves else None, trials_at_once(study), scratch
-        )
+    """The caller holds the folder's lock. `publish` writes the report, once all is measured."""
+    try:
+        with (
+            chatter_to(folder.logs / "study.log", plan.study.censor),
+            closing(Ledger(folder.ledger_file)) as ledger,
+        ):
+            record_start(plan, ledger, folder)
+            _Driver(plan, ledger, folder, console).run(address, publish)
+    except FAULTS as error:
+        raise WorkError(f"cannot write {folder.ledger_file}: {fault_reason(error)}.") from None
 
 
-def _time_models(plan: Plan, ledger: Ledger, folder: StudyFolder) -> None:
-    """Once Ray has gone, so that no trial runs beside the clock."""
-    selected = selected_trials(ledger.rows)
-    rows = [
-        row for row in ledger.rows if row.trial in selected or (row.complete and row.order.phase == "dense")
-    ]
-    rows = [row for row in rows if folder.model_file(row.trial).is_file()]
-    if any("latency_ms" not in row.late for row in rows):
-        models = [load_model(folder.model_file(row.trial), folder.code) for row in rows]
-        for row, latency in zip(rows, median_latencies_ms(models, plan.task.data.example()), strict=True):
-            ledger.set_late(row, "latency_ms", latency)
+class _Driver:
+    def __init__(self, plan: Plan, ledger: Ledger, folder: StudyFolder, console: Console) -> None:
+        self._plan, self._ledger, self._folder, self._console = plan, ledger, folder, console
+        self._keeper = Keeper(plan.study, ledger, folder)
+        self._tracker = Tracker(plan.study, ledger, folder, self._warn)
+        self._dispatcher = Dispatcher(plan, ledger, self._keeper.files)
+        self._dispatcher.listeners.append(self._notice)
+        self._table_due = 0.0
+
+    def run(self, address: str | None, publish: Callable[[], Publication]) -> None:
+        publication, started = None, time.monotonic()
+        try:
+            if self._dispatcher.has_work:
+                self._run_trials(address)
+                self._ledger.set_fact(
+                    "seconds", self._ledger.facts.get("seconds", 0) + time.monotonic() - started
+                )
+            self._keeper.sweep()
+            time_rows(self._plan.task, self._ledger, self._folder, None)
+            self._ledger.set_fact("finished", True)
+            publication = publish()
+        finally:
+            self._keeper.close()
+            if problem := self._tracker.close(publication):
+                self._warn(
+                    f"MLflow lacks some runs ({problem}). `prunetune sync {self._folder.quoted}` adds them."
+                )
+        self._write_table()  # With the last of MLflow's ids.
+
+    def _run_trials(self, address: str | None) -> None:
+        study, task, ledger, folder = self._plan.study, self._plan.task, self._ledger, self._folder
+        code = sorted({folder.code / each.copy_name for each in task.user_code if each.root})
+        with ExitStack() as stack:
+            session = stack.enter_context(ray_session(address, code, folder.logs, study.censor))
+            if session.is_ours:
+                needs, capacity = None, Capacity(study)
+                record_machines(ledger, {socket.gethostname(): hardware()})
+            else:
+                needs = stack.enter_context(needs_of(task, self._keeper.home))
+                findings, said = check_nodes(needs), study.search.autoscaling
+                capacity = Capacity(study, grows=findings.autoscales if said is None else said)
+                record_machines(ledger, findings.hardware)
+            capacity.require_fit()
+            if not session.is_ours:
+                task = for_other_nodes(task)
+                self._console.print(f"The cluster: {capacity}.")
+
+            # Without budgets ASHA would stop the small models, and `confirm: all` asks for every result.
+            halves = study.budgets and study.search.scheduler == "asha" and study.search.confirm == "selected"
+            with show_progress(self._console, study, ledger, self._dispatcher):
+                halving = Halving(ledger.rows) if halves else None
+                run_tuner(task, self._dispatcher, halving, capacity, session, needs, self._warn)
+            # Otherwise the driver's own CPU is like the trials', and is quieter once Ray has gone.
+            if not session.is_ours or capacity.grants[DENSE].on_gpu:
+                self._keeper.sweep()
+                time_rows(task, ledger, folder, capacity.grants[DENSE])
+
+    def _notice(self, assignment: Assignment) -> None:
+        if row := assignment.row:
+            self._tracker.notice(row)
+            if row.finished:
+                self._keeper.notice(row)
+                if (started := time.monotonic()) > self._table_due:
+                    self._write_table()
+                    # A long table is written less often.
+                    self._table_due = started + max(_TABLE_SECONDS, 100 * (time.monotonic() - started))
+
+    def _write_table(self) -> None:
+        write_table(trials_table(self._ledger.rows), self._folder.table_file)
+
+    def _warn(self, message: str) -> None:
+        self._console.print(Text(message, style="yellow"), soft_wrap=True)

@@ -1,6 +1,7 @@
 """A study's folder. It holds no path to itself, so it can be moved or copied."""
 
 import re
+import shlex
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -12,8 +13,9 @@ from search_spaces.changes import differences
 from search_spaces.errors import InputError, dotted
 from search_spaces.study import Study
 from search_spaces.study_file import read_study, study_text
-from trainables.diagnostics_file import diagnostics_beside
 from trainables.folders import replacing
+from trainables.storage import Place
+from trainables.trial_files import TrialFiles
 
 _LOCK = ".lock"
 
@@ -38,6 +40,11 @@ class StudyFolder:
         return folder
 
     @property
+    def quoted(self) -> str:
+        """For a command that we suggest."""
+        return shlex.quote(str(self.path))
+
+    @property
     def study_file(self) -> Path:
         return self.path / "study.yaml"
 
@@ -58,6 +65,10 @@ class StudyFolder:
         return self.path / "report.html"
 
     @property
+    def figures(self) -> Path:
+        return self.path / "figures"
+
+    @property
     def logs(self) -> Path:
         return self.path / "logs"
 
@@ -75,10 +86,14 @@ class StudyFolder:
         return self.path / "probes.safetensors"
 
     def model_file(self, trial: int) -> Path:
-        return self.path / "models" / f"{trial}.safetensors"
+        return self.path.joinpath(*self.files(trial).model.parts)
 
-    def diagnostics_file(self, trial: int) -> Path:
-        return diagnostics_beside(self.model_file(trial))
+    @property
+    def place(self) -> Place:
+        return Place(self.path.resolve())
+
+    def files(self, trial: int) -> TrialFiles:
+        return TrialFiles(self.place, str(trial))
 
     @property
     def holds_study(self) -> bool:
@@ -133,6 +148,12 @@ class StudyFolder:
             return True
         except OSError:
             return False  # A folder that we may only read.
+
+    def require_idle(self) -> None:
+        """A quick refusal, before anything slow is loaded."""
+        if (self.path / _LOCK).is_file():
+            with self.locked():
+                pass
 
     def _lock(self) -> FileLock:
         return FileLock(self.path / _LOCK)

@@ -18,9 +18,15 @@ class Halving:
         """`rows` is the ledger's own list, which grows."""
         self._brackets: dict[tuple[CellKey, str], ASHAScheduler] = {}
         self._rows = rows
+        self._judged: dict[int, int] = {}
         for row in rows:  # A new Tuner knows nothing of the rungs.
-            for epoch in row.outcome.history:
-                self.should_stop(row, epoch)
+            self.trails(row, row.outcome.history)
+
+    def trails(self, row: Row, history: Sequence[Epoch]) -> bool:
+        """Each epoch is judged once. After a checkpoint, a trial may bring several, or repeat some."""
+        new = history[self._judged.get(row.trial, 0) :]
+        self._judged[row.trial] = self._judged.get(row.trial, 0) + len(new)
+        return any(self.should_stop(row, epoch) for epoch in new)
 
     def should_stop(self, row: Row, epoch: Epoch) -> bool:
         grace = math.ceil(epoch.last / 4)

@@ -16,10 +16,13 @@ from sqlalchemy.exc import DatabaseError
 
 from orchestrator.folder import sqlite_url
 from orchestrator.rows import Order, Row
-from search_spaces.errors import InputError
-from trainables.outcome import Outcome
+from search_spaces.errors import InputError, WorkError
+from trainables.folders import replacing
+from trainables.outcome import LATENCIES, Outcome
 
 LATE = ("latency_ms", "mlflow_run_id")
+
+FAULTS = (DatabaseError, optuna.exceptions.StorageInternalError)
 
 _UNSEARCHED = "dense and confirm"
 _LOCK_PATIENCE = 60  # Seconds that SQLite waits for another process's read or write.
@@ -34,12 +37,19 @@ class Ledger:
         self._numbers: dict[int, int] = {}
         self._unsettled: list[tuple[optuna.Study, int, Row | None]] = []
         try:
+            if not path.exists():  # Whole or not at all: a driver may be killed at any moment.
+                with replacing(path) as partial:
+                    optuna.storages.RDBStorage(sqlite_url(partial)).engine.dispose()
             options = {"connect_args": {"timeout": _LOCK_PATIENCE}}
             self._storage = optuna.storages.RDBStorage(sqlite_url(path), engine_kwargs=options)
             for name in optuna.get_all_study_names(self._storage):
                 self._read(optuna.load_study(study_name=name, storage=self._storage))
-        except (DatabaseError, optuna.exceptions.StorageInternalError) as error:
-            reason = getattr(error.__cause__ or error, "orig", error.__cause__ or error)
+        except FAULTS as error:
+            reason = fault_reason(error)
+            if not path.exists():
+                raise WorkError(
+                    f"{path} cannot be written ({reason}). Make room, and run it again."
+                ) from None
             raise InputError(
                 f"{path} cannot be read ({reason}). Restore it, or run the study anew."
             ) from None
@@ -48,7 +58,7 @@ class Ledger:
         for row in self.rows:
             row.late = {
                 name: self.facts[key] for name in LATE if (key := f"{name}.{row.trial}") in self.facts
-            }
+            } | self.facts.get("latency", {}).get("trials", {}).get(str(row.trial), {})
 
     def recover(self) -> None:
         """Settle what a dead driver left half-written. Its unfinished rows stay open, to run again."""
@@ -83,6 +93,14 @@ class Ledger:
     def set_late(self, row: Row, name: str, value: Any) -> None:
         self.set_fact(f"{name}.{row.trial}", value)
         row.late[name] = value
+
+    def set_latencies(self, setting: dict[str, Any], times: dict[Row, dict[str, float]]) -> None:
+        """They take the place of all earlier ones, which may be another machine's."""
+        self.set_fact("latency", setting | {"trials": {str(row.trial): each for row, each in times.items()}})
+        for row in self.rows:
+            row.late = {name: value for name, value in row.late.items() if name not in LATENCIES} | times.get(
+                row, {}
+            )
 
     def close(self) -> None:
         self._storage.remove_session()
@@ -136,6 +154,11 @@ class Ledger:
                 storage=self._storage, study_name=name, directions=directions, sampler=RandomSampler()
             )
         return self._studies[name]
+
+
+def fault_reason(error: Exception) -> object:
+    """SQLite's own words."""
+    return getattr(error.__cause__ or error, "orig", error.__cause__ or error)
 
 
 def _as_row(trial: FrozenTrial) -> Row | None:

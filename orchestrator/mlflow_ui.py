@@ -6,7 +6,8 @@ import sys
 
 from orchestrator.environment import STAY_LOCAL
 from orchestrator.folder import StudyFolder, sqlite_url
-from orchestrator.mlflow_paths import relocate_artifacts
+from orchestrator.mlflow_store import outside_uri, relocate_artifacts
+from search_spaces.credentials import without_credentials
 from search_spaces.errors import InputError
 
 HOST = "127.0.0.1"
@@ -16,10 +17,11 @@ RUNS_PAGE = "/#/experiments/1/runs?workflowType=machine_learning"
 
 def ui_command(folder: StudyFolder, port: int) -> tuple[list[str], dict[str, str]]:
     """The command that serves the UI on loopback, and its environment."""
-    if uri := folder.read_study().tracking.uri:
-        raise InputError(f"this study's runs are at {uri} (tracking.uri). Browse them there.")
+    study = folder.read_study()
+    if (uri := outside_uri(study)) and (study.tracking.uri or not folder.mlflow_file.is_file()):
+        raise InputError(f"this study's runs are at {without_credentials(uri)}. Browse them there.")
     if not folder.mlflow_file.is_file():
-        raise InputError(f"{folder.mlflow_file} is missing. `prunetune resume {folder.path}` rebuilds it.")
+        raise InputError(f"{folder.mlflow_file} is missing. `prunetune sync {folder.quoted}` builds it.")
     try:
         socket.create_server((HOST, port)).close()
     except OSError as error:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from orchestrator.rows import Row, selected_trials
 from trainables.folders import replacing
+from trainables.outcome import LATENCIES
 
 _BEFORE_SETTINGS = {
     "trial": "int64",
@@ -32,10 +33,11 @@ _AFTER_SETTINGS = {
     "macs": "Int64",
     "executed_macs": "Int64",
     "bytes": "Int64",
-    "latency_ms": "float64",
+    **dict.fromkeys(LATENCIES, "float64"),
     "train_macs": "float64",  # A long run on a large model passes the largest int64.
     "seconds": "float64",
     "node": "str",
+    "device": "str",
     "mlflow_run_id": "str",
 }
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -78,6 +80,7 @@ def _record(row: Row, selected: bool) -> dict[str, Any]:
         "selected": selected,
         "confirms": order.confirms,
         "node": outcome.node,
+        "device": outcome.device,
         "mlflow_run_id": "",
         **{f"param.{name}": value for name, value in row.settings.items()},
         **outcome.figures,

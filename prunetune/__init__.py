@@ -6,7 +6,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from prunetune.api import load, resume, run
+from prunetune.api import load, resume, run, sync
 from prunetune.pruning import prune
 from prunetune.results import Results
 from search_spaces.errors import InputError, WorkError
@@ -28,6 +28,7 @@ __all__ = [
     "prune",
     "resume",
     "run",
+    "sync",
 ]
 
 

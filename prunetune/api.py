@@ -1,38 +1,65 @@
 """Running and loading studies from Python. The command line calls the same functions."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from rich.console import Console
 
-from orchestrator.environment import STAY_LOCAL, environment
+from orchestrator.address import cluster_address
+from orchestrator.environment import NO_TELEMETRY, STAY_LOCAL, environment
 from orchestrator.folder import StudyFolder
 from prunetune import terminal
 from prunetune.results import Results
 from search_spaces.changes import check_extension
+from search_spaces.errors import InputError, WorkError, counted
 from search_spaces.study import Study
 from search_spaces.study_file import StudySource, read_study
 
 
 def run(
-    study: StudySource, out: str | Path | None = None, *, overrides: Sequence[str] = (), quiet: bool = False
+    study: StudySource,
+    out: str | Path | None = None,
+    *,
+    address: str | None = None,
+    overrides: Sequence[str] = (),
+    quiet: bool = False,
 ) -> Results:
     """Run a study file, a preset, a dict or a `Study` in the folder `out` (default: studies/NAME).
 
-    `overrides` are KEY=VALUE, as for `--set`. If `out` already holds this study, it goes on from there.
+    `address` is a Ray cluster to join (default: $RAY_ADDRESS). `overrides` are KEY=VALUE, as for `--set`.
+    If `out` already holds this study, it goes on from there.
     Raises `InputError` for anything that the caller can mend.
     """
     checked = read_study(study, overrides)
     folder = StudyFolder.for_study(checked, out)
-    return _carry_out(checked, folder, quiet, recheck=lambda: folder.check_accepts(checked))
+    return _carry_out(checked, folder, address, quiet, recheck=lambda: folder.check_accepts(checked))
 
 
-def resume(path: str | Path, *, overrides: Sequence[str] = (), quiet: bool = False) -> Results:
+def resume(
+    path: str | Path, *, address: str | None = None, overrides: Sequence[str] = (), quiet: bool = False
+) -> Results:
     """Finish the study in `path`. `overrides` may add trials, seeds, budgets or methods."""
     folder = StudyFolder.existing(path)
     extended = folder.read_study(overrides)
     check_extension(folder.read_study(), extended)
-    return _carry_out(extended, folder, quiet, recheck=lambda: check_extension(folder.read_study(), extended))
+    return _carry_out(
+        extended, folder, address, quiet, recheck=lambda: check_extension(folder.read_study(), extended)
+    )
+
+
+def sync(path: str | Path, *, overrides: Sequence[str] = ()) -> Results:
+    """Give MLflow whatever it lacks of the study in `path`. `overrides` may change `tracking.uri`."""
+    folder = StudyFolder.existing(path)
+    study = folder.read_study(overrides)
+    if study.model_copy(update={"tracking": folder.read_study().tracking}) != folder.read_study():
+        raise InputError("--set: sync changes only tracking.uri. For anything else, use `prunetune resume`.")
+    with folder.locked(), environment(**STAY_LOCAL):
+        from orchestrator.syncing import sync_runs
+
+        sync_runs(study, folder, lambda: Results(folder)._publish(), terminal.console().print)
+        folder.write_study(study)
+    return Results(folder)
 
 
 def load(path: str | Path) -> Results:
@@ -40,36 +67,45 @@ def load(path: str | Path) -> Results:
     return Results(StudyFolder.existing(path))
 
 
-def _carry_out(study: Study, folder: StudyFolder, quiet: bool, recheck: Callable[[], None]) -> Results:
+def _carry_out(
+    study: Study, folder: StudyFolder, address: str | None, quiet: bool, recheck: Callable[[], None]
+) -> Results:
     console: Console = terminal.console(quiet)
-    with environment(**STAY_LOCAL):
+    folder.require_idle()
+    address = cluster_address(address)
+    with environment(**(NO_TELEMETRY if address else STAY_LOCAL)):
         # Imported late, so that bad input is reported before torch and Ray have loaded.
         from orchestrator.plan import make_plan
 
         plan = make_plan(study, say=console.print)
-        from orchestrator.driver import drive
-        from orchestrator.local_ray import trials_at_once
+        from orchestrator.driver import drive, preflight
 
-        workers = trials_at_once(study)
+        where = preflight(plan, address)
         with folder.locked():
             recheck()  # Another process may have written the folder in the meantime.
             console.print(
-                f"{study.name}: {len(plan.cells)} cells, {workers} trials at a time, in {folder.path}",
-                soft_wrap=True,
+                f"{study.name}: {counted(len(plan.cells), 'cell')}, {where}, in {folder.path}", soft_wrap=True
             )
             if not folder.holds_study:
                 folder.write_study(study)
             try:
-                drive(plan, folder, console, illustrate=lambda: Results(folder)._illustrations())
+                drive(plan, folder, console, address, publish=lambda: Results(folder)._publish())
             except KeyboardInterrupt:
-                terminal.show_interrupted(console, _reported(folder))
+                terminal.show_interrupted(console, _reported_so_far(folder), study, address)
                 raise
-            results = _reported(folder)
-    terminal.show_results(console, results)
+            except (WorkError, OSError) as error:
+                with suppress(OSError, InputError, WorkError):  # The same fault may forbid it.
+                    _reported_so_far(folder)
+                reason = study.censor(str(error)).rstrip(".")
+                command = terminal.resume_command(folder, study, address)
+                raise WorkError(
+                    f"{reason}. Finished trials are safe. Mend this, and go on with: {command}"
+                ) from None
+    terminal.show_results(console, results := Results(folder))
     return results
 
 
-def _reported(folder: StudyFolder) -> Results:
+def _reported_so_far(folder: StudyFolder) -> Results:
     results = Results(folder)
-    results.write_report()
+    results._write_views(in_full=False)
     return results

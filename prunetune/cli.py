@@ -11,11 +11,14 @@ import typer
 
 from orchestrator.folder import StudyFolder
 from orchestrator.mlflow_ui import HOST, RUNS_PAGE, ui_command
-from prunetune import api, listings, reproduction, terminal
+from prunetune import api, caching, listings, reproduction, terminal
 from prunetune.exporting import check_target
 from prunetune.results import Results
-from search_spaces.errors import InputError, WorkError, unknown
+from search_spaces.credentials import without_credentials
+from search_spaces.errors import InputError, WorkError, counted, unknown
 from search_spaces.study_file import PRESETS, REPRODUCTIONS, read_study
+from trainables.folders import cache_folder
+from trainables.storage import Place
 
 app = typer.Typer(
     help="Find the pruning method and settings that give the best model at the size you can afford.",
@@ -29,6 +32,10 @@ Folder = Annotated[Path, typer.Argument(metavar="DIR", help="A study's folder.")
 Changes = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a key, as in train.epochs=5.")
 ]
+Address = Annotated[
+    str | None,
+    typer.Option(metavar="HOST:PORT", help="A Ray cluster to join, or auto. Default: $RAY_ADDRESS."),
+]
 
 
 @app.command()
@@ -37,12 +44,13 @@ def run(
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Where to write. Default: studies/NAME.")
     ] = None,
+    address: Address = None,
     changes: Changes = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Print the plan, and run nothing.")] = False,
 ) -> None:
     """Run a study."""
     if not dry_run:
-        _exit_by_outcome(api.run(study, out, overrides=changes or ()))
+        _exit_by_outcome(api.run(study, out, address=address, overrides=changes or ()))
         return
     checked, console = read_study(study, changes or ()), terminal.console()
     from orchestrator.plan import make_plan  # Imports torch, so only once the study file has passed.
@@ -51,9 +59,29 @@ def run(
 
 
 @app.command()
-def resume(folder: Folder, changes: Changes = None) -> None:
+def resume(folder: Folder, address: Address = None, changes: Changes = None) -> None:
     """Finish a study, or give it more trials, seeds, budgets or methods."""
-    _exit_by_outcome(api.resume(folder, overrides=changes or ()))
+    _exit_by_outcome(api.resume(folder, address=address, overrides=changes or ()))
+
+
+@app.command()
+def sync(folder: Folder, changes: Changes = None) -> None:
+    """Give MLflow whatever it lacks of a study, as after an outage."""
+    print(f"MLflow has all {counted(len(api.sync(folder, overrides=changes or ()).trials), 'trial')}.")
+
+
+@app.command()
+def cache(
+    clear: Annotated[
+        bool, typer.Option("--clear", help="Delete the stages. They are computed again if needed.")
+    ] = False,
+    storage: Annotated[
+        str | None, typer.Option(metavar="URI", help="A study's `storage`, not this machine's cache.")
+    ] = None,
+) -> None:
+    """Show the cached stages, or clear them."""
+    place = Place(storage or cache_folder())
+    (caching.clear if clear else caching.show)(terminal.console(), place)
 
 
 @app.command()
@@ -106,10 +134,11 @@ def reproduce(
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Where to write. Default: studies/reproduce-PAPER.")
     ] = None,
+    address: Address = None,
     changes: Changes = None,
 ) -> None:
     """Repeat a paper's experiments at a small scale, and say which of its claims held."""
-    for results in reproduction.reproduce(paper, out, changes or ()):
+    for results in reproduction.reproduce(paper, out, changes or (), address):
         _exit_by_outcome(results)
 
 
@@ -145,7 +174,7 @@ def main() -> None:
     try:
         app()
     except (InputError, WorkError) as error:
-        print(f"error: {error}", file=sys.stderr)
+        print(without_credentials(f"error: {error}"), file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
     except OSError as error:
         print(

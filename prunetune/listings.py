@@ -10,6 +10,7 @@ from prunetune.terminal import table
 from search_spaces.architectures import MODELS, ModelSpec
 from search_spaces.data import DATA_SETS
 from search_spaces.domains import show
+from search_spaces.errors import counted
 from search_spaces.methods import SETTINGS
 from search_spaces.settings import Outline
 from search_spaces.study_file import PRESETS
@@ -89,6 +90,7 @@ def show_plan(console: Console, plan: Plan) -> None:
     else:
         confirmations = sum(viable.values()) * repeats
     console.print(
-        f"At most {sum(viable.values())} search trials in {len(viable)} cells, {confirmations} confirmations "
-        f"and {len(study.seeds)} dense models. Nothing was run."
+        f"At most {counted(sum(viable.values()), 'search trial')} in {counted(len(viable), 'cell')}, "
+        f"{counted(confirmations, 'confirmation')} and {counted(len(study.seeds), 'dense model')}. Nothing "
+        "was run."
     )

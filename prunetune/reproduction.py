@@ -11,7 +11,7 @@ from search_spaces.errors import InputError, unknown
 from search_spaces.study_file import REPRODUCTIONS, read_study
 
 
-def reproduce(paper: str, out: Path | None, overrides: Sequence[str]) -> list[Results]:
+def reproduce(paper: str, out: Path | None, overrides: Sequence[str], address: str | None) -> list[Results]:
     """Each study gets a folder in `out`. A second call goes on where the first stopped."""
     if paper not in REPRODUCTIONS:
         raise InputError(unknown("paper", paper, REPRODUCTIONS))
@@ -19,7 +19,7 @@ def reproduce(paper: str, out: Path | None, overrides: Sequence[str]) -> list[Re
     studies = {path.stem: read_study(path, overrides) for path in REPRODUCTIONS[paper]}
     for name, study in studies.items():
         StudyFolder.for_study(study, home / name)  # Refuse now, not after the first study has run.
-    results = {name: api.run(study, home / name) for name, study in studies.items()}
+    results = {name: api.run(study, home / name, address=address) for name, study in studies.items()}
 
     analysis, console = load_analysis(), terminal.console()
     findings = analysis.JUDGES[paper](

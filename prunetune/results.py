@@ -9,18 +9,19 @@ from typing import TYPE_CHECKING, Any
 
 from orchestrator.choosing import Wish, choose
 from orchestrator.folder import StudyFolder
-from orchestrator.rows import Row
+from orchestrator.rows import Row, selected_trials
 from prunetune._analysis_loader import load_analysis
 from prunetune.exporting import Export, check_target, export_row
 from search_spaces.errors import InputError
 from search_spaces.study import Study
 from search_spaces.study_file import study_text
-from trainables.diagnostics_file import read_diagnostics
 from trainables.folders import replacing
 
 if TYPE_CHECKING:
     import pandas as pd
     from torch import nn
+
+    from orchestrator.mlflow_runs import Publication
 
 
 class Results:
@@ -73,7 +74,7 @@ class Results:
         """A trial's model, trainable and in eval mode. It takes `(x - mean) / std`: see `normalization`."""
         from trainables.model_file import load_model
 
-        return load_model(self._folder.model_file(self._complete(trial_id).trial), self._folder.code)
+        return load_model(self._folder.model_file(self._kept(trial_id).trial), self._folder.code)
 
     def export(
         self,
@@ -91,12 +92,12 @@ class Results:
         if trial is not None and wish != Wish():
             raise InputError("--trial names one model. Drop it, or drop the other limits.")
         stored = [row for row in self._rows if row.complete and self._folder.model_file(row.trial).is_file()]
-        row = choose(stored, wish) if trial is None else self._complete(trial)
+        row = choose(stored, wish) if trial is None else self._kept(trial)
         return export_row(row, self._folder, self._facts, path)
 
     def diagnostics(self, trial_id: int) -> dict[str, Any]:
         """What the trial's method has to show beyond accuracy and size, as plain data. It may be empty."""
-        return read_diagnostics(self._folder.diagnostics_file(self._complete(trial_id).trial))
+        return self._folder.files(self._complete(trial_id).trial).read_diagnostics()
 
     def draw_diagnostics(self, trial_id: int) -> dict[str, str]:
         """The same as pictures: SVG text by name."""
@@ -114,6 +115,33 @@ class Results:
                 f"trial {trial_id} is {row.outcome.status}, so it has no model. Take a complete one."
             )
         return row
+
+    def _kept(self, trial_id: int) -> Row:
+        row = self._complete(trial_id)
+        if not self._folder.model_file(row.trial).is_file():
+            if (
+                self.study.keep_models == "selected"
+                and row.order.phase != "dense"
+                and row.trial not in selected_trials(self._rows)
+            ):
+                raise InputError(
+                    f"trial {trial_id} did not win, so its model was not kept. Take a `selected` trial, or "
+                    "run a "
+                    "study with `keep_models: all`."
+                )
+            if self.study.storage and not self.finished:
+                raise InputError(
+                    f"trial {trial_id}'s model is still in storage. Resume the study, which fetches it."
+                )
+        return row
+
+    def _publish(self) -> Publication:
+        from orchestrator.mlflow_runs import Publication
+
+        return Publication([self._folder.study_file, self.write_report()], self._illustrations())
+
+    def _write_views(self, in_full: bool) -> None:
+        self.write_report()
 
     def write_report(self) -> Path:
         """Write report.html and trials.csv again, and return the report's path."""

@@ -9,10 +9,13 @@ from rich.console import Console
 from rich.table import Table
 
 from orchestrator.folder import StudyFolder
+from orchestrator.mlflow_store import outside_uri
 from orchestrator.rows import only_failed
 from orchestrator.standings import standings, tally
 from prunetune.exporting import Export
 from prunetune.results import Results
+from search_spaces.credentials import without_credentials
+from search_spaces.study import Study
 
 _PIPE_WIDTH = 160
 
@@ -39,13 +42,13 @@ def show_results(console: Console, results: Results) -> None:
         console.print(_leaderboard(results))
     console.print(tally(results._rows))
     _show_empty_cells(console, results)
-    folder, path = StudyFolder(results.path), shlex.quote(str(results.path))
+    folder, uri = StudyFolder(results.path), outside_uri(results.study)
     console.print()
     for what, where in (
         ("Report", folder.report_file),
         ("All trials", folder.table_file),
-        ("MLflow", results.study.tracking.uri or f"prunetune ui {path}"),
-        ("A model", f"prunetune export {path} --out model.pt2"),
+        ("MLflow", without_credentials(uri) if uri else f"prunetune ui {folder.quoted}"),
+        ("A model", f"prunetune export {folder.quoted} --out model.pt2"),
     ):
         console.print(f"{what:<11} {where}", soft_wrap=True)
 
@@ -60,11 +63,14 @@ def show_status(console: Console, results: Results) -> None:
             if not row.finished:
                 console.print(f"Under way: {row}")
     elif not results.finished:
-        console.print(_how_to_resume(results), soft_wrap=True)
+        console.print(
+            f"Go on with: {resume_command(StudyFolder(results.path), results.study)}", soft_wrap=True
+        )
 
 
-def show_interrupted(console: Console, results: Results) -> None:
-    console.print(f"\nInterrupted; {tally(results._rows)}.\n{_how_to_resume(results)}", soft_wrap=True)
+def show_interrupted(console: Console, results: Results, study: Study, address: str | None) -> None:
+    command = resume_command(StudyFolder(results.path), study, address)
+    console.print(f"\nInterrupted; {tally(results._rows)}.\nGo on with: {command}", soft_wrap=True)
 
 
 def show_export(console: Console, export: Export) -> None:
@@ -86,8 +92,12 @@ def failed_methods(results: Results) -> list[str]:
     return only_failed(results._rows)
 
 
-def _how_to_resume(results: Results) -> str:
-    return f"Go on with: prunetune resume {shlex.quote(str(results.path))}"
+def resume_command(folder: StudyFolder, study: Study, address: str | None = None) -> str:
+    command = f"prunetune resume {folder.quoted}" + (f" --address {shlex.quote(address)}" if address else "")
+    for key, uri in (("storage", study.storage), ("tracking.uri", study.tracking.uri)):
+        if uri and uri != without_credentials(uri):
+            command += f" --set {key}=URI_WITH_ITS_CREDENTIALS"
+    return command
 
 
 def _leaderboard(results: Results) -> Table:

@@ -6,11 +6,19 @@ from typing import Any
 from search_spaces.errors import InputError, KeyPath, dotted
 from search_spaces.study import Study
 
-# These say how much is run and where, not what a trial computes.
+# These say where and how a study runs, not what a trial computes.
+_PLACEMENT: tuple[KeyPath, ...] = (
+    ("resources",),
+    ("storage",),
+    ("tracking",),
+    ("search", "trial_timeout"),
+    ("search", "max_concurrent"),
+    ("search", "autoscaling"),
+)
+# And these how much is run and kept.
 _FREE: tuple[KeyPath, ...] = (
     ("trials",),
-    ("resources",),
-    ("tracking",),
+    ("keep_models",),
     ("diagnostics",),
     ("data", "root"),
     # Files may move. Their content is checked by its hash.
@@ -20,22 +28,30 @@ _FREE: tuple[KeyPath, ...] = (
     ("model", "weights"),
     ("data", "download"),
     ("search", "timeout"),
-    ("search", "max_concurrent"),
 )
 
 
 def differences(old: Study, new: Study) -> list[KeyPath]:
-    return list(_differences(old.model_dump(), new.model_dump(), ()))
+    """Other than in where it runs."""
+    return [
+        path
+        for path in _differences(old.model_dump(), new.model_dump(), ())
+        if not _under(path, _PLACEMENT) and (path[0], *path[2:3]) != ("methods", "resources")
+    ]
 
 
 def check_extension(old: Study, new: Study) -> None:
     """Refuse `new` unless it only adds to `old`."""
     for path in differences(old, new):
-        if not any(path[: len(free)] == free for free in _FREE) and not _only_adds(path, old, new):
+        if not _under(path, _FREE) and not _only_adds(path, old, new):
             raise InputError(
                 f"{dotted(path)}: this change would invalidate the finished trials. A study can gain trials, "
                 "seeds, budgets and methods; for anything else, start a new one with `prunetune run --out`."
             )
+
+
+def _under(path: KeyPath, sections: tuple[KeyPath, ...]) -> bool:
+    return any(path[: len(section)] == section for section in sections)
 
 
 def _only_adds(path: KeyPath, old: Study, new: Study) -> bool:

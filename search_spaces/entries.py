@@ -9,6 +9,7 @@ from search_spaces.domains import Choice, Domain, Range, Space, Value, Values, f
 from search_spaces.errors import KeyProblem, unknown
 from search_spaces.methods import SETTINGS
 from search_spaces.references import is_reference
+from search_spaces.resources import Resources
 from search_spaces.section import Section, first_problem
 from search_spaces.settings import Outline, Settings
 
@@ -21,10 +22,12 @@ class Entry:
     space: Space
     # A user's own method keeps its settings as written: reading a study must not run their code.
     unread: dict[str, Any] = field(default_factory=dict)
+    resources: dict[str, Any] = field(default_factory=dict)  # Those that differ from the study's.
 
     def as_written(self) -> dict[str, Any]:
         space = {name: domain.as_written() for name, domain in self.space.items()}
-        return {"method": self.method} | space | self.unread
+        resources = {"resources": self.resources} if self.resources else {}
+        return {"method": self.method} | space | self.unread | resources
 
 
 class _WrittenRange(Section):
@@ -39,14 +42,18 @@ def read_entry(label: str, written: Any, outline: Outline) -> Entry:
     written = dict(written or {})
     named = "method" in written
     method = written.pop("method", label)
+    try:
+        resources = Resources.model_validate(written.pop("resources", None)).model_dump(exclude_unset=True)
+    except ValidationError as error:
+        raise first_problem(error, under=("resources",)) from None
     if is_reference(method):
-        return Entry(method, {}, written)
+        return Entry(method, {}, written, resources)
     if not isinstance(method, str) or method not in SETTINGS:
         problem = unknown("method", method, SETTINGS)
         if str(method).endswith(".py"):
             problem = f"name the class too, as in {method}:MyMethod."
         raise KeyProblem(("method",) if named else (), problem)
-    return Entry(method, read_space(method, SETTINGS[method], written, outline))
+    return Entry(method, read_space(method, SETTINGS[method], written, outline), {}, resources)
 
 
 def read_space(method: str, settings: type[Settings], written: dict[str, Any], outline: Outline) -> Space:

@@ -36,3 +36,7 @@ def unknown(what: str, name: object, known: Iterable[str]) -> str:
     listed = ", ".join(known[:_MOST_LISTED]) + (", ..." if len(known) > _MOST_LISTED else ".")
     remedy = f"Did you mean {nearest[0]!r}?" if nearest else f"Choose from: {listed}"
     return f"unknown {what} {name!r}. {remedy}"
+
+
+def counted(count: int, thing: str) -> str:
+    return f"{count:,} {thing}{'' if count == 1 else 's'}"

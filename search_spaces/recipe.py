@@ -23,6 +23,7 @@ class Recipe(Section):
     milestones: list[Fraction] = [0.5, 0.75]
     flip: bool = False
     crop: Annotated[Whole, Field(ge=0, le=256)] = 0
+    precision: Literal["float32", "bfloat16"] = "float32"
 
     @model_validator(mode="after")
     def _nesterov_needs_momentum(self) -> "Recipe":

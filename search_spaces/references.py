@@ -1,5 +1,6 @@
 """References to the user's code, and the paths in a study file."""
 
+import os
 import re
 from pathlib import Path
 from typing import Annotated, Any
@@ -36,6 +37,9 @@ def anchor_paths(document: dict[str, Any], home: Path) -> None:
             section[key] = str((home / Path(written).expanduser()).resolve())
         elif is_reference(written):
             section[key] = anchored(str(written), home)
+
+    if isinstance(storage := document.get("storage"), str | Path) and storage and "://" not in str(storage):
+        document["storage"] = os.path.normpath(home.absolute() / Path(storage).expanduser())
 
     methods = document.get("methods")
     names = [methods] if isinstance(methods, str) else methods

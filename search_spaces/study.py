@@ -1,7 +1,6 @@
 """The study file's schema."""
 
 from typing import Annotated, Any, Literal
-from urllib.parse import urlsplit
 
 from pydantic import (
     BeforeValidator,
@@ -15,11 +14,13 @@ from pydantic import (
 )
 
 from search_spaces.architectures import FactorySpec, ModelSpec, read_model
+from search_spaces.credentials import Censor, without_credentials
 from search_spaces.data import DataSpec
 from search_spaces.entries import Entry, read_entry
 from search_spaces.errors import KeyProblem
 from search_spaces.methods import SETTINGS
 from search_spaces.recipe import Recipe
+from search_spaces.resources import Resources
 from search_spaces.section import Count, Fraction, Listed, Positive, Section, Seed, as_list
 from search_spaces.settings import Outline
 
@@ -42,26 +43,9 @@ class Search(Section):
     scheduler: Literal["asha", "none"] = "asha"
     confirm: Literal["selected", "all"] = "selected"
     timeout: Positive | None = None
+    trial_timeout: Positive | None = None
     max_concurrent: Count | None = None
-
-
-class Resources(Section):
-    cpu: Positive = 1
-    gpu: Literal["auto", 0] = "auto"
-
-    @field_validator("gpu", mode="before")
-    @classmethod
-    def _cpus_only(cls, gpu: Any) -> Any:
-        if gpu not in ("auto", 0):
-            raise ValueError(f"trials run on CPUs only, so {gpu!r} cannot be granted. Use auto or 0.")
-        return gpu
-
-    @field_validator("cpu")
-    @classmethod
-    def _whole_above_one(cls, cpu: float) -> float:
-        if cpu < 0.01 or (cpu > 1 and cpu % 1):
-            raise ValueError(f"use a whole number, or a fraction from 0.01 to 1, got {cpu}.")
-        return cpu
+    autoscaling: bool | None = None
 
 
 class Tracking(Section):
@@ -70,11 +54,6 @@ class Tracking(Section):
     @field_validator("uri")
     @classmethod
     def _server_or_database(cls, uri: str | None) -> str | None:
-        if uri is not None and urlsplit(uri).password:
-            raise ValueError(
-                "a password here would be stored with the study. "
-                "Use MLFLOW_TRACKING_USERNAME and MLFLOW_TRACKING_PASSWORD."
-            )
         if uri is not None and uri != "databricks" and ("://" not in uri or uri.startswith("file:")):
             raise ValueError(f"expected a server or a database, such as http://host:5000, got {uri!r}.")
         return uri
@@ -97,12 +76,29 @@ class Study(Section):
     methods: dict[str, InstanceOf[Entry]] = Field(None, validate_default=True)
     diagnostics: bool = True
     search: Search = Search()
+    keep_models: Literal["selected", "all"] = "selected"
     resources: Resources = Resources()
+    storage: Annotated[str, Field(min_length=1)] | None = None
     tracking: Tracking = Tracking()
 
     @property
     def outline(self) -> Outline:
         return _outline(dict(self))
+
+    @property
+    def censor(self) -> Censor:
+        return Censor([self.storage, self.tracking.uri])
+
+    def resources_of(self, label: str) -> Resources:
+        own = self.methods[label].resources if label in self.methods else {}
+        return self.resources.model_copy(update=own)
+
+    def as_stored(self) -> dict[str, Any]:
+        """Without credentials."""
+        stored = self.model_dump()
+        for section, key in ((stored, "storage"), (stored["tracking"], "uri")):
+            section[key] = section[key] and without_credentials(section[key])
+        return stored
 
     @model_validator(mode="before")
     @classmethod

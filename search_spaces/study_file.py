@@ -9,6 +9,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from search_spaces import yaml_text
+from search_spaces.credentials import without_credentials
 from search_spaces.errors import InputError, KeyPath, KeyProblem, unknown
 from search_spaces.methods import SETTINGS
 from search_spaces.references import anchor_paths
@@ -49,11 +50,11 @@ def read_study(source: StudySource, changes: Sequence[str] = ()) -> Study:
         return Study.model_validate(document)
     except ValidationError as error:
         problem = first_problem(error)
-        raise InputError(f"{_place(problem, name, lines, changed)}: {problem}") from None
+        raise InputError(without_credentials(f"{_place(problem, name, lines, changed)}: {problem}")) from None
 
 
 def study_text(study: Study) -> str:
-    return yaml_text.dump(study.model_dump())
+    return yaml_text.dump(study.as_stored())
 
 
 def _find(source: str | os.PathLike[str]) -> Path:

@@ -7,8 +7,12 @@ import torch
 from hypothesis import settings
 
 from orchestrator.environment import STAY_LOCAL
+from tests.servers import s3_server
 
 os.environ.update(STAY_LOCAL)  # Before any test imports Ray or MLflow.
+os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
+for name in ("RAY_ADDRESS", "MLFLOW_TRACKING_URI", "AWS_ENDPOINT_URL", "AWS_ENDPOINT_URL_S3"):
+    os.environ.pop(name, None)  # Tests talk only to the servers that they start.
 settings.register_profile("quick", max_examples=40, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
 torch.set_num_threads(1)
@@ -21,6 +25,13 @@ def private_cache(tmp_path_factory):
         if data := os.environ.get("PRUNETUNE_DATA"):
             patch.setenv("PRUNETUNE_DATA", os.path.realpath(data))
         yield
+
+
+@pytest.fixture(scope="module")
+def s3(tmp_path_factory):
+    """The URI of a bucket, credentials included."""
+    with s3_server(tmp_path_factory.mktemp("s3")) as uri:
+        yield uri
 
 
 @pytest.fixture(scope="module")

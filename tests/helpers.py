@@ -2,7 +2,6 @@ import functools
 import os
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import pytest
@@ -11,8 +10,10 @@ from search_spaces.data import DataSpec
 from search_spaces.study_file import read_study
 from trainables.data import load_data
 from trainables.folders import cache_folder
+from trainables.storage import Place
 from trainables.task import Task
 from trainables.trial import Trial, perform
+from trainables.trial_files import TrialFiles
 
 MLP = {"name": "mlp", "hidden": [24, 20, 16]}
 BN_MLP = {"name": "mlp", "hidden": [24, 20], "batch_norm": True, "activation": "elu"}
@@ -47,8 +48,17 @@ def task_from(file=None, **changes):
 
 
 def run_trial(task, method, values, budget, path, seed=0):
-    *_, outcome = perform(Trial(method, values, seed, budget, path), task)
+    """It writes its model to `path`."""
+    files = files_beside(path)
+    *_, outcome = perform(Trial(method, values, seed, budget, files), task)
+    files.checkpoint.remove()
+    if outcome.status == "complete":
+        files.model.local.replace(path)
     return outcome
+
+
+def files_beside(path):
+    return TrialFiles(Place(path.parent), path.name)
 
 
 def command(*arguments, cwd, prefix=()):
@@ -57,28 +67,20 @@ def command(*arguments, cwd, prefix=()):
     )
 
 
-def wait_until(condition, seconds=180):
-    deadline = time.monotonic() + seconds
-    while not (found := condition()):
-        assert time.monotonic() < deadline, "waited in vain"
-        time.sleep(0.2)
-    return found
-
-
-def mlflow_runs(folder):
+def mlflow_runs(folder, uri=None):
     """The client, the study's parent runs and their children."""
     from mlflow import MlflowClient
 
     from orchestrator.folder import sqlite_url
 
-    client = MlflowClient(sqlite_url(folder / "mlflow.db"))
+    client = MlflowClient(uri or sqlite_url(folder / "mlflow.db"))
     runs = client.search_runs([experiment.experiment_id for experiment in client.search_experiments()])
     children = [run for run in runs if "mlflow.parentRunId" in run.data.tags]
     return client, [run for run in runs if "mlflow.parentRunId" not in run.data.tags], children
 
 
-def assert_mlflow_mirrors(folder, trials):
-    client, (parent,), children = mlflow_runs(folder)
+def assert_mlflow_mirrors(folder, trials, uri=None):
+    client, (parent,), children = mlflow_runs(folder, uri)
     assert sorted(run.info.run_id for run in children) == sorted(trials["mlflow_run_id"])
     assert {run.data.tags["mlflow.parentRunId"] for run in children} == {parent.info.run_id}
     assert "RUNNING" not in {run.info.status for run in [parent, *children]}

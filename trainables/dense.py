@@ -35,10 +35,12 @@ class DenseRun(Stage):
     def compute(self, task: Task, shelf: Shelf) -> Iterator[Epoch]:
         start = self.after(0, task)
         trainer = Trainer(start.model, start.rest, task.data, self.seed)
-        for epoch in trainer.run():
+
+        def keep(epoch: Epoch) -> None:
             shelf.put(f"weights-{epoch.number}", start.model.state_dict())
             shelf.put(f"optimizer-{epoch.number}", optimizer_tensors(trainer.optimizer))
-            yield epoch
+
+        return shelf.train(trainer, keep)
 
     def after(self, epochs: int, task: Task) -> Checkpoint:
         model, state, macs = task.initial_model(self.seed), {}, 0

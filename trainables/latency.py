@@ -1,32 +1,48 @@
-"""How long a model takes for one input."""
+"""How long models take, for one input and for a large batch."""
 
-import statistics
 import time
-from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-_WARMUP_CALLS = 5
-_ROUNDS = 30
+from trainables.outcome import LATENCIES
+
+_WARMUP_CALLS = 2
+_MOST_ROUNDS, _FEWEST_ROUNDS = 30, 7
+_SECONDS_A_MODEL = 0.05  # After these, the fewest rounds will do.
 
 
 @torch.inference_mode()
-def median_latencies_ms(models: Sequence[nn.Module], example: Tensor) -> list[float]:
-    """On one thread. The models take turns, so that a busy moment slows them all alike."""
-    threads, x = torch.get_num_threads(), example[:1]
-    times: list[list[float]] = [[] for _ in models]
-    torch.set_num_threads(1)
-    try:
-        for model in models:
-            for _ in range(_WARMUP_CALLS):
-                model(x)
-        for _ in range(_ROUNDS):
-            for model, taken in zip(models, times, strict=True):
-                model(x)  # Brings its weights back into the CPU's cache.
-                started = time.perf_counter()
-                model(x)
-                taken.append(1000 * (time.perf_counter() - started))
-    finally:
-        torch.set_num_threads(threads)
-    return [statistics.median(taken) for taken in times]
+def time_model(model: nn.Module, dense: nn.Module, batch: Tensor) -> dict[str, float]:
+    """The median and the interquartile range in milliseconds, and the speed-up over `dense`."""
+    return dict(zip(LATENCIES, [*_timed(model, dense, batch[:1]), *_timed(model, dense, batch)], strict=True))
+
+
+def _timed(model: nn.Module, dense: nn.Module, inputs: Tensor) -> list[float]:
+    """The two take turns, so that a busy moment slows both alike."""
+    for _ in range(_WARMUP_CALLS):
+        dense(inputs)
+        model(inputs)
+    pairs: list[tuple[float, float]] = []
+    enough = time.monotonic() + _SECONDS_A_MODEL
+    while len(pairs) < (_MOST_ROUNDS if time.monotonic() < enough else _FEWEST_ROUNDS):
+        pairs.append((_once(dense, inputs), _once(model, inputs)))
+    beside, own = np.array(pairs).T
+    low, median, high = np.percentile(own, [25, 50, 75])
+    return [float(median), float(high - low), float(np.median(beside / own))]
+
+
+def _once(model: nn.Module, inputs: Tensor) -> float:
+    if len(inputs) == 1:
+        model(inputs)  # Brings its weights back into the processor's cache.
+    _wait_for(inputs)
+    started = time.perf_counter()
+    model(inputs)
+    _wait_for(inputs)
+    return 1000 * (time.perf_counter() - started)
+
+
+def _wait_for(inputs: Tensor) -> None:
+    if inputs.is_cuda:
+        torch.cuda.synchronize()

@@ -28,6 +28,10 @@ def weighted_layers(model: nn.Module) -> dict[str, Weighted]:
     }
 
 
+def device_of(model: nn.Module) -> torch.device | None:
+    return next((parameter.device for parameter in model.parameters()), None)
+
+
 def is_depthwise(layer: nn.Module) -> bool:
     return isinstance(layer, Conv) and 1 < layer.groups == layer.in_channels == layer.out_channels
 
@@ -163,7 +167,7 @@ def trace(model: nn.Module, example: Tensor) -> list[Call]:
         if isinstance(layer, Weighted) or not any(True for _ in layer.children())
     }
     with evaluating(model), torch.no_grad(), watching(leaves, note):
-        model(example)
+        model(example.to(device_of(model)))
     turns = Counter(name for name, *_ in seen)
     return [Call(name, source, x.shape[1:], y.shape[1:], turns[name] > 1) for name, source, x, y in seen]
 

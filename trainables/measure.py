@@ -10,7 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.flop_counter import flop_registry
 
 from trainables.data.dataset import Split
-from trainables.layers import evaluating, plain_attention, trace, weighted_layers
+from trainables.layers import device_of, evaluating, plain_attention, trace, weighted_layers
 from trainables.outcome import Diverged
 
 
@@ -44,10 +44,20 @@ def count_params(model: nn.Module, masked: bool = False) -> int:
     return sum(int(values.count_nonzero()) if masked else values.numel() for values in model.parameters())
 
 
+def layer_widths(model: nn.Module, masked: bool) -> dict[str, float]:
+    """Each layer's units. In a masked model, as many as its non-zero weights would fill."""
+    return {
+        name: round(int(layer.weight.count_nonzero()) / layer.weight[0].numel(), 3)
+        if masked
+        else len(layer.weight)
+        for name, layer in weighted_layers(model).items()
+    }
+
+
 def count_macs(model: nn.Module, example: Tensor, masked: bool = False) -> int:
     """For one input. With `masked`, products with a zero weight are left out."""
     with evaluating(model), torch.no_grad(), plain_attention(), MacCounter() as counter:
-        model(example[:1])
+        model(example[:1].to(device_of(model)))
     if not masked:
         return counter.macs
     layers = weighted_layers(model)

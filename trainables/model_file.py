@@ -9,19 +9,19 @@ from typing import Any, cast
 import numpy as np
 import torch
 from safetensors import SafetensorError, safe_open
-from safetensors.torch import load_file, save_file
+from safetensors.torch import load_file
 from torch import Tensor, nn
 
 from search_spaces.errors import InputError
 from search_spaces.study import FORMAT
+from trainables.checkpoints import packed
 from trainables.data.dataset import Dataset
-from trainables.folders import replacing
 from trainables.layers import evaluating, load_into
 from trainables.methods.edmd.block import KoopmanBlock, Shape
 from trainables.models.architecture import Architecture
 from trainables.models.origin import Origin
 from trainables.seeds import seeded
-from trainables.stages import unshared
+from trainables.storage import Place
 from trainables.surgery.cutting import width_names
 from trainables.task import Task
 
@@ -36,7 +36,8 @@ def probe_inputs(data: Dataset) -> Tensor:
     return data.val.take(np.linspace(0, len(data.val) - 1, _PROBES).astype(int))[0]
 
 
-def save_model(model: nn.Module, task: Task, path: Path) -> None:
+def save_model(model: nn.Module, task: Task, file: Place) -> int:
+    """Returns the file's length."""
     changed = {}
     for name, original in _dense_layers(task).items():
         if (description := _describe(model.get_submodule(name))) != original:
@@ -50,9 +51,8 @@ def save_model(model: nn.Module, task: Task, path: Path) -> None:
         "changed": changed,
         "outputs": [[float(f"{value:.6g}") for value in row] for row in outputs],
     }
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with replacing(path) as partial:
-        save_file(unshared(model.state_dict()), partial, metadata={_HEADER: json.dumps(header)})
+    file.write(content := packed(model.state_dict(), {_HEADER: json.dumps(header)}))
+    return len(content)
 
 
 def read_header(path: Path) -> dict[str, Any]:

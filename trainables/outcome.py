@@ -7,6 +7,11 @@ from search_spaces.domains import Values
 
 Status = Literal["running", "complete", "stopped", "infeasible", "not_applicable", "failed"]
 
+LATENCIES = (
+    *("latency_ms", "latency_spread_ms", "speedup"),
+    *("batch_latency_ms", "batch_latency_spread_ms", "batch_speedup"),
+)
+
 
 @dataclass(frozen=True)
 class Epoch:
@@ -26,6 +31,8 @@ class Outcome:
     history: list[Epoch] = field(default_factory=list)
     figures: dict[str, float] = field(default_factory=dict)
     node: str = ""
+    device: str = ""
+    widths: dict[str, float] = field(default_factory=dict)  # By layer: its units left, or its weights' share.
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Outcome":

@@ -19,9 +19,11 @@ def generator(seed: int, *purpose: object) -> torch.Generator:
 
 @contextmanager
 def seeded(seed: int, *purpose: object) -> Iterator[None]:
-    """Seed torch's global generator, which layers draw from, and put it back afterwards."""
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(_derive(seed, purpose))
+    """Seed torch's global generators, which layers draw from, and put them back afterwards."""
+    gpus = [torch.cuda.current_device()] if torch.cuda.is_initialized() else []
+    with torch.random.fork_rng(devices=gpus):
+        for each in (torch.default_generator, *(torch.cuda.default_generators[gpu] for gpu in gpus)):
+            each.manual_seed(_derive(seed, purpose))
         yield
 
 

@@ -2,50 +2,25 @@
 
 import hashlib
 import json
-import shutil
+import logging
+import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import asdict, dataclass
-from pathlib import Path
 from typing import Any, ClassVar
 
-import torch
-from filelock import FileLock
-from safetensors.torch import load_file, save_file
-from torch import Tensor
+from safetensors.torch import load
 
 from search_spaces.domains import show
+from trainables.checkpoints import Checkpointer, Progress, Tensors, packed
 from trainables.outcome import Epoch
+from trainables.stage_files import MANIFEST, STAGES, read_manifest, writing
+from trainables.storage import Place, StorageError
 from trainables.task import Task
+from trainables.training import Trainer
 
-_MANIFEST = "manifest.json"
-
-
-def unshared(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
-    """As safetensors wants them. It refuses tied weights."""
-    return {
-        name: value.to("cpu", memory_format=torch.contiguous_format, copy=True)
-        for name, value in tensors.items()
-    }
-
-
-@dataclass(frozen=True)
-class Shelf:
-    """A stage's results: named sets of tensors."""
-
-    folder: Path
-
-    def put(self, name: str, tensors: dict[str, Tensor]) -> None:
-        save_file(unshared(tensors), self._path(name))
-
-    def get(self, name: str) -> dict[str, Tensor]:
-        return load_file(self._path(name))
-
-    def history(self) -> list[Epoch]:
-        return [Epoch(**epoch) for epoch in json.loads((self.folder / _MANIFEST).read_text())["history"]]
-
-    def _path(self, name: str) -> Path:
-        return self.folder / f"{name}.safetensors"
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -65,7 +40,7 @@ class Stage(ABC):
         return None
 
     @abstractmethod
-    def compute(self, task: Task, shelf: Shelf) -> Iterable[Epoch]:
+    def compute(self, task: Task, shelf: "Shelf") -> Iterable[Epoch]:
         """Put the results on `shelf`, and yield each epoch that is trained on the way."""
 
     def __str__(self) -> str:
@@ -75,53 +50,111 @@ class Stage(ABC):
         return f"{self.title} ({fields})"
 
 
+class Shelf:
+    """A stage's results while it is computed: named sets of tensors."""
+
+    def __init__(self, folder: Place) -> None:
+        self.entries: dict[str, dict[str, Any]] = {}
+        self.checkpointer = Checkpointer(folder / "checkpoint")
+        self._folder = folder
+
+    def put(self, name: str, tensors: Tensors) -> None:
+        content = packed(tensors)
+        # Named by content, so that two writers on storage without locks cannot mix their results.
+        file = f"{name}.{(checksum := zlib.crc32(content)):08x}.safetensors"
+        (self._folder / file).write(content)
+        self.entries[name] = {"file": file, "bytes": len(content), "checksum": checksum}
+
+    def train(
+        self, trainer: Trainer, after_epoch: Callable[[Epoch], None] = lambda _: None
+    ) -> Iterator[Epoch]:
+        """From the last checkpoint, if an earlier attempt has left one."""
+        history: list[Epoch] = []
+        if saved := self.checkpointer.load():
+            history, self.entries = [Epoch(**each) for each in saved.facts["history"]], saved.facts["entries"]
+            trainer.restore(saved.tensors, len(history))
+            yield from history
+
+        def progress() -> Progress:
+            return Progress({"history": [*map(asdict, history)], "entries": self.entries}, trainer.state())
+
+        for epoch in trainer.run():
+            after_epoch(epoch)
+            history.append(epoch)
+            self.checkpointer.save_if_due(progress)
+            yield epoch
+
+
+class Stocked:
+    """A finished stage. Always read back from storage, so that a first run and a hit see the same numbers."""
+
+    def __init__(self, stage: Stage, task: Task) -> None:
+        self.folder = _folder(stage, task)
+        self._stage, self._task = stage, task
+        self._manifest = self._obtain()
+
+    def get(self, name: str) -> Tensors:
+        """On the CPU. A damaged file is computed again."""
+        if (content := self._read(name)) is None:
+            logger.warning("%s is damaged, so %s is computed again", self.folder, self._stage)
+            (self.folder / MANIFEST).remove()
+            self._manifest = self._obtain()
+            if (content := self._read(name)) is None:
+                raise StorageError(f"{self.folder} does not give back what was written to it.")
+        return load(content)
+
+    def on_device(self, name: str) -> Tensors:
+        return {key: value.to(self._task.device) for key, value in self.get(name).items()}
+
+    def history(self) -> list[Epoch]:
+        return [Epoch(**epoch) for epoch in self._manifest["history"]]
+
+    def _read(self, name: str) -> bytes | None:
+        entry = self._manifest["entries"][name]
+        with suppress(FileNotFoundError):
+            if zlib.crc32(content := (self.folder / entry["file"]).read()) == entry["checksum"]:
+                return content
+        return None
+
+    def _obtain(self) -> dict[str, Any]:
+        for _ in range(2):  # Once more, if a file from before a checkpoint has been damaged since.
+            if manifest := read_manifest(self.folder):
+                return manifest
+            for _epoch in build(self._stage, self._task):
+                pass
+        if manifest := read_manifest(self.folder):
+            return manifest
+        raise StorageError(f"{self.folder} does not keep what is written to it.")
+
+
+def fetch(stage: Stage, task: Task) -> Stocked:
+    return Stocked(stage, task)
+
+
 def is_cached(stage: Stage, task: Task) -> bool:
-    folder = _folder(stage, task)
-    try:
-        sizes = json.loads((folder / _MANIFEST).read_text())["bytes"]
-        return all((folder / name).stat().st_size == size for name, size in sizes.items())
-    except (OSError, ValueError):
-        return False
+    return read_manifest(_folder(stage, task)) is not None
 
 
 def build(stage: Stage, task: Task) -> Iterator[Epoch]:
-    """Compute the stage unless it is there. Whoever comes second waits for the first."""
+    """Compute the stage unless it is there."""
     if is_cached(stage, task):
         return
     for needed in stage.needs():
         fetch(needed, task)
-    folder = _folder(stage, task)
-    partial = folder.with_suffix(".partial")
-    folder.parent.mkdir(parents=True, exist_ok=True)
-    with FileLock(folder.with_suffix(".lock"), thread_local=False):
+    with writing(folder := _folder(stage, task)):
         if is_cached(stage, task):
             return
-        for leftover in (folder, partial):
-            shutil.rmtree(leftover, ignore_errors=True)
-        partial.mkdir()
-        try:
-            history = []
-            for epoch in stage.compute(task, Shelf(partial)):
-                history.append(asdict(epoch))
-                yield epoch
-            sizes = {path.name: path.stat().st_size for path in partial.iterdir()}
-            (partial / _MANIFEST).write_text(
-                json.dumps({"stage": str(stage), "bytes": sizes, "history": history})
-            )
-            partial.rename(folder)
-        finally:
-            shutil.rmtree(partial, ignore_errors=True)
+        shelf, history = Shelf(folder), []
+        for epoch in stage.compute(task, shelf):
+            history.append(asdict(epoch))
+            yield epoch
+        manifest = {"stage": str(stage), "entries": shelf.entries, "history": history}
+        (folder / MANIFEST).write(json.dumps(manifest).encode())
+        shelf.checkpointer.discard()
 
 
-def fetch(stage: Stage, task: Task) -> Shelf:
-    """Always read back from disk, so that a first run and a cache hit see the same numbers."""
-    for _ in build(stage, task):
-        pass
-    return Shelf(_folder(stage, task))
-
-
-def _folder(stage: Stage, task: Task) -> Path:
-    needed = [_folder(other, task).name for other in stage.needs()]
+def _folder(stage: Stage, task: Task) -> Place:
+    needed = [_folder(other, task).parts[-1] for other in stage.needs()]
     identity = [stage.version, asdict(stage), stage.inputs(task), needed, task.fingerprint]
     digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
-    return task.cache / "stages" / f"{type(stage).__name__}-{digest[:24]}"
+    return task.storage / STAGES / f"{type(stage).__name__}-{digest[:24]}"

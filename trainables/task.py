@@ -1,9 +1,11 @@
 """What all trials of a study share."""
 
+import copy
 import hashlib
 import json
 from pathlib import Path
 
+import torch
 from torch import nn
 
 from search_spaces.architectures import FactorySpec
@@ -11,11 +13,13 @@ from search_spaces.errors import InputError, unknown
 from search_spaces.references import is_reference
 from search_spaces.study import Study
 from trainables.data.dataset import Dataset
+from trainables.folders import cache_folder
 from trainables.layers import norms_after, tied_layers, trace, weighted_layers
 from trainables.measure import count_macs, count_params
 from trainables.models import model_source
 from trainables.models.origin import Origin, fit_together
 from trainables.models.own import find_head
+from trainables.storage import Place
 from trainables.surgery.discovery import find_groups
 from trainables.surgery.sizing import Sizer
 from trainables.user_code import UserCode
@@ -27,7 +31,8 @@ class Task:
     def __init__(self, study: Study, data: Dataset, cache: Path, origin: Origin | None = None) -> None:
         self.study = study
         self.origin, self.data = fit_together(study, data) if origin is None else (origin, data)
-        self.cache = cache
+        self.storage = Place(study.storage or cache)
+        self.device = torch.device("cpu")
         self.method_recipe = study.train.lasting(study.method_epochs)
         self.own_methods = {
             entry.method: UserCode.find(entry.method, f"methods.{label}")
@@ -68,7 +73,25 @@ class Task:
         self.fingerprint = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
 
     def initial_model(self, seed: int) -> nn.Module:
-        return self.origin.model(seed)
+        return self.origin.model(seed).to(self.device)  # Drawn on the CPU, so the same on any device.
+
+    def with_data(self, data: Dataset) -> "Task":
+        twin = copy.copy(self)
+        twin.data = data
+        return twin
+
+    def on(self, device: torch.device) -> "Task":
+        """The same task, whose models and batches are on `device`."""
+        twin = self.with_data(self.data.with_splits(lambda split: split.on(device)))
+        twin.device = device
+        return twin
+
+    @property
+    def scratch(self) -> Path:
+        """For large temporary files. With `storage`, the driver's cache may not exist on this node."""
+        folder = cache_folder() if self.study.storage else Path(self.storage.root)
+        folder.mkdir(parents=True, exist_ok=True)
+        return folder
 
     @property
     def user_code(self) -> list[UserCode]:

@@ -1,34 +1,55 @@
 """The Ray Trainable. One step is one epoch, and one actor serves many trials."""
 
-import math
 import os
+import socket
+from collections.abc import Generator
 from typing import Any
 
 import torch
 from ray import tune
 
+from search_spaces.errors import WorkError
+from trainables.devices import Grant, settle_into
+from trainables.node_check import Needs
+from trainables.outcome import Outcome
 from trainables.task import Task
 from trainables.trial import perform
 
-WORK = "work"
+WORK, GRANT = "work", "grant"
 OUTCOME = "outcome"
+HALT = "halt"  # Why the study cannot go on. The trial is not to blame, and stays open.
 
 
 class PruningTrainable(tune.Trainable):
-    def setup(self, config: dict[str, Any], task: Task, home: str) -> None:  # type: ignore[override]
-        os.environ["HOME"] = home  # A local Ray is started under a private one, which workers inherit.
-        torch.set_num_threads(math.ceil(task.study.resources.cpu))
-        self._task = task
-        self._steps = perform(config[WORK], task)
+    def setup(  # type: ignore[override]
+        self, config: dict[str, Any], task: Task, needs: Needs | None, home: str | None
+    ) -> None:
+        if home:
+            os.environ["HOME"] = home  # A local Ray is started under a private one, which workers inherit.
+        self._task, self._needs = task, needs
+        self._grant: Grant | None = None
+        self._steps = self._perform(config)
 
     def reset_config(self, new_config: dict[str, Any]) -> bool:
         self.cleanup()
-        self._steps = perform(new_config[WORK], self._task)
+        self._steps = self._perform(new_config)
         return True
 
     def step(self) -> dict[str, Any]:
-        outcome = next(self._steps)
+        try:
+            outcome = next(self._steps)
+        except WorkError as error:
+            return {HALT: str(error), "done": True}
         return {OUTCOME: outcome, "done": outcome.status != "running"}
 
     def cleanup(self) -> None:
         self._steps.close()  # Frees a stopped trial's model, and any lock that it holds.
+        torch.cuda.empty_cache()  # Trials with a fraction of a GPU share its memory.
+
+    def _perform(self, config: dict[str, Any]) -> Generator[Outcome, None, None]:
+        # The driver could not check a node that joined after the study began.
+        if self._grant is None and self._needs and (problem := self._needs.unmet()):
+            raise WorkError(f"node {socket.gethostname()} {problem}")
+        if config[GRANT] != self._grant:
+            self._task, self._grant = self._task.on(settle_into(config[GRANT])), config[GRANT]
+        yield from perform(config[WORK], self._task)

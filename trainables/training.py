@@ -10,11 +10,12 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from search_spaces.recipe import Recipe
+from trainables.checkpoints import Tensors
 from trainables.data.augment import augment
 from trainables.data.dataset import Batch, Dataset, Split
-from trainables.layers import batch_norms, evaluating
+from trainables.layers import batch_norms, evaluating, load_into
 from trainables.measure import MacCounter, accuracy
-from trainables.optimizers import learning_rate, make_optimizer, restore_optimizer
+from trainables.optimizers import learning_rate, make_optimizer, optimizer_tensors, restore_optimizer
 from trainables.outcome import Diverged, Epoch
 from trainables.seeds import generator, seeded
 from trainables.surgery.masks import Masks
@@ -64,6 +65,14 @@ class Trainer:
         self._masked = [(model.get_parameter(name), mask) for name, mask in (masks or {}).items()]
         restore_optimizer(self.optimizer, phase.optimizer_state)
 
+    def state(self) -> dict[str, Tensors]:
+        return {"model": self.model.state_dict(), "optimizer": optimizer_tensors(self.optimizer)}
+
+    def restore(self, state: dict[str, Tensors], epochs_done: int) -> None:
+        load_into(self.model, state["model"])
+        restore_optimizer(self.optimizer, state["optimizer"])
+        self.epochs_done = epochs_done
+
     def run(self) -> Iterator[Epoch]:
         while self.epochs_done < self._phase.recipe.epochs:
             yield self.epoch()
@@ -73,15 +82,16 @@ class Trainer:
     def epoch(self, after_step: Callable[[int], None] = lambda _: None) -> Epoch:
         """Train one epoch. Its batches depend on the seed and its number alone, so it can be replayed."""
         recipe, train = self._phase.recipe, self._data.train
-        steps = train.batch_count(recipe.batch_size)
-        total_loss, first_step = torch.zeros(()), MacCounter()
+        steps, mixed = train.batch_count(recipe.batch_size), recipe.precision == "bfloat16"
+        total_loss, first_step = torch.zeros((), device=train.device), MacCounter()
         self.model.train()
         with seeded(self._seed, "epoch", self.epochs_done), _denormals_flushed():
             self._phase.before_epoch(self)
             for step, (inputs, labels) in enumerate(self._batches()):
                 # Counting is slow, so the first step stands for all.
                 with first_step if step == 0 else nullcontext():
-                    loss = self._phase.loss(self.model, inputs, labels)
+                    with torch.autocast(inputs.device.type, torch.bfloat16) if mixed else nullcontext():
+                        loss = self._phase.loss(self.model, inputs, labels)
                     loss.backward()
                 if step == 0:
                     macs = first_step.macs * len(train) // len(labels)

@@ -1,32 +1,35 @@
-"""One piece of work, from start to end. It reports after every epoch, and never raises."""
+"""One piece of work, from start to end. It reports after every epoch."""
 
 import copy
+import errno
 import logging
 import socket
 import time
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass
-from pathlib import Path
 
+import torch
 from torch import nn
 
 from search_spaces.domains import Values
 from search_spaces.study import DENSE
+from trainables.checkpoints import Checkpointer
 from trainables.dense import DenseRun
-from trainables.diagnostics_file import diagnostics_beside, write_diagnostics
-from trainables.measure import accuracy, count_macs, count_params
+from trainables.measure import accuracy, count_macs, count_params, layer_widths
 from trainables.methods import make_method
-from trainables.methods.base import AnyMethod, Pruned, require_fit
+from trainables.methods.base import AnyMethod, Pruned
 from trainables.model_file import save_model
 from trainables.outcome import Outcome, Verdict
+from trainables.schedule import prune_and_finetune
 from trainables.seeds import seeded
 from trainables.stages import Stage, build, fetch
+from trainables.storage import StorageError
 from trainables.task import Task
-from trainables.training import Phase, Trainer, recalibrate_batch_norm
+from trainables.trial_files import TrialFiles
 
 logger = logging.getLogger(__name__)
 
-FINETUNING = "fine-tuning"
+LESS_MEMORY = "Lower the batch size or search.max_concurrent."
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,7 @@ class Trial:
     values: Values
     seed: int
     budget: float | None
-    model_path: Path
+    files: TrialFiles
 
     def stages(self, task: Task) -> list[Stage]:
         """Raises a Verdict if the architecture alone rules the trial out."""
@@ -48,11 +51,13 @@ Work = Trial | Stage
 
 
 def perform(work: Work, task: Task) -> Generator[Outcome, None, None]:
-    """Yield the outcome so far after each epoch, and the final one last."""
-    outcome, started = Outcome(node=socket.gethostname()), time.perf_counter()
+    """Yield the outcome so far after each epoch, and the final one last. Only a StorageError gets out."""
+    outcome, lap = Outcome(node=socket.gethostname(), device=task.device.type), time.perf_counter()
 
     def snapshot() -> Outcome:
-        outcome.figures["seconds"] = time.perf_counter() - started
+        nonlocal lap
+        before, lap = lap, time.perf_counter()
+        outcome.figures["seconds"] = outcome.figures.get("seconds", 0) + lap - before  # A checkpoint's too.
         return copy.deepcopy(outcome)
 
     try:
@@ -63,10 +68,20 @@ def perform(work: Work, task: Task) -> Generator[Outcome, None, None]:
         outcome.status = "complete"
     except Verdict as verdict:
         outcome.status, outcome.message = verdict.status, str(verdict)
+    except StorageError:
+        raise
     except Exception as error:
+        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+            raise StorageError(f"a disk of {outcome.node} is full ({error}).") from None
         logger.exception("%s failed", work)
-        outcome.status, outcome.message = "failed", f"{type(error).__name__}: {error}"
+        outcome.status, outcome.message = "failed", _reason(error)
     yield snapshot()
+
+
+def _reason(error: Exception) -> str:
+    if isinstance(error, MemoryError | torch.OutOfMemoryError) or "can't allocate memory" in str(error):
+        return f"it ran out of memory ({str(error).strip()[:200] or 'MemoryError'}). {LESS_MEMORY}"
+    return f"{type(error).__name__}: {error}"
 
 
 def _run_stage(stage: Stage, task: Task, outcome: Outcome) -> Iterator[None]:
@@ -79,70 +94,42 @@ def _run_trial(trial: Trial, task: Task, outcome: Outcome) -> Iterator[None]:
     if trial.method == DENSE:
         dense = DenseRun(trial.seed).final(task)
         outcome.history = fetch(DenseRun(trial.seed), task).history()
-        outcome.figures |= {"train_macs": dense.macs} | _deploy(dense.model, False, task, trial.model_path)
+        outcome.figures["train_macs"] = dense.macs
+        _deploy(dense.model, False, task, trial.files, outcome)
         return
 
     method = make_method(trial.method, trial.values, task, trial.seed, trial.budget)
-    pruned = yield from prune_and_finetune(method, outcome)
-    outcome.figures |= _deploy(pruned.model, bool(pruned.masks), task, trial.model_path)
+    pruned = yield from prune_and_finetune(method, outcome, Checkpointer(trial.files.checkpoint))
+    _deploy(pruned.model, bool(pruned.masks), task, trial.files, outcome)
     if task.study.diagnostics:
-        _diagnose(method, pruned, diagnostics_beside(trial.model_path))
+        trial.files.write_diagnostics(_diagnostics(method, pruned))
     outcome.message = " ".join(pruned.notes)
 
 
-def prune_and_finetune(method: AnyMethod, outcome: Outcome) -> Generator[None, None, Pruned]:
-    """Pauses after each epoch."""
-    task = method.task
-    with seeded(method.seed, "pruning"):
-        pruned = method.prune()
-    outcome.solved = {
-        name: value for name, value in pruned.solved.items() if getattr(method.settings, name, None) is None
-    }
-    outcome.figures |= {"train_macs": pruned.spent_macs} | pruned.figures
-    for phase in pruned.phases:
-        yield from _train(method, pruned, phase, outcome)
-
-    if method.budget is not None:
-        require_fit(
-            task.sizer.size(pruned.model, bool(pruned.masks)), task, method.budget, "the pruned model"
-        )
-    recalibrate_batch_norm(pruned.model, task.data.train, method.seed)
-    outcome.figures["pruned_accuracy"] = accuracy(pruned.model, task.data.val)
-
-    yield from _train(method, pruned, Phase(FINETUNING, task.study.finetune, pruned.finetune_loss), outcome)
-    return pruned
-
-
-def _train(method: AnyMethod, pruned: Pruned, phase: Phase, outcome: Outcome) -> Iterator[None]:
-    for epoch in Trainer(pruned.model, phase, method.task.data, method.seed, pruned.masks).run():
-        outcome.history.append(epoch)
-        outcome.figures["train_macs"] += epoch.macs
-        if method.task.study.diagnostics:
-            with seeded(method.seed, "diagnostics"):
-                method.observe(pruned.model)
-        yield
-
-
-def _diagnose(method: AnyMethod, pruned: Pruned, path: Path) -> None:
+def _diagnostics(method: AnyMethod, pruned: Pruned) -> dict[str, object]:
     try:
         with seeded(method.seed, "diagnostics"):
-            write_diagnostics(method.diagnose(pruned.model), path)
+            return method.diagnose(pruned.model)
+    except StorageError:
+        raise
     except Exception as error:  # The model is finished, and worth more than its pictures.
         logger.exception("the diagnostics failed")
         pruned.notes.append(f"no diagnostics ({type(error).__name__}: {error}).")
+        return {}
 
 
-def _deploy(model: nn.Module, masked: bool, task: Task, path: Path) -> dict[str, float]:
+def _deploy(model: nn.Module, masked: bool, task: Task, files: TrialFiles, outcome: Outcome) -> None:
     """Measure the finished model, and store it."""
     params, example = count_params(model, masked), task.data.example()
-    figures = {
+    executed = count_macs(model, example)
+    outcome.widths = layer_widths(model, masked)
+    outcome.figures |= {
         "val_accuracy": accuracy(model, task.data.val),
         "test_accuracy": accuracy(model, task.data.test),
         "params": params,
         "keep": params / task.dense_params,
         "size": task.sizer.size(model, masked) / task.sizer.dense,
-        "macs": count_macs(model, example, masked),
-        "executed_macs": count_macs(model, example),
+        "macs": count_macs(model, example, masked) if masked else executed,
+        "executed_macs": executed,
+        "bytes": save_model(model, task, files.model),
     }
-    save_model(model, task, path)
-    return figures | {"bytes": path.stat().st_size}

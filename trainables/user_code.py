@@ -49,7 +49,7 @@ class UserCode:
         return f"code_{self.digest[:16]}"
 
     def copy_to(self, copies: Path) -> None:
-        if (root := self._locate(copies)) is not None:
+        if (root := self.locate(copies)) is not None:
             for name in self.files:
                 (target := copies / self.copy_name / name).parent.mkdir(parents=True, exist_ok=True)
                 with replacing(target) as partial:
@@ -57,7 +57,7 @@ class UserCode:
 
     def load(self, copies: Path | None = None) -> Any:
         if (identity := (self.module, self.digest)) not in _imported:
-            imports = _Imports(self._locate(copies), self.files)
+            imports = _Imports(self.locate(copies), self.files)
             with blamed_on(self.key), imports.active():
                 _imported[identity] = self._import(imports.root), imports
         module, _ = _imported[identity]
@@ -73,7 +73,7 @@ class UserCode:
         with blamed_on(self.key), _imported[self.module, self.digest][1].active():
             return function(**arguments)
 
-    def _locate(self, copies: Path | None) -> Path | None:
+    def locate(self, copies: Path | None = None) -> Path | None:
         if self.root is None:
             return None
         # Ray's runtime environment puts the copies on a worker's path.

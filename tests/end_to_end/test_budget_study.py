@@ -16,9 +16,10 @@ import pytest
 
 import prunetune
 from orchestrator.folder import StudyFolder
-from orchestrator.mlflow_paths import relocate_artifacts
+from orchestrator.mlflow_store import relocate_artifacts
 from search_spaces.yaml_text import dump
-from tests.helpers import PRUNETUNE, assert_mlflow_mirrors, command, mlflow_runs, small_study, wait_until
+from tests.helpers import PRUNETUNE, assert_mlflow_mirrors, command, mlflow_runs, small_study
+from tests.servers import wait_until
 
 STUDY = small_study(
     name="<b>[red]50%_a",

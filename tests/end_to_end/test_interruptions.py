@@ -1,82 +1,75 @@
-import os
-import signal
-import subprocess
-from contextlib import suppress
+"""Signals, and deaths of the driver and of a worker."""
 
-import psutil
+import os
+import random
+import signal
+import time
+
+import pandas as pd
 
 import prunetune
 from search_spaces.yaml_text import dump
-from tests.helpers import PRUNETUNE, assert_mlflow_mirrors, command, small_study, wait_until
-
-STUDY = small_study(
-    budgets=[0.5], trials=24, seeds=[0, 1], methods=["hgnp"], method_epochs=12, search={"scheduler": "none"}
-)
+from tests.faults import RESULT_COLUMNS, SLOW_NET, assert_whole, driver, ending, outcomes, workers
+from tests.helpers import assert_mlflow_mirrors, command, small_study
+from tests.servers import wait_until
 
 
-def finished(folder):
-    return prunetune.load(folder).trials if (folder / "trials.csv").exists() else []
-
-
-def start(*arguments, cwd):
-    output = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-    # A test run in the background inherits an ignored SIGINT, which a terminal's job does not.
-    default = signal.signal(signal.SIGINT, signal.default_int_handler)
-    driver = psutil.Popen([PRUNETUNE, *arguments], cwd=cwd, start_new_session=True, **output)
-    signal.signal(signal.SIGINT, default)
-    return driver
-
-
-def workers(driver):
-    found = []
-    for process in driver.children(recursive=True):
-        with suppress(psutil.NoSuchProcess):
-            if " ".join(process.cmdline()).startswith("ray::Pruning"):
-                found.append(process)
-    return found
-
-
-def assert_all_end(family):
-    wait_until(
-        lambda: not any(p.is_running() and p.status() != psutil.STATUS_ZOMBIE for p in family), seconds=90
+def write_study(home, pause):
+    home.mkdir()
+    (home / "net.py").write_text(SLOW_NET)
+    model = {"factory": "net.py:build", "args": {"diary": str(home / "diary"), "pause": pause}}
+    study = small_study(model=model, budgets=[0.5], trials=8, seeds=[0, 1], methods=["hgnp"], method_epochs=8)
+    (home / "study.yaml").write_text(
+        dump(study | {"train": {"epochs": 2, "batch_size": 700}, "search": {"max_concurrent": 1}})
     )
 
 
-def test_a_study_survives_ctrl_c_a_dead_worker_and_a_dead_driver(tmp_path):
-    (tmp_path / "study.yaml").write_text(dump(STUDY))
-    folder = tmp_path / "out"
+def test_a_study_that_is_disturbed_again_and_again_ends_as_an_undisturbed_one(tmp_path):
+    write_study(home := tmp_path / "disturbed", pause=0.15)
+    folder, chance = home / "out", random.Random(0)
 
-    driver = start("run", "study.yaml", "--out", "out", cwd=tmp_path)
-    try:
-        wait_until(lambda: len(finished(folder)) >= 3)
-        assert "is running" in command("status", "out", cwd=tmp_path).stdout
-        second = command("resume", "out", cwd=tmp_path)
+    with driver("run", "study.yaml", "--out", "out", cwd=home) as process:
+        wait_until(lambda: len(outcomes(folder)) >= 2)
+        second = command("resume", "out", cwd=home)
         assert second.returncode == 2 and "another process" in second.stderr
-        family = driver.children(recursive=True)
-    finally:
-        os.killpg(driver.pid, signal.SIGINT)
-    output, _ = driver.communicate(timeout=60)
-    assert driver.returncode == 130 and "prunetune resume out" in output and "Traceback" not in output
-    assert_all_end(family)
-    interrupted = finished(folder)
-    assert_mlflow_mirrors(folder, interrupted)
-    assert "is interrupted" in command("status", "out", cwd=tmp_path).stdout
+        assert "is running" in command("status", "out", cwd=home).stdout
+        os.killpg(process.pid, signal.SIGINT)
+        assert "Go on with: prunetune resume out" in ending(process, 130)
+    assert len(table := pd.read_csv(folder / "trials.csv")) == len(earlier := outcomes(folder)) < 11
+    assert_mlflow_mirrors(folder, table)
+    assert "is interrupted" in command("status", "out", cwd=home).stdout
 
-    driver = start("resume", "out", cwd=tmp_path)
-    try:
-        wait_until(lambda: len(finished(folder)) > len(interrupted))
-        wait_until(lambda: workers(driver))[0].kill()
-        wait_until(lambda: len(finished(folder)) > len(interrupted) + 3)
-        family = driver.children(recursive=True)
-    finally:
-        driver.kill()
-    assert driver.wait() == -signal.SIGKILL
-    assert_all_end(family)
-    killed = finished(folder)
+    def has_moved_on(since):
+        return wait_until(lambda: (home / "diary").stat().st_size > since)
 
-    assert command("resume", "out", cwd=tmp_path).returncode == 0
-    trials = finished(folder)
-    assert trials["phase"].value_counts().to_dict() == {"search": 24, "dense": 2, "confirm": 1}
-    assert set(trials["status"]) == {"complete"} and trials["trial"].tolist() == list(range(27))
-    assert trials["seconds"][killed["trial"]].tolist() == killed["seconds"].tolist()
-    assert_mlflow_mirrors(folder, trials)
+    for stop in (signal.SIGKILL, signal.SIGTERM, signal.SIGKILL, signal.SIGKILL):
+        with driver("resume", "out", cwd=home) as process:
+            if chance.random() < 0.3:  # While it starts.
+                wait_until(lambda: process.children())
+            else:
+                has_moved_on((home / "diary").stat().st_size)
+            time.sleep(chance.uniform(0, 1.5))
+            process.send_signal(stop)
+            output = ending(process, 130 if stop == signal.SIGTERM else -signal.SIGKILL)
+        assert ("prunetune resume out" in output) == (stop == signal.SIGTERM)
+        assert earlier.items() <= (earlier := outcomes(folder)).items()
+
+    for checkpoint in (folder / "checkpoints").glob("[0-9]*"):
+        checkpoint.write_bytes(checkpoint.read_bytes()[:-9])
+    folder = folder.rename(home / "moved")
+    with driver("resume", "moved", cwd=home) as process:
+        has_moved_on((home / "diary").stat().st_size)
+        workers(process)[0].kill()
+        ending(process)
+    trials = assert_whole(folder, 11, earlier)
+    assert (
+        "going on from" in (folder / "logs" / "study.log").read_text()
+        and not (folder / "checkpoints").exists()
+    )
+
+    write_study(tmp_path / "calm", pause=0)
+    calm = prunetune.run(tmp_path / "calm" / "study.yaml", tmp_path / "calm" / "out", quiet=True).trials
+    columns = [*RESULT_COLUMNS, "param.mu", "param.bound", "train_macs"]
+    pd.testing.assert_frame_equal(trials[columns], calm[columns])
+    kept = trials[trials["selected"] | (trials["phase"] == "dense")]["trial"]
+    assert sorted(int(path.stem) for path in (folder / "models").glob("*.safetensors")) == kept.tolist()

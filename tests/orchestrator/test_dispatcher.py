@@ -1,12 +1,17 @@
+from orchestrator.capacity import Capacity
 from orchestrator.dispatcher import Dispatcher
 from orchestrator.folder import StudyFolder
 from orchestrator.ledger import Ledger
 from orchestrator.plan import make_plan
-from orchestrator.tuning import CellSearcher
+from orchestrator.searcher import CellSearcher
 from search_spaces.study_file import read_study
 from tests.helpers import small_study
 from trainables.stages import is_cached
 from trainables.trial import perform
+
+
+def files_in(folder):
+    return lambda row: StudyFolder(folder).files(row.trial)
 
 
 def work_through(folder, **changes):
@@ -14,7 +19,7 @@ def work_through(folder, **changes):
     plan = make_plan(read_study(small_study(budgets=[0.5, 0.3], seeds=[0, 1], trials=2, **changes)))
     folder.mkdir()
     ledger = Ledger(folder / "study.db")
-    dispatcher, stages = Dispatcher(plan, ledger, StudyFolder(folder)), []
+    dispatcher, stages = Dispatcher(plan, ledger, files_in(folder)), []
     while wave := list(iter(dispatcher.assign, None)):
         for assignment in wave:
             needs = assignment.work.stages(plan.task) if assignment.row else assignment.work.needs()
@@ -50,10 +55,10 @@ def test_a_failed_stage_fails_its_trials_and_is_not_tried_again(tmp_path):
 
 def test_work_that_never_started_is_offered_once_more(tmp_path):
     plan = make_plan(read_study(small_study(methods=["hgnp"], trials=1)))
-    dispatcher = Dispatcher(plan, Ledger(tmp_path / "study.db"), StudyFolder(tmp_path))
-    searcher = CellSearcher(dispatcher, slots=1)
+    dispatcher = Dispatcher(plan, Ledger(tmp_path / "study.db"), files_in(tmp_path))
+    searcher = CellSearcher(dispatcher, Capacity(plan.study))
     first = searcher.suggest("a")
-    assignment = searcher.assignments["a"]
+    assignment = searcher.attempts["a"].assignment
     searcher.on_trial_complete("a", error=True)
     assert assignment.outcome.status == "running" and searcher.suggest("b") == first
     searcher.on_trial_complete("b", error=True)

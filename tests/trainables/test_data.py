@@ -16,8 +16,8 @@ from search_spaces.errors import InputError
 from tests.helpers import digits
 from trainables.data import load_data
 from trainables.data.dataset import Split
-from trainables.data.splitting import hold_out
 from trainables.data.idx import FILES
+from trainables.data.splitting import hold_out
 
 
 def write_idx(folder, suffix=".gz", zipped=True):

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from search_spaces.data import DataSpec
-from tests.helpers import BN_MLP, make_task
+from tests.helpers import BN_MLP, command, make_task
 from trainables.data import load_data
 from trainables.dense import DenseRun
 from trainables.methods.koopman import KoopmanModes
@@ -33,24 +33,30 @@ def test_any_input_that_changes_makes_it_miss(tmp_path, monkeypatch):
     assert not is_cached(stage, task)
 
 
-def test_a_stage_that_is_cut_short_leaves_nothing(tmp_path):
+@pytest.mark.parametrize("file", ["weights-3.*", "manifest.json"])
+@pytest.mark.parametrize("damage", ["truncated", "zeroed", "deleted"])
+def test_a_damaged_entry_is_computed_again(tmp_path, file, damage):
     task = make_task(tmp_path)
-    steps = build(DenseRun(0), task)
-    next(steps)
-    assert not is_cached(DenseRun(0), task)
-    steps.close()
-    assert not [path for path in (tmp_path / "stages").iterdir() if path.is_dir()]
-    assert len(fetch(DenseRun(0), task).history()) == 3
-
-
-@pytest.mark.parametrize("file", ["weights-3.safetensors", "manifest.json"])
-def test_a_truncated_entry_is_computed_again(tmp_path, file):
-    task = make_task(tmp_path)
-    path = fetch(DenseRun(0), task).folder / file
+    stocked = fetch(DenseRun(0), task)
+    expected, (path,) = stocked.get("weights-3"), stocked.folder.local.glob(file)
     whole = path.read_bytes()
-    path.write_bytes(whole[:100])
+    path.write_bytes(whole[:100] if damage == "truncated" else whole[:-40] + bytes(40))
+    if damage == "deleted":
+        path.unlink()
+    torch.testing.assert_close(fetch(DenseRun(0), task).get("weights-3"), expected, rtol=0, atol=0)
+    assert path.read_bytes() == whole
+
+
+def test_the_cache_command_lists_and_clears_all_but_a_stage_under_way(tmp_path):
+    task = make_task(tmp_path)
     fetch(DenseRun(0), task)
-    assert len(path.read_bytes()) == len(whole)
+    next(under_way := build(DenseRun(1), task))
+    (tmp_path / "stages" / "mine").mkdir()
+    listing = command("cache", "--storage", tmp_path, cwd=tmp_path).stdout
+    assert "dense training (seed 0)" in listing and "unfinished" in listing and "2 stages" in listing
+    assert "Deleted 1 stage, " in command("cache", "--storage", tmp_path, "--clear", cwd=tmp_path).stdout
+    assert len(list(under_way)) == 2 and (tmp_path / "stages" / "mine").exists()
+    assert is_cached(DenseRun(1), task) and not is_cached(DenseRun(0), task)
 
 
 def test_two_who_need_one_stage_compute_it_once(tmp_path):

@@ -7,7 +7,7 @@ from tests.helpers import BN_MLP, make_task, run_trial
 from trainables.dense import DenseRun
 from trainables.model_file import load_model
 from trainables.optimizers import learning_rate
-from trainables.training import Trainer
+from trainables.training import Phase, Trainer
 
 
 @pytest.mark.parametrize(

@@ -31,9 +31,14 @@ class Split:
     mean: Scale = 0.0
     std: Scale = 1.0
     tokens: bool = False  # Whole numbers that a model looks up, and that must stay as they are.
+    device: torch.device | None = None  # Of its batches.
 
     def __len__(self) -> int:
         return len(self.labels)
+
+    def on(self, device: torch.device) -> "Split":
+        mean, std = (each.to(device) if isinstance(each, Tensor) else each for each in (self.mean, self.std))
+        return replace(self, mean=mean, std=std, device=device)
 
     def take(self, rows: np.ndarray) -> Batch:
         return self._batch(self.inputs[rows], rows)
@@ -63,7 +68,7 @@ class Split:
         return max(1, full + (rest > 1))
 
     def _batch(self, raw: np.ndarray, rows: np.ndarray) -> Batch:
-        inputs, labels = torch.from_numpy(raw), torch.from_numpy(self.labels[rows])
+        inputs, labels = (torch.from_numpy(each).to(self.device) for each in (raw, self.labels[rows]))
         if self.tokens:
             return inputs.long(), labels
         floats = inputs.to(torch.float32, memory_format=torch.contiguous_format, copy=True)

@@ -12,11 +12,13 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+from filelock import FileLock
 from PIL import Image, ImageOps
 
 from search_spaces.errors import InputError
 from trainables.data.streamed import Streamed
 from trainables.folders import cache_folder, replacing
+from trainables.storage import Place
 
 _LARGEST_NATURAL_SIZE = 224
 _CHUNK = 1024
@@ -30,6 +32,7 @@ class StoredImages:
     rows: np.ndarray
     size: int
     digest: str  # Of all the array's pixels.
+    published: Place | None = None  # Where a node that lacks `path` gets it.
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -39,10 +42,17 @@ class StoredImages:
         return len(self.rows)
 
     def __getitem__(self, rows: np.ndarray) -> np.ndarray:
-        return np.asarray(_mapped(self.path, self.size)[self.rows[rows]])
+        return np.asarray(_mapped(self.path, self.size, self.published)[self.rows[rows]])
 
     def subset(self, chosen: np.ndarray) -> "StoredImages":
         return replace(self, rows=self.rows[chosen])
+
+    def publish(self, storage: Place) -> "StoredImages":
+        folder = storage / "images" / self.digest[:24]
+        name = f"{self.digest[:24]}-{self.size}.pixels"
+        if (found := folder.files().get(name)) is None or found.size != self.path.stat().st_size:
+            Place(self.path).copy_to(folder / name)
+        return replace(self, published=folder / name)
 
 
 def natural_size(file: Path) -> int:
@@ -74,7 +84,13 @@ def store_images(files: list[Path], size: int, say: Callable[[str], None]) -> St
         with replacing(digest_file) as unfinished:
             unfinished.write_text(digest)
     if streams:
-        return Streamed(partial(_decode_row, files, size), np.arange(len(files)), (3, size, size), digest)
+        return Streamed(
+            partial(_decode_row, files, size),
+            np.arange(len(files)),
+            (3, size, size),
+            digest,
+            (files[0], files[-1]),
+        )
     return StoredImages(path, np.arange(len(files)), size, digest)
 
 
@@ -123,5 +139,11 @@ def _blamed_on(file: Path) -> Iterator[None]:
 
 
 @lru_cache(maxsize=8)
-def _mapped(path: Path, size: int) -> np.ndarray:
+def _mapped(path: Path, size: int, published: Place | None) -> np.ndarray:
+    if published and not path.is_file():
+        path = cache_folder() / "images" / published.parts[-1]
+        length = Place(published.root, published.parts[:-1]).files()[path.name].size
+        with FileLock(path.with_suffix(".lock")):  # A node's workers share one copy.
+            if not path.is_file() or path.stat().st_size != length:
+                published.copy_to(Place(path))
     return np.memmap(path, np.uint8, mode="r").reshape(-1, 3, size, size)

@@ -3,6 +3,7 @@
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -21,6 +22,7 @@ class Streamed(Dataset[np.ndarray]):
     rows: np.ndarray
     item_shape: tuple[int, ...]
     digest: str  # Of all that `read` gives.
+    files: tuple[Path, ...] = ()  # A few of those that `read` opens, which a worker must see too.
 
     @property
     def shape(self) -> tuple[int, ...]:

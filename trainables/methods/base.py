@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from search_spaces.domains import Space, Values, clip
 from search_spaces.settings import EpochMaskSettings, KeepSettings, Settings
+from trainables.checkpoints import Tensors
 from trainables.dense import Checkpoint, DenseRun
 from trainables.outcome import Infeasible
 from trainables.stages import Stage
@@ -72,6 +73,13 @@ class Method(ABC, Generic[SettingsT]):
     def diagnose(self, model: nn.Module) -> Diagnostics:
         """Called last, with the fine-tuned model."""
         return {}
+
+    def state(self) -> Tensors:
+        """What it has gathered since `prune`, for a checkpoint."""
+        return {}
+
+    def restore(self, model: nn.Module, state: Tensors) -> None:
+        """Called after `prune`, on another worker. It must give `model` the shape that it had then."""
 
     def all_stages(self) -> list[Stage]:
         return self.stages() + (self.diagnostic_stages() if self.task.study.diagnostics else [])

@@ -37,7 +37,7 @@ class OwnMethod(KeepMethod[OwnSettings]):
         if scores.shape != shape or scores.isnan().any():
             found = "NaN" if scores.shape == shape else f"the shape {list(scores.shape)}"
             raise InputError(f"score returned {found} for {name}. Return numbers of the shape {list(shape)}.")
-        return scores
+        return scores.to(self.task.device)
 
 
 class UnitMethod(OwnMethod):

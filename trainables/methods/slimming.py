@@ -53,7 +53,9 @@ class SlimmingRun(Stage):
     def compute(self, task: Task, shelf: Shelf) -> Iterator[Epoch]:
         model = task.initial_model(self.seed)
         loss = with_l1(self.l1, lambda model: _scales(model).values())
-        yield from Trainer(model, Phase(self.title, task.method_recipe, loss), task.data, self.seed).run()
+        yield from shelf.train(
+            Trainer(model, Phase(self.title, task.method_recipe, loss), task.data, self.seed)
+        )
         shelf.put("weights", model.state_dict())
 
 

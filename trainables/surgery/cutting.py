@@ -72,7 +72,7 @@ def _cut_layer(layer: nn.Module, side: Side, removed: Tensor, optimizer: Optimiz
 
     for name, old in [*layer.named_parameters(recurse=False), *layer.named_buffers(recurse=False)]:
         if old.dim() > axis:
-            new = old.index_select(axis, index)
+            new = old.index_select(axis, index.to(old.device))
             if isinstance(old, nn.Parameter):
                 new = nn.Parameter(new, old.requires_grad)
                 if optimizer is not None:
@@ -86,6 +86,6 @@ def _hand_over(optimizer: Optimizer, old: Tensor, new: Tensor, axis: int, index:
         group["params"] = [new if parameter is old else parameter for parameter in group["params"]]
     if old in optimizer.state:
         optimizer.state[new] = {
-            key: value.index_select(axis, index) if value.shape == old.shape else value
+            key: value.index_select(axis, index.to(value.device)) if value.shape == old.shape else value
             for key, value in optimizer.state.pop(old).items()
         }

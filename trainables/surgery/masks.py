@@ -58,7 +58,7 @@ def best_masks(
         for name, part in parts.items():
             layer_sizes[name.rpartition(".")[0]] += len(part)
         for part in priority.split(list(layer_sizes.values())):
-            places = torch.arange(len(part), dtype=part.dtype)
+            places = torch.arange(len(part), dtype=part.dtype, device=part.device)
             part[part.argsort(descending=True, stable=True)] = -(places + 0.5) / len(part)
     for name, part in zip(parts, priority.split(sizes), strict=True):
         if name.endswith(".weight"):
@@ -70,8 +70,8 @@ def best_masks(
     else:
         order = priority.argsort(descending=True, stable=True)
         costs = torch.tensor([prices.each[name] for name in parts]).repeat_interleave(torch.tensor(sizes))
-        kept = torch.zeros(len(order), dtype=torch.bool)
-        kept[order[costs[order].cumsum(0) <= room]] = True
+        kept = torch.zeros_like(order, dtype=torch.bool)
+        kept[order[costs.to(order.device)[order].cumsum(0) <= room]] = True
     parameters = prunable(model)
     return {
         name: part.view_as(parameters[name]).to(parameters[name])
@@ -84,7 +84,8 @@ def _highest(values: Tensor, count: int) -> Tensor:
     count = min(count, len(values))
     if count <= 0:
         return torch.zeros_like(values, dtype=torch.bool)
-    lowest = float(np.partition(values.numpy(), -count)[-count])
+    on_cpu = values.device.type == "cpu"  # There, NumPy's selection is the faster one.
+    lowest = float(np.partition(values.numpy(), -count)[-count] if on_cpu else values.topk(count).values[-1])
     kept = values > lowest
     kept[(values == lowest).nonzero().flatten()[: count - int(kept.count_nonzero())]] = True
     return kept

@@ -14,7 +14,7 @@ from trainables.surgery.groups import Group
 
 def ascending(scores: Tensor) -> Tensor:
     """Units from the lowest score to the highest. Of two equal ones, the first goes first."""
-    return scores.argsort(stable=True)
+    return scores.argsort(stable=True).cpu()  # Orders are bookkeeping, wherever the model is.
 
 
 def by_layer(orders: Sequence[Tensor]) -> Tensor:
@@ -34,7 +34,7 @@ def merge(orders: Sequence[Tensor], priorities: Sequence[Tensor]) -> Tensor:
     rows = [
         torch.stack([torch.full_like(order, group), order], dim=1)[:-1] for group, order in enumerate(orders)
     ]
-    return torch.cat(rows)[ascending(torch.cat([priority[:-1] for priority in priorities]))]
+    return torch.cat(rows)[ascending(torch.cat([priority[:-1].cpu() for priority in priorities]))]
 
 
 def first(order: Tensor, count: int, groups: Sequence[Group]) -> Tensor:

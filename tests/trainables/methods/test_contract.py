@@ -11,8 +11,7 @@ from torch import nn
 
 from analysis import draw_diagnostics
 from search_spaces.methods import SETTINGS
-from tests.helpers import BN_MLP, CNN, MLP, make_task, run_trial
-from trainables.diagnostics_file import diagnostics_beside, read_diagnostics
+from tests.helpers import BN_MLP, CNN, MLP, files_beside, make_task, run_trial
 from trainables.methods import METHODS, make_method
 from trainables.model_file import load_model
 
@@ -195,7 +194,7 @@ def test_a_reloaded_model_gives_the_reported_accuracy(case):
 
 
 def test_diagnostics_are_data_that_can_be_drawn(case):
-    diagnostics = read_diagnostics(diagnostics_beside(case.folder / "tuned"))
+    diagnostics = files_beside(case.folder / "tuned").read_diagnostics()
     assert bool(diagnostics) == (case.method in ("spline", "hgnp", "edmd", "spectral", "koopman", "taylor"))
     assert "NaN" not in json.dumps(diagnostics)
     if case.variant == case.method:

@@ -6,8 +6,7 @@ from torch import nn
 from torch.func import functional_call
 from torch.nn import functional
 
-from tests.helpers import CNN, make_task, run_trial
-from trainables.diagnostics_file import diagnostics_beside, read_diagnostics
+from tests.helpers import CNN, files_beside, make_task, run_trial
 from trainables.layers import weighted_layers
 from trainables.methods import make_method
 from trainables.methods.hgnp import curvature
@@ -228,7 +227,7 @@ def test_the_hybrid_is_plain_taylor_pruning_until_it_passes_its_switch(tmp_path)
         return [epoch.train_loss for epoch in run_trial(task, "hgnp", values, 0.3, tmp_path / "m").history]
 
     plain, hybrid = losses({"mu": 0}), losses(penalty | {"switch_keep": 0.6})
-    sizes = read_diagnostics(diagnostics_beside(tmp_path / "m"))["curvature"]["size"]
+    sizes = files_beside(tmp_path / "m").read_diagnostics()["curvature"]["size"]
     assert [own == theirs for own, theirs in zip(hybrid, plain, strict=True)] == [
         size > 0.6 for size in sizes
     ]
@@ -238,6 +237,6 @@ def test_the_hybrid_is_plain_taylor_pruning_until_it_passes_its_switch(tmp_path)
 
 def test_residual_groups_shrink_together_and_the_widths_are_reported(tmp_path):
     run_trial(make_task(model=CNN | {"channels": [12, 16], "head": []}), "hgnp", {}, 0.1, tmp_path / "m")
-    model, widths = load_model(tmp_path / "m"), read_diagnostics(diagnostics_beside(tmp_path / "m"))["widths"]
+    model, widths = load_model(tmp_path / "m"), files_beside(tmp_path / "m").read_diagnostics()["widths"]
     assert model.stem[0].out_channels == model.stage1[0].branch[3].out_channels < 12
     assert widths["left"] == [model.get_submodule(name).out_channels for name in widths["layers"]]

@@ -52,7 +52,7 @@ class Edmd(Method[EdmdSettings]):
 
     def prune(self) -> Pruned:
         span, dense = self.layout.span, self.dense()  # step (i)
-        moments = fetch(self.moments, self.task).get("moments")  # step (ii)
+        moments = fetch(self.moments, self.task).on_device("moments")  # step (ii)
         shape = fitted_shape(self.layout.shape, moments)
         block, ridge = fit_block(shape, moments, self.settings.truncation)  # steps (iii) and (iv)
         span.replace(dense.model, block)  # step (v)
@@ -84,7 +84,7 @@ class Edmd(Method[EdmdSettings]):
         dense, shape = self.dense().model, self._fitted.shape
         pairs = (self.layout.span.ends(dense, inputs) for inputs, _ in self.task.data.test.batches())
         errors = torch.cat([(self._fitted(x) - y).norm(dim=1) for x, y, _ in pairs])
-        moments, size = fetch(self.moments, self.task).get("moments"), shape.functions
+        moments, size = fetch(self.moments, self.task).on_device("moments"), shape.functions
         a = least_squares(moments["gram"][:size, :size], moments["cross"][:size])
         survey = fetch(self.diagnostic_stages()[0], self.task).get("survey")
         return {

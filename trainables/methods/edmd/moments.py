@@ -43,9 +43,8 @@ class Moments(Stage):
         probes, centres = sample[:_PROBES], sample[: self.centres]
         shape = Shape(span.inputs, span.outputs, len(centres), self.degree)
         scale = self.epsilon or _natural_scale(probes, self.degree)
-        dictionary = stored_dictionary(
-            shape, {"centres": centres, "scale": torch.tensor(scale, dtype=torch.float64)}
-        )
+        stored = {"centres": centres, "scale": centres.new_tensor(scale, dtype=torch.float64)}
+        dictionary = stored_dictionary(shape, stored)
         moments = _sum_up(dictionary, snapshot_pairs(model, span, task, self.seed), probes, scale)
         shelf.put("moments", moments)
         return []
@@ -82,7 +81,7 @@ class TensorTrainMoments(Stage):
 
 def _sum_up(dictionary: nn.Module, pairs: Iterable[Batch], probes: Tensor, scale: float) -> dict[str, Tensor]:
     functions = lift(dictionary, probes[:1]).shape[1]
-    gram = torch.zeros(functions, functions, dtype=torch.float64)
+    gram = torch.zeros(functions, functions, dtype=torch.float64, device=probes.device)
     cross = gram.new_zeros(())
     for x, y in pairs:
         phi = lift(dictionary, x)  # eq. 8
@@ -100,8 +99,8 @@ def fitted_shape(shape: Shape, moments: dict[str, Tensor]) -> Shape:
 
 
 def stored_dictionary(shape: Shape, moments: dict[str, Tensor]) -> nn.Module:
-    """In float64."""
-    dictionary = shape.dictionary(float(moments["scale"])).double()
+    """In float64, on the moments' device."""
+    dictionary = shape.dictionary(float(moments["scale"])).to(moments["scale"].device, torch.float64)
     dictionary.load_state_dict(
         {name: moments[name][: len(own)] for name, own in dictionary.state_dict().items()}
     )

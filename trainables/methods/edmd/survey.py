@@ -43,11 +43,14 @@ class Survey(Stage):
             DenseRun(self.seed).final(task).model.eval(),
             candidate_spans(task, self.moments.span),
         )
-        moments = fetch(self.moments, task).get("moments")
+        moments = fetch(self.moments, task).on_device("moments")
         largest = fitted_shape(Shape(span.inputs, span.outputs, _MOST_CENTRES, self.moments.degree), moments)
         sample = task.data.val.sample(_SAMPLES, generator(self.seed, "edmd survey"))
         x = torch.cat([span.ends(model, inputs)[0] for inputs, _ in sample.batches()])
-        phi, labels = lift(stored_dictionary(largest, moments), x), torch.from_numpy(sample.labels)
+        phi, labels = (
+            lift(stored_dictionary(largest, moments), x),
+            torch.from_numpy(sample.labels).to(x.device),
+        )
         rest = partial(span.onward, model, task.data.example())
 
         sizes, ranks = _sizes_up_to(largest), _spread(span.outputs)
@@ -58,7 +61,8 @@ class Survey(Stage):
             y, directions = phi[:, :size] @ a, leading_directions(a, gram, span.outputs, self.truncation)
             for row, rank in enumerate(ranks):
                 v = directions[:, :rank]
-                accuracy[row, column] = (rest((y @ v @ v.T).float()).argmax(dim=1) == labels).double().mean()
+                right = rest((y @ v @ v.T).float()).argmax(dim=1) == labels
+                accuracy[row, column] = float(right.double().mean())
         shelf.put(
             "survey", {"sizes": torch.tensor(sizes), "ranks": torch.tensor(ranks), "accuracy": accuracy}
         )

@@ -50,7 +50,7 @@ def fit_tensor_train(x: Tensor, degree: int, max_rank: int, share: float) -> Ten
         cores.append(axes[:, :rank] * (len(x) / squares.sum()).sqrt())
         z = product @ cores[-1]
 
-    train = TensorTrain(degree, [core.shape[1] for core in cores]).double()
+    train = TensorTrain(degree, [core.shape[1] for core in cores]).to(x.device, torch.float64)
     train.load_state_dict(
         {"middle": middle, "reach": reach} | {f"cores.{n}": core for n, core in enumerate(cores)}
     )

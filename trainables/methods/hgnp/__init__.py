@@ -9,6 +9,7 @@ import math
 from torch import Tensor, nn
 
 from search_spaces.methods.hgnp import HgnpSettings
+from trainables.checkpoints import Tensors
 from trainables.dense import DenseRun
 from trainables.methods.base import Pruned
 from trainables.methods.hgnp.curvature import FlatLoss
@@ -38,6 +39,13 @@ class Hgnp(RoundMethod[HgnpSettings]):
         sizer = self.task.sizer
         self._penalised = sizer.size(model) <= sizer.allowance(self.settings.switch_keep or 1)  # section 4.4
         self._flat_loss.forget()
+
+    def state(self) -> Tensors:
+        return super().state() | self._flat_loss.state()
+
+    def restore(self, model: nn.Module, state: Tensors) -> None:
+        super().restore(model, state)
+        self._flat_loss.restore({name: value.to(self.task.device) for name, value in state.items()})
 
     def training_loss(self, model: nn.Module, inputs: Tensor, labels: Tensor) -> Tensor:
         on = self._penalised and self.settings.penalty_in != "scoring"  # section 4.3

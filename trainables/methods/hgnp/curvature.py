@@ -1,6 +1,7 @@
 """The loss with its curvature penalty (eq. 2), without ever forming a K-FAC factor or the Hessian."""
 
 from collections import Counter
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import torch
@@ -37,10 +38,31 @@ class FlatLoss:
     def forget(self) -> None:
         self.blocks = {}
 
+    def state(self) -> dict[str, Tensor]:
+        state: dict[str, Tensor] = {}
+        for name, block in self.blocks.items():
+            eigenvalue = torch.tensor(block.eigenvalue, dtype=torch.float64)
+            state |= {
+                f"eigenvalue.{name}": eigenvalue,
+                f"psi.{name}": block.psi,
+                f"gamma.{name}": block.gamma,
+            }
+        return state
+
+    def restore(self, state: dict[str, Tensor]) -> None:
+        names = [key.removeprefix("psi.") for key in state if key.startswith("psi.")]
+        self.blocks = {
+            name: Block(float(state[f"eigenvalue.{name}"]), state[f"psi.{name}"], state[f"gamma.{name}"])
+            for name in names
+        }
+
     def __call__(self, model: nn.Module, inputs: Tensor, labels: Tensor) -> Tensor:
         if self.mu == 0:
             return functional.cross_entropy(model(inputs), labels)
-        loss, curvature = self.loss_and_curvature(model, inputs, labels)
+        # Three derivatives would leave nothing of bfloat16's eight bits.
+        kind = inputs.device.type
+        with torch.autocast(kind, enabled=False) if torch.is_autocast_enabled(kind) else nullcontext():
+            loss, curvature = self.loss_and_curvature(model, inputs, labels)
         # Below the bound, skip the costly third derivative rather than multiply it by 0.
         return loss if curvature <= self.bound else loss + self.mu * (curvature - self.bound)  # eq. 2
 

@@ -5,8 +5,10 @@ from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch.optim import Optimizer
 
 from search_spaces.settings import RoundSettings
+from trainables.checkpoints import Tensors
 from trainables.dense import Checkpoint
 from trainables.methods.base import Diagnostics, KeepMethod, Pruned
 from trainables.methods.hgnp.sensitivity import sensitivities
@@ -47,6 +49,7 @@ class RoundMethod(KeepMethod[RoundT]):
     def in_rounds(self, start: Checkpoint) -> Pruned:
         rounds, per_round = self.rounds, self.settings.neurons_per_round or "derived"
         self._groups, self._sharpness = self.task.groups, Sharpness(self.task, self.seed)
+        self._cuts: list[Tensor] = []
         # Trials on other schedules differ in size at the same epoch, so the name keeps them apart.
         name = f"{self.settings.method} training (E1 {rounds.start}, E2 {rounds.step}, N {per_round})"
         self._pruned = Pruned(
@@ -57,6 +60,14 @@ class RoundMethod(KeepMethod[RoundT]):
             solved={"keep": self.keep, "interval": rounds.step},
         )
         return self._pruned
+
+    def state(self) -> Tensors:
+        return self._sharpness.state() | {f"cut.{number}": units for number, units in enumerate(self._cuts)}
+
+    def restore(self, model: nn.Module, state: Tensors) -> None:
+        self._sharpness.restore(state)
+        while (units := state.get(f"cut.{len(self._cuts)}")) is not None:
+            self._cut(model, units)
 
     def observe(self, model: nn.Module) -> None:
         self._sharpness.note(model)
@@ -80,7 +91,11 @@ class RoundMethod(KeepMethod[RoundT]):
         order = by_score([torch.nn.functional.normalize(layer, dim=0, eps=1e-30) for layer in scores])
         surplus = self.task.sizer.fewest_to_remove(model, self._groups, order, self.keep)
         count = self._quota(surplus, rounds_left=len(self.rounds) - self.rounds.index(trainer.epochs_done))
-        self._groups = cut(model, self._groups, first(order, count, self._groups), trainer.optimizer)
+        self._cut(model, first(order, count, self._groups), trainer.optimizer)
+
+    def _cut(self, model: nn.Module, units: Tensor, optimizer: Optimizer | None = None) -> None:
+        self._groups = cut(model, self._groups, units, optimizer)
+        self._cuts.append(units)
         self.resized(model)
 
     def _quota(self, surplus: int, rounds_left: int) -> int:

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from trainables.checkpoints import Tensors
 from trainables.data.dataset import Batch
 from trainables.layers import scoring_copy
 from trainables.methods.base import Diagnostics
@@ -32,6 +33,12 @@ class Sharpness:
             return
         self._radii.append(curvature.item())
         self._sizes.append(self._task.sizer.size(model) / self._task.sizer.dense)
+
+    def state(self) -> Tensors:
+        return {"sharpness": torch.tensor([self._radii, self._sizes], dtype=torch.float64)}
+
+    def restore(self, state: Tensors) -> None:
+        self._radii, self._sizes = state["sharpness"].tolist()
 
     def diagnostics(self, model: nn.Module) -> Diagnostics:
         samples = min(max(_MACS_A_PASS // self._task.dense_macs, 2), _MOST_SAMPLES)

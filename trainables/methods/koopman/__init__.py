@@ -70,7 +70,7 @@ class Koopman(EpochMaskMethod[KoopmanSettings]):
         return KoopmanModes(self.seed, epoch, extra=self.task.study.train.epochs == 0 or None)
 
     def _modes(self, epoch: int) -> dict[str, Tensor]:
-        return fetch(self._stage(epoch), self.task).get("scores")
+        return fetch(self._stage(epoch), self.task).on_device("scores")
 
     def _spectrum(self) -> Diagnostics:
         stored = fetch(self._stage(self.epoch), self.task).get("spectrum")
@@ -94,8 +94,8 @@ class KoopmanModes(Stage):
         return [self.run]
 
     def compute(self, task: Task, shelf: Shelf) -> list[Epoch]:
-        with record_epoch(task, self.run, self.epoch, spill_to=shelf.folder) as snapshots:  # step 1
-            modes = decompose(snapshots)  # step 2
+        with record_epoch(task, self.run, self.epoch) as snapshots:  # step 1
+            modes = decompose(snapshots, task.device)  # step 2
             choices = {"magnitude": modes.fixed_point, "gradient": modes.decaying}  # KMP and KGP
             used = {score: mode for score, mode in choices.items() if mode is not None}
             shelf.put("scores", {score: modes.scaled(mode).abs().float() for score, mode in used.items()})

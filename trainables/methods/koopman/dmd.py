@@ -21,6 +21,7 @@ class Modes:
     norms: Tensor  # Of the scaled modes.
     snapshots: np.ndarray
     mixtures: Tensor  # Column k holds the weights of θ(1), ..., θ(τ) in scaled mode k.
+    device: torch.device | None
 
     @property
     def fixed_point(self) -> int:
@@ -38,13 +39,14 @@ class Modes:
 
     def scaled(self, mode: int) -> Tensor:
         """φ[θ(0)] v of eq. 2, in one more pass over the snapshots."""
-        mixture = torch.view_as_real(self.mixtures[:, mode].contiguous())
-        return torch.view_as_complex(torch.cat([block[1:].T @ mixture for block in _blocks(self.snapshots)]))
+        mixture = torch.view_as_real(self.mixtures[:, mode].contiguous()).to(self.device)
+        blocks = _blocks(self.snapshots, self.device)
+        return torch.view_as_complex(torch.cat([block[1:].T @ mixture for block in blocks]))
 
 
-def decompose(snapshots: np.ndarray) -> Modes:
-    """`snapshots` has one row for each of θ(0), ..., θ(τ)."""
-    path = _coordinates(snapshots)
+def decompose(snapshots: np.ndarray, device: torch.device | None = None) -> Modes:
+    """`snapshots` has one row for each of θ(0), ..., θ(τ). The passes over them run on `device`."""
+    path = _coordinates(snapshots, device).cpu()  # Small, and only a CPU has a solver for deficient ranks.
     before, after = path[:, :-1], path[:, 1:]
     u, sigma, vh = torch.linalg.svd(before, full_matrices=False)
     rank = int((sigma > sigma[0] * len(snapshots) * _EPSILON).sum())
@@ -53,13 +55,13 @@ def decompose(snapshots: np.ndarray) -> Modes:
     mixtures = unmix.to(eigenvectors) @ eigenvectors
     modes = after.to(mixtures) @ mixtures
     amplitudes = torch.linalg.lstsq(modes, path[:, :1].to(modes), driver="gelsd").solution.flatten()
-    return Modes(eigenvalues, (modes * amplitudes).norm(dim=0), snapshots, mixtures * amplitudes)
+    return Modes(eigenvalues, (modes * amplitudes).norm(dim=0), snapshots, mixtures * amplitudes, device)
 
 
-def _coordinates(snapshots: np.ndarray) -> Tensor:
+def _coordinates(snapshots: np.ndarray, device: torch.device | None) -> Tensor:
     # Of θ(0) and the increments: the snapshots are so alike that their own Gram matrix would lose the steps.
-    gram = torch.zeros(len(snapshots), len(snapshots), dtype=torch.float64)
-    for block in _blocks(snapshots):
+    gram = torch.zeros(len(snapshots), len(snapshots), dtype=torch.float64, device=device)
+    for block in _blocks(snapshots, device):
         block[1:] = block.diff(dim=0)
         gram.addmm_(block, block.T)
     lengths = gram.diagonal().sqrt()
@@ -70,6 +72,6 @@ def _coordinates(snapshots: np.ndarray) -> Tensor:
     return (spread[real, None].sqrt() * axes[:, real].T * lengths).cumsum(dim=1)
 
 
-def _blocks(snapshots: np.ndarray) -> Iterator[Tensor]:
+def _blocks(snapshots: np.ndarray, device: torch.device | None) -> Iterator[Tensor]:
     for start in range(0, snapshots.shape[1], _BLOCK):
-        yield torch.from_numpy(np.array(snapshots[:, start : start + _BLOCK], dtype=np.float64))
+        yield torch.from_numpy(np.array(snapshots[:, start : start + _BLOCK], dtype=np.float64)).to(device)

@@ -4,7 +4,6 @@ import math
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 
 import numpy as np
 
@@ -25,16 +24,16 @@ def recorded_steps(steps: int, parameters: int) -> range:
 
 
 @contextmanager
-def record_epoch(task: Task, run: DenseRun, epoch: int, spill_to: Path) -> Iterator[np.ndarray]:
+def record_epoch(task: Task, run: DenseRun, epoch: int) -> Iterator[np.ndarray]:
     """Replay the epoch from its checkpoint. Yields one row of θ for each snapshot, held on disk."""
     start = run.after(epoch - 1, task)
     parameters = len(flattened(start.model))
     wanted = recorded_steps(task.data.train.batch_count(task.study.train.batch_size), parameters)
-    with tempfile.TemporaryFile(dir=spill_to) as file:
+    with tempfile.TemporaryFile(dir=task.scratch) as file:
 
         def record(steps_done: int) -> None:
             if steps_done in wanted:
-                file.write(flattened(start.model).numpy().data)
+                file.write(flattened(start.model).cpu().numpy().data)
 
         record(0)
         Trainer(start.model, start.rest, task.data, run.seed).epoch(after_step=record)

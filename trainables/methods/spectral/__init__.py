@@ -118,7 +118,7 @@ class SpectralRun(Stage):
         recipe = task.method_recipe
         trained, data = (model, task.data) if recipe.augments else skip_first_product(model, task.data)
         phase = Phase(self.title, recipe, with_l1(self.l1, layers.eigenvalues_of))
-        yield from Trainer(trained, phase, data, self.seed).run()
+        yield from shelf.train(Trainer(trained, phase, data, self.seed))
         shelf.put("weights", model.state_dict())
 
 

@@ -42,7 +42,7 @@ def make_spectral(model: nn.Module, task: Task, chance: torch.Generator) -> None
         layer = layers[name]
         if carrier is layer:
             reach = _EIGENVECTOR_RANGE / math.sqrt(layer.weight[0].numel())
-            layer.weight.uniform_(-reach, reach, generator=chance)
+            layer.weight.copy_(torch.empty(layer.weight.shape).uniform_(-reach, reach, generator=chance))
         if layer.bias is not None:
             layer.bias.zero_()
         start = torch.empty(len(layer.weight)).uniform_(

@@ -32,7 +32,7 @@ def ticket_epoch(distances: Tensor, threshold: float) -> int | None:
 
 def partition_code(model: nn.Module, probes: Tensor) -> Code:
     """One bit for each unit, position and probe: on which side of the unit's line the probe lies."""
-    return read_pre_activations(model, probes, lambda s: (np.packbits((s > 0).numpy()), s.numel()))[0]
+    return read_pre_activations(model, probes, lambda s: (np.packbits((s > 0).cpu().numpy()), s.numel()))[0]
 
 
 def distance(first: Code, second: Code) -> float:

@@ -36,7 +36,7 @@ class Plane:
 
 
 def partition_picture(models: dict[str, nn.Module], task: Task) -> Diagnostics:
-    plane = _plane(task.data.val)
+    plane = _plane(task.data.val.on(torch.device("cpu")))
     side = min(max(math.isqrt(_MACS_A_PICTURE // task.dense_macs), _SMALLEST_GRID), _LARGEST_GRID)
     return {
         "extent": [plane.low, plane.high],
@@ -53,9 +53,9 @@ def lines_on(plane: Plane, side: int, model: nn.Module, task: Task) -> Diagnosti
     readings, outputs = [], []
     for places in grid.split(task.data.val.fitting(len(grid))):
         inputs = (plane.origin + places @ plane.axes).view(-1, *task.data.input_shape)
-        layers, logits = read_pre_activations(model, inputs, _one_value_a_unit)
+        layers, logits = read_pre_activations(model, inputs.to(task.device), _one_value_a_unit)
         readings.append(layers[:_LAYERS])
-        outputs.append(logits)
+        outputs.append(logits.cpu())
 
     logits = torch.cat(outputs)
     best, second = logits.topk(2, dim=1).values.split(1, dim=1)
@@ -85,7 +85,7 @@ def _one_value_a_unit(values: Tensor) -> Tensor:
     """A channel has a line for each position. The middle one stands for them."""
     while values.dim() > 2:
         values = values[..., values.shape[-1] // 2]
-    return values[:, :_UNITS_A_LAYER].clone()
+    return values[:, :_UNITS_A_LAYER].to("cpu", copy=True)
 
 
 def _zero_lines(values: Tensor, ticks: Tensor, stride: int) -> Lines:

@@ -29,9 +29,9 @@ def redundancy(w: Tensor, b: Tensor, rho: float) -> Tensor:
 def removals(w: Tensor, b: Tensor, rho: float) -> Removals:
     """Take the most redundant pair of survivors, remove the one with the smaller norm, and repeat."""
     count, norms, matrix = len(w), w.norm(dim=1).tolist(), redundancy(w, b, rho)
-    pairs = torch.triu_indices(count, count, offset=1)
+    pairs = torch.triu_indices(count, count, offset=1, device=w.device)
     # A removal changes no other pair's redundancy, so one sort serves them all.
-    pairs = pairs[:, matrix[pairs[0], pairs[1]].argsort(stable=True)]
+    pairs = pairs[:, matrix[pairs[0], pairs[1]].argsort(stable=True)].cpu()
     alive = torch.ones(count, dtype=torch.bool)
     twin_of: dict[int, int] = {}
     for block in pairs.split(4 * count, dim=1):

@@ -1,0 +1,97 @@
+"""What each method is granted, and how much work the cluster has room for. Ray does the placing."""
+
+import math
+import time
+from collections import Counter
+from collections.abc import Sequence
+
+import ray
+from ray._private.accelerators import get_accelerator_manager_for_resource
+from ray._private.utils import get_num_cpus
+
+from search_spaces.errors import InputError, counted
+from search_spaces.study import DENSE, Study
+from trainables.devices import Grant
+
+Node = dict[str, float]
+
+_FRESH_SECONDS = 2
+_ROUNDING = 1e-6
+
+
+class Capacity:
+    """Before Ray has started, this machine's."""
+
+    def __init__(self, study: Study, grows: bool = False) -> None:
+        self.grows = grows
+        self._study = study
+        self._nodes, self._read_at = _nodes(), time.monotonic()
+        has_gpus = self.total("GPU") > 0
+        self.grants = {
+            label: Grant.of(study.resources_of(label), has_gpus) for label in (DENSE, *study.methods)
+        }
+
+    @property
+    def nodes(self) -> list[Node]:
+        if time.monotonic() - self._read_at > _FRESH_SECONDS:  # They come and go.
+            self._nodes, self._read_at = _nodes(), time.monotonic()
+        return self._nodes
+
+    def total(self, resource: str) -> float:
+        return sum(node.get(resource, 0) for node in self.nodes)
+
+    def slots(self, grant: Grant) -> int:
+        return sum(_fitting(grant, node) for node in self.nodes)
+
+    @property
+    def at_once(self) -> int:
+        most = max(map(self.slots, self.grants.values()))
+        return min(most, self._study.search.max_concurrent or most)
+
+    def __str__(self) -> str:
+        resources = f"{self.total('CPU'):g} CPU and {self.total('GPU'):g} GPU"
+        return f"{counted(len(self.nodes), 'node')}, {resources}; {counted(self.at_once, 'trial')} at a time"
+
+    def require_fit(self) -> None:
+        for label, grant in self.grants.items():
+            if not self.grows and self.slots(grant) == 0:
+                own = label != DENSE and self._study.methods[label].resources
+                most = {name: max(node.get(name, 0) for node in self.nodes) for name in ("CPU", "GPU")}
+                key = "gpu" if grant.gpu > most["GPU"] else "cpu"
+                raise InputError(
+                    f"{f'methods.{label}.' if own else ''}resources.{key}: a trial asks for {grant}, and no "
+                    f"node has that (the most are {most['CPU']:g} CPU and {most['GPU']:g} GPU). Ask for "
+                    "less, "
+                    "or set search.autoscaling if such a node will join."
+                )
+
+    def has_room(self, grant: Grant, under_way: Sequence[Grant]) -> bool:
+        """No queue beyond that: settings that are chosen early would miss the latest results."""
+        most, alike = self._study.search.max_concurrent, Counter(under_way)[grant]
+        if most and len(under_way) >= most:
+            return False
+        if self.grows:  # An autoscaler adds nodes only for work that it sees waiting.
+            return bool(most) or alike <= 2 * self.slots(grant)
+        if not under_way:  # Even if the last fitting node has died: another may take its place.
+            return True
+        return (
+            alike < self.slots(grant)
+            and sum(each.cpu for each in under_way) + grant.cpu <= self.total("CPU") + _ROUNDING
+            and sum(each.gpu for each in under_way) + grant.gpu <= self.total("GPU") + _ROUNDING
+        )
+
+
+def _fitting(grant: Grant, node: Node) -> int:
+    by_cpu = math.floor(node.get("CPU", 0) / grant.cpu + _ROUNDING)
+    return (
+        min(by_cpu, int(node.get("GPU", 0)) * math.floor(1 / grant.gpu + _ROUNDING)) if grant.gpu else by_cpu
+    )
+
+
+def _nodes() -> list[Node]:
+    if ray.is_initialized():
+        return [node["Resources"] for node in ray.nodes() if node["Alive"]]
+    manager = get_accelerator_manager_for_resource("GPU")
+    visible = manager.get_current_process_visible_accelerator_ids() if manager else []
+    present = manager.get_current_node_num_accelerators() if manager else 0
+    return [{"CPU": get_num_cpus(), "GPU": present if visible is None else min(present, len(visible))}]

@@ -1,0 +1,93 @@
+"""Which models a study keeps. It brings them home from `storage`, and deletes those that have lost."""
+
+import json
+import logging
+import zlib
+from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import asdict
+
+from orchestrator.folder import StudyFolder
+from orchestrator.ledger import Ledger
+from orchestrator.rows import CellKey, Row, selected_trials
+from search_spaces.study import Study
+from trainables.storage import Place, StorageError
+from trainables.trial_files import TrialFiles
+
+logger = logging.getLogger(__name__)
+
+
+class Keeper:
+    """A trial that has lost can never win again, however the study is extended."""
+
+    def __init__(self, study: Study, ledger: Ledger, folder: StudyFolder) -> None:
+        self._study, self._rows, self._folder = study, ledger.rows, folder
+        self.home = folder.place
+        if study.storage:
+            self.home = Place(study.storage) / "studies" / ledger.facts["id"]
+        self._held: dict[CellKey, list[Row]] = defaultdict(list)  # Each cell's selected rows.
+        selected = selected_trials(self._rows)
+        for row in self._rows:
+            if row.trial in selected:
+                self._held[row.cell].append(row)
+        self._thread = ThreadPoolExecutor(1, "keeper")
+
+    def files(self, row: Row) -> TrialFiles:
+        """Where the row's worker writes."""
+        if not self._study.storage:
+            return self._folder.files(row.trial)
+        # Two copies of one folder share this part of the storage, and may give a number to different trials.
+        order = zlib.crc32(json.dumps(asdict(row.order), sort_keys=True).encode())
+        return TrialFiles(self.home, f"{row.trial}-{order:08x}")
+
+    def notice(self, row: Row) -> None:
+        """Off the driver's loop, since storage may be slow. `sweep` makes up for any fault here."""
+        self._thread.submit(self._settle, row)
+
+    def sweep(self) -> None:
+        """Put everything in order, whatever an earlier driver has left."""
+        self.close()
+        selected = selected_trials(self._rows)
+        there = {f"{self.home}/{path}" for path in self.home.files()}
+        for row in self._rows:
+            files = self.files(row)
+            if row.finished and not there.isdisjoint(
+                map(str, (files.model, files.diagnostics, files.checkpoint))
+            ):
+                self._bring_home(row, self._is_wanted(row, selected))
+            if row.finished and not self._is_wanted(row, selected):
+                self._folder.files(row.trial).model.remove()
+        for partial in (self._folder.path / "models").glob(".*.partial"):
+            partial.unlink(missing_ok=True)
+        if self._study.storage is None and all(row.finished for row in self._rows):
+            (self.home / "checkpoints").clear()
+
+    def close(self) -> None:
+        self._thread.shutdown(cancel_futures=True)
+
+    def _settle(self, row: Row) -> None:
+        try:
+            rivals = [*self._held[row.cell], row]
+            selected = selected_trials(rivals)
+            self._bring_home(row, self._is_wanted(row, selected))
+            self._held[row.cell] = [each for each in rivals if each.trial in selected]
+            for each in rivals:
+                if not self._is_wanted(each, selected):
+                    self._folder.files(each.trial).model.remove()
+        except StorageError as error:
+            logger.warning("%s Tried again when the study ends.", error)
+
+    def _is_wanted(self, row: Row, selected: set[int]) -> bool:
+        everything = self._study.keep_models == "all"
+        return row.complete and (everything or row.order.phase == "dense" or row.trial in selected)
+
+    def _bring_home(self, row: Row, with_model: bool) -> None:
+        remote, own = self.files(row), self._folder.files(row.trial)
+        remote.checkpoint.remove()
+        if remote != own:
+            for source, target in ((remote.model, own.model), (remote.diagnostics, own.diagnostics)):
+                with suppress(FileNotFoundError):
+                    if with_model or target != own.model:
+                        source.copy_to(target)
+                source.remove()

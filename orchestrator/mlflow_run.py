@@ -1,0 +1,69 @@
+"""One MLflow run. Every write asks what it still lacks, so it can be repeated without doubles."""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from mlflow import MlflowClient
+from mlflow.entities import Metric, Param, Run, RunTag
+
+_LONGEST_VALUE = 5000  # MLflow cuts a parameter at 6,000 characters, and a tag at 8,000.
+
+Point = tuple[str, float, int]  # A metric's name, value and step.
+
+
+class LoggedRun:
+    def __init__(self, client: MlflowClient, run: Run) -> None:
+        self.id: str = run.info.run_id
+        self.status: str = run.info.status
+        self.metrics: dict[str, float] = run.data.metrics
+        self.tags: dict[str, str] = run.data.tags
+        self._client, self._started, self._params = client, run.info.start_time, set(run.data.params)
+
+    def write(
+        self,
+        params: Mapping[str, Any] = {},
+        points: Sequence[Point] = (),
+        tags: Mapping[str, Any] = {},
+        status: str | None = None,
+    ) -> None:
+        """None stands for a value that is not yet known. A parameter cannot change."""
+        new_params = {name: value for name, value in texts(params).items() if name not in self._params}
+        new_tags = {name: value for name, value in texts(tags).items() if self.tags.get(name) != value}
+        for name, value in {**params, **tags}.items():
+            if len(whole := str(value)) > _LONGEST_VALUE and (name in new_params or name in new_tags):
+                self._client.log_text(self.id, whole, _file_for(whole))
+        if new_params or new_tags or points:
+            # The time follows from the step, so that MLflow drops a request that reaches it twice.
+            metrics = [Metric(name, value, self._started + step, step) for name, value, step in points]
+            self._client.log_batch(
+                self.id,
+                metrics,
+                [Param(*p) for p in new_params.items()],
+                [RunTag(*t) for t in new_tags.items()],
+            )
+            self._params.update(new_params)
+            self.tags |= new_tags
+            self.metrics |= {name: value for name, value, _ in points}
+        if status and status != self.status:
+            (self._client.update_run if status == "RUNNING" else self._client.set_terminated)(self.id, status)
+            self.status = status
+
+    def delete(self) -> None:
+        self.write(status="KILLED")
+        self._client.delete_run(self.id)
+
+
+def texts(values: Mapping[str, Any]) -> dict[str, str]:
+    return {name: _text(value) for name, value in values.items() if value is not None}
+
+
+def _text(value: Any) -> str:
+    text = str(value).lower() if isinstance(value, bool) else str(value)
+    if len(text) > _LONGEST_VALUE:
+        text = f"{text[:1000]} ... The whole value is the artifact {_file_for(text)}"
+    return text.replace("\0", "\\0")  # PostgreSQL refuses it.
+
+
+def _file_for(text: str) -> str:
+    return f"long-values/{hashlib.sha256(text.encode(errors='replace')).hexdigest()[:12]}.txt"

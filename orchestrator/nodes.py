@@ -1,0 +1,106 @@
+"""Making sure, before any training, that every node can work for the study."""
+
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import ray
+from ray.exceptions import RayError
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+from search_spaces.architectures import TIMM
+from search_spaces.errors import InputError
+from trainables.data.dataset import Split
+from trainables.data.stored_images import StoredImages
+from trainables.data.streamed import Streamed
+from trainables.node_check import Needs, inspect_node, versions
+from trainables.storage import Place, StorageError
+from trainables.task import Task
+
+_SECONDS = 120  # Ray may first have to build a job's runtime environment there.
+
+
+@dataclass(frozen=True)
+class Findings:
+    hardware: dict[str, str]  # By node.
+    autoscales: bool
+
+
+def require_storage(task: Task) -> None:
+    probe = task.storage / f".probe-{uuid.uuid4().hex}"
+    try:
+        probe.write(b"probe")
+        probe.read()
+        probe.remove()
+    except (StorageError, FileNotFoundError) as error:
+        remedy = "Set PRUNETUNE_CACHE to a folder with room, which you may write."
+        if task.study.storage:
+            remedy = "Check the place, and give any credentials again: a study does not store them."
+        raise InputError(f"storage: {str(error).replace(str(probe), str(task.storage))} {remedy}") from None
+
+
+@contextmanager
+def needs_of(task: Task, home: Place) -> Iterator[Needs]:
+    """The markers stay for as long as the study runs, for nodes that join later."""
+    name = f".marker-{uuid.uuid4().hex}"
+    markers = (home / name,) if task.study.storage else (home / name, task.storage / name)
+    inputs = task.data.train.inputs
+    streamed = inputs.files if isinstance(inputs, Streamed) else ()
+    libraries = ["timm"] if task.study.model.name.startswith(TIMM) else []
+    try:
+        for marker in markers:
+            marker.write(b"marker")
+        code = tuple(each for each in task.user_code if each.root)
+        yield Needs(versions(*libraries), markers, code, streamed)
+    finally:
+        for marker in markers:
+            with suppress(StorageError):
+                marker.remove()
+
+
+def check_nodes(needs: Needs) -> Findings:
+    port = str(ray.get_runtime_context().gcs_address).rpartition(":")[2]
+    inspect: Any = ray.remote(num_cpus=0, max_retries=0)(inspect_node)
+    asked = {
+        inspect.options(
+            scheduling_strategy=NodeAffinitySchedulingStrategy(node["NodeID"], soft=False)
+        ).remote(needs if node["Resources"].get("CPU") else None, port): node
+        for node in ray.nodes()
+        if node["Alive"]
+    }
+    ray.wait(list(asked), num_returns=len(asked), timeout=_SECONDS)
+    hardware, autoscales = {}, False
+    for answer, node in asked.items():
+        name = f"{node['NodeManagerHostname']} ({node['NodeManagerAddress']})"
+        try:
+            problem, hardware[name], sees_one = ray.get(answer, timeout=0)
+        except RayError as error:
+            if not any(each["Alive"] for each in ray.nodes() if each["NodeID"] == node["NodeID"]):
+                continue  # It died meanwhile.
+            reason = str(error).strip().splitlines()[-1].rstrip(".")
+            problem, sees_one = (
+                f"cannot run prunetune ({reason}). Install it there, or take the node out.",
+                False,
+            )
+        if problem:
+            raise InputError(f"node {name} {problem}")
+        if gpus := node["Resources"].get("GPU"):
+            kinds = [
+                key.partition(":")[2] for key in node["Resources"] if key.startswith("accelerator_type:")
+            ]
+            hardware[name] += f", {gpus:g} {' '.join([*kinds, 'GPU'])}"
+        autoscales |= sees_one
+    return Findings(hardware, autoscales)
+
+
+def for_other_nodes(task: Task) -> Task:
+    """Arrays reach each node once through Ray's object store. Decoded images go through `storage`."""
+
+    def published(split: Split) -> Split:
+        if task.study.storage and isinstance(split.inputs, StoredImages):
+            return replace(split, inputs=split.inputs.publish(task.storage))
+        return split
+
+    return task.with_data(task.data.with_splits(published))

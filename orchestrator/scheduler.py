@@ -1,0 +1,83 @@
+"""Tune's scheduler for a study: it stops trials that trail or overrun, and says what it is waiting for."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+from ray.tune.experiment import Trial
+from ray.tune.schedulers import FIFOScheduler, TrialScheduler
+
+from orchestrator.capacity import Capacity
+from orchestrator.halving import Halving
+from orchestrator.searcher import Attempt, CellSearcher, Unsaved
+from orchestrator.tune_internals import Controller
+from trainables.trainable import OUTCOME
+
+_QUIET_SECONDS = 5  # Before a wait for a missing node is mentioned.
+_BUSY_SECONDS = 60  # And one for resources that exist.
+
+
+class CellScheduler(Unsaved, FIFOScheduler):
+    def __init__(
+        self,
+        searcher: CellSearcher,
+        capacity: Capacity,
+        halving: Halving | None,
+        timeout: float | None,
+        say: Callable[[str], None],
+    ) -> None:
+        super().__init__()
+        self.controller: Controller | None = None
+        self._attempts, self._capacity, self._halving = searcher.attempts, capacity, halving
+        self._timeout, self._say = timeout, say
+        self._mentioned: set[str] = set()
+
+    def on_trial_add(self, tune_controller: Any, trial: Trial) -> None:
+        if self.controller is None:
+            self.controller = Controller(tune_controller)
+            # With mixed resources, an idle worker would hold what other work needs.
+            if len(set(self._capacity.grants.values())) == 1 and not self._capacity.grows:
+                self.controller.keep_idle_workers(trial, self._capacity.at_once)
+
+    def on_trial_result(self, tune_controller: Any, trial: Trial, result: dict[str, Any]) -> str:
+        row = self._attempts[trial.trial_id].assignment.row
+        stop = row and self._halving and self._halving.trails(row, result[OUTCOME].history)
+        return TrialScheduler.STOP if stop else TrialScheduler.CONTINUE
+
+    def on_trial_error(self, tune_controller: Any, trial: Trial) -> None:
+        if attempt := self._attempts.get(trial.trial_id):
+            attempt.cause_of_death, attempt.heard_at = str(trial.get_error()), None
+            attempt.offered_at = time.monotonic()
+
+    def choose_trial_to_run(self, tune_controller: Any) -> Trial | None:
+        """Tune calls this in every turn of its loop."""
+        if self.controller:
+            self.controller.forget_finished()
+            live = [trial for trial in tune_controller.get_trials() if trial.trial_id in self._attempts]
+            for trial in live:
+                if trial.status == Trial.RUNNING:
+                    self._watch(trial, self._attempts[trial.trial_id], self.controller)
+                else:
+                    self._mention_wait(self._attempts[trial.trial_id])
+        return super().choose_trial_to_run(tune_controller)
+
+    def _watch(self, trial: Trial, attempt: Attempt, controller: Controller) -> None:
+        """The clock runs only while the trial has a worker."""
+        attempt.heard_at = attempt.heard_at or time.monotonic()
+        spent = attempt.assignment.outcome.figures.get("seconds", 0) + time.monotonic() - attempt.heard_at
+        if self._timeout and spent > self._timeout and attempt.assignment.row and not attempt.verdict:
+            attempt.verdict = f"it ran for more than search.trial_timeout, {self._timeout:g} s."
+            controller.end_for_good(trial)
+
+    def _mention_wait(self, attempt: Attempt) -> None:
+        grant, waited = self._capacity.grants[attempt.assignment.label], time.monotonic() - attempt.offered_at
+        if waited > _QUIET_SECONDS and self._capacity.slots(grant) == 0:
+            source = "the autoscaler to add a node" if self._capacity.grows else "a node to join"
+            message = f"Waiting for {source} with {grant}."
+        elif waited > _BUSY_SECONDS and not any(other.heard_at for other in self._attempts.values()):
+            message = f"Waiting for {grant}, which other jobs are using."
+        else:
+            return
+        if message not in self._mentioned:
+            self._mentioned.add(message)
+            self._say(message)

@@ -1,0 +1,32 @@
+"""Completing a study's MLflow runs from its ledger, with no trial run."""
+
+from collections.abc import Callable
+from contextlib import closing
+
+from orchestrator.chatter import chatter_to
+from orchestrator.folder import StudyFolder
+from orchestrator.ledger import Ledger
+from orchestrator.mlflow_runs import Publication
+from orchestrator.table import trials_table, write_table
+from orchestrator.tracking import Tracker
+from search_spaces.errors import InputError, WorkError
+from search_spaces.study import Study
+
+
+def sync_runs(
+    study: Study, folder: StudyFolder, publish: Callable[[], Publication], warn: Callable[[str], None]
+) -> None:
+    """The caller holds the folder's lock."""
+    with chatter_to(folder.logs / "study.log", study.censor), closing(Ledger(folder.ledger_file)) as ledger:
+        if "finished" not in ledger.facts:
+            raise InputError(
+                f"{folder.path} has no trials yet. Start them with `prunetune resume {folder.quoted}`."
+            )
+        publication = publish()
+        problem = Tracker(study, ledger, folder, warn).close(publication)
+        write_table(trials_table(ledger.rows), folder.table_file)
+    if problem:
+        raise WorkError(
+            f"MLflow still lacks some runs ({problem}). Check the server, and give any password again with "
+            "--set tracking.uri=... or MLFLOW_TRACKING_PASSWORD. A damaged mlflow.db can be deleted."
+        )

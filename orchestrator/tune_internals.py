@@ -1,0 +1,34 @@
+"""The few things that we need of Tune's controller, and that it has no public call for."""
+
+from typing import Any
+
+import ray
+from ray.tune.experiment import Trial
+
+
+class Controller:
+    def __init__(self, wrapped: Any) -> None:
+        self._controller = wrapped._tune_controller
+
+    def keep_idle_workers(self, like: Trial, count: int) -> None:
+        """Tune ends a worker that no queued trial wants, and a new one spends seconds on imports."""
+        self._controller._actor_cache.increase_max(like.placement_group_factory, count)
+
+    def forget_finished(self) -> None:
+        """The ledger has them. Tune would hold each for good, and walk through them all in every turn."""
+        controller = self._controller
+        ended = (controller._stopped_trials | controller._failed_trials) - controller._trial_to_actor.keys()
+        if ended:
+            controller._trials[:] = [trial for trial in controller._trials if trial not in ended]
+            for name in ("_stopped_trials", "_failed_trials", "_live_trials", "_trials_to_cache"):
+                getattr(controller, name).difference_update(ended)
+
+    def end_for_good(self, trial: Trial) -> None:
+        """In the middle of an epoch, which asking it to stop would wait for."""
+        trial.max_failures = 0
+        if worker := trial.temporary_state.ray_actor:
+            ray.kill(worker)
+
+    def release_workers(self) -> None:
+        """Tune leaves them running when it is interrupted."""
+        self._controller._actor_manager.cleanup()

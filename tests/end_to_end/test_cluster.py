@@ -1,0 +1,134 @@
+"""Studies on a cluster of real Ray nodes, whose GPUs are only logical. tests/two_nodes.py goes further."""
+
+import shutil
+import socket
+import subprocess
+import tempfile
+from pathlib import Path
+
+import pytest
+import torch
+
+import prunetune
+from search_spaces.yaml_text import dump
+from tests.faults import SLOW_NET, assert_whole, driver, ending, files_holding, workers
+from tests.helpers import command, run_trial, small_study, task_from
+from tests.servers import KEY, SECRET, Cluster, free_port, kill_family, wait_until
+from trainables.storage import Place
+
+STEPS = 2  # In an epoch.
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    # Not pytest's folder, which is too deep for Ray's sockets.
+    with tempfile.TemporaryDirectory(prefix="pt", dir="/tmp") as folder, Cluster(Path(folder)) as cluster:
+        yield cluster
+
+
+def joined(cluster, *arguments, cwd):
+    return driver(*arguments, cwd=cwd, RAY_ADDRESS=cluster.address, **cluster.variables)
+
+
+def test_a_node_dies_in_a_stage_and_a_worker_in_a_half_pruned_model(cluster, s3, tmp_path):
+    (tmp_path / "net.py").write_text(SLOW_NET)
+    study = small_study(
+        model={"factory": "net.py:build", "args": {"diary": str(diary := tmp_path / "diary"), "pause": 0.4}},
+        train={"epochs": 4, "batch_size": 700},
+        budgets=[0.4],
+        trials=1,
+        methods={"hgnp": {"bound": 0, "resources": {"gpu": 0.5, "cpu": 2}}},
+        resources={"device": "cpu"},
+        search={"max_concurrent": 1},
+    )
+    (tmp_path / "study.yaml").write_text(dump(study))
+    task, folder = task_from(tmp_path / "study.yaml"), tmp_path / "out"
+
+    def steps(gpu):
+        return (
+            [line.split() for line in diary.read_text().splitlines() if line.split()[1] == gpu]
+            if diary.exists()
+            else []
+        )
+
+    node = cluster.add_node("--num-cpus=2", "--num-gpus=1")
+    with joined(
+        cluster, "run", "study.yaml", "--out", folder, "--set", f"storage={s3}", cwd=tmp_path
+    ) as process:
+        wait_until(lambda: (folder / "probes.safetensors").exists())
+        (tmp_path / "net.py").unlink()  # From now on, a worker gets it only through Ray.
+        wait_until(lambda: len(steps("1.0")) > 2 * STEPS)
+        kill_family(node)
+        node = cluster.add_node("--num-cpus=2", "--num-gpus=1")
+        wait_until(lambda: len({width for width, *_ in steps("0.5")}) > 2)
+        for worker in workers(node):
+            worker.kill()
+        output = ending(process)
+    kill_family(node)
+
+    trials = assert_whole(folder, 2)
+    assert "2 nodes, 2 CPU and 1 GPU" in output and set(trials["status"]) == {"complete"}
+    # Each did its share of the threads, and repeated at most the epoch that it died in.
+    assert {tuple(threads) for _, _, *threads in steps("1.0")} == {("1",)} and len(steps("1.0")) <= 5 * STEPS
+    assert {tuple(threads) for _, _, *threads in steps("0.5")} == {("2",)}
+    widths = [int(width) for width, *_ in steps("0.5")]
+    assert widths.count(24) == STEPS + 1  # The warm-up epoch and the first round's scoring ran once.
+    assert files_holding(folder, KEY, SECRET) == [] and SECRET not in output
+    assert not (Place(s3) / "studies").files()
+
+    results = prunetune.load(folder)
+    for trial, method, values, budget, threads in (
+        (0, "dense", {}, None, 1),
+        (1, "hgnp", {"bound": 0}, 0.4, 2),
+    ):
+        torch.set_num_threads(threads)
+        run_trial(task, method, values, budget, tmp_path / "calm")
+        torch.set_num_threads(1)
+        assert (tmp_path / "calm").read_bytes() == (results.path / f"models/{trial}.safetensors").read_bytes()
+
+
+def test_what_a_cluster_cannot_do_is_an_error_and_not_a_wait(cluster, tmp_path):
+    (tmp_path / "study.yaml").write_text(dump(small_study(budgets=[0.5], trials=1, methods=["l1"])))
+    (private := tmp_path / "private").mkdir()
+    hide = ["unshare", "--mount", "sh", "-c", f'mount -t tmpfs tmpfs {private} && exec "$@"', "hide"]
+    can_hide = shutil.which("unshare") and subprocess.run([*hide, "true"]).returncode == 0
+    node = cluster.add_node(
+        "--num-cpus=1", "--num-gpus=1", prefix=hide if can_hide else (), CUDA_VISIBLE_DEVICES="99"
+    )
+
+    def last_line(status, *arguments):
+        with joined(cluster, "run", "study.yaml", *arguments, cwd=tmp_path) as process:
+            return ending(process, status).splitlines()[-1]
+
+    assert "resources.cpu: a trial asks for 2 CPU and 1 GPU, and no node" in last_line(
+        2, "--set", "resources.cpu=2"
+    )
+    assert "but torch cannot use it" in last_line(1)
+    assert len(prunetune.load(tmp_path / "studies/study").trials) == 0  # No trial is blamed for it.
+    if can_hide:
+        assert f"does not see the driver's {private}/out" in last_line(2, "--out", private / "out")
+    kill_family(node)
+
+
+def test_an_autoscaling_cluster_waits_and_says_what_for(cluster, tmp_path):
+    study = small_study(budgets=[0.5], trials=1, methods=["l1"], resources={"gpu": 1, "device": "cpu"})
+    (tmp_path / "study.yaml").write_text(dump(study))
+    small = cluster.add_node("--num-cpus=1", RAY_NODE_TYPE_NAME="small")
+    with joined(cluster, "run", "study.yaml", cwd=tmp_path) as process:
+        assert "Waiting for the autoscaler to add a node with 1 CPU and 1 GPU.\n" in process.stdout
+        large = cluster.add_node("--num-cpus=1", "--num-gpus=1")
+        ending(process)
+    kill_family(small), kill_family(large)
+    assert set(assert_whole(tmp_path / "studies/study", 2)["status"]) == {"complete"}
+
+
+def test_an_address_where_no_ray_answers_is_refused_with_nothing_written(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        for address, words in (
+            (f"127.0.0.1:{free_port()}", "no Ray head answers"),
+            (f"127.0.0.1:{silent.getsockname()[1]}", "no Ray head answers"),
+            (f"ray://127.0.0.1:{free_port()}", "ray job submit"),
+            ("127.0.0.1", "expected HOST:PORT"),
+        ):
+            ran = command("run", "quickstart", "--address", address, cwd=tmp_path)
+            assert ran.returncode == 2 and words in ran.stderr and not list(tmp_path.iterdir())

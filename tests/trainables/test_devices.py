@@ -1,0 +1,88 @@
+"""All maths runs on the trial's device."""
+
+import functools
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+from tests.helpers import BN_MLP, files_beside, make_task, run_trial
+from tests.trainables.methods.test_contract import UNSOLVED, VARIANTS
+from trainables import checkpoints
+from trainables.devices import Grant, settle_into
+from trainables.measure import accuracy
+from trainables.model_file import load_model
+from trainables.trial import Trial, perform
+
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
+
+CNN = {"name": "cnn", "channels": [4, 6], "head": [16]}
+CASES = {name: (BN_MLP, *each) for name, each in (VARIANTS | UNSOLVED).items()}
+CASES |= {f"{name} cnn": (CNN, name, {}) for name in ("hgnp", "spline", "koopman", "spectral")}
+
+
+@functools.cache
+def task_on(device, model, cache):
+    train = {"epochs": 2, "batch_size": 350, "lr": 0.1, "flip": True}
+    data = {"name": "digits", "normalize": "standard"}
+    size = "macs" if "cnn" in model else "params"
+    return make_task(cache, model=json.loads(model), data=data, train=train, size=size).on(device)
+
+
+def try_case(case, device, folder):
+    model, method, values = CASES[case]
+    outcome = run_trial(
+        task_on(device, json.dumps(model), folder / device.type), method, values, 0.8, folder / case
+    )
+    return [outcome.status, outcome.message, outcome.device, outcome.figures.get("val_accuracy")]
+
+
+def assert_loads_on_the_cpu(case, found, folder):
+    status, message, _, reported = found
+    assert status == "complete" and "no diagnostics" not in message, (case, message)
+    assert accuracy(load_model(folder / case), make_task().data.val) == pytest.approx(reported, abs=0.03)
+
+
+def test_no_method_mixes_devices(tmp_path):
+    ran = subprocess.run(
+        [sys.executable, "-m", "tests.fake_device", tmp_path],
+        cwd=Path(__file__).parents[2],
+        capture_output=True,
+        text=True,
+    )
+    assert ran.returncode == 0, ran.stderr
+    found = json.loads((tmp_path / "found.json").read_text())
+    assert {device for _, _, device, _ in found.values()} == {"privateuseone"}
+    for case in CASES:
+        assert_loads_on_the_cpu(case, found[case], tmp_path)
+
+
+@needs_cuda
+@pytest.mark.parametrize("case", CASES)
+def test_each_method_on_cuda(case, tmp_path):
+    assert_loads_on_the_cpu(case, try_case(case, settle_into(Grant(1, 1, True)), tmp_path), tmp_path)
+
+
+@needs_cuda
+def test_a_checkpoint_from_cuda_goes_on_on_the_cpu(tmp_path, monkeypatch):
+    monkeypatch.setattr(checkpoints, "_LEAST_SECONDS", 0)
+    trial = Trial("hgnp", {}, 0, 0.5, files_beside(tmp_path / "model"))
+    first = next(perform(trial, make_task().on(settle_into(Grant(1, 1, True)))))
+    *_, last = perform(trial, make_task())
+    assert last.status == "complete" and last.history[0] == first.history[0]
+
+
+@pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=needs_cuda)])
+@pytest.mark.parametrize("method", ["hgnp", "spectral", "koopman", "edmd"])
+def test_mixed_precision_trains_in_bfloat16_and_keeps_float32_weights(method, device, tmp_path):
+    outcomes = []
+    for precision in ("float32", "bfloat16"):
+        task = make_task(train={"epochs": 3, "batch_size": 64, "lr": 0.05, "precision": precision})
+        outcomes.append(run_trial(task.on(torch.device(device)), method, {}, 0.7, tmp_path / "model"))
+    exact, mixed = outcomes
+    assert mixed.history[-1].train_loss != exact.history[-1].train_loss
+    assert mixed.figures["test_accuracy"] == pytest.approx(exact.figures["test_accuracy"], abs=0.1)
+    assert {parameter.dtype for parameter in load_model(tmp_path / "model").parameters()} == {torch.float32}

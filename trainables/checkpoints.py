@@ -1,0 +1,82 @@
+"""Where training stands after an epoch, so that another worker can go on from there. Nothing is pickled."""
+
+import json
+import logging
+import time
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from safetensors.torch import load, save
+from torch import Tensor
+
+from trainables.storage import Place
+
+logger = logging.getLogger(__name__)
+
+Tensors = dict[str, Tensor]
+
+# After a short epoch, or with slow storage, a checkpoint would cost more than the work that it saves.
+_LEAST_SECONDS = 0.5
+_WORK_PER_WRITE = 20
+
+
+@dataclass(frozen=True)
+class Progress:
+    facts: dict[str, Any]  # All of it fits JSON.
+    tensors: dict[str, Tensors]  # By what they belong to, such as the model or the optimiser.
+
+
+class Checkpointer:
+    def __init__(self, file: Place | None) -> None:
+        """Without a file, nothing is kept."""
+        self._file, self._exists = file, False
+        self._due = time.monotonic() + _LEAST_SECONDS
+
+    def load(self) -> Progress | None:
+        try:
+            content = self._file.read() if self._file else None
+        except FileNotFoundError:
+            content = None
+        if content is None:
+            return None
+        self._exists = True
+        if content[-4:] != zlib.crc32(content[:-4]).to_bytes(4) or len(content) <= 4:
+            logger.warning("%s is damaged, so its work starts again", self._file)
+            return None
+        flat = load(content[:-4])
+        facts, parts = json.loads(flat.pop("facts").numpy().tobytes())
+        tensors: dict[str, Tensors] = {part: {} for part in parts}
+        for key, value in flat.items():
+            part, _, name = key.partition("/")
+            tensors[part][name] = value
+        logger.warning("going on from %s", self._file)
+        return Progress(facts, tensors)
+
+    def save_if_due(self, gather: Callable[[], Progress]) -> None:
+        if self._file is None or (started := time.monotonic()) < self._due:
+            return
+        progress = gather()
+        flat = {
+            f"{part}/{name}": value for part, each in progress.tensors.items() for name, value in each.items()
+        }
+        facts = bytearray(json.dumps([progress.facts, list(progress.tensors)]).encode())
+        content = packed(flat | {"facts": torch.frombuffer(facts, dtype=torch.uint8)})
+        self._file.write(content + zlib.crc32(content).to_bytes(4))
+        self._exists, ended = True, time.monotonic()
+        self._due = ended + max(_LEAST_SECONDS, _WORK_PER_WRITE * (ended - started))
+
+    def discard(self) -> None:
+        if self._file and self._exists:
+            self._file.remove()
+
+
+def packed(tensors: Tensors, metadata: dict[str, str] | None = None) -> bytes:
+    """As safetensors, which loads on any device. Copied first, since it refuses tied weights."""
+    copies = {
+        name: value.detach().to("cpu", memory_format=torch.contiguous_format, copy=True)
+        for name, value in tensors.items()
+    }
+    return save(copies, metadata)

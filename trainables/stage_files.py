@@ -1,0 +1,71 @@
+"""How stages lie in a cache: a folder each, whose manifest is written last. No torch is needed to look."""
+
+import json
+import re
+from collections import defaultdict
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from trainables.storage import Place, Stored
+
+STAGES = "stages"
+MANIFEST = "manifest.json"
+
+
+@dataclass(frozen=True)
+class CachedStage:
+    folder: Place
+    title: str
+    size: int
+    modified: float
+
+
+def read_manifest(folder: Place) -> dict[str, Any] | None:
+    """None unless the stage is there, with every file at its full length."""
+    try:
+        manifest, found = json.loads((folder / MANIFEST).read()), folder.files()
+        whole = all(found[entry["file"]].size == entry["bytes"] for entry in manifest["entries"].values())
+    except (FileNotFoundError, ValueError, KeyError, TypeError):
+        return None
+    return manifest if whole else None
+
+
+def writing(folder: Place, timeout: float = -1) -> AbstractContextManager[Any]:
+    """Whoever comes second waits. S3 has no locks, so two studies there may both compute a stage."""
+    if folder.local is None:
+        return nullcontext()
+    return FileLock(folder.local.with_suffix(".lock"), timeout, thread_local=False)
+
+
+def cached_stages(cache: Place) -> list[CachedStage]:
+    """The oldest first."""
+    folders: dict[str, list[Stored]] = defaultdict(list)
+    for path, file in (cache / STAGES).files().items():
+        if ours := re.fullmatch(r"(\w+-[0-9a-f]{24}(?:\.partial)?)/.+", path):
+            folders[ours[1]].append(file)
+    stages = [
+        CachedStage(
+            cache / STAGES / name,
+            (read_manifest(cache / STAGES / name) or {}).get(
+                "stage", f"{name.partition('-')[0]}, unfinished"
+            ),
+            sum(file.size for file in files),
+            max(file.modified for file in files),
+        )
+        for name, files in folders.items()
+    ]
+    return sorted(stages, key=lambda stage: stage.modified)
+
+
+def remove_stage(stage: CachedStage) -> bool:
+    """False if a study is computing it now."""
+    try:
+        with writing(stage.folder, timeout=0):
+            (stage.folder / MANIFEST).remove()
+            stage.folder.clear()
+    except Timeout:
+        return False
+    return True
