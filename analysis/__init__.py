@@ -1,12 +1,24 @@
-"""From the results table to a leaderboard, plots and a report.
+"""From the results table to statistics, plots and a report.
 
 Imports here are relative: the front door loads this package under a private name, because users often have
 an `analysis.py` of their own.
 """
 
-from .diagnostics import draw_diagnostics, illustrate
-from .leaderboard import leaderboard
+from .comparison import cautions, render_comparison
+from .diagnostics import draw_diagnostics
 from .papers import JUDGES, Evidence
-from .report import render_report
+from .report import Report
+from .study_data import StudyData
+from .tables import as_latex, as_markdown
 
-__all__ = ["JUDGES", "Evidence", "draw_diagnostics", "illustrate", "leaderboard", "render_report"]
+__all__ = [
+    "JUDGES",
+    "Evidence",
+    "Report",
+    "StudyData",
+    "as_latex",
+    "as_markdown",
+    "cautions",
+    "draw_diagnostics",
+    "render_comparison",
+]

@@ -1,39 +1,30 @@
 """Pictures of what the methods return as data. One function for each name in a trial's diagnostics."""
 
-import json
-from collections.abc import Callable
-from functools import lru_cache
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 from matplotlib.ticker import MaxNLocator
 
-from .style import COLOURS, as_svg
+from .plots.widths import MOST_NAMED_LAYERS
+from .style import COLOURS, Picture
 
 Data = dict[str, Any]
-Pictures = dict[str, str]  # SVG text by name.
-
-_MOST_NAMED_LAYERS = 12
 
 
-def draw_diagnostics(diagnostics: Data) -> Pictures:
-    return {name: _drawn(name, json.dumps(data)) for name, data in diagnostics.items() if name in _DRAWERS}
+def draw_diagnostics(diagnostics: Data) -> dict[str, str]:
+    """SVG text by name."""
+    return {name: picture.svg for name, picture in diagnostic_pictures(diagnostics, "")}
 
 
-def illustrate(trials: pd.DataFrame, read: Callable[[int], Data]) -> dict[int, Pictures]:
-    """For each method, the pictures of its winner of middle size. Drawing every trial's would be slow."""
-    winners = trials[trials["selected"] & (trials["phase"] == "search")].sort_values(["size", "trial"])
-    featured = [int(each["trial"].iloc[len(each) // 2]) for _, each in winners.groupby("method")]
-    return {trial: pictures for trial in sorted(featured) if (pictures := draw_diagnostics(read(trial)))}
-
-
-@lru_cache(maxsize=64)  # MLflow and the report show the same pictures.
-def _drawn(name: str, text: str) -> str:
-    return as_svg(lambda figure: _DRAWERS[name](figure, json.loads(text)))
+def diagnostic_pictures(diagnostics: Data, prefix: str) -> Iterator[tuple[str, Picture]]:
+    for name, data in diagnostics.items():
+        if name in _DRAWERS:
+            yield name, Picture(prefix + name, name.replace("_", " "), partial(_DRAWERS[name], data=data))
 
 
 def _koopman_spectrum(figure: Figure, data: Data) -> None:
@@ -110,7 +101,7 @@ def _partition(figure: Figure, data: Data) -> None:
 
 def _spectral_eigenvalues(figure: Figure, data: Data) -> None:
     axes, layers = figure.subplots(), data["layers"]
-    if len(layers) > _MOST_NAMED_LAYERS:
+    if len(layers) > MOST_NAMED_LAYERS:
         layers = {"all layers": np.concatenate(list(layers.values()))}
     bins = np.histogram_bin_edges(np.concatenate(list(layers.values())), 40)
     for name, values in layers.items():
@@ -134,13 +125,13 @@ def _widths(figure: Figure, data: Data) -> None:
     axes, places = figure.subplots(), np.arange(1, len(data["layers"]) + 1)
     axes.bar(places, data["dense"], color="lightgrey", label="dense")
     axes.bar(places, data["left"], color=COLOURS[0], label="left")
-    if len(places) <= _MOST_NAMED_LAYERS:
+    if len(places) <= MOST_NAMED_LAYERS:
         axes.set_xticks(places, data["layers"], rotation=30, ha="right")
     axes.set(title="Units in each layer")
     figure.legend(loc="outside right upper")
 
 
-_DRAWERS: dict[str, Callable[[Figure, Data], None]] = {
+_DRAWERS: dict[str, Callable[..., None]] = {
     "koopman_spectrum": _koopman_spectrum,
     "mask_overlap": _mask_overlap,
     "singular_values": _singular_values,

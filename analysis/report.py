@@ -1,63 +1,136 @@
-"""report.html: one file that works offline."""
+"""report.html: one file that works offline, and the figures in it."""
 
-import base64
-from collections.abc import Mapping, Sequence
-from pathlib import Path
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
 
-import jinja2
 import pandas as pd
 
-from .diagnostics import Pictures
-from .leaderboard import leaderboard
-from .plots import accuracy_against_size
+from .contests import Line
+from .diagnostics import diagnostic_pictures
+from .fronts import COSTS, curve_crossings, curve_summaries, pareto_fronts
+from .pages import render
+from .plots.accuracy import against_costs, before_finetuning
+from .plots.search import MOST_POINTS, against_settings, progress
+from .plots.widths import remaining_widths
+from .search import FEWEST_FOR_IMPORTANCES, gains, importances
+from .study_data import StudyData
+from .style import Palette, Picture
 
 _MOST_REASONS = 50
+_MOST_CROSSINGS = 200
+_STATUSES = {
+    "stopped": "Behind the median of their method and budget early in training, so ended to save time.",
+    "infeasible": "These settings cannot reach the budget.",
+    "not_applicable": "The method cannot work on this network.",
+    "failed": "An error, a diverged loss, too little memory or too much time. Tracebacks are in logs/.",
+}
 
 
-def render_report(
-    trials: pd.DataFrame,
-    name: str,
-    labels: Sequence[str],
-    measure: str,
-    study_text: str,
-    pictures: Mapping[int, Pictures] | None = None,
-) -> str:
-    board = leaderboard(trials)
-    plot = accuracy_against_size(board, labels, measure) if len(board) else ""
-    unranked = trials[~trials["status"].isin(["complete", "stopped"])]
-    reasons = unranked.groupby(["method", "status", "message"], sort=False).size().reset_index(name="trials")
-    templates = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent / "templates"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-    )
-    templates.tests["known"] = pd.notna
-    templates.filters["embedded"] = lambda svg: (
-        f"data:image/svg+xml;base64,{base64.b64encode(svg.encode()).decode()}"
-    )
-    return templates.get_template("report.html").render(
-        name=name,
-        measure=measure,
-        counts=trials["status"].value_counts().to_dict(),
-        plot=plot,
-        diagnostics=[
-            trials[trials["trial"] == trial].iloc[0].to_dict() | {"pictures": drawn}
-            for trial, drawn in (pictures or {}).items()
-        ],
-        has_budgets=board["budget"].notna().any(),
-        board=[line | {"settings": _settings(trials, line["trial"])} for line in board.to_dict("records")],
-        reasons=reasons.head(_MOST_REASONS).to_dict("records"),
-        more_reasons=max(0, len(reasons) - _MOST_REASONS),
-        study_text=study_text,
+@dataclass(frozen=True)
+class Searched:
+    label: str
+    trials: int
+    importances: dict[str, float]
+    pictures: list[Picture]
+
+
+@dataclass(frozen=True)
+class Illustrated:
+    line: Line
+    pictures: dict[str, Picture]
+
+
+@dataclass
+class Details:
+    """The parts that take long to draw."""
+
+    finetuning: list[Picture] = field(default_factory=list)
+    progress: list[Picture] = field(default_factory=list)
+    settings: list[Searched] = field(default_factory=list)
+    widths: list[Picture] = field(default_factory=list)
+    diagnostics: list[Illustrated] = field(default_factory=list)
+
+
+class Report:
+    def __init__(self, study: StudyData, in_full: bool = True) -> None:
+        """An interrupted study is in a hurry, and leaves out the details."""
+        self._study, self._in_full, self._palette = study, in_full, Palette(study.labels)
+        self._costs = list(against_costs(study, self._palette))
+        self.details = _details(study, self._palette) if in_full else Details()
+
+    @property
+    def pictures(self) -> list[Picture]:
+        details = self.details
+        return [
+            *self._costs,
+            *details.finetuning,
+            *details.progress,
+            *(picture for each in details.settings for picture in each.pictures),
+            *details.widths,
+            *(picture for each in details.diagnostics for picture in each.pictures.values()),
+        ]
+
+    def page(self) -> str:
+        study, board = self._study, self._study.leaderboard
+        crossings = curve_crossings(board)
+        return render(
+            "report.html",
+            study=study,
+            facts=study.facts,
+            in_full=self._in_full,
+            colours=self._palette.colours,
+            counts=study.trials["status"].value_counts().to_dict(),
+            search_seed=next(iter(study.searches["seed"]), None),
+            by_seed={
+                winner: list(zip(runs["seed"], runs["test_accuracy"], strict=True))
+                for winner, runs in study.runs.groupby("winner")
+            },
+            recommendations=study.recommendations.to_dict("records"),
+            contests=study.contests.to_dict("records"),
+            board=board.to_dict("records"),
+            costs=self._costs,
+            cost_names=COSTS,
+            fronts=pareto_fronts(board),
+            curves=curve_summaries(board),
+            crossings=crossings[:_MOST_CROSSINGS],
+            crossing_count=len(crossings),
+            gains=gains(study.searches),
+            details=self.details,
+            most_points=MOST_POINTS,
+            fewest_for_importances=FEWEST_FOR_IMPORTANCES,
+            statuses=_STATUSES,
+            **_unranked(study.trials),
+        )
+
+
+def _details(study: StudyData, palette: Palette) -> Details:
+    settings = [
+        Searched(label, len(complete), importances(complete, study.searched(label)), pictures)
+        for label, complete in study.complete_searches.items()
+        if (pictures := list(against_settings(study, palette, label)))
+    ]
+    return Details(
+        list(before_finetuning(study, palette)),
+        list(progress(study, palette)),
+        settings,
+        list(remaining_widths(study, palette)),
+        list(_illustrated(study, palette)),
     )
 
 
-def _settings(trials: pd.DataFrame, trial: int) -> str:
-    """The settings in which the trial's method varied, since the others are in the study file."""
-    row = trials[trials["trial"] == trial].iloc[0]
-    searched = trials[(trials["method"] == row["method"]) & (trials["status"] == "complete")]
-    varied = searched.filter(like="param.").drop(columns="param.keep", errors="ignore").nunique() > 1
-    values = {name.removeprefix("param."): row[name] for name in varied.index[varied] if pd.notna(row[name])}
-    return ", ".join(
-        f"{name} {f'{value:.4g}' if isinstance(value, float) else value}" for name, value in values.items()
-    )
+def _illustrated(study: StudyData, palette: Palette) -> Iterator[Illustrated]:
+    """For each method, its winner of middle size. Drawing every trial's diagnostics would be slow."""
+    for label, complete in study.complete_searches.items():
+        winners = complete[complete["selected"]].sort_values(["size", "trial"]).to_dict("records")
+        line, prefix = winners[len(winners) // 2], f"diagnostics-{palette.slug(label)}-"
+        if pictures := dict(diagnostic_pictures(study.diagnostics(line["trial"]), prefix)):
+            yield Illustrated(line, pictures)
+
+
+def _unranked(trials: pd.DataFrame) -> dict[str, Any]:
+    """Failures come first, so that they are never the ones left out."""
+    unranked = trials[trials["status"] != "complete"].sort_values("status", kind="stable")
+    reasons = unranked.groupby(["status", "method", "message"], sort=False)["trial"].agg(["size", "min"])
+    listed = reasons.reset_index().head(_MOST_REASONS).to_dict("records")
+    return {"reasons": listed, "more_reasons": len(reasons) - len(listed)}

@@ -1,11 +1,18 @@
 """What all figures share."""
 
 import io
-from collections.abc import Callable
+import itertools
+import re
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import matplotlib
 import matplotlib.rcsetup
+from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 
 # Okabe and Ito's colour-blind-safe set, then Tol's muted one.
@@ -15,8 +22,10 @@ COLOURS = (
 )
 MARKERS = "osD^vPX"
 
+_LONGEST_NAME = 22
 _STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # Labels are the user's text, never mathematics.
+    "text.usetex": False,
     "svg.hashsalt": "prunetune",  # The same plot gives the same file.
     "svg.fonttype": "none",
     "font.size": 10,
@@ -25,12 +34,81 @@ _STYLE: dict[Any, Any] = {
     "axes.spines.right": False,
     "axes.prop_cycle": matplotlib.rcsetup.cycler(color=COLOURS),
     "legend.frameon": False,
+    "legend.fontsize": 9,
 }
 
 
-def as_svg(draw: Callable[[Figure], object], width: float = 4.8, height: float = 3.4) -> str:
-    with matplotlib.rc_context(_STYLE):
-        figure, svg = Figure(figsize=(width, height), layout="constrained"), io.StringIO()
-        draw(figure)
-        figure.savefig(svg, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Type", "Format")))
-    return svg.getvalue()
+@dataclass(frozen=True)
+class Picture:
+    name: str  # Fit for a file.
+    title: str
+    draw: Callable[[Figure], object]
+    inches: tuple[float, float] = (4.8, 3.4)
+
+    @cached_property
+    def svg(self) -> str:
+        return self._saved("svg", ("Date", "Creator", "Type", "Format")).decode()
+
+    @cached_property
+    def pdf(self) -> bytes:
+        return self._saved("pdf", ("CreationDate", "Creator", "Producer"))
+
+    def _saved(self, kind: str, unwanted: tuple[str, ...]) -> bytes:
+        with _styled():
+            self._figure.savefig(file := io.BytesIO(), format=kind, metadata=dict.fromkeys(unwanted))
+        return file.getvalue()
+
+    @cached_property
+    def _figure(self) -> Figure:
+        self.draw(figure := Figure(figsize=self.inches, layout="constrained"))
+        if layout := figure.get_layout_engine():
+            layout.execute(figure)  # Once, and not again for each format.
+        figure.set_layout_engine(None)
+        return figure
+
+
+@contextmanager
+def _styled() -> Iterator[None]:
+    # Matplotlib warns of each letter that its own font lacks. A browser has others.
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings(action="ignore"):
+        yield
+
+
+class Palette:
+    """Each label keeps one colour and marker. A masked model's marker is hollow, and its line dashed."""
+
+    def __init__(self, labels: Iterable[str]) -> None:
+        self.colours = dict(zip(dict.fromkeys(labels), itertools.cycle(COLOURS)))
+        self._markers = dict(zip(self.colours, itertools.cycle(MARKERS)))
+
+    def line(self, label: str, kind: str) -> dict[str, Any]:
+        look = {
+            "color": self.colours[label],
+            "marker": self._markers[label],
+            "markersize": 5,
+            "linewidth": 1.3,
+        }
+        return look | ({"linestyle": "--", "markerfacecolor": "white"} if kind == "mask" else {})
+
+    def slug(self, label: str) -> str:
+        """For a file's name. The number keeps apart labels that differ only in odd signs or in case."""
+        return f"{list(self.colours).index(label) + 1}-{slug(label)}"
+
+
+def slug(text: str) -> str:
+    return re.sub(r"[^A-Za-z0-9]+", "-", text).strip("-")[:40]
+
+
+def short(text: object) -> str:
+    printable = "".join(sign if sign.isprintable() else " " for sign in str(text))
+    half = _LONGEST_NAME // 2
+    return printable if len(printable) <= _LONGEST_NAME else f"{printable[:half]}…{printable[1 - half :]}"
+
+
+def legend_below(figure: Figure, entries: Mapping[tuple[str, str], Artist]) -> None:
+    """`entries` are by label and kind. The figure grows, so that the plot keeps its height."""
+    names = [f"{short(label)} (masked)" if kind == "mask" else short(label) for label, kind in entries]
+    if names:
+        columns = max(1, min(4, int(14 * figure.get_figwidth()) // (max(map(len, names)) + 4)))
+        figure.set_figheight(figure.get_figheight() + 0.2 * -(-len(names) // columns))
+        figure.legend(entries.values(), names, loc="outside lower center", ncols=columns, columnspacing=1)

@@ -20,8 +20,7 @@ def cluster_address(given: str | None) -> str | None:
     if "://" in address:
         raise InputError(
             f"{source}: the driver must run on a node of the cluster. Give the head's HOST:PORT there, or "
-            "send "
-            "the command with `ray job submit`. `--address local` stays on this machine."
+            "send the command with `ray job submit`. `--address local` stays on this machine."
         )
     if address != "auto":
         require_answer(address, source)

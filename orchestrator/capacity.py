@@ -61,8 +61,7 @@ class Capacity:
                 raise InputError(
                     f"{f'methods.{label}.' if own else ''}resources.{key}: a trial asks for {grant}, and no "
                     f"node has that (the most are {most['CPU']:g} CPU and {most['GPU']:g} GPU). Ask for "
-                    "less, "
-                    "or set search.autoscaling if such a node will join."
+                    "less, or set search.autoscaling if such a node will join."
                 )
 
     def has_room(self, grant: Grant, under_way: Sequence[Grant]) -> bool:

@@ -16,10 +16,10 @@ from orchestrator.folder import StudyFolder
 from orchestrator.halving import Halving
 from orchestrator.keeper import Keeper
 from orchestrator.ledger import FAULTS, Ledger, fault_reason
-from orchestrator.mlflow_runs import Publication
 from orchestrator.nodes import check_nodes, for_other_nodes, needs_of, require_storage
 from orchestrator.plan import Plan
 from orchestrator.progress import show_progress
+from orchestrator.publication import Publication
 from orchestrator.ray_session import ray_session
 from orchestrator.record import record_machines, record_start
 from orchestrator.table import trials_table, write_table

@@ -2,8 +2,6 @@
 
 import json
 from collections.abc import Iterator
-from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from orchestrator.folder import StudyFolder
@@ -11,6 +9,7 @@ from orchestrator.ledger import Ledger
 from orchestrator.mlflow_models import log_winners
 from orchestrator.mlflow_run import LoggedRun, Point, texts
 from orchestrator.mlflow_store import connect
+from orchestrator.publication import Publication
 from orchestrator.rows import Row, selected_trials
 from search_spaces.study import Study
 from trainables.outcome import LATENCIES
@@ -19,14 +18,6 @@ _STUDY_TAG = "prunetune.study"
 _DIAGNOSTICS_TAG = "diagnostics"
 _PARENT_TAG = "mlflow.parentRunId"
 _RUN_STATUS = {"running": "RUNNING", "failed": "FAILED", "stopped": "KILLED"}
-
-
-@dataclass(frozen=True)
-class Publication:
-    """What a finished study hands to MLflow."""
-
-    files: list[Path]  # For the parent run.
-    pictures: dict[int, dict[str, str]]  # By trial, SVG text by name.
 
 
 class RunWriter:

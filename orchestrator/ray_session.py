@@ -92,8 +92,7 @@ def _join(address: str, runtime_env: dict[str, Any] | None) -> None:
         reason = (str(error).strip().splitlines() or [type(error).__name__])[0].rstrip(".")
         raise InputError(
             f"cannot join Ray at {address}: {reason}. Run this on one of its nodes, with the cluster's "
-            "version "
-            "of Ray, and with its RAY_AUTH_MODE and token."
+            "version of Ray, and with its RAY_AUTH_MODE and token."
         ) from None
 
 

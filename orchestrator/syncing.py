@@ -6,7 +6,7 @@ from contextlib import closing
 from orchestrator.chatter import chatter_to
 from orchestrator.folder import StudyFolder
 from orchestrator.ledger import Ledger
-from orchestrator.mlflow_runs import Publication
+from orchestrator.publication import Publication
 from orchestrator.table import trials_table, write_table
 from orchestrator.tracking import Tracker
 from search_spaces.errors import InputError, WorkError

@@ -10,8 +10,9 @@ from contextlib import ExitStack
 from orchestrator.environment import environment
 from orchestrator.folder import StudyFolder
 from orchestrator.ledger import Ledger
-from orchestrator.mlflow_runs import Publication, RunWriter
+from orchestrator.mlflow_runs import RunWriter
 from orchestrator.mlflow_store import outside_uri
+from orchestrator.publication import Publication
 from orchestrator.rows import Row, selected_trials
 from search_spaces.study import Study
 

@@ -6,7 +6,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from prunetune.api import load, resume, run, sync
+from prunetune.api import compare, load, resume, run, sync
 from prunetune.pruning import prune
 from prunetune.results import Results
 from search_spaces.errors import InputError, WorkError
@@ -24,6 +24,7 @@ __all__ = [
     "Study",
     "UnitMethod",
     "WorkError",
+    "compare",
     "load",
     "prune",
     "resume",

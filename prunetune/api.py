@@ -10,7 +10,9 @@ from orchestrator.address import cluster_address
 from orchestrator.environment import NO_TELEMETRY, STAY_LOCAL, environment
 from orchestrator.folder import StudyFolder
 from prunetune import terminal
+from prunetune._analysis_loader import load_analysis
 from prunetune.results import Results
+from prunetune.views import write_whole
 from search_spaces.changes import check_extension
 from search_spaces.errors import InputError, WorkError, counted
 from search_spaces.study import Study
@@ -67,6 +69,15 @@ def load(path: str | Path) -> Results:
     return Results(StudyFolder.existing(path))
 
 
+def compare(paths: Sequence[str | Path], out: str | Path = "comparison.html") -> list[str]:
+    """Write a page with these studies side by side. Returns the reasons why they may not be comparable."""
+    if (page := Path(out).expanduser()).suffix.lower() not in (".html", ".htm") or page.is_dir():
+        raise InputError(f"--out: name a file that ends in .html, not {out}.")
+    studies = {str(path): load(path)._data for path in paths}
+    write_whole(page, load_analysis().render_comparison(studies).encode())
+    return load_analysis().cautions(studies)
+
+
 def _carry_out(
     study: Study, folder: StudyFolder, address: str | None, quiet: bool, recheck: Callable[[], None]
 ) -> Results:
@@ -107,5 +118,5 @@ def _carry_out(
 
 def _reported_so_far(folder: StudyFolder) -> Results:
     results = Results(folder)
-    results._write_views(in_full=False)
+    results._publish(in_full=False)
     return results

@@ -91,11 +91,21 @@ def status(folder: Folder) -> None:
 
 
 @app.command()
-def report(folder: Folder) -> None:
-    """Write report.html and trials.csv again, and show the leaderboard."""
-    results = api.load(folder)
-    results.write_report()
-    terminal.show_results(terminal.console(), results)
+def report(
+    folders: Annotated[list[Path], typer.Argument(metavar="DIR...", help="One study's folder, or several.")],
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Where a comparison goes. Default: comparison.html.")
+    ] = None,
+) -> None:
+    """Write a study's report, figures and tables again, or set several studies side by side."""
+    console = terminal.console()
+    if len(folders) == 1 and out is None:
+        (results := api.load(folders[0])).write_report()
+        terminal.show_results(console, results)
+        return
+    for caution in api.compare(folders, page := out or Path("comparison.html")):
+        console.print(f"Warning: {caution}", style="yellow")
+    console.print(f"Comparison  {page}", soft_wrap=True)
 
 
 @app.command()

@@ -9,19 +9,21 @@ from typing import TYPE_CHECKING, Any
 
 from orchestrator.choosing import Wish, choose
 from orchestrator.folder import StudyFolder
+from orchestrator.publication import Publication
 from orchestrator.rows import Row, selected_trials
 from prunetune._analysis_loader import load_analysis
 from prunetune.exporting import Export, check_target, export_row
+from prunetune.views import write_views
 from search_spaces.errors import InputError
+from search_spaces.methods import BASELINES
 from search_spaces.study import Study
 from search_spaces.study_file import study_text
-from trainables.folders import replacing
 
 if TYPE_CHECKING:
     import pandas as pd
     from torch import nn
 
-    from orchestrator.mlflow_runs import Publication
+    from analysis import StudyData
 
 
 class Results:
@@ -65,10 +67,15 @@ class Results:
 
         return trials_table(self._rows)
 
-    @cached_property
+    @property
     def leaderboard(self) -> pd.DataFrame:
-        """The dense model and each winner, averaged over seeds."""
-        return load_analysis().leaderboard(self.trials)
+        """The dense model and each winner over all seeds, and how each compares with the best baseline."""
+        return self._data.leaderboard
+
+    @property
+    def recommendations(self) -> pd.DataFrame:
+        """For each budget and kind, the line that did best on validation data, and how sure that is."""
+        return self._data.recommendations
 
     def load_model(self, trial_id: int) -> nn.Module:
         """A trial's model, trainable and in eval mode. It takes `(x - mean) / std`: see `normalization`."""
@@ -103,9 +110,6 @@ class Results:
         """The same as pictures: SVG text by name."""
         return load_analysis().draw_diagnostics(self.diagnostics(trial_id))
 
-    def _illustrations(self) -> dict[int, dict[str, str]]:
-        return load_analysis().illustrate(self.trials, self.diagnostics)
-
     def _complete(self, trial_id: int) -> Row:
         row = next((row for row in self._rows if str(row.trial) == str(trial_id)), None)
         if row is None:
@@ -126,8 +130,7 @@ class Results:
             ):
                 raise InputError(
                     f"trial {trial_id} did not win, so its model was not kept. Take a `selected` trial, or "
-                    "run a "
-                    "study with `keep_models: all`."
+                    "run a study with `keep_models: all`."
                 )
             if self.study.storage and not self.finished:
                 raise InputError(
@@ -135,26 +138,28 @@ class Results:
                 )
         return row
 
-    def _publish(self) -> Publication:
-        from orchestrator.mlflow_runs import Publication
-
-        return Publication([self._folder.study_file, self.write_report()], self._illustrations())
-
-    def _write_views(self, in_full: bool) -> None:
-        self.write_report()
-
     def write_report(self) -> Path:
-        """Write report.html and trials.csv again, and return the report's path."""
-        from orchestrator.table import write_table
-
-        study = self.study
-        page = load_analysis().render_report(
-            self.trials, study.name, list(study.methods), study.size, study_text(study), self._illustrations()
-        )
-        with replacing(self._folder.report_file) as partial:
-            partial.write_text(page, encoding="utf-8")
-        write_table(self.trials, self._folder.table_file)
+        """Write the report, figures, leaderboard and trials.csv again, and return the report's path."""
+        self._publish()
         return self._folder.report_file
+
+    def _publish(self, in_full: bool = True) -> Publication:
+        return write_views(self._data, self._folder, in_full)
+
+    @cached_property
+    def _data(self) -> StudyData:
+        study = self.study
+        return load_analysis().StudyData(
+            name=study.name,
+            trials=self.trials,
+            labels=list(study.methods),
+            baselines={label for label, entry in study.methods.items() if entry.method in BASELINES},
+            measure=study.size,
+            study_text=study_text(study),
+            facts=self._facts,
+            widths={row.trial: row.outcome.widths for row in self._rows},
+            diagnostics=self.diagnostics,
+        )
 
     def __repr__(self) -> str:
         return f"<Results of {self.study.name!r} in {self.path}: {len(self.trials)} trials>"

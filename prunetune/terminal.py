@@ -6,6 +6,7 @@ import sys
 
 from rich import box
 from rich.console import Console
+from rich.padding import Padding
 from rich.table import Table
 
 from orchestrator.folder import StudyFolder
@@ -40,6 +41,11 @@ def show_results(console: Console, results: Results) -> None:
     console.print()
     if len(results.leaderboard):
         console.print(_leaderboard(results))
+    for line in results.recommendations.itertuples():
+        console.print(
+            f"Best {line.kind} model at {line.budget:g}: {line.method}, trial {line.trial}.", style="bold"
+        )
+        console.print(Padding.indent(line.sureness, 2))
     console.print(tally(results._rows))
     _show_empty_cells(console, results)
     folder, uri = StudyFolder(results.path), outside_uri(results.study)

@@ -13,8 +13,7 @@ import prunetune
 from tests.helpers import PRUNETUNE, assert_mlflow_mirrors
 from tests.servers import kill_family, wait_until
 
-# A network whose epochs take time, but no CPU. It notes each step of training, and what its worker was
-# granted.
+# Its epochs take time, but no CPU. It notes each step of training, and what its worker was granted.
 SLOW_NET = """
 import os, time
 import torch
@@ -25,7 +24,8 @@ class Net(nn.Sequential):
         if self.training and len(x) > 100 and "RAY_RAYLET_PID" in os.environ:
             import ray, threadpoolctl
             granted = ray.get_runtime_context().get_assigned_resources()
-            threads = {torch.get_num_threads(), *(pool["num_threads"] for pool in threadpoolctl.threadpool_info())}
+            pools = threadpoolctl.threadpool_info()
+            threads = {torch.get_num_threads(), *(pool["num_threads"] for pool in pools)}
             with open(self.diary, "a") as diary:
                 print(self[1].out_features, granted.get("GPU", 0), *threads, file=diary)
             time.sleep(self.pause)

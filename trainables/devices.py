@@ -42,8 +42,8 @@ def settle_into(grant: Grant) -> torch.device:
         reason = str(error).strip().splitlines()[0].partition(". ")[0].rstrip(".")
         raise WorkError(
             f"a trial was given a GPU of {socket.gethostname()}, but torch cannot use it ({reason}). Mend "
-            "that "
-            "node's driver or torch, or compute on CPUs with --set resources.gpu=0 or resources.device=cpu."
+            "that node's driver or torch, or compute on CPUs with --set resources.gpu=0 or "
+            "resources.device=cpu."
         ) from None
     torch.backends.cudnn.deterministic = True  # Koopman replays an epoch, and so does a recovered trial.
     return torch.device("cuda", torch.cuda.current_device())

@@ -5,4 +5,6 @@
 from search_spaces.methods import spline, hgnp, edmd, spectral, koopman, baselines  # noqa: F401
 from search_spaces.settings import SETTINGS
 
-__all__ = ["SETTINGS"]
+BASELINES = {name for name, settings in SETTINGS.items() if settings.__module__ == baselines.__name__}
+
+__all__ = ["BASELINES", "SETTINGS"]

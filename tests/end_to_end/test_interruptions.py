@@ -35,7 +35,8 @@ def test_a_study_that_is_disturbed_again_and_again_ends_as_an_undisturbed_one(tm
         assert "is running" in command("status", "out", cwd=home).stdout
         os.killpg(process.pid, signal.SIGINT)
         assert "Go on with: prunetune resume out" in ending(process, 130)
-    assert len(table := pd.read_csv(folder / "trials.csv")) == len(earlier := outcomes(folder)) < 11
+    table, earlier = pd.read_csv(folder / "trials.csv"), outcomes(folder)
+    assert len(table) == len(earlier) < 11
     assert_mlflow_mirrors(folder, table)
     assert "is interrupted" in command("status", "out", cwd=home).stdout
 
@@ -52,7 +53,8 @@ def test_a_study_that_is_disturbed_again_and_again_ends_as_an_undisturbed_one(tm
             process.send_signal(stop)
             output = ending(process, 130 if stop == signal.SIGTERM else -signal.SIGKILL)
         assert ("prunetune resume out" in output) == (stop == signal.SIGTERM)
-        assert earlier.items() <= (earlier := outcomes(folder)).items()
+        assert earlier.items() <= outcomes(folder).items()
+        earlier = outcomes(folder)
 
     for checkpoint in (folder / "checkpoints").glob("[0-9]*"):
         checkpoint.write_bytes(checkpoint.read_bytes()[:-9])

@@ -1,0 +1,84 @@
+"""A contest is one budget and kind. Validation data picks its winner and its baseline; test data judges."""
+
+from collections.abc import Collection
+from typing import Any
+
+import pandas as pd
+
+from .intervals import ALPHA, Estimate, holm
+
+Line = dict[str, Any]
+
+BASELINE, BETTER, WORSE, UNCLEAR = "baseline", "better", "worse", "no clear difference"
+ONE_SEED, NO_BASELINE = "one seed: no claim", "no baseline of this kind"
+
+COLUMNS = {
+    "val_rank": "Int64",
+    "baseline": "str",
+    "difference": "float64",
+    "difference_low": "float64",
+    "difference_high": "float64",
+    "p_value": "float64",
+    "verdict": "str",
+    "seeds_needed": "Int64",
+}
+_FRONT_BUDGETS = (0.5, 0.2, 0.05, 0.01)
+
+
+def contests(
+    board: pd.DataFrame, runs: pd.DataFrame, baselines: Collection[str], resolution: float
+) -> pd.DataFrame:
+    """A leaderboard's line for each method and budget, with COLUMNS added."""
+    by_seed = {
+        name: runs.pivot(index="seed", columns="winner", values=name)
+        for name in ("val_accuracy", "test_accuracy")
+    }
+    entries = _entries(board[board["kind"] != "dense"])
+    lines = [
+        line
+        for _, rivals in entries.groupby(["budget", "kind"], sort=False)
+        for line in _judged(rivals.to_dict("records"), by_seed, baselines, resolution)
+    ]
+    return pd.DataFrame(lines, columns=[*board, *COLUMNS]).astype(board.dtypes.to_dict() | COLUMNS)
+
+
+def _entries(pruned: pd.DataFrame) -> pd.DataFrame:
+    """A study of fronts has no budgets. Each method then enters its best point under some round sizes."""
+    if pruned.empty or pruned["budget"].notna().any():
+        return pruned
+    best_first = pruned.sort_values(["val_accuracy", "size", "trial"], ascending=[False, True, True])
+    budgets = [budget for budget in _FRONT_BUDGETS if pruned["size"].min() <= budget] or [1.0]
+    fitting = [
+        best_first[best_first["size"] <= budget].drop_duplicates("method").assign(budget=budget)
+        for budget in budgets
+    ]
+    return pd.concat(fitting).sort_values(["budget", "kind", "test_accuracy"], ascending=False)
+
+
+def _judged(
+    lines: list[Line], by_seed: dict[str, pd.DataFrame], baselines: Collection[str], resolution: float
+) -> list[Line]:
+    # On the seeds that all have finished, so that none gains by missing a hard one.
+    validation = by_seed["val_accuracy"][[line["trial"] for line in lines]].dropna().mean().round(12)
+    ranked = sorted(lines, key=lambda line: (-validation[line["trial"]], line["size"], line["trial"]))
+    baseline = next((line for line in ranked if line["method"] in baselines), None)
+    tested: list[tuple[Line, Estimate]] = []
+    for rank, line in enumerate(ranked, start=1):
+        line |= {"val_rank": rank, "baseline": baseline["method"] if baseline else ""}
+        if baseline is None or line is baseline:
+            line["verdict"] = BASELINE if baseline else NO_BASELINE
+            continue
+        test = by_seed["test_accuracy"]
+        paired = Estimate.of((test[line["trial"]] - test[baseline["trial"]]).dropna(), resolution)
+        line |= {"difference": paired.mean, "verdict": ONE_SEED}
+        if paired.seeds > 1:
+            tested.append((line, paired))
+
+    for (line, paired), p_value in zip(tested, holm([each.p_value for _, each in tested]), strict=True):
+        line["difference_low"], line["difference_high"] = paired.interval
+        line["p_value"] = p_value
+        if p_value < ALPHA:
+            line["verdict"] = BETTER if paired.mean > 0 else WORSE
+        else:
+            line |= {"verdict": UNCLEAR, "seeds_needed": paired.seeds_needed(ALPHA / len(tested))}
+    return lines

@@ -1,0 +1,69 @@
+"""Accuracy against cost. A curve is straight between its points, over the logarithm of the cost."""
+
+import itertools
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+def on_front(costs: ArrayLike, accuracies: ArrayLike) -> np.ndarray:
+    """True for each point that no other beats in one of the two while matching it in the other."""
+    cost, accuracy = np.asarray(costs, float), np.asarray(accuracies, float)
+    front, best = np.zeros(len(cost), bool), (np.inf, -np.inf)
+    for index in np.lexsort((-accuracy, cost)):
+        if accuracy[index] > best[1] or (cost[index], accuracy[index]) == best:
+            front[index], best = True, (cost[index], accuracy[index])
+    return front
+
+
+def hypervolume(shares: ArrayLike, accuracies: ArrayLike) -> float:
+    """The area that the points dominate, up to the dense model's cost (1) and down to no accuracy."""
+    order = np.argsort(shares)
+    edges = np.minimum(np.append(np.asarray(shares, float)[order], 1), 1)
+    return float(np.diff(edges) @ np.maximum.accumulate(np.asarray(accuracies, float)[order]))
+
+
+@dataclass(frozen=True)
+class Curve:
+    costs: np.ndarray  # Ascending.
+    accuracies: np.ndarray
+
+    @classmethod
+    def through(cls, costs: ArrayLike, accuracies: ArrayLike) -> "Curve":
+        distinct, group = np.unique(np.asarray(costs, float), return_inverse=True)
+        return cls(distinct, np.bincount(group, np.asarray(accuracies, float)) / np.bincount(group))
+
+    def at(self, costs: np.ndarray) -> np.ndarray:
+        return np.interp(np.log(costs), np.log(self.costs), self.accuracies)
+
+    def area(self, low: float, high: float) -> float:
+        """Divided by the range's width, so that it is a mean accuracy."""
+        knots = _knots([self], low, high)
+        return float(np.trapezoid(self.at(knots), np.log(knots)) / np.log(high / low))
+
+
+def shared_range(curves: Iterable[Curve]) -> tuple[float, float] | None:
+    ends = np.array([(curve.costs[0], curve.costs[-1]) for curve in curves]).reshape(-1, 2)
+    if not len(ends) or (low := ends[:, 0].max()) >= (high := ends[:, 1].min()):
+        return None
+    return float(low), float(high)
+
+
+def crossings(first: Curve, second: Curve) -> list[tuple[float, bool]]:
+    """Each cost at which the lead changes, and whether `first` leads below it."""
+    if not (shared := shared_range([first, second])):
+        return []
+    knots = _knots([first, second], *shared)
+    gaps, places, found = (first.at(knots) - second.at(knots)).round(12), np.log(knots), []
+    for left, right in itertools.pairwise(np.flatnonzero(gaps)):
+        if gaps[left] * gaps[right] < 0:
+            way = gaps[left] / (gaps[left] - gaps[left + 1])
+            place = places[left] + way * (places[left + 1] - places[left])
+            found.append((float(np.exp(place)), bool(gaps[left] > 0)))
+    return found
+
+
+def _knots(curves: list[Curve], low: float, high: float) -> np.ndarray:
+    return np.unique(np.clip(np.concatenate([curve.costs for curve in curves]), low, high))

@@ -1,0 +1,103 @@
+"""The winners' accuracy against what they cost, and before fine-tuning."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..study_data import StudyData
+from ..style import Palette, Picture, legend_below
+from ..wording import MEASURES
+from .axes import accuracy_axis, log_axis
+
+_INCHES = (5.4, 3.5)
+
+
+def against_size(study: StudyData, palette: Palette, frame: pd.DataFrame | None = None) -> Picture:
+    """The axes are made to fit `frame`, so that several studies can share them."""
+    label = f"Share of the dense model's {MEASURES[study.measure]}"
+    draw = partial(_against, study.leaderboard, palette, "size", label, frame)
+    return Picture("accuracy-size", "Test accuracy against size", draw, _INCHES)
+
+
+def against_costs(study: StudyData, palette: Palette) -> Iterator[Picture]:
+    board, batch = study.leaderboard, study.facts.get("latency", {}).get("batch")
+    if len(board):
+        yield against_size(study, palette)
+    board = board.assign(
+        mac_share=board["macs"].astype(float) / (study.dense["macs"] if study.dense else np.nan)
+    )
+    for name, column, title, label in (
+        ("params", "keep", "parameters", "Share of the dense model's parameters"),
+        ("macs", "mac_share", "MACs", "Share of the dense model's MACs (masked weights left out)"),
+        ("latency", "latency_ms", "latency", "Milliseconds for one input"),
+        ("batch-latency", "batch_latency_ms", "latency of a batch", f"Milliseconds for a batch of {batch}"),
+    ):
+        if name != study.measure and len(known := board[board[column] > 0]):
+            draw = partial(_against, known, palette, column, label, None)
+            yield Picture(f"accuracy-{name}", f"Test accuracy against {title}", draw, _INCHES)
+
+
+def before_finetuning(study: StudyData, palette: Palette) -> Iterator[Picture]:
+    lines = study.contests.dropna(subset="pruned_accuracy")
+
+    def draw(figure: Figure) -> None:
+        axes, budgets = figure.subplots(), sorted(set(lines["budget"]))
+        methods, legend = list(_by_method(lines, palette)), {}
+        for number, (key, own) in enumerate(methods):
+            places = own["budget"].map(budgets.index) + 0.8 * ((number + 0.5) / len(methods) - 0.5)
+            look = palette.line(*key)
+            ends = own["pruned_accuracy"], own["val_accuracy"]
+            axes.vlines(places, *ends, look["color"], look.get("linestyle", "-"), linewidth=1.3)
+            axes.plot(places, ends[0], "_", color=look["color"], markersize=7)
+            (legend[key],) = axes.plot(places, ends[1], **look | {"linestyle": ""})
+        axes.set_xticks(range(len(budgets)), [f"{budget:g}" for budget in budgets])
+        axes.set(xlabel=f"Budget, in {MEASURES[study.measure]}", xlim=(-0.5, len(budgets) - 0.5))
+        accuracy_axis(axes, "Validation accuracy", [*lines["pruned_accuracy"], *lines["val_accuracy"]], gap=1)
+        axes.grid(False, axis="x")
+        legend_below(figure, legend)
+
+    if len(lines):
+        yield Picture("accuracy-finetuning", "Accuracy before and after fine-tuning", draw, (7, 3.5))
+
+
+def _against(
+    board: pd.DataFrame, palette: Palette, column: str, label: str, frame: pd.DataFrame | None, figure: Figure
+) -> None:
+    axes = figure.subplots()
+    legend = {
+        key: _curve(axes, own.sort_values(column), column, palette, key)
+        for key, own in _by_method(board, palette)
+    }
+    for dense in board[board["kind"] == "dense"].to_dict("records"):
+        legend["dense", "dense"] = axes.axhline(
+            dense["test_accuracy"], color="black", linestyle=":", linewidth=1.2
+        )
+        axes.plot(dense[column], dense["test_accuracy"], "k*", markersize=8)
+        if dense["seeds"] > 1:
+            axes.axhspan(dense["test_low"], dense["test_high"], color="black", alpha=0.06, linewidth=0)
+    frame = board if frame is None else frame
+    log_axis(axes, label, frame[column])
+    accuracy_axis(axes, "Test accuracy", frame["test_accuracy"])
+    legend_below(figure, legend)
+
+
+def _curve(axes: Axes, own: pd.DataFrame, column: str, palette: Palette, key: tuple[str, str]) -> Artist:
+    look, band = palette.line(*key), (own[column], own["test_low"], own["test_high"])
+    # A masked model's latency does not follow its size, so a line through them would mean nothing.
+    if len(own) == 1 or (key[1] == "mask" and "latency" in column):
+        axes.vlines(*band, look["color"], alpha=0.35, linewidth=2)
+        look["linestyle"] = ""
+    else:
+        axes.fill_between(*band, color=look["color"], alpha=0.12, linewidth=0)
+    return axes.plot(own[column], own["test_accuracy"], **look)[0]
+
+
+def _by_method(lines: pd.DataFrame, palette: Palette) -> Iterator[tuple[tuple[str, str], pd.DataFrame]]:
+    for label in palette.colours:
+        if len(own := lines[lines["method"] == label]):
+            yield (label, own["kind"].iloc[0]), own

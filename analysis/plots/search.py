@@ -1,0 +1,88 @@
+"""How the search went. Only validation accuracy is shown, since that is all it saw."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from .. import wording
+from ..curves import hypervolume
+from ..search import is_numeric
+from ..study_data import StudyData
+from ..style import MARKERS, Palette, Picture, legend_below, short, slug
+from .axes import accuracy_axis, log_axis
+
+MOST_POINTS = 400
+
+
+def progress(study: StudyData, palette: Palette) -> Iterator[Picture]:
+    for budget, searches in study.searches.groupby("budget", dropna=False, sort=False):
+        if searches["method"].duplicated().any() and (searches["status"] == "complete").any():
+            name, title = ("front", "fronts") if pd.isna(budget) else (f"{budget:g}", f"budget {budget:g}")
+            yield Picture(
+                f"search-{name}", f"Search progress: {title}", partial(_progress, searches, palette)
+            )
+
+
+def against_settings(study: StudyData, palette: Palette, label: str) -> Iterator[Picture]:
+    complete = study.complete_searches[label]
+    # Thinned evenly, the winners apart, so that the page stays light.
+    shown = complete[
+        complete["selected"] | (np.arange(len(complete)) % -(-len(complete) // MOST_POINTS) == 0)
+    ]
+    for name, log in study.searched(label).items():
+        if (column := f"param.{name}") in shown and shown[column].nunique() > 1:
+            draw = partial(_against_setting, shown.dropna(subset=column), palette, name, log)
+            yield Picture(f"setting-{palette.slug(label)}-{slug(name)}", f"{label}: {name}", draw, (3.6, 2.4))
+
+
+def _progress(searches: pd.DataFrame, palette: Palette, figure: Figure) -> None:
+    axes, legend, drawn = figure.subplots(), {}, []
+    fronts = searches["budget"].isna().all()
+    for label in palette.colours:
+        cell = searches[searches["method"] == label].reset_index()
+        if len(complete := cell[cell["status"] == "complete"]):
+            best = _hypervolumes(complete) if fronts else complete["val_accuracy"].cummax()
+            best = best.reindex(cell.index).ffill().dropna()
+            best = best[(best.diff() != 0) | (best.index == best.index[-1])]
+            key = label, cell["kind"].iloc[0]
+            (legend[key],) = axes.plot(best.index + 1, best, drawstyle="steps-post", **palette.line(*key))
+            drawn += best.tolist()
+    axes.set_xlabel("Trials of the method")
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    accuracy_axis(axes, "Hypervolume so far" if fronts else "Best validation accuracy", drawn, gap=1)
+    legend_below(figure, legend)
+
+
+def _hypervolumes(complete: pd.DataFrame) -> pd.Series:
+    sizes, accuracies = complete["size"].to_numpy(), complete["val_accuracy"].to_numpy()
+    so_far = [hypervolume(sizes[:count], accuracies[:count]) for count in range(1, len(sizes) + 1)]
+    return pd.Series(so_far, complete.index).round(12)
+
+
+def _against_setting(trials: pd.DataFrame, palette: Palette, name: str, log: bool, figure: Figure) -> None:
+    axes, places, legend = figure.subplots(), trials[f"param.{name}"], {}
+    if not is_numeric(places):
+        choices = sorted(set(texts := places.map(wording.setting)))
+        places = texts.map(choices.index)
+        crowded = sum(map(len, choices)) > 30
+        axes.set_xticks(range(len(choices)), map(short, choices), rotation=25 if crowded else 0)
+        axes.set_xlim(-0.5, len(choices) - 0.5)
+    elif log and places.min() > 0:
+        log_axis(axes, "", places)
+    else:
+        axes.xaxis.set_major_locator(MaxNLocator(5, integer=bool((places % 1 == 0).all())))
+    look = palette.line(trials["method"].iloc[0], trials["kind"].iloc[0]) | {"linestyle": "", "alpha": 0.8}
+    for number, (budget, cell) in enumerate(trials.groupby("budget", dropna=False)):
+        look["marker"] = MARKERS[number % len(MARKERS)]
+        (dots,) = axes.plot(places[cell.index], cell["val_accuracy"], **look)
+        if pd.notna(budget):
+            legend[f"≤ {budget:g}", ""] = dots
+    winners = trials[trials["selected"]]
+    axes.plot(places[winners.index], winners["val_accuracy"], "ko", mfc="none", markersize=10, mew=0.7)
+    axes.set_xlabel(short(name))
+    accuracy_axis(axes, "Validation accuracy", trials["val_accuracy"])
+    legend_below(figure, legend)

@@ -1,0 +1,65 @@
+"""The leaderboard as Markdown and LaTeX. Names stay text in both."""
+
+import re
+
+import pandas as pd
+
+from . import wording
+from .study_data import StudyData
+
+_NUMBERS = {"Budget", "Test %", "Size", "Parameters", "MACs", "Seeds", "Difference"}
+_LATEX = {
+    **{sign: f"\\{sign}" for sign in "#$%&_{}"},
+    **{sign: f"{{{sign}}}" for sign in "[]*-`"},  # Or they would extend a row's end, or form a ligature.
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "−": "$-$",
+}
+
+
+def as_markdown(study: StudyData) -> str:
+    headings, *rows = _cells(study)
+    rule = ["---:" if heading in _NUMBERS else "---" for heading in headings]
+    escaped = [[re.sub(r"([\\`*_\[\]<>|&~$])", r"\\\1", cell) for cell in row] for row in rows]
+    return "".join(f"| {' | '.join(row)} |\n" for row in [headings, rule, *escaped])
+
+
+def as_latex(study: StudyData) -> str:
+    cells = _cells(study)
+    columns = "".join("r" if heading in _NUMBERS else "l" for heading in cells[0])
+    headings, *rows = [
+        " & ".join(cell.translate(str.maketrans(_LATEX)) for cell in row) + r" \\" for row in cells
+    ]
+    lines = [rf"\begin{{tabular}}{{{columns}}}", r"\hline", headings, r"\hline", *rows, r"\hline"]
+    return "\n".join([*lines, r"\end{tabular}", ""])
+
+
+def _cells(study: StudyData) -> list[list[str]]:
+    """The headings, then the rows. A column with nothing in it is left out."""
+    rows = [
+        {
+            "Budget": f"{line['budget']:g}" if pd.notna(line["budget"]) else "",
+            "Method": line["method"],
+            "Kind": wording.KINDS[line["kind"]],
+            "Test %": wording.percent(line["test_accuracy"]),
+            "95% interval": wording.between(
+                *(wording.percent(line[end]) for end in ("test_low", "test_high"))
+            ),
+            "Size": wording.digits(line["size"]),
+            "Parameters": f"{line['params']:,.0f}",
+            "MACs": f"{line['macs']:,.0f}",
+            "Seeds": str(line["seeds"]),
+            "Difference": wording.points(line["difference"]),
+            "Its interval": wording.between(
+                *(wording.points(line[end]) for end in ("difference_low", "difference_high"))
+            ),
+            "Against the best baseline": line["verdict"] if pd.notna(line["verdict"]) else "",
+        }
+        for line in study.leaderboard.to_dict("records")
+    ]
+    headings = [name for name in rows[0] if any(row[name] for row in rows)] if rows else ["Method"]
+    return [headings, *([row[name] for name in headings] for row in rows)]

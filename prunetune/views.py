@@ -1,0 +1,49 @@
+"""Writing the files that show a study: its report, figures, leaderboard and table."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from orchestrator.folder import StudyFolder
+from orchestrator.publication import Publication
+from prunetune._analysis_loader import load_analysis
+from trainables.folders import replacing
+
+if TYPE_CHECKING:
+    from analysis import StudyData
+
+_OUR_FIGURES = ("accuracy", "search", "setting", "widths", "diagnostics")
+
+
+def write_views(study: StudyData, folder: StudyFolder, in_full: bool) -> Publication:
+    from orchestrator.table import write_table
+
+    write_table(study.trials, folder.table_file)
+    write_table(study.leaderboard, leaderboard := folder.path / "leaderboard.csv")
+    analysis = load_analysis()
+    report = analysis.Report(study, in_full)
+    files = {
+        folder.report_file: report.page().encode(),
+        leaderboard.with_suffix(".md"): analysis.as_markdown(study).encode(),
+        leaderboard.with_suffix(".tex"): analysis.as_latex(study).encode(),
+    }
+    for picture in report.pictures if in_full else ():
+        files[folder.figures / f"{picture.name}.svg"] = picture.svg.encode()
+        files[folder.figures / f"{picture.name}.pdf"] = picture.pdf
+    for path, content in files.items():
+        write_whole(path, content)
+    for old in folder.figures.glob("*-*.*"):
+        if old not in files and old.name.partition("-")[0] in _OUR_FIGURES and old.suffix in (".svg", ".pdf"):
+            old.unlink(missing_ok=True)
+    pictures = {
+        each.line["trial"]: {name: picture.svg for name, picture in each.pictures.items()}
+        for each in report.details.diagnostics
+    }
+    return Publication([folder.study_file, leaderboard, *files], pictures)
+
+
+def write_whole(path: Path, content: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with replacing(path) as partial:
+        partial.write_bytes(content)
