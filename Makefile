@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: setup demo test lint docs
+.PHONY: setup demo test lint docs two-nodes bench
 
 setup: $(INSTALLED)
 
@@ -16,6 +16,12 @@ demo: setup
 
 test: setup
 	$(BIN)/pytest --numprocesses=2 --dist=loadfile
+
+two-nodes: setup
+	$(BIN)/python -m tests.two_nodes
+
+bench: setup
+	$(BIN)/python -m benchmarks $(ONLY)
 
 lint: setup
 	$(BIN)/ruff check .

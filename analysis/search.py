@@ -8,7 +8,6 @@ from typing import Any
 import optuna
 import pandas as pd
 from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution
-from optuna.importance import PedAnovaImportanceEvaluator
 
 FEWEST_FOR_IMPORTANCES = 8
 _BEST_SHARE = 0.25  # Of the trials. Optuna's own tenth would be one trial of a small search.
@@ -71,7 +70,7 @@ def importances(complete: pd.DataFrame, searched: Mapping[str, bool]) -> dict[st
             params = dict(zip(columns, row, strict=True))
             study.add_trial(optuna.create_trial(value=score, params=params, distributions=distributions))
         with warnings.catch_warnings(action="ignore"):
-            evaluator = PedAnovaImportanceEvaluator(target_quantile=_BEST_SHARE)
+            evaluator = optuna.importance.PedAnovaImportanceEvaluator(target_quantile=_BEST_SHARE)
             return optuna.importance.get_param_importances(study, evaluator=evaluator)
     finally:
         optuna.logging.set_verbosity(level)

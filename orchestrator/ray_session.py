@@ -23,6 +23,7 @@ from search_spaces.errors import InputError
 
 # Ray's sockets live under its folder, and a socket's path may not pass 107 bytes.
 _LONGEST_TEMP_ROOT = 24
+_MANY_NODES = ray_constants.ENABLE_RAY_CLUSTERS_ENV_VAR
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,7 @@ def _start(scratch: Path, runtime_env: dict[str, Any] | None) -> None:
 
 def _join(address: str, runtime_env: dict[str, Any] | None) -> None:
     try:
-        with _initialising(clustered=sys.platform == "linux" or ray_constants.ENABLE_RAY_CLUSTER):
+        with _initialising(ray_constants.env_bool(_MANY_NODES, sys.platform == "linux")):
             if address == "auto":  # It may name a cluster that has since ended.
                 require_answer(str(services.canonicalize_bootstrap_address(address)), "--address auto")
             ray.init(address, configure_logging=False, runtime_env=runtime_env)

@@ -94,11 +94,11 @@ def _read_range(settings: type[Settings], name: str, written: dict[str, Any]) ->
 
 
 def _read_value(settings: type[Settings], name: str, written: Any) -> Value:
-    if isinstance(written, str) and written.lower() == "none":
-        written = None
     try:
         return getattr(settings.model_validate({name: written}), name)
     except ValidationError as error:
+        if isinstance(written, str) and written.lower() == "none":  # Python's spelling of null.
+            return _read_value(settings, name, None)
         raise first_problem(error) from None
 
 

@@ -23,7 +23,7 @@ class Far(torch.Tensor):
     def __new__(cls, near):
         with torch._C._DisableTorchDispatch():
             layout = {"strides": near.stride(), "storage_offset": near.storage_offset(), "dtype": near.dtype}
-            far = torch.Tensor._make_wrapper_subclass(cls, near.shape, device="privateuseone:0", **layout)
+            far = torch.Tensor._make_wrapper_subclass(cls, near.shape, device="far:0", **layout)
         far.near = near
         return far
 
@@ -52,7 +52,7 @@ class Factories(TorchDispatchMode):
 def _dispatch(func, args, kwargs):
     tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
     asked, far = kwargs.get("device"), any(isinstance(each, Far) for each in tensors)
-    if not far and (asked is None or asked.type != "privateuseone"):
+    if not far and (asked is None or asked.type != "far"):
         return func(*args, **kwargs)
     if far and func.overloadpacket is not aten.copy_:
         checked = [args[0], *args[2:3]] if func.overloadpacket in _INDEXING else tensors
@@ -74,9 +74,9 @@ def _dispatch(func, args, kwargs):
 def main(folder):
     from tests.trainables.test_devices import CASES, try_case
 
-    _setup_privateuseone_for_python_backend()
+    _setup_privateuseone_for_python_backend(rename="far")
     with Factories():
-        found = {case: try_case(case, torch.device("privateuseone:0"), folder) for case in CASES}
+        found = {case: try_case(case, torch.device("far:0"), folder) for case in CASES}
     (folder / "found.json").write_text(json.dumps(found))
 
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import sqlite3
 import subprocess
@@ -85,7 +86,7 @@ def workers(process):
     found = []
     for child in process.children(recursive=True):
         with suppress(psutil.NoSuchProcess):
-            if " ".join(child.cmdline()).startswith("ray::Pruning"):
+            if re.match(r"ray::\w*Trainable", " ".join(child.cmdline())):
                 found.append(child)
     return found
 

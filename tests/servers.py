@@ -97,37 +97,43 @@ def ray_variables(home, token):
     return {"HOME": str(home), "RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": token} | quick_to_notice_a_death
 
 
+# `ray start` refuses to add a node to a Ray that keeps to loopback.
+_NODE = """
+import signal, sys
+from ray._private.node import Node
+from ray._private.parameter import RayParams
+address, cpus, gpus = sys.argv[1:]
+sizes = {"num_cpus": int(cpus), "num_gpus": int(gpus), "object_store_memory": 200_000_000}
+ports = {"min_worker_port": 0, "max_worker_port": 0, "dashboard_agent_listen_port": 0}
+node = Node(RayParams(gcs_address=address, node_ip_address="127.0.0.1", **sizes, **ports), head=False)
+print("Ray runtime started")
+signal.pause()
+"""
+
+
 class Cluster(ExitStack):
     """A head with no CPUs, to which nodes can be added."""
 
     def __init__(self, folder):
         super().__init__()
-        self.address, self._folder = f"127.0.0.1:{free_port()}", folder
+        self.address, self._folder = f"127.0.0.1:{(port := free_port())}", folder
         self.variables = ray_variables(folder, secrets.token_hex(32))
-        port = self.address.rpartition(":")[2]
-        self._start(
-            "--head", f"--port={port}", "--num-cpus=0", "--include-dashboard=false", f"--temp-dir={folder}"
-        )
+        options = f"--port={port} --num-cpus=0 --include-dashboard=false --object-store-memory=200000000"
+        self._start([BIN / "ray", "start", "--head", "--block", f"--temp-dir={folder}", *options.split()])
 
-    def add_node(self, *options, prefix=(), **variables):
-        return self._start(f"--address={self.address}", *options, prefix=prefix, **variables)
+    def add_node(self, cpus, gpus=0, prefix=(), **variables):
+        return self._start([*prefix, sys.executable, "-c", _NODE, self.address, cpus, gpus], **variables)
 
-    def _start(self, *options, prefix=(), **variables):
+    def _start(self, command, **variables):
         log = self._folder / f"node-{secrets.token_hex(4)}.log"
-        ports = [f"--{name}-port=0" for name in ("dashboard-agent-listen", "min-worker", "max-worker")]
-        command = [
-            *prefix,
-            BIN / "ray",
-            "start",
-            "--block",
-            "--object-store-memory=200000000",
-            *ports,
-            *options,
-        ]
         node = self.enter_context(running(command, log, PYTHONUNBUFFERED="1", **self.variables | variables))
-        wait_until(lambda: "Ray runtime started" in log.read_text() or node.poll() is not None)
-        assert node.poll() is None, log.read_text()
-        return node
+        return started(node, log)
+
+
+def started(node, log):
+    wait_until(lambda: "Ray runtime started" in log.read_text() or node.poll() is not None)
+    assert node.poll() is None, log.read_text()
+    return node
 
 
 class Relay:

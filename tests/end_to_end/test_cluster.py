@@ -51,7 +51,7 @@ def test_a_node_dies_in_a_stage_and_a_worker_in_a_half_pruned_model(cluster, s3,
             else []
         )
 
-    node = cluster.add_node("--num-cpus=2", "--num-gpus=1")
+    node = cluster.add_node(cpus=2, gpus=1)
     with joined(
         cluster, "run", "study.yaml", "--out", folder, "--set", f"storage={s3}", cwd=tmp_path
     ) as process:
@@ -59,7 +59,7 @@ def test_a_node_dies_in_a_stage_and_a_worker_in_a_half_pruned_model(cluster, s3,
         (tmp_path / "net.py").unlink()  # From now on, a worker gets it only through Ray.
         wait_until(lambda: len(steps("1.0")) > 2 * STEPS)
         kill_family(node)
-        node = cluster.add_node("--num-cpus=2", "--num-gpus=1")
+        node = cluster.add_node(cpus=2, gpus=1)
         wait_until(lambda: len({width for width, *_ in steps("0.5")}) > 2)
         for worker in workers(node):
             worker.kill()
@@ -92,9 +92,7 @@ def test_what_a_cluster_cannot_do_is_an_error_and_not_a_wait(cluster, tmp_path):
     (private := tmp_path / "private").mkdir()
     hide = ["unshare", "--mount", "sh", "-c", f'mount -t tmpfs tmpfs {private} && exec "$@"', "hide"]
     can_hide = shutil.which("unshare") and subprocess.run([*hide, "true"]).returncode == 0
-    node = cluster.add_node(
-        "--num-cpus=1", "--num-gpus=1", prefix=hide if can_hide else (), CUDA_VISIBLE_DEVICES="99"
-    )
+    node = cluster.add_node(cpus=1, gpus=1, prefix=hide if can_hide else (), CUDA_VISIBLE_DEVICES="99")
 
     def last_line(status, *arguments):
         with joined(cluster, "run", "study.yaml", *arguments, cwd=tmp_path) as process:
@@ -113,10 +111,10 @@ def test_what_a_cluster_cannot_do_is_an_error_and_not_a_wait(cluster, tmp_path):
 def test_an_autoscaling_cluster_waits_and_says_what_for(cluster, tmp_path):
     study = small_study(budgets=[0.5], trials=1, methods=["l1"], resources={"gpu": 1, "device": "cpu"})
     (tmp_path / "study.yaml").write_text(dump(study))
-    small = cluster.add_node("--num-cpus=1", RAY_NODE_TYPE_NAME="small")
+    small = cluster.add_node(cpus=1, RAY_NODE_TYPE_NAME="small")
     with joined(cluster, "run", "study.yaml", cwd=tmp_path) as process:
         assert "Waiting for the autoscaler to add a node with 1 CPU and 1 GPU.\n" in process.stdout
-        large = cluster.add_node("--num-cpus=1", "--num-gpus=1")
+        large = cluster.add_node(cpus=1, gpus=1)
         ending(process)
     kill_family(small), kill_family(large)
     assert set(assert_whole(tmp_path / "studies/study", 2)["status"]) == {"complete"}

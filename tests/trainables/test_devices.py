@@ -55,7 +55,7 @@ def test_no_method_mixes_devices(tmp_path):
     )
     assert ran.returncode == 0, ran.stderr
     found = json.loads((tmp_path / "found.json").read_text())
-    assert {device for _, _, device, _ in found.values()} == {"privateuseone"}
+    assert {device for _, _, device, _ in found.values()} == {"far"}
     for case in CASES:
         assert_loads_on_the_cpu(case, found[case], tmp_path)
 

@@ -1,6 +1,7 @@
 """The data sets that need no files."""
 
 from collections.abc import Callable
+from importlib.metadata import distribution
 
 import numpy as np
 
@@ -11,10 +12,10 @@ _X_POINTS = 5000
 
 
 def load_digits(spec: DataSpec, say: Callable[[str], None]) -> Source:
-    from sklearn import datasets  # Slow to import, and only this data set needs it.
-
-    digits = datasets.load_digits()
-    return Source((digits.images[:, None].astype(np.uint8), digits.target))
+    # Read from scikit-learn's own file, since importing it takes seconds.
+    file = str(distribution("scikit-learn").locate_file("sklearn/datasets/data/digits.csv.gz"))
+    table = np.loadtxt(file, np.int64, delimiter=",")
+    return Source((table[:, :-1].reshape(-1, 1, 8, 8).astype(np.uint8), table[:, -1].copy()))
 
 
 def load_x_shape(spec: DataSpec, say: Callable[[str], None]) -> Source:

@@ -97,8 +97,8 @@ def fit_together(study: Study, data: Dataset) -> tuple[Origin, Dataset]:
     if study.train.epochs == 0 and resized:
         raise InputError(
             f"train.epochs: the layer {resized[0]} does not fit the data's {data.classes} classes or its "
-            f"channels, "
-            "so it needs training. Use at least 1 epoch, or list all the model's classes in data.classes."
+            "channels, so it needs training. Use at least 1 epoch, or list all the model's classes in "
+            "data.classes."
         )
     data = replace(data, notes=tuple(notes))
     if values or spec.weights or study.train.epochs == 0:

@@ -3,6 +3,7 @@
 import copy
 import logging
 import math
+import sys
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -31,10 +32,8 @@ def find_groups(model: nn.Module, example: Tensor) -> list[Group]:
 
 
 def _candidates(model: nn.Module, example: Tensor) -> list[Group]:
-    import torch_pruning  # It imports torchvision, which takes seconds. Workers never need it.
-
     with torch.enable_grad(), plain_attention():
-        graph = torch_pruning.DependencyGraph().build_dependency(model, example_inputs=example, verbose=False)
+        graph = _new_graph().build_dependency(model, example_inputs=example, verbose=False)
     names = {layer: name for name, layer in model.named_modules()}
     groups: list[Group] = []
     placed: set[str] = set()
@@ -48,6 +47,19 @@ def _candidates(model: nn.Module, example: Tensor) -> list[Group]:
             if group.consumers and (bundled := _bundled(group, model)):
                 groups.append(bundled)
     return groups
+
+
+def _new_graph() -> Any:
+    """Torch-Pruning imports timm, which takes seconds, for a MAC counter that we do not use."""
+    hidden = "timm" not in sys.modules
+    if hidden:
+        sys.modules["timm"] = None  # type: ignore[assignment]
+    try:
+        import torch_pruning
+    finally:
+        if hidden:
+            del sys.modules["timm"]
+    return torch_pruning.DependencyGraph()
 
 
 def _as_group(graph: Any, coupled: Any, names: dict[nn.Module, str], width: int) -> Group | None:

@@ -44,8 +44,8 @@ def test_weights_that_never_move_are_their_own_fixed_point():
 @pytest.mark.parametrize(("model", "epoch"), [(MLP, 1), (MLP, 3), (CNN, 2)])
 def test_real_training_gives_pydmds_modes_and_mask(model, epoch, tmp_path):
     task = make_task(model=model)
-    with record_epoch(task, DenseRun(0), epoch) as snapshots:
-        snapshots = np.array(snapshots)
+    with record_epoch(task, DenseRun(0), epoch) as file:
+        snapshots = file[:, :]
     peer = DMD(svd_rank=-1, exact=True).fit(snapshots.T.astype(np.float64))
     modes = decompose(snapshots)
     assert len(modes.eigenvalues) == len(peer.eigs)
@@ -63,7 +63,8 @@ def test_real_training_gives_pydmds_modes_and_mask(model, epoch, tmp_path):
 
 def test_snapshots_run_from_one_checkpoint_of_the_dense_run_to_the_next(tmp_path):
     task = make_task(model=CNN)
-    with record_epoch(task, DenseRun(0), 2) as snapshots:
+    with record_epoch(task, DenseRun(0), 2) as file:
+        snapshots = np.hstack([file[:, :100], file[:, 100:]])
         assert len(snapshots) == task.data.train.batch_count(64) + 1
         for snapshot, epochs in ((snapshots[0], 1), (snapshots[-1], 2)):
             assert np.array_equal(snapshot, flattened(DenseRun(0).after(epochs, task).model))

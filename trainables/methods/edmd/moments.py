@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from trainables.data.dataset import Batch
 from trainables.dense import DenseRun
+from trainables.gram import gram_of
 from trainables.methods.edmd.block import Shape
 from trainables.methods.edmd.spans import Span, candidate_spans
 from trainables.methods.edmd.tensor_train import fit_tensor_train
@@ -43,9 +44,9 @@ class Moments(Stage):
         probes, centres = sample[:_PROBES], sample[: self.centres]
         shape = Shape(span.inputs, span.outputs, len(centres), self.degree)
         scale = self.epsilon or _natural_scale(probes, self.degree)
-        stored = {"centres": centres, "scale": centres.new_tensor(scale, dtype=torch.float64)}
+        stored = {"centres": centres, "scale": centres.new_full((), scale, dtype=torch.float64)}
         dictionary = stored_dictionary(shape, stored)
-        moments = _sum_up(dictionary, snapshot_pairs(model, span, task, self.seed), probes, scale)
+        moments = sum_up(dictionary, snapshot_pairs(model, span, task, self.seed), probes, scale)
         shelf.put("moments", moments)
         return []
 
@@ -70,7 +71,7 @@ class TensorTrainMoments(Stage):
         model, (span,) = DenseRun(self.seed).final(task).model, candidate_spans(task, self.span)
         x, y = _first_pairs(snapshot_pairs(model, span, task, self.seed), self.snapshots)
         dictionary = fit_tensor_train(x, self.degree, self.max_rank, self.share)
-        moments = _sum_up(dictionary, zip(x.split(_BLOCK), y.split(_BLOCK), strict=True), x[:_PROBES], 1)
+        moments = sum_up(dictionary, zip(x.split(_BLOCK), y.split(_BLOCK), strict=True), x[:_PROBES], 1)
         # The products hold the constant already. A second one counts as dead, and gets no weight.
         moments["gram"][0] = moments["gram"][:, 0] = moments["cross"][0] = 0
         shelf.put(
@@ -79,15 +80,15 @@ class TensorTrainMoments(Stage):
         return []
 
 
-def _sum_up(dictionary: nn.Module, pairs: Iterable[Batch], probes: Tensor, scale: float) -> dict[str, Tensor]:
+def sum_up(dictionary: nn.Module, pairs: Iterable[Batch], probes: Tensor, scale: float) -> dict[str, Tensor]:
     functions = lift(dictionary, probes[:1]).shape[1]
     gram = torch.zeros(functions, functions, dtype=torch.float64, device=probes.device)
     cross = gram.new_zeros(())
     for x, y in pairs:
         phi = lift(dictionary, x)  # eq. 8
-        gram.addmm_(phi.T, phi)
+        gram += gram_of(phi)
         cross = cross + phi.T @ y.double()
-    sums = {"gram": gram, "cross": cross, "probes": probes.clone(), "scale": gram.new_tensor(scale)}
+    sums = {"gram": gram, "cross": cross, "probes": probes.clone(), "scale": gram.new_full((), scale)}
     return dictionary.state_dict() | sums
 
 

@@ -11,7 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_BLOCK = 4096  # Parameters at a time.
+from trainables.gram import gram_of
+from trainables.methods.koopman.snapshots import SnapshotFile
+
+Snapshots = np.ndarray | SnapshotFile
+
+_BLOCK = 1 << 20  # Values at a time.
 _EPSILON = torch.finfo(torch.float64).eps
 
 
@@ -19,7 +24,7 @@ _EPSILON = torch.finfo(torch.float64).eps
 class Modes:
     eigenvalues: Tensor
     norms: Tensor  # Of the scaled modes.
-    snapshots: np.ndarray
+    snapshots: Snapshots
     mixtures: Tensor  # Column k holds the weights of θ(1), ..., θ(τ) in scaled mode k.
     device: torch.device | None
 
@@ -41,15 +46,15 @@ class Modes:
         """φ[θ(0)] v of eq. 2, in one more pass over the snapshots."""
         mixture = torch.view_as_real(self.mixtures[:, mode].contiguous()).to(self.device)
         blocks = _blocks(self.snapshots, self.device)
-        return torch.view_as_complex(torch.cat([block[1:].T @ mixture for block in blocks]))
+        return torch.view_as_complex(torch.cat([block[1:].double().T @ mixture for block in blocks]))
 
 
-def decompose(snapshots: np.ndarray, device: torch.device | None = None) -> Modes:
+def decompose(snapshots: Snapshots, device: torch.device | None = None) -> Modes:
     """`snapshots` has one row for each of θ(0), ..., θ(τ). The passes over them run on `device`."""
     path = _coordinates(snapshots, device).cpu()  # Small, and only a CPU has a solver for deficient ranks.
     before, after = path[:, :-1], path[:, 1:]
     u, sigma, vh = torch.linalg.svd(before, full_matrices=False)
-    rank = int((sigma > sigma[0] * len(snapshots) * _EPSILON).sum())
+    rank = int((sigma > sigma[0] * snapshots.shape[0] * _EPSILON).sum())
     unmix = vh[:rank].T / sigma[:rank]
     eigenvalues, eigenvectors = torch.linalg.eig(u[:, :rank].T @ after @ unmix)
     mixtures = unmix.to(eigenvectors) @ eigenvectors
@@ -58,12 +63,13 @@ def decompose(snapshots: np.ndarray, device: torch.device | None = None) -> Mode
     return Modes(eigenvalues, (modes * amplitudes).norm(dim=0), snapshots, mixtures * amplitudes, device)
 
 
-def _coordinates(snapshots: np.ndarray, device: torch.device | None) -> Tensor:
+def _coordinates(snapshots: Snapshots, device: torch.device | None) -> Tensor:
     # Of θ(0) and the increments: the snapshots are so alike that their own Gram matrix would lose the steps.
-    gram = torch.zeros(len(snapshots), len(snapshots), dtype=torch.float64, device=device)
+    gram = torch.zeros(snapshots.shape[0], snapshots.shape[0], dtype=torch.float64, device=device)
     for block in _blocks(snapshots, device):
-        block[1:] = block.diff(dim=0)
-        gram.addmm_(block, block.T)
+        steps = block.to(torch.float64, copy=True)
+        steps[1:] -= block[:-1]
+        gram += gram_of(steps.T)
     lengths = gram.diagonal().sqrt()
     divisors = lengths.where(lengths > 0, 1)
     spread, axes = torch.linalg.eigh(gram / divisors.outer(divisors))
@@ -72,6 +78,8 @@ def _coordinates(snapshots: np.ndarray, device: torch.device | None) -> Tensor:
     return (spread[real, None].sqrt() * axes[:, real].T * lengths).cumsum(dim=1)
 
 
-def _blocks(snapshots: np.ndarray, device: torch.device | None) -> Iterator[Tensor]:
-    for start in range(0, snapshots.shape[1], _BLOCK):
-        yield torch.from_numpy(np.array(snapshots[:, start : start + _BLOCK], dtype=np.float64)).to(device)
+def _blocks(snapshots: Snapshots, device: torch.device | None) -> Iterator[Tensor]:
+    count, parameters = snapshots.shape
+    width = max(1, _BLOCK // count)
+    for start in range(0, parameters, width):
+        yield torch.from_numpy(snapshots[:, start : start + width]).to(device)

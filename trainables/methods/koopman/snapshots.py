@@ -4,6 +4,8 @@ import math
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -23,8 +25,24 @@ def recorded_steps(steps: int, parameters: int) -> range:
     return range(steps % stride, steps + 1, stride)
 
 
+@dataclass(frozen=True)
+class SnapshotFile:
+    """Rows of float32. Read, not mapped: every mapped page would count as this process's memory."""
+
+    file: Any
+    shape: tuple[int, int]
+
+    def __getitem__(self, part: tuple[slice, slice]) -> np.ndarray:
+        rows, columns = (range(length)[wanted] for length, wanted in zip(self.shape, part, strict=True))
+        values = np.empty((len(rows), len(columns)), np.float32)
+        for row, target in zip(rows, values, strict=True):
+            self.file.seek(values.itemsize * (row * self.shape[1] + columns.start))
+            self.file.readinto(target)
+        return values
+
+
 @contextmanager
-def record_epoch(task: Task, run: DenseRun, epoch: int) -> Iterator[np.ndarray]:
+def record_epoch(task: Task, run: DenseRun, epoch: int) -> Iterator[SnapshotFile]:
     """Replay the epoch from its checkpoint. Yields one row of θ for each snapshot, held on disk."""
     start = run.after(epoch - 1, task)
     parameters = len(flattened(start.model))
@@ -38,4 +56,4 @@ def record_epoch(task: Task, run: DenseRun, epoch: int) -> Iterator[np.ndarray]:
         record(0)
         Trainer(start.model, start.rest, task.data, run.seed).epoch(after_step=record)
         file.flush()
-        yield np.memmap(file, dtype=np.float32, mode="r", shape=(len(wanted), parameters))
+        yield SnapshotFile(file, (len(wanted), parameters))
