@@ -4,7 +4,7 @@ import time
 from collections import defaultdict
 from dataclasses import replace
 
-from orchestrator.cells import Cell
+from orchestrator.cells import Cell, Identity
 from orchestrator.ledger import Ledger
 from orchestrator.rows import CellKey, Order, Row, winners
 from orchestrator.sampling import distributions, next_sampler, startup_trials
@@ -17,7 +17,8 @@ _INFEASIBLE_AT_LEAST = 20
 
 class Agenda:
     def __init__(self, study: Study, cells: list[Cell], ledger: Ledger) -> None:
-        self._study, self._cells, self._ledger = study, cells, ledger
+        self._study, self._cells, self._ledger = study, {cell.key: cell for cell in cells}, ledger
+        self._used: dict[CellKey, set[Identity]] = defaultdict(set)
         self._deadline = time.monotonic() + (study.search.timeout or float("inf"))
         self._most = {cell.key: cell.most_trials(study.trials, study.search.sampler) for cell in cells}
         self._exhausted: set[CellKey] = set()
@@ -31,7 +32,7 @@ class Agenda:
         for seed in self._study.seeds:
             if (None, seed) not in self._repeats:
                 return self._index(self._ledger.add(Order(DENSE, DENSE, DENSE, None, seed, "dense")))
-        for cell in sorted(self._cells, key=self._urgency):
+        for cell in sorted(self._cells.values(), key=self._urgency):
             if cell.key not in blocked and (row := self._search(cell)):
                 return self._index(row)
             if self._has_ended(cell) and (orders := self._confirmations_due(cell)):
@@ -41,11 +42,11 @@ class Agenda:
     def rows_to_come(self) -> int:
         """An estimate: a front's length, and so its confirmations, is known only at the end."""
         count = sum((None, seed) not in self._repeats for seed in self._study.seeds)
-        for cell in self._cells:
-            searches, confirmations = self._searches_left(cell), len(self._confirmations_due(cell))
-            if not self._has_ended(cell) and not cell.verdict:
-                confirmations = max(confirmations, len(self._study.seeds) - 1)
-            count += searches + confirmations
+        for cell in self._cells.values():
+            if self._has_ended(cell):
+                count += len(self._confirmations_due(cell))
+            else:
+                count += self._searches_left(cell) + (0 if cell.verdict else len(self._study.seeds) - 1)
         return count
 
     def _urgency(self, cell: Cell) -> tuple[int, int]:
@@ -61,7 +62,7 @@ class Agenda:
             row = self._ledger.add(order)
             self._ledger.finish(row, cell.verdict)
             return row
-        sampler = next_sampler(cell, [row.order.values for row in rows], self._study)
+        sampler = next_sampler(cell, len(rows), self._used[cell.key], self._study)
         if sampler is None:
             self._exhausted.add(cell.key)
             return None
@@ -103,6 +104,7 @@ class Agenda:
     def _index(self, row: Row) -> Row:
         if row.order.phase == "search":
             self._searches[row.cell].append(row)
+            self._used[row.cell].add(self._cells[row.cell].identity(row.order.values))
         else:
             self._repeats.add((row.order.confirms, row.order.seed))
         return row

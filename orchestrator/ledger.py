@@ -2,15 +2,19 @@
 
 Each cell is an Optuna study. Dense and confirm rows have one of their own, so that no sampler learns from
 them; its attributes hold the facts about the whole study, and values that arrive after a trial has ended.
+
+Samplers work on a copy of each study in memory: on the database, one ask and tell takes dozens of queries.
 """
 
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import optuna
 from optuna.distributions import BaseDistribution
 from optuna.samplers import BaseSampler, RandomSampler
+from optuna.study import StudyDirection
+from optuna.study._frozen import FrozenStudy
 from optuna.trial import FrozenTrial, TrialState
 from sqlalchemy.exc import DatabaseError
 
@@ -24,7 +28,7 @@ LATE = ("latency_ms", "mlflow_run_id")
 
 FAULTS = (DatabaseError, optuna.exceptions.StorageInternalError)
 
-_UNSEARCHED = "dense and confirm"
+_UNSEARCHED = "dense and confirm", [StudyDirection.MAXIMIZE]
 _LOCK_PATIENCE = 60  # Seconds that SQLite waits for another process's read or write.
 
 
@@ -33,17 +37,22 @@ class Ledger:
 
     def __init__(self, path: Path) -> None:
         self.rows: list[Row] = []
-        self._studies: dict[str, optuna.Study] = {}
+        self.facts: dict[str, Any] = {}
+        self._study_ids: dict[str, int] = {}
+        self._trial_ids: dict[int, int] = {}
+        self._stored: dict[str, list[FrozenTrial]] = {}  # As they were read, until a copy is made of them.
+        self._copies: dict[str, optuna.Study] = {}
         self._numbers: dict[int, int] = {}
-        self._unsettled: list[tuple[optuna.Study, int, Row | None]] = []
+        self._untold: list[Row] = []
+        self._rowless: list[int] = []
         try:
             if not path.exists():  # Whole or not at all: a driver may be killed at any moment.
                 with replacing(path) as partial:
                     optuna.storages.RDBStorage(sqlite_url(partial)).engine.dispose()
             options = {"connect_args": {"timeout": _LOCK_PATIENCE}}
             self._storage = optuna.storages.RDBStorage(sqlite_url(path), engine_kwargs=options)
-            for name in optuna.get_all_study_names(self._storage):
-                self._read(optuna.load_study(study_name=name, storage=self._storage))
+            for study in self._storage.get_all_studies():
+                self._read(study)
         except FAULTS as error:
             reason = fault_reason(error)
             if not path.exists():
@@ -54,7 +63,6 @@ class Ledger:
                 f"{path} cannot be read ({reason}). Restore it, or run the study anew."
             ) from None
         self.rows.sort(key=lambda row: row.trial)
-        self.facts = self._studies[_UNSEARCHED].user_attrs if _UNSEARCHED in self._studies else {}
         for row in self.rows:
             row.late = {
                 name: self.facts[key] for name in LATE if (key := f"{name}.{row.trial}") in self.facts
@@ -62,32 +70,40 @@ class Ledger:
 
     def recover(self) -> None:
         """Settle what a dead driver left half-written. Its unfinished rows stay open, to run again."""
-        for study, number, row in self._unsettled:
-            if row is None:
-                study.tell(number, state=TrialState.FAIL)
-            else:
-                self._tell(row)
-        self._unsettled = []
+        while self._rowless:
+            self._storage.set_trial_state_values(self._rowless.pop(), TrialState.FAIL)
+        while self._untold:
+            self._tell(self._untold.pop())
 
     def add(self, order: Order) -> Row:
         """A row whose settings are already decided."""
-        return self._open(self._study_of(order).ask(), order)
+        return self.ask(order, RandomSampler(), {})
 
     def ask(self, order: Order, sampler: BaseSampler, distributions: dict[str, BaseDistribution]) -> Row:
         """A row whose searched settings `sampler` decides."""
-        study = self._study_of(order)
-        study.sampler = sampler
-        trial = study.ask(distributions)
-        return self._open(trial, replace(order, values=order.values | trial.params))
+        (copy := self._copy(order)).sampler = sampler
+        trial = copy.ask(distributions)
+        order = replace(order, values=order.values | trial.params)
+        row = Row(self.rows[-1].trial + 1 if self.rows else 0, order)
+        whole = optuna.create_trial(
+            state=TrialState.RUNNING,
+            params=trial.params,
+            distributions=distributions,
+            user_attrs={"row": {"trial": row.trial, "order": asdict(order)}},
+        )
+        self._trial_ids[row.trial] = self._storage.create_new_trial(self._study_id(*_study_of(order)), whole)
+        self._numbers[row.trial] = trial.number
+        self.rows.append(row)
+        return row
 
     def finish(self, row: Row, outcome: Outcome) -> None:
         # The outcome first: once told, a trial can no longer change.
-        self._storage.set_trial_user_attr(self._trial_id(row), "outcome", asdict(outcome))
+        self._storage.set_trial_user_attr(self._trial_ids[row.trial], "outcome", asdict(outcome))
         row.outcome = outcome
         self._tell(row)
 
     def set_fact(self, key: str, value: Any) -> None:
-        self._study(_UNSEARCHED, ["maximize"]).set_user_attr(key, value)
+        self._storage.set_study_user_attr(self._study_id(*_UNSEARCHED), key, value)
         self.facts[key] = value
 
     def set_late(self, row: Row, name: str, value: Any) -> None:
@@ -106,54 +122,60 @@ class Ledger:
         self._storage.remove_session()
         self._storage.engine.dispose()
 
-    def _read(self, study: optuna.Study) -> None:
-        self._studies[study.study_name] = study
-        for trial in study.get_trials(deepcopy=False):
-            row = _as_row(trial)
-            if row is not None:
+    def _read(self, study: FrozenStudy) -> None:
+        name = study.study_name
+        self._study_ids[name] = self._storage.get_study_id_from_name(name)
+        self._stored[name] = self._storage.get_all_trials(self._study_ids[name], deepcopy=False)
+        if name == _UNSEARCHED[0]:
+            self.facts = study.user_attrs
+        for trial in self._stored[name]:
+            if row := _as_row(trial):
                 self.rows.append(row)
-                self._numbers[row.trial] = trial.number
-            if trial.state == TrialState.RUNNING and (row is None or row.finished):
-                self._unsettled.append((study, trial.number, row))
-
-    def _open(self, trial: optuna.Trial, order: Order) -> Row:
-        row = Row(self.rows[-1].trial + 1 if self.rows else 0, order)
-        trial.set_user_attr("row", {"trial": row.trial, "order": asdict(order)})
-        self._numbers[row.trial] = trial.number
-        self.rows.append(row)
-        return row
+                self._trial_ids[row.trial], self._numbers[row.trial] = trial._trial_id, trial.number
+                if trial.state == TrialState.RUNNING and row.finished:
+                    self._untold.append(row)
+            elif trial.state == TrialState.RUNNING:
+                self._rowless.append(trial._trial_id)
 
     def _tell(self, row: Row) -> None:
-        study, number, outcome = self._study_of(row.order), self._numbers[row.trial], row.outcome
+        copy, outcome, values = self._copy(row.order), row.outcome, None
+        number, trial_id = self._numbers[row.trial], self._trial_ids[row.trial]
         if row.complete:
-            objectives = [outcome.figures["val_accuracy"], outcome.figures["size"]]
-            study.tell(number, objectives[: len(study.directions)])
+            state = TrialState.COMPLETE
+            values = [outcome.figures["val_accuracy"], outcome.figures["size"]][: len(copy.directions)]
         elif outcome.status in ("stopped", "infeasible"):
+            state = TrialState.PRUNED
             # TPE ranks pruned trials by how far they got. An infeasible one got nowhere, so it comes last.
-            if outcome.history and len(study.directions) == 1:
-                last = outcome.history[-1].val_accuracy
-                self._storage.set_trial_intermediate_value(self._trial_id(row), len(outcome.history), last)
-            study.tell(number, state=TrialState.PRUNED)
+            if outcome.history and len(copy.directions) == 1:
+                step, last = len(outcome.history), outcome.history[-1].val_accuracy
+                self._storage.set_trial_intermediate_value(trial_id, step, last)
+                # A copy has its storage to itself, so there a trial's id is its number.
+                optuna.Trial(copy, number).report(last, step)
         else:
-            study.tell(number, state=TrialState.FAIL)
+            state = TrialState.FAIL
+        self._storage.set_trial_state_values(trial_id, state, copy.tell(number, values, state).values)
 
-    def _trial_id(self, row: Row) -> int:
-        study_id = self._storage.get_study_id_from_name(self._study_of(row.order).study_name)
-        return self._storage.get_trial_id_from_study_id_trial_number(study_id, self._numbers[row.trial])
-
-    def _study_of(self, order: Order) -> optuna.Study:
-        if order.phase != "search":
-            return self._study(_UNSEARCHED, ["maximize"])
-        if order.budget is None:
-            return self._study(f"{order.label} @ front", ["maximize", "minimize"])
-        return self._study(f"{order.label} @ {order.budget}", ["maximize"])
-
-    def _study(self, name: str, directions: list[Literal["minimize", "maximize"]]) -> optuna.Study:
-        if name not in self._studies:
-            self._studies[name] = optuna.create_study(
-                storage=self._storage, study_name=name, directions=directions, sampler=RandomSampler()
+    def _copy(self, order: Order) -> optuna.Study:
+        name, directions = _study_of(order)
+        if name not in self._copies:
+            self._copies[name] = optuna.create_study(
+                study_name=name, directions=directions, sampler=RandomSampler()
             )
-        return self._studies[name]
+            self._copies[name].add_trials(self._stored.pop(name, []))
+        return self._copies[name]
+
+    def _study_id(self, name: str, directions: list[StudyDirection]) -> int:
+        if name not in self._study_ids:
+            self._study_ids[name] = self._storage.create_new_study(directions, name)
+        return self._study_ids[name]
+
+
+def _study_of(order: Order) -> tuple[str, list[StudyDirection]]:
+    if order.phase != "search":
+        return _UNSEARCHED
+    if order.budget is None:
+        return f"{order.label} @ front", [StudyDirection.MAXIMIZE, StudyDirection.MINIMIZE]
+    return f"{order.label} @ {order.budget}", [StudyDirection.MAXIMIZE]
 
 
 def fault_reason(error: Exception) -> object:

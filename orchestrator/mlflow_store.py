@@ -1,13 +1,16 @@
 """Where a study's MLflow runs are: on a server, or in its own folder, which may move."""
 
+import gzip
 import os
 import sqlite3
+import zlib
 from contextlib import closing, suppress
 from typing import TYPE_CHECKING
 
 from orchestrator.folder import StudyFolder, sqlite_url
 from search_spaces.study import Study
-from trainables.folders import replacing
+from trainables.folders import cache_folder
+from trainables.storage import Place, StorageError
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
@@ -31,7 +34,7 @@ def connect(study: Study, folder: StudyFolder) -> tuple["MlflowClient", str]:
     name, artifacts = study.name, None
     if (uri := outside_uri(study)) is None:
         if not folder.mlflow_file.exists():
-            _create_database(folder)
+            Place(folder.mlflow_file).write(_empty_database())
         relocate_artifacts(folder)
         uri, artifacts = sqlite_url(folder.mlflow_file), folder.artifacts.resolve().as_uri()
         name += " study" if name == "Default" else ""  # MLflow's own keeps its files in the working folder.
@@ -44,18 +47,22 @@ def connect(study: Study, folder: StudyFolder) -> tuple["MlflowClient", str]:
     )
 
 
-def _create_database(folder: StudyFolder) -> None:
-    """Whole or not at all: MLflow cannot go on from a migration that was cut short."""
+def _empty_database() -> bytes:
+    """Made in memory, since MLflow cannot go on from a migration that was cut short. That takes seconds."""
+    import mlflow
     from mlflow.store.db.utils import _initialize_tables
     from sqlalchemy import StaticPool, create_engine
 
-    engine = create_engine(
-        "sqlite://", poolclass=StaticPool
-    )  # In memory, since each step would wait for the disk.
-    _initialize_tables(engine)
-    with replacing(folder.mlflow_file) as partial, closing(sqlite3.connect(partial)) as file:
-        engine.raw_connection().backup(file)
+    cached = Place(cache_folder()) / f"mlflow-{mlflow.__version__}.db.gz"
+    with suppress(OSError, StorageError, EOFError, zlib.error):
+        if content := gzip.decompress(cached.read()):  # It checks its own sum.
+            return content
+    _initialize_tables(engine := create_engine("sqlite://", poolclass=StaticPool))
+    content = engine.raw_connection().serialize()
     engine.dispose()
+    with suppress(StorageError):
+        cached.write(gzip.compress(content))
+    return content
 
 
 def relocate_artifacts(folder: StudyFolder) -> None:

@@ -11,12 +11,13 @@ from rich.text import Text
 
 from orchestrator.dispatcher import Assignment, Dispatcher
 from orchestrator.ledger import Ledger
-from orchestrator.rows import Row, winners
+from orchestrator.rows import Row, searches_by_cell, winners
 from orchestrator.standings import result, standings
 from search_spaces.study import Study
 
 _REDRAW_SECONDS = 0.2
 _MOST_RUNNING_SHOWN = 6
+_MANY_ROWS = 300
 
 
 @contextmanager
@@ -41,12 +42,15 @@ class _View:
         )
         self._bar_id = self._bar.add_task("")
         self._drawn_at = 0.0
+        self._best = {cell: winners(rows) for cell, rows in searches_by_cell(self._rows).items()}
 
     def redraw(self, assignment: Assignment | None = None) -> None:
         if assignment and assignment.outcome.status == "failed":
             self._console.print(Text(_ending(assignment), style="red"))
         mid_trial = assignment and assignment.outcome.status == "running" and assignment.outcome.history
-        if mid_trial and time.monotonic() - self._drawn_at < _REDRAW_SECONDS:
+        if (
+            mid_trial or len(self._rows) > _MANY_ROWS
+        ) and time.monotonic() - self._drawn_at < _REDRAW_SECONDS:
             return
         self._drawn_at = time.monotonic()
         done, total = self._counts()
@@ -63,9 +67,7 @@ class _View:
         self._console.print(Text(line), soft_wrap=True)
 
     def _best_so_far(self, row: Row) -> str:
-        best = winners(
-            [other for other in self._rows if other.cell == row.cell and other.order.phase == "search"]
-        )
+        self._best[row.cell] = best = winners([*self._best.get(row.cell, []), row])
         return f" (best so far {result(best[-1])})" if best else ""
 
     def _counts(self) -> tuple[int, int]:

@@ -15,6 +15,7 @@ from typing import Any
 
 import ray
 from ray._private import ray_constants, services
+from ray._private.node import Node
 from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 
 from orchestrator.address import require_answer
@@ -71,6 +72,7 @@ def _start(scratch: Path, runtime_env: dict[str, Any] | None) -> None:
     with (
         _initialising(clustered=False),
         environment(**STAY_LOCAL, HOME=str(home), PYTHONUSERBASE=site.getuserbase()),
+        _without_idle_services(),
     ):
         ray.init(
             "local",
@@ -78,7 +80,24 @@ def _start(scratch: Path, runtime_env: dict[str, Any] | None) -> None:
             configure_logging=False,
             runtime_env=runtime_env,
             _temp_dir=str(scratch),
+            # Tune's workers need an environment of their own, so those started ahead would never be used.
+            _system_config={"enable_worker_prestart": False, "prestart_worker_first_driver": False},
         )
+
+
+@contextmanager
+def _without_idle_services() -> Iterator[None]:
+    """Ray waits seconds for a dashboard that is switched off, and starts an autoscaler for one machine."""
+    starters = {
+        name: vars(Node)[name] for name in ("start_api_server", "start_monitor") if name in vars(Node)
+    }
+    for name in starters:
+        setattr(Node, name, lambda *_, **__: None)
+    try:
+        yield
+    finally:
+        for name, starter in starters.items():
+            setattr(Node, name, starter)
 
 
 def _join(address: str, runtime_env: dict[str, Any] | None) -> None:

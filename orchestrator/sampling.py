@@ -1,7 +1,7 @@
 """Choosing a cell's next settings with Optuna, and never the same ones twice."""
 
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container
 from typing import Any
 
 from optuna import Study
@@ -9,7 +9,7 @@ from optuna.distributions import BaseDistribution, CategoricalDistribution, Floa
 from optuna.samplers import BaseSampler, RandomSampler, TPESampler
 from optuna.trial import FrozenTrial
 
-from orchestrator.cells import Cell
+from orchestrator.cells import Cell, Identity
 from search_spaces.domains import Choice, Domain, Values
 from search_spaces.study import Study as StudySpec
 
@@ -28,19 +28,18 @@ def distributions(cell: Cell) -> Distributions:
     return {name: _distribution(domain) for name, domain in cell.searched.items()}
 
 
-def next_sampler(cell: Cell, tried: Sequence[Values], study: StudySpec) -> BaseSampler | None:
+def next_sampler(cell: Cell, tried: int, used: Container[Identity], study: StudySpec) -> BaseSampler | None:
     """A sampler for the cell's next trial, or None when no settings are left."""
-    used = {cell.identity(values) for values in tried}
 
     def is_new(values: Values) -> bool:
         return cell.identity(cell.first | values) not in used
 
     spare = next(filter(is_new, cell.grid()), None)
-    if spare is None and len(tried) >= cell.most_trials(len(tried) + 1, study.search.sampler):
+    if spare is None and tried >= cell.most_trials(tried + 1, study.search.sampler):
         return None
     # Seeded by the trial's place in its cell, so that a resumed search goes on as it would have. Not by
     # the method: two methods with the same ranges then get the same luck.
-    seed = zlib.crc32(repr((study.seeds[0], cell.budget, len(tried))).encode())
+    seed = zlib.crc32(repr((study.seeds[0], cell.budget, tried)).encode())
     advisers: list[BaseSampler] = []
     if tried and study.search.sampler == "tpe":
         startup = startup_trials(study.trials)

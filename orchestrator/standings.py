@@ -8,6 +8,7 @@ from rich.table import Table
 from rich.text import Text
 
 from orchestrator.rows import Row, searches_by_cell, winners
+from search_spaces.errors import counted
 from search_spaces.study import DENSE, Study
 
 
@@ -41,7 +42,7 @@ def result(row: Row) -> str:
 def tally(rows: Sequence[Row]) -> str:
     counts = Counter(row.outcome.status for row in rows if row.finished)
     parts = [f"{count} {status.replace('_', ' ')}" for status, count in counts.most_common()]
-    return f"{counts.total()} trials: {', '.join(parts)}" if parts else "no trial has finished"
+    return f"{counted(counts.total(), 'trial')}: {', '.join(parts)}" if parts else "no trial has finished"
 
 
 def _best(searched: list[Row]) -> str:

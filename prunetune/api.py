@@ -12,11 +12,11 @@ from orchestrator.folder import StudyFolder
 from prunetune import terminal
 from prunetune._analysis_loader import load_analysis
 from prunetune.results import Results
-from prunetune.views import write_whole
 from search_spaces.changes import check_extension
 from search_spaces.errors import InputError, WorkError, counted
 from search_spaces.study import Study
 from search_spaces.study_file import StudySource, read_study
+from trainables.storage import Place
 
 
 def run(
@@ -74,7 +74,7 @@ def compare(paths: Sequence[str | Path], out: str | Path = "comparison.html") ->
     if (page := Path(out).expanduser()).suffix.lower() not in (".html", ".htm") or page.is_dir():
         raise InputError(f"--out: name a file that ends in .html, not {out}.")
     studies = {str(path): load(path)._data for path in paths}
-    write_whole(page, load_analysis().render_comparison(studies).encode())
+    Place(page).write(load_analysis().render_comparison(studies).encode())
     return load_analysis().cautions(studies)
 
 

@@ -1,5 +1,7 @@
 """The command line. Exit status: 0 done, 1 failed, 2 bad input, 130 interrupted."""
 
+import atexit
+import gc
 import io
 import os
 import signal
@@ -181,6 +183,9 @@ def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # Stop as for Ctrl-C.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # A Greek letter must not end a study on an ASCII terminal.
+    # The libraries' millions of objects live until the end. Collecting among them only costs time.
+    gc.set_threshold(50_000, 20, 20)
+    atexit.register(gc.freeze)
     try:
         app()
     except (InputError, WorkError) as error:

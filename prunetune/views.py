@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from orchestrator.folder import StudyFolder
 from orchestrator.publication import Publication
 from prunetune._analysis_loader import load_analysis
-from trainables.folders import replacing
+from trainables.storage import Place
 
 if TYPE_CHECKING:
     from analysis import StudyData
@@ -32,7 +31,7 @@ def write_views(study: StudyData, folder: StudyFolder, in_full: bool) -> Publica
         files[folder.figures / f"{picture.name}.svg"] = picture.svg.encode()
         files[folder.figures / f"{picture.name}.pdf"] = picture.pdf
     for path, content in files.items():
-        write_whole(path, content)
+        Place(path).write(content)
     for old in folder.figures.glob("*-*.*"):
         if old not in files and old.name.partition("-")[0] in _OUR_FIGURES and old.suffix in (".svg", ".pdf"):
             old.unlink(missing_ok=True)
@@ -41,9 +40,3 @@ def write_views(study: StudyData, folder: StudyFolder, in_full: bool) -> Publica
         for each in report.details.diagnostics
     }
     return Publication([folder.study_file, leaderboard, *files], pictures)
-
-
-def write_whole(path: Path, content: bytes) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with replacing(path) as partial:
-        partial.write_bytes(content)

@@ -19,7 +19,7 @@ class Resources(Section):
             raise ValueError(f"use a whole number, or a fraction from 0.01 to 1, got {cpu}.")
         return cpu
 
-    @field_validator("gpu", mode="plain")
+    @field_validator("gpu", mode="before")
     @classmethod
     def _at_most_one(cls, gpu: Any) -> Any:
         number = isinstance(gpu, int | float) and not isinstance(gpu, bool)

@@ -6,7 +6,6 @@ The storage is an S3 server (moto). MLflow listens on the head's loopback, which
 
 import os
 import secrets
-import shlex
 import shutil
 import subprocess
 import sys
@@ -123,7 +122,7 @@ def main(lab, data):
         (project / "study.yaml").write_text(dump(STUDY))
         assert not (doomed.disk / "project").exists()
         submit = ["job", "submit", "--address=http://127.0.0.1:8265", "--working-dir=project", "--"]
-        run = ["run", "study.yaml", "--out", home / "out", "--set", shlex.quote(f"storage={storage}")]
+        run = ["run", "study.yaml", "--out", home / "out", "--set", f"storage={storage}"]
         job = head.start("job", BIN / "ray", *submit, BIN / "prunetune", *run)
 
         def both_are_in_a_trial():

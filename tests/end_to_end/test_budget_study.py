@@ -5,21 +5,22 @@ import json
 import re
 import shutil
 import socket
-import subprocess
-import urllib.request
 from pathlib import Path
 from types import SimpleNamespace
+from urllib.parse import quote
 
 import pandas as pd
-import psutil
 import pytest
+from mlflow import pyfunc
 
 import prunetune
-from orchestrator.folder import StudyFolder
+from orchestrator.folder import StudyFolder, sqlite_url
 from orchestrator.mlflow_store import relocate_artifacts
+from orchestrator.mlflow_ui import RUNS_PAGE
 from search_spaces.yaml_text import dump
-from tests.helpers import PRUNETUNE, assert_mlflow_mirrors, command, mlflow_runs, small_study
-from tests.servers import wait_until
+from tests.browser import browser_page
+from tests.helpers import PRUNETUNE, assert_mlflow_mirrors, command, digits, mlflow_runs, small_study
+from tests.servers import BIN, free_port, request, running, wait_until
 
 STUDY = small_study(
     name="<b>[red]50%_a",
@@ -129,7 +130,7 @@ def test_diagnostics_are_stored_with_each_run_and_drawn_for_a_winner_of_each_met
             assert pictures == results.draw_diagnostics(row.trial)
             drawn.append(row.method)
     assert sorted(drawn) == ["edmd", "hgnp", "koopman", "spectral", "spline"]
-    assert (copy / "report.html").read_text("utf-8").count("<img") == 1 + 9
+    assert len(list((copy / "figures").glob("diagnostics-*.svg"))) == 9
 
 
 def test_the_terminal_gets_plain_lines_and_the_chatter_goes_to_the_logs(study):
@@ -163,28 +164,65 @@ def test_a_copied_folder_gives_its_status_and_rebuilds_its_views(study, tmp_path
     assert_mlflow_mirrors(copy, prunetune.load(copy).trials)
 
 
-def test_the_ui_serves_the_runs_on_loopback(study):
+def test_the_ui_filters_and_shows_the_runs_on_loopback(study):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         port = taken.getsockname()[1]
         refused = command("ui", study.folder, "--port", port, cwd=study.home)
     assert refused.returncode == 2 and "Use --port" in refused.stderr
 
-    url = f"http://127.0.0.1:{port}/api/2.0/mlflow/runs/get?run_id={study.trials['mlflow_run_id'][0]}"
-
-    def reply():
-        try:
-            return urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url, timeout=30).read()
-        except OSError:
-            assert server.poll() is None
-            return None
-
-    server = psutil.Popen(
-        [PRUNETUNE, "ui", study.folder, "--port", str(port)], cwd=study.home, stderr=subprocess.DEVNULL
-    )
-    try:
-        assert b"#0 dense, seed 0" in wait_until(reply)
+    home = f"http://127.0.0.1:{port}"
+    with running([PRUNETUNE, "ui", study.folder, "--port", port], study.home / "ui.log") as server:
+        wait_until(lambda: request(f"{home}/health"))
         family = [server, *server.children(recursive=True)]
         assert {link.laddr.ip for process in family for link in process.net_connections()} == {"127.0.0.1"}
-    finally:
-        server.terminate()
-        server.wait(60)
+        with browser_page(home) as page:
+            query = quote("tags.method = 'hgnp' and tags.selected = 'true' and tags.seed = '0'")
+            page.goto(f"{home}{RUNS_PAGE}&searchFilter={query}")
+            winner = study.trials.query("method == 'hgnp' and selected and seed == 0").iloc[0]
+            page.get_by_role("link", name=f"#{winner['trial']} hgnp @ {winner['budget']}, seed 0").click()
+            page.get_by_text("test_accuracy").first.wait_for()
+
+
+def test_the_report_recommends_a_model_that_its_command_exports(study, tmp_path):
+    copy = shutil.copytree(study.folder, tmp_path / "copy")
+    with browser_page(address := (copy / "report.html").as_uri()) as page:
+        page.goto(address)
+        assert page.locator("h1").inner_text() == STUDY["name"] and page.troubles == page.refused == []
+        commands = page.locator(".card .command").all_inner_texts()
+        assert page.locator("img").count() == len(list((copy / "figures").glob("*.pdf"))) > 20
+    assert len(commands) == 4 and command(*commands[0].split()[1:], cwd=copy).returncode == 0
+    chosen = prunetune.load(copy).recommendations.iloc[0]
+    assert json.loads((copy / "model.pt2.json").read_text())["trial"] == chosen["trial"]
+
+
+def test_the_parent_run_holds_the_report_and_each_winner_predicts_after_a_move(study, tmp_path):
+    copy = shutil.copytree(study.folder, tmp_path / "copy")
+    relocate_artifacts(StudyFolder(copy))
+    client, (parent,), _ = mlflow_runs(copy)
+    held = {each.path for each in client.list_artifacts(parent.info.run_id)}
+    assert held == {
+        "report.html",
+        "figures",
+        "study.yaml",
+        *(f"leaderboard.{end}" for end in ("csv", "md", "tex")),
+    }
+    models = client.search_logged_models([parent.info.experiment_id])
+    winners = study.trials.query("selected and phase == 'search'").set_index("mlflow_run_id")
+    assert sorted(model.source_run_id for model in models) == sorted(winners.index)
+    inputs, labels = next(digits().test.batches(1000))
+    for model in models[:3]:
+        loaded = pyfunc.load_model(model.artifact_location)
+        assert loaded.metadata.signature.inputs.inputs[0].shape == (-1, 1, 8, 8)
+        right = loaded.predict(inputs.numpy()).argmax(axis=1) == labels.numpy()
+        assert right.mean() == winners["test_accuracy"][model.source_run_id]
+
+
+def test_the_ledger_opens_in_optuna_dashboard(study, tmp_path):
+    ledger, port = sqlite_url(shutil.copy(study.folder / "study.db", tmp_path / "study.db")), free_port()
+    with running([BIN / "optuna-dashboard", ledger, "--port", port], tmp_path / "log"):
+        listed = json.loads(wait_until(lambda: request(f"http://127.0.0.1:{port}/api/studies")))[
+            "study_summaries"
+        ]
+        cell = next(each for each in listed if each["study_name"] == "edmd @ 0.5")
+        trials = json.loads(request(f"http://127.0.0.1:{port}/api/studies/{cell['study_id']}"))["trials"]
+    assert [trial["params"][0]["param_external_value"] for trial in trials] == ["4", "1", "15"]

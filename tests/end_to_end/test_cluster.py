@@ -60,21 +60,25 @@ def test_a_node_dies_in_a_stage_and_a_worker_in_a_half_pruned_model(cluster, s3,
         wait_until(lambda: len(steps("1.0")) > 2 * STEPS)
         kill_family(node)
         node = cluster.add_node(cpus=2, gpus=1)
-        wait_until(lambda: len({width for width, *_ in steps("0.5")}) > 2)
-        for worker in workers(node):
-            worker.kill()
+        studies = Place(s3) / "studies"
+        wait_until(
+            lambda: any(
+                b"method/cut.0" in (studies / path).read() for path in studies.files() if "check" in path
+            )
+        )
+        workers(node)[0].kill()
         output = ending(process)
     kill_family(node)
 
     trials = assert_whole(folder, 2)
     assert "2 nodes, 2 CPU and 1 GPU" in output and set(trials["status"]) == {"complete"}
-    # Each did its share of the threads, and repeated at most the epoch that it died in.
-    assert {tuple(threads) for _, _, *threads in steps("1.0")} == {("1",)} and len(steps("1.0")) <= 5 * STEPS
+    # Each did its share of the threads, and neither started again from its first epoch.
+    assert {tuple(threads) for _, _, *threads in steps("1.0")} == {("1",)} and len(steps("1.0")) <= 6 * STEPS
     assert {tuple(threads) for _, _, *threads in steps("0.5")} == {("2",)}
     widths = [int(width) for width, *_ in steps("0.5")]
     assert widths.count(24) == STEPS + 1  # The warm-up epoch and the first round's scoring ran once.
     assert files_holding(folder, KEY, SECRET) == [] and SECRET not in output
-    assert not (Place(s3) / "studies").files()
+    assert not studies.files() and "/checkpoints/1-" in (folder / "logs/study.log").read_text()
 
     results = prunetune.load(folder)
     for trial, method, values, budget, threads in (

@@ -1,9 +1,17 @@
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from analysis import StudyData
 from orchestrator.capacity import Capacity
+from orchestrator.choosing import Wish, choose
 from orchestrator.dispatcher import Dispatcher
 from orchestrator.folder import StudyFolder
 from orchestrator.ledger import Ledger
 from orchestrator.plan import make_plan
 from orchestrator.searcher import CellSearcher
+from orchestrator.table import trials_table
 from search_spaces.study_file import read_study
 from tests.helpers import small_study
 from trainables.stages import is_cached
@@ -14,9 +22,10 @@ def files_in(folder):
     return lambda row: StudyFolder(folder).files(row.trial)
 
 
-def work_through(folder, **changes):
+def work_through(folder, relabel=lambda data: data, **changes):
     """As a cluster with endless workers would: all that can start, in waves."""
     plan = make_plan(read_study(small_study(budgets=[0.5, 0.3], seeds=[0, 1], trials=2, **changes)))
+    plan = replace(plan, task=plan.task.with_data(relabel(plan.task.data)))
     folder.mkdir()
     ledger = Ledger(folder / "study.db")
     dispatcher, stages = Dispatcher(plan, ledger, files_in(folder)), []
@@ -45,6 +54,28 @@ def test_each_stage_runs_once_before_its_trials_and_a_second_study_runs_none(tmp
         sorted((r.cell[0], r.outcome.figures["test_accuracy"]) for r in each) for each in (rows, again)
     ]
     assert results[0] == results[1]
+
+
+def test_scrambling_the_test_labels_changes_no_selection(tmp_path):
+    def scrambled(data):
+        return replace(
+            data, test=replace(data.test, labels=np.random.default_rng(0).permutation(data.test.labels))
+        )
+
+    def selections(name, **how):
+        methods = ["spline", "edmd", "l1", "random"]
+        rows, _ = work_through(tmp_path / name, **how, methods=methods, diagnostics=False)
+        study = StudyData(name, trials_table(rows), methods, {"l1", "random"})
+        searched = study.trials.filter(regex="^(trial|status|selected|val_accuracy|param\\..*)$")
+        ranks = study.contests.set_index("trial")[["val_rank", "baseline"]].sort_index()
+        return searched.join(ranks), choose(rows, Wish()).trial, study.trials["test_accuracy"]
+
+    (chosen, exported, true), (again, exported_again, chance) = (
+        selections("a"),
+        selections("b", relabel=scrambled),
+    )
+    pd.testing.assert_frame_equal(chosen, again)
+    assert exported == exported_again and chance.max() < 0.2 < true.median()
 
 
 def test_a_failed_stage_fails_its_trials_and_is_not_tried_again(tmp_path):

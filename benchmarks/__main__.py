@@ -1,0 +1,59 @@
+"""python -m benchmarks [NAME ...] [--repeats N] [--patience SECONDS]"""
+
+import argparse
+import json
+import os
+from dataclasses import asdict
+from pathlib import Path
+
+import torch
+from threadpoolctl import threadpool_limits
+
+from benchmarks import edmd, hgnp, koopman, spline, studies, training
+from benchmarks.harness import Effort
+from orchestrator.environment import STAY_LOCAL
+from trainables.node_check import hardware, versions
+
+BENCHMARKS = {
+    "epoch": training.epoch,
+    "hgnp": hgnp.epochs,
+    "spline": spline.order,
+    "edmd": edmd.fits,
+    "koopman": koopman.modes,
+    "koopman-memory": koopman.memory,
+    "start": studies.quick_start,
+    "empty": studies.empty_trials,
+    "study": studies.against_scripts,
+    "preset": studies.preset,
+}
+OUT = Path("build/bench.json")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(usage=__doc__)
+    parser.add_argument("names", nargs="*", help=f"default: {' '.join(BENCHMARKS)}")
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--patience", type=float, default=600, help="a side is not repeated after so long")
+    asked = parser.parse_args()
+    if unknown := set(asked.names) - BENCHMARKS.keys():
+        parser.error(f"unknown benchmark {min(unknown)}. Choose from: {', '.join(BENCHMARKS)}.")
+
+    os.environ.update(STAY_LOCAL)
+    os.environ.pop("MLFLOW_TRACKING_URI", None)
+    threadpool_limits(1)  # A trial's default share, for both sides.
+    torch.set_num_threads(1)
+    findings: list[dict[str, object]] = []
+    found = {"hardware": hardware(), "versions": versions("optuna", "mlflow", "pydmd"), "findings": findings}
+    print(
+        found["hardware"], "\n\n| Work | Peer | Ours | The peer's | Ratio | Target | |\n" + "|---" * 7 + "|"
+    )
+    OUT.parent.mkdir(exist_ok=True)
+    for name in asked.names or BENCHMARKS:
+        for finding in BENCHMARKS[name](Effort(asked.repeats, asked.patience)):
+            print(f"| {' | '.join(finding.cells())} |", flush=True)
+            findings.append(asdict(finding) | {"ratio": finding.ratio, "met": finding.met})
+            OUT.write_text(json.dumps(found, indent=1))
+
+
+if __name__ == "__main__":
+    main()

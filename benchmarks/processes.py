@@ -1,0 +1,39 @@
+"""Running a whole program, as its user would."""
+
+import os
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+
+ROOT = Path(__file__).parents[1]
+
+
+@dataclass(frozen=True)
+class Ran:
+    folder: Path
+    output: str
+    ended: float
+    peak_megabytes: float  # Of the first process, which is the driver.
+
+
+def run_python(*arguments: object, folder: Path, cache: Path | None = None, status: int = 0) -> Ran:
+    folder.mkdir(exist_ok=True)
+    variables = os.environ | {"PYTHONPATH": str(ROOT), "PRUNETUNE_CACHE": str(cache or folder / "cache")}
+    if data := os.environ.get("PRUNETUNE_DATA"):
+        variables["PRUNETUNE_DATA"] = str(Path(data).resolve())
+    peak, log = 0, folder / "output.log"
+    with log.open("w") as file:
+        command = [sys.executable, *map(str, arguments)]
+        process = psutil.Popen(command, cwd=folder, env=variables, stdout=file, stderr=subprocess.STDOUT)
+        while process.poll() is None:
+            with suppress(psutil.Error):
+                peak = max(peak, process.memory_info().rss)
+            time.sleep(0.05)
+    if process.returncode != status:
+        raise SystemExit(f"{command} ended with status {process.returncode}:\n{log.read_text()[-3000:]}")
+    return Ran(folder, log.read_text(), time.time(), peak / 1e6)

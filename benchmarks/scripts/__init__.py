@@ -1,0 +1,1 @@
+"""What a user would write without prunetune. Each runs in a process of its own."""

@@ -1,0 +1,18 @@
+"""The models and data that the methods are timed on."""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from search_spaces.study_file import read_study
+from trainables.data import load_data
+from trainables.task import Task
+
+
+@contextmanager
+def cold_task(model: Any, data: Any = "mnist", **train: Any) -> Iterator[Task]:
+    study = read_study({"model": model, "data": data, "train": {"epochs": 1} | train})
+    with tempfile.TemporaryDirectory() as cache:
+        yield Task(study, load_data(study.data), Path(cache))

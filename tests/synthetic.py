@@ -1,0 +1,55 @@
+"""Studies whose figures are written down, not trained."""
+
+import numpy as np
+
+from analysis import StudyData
+from orchestrator.rows import Order, Row
+from orchestrator.table import trials_table
+from trainables.outcome import Outcome
+
+BASELINES = {"l1", "random", "magnitude"}
+MASKS = {"koopman", "magnitude"}
+
+
+class Rows(list):
+    def add(self, label, val, test, budget=0.5, size=None, values=None):
+        """`val` and `test` hold a value for each seed. None is a failed trial."""
+        first, size = len(self), size or budget or 1
+        kind = "dense" if label == "dense" else "mask" if label in MASKS else "structured"
+        for seed, (on_val, on_test) in enumerate(
+            zip(*np.broadcast_arrays(val, np.atleast_1d(test)), strict=True)
+        ):
+            phase = "dense" if label == "dense" else "confirm" if seed else "search"
+            order = Order(
+                label, label, kind, budget, seed, phase, values or {}, first if phase == "confirm" else None
+            )
+            figures = {
+                "val_accuracy": on_val,
+                "test_accuracy": on_test,
+                "pruned_accuracy": 0.3,
+                "size": size,
+                "keep": size,
+            }
+            figures |= dict.fromkeys(("params", "macs", "executed_macs", "bytes"), round(1000 * size))
+            outcome = Outcome("failed", label) if on_test is None else Outcome("complete", figures=figures)
+            self.append(Row(len(self), order, outcome))
+        return self
+
+    def study(self, name="study", **facts):
+        labels = list(dict.fromkeys(row.order.label for row in self if row.order.label != "dense"))
+        facts = {"finished": True, "test_samples": 1000} | facts
+        return StudyData(name, trials_table(self), labels, BASELINES, study_text=name, facts=facts)
+
+
+def large_study(trials, budgets=(0.5, 0.1)):
+    chance, rows = np.random.default_rng(0), Rows().add("dense", 0.9, [0.9, 0.91], budget=None)
+    for number in range(trials):
+        budget = budgets[number // 4 % len(budgets)]
+        size, rate = budget or chance.uniform(0.02, 0.8), 10 ** chance.uniform(-4, 0)
+        accuracy = 0.85 + 0.02 * np.log(size) - 0.01 * (np.log10(rate) + 2) ** 2 + chance.normal(0, 0.001)
+        values = {"rate": rate, "idle": ["a", "b", "c"][chance.integers(3)]}
+        rows.add(
+            ["spline", "l1", "koopman", "magnitude"][number % 4], accuracy, accuracy, budget, size, values
+        )
+    searched = {label: {"rate": True, "idle": False} for label in ("spline", "l1", "koopman", "magnitude")}
+    return rows.study(searched=searched)
