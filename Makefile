@@ -1,21 +1,25 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
+PYTEST := $(BIN)/pytest --numprocesses=2 --dist=loadfile --no-loadscope-reorder
 
-.PHONY: setup demo test lint docs two-nodes bench
+.PHONY: setup demo test test-all lint docs two-nodes bench
 
 setup: $(INSTALLED)
 
 $(INSTALLED): pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --editable ".[dev]"
+	$(BIN)/python -m pip install $(PIP_OPTIONS) --editable ".[dev]"
 	touch $@
 
 demo: setup
 	$(BIN)/prunetune run quickstart
 
 test: setup
-	$(BIN)/pytest --numprocesses=2 --dist=loadfile
+	$(PYTEST) -m "not slow"
+
+test-all: setup
+	$(PYTEST)
 
 two-nodes: setup
 	$(BIN)/python -m tests.two_nodes

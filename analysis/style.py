@@ -81,14 +81,14 @@ class Palette:
         self.colours = dict(zip(dict.fromkeys(labels), itertools.cycle(COLOURS)))
         self._markers = dict(zip(self.colours, itertools.cycle(MARKERS)))
 
-    def line(self, label: str, kind: str) -> dict[str, Any]:
+    def line(self, label: str, kind: str, **changes: Any) -> dict[str, Any]:
         look = {
             "color": self.colours[label],
             "marker": self._markers[label],
             "markersize": 5,
             "linewidth": 1.3,
         }
-        return look | ({"linestyle": "--", "markerfacecolor": "white"} if kind == "mask" else {})
+        return look | ({"linestyle": "--", "markerfacecolor": "white"} if kind == "mask" else {}) | changes
 
     def slug(self, label: str) -> str:
         """For a file's name. The number keeps apart labels that differ only in odd signs or in case."""

@@ -54,7 +54,7 @@ def before_finetuning(study: StudyData, palette: Palette) -> Iterator[Picture]:
             ends = own["pruned_accuracy"], own["val_accuracy"]
             axes.vlines(places, *ends, look["color"], look.get("linestyle", "-"), linewidth=1.3)
             axes.plot(places, ends[0], "_", color=look["color"], markersize=7)
-            (legend[key],) = axes.plot(places, ends[1], **look | {"linestyle": ""})
+            (legend[key],) = axes.plot(places, ends[1], **palette.line(*key, linestyle=""))
         axes.set_xticks(range(len(budgets)), [f"{budget:g}" for budget in budgets])
         axes.set(xlabel=f"Budget, in {MEASURES[study.measure]}", xlim=(-0.5, len(budgets) - 0.5))
         accuracy_axis(axes, "Validation accuracy", [*lines["pruned_accuracy"], *lines["val_accuracy"]], gap=1)

@@ -75,7 +75,7 @@ def _against_setting(trials: pd.DataFrame, palette: Palette, name: str, log: boo
         log_axis(axes, "", places)
     else:
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=bool((places % 1 == 0).all())))
-    look = palette.line(trials["method"].iloc[0], trials["kind"].iloc[0]) | {"linestyle": "", "alpha": 0.8}
+    look = palette.line(trials["method"].iloc[0], trials["kind"].iloc[0], linestyle="", alpha=0.8)
     for number, (budget, cell) in enumerate(trials.groupby("budget", dropna=False)):
         look["marker"] = MARKERS[number % len(MARKERS)]
         (dots,) = axes.plot(places[cell.index], cell["val_accuracy"], **look)

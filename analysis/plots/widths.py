@@ -29,7 +29,7 @@ def _widths(
     for line in lines.itertuples():
         left = study.widths.get(line.trial, {})
         shares = [left.get(layer, np.nan) / units for layer, units in dense.items()]
-        look = palette.line(line.method, line.kind) | ({} if named else {"markersize": 2.5})
+        look = palette.line(line.method, line.kind, markersize=5 if named else 2.5)
         (legend[line.method, line.kind],) = axes.plot(places, shares, **look)
     if named:
         slant = {"rotation": 30, "ha": "right"} if sum(map(len, dense)) > 36 else {}

@@ -91,6 +91,7 @@ def test_a_node_dies_in_a_stage_and_a_worker_in_a_half_pruned_model(cluster, s3,
         assert (tmp_path / "calm").read_bytes() == (results.path / f"models/{trial}.safetensors").read_bytes()
 
 
+@pytest.mark.slow
 def test_what_a_cluster_cannot_do_is_an_error_and_not_a_wait(cluster, tmp_path):
     (tmp_path / "study.yaml").write_text(dump(small_study(budgets=[0.5], trials=1, methods=["l1"])))
     (private := tmp_path / "private").mkdir()
@@ -112,6 +113,7 @@ def test_what_a_cluster_cannot_do_is_an_error_and_not_a_wait(cluster, tmp_path):
     kill_family(node)
 
 
+@pytest.mark.slow
 def test_an_autoscaling_cluster_waits_and_says_what_for(cluster, tmp_path):
     study = small_study(budgets=[0.5], trials=1, methods=["l1"], resources={"gpu": 1, "device": "cpu"})
     (tmp_path / "study.yaml").write_text(dump(study))

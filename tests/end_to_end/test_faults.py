@@ -32,6 +32,7 @@ class Unruly(prunetune.UnitMethod):
 """
 
 
+@pytest.mark.slow
 def test_overrunning_trials_fail_with_the_reason_while_another_study_shares_the_cache(tmp_path):
     (tmp_path / "unruly.py").write_text(UNRULY)
     faults = {"method": "unruly.py:Unruly", "fault": ["none", "hang", "allocate", "killed"]}
@@ -75,6 +76,7 @@ def slow_study(home, **changes):
     )
 
 
+@pytest.mark.slow
 def test_a_full_disk_stops_the_study_and_fails_no_trial(tmp_path, small_disk):
     slow_study(tmp_path)
     folder = small_disk / "out"
@@ -94,6 +96,7 @@ def test_a_full_disk_stops_the_study_and_fails_no_trial(tmp_path, small_disk):
     assert set(assert_whole(folder, 7, earlier)["status"]) == {"complete"}
 
 
+@pytest.mark.slow
 def test_trials_never_wait_for_an_mlflow_server_that_is_down_restarted_or_silent(tmp_path):
     slow_study(tmp_path)
     folder, port = tmp_path / "out", free_port()

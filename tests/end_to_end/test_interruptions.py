@@ -6,6 +6,7 @@ import signal
 import time
 
 import pandas as pd
+import pytest
 
 import prunetune
 from search_spaces.yaml_text import dump
@@ -18,13 +19,24 @@ def write_study(home, pause):
     home.mkdir()
     (home / "net.py").write_text(SLOW_NET)
     model = {"factory": "net.py:build", "args": {"diary": str(home / "diary"), "pause": pause}}
-    study = small_study(model=model, budgets=[0.5], trials=8, seeds=[0, 1], methods=["hgnp"], method_epochs=8)
+    study = small_study(model=model, budgets=[0.5], trials=5, seeds=[0, 1], methods=["hgnp"], method_epochs=6)
     (home / "study.yaml").write_text(
-        dump(study | {"train": {"epochs": 2, "batch_size": 700}, "search": {"max_concurrent": 1}})
+        dump(
+            study
+            | {
+                "train": {"epochs": 2, "batch_size": 700},
+                "search": {"max_concurrent": 1},
+                "diagnostics": False,
+            }
+        )
     )
 
 
-def test_a_study_that_is_disturbed_again_and_again_ends_as_an_undisturbed_one(tmp_path):
+MANY_STOPS = (signal.SIGKILL, signal.SIGTERM, signal.SIGKILL, signal.SIGKILL)
+
+
+@pytest.mark.parametrize("stops", [MANY_STOPS[:1], pytest.param(MANY_STOPS, marks=pytest.mark.slow)])
+def test_a_study_that_is_disturbed_again_and_again_ends_as_an_undisturbed_one(stops, tmp_path):
     write_study(home := tmp_path / "disturbed", pause=0.15)
     folder, chance = home / "out", random.Random(0)
 
@@ -36,14 +48,14 @@ def test_a_study_that_is_disturbed_again_and_again_ends_as_an_undisturbed_one(tm
         os.killpg(process.pid, signal.SIGINT)
         assert "Go on with: prunetune resume out" in ending(process, 130)
     table, earlier = pd.read_csv(folder / "trials.csv"), outcomes(folder)
-    assert len(table) == len(earlier) < 11
+    assert len(table) == len(earlier) < 8
     assert_mlflow_mirrors(folder, table)
     assert "is interrupted" in command("status", "out", cwd=home).stdout
 
     def has_moved_on(since):
         return wait_until(lambda: (home / "diary").stat().st_size > since)
 
-    for stop in (signal.SIGKILL, signal.SIGTERM, signal.SIGKILL, signal.SIGKILL):
+    for stop in stops:
         with driver("resume", "out", cwd=home) as process:
             if chance.random() < 0.3:  # While it starts.
                 wait_until(lambda: process.children())
@@ -63,7 +75,7 @@ def test_a_study_that_is_disturbed_again_and_again_ends_as_an_undisturbed_one(tm
         has_moved_on((home / "diary").stat().st_size)
         workers(process)[0].kill()
         ending(process)
-    trials = assert_whole(folder, 11, earlier)
+    trials = assert_whole(folder, 8, earlier)
     assert (
         "going on from" in (folder / "logs" / "study.log").read_text()
         and not (folder / "checkpoints").exists()

@@ -33,6 +33,7 @@ FAMILIES = {
     "alexnet": 63,
 }
 DEEPER = {"resnet56": 8, "resnet50": 8}
+LARGE = {"preresnet101", "vgg16", "resnet18", "alexnet"}
 WITH_HIDDEN_HEAD = {"edmd-mlp", "mnistnet", "alexnet"}  # These are also the ones without BatchNorm.
 
 
@@ -79,7 +80,12 @@ def task_for(name):
 
 @pytest.mark.parametrize(
     ("name", "method"),
-    [(name, method) for name in FAMILIES for method in METHODS] + [(name, "spline") for name in DEEPER],
+    [
+        pytest.param(name, method, marks=pytest.mark.slow if name in LARGE and method != "l1" else ())
+        for name in FAMILIES
+        for method in METHODS
+    ]
+    + [pytest.param(name, "spline", marks=pytest.mark.slow) for name in DEEPER],
 )
 def test_every_method_that_applies_gets_through_a_trial(name, method, tmp_path):
     task, values = (
