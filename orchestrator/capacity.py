@@ -48,6 +48,11 @@ class Capacity:
         most = max(map(self.slots, self.grants.values()))
         return min(most, self._study.search.max_concurrent or most)
 
+    @property
+    def standing_workers(self) -> int:
+        """How many may stay while idle. With mixed resources, one would hold what other work needs."""
+        return 0 if self.grows or len(set(self.grants.values())) > 1 else self.at_once
+
     def __str__(self) -> str:
         resources = f"{self.total('CPU'):g} CPU and {self.total('GPU'):g} GPU"
         return f"{counted(len(self.nodes), 'node')}, {resources}; {counted(self.at_once, 'trial')} at a time"

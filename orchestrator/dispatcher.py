@@ -24,7 +24,7 @@ logger = logging.getLogger(__name__)
 
 @dataclass(eq=False)
 class Assignment:
-    work: Work
+    work: Work | None  # None only starts a worker.
     label: str  # Whose resources it takes.
     row: Row | None = None  # None for a stage.
     outcome: Outcome = field(default_factory=Outcome)
@@ -45,7 +45,11 @@ class Dispatcher:
 
     @property
     def has_work(self) -> bool:
-        return bool(self._waiting) or self.agenda.rows_to_come() > 0
+        return self.rows_left > 0
+
+    @property
+    def rows_left(self) -> int:
+        return len(self._waiting) + self.agenda.rows_to_come()
 
     def assign(self, no_room: Collection[str] = ()) -> Assignment | None:
         """Work that can start now, if there is any. `no_room` are the labels whose resources are taken."""
@@ -57,6 +61,8 @@ class Dispatcher:
         return None
 
     def report(self, assignment: Assignment, outcome: Outcome) -> None:
+        if assignment.work is None:
+            return
         if outcome.status == "running":
             assignment.outcome = outcome
             if assignment.row:

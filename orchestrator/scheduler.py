@@ -35,9 +35,7 @@ class CellScheduler(Unsaved, FIFOScheduler):
     def on_trial_add(self, tune_controller: Any, trial: Trial) -> None:
         if self.controller is None:
             self.controller = Controller(tune_controller)
-            # With mixed resources, an idle worker would hold what other work needs.
-            if len(set(self._capacity.grants.values())) == 1 and not self._capacity.grows:
-                self.controller.keep_idle_workers(trial, self._capacity.at_once)
+            self.controller.keep_idle_workers(trial, self._capacity.standing_workers)
 
     def on_trial_result(self, tune_controller: Any, trial: Trial, result: dict[str, Any]) -> str:
         row = self._attempts[trial.trial_id].assignment.row

@@ -12,6 +12,7 @@ from ray.tune.search import Searcher
 from orchestrator.capacity import Capacity
 from orchestrator.dispatcher import Assignment, Dispatcher
 from search_spaces.errors import WorkError
+from search_spaces.study import DENSE
 from trainables.outcome import Outcome
 from trainables.trainable import GRANT, HALT, OUTCOME, WORK
 from trainables.trial import LESS_MEMORY
@@ -58,6 +59,7 @@ class CellSearcher(Unsaved, Searcher):
         self._dispatcher, self._capacity = dispatcher, capacity
         self._orphans: list[Assignment] = []
         self._rests_until = 0.0
+        self._workers_to_start = min(capacity.standing_workers, dispatcher.rows_left)
 
     def suggest(self, trial_id: str) -> Any:
         with halting():
@@ -65,6 +67,7 @@ class CellSearcher(Unsaved, Searcher):
         if attempt is None:
             return None if self.attempts else Searcher.FINISHED
         self.attempts[trial_id] = attempt
+        self._workers_to_start -= 1
         return {WORK: attempt.assignment.work, GRANT: self._capacity.grants[attempt.assignment.label]}
 
     def on_trial_result(self, trial_id: str, result: dict[str, Any]) -> None:
@@ -103,6 +106,8 @@ class CellSearcher(Unsaved, Searcher):
         no_room = {label for label, grant in grants.items() if not room[grant]}
         if any(room.values()) and (assignment := self._dispatcher.assign(no_room)):
             return Attempt(assignment)
+        if self.attempts and self._workers_to_start > 0:  # They import while the first stage trains.
+            return Attempt(Assignment(None, DENSE))
         self._rests_until = time.monotonic() + _REST_SECONDS
         return None
 

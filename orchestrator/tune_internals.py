@@ -3,12 +3,26 @@
 from typing import Any
 
 import ray
+from ray.tune.execution.tune_controller import TuneController
 from ray.tune.experiment import Trial
+
+
+class _PatientController(TuneController):
+    def _maybe_reuse_cached_actor(self, trial: Trial) -> bool:
+        """Tune gives a freed worker to a trial whose own is still starting, and ends that one.
+
+        With trials that are shorter than a worker's imports, a second worker would never come up.
+        """
+        own = self._trial_to_actor.get(trial)
+        if own and self._actor_manager.is_actor_started(own):
+            return trial in self._resetting_trials
+        return super()._maybe_reuse_cached_actor(trial)
 
 
 class Controller:
     def __init__(self, wrapped: Any) -> None:
         self._controller = wrapped._tune_controller
+        self._controller.__class__ = _PatientController
 
     def keep_idle_workers(self, like: Trial, count: int) -> None:
         """Tune ends a worker that no queued trial wants, and a new one spends seconds on imports."""

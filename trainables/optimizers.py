@@ -12,12 +12,18 @@ from search_spaces.recipe import Recipe
 def make_optimizer(model: nn.Module, recipe: Recipe) -> Optimizer:
     parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
     lr, decay = recipe.lr, recipe.weight_decay
+    # A fused step walks through memory, so a parameter and its state must be laid out alike. State that was
+    # restored or cut is contiguous.
+    sparse = any(getattr(module, "sparse", False) for module in model.modules())
+    fused = not sparse and all(each.is_contiguous() and each.is_floating_point() for each in parameters)
     if recipe.optimizer == "sgd":
-        return torch.optim.SGD(parameters, lr, recipe.momentum, weight_decay=decay, nesterov=recipe.nesterov)
+        return torch.optim.SGD(
+            parameters, lr, recipe.momentum, weight_decay=decay, nesterov=recipe.nesterov, fused=fused
+        )
     if recipe.optimizer == "adadelta":
         return torch.optim.Adadelta(parameters, lr, weight_decay=decay)
     adam = torch.optim.Adam if recipe.optimizer == "adam" else torch.optim.AdamW
-    return adam(parameters, lr, weight_decay=decay, fused=True)
+    return adam(parameters, lr, weight_decay=decay, fused=fused)
 
 
 def learning_rate(recipe: Recipe, epochs_done: float) -> float:
@@ -42,4 +48,9 @@ def restore_optimizer(optimizer: Optimizer, tensors: dict[str, Tensor]) -> None:
     for name, value in tensors.items():
         index, key = name.split(".")
         state.setdefault(int(index), {})[key] = value.clone()
+    settings = optimizer.param_groups[0]
+    # Fused SGD cannot begin one parameter's momentum later than another's, as a skipped layer needs.
+    if settings.get("fused") and settings.get("momentum"):
+        for number, parameter in enumerate(settings["params"]):
+            state.setdefault(number, {"momentum_buffer": torch.zeros_like(parameter)})
     optimizer.load_state_dict(optimizer.state_dict() | {"state": state})

@@ -28,7 +28,7 @@ class Stage(ABC):
     """A pure function of the task, its own fields, and the stages that it needs."""
 
     title: ClassVar[str]
-    version: ClassVar[int] = 1  # Raise it when the same inputs would give another result.
+    version: ClassVar[int] = 2  # Raise it when the same inputs would give another result.
 
     seed: int
 

@@ -1,5 +1,6 @@
 """The Ray Trainable. One step is one epoch, and one actor serves many trials."""
 
+import importlib
 import os
 import socket
 from collections.abc import Generator
@@ -52,4 +53,8 @@ class PruningTrainable(tune.Trainable):
             raise WorkError(f"node {socket.gethostname()} {problem}")
         if config[GRANT] != self._grant:
             self._task, self._grant = self._task.on(settle_into(config[GRANT])), config[GRANT]
-        yield from perform(config[WORK], self._task)
+        if config[WORK] is None:
+            importlib.import_module("torch._dynamo")  # The first optimiser would, and it takes seconds.
+            yield Outcome("complete")
+        else:
+            yield from perform(config[WORK], self._task)

@@ -81,3 +81,30 @@ def test_a_method_with_only_failed_trials_ends_with_status_1(tmp_path):
     assert "No result for l1 @ 0.5: failed: ValueError" in ran.stdout
     assert "Traceback" not in ran.stdout + ran.stderr
     assert "Traceback" in (tmp_path / "studies/quickstart/logs/study.log").read_text()
+
+
+WORKER_DIARY = """
+import os, time
+import prunetune
+
+class Brief(prunetune.UnitMethod):
+    class Settings(prunetune.Settings):
+        x: float = 0.5
+
+    def score(self, model, layer):
+        with open({diary!r}, "a") as diary:
+            print(os.getpid(), file=diary)
+        time.sleep(0.1)
+        return layer.weight.norm(dim=1)
+"""
+
+
+@pytest.mark.skipif(os.cpu_count() < 2, reason="needs two cores")
+def test_trials_that_are_shorter_than_a_workers_start_are_still_shared_by_two_workers(tmp_path):
+    (tmp_path / "brief.py").write_text(WORKER_DIARY.format(diary=str(diary := tmp_path / "diary")))
+    methods = {"brief": {"method": f"{tmp_path}/brief.py:Brief", "x": {"low": 0, "high": 1}}}
+    search = {"sampler": "random", "max_concurrent": 2}
+    prunetune.run(
+        small_study(methods=methods, budgets=[0.5], trials=6, search=search), tmp_path / "out", quiet=True
+    )
+    assert len(set(diary.read_text().split())) == 2

@@ -1,9 +1,14 @@
+import copy
+
 import pytest
 import torch
+from safetensors.torch import load
+from torch import nn
 from torch.optim import lr_scheduler
 
 from search_spaces.recipe import Recipe
 from tests.helpers import BN_MLP, make_task, run_trial
+from trainables.checkpoints import packed
 from trainables.dense import DenseRun
 from trainables.model_file import load_model
 from trainables.optimizers import learning_rate
@@ -86,3 +91,36 @@ def test_a_narrow_strided_shortcut_never_trains_in_the_layout_that_corrupts_memo
     )
     Trainer(model, Phase("train", task.study.train), task.data, 0).epoch()
     assert layouts == {channels_last}
+
+
+class Awkward(nn.Module):
+    """It skips a layer in its first step."""
+
+    def __init__(self, layout):
+        super().__init__()
+        self.first, self.steps = nn.Conv2d(1, 4, 3, padding=1), 0
+        self.late, self.out = nn.Conv2d(4, 4, 3, padding=1).to(memory_format=layout), nn.Linear(256, 10)
+
+    def forward(self, x):
+        self.steps += 1
+        return self.out((self.first(x) if self.steps == 1 else self.late(self.first(x))).flatten(1))
+
+
+@pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last])
+@pytest.mark.parametrize("name", ["sgd", "adam"])
+def test_a_fused_and_restored_optimiser_steps_as_the_plain_one(name, layout):
+    task = make_task(train={"epochs": 2, "optimizer": name, "lr": 0.002, "batch_size": 400})
+    torch.manual_seed(0)
+    phase, model = Phase("train", task.study.train), Awkward(layout)
+    plain = Trainer(copy.deepcopy(model), phase, task.data, 0)
+    parameters = plain.model.parameters()
+    plain.optimizer = (
+        torch.optim.SGD(parameters, momentum=0.9) if name == "sgd" else torch.optim.Adam(parameters)
+    )
+    list(plain.run())
+
+    (first := Trainer(model, phase, task.data, 0)).epoch()
+    stored = {part: load(packed(tensors)) for part, tensors in first.state().items()}
+    (second := Trainer(model, phase, task.data, 0)).restore(stored, 1)
+    second.epoch()
+    torch.testing.assert_close(model.state_dict(), plain.model.state_dict(), atol=1e-4, rtol=0)

@@ -1,7 +1,9 @@
 """Which units repeat another's line (section 4.3)."""
 
+import heapq
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -22,25 +24,33 @@ def redundancy(w: Tensor, b: Tensor, rho: float) -> Tensor:
     """For all pairs of units. Lower is more redundant."""
     norms = w.norm(dim=1)
     # A unit with no weights draws no line, so it counts as parallel to every other.
-    cosines = (w @ w.T / norms.outer(norms)).nan_to_num_(nan=1.0)
-    return (1 - cosines.abs()) + rho * torch.cdist(b, b, p=1)  # eq. 3
+    cosines = (w @ w.T).div_(norms.outer(norms)).nan_to_num_(nan=1.0)
+    return cosines.abs_().neg_().add_(1).add_(torch.cdist(b, b, p=1).mul_(rho))  # eq. 3, in place
 
 
 def removals(w: Tensor, b: Tensor, rho: float) -> Removals:
     """Take the most redundant pair of survivors, remove the one with the smaller norm, and repeat."""
-    count, norms, matrix = len(w), w.norm(dim=1).tolist(), redundancy(w, b, rho)
-    pairs = torch.triu_indices(count, count, offset=1, device=w.device)
-    # A removal changes no other pair's redundancy, so one sort serves them all.
-    pairs = pairs[:, matrix[pairs[0], pairs[1]].argsort(stable=True)].cpu()
-    alive = torch.ones(count, dtype=torch.bool)
+    norms, matrix = w.norm(dim=1).tolist(), redundancy(w, b, rho)
+    values, alive = matrix.cpu().numpy(), np.ones(len(w), dtype=bool)
+
+    def best_pair(unit: int) -> tuple[float, int, int]:
+        """With a later survivor. Infinite if there is none."""
+        row = np.where(alive, values[unit], np.inf)
+        row[: unit + 1] = np.inf
+        partner = int(row.argmin())
+        return float(row[partner]), unit, partner
+
+    # A removal changes no other pair's redundancy, so a unit looks again only when its partner has gone.
+    queue = sorted(map(best_pair, range(len(w))))
     twin_of: dict[int, int] = {}
-    for block in pairs.split(4 * count, dim=1):
-        for first, second in block[:, alive[block].all(dim=0)].T.tolist():
-            if first not in twin_of and second not in twin_of:
-                weaker, stronger = (first, second) if norms[first] < norms[second] else (second, first)
-                twin_of[weaker] = stronger
-                alive[weaker] = False
-    last = int(alive.nonzero())
+    while len(twin_of) < len(w) - 1:
+        _, first, second = heapq.heappop(queue)
+        if alive[first] and alive[second]:
+            weaker, stronger = (first, second) if norms[first] < norms[second] else (second, first)
+            twin_of[weaker], alive[weaker] = stronger, False
+        if alive[first]:
+            heapq.heappush(queue, best_pair(first))
+    last = int(alive.argmax())
     order, twins = torch.tensor([*twin_of, last]), torch.tensor([*twin_of.values(), last])
     return Removals(order, twins, matrix[order, twins])
 
