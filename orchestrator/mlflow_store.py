@@ -8,6 +8,7 @@ from contextlib import closing, suppress
 from typing import TYPE_CHECKING
 
 from orchestrator.folder import StudyFolder, sqlite_url
+from orchestrator.mlflow_view import experiment_tags
 from search_spaces.study import Study
 from trainables.folders import cache_folder
 from trainables.storage import Place, StorageError
@@ -41,10 +42,7 @@ def connect(study: Study, folder: StudyFolder) -> tuple["MlflowClient", str]:
     client = MlflowClient(uri, registry_uri=uri)
     if found := client.get_experiment_by_name(name):
         return client, found.experiment_id
-    # The tag tells the UI that this is model training, not a language model's traces.
-    return client, client.create_experiment(
-        name, artifacts, {"mlflow.experimentKind": "custom_model_development"}
-    )
+    return client, client.create_experiment(name, artifacts, experiment_tags())
 
 
 def _empty_database() -> bytes:

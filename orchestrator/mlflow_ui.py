@@ -11,8 +11,6 @@ from search_spaces.credentials import without_credentials
 from search_spaces.errors import InputError
 
 HOST = "127.0.0.1"
-# The study is the database's first experiment. Left alone, the UI opens on its pages for language models.
-RUNS_PAGE = "/#/experiments/1/runs?workflowType=machine_learning"
 
 
 def ui_command(folder: StudyFolder, port: int) -> tuple[list[str], dict[str, str]]:

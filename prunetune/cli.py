@@ -12,7 +12,8 @@ from typing import Annotated
 import typer
 
 from orchestrator.folder import StudyFolder
-from orchestrator.mlflow_ui import HOST, RUNS_PAGE, ui_command
+from orchestrator.mlflow_ui import HOST, ui_command
+from orchestrator.mlflow_view import RUNS_PAGE
 from prunetune import api, caching, listings, reproduction, terminal
 from prunetune.exporting import check_target
 from prunetune.results import Results

@@ -1,5 +1,5 @@
 # One image for the head and the workers. In a clone: docker build -f examples/cluster/Dockerfile -t prunetune .
-# Run: the pip line, outside Docker. Not run: building this image, or anything on a GPU.
+# Run: installing these extras, outside Docker. Not run: building this image, or anything on a GPU.
 FROM python:3.11-slim
 # KubeRay's health checks call wget.
 RUN apt-get update && apt-get install -y --no-install-recommends wget && rm -rf /var/lib/apt/lists/*

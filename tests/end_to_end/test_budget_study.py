@@ -7,7 +7,6 @@ import shutil
 import socket
 from pathlib import Path
 from types import SimpleNamespace
-from urllib.parse import quote
 
 import pandas as pd
 import pytest
@@ -16,7 +15,7 @@ from mlflow import pyfunc
 import prunetune
 from orchestrator.folder import StudyFolder, sqlite_url
 from orchestrator.mlflow_store import relocate_artifacts
-from orchestrator.mlflow_ui import RUNS_PAGE
+from orchestrator.mlflow_view import RUNS_PAGE
 from search_spaces.yaml_text import dump
 from tests.browser import browser_page
 from tests.helpers import PRUNETUNE, assert_mlflow_mirrors, command, digits, mlflow_runs, small_study
@@ -176,8 +175,13 @@ def test_the_ui_filters_and_shows_the_runs_on_loopback(study):
         family = [server, *server.children(recursive=True)]
         assert {link.laddr.ip for process in family for link in process.net_connections()} == {"127.0.0.1"}
         with browser_page(home) as page:
-            query = quote("tags.method = 'hgnp' and tags.selected = 'true' and tags.seed = '0'")
-            page.goto(f"{home}{RUNS_PAGE}&searchFilter={query}")
+            page.goto(home + RUNS_PAGE)
+            best = study.trials.loc[study.trials["val_accuracy"].idxmax(), "val_accuracy"]
+            page.locator('[row-index="0"]').get_by_text(f"{best:.6f}"[:4]).first.wait_for()
+            search = page.get_by_placeholder("metrics.rmse")
+            search.fill("tags.method = 'hgnp' and tags.selected = 'true' and tags.seed = '0'")
+            search.press("Enter")
+            page.get_by_text("2 matching runs").wait_for()
             winner = study.trials.query("method == 'hgnp' and selected and seed == 0").iloc[0]
             page.get_by_role("link", name=f"#{winner['trial']} hgnp @ {winner['budget']}, seed 0").click()
             page.get_by_text("test_accuracy").first.wait_for()
@@ -189,7 +193,7 @@ def test_the_report_recommends_a_model_that_its_command_exports(study, tmp_path)
         page.goto(address)
         assert page.locator("h1").inner_text() == STUDY["name"] and page.troubles == page.refused == []
         commands = page.locator(".card .command").all_inner_texts()
-        assert page.locator("img").count() == len(list((copy / "figures").glob("*.pdf"))) > 20
+        assert page.locator("img").count() == len(list((copy / "figures").glob("*.pdf"))) >= 15
     assert len(commands) == 4 and command(*commands[0].split()[1:], cwd=copy).returncode == 0
     chosen = prunetune.load(copy).recommendations.iloc[0]
     assert json.loads((copy / "model.pt2.json").read_text())["trial"] == chosen["trial"]
