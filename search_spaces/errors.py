@@ -32,7 +32,8 @@ def dotted(path: KeyPath) -> str:
 def unknown(what: str, name: object, known: Iterable[str]) -> str:
     """Say that `name` is none of `known`, and offer the nearest."""
     known = list(known)
-    nearest = get_close_matches(str(name).lower(), known, n=1)
+    by_lower = {each.lower(): each for each in known}
+    nearest = [by_lower[each] for each in get_close_matches(str(name).lower(), by_lower, n=1)]
     listed = ", ".join(known[:_MOST_LISTED]) + (", ..." if len(known) > _MOST_LISTED else ".")
     remedy = f"Did you mean {nearest[0]!r}?" if nearest else f"Choose from: {listed}"
     return f"unknown {what} {name!r}. {remedy}"

@@ -49,6 +49,11 @@ def test_a_table_as_people_save_it_equals_the_clean_one(how, tmp_path):
     assert saved.reading == {"columns": ["größe", "width"]}
 
 
+def test_a_no_break_space_in_a_class_is_a_space(tmp_path):
+    spaced = CLEAN.replace("bee", "honey bee")
+    assert table(tmp_path, spaced.replace(" ", "\xa0", 7)).class_names == ("Käfer", "honey bee", "moth")
+
+
 def test_a_table_is_split_by_class_and_normalised_by_its_training_columns(tmp_path):
     data = table(tmp_path, CLEAN)
     assert [np.bincount(split.labels).tolist() for split in data.splits.values()] == [
@@ -77,8 +82,9 @@ def test_a_table_is_split_by_class_and_normalised_by_its_training_columns(tmp_pa
         (CLEAN.replace("bee", '"bee', 1), {}, "quote is not closed"),
         (CLEAN.replace("bee", "Bee", 1), {}, "differ only in case"),
         (CLEAN.replace("bee", "moth").replace("Käfer", "moth"), {}, "only one class, 'moth'"),
-        (CLEAN + "1,1,wasp", {}, r"class wasp \(1 samples\)"),
+        (CLEAN + "1,1,wasp", {}, r"class wasp \(1 sample\) is too small"),
         (CLEAN, {"target": "lable"}, "Did you mean 'label'"),
+        (CLEAN.replace("label", "LABEL"), {}, "Did you mean 'LABEL'"),
         (CLEAN, {"target": "width", "drop": "label"}, "is no class"),
         (CLEAN, {"classes": ["bee", "moth"]}, "unknown class 'Käfer'"),
         (CLEAN.replace("width", "größe"), {}, "2 columns called"),

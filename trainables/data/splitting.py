@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from search_spaces.data import DataSpec
-from search_spaces.errors import InputError
+from search_spaces.errors import InputError, counted
 from trainables.data.classes import number_classes
 from trainables.data.dataset import Dataset, Inputs, Split, subset
 from trainables.user_code import UserCode
@@ -68,14 +68,12 @@ def hold_out(
         rows = shuffled[labels[shuffled] == label]
         count = round(len(rows) * fraction)
         if not 0 < count < len(rows):
-            remedy = (
-                "Add samples, or remove the class."
-                if key == "data"
-                else "Move the fraction toward 0.5, or add samples."
-            )
+            few = f"class {names[label] if names else label} ({counted(len(rows), 'sample')})"
+            if key == "data":
+                raise InputError(f"data: {few} is too small to split. Add samples, or remove the class.")
             raise InputError(
-                f"{key}: {fraction} leaves class {names[label] if names else label} ({len(rows)} samples) "
-                f"with none on one side of the split. {remedy}"
+                f"{key}: {fraction} leaves {few} with none on one side of the split. "
+                "Move the fraction toward 0.5, or add samples."
             )
         held[rows[:count]] = True
     return (subset(inputs, ~held), labels[~held]), (subset(inputs, held), labels[held])

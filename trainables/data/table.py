@@ -62,14 +62,14 @@ def _numbers(table: Table, column: int, decimal: str, spec: DataSpec) -> np.ndar
         if value is None or abs(value) > _LARGEST:
             problem = f"{cell!r} is not a number with the decimal mark {decimal!r}. Mend it"
             if cell.lower() in _MISSING:
-                problem = "the cell is empty. Fill it in, remove the row"
+                problem = f"the cell is empty{f' ({cell})' if cell else ''}. Fill it in, remove the row"
             place = _place(table, cells.index(cell), column, spec)
             raise InputError(f"{place}: {problem}, or list the column in data.drop.")
     return np.array([values[cell] for cell in cells], dtype=np.float32)
 
 
 def _labels(table: Table, column: int, decimal: str, spec: DataSpec) -> np.ndarray:
-    cells = [row[column] for row in table.rows]
+    cells = [row[column].replace("\xa0", " ") for row in table.rows]  # Nobody can see the difference.
     distinct = dict.fromkeys(cells)
     numbers = {cell: parse_number(cell, decimal) for cell in distinct if not cell.isalpha()}
     numeric = {cell for cell, value in numbers.items() if value is not None}
@@ -80,7 +80,7 @@ def _labels(table: Table, column: int, decimal: str, spec: DataSpec) -> np.ndarr
             problem = (
                 "the class is empty. Fill it in, or remove the row"
                 if blank
-                else "a quote is not closed. Close it"
+                else "the class runs over several lines, or a quote is not closed. Put it on one line"
             )
             raise InputError(f"{_place(table, cells.index(cell), column, spec)}: {problem}.")
     if (
