@@ -9,11 +9,13 @@ from .diagnostics import draw_diagnostics
 from .papers import JUDGES, Evidence
 from .report import Report
 from .study_data import StudyData
+from .style import Palette
 from .tables import as_latex, as_markdown
 
 __all__ = [
     "JUDGES",
     "Evidence",
+    "Palette",
     "Report",
     "StudyData",
     "as_latex",

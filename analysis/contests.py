@@ -60,7 +60,12 @@ def _judged(
 ) -> list[Line]:
     # On the seeds that all have finished, so that none gains by missing a hard one.
     validation = by_seed["val_accuracy"][[line["trial"] for line in lines]].dropna().mean().round(12)
-    ranked = sorted(lines, key=lambda line: (-validation[line["trial"]], line["size"], line["trial"]))
+
+    def standing(line: Line) -> tuple[float, float, bool, int]:
+        """In a dead heat the baseline wins: it is the simpler choice."""
+        return -validation[line["trial"]], line["size"], line["method"] not in baselines, line["trial"]
+
+    ranked = sorted(lines, key=standing)
     baseline = next((line for line in ranked if line["method"] in baselines), None)
     tested: list[tuple[Line, Estimate]] = []
     for rank, line in enumerate(ranked, start=1):

@@ -5,9 +5,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps, rc_context
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
+from matplotlib.rcsetup import cycler
 from matplotlib.ticker import MaxNLocator
 
 from .plots.widths import MOST_NAMED_LAYERS
@@ -16,22 +18,29 @@ from .style import COLOURS, Picture
 Data = dict[str, Any]
 
 
-def draw_diagnostics(diagnostics: Data) -> dict[str, str]:
+def draw_diagnostics(diagnostics: Data, colour: str = "black") -> dict[str, str]:
     """SVG text by name."""
-    return {name: picture.svg for name, picture in diagnostic_pictures(diagnostics, "")}
+    return {name: picture.svg for name, picture in diagnostic_pictures(diagnostics, "", colour)}
 
 
-def diagnostic_pictures(diagnostics: Data, prefix: str) -> Iterator[tuple[str, Picture]]:
+def diagnostic_pictures(diagnostics: Data, prefix: str, colour: str) -> Iterator[tuple[str, Picture]]:
     for name, data in diagnostics.items():
         if name in _DRAWERS:
-            yield name, Picture(prefix + name, name.replace("_", " "), partial(_DRAWERS[name], data=data))
+            draw = partial(_in_colour, _DRAWERS[name], data, colour)
+            yield name, Picture(prefix + name, name.replace("_", " "), draw)
+
+
+def _in_colour(drawer: Callable[[Figure, Data], None], data: Data, colour: str, figure: Figure) -> None:
+    """The method's own, so that no picture borrows another method's."""
+    with rc_context({"axes.prop_cycle": cycler(color=[colour])}):
+        drawer(figure, data)
 
 
 def _koopman_spectrum(figure: Figure, data: Data) -> None:
     axes, (real, imaginary) = figure.subplots(), np.array(data["eigenvalues"]).T
     axes.add_patch(Circle((0, 0), 1, fill=False, color="lightgrey"))
     dots = axes.scatter(real, imaginary, 10, np.log10(np.maximum(data["norms"], 1e-12)))
-    axes.scatter(real[data["used"]], imaginary[data["used"]], 90, facecolors="none", edgecolors=COLOURS[1])
+    axes.scatter(real[data["used"]], imaginary[data["used"]], 90, facecolors="none", edgecolors="black")
     figure.colorbar(dots, label="log10 of the mode's norm")
     axes.set(
         title="Koopman eigenvalues; the ring marks the mode used", xlabel="Re λ", ylabel="Im λ", aspect=1
@@ -40,7 +49,7 @@ def _koopman_spectrum(figure: Figure, data: Data) -> None:
 
 def _mask_overlap(figure: Figure, data: Data) -> None:
     axes = figure.subplots()
-    axes.plot(data["epochs"], data["magnitude"], "o-", label="magnitude")
+    axes.plot(data["epochs"], data["magnitude"], "o-", color="black", label="magnitude")
     axes.plot(data["epochs"], data["koopman"], "s--", label="Koopman magnitude")
     axes.set(title="Overlap with other masks", xlabel="Epoch of the other mask", xticks=data["epochs"])
     axes.legend()
@@ -49,7 +58,7 @@ def _mask_overlap(figure: Figure, data: Data) -> None:
 def _singular_values(figure: Figure, data: Data) -> None:
     axes, values = figure.subplots(), np.array(data["values"])
     axes.plot(np.arange(1, len(values) + 1), values.cumsum() / (values.sum() or 1), ".-")
-    axes.axvline(data["rank"], color=COLOURS[1], linestyle="--", label="rank in use")
+    axes.axvline(data["rank"], color="black", linestyle="--", label="rank in use")
     axes.set(title="Singular values of A", xlabel="Rank", ylabel="Cumulative share", ylim=(0, 1.03))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.legend()
@@ -104,8 +113,9 @@ def _spectral_eigenvalues(figure: Figure, data: Data) -> None:
     if len(layers) > MOST_NAMED_LAYERS:
         layers = {"all layers": np.concatenate(list(layers.values()))}
     bins = np.histogram_bin_edges(np.concatenate(list(layers.values())), 40)
-    for name, values in layers.items():
-        axes.stairs(*np.histogram(values, bins), label=name)
+    shades = colormaps["viridis"](np.linspace(0, 0.85, len(layers)))
+    for (name, values), shade in zip(layers.items(), shades, strict=True):
+        axes.stairs(*np.histogram(values, bins), color=shade, label=name)
     axes.axvline(data["cut"], color="black", linestyle="--", label="cut")
     axes.set(title="Eigenvalues before the cut", xlabel="|λ|", ylabel="Units")
     axes.legend()
@@ -124,14 +134,14 @@ def _curvature(figure: Figure, data: Data) -> None:
 def _widths(figure: Figure, data: Data) -> None:
     axes, places = figure.subplots(), np.arange(1, len(data["layers"]) + 1)
     axes.bar(places, data["dense"], color="lightgrey", label="dense")
-    axes.bar(places, data["left"], color=COLOURS[0], label="left")
+    axes.bar(places, data["left"], label="left")
     if len(places) <= MOST_NAMED_LAYERS:
         axes.set_xticks(places, data["layers"], rotation=30, ha="right")
     axes.set(title="Units in each layer")
     figure.legend(loc="outside right upper")
 
 
-_DRAWERS: dict[str, Callable[..., None]] = {
+_DRAWERS: dict[str, Callable[[Figure, Data], None]] = {
     "koopman_spectrum": _koopman_spectrum,
     "mask_overlap": _mask_overlap,
     "singular_values": _singular_values,

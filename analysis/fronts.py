@@ -42,7 +42,7 @@ def curve_summaries(board: pd.DataFrame) -> list[dict[str, Any]]:
                     hypervolume(shares, own["test_accuracy"][shares.index]) if len(shares) else None
                 )
             found.append(summary)
-    return found
+    return sorted(found, key=lambda each: (each["kind"], each["area"] or 0), reverse=True)
 
 
 def curve_crossings(board: pd.DataFrame) -> list[dict[str, Any]]:

@@ -124,7 +124,8 @@ def _illustrated(study: StudyData, palette: Palette) -> Iterator[Illustrated]:
     for label, complete in study.complete_searches.items():
         winners = complete[complete["selected"]].sort_values(["size", "trial"]).to_dict("records")
         line, prefix = winners[len(winners) // 2], f"diagnostics-{palette.slug(label)}-"
-        if pictures := dict(diagnostic_pictures(study.diagnostics(line["trial"]), prefix)):
+        data = study.diagnostics(line["trial"])
+        if pictures := dict(diagnostic_pictures(data, prefix, palette.colours[label])):
             yield Illustrated(line, pictures)
 
 

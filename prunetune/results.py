@@ -108,7 +108,9 @@ class Results:
 
     def draw_diagnostics(self, trial_id: int) -> dict[str, str]:
         """The same as pictures: SVG text by name."""
-        return load_analysis().draw_diagnostics(self.diagnostics(trial_id))
+        analysis, label = load_analysis(), self._complete(trial_id).order.label
+        colour = analysis.Palette(self.study.methods).colours.get(label, "black")
+        return analysis.draw_diagnostics(self.diagnostics(trial_id), colour)
 
     def _complete(self, trial_id: int) -> Row:
         row = next((row for row in self._rows if str(row.trial) == str(trial_id)), None)

@@ -25,4 +25,6 @@ def test_a_report_of_5000_trials_stays_light_sorts_and_fits_a_phone(tmp_path):
         page.set_viewport_size({"width": 360, "height": 700})
         page.evaluate("document.querySelectorAll('details').forEach(each => each.open = true)")
         assert page.evaluate("document.documentElement.scrollWidth") == 360
+        accuracy = page.locator("#ranking tbody td:nth-child(4)").first.bounding_box()
+        assert accuracy["x"] + accuracy["width"] < 360
         assert page.troubles == page.refused == []

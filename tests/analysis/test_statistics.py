@@ -109,6 +109,11 @@ def test_one_seed_or_no_baseline_gives_no_claim():
     assert board[["p_value", "difference_low", "seeds_needed"]].isna().all(axis=None)
 
 
+def test_a_dead_heat_goes_to_the_baseline():
+    rows = Rows().add("koopman", 0.9, [0.9, 0.91]).add("magnitude", 0.9, [0.8, 0.81])
+    assert rows.study().recommendations["method"].tolist() == ["magnitude"]
+
+
 def test_a_front_is_read_at_round_sizes():
     rows = (
         Rows()
