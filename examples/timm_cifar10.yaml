@@ -3,9 +3,9 @@
 name: timm-cifar10
 model: {name: timm/resnet18.a1_in1k, round_to: 8}
 data: {path: cifar10, image_size: 32, val_fraction: 0.02, train_fraction: 0.0612}
-train: {epochs: 3, batch_size: 64, optimizer: adamw, lr: 0.001, flip: true}
+train: {epochs: 3, batch_size: 64, optimizer: adamw, lr: 0.004, flip: true}
 method_epochs: 3
-finetune: {epochs: 1, lr: 0.0005}
+finetune: {epochs: 2}
 size: macs
 budgets: [0.5]
 trials: 1

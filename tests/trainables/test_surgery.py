@@ -11,7 +11,7 @@ from torch.nn import functional
 from tests.helpers import CNN, make_task
 from trainables.surgery.cutting import cut
 from trainables.surgery.discovery import find_groups
-from trainables.surgery.masks import apply_masks, best_masks, flattened
+from trainables.surgery.masks import Prices, apply_masks, best_masks, flattened
 from trainables.surgery.ordering import by_layer, by_score
 
 cnn_task = functools.cache(lambda: make_task(model=CNN))
@@ -132,3 +132,15 @@ def test_masks_meet_the_size_exactly_and_empty_no_layer(seed, share, layerwise, 
     assert all(mask.any() for name, mask in masks.items() if name.endswith("weight"))
     if layerwise and share > 0.2:
         assert abs(masks["stem.0.weight"].mean() - masks["stage2.0.branch.3.weight"].mean()) < 0.03
+
+
+@pytest.mark.parametrize(("head", "left"), [(2, 100), (10, 250)])
+def test_a_global_mask_spares_a_layer_whose_weights_are_all_small(head, left):
+    """Half of the smaller head, or a thousandth of the 250,000 weights that are kept."""
+    model = nn.Sequential(nn.Linear(5000 - head, 100, bias=False), nn.Linear(100, head, bias=False))
+    model[1].weight.data *= 1e-9
+    prices = Prices({"0.weight": 1, "1.weight": 1}, 0)
+    masks = best_masks(model, flattened(model).abs(), prices, 250_000)
+    assert [int(mask.sum()) for mask in masks.values()] == [250_000 - left, left]
+    weights = model[1].weight.abs()
+    assert weights[masks["1.weight"] == 1].min() >= weights[masks["1.weight"] == 0].max()

@@ -11,6 +11,8 @@ from trainables.layers import weighted_layers
 
 Masks = dict[str, Tensor]  # By parameter name: 1 keeps a weight, 0 masks it.
 
+_LAYER_FLOOR = 0.001  # Of all weights that are kept.
+
 
 def prunable(model: nn.Module) -> dict[str, nn.Parameter]:
     """A parameter that layers share is listed once."""
@@ -49,7 +51,7 @@ def by_parameter(model: nn.Module, scores: Tensor) -> dict[str, Tensor]:
 def best_masks(
     model: nn.Module, scores: Tensor, prices: Prices, allowed: int, by_layer: bool = False
 ) -> Masks:
-    """Keep the highest scores that `allowed` pays for, and always each layer's best weight."""
+    """Keep the highest scores that `allowed` pays for, and always each layer's best weights."""
     parts = {name: part for name, part in by_parameter(model, scores).items() if name in prices.each}
     sizes = [len(part) for part in parts.values()]
     priority = torch.cat(list(parts.values())).double()
@@ -60,11 +62,13 @@ def best_masks(
         for part in priority.split(list(layer_sizes.values())):
             places = torch.arange(len(part), dtype=part.dtype, device=part.device)
             part[part.argsort(descending=True, stable=True)] = -(places + 0.5) / len(part)
-    for name, part in zip(parts, priority.split(sizes), strict=True):
-        if name.endswith(".weight"):
-            part[part.argmax()] = torch.inf
 
     room = allowed - prices.fixed
+    share = min(1, room / sum(prices.each[name] * len(part) for name, part in parts.items()))
+    for name, part in zip(parts, priority.split(sizes), strict=True):
+        if name.endswith(".weight"):
+            _protect(part, int(share * min(len(part), _LAYER_FLOOR * len(priority))))
+
     if set(prices.each.values()) == {1}:
         kept = _highest(priority, room)
     else:
@@ -77,6 +81,13 @@ def best_masks(
         name: part.view_as(parameters[name]).to(parameters[name])
         for name, part in zip(parts, kept.split(sizes), strict=True)
     }
+
+
+def _protect(priority: Tensor, count: int) -> None:
+    """A layer of small weights, such as a new head on a pretrained network, would lose nearly all of them."""
+    best = priority.argmax()
+    priority[_highest(priority, count)] = torch.finfo(priority.dtype).max
+    priority[best] = torch.inf  # First of all, in case the room does not pay for every layer's floor.
 
 
 def _highest(values: Tensor, count: int) -> Tensor:
