@@ -14,6 +14,7 @@ from trainables.data.dataset import Dataset, Scale
 
 IMAGENET = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 
+_PART_VALUES = 1 << 16
 _SAMPLE = 2000  # Inputs that stand for a set which is not in memory.
 
 
@@ -40,7 +41,11 @@ def normalized(data: Dataset, how: str, marked: bool = True) -> Dataset:
         shift = inputs.min(axis).astype(np.float64)
         spread = inputs.max(axis) - shift
     else:
-        shift, spread = inputs.mean(axis, dtype=np.float64), inputs.std(axis, dtype=np.float64)
+        shift = inputs.mean(axis, dtype=np.float64)
+        # In parts: NumPy's own would make a float64 copy, eight times the size of an image set.
+        parts = np.array_split(inputs, math.ceil(inputs.size / _PART_VALUES))
+        squares = sum(np.square(part - shift).sum(axis) for part in parts)
+        spread = np.sqrt(squares / (inputs.size if axis is None else len(inputs)))
     if axis is None:
         return _scaled(data, float(shift), float(spread) or 1.0, marked)
     return _scaled(
