@@ -8,8 +8,11 @@ from torchvision import datasets, transforms
 
 class Images(datasets.MNIST):
     def __init__(self, inputs: Any, labels: Any, mean: float, std: float) -> None:
+        """`mean` and `std` are of pixels that run to 255, and ToTensor's run to 1."""
         self.data, self.targets = torch.tensor(inputs[:, 0]), torch.tensor(labels)
-        self.transform = transforms.Compose([transforms.ToTensor(), transforms.Normalize(mean, std)])
+        self.transform = transforms.Compose(
+            [transforms.ToTensor(), transforms.Normalize(mean / 255, std / 255)]
+        )
         self.target_transform = None
 
     @classmethod
