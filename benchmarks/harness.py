@@ -1,6 +1,7 @@
 """Timing several sides in turns, and setting two of them against a target."""
 
 import statistics
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -57,6 +58,7 @@ def in_turns(
                 started = time.perf_counter()
                 answers[name].append(side())
                 seconds[name].append(time.perf_counter() - started)
+                print(f"  {name}: {seconds[name][-1]:.3g} s", file=sys.stderr)
     return seconds, answers
 
 
