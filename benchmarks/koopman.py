@@ -1,6 +1,6 @@
 """Koopman modes of a real epoch, against DMD by an SVD of the snapshots."""
 
-import resource
+import re
 import tempfile
 import warnings
 from collections.abc import Iterator
@@ -82,7 +82,9 @@ def _peak_above_training() -> None:
         peaks = []
         for stage in (DenseRun(0), KoopmanModes(0, 1)):
             fetch(stage, task)
-            peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9)
+            # Not getrusage: its peak starts from that of the parent process.
+            (kibibytes,) = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
+            peaks.append(int(kibibytes) * 1024 / 1e9)
     print(len(recorded_steps(task.data.train.batch_count(4), task.dense_params)), peaks[1] - peaks[0])
 
 
