@@ -7,6 +7,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from analysis.wording import digits
+
 
 @dataclass(frozen=True)
 class Effort:
@@ -42,8 +44,9 @@ class Finding:
 
     def _shown(self, values: list[float]) -> str:
         if len(values) < 2:
-            return f"{values[0]:.3g} {self.unit} (once)" if values else ""
-        return f"{statistics.median(values):.3g} {self.unit} ({min(values):.3g} to {max(values):.3g})"
+            return f"{digits(values[0])} {self.unit} (once)" if values else ""
+        low, median, high = map(digits, (min(values), statistics.median(values), max(values)))
+        return f"{median} {self.unit} ({low} to {high})"
 
 
 def in_turns(
