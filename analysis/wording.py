@@ -47,10 +47,10 @@ def setting(value: Any) -> str:
     return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
-def verdict(line: Line) -> str:
-    if line["verdict"] != UNCLEAR:
-        return line["verdict"] if pd.notna(line["verdict"]) else ""
-    return f"{UNCLEAR}; {_seeds(line)} would settle it"
+def seeds(needed: Any) -> str:
+    if pd.isna(needed):
+        return ""
+    return f"over {MOST_SEEDS}" if needed > MOST_SEEDS else f"about {int(needed)}"
 
 
 def sureness(rivals: Sequence[Line]) -> str:
@@ -77,10 +77,6 @@ def _against(line: Line, other: str, sign: int, role: str) -> str:
     low, high = sorted((sign * line["difference_low"], sign * line["difference_high"]))
     gap = f"{points(sign * line['difference'])} points ({between(points(low), points(high))})"
     if line["verdict"] == UNCLEAR:
-        return f"No clear difference from {other}, {role}: {gap}; {_seeds(line)} would settle it."
+        needed = seeds(line["seeds_needed"])
+        return f"No clear difference from {other}, {role}: {gap}; {needed} seeds would settle it."
     return f"Clearly {BETTER if sign * line['difference'] > 0 else WORSE} than {other}, {role}: {gap}."
-
-
-def _seeds(line: Line) -> str:
-    needed = int(line["seeds_needed"])
-    return f"over {MOST_SEEDS} seeds" if needed > MOST_SEEDS else f"about {needed} seeds"

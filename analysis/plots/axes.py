@@ -25,9 +25,10 @@ def log_axis(axes: Axes, label: str, values: Iterable[float]) -> None:
     low, high = min(values) / 1.15, max(values) * 1.15
     axes.set(xscale="log", xlabel=label, xlim=(low, high))
     decades = 10.0 ** np.arange(np.floor(np.log10(low)), np.ceil(np.log10(high)) + 1)
+    most = 7 if low >= 0.01 else 4  # Small numbers have long labels.
     for steps in ((1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 7, 8), (1, 1.5, 2, 3, 5, 7), (1, 2, 5), (1, 3), (1,)):
-        if len(ticks := [tick for tick in np.outer(decades, steps).flat if low <= tick <= high]) <= 7:
+        if len(ticks := [tick for tick in np.outer(decades, steps).flat if low <= tick <= high]) <= most:
             break
-    axes.set_xticks(ticks[:: 1 + len(ticks) // 8])
+    axes.set_xticks(ticks[:: 1 + len(ticks) // (most + 1)])
     axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axes.xaxis.set_minor_locator(NullLocator())

@@ -17,7 +17,8 @@ MOST_NAMED_LAYERS = 12
 def remaining_widths(study: StudyData, palette: Palette) -> Iterator[Picture]:
     if study.dense and (dense := study.widths.get(study.dense["trial"])):
         for budget, lines in study.contests.groupby("budget", sort=False):
-            draw = partial(_widths, lines.sort_values("trial"), study, dense, palette)
+            in_order = lines.sort_values("method", key=lambda labels: labels.map(study.labels.index))
+            draw = partial(_widths, in_order, study, dense, palette)
             yield Picture(f"widths-{budget:g}", f"Width left in each layer: budget {budget:g}", draw)
 
 

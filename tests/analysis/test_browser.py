@@ -22,6 +22,7 @@ def test_a_report_of_5000_trials_stays_light_sorts_and_fits_a_phone(tmp_path):
         page.locator("#costs").get_by_role("button", name="Budget").click()
         assert column(1)[0] == "0.1" and column(1)[-1] == ""
 
+        assert page.locator("#ranking").bounding_box()["width"] < 1280
         page.set_viewport_size({"width": 360, "height": 700})
         page.evaluate("document.querySelectorAll('details').forEach(each => each.open = true)")
         assert page.evaluate("document.documentElement.scrollWidth") == 360
