@@ -56,13 +56,15 @@ def test_each_stage_runs_once_before_its_trials_and_a_second_study_runs_none(tmp
     assert results[0] == results[1]
 
 
-def test_scrambling_the_test_labels_changes_no_selection(tmp_path):
+def test_scrambling_the_test_labels_changes_no_selection(tmp_path, monkeypatch):
     def scrambled(data):
         return replace(
             data, test=replace(data.test, labels=np.random.default_rng(0).permutation(data.test.labels))
         )
 
     def selections(name, **how):
+        # A cache each: a trial whose stages exist starts in an earlier wave, and so has another number.
+        monkeypatch.setenv("PRUNETUNE_CACHE", str(tmp_path / f"cache-{name}"))
         methods = ["spline", "edmd", "l1", "random"]
         rows, _ = work_through(tmp_path / name, **how, methods=methods, diagnostics=False)
         study = StudyData(name, trials_table(rows), methods, {"l1", "random"})

@@ -75,14 +75,22 @@ def test_a_checkpoint_from_cuda_goes_on_on_the_cpu(tmp_path, monkeypatch):
     assert last.status == "complete" and last.history[0] == first.history[0]
 
 
+def in_both_precisions(method, values, device, path):
+    for precision in ("float32", "bfloat16"):
+        task = make_task(train={"epochs": 3, "batch_size": 64, "lr": 0.05, "precision": precision})
+        yield run_trial(task.on(torch.device(device)), method, values, 0.7, path)
+
+
 @pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=needs_cuda)])
 @pytest.mark.parametrize("method", ["hgnp", "spectral", "koopman", "edmd"])
 def test_mixed_precision_trains_in_bfloat16_and_keeps_float32_weights(method, device, tmp_path):
-    outcomes = []
-    for precision in ("float32", "bfloat16"):
-        task = make_task(train={"epochs": 3, "batch_size": 64, "lr": 0.05, "precision": precision})
-        outcomes.append(run_trial(task.on(torch.device(device)), method, {}, 0.7, tmp_path / "model"))
-    exact, mixed = outcomes
+    values = {"penalty_in": "scoring"} if method == "hgnp" else {}
+    exact, mixed = in_both_precisions(method, values, device, tmp_path / "model")
     assert mixed.history[-1].train_loss != exact.history[-1].train_loss
     assert mixed.figures["test_accuracy"] == pytest.approx(exact.figures["test_accuracy"], abs=0.1)
     assert {parameter.dtype for parameter in load_model(tmp_path / "model").parameters()} == {torch.float32}
+
+
+def test_a_step_that_pays_hgnps_penalty_stays_in_float32(tmp_path):
+    exact, mixed = in_both_precisions("hgnp", {}, "cpu", tmp_path / "model")
+    assert exact.status == "complete" and mixed.history == exact.history

@@ -29,7 +29,7 @@ def test_any_input_that_changes_makes_it_miss(tmp_path, monkeypatch):
     assert not is_cached(stage, make_task(tmp_path, model=BN_MLP))
     assert not is_cached(stage, make_task(tmp_path, train={"epochs": 3, "batch_size": 64, "lr": 0.04}))
     assert not is_cached(stage, Task(task.study, load_data(DataSpec(name="digits", split_seed=1)), tmp_path))
-    monkeypatch.setattr(DenseRun, "version", 2)
+    monkeypatch.setattr(DenseRun, "version", DenseRun.version + 1)
     assert not is_cached(stage, task)
 
 

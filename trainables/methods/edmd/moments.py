@@ -27,7 +27,6 @@ class Moments(Stage):
     """Φ(X)ᵀΦ(X) and Φ(X)ᵀY. Centres are a prefix of one order, so these serve every smaller dictionary."""
 
     title: ClassVar[str] = "EDMD moments"
-    version: ClassVar[int] = 2
 
     span: str
     centres: int

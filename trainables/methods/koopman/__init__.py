@@ -81,7 +81,6 @@ class Koopman(EpochMaskMethod[KoopmanSettings]):
 @dataclass(frozen=True)
 class KoopmanModes(Stage):
     title: ClassVar[str] = "Koopman modes"
-    version: ClassVar[int] = 2
 
     epoch: int
     extra: bool | None = None  # For trained weights, the paper trains one more epoch.
