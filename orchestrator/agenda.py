@@ -49,10 +49,14 @@ class Agenda:
                 count += self._searches_left(cell) + (0 if cell.verdict else len(self._study.seeds) - 1)
         return count
 
-    def _urgency(self, cell: Cell) -> tuple[int, int]:
-        """Idle cells first, so that each sampler hears of one result before it chooses again."""
+    def _urgency(self, cell: Cell) -> tuple[int, int, int]:
+        """Idle cells first, so that each sampler hears of one result before it chooses again.
+
+        Then the longest work, so that none runs alone at the end. By MACs, since seconds vary between runs.
+        """
         rows = self._searches[cell.key]
-        return sum(not row.finished for row in rows), len(rows)
+        first = rows[0].outcome.history if rows and rows[0].finished else []
+        return sum(not row.finished for row in rows), len(rows), -sum(epoch.macs for epoch in first)
 
     def _search(self, cell: Cell) -> Row | None:
         rows, order = self._searches[cell.key], cell.order(self._study.seeds[0])

@@ -1,6 +1,7 @@
 """The search on a real Optuna ledger. Results are made up here, so that the right answer is known."""
 
 import math
+from dataclasses import replace
 
 import optuna
 import pytest
@@ -192,3 +193,12 @@ def test_a_ledger_left_half_written_is_settled(tmp_path):
     ]
     assert [trial.state.name for trial in cell.trials] == ["PRUNED", "RUNNING", "COMPLETE", "FAIL"]
     assert cell.trials[0].intermediate_values == {1: 0.4} and not unfinished.finished
+
+
+def test_once_their_cost_is_known_the_longest_trials_go_first(tmp_path):
+    def judge(values):
+        epochs = [Epoch("train", 1, 1, 1.0, 0.5, macs=9 if "mu" in values else 1)]
+        return replace(scored(0.5), history=epochs)
+
+    rows = search(tmp_path, judge, methods=["spline", "hgnp"], trials=2, seeds=[0, 1])
+    assert [row.order.label for row in rows] == ["spline", "hgnp", "hgnp", "spline", "hgnp", "spline"]
