@@ -18,7 +18,7 @@ class Ran:
     folder: Path
     output: str
     ended: float
-    peak_megabytes: float  # Of the first process, which is the driver.
+    peak_megabytes: float  # Of the driver, and its process that writes to MLflow.
 
 
 def run_python(*arguments: object, folder: Path, cache: Path | None = None, status: int = 0) -> Ran:
@@ -26,13 +26,16 @@ def run_python(*arguments: object, folder: Path, cache: Path | None = None, stat
     variables = os.environ | {"PYTHONPATH": str(ROOT), "PRUNETUNE_CACHE": str(cache or folder / "cache")}
     if data := os.environ.get("PRUNETUNE_DATA"):
         variables["PRUNETUNE_DATA"] = str(Path(data).resolve())
+    writers: list[psutil.Process] = []
     peak, log = 0, folder / "output.log"
     with log.open("w") as file:
         command = [sys.executable, *map(str, arguments)]
         process = psutil.Popen(command, cwd=folder, env=variables, stdout=file, stderr=subprocess.STDOUT)
         while process.poll() is None:
             with suppress(psutil.Error):
-                peak = max(peak, process.memory_info().rss)
+                if not writers and "prunetune" in arguments:
+                    writers = [each for each in process.children() if "mlflow_process" in str(each.cmdline())]
+                peak = max(peak, sum(each.memory_info().rss for each in (process, *writers)))
             time.sleep(0.05)
     if process.returncode != status:
         raise SystemExit(f"{command} ended with status {process.returncode}:\n{log.read_text()[-3000:]}")

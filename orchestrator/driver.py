@@ -50,7 +50,7 @@ def drive(
     """The caller holds the folder's lock. `publish` writes the report, once all is measured."""
     try:
         with (
-            chatter_to(folder.logs / "study.log", plan.study.censor),
+            chatter_to(folder.log_file, plan.study.censor),
             closing(Ledger(folder.ledger_file)) as ledger,
         ):
             record_start(plan, ledger, folder)

@@ -73,6 +73,10 @@ class StudyFolder:
         return self.path / "logs"
 
     @property
+    def log_file(self) -> Path:
+        return self.logs / "study.log"
+
+    @property
     def artifacts(self) -> Path:
         return self.path / "artifacts"
 

@@ -5,12 +5,11 @@ from collections.abc import Iterator
 from typing import Any
 
 from orchestrator.folder import StudyFolder
-from orchestrator.ledger import Ledger
 from orchestrator.mlflow_models import log_winners
 from orchestrator.mlflow_run import LoggedRun, Point, texts
 from orchestrator.mlflow_store import connect
 from orchestrator.publication import Publication
-from orchestrator.rows import Row, selected_trials
+from orchestrator.rows import Row, Written, selected_trials
 from search_spaces.study import Study
 from trainables.outcome import LATENCIES
 
@@ -21,11 +20,15 @@ _RUN_STATUS = {"running": "RUNNING", "failed": "FAILED", "stopped": "KILLED"}
 
 
 class RunWriter:
-    def __init__(self, study: Study, ledger: Ledger, folder: StudyFolder) -> None:
-        self._ledger, self._folder = ledger, folder
-        self._client, self._experiment = connect(study, folder)
-        parents = self._runs(_STUDY_TAG, ledger.facts["id"])
-        self._parent = parents[0] if parents else self._create(study.name, {_STUDY_TAG: ledger.facts["id"]})
+    def __init__(self, study: Study, folder: StudyFolder) -> None:
+        self._study, self._folder = study, folder
+
+    def open(self, study_id: str) -> None:
+        """Learn what MLflow holds. Call it first, and again after any fault."""
+        study = self._study
+        self._client, self._experiment = connect(study, self._folder)
+        parents = self._runs(_STUDY_TAG, study_id)
+        self._parent = parents[0] if parents else self._create(study.name, {_STUDY_TAG: study_id})
         self._parent.write(_study_params(study), tags={"phase": "study"}, status="RUNNING")
         self._children: dict[int, LoggedRun] = {}
         doubles = parents[1:]  # From a request that timed out, and was carried out all the same.
@@ -35,7 +38,7 @@ class RunWriter:
         for run in doubles:
             run.delete()
 
-    def write(self, row: Row, selected: bool) -> None:
+    def write(self, row: Row, selected: bool) -> Iterator[Written]:
         order, outcome = row.order, row.outcome
         identity = {"method": order.label, "budget": order.budget, "seed": order.seed}
         tags = identity | {"trial": row.trial, "kind": order.kind, "phase": order.phase, "selected": selected}
@@ -43,8 +46,7 @@ class RunWriter:
         if row.trial not in self._children:
             self._children[row.trial] = self._create(str(row), tags)
         run = self._children[row.trial]
-        if row.late.get("mlflow_run_id") != run.id:
-            self._ledger.set_late(row, "mlflow_run_id", run.id)
+        yield Written(row.trial, run.id)
 
         points: list[Point] = [
             (name, value, step)
@@ -79,33 +81,32 @@ class RunWriter:
         params = identity | order.values | outcome.solved
         run.write(params, points, tags, _RUN_STATUS.get(outcome.status, "FINISHED"))
 
-    def conclude(self, publication: Publication | None) -> Iterator[None]:
+    def conclude(
+        self, rows: list[Row], facts: dict[str, Any], publication: Publication | None
+    ) -> Iterator[Written | None]:
         """Yields after each step. What matters most comes first, since an interrupted study does not wait."""
-        rows = [row for row in self._ledger.rows if row.finished]
+        rows = [row for row in rows if row.finished]
         # An interrupted trial has no row in the table. It starts a new run when it is resumed.
         for trial in self._children.keys() - {row.trial for row in rows}:
             self._children.pop(trial).delete()
-        self._parent.write(status="FINISHED" if self._ledger.facts["finished"] else "KILLED")
+        self._parent.write(status="FINISHED" if facts["finished"] else "KILLED")
         selected = selected_trials(rows)
         for row in rows:
-            self.write(row, row.trial in selected)
-            yield
+            yield from self.write(row, row.trial in selected)
         if publication is None:
             return
         for file in publication.files:
             folder = file.parent.relative_to(self._folder.path).parts
             self._client.log_artifact(self._parent.id, str(file), "/".join(folder) or None)
-            yield
+            yield None
         for trial, pictures in publication.pictures.items():
             if (run := self._children[trial]).tags.get(_DIAGNOSTICS_TAG) != "pictures":
                 for name, svg in pictures.items():
                     self._client.log_text(run.id, svg, f"diagnostics/{name}.svg")
                 run.write(tags={_DIAGNOSTICS_TAG: "pictures"})
-            yield
+            yield None
         searched = {self._children[row.trial].id: row for row in rows if row.order.phase == "search"}
-        yield from log_winners(
-            self._client, self._experiment, searched, selected, self._folder, self._ledger.facts
-        )
+        yield from log_winners(self._client, self._experiment, searched, selected, self._folder, facts)
 
     def _next_step(self, run: LoggedRun, name: str, epochs: int) -> int:
         """A figure that differs from the last epoch's, or was measured again, needs a step of its own."""

@@ -53,6 +53,14 @@ class Row:
         return f"#{self.trial} {self.order.label}{budget}, seed {self.order.seed}"
 
 
+@dataclass(frozen=True)
+class Written:
+    """A row's run in MLflow."""
+
+    trial: int
+    run_id: str
+
+
 def winners(searched: Sequence[Row]) -> list[Row]:
     """One cell's best trial, or without a budget its Pareto front. Only validation data has a say."""
 

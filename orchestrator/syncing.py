@@ -17,7 +17,7 @@ def sync_runs(
     study: Study, folder: StudyFolder, publish: Callable[[], Publication], warn: Callable[[str], None]
 ) -> None:
     """The caller holds the folder's lock."""
-    with chatter_to(folder.logs / "study.log", study.censor), closing(Ledger(folder.ledger_file)) as ledger:
+    with chatter_to(folder.log_file, study.censor), closing(Ledger(folder.ledger_file)) as ledger:
         if "finished" not in ledger.facts:
             raise InputError(
                 f"{folder.path} has no trials yet. Start them with `prunetune resume {folder.quoted}`."

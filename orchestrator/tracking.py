@@ -1,22 +1,19 @@
-"""Keeps MLflow up to date from a thread of its own, so that no trial waits for it."""
+"""Keeps MLflow up to date beside the driver's loop, so that no trial waits for it."""
 
-import logging
 import queue
 import threading
 import time
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from typing import Any
 
-from orchestrator.environment import environment
 from orchestrator.folder import StudyFolder
 from orchestrator.ledger import Ledger
-from orchestrator.mlflow_runs import RunWriter
+from orchestrator.mlflow_process import WriterProcess
 from orchestrator.mlflow_store import outside_uri
 from orchestrator.publication import Publication
 from orchestrator.rows import Row, selected_trials
 from search_spaces.study import Study
-
-logger = logging.getLogger(__name__)
 
 _GATHER_SECONDS = 1.0  # Short epochs are gathered, and written in one call.
 _RETRY_SECONDS = 10
@@ -35,11 +32,7 @@ class Tracker:
         self._publication: Publication | None = None
         self._problem: str | None = "it is too slow"
         self._moved_at = time.monotonic()
-        # MLflow's own retries last minutes, and can create a run twice.
-        self._settings = ExitStack()
-        self._settings.enter_context(
-            environment(MLFLOW_HTTP_REQUEST_MAX_RETRIES="0", MLFLOW_HTTP_REQUEST_TIMEOUT="20")
-        )
+        self._writer, self._restarting = WriterProcess(study, folder), threading.Lock()
         self._thread = threading.Thread(target=self._run, name="mlflow", daemon=True)
         self._thread.start()
 
@@ -63,33 +56,42 @@ class Tracker:
                         "The results are written. Waiting for MLflow; Ctrl-C leaves it to `prunetune sync`."
                     )
         finally:
-            self._abandoned = True
-            self._settings.close()
-        return self._problem
+            with self._restarting:
+                self._abandoned, problem = True, self._problem
+                self._writer.end()
+            self._thread.join()
+        return problem
 
     def _run(self) -> None:
-        writer = None
+        is_open = False
         while not self._closing.is_set():
             try:
-                self._follow(writer := RunWriter(self._study, self._ledger, self._folder))
+                self._open()
+                self._follow()
+                is_open = True
             except Exception as error:
-                writer = None
                 self._complain(error)
                 self._closing.wait(_RETRY_SECONDS)
         # A server that was restarted meanwhile gets a second try, with a new connection.
-        for attempt in [writer, None] if writer else [None]:
+        for needs_opening in [False, True] if is_open else [True]:
             try:
-                writer = attempt or RunWriter(self._study, self._ledger, self._folder)
-                for _ in writer.conclude(self._publication):
-                    self._moved_at = time.monotonic()
-                    if self._abandoned:
-                        return
+                if needs_opening:
+                    self._open()
+                rows = self._ledger.rows
+                self._call("conclude", rows, self._ledger.facts, self._publication, about=rows)
                 self._problem = None
                 return
             except Exception as error:
                 self._complain(error)
 
-    def _follow(self, writer: RunWriter) -> None:
+    def _open(self) -> None:
+        with self._restarting:
+            if not self._writer.alive and not self._abandoned:
+                self._writer.end()
+                self._writer = WriterProcess(self._study, self._folder)
+        self._call("open", self._ledger.facts["id"])
+
+    def _follow(self) -> None:
         due = [row for row in self._ledger.rows if row.finished]  # Whatever an outage has left out.
         selected: set[int] = set()
         while True:
@@ -102,14 +104,18 @@ class Tracker:
             for row in dict.fromkeys(due):
                 if self._closing.is_set():
                     return
-                writer.write(row, row.trial in selected)
+                self._call("write", row, row.trial in selected, about=[row])
             due = []
             if self._closing.wait(_GATHER_SECONDS):
                 return
 
+    def _call(self, method: str, *arguments: Any, about: Sequence[Row] = ()) -> None:
+        rows = {row.trial: row for row in about}
+        with closing(self._writer.steps(method, *arguments)) as steps:
+            for written in steps:
+                self._moved_at = time.monotonic()
+                if written and rows[written.trial].late.get("mlflow_run_id") != written.run_id:
+                    self._ledger.set_late(rows[written.trial], "mlflow_run_id", written.run_id)
+
     def _complain(self, error: Exception) -> None:
-        self._problem = (
-            self._study.censor(str(error).strip().partition("\n")[0])[:200] or type(error).__name__
-        )
-        if not self._abandoned:
-            logger.warning("MLflow failed, and is tried again", exc_info=error)
+        self._problem = self._study.censor(str(error).partition("\n")[0])[:200] or type(error).__name__

@@ -1,0 +1,80 @@
+"""The tracker and its process, on a real ledger and a real MLflow database."""
+
+import subprocess
+import sys
+
+import psutil
+import pytest
+
+from orchestrator.folder import StudyFolder
+from orchestrator.ledger import Ledger
+from orchestrator.rows import Order
+from orchestrator.table import trials_table
+from orchestrator.tracking import Tracker
+from search_spaces.study_file import read_study
+from tests.helpers import mlflow_runs, small_study
+from tests.servers import wait_until
+from trainables.outcome import Outcome
+
+KILLED_DRIVER = """
+import pathlib, sys
+from orchestrator.folder import StudyFolder
+from orchestrator.mlflow_process import WriterProcess
+
+folder = StudyFolder(pathlib.Path(sys.argv[1]))
+writer = WriterProcess(folder.read_study(), folder)
+list(writer.steps("open", "id"))
+print("open", flush=True)
+input()
+"""
+
+
+@pytest.fixture
+def folder(tmp_path):
+    (folder := StudyFolder(tmp_path)).logs.mkdir()
+    folder.write_study(read_study(small_study()))
+    return folder
+
+
+def writers(parent):
+    return [each for each in parent.children() if "mlflow_process" in " ".join(each.cmdline())]
+
+
+def test_a_writer_that_dies_is_replaced_and_each_row_still_has_one_run(folder):
+    ledger = Ledger(folder.ledger_file)
+    ledger.set_fact("id", "id")
+    ledger.set_fact("finished", True)
+    tracker = Tracker(folder.read_study(), ledger, folder, warn=pytest.fail)
+
+    def finish_one(seed):
+        row = ledger.add(Order("dense", "dense", "dense", None, seed, "dense"))
+        ledger.finish(row, Outcome("failed", "no reason"))
+        tracker.notice(row)
+        return row
+
+    first = finish_one(0)
+    wait_until(lambda: first.late)
+    (writer,) = writers(psutil.Process())
+    writer.kill()
+    finish_one(1)
+
+    assert tracker.close(None) is None and writers(psutil.Process()) == []
+    _, _, runs = mlflow_runs(folder.path)
+    assert sorted(run.info.run_id for run in runs) == sorted(trials_table(ledger.rows)["mlflow_run_id"])
+    assert [run.info.status for run in runs] == ["FAILED", "FAILED"]
+
+
+def test_the_writer_does_not_outlive_a_killed_driver(folder):
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with psutil.Popen([sys.executable, "-c", KILLED_DRIVER, folder.path], **pipes) as driver:
+        assert driver.stdout.readline() == b"open\n"
+        (writer,) = writers(driver)
+        driver.kill()
+
+    def has_ended():
+        try:
+            return writer.status() == psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return True
+
+    assert wait_until(has_ended, seconds=20)
