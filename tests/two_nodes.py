@@ -102,7 +102,12 @@ class Machine:
 
 
 def main(lab, data):
-    shell(f"ip link set lo up; ip link add lab up type bridge; ip address add {BRIDGE}/24 dev lab")
+    # Without a MAC address of its own, a bridge borrows a node's, and loses it when that node dies.
+    shell(f"""
+        ip link set lo up
+        ip link add lab address 02:00:00:00:00:01 up type bridge
+        ip address add {BRIDGE}/24 dev lab
+    """)
     (home := lab / "home").mkdir()
     token = secrets.token_hex(32)
     with ExitStack() as stack:
