@@ -11,9 +11,9 @@ from multiprocessing import get_context
 from pathlib import Path
 
 from benchmarks.harness import require_same
-from orchestrator.folder import StudyFolder
-from orchestrator.ledger import Ledger
-from orchestrator.rows import Row
+from orchestrator.ledger.folder import StudyFolder
+from orchestrator.ledger.ledger import Ledger
+from orchestrator.ledger.rows import Row
 from trainables.data import load_data
 from trainables.devices import Grant, settle_into
 from trainables.stages import Stage

@@ -34,7 +34,9 @@ def run_python(*arguments: object, folder: Path, cache: Path | None = None, stat
         while process.poll() is None:
             with suppress(psutil.Error):
                 if not writers and "prunetune" in arguments:
-                    writers = [each for each in process.children() if "mlflow_process" in str(each.cmdline())]
+                    writers = [
+                        each for each in process.children() if "tracking.process" in str(each.cmdline())
+                    ]
                 peak = max(peak, sum(each.memory_info().rss for each in (process, *writers)))
             time.sleep(0.05)
     if process.returncode != status:

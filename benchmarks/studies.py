@@ -17,7 +17,7 @@ from analysis.curves import hypervolume
 from benchmarks.bare_loop import limit
 from benchmarks.harness import Effort, Finding, in_turns, require_same
 from benchmarks.processes import ROOT, Ran, run_python
-from orchestrator.folder import sqlite_url
+from orchestrator.ledger.folder import sqlite_url
 from search_spaces.data import DataSpec
 from search_spaces.yaml_text import dump
 from trainables.data import load_data

@@ -9,23 +9,23 @@ import ray
 from rich.console import Console
 from rich.text import Text
 
-from orchestrator.capacity import Capacity
 from orchestrator.chatter import chatter_to
-from orchestrator.dispatcher import Assignment, Dispatcher
-from orchestrator.folder import StudyFolder
-from orchestrator.halving import Halving
-from orchestrator.keeper import Keeper
-from orchestrator.ledger import FAULTS, Ledger, fault_reason
-from orchestrator.nodes import check_nodes, for_other_nodes, needs_of, require_storage
-from orchestrator.plan import Plan
+from orchestrator.cluster.capacity import Capacity
+from orchestrator.cluster.nodes import check_nodes, for_other_nodes, needs_of, require_storage
+from orchestrator.cluster.session import ray_session
+from orchestrator.ledger.folder import StudyFolder
+from orchestrator.ledger.ledger import FAULTS, Ledger, fault_reason
+from orchestrator.ledger.retention import Keeper
+from orchestrator.ledger.table import trials_table, write_table
 from orchestrator.progress import show_progress
-from orchestrator.publication import Publication
-from orchestrator.ray_session import ray_session
-from orchestrator.record import record_machines, record_start
-from orchestrator.table import trials_table, write_table
+from orchestrator.provenance import record_machines, record_start
+from orchestrator.search.dispatcher import Assignment, Dispatcher
+from orchestrator.search.plan import Plan
 from orchestrator.timing import time_rows
-from orchestrator.tracking import Tracker
-from orchestrator.tuning import run_tuner
+from orchestrator.tracking.publication import Publication
+from orchestrator.tracking.tracker import Tracker
+from orchestrator.tune.halving import Halving
+from orchestrator.tune.tuner import run_tuner
 from search_spaces.errors import WorkError, counted
 from search_spaces.study import DENSE
 from trainables.node_check import hardware

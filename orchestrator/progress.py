@@ -9,9 +9,9 @@ from rich.live import Live
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, SpinnerColumn, TimeElapsedColumn
 from rich.text import Text
 
-from orchestrator.dispatcher import Assignment, Dispatcher
-from orchestrator.ledger import Ledger
-from orchestrator.rows import Row, searches_by_cell, winners
+from orchestrator.ledger.ledger import Ledger
+from orchestrator.ledger.rows import Row, searches_by_cell, winners
+from orchestrator.search.dispatcher import Assignment, Dispatcher
 from orchestrator.standings import result, standings
 from search_spaces.study import Study
 

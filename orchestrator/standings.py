@@ -7,7 +7,7 @@ from rich import box
 from rich.table import Table
 from rich.text import Text
 
-from orchestrator.rows import Row, searches_by_cell, winners
+from orchestrator.ledger.rows import Row, searches_by_cell, winners
 from search_spaces.errors import counted
 from search_spaces.study import DENSE, Study
 

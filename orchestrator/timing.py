@@ -11,9 +11,9 @@ import ray
 import torch
 from torch import Tensor
 
-from orchestrator.folder import StudyFolder
-from orchestrator.ledger import Ledger
-from orchestrator.rows import Row, selected_trials
+from orchestrator.ledger.folder import StudyFolder
+from orchestrator.ledger.ledger import Ledger
+from orchestrator.ledger.rows import Row, selected_trials
 from trainables.devices import Grant, settle_into
 from trainables.latency import time_model
 from trainables.model_file import load_model

@@ -6,9 +6,9 @@ from pathlib import Path
 
 from rich.console import Console
 
-from orchestrator.address import cluster_address
+from orchestrator.cluster.address import cluster_address
 from orchestrator.environment import NO_TELEMETRY, STAY_LOCAL, environment
-from orchestrator.folder import StudyFolder
+from orchestrator.ledger.folder import StudyFolder
 from prunetune import terminal
 from prunetune._analysis_loader import load_analysis
 from prunetune.results import Results
@@ -57,7 +57,7 @@ def sync(path: str | Path, *, overrides: Sequence[str] = ()) -> Results:
     if study.model_copy(update={"tracking": folder.read_study().tracking}) != folder.read_study():
         raise InputError("--set: sync changes only tracking.uri. For anything else, use `prunetune resume`.")
     with folder.locked(), environment(**STAY_LOCAL):
-        from orchestrator.syncing import sync_runs
+        from orchestrator.tracking.syncing import sync_runs
 
         sync_runs(study, folder, lambda: Results(folder)._publish(), terminal.console().print)
         folder.write_study(study)
@@ -86,7 +86,7 @@ def _carry_out(
     address = cluster_address(address)
     with environment(**(NO_TELEMETRY if address else STAY_LOCAL)):
         # Imported late, so that bad input is reported before torch and Ray have loaded.
-        from orchestrator.plan import make_plan
+        from orchestrator.search.plan import make_plan
 
         plan = make_plan(study, say=console.print)
         from orchestrator.driver import drive, preflight

@@ -11,9 +11,9 @@ from typing import Annotated
 
 import typer
 
-from orchestrator.folder import StudyFolder
-from orchestrator.mlflow_ui import HOST, ui_command
-from orchestrator.mlflow_view import RUNS_PAGE
+from orchestrator.ledger.folder import StudyFolder
+from orchestrator.tracking.ui import HOST, ui_command
+from orchestrator.tracking.view import RUNS_PAGE
 from prunetune import api, caching, listings, reproduction, terminal
 from prunetune.exporting import check_target
 from prunetune.results import Results
@@ -56,7 +56,7 @@ def run(
         _exit_by_outcome(api.run(study, out, address=address, overrides=changes or ()))
         return
     checked, console = read_study(study, changes or ()), terminal.console()
-    from orchestrator.plan import make_plan  # Imports torch, so only once the study file has passed.
+    from orchestrator.search.plan import make_plan  # Imports torch, so only once the study file has passed.
 
     listings.show_plan(console, make_plan(checked, say=console.print))
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from orchestrator.folder import StudyFolder
-from orchestrator.rows import Row
+from orchestrator.ledger.folder import StudyFolder
+from orchestrator.ledger.rows import Row
 from search_spaces.errors import InputError
 from trainables.folders import replacing
 

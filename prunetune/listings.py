@@ -16,7 +16,7 @@ from search_spaces.settings import Outline
 from search_spaces.study_file import PRESETS
 
 if TYPE_CHECKING:
-    from orchestrator.plan import Plan
+    from orchestrator.search.plan import Plan
 
 SETTING_HEADINGS = ("setting", "default", "searched", "meaning")
 

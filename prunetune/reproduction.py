@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from orchestrator.folder import StudyFolder
+from orchestrator.ledger.folder import StudyFolder
 from prunetune import api, terminal
 from prunetune._analysis_loader import load_analysis
 from prunetune.results import Results

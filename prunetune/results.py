@@ -7,10 +7,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from orchestrator.choosing import Wish, choose
-from orchestrator.folder import StudyFolder
-from orchestrator.publication import Publication
-from orchestrator.rows import Row, selected_trials
+from orchestrator.ledger.choosing import Wish, choose
+from orchestrator.ledger.folder import StudyFolder
+from orchestrator.ledger.rows import Row, selected_trials
+from orchestrator.tracking.publication import Publication
 from prunetune._analysis_loader import load_analysis
 from prunetune.exporting import Export, check_target, export_row
 from prunetune.views import write_views
@@ -30,7 +30,7 @@ class Results:
     """A study as it stood when it was loaded. It may be running, interrupted or finished."""
 
     def __init__(self, folder: StudyFolder) -> None:
-        from orchestrator.ledger import Ledger
+        from orchestrator.ledger.ledger import Ledger
 
         self._folder = folder
         self._rows: list[Row] = []
@@ -63,7 +63,7 @@ class Results:
     @cached_property
     def trials(self) -> pd.DataFrame:
         """One row for each finished trial, as in trials.csv."""
-        from orchestrator.table import trials_table
+        from orchestrator.ledger.table import trials_table
 
         return trials_table(self._rows)
 

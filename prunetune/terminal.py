@@ -9,10 +9,10 @@ from rich.console import Console
 from rich.padding import Padding
 from rich.table import Table
 
-from orchestrator.folder import StudyFolder
-from orchestrator.mlflow_store import outside_uri
-from orchestrator.rows import only_failed
+from orchestrator.ledger.folder import StudyFolder
+from orchestrator.ledger.rows import only_failed
 from orchestrator.standings import standings, tally
+from orchestrator.tracking.store import outside_uri
 from prunetune.exporting import Export
 from prunetune.results import Results
 from search_spaces.credentials import without_credentials

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from orchestrator.folder import StudyFolder
-from orchestrator.publication import Publication
+from orchestrator.ledger.folder import StudyFolder
+from orchestrator.tracking.publication import Publication
 from prunetune._analysis_loader import load_analysis
 from trainables.storage import Place
 
@@ -16,7 +16,7 @@ _OUR_FIGURES = ("accuracy", "search", "setting", "widths", "diagnostics")
 
 
 def write_views(study: StudyData, folder: StudyFolder, in_full: bool) -> Publication:
-    from orchestrator.table import write_table
+    from orchestrator.ledger.table import write_table
 
     write_table(study.trials, folder.table_file)
     write_table(study.leaderboard, leaderboard := folder.path / "leaderboard.csv")

@@ -71,7 +71,7 @@ def mlflow_runs(folder, uri=None):
     """The client, the study's parent runs and their children."""
     from mlflow import MlflowClient
 
-    from orchestrator.folder import sqlite_url
+    from orchestrator.ledger.folder import sqlite_url
 
     client = MlflowClient(uri or sqlite_url(folder / "mlflow.db"))
     runs = client.search_runs([experiment.experiment_id for experiment in client.search_experiments()])

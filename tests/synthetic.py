@@ -3,8 +3,8 @@
 import numpy as np
 
 from analysis import StudyData
-from orchestrator.rows import Order, Row
-from orchestrator.table import trials_table
+from orchestrator.ledger.rows import Order, Row
+from orchestrator.ledger.table import trials_table
 from trainables.outcome import Outcome
 
 BASELINES = {"l1", "random", "magnitude"}

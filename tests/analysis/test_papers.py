@@ -6,8 +6,8 @@ import pytest
 from analysis import JUDGES, Evidence
 from analysis.papers.findings import Findings
 from analysis.papers.hgnp import area, crossings
-from orchestrator.rows import Order, Row
-from orchestrator.table import trials_table
+from orchestrator.ledger.rows import Order, Row
+from orchestrator.ledger.table import trials_table
 from search_spaces.study_file import REPRODUCTIONS, read_study
 from trainables.outcome import Outcome
 

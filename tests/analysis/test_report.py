@@ -5,7 +5,7 @@ from xml.etree import ElementTree
 import pytest
 
 from analysis import Report, as_latex, as_markdown, cautions, render_comparison
-from orchestrator.folder import StudyFolder
+from orchestrator.ledger.folder import StudyFolder
 from prunetune.views import write_views
 from tests.synthetic import Rows
 

@@ -13,9 +13,9 @@ import pytest
 from mlflow import pyfunc
 
 import prunetune
-from orchestrator.folder import StudyFolder, sqlite_url
-from orchestrator.mlflow_store import relocate_artifacts
-from orchestrator.mlflow_view import RUNS_PAGE
+from orchestrator.ledger.folder import StudyFolder, sqlite_url
+from orchestrator.tracking.store import relocate_artifacts
+from orchestrator.tracking.view import RUNS_PAGE
 from search_spaces.yaml_text import dump
 from tests.browser import browser_page
 from tests.helpers import PRUNETUNE, assert_mlflow_mirrors, command, digits, mlflow_runs, small_study

@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 
 from analysis import StudyData
-from orchestrator.capacity import Capacity
-from orchestrator.choosing import Wish, choose
-from orchestrator.dispatcher import Dispatcher
-from orchestrator.folder import StudyFolder
-from orchestrator.ledger import Ledger
-from orchestrator.plan import make_plan
-from orchestrator.searcher import CellSearcher
-from orchestrator.table import trials_table
+from orchestrator.cluster.capacity import Capacity
+from orchestrator.ledger.choosing import Wish, choose
+from orchestrator.ledger.folder import StudyFolder
+from orchestrator.ledger.ledger import Ledger
+from orchestrator.ledger.table import trials_table
+from orchestrator.search.dispatcher import Dispatcher
+from orchestrator.search.plan import make_plan
+from orchestrator.tune.searcher import CellSearcher
 from search_spaces.study_file import read_study
 from tests.helpers import small_study
 from trainables.stages import is_cached

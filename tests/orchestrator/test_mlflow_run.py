@@ -1,8 +1,8 @@
 from pathlib import Path
 
-from orchestrator.folder import StudyFolder
-from orchestrator.mlflow_run import LoggedRun
-from orchestrator.mlflow_store import connect
+from orchestrator.ledger.folder import StudyFolder
+from orchestrator.tracking.run import LoggedRun
+from orchestrator.tracking.store import connect
 from search_spaces.study_file import read_study
 from tests.helpers import small_study
 

@@ -6,11 +6,11 @@ from dataclasses import replace
 import optuna
 import pytest
 
-from orchestrator.agenda import Agenda
-from orchestrator.folder import sqlite_url
-from orchestrator.ledger import Ledger
-from orchestrator.plan import make_plan
-from orchestrator.rows import selected_trials
+from orchestrator.ledger.folder import sqlite_url
+from orchestrator.ledger.ledger import Ledger
+from orchestrator.ledger.rows import selected_trials
+from orchestrator.search.agenda import Agenda
+from orchestrator.search.plan import make_plan
 from search_spaces.domains import Range
 from search_spaces.study_file import read_study
 from tests.helpers import CNN, small_study

@@ -1,8 +1,8 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from orchestrator.halving import Halving
-from orchestrator.rows import Order, Row, only_failed, selected_trials, winners
+from orchestrator.ledger.rows import Order, Row, only_failed, selected_trials, winners
+from orchestrator.tune.halving import Halving
 from trainables.outcome import Epoch, Outcome
 
 tenths = st.integers(0, 10).map(lambda n: n / 10)

@@ -6,11 +6,11 @@ import sys
 import psutil
 import pytest
 
-from orchestrator.folder import StudyFolder
-from orchestrator.ledger import Ledger
-from orchestrator.rows import Order
-from orchestrator.table import trials_table
-from orchestrator.tracking import Tracker
+from orchestrator.ledger.folder import StudyFolder
+from orchestrator.ledger.ledger import Ledger
+from orchestrator.ledger.rows import Order
+from orchestrator.ledger.table import trials_table
+from orchestrator.tracking.tracker import Tracker
 from search_spaces.study_file import read_study
 from tests.helpers import mlflow_runs, small_study
 from tests.servers import wait_until
@@ -18,8 +18,8 @@ from trainables.outcome import Outcome
 
 KILLED_DRIVER = """
 import pathlib, sys
-from orchestrator.folder import StudyFolder
-from orchestrator.mlflow_process import WriterProcess
+from orchestrator.ledger.folder import StudyFolder
+from orchestrator.tracking.process import WriterProcess
 
 folder = StudyFolder(pathlib.Path(sys.argv[1]))
 writer = WriterProcess(folder.read_study(), folder)
@@ -37,7 +37,7 @@ def folder(tmp_path):
 
 
 def writers(parent):
-    return [each for each in parent.children() if "mlflow_process" in " ".join(each.cmdline())]
+    return [each for each in parent.children() if "tracking.process" in " ".join(each.cmdline())]
 
 
 def test_a_writer_that_dies_is_replaced_and_each_row_still_has_one_run(folder):

@@ -3,8 +3,8 @@ import pytest
 import torch
 from torch import nn
 
-from orchestrator.choosing import Wish, choose
-from orchestrator.rows import Order, Row
+from orchestrator.ledger.choosing import Wish, choose
+from orchestrator.ledger.rows import Order, Row
 from search_spaces.errors import InputError, WorkError
 from tests.helpers import make_task, run_trial
 from tests.trainables.test_own_models import task_for

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from orchestrator.nodes import for_other_nodes, require_storage
+from orchestrator.cluster.nodes import for_other_nodes, require_storage
 from search_spaces.credentials import Censor, without_credentials
 from search_spaces.errors import InputError
 from search_spaces.study_file import read_study, study_text

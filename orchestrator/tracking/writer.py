@@ -4,12 +4,12 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
-from orchestrator.folder import StudyFolder
-from orchestrator.mlflow_models import log_winners
-from orchestrator.mlflow_run import LoggedRun, Point, texts
-from orchestrator.mlflow_store import connect
-from orchestrator.publication import Publication
-from orchestrator.rows import Row, Written, selected_trials
+from orchestrator.ledger.folder import StudyFolder
+from orchestrator.ledger.rows import Row, Written, selected_trials
+from orchestrator.tracking.models import log_winners
+from orchestrator.tracking.publication import Publication
+from orchestrator.tracking.run import LoggedRun, Point, texts
+from orchestrator.tracking.store import connect
 from search_spaces.study import Study
 from trainables.outcome import LATENCIES
 

@@ -5,8 +5,8 @@ import socket
 import sys
 
 from orchestrator.environment import STAY_LOCAL
-from orchestrator.folder import StudyFolder, sqlite_url
-from orchestrator.mlflow_store import outside_uri, relocate_artifacts
+from orchestrator.ledger.folder import StudyFolder, sqlite_url
+from orchestrator.tracking.store import outside_uri, relocate_artifacts
 from search_spaces.credentials import without_credentials
 from search_spaces.errors import InputError
 

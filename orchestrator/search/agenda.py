@@ -4,10 +4,10 @@ import time
 from collections import defaultdict
 from dataclasses import replace
 
-from orchestrator.cells import Cell, Identity
-from orchestrator.ledger import Ledger
-from orchestrator.rows import CellKey, Order, Row, winners
-from orchestrator.sampling import distributions, next_sampler, startup_trials
+from orchestrator.ledger.ledger import Ledger
+from orchestrator.ledger.rows import CellKey, Order, Row, winners
+from orchestrator.search.cells import Cell, Identity
+from orchestrator.search.sampling import distributions, next_sampler, startup_trials
 from search_spaces.study import DENSE, Study
 
 # Infeasible trials cost no training and do not count against `trials`, but a cell must end.

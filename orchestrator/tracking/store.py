@@ -7,8 +7,8 @@ import zlib
 from contextlib import closing, suppress
 from typing import TYPE_CHECKING
 
-from orchestrator.folder import StudyFolder, sqlite_url
-from orchestrator.mlflow_view import experiment_tags
+from orchestrator.ledger.folder import StudyFolder, sqlite_url
+from orchestrator.tracking.view import experiment_tags
 from search_spaces.study import Study
 from trainables.folders import cache_folder
 from trainables.storage import Place, StorageError

@@ -12,9 +12,9 @@ from mlflow import MlflowClient
 from mlflow.entities import LoggedModel, LoggedModelOutput
 from safetensors.numpy import load_file
 
-from orchestrator.folder import StudyFolder
-from orchestrator.mlflow_run import texts
-from orchestrator.rows import Row
+from orchestrator.ledger.folder import StudyFolder
+from orchestrator.ledger.rows import Row
+from orchestrator.tracking.run import texts
 
 _NAME = "model"
 

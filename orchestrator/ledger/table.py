@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from orchestrator.rows import Row, selected_trials
+from orchestrator.ledger.rows import Row, selected_trials
 from trainables.folders import replacing
 from trainables.outcome import LATENCIES
 

@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 
-from orchestrator.cells import Cell
+from orchestrator.search.cells import Cell
 from search_spaces.entries import read_space
 from search_spaces.errors import InputError
 from search_spaces.study import Study

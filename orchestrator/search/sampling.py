@@ -9,7 +9,7 @@ from optuna.distributions import BaseDistribution, CategoricalDistribution, Floa
 from optuna.samplers import BaseSampler, RandomSampler, TPESampler
 from optuna.trial import FrozenTrial
 
-from orchestrator.cells import Cell, Identity
+from orchestrator.search.cells import Cell, Identity
 from search_spaces.domains import Choice, Domain, Values
 from search_spaces.study import Study as StudySpec
 

@@ -15,7 +15,7 @@ from typing import Any
 
 from orchestrator.chatter import chatter_to
 from orchestrator.environment import NO_TELEMETRY
-from orchestrator.folder import StudyFolder
+from orchestrator.ledger.folder import StudyFolder
 from search_spaces.study import Study
 
 logger = logging.getLogger(__name__)
@@ -89,7 +89,7 @@ def serve() -> None:
         answers.write(pickle.dumps((kind, value)))
         answers.flush()
 
-    from orchestrator.mlflow_runs import RunWriter
+    from orchestrator.tracking.writer import RunWriter
 
     requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
     threading.Thread(target=_listen, args=[requests], daemon=True).start()

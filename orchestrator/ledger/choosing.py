@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from orchestrator.rows import Row
+from orchestrator.ledger.rows import Row
 from search_spaces.errors import InputError, unknown
 from search_spaces.study import DENSE
 

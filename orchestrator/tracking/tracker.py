@@ -7,12 +7,12 @@ from collections.abc import Callable, Sequence
 from contextlib import closing
 from typing import Any
 
-from orchestrator.folder import StudyFolder
-from orchestrator.ledger import Ledger
-from orchestrator.mlflow_process import WriterProcess
-from orchestrator.mlflow_store import outside_uri
-from orchestrator.publication import Publication
-from orchestrator.rows import Row, selected_trials
+from orchestrator.ledger.folder import StudyFolder
+from orchestrator.ledger.ledger import Ledger
+from orchestrator.ledger.rows import Row, selected_trials
+from orchestrator.tracking.process import WriterProcess
+from orchestrator.tracking.publication import Publication
+from orchestrator.tracking.store import outside_uri
 from search_spaces.study import Study
 
 _GATHER_SECONDS = 1.0  # Short epochs are gathered, and written in one call.

@@ -6,13 +6,13 @@ from typing import Any
 
 from ray import tune
 
-from orchestrator.capacity import Capacity
-from orchestrator.dispatcher import Dispatcher
+from orchestrator.cluster.capacity import Capacity
+from orchestrator.cluster.session import Session
 from orchestrator.environment import environment
-from orchestrator.halving import Halving
-from orchestrator.ray_session import Session
-from orchestrator.scheduler import CellScheduler
-from orchestrator.searcher import CellSearcher, Halt
+from orchestrator.search.dispatcher import Dispatcher
+from orchestrator.tune.halving import Halving
+from orchestrator.tune.scheduler import CellScheduler
+from orchestrator.tune.searcher import CellSearcher, Halt
 from trainables.node_check import Needs
 from trainables.task import Task
 from trainables.trainable import GRANT, PruningTrainable

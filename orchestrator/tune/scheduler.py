@@ -7,10 +7,10 @@ from typing import Any
 from ray.tune.experiment import Trial
 from ray.tune.schedulers import FIFOScheduler, TrialScheduler
 
-from orchestrator.capacity import Capacity
-from orchestrator.halving import Halving
-from orchestrator.searcher import Attempt, CellSearcher, Unsaved
-from orchestrator.tune_internals import Controller
+from orchestrator.cluster.capacity import Capacity
+from orchestrator.ray_internals import Controller
+from orchestrator.tune.halving import Halving
+from orchestrator.tune.searcher import Attempt, CellSearcher, Unsaved
 from trainables.trainable import OUTCOME
 
 _QUIET_SECONDS = 5  # Before a wait for a missing node is mentioned.

@@ -8,10 +8,10 @@ import logging
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field, replace
 
-from orchestrator.agenda import Agenda
-from orchestrator.ledger import Ledger
-from orchestrator.plan import Plan
-from orchestrator.rows import Row
+from orchestrator.ledger.ledger import Ledger
+from orchestrator.ledger.rows import Row
+from orchestrator.search.agenda import Agenda
+from orchestrator.search.plan import Plan
 from search_spaces.study import DENSE
 from trainables.dense import DenseRun
 from trainables.outcome import Outcome, Verdict

@@ -18,8 +18,8 @@ from optuna.study._frozen import FrozenStudy
 from optuna.trial import FrozenTrial, TrialState
 from sqlalchemy.exc import DatabaseError
 
-from orchestrator.folder import sqlite_url
-from orchestrator.rows import Order, Row
+from orchestrator.ledger.folder import sqlite_url
+from orchestrator.ledger.rows import Order, Row
 from search_spaces.errors import InputError, WorkError
 from trainables.folders import replacing
 from trainables.outcome import LATENCIES, Outcome

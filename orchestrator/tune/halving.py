@@ -7,7 +7,7 @@ from typing import Any
 
 from ray.tune.schedulers import ASHAScheduler, TrialScheduler
 
-from orchestrator.rows import CellKey, Row
+from orchestrator.ledger.rows import CellKey, Row
 from trainables.outcome import Epoch
 
 

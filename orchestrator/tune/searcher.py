@@ -9,8 +9,8 @@ from typing import Any
 
 from ray.tune.search import Searcher
 
-from orchestrator.capacity import Capacity
-from orchestrator.dispatcher import Assignment, Dispatcher
+from orchestrator.cluster.capacity import Capacity
+from orchestrator.search.dispatcher import Assignment, Dispatcher
 from search_spaces.errors import WorkError
 from search_spaces.study import DENSE
 from trainables.outcome import Outcome

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from contextlib import closing
 
 from orchestrator.chatter import chatter_to
-from orchestrator.folder import StudyFolder
-from orchestrator.ledger import Ledger
-from orchestrator.publication import Publication
-from orchestrator.table import trials_table, write_table
-from orchestrator.tracking import Tracker
+from orchestrator.ledger.folder import StudyFolder
+from orchestrator.ledger.ledger import Ledger
+from orchestrator.ledger.table import trials_table, write_table
+from orchestrator.tracking.publication import Publication
+from orchestrator.tracking.tracker import Tracker
 from search_spaces.errors import InputError, WorkError
 from search_spaces.study import Study
 

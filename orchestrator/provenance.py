@@ -3,9 +3,9 @@
 import hashlib
 import uuid
 
-from orchestrator.folder import StudyFolder
-from orchestrator.ledger import Ledger
-from orchestrator.plan import Plan
+from orchestrator.ledger.folder import StudyFolder
+from orchestrator.ledger.ledger import Ledger
+from orchestrator.search.plan import Plan
 from search_spaces.errors import InputError
 from trainables.checkpoints import packed
 from trainables.model_file import probe_inputs

@@ -8,9 +8,9 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import asdict
 
-from orchestrator.folder import StudyFolder
-from orchestrator.ledger import Ledger
-from orchestrator.rows import CellKey, Row, selected_trials
+from orchestrator.ledger.folder import StudyFolder
+from orchestrator.ledger.ledger import Ledger
+from orchestrator.ledger.rows import CellKey, Row, selected_trials
 from search_spaces.study import Study
 from trainables.storage import Place, StorageError
 from trainables.trial_files import TrialFiles

@@ -18,7 +18,7 @@ from ray._private import ray_constants, services
 from ray._private.node import Node
 from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 
-from orchestrator.address import require_answer
+from orchestrator.cluster.address import require_answer
 from orchestrator.environment import STAY_LOCAL, environment
 from search_spaces.errors import InputError
 

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from orchestrator.rows import CellKey, Order
+from orchestrator.ledger.rows import CellKey, Order
 from search_spaces.domains import Range, Space, Value, Values, is_searched
 from search_spaces.settings import Settings
 from trainables.outcome import Outcome
