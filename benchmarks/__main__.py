@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks import edmd, hgnp, koopman, spline, studies, training
 from benchmarks.harness import Effort
 from orchestrator.environment import STAY_LOCAL
-from trainables.node_check import hardware, versions
+from trainables.worker.node_check import hardware, versions
 
 BENCHMARKS = {
     "epoch": training.epoch,

@@ -15,10 +15,10 @@ from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.ledger import Ledger
 from orchestrator.ledger.rows import Row
 from trainables.data import load_data
-from trainables.devices import Grant, settle_into
-from trainables.stages import Stage
 from trainables.task import Task
+from trainables.training.stages import Stage
 from trainables.trial import Trial, Work, perform
+from trainables.worker.devices import Grant, settle_into
 
 CORES = len(os.sched_getaffinity(0))
 

@@ -11,11 +11,11 @@ from torch import Tensor
 from benchmarks.harness import Effort, Finding, in_turns, require_same
 from benchmarks.processes import run_python
 from benchmarks.tasks import cold_task
-from trainables.dense import DenseRun
 from trainables.methods.edmd.block import Gaussians, Monomials, Shape
 from trainables.methods.edmd.fit import fit_block, least_squares
 from trainables.methods.edmd.moments import lift, snapshot_pairs, sum_up
 from trainables.methods.edmd.spans import candidate_spans
+from trainables.training.dense import DenseRun
 
 PAIRS, BLOCK, WIDTH = 58_000, 2048, 20
 

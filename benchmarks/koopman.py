@@ -13,11 +13,11 @@ from pydmd import DMD
 from benchmarks.harness import Effort, Finding, in_turns, require_same
 from benchmarks.processes import run_python
 from benchmarks.tasks import cold_task
-from trainables.dense import DenseRun
 from trainables.methods.koopman import KoopmanModes
 from trainables.methods.koopman.dmd import decompose
 from trainables.methods.koopman.snapshots import record_epoch, recorded_steps
-from trainables.stages import fetch
+from trainables.training.dense import DenseRun
+from trainables.training.stages import fetch
 
 
 def modes(effort: Effort) -> Iterator[Finding]:

@@ -10,7 +10,7 @@ from benchmarks.harness import Effort, Finding, in_turns, require_same
 from benchmarks.scripts.images import Images
 from benchmarks.tasks import cold_task
 from trainables.measure import accuracy
-from trainables.training import Phase, Trainer
+from trainables.training.trainer import Phase, Trainer
 
 
 def epoch(effort: Effort) -> Iterator[Finding]:

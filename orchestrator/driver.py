@@ -28,7 +28,7 @@ from orchestrator.tune.halving import Halving
 from orchestrator.tune.tuner import run_tuner
 from search_spaces.errors import WorkError, counted
 from search_spaces.study import DENSE
-from trainables.node_check import hardware
+from trainables.worker.node_check import hardware
 
 _TABLE_SECONDS = 5
 

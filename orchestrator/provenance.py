@@ -7,10 +7,10 @@ from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.ledger import Ledger
 from orchestrator.search.plan import Plan
 from search_spaces.errors import InputError
-from trainables.checkpoints import packed
-from trainables.model_file import probe_inputs
-from trainables.node_check import versions
-from trainables.storage import Place
+from trainables.deploy.model_file import probe_inputs
+from trainables.storage.locations import Place
+from trainables.training.checkpoints import packed
+from trainables.worker.node_check import versions
 
 
 def record_start(plan: Plan, ledger: Ledger, folder: StudyFolder) -> None:

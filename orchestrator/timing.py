@@ -14,10 +14,10 @@ from torch import Tensor
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.ledger import Ledger
 from orchestrator.ledger.rows import Row, selected_trials
-from trainables.devices import Grant, settle_into
-from trainables.latency import time_model
-from trainables.model_file import load_model
+from trainables.deploy.latency import time_model
+from trainables.deploy.model_file import load_model
 from trainables.task import Task
+from trainables.worker.devices import Grant, settle_into
 
 _LARGEST_BATCH, _SMALLEST_BATCH = 256, 16
 _CPU_MACS_A_BATCH = 1 << 32

@@ -16,7 +16,7 @@ from search_spaces.changes import check_extension
 from search_spaces.errors import InputError, WorkError, counted
 from search_spaces.study import Study
 from search_spaces.study_file import StudySource, read_study
-from trainables.storage import Place
+from trainables.storage.locations import Place
 
 
 def run(

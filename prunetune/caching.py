@@ -7,8 +7,8 @@ from rich.filesize import decimal
 
 from prunetune.terminal import table
 from search_spaces.errors import counted
-from trainables.stage_files import cached_stages, remove_stage
-from trainables.storage import Place
+from trainables.storage.locations import Place
+from trainables.storage.stage_files import cached_stages, remove_stage
 
 
 def show(console: Console, cache: Place) -> None:

@@ -20,8 +20,8 @@ from prunetune.results import Results
 from search_spaces.credentials import without_credentials
 from search_spaces.errors import InputError, WorkError, counted, unknown
 from search_spaces.study_file import PRESETS, REPRODUCTIONS, read_study
-from trainables.folders import cache_folder
-from trainables.storage import Place
+from trainables.storage.folders import cache_folder
+from trainables.storage.locations import Place
 
 app = typer.Typer(
     help="Find the pruning method and settings that give the best model at the size you can afford.",

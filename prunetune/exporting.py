@@ -8,7 +8,7 @@ from typing import Any
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.rows import Row
 from search_spaces.errors import InputError
-from trainables.folders import replacing
+from trainables.storage.folders import replacing
 
 _FIGURES = ("val_accuracy", "test_accuracy", "params", "keep", "size", "macs", "executed_macs")
 
@@ -33,8 +33,8 @@ def export_row(row: Row, folder: StudyFolder, facts: dict[str, Any], path: Path)
     import torch
     from safetensors.torch import load_file
 
-    from trainables.export import require_close, require_runtime, write_checked
-    from trainables.model_file import RECORDED_CLASSES, load_model, read_header
+    from trainables.deploy.export import require_close, require_runtime, write_checked
+    from trainables.deploy.model_file import RECORDED_CLASSES, load_model, read_header
 
     require_runtime(suffix := path.suffix.lower())
     header, model = (

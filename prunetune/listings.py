@@ -58,7 +58,7 @@ def setting_rows(method: str) -> list[list[str]]:
 
 
 def show_plan(console: Console, plan: Plan) -> None:
-    from trainables.stages import is_cached
+    from trainables.training.stages import is_cached
 
     study, task, data = plan.study, plan.task, plan.task.data
     console.print(

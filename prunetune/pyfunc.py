@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from trainables.model_file import load_model
+from trainables.deploy.model_file import load_model
 
 
 class _Predictor:

@@ -79,7 +79,7 @@ class Results:
 
     def load_model(self, trial_id: int) -> nn.Module:
         """A trial's model, trainable and in eval mode. It takes `(x - mean) / std`: see `normalization`."""
-        from trainables.model_file import load_model
+        from trainables.deploy.model_file import load_model
 
         return load_model(self._folder.model_file(self._kept(trial_id).trial), self._folder.code)
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.tracking.publication import Publication
 from prunetune._analysis_loader import load_analysis
-from trainables.storage import Place
+from trainables.storage.locations import Place
 
 if TYPE_CHECKING:
     from analysis import StudyData

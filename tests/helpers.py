@@ -9,11 +9,11 @@ import pytest
 from search_spaces.data import DataSpec
 from search_spaces.study_file import read_study
 from trainables.data import load_data
-from trainables.folders import cache_folder
-from trainables.storage import Place
+from trainables.storage.folders import cache_folder
+from trainables.storage.locations import Place
+from trainables.storage.trial_files import TrialFiles
 from trainables.task import Task
 from trainables.trial import Trial, perform
-from trainables.trial_files import TrialFiles
 
 MLP = {"name": "mlp", "hidden": [24, 20, 16]}
 BN_MLP = {"name": "mlp", "hidden": [24, 20], "batch_norm": True, "activation": "elu"}

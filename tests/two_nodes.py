@@ -30,7 +30,7 @@ from tests.servers import (
     started,
     wait_until,
 )
-from trainables.storage import Place
+from trainables.storage.locations import Place
 
 BRIDGE, HEAD, MLFLOW = "10.77.0.1", "10.77.0.2", "http://127.0.0.1:5000"
 NET = """

@@ -17,7 +17,6 @@ from search_spaces.domains import is_searched
 from search_spaces.entries import read_space
 from search_spaces.errors import InputError
 from search_spaces.study import Study
-from trainables.checkpoints import Checkpointer
 from trainables.data import load_data
 from trainables.data.arrays import as_inputs, as_labels
 from trainables.data.dataset import Dataset, Inputs, Split
@@ -29,9 +28,10 @@ from trainables.models.inputs import first_form_that_works, normalized_for
 from trainables.models.origin import Origin
 from trainables.models.own import adopt, outputs_of, release
 from trainables.outcome import Outcome, Verdict
-from trainables.schedule import prune_and_finetune
+from trainables.pipeline import prune_and_finetune
 from trainables.seeds import generator
 from trainables.task import Task
+from trainables.training.checkpoints import Checkpointer
 
 _WATCHED_SAMPLES = 256  # Training reports an accuracy after each epoch, which nobody reads here.
 

@@ -13,13 +13,13 @@ from search_spaces.errors import InputError, unknown
 from search_spaces.references import is_reference
 from search_spaces.study import Study
 from trainables.data.dataset import Dataset
-from trainables.folders import cache_folder
 from trainables.layers import norms_after, tied_layers, trace, weighted_layers
 from trainables.measure import count_macs, count_params
 from trainables.models import model_source
 from trainables.models.origin import Origin, fit_together
 from trainables.models.own import find_head
-from trainables.storage import Place
+from trainables.storage.folders import cache_folder
+from trainables.storage.locations import Place
 from trainables.surgery.discovery import find_groups
 from trainables.surgery.sizing import Sizer
 from trainables.user_code import UserCode

@@ -13,19 +13,19 @@ from torch import nn
 
 from search_spaces.domains import Values
 from search_spaces.study import DENSE
-from trainables.checkpoints import Checkpointer
-from trainables.dense import DenseRun
+from trainables.deploy.model_file import save_model
 from trainables.measure import accuracy, count_macs, count_params, layer_widths
 from trainables.methods import make_method
 from trainables.methods.base import AnyMethod, Pruned
-from trainables.model_file import save_model
 from trainables.outcome import Outcome, Verdict
-from trainables.schedule import prune_and_finetune
+from trainables.pipeline import prune_and_finetune
 from trainables.seeds import seeded
-from trainables.stages import Stage, build, fetch
-from trainables.storage import StorageError
+from trainables.storage.locations import StorageError
+from trainables.storage.trial_files import TrialFiles
 from trainables.task import Task
-from trainables.trial_files import TrialFiles
+from trainables.training.checkpoints import Checkpointer
+from trainables.training.dense import DenseRun
+from trainables.training.stages import Stage, build, fetch
 
 logger = logging.getLogger(__name__)
 

@@ -14,7 +14,7 @@ from types import ModuleType
 from typing import Any
 
 from search_spaces.errors import InputError, unknown
-from trainables.folders import replacing
+from trainables.storage.folders import replacing
 
 _OUR_PACKAGES = ("prunetune", "orchestrator", "trainables", "search_spaces", "analysis")
 

@@ -11,7 +11,7 @@ from ray._private.utils import get_num_cpus
 
 from search_spaces.errors import InputError, counted
 from search_spaces.study import DENSE, Study
-from trainables.devices import Grant
+from trainables.worker.devices import Grant
 
 Node = dict[str, float]
 

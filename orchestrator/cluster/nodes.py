@@ -15,9 +15,9 @@ from search_spaces.errors import InputError
 from trainables.data.dataset import Split
 from trainables.data.stored_images import StoredImages
 from trainables.data.streamed import Streamed
-from trainables.node_check import Needs, inspect_node, versions
-from trainables.storage import Place, StorageError
+from trainables.storage.locations import Place, StorageError
 from trainables.task import Task
+from trainables.worker.node_check import Needs, inspect_node, versions
 
 _SECONDS = 120  # Ray may first have to build a job's runtime environment there.
 

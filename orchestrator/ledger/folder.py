@@ -13,9 +13,9 @@ from search_spaces.changes import differences
 from search_spaces.errors import InputError, dotted
 from search_spaces.study import Study
 from search_spaces.study_file import read_study, study_text
-from trainables.folders import replacing
-from trainables.storage import Place
-from trainables.trial_files import TrialFiles
+from trainables.storage.folders import replacing
+from trainables.storage.locations import Place
+from trainables.storage.trial_files import TrialFiles
 
 _LOCK = ".lock"
 

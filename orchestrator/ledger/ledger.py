@@ -21,8 +21,8 @@ from sqlalchemy.exc import DatabaseError
 from orchestrator.ledger.folder import sqlite_url
 from orchestrator.ledger.rows import Order, Row
 from search_spaces.errors import InputError, WorkError
-from trainables.folders import replacing
 from trainables.outcome import LATENCIES, Outcome
+from trainables.storage.folders import replacing
 
 LATE = ("latency_ms", "mlflow_run_id")
 

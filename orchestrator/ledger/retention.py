@@ -12,8 +12,8 @@ from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.ledger import Ledger
 from orchestrator.ledger.rows import CellKey, Row, selected_trials
 from search_spaces.study import Study
-from trainables.storage import Place, StorageError
-from trainables.trial_files import TrialFiles
+from trainables.storage.locations import Place, StorageError
+from trainables.storage.trial_files import TrialFiles
 
 logger = logging.getLogger(__name__)
 

@@ -7,8 +7,8 @@ from typing import Any
 import pandas as pd
 
 from orchestrator.ledger.rows import Row, selected_trials
-from trainables.folders import replacing
 from trainables.outcome import LATENCIES
+from trainables.storage.folders import replacing
 
 _BEFORE_SETTINGS = {
     "trial": "int64",

@@ -13,11 +13,11 @@ from orchestrator.ledger.rows import Row
 from orchestrator.search.agenda import Agenda
 from orchestrator.search.plan import Plan
 from search_spaces.study import DENSE
-from trainables.dense import DenseRun
 from trainables.outcome import Outcome, Verdict
-from trainables.stages import Stage, is_cached
+from trainables.storage.trial_files import TrialFiles
+from trainables.training.dense import DenseRun
+from trainables.training.stages import Stage, is_cached
 from trainables.trial import Trial, Work
-from trainables.trial_files import TrialFiles
 
 logger = logging.getLogger(__name__)
 

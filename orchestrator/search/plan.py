@@ -10,12 +10,12 @@ from search_spaces.entries import read_space
 from search_spaces.errors import InputError
 from search_spaces.study import Study
 from trainables.data import load_data
-from trainables.dense import DenseRun
-from trainables.folders import cache_folder
 from trainables.methods import find_method, make_method
 from trainables.outcome import Verdict
-from trainables.stages import Stage
+from trainables.storage.folders import cache_folder
 from trainables.task import Task
+from trainables.training.dense import DenseRun
+from trainables.training.stages import Stage
 
 _POINTS_TO_FORESEE = 200
 

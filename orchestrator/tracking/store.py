@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 from orchestrator.ledger.folder import StudyFolder, sqlite_url
 from orchestrator.tracking.view import experiment_tags
 from search_spaces.study import Study
-from trainables.folders import cache_folder
-from trainables.storage import Place, StorageError
+from trainables.storage.folders import cache_folder
+from trainables.storage.locations import Place, StorageError
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient

@@ -11,7 +11,7 @@ from orchestrator.cluster.capacity import Capacity
 from orchestrator.ray_internals import Controller
 from orchestrator.tune.halving import Halving
 from orchestrator.tune.searcher import Attempt, CellSearcher, Unsaved
-from trainables.trainable import OUTCOME
+from trainables.worker.trainable import OUTCOME
 
 _QUIET_SECONDS = 5  # Before a wait for a missing node is mentioned.
 _BUSY_SECONDS = 60  # And one for resources that exist.

@@ -14,8 +14,8 @@ from orchestrator.search.dispatcher import Assignment, Dispatcher
 from search_spaces.errors import WorkError
 from search_spaces.study import DENSE
 from trainables.outcome import Outcome
-from trainables.trainable import GRANT, HALT, OUTCOME, WORK
 from trainables.trial import LESS_MEMORY
+from trainables.worker.trainable import GRANT, HALT, OUTCOME, WORK
 
 _REST_SECONDS = 1  # With nothing to offer. Any trial's end cuts it short.
 

@@ -13,9 +13,9 @@ from orchestrator.search.dispatcher import Dispatcher
 from orchestrator.tune.halving import Halving
 from orchestrator.tune.scheduler import CellScheduler
 from orchestrator.tune.searcher import CellSearcher, Halt
-from trainables.node_check import Needs
 from trainables.task import Task
-from trainables.trainable import GRANT, PruningTrainable
+from trainables.worker.node_check import Needs
+from trainables.worker.trainable import GRANT, PruningTrainable
 
 _RETRIES = 1  # After a worker's death. An exception in a trial is a result, and is not retried.
 

@@ -14,7 +14,7 @@ from search_spaces.yaml_text import dump
 from tests.faults import SLOW_NET, assert_whole, driver, ending, files_holding, workers
 from tests.helpers import command, run_trial, small_study, task_from
 from tests.servers import KEY, SECRET, Cluster, free_port, kill_family, wait_until
-from trainables.storage import Place
+from trainables.storage.locations import Place
 
 STEPS = 2  # In an epoch.
 

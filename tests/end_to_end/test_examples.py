@@ -12,7 +12,7 @@ import torch
 import prunetune
 from search_spaces.study_file import read_study
 from tests.helpers import command, run_trial, task_from
-from trainables.model_file import load_model
+from trainables.deploy.model_file import load_model
 
 
 @pytest.fixture(scope="module")

@@ -14,7 +14,7 @@ from orchestrator.search.plan import make_plan
 from orchestrator.tune.searcher import CellSearcher
 from search_spaces.study_file import read_study
 from tests.helpers import small_study
-from trainables.stages import is_cached
+from trainables.training.stages import is_cached
 from trainables.trial import perform
 
 

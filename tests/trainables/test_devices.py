@@ -11,11 +11,11 @@ import torch
 
 from tests.helpers import BN_MLP, files_beside, make_task, run_trial
 from tests.trainables.methods.test_contract import UNSOLVED, VARIANTS
-from trainables import checkpoints
-from trainables.devices import Grant, settle_into
+from trainables.deploy.model_file import load_model
 from trainables.measure import accuracy
-from trainables.model_file import load_model
+from trainables.training import checkpoints
 from trainables.trial import Trial, perform
+from trainables.worker.devices import Grant, settle_into
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
 

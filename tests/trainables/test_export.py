@@ -8,8 +8,8 @@ from orchestrator.ledger.rows import Order, Row
 from search_spaces.errors import InputError, WorkError
 from tests.helpers import make_task, run_trial
 from tests.trainables.test_own_models import task_for
-from trainables.export import write_checked
-from trainables.model_file import load_model, probe_inputs
+from trainables.deploy.export import write_checked
+from trainables.deploy.model_file import load_model, probe_inputs
 from trainables.outcome import Outcome
 
 

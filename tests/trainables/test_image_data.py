@@ -16,8 +16,8 @@ from tests.helpers import CNN, make_task
 from tests.paper_data import picture, save, write_classes
 from trainables.data import load_data
 from trainables.data.augment import augment
-from trainables.dense import DenseRun
-from trainables.training import Trainer
+from trainables.training.dense import DenseRun
+from trainables.training.trainer import Trainer
 
 
 @pytest.fixture(autouse=True)

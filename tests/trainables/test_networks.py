@@ -13,12 +13,12 @@ from search_spaces.study_file import read_study
 from tests.helpers import make_task, run_trial, small_study
 from tests.paper_data import write_classes
 from trainables.data import load_data
-from trainables.folders import cache_folder
+from trainables.deploy.model_file import load_model
 from trainables.measure import accuracy, count_params
 from trainables.methods import METHODS
-from trainables.model_file import load_model
 from trainables.models import BUILDERS, build_model
 from trainables.models.cifar_resnet import build_preresnet
+from trainables.storage.folders import cache_folder
 from trainables.task import Task
 
 CIFAR, IMAGENET = ((3, 32, 32), 10), ((3, 224, 224), 1000)

@@ -13,9 +13,9 @@ from search_spaces.errors import InputError
 from search_spaces.study_file import read_study
 from search_spaces.torchvision_names import TORCHVISION_NAMES
 from tests.helpers import digits, make_task, run_trial, small_study, task_from
+from trainables.deploy.model_file import load_model
 from trainables.measure import accuracy, count_macs
 from trainables.methods import METHODS
-from trainables.model_file import load_model
 
 FILE = Path(__file__).parents[1] / "own_models.py"
 TRAIN = {"epochs": 1, "batch_size": 64, "optimizer": "adam"}

@@ -13,10 +13,10 @@ from safetensors.torch import save_file
 from search_spaces.errors import InputError
 from search_spaces.study_file import read_study
 from tests.helpers import BN_MLP, digits, make_task, run_trial, small_study, task_from
-from trainables.dense import DenseRun
+from trainables.deploy.model_file import load_model
 from trainables.measure import accuracy
 from trainables.methods import METHODS
-from trainables.model_file import load_model
+from trainables.training.dense import DenseRun
 
 
 @functools.cache

@@ -4,12 +4,12 @@ import pytest
 import torch
 
 from tests.helpers import BN_MLP, CNN, files_beside, make_task, run_trial
-from trainables import checkpoints
-from trainables.dense import DenseRun
 from trainables.methods.slimming import SlimmingRun
 from trainables.methods.spectral import SpectralRun
-from trainables.stages import build, fetch
-from trainables.training import Trainer
+from trainables.training import checkpoints
+from trainables.training.dense import DenseRun
+from trainables.training.stages import build, fetch
+from trainables.training.trainer import Trainer
 from trainables.trial import Trial, perform
 
 TRAIN = {"epochs": 3, "batch_size": 256, "lr": 0.01, "optimizer": "adam"}

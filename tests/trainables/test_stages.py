@@ -8,10 +8,10 @@ import torch
 from search_spaces.data import DataSpec
 from tests.helpers import BN_MLP, command, make_task
 from trainables.data import load_data
-from trainables.dense import DenseRun
 from trainables.methods.koopman import KoopmanModes
-from trainables.stages import Stage, build, fetch, is_cached
 from trainables.task import Task
+from trainables.training.dense import DenseRun
+from trainables.training.stages import Stage, build, fetch, is_cached
 
 
 def test_a_stage_is_reused_by_a_study_that_differs_elsewhere(tmp_path):

@@ -13,8 +13,8 @@ from search_spaces.study_file import read_study, study_text
 from tests.helpers import make_task, small_study, task_from
 from tests.paper_data import write_classes
 from tests.servers import SECRET, free_port, s3_uri
-from trainables.node_check import Needs, versions
-from trainables.storage import Place
+from trainables.storage.locations import Place
+from trainables.worker.node_check import Needs, versions
 
 
 @pytest.mark.parametrize("remote", [False, True])

@@ -8,11 +8,11 @@ from torch.optim import lr_scheduler
 
 from search_spaces.recipe import Recipe
 from tests.helpers import BN_MLP, make_task, run_trial
-from trainables.checkpoints import packed
-from trainables.dense import DenseRun
-from trainables.model_file import load_model
-from trainables.optimizers import learning_rate
-from trainables.training import Phase, Trainer
+from trainables.deploy.model_file import load_model
+from trainables.training.checkpoints import packed
+from trainables.training.dense import DenseRun
+from trainables.training.optimizers import learning_rate
+from trainables.training.trainer import Phase, Trainer
 
 
 @pytest.mark.parametrize(

@@ -7,8 +7,8 @@ from typing import TypeVar
 
 from search_spaces.data import DataSpec
 from search_spaces.errors import InputError
-from trainables.downloads import DOWNLOAD_ERRORS, impatient
-from trainables.folders import cache_folder
+from trainables.storage.downloads import DOWNLOAD_ERRORS, impatient
+from trainables.storage.folders import cache_folder
 
 Found = TypeVar("Found")
 

@@ -17,8 +17,8 @@ from PIL import Image, ImageOps
 
 from search_spaces.errors import InputError
 from trainables.data.streamed import Streamed
-from trainables.folders import cache_folder, replacing
-from trainables.storage import Place
+from trainables.storage.folders import cache_folder, replacing
+from trainables.storage.locations import Place
 
 _LARGEST_NATURAL_SIZE = 224
 _CHUNK = 1024

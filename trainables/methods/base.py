@@ -8,15 +8,15 @@ from torch import Tensor, nn
 
 from search_spaces.domains import Space, Values, clip
 from search_spaces.settings import EpochMaskSettings, KeepSettings, Settings
-from trainables.checkpoints import Tensors
-from trainables.dense import Checkpoint, DenseRun
 from trainables.outcome import Infeasible
-from trainables.stages import Stage
 from trainables.surgery.cutting import cut
 from trainables.surgery.masks import Masks, apply_masks, best_masks
 from trainables.surgery.ordering import first
 from trainables.task import Task
-from trainables.training import Loss, Phase, cross_entropy
+from trainables.training.checkpoints import Tensors
+from trainables.training.dense import Checkpoint, DenseRun
+from trainables.training.stages import Stage
+from trainables.training.trainer import Loss, Phase, cross_entropy
 
 SettingsT = TypeVar("SettingsT", bound=Settings)
 KeepT = TypeVar("KeepT", bound=KeepSettings)

@@ -8,9 +8,9 @@ from trainables.data.dataset import Split
 from trainables.layers import scoring_copy
 from trainables.methods.base import EpochMaskMethod
 from trainables.seeds import generator
-from trainables.stages import Stage
 from trainables.surgery.masks import flattened, prunable
-from trainables.training import cross_entropy
+from trainables.training.stages import Stage
+from trainables.training.trainer import cross_entropy
 
 _SAMPLES = 2048
 

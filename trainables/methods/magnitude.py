@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from search_spaces.methods.baselines import MagnitudeSettings
 from trainables.methods.base import EpochMaskMethod, Pruned
 from trainables.surgery.masks import apply_masks, flattened
-from trainables.training import Phase
+from trainables.training.trainer import Phase
 
 
 class Magnitude(EpochMaskMethod[MagnitudeSettings]):

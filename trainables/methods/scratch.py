@@ -9,14 +9,14 @@ from torch.nn import functional
 from torch.nn.grad import conv1d_input, conv2d_input
 
 from search_spaces.methods.baselines import ScratchSettings
-from trainables.dense import DenseRun
 from trainables.layers import BatchNorm, Weighted, input_of, per_unit, trace, unit_axis, weighted_layers
 from trainables.measure import MacCounter
 from trainables.methods.base import KeepMethod, Pruned
 from trainables.seeds import generator
-from trainables.stages import Stage
 from trainables.surgery.ordering import by_layer
-from trainables.training import Phase
+from trainables.training.dense import DenseRun
+from trainables.training.stages import Stage
+from trainables.training.trainer import Phase
 
 _PRETRAINING_LR = 0.001
 

@@ -13,12 +13,12 @@ from search_spaces.methods.baselines import SlimmingSettings
 from trainables.layers import batch_norms, load_into
 from trainables.methods.base import KeepMethod, Pruned
 from trainables.outcome import Epoch, NotApplicable
-from trainables.stages import Shelf, Stage, fetch
 from trainables.surgery.cutting import cut
 from trainables.surgery.groups import Group
 from trainables.surgery.ordering import ascending, by_layer, by_score
 from trainables.task import Task
-from trainables.training import Phase, Trainer, with_l1
+from trainables.training.stages import Shelf, Stage, fetch
+from trainables.training.trainer import Phase, Trainer, with_l1
 
 
 class Slimming(KeepMethod[SlimmingSettings]):

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from search_spaces.architectures import TIMM, TORCHVISION, ZooSpec
 from search_spaces.errors import InputError, unknown
-from trainables.downloads import DOWNLOAD_ERRORS, impatient
+from trainables.storage.downloads import DOWNLOAD_ERRORS, impatient
 from trainables.user_code import blamed_on
 
 ChannelValues = tuple[tuple[float, ...], tuple[float, ...]]  # The mean and the deviation.

@@ -6,14 +6,14 @@ from torch.nn import functional
 from torch.nn.utils import prune
 
 from tests.helpers import BN_MLP, CNN, make_task, run_trial
-from trainables.dense import DenseRun
 from trainables.methods import make_method
 from trainables.methods.gradient import mean_gradient
 from trainables.methods.scratch import train_to_preserve
 from trainables.methods.slimming import SlimmingRun
-from trainables.stages import fetch
 from trainables.surgery.masks import flattened, overlap, prunable
-from trainables.training import Trainer
+from trainables.training.dense import DenseRun
+from trainables.training.stages import fetch
+from trainables.training.trainer import Trainer
 
 
 def test_magnitude_is_torchs_global_pruning():

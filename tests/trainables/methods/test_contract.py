@@ -12,8 +12,8 @@ from torch import nn
 from analysis import draw_diagnostics
 from search_spaces.methods import SETTINGS
 from tests.helpers import BN_MLP, CNN, MLP, files_beside, make_task, run_trial
+from trainables.deploy.model_file import load_model
 from trainables.methods import METHODS, make_method
-from trainables.model_file import load_model
 
 BUDGET = 0.45
 MODELS = {"mlp": MLP, "bn-mlp": BN_MLP, "cnn": CNN}

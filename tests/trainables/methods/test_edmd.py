@@ -8,14 +8,14 @@ from hypothesis import strategies as st
 
 from search_spaces.errors import InputError
 from tests.helpers import CNN, MLP, make_task, run_trial
-from trainables.dense import DenseRun
+from trainables.deploy.model_file import load_model
 from trainables.measure import accuracy, count_macs, count_params
 from trainables.methods import make_method
 from trainables.methods.edmd.block import KoopmanBlock, Shape
 from trainables.methods.edmd.fit import least_squares
 from trainables.methods.edmd.spans import candidate_spans
 from trainables.methods.edmd.tensor_train import fit_tensor_train
-from trainables.model_file import load_model
+from trainables.training.dense import DenseRun
 
 NARROW = {"name": "mlp", "hidden": [6, 12, 8], "activation": "tanh"}
 

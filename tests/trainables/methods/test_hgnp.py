@@ -7,6 +7,7 @@ from torch.func import functional_call
 from torch.nn import functional
 
 from tests.helpers import CNN, files_beside, make_task, run_trial
+from trainables.deploy.model_file import load_model
 from trainables.layers import weighted_layers
 from trainables.methods import make_method
 from trainables.methods.hgnp import curvature
@@ -14,10 +15,9 @@ from trainables.methods.hgnp.curvature import FlatLoss
 from trainables.methods.hgnp.elementary import thrice_differentiable
 from trainables.methods.hgnp.sensitivity import sensitivities
 from trainables.methods.hgnp.sharpness import top_eigenvalue
-from trainables.model_file import load_model
 from trainables.models.cnn import ResidualBlock
 from trainables.surgery.discovery import find_groups
-from trainables.training import Trainer, cross_entropy
+from trainables.training.trainer import Trainer, cross_entropy
 
 NETWORKS = {
     "relu": lambda: [nn.Flatten(), nn.Linear(32, 5), nn.ReLU(inplace=True), nn.Linear(5, 4), nn.ReLU()],

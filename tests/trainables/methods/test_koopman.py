@@ -6,12 +6,12 @@ from hypothesis import strategies as st
 from pydmd import DMD
 
 from tests.helpers import CNN, MLP, make_task, run_trial
-from trainables.dense import DenseRun
 from trainables.methods import make_method
 from trainables.methods.koopman.dmd import decompose
 from trainables.methods.koopman.snapshots import MAX_BYTES, MAX_INTERVALS, record_epoch, recorded_steps
 from trainables.outcome import NotApplicable
 from trainables.surgery.masks import flattened
+from trainables.training.dense import DenseRun
 
 pytestmark = pytest.mark.filterwarnings("ignore:Input data condition number")
 

@@ -6,12 +6,12 @@ import torch
 from torch import nn
 
 from tests.helpers import BN_MLP, CNN, MLP, make_task, run_trial
-from trainables.dense import DenseRun
 from trainables.methods import make_method
 from trainables.methods.spectral import SpectralRun, layers, spectral_model
 from trainables.methods.spectral.shortcut import skip_first_product
-from trainables.stages import fetch
-from trainables.training import Phase, Trainer
+from trainables.training.dense import DenseRun
+from trainables.training.stages import fetch
+from trainables.training.trainer import Phase, Trainer
 
 
 def trained(task, protocol):

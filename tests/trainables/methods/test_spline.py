@@ -10,14 +10,14 @@ from hypothesis import strategies as st
 from search_spaces.study_file import read_study
 from tests.helpers import CNN, MLP, make_task, run_trial, small_study
 from trainables.data import load_data
-from trainables.dense import DenseRun
 from trainables.methods import make_method
 from trainables.methods.spline.early_bird import PartitionDistances, ticket_epoch
 from trainables.methods.spline.picture import partition_picture
 from trainables.methods.spline.redundancy import common_dimension, merge_into_twins, partition_lines, removals
-from trainables.stages import fetch
 from trainables.surgery.cutting import cut
 from trainables.task import Task
+from trainables.training.dense import DenseRun
+from trainables.training.stages import fetch
 
 
 def removal_order(w, b, rho):

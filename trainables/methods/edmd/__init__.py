@@ -17,8 +17,8 @@ from trainables.methods.edmd.fit import fit_block, least_squares
 from trainables.methods.edmd.layout import Layout, choose_layout, narrow_space
 from trainables.methods.edmd.moments import Moments, TensorTrainMoments, fitted_shape
 from trainables.methods.edmd.survey import Survey
-from trainables.stages import Stage, fetch
 from trainables.task import Task
+from trainables.training.stages import Stage, fetch
 
 _FEWEST_SHARED_CENTRES = 256
 

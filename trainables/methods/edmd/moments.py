@@ -8,15 +8,15 @@ import torch
 from torch import Tensor, nn
 
 from trainables.data.dataset import Batch
-from trainables.dense import DenseRun
-from trainables.gram import gram_of
 from trainables.methods.edmd.block import Shape
 from trainables.methods.edmd.spans import Span, candidate_spans
 from trainables.methods.edmd.tensor_train import fit_tensor_train
+from trainables.methods.gram import gram_of
 from trainables.outcome import Diverged, Epoch
 from trainables.seeds import generator
-from trainables.stages import Shelf, Stage
 from trainables.task import Task
+from trainables.training.dense import DenseRun
+from trainables.training.stages import Shelf, Stage
 
 _BLOCK = 2048  # Pairs at a time, so that memory does not grow with the data.
 _PROBES = 512

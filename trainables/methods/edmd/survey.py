@@ -7,15 +7,15 @@ from typing import ClassVar
 import numpy as np
 import torch
 
-from trainables.dense import DenseRun
 from trainables.methods.edmd.block import Shape
 from trainables.methods.edmd.fit import leading_directions, least_squares
 from trainables.methods.edmd.moments import Moments, TensorTrainMoments, fitted_shape, lift, stored_dictionary
 from trainables.methods.edmd.spans import candidate_spans
 from trainables.outcome import Epoch
 from trainables.seeds import generator
-from trainables.stages import Shelf, Stage, fetch
 from trainables.task import Task
+from trainables.training.dense import DenseRun
+from trainables.training.stages import Shelf, Stage, fetch
 
 _MOST_CENTRES = 1024
 _SAMPLES = 2000

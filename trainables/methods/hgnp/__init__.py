@@ -9,13 +9,13 @@ import math
 from torch import Tensor, nn
 
 from search_spaces.methods.hgnp import HgnpSettings
-from trainables.checkpoints import Tensors
-from trainables.dense import DenseRun
 from trainables.methods.base import Pruned
 from trainables.methods.hgnp.curvature import FlatLoss
 from trainables.methods.hgnp.rounds import RoundMethod
-from trainables.stages import Stage
-from trainables.training import cross_entropy
+from trainables.training.checkpoints import Tensors
+from trainables.training.dense import DenseRun
+from trainables.training.stages import Stage
+from trainables.training.trainer import cross_entropy
 
 
 class Hgnp(RoundMethod[HgnpSettings]):

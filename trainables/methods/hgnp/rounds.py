@@ -8,8 +8,6 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from search_spaces.settings import RoundSettings
-from trainables.checkpoints import Tensors
-from trainables.dense import Checkpoint
 from trainables.methods.base import Diagnostics, KeepMethod, Pruned
 from trainables.methods.hgnp.sensitivity import sensitivities
 from trainables.methods.hgnp.sharpness import Sharpness
@@ -17,7 +15,9 @@ from trainables.outcome import Diverged
 from trainables.seeds import generator
 from trainables.surgery.cutting import cut
 from trainables.surgery.ordering import by_score, first
-from trainables.training import Phase, Trainer, cross_entropy
+from trainables.training.checkpoints import Tensors
+from trainables.training.dense import Checkpoint
+from trainables.training.trainer import Phase, Trainer, cross_entropy
 
 RoundT = TypeVar("RoundT", bound=RoundSettings)
 

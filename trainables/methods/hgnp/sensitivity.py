@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from trainables.data.dataset import Batch
 from trainables.layers import unit_axis
 from trainables.surgery.groups import Group
-from trainables.training import Loss
+from trainables.training.trainer import Loss
 
 
 def sensitivities(model: nn.Module, groups: list[Group], loss: Loss, batch: Batch) -> list[Tensor]:

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor, nn
 
-from trainables.checkpoints import Tensors
 from trainables.data.dataset import Batch
 from trainables.layers import scoring_copy
 from trainables.methods.base import Diagnostics
@@ -12,7 +11,8 @@ from trainables.methods.hgnp.elementary import thrice_differentiable
 from trainables.outcome import NotApplicable
 from trainables.seeds import generator
 from trainables.task import Task
-from trainables.training import cross_entropy
+from trainables.training.checkpoints import Tensors
+from trainables.training.trainer import cross_entropy
 
 _LANCZOS_STEPS = 15
 _MOST_SAMPLES = 1024

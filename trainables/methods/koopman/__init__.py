@@ -11,14 +11,14 @@ import torch
 from torch import Tensor, nn
 
 from search_spaces.methods.koopman import KoopmanSettings
-from trainables.dense import DenseRun, ExtraEpoch
 from trainables.methods.base import Diagnostics, EpochMaskMethod, Pruned
 from trainables.methods.koopman.dmd import decompose
 from trainables.methods.koopman.snapshots import record_epoch
 from trainables.outcome import Epoch, NotApplicable
-from trainables.stages import Shelf, Stage, fetch
 from trainables.surgery.masks import flattened, overlap
 from trainables.task import Task
+from trainables.training.dense import DenseRun, ExtraEpoch
+from trainables.training.stages import Shelf, Stage, fetch
 
 
 class Koopman(EpochMaskMethod[KoopmanSettings]):

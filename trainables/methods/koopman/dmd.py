@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from trainables.gram import gram_of
+from trainables.methods.gram import gram_of
 from trainables.methods.koopman.snapshots import SnapshotFile
 
 Snapshots = np.ndarray | SnapshotFile

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from trainables.dense import DenseRun
 from trainables.surgery.masks import flattened
 from trainables.task import Task
-from trainables.training import Trainer
+from trainables.training.dense import DenseRun
+from trainables.training.trainer import Trainer
 
 MAX_INTERVALS = 512
 MAX_BYTES = 8 << 30

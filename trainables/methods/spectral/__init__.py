@@ -14,18 +14,18 @@ from torch import Tensor, nn
 
 from search_spaces.domains import Space, clip
 from search_spaces.methods.spectral import SpectralSettings
-from trainables.dense import DenseRun
 from trainables.layers import load_into
 from trainables.methods.base import Diagnostics, Method, Pruned, require_fit
 from trainables.methods.spectral import layers
 from trainables.methods.spectral.shortcut import skip_first_product
 from trainables.outcome import Epoch, NotApplicable
 from trainables.seeds import generator
-from trainables.stages import Shelf, Stage, fetch
 from trainables.surgery.cutting import cut
 from trainables.surgery.ordering import by_score, first
 from trainables.task import Task
-from trainables.training import Phase, Trainer, with_l1
+from trainables.training.dense import DenseRun
+from trainables.training.stages import Shelf, Stage, fetch
+from trainables.training.trainer import Phase, Trainer, with_l1
 
 
 class Spectral(Method[SpectralSettings]):

@@ -8,16 +8,16 @@ from dataclasses import replace
 from torch import Tensor, nn
 
 from search_spaces.methods.spline import SplineSettings
-from trainables.dense import DenseRun
 from trainables.methods.base import Diagnostics, KeepMethod, Pruned
 from trainables.methods.spline.early_bird import PartitionDistances, ticket_epoch
 from trainables.methods.spline.picture import partition_picture
 from trainables.methods.spline.redundancy import common_dimension, merge_into_twins, partition_lines, removals
-from trainables.optimizers import make_optimizer, optimizer_tensors, restore_optimizer
 from trainables.outcome import NotApplicable
-from trainables.stages import Stage, fetch
 from trainables.surgery.cutting import cut
 from trainables.surgery.ordering import by_layer, merge
+from trainables.training.dense import DenseRun
+from trainables.training.optimizers import make_optimizer, optimizer_tensors, restore_optimizer
+from trainables.training.stages import Stage, fetch
 
 
 class Spline(KeepMethod[SplineSettings]):

@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from trainables.dense import DenseRun
 from trainables.methods.spline.activations import read_pre_activations
 from trainables.outcome import Epoch
 from trainables.seeds import generator
-from trainables.stages import Shelf, Stage
 from trainables.task import Task
+from trainables.training.dense import DenseRun
+from trainables.training.stages import Shelf, Stage
 
 _STEADY_EPOCHS = 3
 _MOST_PROBES = 512

@@ -10,15 +10,15 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from search_spaces.recipe import Recipe
-from trainables.checkpoints import Tensors
 from trainables.data.augment import augment
 from trainables.data.dataset import Batch, Dataset, Split
 from trainables.layers import batch_norms, evaluating, load_into
 from trainables.measure import MacCounter, accuracy
-from trainables.optimizers import learning_rate, make_optimizer, optimizer_tensors, restore_optimizer
 from trainables.outcome import Diverged, Epoch
 from trainables.seeds import generator, seeded
 from trainables.surgery.masks import Masks
+from trainables.training.checkpoints import Tensors
+from trainables.training.optimizers import learning_rate, make_optimizer, optimizer_tensors, restore_optimizer
 
 Loss = Callable[[nn.Module, Tensor, Tensor], Tensor]
 

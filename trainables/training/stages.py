@@ -13,12 +13,12 @@ from typing import Any, ClassVar
 from safetensors.torch import load
 
 from search_spaces.domains import show
-from trainables.checkpoints import Checkpointer, Progress, Tensors, packed
 from trainables.outcome import Epoch
-from trainables.stage_files import MANIFEST, STAGES, read_manifest, writing
-from trainables.storage import Place, StorageError
+from trainables.storage.locations import Place, StorageError
+from trainables.storage.stage_files import MANIFEST, STAGES, read_manifest, writing
 from trainables.task import Task
-from trainables.training import Trainer
+from trainables.training.checkpoints import Checkpointer, Progress, Tensors, packed
+from trainables.training.trainer import Trainer
 
 logger = logging.getLogger(__name__)
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from trainables.storage import Place, Stored
+from trainables.storage.locations import Place, Stored
 
 STAGES = "stages"
 MANIFEST = "manifest.json"

@@ -11,7 +11,7 @@ from pathlib import Path
 import psutil
 
 from search_spaces.errors import InputError
-from trainables.storage import Place, StorageError
+from trainables.storage.locations import Place, StorageError
 from trainables.user_code import UserCode
 
 _LIBRARIES = ("prunetune", "torch", "torchvision", "ray", "numpy", "pydantic", "safetensors")
@@ -64,7 +64,7 @@ def versions(*more: str) -> dict[str, str]:
         except importlib.metadata.PackageNotFoundError:
             return "missing"
 
-    root, source = Path(__file__).parents[1], hashlib.sha256()
+    root, source = Path(__file__).parents[2], hashlib.sha256()
     for file in sorted([*(root / "trainables").rglob("*.py"), *(root / "search_spaces").rglob("*.py")]):
         source.update(file.read_bytes())
     found = {name: version(name) for name in (*_LIBRARIES, *more)}

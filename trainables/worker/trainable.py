@@ -10,11 +10,11 @@ import torch
 from ray import tune
 
 from search_spaces.errors import WorkError
-from trainables.devices import Grant, settle_into
-from trainables.node_check import Needs
 from trainables.outcome import Outcome
 from trainables.task import Task
 from trainables.trial import perform
+from trainables.worker.devices import Grant, settle_into
+from trainables.worker.node_check import Needs
 
 WORK, GRANT = "work", "grant"
 OUTCOME = "outcome"

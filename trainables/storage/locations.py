@@ -12,7 +12,7 @@ from urllib.parse import parse_qsl, unquote, urlsplit
 
 from search_spaces.credentials import without_credentials
 from search_spaces.errors import WorkError
-from trainables.folders import replacing
+from trainables.storage.folders import replacing
 
 _CONNECT_SECONDS = 3
 _ATTEMPTS = 3

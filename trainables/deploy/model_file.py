@@ -14,16 +14,16 @@ from torch import Tensor, nn
 
 from search_spaces.errors import InputError
 from search_spaces.study import FORMAT
-from trainables.checkpoints import packed
 from trainables.data.dataset import Dataset
 from trainables.layers import evaluating, load_into
 from trainables.methods.edmd.block import KoopmanBlock, Shape
 from trainables.models.architecture import Architecture
 from trainables.models.origin import Origin
 from trainables.seeds import seeded
-from trainables.storage import Place
+from trainables.storage.locations import Place
 from trainables.surgery.cutting import width_names
 from trainables.task import Task
+from trainables.training.checkpoints import packed
 
 RECORDED_CLASSES = 16
 

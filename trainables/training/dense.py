@@ -8,11 +8,11 @@ from torch import nn
 
 from search_spaces.recipe import Recipe
 from trainables.layers import load_into
-from trainables.optimizers import optimizer_tensors
 from trainables.outcome import Epoch
-from trainables.stages import Shelf, Stage, fetch
 from trainables.task import Task
-from trainables.training import Phase, Trainer
+from trainables.training.optimizers import optimizer_tensors
+from trainables.training.stages import Shelf, Stage, fetch
+from trainables.training.trainer import Phase, Trainer
 
 
 @dataclass(frozen=True)

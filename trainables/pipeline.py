@@ -3,12 +3,12 @@
 from collections.abc import Generator, Iterator
 from dataclasses import asdict
 
-from trainables.checkpoints import Checkpointer, Progress
 from trainables.measure import accuracy
 from trainables.methods.base import AnyMethod, Pruned, require_fit
 from trainables.outcome import Outcome
 from trainables.seeds import seeded
-from trainables.training import Phase, Trainer, recalibrate_batch_norm
+from trainables.training.checkpoints import Checkpointer, Progress
+from trainables.training.trainer import Phase, Trainer, recalibrate_batch_norm
 
 FINETUNING = "fine-tuning"
 

@@ -12,7 +12,7 @@ import torch
 from safetensors.torch import load, save
 from torch import Tensor
 
-from trainables.storage import Place
+from trainables.storage.locations import Place
 
 logger = logging.getLogger(__name__)
 

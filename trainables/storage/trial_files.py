@@ -4,7 +4,7 @@ import json
 from dataclasses import dataclass
 from typing import Any
 
-from trainables.storage import Place
+from trainables.storage.locations import Place
 
 
 @dataclass(frozen=True)

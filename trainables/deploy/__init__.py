@@ -1,0 +1,1 @@
+"""A finished model: its file, its export and its latency."""

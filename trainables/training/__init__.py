@@ -1,0 +1,1 @@
+"""The one training loop, its checkpoints, and the stages that trials share."""
