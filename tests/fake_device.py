@@ -72,7 +72,7 @@ def _dispatch(func, args, kwargs):
 
 
 def main(folder):
-    from tests.trainables.test_devices import CASES, try_case
+    from tests.trainables.worker.test_devices import CASES, try_case
 
     _setup_privateuseone_for_python_backend(rename="far")
     with Factories():

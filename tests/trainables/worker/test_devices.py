@@ -49,7 +49,7 @@ def assert_loads_on_the_cpu(case, found, folder):
 def test_no_method_mixes_devices(tmp_path):
     ran = subprocess.run(
         [sys.executable, "-m", "tests.fake_device", tmp_path],
-        cwd=Path(__file__).parents[2],
+        cwd=Path(__file__).parents[3],
         capture_output=True,
         text=True,
     )

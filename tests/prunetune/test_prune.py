@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader, TensorDataset
 import prunetune
 from tests import own_models
 from tests.helpers import digits
-from tests.trainables.test_own_weights import trained
+from tests.trainables.models.test_own_weights import trained
 from trainables.measure import accuracy, count_params
 from trainables.methods import METHODS
 

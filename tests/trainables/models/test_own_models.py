@@ -17,7 +17,7 @@ from trainables.deploy.model_file import load_model
 from trainables.measure import accuracy, count_macs
 from trainables.methods import METHODS
 
-FILE = Path(__file__).parents[1] / "own_models.py"
+FILE = Path(__file__).parents[2] / "own_models.py"
 TRAIN = {"epochs": 1, "batch_size": 64, "optimizer": "adam"}
 # For each network: the layers that lose units, and the hidden ones that cannot.
 NETWORKS = {

@@ -1,0 +1,51 @@
+import pytest
+
+from orchestrator.ledger.choosing import Wish, choose
+from orchestrator.ledger.rows import Order, Row
+from search_spaces.errors import InputError
+from trainables.outcome import Outcome
+
+
+def row(trial, label, kind, keep, val, phase="search"):
+    figures = {"keep": keep, "size": keep, "val_accuracy": val, "test_accuracy": 1 - val}
+    return Row(trial, Order(label, label, kind, None, 0, phase), Outcome("complete", figures=figures))
+
+
+ROWS = [
+    row(0, "dense", "dense", 1, 0.97, "dense"),
+    row(1, "magnitude", "mask", 0.1, 0.99),
+    row(2, "l1", "structured", 0.5, 0.95),
+    row(3, "spline", "structured", 0.2, 0.9),
+    row(4, "l1", "structured", 0.1, 0.8),
+    row(5, "l1", "structured", 0.5, 0.98, "confirm"),
+]
+
+
+@pytest.mark.parametrize(
+    ("wish", "trial"),
+    [
+        ({}, 2),
+        ({"max_keep": 0.2}, 3),
+        ({"max_size": 0.15}, 4),
+        ({"min_accuracy": 0.85}, 3),
+        ({"method": "l1", "max_keep": 0.3}, 4),
+        ({"method": "magnitude"}, 1),
+        ({"method": "dense"}, 0),
+    ],
+)
+def test_the_choice_goes_by_validation_data(wish, trial):
+    assert choose(ROWS, Wish(**wish)).trial == trial
+
+
+@pytest.mark.parametrize(
+    ("wish", "words"),
+    [
+        ({"max_keep": 0.05}, "smallest model has 0.1"),
+        ({"min_accuracy": 0.96}, "has 0.9500 on validation data"),
+        ({"min_accuracy": 90}, "expected a fraction"),
+        ({"method": "l2"}, "unknown method"),
+    ],
+)
+def test_a_wish_that_no_model_meets_says_what_comes_closest(wish, words):
+    with pytest.raises(InputError, match=words):
+        choose(ROWS, Wish(**wish))
