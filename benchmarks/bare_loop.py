@@ -18,7 +18,7 @@ from trainables.data import load_data
 from trainables.task import Task
 from trainables.training.stages import Stage
 from trainables.trial import Trial, Work, perform
-from trainables.worker.devices import Grant, settle_into
+from trainables.worker.devices import GrantedResources, settle_into
 
 CORES = len(os.sched_getaffinity(0))
 
@@ -48,8 +48,8 @@ def limit(study: Path) -> float:
 
 
 def _trial(row: Row, scratch: Path) -> Trial:
-    order = row.order
-    return Trial(order.method, order.values, order.seed, order.budget, StudyFolder(scratch).files(row.trial))
+    spec = row.spec
+    return Trial(spec.method, spec.values, spec.seed, spec.budget, StudyFolder(scratch).files(row.trial))
 
 
 @cache
@@ -57,7 +57,7 @@ def _task(study: Path, scratch: Path) -> Task:
     import torch._dynamo  # noqa: F401  An optimiser would import it on the clock.
 
     spec = StudyFolder(study).read_study()
-    return Task(spec, load_data(spec.data), scratch).on(settle_into(Grant(1, 0, False)))
+    return Task(spec, load_data(spec.data), scratch).on(settle_into(GrantedResources(1, 0, False)))
 
 
 def _timed(work: Work, row: Row | None, study: Path, scratch: Path) -> float:

@@ -14,7 +14,7 @@ from trainables.layers import watching, weighted_layers
 from trainables.methods.hgnp.curvature import FlatLoss
 from trainables.methods.hgnp.elementary import thrice_differentiable
 from trainables.task import Task
-from trainables.training.trainer import Loss, Phase, Trainer, cross_entropy
+from trainables.training.trainer import Loss, Segment, Trainer, cross_entropy
 
 MU = 0.001
 # The share of Fashion-MNIST in an epoch, since the peer would take many minutes for all of it.
@@ -46,7 +46,7 @@ def epochs(effort: Effort) -> Iterator[Finding]:
 
 
 def _epoch(task: Task, loss: Loss) -> None:
-    Trainer(task.initial_model(0), Phase("train", task.study.train, loss), task.data, 0).epoch()
+    Trainer(task.initial_model(0), Segment("train", task.study.train, loss), task.data, 0).epoch()
 
 
 def _require_same_curvature(task: Task) -> None:

@@ -13,8 +13,8 @@ UNITS, RHO = 4096, 0.05
 
 
 def order(effort: Effort) -> Iterator[Finding]:
-    chance = torch.Generator().manual_seed(0)
-    w, b = (torch.randn(UNITS, width, dtype=torch.float64, generator=chance) for width in (256, 1))
+    generator = torch.Generator().manual_seed(0)
+    w, b = (torch.randn(UNITS, width, dtype=torch.float64, generator=generator) for width in (256, 1))
     seconds, orders = in_turns(
         effort, ours=lambda: removals(w, b, RHO).order.tolist()[:-1], peer=lambda: _literal(w, b)
     )

@@ -10,7 +10,7 @@ from benchmarks.harness import Effort, Finding, in_turns, require_same
 from benchmarks.scripts.images import Images
 from benchmarks.tasks import cold_task
 from trainables.measure import accuracy
-from trainables.training.trainer import Phase, Trainer
+from trainables.training.trainer import Segment, Trainer
 
 
 def epoch(effort: Effort) -> Iterator[Finding]:
@@ -18,7 +18,7 @@ def epoch(effort: Effort) -> Iterator[Finding]:
         data, recipe = task.data, task.study.train
 
     def ours() -> nn.Module:
-        Trainer(model := task.initial_model(0), Phase("train", recipe), data, 0).epoch()
+        Trainer(model := task.initial_model(0), Segment("train", recipe), data, 0).epoch()
         return model
 
     def plain() -> nn.Module:

@@ -11,11 +11,11 @@ from rich.text import Text
 
 from orchestrator.chatter import chatter_to
 from orchestrator.cluster.capacity import Capacity
-from orchestrator.cluster.nodes import check_nodes, for_other_nodes, needs_of, require_storage
+from orchestrator.cluster.nodes import check_nodes, for_other_nodes, require_storage, requirements_of
 from orchestrator.cluster.session import ray_session
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.ledger import FAULTS, Ledger, fault_reason
-from orchestrator.ledger.retention import Keeper
+from orchestrator.ledger.retention import ModelRetention
 from orchestrator.ledger.table import trials_table, write_table
 from orchestrator.progress import show_progress
 from orchestrator.provenance import record_machines, record_start
@@ -62,9 +62,9 @@ def drive(
 class _Driver:
     def __init__(self, plan: Plan, ledger: Ledger, folder: StudyFolder, console: Console) -> None:
         self._plan, self._ledger, self._folder, self._console = plan, ledger, folder, console
-        self._keeper = Keeper(plan.study, ledger, folder)
+        self._retention = ModelRetention(plan.study, ledger, folder)
         self._tracker = Tracker(plan.study, ledger, folder, self._warn)
-        self._dispatcher = Dispatcher(plan, ledger, self._keeper.files)
+        self._dispatcher = Dispatcher(plan, ledger, self._retention.files)
         self._dispatcher.listeners.append(self._notice)
         self._table_due = 0.0
 
@@ -76,12 +76,12 @@ class _Driver:
                 self._ledger.set_fact(
                     "seconds", self._ledger.facts.get("seconds", 0) + time.monotonic() - started
                 )
-            self._keeper.sweep()
+            self._retention.sweep()
             time_rows(self._plan.task, self._ledger, self._folder, None)
             self._ledger.set_fact("finished", True)
             publication = publish()
         finally:
-            self._keeper.close()
+            self._retention.close()
             if problem := self._tracker.close(publication):
                 self._warn(
                     f"MLflow lacks some runs ({problem}). `prunetune sync {self._folder.quoted}` adds them."
@@ -94,11 +94,11 @@ class _Driver:
         with ExitStack() as stack:
             session = stack.enter_context(ray_session(address, code, folder.logs, study.censor))
             if session.is_ours:
-                needs, capacity = None, Capacity(study)
+                requirements, capacity = None, Capacity(study)
                 record_machines(ledger, {socket.gethostname(): hardware()})
             else:
-                needs = stack.enter_context(needs_of(task, self._keeper.home))
-                findings, said = check_nodes(needs), study.search.autoscaling
+                requirements = stack.enter_context(requirements_of(task, self._retention.home))
+                findings, said = check_nodes(requirements), study.search.autoscaling
                 capacity = Capacity(study, grows=findings.autoscales if said is None else said)
                 record_machines(ledger, findings.hardware)
             capacity.require_fit()
@@ -110,17 +110,17 @@ class _Driver:
             halves = study.budgets and study.search.scheduler == "asha" and study.search.confirm == "selected"
             with show_progress(self._console, study, ledger, self._dispatcher):
                 halving = Halving(ledger.rows) if halves else None
-                run_tuner(task, self._dispatcher, halving, capacity, session, needs, self._warn)
+                run_tuner(task, self._dispatcher, halving, capacity, session, requirements, self._warn)
             # Otherwise the driver's own CPU is like the trials', and is quieter once Ray has gone.
-            if not session.is_ours or capacity.grants[DENSE].on_gpu:
-                self._keeper.sweep()
-                time_rows(task, ledger, folder, capacity.grants[DENSE])
+            if not session.is_ours or capacity.granted_by_label[DENSE].on_gpu:
+                self._retention.sweep()
+                time_rows(task, ledger, folder, capacity.granted_by_label[DENSE])
 
     def _notice(self, assignment: Assignment) -> None:
         if row := assignment.row:
             self._tracker.notice(row)
             if row.finished:
-                self._keeper.notice(row)
+                self._retention.notice(row)
                 if (started := time.monotonic()) > self._table_due:
                     self._write_table()
                     # A long table is written less often.

@@ -62,7 +62,7 @@ class _View:
         if assignment.outcome.status == "running":
             return
         line = "[{}/{}] {}".format(*self._counts(), _ending(assignment))
-        if (row := assignment.row) and row.order.phase == "search":
+        if (row := assignment.row) and row.spec.phase == "search":
             line += self._best_so_far(row)
         self._console.print(Text(line), soft_wrap=True)
 
@@ -88,5 +88,5 @@ def _activity(assignment: Assignment) -> Text:
     if history := assignment.outcome.history:
         epoch = history[-1]
         line += f": epoch {epoch.number}/{epoch.last}, {epoch.val_accuracy:.2%}"
-        line += f", {epoch.phase}" if assignment.row else ""
+        line += f", {epoch.segment}" if assignment.row else ""
     return Text(line, style="dim", no_wrap=True, overflow="ellipsis")

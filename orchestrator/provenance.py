@@ -8,7 +8,7 @@ from orchestrator.ledger.ledger import Ledger
 from orchestrator.search.plan import Plan
 from search_spaces.errors import InputError
 from trainables.deploy.model_file import probe_inputs
-from trainables.storage.locations import Place
+from trainables.storage.locations import Location
 from trainables.training.checkpoints import packed
 from trainables.worker.node_check import versions
 
@@ -27,7 +27,7 @@ def record_start(plan: Plan, ledger: Ledger, folder: StudyFolder) -> None:
     folder.write_study(task.study)
     for code in task.user_code:
         code.copy_to(folder.code)
-    Place(folder.probes_file).write(packed({"inputs": probe_inputs(task.data)}))
+    Location(folder.probes_file).write(packed({"inputs": probe_inputs(task.data)}))
     ledger.recover()
     facts = contents | {
         "id": ledger.facts.get("id") or uuid.uuid4().hex,

@@ -19,23 +19,21 @@ def standings(study: Study, rows: Sequence[Row]) -> Table:
     for heading in [f"{study.size} ≤ {budget:g}" for budget in study.budgets] or ["best", "front"]:
         table.add_column(heading, justify="right")
 
-    cells, done = searches_by_cell(rows), Counter(row.order.label for row in rows if row.finished)
+    cells, done = searches_by_cell(rows), Counter(row.spec.label for row in rows if row.finished)
     for label in study.methods:
         if study.budgets:
             entries = [_best(cells[label, budget]) for budget in study.budgets]
         else:
             entries = [_best(cells[label, None]), str(len(winners(cells[label, None])) or "")]
         table.add_row(Text(label), str(done[label]), *entries)
-    dense = [row for row in rows if row.order.phase == "dense" and row.complete]
+    dense = [row for row in rows if row.spec.phase == "dense" and row.complete]
     table.add_row(DENSE, str(done[DENSE]), result(dense[0]) if dense else "", style="dim")
     return table
 
 
 def result(row: Row) -> str:
     figures = row.outcome.figures
-    size = (
-        f" at size {figures['size']:.3f}" if row.order.budget is None and row.order.phase != "dense" else ""
-    )
+    size = f" at size {figures['size']:.3f}" if row.spec.budget is None and row.spec.phase != "dense" else ""
     return f"{figures['val_accuracy']:.2%}{size}"
 
 

@@ -17,7 +17,7 @@ from orchestrator.ledger.rows import Row, selected_trials
 from trainables.deploy.latency import time_model
 from trainables.deploy.model_file import load_model
 from trainables.task import Task
-from trainables.worker.devices import Grant, settle_into
+from trainables.worker.devices import GrantedResources, settle_into
 
 _LARGEST_BATCH, _SMALLEST_BATCH = 256, 16
 _CPU_MACS_A_BATCH = 1 << 32
@@ -27,28 +27,34 @@ def untimed_rows(ledger: Ledger, folder: StudyFolder) -> list[Row]:
     """All that should have a latency if any lacks it, so that they are timed together. A dense one first."""
     selected = selected_trials(ledger.rows)
     rows = [
-        row for row in ledger.rows if row.trial in selected or (row.complete and row.order.phase == "dense")
+        row for row in ledger.rows if row.trial in selected or (row.complete and row.spec.phase == "dense")
     ]
     rows = [row for row in rows if folder.model_file(row.trial).is_file()]
-    rows.sort(key=lambda row: row.order.phase != "dense")
-    return rows if any("speedup" not in row.late for row in rows) and rows[0].order.phase == "dense" else []
+    rows.sort(key=lambda row: row.spec.phase != "dense")
+    return (
+        rows
+        if any("speedup" not in row.later_values for row in rows) and rows[0].spec.phase == "dense"
+        else []
+    )
 
 
-def time_rows(task: Task, ledger: Ledger, folder: StudyFolder, grant: Grant | None) -> None:
+def time_rows(task: Task, ledger: Ledger, folder: StudyFolder, granted: GrantedResources | None) -> None:
     """With a `grant`, on a worker. Without, in this process and on its CPU."""
     if not (rows := untimed_rows(ledger, folder)):
         return
     size = task.data.val.fitting(_LARGEST_BATCH)
-    if not (grant and grant.on_gpu):
+    if not (granted and granted.on_gpu):
         size = min(size, max(_SMALLEST_BATCH, _CPU_MACS_A_BATCH // task.dense_macs))
     batch, _ = task.data.val.take(np.arange(size) % len(task.data.val))
     files = [folder.model_file(row.trial) for row in rows]
-    if grant:
-        remote: Any = ray.remote(num_cpus=grant.cpu, num_gpus=grant.gpu)(_time_on_worker)
-        setting, times = ray.get(remote.remote([ray.put(file.read_bytes()) for file in files], batch, grant))
+    if granted:
+        remote: Any = ray.remote(num_cpus=granted.cpu, num_gpus=granted.gpu)(_time_on_worker)
+        setting, times = ray.get(
+            remote.remote([ray.put(file.read_bytes()) for file in files], batch, granted)
+        )
     else:
         threads = torch.get_num_threads()
-        torch.set_num_threads(Grant.of(task.study.resources, has_gpus=False).threads)
+        torch.set_num_threads(GrantedResources.of(task.study.resources, has_gpus=False).threads)
         try:
             setting, times = _time_files(files, batch, folder.code)
         finally:
@@ -57,13 +63,13 @@ def time_rows(task: Task, ledger: Ledger, folder: StudyFolder, grant: Grant | No
 
 
 def _time_on_worker(
-    models: list[Any], batch: Tensor, grant: Grant
+    models: list[Any], batch: Tensor, granted: GrantedResources
 ) -> tuple[dict[str, Any], list[dict[str, float]]]:
     with tempfile.TemporaryDirectory(prefix="prunetune-") as folder:
         files = [Path(folder, str(number)) for number in range(len(models))]
         for file, model in zip(files, models, strict=True):
             file.write_bytes(ray.get(model))
-        return _time_files(files, batch.to(settle_into(grant)), None)
+        return _time_files(files, batch.to(settle_into(granted)), None)
 
 
 def _time_files(

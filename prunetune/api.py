@@ -16,7 +16,7 @@ from search_spaces.changes import check_extension
 from search_spaces.errors import InputError, WorkError, counted
 from search_spaces.study import Study
 from search_spaces.study_file import StudySource, read_study
-from trainables.storage.locations import Place
+from trainables.storage.locations import Location
 
 
 def run(
@@ -74,7 +74,7 @@ def compare(paths: Sequence[str | Path], out: str | Path = "comparison.html") ->
     if (page := Path(out).expanduser()).suffix.lower() not in (".html", ".htm") or page.is_dir():
         raise InputError(f"--out: name a file that ends in .html, not {out}.")
     studies = {str(path): load(path)._data for path in paths}
-    Place(page).write(load_analysis().render_comparison(studies).encode())
+    Location(page).write(load_analysis().render_comparison(studies).encode())
     return load_analysis().cautions(studies)
 
 

@@ -7,11 +7,11 @@ from rich.filesize import decimal
 
 from prunetune.terminal import table
 from search_spaces.errors import counted
-from trainables.storage.locations import Place
+from trainables.storage.locations import Location
 from trainables.storage.stage_files import cached_stages, remove_stage
 
 
-def show(console: Console, cache: Place) -> None:
+def show(console: Console, cache: Location) -> None:
     if stages := cached_stages(cache):
         listing = table("", "stage", "size", "written", numbers=("size",))
         for stage in stages:
@@ -29,7 +29,7 @@ def show(console: Console, cache: Place) -> None:
         )
 
 
-def clear(console: Console, cache: Place) -> None:
+def clear(console: Console, cache: Location) -> None:
     stages = cached_stages(cache)
     removed = [stage for stage in stages if remove_stage(stage)]
     message = f"Deleted {counted(len(removed), 'stage')}, {decimal(sum(stage.size for stage in removed))}."

@@ -21,7 +21,7 @@ from search_spaces.credentials import without_credentials
 from search_spaces.errors import InputError, WorkError, counted, unknown
 from search_spaces.study_file import PRESETS, REPRODUCTIONS, read_study
 from trainables.storage.folders import cache_folder
-from trainables.storage.locations import Place
+from trainables.storage.locations import Location
 
 app = typer.Typer(
     help="Find the pruning method and settings that give the best model at the size you can afford.",
@@ -83,8 +83,8 @@ def cache(
     ] = None,
 ) -> None:
     """Show the cached stages, or clear them."""
-    place = Place(storage or cache_folder())
-    (caching.clear if clear else caching.show)(terminal.console(), place)
+    location = Location(storage or cache_folder())
+    (caching.clear if clear else caching.show)(terminal.console(), location)
 
 
 @app.command()

@@ -57,8 +57,8 @@ def export_row(row: Row, folder: StudyFolder, facts: dict[str, Any], path: Path)
     with replacing(description_path) as partial_description, replacing(path) as partial:
         description = {
             "trial": row.trial,
-            "method": row.order.label,
-            "kind": row.order.kind,
+            "method": row.spec.label,
+            "kind": row.spec.kind,
             "settings": row.settings,
             **{name: row.outcome.figures[name] for name in _FIGURES},
             "classes": facts["classes"],

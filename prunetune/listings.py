@@ -12,7 +12,7 @@ from search_spaces.data import DATA_SETS
 from search_spaces.domains import show
 from search_spaces.errors import counted
 from search_spaces.methods import SETTINGS
-from search_spaces.settings import Outline
+from search_spaces.settings import SearchContext
 from search_spaces.study_file import PRESETS
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 SETTING_HEADINGS = ("setting", "default", "searched", "meaning")
 
-_EXAMPLE = Outline(epochs=10, method_epochs=10, has_budgets=False)
+_EXAMPLE = SearchContext(epochs=10, method_epochs=10, has_budgets=False)
 
 
 def show_catalogue(console: Console) -> None:
@@ -69,12 +69,12 @@ def show_plan(console: Console, plan: Plan) -> None:
     viable = {
         cell.key: cell.most_trials(study.trials, study.search.sampler)
         for cell in plan.cells
-        if not cell.verdict
+        if not cell.ruled_out
     }
     for cell in plan.cells:
         searched = "; ".join(f"{name}: {domain}" for name, domain in cell.searched.items()) or "nothing"
-        if cell.verdict:
-            searched = f"{cell.verdict.status.replace('_', ' ')}: {cell.verdict.message}"
+        if cell.ruled_out:
+            searched = f"{cell.ruled_out.status.replace('_', ' ')}: {cell.ruled_out.message}"
         budget = "front" if cell.budget is None else f"{cell.budget:g}"
         cells.add_row(cell.label, cell.kind, budget, str(viable.get(cell.key, 0)), searched)
     console.print(cells)

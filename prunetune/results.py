@@ -7,7 +7,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from orchestrator.ledger.choosing import Wish, choose
+from orchestrator.ledger.choosing import ExportLimits, choose
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.rows import Row, selected_trials
 from orchestrator.tracking.publication import Publication
@@ -95,11 +95,11 @@ class Results:
     ) -> Export:
         """Write `trial`, or the best model on validation data within the limits, as .pt2 or .onnx."""
         check_target(path := Path(out).expanduser())
-        wish = Wish(method, max_keep, max_size, min_accuracy)
-        if trial is not None and wish != Wish():
+        limits = ExportLimits(method, max_keep, max_size, min_accuracy)
+        if trial is not None and limits != ExportLimits():
             raise InputError("--trial names one model. Drop it, or drop the other limits.")
         stored = [row for row in self._rows if row.complete and self._folder.model_file(row.trial).is_file()]
-        row = choose(stored, wish) if trial is None else self._kept(trial)
+        row = choose(stored, limits) if trial is None else self._kept(trial)
         return export_row(row, self._folder, self._facts, path)
 
     def diagnostics(self, trial_id: int) -> dict[str, Any]:
@@ -108,7 +108,7 @@ class Results:
 
     def draw_diagnostics(self, trial_id: int) -> dict[str, str]:
         """The same as pictures: SVG text by name."""
-        analysis, label = load_analysis(), self._complete(trial_id).order.label
+        analysis, label = load_analysis(), self._complete(trial_id).spec.label
         colour = analysis.Palette(self.study.methods).colours.get(label, "black")
         return analysis.draw_diagnostics(self.diagnostics(trial_id), colour)
 
@@ -127,7 +127,7 @@ class Results:
         if not self._folder.model_file(row.trial).is_file():
             if (
                 self.study.keep_models == "selected"
-                and row.order.phase != "dense"
+                and row.spec.phase != "dense"
                 and row.trial not in selected_trials(self._rows)
             ):
                 raise InputError(

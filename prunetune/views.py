@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.tracking.publication import Publication
 from prunetune._analysis_loader import load_analysis
-from trainables.storage.locations import Place
+from trainables.storage.locations import Location
 
 if TYPE_CHECKING:
     from analysis import StudyData
@@ -31,7 +31,7 @@ def write_views(study: StudyData, folder: StudyFolder, in_full: bool) -> Publica
         files[folder.figures / f"{picture.name}.svg"] = picture.svg.encode()
         files[folder.figures / f"{picture.name}.pdf"] = picture.pdf
     for path, content in files.items():
-        Place(path).write(content)
+        Location(path).write(content)
     for old in folder.figures.glob("*-*.*"):
         if old not in files and old.name.partition("-")[0] in _OUR_FIGURES and old.suffix in (".svg", ".pdf"):
             old.unlink(missing_ok=True)

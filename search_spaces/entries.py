@@ -11,7 +11,7 @@ from search_spaces.methods import SETTINGS
 from search_spaces.references import is_reference
 from search_spaces.resources import Resources
 from search_spaces.section import Section, first_problem
-from search_spaces.settings import Outline, Settings
+from search_spaces.settings import SearchContext, Settings
 
 MAX_CHOICES = 1000
 
@@ -36,7 +36,7 @@ class _WrittenRange(Section):
     log: bool = False
 
 
-def read_entry(label: str, written: Any, outline: Outline) -> Entry:
+def read_entry(label: str, written: Any, context: SearchContext) -> Entry:
     if not isinstance(written, dict | None):
         raise KeyProblem((), f"expected `setting: value` pairs or nothing, got {written!r}.")
     written = dict(written or {})
@@ -53,19 +53,21 @@ def read_entry(label: str, written: Any, outline: Outline) -> Entry:
         if str(method).endswith(".py"):
             problem = f"name the class too, as in {method}:MyMethod."
         raise KeyProblem(("method",) if named else (), problem)
-    return Entry(method, read_space(method, SETTINGS[method], written, outline), {}, resources)
+    return Entry(method, read_space(method, SETTINGS[method], written, context), {}, resources)
 
 
-def read_space(method: str, settings: type[Settings], written: dict[str, Any], outline: Outline) -> Space:
+def read_space(
+    method: str, settings: type[Settings], written: dict[str, Any], context: SearchContext
+) -> Space:
     """Each setting takes what the user wrote, else its default range, else its default value."""
     defaults: Values = {name: each.default for name, each in settings.model_fields.items()}
-    space: Space = {name: fixed(value) for name, value in defaults.items()} | settings.ranges(outline)
+    space: Space = {name: fixed(value) for name, value in defaults.items()} | settings.ranges(context)
     for name, values in written.items():
         if name not in defaults:
             raise KeyProblem((str(name),), unknown(f"{method} setting", name, defaults))
         space[name] = _read_domain(settings, name, values)
 
-    _check_against_study(settings, space, outline)
+    _check_against_study(settings, space, context)
     return space
 
 
@@ -102,15 +104,15 @@ def _read_value(settings: type[Settings], name: str, written: Any) -> Value:
         raise first_problem(error) from None
 
 
-def _check_against_study(settings: type[Settings], space: Space, outline: Outline) -> None:
-    for name, (most, why) in settings.limits(outline).items():
+def _check_against_study(settings: type[Settings], space: Space, context: SearchContext) -> None:
+    for name, (most, why) in settings.limits(context).items():
         domain = space[name]
         for value in domain.values if isinstance(domain, Choice) else (domain.high,):
             if isinstance(value, int | float) and value > most:
                 raise KeyProblem((name,), f"{value} is too late: {why}. Use at most {most}.")
     if "kind" in space and is_searched(space["kind"]):
         raise KeyProblem(("kind",), "each kind has its own winner, so it is not searched. Use two labels.")
-    if not outline.has_budgets:
+    if not context.has_budgets:
         for name in ("keep", "percentile"):
             if isinstance(domain := space.get(name, fixed(0)), Choice) and None in domain.values:
                 raise KeyProblem((name,), "null needs a budget to solve for. Give a value, or add budgets.")

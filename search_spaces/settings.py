@@ -14,7 +14,7 @@ SETTINGS: dict[str, type["Settings"]] = {}
 
 
 @dataclass(frozen=True)
-class Outline:
+class SearchContext:
     """The facts about a study that defaults and limits depend on."""
 
     epochs: int
@@ -39,17 +39,17 @@ class Settings(Section):
             SETTINGS[cls.method] = cls
 
     @classmethod
-    def ranges(cls, outline: Outline) -> Space:
+    def ranges(cls, context: SearchContext) -> Space:
         """What is searched unless the study says otherwise."""
         return {}
 
     @classmethod
-    def first(cls, outline: Outline) -> Values:
+    def first(cls, context: SearchContext) -> Values:
         """The settings that a search starts from."""
         return {name: field.default for name, field in cls.model_fields.items()}
 
     @classmethod
-    def limits(cls, outline: Outline) -> dict[str, tuple[int, str]]:
+    def limits(cls, context: SearchContext) -> dict[str, tuple[int, str]]:
         """The largest value that the study allows a setting, and why."""
         return {}
 
@@ -74,8 +74,8 @@ class KeepSettings(Settings):
     keep: Fraction | None = Field(None, description="Share of the dense model's size. Null: the budget.")
 
     @classmethod
-    def ranges(cls, outline: Outline) -> Space:
-        return {} if outline.has_budgets else {"keep": Range(0.02, 0.8, log=True)}
+    def ranges(cls, context: SearchContext) -> Space:
+        return {} if context.has_budgets else {"keep": Range(0.02, 0.8, log=True)}
 
 
 class RoundSettings(KeepSettings):
@@ -99,19 +99,19 @@ class EpochMaskSettings(KeepSettings):
     finish_training: bool = Field(True, description="Train the remaining epochs under the mask.")
 
     @classmethod
-    def ranges(cls, outline: Outline) -> Space:
-        epochs: Space = {"epoch": Range(1, outline.epochs, whole=True)} if outline.epochs else {}
-        return super().ranges(outline) | epochs
+    def ranges(cls, context: SearchContext) -> Space:
+        epochs: Space = {"epoch": Range(1, context.epochs, whole=True)} if context.epochs else {}
+        return super().ranges(context) | epochs
 
     @classmethod
-    def first(cls, outline: Outline) -> Values:
-        return super().first(outline) | {"epoch": outline.epochs}
+    def first(cls, context: SearchContext) -> Values:
+        return super().first(context) | {"epoch": context.epochs}
 
     @classmethod
-    def limits(cls, outline: Outline) -> dict[str, tuple[int, str]]:
-        if outline.epochs == 0:
+    def limits(cls, context: SearchContext) -> dict[str, tuple[int, str]]:
+        if context.epochs == 0:
             return {"epoch": (0, "with train.epochs 0 there is no epoch to choose, so drop this key")}
-        return {"epoch": (outline.epochs, f"training ends after epoch {outline.epochs} (train.epochs)")}
+        return {"epoch": (context.epochs, f"training ends after epoch {context.epochs} (train.epochs)")}
 
 
 class OwnSettings(KeepSettings):

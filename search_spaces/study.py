@@ -22,7 +22,7 @@ from search_spaces.methods import SETTINGS
 from search_spaces.recipe import Recipe
 from search_spaces.resources import Resources
 from search_spaces.section import Count, Fraction, Listed, Positive, Section, Seed, as_list
-from search_spaces.settings import Outline
+from search_spaces.settings import SearchContext
 
 FORMAT = 1
 DENSE = "dense"
@@ -82,8 +82,8 @@ class Study(Section):
     tracking: Tracking = Tracking()
 
     @property
-    def outline(self) -> Outline:
-        return _outline(dict(self))
+    def context(self) -> SearchContext:
+        return _context(dict(self))
 
     @property
     def censor(self) -> Censor:
@@ -153,11 +153,11 @@ class Study(Section):
         known = info.data
         if not {"model", "train", "method_epochs", "budgets"} <= known.keys():
             return {}  # An earlier key is wrong, and that is the error to report.
-        outline = _outline(known)
+        context = _context(known)
         entries = {}
         for label, settings in _by_label(written).items():
             try:
-                entries[label] = read_entry(label, settings, outline)
+                entries[label] = read_entry(label, settings, context)
             except KeyProblem as inner:
                 raise KeyProblem((label, *inner.path), inner.problem) from None
         return entries
@@ -167,10 +167,10 @@ class Study(Section):
         return {label: entry.as_written() for label, entry in methods.items()}
 
 
-def _outline(known: dict[str, Any]) -> Outline:
+def _context(known: dict[str, Any]) -> SearchContext:
     epochs = known["train"].epochs
     trained = known["model"].has_weights or epochs == 0
-    return Outline(epochs, known["method_epochs"], bool(known["budgets"]), trained)
+    return SearchContext(epochs, known["method_epochs"], bool(known["budgets"]), trained)
 
 
 def _by_label(written: Any) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from search_spaces.data import DataSpec
 from search_spaces.study_file import read_study
 from trainables.data import load_data
 from trainables.storage.folders import cache_folder
-from trainables.storage.locations import Place
+from trainables.storage.locations import Location
 from trainables.storage.trial_files import TrialFiles
 from trainables.task import Task
 from trainables.trial import Trial, perform
@@ -58,7 +58,7 @@ def run_trial(task, method, values, budget, path, seed=0):
 
 
 def files_beside(path):
-    return TrialFiles(Place(path.parent), path.name)
+    return TrialFiles(Location(path.parent), path.name)
 
 
 def command(*arguments, cwd, prefix=()):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from analysis import StudyData
-from orchestrator.ledger.rows import Order, Row
+from orchestrator.ledger.rows import Row, TrialSpec
 from orchestrator.ledger.table import trials_table
 from trainables.outcome import Outcome
 
@@ -20,7 +20,7 @@ class Rows(list):
             zip(*np.broadcast_arrays(val, np.atleast_1d(test)), strict=True)
         ):
             phase = "dense" if label == "dense" else "confirm" if seed else "search"
-            order = Order(
+            spec = TrialSpec(
                 label, label, kind, budget, seed, phase, values or {}, first if phase == "confirm" else None
             )
             figures = {
@@ -32,22 +32,22 @@ class Rows(list):
             }
             figures |= dict.fromkeys(("params", "macs", "executed_macs", "bytes"), round(1000 * size))
             outcome = Outcome("failed", label) if on_test is None else Outcome("complete", figures=figures)
-            self.append(Row(len(self), order, outcome))
+            self.append(Row(len(self), spec, outcome))
         return self
 
     def study(self, name="study", **facts):
-        labels = list(dict.fromkeys(row.order.label for row in self if row.order.label != "dense"))
+        labels = list(dict.fromkeys(row.spec.label for row in self if row.spec.label != "dense"))
         facts = {"finished": True, "test_samples": 1000} | facts
         return StudyData(name, trials_table(self), labels, BASELINES, study_text=name, facts=facts)
 
 
 def large_study(trials, budgets=(0.5, 0.1)):
-    chance, rows = np.random.default_rng(0), Rows().add("dense", 0.9, [0.9, 0.91], budget=None)
+    generator, rows = np.random.default_rng(0), Rows().add("dense", 0.9, [0.9, 0.91], budget=None)
     for number in range(trials):
         budget = budgets[number // 4 % len(budgets)]
-        size, rate = budget or chance.uniform(0.02, 0.8), 10 ** chance.uniform(-4, 0)
-        accuracy = 0.85 + 0.02 * np.log(size) - 0.01 * (np.log10(rate) + 2) ** 2 + chance.normal(0, 0.001)
-        values = {"rate": rate, "idle": ["a", "b", "c"][chance.integers(3)]}
+        size, rate = budget or generator.uniform(0.02, 0.8), 10 ** generator.uniform(-4, 0)
+        accuracy = 0.85 + 0.02 * np.log(size) - 0.01 * (np.log10(rate) + 2) ** 2 + generator.normal(0, 0.001)
+        values = {"rate": rate, "idle": ["a", "b", "c"][generator.integers(3)]}
         rows.add(
             ["spline", "l1", "koopman", "magnitude"][number % 4], accuracy, accuracy, budget, size, values
         )

@@ -30,7 +30,7 @@ from tests.servers import (
     started,
     wait_until,
 )
-from trainables.storage.locations import Place
+from trainables.storage.locations import Location
 
 BRIDGE, HEAD, MLFLOW = "10.77.0.1", "10.77.0.2", "http://127.0.0.1:5000"
 NET = """
@@ -132,7 +132,7 @@ def main(lab, data):
 
         def both_are_in_a_trial():
             assert job.poll() is None, head.log("job").read_text()
-            return sum("/checkpoints/" in path for path in (Place(storage) / "studies").files()) >= 2
+            return sum("/checkpoints/" in path for path in (Location(storage) / "studies").files()) >= 2
 
         wait_until(both_are_in_a_trial, seconds=600)
         kill_family(doomed.process)

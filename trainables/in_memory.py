@@ -27,9 +27,9 @@ from trainables.methods.base import Pruned
 from trainables.models.inputs import first_form_that_works, normalized_for
 from trainables.models.origin import Origin
 from trainables.models.own import adopt, outputs_of, release
-from trainables.outcome import Outcome, Verdict
+from trainables.outcome import NoResult, Outcome
 from trainables.pipeline import prune_and_finetune
-from trainables.seeds import generator
+from trainables.seeds import seeded_generator
 from trainables.task import Task
 from trainables.training.checkpoints import Checkpointer
 
@@ -44,7 +44,7 @@ def prune_in_memory(
     with tempfile.TemporaryDirectory(prefix="prunetune-") as cache:
         task = Task(study, _dataset(dense, data, study), Path(cache), Origin(partial(copy.deepcopy, dense)))
         kind, schema = checked_own(own, "method") if own else find_method(entry.method, task)
-        space, paper = read_space(label, schema, dict(written), study.outline), schema.first(study.outline)
+        space, paper = read_space(label, schema, dict(written), study.context), schema.first(study.context)
         if searched := [name for name in written if is_searched(space[name])]:
             raise InputError(f"{searched[0]}: give one value. To search several, use prunetune.run.")
         values = {name: paper[name] if is_searched(d) else d.grid()[0] for name, d in space.items()}
@@ -52,8 +52,8 @@ def prune_in_memory(
         try:
             method.check()
             pruned = _result_of(prune_and_finetune(method, Outcome(), Checkpointer(None)))
-        except Verdict as verdict:
-            raise InputError(f"{label}: {verdict}") from None
+        except NoResult as reason:
+            raise InputError(f"{label}: {reason}") from None
     for note in task.notes + pruned.notes:
         warnings.warn(note, stacklevel=3)
     small, original = pruned.model, next(model.parameters())
@@ -78,7 +78,7 @@ def _dataset(model: nn.Module, data: Any, study: Study) -> Dataset:
         given = Split(
             inputs, np.zeros(len(inputs), dtype=np.int64) if labels is None else labels.astype(np.int64)
         )
-        watched = given.sample(_WATCHED_SAMPLES, generator(0, "watched"))
+        watched = given.sample(_WATCHED_SAMPLES, seeded_generator(0, "watched"))
         _, dataset = first_form_that_works(Dataset(given, watched, watched, (), ""), lambda _: model)
         if labels is None:
             with evaluating(model), torch.no_grad():

@@ -12,15 +12,21 @@ LATENCIES = (
     *("batch_latency_ms", "batch_latency_spread_ms", "batch_speedup"),
 )
 
+_FORMAT_1_NAMES = {"phase": "segment"}
+
 
 @dataclass(frozen=True)
 class Epoch:
-    phase: str
-    number: int  # Within the phase's recipe, from 1.
-    last: int  # The number of the phase's last epoch.
+    segment: str
+    number: int  # Within the segment's recipe, from 1.
+    last: int  # The number of the segment's last epoch.
     train_loss: float
     val_accuracy: float
     macs: int
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "Epoch":
+        return cls(**{_FORMAT_1_NAMES.get(key, key): value for key, value in stored.items()})
 
 
 @dataclass
@@ -36,10 +42,10 @@ class Outcome:
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Outcome":
-        return replace(cls(**stored), history=[Epoch(**epoch) for epoch in stored["history"]])
+        return replace(cls(**stored), history=[Epoch.from_dict(epoch) for epoch in stored["history"]])
 
 
-class Verdict(Exception):
+class NoResult(Exception):
     """Ends a trial for a reason that is no bug. The message goes into its row."""
 
     status: ClassVar[Status]
@@ -48,13 +54,13 @@ class Verdict(Exception):
         return Outcome(self.status, str(self))
 
 
-class Infeasible(Verdict):
+class Infeasible(NoResult):
     status = "infeasible"
 
 
-class NotApplicable(Verdict):
+class NotApplicable(NoResult):
     status = "not_applicable"
 
 
-class Diverged(Verdict):
+class Diverged(NoResult):
     status = "failed"

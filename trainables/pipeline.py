@@ -1,4 +1,4 @@
-"""A trial's course: prune, train through the method's phases, and fine-tune. It can be picked up midway."""
+"""A trial's course: prune, train through the method's segments, and fine-tune. It can be picked up midway."""
 
 from collections.abc import Generator, Iterator
 from dataclasses import asdict
@@ -7,8 +7,8 @@ from trainables.measure import accuracy
 from trainables.methods.base import AnyMethod, Pruned, require_fit
 from trainables.outcome import Outcome
 from trainables.seeds import seeded
-from trainables.training.checkpoints import Checkpointer, Progress
-from trainables.training.trainer import Phase, Trainer, recalibrate_batch_norm
+from trainables.training.checkpoints import Checkpoint, Checkpointer
+from trainables.training.trainer import Segment, Trainer, recalibrate_batch_norm
 
 FINETUNING = "fine-tuning"
 
@@ -24,21 +24,21 @@ def prune_and_finetune(
         name: value for name, value in pruned.solved.items() if getattr(method.settings, name, None) is None
     }
     outcome.figures |= {"train_macs": pruned.spent_macs} | pruned.figures
-    phases = [*pruned.phases, Phase(FINETUNING, task.study.finetune, pruned.finetune_loss)]
+    segments = [*pruned.segments, Segment(FINETUNING, task.study.finetune, pruned.finetune_loss)]
 
     if saved := checkpointer.load():
-        before = Outcome.from_dict(saved.facts["outcome"])
+        before = Outcome.from_dict(saved.plain_data["outcome"])
         outcome.history, outcome.figures = before.history, before.figures
-        pruned.notes[:] = saved.facts["notes"]
+        pruned.notes[:] = saved.plain_data["notes"]
         method.restore(pruned.model, saved.tensors["method"])
-    start = saved.facts["phase"] if saved else 0
-    for phase in phases[:start]:
-        phase.at_end(pruned.model)
+    start = saved.plain_data["phase"] if saved else 0
+    for segment in segments[:start]:
+        segment.at_end(pruned.model)
 
-    for number, phase in enumerate(phases[start:], start):
-        if phase is phases[-1] and not saved:
+    for number, segment in enumerate(segments[start:], start):
+        if segment is segments[-1] and not saved:
             _measure_pruned(method, pruned, outcome)
-        trainer = Trainer(pruned.model, phase, task.data, method.seed, pruned.masks)
+        trainer = Trainer(pruned.model, segment, task.data, method.seed, pruned.masks)
         if saved:
             trainer.restore(saved.tensors, outcome.history[-1].number)
             saved = None
@@ -60,13 +60,14 @@ def _train(
     method: AnyMethod,
     pruned: Pruned,
     trainer: Trainer,
-    phase: int,
+    segment: int,
     outcome: Outcome,
     checkpointer: Checkpointer,
 ) -> Iterator[None]:
-    def progress() -> Progress:
-        facts = {"phase": phase, "outcome": asdict(outcome), "notes": pruned.notes}
-        return Progress(facts, trainer.state() | {"method": method.state()})
+    def checkpoint() -> Checkpoint:
+        # "phase" is the name that released checkpoints have for the segment.
+        plain_data = {"phase": segment, "outcome": asdict(outcome), "notes": pruned.notes}
+        return Checkpoint(plain_data, trainer.state() | {"method": method.state()})
 
     for epoch in trainer.run():
         outcome.history.append(epoch)
@@ -74,5 +75,5 @@ def _train(
         if method.task.study.diagnostics:
             with seeded(method.seed, "diagnostics"):
                 method.observe(pruned.model)
-        checkpointer.save_if_due(progress)
+        checkpointer.save_if_due(checkpoint)
         yield

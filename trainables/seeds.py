@@ -13,7 +13,7 @@ def _derive(seed: int, purpose: tuple[object, ...]) -> int:
     return int.from_bytes(hashlib.sha256(repr((seed, purpose)).encode()).digest()[:7])
 
 
-def generator(seed: int, *purpose: object) -> torch.Generator:
+def seeded_generator(seed: int, *purpose: object) -> torch.Generator:
     return torch.Generator().manual_seed(_derive(seed, purpose))
 
 

@@ -19,7 +19,7 @@ from trainables.models import model_source
 from trainables.models.origin import Origin, fit_together
 from trainables.models.own import find_head
 from trainables.storage.folders import cache_folder
-from trainables.storage.locations import Place
+from trainables.storage.locations import Location
 from trainables.surgery.discovery import find_groups
 from trainables.surgery.sizing import Sizer
 from trainables.user_code import UserCode
@@ -31,7 +31,7 @@ class Task:
     def __init__(self, study: Study, data: Dataset, cache: Path, origin: Origin | None = None) -> None:
         self.study = study
         self.origin, self.data = fit_together(study, data) if origin is None else (origin, data)
-        self.storage = Place(study.storage or cache)
+        self.storage = Location(study.storage or cache)
         self.device = torch.device("cpu")
         self.method_recipe = study.train.lasting(study.method_epochs)
         self.own_methods = {

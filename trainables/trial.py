@@ -17,7 +17,7 @@ from trainables.deploy.model_file import save_model
 from trainables.measure import accuracy, count_macs, count_params, layer_widths
 from trainables.methods import make_method
 from trainables.methods.base import AnyMethod, Pruned
-from trainables.outcome import Outcome, Verdict
+from trainables.outcome import NoResult, Outcome
 from trainables.pipeline import prune_and_finetune
 from trainables.seeds import seeded
 from trainables.storage.locations import StorageError
@@ -41,7 +41,7 @@ class Trial:
     files: TrialFiles
 
     def stages(self, task: Task) -> list[Stage]:
-        """Raises a Verdict if the architecture alone rules the trial out."""
+        """Raises NoResult if the architecture alone rules the trial out."""
         if self.method == DENSE:
             return [DenseRun(self.seed)]
         return make_method(self.method, self.values, task, self.seed, self.budget).all_stages()
@@ -66,8 +66,8 @@ def perform(work: Work, task: Task) -> Generator[Outcome, None, None]:
         ):
             yield snapshot()
         outcome.status = "complete"
-    except Verdict as verdict:
-        outcome.status, outcome.message = verdict.status, str(verdict)
+    except NoResult as reason:
+        outcome.status, outcome.message = reason.status, str(reason)
     except StorageError:
         raise
     except Exception as error:

@@ -63,9 +63,9 @@ def _against_slimming(study: Evidence, findings: Findings) -> None:
 def _early_bird(study: Evidence, findings: Findings) -> None:
     rows, savings, epochs = [], [], pd.Series(dtype=float)
     for budget in study.budgets:
-        early, late = study.rows("early-bird", budget), study.rows("spline", budget, rho=_RHO)
+        early, later_values = study.rows("early-bird", budget), study.rows("spline", budget, rho=_RHO)
         epochs = early.get("param.epoch", epochs)
-        savings.append(100 * (1 - early["train_macs"] / late["train_macs"]))
+        savings.append(100 * (1 - early["train_macs"] / later_values["train_macs"]))
         rows.append([_pruned(budget), spread(epochs, 1), spread(savings[-1], 1)])
     findings.table(
         "The early-bird ticket", ["units pruned", "its epoch", "% of spline's training MACs saved"], rows

@@ -11,7 +11,7 @@ from ray._private.utils import get_num_cpus
 
 from search_spaces.errors import InputError, counted
 from search_spaces.study import DENSE, Study
-from trainables.worker.devices import Grant
+from trainables.worker.devices import GrantedResources
 
 Node = dict[str, float]
 
@@ -27,8 +27,9 @@ class Capacity:
         self._study = study
         self._nodes, self._read_at = _nodes(), time.monotonic()
         has_gpus = self.total("GPU") > 0
-        self.grants = {
-            label: Grant.of(study.resources_of(label), has_gpus) for label in (DENSE, *study.methods)
+        self.granted_by_label = {
+            label: GrantedResources.of(study.resources_of(label), has_gpus)
+            for label in (DENSE, *study.methods)
         }
 
     @property
@@ -40,55 +41,57 @@ class Capacity:
     def total(self, resource: str) -> float:
         return sum(node.get(resource, 0) for node in self.nodes)
 
-    def slots(self, grant: Grant) -> int:
-        return sum(_fitting(grant, node) for node in self.nodes)
+    def slots(self, granted: GrantedResources) -> int:
+        return sum(_fitting(granted, node) for node in self.nodes)
 
     @property
     def at_once(self) -> int:
-        most = max(map(self.slots, self.grants.values()))
+        most = max(map(self.slots, self.granted_by_label.values()))
         return min(most, self._study.search.max_concurrent or most)
 
     @property
     def standing_workers(self) -> int:
         """How many may stay while idle. With mixed resources, one would hold what other work needs."""
-        return 0 if self.grows or len(set(self.grants.values())) > 1 else self.at_once
+        return 0 if self.grows or len(set(self.granted_by_label.values())) > 1 else self.at_once
 
     def __str__(self) -> str:
         resources = f"{self.total('CPU'):g} CPU and {self.total('GPU'):g} GPU"
         return f"{counted(len(self.nodes), 'node')}, {resources}; {counted(self.at_once, 'trial')} at a time"
 
     def require_fit(self) -> None:
-        for label, grant in self.grants.items():
-            if not self.grows and self.slots(grant) == 0:
+        for label, granted in self.granted_by_label.items():
+            if not self.grows and self.slots(granted) == 0:
                 own = label != DENSE and self._study.methods[label].resources
                 most = {name: max(node.get(name, 0) for node in self.nodes) for name in ("CPU", "GPU")}
-                key = "gpu" if grant.gpu > most["GPU"] else "cpu"
+                key = "gpu" if granted.gpu > most["GPU"] else "cpu"
                 raise InputError(
-                    f"{f'methods.{label}.' if own else ''}resources.{key}: a trial asks for {grant}, and no "
-                    f"node has that (the most are {most['CPU']:g} CPU and {most['GPU']:g} GPU). Ask for "
+                    f"{f'methods.{label}.' if own else ''}resources.{key}: a trial asks for {granted}, and "
+                    f"no node has that (the most are {most['CPU']:g} CPU and {most['GPU']:g} GPU). Ask for "
                     "less, or set search.autoscaling if such a node will join."
                 )
 
-    def has_room(self, grant: Grant, under_way: Sequence[Grant]) -> bool:
+    def has_room(self, granted: GrantedResources, under_way: Sequence[GrantedResources]) -> bool:
         """No queue beyond that: settings that are chosen early would miss the latest results."""
-        most, alike = self._study.search.max_concurrent, Counter(under_way)[grant]
+        most, alike = self._study.search.max_concurrent, Counter(under_way)[granted]
         if most and len(under_way) >= most:
             return False
         if self.grows:  # An autoscaler adds nodes only for work that it sees waiting.
-            return bool(most) or alike <= 2 * self.slots(grant)
+            return bool(most) or alike <= 2 * self.slots(granted)
         if not under_way:  # Even if the last fitting node has died: another may take its place.
             return True
         return (
-            alike < self.slots(grant)
-            and sum(each.cpu for each in under_way) + grant.cpu <= self.total("CPU") + _ROUNDING
-            and sum(each.gpu for each in under_way) + grant.gpu <= self.total("GPU") + _ROUNDING
+            alike < self.slots(granted)
+            and sum(each.cpu for each in under_way) + granted.cpu <= self.total("CPU") + _ROUNDING
+            and sum(each.gpu for each in under_way) + granted.gpu <= self.total("GPU") + _ROUNDING
         )
 
 
-def _fitting(grant: Grant, node: Node) -> int:
-    by_cpu = math.floor(node.get("CPU", 0) / grant.cpu + _ROUNDING)
+def _fitting(granted: GrantedResources, node: Node) -> int:
+    by_cpu = math.floor(node.get("CPU", 0) / granted.cpu + _ROUNDING)
     return (
-        min(by_cpu, int(node.get("GPU", 0)) * math.floor(1 / grant.gpu + _ROUNDING)) if grant.gpu else by_cpu
+        min(by_cpu, int(node.get("GPU", 0)) * math.floor(1 / granted.gpu + _ROUNDING))
+        if granted.gpu
+        else by_cpu
     )
 
 

@@ -15,9 +15,9 @@ from search_spaces.errors import InputError
 from trainables.data.dataset import Split
 from trainables.data.stored_images import StoredImages
 from trainables.data.streamed import Streamed
-from trainables.storage.locations import Place, StorageError
+from trainables.storage.locations import Location, StorageError
 from trainables.task import Task
-from trainables.worker.node_check import Needs, inspect_node, versions
+from trainables.worker.node_check import NodeRequirements, inspect_node, versions
 
 _SECONDS = 120  # Ray may first have to build a job's runtime environment there.
 
@@ -42,7 +42,7 @@ def require_storage(task: Task) -> None:
 
 
 @contextmanager
-def needs_of(task: Task, home: Place) -> Iterator[Needs]:
+def requirements_of(task: Task, home: Location) -> Iterator[NodeRequirements]:
     """The markers stay for as long as the study runs, for nodes that join later."""
     name = f".marker-{uuid.uuid4().hex}"
     markers = (home / name,) if task.study.storage else (home / name, task.storage / name)
@@ -53,20 +53,20 @@ def needs_of(task: Task, home: Place) -> Iterator[Needs]:
         for marker in markers:
             marker.write(b"marker")
         code = tuple(each for each in task.user_code if each.root)
-        yield Needs(versions(*libraries), markers, code, streamed)
+        yield NodeRequirements(versions(*libraries), markers, code, streamed)
     finally:
         for marker in markers:
             with suppress(StorageError):
                 marker.remove()
 
 
-def check_nodes(needs: Needs) -> Findings:
+def check_nodes(requirements: NodeRequirements) -> Findings:
     port = str(ray.get_runtime_context().gcs_address).rpartition(":")[2]
     inspect: Any = ray.remote(num_cpus=0, max_retries=0)(inspect_node)
     asked = {
         inspect.options(
             scheduling_strategy=NodeAffinitySchedulingStrategy(node["NodeID"], soft=False)
-        ).remote(needs if node["Resources"].get("CPU") else None, port): node
+        ).remote(requirements if node["Resources"].get("CPU") else None, port): node
         for node in ray.nodes()
         if node["Alive"]
     }

@@ -129,7 +129,7 @@ def _initialising(clustered: bool) -> Iterator[None]:
 
 
 def _keep_logs(scratch: Path, logs: Path, censor: Callable[[str], str]) -> None:
-    """They repeat the command line and the workers' environment."""
+    """Copy Ray's logs into the study's folder, censored: they repeat the command line and its credentials."""
     source = scratch / "session_latest" / "logs"
     with suppress(OSError):  # A full disk must not hide the error that matters.
         if source.is_dir():

@@ -9,7 +9,7 @@ from search_spaces.study import DENSE
 
 
 @dataclass(frozen=True)
-class Wish:
+class ExportLimits:
     method: str | None = None
     max_keep: float | None = None
     max_size: float | None = None
@@ -23,38 +23,38 @@ class Wish:
                 )
 
 
-def choose(rows: Sequence[Row], wish: Wish) -> Row:
+def choose(rows: Sequence[Row], limits: ExportLimits) -> Row:
     """The most accurate model that fits. With a least accuracy, the smallest that reaches it."""
-    labels = dict.fromkeys(row.order.label for row in rows)
-    if wish.method is not None and wish.method not in labels:
-        raise InputError(f"--method: among the finished models, {unknown('method', wish.method, labels)}")
-    if wish.method is None:
-        rows = [row for row in rows if row.order.kind == "structured"]
+    labels = dict.fromkeys(row.spec.label for row in rows)
+    if limits.method is not None and limits.method not in labels:
+        raise InputError(f"--method: among the finished models, {unknown('method', limits.method, labels)}")
+    if limits.method is None:
+        rows = [row for row in rows if row.spec.kind == "structured"]
     else:
-        rows = [row for row in rows if row.order.label == wish.method]
+        rows = [row for row in rows if row.spec.label == limits.method]
     # On one seed, or the choice would be of the luckiest seed.
-    rows = [row for row in rows if row.order.phase in ("search", DENSE)]
+    rows = [row for row in rows if row.spec.phase in ("search", DENSE)]
     if not rows:
         raise InputError(
             "the study has no finished structured model. Name a --method or a --trial, or resume it."
         )
-    rows = [row for row in rows if row.order.seed == rows[0].order.seed]
+    rows = [row for row in rows if row.spec.seed == rows[0].spec.seed]
 
-    for figure, most in (("keep", wish.max_keep), ("size", wish.max_size)):
+    for figure, most in (("keep", limits.max_keep), ("size", limits.max_size)):
         least = min(row.outcome.figures[figure] for row in rows)
         if most is not None and not (rows := [row for row in rows if row.outcome.figures[figure] <= most]):
             raise InputError(
                 f"--max-{figure}: the smallest model has {least:.4g}. Allow that, or add a smaller budget."
             )
     best = min(rows, key=lambda row: (-_accuracy(row), _size(row), row.trial))
-    if wish.min_accuracy is None:
+    if limits.min_accuracy is None:
         return best
-    if _accuracy(best) < wish.min_accuracy:
+    if _accuracy(best) < limits.min_accuracy:
         raise InputError(
             f"--min-accuracy: the best model that fits has {_accuracy(best):.4f} on validation data. "
             "Ask for less, or allow a larger model."
         )
-    enough = [row for row in rows if _accuracy(row) >= wish.min_accuracy]
+    enough = [row for row in rows if _accuracy(row) >= limits.min_accuracy]
     return min(enough, key=lambda row: (_size(row), -_accuracy(row), row.trial))
 
 

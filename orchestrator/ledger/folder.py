@@ -14,7 +14,7 @@ from search_spaces.errors import InputError, dotted
 from search_spaces.study import Study
 from search_spaces.study_file import read_study, study_text
 from trainables.storage.folders import replacing
-from trainables.storage.locations import Place
+from trainables.storage.locations import Location
 from trainables.storage.trial_files import TrialFiles
 
 _LOCK = ".lock"
@@ -93,11 +93,11 @@ class StudyFolder:
         return self.path.joinpath(*self.files(trial).model.parts)
 
     @property
-    def place(self) -> Place:
-        return Place(self.path.resolve())
+    def location(self) -> Location:
+        return Location(self.path.resolve())
 
     def files(self, trial: int) -> TrialFiles:
-        return TrialFiles(self.place, str(trial))
+        return TrialFiles(self.location, str(trial))
 
     @property
     def holds_study(self) -> bool:

@@ -19,12 +19,12 @@ from optuna.trial import FrozenTrial, TrialState
 from sqlalchemy.exc import DatabaseError
 
 from orchestrator.ledger.folder import sqlite_url
-from orchestrator.ledger.rows import Order, Row
+from orchestrator.ledger.rows import Row, TrialSpec
 from search_spaces.errors import InputError, WorkError
 from trainables.outcome import LATENCIES, Outcome
 from trainables.storage.folders import replacing
 
-LATE = ("latency_ms", "mlflow_run_id")
+LATER_VALUES = ("latency_ms", "mlflow_run_id")
 
 FAULTS = (DatabaseError, optuna.exceptions.StorageInternalError)
 
@@ -64,8 +64,8 @@ class Ledger:
             ) from None
         self.rows.sort(key=lambda row: row.trial)
         for row in self.rows:
-            row.late = {
-                name: self.facts[key] for name in LATE if (key := f"{name}.{row.trial}") in self.facts
+            row.later_values = {
+                name: self.facts[key] for name in LATER_VALUES if (key := f"{name}.{row.trial}") in self.facts
             } | self.facts.get("latency", {}).get("trials", {}).get(str(row.trial), {})
 
     def recover(self) -> None:
@@ -75,23 +75,23 @@ class Ledger:
         while self._untold:
             self._tell(self._untold.pop())
 
-    def add(self, order: Order) -> Row:
+    def add(self, spec: TrialSpec) -> Row:
         """A row whose settings are already decided."""
-        return self.ask(order, RandomSampler(), {})
+        return self.ask(spec, RandomSampler(), {})
 
-    def ask(self, order: Order, sampler: BaseSampler, distributions: dict[str, BaseDistribution]) -> Row:
+    def ask(self, spec: TrialSpec, sampler: BaseSampler, distributions: dict[str, BaseDistribution]) -> Row:
         """A row whose searched settings `sampler` decides."""
-        (copy := self._copy(order)).sampler = sampler
+        (copy := self._copy(spec)).sampler = sampler
         trial = copy.ask(distributions)
-        order = replace(order, values=order.values | trial.params)
-        row = Row(self.rows[-1].trial + 1 if self.rows else 0, order)
+        spec = replace(spec, values=spec.values | trial.params)
+        row = Row(self.rows[-1].trial + 1 if self.rows else 0, spec)
         whole = optuna.create_trial(
             state=TrialState.RUNNING,
             params=trial.params,
             distributions=distributions,
-            user_attrs={"row": {"trial": row.trial, "order": asdict(order)}},
+            user_attrs={"row": {"trial": row.trial, "order": asdict(spec)}},
         )
-        self._trial_ids[row.trial] = self._storage.create_new_trial(self._study_id(*_study_of(order)), whole)
+        self._trial_ids[row.trial] = self._storage.create_new_trial(self._study_id(*_study_of(spec)), whole)
         self._numbers[row.trial] = trial.number
         self.rows.append(row)
         return row
@@ -106,17 +106,17 @@ class Ledger:
         self._storage.set_study_user_attr(self._study_id(*_UNSEARCHED), key, value)
         self.facts[key] = value
 
-    def set_late(self, row: Row, name: str, value: Any) -> None:
+    def set_later_value(self, row: Row, name: str, value: Any) -> None:
         self.set_fact(f"{name}.{row.trial}", value)
-        row.late[name] = value
+        row.later_values[name] = value
 
     def set_latencies(self, setting: dict[str, Any], times: dict[Row, dict[str, float]]) -> None:
-        """They take the place of all earlier ones, which may be another machine's."""
+        """Replace all stored latencies, since the earlier ones may be another machine's."""
         self.set_fact("latency", setting | {"trials": {str(row.trial): each for row, each in times.items()}})
         for row in self.rows:
-            row.late = {name: value for name, value in row.late.items() if name not in LATENCIES} | times.get(
-                row, {}
-            )
+            row.later_values = {
+                name: value for name, value in row.later_values.items() if name not in LATENCIES
+            } | times.get(row, {})
 
     def close(self) -> None:
         self._storage.remove_session()
@@ -138,7 +138,7 @@ class Ledger:
                 self._rowless.append(trial._trial_id)
 
     def _tell(self, row: Row) -> None:
-        copy, outcome, values = self._copy(row.order), row.outcome, None
+        copy, outcome, values = self._copy(row.spec), row.outcome, None
         number, trial_id = self._numbers[row.trial], self._trial_ids[row.trial]
         if row.complete:
             state = TrialState.COMPLETE
@@ -155,8 +155,8 @@ class Ledger:
             state = TrialState.FAIL
         self._storage.set_trial_state_values(trial_id, state, copy.tell(number, values, state).values)
 
-    def _copy(self, order: Order) -> optuna.Study:
-        name, directions = _study_of(order)
+    def _copy(self, spec: TrialSpec) -> optuna.Study:
+        name, directions = _study_of(spec)
         if name not in self._copies:
             self._copies[name] = optuna.create_study(
                 study_name=name, directions=directions, sampler=RandomSampler()
@@ -170,12 +170,12 @@ class Ledger:
         return self._study_ids[name]
 
 
-def _study_of(order: Order) -> tuple[str, list[StudyDirection]]:
-    if order.phase != "search":
+def _study_of(spec: TrialSpec) -> tuple[str, list[StudyDirection]]:
+    if spec.phase != "search":
         return _UNSEARCHED
-    if order.budget is None:
-        return f"{order.label} @ front", [StudyDirection.MAXIMIZE, StudyDirection.MINIMIZE]
-    return f"{order.label} @ {order.budget}", [StudyDirection.MAXIMIZE]
+    if spec.budget is None:
+        return f"{spec.label} @ front", [StudyDirection.MAXIMIZE, StudyDirection.MINIMIZE]
+    return f"{spec.label} @ {spec.budget}", [StudyDirection.MAXIMIZE]
 
 
 def fault_reason(error: Exception) -> object:
@@ -188,5 +188,5 @@ def _as_row(trial: FrozenTrial) -> Row | None:
         return None
     stored, outcome = trial.user_attrs["row"], trial.user_attrs.get("outcome")
     return Row(
-        stored["trial"], Order(**stored["order"]), Outcome.from_dict(outcome) if outcome else Outcome()
+        stored["trial"], TrialSpec(**stored["order"]), Outcome.from_dict(outcome) if outcome else Outcome()
     )

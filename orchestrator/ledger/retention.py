@@ -12,34 +12,34 @@ from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.ledger import Ledger
 from orchestrator.ledger.rows import CellKey, Row, selected_trials
 from search_spaces.study import Study
-from trainables.storage.locations import Place, StorageError
+from trainables.storage.locations import Location, StorageError
 from trainables.storage.trial_files import TrialFiles
 
 logger = logging.getLogger(__name__)
 
 
-class Keeper:
-    """A trial that has lost can never win again, however the study is extended."""
+class ModelRetention:
+    """Told of each finished row. A loser's model goes at once: no extension can make it win again."""
 
     def __init__(self, study: Study, ledger: Ledger, folder: StudyFolder) -> None:
         self._study, self._rows, self._folder = study, ledger.rows, folder
-        self.home = folder.place
+        self.home = folder.location
         if study.storage:
-            self.home = Place(study.storage) / "studies" / ledger.facts["id"]
+            self.home = Location(study.storage) / "studies" / ledger.facts["id"]
         self._held: dict[CellKey, list[Row]] = defaultdict(list)  # Each cell's selected rows.
         selected = selected_trials(self._rows)
         for row in self._rows:
             if row.trial in selected:
                 self._held[row.cell].append(row)
-        self._thread = ThreadPoolExecutor(1, "keeper")
+        self._thread = ThreadPoolExecutor(1, "retention")
 
     def files(self, row: Row) -> TrialFiles:
         """Where the row's worker writes."""
         if not self._study.storage:
             return self._folder.files(row.trial)
         # Two copies of one folder share this part of the storage, and may give a number to different trials.
-        order = zlib.crc32(json.dumps(asdict(row.order), sort_keys=True).encode())
-        return TrialFiles(self.home, f"{row.trial}-{order:08x}")
+        spec = zlib.crc32(json.dumps(asdict(row.spec), sort_keys=True).encode())
+        return TrialFiles(self.home, f"{row.trial}-{spec:08x}")
 
     def notice(self, row: Row) -> None:
         """Off the driver's loop, since storage may be slow. `sweep` makes up for any fault here."""
@@ -80,7 +80,7 @@ class Keeper:
 
     def _is_wanted(self, row: Row, selected: set[int]) -> bool:
         everything = self._study.keep_models == "all"
-        return row.complete and (everything or row.order.phase == "dense" or row.trial in selected)
+        return row.complete and (everything or row.spec.phase == "dense" or row.trial in selected)
 
     def _bring_home(self, row: Row, with_model: bool) -> None:
         remote, own = self.files(row), self._folder.files(row.trial)

@@ -12,7 +12,7 @@ CellKey = tuple[str, float | None]  # A label and a budget.
 
 
 @dataclass(frozen=True)
-class Order:
+class TrialSpec:
     """What a trial is asked to do."""
 
     label: str
@@ -28,13 +28,15 @@ class Order:
 @dataclass(eq=False)
 class Row:
     trial: int
-    order: Order
+    spec: TrialSpec
     outcome: Outcome = field(default_factory=Outcome)
-    late: dict[str, Any] = field(default_factory=dict)  # Learnt after the trial ended, such as latency.
+    later_values: dict[str, Any] = field(
+        default_factory=dict
+    )  # Learnt after the trial ended, such as latency.
 
     @property
     def cell(self) -> CellKey:
-        return self.order.label, self.order.budget
+        return self.spec.label, self.spec.budget
 
     @property
     def finished(self) -> bool:
@@ -46,11 +48,11 @@ class Row:
 
     @property
     def settings(self) -> Values:
-        return self.order.values | self.outcome.solved
+        return self.spec.values | self.outcome.solved
 
     def __str__(self) -> str:
-        budget = "" if self.order.budget is None else f" @ {self.order.budget:g}"
-        return f"#{self.trial} {self.order.label}{budget}, seed {self.order.seed}"
+        budget = "" if self.spec.budget is None else f" @ {self.spec.budget:g}"
+        return f"#{self.trial} {self.spec.label}{budget}, seed {self.spec.seed}"
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,7 @@ def winners(searched: Sequence[Row]) -> list[Row]:
         return row.outcome.figures["size"]
 
     complete = [row for row in searched if row.complete]
-    if complete and complete[0].order.budget is not None:
+    if complete and complete[0].spec.budget is not None:
         return [min(complete, key=lambda row: (-accuracy(row), size(row), row.trial))]
     front: list[Row] = []
     for row in sorted(complete, key=lambda row: (size(row), -accuracy(row), row.trial)):
@@ -83,7 +85,7 @@ def winners(searched: Sequence[Row]) -> list[Row]:
 def searches_by_cell(rows: Iterable[Row]) -> dict[CellKey, list[Row]]:
     cells = defaultdict(list)
     for row in rows:
-        if row.order.phase == "search":
+        if row.spec.phase == "search":
             cells[row.cell].append(row)
     return cells
 
@@ -91,11 +93,11 @@ def searches_by_cell(rows: Iterable[Row]) -> dict[CellKey, list[Row]]:
 def selected_trials(rows: Sequence[Row]) -> set[int]:
     """The winners and their confirmations. Derived, since more trials can change it."""
     won = {row.trial for cell in searches_by_cell(rows).values() for row in winners(cell)}
-    return won | {row.trial for row in rows if row.order.confirms in won and row.complete}
+    return won | {row.trial for row in rows if row.spec.confirms in won and row.complete}
 
 
 def only_failed(rows: Sequence[Row]) -> list[str]:
     """The labels that have failed trials and no complete one."""
-    failed = dict.fromkeys(row.order.label for row in rows if row.outcome.status == "failed")
-    completed = {row.order.label for row in rows if row.complete}
+    failed = dict.fromkeys(row.spec.label for row in rows if row.outcome.status == "failed")
+    completed = {row.spec.label for row in rows if row.complete}
     return [label for label in failed if label not in completed]

@@ -67,22 +67,22 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
 
 
 def _record(row: Row, selected: bool) -> dict[str, Any]:
-    order, outcome = row.order, row.outcome
+    spec, outcome = row.spec, row.outcome
     return {
         "trial": row.trial,
-        "method": order.label,
-        "kind": order.kind,
-        "budget": order.budget,
-        "seed": order.seed,
-        "phase": order.phase,
+        "method": spec.label,
+        "kind": spec.kind,
+        "budget": spec.budget,
+        "seed": spec.seed,
+        "phase": spec.phase,
         "status": outcome.status,
         "message": outcome.message,
         "selected": selected,
-        "confirms": order.confirms,
+        "confirms": spec.confirms,
         "node": outcome.node,
         "device": outcome.device,
         "mlflow_run_id": "",
         **{f"param.{name}": value for name, value in row.settings.items()},
         **outcome.figures,
-        **row.late,
+        **row.later_values,
     }

@@ -5,7 +5,7 @@ from collections import defaultdict
 from dataclasses import replace
 
 from orchestrator.ledger.ledger import Ledger
-from orchestrator.ledger.rows import CellKey, Order, Row, winners
+from orchestrator.ledger.rows import CellKey, Row, TrialSpec, winners
 from orchestrator.search.cells import Cell, Identity
 from orchestrator.search.sampling import distributions, next_sampler, startup_trials
 from search_spaces.study import DENSE, Study
@@ -31,12 +31,12 @@ class Agenda:
         """Enter one more row in the ledger, if any is due. A `blocked` cell already has one waiting."""
         for seed in self._study.seeds:
             if (None, seed) not in self._repeats:
-                return self._index(self._ledger.add(Order(DENSE, DENSE, DENSE, None, seed, "dense")))
+                return self._index(self._ledger.add(TrialSpec(DENSE, DENSE, DENSE, None, seed, "dense")))
         for cell in sorted(self._cells.values(), key=self._urgency):
             if cell.key not in blocked and (row := self._search(cell)):
                 return self._index(row)
-            if self._has_ended(cell) and (orders := self._confirmations_due(cell)):
-                return self._index(self._ledger.add(orders[0]))
+            if self._has_ended(cell) and (specs := self._confirmations_due(cell)):
+                return self._index(self._ledger.add(specs[0]))
         return None
 
     def rows_to_come(self) -> int:
@@ -46,7 +46,7 @@ class Agenda:
             if self._has_ended(cell):
                 count += len(self._confirmations_due(cell))
             else:
-                count += self._searches_left(cell) + (0 if cell.verdict else len(self._study.seeds) - 1)
+                count += self._searches_left(cell) + (0 if cell.ruled_out else len(self._study.seeds) - 1)
         return count
 
     def _urgency(self, cell: Cell) -> tuple[int, int, int]:
@@ -59,18 +59,18 @@ class Agenda:
         return sum(not row.finished for row in rows), len(rows), -sum(epoch.macs for epoch in first)
 
     def _search(self, cell: Cell) -> Row | None:
-        rows, order = self._searches[cell.key], cell.order(self._study.seeds[0])
+        rows, spec = self._searches[cell.key], cell.spec(self._study.seeds[0])
         if self._searches_left(cell) == 0 or self._awaits_startup(rows):
             return None
-        if cell.verdict:
-            row = self._ledger.add(order)
-            self._ledger.finish(row, cell.verdict)
+        if cell.ruled_out:
+            row = self._ledger.add(spec)
+            self._ledger.finish(row, cell.ruled_out)
             return row
         sampler = next_sampler(cell, len(rows), self._used[cell.key], self._study)
         if sampler is None:
             self._exhausted.add(cell.key)
             return None
-        return self._ledger.ask(order, sampler, distributions(cell))
+        return self._ledger.ask(spec, sampler, distributions(cell))
 
     def _awaits_startup(self, rows: list[Row]) -> bool:
         """With many free workers, a cell would otherwise spend all its trials before TPE engages."""
@@ -81,7 +81,7 @@ class Agenda:
 
     def _searches_left(self, cell: Cell) -> int:
         rows = self._searches[cell.key]
-        if cell.verdict:
+        if cell.ruled_out:
             return 0 if rows else 1
         infeasible = sum(row.outcome.status == "infeasible" for row in rows)
         hopeless = infeasible >= max(_INFEASIBLE_AT_LEAST, _INFEASIBLE_PER_TRIAL * self._study.trials)
@@ -92,23 +92,23 @@ class Agenda:
     def _has_ended(self, cell: Cell) -> bool:
         return self._searches_left(cell) == 0 and all(row.finished for row in self._searches[cell.key])
 
-    def _confirmations_due(self, cell: Cell) -> list[Order]:
+    def _confirmations_due(self, cell: Cell) -> list[TrialSpec]:
         rows = self._searches[cell.key]
         chosen = (
             [row for row in rows if row.complete] if self._study.search.confirm == "all" else winners(rows)
         )
         # The values as asked, not as solved: a size is solved again for each seed.
         return [
-            replace(row.order, phase="confirm", seed=seed, confirms=row.trial)
+            replace(row.spec, phase="confirm", seed=seed, confirms=row.trial)
             for row in chosen
             for seed in self._study.seeds[1:]
             if (row.trial, seed) not in self._repeats
         ]
 
     def _index(self, row: Row) -> Row:
-        if row.order.phase == "search":
+        if row.spec.phase == "search":
             self._searches[row.cell].append(row)
-            self._used[row.cell].add(self._cells[row.cell].identity(row.order.values))
+            self._used[row.cell].add(self._cells[row.cell].identity(row.spec.values))
         else:
-            self._repeats.add((row.order.confirms, row.order.seed))
+            self._repeats.add((row.spec.confirms, row.spec.seed))
         return row

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from orchestrator.ledger.rows import CellKey, Order
+from orchestrator.ledger.rows import CellKey, TrialSpec
 from search_spaces.domains import Range, Space, Value, Values, is_searched
 from search_spaces.settings import Settings
 from trainables.outcome import Outcome
@@ -21,7 +21,7 @@ class Cell:
     budget: float | None
     space: Space  # Clipped to what can fit.
     first: Values  # The paper's settings, or the nearest that the space allows.
-    verdict: Outcome | None = None  # Set when no settings at all can work.
+    ruled_out: Outcome | None = None  # Set when no settings at all can work.
 
     @property
     def key(self) -> CellKey:
@@ -31,8 +31,8 @@ class Cell:
     def searched(self) -> Space:
         return {name: domain for name, domain in self.space.items() if is_searched(domain)}
 
-    def order(self, seed: int) -> Order:
-        return Order(self.label, self.method, self.kind, self.budget, seed, "search", self.first)
+    def spec(self, seed: int) -> TrialSpec:
+        return TrialSpec(self.label, self.method, self.kind, self.budget, seed, "search", self.first)
 
     def identity(self, values: Values) -> Identity:
         """Equal for two sets of values that describe the same trial."""
@@ -49,7 +49,7 @@ class Cell:
                 yield values
 
     def most_trials(self, cap: int, sampler: str) -> int:
-        if self.verdict:
+        if self.ruled_out:
             return 1
         in_effect = {
             name for values in itertools.islice(self.grid(), cap) for name, _ in self.identity(values)

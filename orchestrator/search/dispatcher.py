@@ -13,7 +13,7 @@ from orchestrator.ledger.rows import Row
 from orchestrator.search.agenda import Agenda
 from orchestrator.search.plan import Plan
 from search_spaces.study import DENSE
-from trainables.outcome import Outcome, Verdict
+from trainables.outcome import NoResult, Outcome
 from trainables.storage.trial_files import TrialFiles
 from trainables.training.dense import DenseRun
 from trainables.training.stages import Stage, is_cached
@@ -85,18 +85,18 @@ class Dispatcher:
         crowded = {cell.key for cell in self._plan.cells if cell.label in no_room}
         while row := self.agenda.open_row(blocked=crowded | {row.cell for row in self._waiting}):
             if row.finished:
-                self._announce(Assignment(self._trial(row), row.order.label, row, row.outcome))
+                self._announce(Assignment(self._trial(row), row.spec.label, row, row.outcome))
             else:
                 self._waiting.append(row)
                 yield row
 
     def _first_step(self, row: Row, no_room: Collection[str]) -> Assignment | None:
         """The trial itself, or a stage that it lacks. None while it must wait, or if it cannot run."""
-        own = Assignment(trial := self._trial(row), row.order.label, row)
+        own = Assignment(trial := self._trial(row), row.spec.label, row)
         try:
             lacking = [stage for needed in trial.stages(self._plan.task) for stage in self._lacking(needed)]
-        except Verdict as verdict:
-            self._end_unrun(own, verdict.outcome())
+        except NoResult as reason:
+            self._end_unrun(own, reason.outcome())
             return None
         if not lacking and own.label not in no_room:
             self._waiting.remove(row)
@@ -125,8 +125,8 @@ class Dispatcher:
         self.report(assignment, outcome)
 
     def _trial(self, row: Row) -> Trial:
-        order = row.order
-        return Trial(order.method, order.values, order.seed, order.budget, self._files(row))
+        spec = row.spec
+        return Trial(spec.method, spec.values, spec.seed, spec.budget, self._files(row))
 
     def _announce(self, assignment: Assignment) -> None:
         for listener in self.listeners:

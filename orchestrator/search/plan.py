@@ -11,7 +11,7 @@ from search_spaces.errors import InputError
 from search_spaces.study import Study
 from trainables.data import load_data
 from trainables.methods import find_method, make_method
-from trainables.outcome import Verdict
+from trainables.outcome import NoResult
 from trainables.storage.folders import cache_folder
 from trainables.task import Task
 from trainables.training.dense import DenseRun
@@ -33,8 +33,8 @@ class Plan:
         """The dense runs, and the stages that the search may come to need."""
         stages: dict[Stage, None] = dict.fromkeys(DenseRun(seed) for seed in self.study.seeds)
         for cell in self.cells:
-            for values in () if cell.verdict else islice(cell.grid(), _POINTS_TO_FORESEE):
-                with suppress(Verdict):
+            for values in () if cell.ruled_out else islice(cell.grid(), _POINTS_TO_FORESEE):
+                with suppress(NoResult):
                     method = make_method(cell.method, values, self.task, self.study.seeds[0], cell.budget)
                     stages |= dict.fromkeys(method.all_stages())
         return list(stages)
@@ -49,16 +49,16 @@ def make_plan(study: Study, say: Callable[[str], None] = lambda _: None) -> Plan
 
 
 def _cell(label: str, budget: float | None, task: Task) -> Cell:
-    entry, outline, verdict = task.study.methods[label], task.study.outline, None
+    entry, context, ruled_out = task.study.methods[label], task.study.context, None
     method, settings = find_method(entry.method, task)
     try:
-        space = entry.space or read_space(method.__name__, settings, entry.unread, outline)
+        space = entry.space or read_space(method.__name__, settings, entry.unread, context)
         space = method.narrow(space, task, budget)
-    except Verdict as reason:
-        verdict = reason.outcome()
+    except NoResult as reason:
+        ruled_out = reason.outcome()
     except InputError as error:
         raise InputError(f"methods.{label}.{error}") from None
-    paper = settings.first(outline)
+    paper = settings.first(context)
     first = {name: domain.nearest(paper[name]) for name, domain in space.items()}
     kind = getattr(method, "kind", None) or first.get("kind", settings.produces)
-    return Cell(label, entry.method, settings, str(kind), budget, space, first, verdict)
+    return Cell(label, entry.method, settings, str(kind), budget, space, first, ruled_out)

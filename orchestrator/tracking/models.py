@@ -39,9 +39,9 @@ def log_winners(
         if folder.model_file(row.trial).is_file():
             about = {
                 "trial": row.trial,
-                "method": row.order.label,
-                "budget": row.order.budget,
-                "kind": row.order.kind,
+                "method": row.spec.label,
+                "budget": row.spec.budget,
+                "kind": row.spec.kind,
             }
             model = client.create_logged_model(experiment, _NAME, run, params=texts(about))
             with tempfile.TemporaryDirectory(prefix="prunetune-") as scratch:

@@ -11,7 +11,7 @@ from orchestrator.ledger.folder import StudyFolder, sqlite_url
 from orchestrator.tracking.view import experiment_tags
 from search_spaces.study import Study
 from trainables.storage.folders import cache_folder
-from trainables.storage.locations import Place, StorageError
+from trainables.storage.locations import Location, StorageError
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
@@ -35,7 +35,7 @@ def connect(study: Study, folder: StudyFolder) -> tuple["MlflowClient", str]:
     name, artifacts = study.name, None
     if (uri := outside_uri(study)) is None:
         if not folder.mlflow_file.exists():
-            Place(folder.mlflow_file).write(_empty_database())
+            Location(folder.mlflow_file).write(_empty_database())
         relocate_artifacts(folder)
         uri, artifacts = sqlite_url(folder.mlflow_file), folder.artifacts.resolve().as_uri()
         name += " study" if name == "Default" else ""  # MLflow's own keeps its files in the working folder.
@@ -51,7 +51,7 @@ def _empty_database() -> bytes:
     from mlflow.store.db.utils import _initialize_tables
     from sqlalchemy import StaticPool, create_engine
 
-    cached = Place(cache_folder()) / f"mlflow-{mlflow.__version__}.db.gz"
+    cached = Location(cache_folder()) / f"mlflow-{mlflow.__version__}.db.gz"
     with suppress(OSError, StorageError, EOFError, zlib.error):
         if content := gzip.decompress(cached.read()):  # It checks its own sum.
             return content

@@ -114,8 +114,8 @@ class Tracker:
         with closing(self._writer.steps(method, *arguments)) as steps:
             for written in steps:
                 self._moved_at = time.monotonic()
-                if written and rows[written.trial].late.get("mlflow_run_id") != written.run_id:
-                    self._ledger.set_late(rows[written.trial], "mlflow_run_id", written.run_id)
+                if written and rows[written.trial].later_values.get("mlflow_run_id") != written.run_id:
+                    self._ledger.set_later_value(rows[written.trial], "mlflow_run_id", written.run_id)
 
     def _complain(self, error: Exception) -> None:
         self._problem = self._study.censor(str(error).partition("\n")[0])[:200] or type(error).__name__

@@ -8,7 +8,7 @@ _COLUMNS = {
     "metrics": ("val_accuracy", "test_accuracy", "size", "speedup"),
     "tags": ("kind", "status", "selected"),
 }
-# The study is the database's first experiment. The workflow keeps away the pages for language models.
+# The study is the database's first experiment. Without workflowType, MLflow opens on its GenAI pages.
 RUNS_PAGE = f"/#/experiments/1/runs?workflowType=machine_learning&viewStateShareKey={_KEY}"
 
 

@@ -39,9 +39,9 @@ class RunWriter:
             run.delete()
 
     def write(self, row: Row, selected: bool) -> Iterator[Written]:
-        order, outcome = row.order, row.outcome
-        identity = {"method": order.label, "budget": order.budget, "seed": order.seed}
-        tags = identity | {"trial": row.trial, "kind": order.kind, "phase": order.phase, "selected": selected}
+        spec, outcome = row.spec, row.outcome
+        identity = {"method": spec.label, "budget": spec.budget, "seed": spec.seed}
+        tags = identity | {"trial": row.trial, "kind": spec.kind, "phase": spec.phase, "selected": selected}
         tags |= {"status": outcome.status, "node": outcome.node or None, _PARENT_TAG: self._parent.id}
         if row.trial not in self._children:
             self._children[row.trial] = self._create(str(row), tags)
@@ -59,7 +59,9 @@ class RunWriter:
             )
         ]
         if outcome.status != "running":
-            figures = outcome.figures | {name: value for name, value in row.late.items() if name in LATENCIES}
+            figures = outcome.figures | {
+                name: value for name, value in row.later_values.items() if name in LATENCIES
+            }
             unlogged = outcome.status == "complete" and _DIAGNOSTICS_TAG not in run.tags
             if unlogged and (diagnostics := self._folder.files(row.trial).read_diagnostics()):
                 figures |= {name: value for name, value in diagnostics.items() if isinstance(value, float)}
@@ -78,7 +80,7 @@ class RunWriter:
                 if latest.get(name) != value
             ]
         tags["message"] = outcome.message or None
-        params = identity | order.values | outcome.solved
+        params = identity | spec.values | outcome.solved
         run.write(params, points, tags, _RUN_STATUS.get(outcome.status, "FINISHED"))
 
     def conclude(
@@ -105,7 +107,7 @@ class RunWriter:
                     self._client.log_text(run.id, svg, f"diagnostics/{name}.svg")
                 run.write(tags={_DIAGNOSTICS_TAG: "pictures"})
             yield None
-        searched = {self._children[row.trial].id: row for row in rows if row.order.phase == "search"}
+        searched = {self._children[row.trial].id: row for row in rows if row.spec.phase == "search"}
         yield from log_winners(self._client, self._experiment, searched, selected, self._folder, facts)
 
     def _next_step(self, run: LoggedRun, name: str, epochs: int) -> int:

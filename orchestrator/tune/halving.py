@@ -1,4 +1,4 @@
-"""Ray's ASHA, kept apart for each cell and phase of training."""
+"""Ray's ASHA, kept apart for each cell and segment of training."""
 
 import math
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ from trainables.outcome import Epoch
 
 
 class Halving:
-    """Stops a search trial that trails the median of its cell at a rung: a quarter, then half of a phase."""
+    """Stops a search trial that trails its cell's median at a rung: a quarter, then half of a segment."""
 
     def __init__(self, rows: Sequence[Row]) -> None:
         """`rows` is the ledger's own list, which grows."""
@@ -31,13 +31,9 @@ class Halving:
     def should_stop(self, row: Row, epoch: Epoch) -> bool:
         grace = math.ceil(epoch.last / 4)
         # Only on the rung itself: ASHA would enter a trial that began later at a rung that it never ran.
-        if (
-            row.order.phase != "search"
-            or epoch.number not in (grace, 2 * grace)
-            or epoch.number == epoch.last
-        ):
+        if row.spec.phase != "search" or epoch.number not in (grace, 2 * grace) or epoch.number == epoch.last:
             return False
-        if (key := (row.cell, epoch.phase)) not in self._brackets:
+        if (key := (row.cell, epoch.segment)) not in self._brackets:
             self._brackets[key] = ASHAScheduler(
                 "epoch",
                 "accuracy",

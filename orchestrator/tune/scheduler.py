@@ -63,17 +63,20 @@ class CellScheduler(Unsaved, FIFOScheduler):
         """The clock runs only while the trial has a worker."""
         attempt.heard_at = attempt.heard_at or time.monotonic()
         spent = attempt.assignment.outcome.figures.get("seconds", 0) + time.monotonic() - attempt.heard_at
-        if self._timeout and spent > self._timeout and attempt.assignment.row and not attempt.verdict:
-            attempt.verdict = f"it ran for more than search.trial_timeout, {self._timeout:g} s."
+        if self._timeout and spent > self._timeout and attempt.assignment.row and not attempt.end_reason:
+            attempt.end_reason = f"it ran for more than search.trial_timeout, {self._timeout:g} s."
             controller.end_for_good(trial)
 
     def _mention_wait(self, attempt: Attempt) -> None:
-        grant, waited = self._capacity.grants[attempt.assignment.label], time.monotonic() - attempt.offered_at
-        if waited > _QUIET_SECONDS and self._capacity.slots(grant) == 0:
+        granted, waited = (
+            self._capacity.granted_by_label[attempt.assignment.label],
+            time.monotonic() - attempt.offered_at,
+        )
+        if waited > _QUIET_SECONDS and self._capacity.slots(granted) == 0:
             source = "the autoscaler to add a node" if self._capacity.grows else "a node to join"
-            message = f"Waiting for {source} with {grant}."
+            message = f"Waiting for {source} with {granted}."
         elif waited > _BUSY_SECONDS and not any(other.heard_at for other in self._attempts.values()):
-            message = f"Waiting for {grant}, which other jobs are using."
+            message = f"Waiting for {granted}, which other jobs are using."
         else:
             return
         if message not in self._mentioned:

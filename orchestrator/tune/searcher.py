@@ -15,7 +15,7 @@ from search_spaces.errors import WorkError
 from search_spaces.study import DENSE
 from trainables.outcome import Outcome
 from trainables.trial import LESS_MEMORY
-from trainables.worker.trainable import GRANT, HALT, OUTCOME, WORK
+from trainables.worker.trainable import HALT, OUTCOME, RESOURCES, WORK
 
 _REST_SECONDS = 1  # With nothing to offer. Any trial's end cuts it short.
 
@@ -49,7 +49,7 @@ class Attempt:
     heard_at: float | None = None  # None while it has no worker.
     offered_at: float = field(default_factory=time.monotonic)
     cause_of_death: str = ""
-    verdict: str = ""  # Why we ended it.
+    end_reason: str = ""  # Why we ended it.
 
 
 class CellSearcher(Unsaved, Searcher):
@@ -68,7 +68,10 @@ class CellSearcher(Unsaved, Searcher):
             return None if self.attempts else Searcher.FINISHED
         self.attempts[trial_id] = attempt
         self._workers_to_start -= 1
-        return {WORK: attempt.assignment.work, GRANT: self._capacity.grants[attempt.assignment.label]}
+        return {
+            WORK: attempt.assignment.work,
+            RESOURCES: self._capacity.granted_by_label[attempt.assignment.label],
+        }
 
     def on_trial_result(self, trial_id: str, result: dict[str, Any]) -> None:
         self.attempts[trial_id].heard_at = time.monotonic()
@@ -85,11 +88,11 @@ class CellSearcher(Unsaved, Searcher):
                 raise WorkError(result[HALT])
             if result and not error:
                 self._dispatcher.report(assignment, _final(result[OUTCOME]))
-            elif not attempt.verdict and len(assignment.outcome.history) > attempt.epochs_before:
+            elif not attempt.end_reason and len(assignment.outcome.history) > attempt.epochs_before:
                 # Tune's retries count every pre-emption, and skip a trial whose reused worker had just died.
                 self._orphans.append(assignment)
             else:
-                reason = attempt.verdict or _why_it_died(attempt.cause_of_death)
+                reason = attempt.end_reason or _why_it_died(attempt.cause_of_death)
                 self._dispatcher.report(
                     assignment, replace(assignment.outcome, status="failed", message=reason)
                 )
@@ -100,10 +103,12 @@ class CellSearcher(Unsaved, Searcher):
             return Attempt(orphan, len(orphan.outcome.history))
         if time.monotonic() < self._rests_until:
             return None
-        grants = self._capacity.grants
-        under_way = [grants[attempt.assignment.label] for attempt in self.attempts.values()]
-        room = {grant: self._capacity.has_room(grant, under_way) for grant in set(grants.values())}
-        no_room = {label for label, grant in grants.items() if not room[grant]}
+        granted_by_label = self._capacity.granted_by_label
+        under_way = [granted_by_label[attempt.assignment.label] for attempt in self.attempts.values()]
+        room = {
+            granted: self._capacity.has_room(granted, under_way) for granted in set(granted_by_label.values())
+        }
+        no_room = {label for label, granted in granted_by_label.items() if not room[granted]}
         if any(room.values()) and (assignment := self._dispatcher.assign(no_room)):
             return Attempt(assignment)
         if self.attempts and self._workers_to_start > 0:  # They import while the first stage trains.
@@ -116,7 +121,7 @@ def _final(outcome: Outcome) -> Outcome:
     if outcome.status != "running":
         return outcome
     last = outcome.history[-1]
-    reason = f"behind its cell's median after epoch {last.number} of {last.phase}."
+    reason = f"behind its cell's median after epoch {last.number} of {last.segment}."
     return replace(outcome, status="stopped", message=reason)
 
 

@@ -14,8 +14,8 @@ from orchestrator.tune.halving import Halving
 from orchestrator.tune.scheduler import CellScheduler
 from orchestrator.tune.searcher import CellSearcher, Halt
 from trainables.task import Task
-from trainables.worker.node_check import Needs
-from trainables.worker.trainable import GRANT, PruningTrainable
+from trainables.worker.node_check import NodeRequirements
+from trainables.worker.trainable import RESOURCES, PruningTrainable
 
 _RETRIES = 1  # After a worker's death. An exception in a trial is a result, and is not retried.
 
@@ -26,13 +26,13 @@ def run_tuner(
     halving: Halving | None,
     capacity: Capacity,
     session: Session,
-    needs: Needs | None,
+    requirements: NodeRequirements | None,
     say: Callable[[str], None],
 ) -> None:
     searcher = CellSearcher(dispatcher, capacity)
     scheduler = CellScheduler(searcher, capacity, halving, task.study.search.trial_timeout, say)
     home = str(Path.home()) if session.is_ours else None
-    trainable = tune.with_parameters(PruningTrainable, task=task, needs=needs, home=home)
+    trainable = tune.with_parameters(PruningTrainable, task=task, requirements=requirements, home=home)
     tuner = tune.Tuner(
         tune.with_resources(trainable, _request),
         tune_config=tune.TuneConfig(
@@ -67,4 +67,4 @@ def run_tuner(
 
 
 def _request(config: dict[str, Any]) -> tune.PlacementGroupFactory:
-    return tune.PlacementGroupFactory([{"CPU": config[GRANT].cpu, "GPU": config[GRANT].gpu}])
+    return tune.PlacementGroupFactory([{"CPU": config[RESOURCES].cpu, "GPU": config[RESOURCES].gpu}])

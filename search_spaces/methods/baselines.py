@@ -4,7 +4,7 @@ from pydantic import Field
 
 from search_spaces.domains import Choice, Space, Values
 from search_spaces.section import Count, NonNegative, Whole
-from search_spaces.settings import EpochMaskSettings, KeepSettings, Kind, Outline, RoundSettings
+from search_spaces.settings import EpochMaskSettings, KeepSettings, Kind, RoundSettings, SearchContext
 
 
 class MagnitudeSettings(EpochMaskSettings):
@@ -44,8 +44,8 @@ class L1Settings(KeepSettings):
     scope: Literal["layer", "global"] = Field("layer", description="Rank units by layer, or all together.")
 
     @classmethod
-    def ranges(cls, outline: Outline) -> Space:
-        return super().ranges(outline) | {"scope": Choice(("layer", "global"))}
+    def ranges(cls, context: SearchContext) -> Space:
+        return super().ranges(context) | {"scope": Choice(("layer", "global"))}
 
 
 class RandomSettings(KeepSettings):
@@ -71,9 +71,9 @@ class SlimmingSettings(KeepSettings):
     scope: Literal["global", "layer"] = Field("global", description="Rank all units together, or by layer.")
 
     @classmethod
-    def ranges(cls, outline: Outline) -> Space:
+    def ranges(cls, context: SearchContext) -> Space:
         # Few values, since each costs a training run.
-        return super().ranges(outline) | {"l1": Choice((1e-5, 1e-4, 1e-3))}
+        return super().ranges(context) | {"l1": Choice((1e-5, 1e-4, 1e-3))}
 
 
 class ScratchSettings(KeepSettings):
@@ -87,8 +87,8 @@ class ScratchSettings(KeepSettings):
     pretrain_steps: Count = Field(200, description="layerwise: batches for each layer.")
 
     @classmethod
-    def ranges(cls, outline: Outline) -> Space:
-        return super().ranges(outline) | {"init": Choice(("random", "layerwise"))}
+    def ranges(cls, context: SearchContext) -> Space:
+        return super().ranges(context) | {"init": Choice(("random", "layerwise"))}
 
     @classmethod
     def idle(cls, values: Values) -> set[str]:

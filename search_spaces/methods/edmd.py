@@ -4,7 +4,7 @@ from pydantic import AfterValidator, Field
 
 from search_spaces.domains import Range, Space, Values
 from search_spaces.section import Count, Fraction, Positive, Whole
-from search_spaces.settings import Outline, Settings
+from search_spaces.settings import SearchContext, Settings
 
 MAX_DICTIONARY_SIZE = 8192  # Its float64 Gram matrix takes 512 MiB.
 
@@ -55,7 +55,7 @@ class EdmdSettings(Settings):
     )
 
     @classmethod
-    def ranges(cls, outline: Outline) -> Space:
+    def ranges(cls, context: SearchContext) -> Space:
         return {"rank": Range(2, 256, log=True, whole=True)}
 
     @classmethod

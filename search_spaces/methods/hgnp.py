@@ -4,7 +4,7 @@ from pydantic import Field
 
 from search_spaces.domains import Range, Space, Values
 from search_spaces.section import Fraction, NonNegative, Whole
-from search_spaces.settings import Outline, RoundSettings
+from search_spaces.settings import RoundSettings, SearchContext
 
 
 class HgnpSettings(RoundSettings):
@@ -25,15 +25,15 @@ class HgnpSettings(RoundSettings):
     )
 
     @classmethod
-    def ranges(cls, outline: Outline) -> Space:
+    def ranges(cls, context: SearchContext) -> Space:
         penalty: Space = {"mu": Range(1e-4, 1e-1, log=True), "bound": Range(0.1, 10, log=True)}
-        return super().ranges(outline) | penalty
+        return super().ranges(context) | penalty
 
     @classmethod
     def idle(cls, values: Values) -> set[str]:
         return {"bound", "penalty_in", "switch_keep"} if values["mu"] == 0 else set()
 
     @classmethod
-    def limits(cls, outline: Outline) -> dict[str, tuple[int, str]]:
-        why = f"the first round must come before the last of the {outline.method_epochs} method_epochs"
-        return {"warmup_epochs": (outline.method_epochs - 1, why)}
+    def limits(cls, context: SearchContext) -> dict[str, tuple[int, str]]:
+        why = f"the first round must come before the last of the {context.method_epochs} method_epochs"
+        return {"warmup_epochs": (context.method_epochs - 1, why)}

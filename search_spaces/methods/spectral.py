@@ -4,7 +4,7 @@ from pydantic import Field
 
 from search_spaces.domains import Choice, Range, Space, fixed
 from search_spaces.section import NonNegative, Real
-from search_spaces.settings import Outline, Settings
+from search_spaces.settings import SearchContext, Settings
 
 
 class SpectralSettings(Settings):
@@ -25,8 +25,8 @@ class SpectralSettings(Settings):
     )
 
     @classmethod
-    def ranges(cls, outline: Outline) -> Space:
+    def ranges(cls, context: SearchContext) -> Space:
         protocols: Space = {"protocol": Choice(("pre", "post"))}
-        if outline.has_weights:
+        if context.has_weights:
             protocols["init"] = fixed("dense")
-        return protocols if outline.has_budgets else protocols | {"percentile": Range(20, 95)}
+        return protocols if context.has_budgets else protocols | {"percentile": Range(20, 95)}

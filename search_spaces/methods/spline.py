@@ -4,7 +4,7 @@ from pydantic import Field
 
 from search_spaces.domains import Range, Space, Values
 from search_spaces.section import Fraction, NonNegative
-from search_spaces.settings import KeepSettings, Outline
+from search_spaces.settings import KeepSettings, SearchContext
 
 
 class SplineSettings(KeepSettings):
@@ -21,8 +21,8 @@ class SplineSettings(KeepSettings):
     merge: bool = Field(False, description="Add a removed unit's outgoing weights to its twin's.")
 
     @classmethod
-    def ranges(cls, outline: Outline) -> Space:
-        return super().ranges(outline) | {"rho": Range(0.01, 0.4, log=True)}
+    def ranges(cls, context: SearchContext) -> Space:
+        return super().ranges(context) | {"rho": Range(0.01, 0.4, log=True)}
 
     @classmethod
     def idle(cls, values: Values) -> set[str]:

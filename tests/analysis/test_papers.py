@@ -6,7 +6,7 @@ import pytest
 from analysis import JUDGES, Evidence
 from analysis.papers.findings import Findings
 from analysis.papers.hgnp import area, crossings
-from orchestrator.ledger.rows import Order, Row
+from orchestrator.ledger.rows import Row, TrialSpec
 from orchestrator.ledger.table import trials_table
 from search_spaces.study_file import REPRODUCTIONS, read_study
 from trainables.outcome import Outcome
@@ -17,10 +17,10 @@ def evidence(accuracies, diagnostics=lambda trial: {}):
     rows = []
     for (label, budget), by_seed in accuracies.items():
         for seed, accuracy in enumerate(by_seed):
-            order = Order(
+            spec = TrialSpec(
                 label, label, "structured", budget, seed, "dense" if label == "dense" else "confirm"
             )
-            rows.append(Row(len(rows), order, Outcome("complete", figures={"test_accuracy": accuracy / 100})))
+            rows.append(Row(len(rows), spec, Outcome("complete", figures={"test_accuracy": accuracy / 100})))
     return Evidence(trials_table(rows), diagnostics)
 
 

@@ -14,7 +14,7 @@ from search_spaces.yaml_text import dump
 from tests.faults import SLOW_NET, assert_whole, driver, ending, files_holding, workers
 from tests.helpers import command, run_trial, small_study, task_from
 from tests.servers import KEY, SECRET, Cluster, free_port, kill_family, wait_until
-from trainables.storage.locations import Place
+from trainables.storage.locations import Location
 
 STEPS = 2  # In an epoch.
 
@@ -60,7 +60,7 @@ def test_a_node_dies_in_a_stage_and_a_worker_in_a_half_pruned_model(cluster, s3,
         wait_until(lambda: len(steps("1.0")) > 2 * STEPS)
         kill_family(node)
         node = cluster.add_node(cpus=2, gpus=1)
-        studies = Place(s3) / "studies"
+        studies = Location(s3) / "studies"
         wait_until(
             lambda: any(
                 b"method/cut.0" in (studies / path).read() for path in studies.files() if "check" in path

@@ -38,7 +38,7 @@ MANY_STOPS = (signal.SIGKILL, signal.SIGTERM, signal.SIGKILL, signal.SIGKILL)
 @pytest.mark.parametrize("stops", [MANY_STOPS[:1], pytest.param(MANY_STOPS, marks=pytest.mark.slow)])
 def test_a_study_that_is_disturbed_again_and_again_ends_as_an_undisturbed_one(stops, tmp_path):
     write_study(home := tmp_path / "disturbed", pause=0.15)
-    folder, chance = home / "out", random.Random(0)
+    folder, generator = home / "out", random.Random(0)
 
     with driver("run", "study.yaml", "--out", "out", cwd=home) as process:
         wait_until(lambda: len(outcomes(folder)) >= 2)
@@ -57,11 +57,11 @@ def test_a_study_that_is_disturbed_again_and_again_ends_as_an_undisturbed_one(st
 
     for stop in stops:
         with driver("resume", "out", cwd=home) as process:
-            if chance.random() < 0.3:  # While it starts.
+            if generator.random() < 0.3:  # While it starts.
                 wait_until(lambda: process.children())
             else:
                 has_moved_on((home / "diary").stat().st_size)
-            time.sleep(chance.uniform(0, 1.5))
+            time.sleep(generator.uniform(0, 1.5))
             process.send_signal(stop)
             output = ending(process, 130 if stop == signal.SIGTERM else -signal.SIGKILL)
         assert ("prunetune resume out" in output) == (stop == signal.SIGTERM)

@@ -22,12 +22,12 @@ X, Y = digits().train.take(np.arange(600))
 @pytest.mark.parametrize("method", METHODS)
 def test_the_copy_fits_and_works_and_the_original_is_untouched(method):
     model = copy.deepcopy(trained()).train()
-    before, chance = copy.deepcopy(model.state_dict()), torch.get_rng_state()
+    before, generator = copy.deepcopy(model.state_dict()), torch.get_rng_state()
     small = prunetune.prune(model, method, keep=0.7, data=(X, Y), finetune=2, train={"batch_size": 32})
     assert count_params(small, masked=True) <= 0.7 * count_params(model)
     assert accuracy(small, digits().test) > 0.8 and small.training and model.training
     torch.testing.assert_close(model.state_dict(), before, rtol=0, atol=0)
-    assert torch.equal(chance, torch.get_rng_state()) and not model._forward_hooks
+    assert torch.equal(generator, torch.get_rng_state()) and not model._forward_hooks
 
 
 def test_every_form_of_data_gives_the_same_model():

@@ -43,9 +43,9 @@ class Split:
     def take(self, rows: np.ndarray) -> Batch:
         return self._batch(self.inputs[rows], rows)
 
-    def sample(self, count: int, chance: torch.Generator) -> "Split":
+    def sample(self, count: int, generator: torch.Generator) -> "Split":
         """At most `count` of the samples, in a random order."""
-        rows = torch.randperm(len(self), generator=chance)[:count].numpy()
+        rows = torch.randperm(len(self), generator=generator)[:count].numpy()
         return replace(self, inputs=subset(self.inputs, rows), labels=self.labels[rows])
 
     def fitting(self, size: int) -> int:

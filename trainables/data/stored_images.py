@@ -18,7 +18,7 @@ from PIL import Image, ImageOps
 from search_spaces.errors import InputError
 from trainables.data.streamed import Streamed
 from trainables.storage.folders import cache_folder, replacing
-from trainables.storage.locations import Place
+from trainables.storage.locations import Location
 
 _LARGEST_NATURAL_SIZE = 224
 _CHUNK = 1024
@@ -32,7 +32,7 @@ class StoredImages:
     rows: np.ndarray
     size: int
     digest: str  # Of all the array's pixels.
-    published: Place | None = None  # Where a node that lacks `path` gets it.
+    published: Location | None = None  # Where a node that lacks `path` gets it.
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -47,11 +47,11 @@ class StoredImages:
     def subset(self, chosen: np.ndarray) -> "StoredImages":
         return replace(self, rows=self.rows[chosen])
 
-    def publish(self, storage: Place) -> "StoredImages":
+    def publish(self, storage: Location) -> "StoredImages":
         folder = storage / "images" / self.digest[:24]
         name = f"{self.digest[:24]}-{self.size}.pixels"
         if (found := folder.files().get(name)) is None or found.size != self.path.stat().st_size:
-            Place(self.path).copy_to(folder / name)
+            Location(self.path).copy_to(folder / name)
         return replace(self, published=folder / name)
 
 
@@ -139,11 +139,11 @@ def _blamed_on(file: Path) -> Iterator[None]:
 
 
 @lru_cache(maxsize=8)
-def _mapped(path: Path, size: int, published: Place | None) -> np.ndarray:
+def _mapped(path: Path, size: int, published: Location | None) -> np.ndarray:
     if published and not path.is_file():
         path = cache_folder() / "images" / published.parts[-1]
-        length = Place(published.root, published.parts[:-1]).files()[path.name].size
+        length = Location(published.root, published.parts[:-1]).files()[path.name].size
         with FileLock(path.with_suffix(".lock")):  # A node's workers share one copy.
             if not path.is_file() or path.stat().st_size != length:
-                published.copy_to(Place(path))
+                published.copy_to(Location(path))
     return np.memmap(path, np.uint8, mode="r").reshape(-1, 3, size, size)

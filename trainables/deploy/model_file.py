@@ -20,7 +20,7 @@ from trainables.methods.edmd.block import KoopmanBlock, Shape
 from trainables.models.architecture import Architecture
 from trainables.models.origin import Origin
 from trainables.seeds import seeded
-from trainables.storage.locations import Place
+from trainables.storage.locations import Location
 from trainables.surgery.cutting import width_names
 from trainables.task import Task
 from trainables.training.checkpoints import packed
@@ -36,7 +36,7 @@ def probe_inputs(data: Dataset) -> Tensor:
     return data.val.take(np.linspace(0, len(data.val) - 1, _PROBES).astype(int))[0]
 
 
-def save_model(model: nn.Module, task: Task, file: Place) -> int:
+def save_model(model: nn.Module, task: Task, file: Location) -> int:
     """Returns the file's length."""
     changed = {}
     for name, original in _dense_layers(task).items():

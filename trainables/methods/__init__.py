@@ -61,7 +61,7 @@ def checked_own(found: object, key: str) -> tuple[type[AnyMethod], type[Settings
 
 
 def make_method(name: str, values: Values, task: Task, seed: int, budget: float | None) -> AnyMethod:
-    """Raises a Verdict if the architecture alone rules these settings out."""
+    """Raises NoResult if the architecture alone rules these settings out."""
     kind, settings = find_method(name, task)
     method = kind(settings.model_validate(values), task, seed, budget)
     method.check()

@@ -14,9 +14,9 @@ from trainables.surgery.masks import Masks, apply_masks, best_masks
 from trainables.surgery.ordering import first
 from trainables.task import Task
 from trainables.training.checkpoints import Tensors
-from trainables.training.dense import Checkpoint, DenseRun
+from trainables.training.dense import DenseRun, DenseState
 from trainables.training.stages import Stage
-from trainables.training.trainer import Loss, Phase, cross_entropy
+from trainables.training.trainer import Loss, Segment, cross_entropy
 
 SettingsT = TypeVar("SettingsT", bound=Settings)
 KeepT = TypeVar("KeepT", bound=KeepSettings)
@@ -27,12 +27,12 @@ Diagnostics = dict[str, Any]  # Numbers, and for each picture its data. All of i
 
 @dataclass
 class Pruned:
-    """A method's answer. The trial trains `model` through `phases`, then fine-tunes and measures it."""
+    """A method's answer. The trial trains `model` through `segments`, then fine-tunes and measures it."""
 
     model: nn.Module
     spent_macs: int = 0  # The training that `model` has behind it.
     masks: Masks = field(default_factory=dict)
-    phases: list[Phase] = field(default_factory=list)
+    segments: list[Segment] = field(default_factory=list)
     finetune_loss: Loss = cross_entropy
     solved: Values = field(default_factory=dict)  # The values found for settings that were null.
     figures: dict[str, float] = field(default_factory=dict)  # Columns that only this method fills.
@@ -50,11 +50,11 @@ class Method(ABC, Generic[SettingsT]):
 
     @classmethod
     def narrow(cls, space: Space, task: Task, budget: float | None) -> Space:
-        """Clip the ranges to what can fit. Raise a Verdict if no settings at all can."""
+        """Clip the ranges to what can fit. Raise NoResult if no settings at all can."""
         return space
 
     def check(self) -> None:
-        """Raise a Verdict if the architecture alone rules these settings out."""
+        """Raise NoResult if the architecture alone rules these settings out."""
 
     def stages(self) -> list[Stage]:
         """The shared work that `prune` reads."""
@@ -84,7 +84,7 @@ class Method(ABC, Generic[SettingsT]):
     def all_stages(self) -> list[Stage]:
         return self.stages() + (self.diagnostic_stages() if self.task.study.diagnostics else [])
 
-    def dense(self) -> Checkpoint:
+    def dense(self) -> DenseState:
         return DenseRun(self.seed).final(self.task)
 
 
@@ -124,7 +124,7 @@ class KeepMethod(Method[KeepT]):
         groups = self.task.groups
         return first(order, self.task.sizer.fewest_to_remove(model, groups, order, self.keep), groups)
 
-    def remove(self, start: Checkpoint, order: Tensor) -> Pruned:
+    def remove(self, start: DenseState, order: Tensor) -> Pruned:
         cut(start.model, self.task.groups, self.surplus(start.model, order))
         return Pruned(start.model, start.macs, solved={"keep": self.keep})
 
@@ -133,7 +133,7 @@ class KeepMethod(Method[KeepT]):
         sizer = self.task.sizer
         return best_masks(model, scores, sizer.prices, sizer.allowance(self.keep), by_layer)
 
-    def mask(self, start: Checkpoint, masks: Masks) -> Pruned:
+    def mask(self, start: DenseState, masks: Masks) -> Pruned:
         apply_masks(start.model, masks)
         return Pruned(start.model, start.macs, masks, solved={"keep": self.keep})
 
@@ -166,7 +166,7 @@ class EpochMaskMethod(KeepMethod[EpochT]):
         pruned = self.mask(start, self.masks_for(start.model, self.scores(start.model), self.by_layer))
         pruned.solved["epoch"] = self.epoch
         if self.settings.finish_training:
-            pruned.phases.append(start.rest)
+            pruned.segments.append(start.rest)
         return pruned
 
 

@@ -7,7 +7,7 @@ from search_spaces.methods.baselines import GradientSettings
 from trainables.data.dataset import Split
 from trainables.layers import scoring_copy
 from trainables.methods.base import EpochMaskMethod
-from trainables.seeds import generator
+from trainables.seeds import seeded_generator
 from trainables.surgery.masks import flattened, prunable
 from trainables.training.stages import Stage
 from trainables.training.trainer import cross_entropy
@@ -20,7 +20,7 @@ class Gradient(EpochMaskMethod[GradientSettings]):
         return super().stages() if self.epoch else []
 
     def scores(self, model: nn.Module) -> Tensor:
-        sample = self.task.data.train.sample(_SAMPLES, generator(self.seed, "gradient scores"))
+        sample = self.task.data.train.sample(_SAMPLES, seeded_generator(self.seed, "gradient scores"))
         gradient = mean_gradient(model, sample, self.task.study.train.batch_size)
         return (gradient * flattened(model) if self.settings.times_weight else gradient).abs()
 

@@ -5,12 +5,12 @@ from torch import Tensor, nn
 
 from search_spaces.methods.baselines import LayerShuffleSettings
 from trainables.methods.base import EpochMaskMethod
-from trainables.seeds import generator
+from trainables.seeds import seeded_generator
 from trainables.surgery.masks import prunable
 
 
 class LayerShuffle(EpochMaskMethod[LayerShuffleSettings]):
     def scores(self, model: nn.Module) -> Tensor:
-        chance = generator(self.seed, "layer shuffle")
+        generator = seeded_generator(self.seed, "layer shuffle")
         magnitudes = [parameter.detach().abs().flatten() for parameter in prunable(model).values()]
-        return torch.cat([values[torch.randperm(len(values), generator=chance)] for values in magnitudes])
+        return torch.cat([values[torch.randperm(len(values), generator=generator)] for values in magnitudes])

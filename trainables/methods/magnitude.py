@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from search_spaces.methods.baselines import MagnitudeSettings
 from trainables.methods.base import EpochMaskMethod, Pruned
 from trainables.surgery.masks import apply_masks, flattened
-from trainables.training.trainer import Phase
+from trainables.training.trainer import Segment
 
 
 class Magnitude(EpochMaskMethod[MagnitudeSettings]):
@@ -20,4 +20,4 @@ class Magnitude(EpochMaskMethod[MagnitudeSettings]):
             return pruned
         ticket = self.task.initial_model(self.seed)
         apply_masks(ticket, pruned.masks)
-        return replace(pruned, model=ticket, phases=[Phase("ticket training", self.task.method_recipe)])
+        return replace(pruned, model=ticket, segments=[Segment("ticket training", self.task.method_recipe)])

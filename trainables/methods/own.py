@@ -14,7 +14,7 @@ from search_spaces.settings import Kind, OwnSettings
 from trainables.data.dataset import Batch
 from trainables.layers import weighted_layers
 from trainables.methods.base import KeepMethod, Pruned
-from trainables.seeds import generator
+from trainables.seeds import seeded_generator
 from trainables.surgery.masks import prunable
 from trainables.surgery.ordering import ascending, by_layer, by_score
 from trainables.task import Task
@@ -30,7 +30,7 @@ class OwnMethod(KeepMethod[OwnSettings]):
 
     def batches(self, samples: int = 1024) -> Iterator[Batch]:
         """Inputs and labels from the training data, the same ones on every call."""
-        return self.task.data.train.sample(samples, generator(self.seed, "own method")).batches()
+        return self.task.data.train.sample(samples, seeded_generator(self.seed, "own method")).batches()
 
     def _checked_score(self, model: nn.Module, name: str, shape: torch.Size) -> Tensor:
         scores = torch.as_tensor(self.score(model, model.get_submodule(name))).detach().double()

@@ -12,11 +12,11 @@ from search_spaces.methods.baselines import ScratchSettings
 from trainables.layers import BatchNorm, Weighted, input_of, per_unit, trace, unit_axis, weighted_layers
 from trainables.measure import MacCounter
 from trainables.methods.base import KeepMethod, Pruned
-from trainables.seeds import generator
+from trainables.seeds import seeded_generator
 from trainables.surgery.ordering import by_layer
 from trainables.training.dense import DenseRun
 from trainables.training.stages import Stage
-from trainables.training.trainer import Phase
+from trainables.training.trainer import Segment
 
 _PRETRAINING_LR = 0.001
 
@@ -29,14 +29,14 @@ class Scratch(KeepMethod[ScratchSettings]):
         evenly = by_layer([torch.arange(group.width) for group in self.task.groups])
         pruned = self.remove(DenseRun(self.seed).after(0, self.task), evenly)
         if (
-            not self.task.study.outline.has_weights
+            not self.task.study.context.has_weights
         ):  # Those are the start, as for the other methods that train.
             for layer in pruned.model.modules():
                 if isinstance(layer, Weighted | BatchNorm) and _trains(layer):
                     layer.reset_parameters()  # At the scale that suits its new width.
         if self.settings.init == "layerwise":
             pruned.spent_macs += self._pretrain(pruned.model)
-        pruned.phases.append(Phase("training from scratch", self.task.method_recipe))
+        pruned.segments.append(Segment("training from scratch", self.task.method_recipe))
         return pruned
 
     def _pretrain(self, model: nn.Module) -> int:
@@ -49,9 +49,9 @@ class Scratch(KeepMethod[ScratchSettings]):
         return macs
 
     def _endless_inputs(self) -> Iterator[Tensor]:
-        chance = generator(self.seed, "pretraining")
+        generator = seeded_generator(self.seed, "pretraining")
         while True:
-            for inputs, _ in self.task.data.train.batches(self.task.method_recipe.batch_size, chance):
+            for inputs, _ in self.task.data.train.batches(self.task.method_recipe.batch_size, generator):
                 yield inputs
 
 

@@ -17,8 +17,8 @@ from trainables.surgery.cutting import cut
 from trainables.surgery.groups import Group
 from trainables.surgery.ordering import ascending, by_layer, by_score
 from trainables.task import Task
-from trainables.training.stages import Shelf, Stage, fetch
-from trainables.training.trainer import Phase, Trainer, with_l1
+from trainables.training.stages import Stage, StageWriter, fetch
+from trainables.training.trainer import Segment, Trainer, with_l1
 
 
 class Slimming(KeepMethod[SlimmingSettings]):
@@ -30,12 +30,16 @@ class Slimming(KeepMethod[SlimmingSettings]):
         return [SlimmingRun(self.seed, self.settings.l1)]
 
     def prune(self) -> Pruned:
-        task, shelf, model = self.task, fetch(self.stages()[0], self.task), self.task.initial_model(self.seed)
-        load_into(model, shelf.get("weights"))
+        task, trained, model = (
+            self.task,
+            fetch(self.stages()[0], self.task),
+            self.task.initial_model(self.seed),
+        )
+        load_into(model, trained.get("weights"))
         scores = _scales_by_group(model, task)
         cut(model, task.groups, self.surplus(model, _order(scores, self.settings.scope)))
 
-        pruned = Pruned(model, sum(epoch.macs for epoch in shelf.history()), solved={"keep": self.keep})
+        pruned = Pruned(model, sum(epoch.macs for epoch in trained.history()), solved={"keep": self.keep})
         if whole := [group.producers[0] for number, group in enumerate(task.groups) if number not in scores]:
             pruned.notes.append(f"no BatchNorm follows {', '.join(whole)}, so those units all stay.")
         return pruned
@@ -50,13 +54,13 @@ class SlimmingRun(Stage):
     def inputs(self, task: Task) -> Any:
         return task.method_recipe.model_dump()
 
-    def compute(self, task: Task, shelf: Shelf) -> Iterator[Epoch]:
+    def compute(self, task: Task, writer: StageWriter) -> Iterator[Epoch]:
         model = task.initial_model(self.seed)
         loss = with_l1(self.l1, lambda model: _scales(model).values())
-        yield from shelf.train(
-            Trainer(model, Phase(self.title, task.method_recipe, loss), task.data, self.seed)
+        yield from writer.train(
+            Trainer(model, Segment(self.title, task.method_recipe, loss), task.data, self.seed)
         )
-        shelf.put("weights", model.state_dict())
+        writer.put("weights", model.state_dict())
 
 
 def _scales(model: nn.Module) -> dict[str, Tensor]:

@@ -15,7 +15,7 @@ from trainables.measure import accuracy
 from trainables.models.own import outputs_of
 from trainables.models.zoo import ChannelValues
 from trainables.outcome import Diverged
-from trainables.seeds import generator
+from trainables.seeds import seeded_generator
 
 _SAMPLES = 512
 _CLEARLY_BETTER = 0.02
@@ -84,6 +84,6 @@ def normalized_for(
 
 def _training_accuracy(model: nn.Module, data: Dataset) -> float:
     try:
-        return accuracy(model, data.train.sample(_SAMPLES, generator(0, "normalisation")))
+        return accuracy(model, data.train.sample(_SAMPLES, seeded_generator(0, "normalisation")))
     except Diverged:
         return 0.0

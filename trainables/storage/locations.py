@@ -30,14 +30,14 @@ class Stored:
 
 
 @dataclass(frozen=True, repr=False)
-class Place:
+class Location:
     """A write is whole or absent. What is missing raises FileNotFoundError, any other fault StorageError."""
 
     root: str | Path
     parts: tuple[str, ...] = ()
 
-    def __truediv__(self, name: str) -> "Place":
-        return Place(self.root, (*self.parts, name))
+    def __truediv__(self, name: str) -> "Location":
+        return Location(self.root, (*self.parts, name))
 
     def __repr__(self) -> str:
         return "/".join([without_credentials(str(self.root)).partition("?")[0].rstrip("/"), *self.parts])
@@ -57,7 +57,7 @@ class Place:
         with self._created() as file:
             file.write(content)
 
-    def copy_to(self, target: "Place") -> None:
+    def copy_to(self, target: "Location") -> None:
         with self._opened() as source, target._created() as copy:
             shutil.copyfileobj(source, copy, _CHUNK)
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from trainables.storage.locations import Place, Stored
+from trainables.storage.locations import Location, Stored
 
 STAGES = "stages"
 MANIFEST = "manifest.json"
@@ -17,13 +17,13 @@ MANIFEST = "manifest.json"
 
 @dataclass(frozen=True)
 class CachedStage:
-    folder: Place
+    folder: Location
     title: str
     size: int
     modified: float
 
 
-def read_manifest(folder: Place) -> dict[str, Any] | None:
+def read_manifest(folder: Location) -> dict[str, Any] | None:
     """None unless the stage is there, with every file at its full length."""
     try:
         manifest, found = json.loads((folder / MANIFEST).read()), folder.files()
@@ -33,14 +33,14 @@ def read_manifest(folder: Place) -> dict[str, Any] | None:
     return manifest if whole else None
 
 
-def writing(folder: Place, timeout: float = -1) -> AbstractContextManager[Any]:
+def writing(folder: Location, timeout: float = -1) -> AbstractContextManager[Any]:
     """Whoever comes second waits. S3 has no locks, so two studies there may both compute a stage."""
     if folder.local is None:
         return nullcontext()
     return FileLock(folder.local.with_suffix(".lock"), timeout, thread_local=False)
 
 
-def cached_stages(cache: Place) -> list[CachedStage]:
+def cached_stages(cache: Location) -> list[CachedStage]:
     """The oldest first."""
     folders: dict[str, list[Stored]] = defaultdict(list)
     for path, file in (cache / STAGES).files().items():

@@ -4,24 +4,24 @@ import json
 from dataclasses import dataclass
 from typing import Any
 
-from trainables.storage.locations import Place
+from trainables.storage.locations import Location
 
 
 @dataclass(frozen=True)
 class TrialFiles:
-    home: Place  # The study's folder, or its part of `storage`.
+    home: Location  # The study's folder, or its part of `storage`.
     name: str
 
     @property
-    def model(self) -> Place:
+    def model(self) -> Location:
         return self.home / "models" / f"{self.name}.safetensors"
 
     @property
-    def diagnostics(self) -> Place:
+    def diagnostics(self) -> Location:
         return self.home / "models" / f"{self.name}.diagnostics.json"
 
     @property
-    def checkpoint(self) -> Place:
+    def checkpoint(self) -> Location:
         return self.home / "checkpoints" / self.name
 
     def write_diagnostics(self, diagnostics: dict[str, Any]) -> None:

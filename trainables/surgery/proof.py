@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from trainables.layers import affine, batch_norms
-from trainables.seeds import generator, seeded
+from trainables.seeds import seeded, seeded_generator
 from trainables.surgery.cutting import cut
 from trainables.surgery.groups import Group
 
@@ -58,7 +58,7 @@ def _cuts_cleanly(
     silenced, smaller, removed = copy.deepcopy(model), copy.deepcopy(model), []
     try:
         for number, group in enumerate(groups):
-            units = torch.randperm(group.width, generator=generator(number))[: count(group.width)]
+            units = torch.randperm(group.width, generator=seeded_generator(number))[: count(group.width)]
             removed.append(torch.stack([torch.full_like(units, number), units], dim=1))
             for piece in group.consumers:
                 weight = silenced.get_parameter(f"{piece.layer}.weight")

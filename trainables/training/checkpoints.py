@@ -12,7 +12,7 @@ import torch
 from safetensors.torch import load, save
 from torch import Tensor
 
-from trainables.storage.locations import Place
+from trainables.storage.locations import Location
 
 logger = logging.getLogger(__name__)
 
@@ -24,18 +24,20 @@ _WORK_PER_WRITE = 20
 
 
 @dataclass(frozen=True)
-class Progress:
-    facts: dict[str, Any]  # All of it fits JSON.
+class Checkpoint:
+    """What a trial or a stage needs to go on after an epoch."""
+
+    plain_data: dict[str, Any]  # All of it fits JSON.
     tensors: dict[str, Tensors]  # By what they belong to, such as the model or the optimiser.
 
 
 class Checkpointer:
-    def __init__(self, file: Place | None) -> None:
+    def __init__(self, file: Location | None) -> None:
         """Without a file, nothing is kept."""
         self._file, self._exists = file, False
         self._due = time.monotonic() + _LEAST_SECONDS
 
-    def load(self) -> Progress | None:
+    def load(self) -> Checkpoint | None:
         try:
             content = self._file.read() if self._file else None
         except FileNotFoundError:
@@ -53,16 +55,18 @@ class Checkpointer:
             part, _, name = key.partition("/")
             tensors[part][name] = value
         logger.warning("going on from %s", self._file)
-        return Progress(facts, tensors)
+        return Checkpoint(facts, tensors)
 
-    def save_if_due(self, gather: Callable[[], Progress]) -> None:
+    def save_if_due(self, gather: Callable[[], Checkpoint]) -> None:
         if self._file is None or (started := time.monotonic()) < self._due:
             return
-        progress = gather()
+        checkpoint = gather()
         flat = {
-            f"{part}/{name}": value for part, each in progress.tensors.items() for name, value in each.items()
+            f"{part}/{name}": value
+            for part, each in checkpoint.tensors.items()
+            for name, value in each.items()
         }
-        facts = bytearray(json.dumps([progress.facts, list(progress.tensors)]).encode())
+        facts = bytearray(json.dumps([checkpoint.plain_data, list(checkpoint.tensors)]).encode())
         content = packed(flat | {"facts": torch.frombuffer(facts, dtype=torch.uint8)})
         self._file.write(content + zlib.crc32(content).to_bytes(4))
         self._exists, ended = True, time.monotonic()

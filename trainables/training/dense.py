@@ -11,14 +11,16 @@ from trainables.layers import load_into
 from trainables.outcome import Epoch
 from trainables.task import Task
 from trainables.training.optimizers import optimizer_tensors
-from trainables.training.stages import Shelf, Stage, fetch
-from trainables.training.trainer import Phase, Trainer
+from trainables.training.stages import Stage, StageWriter, fetch
+from trainables.training.trainer import Segment, Trainer
 
 
 @dataclass(frozen=True)
-class Checkpoint:
+class DenseState:
+    """The dense model as it stood after some epoch."""
+
     model: nn.Module
-    rest: Phase  # The remainder of the recipe, as the dense run went on with it.
+    rest: Segment  # The remainder of the recipe, as the dense run went on with it.
     macs: int  # What training has cost so far.
 
 
@@ -32,28 +34,28 @@ class DenseRun(Stage):
     def inputs(self, task: Task) -> Any:
         return self.recipe(task).model_dump()
 
-    def compute(self, task: Task, shelf: Shelf) -> Iterator[Epoch]:
+    def compute(self, task: Task, writer: StageWriter) -> Iterator[Epoch]:
         start = self.after(0, task)
         trainer = Trainer(start.model, start.rest, task.data, self.seed)
 
         def keep(epoch: Epoch) -> None:
-            shelf.put(f"weights-{epoch.number}", start.model.state_dict())
-            shelf.put(f"optimizer-{epoch.number}", optimizer_tensors(trainer.optimizer))
+            writer.put(f"weights-{epoch.number}", start.model.state_dict())
+            writer.put(f"optimizer-{epoch.number}", optimizer_tensors(trainer.optimizer))
 
-        return shelf.train(trainer, keep)
+        return writer.train(trainer, keep)
 
-    def after(self, epochs: int, task: Task) -> Checkpoint:
+    def after(self, epochs: int, task: Task) -> DenseState:
         model, state, macs = task.initial_model(self.seed), {}, 0
         if epochs > 0:
-            shelf = fetch(self, task)
-            load_into(model, shelf.get(f"weights-{epochs}"))
-            state = shelf.get(f"optimizer-{epochs}")
-            macs = sum(epoch.macs for epoch in shelf.history()[:epochs])
-        return Checkpoint(
-            model, Phase("train", self.recipe(task), epochs_done=epochs, optimizer_state=state), macs
+            run = fetch(self, task)
+            load_into(model, run.get(f"weights-{epochs}"))
+            state = run.get(f"optimizer-{epochs}")
+            macs = sum(epoch.macs for epoch in run.history()[:epochs])
+        return DenseState(
+            model, Segment("train", self.recipe(task), epochs_done=epochs, optimizer_state=state), macs
         )
 
-    def final(self, task: Task) -> Checkpoint:
+    def final(self, task: Task) -> DenseState:
         return self.after(self.recipe(task).epochs, task)
 
 

@@ -14,10 +14,10 @@ from safetensors.torch import load
 
 from search_spaces.domains import show
 from trainables.outcome import Epoch
-from trainables.storage.locations import Place, StorageError
+from trainables.storage.locations import Location, StorageError
 from trainables.storage.stage_files import MANIFEST, STAGES, read_manifest, writing
 from trainables.task import Task
-from trainables.training.checkpoints import Checkpointer, Progress, Tensors, packed
+from trainables.training.checkpoints import Checkpoint, Checkpointer, Tensors, packed
 from trainables.training.trainer import Trainer
 
 logger = logging.getLogger(__name__)
@@ -40,8 +40,8 @@ class Stage(ABC):
         return None
 
     @abstractmethod
-    def compute(self, task: Task, shelf: "Shelf") -> Iterable[Epoch]:
-        """Put the results on `shelf`, and yield each epoch that is trained on the way."""
+    def compute(self, task: Task, writer: "StageWriter") -> Iterable[Epoch]:
+        """Put the results into `writer`, and yield each epoch that is trained on the way."""
 
     def __str__(self) -> str:
         fields = ", ".join(
@@ -50,10 +50,10 @@ class Stage(ABC):
         return f"{self.title} ({fields})"
 
 
-class Shelf:
+class StageWriter:
     """A stage's results while it is computed: named sets of tensors."""
 
-    def __init__(self, folder: Place) -> None:
+    def __init__(self, folder: Location) -> None:
         self.entries: dict[str, dict[str, Any]] = {}
         self.checkpointer = Checkpointer(folder / "checkpoint")
         self._folder = folder
@@ -71,21 +71,24 @@ class Shelf:
         """From the last checkpoint, if an earlier attempt has left one."""
         history: list[Epoch] = []
         if saved := self.checkpointer.load():
-            history, self.entries = [Epoch(**each) for each in saved.facts["history"]], saved.facts["entries"]
+            history, self.entries = (
+                [Epoch.from_dict(each) for each in saved.plain_data["history"]],
+                saved.plain_data["entries"],
+            )
             trainer.restore(saved.tensors, len(history))
             yield from history
 
-        def progress() -> Progress:
-            return Progress({"history": [*map(asdict, history)], "entries": self.entries}, trainer.state())
+        def checkpoint() -> Checkpoint:
+            return Checkpoint({"history": [*map(asdict, history)], "entries": self.entries}, trainer.state())
 
         for epoch in trainer.run():
             after_epoch(epoch)
             history.append(epoch)
-            self.checkpointer.save_if_due(progress)
+            self.checkpointer.save_if_due(checkpoint)
             yield epoch
 
 
-class Stocked:
+class StageResult:
     """A finished stage. Always read back from storage, so that a first run and a hit see the same numbers."""
 
     def __init__(self, stage: Stage, task: Task) -> None:
@@ -107,7 +110,7 @@ class Stocked:
         return {key: value.to(self._task.device) for key, value in self.get(name).items()}
 
     def history(self) -> list[Epoch]:
-        return [Epoch(**epoch) for epoch in self._manifest["history"]]
+        return [Epoch.from_dict(epoch) for epoch in self._manifest["history"]]
 
     def _read(self, name: str) -> bytes | None:
         entry = self._manifest["entries"][name]
@@ -127,8 +130,8 @@ class Stocked:
         raise StorageError(f"{self.folder} does not keep what is written to it.")
 
 
-def fetch(stage: Stage, task: Task) -> Stocked:
-    return Stocked(stage, task)
+def fetch(stage: Stage, task: Task) -> StageResult:
+    return StageResult(stage, task)
 
 
 def is_cached(stage: Stage, task: Task) -> bool:
@@ -144,16 +147,16 @@ def build(stage: Stage, task: Task) -> Iterator[Epoch]:
     with writing(folder := _folder(stage, task)):
         if is_cached(stage, task):
             return
-        shelf, history = Shelf(folder), []
-        for epoch in stage.compute(task, shelf):
+        writer, history = StageWriter(folder), []
+        for epoch in stage.compute(task, writer):
             history.append(asdict(epoch))
             yield epoch
-        manifest = {"stage": str(stage), "entries": shelf.entries, "history": history}
+        manifest = {"stage": str(stage), "entries": writer.entries, "history": history}
         (folder / MANIFEST).write(json.dumps(manifest).encode())
-        shelf.checkpointer.discard()
+        writer.checkpointer.discard()
 
 
-def _folder(stage: Stage, task: Task) -> Place:
+def _folder(stage: Stage, task: Task) -> Location:
     needed = [_folder(other, task).parts[-1] for other in stage.needs()]
     identity = [stage.version, asdict(stage), stage.inputs(task), needed, task.fingerprint]
     digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()

@@ -15,7 +15,7 @@ from trainables.data.dataset import Batch, Dataset, Split
 from trainables.layers import batch_norms, evaluating, load_into
 from trainables.measure import MacCounter, accuracy
 from trainables.outcome import Diverged, Epoch
-from trainables.seeds import generator, seeded
+from trainables.seeds import seeded, seeded_generator
 from trainables.surgery.masks import Masks
 from trainables.training.checkpoints import Tensors
 from trainables.training.optimizers import learning_rate, make_optimizer, optimizer_tensors, restore_optimizer
@@ -42,8 +42,8 @@ def with_l1(weight: float, penalised: Callable[[nn.Module], Iterable[Tensor]]) -
 
 
 @dataclass(frozen=True)
-class Phase:
-    """One stretch of training. Trials are compared only within phases of the same name."""
+class Segment:
+    """One stretch of training. Trials are compared only within segments of the same name."""
 
     name: str
     recipe: Recipe
@@ -57,13 +57,15 @@ class Phase:
 
 
 class Trainer:
-    def __init__(self, model: nn.Module, phase: Phase, data: Dataset, seed: int, masks: Masks | None = None):
+    def __init__(
+        self, model: nn.Module, segment: Segment, data: Dataset, seed: int, masks: Masks | None = None
+    ):
         self.model = model
-        self.optimizer = make_optimizer(model, phase.recipe)
-        self.epochs_done = phase.epochs_done
-        self._phase, self._data, self._seed = phase, data, seed
+        self.optimizer = make_optimizer(model, segment.recipe)
+        self.epochs_done = segment.epochs_done
+        self._segment, self._data, self._seed = segment, data, seed
         self._masked = [(model.get_parameter(name), mask) for name, mask in (masks or {}).items()]
-        restore_optimizer(self.optimizer, phase.optimizer_state)
+        restore_optimizer(self.optimizer, segment.optimizer_state)
 
     def state(self) -> dict[str, Tensors]:
         return {"model": self.model.state_dict(), "optimizer": optimizer_tensors(self.optimizer)}
@@ -74,24 +76,24 @@ class Trainer:
         self.epochs_done = epochs_done
 
     def run(self) -> Iterator[Epoch]:
-        while self.epochs_done < self._phase.recipe.epochs:
+        while self.epochs_done < self._segment.recipe.epochs:
             yield self.epoch()
-        self._phase.at_end(self.model)
+        self._segment.at_end(self.model)
 
     @torch.enable_grad()  # A caller that only reads a stage may be the first to need it trained.
     def epoch(self, after_step: Callable[[int], None] = lambda _: None) -> Epoch:
         """Train one epoch. Its batches depend on the seed and its number alone, so it can be replayed."""
-        recipe, train = self._phase.recipe, self._data.train
+        recipe, train = self._segment.recipe, self._data.train
         steps, mixed = train.batch_count(recipe.batch_size), recipe.precision == "bfloat16"
         total_loss, first_step = torch.zeros((), device=train.device), MacCounter()
         self.model.train()
         with seeded(self._seed, "epoch", self.epochs_done), _denormals_flushed():
-            self._phase.before_epoch(self)
+            self._segment.before_epoch(self)
             for step, (inputs, labels) in enumerate(self._batches()):
                 # Counting is slow, so the first step stands for all.
                 with first_step if step == 0 else nullcontext():
                     with torch.autocast(inputs.device.type, torch.bfloat16) if mixed else nullcontext():
-                        loss = self._phase.loss(self.model, inputs, labels)
+                        loss = self._segment.loss(self.model, inputs, labels)
                     loss.backward()
                 if step == 0:
                     macs = first_step.macs * len(train) // len(labels)
@@ -100,7 +102,7 @@ class Trainer:
                 after_step(step + 1)
 
         self.epochs_done += 1
-        name, mean_loss = self._phase.name, float(total_loss) / len(train)
+        name, mean_loss = self._segment.name, float(total_loss) / len(train)
         if not math.isfinite(mean_loss):
             where = f"epoch {self.epochs_done} of {name}"
             raise Diverged(f"the loss reached NaN or infinity in {where}. Try a lower learning rate.")
@@ -109,12 +111,12 @@ class Trainer:
         )
 
     def _batches(self) -> Iterator[Batch]:
-        recipe, chance = self._phase.recipe, generator(self._seed, "batches", self.epochs_done)
+        recipe, generator = self._segment.recipe, seeded_generator(self._seed, "batches", self.epochs_done)
         # Asked in each epoch, since a method may have narrowed the model.
         channels_last = self._data.channels_last and _gains_from_channels_last(self.model)
-        for inputs, labels in self._data.train.batches(recipe.batch_size, chance):
+        for inputs, labels in self._data.train.batches(recipe.batch_size, generator):
             if recipe.augments:
-                inputs = augment(inputs, recipe.flip, recipe.crop, chance)
+                inputs = augment(inputs, recipe.flip, recipe.crop, generator)
             if channels_last and inputs.dim() == 4:
                 inputs = inputs.to(memory_format=torch.channels_last)
             elif recipe.augments:
@@ -159,7 +161,7 @@ def recalibrate_batch_norm(model: nn.Module, train: Split, seed: int) -> None:
     momenta = {norm: norm.momentum for norm in batch_norms(model).values()}
     if not momenta or len(train) < _FEWEST_TO_RECALIBRATE:
         return
-    sample = train.sample(_RECALIBRATION_SAMPLES, generator(seed, "recalibration"))
+    sample = train.sample(_RECALIBRATION_SAMPLES, seeded_generator(seed, "recalibration"))
     with evaluating(model):
         for norm in momenta:
             norm.reset_running_stats()

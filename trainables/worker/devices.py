@@ -12,13 +12,13 @@ from search_spaces.resources import Resources
 
 
 @dataclass(frozen=True)
-class Grant:
+class GrantedResources:
     cpu: float
     gpu: float
     on_gpu: bool
 
     @classmethod
-    def of(cls, resources: Resources, has_gpus: bool) -> "Grant":
+    def of(cls, resources: Resources, has_gpus: bool) -> "GrantedResources":
         gpu = float(has_gpus if resources.gpu == "auto" else resources.gpu)
         return cls(resources.cpu, gpu, gpu > 0 and resources.device == "auto")
 
@@ -30,11 +30,11 @@ class Grant:
         return f"{self.cpu:g} CPU" + (f" and {self.gpu:g} GPU" if self.gpu else "")
 
 
-def settle_into(grant: Grant) -> torch.device:
+def settle_into(granted: GrantedResources) -> torch.device:
     """Limit this process's threads, and return the device to compute on. Ray has hidden the other GPUs."""
-    threadpool_limits(grant.threads)  # NumPy's too.
-    torch.set_num_threads(grant.threads)
-    if not grant.on_gpu:
+    threadpool_limits(granted.threads)  # NumPy's too.
+    torch.set_num_threads(granted.threads)
+    if not granted.on_gpu:
         return torch.device("cpu")
     try:
         torch.ones(1, device="cuda").sum().item()

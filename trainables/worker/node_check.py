@@ -11,7 +11,7 @@ from pathlib import Path
 import psutil
 
 from search_spaces.errors import InputError
-from trainables.storage.locations import Place, StorageError
+from trainables.storage.locations import Location, StorageError
 from trainables.user_code import UserCode
 
 _LIBRARIES = ("prunetune", "torch", "torchvision", "ray", "numpy", "pydantic", "safetensors")
@@ -19,9 +19,11 @@ _SHARE_IT = "Set `storage` to a folder that every node mounts, or to an S3 URI."
 
 
 @dataclass(frozen=True)
-class Needs:
+class NodeRequirements:
     versions: dict[str, str]
-    markers: tuple[Place, ...]  # Files that the driver has written. A node must see them, and write beside.
+    markers: tuple[
+        Location, ...
+    ]  # Files that the driver has written. A node must see them, and write beside.
     code: tuple[UserCode, ...]
     files: tuple[Path, ...]  # Some of those that are streamed.
 
@@ -31,7 +33,7 @@ class Needs:
             if here[name] != wanted:
                 return f"has {name} {here[name]}, and the driver {wanted}. Install the same on every node."
         for marker in self.markers:
-            folder = Place(marker.root, marker.parts[:-1])
+            folder = Location(marker.root, marker.parts[:-1])
             try:
                 marker.read()
                 (probe := folder / f".probe-{uuid.uuid4().hex}").write(b"probe")
@@ -50,9 +52,9 @@ class Needs:
         return None
 
 
-def inspect_node(needs: Needs | None, gcs_port: str) -> tuple[str | None, str, bool]:
+def inspect_node(requirements: NodeRequirements | None, gcs_port: str) -> tuple[str | None, str, bool]:
     """`needs` is None for a node that runs no trial."""
-    return needs.unmet() if needs else None, hardware(), _sees_an_autoscaler(gcs_port)
+    return requirements.unmet() if requirements else None, hardware(), _sees_an_autoscaler(gcs_port)
 
 
 def versions(*more: str) -> dict[str, str]:

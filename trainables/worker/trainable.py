@@ -13,22 +13,22 @@ from search_spaces.errors import WorkError
 from trainables.outcome import Outcome
 from trainables.task import Task
 from trainables.trial import perform
-from trainables.worker.devices import Grant, settle_into
-from trainables.worker.node_check import Needs
+from trainables.worker.devices import GrantedResources, settle_into
+from trainables.worker.node_check import NodeRequirements
 
-WORK, GRANT = "work", "grant"
+WORK, RESOURCES = "work", "resources"
 OUTCOME = "outcome"
 HALT = "halt"  # Why the study cannot go on. The trial is not to blame, and stays open.
 
 
 class PruningTrainable(tune.Trainable):
     def setup(  # type: ignore[override]
-        self, config: dict[str, Any], task: Task, needs: Needs | None, home: str | None
+        self, config: dict[str, Any], task: Task, requirements: NodeRequirements | None, home: str | None
     ) -> None:
         if home:
             os.environ["HOME"] = home  # A local Ray is started under a private one, which workers inherit.
-        self._task, self._needs = task, needs
-        self._grant: Grant | None = None
+        self._task, self._requirements = task, requirements
+        self._granted: GrantedResources | None = None
         self._steps = self._perform(config)
 
     def reset_config(self, new_config: dict[str, Any]) -> bool:
@@ -49,10 +49,10 @@ class PruningTrainable(tune.Trainable):
 
     def _perform(self, config: dict[str, Any]) -> Generator[Outcome, None, None]:
         # The driver could not check a node that joined after the study began.
-        if self._grant is None and self._needs and (problem := self._needs.unmet()):
+        if self._granted is None and self._requirements and (problem := self._requirements.unmet()):
             raise WorkError(f"node {socket.gethostname()} {problem}")
-        if config[GRANT] != self._grant:
-            self._task, self._grant = self._task.on(settle_into(config[GRANT])), config[GRANT]
+        if config[RESOURCES] != self._granted:
+            self._task, self._granted = self._task.on(settle_into(config[RESOURCES])), config[RESOURCES]
         if config[WORK] is None:
             importlib.import_module("torch._dynamo")  # The first optimiser would, and it takes seconds.
             yield Outcome("complete")

@@ -1,14 +1,14 @@
 import pytest
 
-from orchestrator.ledger.choosing import Wish, choose
-from orchestrator.ledger.rows import Order, Row
+from orchestrator.ledger.choosing import ExportLimits, choose
+from orchestrator.ledger.rows import Row, TrialSpec
 from search_spaces.errors import InputError
 from trainables.outcome import Outcome
 
 
 def row(trial, label, kind, keep, val, phase="search"):
     figures = {"keep": keep, "size": keep, "val_accuracy": val, "test_accuracy": 1 - val}
-    return Row(trial, Order(label, label, kind, None, 0, phase), Outcome("complete", figures=figures))
+    return Row(trial, TrialSpec(label, label, kind, None, 0, phase), Outcome("complete", figures=figures))
 
 
 ROWS = [
@@ -33,8 +33,8 @@ ROWS = [
         ({"method": "dense"}, 0),
     ],
 )
-def test_the_choice_goes_by_validation_data(wish, trial):
-    assert choose(ROWS, Wish(**wish)).trial == trial
+def test_the_choice_goes_by_validation_data(limits, trial):
+    assert choose(ROWS, ExportLimits(**limits)).trial == trial
 
 
 @pytest.mark.parametrize(
@@ -46,6 +46,6 @@ def test_the_choice_goes_by_validation_data(wish, trial):
         ({"method": "l2"}, "unknown method"),
     ],
 )
-def test_a_wish_that_no_model_meets_says_what_comes_closest(wish, words):
+def test_a_wish_that_no_model_meets_says_what_comes_closest(limits, words):
     with pytest.raises(InputError, match=words):
-        choose(ROWS, Wish(**wish))
+        choose(ROWS, ExportLimits(**limits))

@@ -1,7 +1,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from orchestrator.ledger.rows import Order, Row, only_failed, selected_trials, winners
+from orchestrator.ledger.rows import Row, TrialSpec, only_failed, selected_trials, winners
 from trainables.outcome import Outcome
 
 tenths = st.integers(0, 10).map(lambda n: n / 10)
@@ -9,7 +9,9 @@ tenths = st.integers(0, 10).map(lambda n: n / 10)
 
 def row(trial, accuracy=0.5, size=0.5, budget=0.5, status="complete", label="a", phase="search", test=0.0):
     figures = {"val_accuracy": accuracy, "size": size, "test_accuracy": test}
-    return Row(trial, Order(label, "l1", "structured", budget, 0, phase), Outcome(status, figures=figures))
+    return Row(
+        trial, TrialSpec(label, "l1", "structured", budget, 0, phase), Outcome(status, figures=figures)
+    )
 
 
 @given(st.lists(st.tuples(tenths, tenths), min_size=1, max_size=20))

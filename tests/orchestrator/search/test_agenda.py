@@ -40,13 +40,13 @@ def search(path, judge=lambda _: scored(0.5), **changes):
     agenda, ledger = agenda_for(path, **changes)
     while row := agenda.open_row(blocked=set()):
         if not row.finished:
-            ledger.finish(row, judge(row.order.values))
+            ledger.finish(row, judge(row.spec.values))
     assert agenda.rows_to_come() == 0
-    return [row for row in ledger.rows if row.order.phase != "dense"]
+    return [row for row in ledger.rows if row.spec.phase != "dense"]
 
 
 def values_of(rows, name):
-    return [row.order.values[name] for row in rows]
+    return [row.spec.values[name] for row in rows]
 
 
 def test_a_cell_starts_with_the_papers_settings(tmp_path):
@@ -96,7 +96,7 @@ def test_tpe_closes_in_on_the_best_setting(tmp_path_factory):
 
 def test_free_workers_do_not_use_up_a_cell_before_tpe_has_results(tmp_path):
     agenda, _ = agenda_for(tmp_path, methods=["spline"])
-    assert [row.order.phase for row in iter(lambda: agenda.open_row(set()), None)] == [
+    assert [row.spec.phase for row in iter(lambda: agenda.open_row(set()), None)] == [
         "dense",
         *["search"] * 3,
     ]
@@ -149,9 +149,9 @@ def test_the_winner_alone_is_confirmed_and_more_trials_can_replace_it(tmp_path):
     }
     rows = search(tmp_path, peak_at(0.3), trials=2, **study)
     expected = [(0.05, 0), (0.1, 0), (0.1, 1), (0.1, 2)]
-    assert [(row.settings["rho"], row.order.seed) for row in rows] == expected
+    assert [(row.settings["rho"], row.spec.seed) for row in rows] == expected
     rows = search(tmp_path, peak_at(0.3), trials=3, **study)
-    assert [(row.settings["rho"], row.order.seed) for row in rows] == [
+    assert [(row.settings["rho"], row.spec.seed) for row in rows] == [
         *expected,
         (0.3, 0),
         (0.3, 1),
@@ -162,7 +162,7 @@ def test_the_winner_alone_is_confirmed_and_more_trials_can_replace_it(tmp_path):
 
 def test_confirm_all_repeats_every_setting(tmp_path):
     rows = search(tmp_path, methods=["l1"], seeds=[0, 1], search={"confirm": "all"})
-    assert sorted((row.settings["scope"], row.order.seed) for row in rows) == [
+    assert sorted((row.settings["scope"], row.spec.seed) for row in rows) == [
         (scope, seed) for scope in ("global", "layer") for seed in (0, 1)
     ]
 
@@ -188,8 +188,8 @@ def test_a_ledger_left_half_written_is_settled(tmp_path):
     ledger.finish(untold, scored(0.7))
 
     _, reopened = agenda_for(tmp_path, methods=["spline"])
-    assert [(row.order, row.outcome) for row in reopened.rows] == [
-        (row.order, row.outcome) for row in ledger.rows
+    assert [(row.spec, row.outcome) for row in reopened.rows] == [
+        (row.spec, row.outcome) for row in ledger.rows
     ]
     assert [trial.state.name for trial in cell.trials] == ["PRUNED", "RUNNING", "COMPLETE", "FAIL"]
     assert cell.trials[0].intermediate_values == {1: 0.4} and not unfinished.finished
@@ -201,4 +201,4 @@ def test_once_their_cost_is_known_the_longest_trials_go_first(tmp_path):
         return replace(scored(0.5), history=epochs)
 
     rows = search(tmp_path, judge, methods=["spline", "hgnp"], trials=2, seeds=[0, 1])
-    assert [row.order.label for row in rows] == ["spline", "hgnp", "hgnp", "spline", "hgnp", "spline"]
+    assert [row.spec.label for row in rows] == ["spline", "hgnp", "hgnp", "spline", "hgnp", "spline"]

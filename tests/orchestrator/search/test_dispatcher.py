@@ -5,7 +5,7 @@ import pandas as pd
 
 from analysis import StudyData
 from orchestrator.cluster.capacity import Capacity
-from orchestrator.ledger.choosing import Wish, choose
+from orchestrator.ledger.choosing import ExportLimits, choose
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.ledger import Ledger
 from orchestrator.ledger.table import trials_table
@@ -70,14 +70,14 @@ def test_scrambling_the_test_labels_changes_no_selection(tmp_path, monkeypatch):
         study = StudyData(name, trials_table(rows), methods, {"l1", "random"})
         searched = study.trials.filter(regex="^(trial|status|selected|val_accuracy|param\\..*)$")
         ranks = study.contests.set_index("trial")[["val_rank", "baseline"]].sort_index()
-        return searched.join(ranks), choose(rows, Wish()).trial, study.trials["test_accuracy"]
+        return searched.join(ranks), choose(rows, ExportLimits()).trial, study.trials["test_accuracy"]
 
-    (chosen, exported, true), (again, exported_again, chance) = (
+    (chosen, exported, true), (again, exported_again, generator) = (
         selections("a"),
         selections("b", relabel=scrambled),
     )
     pd.testing.assert_frame_equal(chosen, again)
-    assert exported == exported_again and chance.max() < 0.2 < true.median()
+    assert exported == exported_again and generator.max() < 0.2 < true.median()
 
 
 def test_a_failed_stage_fails_its_trials_and_is_not_tried_again(tmp_path):

@@ -8,7 +8,7 @@ import pytest
 
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.ledger import Ledger
-from orchestrator.ledger.rows import Order
+from orchestrator.ledger.rows import TrialSpec
 from orchestrator.ledger.table import trials_table
 from orchestrator.tracking.tracker import Tracker
 from search_spaces.study_file import read_study
@@ -47,13 +47,13 @@ def test_a_writer_that_dies_is_replaced_and_each_row_still_has_one_run(folder):
     tracker = Tracker(folder.read_study(), ledger, folder, warn=pytest.fail)
 
     def finish_one(seed):
-        row = ledger.add(Order("dense", "dense", "dense", None, seed, "dense"))
+        row = ledger.add(TrialSpec("dense", "dense", "dense", None, seed, "dense"))
         ledger.finish(row, Outcome("failed", "no reason"))
         tracker.notice(row)
         return row
 
     first = finish_one(0)
-    wait_until(lambda: first.late)
+    wait_until(lambda: first.later_values)
     (writer,) = writers(psutil.Process())
     writer.kill()
     finish_one(1)

@@ -13,7 +13,7 @@ from tests.paper_data import write_classes
 from trainables.data import load_data, stored_images
 from trainables.data.streamed import Streamed
 from trainables.data.table_numbers import parse_number
-from trainables.seeds import generator
+from trainables.seeds import seeded_generator
 
 NAMES = ["Käfer", "bee", "moth"]
 ROWS = [(f"{1000 + 7.25 * row}", f"{(row % 11) / -8}", NAMES[row % 3]) for row in range(60)]
@@ -169,7 +169,9 @@ def test_a_factorys_datasets_are_taken_as_they_are_and_random_transforms_stay_ra
     )
 
     task = task_from(data=spec | {"args": {"noise": 1}})
-    epochs = [next(task.data.train.batches(100, generator(seed)))[0][:, 1].sort()[0] for seed in (0, 0, 1)]
+    epochs = [
+        next(task.data.train.batches(100, seeded_generator(seed)))[0][:, 1].sort()[0] for seed in (0, 0, 1)
+    ]
     assert torch.equal(epochs[0], epochs[1]) and not torch.equal(epochs[0], epochs[2])
     assert run_trial(task, "spline", {}, 0.5, tmp_path / "model").status == "complete"
 
@@ -184,4 +186,6 @@ def test_images_that_exceed_memory_are_streamed_with_the_same_result(tmp_path, m
     assert isinstance(streamed.train.inputs, Streamed) and not isinstance(stored.train.inputs, Streamed)
     assert streamed.fingerprint == stored.fingerprint
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)  # So that another process reads ahead.
-    torch.testing.assert_close(*(list(data.train.batches(2, generator(0))) for data in (streamed, stored)))
+    torch.testing.assert_close(
+        *(list(data.train.batches(2, seeded_generator(0))) for data in (streamed, stored))
+    )

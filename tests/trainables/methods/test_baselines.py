@@ -67,7 +67,7 @@ def test_snip_is_torchs_pruning_by_the_gradient_at_the_initial_weights(times_wei
     amount = task.dense_params - int(0.3 * task.dense_params)
     prune.global_unstructured(targets.values(), prune.L1Unstructured, importance_scores=scores, amount=amount)
     assert overlap(pruned.masks, {name: peer.get_buffer(f"{name}_mask") for name in targets}) > 0.995
-    assert (pruned.spent_macs, pruned.phases[0].epochs_done) == (0, 0)
+    assert (pruned.spent_macs, pruned.segments[0].epochs_done) == (0, 0)
 
 
 def test_gradient_scores_leave_batch_norm_alone():
@@ -95,7 +95,7 @@ def test_a_lottery_ticket_is_the_trained_mask_on_the_initial_weights():
     )
     for name, initial in prunable(task.initial_model(0)).items():
         assert torch.equal(ticket.model.get_parameter(name), initial * trained.masks[name])
-    assert [(phase.epochs_done, phase.recipe.epochs) for phase in ticket.phases] == [(0, 2)]
+    assert [(segment.epochs_done, segment.recipe.epochs) for segment in ticket.segments] == [(0, 2)]
 
 
 def test_taylor_removes_the_units_with_the_smallest_activation_times_gradient():
@@ -110,7 +110,7 @@ def test_taylor_removes_the_units_with_the_smallest_activation_times_gradient():
     kept = (a * g).abs().mean(dim=0).topk(10).indices.sort().values
 
     pruned = make_method("taylor", {}, task, 0, 0.5).prune()
-    pruned.phases[0].before_epoch(Trainer(pruned.model, pruned.phases[0], task.data, 0))
+    pruned.segments[0].before_epoch(Trainer(pruned.model, pruned.segments[0], task.data, 0))
     assert torch.equal(pruned.model.fc1.weight, dense.fc1.weight[kept])
 
 

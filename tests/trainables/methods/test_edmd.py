@@ -77,10 +77,12 @@ def test_both_truncations_are_numpys_and_data_fits_better():
 
 @given(st.integers(0, 999), st.sampled_from(["regular", "dead unit", "twin units", "few samples"]))
 def test_singular_dictionaries_predict_as_pinv_does(seed, flaw):
-    chance = np.random.default_rng(seed)
-    phi = chance.normal(size=(5 if flaw == "few samples" else 60, 8)) * chance.uniform(0.01, 100, size=8)
+    generator = np.random.default_rng(seed)
+    phi = generator.normal(size=(5 if flaw == "few samples" else 60, 8)) * generator.uniform(
+        0.01, 100, size=8
+    )
     phi[:, 3] = {"dead unit": 0, "twin units": 2 * phi[:, 2]}.get(flaw, phi[:, 3])
-    y = chance.normal(size=(len(phi), 3))
+    y = generator.normal(size=(len(phi), 3))
     a = least_squares(torch.tensor(phi.T @ phi), torch.tensor(phi.T @ y)).numpy()
     np.testing.assert_allclose(phi @ a, phi @ np.linalg.pinv(phi) @ y, atol=1e-7)
 
@@ -165,11 +167,11 @@ def kernel_regression(x, y, new, degree):
 
 @given(st.integers(1, 5), st.integers(1, 3), st.integers(0, 999))
 def test_an_untruncated_tensor_train_is_kernel_regression(inputs, degree, seed):
-    chance = np.random.default_rng(seed)
+    generator = np.random.default_rng(seed)
     x, y, new = (
-        chance.uniform(-30, 90, (40, inputs)),
-        chance.normal(size=(40, 2)),
-        chance.uniform(0, 60, (9, inputs)),
+        generator.uniform(-30, 90, (40, inputs)),
+        generator.normal(size=(40, 2)),
+        generator.uniform(0, 60, (9, inputs)),
     )
     train = fit_tensor_train(torch.tensor(x), degree, max_rank=10_000, share=1)
     found = train(torch.tensor(new)) @ torch.linalg.pinv(train(torch.tensor(x))) @ torch.tensor(y)

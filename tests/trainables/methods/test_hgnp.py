@@ -163,7 +163,7 @@ def test_scoring_leaves_the_model_untouched(problem):
 def units_by_epoch(values):
     task = make_task(method_epochs=7, size="units")
     pruned = make_method("hgnp", values, task, 0, 0.5).prune()
-    trainer = Trainer(pruned.model, pruned.phases[0], task.data, 0)
+    trainer = Trainer(pruned.model, pruned.segments[0], task.data, 0)
     return [task.sizer.size(pruned.model) for _ in trainer.run()], pruned.notes
 
 
@@ -179,7 +179,7 @@ def test_the_penalty_stays_on_in_fine_tuning_and_shows_in_the_cost(tmp_path):
     plain, penalised = (
         run_trial(make_task(), "hgnp", {"mu": mu, "bound": 0}, 1.0, tmp_path / "m") for mu in (0, 0.01)
     )
-    assert penalised.history[-1].phase == "fine-tuning"
+    assert penalised.history[-1].segment == "fine-tuning"
     assert penalised.history[-1].macs > 1.2 * plain.history[-1].macs
 
 

@@ -40,8 +40,8 @@ def brute_force_order(w, b, rho):
 
 @given(st.integers(1, 24), st.integers(2, 6), st.floats(0, 2), st.integers(0, 999))
 def test_the_order_is_that_of_a_fresh_search_for_each_removal(units, inputs, rho, seed):
-    chance = torch.Generator().manual_seed(seed)
-    w, b = torch.randn(units, inputs + 1, generator=chance, dtype=torch.float64).split([inputs, 1], dim=1)
+    generator = torch.Generator().manual_seed(seed)
+    w, b = torch.randn(units, inputs + 1, generator=generator, dtype=torch.float64).split([inputs, 1], dim=1)
     assert removal_order(w, b, rho).tolist() == brute_force_order(w.tolist(), b.flatten().tolist(), rho)
 
 
@@ -70,8 +70,8 @@ def test_folded_lines_give_the_pre_activations_and_coupled_rows_are_joined():
 
 
 def test_the_projection_is_numpys_and_keeps_parallel_rows_parallel():
-    chance = np.random.default_rng(0)
-    wide, narrow = chance.normal(size=(9, 30)), chance.normal(size=(12, 4))
+    generator = np.random.default_rng(0)
+    wide, narrow = generator.normal(size=(9, 30)), generator.normal(size=(12, 4))
     wide[1] = -3 * wide[0]
     projected, whole = (w.numpy() for w in common_dimension([torch.tensor(wide), torch.tensor(narrow)]))
     axes = np.linalg.eigh(wide.T @ wide).eigenvectors[:, -4:]

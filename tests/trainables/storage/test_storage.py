@@ -13,13 +13,13 @@ from search_spaces.study_file import read_study, study_text
 from tests.helpers import make_task, small_study, task_from
 from tests.paper_data import write_classes
 from tests.servers import SECRET, free_port, s3_uri
-from trainables.storage.locations import Place
-from trainables.worker.node_check import Needs, versions
+from trainables.storage.locations import Location
+from trainables.worker.node_check import NodeRequirements, versions
 
 
 @pytest.mark.parametrize("remote", [False, True])
 def test_a_folder_and_a_bucket_behave_alike(remote, s3, tmp_path):
-    home = Place(s3 if remote else tmp_path) / "alike"
+    home = Location(s3 if remote else tmp_path) / "alike"
     (file := home / "a b" / "c.gz").write(b"first")
     file.write(b"second")
     file.copy_to(home / "copy")
@@ -54,13 +54,13 @@ def test_decoded_images_reach_a_node_that_lacks_them_once(s3, tmp_path, monkeypa
     monkeypatch.setenv("PRUNETUNE_CACHE", str(tmp_path / "node"))
     received = pickle.loads(sent).data
     assert (received.train.inputs[np.arange(3)] == pixels).all()
-    (Place(s3) / "images").clear()
+    (Location(s3) / "images").clear()
     assert received.val.inputs[np.arange(1)].shape == (1, 3, 8, 8)
 
 
 def test_a_node_with_another_version_is_named():
-    assert Needs(versions(), (), (), ()).unmet() is None
-    assert "and the driver 1.0" in Needs(versions() | {"torch": "1.0"}, (), (), ()).unmet()
+    assert NodeRequirements(versions(), (), (), ()).unmet() is None
+    assert "and the driver 1.0" in NodeRequirements(versions() | {"torch": "1.0"}, (), (), ()).unmet()
 
 
 @pytest.mark.parametrize(

@@ -40,8 +40,8 @@ class PaddedShortcut(nn.Module):
 
 
 def random_order(groups, seed):
-    chance = torch.Generator().manual_seed(seed)
-    return by_score([torch.rand(group.width, generator=chance) for group in groups])
+    generator = torch.Generator().manual_seed(seed)
+    return by_score([torch.rand(group.width, generator=generator) for group in groups])
 
 
 def test_residual_channels_form_one_group_and_the_outputs_none():

@@ -37,8 +37,8 @@ def test_any_input_that_changes_makes_it_miss(tmp_path, monkeypatch):
 @pytest.mark.parametrize("damage", ["truncated", "zeroed", "deleted"])
 def test_a_damaged_entry_is_computed_again(tmp_path, file, damage):
     task = make_task(tmp_path)
-    stocked = fetch(DenseRun(0), task)
-    expected, (path,) = stocked.get("weights-3"), stocked.folder.local.glob(file)
+    result = fetch(DenseRun(0), task)
+    expected, (path,) = result.get("weights-3"), result.folder.local.glob(file)
     whole = path.read_bytes()
     path.write_bytes(whole[:100] if damage == "truncated" else whole[:-40] + bytes(40))
     if damage == "deleted":
@@ -66,10 +66,10 @@ def test_two_who_need_one_stage_compute_it_once(tmp_path):
     class Slow(Stage):
         title = "slow"
 
-        def compute(self, task, shelf):
+        def compute(self, task, writer):
             computed.append(self)
             time.sleep(0.3)
-            shelf.put("answer", {"x": torch.ones(1)})
+            writer.put("answer", {"x": torch.ones(1)})
             return []
 
     task = make_task(tmp_path)

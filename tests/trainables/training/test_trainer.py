@@ -12,7 +12,7 @@ from trainables.deploy.model_file import load_model
 from trainables.training.checkpoints import packed
 from trainables.training.dense import DenseRun
 from trainables.training.optimizers import learning_rate
-from trainables.training.trainer import Phase, Trainer
+from trainables.training.trainer import Segment, Trainer
 
 
 @pytest.mark.parametrize(
@@ -89,7 +89,7 @@ def test_a_narrow_strided_shortcut_never_trains_in_the_layout_that_corrupts_memo
     model.stage2[0].shortcut.register_forward_pre_hook(
         lambda layer, inputs: layouts.add(not inputs[0].is_contiguous()) if layer.training else None
     )
-    Trainer(model, Phase("train", task.study.train), task.data, 0).epoch()
+    Trainer(model, Segment("train", task.study.train), task.data, 0).epoch()
     assert layouts == {channels_last}
 
 
@@ -99,11 +99,14 @@ class Awkward(nn.Module):
     def __init__(self, layout):
         super().__init__()
         self.first, self.steps = nn.Conv2d(1, 4, 3, padding=1), 0
-        self.late, self.out = nn.Conv2d(4, 4, 3, padding=1).to(memory_format=layout), nn.Linear(256, 10)
+        self.later_values, self.out = (
+            nn.Conv2d(4, 4, 3, padding=1).to(memory_format=layout),
+            nn.Linear(256, 10),
+        )
 
     def forward(self, x):
         self.steps += 1
-        return self.out((self.first(x) if self.steps == 1 else self.late(self.first(x))).flatten(1))
+        return self.out((self.first(x) if self.steps == 1 else self.later_values(self.first(x))).flatten(1))
 
 
 @pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last])
@@ -111,16 +114,16 @@ class Awkward(nn.Module):
 def test_a_fused_and_restored_optimiser_steps_as_the_plain_one(name, layout):
     task = make_task(train={"epochs": 2, "optimizer": name, "lr": 0.002, "batch_size": 400})
     torch.manual_seed(0)
-    phase, model = Phase("train", task.study.train), Awkward(layout)
-    plain = Trainer(copy.deepcopy(model), phase, task.data, 0)
+    segment, model = Segment("train", task.study.train), Awkward(layout)
+    plain = Trainer(copy.deepcopy(model), segment, task.data, 0)
     parameters = plain.model.parameters()
     plain.optimizer = (
         torch.optim.SGD(parameters, momentum=0.9) if name == "sgd" else torch.optim.Adam(parameters)
     )
     list(plain.run())
 
-    (first := Trainer(model, phase, task.data, 0)).epoch()
+    (first := Trainer(model, segment, task.data, 0)).epoch()
     stored = {part: load(packed(tensors)) for part, tensors in first.state().items()}
-    (second := Trainer(model, phase, task.data, 0)).restore(stored, 1)
+    (second := Trainer(model, segment, task.data, 0)).restore(stored, 1)
     second.epoch()
     torch.testing.assert_close(model.state_dict(), plain.model.state_dict(), atol=1e-4, rtol=0)

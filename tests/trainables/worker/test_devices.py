@@ -15,7 +15,7 @@ from trainables.deploy.model_file import load_model
 from trainables.measure import accuracy
 from trainables.training import checkpoints
 from trainables.trial import Trial, perform
-from trainables.worker.devices import Grant, settle_into
+from trainables.worker.devices import GrantedResources, settle_into
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
 
@@ -63,14 +63,16 @@ def test_no_method_mixes_devices(tmp_path):
 @needs_cuda
 @pytest.mark.parametrize("case", CASES)
 def test_each_method_on_cuda(case, tmp_path):
-    assert_loads_on_the_cpu(case, try_case(case, settle_into(Grant(1, 1, True)), tmp_path), tmp_path)
+    assert_loads_on_the_cpu(
+        case, try_case(case, settle_into(GrantedResources(1, 1, True)), tmp_path), tmp_path
+    )
 
 
 @needs_cuda
 def test_a_checkpoint_from_cuda_goes_on_on_the_cpu(tmp_path, monkeypatch):
     monkeypatch.setattr(checkpoints, "_LEAST_SECONDS", 0)
     trial = Trial("hgnp", {}, 0, 0.5, files_beside(tmp_path / "model"))
-    first = next(perform(trial, make_task().on(settle_into(Grant(1, 1, True)))))
+    first = next(perform(trial, make_task().on(settle_into(GrantedResources(1, 1, True)))))
     *_, last = perform(trial, make_task())
     assert last.status == "complete" and last.history[0] == first.history[0]
 

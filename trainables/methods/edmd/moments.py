@@ -13,10 +13,10 @@ from trainables.methods.edmd.spans import Span, candidate_spans
 from trainables.methods.edmd.tensor_train import fit_tensor_train
 from trainables.methods.gram import gram_of
 from trainables.outcome import Diverged, Epoch
-from trainables.seeds import generator
+from trainables.seeds import seeded_generator
 from trainables.task import Task
 from trainables.training.dense import DenseRun
-from trainables.training.stages import Shelf, Stage
+from trainables.training.stages import Stage, StageWriter
 
 _BLOCK = 2048  # Pairs at a time, so that memory does not grow with the data.
 _PROBES = 512
@@ -37,7 +37,7 @@ class Moments(Stage):
         return [DenseRun(self.seed)]
 
     @torch.no_grad()
-    def compute(self, task: Task, shelf: Shelf) -> list[Epoch]:
+    def compute(self, task: Task, writer: StageWriter) -> list[Epoch]:
         model, (span,) = DenseRun(self.seed).final(task).model, candidate_spans(task, self.span)
         sample, _ = _first_pairs(snapshot_pairs(model, span, task, self.seed), max(self.centres, _PROBES))
         probes, centres = sample[:_PROBES], sample[: self.centres]
@@ -46,7 +46,7 @@ class Moments(Stage):
         stored = {"centres": centres, "scale": centres.new_full((), scale, dtype=torch.float64)}
         dictionary = stored_dictionary(shape, stored)
         moments = sum_up(dictionary, snapshot_pairs(model, span, task, self.seed), probes, scale)
-        shelf.put("moments", moments)
+        writer.put("moments", moments)
         return []
 
 
@@ -66,14 +66,14 @@ class TensorTrainMoments(Stage):
         return [DenseRun(self.seed)]
 
     @torch.no_grad()
-    def compute(self, task: Task, shelf: Shelf) -> list[Epoch]:
+    def compute(self, task: Task, writer: StageWriter) -> list[Epoch]:
         model, (span,) = DenseRun(self.seed).final(task).model, candidate_spans(task, self.span)
         x, y = _first_pairs(snapshot_pairs(model, span, task, self.seed), self.snapshots)
         dictionary = fit_tensor_train(x, self.degree, self.max_rank, self.share)
         moments = sum_up(dictionary, zip(x.split(_BLOCK), y.split(_BLOCK), strict=True), x[:_PROBES], 1)
         # The products hold the constant already. A second one counts as dead, and gets no weight.
         moments["gram"][0] = moments["gram"][:, 0] = moments["cross"][0] = 0
-        shelf.put(
+        writer.put(
             "moments", moments | {"tt_ranks": torch.tensor([core.shape[1] for core in dictionary.cores])}
         )
         return []
@@ -115,7 +115,7 @@ def lift(dictionary: nn.Module, x: Tensor) -> Tensor:
 def snapshot_pairs(model: nn.Module, span: Span, task: Task, seed: int) -> Iterator[Batch]:
     """What enters and leaves the span, for the training samples that the model gets right (section 3.4)."""
     train = task.data.train
-    for inputs, labels in train.batches(train.fitting(_BLOCK), generator(seed, "edmd centres")):
+    for inputs, labels in train.batches(train.fitting(_BLOCK), seeded_generator(seed, "edmd centres")):
         x, y, logits = span.ends(model, inputs)
         right = logits.argmax(dim=1) == labels
         yield x[right], y[right]

@@ -12,10 +12,10 @@ from trainables.methods.edmd.fit import leading_directions, least_squares
 from trainables.methods.edmd.moments import Moments, TensorTrainMoments, fitted_shape, lift, stored_dictionary
 from trainables.methods.edmd.spans import candidate_spans
 from trainables.outcome import Epoch
-from trainables.seeds import generator
+from trainables.seeds import seeded_generator
 from trainables.task import Task
 from trainables.training.dense import DenseRun
-from trainables.training.stages import Shelf, Stage, fetch
+from trainables.training.stages import Stage, StageWriter, fetch
 
 _MOST_CENTRES = 1024
 _SAMPLES = 2000
@@ -38,14 +38,14 @@ class Survey(Stage):
         return f"survey of {self.moments}, truncation {self.truncation}"
 
     @torch.no_grad()
-    def compute(self, task: Task, shelf: Shelf) -> list[Epoch]:
+    def compute(self, task: Task, writer: StageWriter) -> list[Epoch]:
         model, (span,) = (
             DenseRun(self.seed).final(task).model.eval(),
             candidate_spans(task, self.moments.span),
         )
         moments = fetch(self.moments, task).on_device("moments")
         largest = fitted_shape(Shape(span.inputs, span.outputs, _MOST_CENTRES, self.moments.degree), moments)
-        sample = task.data.val.sample(_SAMPLES, generator(self.seed, "edmd survey"))
+        sample = task.data.val.sample(_SAMPLES, seeded_generator(self.seed, "edmd survey"))
         x = torch.cat([span.ends(model, inputs)[0] for inputs, _ in sample.batches()])
         phi, labels = (
             lift(stored_dictionary(largest, moments), x),
@@ -63,7 +63,7 @@ class Survey(Stage):
                 v = directions[:, :rank]
                 right = rest((y @ v @ v.T).float()).argmax(dim=1) == labels
                 accuracy[row, column] = float(right.double().mean())
-        shelf.put(
+        writer.put(
             "survey", {"sizes": torch.tensor(sizes), "ranks": torch.tensor(ranks), "accuracy": accuracy}
         )
         return []

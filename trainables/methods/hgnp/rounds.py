@@ -12,12 +12,12 @@ from trainables.methods.base import Diagnostics, KeepMethod, Pruned
 from trainables.methods.hgnp.sensitivity import sensitivities
 from trainables.methods.hgnp.sharpness import Sharpness
 from trainables.outcome import Diverged
-from trainables.seeds import generator
+from trainables.seeds import seeded_generator
 from trainables.surgery.cutting import cut
 from trainables.surgery.ordering import by_score, first
 from trainables.training.checkpoints import Tensors
-from trainables.training.dense import Checkpoint
-from trainables.training.trainer import Phase, Trainer, cross_entropy
+from trainables.training.dense import DenseState
+from trainables.training.trainer import Segment, Trainer, cross_entropy
 
 RoundT = TypeVar("RoundT", bound=RoundSettings)
 
@@ -46,7 +46,7 @@ class RoundMethod(KeepMethod[RoundT]):
         interval = self.settings.interval or math.ceil((epochs - self.warmup) / _MAX_ROUNDS)
         return range(self.warmup, epochs, interval)
 
-    def in_rounds(self, start: Checkpoint) -> Pruned:
+    def in_rounds(self, start: DenseState) -> Pruned:
         rounds, per_round = self.rounds, self.settings.neurons_per_round or "derived"
         self._groups, self._sharpness = self.task.groups, Sharpness(self.task, self.seed)
         self._cuts: list[Tensor] = []
@@ -55,7 +55,7 @@ class RoundMethod(KeepMethod[RoundT]):
         self._pruned = Pruned(
             start.model,
             start.macs,
-            phases=[Phase(name, self.task.method_recipe, self.training_loss, before_epoch=self._round)],
+            segments=[Segment(name, self.task.method_recipe, self.training_loss, before_epoch=self._round)],
             finetune_loss=self.training_loss,  # E3
             solved={"keep": self.keep, "interval": rounds.step},
         )
@@ -83,8 +83,8 @@ class RoundMethod(KeepMethod[RoundT]):
     def _round(self, trainer: Trainer) -> None:
         if trainer.epochs_done not in self.rounds:
             return
-        model, chance = trainer.model, generator(self.seed, "hgnp round", trainer.epochs_done)
-        batch = next(self.task.data.train.batches(self.task.method_recipe.batch_size, chance))
+        model, generator = trainer.model, seeded_generator(self.seed, "hgnp round", trainer.epochs_done)
+        batch = next(self.task.data.train.batches(self.task.method_recipe.batch_size, generator))
         scores = sensitivities(model, self._groups, self.scoring_loss, batch)  # eq. 6
         if not torch.cat(scores).isfinite().all():
             raise Diverged("the units' scores reached NaN or infinity. Try a lower mu or learning rate.")

@@ -9,7 +9,7 @@ from trainables.methods.base import Diagnostics
 from trainables.methods.hgnp.curvature import FlatLoss
 from trainables.methods.hgnp.elementary import thrice_differentiable
 from trainables.outcome import NotApplicable
-from trainables.seeds import generator
+from trainables.seeds import seeded_generator
 from trainables.task import Task
 from trainables.training.checkpoints import Tensors
 from trainables.training.trainer import cross_entropy
@@ -49,7 +49,7 @@ class Sharpness:
 
     def _batch(self, size: int) -> Batch:
         """The same one every time."""
-        return next(self._task.data.train.batches(size, generator(self._seed, "sharpness")))
+        return next(self._task.data.train.batches(size, seeded_generator(self._seed, "sharpness")))
 
 
 def top_eigenvalue(model: nn.Module, batch: Batch, steps: int = _LANCZOS_STEPS) -> float:

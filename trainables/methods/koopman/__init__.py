@@ -18,7 +18,7 @@ from trainables.outcome import Epoch, NotApplicable
 from trainables.surgery.masks import flattened, overlap
 from trainables.task import Task
 from trainables.training.dense import DenseRun, ExtraEpoch
-from trainables.training.stages import Shelf, Stage, fetch
+from trainables.training.stages import Stage, StageWriter, fetch
 
 
 class Koopman(EpochMaskMethod[KoopmanSettings]):
@@ -92,12 +92,12 @@ class KoopmanModes(Stage):
     def needs(self) -> list[Stage]:
         return [self.run]
 
-    def compute(self, task: Task, shelf: Shelf) -> list[Epoch]:
+    def compute(self, task: Task, writer: StageWriter) -> list[Epoch]:
         with record_epoch(task, self.run, self.epoch) as snapshots:  # step 1
             modes = decompose(snapshots, task.device)  # step 2
             choices = {"magnitude": modes.fixed_point, "gradient": modes.decaying}  # KMP and KGP
             used = {score: mode for score, mode in choices.items() if mode is not None}
-            shelf.put("scores", {score: modes.scaled(mode).abs().float() for score, mode in used.items()})
+            writer.put("scores", {score: modes.scaled(mode).abs().float() for score, mode in used.items()})
         spectrum = {"eigenvalues": torch.view_as_real(modes.eigenvalues), "norms": modes.norms}
-        shelf.put("spectrum", spectrum | {score: torch.tensor(mode) for score, mode in used.items()})
+        writer.put("spectrum", spectrum | {score: torch.tensor(mode) for score, mode in used.items()})
         return []  # The epoch was a replay of the dense run's, and is counted there.

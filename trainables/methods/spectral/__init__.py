@@ -19,13 +19,13 @@ from trainables.methods.base import Diagnostics, Method, Pruned, require_fit
 from trainables.methods.spectral import layers
 from trainables.methods.spectral.shortcut import skip_first_product
 from trainables.outcome import Epoch, NotApplicable
-from trainables.seeds import generator
+from trainables.seeds import seeded_generator
 from trainables.surgery.cutting import cut
 from trainables.surgery.ordering import by_score, first
 from trainables.task import Task
 from trainables.training.dense import DenseRun
-from trainables.training.stages import Shelf, Stage, fetch
-from trainables.training.trainer import Phase, Trainer, with_l1
+from trainables.training.stages import Stage, StageWriter, fetch
+from trainables.training.trainer import Segment, Trainer, with_l1
 
 
 class Spectral(Method[SpectralSettings]):
@@ -53,9 +53,9 @@ class Spectral(Method[SpectralSettings]):
 
     def prune(self) -> Pruned:
         task, protocol = self.task, self.settings.protocol
-        shelf = fetch(self.stages()[0], task)
+        trained = fetch(self.stages()[0], task)
         model = spectral_model(task, self.seed)
-        load_into(model, shelf.get("weights"))
+        load_into(model, trained.get("weights"))
 
         self._relevance = [layers.relevance(model, group, task.norm_after) for group in task.groups]
         order = by_score(self._relevance)
@@ -63,13 +63,13 @@ class Spectral(Method[SpectralSettings]):
         self._removed = first(order, count, task.groups)
         cut(model, task.groups, self._removed)
 
-        spent = sum(epoch.macs for epoch in shelf.history())
+        spent = sum(epoch.macs for epoch in trained.history())
         spent += self.dense().macs if self.settings.init == "dense" else 0
         pruned = Pruned(model, spent, solved={"percentile": 100 * count / _hidden_units(task)})
         if protocol == "pre":
             layers.set_trainable(model, task, eigenvalues=False, eigenvectors=True)
-            pruned.phases.append(
-                Phase("eigenvector training", task.method_recipe, at_end=partial(layers.fold, task=task))
+            pruned.segments.append(
+                Segment("eigenvector training", task.method_recipe, at_end=partial(layers.fold, task=task))
             )
         else:
             layers.fold(model, task)
@@ -108,7 +108,7 @@ class SpectralRun(Stage):
     def inputs(self, task: Task) -> Any:
         return task.method_recipe.model_dump()
 
-    def compute(self, task: Task, shelf: Shelf) -> Iterator[Epoch]:
+    def compute(self, task: Task, writer: StageWriter) -> Iterator[Epoch]:
         if self.init == "dense":
             model = DenseRun(self.seed).final(task).model
             layers.unfold(model, task)
@@ -117,14 +117,14 @@ class SpectralRun(Stage):
         layers.set_trainable(model, task, eigenvalues=True, eigenvectors=self.protocol == "post")
         recipe = task.method_recipe
         trained, data = (model, task.data) if recipe.augments else skip_first_product(model, task.data)
-        phase = Phase(self.title, recipe, with_l1(self.l1, layers.eigenvalues_of))
-        yield from shelf.train(Trainer(trained, phase, data, self.seed))
-        shelf.put("weights", model.state_dict())
+        segment = Segment(self.title, recipe, with_l1(self.l1, layers.eigenvalues_of))
+        yield from writer.train(Trainer(trained, segment, data, self.seed))
+        writer.put("weights", model.state_dict())
 
 
 def spectral_model(task: Task, seed: int) -> nn.Module:
     model = task.initial_model(seed)
-    layers.make_spectral(model, task, generator(seed, "spectral start"))
+    layers.make_spectral(model, task, seeded_generator(seed, "spectral start"))
     return model
 
 

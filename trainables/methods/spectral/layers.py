@@ -36,17 +36,17 @@ def spectral_layers(model: nn.Module, task: Task) -> dict[str, nn.Module]:
 
 
 @torch.no_grad()
-def make_spectral(model: nn.Module, task: Task, chance: torch.Generator) -> None:
+def make_spectral(model: nn.Module, task: Task, generator: torch.Generator) -> None:
     layers = weighted_layers(model)
     for name, carrier in spectral_layers(model, task).items():
         layer = layers[name]
         if carrier is layer:
             reach = _EIGENVECTOR_RANGE / math.sqrt(layer.weight[0].numel())
-            layer.weight.copy_(torch.empty(layer.weight.shape).uniform_(-reach, reach, generator=chance))
+            layer.weight.copy_(torch.empty(layer.weight.shape).uniform_(-reach, reach, generator=generator))
         if layer.bias is not None:
             layer.bias.zero_()
         start = torch.empty(len(layer.weight)).uniform_(
-            -_EIGENVALUE_RANGE, _EIGENVALUE_RANGE, generator=chance
+            -_EIGENVALUE_RANGE, _EIGENVALUE_RANGE, generator=generator
         )
         attach(carrier, nn.Parameter(start.to(layer.weight)))
 

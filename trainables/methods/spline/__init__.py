@@ -41,7 +41,7 @@ class Spline(KeepMethod[SplineSettings]):
         pruned = Pruned(start.model, start.macs, solved={"keep": self.keep})
         if settings.early_bird:  # section 4.2
             pruned.solved["epoch"] = self._epoch
-            pruned.phases.append(replace(start.rest, optimizer_state=optimizer_tensors(optimizer)))
+            pruned.segments.append(replace(start.rest, optimizer_state=optimizer_tensors(optimizer)))
             if ticket is None:
                 pruned.notes.append(f"the partition never settled, so the ticket is the last epoch, {last}.")
         return pruned

@@ -9,10 +9,10 @@ from torch import Tensor, nn
 
 from trainables.methods.spline.activations import read_pre_activations
 from trainables.outcome import Epoch
-from trainables.seeds import generator
+from trainables.seeds import seeded_generator
 from trainables.task import Task
 from trainables.training.dense import DenseRun
-from trainables.training.stages import Shelf, Stage
+from trainables.training.stages import Stage, StageWriter
 
 _STEADY_EPOCHS = 3
 _MOST_PROBES = 512
@@ -51,14 +51,14 @@ class PartitionDistances(Stage):
     def probes(self, task: Task) -> Tensor:
         bits = sum(bits for _, bits in partition_code(task.initial_model(0), task.data.example()[:1]))
         count = min(max(_BITS_A_CODE // max(bits, 1), _FEWEST_PROBES), _MOST_PROBES)
-        return next(task.data.train.batches(count, generator(self.seed, "partition probes")))[0]
+        return next(task.data.train.batches(count, seeded_generator(self.seed, "partition probes")))[0]
 
-    def compute(self, task: Task, shelf: Shelf) -> list[Epoch]:
+    def compute(self, task: Task, writer: StageWriter) -> list[Epoch]:
         probes, epochs = self.probes(task), range(1, task.study.train.epochs + 1)
         codes = [partition_code(DenseRun(self.seed).after(epoch, task).model, probes) for epoch in epochs]
         lower = torch.zeros(len(codes), len(codes), dtype=torch.float64)
         for later, code in enumerate(codes):
             for earlier in range(later):
                 lower[later, earlier] = distance(code, codes[earlier])
-        shelf.put("distances", {"matrix": lower + lower.T})
+        writer.put("distances", {"matrix": lower + lower.T})
         return []
