@@ -5,6 +5,8 @@ from typing import Any
 
 import pandas as pd
 
+from search_spaces.metrics import Metric
+
 from .intervals import ALPHA, Estimate, holm
 
 Line = dict[str, Any]
@@ -26,44 +28,55 @@ _FRONT_BUDGETS = (0.5, 0.2, 0.05, 0.01)
 
 
 def contests(
-    board: pd.DataFrame, runs: pd.DataFrame, baselines: Collection[str], resolution: float
+    board: pd.DataFrame, runs: pd.DataFrame, baselines: Collection[str], metric: Metric, resolution: float
 ) -> pd.DataFrame:
     """A leaderboard's line for each method and budget, with COLUMNS added."""
     by_seed = {
-        name: runs.pivot(index="seed", columns="winner", values=name)
-        for name in ("val_accuracy", "test_accuracy")
+        name: runs.pivot(index="seed", columns="winner", values=name) for name in ("val_score", "test_score")
     }
-    entries = _entries(board[board["kind"] != "dense"])
+    entries = _entries(board[board["kind"] != "dense"], metric)
     lines = [
         line
         for _, rivals in entries.groupby(["budget", "kind"], sort=False)
-        for line in _judged(rivals.to_dict("records"), by_seed, baselines, resolution)
+        for line in _judged(rivals.to_dict("records"), by_seed, baselines, metric, resolution)
     ]
     return pd.DataFrame(lines, columns=[*board, *COLUMNS]).astype(board.dtypes.to_dict() | COLUMNS)
 
 
-def _entries(pruned: pd.DataFrame) -> pd.DataFrame:
+def _entries(pruned: pd.DataFrame, metric: Metric) -> pd.DataFrame:
     """A study of fronts has no budgets. Each method then enters its best point under some round sizes."""
     if pruned.empty or pruned["budget"].notna().any():
         return pruned
-    best_first = pruned.sort_values(["val_accuracy", "size", "trial"], ascending=[False, True, True])
+    lowest_first = not metric.higher_is_better
+    best_first = pruned.sort_values(["val_score", "size", "trial"], ascending=[lowest_first, True, True])
     budgets = [budget for budget in _FRONT_BUDGETS if pruned["size"].min() <= budget] or [1.0]
     fitting = [
         best_first[best_first["size"] <= budget].drop_duplicates("method").assign(budget=budget)
         for budget in budgets
     ]
-    return pd.concat(fitting).sort_values(["budget", "kind", "test_accuracy"], ascending=False)
+    return pd.concat(fitting).sort_values(
+        ["budget", "kind", "test_score"], ascending=[False, False, lowest_first]
+    )
 
 
 def _judged(
-    lines: list[Line], by_seed: dict[str, pd.DataFrame], baselines: Collection[str], resolution: float
+    lines: list[Line],
+    by_seed: dict[str, pd.DataFrame],
+    baselines: Collection[str],
+    metric: Metric,
+    resolution: float,
 ) -> list[Line]:
     # On the seeds that all have finished, so that none gains by missing a hard one.
-    validation = by_seed["val_accuracy"][[line["trial"] for line in lines]].dropna().mean().round(12)
+    validation = by_seed["val_score"][[line["trial"] for line in lines]].dropna().mean().map(_rounded)
 
     def standing(line: Line) -> tuple[float, float, bool, int]:
         """In a dead heat the baseline wins: it is the simpler choice."""
-        return -validation[line["trial"]], line["size"], line["method"] not in baselines, line["trial"]
+        return (
+            -metric.merit(validation[line["trial"]]),
+            line["size"],
+            line["method"] not in baselines,
+            line["trial"],
+        )
 
     ranked = sorted(lines, key=standing)
     baseline = next((line for line in ranked if line["method"] in baselines), None)
@@ -73,7 +86,7 @@ def _judged(
         if baseline is None or line is baseline:
             line["verdict"] = BASELINE if baseline else NO_BASELINE
             continue
-        test = by_seed["test_accuracy"]
+        test = by_seed["test_score"]
         paired = Estimate.of((test[line["trial"]] - test[baseline["trial"]]).dropna(), resolution)
         line |= {"difference": paired.mean, "verdict": ONE_SEED}
         if paired.seeds > 1:
@@ -83,7 +96,12 @@ def _judged(
         line["difference_low"], line["difference_high"] = paired.interval
         line["p_value"] = p_value
         if p_value < ALPHA:
-            line["verdict"] = BETTER if paired.mean > 0 else WORSE
+            line["verdict"] = BETTER if metric.merit(paired.mean) > 0 else WORSE
         else:
             line |= {"verdict": UNCLEAR, "seeds_needed": paired.seeds_needed(ALPHA / len(tested))}
     return lines
+
+
+def _rounded(mean: float) -> float:
+    """So that the order of a sum breaks no tie. To significant digits, since scores may be of any size."""
+    return float(f"{mean:.12g}")

@@ -1,4 +1,7 @@
-"""Accuracy against cost. A curve is straight between its points, over the logarithm of the cost."""
+"""A score against cost. A curve is straight between its points, over the logarithm of the cost.
+
+Here a higher score is always better: see `Metric.merit`.
+"""
 
 import itertools
 from collections.abc import Iterable
@@ -8,38 +11,40 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 
-def on_front(costs: ArrayLike, accuracies: ArrayLike) -> np.ndarray:
+def on_front(costs: ArrayLike, scores: ArrayLike) -> np.ndarray:
     """True for each point that no other beats in one of the two while matching it in the other."""
-    cost, accuracy = np.asarray(costs, float), np.asarray(accuracies, float)
+    cost, score = np.asarray(costs, float), np.asarray(scores, float)
     front, best = np.zeros(len(cost), bool), (np.inf, -np.inf)
-    for index in np.lexsort((-accuracy, cost)):
-        if accuracy[index] > best[1] or (cost[index], accuracy[index]) == best:
-            front[index], best = True, (cost[index], accuracy[index])
+    for index in np.lexsort((-score, cost)):
+        if score[index] > best[1] or (cost[index], score[index]) == best:
+            front[index], best = True, (cost[index], score[index])
     return front
 
 
-def hypervolume(shares: ArrayLike, accuracies: ArrayLike) -> float:
-    """The area that the points dominate, up to the dense model's cost (1) and down to no accuracy."""
+def hypervolume(shares: ArrayLike, scores: ArrayLike) -> float:
+    """The area that the points dominate, up to the dense model's cost (1) and down to a score of 0."""
     order = np.argsort(shares)
     edges = np.minimum(np.append(np.asarray(shares, float)[order], 1), 1)
-    return float(np.diff(edges) @ np.maximum.accumulate(np.asarray(accuracies, float)[order]))
+    return float(np.diff(edges) @ np.maximum.accumulate(np.asarray(scores, float)[order]))
 
 
 @dataclass(frozen=True)
 class Curve:
+    """One method's scores at its costs."""
+
     costs: np.ndarray  # Ascending.
-    accuracies: np.ndarray
+    scores: np.ndarray
 
     @classmethod
-    def through(cls, costs: ArrayLike, accuracies: ArrayLike) -> "Curve":
+    def through(cls, costs: ArrayLike, scores: ArrayLike) -> "Curve":
         distinct, group = np.unique(np.asarray(costs, float), return_inverse=True)
-        return cls(distinct, np.bincount(group, np.asarray(accuracies, float)) / np.bincount(group))
+        return cls(distinct, np.bincount(group, np.asarray(scores, float)) / np.bincount(group))
 
     def at(self, costs: np.ndarray) -> np.ndarray:
-        return np.interp(np.log(costs), np.log(self.costs), self.accuracies)
+        return np.interp(np.log(costs), np.log(self.costs), self.scores)
 
     def area(self, low: float, high: float) -> float:
-        """Divided by the range's width, so that it is a mean accuracy."""
+        """Divided by the range's width, so that it is a mean score."""
         knots = _knots([self], low, high)
         return float(np.trapezoid(self.at(knots), np.log(knots)) / np.log(high / low))
 

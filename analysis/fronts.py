@@ -1,24 +1,28 @@
 """The leaderboard as fronts and curves. Masked and structured models are never set against each other."""
 
 import itertools
+import math
 from typing import Any
 
 import pandas as pd
 
+from search_spaces.metrics import Metric
+
 from .contests import Line
 from .curves import Curve, crossings, hypervolume, on_front, shared_range
+from .study_data import StudyData
 
 COSTS = {"params": "Parameters", "macs": "MACs", "latency_ms": "Latency"}
 
 
-def pareto_fronts(board: pd.DataFrame) -> list[Line]:
-    """The lines on any front of their kind, with the costs in `fronts`. Validation accuracy decides."""
+def pareto_fronts(study: StudyData) -> list[Line]:
+    """The lines on any front of their kind, with the costs in `fronts`. Validation data decides."""
     found = []
-    for _, lines in _by_kind(board):
+    for _, lines in _by_kind(study.leaderboard):
         fronts: dict[int, list[str]] = {}
         for cost in COSTS:
             known = lines.dropna(subset=cost)
-            for trial in known["trial"][on_front(known[cost], known["val_accuracy"])]:
+            for trial in known["trial"][on_front(known[cost], study.metric.merit(known["val_score"]))]:
                 fronts.setdefault(trial, []).append(cost)
         largest_first = lines.sort_values("size", ascending=False).to_dict("records")
         found += [
@@ -27,29 +31,32 @@ def pareto_fronts(board: pd.DataFrame) -> list[Line]:
     return found
 
 
-def curve_summaries(board: pd.DataFrame) -> list[dict[str, Any]]:
-    """For each method, in test accuracy: a hypervolume for each cost, and the area over the shared sizes."""
-    dense, found = board[board["kind"] == "dense"], []
-    for kind, lines in _by_kind(board):
-        curves = _curves(lines)
+def curve_summaries(study: StudyData) -> list[dict[str, Any]]:
+    """For each method, on test data: a hypervolume for each cost, and the area over the shared sizes."""
+    board, found = study.leaderboard, []
+    dense = board[board["kind"] == "dense"]
+    for kind, lines in _by_kind(study.leaderboard):
+        curves, scores = _curves(lines, study.metric), study.as_shares(lines["test_score"])
         shared = shared_range(curves.values())
         for method, own in lines.groupby("method", sort=False):
-            area = curves[method].area(*shared) if shared and method in curves else None
+            area = study.metric.merit(curves[method].area(*shared)) if shared and method in curves else None
             summary = {"method": method, "kind": kind, "area": area, "range": shared}
             for cost in COSTS:
                 shares = (own[cost].astype(float) / dense[cost].astype(float).mean()).dropna()
-                summary[cost] = (
-                    hypervolume(shares, own["test_accuracy"][shares.index]) if len(shares) else None
-                )
+                summary[cost] = hypervolume(shares, scores[shares.index]) if len(shares) else None
             found.append(summary)
-    return sorted(found, key=lambda each: (each["kind"], each["area"] or 0), reverse=True)
+
+    def standing(summary: dict[str, Any]) -> tuple[str, float]:
+        return summary["kind"], -math.inf if summary["area"] is None else study.metric.merit(summary["area"])
+
+    return sorted(found, key=standing, reverse=True)
 
 
-def curve_crossings(board: pd.DataFrame) -> list[dict[str, Any]]:
+def curve_crossings(study: StudyData) -> list[dict[str, Any]]:
     return [
         {"kind": kind, "size": size, "below": one if leads else other, "above": other if leads else one}
-        for kind, lines in _by_kind(board)
-        for (one, first), (other, second) in itertools.combinations(_curves(lines).items(), 2)
+        for kind, lines in _by_kind(study.leaderboard)
+        for (one, first), (other, second) in itertools.combinations(_curves(lines, study.metric).items(), 2)
         for size, leads in crossings(first, second)
     ]
 
@@ -58,9 +65,10 @@ def _by_kind(board: pd.DataFrame) -> Any:
     return board[board["kind"] != "dense"].groupby("kind", sort=False)
 
 
-def _curves(lines: pd.DataFrame) -> dict[str, Curve]:
+def _curves(lines: pd.DataFrame, metric: Metric) -> dict[str, Curve]:
+    """With the sign that makes more better."""
     return {
-        method: Curve.through(own["size"], own["test_accuracy"])
+        method: Curve.through(own["size"], metric.merit(own["test_score"]))
         for method, own in lines.groupby("method", sort=False)
         if own["size"].nunique() > 1
     }

@@ -2,6 +2,9 @@
 
 import pandas as pd
 
+from search_spaces.columns import LEADERBOARD_ONLY, METHOD_COLUMNS, is_extra
+from search_spaces.metrics import Metric
+
 from .intervals import Estimate
 
 _MEANS = ("pruned_accuracy", "executed_macs", "bytes", "train_macs", "seconds")
@@ -16,10 +19,10 @@ def winning_runs(trials: pd.DataFrame) -> pd.DataFrame:
     return complete.assign(winner=winner.astype("int64"))[dense | complete["selected"]]
 
 
-def leaderboard(runs: pd.DataFrame, resolution: float) -> pd.DataFrame:
+def leaderboard(runs: pd.DataFrame, metric: Metric, resolution: float) -> pd.DataFrame:
     """One line for the dense model, and one for each cell's winner or each point of its front.
 
-    Validation data chose the winners. The order is a conclusion, so it is by test accuracy within a budget
+    Validation data chose the winners. The order is a conclusion, so it is by test score within a budget
     and kind; a front is in order of size.
     """
     by_winner = runs.assign(trial=runs["winner"]).groupby("trial")
@@ -31,17 +34,39 @@ def leaderboard(runs: pd.DataFrame, resolution: float) -> pd.DataFrame:
         val_accuracy=("val_accuracy", "mean"),
         test_accuracy=("test_accuracy", "mean"),
         test_accuracy_std=("test_accuracy", "std"),
-        **{name: (name, "mean") for name in ("keep", "span_keep", "size", "params", "macs")},
+        **{name: (name, "mean") for name in ("keep", *METHOD_COLUMNS, "size", "params", "macs")},
         latency_ms=("latency_ms", "median"),
         **{name: (name, "median") for name in _MEDIANS},
         **{name: (name, "mean") for name in _MEANS},
+        metric=("metric", "first"),
+        val_score=("val_score", "mean"),
+        test_score=("test_score", "mean"),
+        test_score_std=("test_score", "std"),
+        pruned_score=("pruned_score", "mean"),
+        **{name: (name, "mean") for name in own_figures(runs)},
     ).reset_index()
-    intervals = [Estimate.of(each, resolution).interval for _, each in by_winner["test_accuracy"]]
-    board[["test_low", "test_high"]] = pd.DataFrame(intervals, columns=[0, 1], dtype=float).clip(0, 1)
+    intervals = [Estimate.of(each, resolution).interval for _, each in by_winner["test_score"]]
+    board[["test_low", "test_high"]] = pd.DataFrame(intervals, columns=[0, 1], dtype=float).clip(
+        metric.lowest, metric.highest
+    )
     pruned = board["kind"] != "dense"
     if board["budget"].notna().any():
-        keys, ascending = ["pruned", "budget", "kind", "test_accuracy"], [True, False, False, False]
+        keys, ascending = (
+            ["pruned", "budget", "kind", "test_score"],
+            [True, False, False, not metric.higher_is_better],
+        )
     else:
         keys, ascending = ["pruned", "kind", "method", "size"], [True, False, True, False]
     ordered = board.assign(pruned=pruned).sort_values([*keys, "trial"], ascending=[*ascending, True])
     return ordered.drop(columns="pruned").reset_index(drop=True)
+
+
+def own_figures(table: pd.DataFrame) -> list[str]:
+    """The columns that a user's method has added, and the scores of each target."""
+    return [name for name in table if is_extra(name) and name not in (*METHOD_COLUMNS, *LEADERBOARD_ONLY)]
+
+
+def newer_columns_last(table: pd.DataFrame) -> pd.DataFrame:
+    """So that the columns of format 1 keep their positions."""
+    newer = ["metric", "val_score", "test_score", "test_score_std", "pruned_score", *own_figures(table)]
+    return table[[*(name for name in table if name not in newer), *newer]]

@@ -20,7 +20,15 @@ def render(template: str, **values: Any) -> str:
         lstrip_blocks=True,
     )
     templates.tests["known"] = pd.notna
-    formats = (wording.percent, wording.points, wording.digits, wording.scaled, wording.seeds, embedded)
+    formats = (
+        wording.score,
+        wording.difference,
+        wording.capitalised,
+        wording.digits,
+        wording.scaled,
+        wording.seeds,
+        embedded,
+    )
     templates.filters |= {function.__name__: function for function in formats}
     templates.globals |= {"KINDS": wording.KINDS, "MEASURES": wording.MEASURES, "between": wording.between}
     return templates.get_template(template).render(values)

@@ -10,7 +10,7 @@ from .contests import Line
 from .diagnostics import diagnostic_pictures
 from .fronts import COSTS, curve_crossings, curve_summaries, pareto_fronts
 from .pages import render
-from .plots.accuracy import against_costs, before_finetuning
+from .plots.scores import against_costs, before_finetuning
 from .plots.search import MOST_POINTS, against_settings, progress
 from .plots.widths import remaining_widths
 from .search import FEWEST_FOR_IMPORTANCES, gains, importances
@@ -22,13 +22,15 @@ _MOST_CROSSINGS = 200
 _STATUSES = {
     "stopped": "Behind the median of their method and budget early in training, so ended to save time.",
     "infeasible": "These settings cannot reach the budget.",
-    "not_applicable": "The method cannot work on this network.",
+    "not_applicable": "The method cannot work on this network or task.",
     "failed": "An error, a diverged loss, too little memory or too much time. Tracebacks are in logs/.",
 }
 
 
 @dataclass(frozen=True)
 class Searched:
+    """Which of one method's settings mattered."""
+
     label: str
     trials: int
     importances: dict[str, float]
@@ -37,6 +39,8 @@ class Searched:
 
 @dataclass(frozen=True)
 class Illustrated:
+    """A winner, and the pictures of its diagnostics."""
+
     line: Line
     pictures: dict[str, Picture]
 
@@ -53,6 +57,8 @@ class Details:
 
 
 class Report:
+    """One study's page, and the pictures in it."""
+
     def __init__(self, study: StudyData, in_full: bool = True) -> None:
         """An interrupted study is in a hurry, and leaves out the details."""
         self._study, self._in_full, self._palette = study, in_full, Palette(study.labels)
@@ -73,17 +79,18 @@ class Report:
 
     def page(self) -> str:
         study, board = self._study, self._study.leaderboard
-        crossings = curve_crossings(board)
+        crossings = curve_crossings(study)
         return render(
             "report.html",
             study=study,
             facts=study.facts,
+            metric=study.metric,
             in_full=self._in_full,
             colours=self._palette.colours,
             counts=study.trials["status"].value_counts().to_dict(),
             search_seed=next(iter(study.searches["seed"]), None),
             by_seed={
-                winner: list(zip(runs["seed"], runs["test_accuracy"], strict=True))
+                winner: list(zip(runs["seed"], runs["test_score"], strict=True))
                 for winner, runs in study.runs.groupby("winner")
             },
             recommendations=study.recommendations.to_dict("records"),
@@ -91,11 +98,11 @@ class Report:
             board=board.to_dict("records"),
             costs=self._costs,
             cost_names=COSTS,
-            fronts=pareto_fronts(board),
-            curves=curve_summaries(board),
+            fronts=pareto_fronts(study),
+            curves=curve_summaries(study),
             crossings=crossings[:_MOST_CROSSINGS],
             crossing_count=len(crossings),
-            gains=gains(study.searches),
+            gains=gains(study.searches, study.metric),
             details=self.details,
             most_points=MOST_POINTS,
             fewest_for_importances=FEWEST_FOR_IMPORTANCES,
@@ -106,7 +113,7 @@ class Report:
 
 def _details(study: StudyData, palette: Palette) -> Details:
     settings = [
-        Searched(label, len(complete), importances(complete, study.searched(label)), pictures)
+        Searched(label, len(complete), importances(complete, study.searched(label), study.metric), pictures)
         for label, complete in study.complete_searches.items()
         if (pictures := list(against_settings(study, palette, label)))
     ]

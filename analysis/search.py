@@ -9,12 +9,14 @@ import optuna
 import pandas as pd
 from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution
 
+from search_spaces.metrics import Metric
+
 FEWEST_FOR_IMPORTANCES = 8
 _BEST_SHARE = 0.25  # Of the trials. Optuna's own tenth would be one trial of a small search.
 _MOST_FOR_IMPORTANCES = 1000
 
 
-def gains(searches: pd.DataFrame) -> list[dict[str, Any]]:
+def gains(searches: pd.DataFrame, metric: Metric) -> list[dict[str, Any]]:
     """A cell's first trial has the paper's settings. On a front, its rival may be no larger than it is."""
     found = []
     for _, cell in searches.groupby(["method", "budget"], dropna=False, sort=False):
@@ -22,9 +24,9 @@ def gains(searches: pd.DataFrame) -> list[dict[str, Any]]:
         if pd.isna(first["budget"]) and first["status"] == "complete":
             winners = winners[winners["size"] <= first["size"]]
         if len(cell) > 1 and len(winners):
-            best = winners.loc[winners["val_accuracy"].idxmax()]
+            best = winners.loc[metric.merit(winners["val_score"]).idxmax()]
             gain = {
-                f"{part}_gain": best[f"{part}_accuracy"] - first[f"{part}_accuracy"]
+                f"{part}_gain": metric.merit(best[f"{part}_score"] - first[f"{part}_score"])
                 for part in ("val", "test")
             }
             found.append(first.to_dict() | gain | {"trials": len(cell), "winner": best["trial"]})
@@ -37,14 +39,14 @@ def is_numeric(values: pd.Series) -> bool:
     )
 
 
-def importances(complete: pd.DataFrame, searched: Mapping[str, bool]) -> dict[str, float]:
+def importances(complete: pd.DataFrame, searched: Mapping[str, bool], metric: Metric) -> dict[str, float]:
     """Optuna's, over one method's complete search trials. `searched` tells which scales are logarithmic.
 
     Budgets are pooled, each trial scored by its rank within its own. Empty when there is too little to tell.
     """
     complete = complete.iloc[:: 1 + len(complete) // _MOST_FOR_IMPORTANCES]
-    scores = complete.groupby("budget", dropna=False)["val_accuracy"].transform(
-        lambda cell: (cell.rank() - 0.5) / len(cell)
+    scores = complete.groupby("budget", dropna=False)["val_score"].transform(
+        lambda cell: (metric.merit(cell).rank() - 0.5) / len(cell)
     )
     columns: dict[str, list[Any]] = {}
     distributions: dict[str, BaseDistribution] = {}

@@ -1,5 +1,6 @@
 """All that is known of one study, and the tables that follow from it."""
 
+import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -7,20 +8,26 @@ from typing import Any
 
 import pandas as pd
 
+from search_spaces.columns import METHOD_COLUMNS
+from search_spaces.facts import StudyFacts
+from search_spaces.metrics import Metric
+
 from . import wording
 from .contests import COLUMNS, Line, contests
-from .leaderboard import leaderboard, winning_runs
+from .leaderboard import leaderboard, newer_columns_last, own_figures, winning_runs
 
 
 @dataclass(frozen=True)
 class StudyData:
+    """A study as the report sees it: its table of trials, and its facts. All else is derived on first use."""
+
     name: str
     trials: pd.DataFrame
     labels: Sequence[str]
     baselines: Collection[str] = ()
     measure: str = "params"
     study_text: str = ""
-    facts: Mapping[str, Any] = field(default_factory=dict)  # The ledger's.
+    facts: StudyFacts = field(default_factory=StudyFacts)
     widths: Mapping[int, Mapping[str, float]] = field(default_factory=dict)  # By trial and layer.
     diagnostics: Callable[[int], dict[str, Any]] = lambda _: {}
 
@@ -38,18 +45,22 @@ class StudyData:
         return {label: own for label in self.labels if len(own := complete[complete["method"] == label])}
 
     @property
+    def metric(self) -> Metric:
+        return self.facts.metric
+
+    @property
     def has_budgets(self) -> bool:
         return bool(self.trials["budget"].notna().any())
 
     @cached_property
     def contests(self) -> pd.DataFrame:
-        return contests(self._board, self.runs, self.baselines, self._resolution)
+        return contests(self._board, self.runs, self.baselines, self.metric, self._resolution)
 
     @cached_property
     def leaderboard(self) -> pd.DataFrame:
         """Points of fronts differ in size, so they are compared only in `contests`."""
         judged = self.contests[["trial", *COLUMNS]].iloc[: None if self.has_budgets else 0]
-        return self._board.merge(judged, "left", "trial")
+        return newer_columns_last(self._board.merge(judged, "left", "trial"))
 
     @cached_property
     def dense(self) -> Line | None:
@@ -59,12 +70,16 @@ class StudyData:
     def recommendations(self) -> pd.DataFrame:
         """For each budget and kind, the line that did best on validation data, and how sure that is."""
         contests = self.contests.groupby(["budget", "kind"], sort=False)
-        said = [wording.sureness(each.sort_values("val_rank").to_dict("records")) for _, each in contests]
-        return self.contests[self.contests["val_rank"] == 1].assign(sureness=said).reset_index(drop=True)
+        said = [
+            wording.sureness(each.sort_values("val_rank").to_dict("records"), self.metric)
+            for _, each in contests
+        ]
+        best = self.contests[self.contests["val_rank"] == 1]
+        return newer_columns_last(best.assign(sureness=said).reset_index(drop=True))
 
     def searched(self, label: str) -> Mapping[str, bool]:
         """The settings that were searched, and whether on a logarithmic scale."""
-        return self.facts.get("searched", {}).get(label, {})
+        return self.facts.searched.get(label, {})
 
     def settings(self, line: Line) -> str:
         """Those that were searched, since the others are in the study file."""
@@ -75,14 +90,35 @@ class StudyData:
             f"{name} {wording.setting(value)}" for name, value in values.items() if pd.notna(value)
         )
 
+    def figures(self, line: Line) -> str:
+        """Those that only some methods or tasks have."""
+        values = {name: line[name] for name in (*METHOD_COLUMNS, *own_figures(self._board))}
+        return ", ".join(
+            f"{name} {wording.setting(value)}" for name, value in values.items() if pd.notna(value)
+        )
+
+    def as_shares(self, scores: pd.Series) -> pd.Series:
+        """From 0 to 1 and with more better, for a hypervolume.
+
+        A score without such bounds runs from the study's worst complete trial to its best, in its column.
+        """
+        if self.metric.percent:
+            return scores if self.metric.higher_is_better else 1 - scores
+        low, high = self.metric.merit(self.trials[scores.name]).agg(["min", "max"])
+        return (self.metric.merit(scores) - low) / (high - low) if high > low else scores * 0 + 1
+
     @cached_property
     def _by_trial(self) -> dict[int, Line]:
         return self.runs.set_index("trial").to_dict("index")
 
     @cached_property
     def _board(self) -> pd.DataFrame:
-        return leaderboard(self.runs, self._resolution)
+        return leaderboard(self.runs, self.metric, self._resolution)
 
     @property
     def _resolution(self) -> float:
-        return 1 / self.facts.get("test_samples", float("inf"))
+        """What one test sample is worth: of a share, or of a typical score."""
+        whole = (
+            1.0 if self.metric.percent or self.runs.empty else float(self.runs["test_score"].abs().median())
+        )
+        return whole / (self.facts.test_samples or math.inf)

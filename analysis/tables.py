@@ -7,7 +7,7 @@ import pandas as pd
 from . import wording
 from .study_data import StudyData
 
-_NUMBERS = {"Budget", "Test %", "Size", "Parameters", "MACs", "Seeds", "Difference"}
+_NUMBERS = {"Budget", "Size", "Parameters", "MACs", "Seeds", "Difference"}
 _LATEX = {
     **{sign: f"\\{sign}" for sign in "#$%&_{}"},
     **{sign: f"{{{sign}}}" for sign in "[]*-`"},  # Or they would extend a row's end, or form a ligature.
@@ -18,19 +18,20 @@ _LATEX = {
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
     "−": "$-$",
+    "²": "$^2$",
 }
 
 
 def as_markdown(study: StudyData) -> str:
-    headings, *rows = _cells(study)
-    rule = ["---:" if heading in _NUMBERS else "---" for heading in headings]
-    escaped = [[re.sub(r"([\\`*_\[\]<>|&~$])", r"\\\1", cell) for cell in row] for row in rows]
+    rows = _cells(study)
+    rule = ["---:" if _is_number(heading) else "---" for heading in rows[0]]
+    headings, *escaped = [[re.sub(r"([\\`*_\[\]<>|&~$])", r"\\\1", cell) for cell in row] for row in rows]
     return "".join(f"| {' | '.join(row)} |\n" for row in [headings, rule, *escaped])
 
 
 def as_latex(study: StudyData) -> str:
     cells = _cells(study)
-    columns = "".join("r" if heading in _NUMBERS else "l" for heading in cells[0])
+    columns = "".join("r" if _is_number(heading) else "l" for heading in cells[0])
     headings, *rows = [
         " & ".join(cell.translate(str.maketrans(_LATEX)) for cell in row) + r" \\" for row in cells
     ]
@@ -38,24 +39,29 @@ def as_latex(study: StudyData) -> str:
     return "\n".join([*lines, r"\end{tabular}", ""])
 
 
+def _is_number(heading: str) -> bool:
+    return heading in _NUMBERS or heading.startswith("Test ")
+
+
 def _cells(study: StudyData) -> list[list[str]]:
     """The headings, then the rows. A column with nothing in it is left out."""
+    metric = study.metric
     rows = [
         {
             "Budget": f"{line['budget']:g}" if pd.notna(line["budget"]) else "",
             "Method": line["method"],
             "Kind": wording.KINDS[line["kind"]],
-            "Test %": wording.percent(line["test_accuracy"]),
+            f"Test {metric.heading}": wording.score(line["test_score"], metric),
             "95% interval": wording.between(
-                *(wording.percent(line[end]) for end in ("test_low", "test_high"))
+                *(wording.score(line[end], metric) for end in ("test_low", "test_high"))
             ),
             "Size": wording.digits(line["size"]),
             "Parameters": f"{line['params']:,.0f}",
             "MACs": f"{line['macs']:,.0f}",
             "Seeds": str(line["seeds"]),
-            "Difference": wording.points(line["difference"]),
+            "Difference": wording.difference(line["difference"], metric),
             "Its interval": wording.between(
-                *(wording.points(line[end]) for end in ("difference_low", "difference_high"))
+                *(wording.difference(line[end], metric) for end in ("difference_low", "difference_high"))
             ),
             "Against the best baseline": line["verdict"] if pd.notna(line["verdict"]) else "",
         }

@@ -57,7 +57,9 @@ def _task(study: Path, scratch: Path) -> Task:
     import torch._dynamo  # noqa: F401  An optimiser would import it on the clock.
 
     spec = StudyFolder(study).read_study()
-    return Task(spec, load_data(spec.data), scratch).on(settle_into(GrantedResources(1, 0, False)))
+    return Task.of_study(spec, load_data(spec.data, spec.task), scratch).on(
+        settle_into(GrantedResources(1, 0, False))
+    )
 
 
 def _timed(work: Work, row: Row | None, study: Path, scratch: Path) -> float:

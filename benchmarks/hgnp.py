@@ -1,6 +1,7 @@
 """Training under HGNP's penalty, with B = 0 so that every step pays for it."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -11,10 +12,11 @@ from torch.nn import functional
 from benchmarks.harness import Effort, Finding, in_turns, require_same
 from benchmarks.tasks import cold_task
 from trainables.layers import watching, weighted_layers
-from trainables.methods.hgnp.curvature import FlatLoss
+from trainables.methods.hgnp.curvature import CurvaturePenalty
 from trainables.methods.hgnp.elementary import thrice_differentiable
 from trainables.task import Task
-from trainables.training.trainer import Loss, Segment, Trainer, cross_entropy
+from trainables.training.losses import ForwardPass, Loss, Term
+from trainables.training.trainer import Segment, Trainer
 
 MU = 0.001
 # The share of Fashion-MNIST in an epoch, since the peer would take many minutes for all of it.
@@ -31,12 +33,12 @@ def epochs(effort: Effort) -> Iterator[Finding]:
             model, {"name": "fashion-mnist", "train_fraction": share, "val_fraction": 0.1 * share}
         ) as task:
             _require_same_curvature(task)
-            _epoch(task, cross_entropy)  # The first one builds the kernels.
+            _epoch(task)  # The first one builds the kernels.
             seconds, _ = in_turns(
                 effort,
-                ours=lambda task=task: _epoch(task, FlatLoss(MU, 0)),
-                plain=partial(_epoch, task, cross_entropy),
-                literal=partial(_epoch, task, _literal_loss),
+                ours=lambda task=task: _epoch(task, CurvaturePenalty(MU, 0)),
+                plain=partial(_epoch, task),
+                literal=partial(_epoch, task, LiteralPenalty()),
             )
         work = f"An HGNP epoch on {name}"
         yield Finding(work, "A plain epoch", seconds["ours"], seconds["plain"], most=4)
@@ -45,49 +47,56 @@ def epochs(effort: Effort) -> Iterator[Finding]:
         )
 
 
-def _epoch(task: Task, loss: Loss) -> None:
-    Trainer(task.initial_model(0), Segment("train", task.study.train, loss), task.data, 0).epoch()
+def _epoch(task: Task, *terms: Term) -> None:
+    Trainer(task.initial_model(0), Segment("train", task.conditions.train, terms), task, 0).epoch()
 
 
 def _require_same_curvature(task: Task) -> None:
-    model, batch, ours = task.initial_model(0), next(task.data.train.batches(128)), FlatLoss(MU, 0)
+    model, batch, ours = task.initial_model(0), next(task.data.train.batches(128)), CurvaturePenalty(MU, 0)
     for _ in range(30):  # The power steps settle over several batches.
-        _, mine = ours.loss_and_curvature(model, *batch)
-    _, theirs = _literal(model, *batch)
+        mine = ours.curvature_of(model, task.objective, batch)
+    literal = LiteralPenalty()
+    theirs = literal.curvature(Loss(task.objective, [literal]).forward_pass(model, *batch))
     require_same(torch.isclose(mine, theirs, rtol=0.02), f"vᵀHv is {mine.item()} and {theirs.item()}")
 
 
-def _literal_loss(model: nn.Module, inputs: Tensor, labels: Tensor) -> Tensor:
-    loss, curvature = _literal(model, inputs, labels)
-    return loss + MU * curvature.relu()
-
-
-def _literal(model: nn.Module, inputs: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
+class LiteralPenalty(Term):
     """The paper's algorithm 1: form both factors of every layer, and decompose them."""
-    layers, seen = weighted_layers(model), {}
 
-    def keep(name: str, received: Tensor, produced: Tensor) -> None:
-        seen[name] = received.detach(), produced
+    @contextmanager
+    def around(self, model: nn.Module) -> Iterator[None]:
+        self._seen: dict[str, tuple[Tensor, Tensor]] = {}
 
-    with watching(layers, keep), thrice_differentiable():
-        loss = functional.cross_entropy(model(inputs), labels)
-    parameters = list(model.parameters())
-    gradients = torch.autograd.grad(loss, [*parameters, *(s for _, s in seen.values())], create_graph=True)
-    blocks = []
-    for (name, (a, _)), g in zip(seen.items(), gradients[len(parameters) :], strict=True):
-        if isinstance(layer := layers[name], nn.Conv2d):
-            a = functional.unfold(
-                a, layer.kernel_size, padding=layer.padding[0], stride=layer.stride
-            ).mT.flatten(0, 1)
-        a = a if layer.bias is None else functional.pad(a, (0, 1), value=1)
-        g = g.detach().movedim(1, -1).flatten(0, -2)
-        psi, gamma = torch.linalg.eigh(a.T @ a / len(a)), torch.linalg.eigh(len(labels) * g.T @ g)
-        blocks.append((psi[0][-1] * gamma[0][-1], layer, gamma[1][:, -1].outer(psi[1][:, -1])))
-    _, layer, block = max(blocks, key=lambda each: each[0])
-    parts = {
-        layer.weight: block[:, : layer.weight[0].numel()].reshape_as(layer.weight),
-        layer.bias: block[:, -1],
-    }
-    v = [parts.get(parameter, torch.zeros_like(parameter)) for parameter in parameters]
-    product = torch.autograd.grad(gradients[: len(parameters)], parameters, v, create_graph=True)
-    return loss, torch.stack([(hv * each).sum() for hv, each in zip(product, v, strict=True)]).sum()
+        def keep(name: str, received: Tensor, produced: Tensor) -> None:
+            self._seen[name] = received.detach(), produced
+
+        with watching(weighted_layers(model), keep), thrice_differentiable():
+            yield
+
+    def value(self, done: ForwardPass) -> Tensor:
+        return MU * self.curvature(done).relu()
+
+    def curvature(self, done: ForwardPass) -> Tensor:
+        layers, seen = weighted_layers(done.model), self._seen
+        parameters = list(done.model.parameters())
+        gradients = torch.autograd.grad(
+            done.loss, [*parameters, *(s for _, s in seen.values())], create_graph=True
+        )
+        blocks = []
+        for (name, (a, _)), g in zip(seen.items(), gradients[len(parameters) :], strict=True):
+            if isinstance(layer := layers[name], nn.Conv2d):
+                a = functional.unfold(
+                    a, layer.kernel_size, padding=layer.padding[0], stride=layer.stride
+                ).mT.flatten(0, 1)
+            a = a if layer.bias is None else functional.pad(a, (0, 1), value=1)
+            g = g.detach().movedim(1, -1).flatten(0, -2)
+            psi, gamma = torch.linalg.eigh(a.T @ a / len(a)), torch.linalg.eigh(len(done.targets) * g.T @ g)
+            blocks.append((psi[0][-1] * gamma[0][-1], layer, gamma[1][:, -1].outer(psi[1][:, -1])))
+        _, layer, block = max(blocks, key=lambda each: each[0])
+        parts = {
+            layer.weight: block[:, : layer.weight[0].numel()].reshape_as(layer.weight),
+            layer.bias: block[:, -1],
+        }
+        v = [parts.get(parameter, torch.zeros_like(parameter)) for parameter in parameters]
+        product = torch.autograd.grad(gradients[: len(parameters)], parameters, v, create_graph=True)
+        return torch.stack([(hv * each).sum() for hv, each in zip(product, v, strict=True)]).sum()

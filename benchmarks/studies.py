@@ -63,7 +63,7 @@ def against_scripts(effort: Effort) -> Iterator[Finding]:
     with (bench := Bench()) as home:
         data, file = load_data(DataSpec(name="fashion-mnist")), Path(home, "data.npz")
         arrays: dict[str, Any] = {f"x_{name}": split.inputs for name, split in data.splits.items()}
-        arrays |= {f"y_{name}": split.labels for name, split in data.splits.items()}
+        arrays |= {f"y_{name}": split.targets for name, split in data.splits.items()}
         np.savez(file, **arrays, mean=float(data.train.mean), std=float(data.train.std))
         seconds, ran = in_turns(
             effort,

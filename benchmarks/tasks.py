@@ -15,4 +15,4 @@ from trainables.task import Task
 def cold_task(model: Any, data: Any = "mnist", **train: Any) -> Iterator[Task]:
     study = read_study({"model": model, "data": data, "train": {"epochs": 1} | train})
     with tempfile.TemporaryDirectory() as cache:
-        yield Task(study, load_data(study.data), Path(cache))
+        yield Task.of_study(study, load_data(study.data, study.task), Path(cache))

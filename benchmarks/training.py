@@ -9,16 +9,15 @@ from torch.utils.data import DataLoader
 from benchmarks.harness import Effort, Finding, in_turns, require_same
 from benchmarks.scripts.images import Images
 from benchmarks.tasks import cold_task
-from trainables.measure import accuracy
 from trainables.training.trainer import Segment, Trainer
 
 
 def epoch(effort: Effort) -> Iterator[Finding]:
     with cold_task("mnistnet", schedule="constant") as task:
-        data, recipe = task.data, task.study.train
+        data, recipe = task.data, task.conditions.train
 
     def ours() -> nn.Module:
-        Trainer(model := task.initial_model(0), Segment("train", recipe), data, 0).epoch()
+        Trainer(model := task.initial_model(0), Segment("train", recipe), task, 0).epoch()
         return model
 
     def plain() -> nn.Module:
@@ -34,7 +33,7 @@ def epoch(effort: Effort) -> Iterator[Finding]:
         return model
 
     seconds, models = in_turns(effort, ours=ours, plain=plain)
-    reached = [accuracy(each[0], data.test) for each in models.values()]
+    reached = [task.objective.evaluate(each[0], data.test)["score"] for each in models.values()]
     require_same(abs(reached[0] - reached[1]) < 0.015, f"the accuracies are {reached}")
     yield Finding(
         "An epoch of MnistNet",

@@ -2,8 +2,8 @@
 
 import socket
 import time
-from collections.abc import Callable
-from contextlib import ExitStack, closing
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
 
 import ray
 from rich.console import Console
@@ -16,6 +16,7 @@ from orchestrator.cluster.session import ray_session
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.ledger import FAULTS, Ledger, fault_reason
 from orchestrator.ledger.retention import ModelRetention
+from orchestrator.ledger.snapshot import Snapshot
 from orchestrator.ledger.table import trials_table, write_table
 from orchestrator.progress import show_progress
 from orchestrator.provenance import record_machines, record_start
@@ -40,26 +41,26 @@ def preflight(plan: Plan, address: str | None) -> str:
         where = f"{counted(capacity.at_once, 'trial')} at a time"
     else:
         where = f"on Ray at {address}" if address else "on the running Ray"
-    require_storage(plan.task)
+    require_storage(plan.study, plan.task)
     return where
 
 
-def drive(
-    plan: Plan, folder: StudyFolder, console: Console, address: str | None, publish: Callable[[], Publication]
-) -> None:
-    """The caller holds the folder's lock. `publish` writes the report, once all is measured."""
+@contextmanager
+def driving(plan: Plan, folder: StudyFolder, console: Console) -> Iterator["Driver"]:
+    """The caller holds the folder's lock. Leaving the block completes MLflow's runs."""
     try:
-        with (
-            chatter_to(folder.log_file, plan.study.censor),
-            closing(Ledger(folder.ledger_file)) as ledger,
-        ):
+        with chatter_to(folder.log_file, plan.study.censor), closing(Ledger(folder.ledger_file)) as ledger:
             record_start(plan, ledger, folder)
-            _Driver(plan, ledger, folder, console).run(address, publish)
+            with closing(driver := Driver(plan, ledger, folder, console)):
+                yield driver
+            driver.write_table()  # With the last of MLflow's ids.
     except FAULTS as error:
         raise WorkError(f"cannot write {folder.ledger_file}: {fault_reason(error)}.") from None
 
 
-class _Driver:
+class Driver:
+    """Runs a study's trials on Ray, and keeps its table, models and MLflow runs up to date meanwhile."""
+
     def __init__(self, plan: Plan, ledger: Ledger, folder: StudyFolder, console: Console) -> None:
         self._plan, self._ledger, self._folder, self._console = plan, ledger, folder, console
         self._retention = ModelRetention(plan.study, ledger, folder)
@@ -67,26 +68,28 @@ class _Driver:
         self._dispatcher = Dispatcher(plan, ledger, self._retention.files)
         self._dispatcher.listeners.append(self._notice)
         self._table_due = 0.0
+        self._publication: Publication | None = None
 
-    def run(self, address: str | None, publish: Callable[[], Publication]) -> None:
-        publication, started = None, time.monotonic()
-        try:
-            if self._dispatcher.has_work:
-                self._run_trials(address)
-                self._ledger.set_fact(
-                    "seconds", self._ledger.facts.get("seconds", 0) + time.monotonic() - started
-                )
-            self._retention.sweep()
-            time_rows(self._plan.task, self._ledger, self._folder, None)
-            self._ledger.set_fact("finished", True)
-            publication = publish()
-        finally:
-            self._retention.close()
-            if problem := self._tracker.close(publication):
-                self._warn(
-                    f"MLflow lacks some runs ({problem}). `prunetune sync {self._folder.quoted}` adds them."
-                )
-        self._write_table()  # With the last of MLflow's ids.
+    def run(self, address: str | None) -> Snapshot:
+        """Returns the finished study, with everything measured."""
+        ledger, started = self._ledger, time.monotonic()
+        if self._dispatcher.has_work:
+            self._run_trials(address)
+            ledger.update_facts(seconds=ledger.facts.seconds + time.monotonic() - started)
+        self._retention.sweep()
+        time_rows(self._plan, ledger, self._folder, None)
+        ledger.update_facts(finished=True)
+        return Snapshot(self._folder, self._plan.study, ledger.rows, ledger.facts)
+
+    def publish(self, publication: Publication) -> None:
+        """Have MLflow take the report and the winners too."""
+        self._publication = publication
+
+    def close(self) -> None:
+        self._retention.close()
+        if problem := self._tracker.close(self._publication):
+            command = f"prunetune sync {self._folder.quoted}"
+            self._warn(f"MLflow lacks some runs ({problem}). `{command}` adds them.")
 
     def _run_trials(self, address: str | None) -> None:
         study, task, ledger, folder = self._plan.study, self._plan.task, self._ledger, self._folder
@@ -97,13 +100,13 @@ class _Driver:
                 requirements, capacity = None, Capacity(study)
                 record_machines(ledger, {socket.gethostname(): hardware()})
             else:
-                requirements = stack.enter_context(requirements_of(task, self._retention.home))
+                requirements = stack.enter_context(requirements_of(study, task, self._retention.home))
                 findings, said = check_nodes(requirements), study.search.autoscaling
                 capacity = Capacity(study, grows=findings.autoscales if said is None else said)
                 record_machines(ledger, findings.hardware)
             capacity.require_fit()
             if not session.is_ours:
-                task = for_other_nodes(task)
+                task = for_other_nodes(study, task)
                 self._console.print(f"The cluster: {capacity}.")
 
             # Without budgets ASHA would stop the small models, and `confirm: all` asks for every result.
@@ -114,7 +117,7 @@ class _Driver:
             # Otherwise the driver's own CPU is like the trials', and is quieter once Ray has gone.
             if not session.is_ours or capacity.granted_by_label[DENSE].on_gpu:
                 self._retention.sweep()
-                time_rows(task, ledger, folder, capacity.granted_by_label[DENSE])
+                time_rows(self._plan, ledger, folder, capacity.granted_by_label[DENSE])
 
     def _notice(self, assignment: Assignment) -> None:
         if row := assignment.row:
@@ -122,11 +125,11 @@ class _Driver:
             if row.finished:
                 self._retention.notice(row)
                 if (started := time.monotonic()) > self._table_due:
-                    self._write_table()
+                    self.write_table()
                     # A long table is written less often.
                     self._table_due = started + max(_TABLE_SECONDS, 100 * (time.monotonic() - started))
 
-    def _write_table(self) -> None:
+    def write_table(self) -> None:
         write_table(trials_table(self._ledger.rows), self._folder.table_file)
 
     def _warn(self, message: str) -> None:

@@ -10,9 +10,11 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, SpinnerColumn
 from rich.text import Text
 
 from orchestrator.ledger.ledger import Ledger
-from orchestrator.ledger.rows import Row, searches_by_cell, winners
+from orchestrator.ledger.ranking import winners
+from orchestrator.ledger.rows import Row, searches_by_cell
 from orchestrator.search.dispatcher import Assignment, Dispatcher
 from orchestrator.standings import result, standings
+from search_spaces.metrics import Metric
 from search_spaces.study import Study
 
 _REDRAW_SECONDS = 0.2
@@ -36,6 +38,7 @@ def show_progress(console: Console, study: Study, ledger: Ledger, dispatcher: Di
 class _View:
     def __init__(self, console: Console, study: Study, ledger: Ledger, dispatcher: Dispatcher) -> None:
         self._console, self._study, self._rows, self._dispatcher = console, study, ledger.rows, dispatcher
+        self._metric = ledger.facts.metric
         self.live = Live(console=console, transient=True, redirect_stdout=False, redirect_stderr=False)
         self._bar = Progress(
             SpinnerColumn(), BarColumn(), MofNCompleteColumn(), "trials", TimeElapsedColumn()
@@ -55,8 +58,8 @@ class _View:
         self._drawn_at = time.monotonic()
         done, total = self._counts()
         self._bar.update(self._bar_id, completed=done, total=total)
-        running = [_activity(each) for each in self._dispatcher.running[:_MOST_RUNNING_SHOWN]]
-        self.live.update(Group(standings(self._study, self._rows), self._bar, *running))
+        running = [_activity(each, self._metric) for each in self._dispatcher.running[:_MOST_RUNNING_SHOWN]]
+        self.live.update(Group(standings(self._study, self._rows, self._metric), self._bar, *running))
 
     def print_line(self, assignment: Assignment) -> None:
         if assignment.outcome.status == "running":
@@ -83,10 +86,10 @@ def _ending(assignment: Assignment) -> str:
     return f"{assignment}: {result(row)} in {took}" if row else f"{assignment}: done in {took}"
 
 
-def _activity(assignment: Assignment) -> Text:
+def _activity(assignment: Assignment, metric: Metric) -> Text:
     line = f"  {assignment}"
     if history := assignment.outcome.history:
         epoch = history[-1]
-        line += f": epoch {epoch.number}/{epoch.last}, {epoch.val_accuracy:.2%}"
+        line += f": epoch {epoch.number}/{epoch.last}, {metric.show(epoch.val_score)}"
         line += f", {epoch.segment}" if assignment.row else ""
     return Text(line, style="dim", no_wrap=True, overflow="ellipsis")

@@ -7,13 +7,15 @@ from rich import box
 from rich.table import Table
 from rich.text import Text
 
-from orchestrator.ledger.rows import Row, searches_by_cell, winners
+from orchestrator.ledger.ranking import winners
+from orchestrator.ledger.rows import Row, searches_by_cell
 from search_spaces.errors import counted
+from search_spaces.metrics import Metric
 from search_spaces.study import DENSE, Study
 
 
-def standings(study: Study, rows: Sequence[Row]) -> Table:
-    table = Table(title="Best validation accuracy so far", title_justify="left", box=box.SIMPLE_HEAD)
+def standings(study: Study, rows: Sequence[Row], metric: Metric) -> Table:
+    table = Table(title=f"Best validation {metric.title} so far", title_justify="left", box=box.SIMPLE_HEAD)
     table.add_column("method", overflow="fold")
     table.add_column("done", justify="right")
     for heading in [f"{study.size} ≤ {budget:g}" for budget in study.budgets] or ["best", "front"]:
@@ -32,9 +34,8 @@ def standings(study: Study, rows: Sequence[Row]) -> Table:
 
 
 def result(row: Row) -> str:
-    figures = row.outcome.figures
-    size = f" at size {figures['size']:.3f}" if row.spec.budget is None and row.spec.phase != "dense" else ""
-    return f"{figures['val_accuracy']:.2%}{size}"
+    size = f" at size {row.size:.3f}" if row.spec.budget is None and row.spec.phase != "dense" else ""
+    return row.metric.show(row.val_score) + size
 
 
 def tally(rows: Sequence[Row]) -> str:

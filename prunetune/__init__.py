@@ -4,7 +4,12 @@
 >>> results.leaderboard
 """
 
+import importlib
 from typing import TYPE_CHECKING, Any
+
+from prunetune._shadowing import require_unshadowed
+
+require_unshadowed()
 
 from prunetune.api import compare, load, resume, run, sync
 from prunetune.pruning import prune
@@ -15,10 +20,12 @@ from search_spaces.study import Study
 
 if TYPE_CHECKING:
     from trainables.methods.own import MaskMethod, UnitMethod
+    from trainables.objectives.own import Objective
 
 __all__ = [
     "InputError",
     "MaskMethod",
+    "Objective",
     "Results",
     "Settings",
     "Study",
@@ -32,11 +39,15 @@ __all__ = [
     "sync",
 ]
 
+# These need torch, which `import prunetune` does not wait for.
+_IMPORTED_ON_USE = {
+    "MaskMethod": "trainables.methods.own",
+    "UnitMethod": "trainables.methods.own",
+    "Objective": "trainables.objectives.own",
+}
+
 
 def __getattr__(name: str) -> Any:
-    """The bases of a user's method need torch, which `import prunetune` does not wait for."""
-    if name not in ("MaskMethod", "UnitMethod"):
+    if name not in _IMPORTED_ON_USE:
         raise AttributeError(f"module 'prunetune' has no attribute {name!r}")
-    from trainables.methods import own
-
-    return getattr(own, name)
+    return getattr(importlib.import_module(_IMPORTED_ON_USE[name]), name)

@@ -9,9 +9,12 @@ from rich.console import Console
 from orchestrator.cluster.address import cluster_address
 from orchestrator.environment import NO_TELEMETRY, STAY_LOCAL, environment
 from orchestrator.ledger.folder import StudyFolder
+from orchestrator.ledger.snapshot import Snapshot
 from prunetune import terminal
 from prunetune._analysis_loader import load_analysis
+from prunetune._shadowing import shadowed_for_workers
 from prunetune.results import Results
+from prunetune.views import study_data, write_views
 from search_spaces.changes import check_extension
 from search_spaces.errors import InputError, WorkError, counted
 from search_spaces.study import Study
@@ -35,6 +38,7 @@ def run(
     """
     checked = read_study(study, overrides)
     folder = StudyFolder.for_study(checked, out)
+    checked = folder.as_begun(checked)
     return _carry_out(checked, folder, address, quiet, recheck=lambda: folder.check_accepts(checked))
 
 
@@ -59,21 +63,25 @@ def sync(path: str | Path, *, overrides: Sequence[str] = ()) -> Results:
     with folder.locked(), environment(**STAY_LOCAL):
         from orchestrator.tracking.syncing import sync_runs
 
-        sync_runs(study, folder, lambda: Results(folder)._publish(), terminal.console().print)
+        if not (snapshot := Snapshot.read(folder)).facts.id:
+            raise InputError(
+                f"{folder.path} has no trials yet. Start them with `prunetune resume {folder.quoted}`."
+            )
+        sync_runs(study, folder, write_views(study_data(snapshot), folder), terminal.console().print)
         folder.write_study(study)
-    return Results(folder)
+    return Results(Snapshot.read(folder))
 
 
 def load(path: str | Path) -> Results:
     """Open the study in `path`, even while it runs."""
-    return Results(StudyFolder.existing(path))
+    return Results(Snapshot.read(StudyFolder.existing(path)))
 
 
 def compare(paths: Sequence[str | Path], out: str | Path = "comparison.html") -> list[str]:
     """Write a page with these studies side by side. Returns the reasons why they may not be comparable."""
     if (page := Path(out).expanduser()).suffix.lower() not in (".html", ".htm") or page.is_dir():
         raise InputError(f"--out: name a file that ends in .html, not {out}.")
-    studies = {str(path): load(path)._data for path in paths}
+    studies = {str(path): study_data(Snapshot.read(StudyFolder.existing(path))) for path in paths}
     Location(page).write(load_analysis().render_comparison(studies).encode())
     return load_analysis().cautions(studies)
 
@@ -83,13 +91,15 @@ def _carry_out(
 ) -> Results:
     console: Console = terminal.console(quiet)
     folder.require_idle()
+    if problem := shadowed_for_workers():
+        raise InputError(problem)
     address = cluster_address(address)
     with environment(**(NO_TELEMETRY if address else STAY_LOCAL)):
         # Imported late, so that bad input is reported before torch and Ray have loaded.
         from orchestrator.search.plan import make_plan
 
         plan = make_plan(study, say=console.print)
-        from orchestrator.driver import drive, preflight
+        from orchestrator.driver import driving, preflight
 
         where = preflight(plan, address)
         with folder.locked():
@@ -100,7 +110,9 @@ def _carry_out(
             if not folder.holds_study:
                 folder.write_study(study)
             try:
-                drive(plan, folder, console, address, publish=lambda: Results(folder)._publish())
+                with driving(plan, folder, console) as driver:
+                    finished = driver.run(address)
+                    driver.publish(write_views(study_data(finished), folder))
             except KeyboardInterrupt:
                 terminal.show_interrupted(console, _reported_so_far(folder), study, address)
                 raise
@@ -112,11 +124,11 @@ def _carry_out(
                 raise WorkError(
                     f"{reason}. Finished trials are safe. Mend this, and go on with: {command}"
                 ) from None
-    terminal.show_results(console, results := Results(folder))
-    return results
+    terminal.show_results(console, snapshot := Snapshot.read(folder))
+    return Results(snapshot)
 
 
-def _reported_so_far(folder: StudyFolder) -> Results:
-    results = Results(folder)
-    results._publish(in_full=False)
-    return results
+def _reported_so_far(folder: StudyFolder) -> Snapshot:
+    snapshot = Snapshot.read(folder)
+    write_views(study_data(snapshot), folder, in_full=False)
+    return snapshot

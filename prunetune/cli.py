@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import importlib.metadata
 import io
 import os
 import signal
@@ -12,6 +13,8 @@ from typing import Annotated
 import typer
 
 from orchestrator.ledger.folder import StudyFolder
+from orchestrator.ledger.rows import only_failed
+from orchestrator.ledger.snapshot import Snapshot
 from orchestrator.tracking.ui import HOST, ui_command
 from orchestrator.tracking.view import RUNS_PAGE
 from prunetune import api, caching, listings, reproduction, terminal
@@ -39,6 +42,21 @@ Address = Annotated[
     str | None,
     typer.Option(metavar="HOST:PORT", help="A Ray cluster to join, or auto. Default: $RAY_ADDRESS."),
 ]
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"prunetune {importlib.metadata.version('prunetune')}")
+        raise typer.Exit
+
+
+@app.callback()
+def options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
 
 
 @app.command()
@@ -90,7 +108,7 @@ def cache(
 @app.command()
 def status(folder: Folder) -> None:
     """Show how far a study has come, even while it runs."""
-    terminal.show_status(terminal.console(), api.load(folder))
+    terminal.show_status(terminal.console(), _read(folder))
 
 
 @app.command()
@@ -103,8 +121,8 @@ def report(
     """Write a study's report, figures and tables again, or set several studies side by side."""
     console = terminal.console()
     if len(folders) == 1 and out is None:
-        (results := api.load(folders[0])).write_report()
-        terminal.show_results(console, results)
+        Results(snapshot := _read(folders[0])).write_report()
+        terminal.show_results(console, snapshot)
         return
     for caution in api.compare(folders, page := out or Path("comparison.html")):
         console.print(f"Warning: {caution}", style="yellow")
@@ -134,11 +152,20 @@ def export(
     min_accuracy: Annotated[
         float | None, typer.Option(metavar="A", help="The smallest model with this validation accuracy.")
     ] = None,
+    min_score: Annotated[
+        float | None,
+        typer.Option(metavar="S", help="The smallest model with at least this validation score."),
+    ] = None,
+    max_score: Annotated[
+        float | None, typer.Option(metavar="S", help="The same with at most, where lower is better.")
+    ] = None,
 ) -> None:
     """Write a model to ship. Unless told otherwise: the structured one that did best on validation data."""
     check_target(out)
-    limits = {"max_keep": max_keep, "max_size": max_size, "min_accuracy": min_accuracy}
-    terminal.show_export(terminal.console(), api.load(folder).export(out, trial, method=method, **limits))
+    sizes = {"max_keep": max_keep, "max_size": max_size}
+    scores = {"min_accuracy": min_accuracy, "min_score": min_score, "max_score": max_score}
+    written = Results(snapshot := _read(folder)).export(out, trial, method=method, **sizes, **scores)
+    terminal.show_export(terminal.console(), written, snapshot.facts.metric)
 
 
 @app.command()
@@ -174,8 +201,12 @@ def list_all() -> None:
     listings.show_catalogue(terminal.console())
 
 
+def _read(folder: Path) -> Snapshot:
+    return Snapshot.read(StudyFolder.existing(folder))
+
+
 def _exit_by_outcome(results: Results) -> None:
-    if failed := terminal.failed_methods(results):
+    if failed := only_failed(results.trials["method"], results.trials["status"]):
         print(f"error: every trial of {', '.join(failed)} failed. The reasons are above.", file=sys.stderr)
         raise typer.Exit(1)
 

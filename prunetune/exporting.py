@@ -5,16 +5,26 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.rows import Row
+from orchestrator.ledger.snapshot import Snapshot
 from search_spaces.errors import InputError
+from search_spaces.facts import TensorType
 from trainables.storage.folders import replacing
 
-_FIGURES = ("val_accuracy", "test_accuracy", "params", "keep", "size", "macs", "executed_macs")
+_FIGURES = (
+    *("val_score", "test_score", "val_accuracy", "test_accuracy"),
+    *("params", "keep", "size", "macs", "executed_macs"),
+)
 
 
 @dataclass(frozen=True)
 class Export:
+    """What `Results.export` has written: the model at `path`, and a JSON file about it at `description_path`.
+
+    `description` is that file's content: the trial's settings and scores, and how to prepare the inputs and
+    read the outputs.
+    """
+
     path: Path
     description_path: Path
     description: dict[str, Any]
@@ -29,28 +39,16 @@ def check_target(path: Path) -> None:
         raise InputError(f"--out: name a file that ends in .pt2 or .onnx, not {path}.")
 
 
-def export_row(row: Row, folder: StudyFolder, facts: dict[str, Any], path: Path) -> Export:
-    import torch
-    from safetensors.torch import load_file
+def export_row(row: Row, snapshot: Snapshot, path: Path) -> Export:
+    from trainables.deploy.export import require_runtime, write_checked
+    from trainables.deploy.model_file import load_model, stored_probes
+    from trainables.deploy.signature import input_names, output_name_for, tensor_types
 
-    from trainables.deploy.export import require_close, require_runtime, write_checked
-    from trainables.deploy.model_file import RECORDED_CLASSES, load_model, read_header
-
+    folder, facts, figures = snapshot.folder, snapshot.facts, row.outcome.figures
     require_runtime(suffix := path.suffix.lower())
-    header, model = (
-        read_header(folder.model_file(row.trial)),
-        load_model(folder.model_file(row.trial), folder.code),
-    )
-    if not folder.probes_file.is_file():
-        raise InputError(
-            f"{folder.probes_file} is missing. `prunetune resume {folder.path}` writes it again."
-        )
-    inputs = load_file(folder.probes_file)["inputs"]
-    if "outputs" in header:
-        with torch.no_grad():
-            require_close(
-                model(inputs)[:, :RECORDED_CLASSES], torch.tensor(header["outputs"]), "the stored model"
-            )
+    inputs = stored_probes(folder.path)
+    model = load_model(folder.model_file(row.trial), folder.path, strict=True)
+    types = _described(tensor_types(inputs, input_names(model, inputs)))
 
     description_path = path.with_name(f"{path.name}.json")
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -60,17 +58,22 @@ def export_row(row: Row, folder: StudyFolder, facts: dict[str, Any], path: Path)
             "method": row.spec.label,
             "kind": row.spec.kind,
             "settings": row.settings,
-            **{name: row.outcome.figures[name] for name in _FIGURES},
-            "classes": facts["classes"],
-            "input": {
-                "shape": ["batch", *inputs.shape[1:]],
-                "dtype": str(inputs.dtype).removeprefix("torch."),
-            },
-            "preprocessing": facts["reading"] | {"formula": "(x - mean) / std"} | facts["normalization"],
-            "output": "logits: one score for each class",
-            "largest_difference": write_checked(model, inputs, partial, suffix),
+            "metric": facts.metric.name,
+            **{name: figures[name] for name in _FIGURES if name in figures},
+            **{name: names for name in ("classes", "targets") if (names := getattr(facts, name))},
+            **({"input": types["input"]} if [*types] == ["input"] else {"inputs": types}),
+            "preprocessing": facts.reading | {"formula": "(x - mean) / std"} | facts.normalization,
+            "output": facts.output_meaning,
+            **({"outputs": _described(facts.outputs)} if facts.outputs else {}),
+            "largest_difference": write_checked(
+                model, inputs, partial, suffix, output_name_for(snapshot.study.task)
+            ),
         }
         partial_description.write_text(
             json.dumps(description, indent=2, ensure_ascii=False), encoding="utf-8"
         )
     return Export(path, description_path, description)
+
+
+def _described(types: dict[str, TensorType]) -> dict[str, Any]:
+    return {name: {"shape": ["batch", *each.shape], "dtype": each.dtype} for name, each in types.items()}

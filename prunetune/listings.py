@@ -12,6 +12,7 @@ from search_spaces.data import DATA_SETS
 from search_spaces.domains import show
 from search_spaces.errors import counted
 from search_spaces.methods import SETTINGS
+from search_spaces.metrics import METRICS
 from search_spaces.settings import SearchContext
 from search_spaces.study_file import PRESETS
 
@@ -39,6 +40,9 @@ def show_catalogue(console: Console) -> None:
         f"Data: {', '.join(DATA_SETS)}; or a `path` to images, a table or arrays; or a `factory`.\n"
     )
 
+    tasks = "; ".join(f"{task} ({', '.join(metrics)})" for task, metrics in METRICS.items())
+    console.print(f"Tasks and their metrics: {tasks}; or `task: file.py:Class`, a prunetune.Objective.\n")
+
     console.print("Methods. The ranges are those of a 10-epoch study with no budgets.\n")
     for name, settings in SETTINGS.items():
         listing = table(f"{name}: {settings.__doc__}", *SETTING_HEADINGS)
@@ -63,8 +67,9 @@ def show_plan(console: Console, plan: Plan) -> None:
     study, task, data = plan.study, plan.task, plan.task.data
     console.print(
         f"{study.name}: {study.model.name} with {task.dense_params:,} parameters, on {study.data} "
-        f"({len(data.train):,} training, {len(data.val):,} validation and {len(data.test):,} test samples)\n"
+        f"({len(data.train):,} training, {len(data.val):,} validation and {len(data.test):,} test samples)"
     )
+    console.print(f"{task.objective.metric.legend}\n")
     cells = table("Cells", "method", "kind", "budget", "trials", "searched", numbers=("trials",))
     viable = {
         cell.key: cell.most_trials(study.trials, study.search.sampler)

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 from search_spaces.data import DATA_SETS
 from search_spaces.errors import InputError
-from search_spaces.study_file import read_study
+from search_spaces.prune_arguments import PruneArguments
 
 if TYPE_CHECKING:
     from torch import nn
 
-_IN_MEMORY = {"factory": "memory:given"}  # A study names its model and data. These are handed over instead.
+    from trainables.objectives.own import Objective
 
 
 def prune(
@@ -22,6 +22,7 @@ def prune(
     keep: float | None = None,
     data: Any = None,
     *,
+    task: str | type[Objective] | Objective = "classification",
     size: str = "params",
     finetune: int | Mapping[str, Any] = 0,
     train: Mapping[str, Any] | None = None,
@@ -34,7 +35,8 @@ def prune(
     """A copy of `model` with at most the share `keep` of its size. `model` stays as it is.
 
     `data` is training data as the model takes it: a Dataset, a DataLoader, (inputs, labels), or inputs alone,
-    which the model then labels. It may also be what a study file's `data` is. The named arguments are a study
+    which the model then labels. Several inputs are a tuple or a dict. It may also be what a study file's
+    `data` is. `task` is classification, regression or an `Objective`. The other named arguments are a study
     file's keys, and the rest are the method's settings. Raises `InputError` if the method cannot do it.
     """
     if data is None:
@@ -47,22 +49,24 @@ def prune(
         raise InputError(f"keep: expected a share above 0 and at most 1, got {keep!r}.")
     if isinstance(data, str | os.PathLike):
         data = {"name": data} if data in DATA_SETS else {"path": os.fspath(data)}
-    named, own = isinstance(data, Mapping), None if isinstance(method, str) else method
-    study = read_study(
-        {
-            "model": _IN_MEMORY
-            | {"ignore": [ignore] if isinstance(ignore, str) else list(ignore), "round_to": round_to},
-            "data": dict(data) if named else _IN_MEMORY,
-            "train": {**(train or {}), "epochs": 0},
-            "method_epochs": method_epochs,
-            "finetune": finetune,
-            "budgets": keep or 1,
-            "size": size,
-            "seeds": seed,
-            "methods": {own.__name__: {"method": "l1"}} if own else {method: settings},
-            "diagnostics": False,
-        }
+    named = isinstance(data, Mapping) and not _holds_arrays(data)
+    arguments = PruneArguments.read(
+        task if isinstance(task, str) else None,
+        data if named else None,
+        seed,
+        train={**(train or {}), "epochs": 0},
+        method_epochs=method_epochs,
+        finetune=finetune,
+        size=size,
+        ignore=[ignore] if isinstance(ignore, str) else list(ignore),
+        round_to=round_to,
     )
     from trainables.in_memory import prune_in_memory
 
-    return prune_in_memory(model, study, None if named else data, own, settings)
+    return prune_in_memory(model, method, settings, float(keep or 1), arguments, data, task)
+
+
+def _holds_arrays(data: Mapping[str, Any]) -> bool:
+    """The model's keyword arguments, and not the keys of a study file's `data`."""
+    says_where = any(isinstance(data.get(key), str | os.PathLike) for key in ("name", "path", "factory"))
+    return not says_where and any(hasattr(value, "shape") for value in data.values())

@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
-from contextlib import closing
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from orchestrator.ledger.choosing import ExportLimits, choose
-from orchestrator.ledger.folder import StudyFolder
-from orchestrator.ledger.rows import Row, selected_trials
-from orchestrator.tracking.publication import Publication
+from orchestrator.ledger.ranking import selected_trials
+from orchestrator.ledger.rows import Row
+from orchestrator.ledger.snapshot import Snapshot
 from prunetune._analysis_loader import load_analysis
 from prunetune.exporting import Export, check_target, export_row
-from prunetune.views import write_views
+from prunetune.views import study_data, write_views
 from search_spaces.errors import InputError
-from search_spaces.methods import BASELINES
 from search_spaces.study import Study
-from search_spaces.study_file import study_text
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,38 +24,43 @@ if TYPE_CHECKING:
 
 
 class Results:
-    """A study as it stood when it was loaded. It may be running, interrupted or finished."""
+    """A study's results: its tables, its report and its models.
 
-    def __init__(self, folder: StudyFolder) -> None:
-        from orchestrator.ledger.ledger import Ledger
+    `prunetune.run`, `resume`, `sync` and `load` return one. It shows the study as it stood at that moment,
+    which may be running, interrupted or finished; load it again to see later trials. `path` is the study's
+    folder, and `study` its file with every default filled in.
+    """
 
-        self._folder = folder
-        self._rows: list[Row] = []
-        self.path: Path = folder.path
-        self.study: Study = folder.read_study()
-        self._facts: dict[str, Any] = {}
-        if folder.ledger_file.is_file():
-            with closing(Ledger(folder.ledger_file)) as ledger:
-                self._rows, self._facts = ledger.rows, ledger.facts
+    def __init__(self, snapshot: Snapshot) -> None:
+        self._snapshot = snapshot
+        self._folder, self._rows, self._facts = snapshot.folder, snapshot.rows, snapshot.facts
+        self.path: Path = snapshot.folder.path
+        self.study: Study = snapshot.study
 
     @property
     def finished(self) -> bool:
-        return self._facts.get("finished", False)
+        """Whether every trial has ended, and the winners have been timed."""
+        return self._facts.finished
 
     @property
     def normalization(self) -> dict[str, Any]:
         """The inputs' `mean` and `std`: numbers, or nested lists that broadcast over one input."""
-        return self._facts.get("normalization", {})
+        return self._facts.normalization
 
     @property
     def classes(self) -> list[str]:
-        """What each of a model's outputs stands for."""
-        return self._facts.get("classes", [])
+        """What each of a classifier's outputs stands for. One logit stands for the second class."""
+        return self._facts.classes
+
+    @property
+    def targets(self) -> list[str]:
+        """What each of a regression model's outputs stands for."""
+        return self._facts.targets
 
     @property
     def notes(self) -> list[str]:
         """What was changed to fit the model and the data together, and which layers stayed whole."""
-        return self._facts.get("notes", [])
+        return self._facts.notes
 
     @cached_property
     def trials(self) -> pd.DataFrame:
@@ -81,7 +83,7 @@ class Results:
         """A trial's model, trainable and in eval mode. It takes `(x - mean) / std`: see `normalization`."""
         from trainables.deploy.model_file import load_model
 
-        return load_model(self._folder.model_file(self._kept(trial_id).trial), self._folder.code)
+        return load_model(self._folder.model_file(self._kept(trial_id).trial), self.path)
 
     def export(
         self,
@@ -92,18 +94,20 @@ class Results:
         max_keep: float | None = None,
         max_size: float | None = None,
         min_accuracy: float | None = None,
+        min_score: float | None = None,
+        max_score: float | None = None,
     ) -> Export:
         """Write `trial`, or the best model on validation data within the limits, as .pt2 or .onnx."""
         check_target(path := Path(out).expanduser())
-        limits = ExportLimits(method, max_keep, max_size, min_accuracy)
+        limits = ExportLimits(method, max_keep, max_size, min_accuracy, min_score, max_score)
         if trial is not None and limits != ExportLimits():
             raise InputError("--trial names one model. Drop it, or drop the other limits.")
         stored = [row for row in self._rows if row.complete and self._folder.model_file(row.trial).is_file()]
         row = choose(stored, limits) if trial is None else self._kept(trial)
-        return export_row(row, self._folder, self._facts, path)
+        return export_row(row, self._snapshot, path)
 
     def diagnostics(self, trial_id: int) -> dict[str, Any]:
-        """What the trial's method has to show beyond accuracy and size, as plain data. It may be empty."""
+        """What the trial's method has to show beyond its score and size, as plain data. It may be empty."""
         return self._folder.files(self._complete(trial_id).trial).read_diagnostics()
 
     def draw_diagnostics(self, trial_id: int) -> dict[str, str]:
@@ -142,26 +146,12 @@ class Results:
 
     def write_report(self) -> Path:
         """Write the report, figures, leaderboard and trials.csv again, and return the report's path."""
-        self._publish()
+        write_views(self._data, self._folder)
         return self._folder.report_file
-
-    def _publish(self, in_full: bool = True) -> Publication:
-        return write_views(self._data, self._folder, in_full)
 
     @cached_property
     def _data(self) -> StudyData:
-        study = self.study
-        return load_analysis().StudyData(
-            name=study.name,
-            trials=self.trials,
-            labels=list(study.methods),
-            baselines={label for label, entry in study.methods.items() if entry.method in BASELINES},
-            measure=study.size,
-            study_text=study_text(study),
-            facts=self._facts,
-            widths={row.trial: row.outcome.widths for row in self._rows},
-            diagnostics=self.diagnostics,
-        )
+        return study_data(self._snapshot)
 
     def __repr__(self) -> str:
         return f"<Results of {self.study.name!r} in {self.path}: {len(self.trials)} trials>"

@@ -3,6 +3,7 @@
 import math
 import shlex
 import sys
+from typing import TYPE_CHECKING
 
 from rich import box
 from rich.console import Console
@@ -10,13 +11,17 @@ from rich.padding import Padding
 from rich.table import Table
 
 from orchestrator.ledger.folder import StudyFolder
-from orchestrator.ledger.rows import only_failed
+from orchestrator.ledger.snapshot import Snapshot
 from orchestrator.standings import standings, tally
 from orchestrator.tracking.store import outside_uri
 from prunetune.exporting import Export
-from prunetune.results import Results
+from prunetune.views import study_data
 from search_spaces.credentials import without_credentials
+from search_spaces.metrics import ACCURACY, Metric
 from search_spaces.study import Study
+
+if TYPE_CHECKING:
+    from analysis import StudyData
 
 _PIPE_WIDTH = 160
 
@@ -37,18 +42,19 @@ def table(title: str, *headings: str, numbers: tuple[str, ...] = ()) -> Table:
     return made
 
 
-def show_results(console: Console, results: Results) -> None:
+def show_results(console: Console, snapshot: Snapshot) -> None:
     console.print()
-    if len(results.leaderboard):
-        console.print(_leaderboard(results))
-    for line in results.recommendations.itertuples():
+    data = study_data(snapshot)
+    if len(data.leaderboard):
+        console.print(_leaderboard(data))
+    for line in data.recommendations.itertuples():
         console.print(
             f"Best {line.kind} model at {line.budget:g}: {line.method}, trial {line.trial}.", style="bold"
         )
         console.print(Padding.indent(line.sureness, 2))
-    console.print(tally(results._rows))
-    _show_empty_cells(console, results)
-    folder, uri = StudyFolder(results.path), outside_uri(results.study)
+    console.print(tally(snapshot.rows))
+    _show_empty_cells(console, snapshot)
+    folder, uri = snapshot.folder, outside_uri(snapshot.study)
     console.print()
     for what, where in (
         ("Report", folder.report_file),
@@ -59,43 +65,38 @@ def show_results(console: Console, results: Results) -> None:
         console.print(f"{what:<11} {where}", soft_wrap=True)
 
 
-def show_status(console: Console, results: Results) -> None:
-    running = StudyFolder(results.path).is_running
-    state = "running" if running else "finished" if results.finished else "interrupted"
-    console.print(f"{results.study.name} is {state}; {tally(results._rows)}\n")
-    console.print(standings(results.study, results._rows))
+def show_status(console: Console, snapshot: Snapshot) -> None:
+    running = snapshot.folder.is_running
+    state = "running" if running else "finished" if snapshot.facts.finished else "interrupted"
+    console.print(f"{snapshot.study.name} is {state}; {tally(snapshot.rows)}\n")
+    console.print(standings(snapshot.study, snapshot.rows, snapshot.facts.metric))
     if running:
-        for row in results._rows:
+        for row in snapshot.rows:
             if not row.finished:
                 console.print(f"Under way: {row}")
-    elif not results.finished:
-        console.print(
-            f"Go on with: {resume_command(StudyFolder(results.path), results.study)}", soft_wrap=True
-        )
+    elif not snapshot.facts.finished:
+        console.print(f"Go on with: {resume_command(snapshot.folder, snapshot.study)}", soft_wrap=True)
 
 
-def show_interrupted(console: Console, results: Results, study: Study, address: str | None) -> None:
-    command = resume_command(StudyFolder(results.path), study, address)
-    console.print(f"\nInterrupted; {tally(results._rows)}.\nGo on with: {command}", soft_wrap=True)
+def show_interrupted(console: Console, snapshot: Snapshot, study: Study, address: str | None) -> None:
+    command = resume_command(snapshot.folder, study, address)
+    console.print(f"\nInterrupted; {tally(snapshot.rows)}.\nGo on with: {command}", soft_wrap=True)
 
 
-def show_export(console: Console, export: Export) -> None:
+def show_export(console: Console, export: Export, metric: Metric) -> None:
     about = export.description
     lines = [
         f"Trial {export.trial} ({about['method']}): {about['params']:,} parameters, "
         f"{about['keep']:.1%} of the dense "
-        f"model's; validation {about['val_accuracy']:.2%}, test {about['test_accuracy']:.2%}.",
+        f"model's; validation {metric.title} {metric.show(about['val_score'])}, "
+        f"test {metric.show(about['test_score'])}.",
         f"Wrote {export.path} ({export.path.stat().st_size:,} bytes). Its outputs are within "
         f"{about['largest_difference']:.1g} of the trial's.",
-        f"Its classes and preprocessing are in {export.description_path}.",
+        f"What its inputs and outputs mean is in {export.description_path}.",
     ]
     if about["kind"] == "mask":
         lines.append("This model is masked: it holds zeros, but is no smaller or faster than the dense one.")
     console.print("\n".join(lines), soft_wrap=True)
-
-
-def failed_methods(results: Results) -> list[str]:
-    return only_failed(results._rows)
 
 
 def resume_command(folder: StudyFolder, study: Study, address: str | None = None) -> str:
@@ -106,25 +107,26 @@ def resume_command(folder: StudyFolder, study: Study, address: str | None = None
     return command
 
 
-def _leaderboard(results: Results) -> Table:
-    budgeted = bool(results.study.budgets)
-    numbers = ("test %", "val %", "size", "params", "seeds", "trial")
+def _leaderboard(data: "StudyData") -> Table:
+    budgeted, metric = data.has_budgets, data.metric
+    numbers = (f"test {metric.heading}", f"val {metric.heading}", "size", "params", "seeds", "trial")
     headings = [*(["budget"] if budgeted else []), "method", "kind", *numbers]
     board = table("Leaderboard (mean ± standard deviation over seeds)", *headings, numbers=numbers)
+    board.caption = None if metric == ACCURACY else metric.legend
     last_group = None
-    for line in results.leaderboard.itertuples():
+    for line in data.leaderboard.itertuples():
         budget = "" if math.isnan(line.budget) else f"{line.budget:g}"
         group = budget if budgeted else line.method
         if last_group not in (None, group):
             board.add_section()
         last_group = group
-        spread = "" if math.isnan(line.test_accuracy_std) else f" ± {100 * line.test_accuracy_std:.2f}"
+        spread = "" if math.isnan(line.test_score_std) else f" ± {metric.number(line.test_score_std)}"
         board.add_row(
             *([budget] if budgeted else []),
             line.method,
             line.kind,
-            f"{100 * line.test_accuracy:.2f}{spread}",
-            f"{100 * line.val_accuracy:.2f}",
+            metric.number(line.test_score) + spread,
+            metric.number(line.val_score),
             f"{line.size:.3f}",
             f"{line.params:,.0f}",
             str(line.seeds),
@@ -133,10 +135,10 @@ def _leaderboard(results: Results) -> Table:
     return board
 
 
-def _show_empty_cells(console: Console, results: Results) -> None:
+def _show_empty_cells(console: Console, snapshot: Snapshot) -> None:
     """Say why a method is missing from the leaderboard."""
-    with_result = {row.cell for row in results._rows if row.complete}
-    reasons = {row.cell: row.outcome for row in reversed(results._rows) if row.cell not in with_result}
+    with_result = {row.cell for row in snapshot.rows if row.complete}
+    reasons = {row.cell: row.outcome for row in reversed(snapshot.rows) if row.cell not in with_result}
     for (label, budget), outcome in reversed(reasons.items()):
         where = label if budget is None else f"{label} @ {budget:g}"
         console.print(

@@ -5,17 +5,37 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from orchestrator.ledger.folder import StudyFolder
+from orchestrator.ledger.snapshot import Snapshot
 from orchestrator.tracking.publication import Publication
 from prunetune._analysis_loader import load_analysis
+from search_spaces.methods import BASELINES
+from search_spaces.study_file import study_text
 from trainables.storage.locations import Location
 
 if TYPE_CHECKING:
     from analysis import StudyData
 
-_OUR_FIGURES = ("accuracy", "search", "setting", "widths", "diagnostics")
+_OUR_FIGURES = ("accuracy", "score", "search", "setting", "widths", "diagnostics")
 
 
-def write_views(study: StudyData, folder: StudyFolder, in_full: bool) -> Publication:
+def study_data(snapshot: Snapshot) -> StudyData:
+    from orchestrator.ledger.table import trials_table
+
+    study, rows = snapshot.study, snapshot.rows
+    return load_analysis().StudyData(
+        name=study.name,
+        trials=trials_table(rows),
+        labels=list(study.methods),
+        baselines={label for label, entry in study.methods.items() if entry.method in BASELINES},
+        measure=study.size,
+        study_text=study_text(study),
+        facts=snapshot.facts,
+        widths={row.trial: row.outcome.widths for row in rows},
+        diagnostics=lambda trial: snapshot.folder.files(trial).read_diagnostics(),
+    )
+
+
+def write_views(study: StudyData, folder: StudyFolder, in_full: bool = True) -> Publication:
     from orchestrator.ledger.table import write_table
 
     write_table(study.trials, folder.table_file)

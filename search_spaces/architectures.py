@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, JsonValue, model_validator
 
+from search_spaces.conditions import RoundTo
 from search_spaces.errors import KeyProblem, unknown
 from search_spaces.references import Reference, is_reference
 from search_spaces.section import Count, Section
@@ -22,7 +23,7 @@ class ModelSpec(Section):
     name: str
     weights: str | None = None
     ignore: list[str] = []  # Layers that no method may prune.
-    round_to: Annotated[Count, Field(le=256)] = 1
+    round_to: RoundTo = 1
 
     @property
     def has_weights(self) -> bool:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from search_spaces.errors import InputError, KeyPath, dotted
+from search_spaces.references import is_reference
 from search_spaces.study import Study
 
 # These say where and how a study runs, not what a trial computes.
@@ -57,6 +58,8 @@ def _under(path: KeyPath, sections: tuple[KeyPath, ...]) -> bool:
 def _only_adds(path: KeyPath, old: Study, new: Study) -> bool:
     if path == ("seeds",):
         return old.seeds[0] == new.seeds[0] and set(old.seeds) <= set(new.seeds)
+    if path == ("task",):  # Its file may move, like the model's.
+        return is_reference(old.task) and is_reference(new.task)
     if path == ("budgets",):
         return bool(old.budgets) and set(old.budgets) <= set(new.budgets)
     return path[0] == "methods" and path[1] not in old.methods

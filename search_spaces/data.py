@@ -1,13 +1,14 @@
 """The `data:` section."""
 
 from pathlib import Path
-from typing import Annotated, Literal, get_args
+from typing import Annotated, Any, Literal, get_args
 
-from pydantic import Field, JsonValue, model_validator
+from pydantic import Field, JsonValue, field_validator, model_validator
 
 from search_spaces.errors import KeyProblem
+from search_spaces.metrics import CLASSIFICATION, REGRESSION
 from search_spaces.references import Reference
-from search_spaces.section import Fraction, Listed, Positive, Real, Section, Seed, Whole
+from search_spaces.section import Fraction, Listed, Positive, Real, Section, Seed, Whole, as_list
 
 DataName = Literal[
     "digits", "x-shape", "mnist", "fashion-mnist", "cifar10", "cifar100", "flowers102", "cub200", "imagenet"
@@ -20,6 +21,8 @@ _OWN_KEYS = {"table": ("target", "drop", "decimal", "encoding"), "factory": ("ar
 
 
 class DataSpec(Section):
+    """Where the data lies, and how it is read, split and normalised."""
+
     name: DataName | None = None
     path: str | None = None
     factory: Reference | None = None
@@ -27,7 +30,7 @@ class DataSpec(Section):
     root: str | None = None
     download: bool = True
     image_size: Annotated[Whole, Field(ge=4, le=1024)] | None = None
-    target: str | None = None
+    target: str | list[str] | None = None
     drop: Annotated[list[str], Listed] = []
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
@@ -46,6 +49,32 @@ class DataSpec(Section):
             return self.name or "factory"
         return _FORMS.get(Path(self.path).suffix.lower(), "folder")
 
+    @property
+    def targets(self) -> list[str]:
+        return as_list(self.target)
+
+    @property
+    def comes_in_classes(self) -> bool:
+        return self.form not in ("table", "arrays", "factory")
+
+    def require_fit_for(self, task: str) -> None:
+        if task == CLASSIFICATION and len(self.targets) > 1:
+            raise KeyProblem(("target",), "a classifier has one target. For several, set `task: regression`.")
+        if task == REGRESSION and self.comes_in_classes:
+            raise KeyProblem((), f"{self} comes in classes. Regression takes a table, arrays or a factory.")
+        if task == REGRESSION and self.classes:
+            raise KeyProblem(("classes",), "regression has no classes. Drop this key.")
+
+    @field_validator("target", mode="before")
+    @classmethod
+    def _names_once_each(cls, written: Any) -> Any:
+        names = as_list(written)
+        if not isinstance(names, list) or not all(isinstance(name, str | int | float) for name in names):
+            raise ValueError(f"expected a column's name or a list of names, got {written!r}.")
+        if len(set(names)) < len(names):
+            raise ValueError("a column is repeated. List each one once.")
+        return written
+
     @model_validator(mode="after")
     def _keys_go_together(self) -> "DataSpec":
         if [self.name, self.path, self.factory].count(None) != 2:
@@ -56,7 +85,7 @@ class DataSpec(Section):
             if form != self.form and (key := next((key for key in keys if getattr(self, key)), None)):
                 raise KeyProblem((key,), f"this key is for a {form}, and {self} is none. Drop it.")
         if self.form == "table" and not self.target:
-            raise KeyProblem((), "a table needs `target`: the name of the column that holds the classes.")
+            raise KeyProblem((), "a table needs `target`: the name of the column to predict.")
         if bool(self.mean) != bool(self.std) or (self.mean and self.normalize != "auto"):
             raise KeyProblem((), "give both `mean` and `std`, or `normalize`, or none of them.")
         if len(set(self.classes)) < len(self.classes):

@@ -9,11 +9,18 @@ _MOST_LISTED = 30
 
 
 class InputError(ValueError):
-    """Something is wrong with what the user gave us. The message names the cause and the remedy."""
+    """Something is wrong with a study file, an argument, the data or the model that was given.
+
+    The message names the cause and the remedy. The command line prints it and exits with status 2.
+    """
 
 
 class WorkError(RuntimeError):
-    """The input was fine, but the work cannot go on. The message names the cause and the remedy."""
+    """The input was fine, but the work cannot go on, as when a disk is full or a stored model is damaged.
+
+    The message names the cause and the remedy. Finished trials are safe. The command line exits with status
+    1.
+    """
 
 
 class KeyProblem(InputError):

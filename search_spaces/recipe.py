@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 
 from search_spaces.errors import KeyProblem
 from search_spaces.section import Count, Fraction, NonNegative, Positive, Real, Section, Whole
@@ -46,3 +46,14 @@ class Recipe(Section):
             if written.get(owner, inherited[owner]) != inherited[owner]:
                 del inherited[dependant]
         return inherited | written
+
+
+def _inherit_from_train(written: Any, info: ValidationInfo) -> Any:
+    if isinstance(written, int):
+        written = {"epochs": written}
+    if isinstance(written, dict | None) and "train" in info.data:
+        return info.data["train"].for_finetuning(written or {})
+    return written
+
+
+FinetuningRecipe = Annotated[Recipe, BeforeValidator(_inherit_from_train)]

@@ -38,6 +38,8 @@ def anchor_paths(document: dict[str, Any], home: Path) -> None:
         elif is_reference(written):
             section[key] = anchored(str(written), home)
 
+    if is_reference(task := document.get("task")):
+        document["task"] = anchored(str(task), home)
     if isinstance(storage := document.get("storage"), str | Path) and storage and "://" not in str(storage):
         document["storage"] = os.path.normpath(home.absolute() / Path(storage).expanduser())
 

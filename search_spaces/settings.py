@@ -32,6 +32,7 @@ class Settings(Section):
 
     method: ClassVar[str]
     produces: ClassVar[Kind] = "structured"
+    extra_columns: ClassVar[tuple[str, ...]] = ()  # Those of `Pruned.figures` that every table has.
 
     @classmethod
     def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:
@@ -115,6 +116,10 @@ class EpochMaskSettings(KeepSettings):
 
 
 class OwnSettings(KeepSettings):
-    """The base of the settings of a user's own method. Every field needs a default."""
+    """The settings of your own method, which a study file can fix or search.
+
+    Derive a class called `Settings` from this one inside your method's class, and add a typed field with a
+    default for each setting. `keep` and `scope` are there already. The method reads them as `self.settings`.
+    """
 
     scope: Literal["layer", "global"] = Field("layer", description="Rank by layer, or all layers together.")

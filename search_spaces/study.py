@@ -14,21 +14,21 @@ from pydantic import (
 )
 
 from search_spaces.architectures import FactorySpec, ModelSpec, read_model
+from search_spaces.conditions import Conditions, SizeMeasure
 from search_spaces.credentials import Censor, without_credentials
 from search_spaces.data import DataSpec
 from search_spaces.entries import Entry, read_entry
 from search_spaces.errors import KeyProblem
 from search_spaces.methods import SETTINGS
-from search_spaces.recipe import Recipe
+from search_spaces.metrics import CLASSIFICATION, TaskName, metric_name
+from search_spaces.recipe import FinetuningRecipe, Recipe
 from search_spaces.resources import Resources
 from search_spaces.section import Count, Fraction, Listed, Positive, Section, Seed, as_list
 from search_spaces.settings import SearchContext
 
-FORMAT = 1
+FORMAT = 2
 DENSE = "dense"
 MAX_NAME_LENGTH = 100
-
-SizeMeasure = Literal["params", "macs", "units"]
 
 
 def _check_name(name: str) -> str:
@@ -39,6 +39,8 @@ def _check_name(name: str) -> str:
 
 
 class Search(Section):
+    """The `search:` section."""
+
     sampler: Literal["tpe", "random", "grid"] = "tpe"
     scheduler: Literal["asha", "none"] = "asha"
     confirm: Literal["selected", "all"] = "selected"
@@ -49,6 +51,8 @@ class Search(Section):
 
 
 class Tracking(Section):
+    """The `tracking:` section."""
+
     uri: str | None = None
 
     @field_validator("uri")
@@ -60,15 +64,21 @@ class Tracking(Section):
 
 
 class Study(Section):
-    """Everything that a study file says, with the defaults filled in."""
+    """Everything that a study file says, with the defaults filled in.
 
-    format: Literal[1] = 1
+    Its keyword arguments are the file's keys, as in `Study(model="mlp", data="digits", budgets=[0.5])`.
+    `prunetune.run` takes one, and `results.study` is one. It cannot be changed.
+    """
+
+    format: Literal[1, 2] = 2  # That in which the study began. A stored study goes on as it began.
     name: str = "study"
+    task: TaskName = CLASSIFICATION
+    metric: str | None = Field(None, validate_default=True)
     model: Annotated[SerializeAsAny[ModelSpec], BeforeValidator(read_model)]
     data: DataSpec
     train: Recipe = Recipe()
     method_epochs: Count = Field(default_factory=lambda known: known["train"].epochs or 3)
-    finetune: Recipe = Field({}, validate_default=True)
+    finetune: FinetuningRecipe = Field({}, validate_default=True)
     budgets: Annotated[list[Fraction], Listed] = []
     size: SizeMeasure = "params"
     trials: Count = 8
@@ -84,6 +94,14 @@ class Study(Section):
     @property
     def context(self) -> SearchContext:
         return _context(dict(self))
+
+    @property
+    def conditions(self) -> Conditions:
+        own = {name: getattr(self, name) for name in Conditions.model_fields.keys() & Study.model_fields}
+        model = self.model
+        return Conditions(
+            **own, ignore=model.ignore, round_to=model.round_to, has_weights=self.context.has_weights
+        )
 
     @property
     def censor(self) -> Censor:
@@ -106,7 +124,7 @@ class Study(Section):
         # Runs before the other checks: a newer file's keys would only look misspelt.
         if isinstance(given, dict) and isinstance(found := given.get("format"), int) and found > FORMAT:
             raise KeyProblem(
-                ("format",), f"this version reads format {FORMAT}, not {found}. Upgrade prunetune."
+                ("format",), f"this version reads formats up to {FORMAT}, not {found}. Upgrade prunetune."
             )
         return given
 
@@ -115,10 +133,22 @@ class Study(Section):
     def _printable(cls, name: str) -> str:
         return _check_name(name)
 
+    @field_validator("metric")
+    @classmethod
+    def _suits_the_task(cls, written: str | None, info: ValidationInfo) -> str | None:
+        return metric_name(info.data["task"], written) if "task" in info.data else written
+
     @field_validator("data", mode="before")
     @classmethod
     def _name_alone(cls, written: Any) -> Any:
         return {"name": written} if isinstance(written, str) else written
+
+    @field_validator("data")
+    @classmethod
+    def _holds_the_tasks_targets(cls, data: DataSpec, info: ValidationInfo) -> DataSpec:
+        if "task" in info.data:
+            data.require_fit_for(info.data["task"])
+        return data
 
     @field_validator("train")
     @classmethod
@@ -130,15 +160,6 @@ class Study(Section):
                 "the dense model starts untrained, so it needs at least 1 epoch, or model.weights.",
             )
         return train
-
-    @field_validator("finetune", mode="before")
-    @classmethod
-    def _inherit_from_train(cls, written: Any, info: ValidationInfo) -> Any:
-        if isinstance(written, int):
-            written = {"epochs": written}
-        if isinstance(written, dict | None) and "train" in info.data:
-            return info.data["train"].for_finetuning(written or {})
-        return written
 
     @field_validator("budgets", "seeds")
     @classmethod

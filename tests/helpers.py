@@ -5,19 +5,30 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
 
 from search_spaces.data import DataSpec
+from search_spaces.metrics import ACCURACY
 from search_spaces.study_file import read_study
+from trainables.batches import moved_to
 from trainables.data import load_data
+from trainables.deploy import model_file
+from trainables.deploy.probes import probe_inputs, write_probes
+from trainables.deploy.signature import input_names
+from trainables.layers import evaluating
+from trainables.objectives.classification import Classification
 from trainables.storage.folders import cache_folder
 from trainables.storage.locations import Location
-from trainables.storage.trial_files import TrialFiles
+from trainables.storage.trial_files import PROBES, TrialFiles
 from trainables.task import Task
+from trainables.training.losses import Loss
 from trainables.trial import Trial, perform
 
 MLP = {"name": "mlp", "hidden": [24, 20, 16]}
 BN_MLP = {"name": "mlp", "hidden": [24, 20], "batch_norm": True, "activation": "elu"}
 CNN = {"name": "cnn", "channels": [4, 6], "head": [48, 32]}
+
+CLASSIFIER = Classification(ACCURACY, ())
 
 PRUNETUNE = str(Path(sys.executable).with_name("prunetune"))
 
@@ -38,23 +49,45 @@ def digits():
 
 
 def make_task(cache=None, **changes):
-    return Task(read_study(small_study(**changes)), digits(), cache or cache_folder())
+    return Task.of_study(read_study(small_study(**changes)), digits(), cache or cache_folder())
 
 
 def task_from(file=None, **changes):
     """With the study's own data."""
     study = read_study(file or small_study(**changes))
-    return Task(study, load_data(study.data), cache_folder())
+    return Task.of_study(study, load_data(study.data, study.task), cache_folder())
 
 
 def run_trial(task, method, values, budget, path, seed=0):
-    """It writes its model to `path`."""
+    """It writes its model to `path`, and the probes beside it."""
     files = files_beside(path)
     *_, outcome = perform(Trial(method, values, seed, budget, files), task)
     files.checkpoint.remove()
     if outcome.status == "complete":
         files.model.local.replace(path)
+        probes = moved_to(probe_inputs(task.data), "cpu")
+        write_probes(Location(path.parent / PROBES), probes, input_names(task.initial_model(0), probes))
     return outcome
+
+
+def load_model(path):
+    return model_file.load_model(path, path.parent)
+
+
+@torch.no_grad()
+def accuracy(model, split):
+    with evaluating(model):
+        return sum(int((model(x).argmax(dim=1) == labels).sum()) for x, labels in split.batches()) / len(
+            split
+        )
+
+
+def cross_entropy(model, inputs, labels):
+    return torch.nn.functional.cross_entropy(model(inputs), labels)
+
+
+def loss_with(*terms):
+    return Loss(CLASSIFIER, terms)
 
 
 def files_beside(path):

@@ -5,6 +5,8 @@ import numpy as np
 from analysis import StudyData
 from orchestrator.ledger.rows import Row, TrialSpec
 from orchestrator.ledger.table import trials_table
+from search_spaces.facts import StudyFacts
+from search_spaces.metrics import ACCURACY
 from trainables.outcome import Outcome
 
 BASELINES = {"l1", "random", "magnitude"}
@@ -12,6 +14,10 @@ MASKS = {"koopman", "magnitude"}
 
 
 class Rows(list):
+    def __init__(self, metric=ACCURACY):
+        super().__init__()
+        self.metric = metric
+
     def add(self, label, val, test, budget=0.5, size=None, values=None):
         """`val` and `test` hold a value for each seed. None is a failed trial."""
         first, size = len(self), size or budget or 1
@@ -24,20 +30,19 @@ class Rows(list):
                 label, label, kind, budget, seed, phase, values or {}, first if phase == "confirm" else None
             )
             figures = {
-                "val_accuracy": on_val,
-                "test_accuracy": on_test,
-                "pruned_accuracy": 0.3,
-                "size": size,
-                "keep": size,
+                f"{part}_{name}": score
+                for part, score in (("val", on_val), ("test", on_test), ("pruned", 0.3))
+                for name in ("score", "accuracy")[: 1 + (self.metric == ACCURACY)]
             }
+            figures |= {"size": size, "keep": size}
             figures |= dict.fromkeys(("params", "macs", "executed_macs", "bytes"), round(1000 * size))
             outcome = Outcome("failed", label) if on_test is None else Outcome("complete", figures=figures)
-            self.append(Row(len(self), spec, outcome))
+            self.append(Row(len(self), spec, outcome, metric=self.metric))
         return self
 
     def study(self, name="study", **facts):
         labels = list(dict.fromkeys(row.spec.label for row in self if row.spec.label != "dense"))
-        facts = {"finished": True, "test_samples": 1000} | facts
+        facts = StudyFacts(**{"finished": True, "test_samples": 1000, "metric": self.metric} | facts)
         return StudyData(name, trials_table(self), labels, BASELINES, study_text=name, facts=facts)
 
 

@@ -1,4 +1,4 @@
-"""The kinds of layer that we prune, and ways to watch a model run without changing it."""
+"""A model's layers, and ways to watch a model run without changing it."""
 
 import copy
 from collections import Counter
@@ -10,10 +10,11 @@ from typing import Any, cast
 import torch
 from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch.nn.utils.parametrize import is_parametrized
 
-Conv = nn.Conv1d | nn.Conv2d
-Weighted = nn.Linear | Conv
-BatchNorm = nn.BatchNorm1d | nn.BatchNorm2d
+from trainables.batches import Inputs, forward, moved_to
+from trainables.layer_kinds import BatchNorm, Weighted, has_weights, kind_of
+from trainables.torch_internals import changes_in_place
 
 # Gets a layer's name, input and output. What it returns, if anything, replaces the output.
 Watcher = Callable[[str, Tensor, Tensor], Tensor | None]
@@ -22,18 +23,16 @@ Watcher = Callable[[str, Tensor, Tensor], Tensor | None]
 def weighted_layers(model: nn.Module) -> dict[str, Weighted]:
     """Not those whose weight is computed, as with weight_norm."""
     return {
-        name: layer
+        name: cast(Weighted, layer)
         for name, layer in model.named_modules()
-        if isinstance(layer, Weighted) and "weight" in layer._parameters
+        if has_weights(layer)
+        and not is_parametrized(layer, "weight")
+        and isinstance(layer.weight, nn.Parameter)
     }
 
 
 def device_of(model: nn.Module) -> torch.device | None:
     return next((parameter.device for parameter in model.parameters()), None)
-
-
-def is_depthwise(layer: nn.Module) -> bool:
-    return isinstance(layer, Conv) and 1 < layer.groups == layer.in_channels == layer.out_channels
 
 
 def tied_layers(model: nn.Module) -> set[str]:
@@ -56,7 +55,7 @@ def batch_norms(model: nn.Module) -> dict[str, BatchNorm]:
 
 def unit_axis(layer: nn.Module) -> int:
     """Where the units lie in a layer's inputs and outputs. A linear layer may work on tokens."""
-    return -1 if isinstance(layer, nn.Linear) else 1
+    return kind_of(layer).unit_axis
 
 
 def per_unit(values: Tensor, like: Tensor, axis: int = 1) -> Tensor:
@@ -126,7 +125,7 @@ class _Arrived(Exception):
 
 
 @torch.no_grad()
-def input_of(layer: nn.Module, model: nn.Module, inputs: Tensor) -> Tensor:
+def input_of(layer: nn.Module, model: nn.Module, inputs: Inputs) -> Tensor:
     """What `layer` receives. The model runs no further."""
 
     def stop(_: nn.Module, received: tuple[Tensor, ...]) -> None:
@@ -134,7 +133,7 @@ def input_of(layer: nn.Module, model: nn.Module, inputs: Tensor) -> Tensor:
 
     try:
         with layer.register_forward_pre_hook(stop):
-            model(inputs)
+            forward(model, inputs)
     except _Arrived as arrival:
         return arrival.args[0]
     raise ValueError(f"the model never calls {layer}")
@@ -151,28 +150,27 @@ class Call:
     shared: bool  # Whether the layer has other turns.
 
 
-def trace(model: nn.Module, example: Tensor) -> list[Call]:
+def trace(model: nn.Module, example: Inputs) -> list[Call]:
     seen: list[tuple[str, str | None, Tensor, Tensor]] = []
     made_by: dict[tuple[int, int], str] = {}
 
     def note(name: str, x: Tensor, y: Tensor) -> None:
-        # A tensor's version moves with every change in place, such as `out += shortcut`.
         in_place = int(x is y and getattr(leaves[name], "inplace", False))
-        seen.append((name, made_by.get((id(x), x._version - in_place)), x, y))
-        made_by[id(y), y._version] = name
+        seen.append((name, made_by.get((id(x), changes_in_place(x) - in_place)), x, y))
+        made_by[id(y), changes_in_place(y)] = name
 
     leaves = {
         name: layer
         for name, layer in model.named_modules()
-        if isinstance(layer, Weighted) or not any(True for _ in layer.children())
+        if has_weights(layer) or not any(True for _ in layer.children())
     }
     with evaluating(model), torch.no_grad(), watching(leaves, note):
-        model(example.to(device_of(model)))
+        forward(model, moved_to(example, device_of(model)))
     turns = Counter(name for name, *_ in seen)
     return [Call(name, source, x.shape[1:], y.shape[1:], turns[name] > 1) for name, source, x, y in seen]
 
 
-def norms_after(model: nn.Module, example: Tensor) -> dict[str, str]:
+def norms_after(model: nn.Module, example: Inputs) -> dict[str, str]:
     """For each weighted layer that feeds a BatchNorm directly, that BatchNorm's name."""
     weighted, norms = weighted_layers(model), batch_norms(model)
     return {

@@ -1,47 +1,30 @@
-"""The one yardstick that every model is measured by."""
+"""Counting a model's parameters and MACs, in the same way for every method."""
 
-import math
 from collections import Counter
 from typing import Any
 
 import torch
-from torch import Tensor, nn
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch import nn
 from torch.utils.flop_counter import flop_registry
 
-from trainables.data.dataset import Split
+from trainables.batches import Inputs, first_samples, forward, moved_to
+from trainables.layer_kinds import weighted_kind
 from trainables.layers import device_of, evaluating, plain_attention, trace, weighted_layers
-from trainables.outcome import Diverged
+from trainables.torch_internals import OperatorWatcher
 
 
-class MacCounter(TorchDispatchMode):
+class MacCounter(OperatorWatcher):
     """Counts by torch's own formulas. Its FlopCounterMode tracks modules too, which breaks autograd.grad."""
 
     def __init__(self) -> None:
         super().__init__()
         self.macs = 0
 
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # Nothing here is compiled, and the compiler takes seconds to import.
-
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
         if formula := flop_registry.get(func.overloadpacket):
             self.macs += formula(*args, **(kwargs or {}), out_val=result) // 2
         return result
-
-
-def accuracy(model: nn.Module, split: Split) -> float:
-    correct = 0
-    with evaluating(model), torch.no_grad():
-        for inputs, labels in split.batches():
-            logits = model(inputs)
-            # argmax would turn NaN into a prediction, and so into a plausible accuracy.
-            if not logits.isfinite().all():
-                raise Diverged("the model's outputs reached NaN or infinity. Try a lower learning rate.")
-            correct += int((logits.argmax(dim=1) == labels).sum())
-    return correct / len(split)
 
 
 def count_params(model: nn.Module, masked: bool = False) -> int:
@@ -58,10 +41,10 @@ def layer_widths(model: nn.Module, masked: bool) -> dict[str, float]:
     }
 
 
-def count_macs(model: nn.Module, example: Tensor, masked: bool = False) -> int:
+def count_macs(model: nn.Module, example: Inputs, masked: bool = False) -> int:
     """For one input. With `masked`, products with a zero weight are left out."""
     with evaluating(model), torch.no_grad(), plain_attention(), MacCounter() as counter:
-        model(example[:1].to(device_of(model)))
+        forward(model, moved_to(first_samples(example, 1), device_of(model)))
     if not masked:
         return counter.macs
     layers = weighted_layers(model)
@@ -71,11 +54,11 @@ def count_macs(model: nn.Module, example: Tensor, masked: bool = False) -> int:
     return counter.macs - sum(skipped)
 
 
-def weight_uses(model: nn.Module, example: Tensor) -> Counter[str]:
+def weight_uses(model: nn.Module, example: Inputs) -> Counter[str]:
     """How many products each weight of a layer takes part in, for one input."""
     layers = weighted_layers(model)
     uses: Counter[str] = Counter()
     for call in trace(model, example):
-        if call.name in layers:
-            uses[call.name] += math.prod(call.output_shape) // len(layers[call.name].weight)
+        if (layer := layers.get(call.name)) is not None:
+            uses[call.name] += weighted_kind(layer).macs_a_weight(layer, call.output_shape)
     return uses

@@ -7,30 +7,31 @@ from search_spaces.domains import Values
 
 Status = Literal["running", "complete", "stopped", "infeasible", "not_applicable", "failed"]
 
-LATENCIES = (
-    *("latency_ms", "latency_spread_ms", "speedup"),
-    *("batch_latency_ms", "batch_latency_spread_ms", "batch_speedup"),
-)
-
-_FORMAT_1_NAMES = {"phase": "segment"}
+# Format 1 knew no score but accuracy. Its ledgers, checkpoints and cached stages are read through these.
+_FORMAT_1_EPOCH = {"phase": "segment", "val_accuracy": "val_score"}
+_FORMAT_1_SCORES = {f"{part}_accuracy": f"{part}_score" for part in ("val", "test", "pruned")}
 
 
 @dataclass(frozen=True)
 class Epoch:
+    """What one epoch of training gave and cost."""
+
     segment: str
     number: int  # Within the segment's recipe, from 1.
     last: int  # The number of the segment's last epoch.
     train_loss: float
-    val_accuracy: float
+    val_score: float
     macs: int
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Epoch":
-        return cls(**{_FORMAT_1_NAMES.get(key, key): value for key, value in stored.items()})
+        return cls(**{_FORMAT_1_EPOCH.get(key, key): value for key, value in stored.items()})
 
 
 @dataclass
 class Outcome:
+    """How a trial or a stage stands. A worker sends one after each epoch, and the ledger keeps the last."""
+
     status: Status = "running"
     message: str = ""
     solved: Values = field(default_factory=dict)
@@ -42,7 +43,9 @@ class Outcome:
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Outcome":
-        return replace(cls(**stored), history=[Epoch.from_dict(epoch) for epoch in stored["history"]])
+        figures, history = stored["figures"], [Epoch.from_dict(epoch) for epoch in stored["history"]]
+        scores = {new: figures[old] for old, new in _FORMAT_1_SCORES.items() if old in figures}
+        return replace(cls(**stored), history=history, figures=scores | figures)
 
 
 class NoResult(Exception):
@@ -55,12 +58,18 @@ class NoResult(Exception):
 
 
 class Infeasible(NoResult):
+    """These settings cannot reach the budget."""
+
     status = "infeasible"
 
 
 class NotApplicable(NoResult):
+    """The network or the task rules the method out."""
+
     status = "not_applicable"
 
 
 class Diverged(NoResult):
+    """The numbers have left their range, as with too high a learning rate."""
+
     status = "failed"

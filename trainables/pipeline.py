@@ -1,9 +1,11 @@
 """A trial's course: prune, train through the method's segments, and fine-tune. It can be picked up midway."""
 
+import math
 from collections.abc import Generator, Iterator
 from dataclasses import asdict
 
-from trainables.measure import accuracy
+from search_spaces.columns import LEADERBOARD_ONLY, is_extra
+from search_spaces.errors import InputError
 from trainables.methods.base import AnyMethod, Pruned, require_fit
 from trainables.outcome import Outcome
 from trainables.seeds import seeded
@@ -23,8 +25,8 @@ def prune_and_finetune(
     outcome.solved = {
         name: value for name, value in pruned.solved.items() if getattr(method.settings, name, None) is None
     }
-    outcome.figures |= {"train_macs": pruned.spent_macs} | pruned.figures
-    segments = [*pruned.segments, Segment(FINETUNING, task.study.finetune, pruned.finetune_loss)]
+    outcome.figures |= {"train_macs": pruned.spent_macs} | _checked_figures(pruned)
+    segments = [*pruned.segments, Segment(FINETUNING, task.conditions.finetune, pruned.finetune_terms)]
 
     if saved := checkpointer.load():
         before = Outcome.from_dict(saved.plain_data["outcome"])
@@ -38,7 +40,7 @@ def prune_and_finetune(
     for number, segment in enumerate(segments[start:], start):
         if segment is segments[-1] and not saved:
             _measure_pruned(method, pruned, outcome)
-        trainer = Trainer(pruned.model, segment, task.data, method.seed, pruned.masks)
+        trainer = Trainer(pruned.model, segment, task, method.seed, pruned.masks)
         if saved:
             trainer.restore(saved.tensors, outcome.history[-1].number)
             saved = None
@@ -47,13 +49,28 @@ def prune_and_finetune(
     return pruned
 
 
+def _checked_figures(pruned: Pruned) -> dict[str, float]:
+    """Each becomes a column of the table, and a metric in MLflow."""
+    figures = {}
+    for name, value in pruned.figures.items():
+        if not (isinstance(name, str) and name.isidentifier() and is_extra(name)) or name in LEADERBOARD_ONLY:
+            raise InputError(
+                f"the figure {name!r} needs a name that is one word, and that no other column has."
+            )
+        figures[name] = float(value)
+        if not math.isfinite(figures[name]):
+            raise InputError(f"the figure {name} is {value}. Give a finite number, or leave it out.")
+    return figures
+
+
 def _measure_pruned(method: AnyMethod, pruned: Pruned, outcome: Outcome) -> None:
     task = method.task
     if method.budget is not None:
         size = task.sizer.size(pruned.model, bool(pruned.masks))
         require_fit(size, task, method.budget, "the pruned model")
     recalibrate_batch_norm(pruned.model, task.data.train, method.seed)
-    outcome.figures["pruned_accuracy"] = accuracy(pruned.model, task.data.val)
+    scores = task.objective.evaluate(pruned.model, task.data.val)
+    outcome.figures |= {f"pruned_{name}": scores[name] for name in ("score", "accuracy") if name in scores}
 
 
 def _train(
@@ -72,7 +89,7 @@ def _train(
     for epoch in trainer.run():
         outcome.history.append(epoch)
         outcome.figures["train_macs"] += epoch.macs
-        if method.task.study.diagnostics:
+        if method.task.conditions.diagnostics:
             with seeded(method.seed, "diagnostics"):
                 method.observe(pruned.model)
         checkpointer.save_if_due(checkpoint)

@@ -12,9 +12,10 @@ import torch
 from torch import nn
 
 from search_spaces.domains import Values
+from search_spaces.errors import InputError
 from search_spaces.study import DENSE
 from trainables.deploy.model_file import save_model
-from trainables.measure import accuracy, count_macs, count_params, layer_widths
+from trainables.measure import count_macs, count_params, layer_widths
 from trainables.methods import make_method
 from trainables.methods.base import AnyMethod, Pruned
 from trainables.outcome import NoResult, Outcome
@@ -34,6 +35,8 @@ LESS_MEMORY = "Lower the batch size or search.max_concurrent."
 
 @dataclass(frozen=True)
 class Trial:
+    """The work behind one row, as a worker gets it."""
+
     method: str  # A method's name, or "dense".
     values: Values
     seed: int
@@ -41,7 +44,7 @@ class Trial:
     files: TrialFiles
 
     def stages(self, task: Task) -> list[Stage]:
-        """Raises NoResult if the architecture alone rules the trial out."""
+        """Raises NoResult if the architecture or the task rules the trial out."""
         if self.method == DENSE:
             return [DenseRun(self.seed)]
         return make_method(self.method, self.values, task, self.seed, self.budget).all_stages()
@@ -81,7 +84,7 @@ def perform(work: Work, task: Task) -> Generator[Outcome, None, None]:
 def _reason(error: Exception) -> str:
     if isinstance(error, MemoryError | torch.OutOfMemoryError) or "can't allocate memory" in str(error):
         return f"it ran out of memory ({str(error).strip()[:200] or 'MemoryError'}). {LESS_MEMORY}"
-    return f"{type(error).__name__}: {error}"
+    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
 
 
 def _run_stage(stage: Stage, task: Task, outcome: Outcome) -> Iterator[None]:
@@ -101,7 +104,7 @@ def _run_trial(trial: Trial, task: Task, outcome: Outcome) -> Iterator[None]:
     method = make_method(trial.method, trial.values, task, trial.seed, trial.budget)
     pruned = yield from prune_and_finetune(method, outcome, Checkpointer(trial.files.checkpoint))
     _deploy(pruned.model, bool(pruned.masks), task, trial.files, outcome)
-    if task.study.diagnostics:
+    if task.conditions.diagnostics:
         trial.files.write_diagnostics(_diagnostics(method, pruned))
     outcome.message = " ".join(pruned.notes)
 
@@ -123,9 +126,10 @@ def _deploy(model: nn.Module, masked: bool, task: Task, files: TrialFiles, outco
     params, example = count_params(model, masked), task.data.example()
     executed = count_macs(model, example)
     outcome.widths = layer_widths(model, masked)
+    for part in ("val", "test"):
+        scores = task.objective.evaluate(model, task.data.splits[part])
+        outcome.figures |= {f"{part}_{name}": score for name, score in scores.items()}
     outcome.figures |= {
-        "val_accuracy": accuracy(model, task.data.val),
-        "test_accuracy": accuracy(model, task.data.test),
         "params": params,
         "keep": params / task.dense_params,
         "size": task.sizer.size(model, masked) / task.sizer.dense,

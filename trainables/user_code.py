@@ -1,4 +1,4 @@
-"""Running code that the user names: a model's or data's factory, or a method."""
+"""Running code that the user names: a model's or data's factory, a method, or an objective."""
 
 import hashlib
 import importlib
@@ -8,7 +8,7 @@ import sys
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -44,6 +44,10 @@ class UserCode:
         module = names[0].removesuffix(".py").removesuffix("/__init__").replace("/", ".")
         return cls(key, module, attribute, str(root), names, _digest(root, names))
 
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "UserCode":
+        return replace(cls(**stored), files=tuple(stored["files"]))
+
     @property
     def copy_name(self) -> str:
         return f"code_{self.digest[:16]}"
@@ -72,6 +76,12 @@ class UserCode:
         # It may import its neighbours only now.
         with blamed_on(self.key), _imported[self.module, self.digest][1].active():
             return function(**arguments)
+
+    def modules(self, copies: Path | None = None) -> dict[str, ModuleType]:
+        """Its own module and those of its neighbours, by the names that their classes carry."""
+        self.load(copies)
+        module, imports = _imported[self.module, self.digest]
+        return imports.modules | {module.__name__: module}
 
     def locate(self, copies: Path | None = None) -> Path | None:
         if self.root is None:

@@ -6,18 +6,29 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator, PercentFormatter
 
-WIDEST_GAP = 0.25  # Below the best accuracy. One collapsed model must not flatten all the others.
+from search_spaces.metrics import Metric
+
+# One collapsed model must not flatten all the others, so an axis may end this far from the best score:
+_WIDEST_SHARE = 0.25
+_MEDIAN_DISTANCES = 4  # For a score that is no share. It is never less than the best score's own size.
 
 
-def accuracy_axis(axes: Axes, label: str, values: Iterable[float], gap: float = WIDEST_GAP) -> None:
+def score_axis(axes: Axes, label: str, values: Iterable[float], metric: Metric, all_in: bool = False) -> None:
     """Its range follows `values`, so a wide error band may be cut off."""
-    low, high = min(values), max(values)
-    low = max(low, high - gap)
-    margin = max(0.08 * (high - low), 0.003)
-    axes.set(ylabel=label, ylim=(low - margin, high + margin))
+    merits = metric.merit(np.array([*values], float))
+    low, high = merits.min(), merits.max()
+    gap = _WIDEST_SHARE if metric.percent else max(abs(high), _MEDIAN_DISTANCES * np.median(high - merits))
+    low = low if all_in else max(low, high - gap)
+    margin = max(0.08 * (high - low), 0.003 * (1 if metric.percent else abs(high) or 1))
+    axes.set(ylabel=label, ylim=sorted(map(metric.merit, (low - margin, high + margin))))
     axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
-    axes.yaxis.set_major_formatter(PercentFormatter(xmax=1))
+    if metric.percent:
+        axes.yaxis.set_major_formatter(PercentFormatter(xmax=1))
     axes.grid(alpha=0.25)
+
+
+def score_label(prefix: str, metric: Metric) -> str:
+    return f"{prefix} {metric.title}" + ("" if metric.higher_is_better else " (lower is better)")
 
 
 def log_axis(axes: Axes, label: str, values: Iterable[float]) -> None:

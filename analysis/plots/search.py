@@ -1,4 +1,4 @@
-"""How the search went. Only validation accuracy is shown, since that is all it saw."""
+"""How the search went. Only the validation score is shown, since that is all it saw."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -8,12 +8,14 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from search_spaces.metrics import ACCURACY, Metric
+
 from .. import wording
 from ..curves import hypervolume
 from ..search import is_numeric
 from ..study_data import StudyData
 from ..style import MARKERS, Palette, Picture, legend_below, short, slug
-from .axes import accuracy_axis, log_axis
+from .axes import log_axis, score_axis, score_label
 
 MOST_POINTS = 400
 
@@ -23,7 +25,7 @@ def progress(study: StudyData, palette: Palette) -> Iterator[Picture]:
         if searches["method"].duplicated().any() and (searches["status"] == "complete").any():
             name, title = ("front", "fronts") if pd.isna(budget) else (f"{budget:g}", f"budget {budget:g}")
             yield Picture(
-                f"search-{name}", f"Search progress: {title}", partial(_progress, searches, palette)
+                f"search-{name}", f"Search progress: {title}", partial(_progress, study, searches, palette)
             )
 
 
@@ -35,17 +37,21 @@ def against_settings(study: StudyData, palette: Palette, label: str) -> Iterator
     ]
     for name, log in study.searched(label).items():
         if (column := f"param.{name}") in shown and shown[column].nunique() > 1:
-            draw = partial(_against_setting, shown.dropna(subset=column), palette, name, log)
+            draw = partial(_against_setting, shown.dropna(subset=column), study.metric, palette, name, log)
             yield Picture(f"setting-{palette.slug(label)}-{slug(name)}", f"{label}: {name}", draw, (3.6, 2.4))
 
 
-def _progress(searches: pd.DataFrame, palette: Palette, figure: Figure) -> None:
+def _progress(study: StudyData, searches: pd.DataFrame, palette: Palette, figure: Figure) -> None:
     axes, legend, drawn = figure.subplots(), {}, []
-    fronts = searches["budget"].isna().all()
+    fronts, metric = searches["budget"].isna().all(), study.metric
     for label in palette.colours:
         cell = searches[searches["method"] == label].reset_index()
         if len(complete := cell[cell["status"] == "complete"]):
-            best = _hypervolumes(complete) if fronts else complete["val_accuracy"].cummax()
+            best = (
+                _hypervolumes(study, complete)
+                if fronts
+                else metric.merit(metric.merit(complete["val_score"]).cummax())
+            )
             best = best.reindex(cell.index).ffill().dropna()
             best = best[(best.diff() != 0) | (best.index == best.index[-1])]
             key = label, cell["kind"].iloc[0]
@@ -53,17 +59,22 @@ def _progress(searches: pd.DataFrame, palette: Palette, figure: Figure) -> None:
             drawn += best.tolist()
     axes.set_xlabel("Trials of the method")
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-    accuracy_axis(axes, "Hypervolume so far" if fronts else "Best validation accuracy", drawn, gap=1)
+    label = "Hypervolume so far" if fronts else score_label("Best validation", metric)
+    score_axis(
+        axes, label, drawn, ACCURACY if fronts else metric, all_in=True
+    )  # A hypervolume is a share too.
     legend_below(figure, legend)
 
 
-def _hypervolumes(complete: pd.DataFrame) -> pd.Series:
-    sizes, accuracies = complete["size"].to_numpy(), complete["val_accuracy"].to_numpy()
-    so_far = [hypervolume(sizes[:count], accuracies[:count]) for count in range(1, len(sizes) + 1)]
+def _hypervolumes(study: StudyData, complete: pd.DataFrame) -> pd.Series:
+    sizes, shares = complete["size"].to_numpy(), study.as_shares(complete["val_score"]).to_numpy()
+    so_far = [hypervolume(sizes[:count], shares[:count]) for count in range(1, len(sizes) + 1)]
     return pd.Series(so_far, complete.index).round(12)
 
 
-def _against_setting(trials: pd.DataFrame, palette: Palette, name: str, log: bool, figure: Figure) -> None:
+def _against_setting(
+    trials: pd.DataFrame, metric: Metric, palette: Palette, name: str, log: bool, figure: Figure
+) -> None:
     axes, places, legend = figure.subplots(), trials[f"param.{name}"], {}
     if not is_numeric(places):
         choices = sorted(set(texts := places.map(wording.setting)))
@@ -78,11 +89,11 @@ def _against_setting(trials: pd.DataFrame, palette: Palette, name: str, log: boo
     look = palette.line(trials["method"].iloc[0], trials["kind"].iloc[0], linestyle="", alpha=0.8)
     for number, (budget, cell) in enumerate(trials.groupby("budget", dropna=False)):
         look["marker"] = MARKERS[number % len(MARKERS)]
-        (dots,) = axes.plot(places[cell.index], cell["val_accuracy"], **look)
+        (dots,) = axes.plot(places[cell.index], cell["val_score"], **look)
         if pd.notna(budget):
             legend[f"≤ {budget:g}", ""] = dots
     winners = trials[trials["selected"]]
-    axes.plot(places[winners.index], winners["val_accuracy"], "ko", mfc="none", markersize=10, mew=0.7)
+    axes.plot(places[winners.index], winners["val_score"], "ko", mfc="none", markersize=10, mew=0.7)
     axes.set_xlabel(short(name))
-    accuracy_axis(axes, "Validation accuracy", trials["val_accuracy"])
+    score_axis(axes, f"Validation {metric.title}", trials["val_score"], metric)
     legend_below(figure, legend)

@@ -17,4 +17,4 @@ class Images(datasets.MNIST):
 
     @classmethod
     def of(cls, split: Any) -> "Images":
-        return cls(split.inputs, split.labels, float(split.mean), float(split.std))
+        return cls(split.inputs, split.targets, float(split.mean), float(split.std))

@@ -12,6 +12,7 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from search_spaces.architectures import TIMM
 from search_spaces.errors import InputError
+from search_spaces.study import Study
 from trainables.data.dataset import Split
 from trainables.data.stored_images import StoredImages
 from trainables.data.streamed import Streamed
@@ -24,11 +25,13 @@ _SECONDS = 120  # Ray may first have to build a job's runtime environment there.
 
 @dataclass(frozen=True)
 class Findings:
+    """What the check of the nodes has learnt of the cluster."""
+
     hardware: dict[str, str]  # By node.
     autoscales: bool
 
 
-def require_storage(task: Task) -> None:
+def require_storage(study: Study, task: Task) -> None:
     probe = task.storage / f".probe-{uuid.uuid4().hex}"
     try:
         probe.write(b"probe")
@@ -36,19 +39,19 @@ def require_storage(task: Task) -> None:
         probe.remove()
     except (StorageError, FileNotFoundError) as error:
         remedy = "Set PRUNETUNE_CACHE to a folder with room, which you may write."
-        if task.study.storage:
+        if study.storage:
             remedy = "Check the place, and give any credentials again: a study does not store them."
         raise InputError(f"storage: {str(error).replace(str(probe), str(task.storage))} {remedy}") from None
 
 
 @contextmanager
-def requirements_of(task: Task, home: Location) -> Iterator[NodeRequirements]:
+def requirements_of(study: Study, task: Task, home: Location) -> Iterator[NodeRequirements]:
     """The markers stay for as long as the study runs, for nodes that join later."""
     name = f".marker-{uuid.uuid4().hex}"
-    markers = (home / name,) if task.study.storage else (home / name, task.storage / name)
+    markers = (home / name,) if study.storage else (home / name, task.storage / name)
     inputs = task.data.train.inputs
     streamed = inputs.files if isinstance(inputs, Streamed) else ()
-    libraries = ["timm"] if task.study.model.name.startswith(TIMM) else []
+    libraries = ["timm"] if study.model.name.startswith(TIMM) else []
     try:
         for marker in markers:
             marker.write(b"marker")
@@ -95,11 +98,11 @@ def check_nodes(requirements: NodeRequirements) -> Findings:
     return Findings(hardware, autoscales)
 
 
-def for_other_nodes(task: Task) -> Task:
+def for_other_nodes(study: Study, task: Task) -> Task:
     """Arrays reach each node once through Ray's object store. Decoded images go through `storage`."""
 
     def published(split: Split) -> Split:
-        if task.study.storage and isinstance(split.inputs, StoredImages):
+        if study.storage and isinstance(split.inputs, StoredImages):
             return replace(split, inputs=split.inputs.publish(task.storage))
         return split
 

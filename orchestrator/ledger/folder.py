@@ -15,13 +15,15 @@ from search_spaces.study import Study
 from search_spaces.study_file import read_study, study_text
 from trainables.storage.folders import replacing
 from trainables.storage.locations import Location
-from trainables.storage.trial_files import TrialFiles
+from trainables.storage.trial_files import CODE, PROBES, TrialFiles
 
 _LOCK = ".lock"
 
 
 @dataclass(frozen=True)
 class StudyFolder:
+    """Where each of a study's files lies, and the lock that lets only one driver write them."""
+
     path: Path
 
     @classmethod
@@ -83,11 +85,11 @@ class StudyFolder:
     @property
     def code(self) -> Path:
         """Copies of the user's files, so that the models open whatever becomes of the originals."""
-        return self.path / "code"
+        return self.path / CODE
 
     @property
     def probes_file(self) -> Path:
-        return self.path / "probes.safetensors"
+        return self.path / PROBES
 
     def model_file(self, trial: int) -> Path:
         return self.path.joinpath(*self.files(trial).model.parts)
@@ -111,9 +113,13 @@ class StudyFolder:
         with replacing(self.study_file) as partial:
             partial.write_text(study_text(study), encoding="utf-8")
 
+    def as_begun(self, study: Study) -> Study:
+        """`study` in the format of the one that the folder holds, if it holds one."""
+        return study.model_copy(update={"format": self.read_study().format}) if self.holds_study else study
+
     def check_accepts(self, study: Study) -> None:
         if self.holds_study:
-            if changed := differences(self.read_study(), study):
+            if changed := differences(self.read_study(), self.as_begun(study)):
                 raise InputError(
                     f"{self.path} holds a different study ({dotted(changed[0])} differs). Choose another "
                     f"folder with --out, or extend that study with `prunetune resume {self.path} --set ...`."

@@ -14,30 +14,30 @@ import optuna
 from optuna.distributions import BaseDistribution
 from optuna.samplers import BaseSampler, RandomSampler
 from optuna.study import StudyDirection
-from optuna.study._frozen import FrozenStudy
 from optuna.trial import FrozenTrial, TrialState
 from sqlalchemy.exc import DatabaseError
 
 from orchestrator.ledger.folder import sqlite_url
 from orchestrator.ledger.rows import Row, TrialSpec
+from search_spaces.columns import LATENCIES
 from search_spaces.errors import InputError, WorkError
-from trainables.outcome import LATENCIES, Outcome
+from search_spaces.facts import LatencySetting, StudyFacts
+from trainables.outcome import Outcome
 from trainables.storage.folders import replacing
 
 LATER_VALUES = ("latency_ms", "mlflow_run_id")
 
 FAULTS = (DatabaseError, optuna.exceptions.StorageInternalError)
 
-_UNSEARCHED = "dense and confirm", [StudyDirection.MAXIMIZE]
+_UNSEARCHED = "dense and confirm"
 _LOCK_PATIENCE = 60  # Seconds that SQLite waits for another process's read or write.
 
 
 class Ledger:
-    """Opening one only reads. `recover` prepares it for writing."""
+    """A study's rows and facts, kept in its database. Opening one only reads; `recover` prepares to write."""
 
     def __init__(self, path: Path) -> None:
         self.rows: list[Row] = []
-        self.facts: dict[str, Any] = {}
         self._study_ids: dict[str, int] = {}
         self._trial_ids: dict[int, int] = {}
         self._stored: dict[str, list[FrozenTrial]] = {}  # As they were read, until a copy is made of them.
@@ -51,8 +51,11 @@ class Ledger:
                     optuna.storages.RDBStorage(sqlite_url(partial)).engine.dispose()
             options = {"connect_args": {"timeout": _LOCK_PATIENCE}}
             self._storage = optuna.storages.RDBStorage(sqlite_url(path), engine_kwargs=options)
-            for study in self._storage.get_all_studies():
-                self._read(study)
+            studies = {study.study_name: study.user_attrs for study in self._storage.get_all_studies()}
+            stored = studies.get(_UNSEARCHED, {})
+            self.facts = _as_facts(stored)
+            for name in studies:
+                self._read(name)
         except FAULTS as error:
             reason = fault_reason(error)
             if not path.exists():
@@ -65,8 +68,8 @@ class Ledger:
         self.rows.sort(key=lambda row: row.trial)
         for row in self.rows:
             row.later_values = {
-                name: self.facts[key] for name in LATER_VALUES if (key := f"{name}.{row.trial}") in self.facts
-            } | self.facts.get("latency", {}).get("trials", {}).get(str(row.trial), {})
+                name: stored[key] for name in LATER_VALUES if (key := f"{name}.{row.trial}") in stored
+            } | stored.get("latency", {}).get("trials", {}).get(str(row.trial), {})
 
     def recover(self) -> None:
         """Settle what a dead driver left half-written. Its unfinished rows stay open, to run again."""
@@ -84,14 +87,16 @@ class Ledger:
         (copy := self._copy(spec)).sampler = sampler
         trial = copy.ask(distributions)
         spec = replace(spec, values=spec.values | trial.params)
-        row = Row(self.rows[-1].trial + 1 if self.rows else 0, spec)
+        row = Row(self.rows[-1].trial + 1 if self.rows else 0, spec, metric=self.facts.metric)
         whole = optuna.create_trial(
             state=TrialState.RUNNING,
             params=trial.params,
             distributions=distributions,
             user_attrs={"row": {"trial": row.trial, "order": asdict(spec)}},
         )
-        self._trial_ids[row.trial] = self._storage.create_new_trial(self._study_id(*_study_of(spec)), whole)
+        self._trial_ids[row.trial] = self._storage.create_new_trial(
+            self._study_id(*self._study_of(spec)), whole
+        )
         self._numbers[row.trial] = trial.number
         self.rows.append(row)
         return row
@@ -102,17 +107,21 @@ class Ledger:
         row.outcome = outcome
         self._tell(row)
 
-    def set_fact(self, key: str, value: Any) -> None:
-        self._storage.set_study_user_attr(self._study_id(*_UNSEARCHED), key, value)
-        self.facts[key] = value
+    def update_facts(self, **changes: Any) -> None:
+        before, self.facts = self.facts, StudyFacts(**dict(self.facts) | changes)
+        for name, value in self.facts.model_dump(mode="json", include={*changes}).items():
+            if getattr(self.facts, name) != getattr(before, name):
+                self._store(name, value)
 
     def set_later_value(self, row: Row, name: str, value: Any) -> None:
-        self.set_fact(f"{name}.{row.trial}", value)
+        self._store(f"{name}.{row.trial}", value)
         row.later_values[name] = value
 
-    def set_latencies(self, setting: dict[str, Any], times: dict[Row, dict[str, float]]) -> None:
+    def set_latencies(self, setting: LatencySetting, times: dict[Row, dict[str, float]]) -> None:
         """Replace all stored latencies, since the earlier ones may be another machine's."""
-        self.set_fact("latency", setting | {"trials": {str(row.trial): each for row, each in times.items()}})
+        by_trial = {str(row.trial): each for row, each in times.items()}
+        self._store("latency", setting.model_dump() | {"trials": by_trial})
+        self.facts = self.facts.model_copy(update={"latency": setting})
         for row in self.rows:
             row.later_values = {
                 name: value for name, value in row.later_values.items() if name not in LATENCIES
@@ -122,32 +131,36 @@ class Ledger:
         self._storage.remove_session()
         self._storage.engine.dispose()
 
-    def _read(self, study: FrozenStudy) -> None:
-        name = study.study_name
-        self._study_ids[name] = self._storage.get_study_id_from_name(name)
-        self._stored[name] = self._storage.get_all_trials(self._study_ids[name], deepcopy=False)
-        if name == _UNSEARCHED[0]:
-            self.facts = study.user_attrs
+    def _store(self, key: str, value: Any) -> None:
+        self._storage.set_study_user_attr(self._study_id(*self._study_of(None)), key, value)
+
+    def _read(self, name: str) -> None:
+        study_id = self._study_ids[name] = self._storage.get_study_id_from_name(name)
+        self._stored[name] = self._storage.get_all_trials(study_id, deepcopy=False)
         for trial in self._stored[name]:
-            if row := _as_row(trial):
+            if row := _as_row(trial, self.facts):
                 self.rows.append(row)
-                self._trial_ids[row.trial], self._numbers[row.trial] = trial._trial_id, trial.number
-                if trial.state == TrialState.RUNNING and row.finished:
-                    self._untold.append(row)
-            elif trial.state == TrialState.RUNNING:
-                self._rowless.append(trial._trial_id)
+            if trial.state != TrialState.RUNNING:
+                continue  # It is never written again.
+            trial_id = self._storage.get_trial_id_from_study_id_trial_number(study_id, trial.number)
+            if row is None:
+                self._rowless.append(trial_id)
+                continue
+            self._trial_ids[row.trial], self._numbers[row.trial] = trial_id, trial.number
+            if row.finished:
+                self._untold.append(row)
 
     def _tell(self, row: Row) -> None:
         copy, outcome, values = self._copy(row.spec), row.outcome, None
         number, trial_id = self._numbers[row.trial], self._trial_ids[row.trial]
         if row.complete:
             state = TrialState.COMPLETE
-            values = [outcome.figures["val_accuracy"], outcome.figures["size"]][: len(copy.directions)]
+            values = [row.val_score, row.size][: len(copy.directions)]
         elif outcome.status in ("stopped", "infeasible"):
             state = TrialState.PRUNED
             # TPE ranks pruned trials by how far they got. An infeasible one got nowhere, so it comes last.
             if outcome.history and len(copy.directions) == 1:
-                step, last = len(outcome.history), outcome.history[-1].val_accuracy
+                step, last = len(outcome.history), outcome.history[-1].val_score
                 self._storage.set_trial_intermediate_value(trial_id, step, last)
                 # A copy has its storage to itself, so there a trial's id is its number.
                 optuna.Trial(copy, number).report(last, step)
@@ -156,7 +169,7 @@ class Ledger:
         self._storage.set_trial_state_values(trial_id, state, copy.tell(number, values, state).values)
 
     def _copy(self, spec: TrialSpec) -> optuna.Study:
-        name, directions = _study_of(spec)
+        name, directions = self._study_of(spec)
         if name not in self._copies:
             self._copies[name] = optuna.create_study(
                 study_name=name, directions=directions, sampler=RandomSampler()
@@ -169,13 +182,13 @@ class Ledger:
             self._study_ids[name] = self._storage.create_new_study(directions, name)
         return self._study_ids[name]
 
-
-def _study_of(spec: TrialSpec) -> tuple[str, list[StudyDirection]]:
-    if spec.phase != "search":
-        return _UNSEARCHED
-    if spec.budget is None:
-        return f"{spec.label} @ front", [StudyDirection.MAXIMIZE, StudyDirection.MINIMIZE]
-    return f"{spec.label} @ {spec.budget}", [StudyDirection.MAXIMIZE]
+    def _study_of(self, spec: TrialSpec | None) -> tuple[str, list[StudyDirection]]:
+        better = StudyDirection.MAXIMIZE if self.facts.metric.higher_is_better else StudyDirection.MINIMIZE
+        if spec is None or spec.phase != "search":
+            return _UNSEARCHED, [better]
+        if spec.budget is None:
+            return f"{spec.label} @ front", [better, StudyDirection.MINIMIZE]
+        return f"{spec.label} @ {spec.budget}", [better]
 
 
 def fault_reason(error: Exception) -> object:
@@ -183,10 +196,15 @@ def fault_reason(error: Exception) -> object:
     return getattr(error.__cause__ or error, "orig", error.__cause__ or error)
 
 
-def _as_row(trial: FrozenTrial) -> Row | None:
+def _as_facts(stored: dict[str, Any]) -> StudyFacts:
+    # Format 1 kept each content's hash as an attribute of its own.
+    contents = {key: stored[key] for key in stored if key in ("data", "model") or key.startswith("methods.")}
+    return StudyFacts.model_validate({"contents": contents} | stored)
+
+
+def _as_row(trial: FrozenTrial, facts: StudyFacts) -> Row | None:
     if "row" not in trial.user_attrs:
         return None
-    stored, outcome = trial.user_attrs["row"], trial.user_attrs.get("outcome")
-    return Row(
-        stored["trial"], TrialSpec(**stored["order"]), Outcome.from_dict(outcome) if outcome else Outcome()
-    )
+    stored, ended = trial.user_attrs["row"], trial.user_attrs.get("outcome")
+    outcome = Outcome.from_dict(ended) if ended else Outcome()
+    return Row(stored["trial"], TrialSpec(**stored["order"]), outcome, metric=facts.metric)

@@ -10,7 +10,8 @@ from dataclasses import asdict
 
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.ledger import Ledger
-from orchestrator.ledger.rows import CellKey, Row, selected_trials
+from orchestrator.ledger.ranking import selected_trials
+from orchestrator.ledger.rows import CellKey, Row
 from search_spaces.study import Study
 from trainables.storage.locations import Location, StorageError
 from trainables.storage.trial_files import TrialFiles
@@ -25,7 +26,7 @@ class ModelRetention:
         self._study, self._rows, self._folder = study, ledger.rows, folder
         self.home = folder.location
         if study.storage:
-            self.home = Location(study.storage) / "studies" / ledger.facts["id"]
+            self.home = Location(study.storage) / "studies" / ledger.facts.id
         self._held: dict[CellKey, list[Row]] = defaultdict(list)  # Each cell's selected rows.
         selected = selected_trials(self._rows)
         for row in self._rows:

@@ -1,11 +1,12 @@
-"""A study's trials, and which of them won."""
+"""A study's trials, as the ledger holds them."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from search_spaces.domains import Values
+from search_spaces.metrics import ACCURACY, Metric
 from trainables.outcome import Outcome
 
 CellKey = tuple[str, float | None]  # A label and a budget.
@@ -27,12 +28,15 @@ class TrialSpec:
 
 @dataclass(eq=False)
 class Row:
+    """One trial: what it was asked to do, and how it stands."""
+
     trial: int
     spec: TrialSpec
     outcome: Outcome = field(default_factory=Outcome)
     later_values: dict[str, Any] = field(
         default_factory=dict
     )  # Learnt after the trial ended, such as latency.
+    metric: Metric = ACCURACY
 
     @property
     def cell(self) -> CellKey:
@@ -47,39 +51,25 @@ class Row:
         return self.outcome.status == "complete"
 
     @property
+    def val_score(self) -> float:
+        return self.outcome.figures["val_score"]
+
+    @property
+    def merit(self) -> float:
+        """The validation score, with the sign that makes more better."""
+        return self.metric.merit(self.val_score)
+
+    @property
+    def size(self) -> float:
+        return self.outcome.figures["size"]
+
+    @property
     def settings(self) -> Values:
         return self.spec.values | self.outcome.solved
 
     def __str__(self) -> str:
         budget = "" if self.spec.budget is None else f" @ {self.spec.budget:g}"
         return f"#{self.trial} {self.spec.label}{budget}, seed {self.spec.seed}"
-
-
-@dataclass(frozen=True)
-class Written:
-    """A row's run in MLflow."""
-
-    trial: int
-    run_id: str
-
-
-def winners(searched: Sequence[Row]) -> list[Row]:
-    """One cell's best trial, or without a budget its Pareto front. Only validation data has a say."""
-
-    def accuracy(row: Row) -> float:
-        return row.outcome.figures["val_accuracy"]
-
-    def size(row: Row) -> float:
-        return row.outcome.figures["size"]
-
-    complete = [row for row in searched if row.complete]
-    if complete and complete[0].spec.budget is not None:
-        return [min(complete, key=lambda row: (-accuracy(row), size(row), row.trial))]
-    front: list[Row] = []
-    for row in sorted(complete, key=lambda row: (size(row), -accuracy(row), row.trial)):
-        if not front or accuracy(row) > accuracy(front[-1]):
-            front.append(row)
-    return front
 
 
 def searches_by_cell(rows: Iterable[Row]) -> dict[CellKey, list[Row]]:
@@ -90,14 +80,7 @@ def searches_by_cell(rows: Iterable[Row]) -> dict[CellKey, list[Row]]:
     return cells
 
 
-def selected_trials(rows: Sequence[Row]) -> set[int]:
-    """The winners and their confirmations. Derived, since more trials can change it."""
-    won = {row.trial for cell in searches_by_cell(rows).values() for row in winners(cell)}
-    return won | {row.trial for row in rows if row.spec.confirms in won and row.complete}
-
-
-def only_failed(rows: Sequence[Row]) -> list[str]:
+def only_failed(labels: Iterable[str], statuses: Iterable[str]) -> list[str]:
     """The labels that have failed trials and no complete one."""
-    failed = dict.fromkeys(row.spec.label for row in rows if row.outcome.status == "failed")
-    completed = {row.spec.label for row in rows if row.complete}
-    return [label for label in failed if label not in completed]
+    pairs = dict.fromkeys(zip(labels, statuses, strict=True))
+    return [label for label, status in pairs if status == "failed" and (label, "complete") not in pairs]

@@ -6,40 +6,11 @@ from typing import Any
 
 import pandas as pd
 
-from orchestrator.ledger.rows import Row, selected_trials
-from trainables.outcome import LATENCIES
+from orchestrator.ledger.ranking import selected_trials
+from orchestrator.ledger.rows import Row
+from search_spaces.columns import AFTER_SETTINGS, BEFORE_SETTINGS, SETTING_PREFIX, is_extra
 from trainables.storage.folders import replacing
 
-_BEFORE_SETTINGS = {
-    "trial": "int64",
-    "method": "str",
-    "kind": "str",
-    "budget": "float64",
-    "seed": "int64",
-    "phase": "str",
-    "status": "str",
-    "message": "str",
-    "selected": "bool",
-    "confirms": "Int64",
-}
-_AFTER_SETTINGS = {
-    "val_accuracy": "float64",
-    "test_accuracy": "float64",
-    "pruned_accuracy": "float64",
-    "params": "Int64",
-    "keep": "float64",
-    "span_keep": "float64",
-    "size": "float64",
-    "macs": "Int64",
-    "executed_macs": "Int64",
-    "bytes": "Int64",
-    **dict.fromkeys(LATENCIES, "float64"),
-    "train_macs": "float64",  # A long run on a large model passes the largest int64.
-    "seconds": "float64",
-    "node": "str",
-    "device": "str",
-    "mlflow_run_id": "str",
-}
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -47,10 +18,12 @@ def trials_table(rows: Sequence[Row]) -> pd.DataFrame:
     """One line for each finished row."""
     selected = selected_trials(rows)
     records = [_record(row, row.trial in selected) for row in rows if row.finished]
-    settings = sorted({name for record in records for name in record if name.startswith("param.")})
+    names = sorted({name for record in records for name in record})
+    settings = dict.fromkeys(name for name in names if name.startswith(SETTING_PREFIX))
+    extras = dict.fromkeys(filter(is_extra, names), "float64")
     columns = {
         name: pd.Series([record.get(name) for record in records], dtype=dtype)
-        for name, dtype in (_BEFORE_SETTINGS | dict.fromkeys(settings) | _AFTER_SETTINGS).items()
+        for name, dtype in (BEFORE_SETTINGS | settings | AFTER_SETTINGS | extras).items()
     }
     return pd.DataFrame(columns)
 
@@ -82,7 +55,8 @@ def _record(row: Row, selected: bool) -> dict[str, Any]:
         "node": outcome.node,
         "device": outcome.device,
         "mlflow_run_id": "",
-        **{f"param.{name}": value for name, value in row.settings.items()},
+        "metric": row.metric.name,
+        **{SETTING_PREFIX + name: value for name, value in row.settings.items()},
         **outcome.figures,
         **row.later_values,
     }

@@ -5,7 +5,8 @@ from collections import defaultdict
 from dataclasses import replace
 
 from orchestrator.ledger.ledger import Ledger
-from orchestrator.ledger.rows import CellKey, Row, TrialSpec, winners
+from orchestrator.ledger.ranking import winners
+from orchestrator.ledger.rows import CellKey, Row, TrialSpec
 from orchestrator.search.cells import Cell, Identity
 from orchestrator.search.sampling import distributions, next_sampler, startup_trials
 from search_spaces.study import DENSE, Study

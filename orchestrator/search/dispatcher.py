@@ -35,6 +35,7 @@ class Assignment:
 
 class Dispatcher:
     def __init__(self, plan: Plan, ledger: Ledger, files: Callable[[Row], TrialFiles]) -> None:
+        self.study = plan.study
         self.agenda = Agenda(plan.study, plan.cells, ledger)
         self.running: list[Assignment] = []
         self.listeners: list[Callable[[Assignment], None]] = []
@@ -126,7 +127,9 @@ class Dispatcher:
 
     def _trial(self, row: Row) -> Trial:
         spec = row.spec
-        return Trial(spec.method, spec.values, spec.seed, spec.budget, self._files(row))
+        # The study's own reference: the file of a user's method may have moved since the row was entered.
+        method = DENSE if spec.phase == "dense" else self.study.methods[spec.label].method
+        return Trial(method, spec.values, spec.seed, spec.budget, self._files(row))
 
     def _announce(self, assignment: Assignment) -> None:
         for listener in self.listeners:

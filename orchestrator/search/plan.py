@@ -22,12 +22,11 @@ _POINTS_TO_FORESEE = 200
 
 @dataclass(frozen=True)
 class Plan:
+    """A study that has been checked against its data and model, and is ready to run."""
+
+    study: Study
     task: Task
     cells: list[Cell]
-
-    @property
-    def study(self) -> Study:
-        return self.task.study
 
     def stages(self) -> list[Stage]:
         """The dense runs, and the stages that the search may come to need."""
@@ -41,15 +40,17 @@ class Plan:
 
 
 def make_plan(study: Study, say: Callable[[str], None] = lambda _: None) -> Plan:
-    task = Task(study, load_data(study.data, say), cache_folder())
+    task = Task.of_study(study, load_data(study.data, study.task, say), cache_folder())
     for note in task.notes:
         say(note)
     budgets: list[float | None] = [*study.budgets] or [None]
-    return Plan(task, [_cell(label, budget, task) for label in study.methods for budget in budgets])
+    return Plan(
+        study, task, [_cell(label, budget, study, task) for label in study.methods for budget in budgets]
+    )
 
 
-def _cell(label: str, budget: float | None, task: Task) -> Cell:
-    entry, context, ruled_out = task.study.methods[label], task.study.context, None
+def _cell(label: str, budget: float | None, study: Study, task: Task) -> Cell:
+    entry, context, ruled_out = study.methods[label], study.context, None
     method, settings = find_method(entry.method, task)
     try:
         space = entry.space or read_space(method.__name__, settings, entry.unread, context)

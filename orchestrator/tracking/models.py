@@ -5,16 +5,22 @@ import shutil
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from mlflow import MlflowClient
 from mlflow.entities import LoggedModel, LoggedModelOutput
-from safetensors.numpy import load_file
 
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.rows import Row
 from orchestrator.tracking.run import texts
+from search_spaces.facts import StudyFacts, TensorType
+from trainables.deploy.probes import read_probes
+from trainables.deploy.signature import tensor_types
+from trainables.storage.trial_files import CODE, PROBES
+
+if TYPE_CHECKING:
+    from mlflow.models import ModelSignature
 
 _NAME = "model"
 
@@ -25,7 +31,7 @@ def log_winners(
     searched: dict[str, Row],
     selected: set[int],
     folder: StudyFolder,
-    facts: dict[str, Any],
+    facts: StudyFacts,
 ) -> Iterator[None]:
     """`searched` are the search trials by their runs. The model of one that has since lost is deleted."""
     wanted = {run: row for run, row in searched.items() if row.trial in selected}
@@ -60,29 +66,43 @@ def _logged(client: MlflowClient, experiment: str) -> list[LoggedModel]:
             return models
 
 
-def _save(row: Row, folder: StudyFolder, facts: dict[str, Any], scratch: Path) -> Path:
+def _save(row: Row, folder: StudyFolder, facts: StudyFacts, scratch: Path) -> Path:
     from mlflow import pyfunc
-    from mlflow.models import ModelSignature
-    from mlflow.types import Schema, TensorSpec
 
     (data := scratch / "trial").mkdir()
     shutil.copy(folder.model_file(row.trial), data / "model.safetensors")
     if folder.code.is_dir():
-        shutil.copytree(folder.code, data / "code", ignore=shutil.ignore_patterns("__pycache__"))
-    example = load_file(folder.probes_file)["inputs"]
-    signature = ModelSignature(
-        Schema([TensorSpec(example.dtype, (-1, *example.shape[1:]))]),
-        Schema([TensorSpec(np.dtype(np.float32), (-1, len(facts["classes"])))]),
-    )
+        shutil.copytree(folder.code, data / CODE, ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copy(folder.probes_file, data / PROBES)
     pyfunc.save_model(
         str(scratch / _NAME),
         loader_module="prunetune.pyfunc",
         data_path=str(data),
-        signature=signature,
+        signature=_signature(folder, facts),
         pip_requirements=[
             f"{name}=={importlib.metadata.version(name).partition('+')[0]}"
             for name in ("prunetune", "torch", "mlflow")
         ],
-        metadata={"classes": facts["classes"], "normalization": facts["normalization"]},
+        metadata=facts.model_dump(include={"classes", "targets", "normalization", "output_meaning"}),
     )
     return scratch / _NAME
+
+
+def _signature(folder: StudyFolder, facts: StudyFacts) -> "ModelSignature":
+    from mlflow.models import ModelSignature
+    from mlflow.types import Schema, TensorSpec
+
+    def schema(types: dict[str, TensorType]) -> Schema:
+        """One tensor goes without a name, so that MLflow takes and returns a plain array."""
+        named = len(types) > 1
+        return Schema(
+            [
+                TensorSpec(np.dtype(each.dtype), (-1, *each.shape), name if named else None)
+                for name, each in types.items()
+            ]
+        )
+
+    probes = read_probes(folder.probes_file)
+    # Format 1 recorded no outputs, since they were always a score for each class.
+    outputs = facts.outputs or {"logits": TensorType(dtype="float32", shape=(len(facts.classes),))}
+    return ModelSignature(schema(tensor_types(probes.inputs, probes.names)), schema(outputs))

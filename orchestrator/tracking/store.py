@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from orchestrator.ledger.folder import StudyFolder, sqlite_url
 from orchestrator.tracking.view import experiment_tags
+from search_spaces.metrics import ACCURACY, Metric
 from search_spaces.study import Study
 from trainables.storage.folders import cache_folder
 from trainables.storage.locations import Location, StorageError
@@ -28,7 +29,7 @@ def outside_uri(study: Study) -> str | None:
     return study.tracking.uri or os.environ.get("MLFLOW_TRACKING_URI") or None
 
 
-def connect(study: Study, folder: StudyFolder) -> tuple["MlflowClient", str]:
+def connect(study: Study, folder: StudyFolder, metric: Metric = ACCURACY) -> tuple["MlflowClient", str]:
     """A client, and the study's experiment."""
     from mlflow import MlflowClient
 
@@ -42,7 +43,7 @@ def connect(study: Study, folder: StudyFolder) -> tuple["MlflowClient", str]:
     client = MlflowClient(uri, registry_uri=uri)
     if found := client.get_experiment_by_name(name):
         return client, found.experiment_id
-    return client, client.create_experiment(name, artifacts, experiment_tags())
+    return client, client.create_experiment(name, artifacts, experiment_tags(metric))
 
 
 def _empty_database() -> bytes:

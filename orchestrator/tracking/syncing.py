@@ -9,20 +9,15 @@ from orchestrator.ledger.ledger import Ledger
 from orchestrator.ledger.table import trials_table, write_table
 from orchestrator.tracking.publication import Publication
 from orchestrator.tracking.tracker import Tracker
-from search_spaces.errors import InputError, WorkError
+from search_spaces.errors import WorkError
 from search_spaces.study import Study
 
 
 def sync_runs(
-    study: Study, folder: StudyFolder, publish: Callable[[], Publication], warn: Callable[[str], None]
+    study: Study, folder: StudyFolder, publication: Publication, warn: Callable[[str], None]
 ) -> None:
     """The caller holds the folder's lock."""
     with chatter_to(folder.log_file, study.censor), closing(Ledger(folder.ledger_file)) as ledger:
-        if "finished" not in ledger.facts:
-            raise InputError(
-                f"{folder.path} has no trials yet. Start them with `prunetune resume {folder.quoted}`."
-            )
-        publication = publish()
         problem = Tracker(study, ledger, folder, warn).close(publication)
         write_table(trials_table(ledger.rows), folder.table_file)
     if problem:

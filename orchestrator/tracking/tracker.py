@@ -9,7 +9,8 @@ from typing import Any
 
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.ledger import Ledger
-from orchestrator.ledger.rows import Row, selected_trials
+from orchestrator.ledger.ranking import selected_trials
+from orchestrator.ledger.rows import Row
 from orchestrator.tracking.process import WriterProcess
 from orchestrator.tracking.publication import Publication
 from orchestrator.tracking.store import outside_uri
@@ -89,7 +90,7 @@ class Tracker:
             if not self._writer.alive and not self._abandoned:
                 self._writer.end()
                 self._writer = WriterProcess(self._study, self._folder)
-        self._call("open", self._ledger.facts["id"])
+        self._call("open", self._ledger.facts)
 
     def _follow(self) -> None:
         due = [row for row in self._ledger.rows if row.finished]  # Whatever an outage has left out.

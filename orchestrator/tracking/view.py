@@ -3,23 +3,29 @@
 import json
 import time
 
+from search_spaces.metrics import Metric
+
 _KEY = "trials"
-_COLUMNS = {
-    "metrics": ("val_accuracy", "test_accuracy", "size", "speedup"),
-    "tags": ("kind", "status", "selected"),
-}
 # The study is the database's first experiment. Without workflowType, MLflow opens on its GenAI pages.
 RUNS_PAGE = f"/#/experiments/1/runs?workflowType=machine_learning&viewStateShareKey={_KEY}"
 
 
-def experiment_tags() -> dict[str, str]:
+def experiment_tags(metric: Metric) -> dict[str, str]:
     """A saved view, in the form that the UI stores its own."""
-    state = {
-        "orderByKey": "metrics.`val_accuracy`",
-        "orderByAsc": False,
-        "selectedColumns": [f"{kind}.`{name}`" for kind, names in _COLUMNS.items() for name in names],
+    columns = {
+        "metrics": (f"val_{metric.name}", f"test_{metric.name}", "size", "speedup"),
+        "tags": ("kind", "status", "selected"),
     }
-    view = {"name": "Trials by accuracy", "createdAt": int(1000 * time.time()), "state": json.dumps(state)}
+    state = {
+        "orderByKey": f"metrics.`val_{metric.name}`",
+        "orderByAsc": not metric.higher_is_better,
+        "selectedColumns": [f"{kind}.`{name}`" for kind, names in columns.items() for name in names],
+    }
+    view = {
+        "name": f"Trials by {metric.title}",
+        "createdAt": int(1000 * time.time()),
+        "state": json.dumps(state),
+    }
     return {
         "mlflow.experimentKind": "custom_model_development",
         f"mlflow.sharedViewState.{_KEY}": json.dumps(view),

@@ -1,35 +1,53 @@
 """MLflow as a view of the ledger: a parent run for the study, and one child for each row."""
 
 import json
+import re
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 from orchestrator.ledger.folder import StudyFolder
-from orchestrator.ledger.rows import Row, Written, selected_trials
+from orchestrator.ledger.ranking import selected_trials
+from orchestrator.ledger.rows import Row
 from orchestrator.tracking.models import log_winners
 from orchestrator.tracking.publication import Publication
 from orchestrator.tracking.run import LoggedRun, Point, texts
 from orchestrator.tracking.store import connect
+from search_spaces.columns import LATENCIES
+from search_spaces.facts import StudyFacts
+from search_spaces.metrics import Metric
 from search_spaces.study import Study
-from trainables.outcome import LATENCIES
 
 _STUDY_TAG = "prunetune.study"
 _DIAGNOSTICS_TAG = "diagnostics"
 _PARENT_TAG = "mlflow.parentRunId"
+_LONGEST_NAME = 250
 _RUN_STATUS = {"running": "RUNNING", "failed": "FAILED", "stopped": "KILLED"}
 
 
+@dataclass(frozen=True)
+class Written:
+    """A row's run in MLflow."""
+
+    trial: int
+    run_id: str
+
+
 class RunWriter:
+    """Writes what MLflow lacks of a study. It lives in the writer's process, and any call can be repeated."""
+
     def __init__(self, study: Study, folder: StudyFolder) -> None:
         self._study, self._folder = study, folder
 
-    def open(self, study_id: str) -> None:
+    def open(self, facts: StudyFacts) -> None:
         """Learn what MLflow holds. Call it first, and again after any fault."""
         study = self._study
-        self._client, self._experiment = connect(study, self._folder)
-        parents = self._runs(_STUDY_TAG, study_id)
-        self._parent = parents[0] if parents else self._create(study.name, {_STUDY_TAG: study_id})
-        self._parent.write(_study_params(study), tags={"phase": "study"}, status="RUNNING")
+        self._client, self._experiment = connect(study, self._folder, facts.metric)
+        parents = self._runs(_STUDY_TAG, facts.id)
+        self._parent = parents[0] if parents else self._create(study.name, {_STUDY_TAG: facts.id})
+        self._parent.write(
+            _study_params(study) | {"metric": facts.metric.name}, tags={"phase": "study"}, status="RUNNING"
+        )
         self._children: dict[int, LoggedRun] = {}
         doubles = parents[1:]  # From a request that timed out, and was carried out all the same.
         for run in self._runs(_PARENT_TAG, self._parent.id):
@@ -54,7 +72,7 @@ class RunWriter:
             if step > run.metrics.get("epoch", 0)
             for name, value in (
                 ("train_loss", epoch.train_loss),
-                ("val_accuracy", epoch.val_accuracy),
+                (f"val_{row.metric.name}", epoch.val_score),
                 ("epoch", step),
             )
         ]
@@ -76,7 +94,7 @@ class RunWriter:
                     if name in latest
                     else len(outcome.history),
                 )
-                for name, value in figures.items()
+                for name, value in _under_mlflow_names(figures, row.metric).items()
                 if latest.get(name) != value
             ]
         tags["message"] = outcome.message or None
@@ -84,14 +102,14 @@ class RunWriter:
         run.write(params, points, tags, _RUN_STATUS.get(outcome.status, "FINISHED"))
 
     def conclude(
-        self, rows: list[Row], facts: dict[str, Any], publication: Publication | None
+        self, rows: list[Row], facts: StudyFacts, publication: Publication | None
     ) -> Iterator[Written | None]:
         """Yields after each step. What matters most comes first, since an interrupted study does not wait."""
         rows = [row for row in rows if row.finished]
         # An interrupted trial has no row in the table. It starts a new run when it is resumed.
         for trial in self._children.keys() - {row.trial for row in rows}:
             self._children.pop(trial).delete()
-        self._parent.write(status="FINISHED" if facts["finished"] else "KILLED")
+        self._parent.write(status="FINISHED" if facts.finished else "KILLED")
         selected = selected_trials(rows)
         for row in rows:
             yield from self.write(row, row.trial in selected)
@@ -129,6 +147,13 @@ class RunWriter:
         return LoggedRun(
             self._client, self._client.create_run(self._experiment, tags=texts(tags), run_name=name)
         )
+
+
+def _under_mlflow_names(figures: dict[str, float], metric: Metric) -> dict[str, float]:
+    """A score is there under its metric's name too. A target's name may hold signs that MLflow refuses."""
+    scores = {f"{part}_{metric.name}": figures.get(f"{part}_score") for part in ("val", "test", "pruned")}
+    named = figures | {name: score for name, score in scores.items() if score is not None}
+    return {re.sub(r"[^\w .-]", "_", name)[:_LONGEST_NAME]: value for name, value in named.items()}
 
 
 def _study_params(study: Study) -> dict[str, Any]:

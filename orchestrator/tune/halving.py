@@ -36,7 +36,7 @@ class Halving:
         if (key := (row.cell, epoch.segment)) not in self._brackets:
             self._brackets[key] = ASHAScheduler(
                 "epoch",
-                "accuracy",
+                "merit",
                 "max",
                 max_t=2 * grace,
                 grace_period=grace,
@@ -46,7 +46,7 @@ class Halving:
         trial: Any = SimpleNamespace(trial_id=row.trial)
         no_controller: Any = None
         self._brackets[key].on_trial_add(no_controller, trial)
-        result = {"epoch": epoch.number, "accuracy": epoch.val_accuracy}
+        result = {"epoch": epoch.number, "merit": row.metric.merit(epoch.val_score)}
         decision = self._brackets[key].on_trial_result(no_controller, trial, result)
         return decision == TrialScheduler.STOP and not self._is_first(row)
 

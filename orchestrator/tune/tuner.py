@@ -30,7 +30,7 @@ def run_tuner(
     say: Callable[[str], None],
 ) -> None:
     searcher = CellSearcher(dispatcher, capacity)
-    scheduler = CellScheduler(searcher, capacity, halving, task.study.search.trial_timeout, say)
+    scheduler = CellScheduler(searcher, capacity, halving, dispatcher.study.search.trial_timeout, say)
     home = str(Path.home()) if session.is_ours else None
     trainable = tune.with_parameters(PruningTrainable, task=task, requirements=requirements, home=home)
     tuner = tune.Tuner(

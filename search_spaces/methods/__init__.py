@@ -6,5 +6,6 @@ from search_spaces.methods import spline, hgnp, edmd, spectral, koopman, baselin
 from search_spaces.settings import SETTINGS
 
 BASELINES = {name for name, settings in SETTINGS.items() if settings.__module__ == baselines.__name__}
+METHOD_COLUMNS = [name for settings in SETTINGS.values() for name in settings.extra_columns]
 
-__all__ = ["BASELINES", "SETTINGS"]
+__all__ = ["BASELINES", "METHOD_COLUMNS", "SETTINGS"]

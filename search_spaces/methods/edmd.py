@@ -26,6 +26,7 @@ class EdmdSettings(Settings):
     """Replaces a span of layers by a linear map on a dictionary of functions (Sugishita et al.)."""
 
     method: ClassVar[str] = "edmd"
+    extra_columns: ClassVar[tuple[str, ...]] = ("span_keep",)
 
     dictionary: Literal["rbf", "monomial", "tensor_train"] = Field(
         "rbf", description="The functions Φ. tensor_train measures nonlinearity, and does not compress."

@@ -43,10 +43,10 @@ def test_kinds_are_kept_apart():
     rows.add("l1", 0.6, 0.6, 0.1).add("l1", 0.9, 0.9, 0.4).add("spline", 0.7, 0.7, 0.1).add(
         "spline", 0.8, 0.8, 0.4
     )
-    board = rows.study().leaderboard
-    assert sorted(line["trial"] for line in pareto_fronts(board)) == [1, 3, 4]
-    assert curve_crossings(board) == [
+    study = rows.study()
+    assert sorted(line["trial"] for line in pareto_fronts(study)) == [1, 3, 4]
+    assert curve_crossings(study) == [
         {"kind": "structured", "size": pytest.approx(0.2), "below": "spline", "above": "l1"}
     ]
-    l1 = curve_summaries(board)[0]
+    l1 = curve_summaries(study)[0]
     assert (l1["area"], l1["params"], l1["latency_ms"]) == pytest.approx((0.75, 0.3 * 0.6 + 0.6 * 0.9, None))

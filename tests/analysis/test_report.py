@@ -68,7 +68,11 @@ def test_a_study_with_little_to_show_still_has_a_report(rows, words):
 
 def test_a_comparison_warns_of_other_data_and_other_dense_models():
     def said(**other):
-        rows, facts = Rows().add("l1", 0.5, 0.5), {"data": "x", "dense": "x"}
+        rows, facts = Rows().add("l1", 0.5, 0.5), {"contents": {"data": "x"}, "dense": "x"}
         return " ".join(cautions({"a": rows.study(**facts), "b": rows.study(**facts | other)}))
 
-    assert said() == "" and "The data" in said(data="y") and "The dense models differ" in said(dense="y")
+    assert (
+        said() == ""
+        and "The data" in said(contents={"data": "y"})
+        and "The dense models differ" in said(dense="y")
+    )

@@ -8,6 +8,7 @@ from scipy import stats
 
 from analysis.intervals import MOST_SEEDS, Estimate, holm
 from analysis.search import gains, importances
+from search_spaces.metrics import ACCURACY
 from tests.synthetic import Rows, large_study
 
 
@@ -134,7 +135,7 @@ def test_the_gain_is_over_the_first_trial():
         .add("b", 0.5, None)
         .add("b", 0.5, 0.5)
     )
-    first, second = gains(rows.study().searches)
+    first, second = gains(rows.study().searches, ACCURACY)
     assert (first["val_gain"], first["test_gain"], first["winner"]) == pytest.approx((0.1, 0.03, 1))
     assert second["status"] == "failed" and math.isnan(second["val_gain"])
 
@@ -142,5 +143,5 @@ def test_the_gain_is_over_the_first_trial():
 def test_importances_find_the_setting_that_matters():
     study = large_study(200)
     complete, searched = study.complete_searches["spline"], study.searched("spline")
-    assert importances(complete, searched)["rate"] > 0.8
-    assert importances(complete[:5], searched) == {}
+    assert importances(complete, searched, ACCURACY)["rate"] > 0.8
+    assert importances(complete[:5], searched, ACCURACY) == {}

@@ -11,8 +11,7 @@ import torch
 
 import prunetune
 from search_spaces.study_file import read_study
-from tests.helpers import command, run_trial, task_from
-from trainables.deploy.model_file import load_model
+from tests.helpers import command, load_model, run_trial, task_from
 
 
 @pytest.fixture(scope="module")
@@ -92,7 +91,7 @@ def test_an_export_that_differs_from_the_trial_writes_nothing(results, tmp_path)
 @pytest.mark.parametrize(("name", "classes"), [("table", 3), ("image_folder", 3), ("own_data", 10)])
 def test_each_kind_of_data_gives_a_model_that_learns(name, classes, prepared, tmp_path):
     task = task_from(prepared / f"{name}.yaml")
-    outcome = run_trial(task, "l1", {}, task.study.budgets[0], tmp_path / "model")
+    outcome = run_trial(task, "l1", {}, read_study(prepared / f"{name}.yaml").budgets[0], tmp_path / "model")
     assert outcome.figures["test_accuracy"] > 1.5 / classes
     with torch.no_grad():
         assert load_model(tmp_path / "model")(task.data.example()).shape == (4, classes)

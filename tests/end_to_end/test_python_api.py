@@ -38,7 +38,7 @@ def test_a_loaded_model_gives_its_accuracy_and_can_be_trained(results):
     inputs = (torch.tensor(test.inputs) - loaded.normalization["mean"]) / loaded.normalization["std"]
     for row in loaded.trials[loaded.trials["selected"]].itertuples():
         model = loaded.load_model(row.trial)
-        assert (model(inputs).argmax(1).numpy() == test.labels).mean() == row.test_accuracy
+        assert (model(inputs).argmax(1).numpy() == test.targets).mean() == row.test_accuracy
         model(inputs).sum().backward()
         assert model.out.weight.grad.any()
     with pytest.raises(prunetune.InputError, match="has no trial 999"):

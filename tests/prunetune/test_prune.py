@@ -11,9 +11,9 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import prunetune
 from tests import own_models
-from tests.helpers import digits
+from tests.helpers import accuracy, digits
 from tests.trainables.models.test_own_weights import trained
-from trainables.measure import accuracy, count_params
+from trainables.measure import count_params
 from trainables.methods import METHODS
 
 X, Y = digits().train.take(np.arange(600))

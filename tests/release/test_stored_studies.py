@@ -49,7 +49,9 @@ def assert_same(table, released):
         found, wanted = (
             [None if pd.isna(each) else each for each in side[name]] for side in (table, released)
         )
-        assert found == pytest.approx(wanted, rel=1e-9), name
+        assert found == [
+            pytest.approx(each, rel=1e-9) if isinstance(each, float) else each for each in wanted
+        ], name
 
 
 def assert_gives_its_outputs(model, folder, trial):

@@ -91,7 +91,7 @@ def test_plain_values_follow_yaml_1_2(read):
         ("methods:\n  random: {kind: [mask, structured]}", "Use two labels"),
         ("methods:\n  dense: {method: l1}", "stands for the unpruned model"),
         ("methods:\n  - spline: {rho: 1}", "no dash"),
-        ("format: 2\nnew_key: 1", "Upgrade prunetune"),
+        ("format: 3\nnew_key: 1", "Upgrade prunetune"),
         ("resources: {gpu: 2}", "runs on one GPU"),
         ("methods: {l1: {resources: {cpus: 2}}}", "Did you mean 'cpu'"),
         ("train:\n\tepochs: 1", "line 4: not valid YAML"),

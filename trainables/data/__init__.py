@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from search_spaces.data import DataSpec
+from search_spaces.metrics import CLASSIFICATION
 from trainables.data import arrays, bundled, cifar, idx, photos, table, torch_datasets
 from trainables.data.dataset import Dataset
 from trainables.data.normalization import as_asked
@@ -19,11 +20,19 @@ LOADERS: dict[str, Callable[[DataSpec, Callable[[str], None]], Source]] = {
     "cub200": photos.load_cub,
     "imagenet": photos.load_imagenet,
     "folder": photos.load_path,
+}
+# The user's own targets are read as the task needs them.
+TASK_LOADERS: dict[str, Callable[[DataSpec, Callable[[str], None], str], Source]] = {
     "table": table.load_table,
     "arrays": arrays.load_arrays,
     "factory": torch_datasets.load_factory,
 }
 
 
-def load_data(spec: DataSpec, say: Callable[[str], None] = lambda _: None) -> Dataset:
-    return as_asked(make_dataset(LOADERS[spec.form](spec, say), spec), spec)
+def load_data(
+    spec: DataSpec, task: str = CLASSIFICATION, say: Callable[[str], None] = lambda _: None
+) -> Dataset:
+    source = (
+        LOADERS[spec.form](spec, say) if spec.comes_in_classes else TASK_LOADERS[spec.form](spec, say, task)
+    )
+    return as_asked(make_dataset(source, spec, task), spec)

@@ -4,17 +4,21 @@ import zipfile
 import zlib
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from search_spaces.data import DataSpec
 from search_spaces.errors import InputError
+from trainables.data.bundle import Bundle
 from trainables.data.splitting import Labelled, Source
+from trainables.data.targets import as_numbers, as_targets
+from trainables.nested import leaves, map_leaves
 
 _CHANNELS = (1, 3, 4)
 
 
-def load_arrays(spec: DataSpec, say: Callable[[str], None]) -> Source:
+def load_arrays(spec: DataSpec, say: Callable[[str], None], task: str) -> Source:
     arrays = _read(Path(str(spec)))
 
     def pair(*suffixes: str) -> Labelled | None:
@@ -23,7 +27,7 @@ def load_arrays(spec: DataSpec, say: Callable[[str], None]) -> Source:
             if (x in arrays) != (y in arrays):
                 raise InputError(f"data: {spec} has only one of {x} and {y}. Save both.")
             if x in arrays:
-                return as_inputs(arrays[x], x), as_labels(arrays[y], y)
+                return as_inputs(arrays[x], x), as_targets(arrays[y], y, task)
         return None
 
     if (train := pair("_train", "")) is None:
@@ -42,35 +46,17 @@ def load_arrays(spec: DataSpec, say: Callable[[str], None]) -> Source:
     return Source(parts[0] or train, parts[1], parts[2], notes=notes)
 
 
-def as_inputs(values: np.ndarray, name: str) -> np.ndarray:
-    if values.dtype.kind not in "biuf" or values.ndim == 0 or 0 in values.shape[1:]:
-        raise InputError(
-            f"data: {name} must be an array of numbers, not {values.dtype} of shape {values.shape}."
-        )
-    if values.dtype.kind == "f":
-        with np.errstate(over="ignore"):
-            values = values.astype(np.float32, copy=False)
-        if len(bad := np.argwhere(~np.isfinite(values))):
+def as_inputs(values: Any, name: str) -> np.ndarray | Bundle:
+    """From an array, or from several in a tuple or a dict."""
+    if not isinstance(values, np.ndarray):
+        several = map_leaves(lambda array: as_numbers(array, name), values)
+        if len(lengths := {len(array) for array in leaves(several)}) != 1:
             raise InputError(
-                f"data: sample {bad[0][0]} of {name} holds NaN or infinity. Fill it in, or remove it."
+                f"data: {name} differ in length ({sorted(lengths)}). Give each a row for every sample."
             )
-    elif values.dtype != np.uint8:
-        values = values.astype(np.int64, copy=False)
-    return np.ascontiguousarray(values[:, None] if values.ndim == 1 else values)
-
-
-def as_labels(values: np.ndarray, name: str) -> np.ndarray:
-    """Also from a column, and from one-hot rows."""
-    if values.ndim == 2 and values.shape[1] == 1:
-        values = values[:, 0]
-    elif values.ndim == 2 and np.isin(values, (0, 1)).all() and (values.sum(axis=1) == 1).all():
-        values = values.argmax(axis=1)
-    if values.ndim != 1 or values.dtype.kind not in "biufUS":
-        raise InputError(
-            f"data: {name} is {values.dtype} of shape {values.shape}. Give one class for each sample, as a "
-            "whole number or a name."
-        )
-    return values
+        return Bundle(several)
+    values = as_numbers(values.astype(np.int64) if values.dtype == np.bool_ else values, name)
+    return values[:, None] if values.ndim == 1 else values
 
 
 def _read(path: Path) -> dict[str, np.ndarray]:

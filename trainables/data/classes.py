@@ -56,7 +56,7 @@ def _name(label: Any, names: Sequence[str]) -> str:
         return label.strip()
     if not float(label).is_integer():
         raise InputError(
-            f"data: the label {label} is no class. prunetune is for classifiers: give whole numbers or names."
+            f"data: the label {label} is no class. Give whole numbers or names, or set `task: regression`."
         )
     return names[int(label)] if names else str(int(label))
 

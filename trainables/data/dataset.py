@@ -1,24 +1,28 @@
-"""Labelled data, cut into batches by indexing."""
+"""Inputs and their targets, cut into batches by indexing."""
 
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from trainables.batches import Batch, Inputs
+from trainables.data.bundle import Bundle
 from trainables.data.stored_images import StoredImages
 from trainables.data.streamed import Streamed
+from trainables.nested import map_leaves
 from trainables.user_code import UserCode
 
-Batch = tuple[Tensor, Tensor]
-Inputs = np.ndarray | StoredImages | Streamed
+Stored = np.ndarray | Bundle | StoredImages | Streamed
+StoredT = TypeVar("StoredT", bound=Stored)
 Scale = float | Tensor  # One number, or one for each channel or column.
 
 EVALUATION_BATCH = 512
 
+_TORCH_TYPES = {"f": torch.float32, "i": torch.int64, "u": torch.int64, "b": torch.bool}
 _BATCH_VALUES = 1 << 22  # Large images come in smaller batches.
 
 
@@ -26,27 +30,29 @@ _BATCH_VALUES = 1 << 22  # Large images come in smaller batches.
 class Split:
     """Inputs in their stored type, so that all trials on a node share one copy."""
 
-    inputs: Inputs
-    labels: np.ndarray
+    inputs: Stored
+    targets: np.ndarray | Bundle
     mean: Scale = 0.0
     std: Scale = 1.0
     tokens: bool = False  # Whole numbers that a model looks up, and that must stay as they are.
+    packed: bool = False  # Whether the model takes its several inputs as one tuple or dict.
     device: torch.device | None = None  # Of its batches.
 
     def __len__(self) -> int:
-        return len(self.labels)
+        return len(self.targets)
 
     def on(self, device: torch.device) -> "Split":
         mean, std = (each.to(device) if isinstance(each, Tensor) else each for each in (self.mean, self.std))
         return replace(self, mean=mean, std=std, device=device)
 
     def take(self, rows: np.ndarray) -> Batch:
-        return self._batch(self.inputs[rows], rows)
+        read = self.inputs.samples(rows) if isinstance(self.inputs, Streamed) else (self.inputs[rows], None)
+        return self._batch(read, rows)
 
     def sample(self, count: int, generator: torch.Generator) -> "Split":
         """At most `count` of the samples, in a random order."""
         rows = torch.randperm(len(self), generator=generator)[:count].numpy()
-        return replace(self, inputs=subset(self.inputs, rows), labels=self.labels[rows])
+        return replace(self, inputs=subset(self.inputs, rows), targets=subset(self.targets, rows))
 
     def fitting(self, size: int) -> int:
         """`size`, or less where a batch of so many inputs would take too much memory."""
@@ -67,21 +73,38 @@ class Split:
         full, rest = divmod(len(self), size)
         return max(1, full + (rest > 1))
 
-    def _batch(self, raw: np.ndarray, rows: np.ndarray) -> Batch:
-        inputs, labels = (torch.from_numpy(each).to(self.device) for each in (raw, self.labels[rows]))
+    def _batch(self, read: tuple[Any, Any], rows: np.ndarray) -> Batch:
+        raw, streamed_targets = read
+        targets = map_leaves(
+            self._as_given, self.targets[rows] if streamed_targets is None else streamed_targets
+        )
+        if not isinstance(raw, np.ndarray):
+            several = map_leaves(self._one_of_several, raw)
+            return (several,) if self.packed else several, targets
+        inputs = torch.from_numpy(raw).to(self.device)
         if self.tokens:
-            return inputs.long(), labels
+            return inputs.long(), targets
         floats = inputs.to(torch.float32, memory_format=torch.contiguous_format, copy=True)
-        return floats.sub_(self.mean).div_(self.std), labels
+        return floats.sub_(self.mean).div_(self.std), targets
+
+    def _one_of_several(self, raw: np.ndarray) -> Tensor:
+        """Bytes are pixels."""
+        return torch.from_numpy(raw).to(self.device).float() if raw.dtype == np.uint8 else self._as_given(raw)
+
+    def _as_given(self, raw: np.ndarray) -> Tensor:
+        return torch.from_numpy(raw).to(self.device, _TORCH_TYPES[raw.dtype.kind])
 
 
 @dataclass(frozen=True)
 class Dataset:
+    """The three splits, and what the study should remember of where they came from."""
+
     train: Split
     val: Split
     test: Split
-    class_names: tuple[str, ...]
     fingerprint: str
+    class_names: tuple[str, ...] = ()
+    target_names: tuple[str, ...] = ()  # For regression.
     reading: dict[str, Any] = field(default_factory=dict)  # How a file becomes an input, for an export.
     notes: tuple[str, ...] = ()
     code: UserCode | None = None  # The factory.
@@ -101,9 +124,17 @@ class Dataset:
         scales = {"mean": self.train.mean, "std": self.train.std}
         return {name: value if isinstance(value, float) else value.tolist() for name, value in scales.items()}
 
-    def example(self) -> Tensor:
-        """A few real inputs, for tracing and checking a model."""
-        return self.train.take(np.arange(min(4, len(self.train))))[0]
+    @property
+    def has_several_inputs(self) -> bool:
+        """Or one that is given by its name. They reach the model as they are, with no normalisation."""
+        return not isinstance(self.train.inputs[np.arange(1)], np.ndarray)
+
+    def example_batch(self) -> Batch:
+        """A few real samples, for tracing and checking a model."""
+        return self.train.take(np.arange(min(4, len(self.train))))
+
+    def example(self) -> Inputs:
+        return self.example_batch()[0]
 
     @property
     def splits(self) -> dict[str, Split]:
@@ -113,5 +144,5 @@ class Dataset:
         return replace(self, train=change(self.train), val=change(self.val), test=change(self.test))
 
 
-def subset(inputs: Inputs, chosen: np.ndarray) -> Inputs:
-    return inputs[chosen] if isinstance(inputs, np.ndarray) else inputs.subset(chosen)
+def subset(stored: StoredT, chosen: np.ndarray) -> StoredT:
+    return cast(StoredT, stored[chosen] if isinstance(stored, np.ndarray) else stored.subset(chosen))

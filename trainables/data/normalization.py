@@ -19,6 +19,13 @@ _SAMPLE = 2000  # Inputs that stand for a set which is not in memory.
 
 
 def as_asked(data: Dataset, spec: DataSpec) -> Dataset:
+    if data.has_several_inputs:
+        if spec.mean or spec.normalize not in ("auto", "none"):
+            raise InputError(
+                "data: several inputs reach the model as they are. Normalise them in the factory, and drop "
+                "normalize, mean and std."
+            )
+        return data
     if spec.mean:
         return with_values(data, spec.mean, spec.std)
     if spec.normalize == "auto":  # A factory's transforms have had their say.

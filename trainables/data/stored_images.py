@@ -108,8 +108,8 @@ def _decode_all(files: list[Path], size: int, write: Callable[[bytes], object]) 
     return digest.hexdigest()
 
 
-def _decode_row(files: list[Path], size: int, row: int) -> np.ndarray:
-    return _decode(files[row], size)
+def _decode_row(files: list[Path], size: int, row: int) -> tuple[np.ndarray, None]:
+    return _decode(files[row], size), None
 
 
 def _decode(file: Path, size: int) -> np.ndarray:

@@ -4,25 +4,29 @@ import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader, default_convert
 
+from trainables.data.bundle import stacked
+from trainables.nested import map_leaves
 from trainables.seeds import seeded_everywhere
 
 _MOST_READERS = 8
 
 
 @dataclass(frozen=True)
-class Streamed(Dataset[np.ndarray]):
+class Streamed:
     """Some rows of what `read` gives. Sending it to a worker sends no inputs."""
 
-    read: Callable[[int], np.ndarray]
+    read: Callable[[int], tuple[Any, Any]]  # A sample's inputs and its target.
     rows: np.ndarray
     item_shape: tuple[int, ...]
     digest: str  # Of all that `read` gives.
     files: tuple[Path, ...] = ()  # A few of those that `read` opens, which a worker must see too.
+    with_targets: bool = False  # A random transform may move a target with its input, as in segmentation.
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -31,18 +35,30 @@ class Streamed(Dataset[np.ndarray]):
     def __len__(self) -> int:
         return len(self.rows)
 
-    def __getitem__(self, rows: np.ndarray) -> np.ndarray:
+    def __getitem__(self, rows: np.ndarray) -> Any:
+        return self.samples(rows)[0]
+
+    def samples(self, rows: np.ndarray) -> tuple[Any, Any]:
+        """The inputs, and the targets or None."""
         chosen = self.rows[rows]
         # Random transforms then differ from epoch to epoch, as the batches do, and an epoch can be replayed.
         with seeded_everywhere(zlib.crc32(chosen.tobytes())):
-            return np.stack([self.read(row) for row in chosen.tolist()])
+            read = [self.read(row) for row in chosen.tolist()]
+        return stacked([(inputs, target if self.with_targets else None) for inputs, target in read])
 
     def subset(self, chosen: np.ndarray) -> "Streamed":
         return replace(self, rows=self.rows[chosen])
 
-    def stream(self, batches: list[np.ndarray]) -> Iterator[np.ndarray]:
+    def stream(self, batches: list[np.ndarray]) -> Iterator[tuple[Any, Any]]:
         """A trial with several cores reads ahead in other processes."""
         readers = min(torch.get_num_threads() - 1, _MOST_READERS, len(batches) // _MOST_READERS)
+        rows: Any = batches
         # With a generator of its own, the loader leaves the trial's random numbers alone.
-        loader = DataLoader(self, None, sampler=batches, num_workers=readers, generator=torch.Generator())
-        return (np.asarray(batch) for batch in loader)
+        loader = DataLoader(
+            rows, None, collate_fn=self._shared, num_workers=readers, generator=torch.Generator()
+        )
+        return (map_leaves(np.asarray, batch) for batch in loader)
+
+    def _shared(self, rows: Any) -> Any:
+        """As tensors, which leave a reader through shared memory."""
+        return default_convert(self.samples(rows))

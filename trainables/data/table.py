@@ -1,4 +1,4 @@
-"""A CSV table: one column of classes, and numbers in the others."""
+"""A CSV table: its targets in some columns, and numbers in the others."""
 
 import unicodedata
 from collections import Counter
@@ -9,6 +9,7 @@ import numpy as np
 
 from search_spaces.data import DataSpec
 from search_spaces.errors import InputError, unknown
+from search_spaces.metrics import CLASSIFICATION, REGRESSION
 from trainables.data.splitting import Source
 from trainables.data.table_numbers import decimal_mark, parse_number
 from trainables.data.table_text import Table, read_table
@@ -17,45 +18,62 @@ _MISSING = {"", "nan", "n/a", "#n/a", "null", "?"}
 _LARGEST = float(np.finfo(np.float32).max)
 
 
-def load_table(spec: DataSpec, say: Callable[[str], None]) -> Source:
-    target = unicodedata.normalize("NFC", str(spec.target).strip())
-    table = read_table(Path(str(spec)), target, spec.encoding)
-    columns, notes = _input_columns(table, target, spec)
-    decimal = spec.decimal or decimal_mark((row[c] for row in table.rows for c in columns), table.delimiter)
+def load_table(spec: DataSpec, say: Callable[[str], None], task: str) -> Source:
+    targets = [unicodedata.normalize("NFC", name.strip()) for name in spec.targets]
+    table = read_table(Path(str(spec)), targets[0], spec.encoding)
+    columns, notes = _input_columns(table, targets, spec)
+    predicted = [table.header.index(name) for name in targets]
+    in_classes = task == CLASSIFICATION or (task != REGRESSION and _holds_names(table, predicted, spec))
+    numeric = columns if in_classes else columns + predicted
+    decimal = spec.decimal or decimal_mark((row[c] for row in table.rows for c in numeric), table.delimiter)
     if decimal is None:
         raise InputError(
             f"data: {spec} has numbers like 1,234 or 1.234, "
             f"and none that shows which mark is the decimal one. "
             'Set data.decimal to "." or ",".'
         )
-    inputs = np.stack([_numbers(table, column, decimal, spec) for column in columns], axis=1)
-    labels = _labels(table, table.header.index(target), decimal, spec)
+
+    def numbers(chosen: list[int], otherwise: str) -> np.ndarray:
+        return np.stack([_numbers(table, column, decimal, spec, otherwise) for column in chosen], axis=1)
+
+    inputs = numbers(columns, "list the column in data.drop")
+    if in_classes:
+        values = _labels(table, predicted[0], decimal, spec)
+    else:
+        values = numbers(predicted, "predict another column")
     reading = {"columns": [table.header[column] for column in columns]}
-    return Source((inputs, labels), reading=reading, notes=table.notes + notes)
+    return Source((inputs, values), reading=reading, notes=table.notes + notes, target_names=targets)
 
 
-def _input_columns(table: Table, target: str, spec: DataSpec) -> tuple[list[int], list[str]]:
+def _holds_names(table: Table, predicted: list[int], spec: DataSpec) -> bool:
+    """For the user's own task: whether its one target is listed classes, or text with no number in it."""
+    cells = {row[predicted[0]] for row in table.rows}
+    text = all(parse_number(cell, mark) is None for cell in cells for mark in ".,")
+    return len(predicted) == 1 and (text or bool(spec.classes))
+
+
+def _input_columns(table: Table, targets: list[str], spec: DataSpec) -> tuple[list[int], list[str]]:
     for name, count in Counter(filter(None, table.header)).items():
         if count > 1:
             raise InputError(
                 f"data: {spec} has {count} columns called {name!r}. Give each a name of its own."
             )
-    for name in spec.drop:
-        if name not in table.header:
-            raise InputError(f"data.drop: {unknown('column', name, table.header)}")
+    for key, names in (("target", targets), ("drop", spec.drop)):
+        if missing := [name for name in names if name not in table.header]:
+            raise InputError(f"data.{key}: {unknown('column', missing[0], table.header)}")
     columns, notes = [], []
     for column, name in enumerate(table.header):
         if name and not name.startswith("Unnamed: "):
-            columns += [] if name in (target, *spec.drop) else [column]
+            columns += [] if name in (*targets, *spec.drop) else [column]
         elif any(row[column] for row in table.rows):
             # Usually the row numbers that pandas or R wrote, which give a sorted table's classes away.
             notes.append(f"Column {column + 1} of the table has no name, and is left out.")
     if not columns:
-        raise InputError(f"data: {spec} has no column left beside {target!r}. The inputs need at least one.")
+        raise InputError(f"data: {spec} has no column left beside its target. The inputs need at least one.")
     return columns, notes
 
 
-def _numbers(table: Table, column: int, decimal: str, spec: DataSpec) -> np.ndarray:
+def _numbers(table: Table, column: int, decimal: str, spec: DataSpec, otherwise: str) -> np.ndarray:
     cells = [row[column] for row in table.rows]
     values = {cell: parse_number(cell, decimal) for cell in dict.fromkeys(cells)}
     for cell, value in values.items():
@@ -64,7 +82,7 @@ def _numbers(table: Table, column: int, decimal: str, spec: DataSpec) -> np.ndar
             if cell.lower() in _MISSING:
                 problem = f"the cell is empty{f' ({cell})' if cell else ''}. Fill it in, remove the row"
             place = _place(table, cells.index(cell), column, spec)
-            raise InputError(f"{place}: {problem}, or list the column in data.drop.")
+            raise InputError(f"{place}: {problem}, or {otherwise}.")
     return np.array([values[cell] for cell in cells], dtype=np.float32)
 
 

@@ -8,15 +8,18 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import torch
-from PIL import Image
 from torch.utils.data import DataLoader, IterableDataset, Subset
 
 from search_spaces.data import DataSpec
 from search_spaces.errors import InputError
-from trainables.data.arrays import as_inputs, as_labels
+from search_spaces.metrics import CLASSIFICATION, REGRESSION
+from trainables.data.arrays import as_inputs
+from trainables.data.bundle import stacked
+from trainables.data.samples import as_sample
 from trainables.data.splitting import Labelled, Source
 from trainables.data.streamed import Streamed
+from trainables.data.targets import are_names, as_targets
+from trainables.nested import leaves, map_leaves
 from trainables.seeds import seeded_everywhere
 from trainables.user_code import UserCode, blamed_on
 
@@ -28,76 +31,94 @@ _SPLITS = {1: ("train",), 2: ("train", "test"), 3: ("train", "val", "test")}
 _SPELLINGS = {"valid": "val", "validation": "val"}
 
 
-def load_factory(spec: DataSpec, say: Callable[[str], None]) -> Source:
+def load_factory(spec: DataSpec, say: Callable[[str], None], task: str) -> Source:
     code, arguments = UserCode.find(str(spec.factory), _KEY), json.dumps(spec.args)
     _opened.cache_clear()  # The files that it reads may have changed since an earlier study.
     datasets = _opened(code, arguments)
     with blamed_on(_KEY):
         parts = {
-            split: read_dataset(dataset, partial(_read_again, code, arguments, split), f"the {split} set")
+            split: read_dataset(
+                dataset, partial(_read_again, code, arguments, split, task), f"the {split} set", task
+            )
             for split, dataset in datasets.items()
         }
-    names, labels = _class_names(datasets["train"]), np.concatenate([labels for _, labels in parts.values()])
-    known = labels.dtype.kind in "iu" and 0 <= labels.min() <= labels.max() < len(names)
+    names = _class_names(datasets["train"]) if task == CLASSIFICATION else []
+    known = bool(names) and all(
+        labels.dtype.kind in "iu" and 0 <= labels.min() <= labels.max() < len(names)
+        for _, labels in parts.values()
+    )
     reading = {"factory": "the transforms of the study's data factory"}
     return Source(
         parts["train"], parts.get("test"), parts.get("val"), names if known else (), reading, code=code
     )
 
 
-def read_dataset(dataset: Any, read: Callable[[int], np.ndarray], name: str) -> Labelled:
+def read_dataset(dataset: Any, read: Callable[[int], tuple[Any, Any]], name: str, task: str) -> Labelled:
     """In memory, unless it is large, or has random transforms that every epoch should draw anew."""
     indexed = hasattr(dataset, "__len__") and not isinstance(dataset, IterableDataset)
-    streams = indexed and len(dataset) > 0 and _should_stream(dataset)
-    digest, kept, shape = hashlib.sha256(), [], None
-    labels: list[Any] = []
-    with seeded_everywhere(0, "reading"):
-        for x, label in map(as_pair, _items(dataset, indexed)):
-            if x.shape != (shape := shape or x.shape):
-                raise InputError(
-                    f"data: sample {len(labels)} of {name} has the shape {x.shape}, "
-                    f"but the first has {shape}. "
-                    "Resize them all alike."
-                )
-            labels.append(label)
-            if streams:
-                digest.update(x.tobytes())
-            else:
-                kept.append(x)
-            if len(kept) * x.nbytes > MAX_BYTES_IN_MEMORY:
-                raise InputError(
-                    f"data: {name} passes 2 GiB. Give it __len__ and __getitem__, and it is streamed."
-                )
-    if shape is None:
+    streams = indexed and len(dataset) > 0 and _should_stream(dataset, task)
+    digest, held, held_bytes, with_targets = hashlib.sha256(), [], 0, False
+    for number, (inputs, target) in enumerate(_samples(dataset, indexed, name, task)):
+        if streams:
+            with_targets = task != CLASSIFICATION and not are_names(target)
+            for array in leaves((inputs, target if with_targets else None)):
+                digest.update(array.tobytes())
+            shape = inputs.shape if isinstance(inputs, np.ndarray) else (sum(x.size for x in leaves(inputs)),)
+            # Regression needs its targets' spread. The user's own may be as large as their inputs.
+            inputs, target = None, np.array(number) if with_targets and task != REGRESSION else target
+        held.append((inputs, target))
+        if (held_bytes := held_bytes + _bytes_of(inputs)) > MAX_BYTES_IN_MEMORY:
+            raise InputError(
+                f"data: {name} passes 2 GiB. Give it __len__ and __getitem__, and it is streamed."
+            )
+    if not held:
         raise InputError(f"data: {name} is empty. Check where it looks for its samples.")
-    classes = as_labels(np.array(labels), f"the labels of {name}")
+    inputs, targets = stacked(held)
+    targets = as_targets(targets, f"the labels of {name}", task)
     if streams:
-        return Streamed(read, np.arange(len(labels)), shape, digest.hexdigest()), classes
-    return as_inputs(np.stack(kept), name), classes
+        return Streamed(read, np.arange(len(held)), shape, digest.hexdigest(), (), with_targets), targets
+    return as_inputs(inputs, name), targets
 
 
-def as_pair(item: Any) -> tuple[np.ndarray, Any]:
-    if not isinstance(item, tuple | list) or len(item) != 2:
-        raise InputError(f"data: each sample must be a pair (input, label), got a {type(item).__name__}.")
-    x, label = (part.detach().cpu().numpy() if isinstance(part, torch.Tensor) else part for part in item)
-    if isinstance(x, Image.Image):
-        x = np.atleast_3d(np.asarray(x)).transpose(2, 0, 1)
-    x = np.array(x, ndmin=1)  # A copy: a Dataset may fill one buffer again and again.
-    return x.astype(np.float32, copy=False) if x.dtype.kind == "f" else x, label
+def _samples(dataset: Any, indexed: bool, name: str, task: str) -> Iterator[tuple[Any, Any]]:
+    first, numbered = None, True
+    with seeded_everywhere(0, "reading"):
+        items = map(dataset.__getitem__, range(len(dataset))) if indexed else dataset
+        for number, item in enumerate(items):
+            sample = as_sample(item, task)
+            shapes = map_leaves(np.shape, sample)
+            for own, wanted in zip(shapes, first := first or shapes, strict=True):
+                if own != wanted:
+                    raise InputError(
+                        f"data: sample {number} of {name} has the shape {own}, but the first has {wanted}. "
+                        "Resize them all alike."
+                    )
+            numbered = numbered and _ends_with_its_number(item, number)
+            yield sample
+    if numbered and first and number > 0:
+        raise InputError(
+            f"data: each sample of {name} ends with its own index, where the target belongs. Leave the "
+            "index out."
+        )
 
 
-def _items(dataset: Any, indexed: bool) -> Iterator[Any]:
-    return map(dataset.__getitem__, range(len(dataset))) if indexed else iter(dataset)
+def _ends_with_its_number(item: Any, number: int) -> bool:
+    return isinstance(item, tuple | list) and len(item) > 2 and np.array_equal(item[-1], number)
 
 
-def _should_stream(dataset: Any) -> bool:
+def _should_stream(dataset: Any, task: str) -> bool:
     def drawn(seed: int) -> list[np.ndarray]:
         with seeded_everywhere(seed):
-            return [as_pair(dataset[row % len(dataset)])[0] for row in range(_PROBES)]
+            samples = [as_sample(dataset[row % len(dataset)], task) for row in range(_PROBES)]
+        return leaves([inputs for inputs, _ in samples] if task == CLASSIFICATION else samples)
 
     first = drawn(0)
-    random = any(a.tobytes() != b.tobytes() for a, b in zip(first, drawn(1), strict=True))
-    return random or len(dataset) * first[0].nbytes > MAX_BYTES_IN_MEMORY
+    random = any(a.tobytes() != b.tobytes() for a, b in zip(first, drawn(1), strict=False))
+    return random or len(dataset) * _bytes_of(first) / _PROBES > MAX_BYTES_IN_MEMORY
+
+
+def _bytes_of(nested: Any) -> int:
+    return sum(array.nbytes for array in leaves(nested))
 
 
 @functools.lru_cache(maxsize=1)
@@ -128,8 +149,8 @@ def without_loader(given: Any) -> Any:
     return given.dataset if rows is None else Subset(given.dataset, sorted(map(int, rows)))
 
 
-def _read_again(code: UserCode, arguments: str, split: str, row: int) -> np.ndarray:
-    return as_pair(_opened(code, arguments)[split][row])[0]
+def _read_again(code: UserCode, arguments: str, split: str, task: str, row: int) -> tuple[Any, Any]:
+    return as_sample(_opened(code, arguments)[split][row], task)
 
 
 def _class_names(dataset: Any) -> list[str]:

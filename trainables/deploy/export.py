@@ -8,17 +8,19 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from search_spaces.errors import InputError, WorkError
-
-INPUT, OUTPUT = "input", "logits"
+from trainables.batches import Inputs, Outputs, first_samples, forward, sample_count
+from trainables.deploy.signature import input_names
+from trainables.nested import leaf_names, leaves, map_leaves
 
 _TOLERANCE = 1e-3  # Of the largest output. Runtimes fold BatchNorm, and add in another order.
 
-Runner = Callable[[Tensor], Tensor]
+Runner = Callable[[Inputs], list[Tensor]]
 
 
 def require_runtime(suffix: str) -> None:
@@ -29,15 +31,28 @@ def require_runtime(suffix: str) -> None:
         )
 
 
-def write_checked(model: nn.Module, inputs: Tensor, path: Path, suffix: str) -> float:
+def write_checked(
+    model: nn.Module, inputs: Inputs, path: Path, suffix: str, output_name: str = "logits"
+) -> float:
     """Write the file, read it back, and return its largest difference from the model's outputs."""
     with torch.no_grad():
-        expected = model(inputs)
+        expected = forward(model, inputs)
     try:
         with _hushed():
-            run = (_write_onnx if suffix == ".onnx" else _write_pt2)(_program(model, inputs), path)
+            program = _program(model, inputs)
+            if suffix == ".onnx":
+                names = input_names(model, inputs), leaf_names(expected, output_name)
+                run = _write_onnx(program, path, *map(leaves, names))
+            else:
+                run = _write_pt2(program, path)
             # Other batch sizes than the traced one, so that a fixed one is caught.
-            pairs = [(run(inputs[:count]), expected[:count]) for count in (1, 3, len(inputs))]
+            pairs = [
+                pair
+                for count in (1, 3, sample_count(inputs))
+                for pair in zip(
+                    run(first_samples(inputs, count)), leaves(first_samples(expected, count)), strict=True
+                )
+            ]
     except OSError:
         raise
     except Exception as error:
@@ -48,26 +63,31 @@ def write_checked(model: nn.Module, inputs: Tensor, path: Path, suffix: str) -> 
             f"Its `forward` must "
             "not branch on the values or the batch size. results.load_model still gives the module."
         ) from error
-    return max(require_close(found, wanted, "the exported file") for found, wanted in pairs)
+    return max(_require_close(found.double(), wanted.double()) for found, wanted in pairs)
 
 
-def require_close(found: Tensor, expected: Tensor, what: str) -> float:
+def _require_close(found: Tensor, expected: Tensor) -> float:
     gap = float((found - expected).abs().max()) if found.shape == expected.shape else float("inf")
     if not gap <= _TOLERANCE * float(expected.abs().max()):
         raise WorkError(
-            f"{what} does not give the trial's outputs (off by {gap:.3g}), so nothing was written. "
-            f"Check that "
+            f"the exported file does not give the trial's outputs (off by {gap:.3g}), so nothing was "
+            "written. Check that "
             "the model has no randomness in eval mode, "
             "and that its code and libraries are those of the study."
         )
     return gap
 
 
-def _program(model: nn.Module, inputs: Tensor) -> torch.export.ExportedProgram:
-    free_batch = ({0: torch.export.Dim.DYNAMIC},)
-    trace = partial(
-        torch.export.export, _OneInput(model).eval(), (inputs[:2].clone(),), dynamic_shapes=free_batch
+def _program(model: nn.Module, inputs: Inputs) -> torch.export.ExportedProgram:
+    example, free_batch = map_leaves(torch.clone, first_samples(inputs, 2)), torch.export.ShapesCollection()
+    for tensor in leaves(example):
+        free_batch[tensor] = {0: torch.export.Dim.DYNAMIC}
+    arguments = (
+        ((), example)
+        if isinstance(example, dict)
+        else (example if isinstance(example, tuple) else (example,), {})
     )
+    trace = partial(torch.export.export, _Called(model).eval(), *arguments, dynamic_shapes=free_batch)
     try:
         program = trace()
     except Exception:  # Only the slower, strict tracer sees that len(x) is the batch size.
@@ -78,32 +98,33 @@ def _program(model: nn.Module, inputs: Tensor) -> torch.export.ExportedProgram:
     return program
 
 
-class _OneInput(nn.Module):
-    """Hides a `forward`'s optional arguments, and runs the model's own hooks."""
+class _Called(nn.Module):
+    """Hides a `forward`'s optional arguments, runs the model's hooks, and returns plain containers."""
 
     def __init__(self, model: nn.Module) -> None:
         super().__init__()
         self.model = model
 
-    def forward(self, x: Tensor) -> Tensor:
-        return self.model(x)
+    def forward(self, *inputs: Any, **named: Any) -> Outputs:
+        return map_leaves(lambda output: output, self.model(*inputs, **named))
 
 
 def _write_pt2(program: torch.export.ExportedProgram, path: Path) -> Runner:
-    arguments, _ = program.example_inputs
-    program.example_inputs = (torch.zeros_like(arguments[0]),), {}  # No sample of the data is shipped.
+    program.example_inputs = map_leaves(torch.zeros_like, program.example_inputs)  # No sample is shipped.
     with path.open("wb") as file:
         torch.export.save(program, file)
     with path.open("rb") as file:
         module = torch.export.load(file).module()
-    return lambda x: module(x).detach()
+    return lambda inputs: [output.detach() for output in leaves(forward(module, inputs))]
 
 
-def _write_onnx(program: torch.export.ExportedProgram, path: Path) -> Runner:
+def _write_onnx(
+    program: torch.export.ExportedProgram, path: Path, inputs: list[str], outputs: list[str]
+) -> Runner:
     import onnx
     import onnxruntime
 
-    converted = torch.onnx.export(program, input_names=[INPUT], output_names=[OUTPUT], verbose=False)
+    converted = torch.onnx.export(program, input_names=inputs, output_names=outputs, verbose=False)
     proto = converted.model_proto  # type: ignore[union-attr]
     graph = proto.graph
     for part in (graph, *graph.node, *graph.input, *graph.output, *graph.initializer):
@@ -114,7 +135,12 @@ def _write_onnx(program: torch.export.ExportedProgram, path: Path) -> Runner:
     onnx.save(proto, path, format="protobuf")
     onnxruntime.disable_telemetry_events()
     session = onnxruntime.InferenceSession(path.read_bytes(), providers=["CPUExecutionProvider"])
-    return lambda x: torch.from_numpy(session.run(None, {INPUT: x.numpy()})[0])
+
+    def run(batch: Inputs) -> list[Tensor]:
+        arrays = {name: tensor.numpy() for name, tensor in zip(inputs, leaves(batch), strict=True)}
+        return [*map(torch.from_numpy, session.run(outputs, arrays))]
+
+    return run
 
 
 @contextmanager

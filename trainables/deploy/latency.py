@@ -4,9 +4,11 @@ import time
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from trainables.outcome import LATENCIES
+from search_spaces.columns import LATENCIES
+from trainables.batches import Inputs, first_samples, forward, sample_count
+from trainables.nested import leaves
 
 _WARMUP_CALLS = 2
 _MOST_ROUNDS, _FEWEST_ROUNDS = 30, 7
@@ -14,16 +16,22 @@ _SECONDS_A_MODEL = 0.05  # After these, the fewest rounds will do.
 
 
 @torch.inference_mode()
-def time_model(model: nn.Module, dense: nn.Module, batch: Tensor) -> dict[str, float]:
+def time_model(model: nn.Module, dense: nn.Module, batch: Inputs) -> dict[str, float]:
     """The median and the interquartile range in milliseconds, and the speed-up over `dense`."""
-    return dict(zip(LATENCIES, [*_timed(model, dense, batch[:1]), *_timed(model, dense, batch)], strict=True))
+    return dict(
+        zip(
+            LATENCIES,
+            [*_timed(model, dense, first_samples(batch, 1)), *_timed(model, dense, batch)],
+            strict=True,
+        )
+    )
 
 
-def _timed(model: nn.Module, dense: nn.Module, inputs: Tensor) -> list[float]:
+def _timed(model: nn.Module, dense: nn.Module, inputs: Inputs) -> list[float]:
     """The two take turns, so that a busy moment slows both alike."""
     for _ in range(_WARMUP_CALLS):
-        dense(inputs)
-        model(inputs)
+        forward(dense, inputs)
+        forward(model, inputs)
     pairs: list[tuple[float, float]] = []
     enough = time.monotonic() + _SECONDS_A_MODEL
     while len(pairs) < (_MOST_ROUNDS if time.monotonic() < enough else _FEWEST_ROUNDS):
@@ -33,16 +41,16 @@ def _timed(model: nn.Module, dense: nn.Module, inputs: Tensor) -> list[float]:
     return [float(median), float(high - low), float(np.median(beside / own))]
 
 
-def _once(model: nn.Module, inputs: Tensor) -> float:
-    if len(inputs) == 1:
-        model(inputs)  # Brings its weights back into the processor's cache.
+def _once(model: nn.Module, inputs: Inputs) -> float:
+    if sample_count(inputs) == 1:
+        forward(model, inputs)  # Brings its weights back into the processor's cache.
     _wait_for(inputs)
     started = time.perf_counter()
-    model(inputs)
+    forward(model, inputs)
     _wait_for(inputs)
     return 1000 * (time.perf_counter() - started)
 
 
-def _wait_for(inputs: Tensor) -> None:
-    if inputs.is_cuda:
+def _wait_for(inputs: Inputs) -> None:
+    if leaves(inputs)[0].is_cuda:
         torch.cuda.synchronize()

@@ -1,57 +1,81 @@
-"""A model in one safetensors file: its weights, and in the header how to build it. Nothing is pickled."""
+"""A model in one safetensors file: its weights, and in the header how to build it. Nothing is pickled.
 
+The header records the model's outputs on the study's probes. A file is written only if the model that it
+builds gives them, and they are checked again whenever it is loaded.
+"""
+
+import copy
 import json
+import warnings
 from dataclasses import asdict
 from functools import lru_cache
 from pathlib import Path
+from types import ModuleType
 from typing import Any, cast
 
-import numpy as np
 import torch
 from safetensors import SafetensorError, safe_open
-from safetensors.torch import load_file
+from safetensors.torch import load, load_file
 from torch import Tensor, nn
 
-from search_spaces.errors import InputError
+from search_spaces.errors import InputError, WorkError
 from search_spaces.study import FORMAT
-from trainables.data.dataset import Dataset
+from trainables.batches import Inputs, forward, moved_to
+from trainables.deploy.layer_changes import (
+    LayerState,
+    apply_changes,
+    changes_from,
+    from_format_1,
+    layer_states,
+)
+from trainables.deploy.probes import probe_inputs, read_probes
 from trainables.layers import evaluating, load_into
-from trainables.methods.edmd.block import KoopmanBlock, Shape
 from trainables.models.architecture import Architecture
 from trainables.models.origin import Origin
-from trainables.seeds import seeded
+from trainables.models.own import InTargetUnits
+from trainables.nested import leaves, map_leaves
+from trainables.seeds import seeded, seeded_everywhere
 from trainables.storage.locations import Location
-from trainables.surgery.cutting import width_names
+from trainables.storage.trial_files import CODE, PROBES
 from trainables.task import Task
-from trainables.training.checkpoints import packed
-
-RECORDED_CLASSES = 16
+from trainables.training.checkpoints import Tensors, packed
+from trainables.user_code import UserCode
 
 _HEADER = "prunetune"
-_PROBES = 6
-
-
-def probe_inputs(data: Dataset) -> Tensor:
-    """The inputs on which a model's file records its outputs, for checking an export."""
-    return data.val.take(np.linspace(0, len(data.val) - 1, _PROBES).astype(int))[0]
+_RECORDED_VALUES = 16  # Of each output tensor, for each probe.
+_TOLERANCE = 1e-3  # Of the largest recorded output.
+_FORMAT_1_TOLERANCE = 2e-2  # It recorded on the trial's device, where a GPU's TF32 keeps three digits.
 
 
 def save_model(model: nn.Module, task: Task, file: Location) -> int:
-    """Returns the file's length."""
-    changed = {}
-    for name, original in _dense_layers(task).items():
-        if (description := _describe(model.get_submodule(name))) != original:
-            changed[name] = description
-    with evaluating(model), torch.no_grad():
-        outputs = model(probe_inputs(task.data))[:, :RECORDED_CLASSES].tolist()
+    """Returns the file's length. Raises an InputError for a model that a file cannot bring back."""
+    on_cpu = model if task.device.type == "cpu" else copy.deepcopy(model).cpu()
+    changes, unsaved = changes_from(_dense_layers(task), on_cpu)
+    probes = moved_to(probe_inputs(task.data), "cpu")
+    modules = {change["class"][0] for change in changes.values() if "class" in change}
     header = cast(Architecture, task.origin.build).as_header() | {
         "format": FORMAT,
         "input_mean": task.data.normalization["mean"],
         "input_std": task.data.normalization["std"],
-        "changed": changed,
-        "outputs": [[float(f"{value:.6g}") for value in row] for row in outputs],
+        "output_scale": task.objective.output_scale,
+        "changed": changes,
+        "layer_code": [asdict(code) for code in task.user_code if modules & code.modules().keys()],
+        "outputs": [
+            [float(f"{value:.6g}") for value in row] for row in _recorded(on_cpu, probes, FORMAT).tolist()
+        ],
     }
-    file.write(content := packed(model.state_dict(), {_HEADER: json.dumps(header)}))
+    content = packed(on_cpu.state_dict() | unsaved, {_HEADER: (written := json.dumps(header))})
+    try:
+        gap = _gap(_rebuilt(json.loads(written), load(content), None), header, probes)
+        problem = None if gap <= _TOLERANCE else f"reloaded, its outputs are off by {gap:.2g} of the largest"
+    except Exception as error:  # Whatever the layers' own code makes of it.
+        problem = f"{type(error).__name__}: {(str(error).splitlines() or [''])[0]}"
+    if problem:
+        raise InputError(
+            f"the model cannot be stored ({problem}). A file holds layers, their tensors and their plain "
+            "attributes, but no hooks or functions. Put such a change into the `forward` of a layer's class."
+        )
+    file.write(content)
     return len(content)
 
 
@@ -67,52 +91,84 @@ def read_header(path: Path) -> dict[str, Any]:
         raise InputError(
             f"{path} has format {header['format']}; this version reads {FORMAT}. Upgrade prunetune."
         )
-    return header
+    return header | ({"changed": from_format_1(header["changed"])} if header["format"] == 1 else {})
 
 
-def load_model(path: Path, code_copies: Path | None = None) -> nn.Module:
+def load_model(path: Path, home: Path, strict: bool = False) -> nn.Module:
+    """`home` holds the probes and the user's code. `strict` gives format 1 no wider tolerance."""
     header = read_header(path)
-    architecture = Architecture.from_header(header)
-    if architecture.code:
-        architecture.code.load(code_copies)
-    model, weights = Origin(architecture).model(seed=0), load_file(path)
-    with seeded(0):  # Building draws random weights, which must not move the caller's generator.
-        for name, description in header["changed"].items():
-            _rebuild(model, name, description, weights)
-    if weights.keys() != model.state_dict().keys():
+    try:
+        model = _rebuilt(header, load_file(path), home / CODE)
+    except InputError:
+        raise
+    except (AttributeError, ImportError, KeyError, RuntimeError, ValueError) as error:
         raise InputError(
-            f"{path} does not fit the model as it is built today. Install the study's libraries."
-        )
-    load_into(model, weights)
-    return model.eval()
+            f"{path} does not fit the model as it is built today ({error}). Install the study's libraries."
+        ) from None
+    if (home / PROBES).is_file():
+        tolerance = _FORMAT_1_TOLERANCE if header["format"] == 1 and not strict else _TOLERANCE
+        _require_recorded_outputs(model, header, stored_probes(home), tolerance, path)
+    else:  # Format 1 logged its models to MLflow without them.
+        warnings.warn(f"{home / PROBES} is missing, so the model's outputs were not checked.", stacklevel=3)
+    if scale := header.get("output_scale"):
+        model.register_forward_hook(InTargetUnits(*scale))
+    return model
+
+
+def stored_probes(home: Path) -> Inputs:
+    return map_leaves(torch.from_numpy, read_probes(home / PROBES).inputs)
 
 
 @lru_cache(maxsize=2)
-def _dense_layers(task: Task) -> dict[str, Any]:
-    return {name: _describe(layer) for name, layer in task.initial_model(seed=0).named_modules()}
+def _dense_layers(task: Task) -> dict[str, LayerState]:
+    return layer_states(task.origin.model(seed=0))
 
 
-def _describe(layer: nn.Module) -> dict[str, Any] | None:
-    if isinstance(layer, KoopmanBlock):
-        return {"type": "edmd", "shape": asdict(layer.shape), "scale": layer.scale}
-    if isinstance(layer, nn.Identity):
-        return {"type": "identity"}
-    if names := (*width_names(layer, "in"), *width_names(layer, "out")):
-        return {
-            "type": "resized",
-            "widths": {key: getattr(layer, key) for key in (*names, "groups") if hasattr(layer, key)},
-        }
-    return None
+def _rebuilt(header: dict[str, Any], tensors: Tensors, code_copies: Path | None) -> nn.Module:
+    architecture = Architecture.from_header(header)
+    own: dict[str, ModuleType] = {}
+    for code in filter(None, [architecture.code, *map(UserCode.from_dict, header.get("layer_code", []))]):
+        own |= code.modules(code_copies)
+    with seeded(0):  # Building draws random weights, which must not move the caller's generator.
+        model = apply_changes(Origin(architecture).model(seed=0), header["changed"], tensors, own)
+    load_into(model, {name: tensors[name] for name in model.state_dict()})
+    return model.eval()
 
 
-def _rebuild(model: nn.Module, name: str, description: dict[str, Any], weights: dict[str, Any]) -> None:
-    if description["type"] == "edmd":
-        model.set_submodule(name, KoopmanBlock(Shape(**description["shape"]), description["scale"]))
-    elif description["type"] == "identity":
-        model.set_submodule(name, nn.Identity())
-    else:
-        layer = model.get_submodule(name)
-        for key, width in description["widths"].items():
-            setattr(layer, key, tuple(width) if isinstance(width, list) else width)
-        for key, tensor in layer.state_dict(keep_vars=True).items():
-            tensor.data = tensor.new_empty(weights[f"{name}.{key}"].shape)
+def _require_recorded_outputs(
+    model: nn.Module, header: dict[str, Any], probes: Inputs, tolerance: float, path: Path
+) -> None:
+    if (gap := _gap(model, header, probes)) <= tolerance:
+        return
+    if header["format"] == 1 and _is_random(model, probes):  # That format recorded its outputs unseeded.
+        warnings.warn("The model is random in eval mode, so its outputs were not checked.", stacklevel=4)
+        return
+    raise WorkError(
+        f"{path} does not give the trial's outputs (off by {gap:.2g} of the largest). Restore the file, and "
+        "check that the model's code and libraries are those of the study."
+    )
+
+
+def _is_random(model: nn.Module, probes: Inputs) -> bool:
+    first, second = (_recorded(model, probes, 1, seed).nan_to_num() for seed in (0, 1))
+    return not torch.equal(first, second)
+
+
+def _gap(model: nn.Module, header: dict[str, Any], probes: Inputs) -> float:
+    """The largest difference from the recorded outputs, as a share of the largest of them."""
+    found, recorded = _recorded(model, probes, header["format"]), torch.tensor(header["outputs"])
+    if found.shape != recorded.shape:
+        return float("inf")
+    return float((found - recorded).abs().max()) / max(float(recorded.abs().max()), 1e-30)
+
+
+@torch.no_grad()
+def _recorded(model: nn.Module, probes: Inputs, file_format: int, seed: int = 0) -> Tensor:
+    """A row for each probe. Format 1 took the first values, but spaced ones see more than a corner."""
+    with evaluating(model), seeded_everywhere(seed, "recorded outputs"):
+        rows = [output.reshape(len(output), -1).float() for output in leaves(forward(model, probes))]
+    # An odd step, or it would stay in one column of an image.
+    steps = [1 if file_format == 1 else max(1, (row.shape[1] // _RECORDED_VALUES - 1) | 1) for row in rows]
+    return torch.cat(
+        [row[:, ::step][:, :_RECORDED_VALUES] for row, step in zip(rows, steps, strict=True)], dim=1
+    )

@@ -38,6 +38,7 @@ METHODS: dict[str, type[AnyMethod]] = {
     "slimming": Slimming,
     "scratch": Scratch,
 }
+ADDED_LAYERS = {layer.stored_name: layer for method in METHODS.values() for layer in method.added_layers}
 
 
 def find_method(name: str, task: Task) -> tuple[type[AnyMethod], type[Settings]]:
@@ -61,7 +62,7 @@ def checked_own(found: object, key: str) -> tuple[type[AnyMethod], type[Settings
 
 
 def make_method(name: str, values: Values, task: Task, seed: int, budget: float | None) -> AnyMethod:
-    """Raises NoResult if the architecture alone rules these settings out."""
+    """Raises NoResult if the architecture or the task rules these settings out."""
     kind, settings = find_method(name, task)
     method = kind(settings.model_validate(values), task, seed, budget)
     method.check()

@@ -1,22 +1,25 @@
 """What a pruning method is."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 from torch import Tensor, nn
 
 from search_spaces.domains import Space, Values, clip
 from search_spaces.settings import EpochMaskSettings, KeepSettings, Settings
-from trainables.outcome import Infeasible
+from trainables.layer_kinds import AddedLayer
+from trainables.outcome import Infeasible, NotApplicable
 from trainables.surgery.cutting import cut
 from trainables.surgery.masks import Masks, apply_masks, best_masks
 from trainables.surgery.ordering import first
 from trainables.task import Task
 from trainables.training.checkpoints import Tensors
 from trainables.training.dense import DenseRun, DenseState
+from trainables.training.losses import Term
 from trainables.training.stages import Stage
-from trainables.training.trainer import Loss, Segment, cross_entropy
+from trainables.training.trainer import Segment
 
 SettingsT = TypeVar("SettingsT", bound=Settings)
 KeepT = TypeVar("KeepT", bound=KeepSettings)
@@ -33,7 +36,7 @@ class Pruned:
     spent_macs: int = 0  # The training that `model` has behind it.
     masks: Masks = field(default_factory=dict)
     segments: list[Segment] = field(default_factory=list)
-    finetune_loss: Loss = cross_entropy
+    finetune_terms: Sequence[Term] = ()
     solved: Values = field(default_factory=dict)  # The values found for settings that were null.
     figures: dict[str, float] = field(default_factory=dict)  # Columns that only this method fills.
     notes: list[str] = field(default_factory=list)
@@ -48,13 +51,15 @@ class Method(ABC, Generic[SettingsT]):
     seed: int
     budget: float | None = None
 
+    added_layers: ClassVar[tuple[type[AddedLayer], ...]] = ()  # The kinds of layer that it puts into a model.
+
     @classmethod
     def narrow(cls, space: Space, task: Task, budget: float | None) -> Space:
         """Clip the ranges to what can fit. Raise NoResult if no settings at all can."""
         return space
 
     def check(self) -> None:
-        """Raise NoResult if the architecture alone rules these settings out."""
+        """Raise NoResult if the architecture or the task rules these settings out."""
 
     def stages(self) -> list[Stage]:
         """The shared work that `prune` reads."""
@@ -82,7 +87,7 @@ class Method(ABC, Generic[SettingsT]):
         """Called after `prune`, on another worker. It must give `model` the shape that it had then."""
 
     def all_stages(self) -> list[Stage]:
-        return self.stages() + (self.diagnostic_stages() if self.task.study.diagnostics else [])
+        return self.stages() + (self.diagnostic_stages() if self.task.conditions.diagnostics else [])
 
     def dense(self) -> DenseState:
         return DenseRun(self.seed).final(self.task)
@@ -92,7 +97,16 @@ def require_fit(least: int, task: Task, share: float, what: str) -> None:
     sizer = task.sizer
     if least > sizer.allowance(share):
         raise Infeasible(
-            f"{what} keeps {least / sizer.dense:.4g} of the {sizer.measure}, more than {share:.4g}."
+            f"{what} keeps {least / sizer.dense:.4g} of the {sizer.cost.name}, more than {share:.4g}."
+        )
+
+
+def require_gradient(task: Task) -> None:
+    """For a method that ranks by the gradient of the loss at the trained weights."""
+    if task.objective.starts_at_the_minimum:
+        raise NotApplicable(
+            "it ranks by the loss's gradient, which is zero where the targets are the model's own outputs. "
+            "Give the real targets."
         )
 
 

@@ -20,4 +20,6 @@ class Magnitude(EpochMaskMethod[MagnitudeSettings]):
             return pruned
         ticket = self.task.initial_model(self.seed)
         apply_masks(ticket, pruned.masks)
-        return replace(pruned, model=ticket, segments=[Segment("ticket training", self.task.method_recipe)])
+        return replace(
+            pruned, model=ticket, segments=[Segment("ticket training", self.task.conditions.method_recipe)]
+        )

@@ -11,16 +11,19 @@ from torch import Tensor, nn
 from search_spaces.domains import Space
 from search_spaces.errors import InputError
 from search_spaces.settings import Kind, OwnSettings
-from trainables.data.dataset import Batch
+from trainables.batches import Batch, Inputs, Targets
 from trainables.layers import weighted_layers
 from trainables.methods.base import KeepMethod, Pruned
 from trainables.seeds import seeded_generator
 from trainables.surgery.masks import prunable
 from trainables.surgery.ordering import ascending, by_layer, by_score
 from trainables.task import Task
+from trainables.training.losses import Loss
 
 
 class OwnMethod(KeepMethod[OwnSettings]):
+    """What UnitMethod and MaskMethod share."""
+
     Settings: ClassVar[type[OwnSettings]] = OwnSettings
     kind: ClassVar[Kind]
 
@@ -29,8 +32,12 @@ class OwnMethod(KeepMethod[OwnSettings]):
         """`model` is a copy of the dense one, in eval mode. `layer` is linear or convolutional."""
 
     def batches(self, samples: int = 1024) -> Iterator[Batch]:
-        """Inputs and labels from the training data, the same ones on every call."""
+        """Inputs and targets from the training data, the same ones on every call."""
         return self.task.data.train.sample(samples, seeded_generator(self.seed, "own method")).batches()
+
+    def loss(self, model: nn.Module, inputs: Inputs, targets: Targets) -> Tensor:
+        """The task's loss on one of those batches, for a score that needs gradients."""
+        return Loss(self.task.objective)(model, inputs, targets)
 
     def _checked_score(self, model: nn.Module, name: str, shape: torch.Size) -> Tensor:
         scores = torch.as_tensor(self.score(model, model.get_submodule(name))).detach().double()
@@ -41,7 +48,13 @@ class OwnMethod(KeepMethod[OwnSettings]):
 
 
 class UnitMethod(OwnMethod):
-    """`score` returns one number for each output unit of the layer. The lowest are removed."""
+    """A pruning method of your own that removes whole units, so that the model gets smaller.
+
+    Derive a class from this one and define `score(self, model, layer)`. It is called once for each layer that
+    can be cut, and returns one number for each of the layer's output units; the lowest are removed until the
+    model fits its budget. Name the class in a study file as `method: my_method.py:MyClass`, or pass it to
+    `prunetune.prune`. `self.batches()` gives training data, and `self.settings` the trial's `Settings`.
+    """
 
     kind = "structured"
 
@@ -62,7 +75,12 @@ class UnitMethod(OwnMethod):
 
 
 class MaskMethod(OwnMethod):
-    """`score` returns one number for each entry of the layer's weight. The lowest are masked."""
+    """A pruning method of your own that sets single weights to zero. The model keeps its shape.
+
+    Derive a class from this one and define `score(self, model, layer)`. It is called once for each linear or
+    convolutional layer, and returns one number for each entry of `layer.weight`; the lowest are masked until
+    the model fits its budget. It is named, and gets data and settings, just as a `UnitMethod` does.
+    """
 
     kind = "mask"
 

@@ -6,10 +6,11 @@ from contextlib import nullcontext
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
-from torch.nn.grad import conv1d_input, conv2d_input
 
 from search_spaces.methods.baselines import ScratchSettings
-from trainables.layers import BatchNorm, Weighted, input_of, per_unit, trace, unit_axis, weighted_layers
+from trainables.batches import Inputs
+from trainables.layer_kinds import BatchNorm, Weighted, weighted_kind
+from trainables.layers import input_of, per_unit, trace, unit_axis, weighted_layers
 from trainables.measure import MacCounter
 from trainables.methods.base import KeepMethod, Pruned
 from trainables.seeds import seeded_generator
@@ -28,15 +29,14 @@ class Scratch(KeepMethod[ScratchSettings]):
     def prune(self) -> Pruned:
         evenly = by_layer([torch.arange(group.width) for group in self.task.groups])
         pruned = self.remove(DenseRun(self.seed).after(0, self.task), evenly)
-        if (
-            not self.task.study.context.has_weights
-        ):  # Those are the start, as for the other methods that train.
+        # Trained weights are the start, as for the other methods that train.
+        if not self.task.conditions.has_weights:
             for layer in pruned.model.modules():
                 if isinstance(layer, Weighted | BatchNorm) and _trains(layer):
                     layer.reset_parameters()  # At the scale that suits its new width.
         if self.settings.init == "layerwise":
             pruned.spent_macs += self._pretrain(pruned.model)
-        pruned.segments.append(Segment("training from scratch", self.task.method_recipe))
+        pruned.segments.append(Segment("training from scratch", self.task.conditions.method_recipe))
         return pruned
 
     def _pretrain(self, model: nn.Module) -> int:
@@ -48,10 +48,12 @@ class Scratch(KeepMethod[ScratchSettings]):
             macs += train_to_preserve(layer, inputs, self.settings.pretrain_steps)
         return macs
 
-    def _endless_inputs(self) -> Iterator[Tensor]:
+    def _endless_inputs(self) -> Iterator[Inputs]:
         generator = seeded_generator(self.seed, "pretraining")
         while True:
-            for inputs, _ in self.task.data.train.batches(self.task.method_recipe.batch_size, generator):
+            for inputs, _ in self.task.data.train.batches(
+                self.task.conditions.method_recipe.batch_size, generator
+            ):
                 yield inputs
 
 
@@ -70,20 +72,9 @@ def train_to_preserve(
     for step in range(steps):
         with first_step if step == 0 else nullcontext():
             x = next(stream)
-            rebuilt = _transposed(layer, decoder, activation(layer(x)), x.shape) + per_unit(
-                offset, x, unit_axis(layer)
-            )
+            rebuilt = weighted_kind(layer).input_gradient(layer, x.shape, decoder, activation(layer(x)))
+            rebuilt = rebuilt + per_unit(offset, x, unit_axis(layer))
             functional.mse_loss(rebuilt, x).backward()
         optimizer.step()
         optimizer.zero_grad()
     return first_step.macs * steps
-
-
-def _transposed(layer: Weighted, weight: Tensor, code: Tensor, shape: torch.Size) -> Tensor:
-    if isinstance(layer, nn.Linear):
-        return code @ weight
-    if isinstance(layer.padding, str):  # Which torch's own transposes do not take.
-        x = code.new_zeros(shape, requires_grad=True)
-        return torch.autograd.grad(layer._conv_forward(x, weight, None), x, code, create_graph=True)[0]
-    transposed = conv1d_input if isinstance(layer, nn.Conv1d) else conv2d_input
-    return transposed(shape, weight, code, layer.stride, layer.padding, layer.dilation, layer.groups)

@@ -17,8 +17,9 @@ from trainables.surgery.cutting import cut
 from trainables.surgery.groups import Group
 from trainables.surgery.ordering import ascending, by_layer, by_score
 from trainables.task import Task
+from trainables.training.losses import L1Penalty
 from trainables.training.stages import Stage, StageWriter, fetch
-from trainables.training.trainer import Segment, Trainer, with_l1
+from trainables.training.trainer import Segment, Trainer
 
 
 class Slimming(KeepMethod[SlimmingSettings]):
@@ -52,13 +53,13 @@ class SlimmingRun(Stage):
     l1: float
 
     def inputs(self, task: Task) -> Any:
-        return task.method_recipe.model_dump()
+        return task.conditions.method_recipe.model_dump()
 
     def compute(self, task: Task, writer: StageWriter) -> Iterator[Epoch]:
         model = task.initial_model(self.seed)
-        loss = with_l1(self.l1, lambda model: _scales(model).values())
+        penalty = L1Penalty(self.l1, lambda model: _scales(model).values())
         yield from writer.train(
-            Trainer(model, Segment(self.title, task.method_recipe, loss), task.data, self.seed)
+            Trainer(model, Segment(self.title, task.conditions.method_recipe, [penalty]), task, self.seed)
         )
         writer.put("weights", model.state_dict())
 

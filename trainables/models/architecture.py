@@ -8,46 +8,71 @@ import torch
 from torch import nn
 
 from search_spaces.architectures import FactorySpec, ModelSpec, read_model
+from trainables.batches import Inputs, forward
 from trainables.layers import evaluating
 from trainables.models import build_model
 from trainables.models.own import adopt, resize_head
+from trainables.nested import map_leaves
 from trainables.user_code import UserCode
+
+_OF_A_FACTORY = ("resized_head", "all_outputs", "several_inputs")
 
 
 @dataclass(frozen=True)
 class Architecture:
+    """Called without arguments, it builds the model with random weights."""
+
     spec: ModelSpec
     input_shape: tuple[int, ...]
-    classes: int
+    outputs: int
     code: UserCode | None = None
     resized_head: str | None = None
+    all_outputs: bool = False  # The user's own objective gets whatever the model returns.
+    several_inputs: Any = None  # Nested as they are, each as its type and sizes: "float32 3 8 8".
 
     def __call__(self) -> nn.Module:
         if self.code is None or not isinstance(self.spec, FactorySpec):
-            return build_model(self.spec, self.input_shape, self.classes)
-        model = adopt(self.code.call(**self._classes_if_required(self.code) | self.spec.args), self.code.key)
+            return build_model(self.spec, self.input_shape, self.outputs)
+        model = adopt(
+            self.code.call(**self._classes_if_required(self.code) | self.spec.args),
+            self.code.key,
+            self.all_outputs,
+        )
         if any(map(nn.parameter.is_lazy, model.parameters())):
             with evaluating(model):
-                model(torch.zeros(1, *self.input_shape))
+                forward(model, self._blank_inputs())
         if self.resized_head:
-            resize_head(model, self.resized_head, self.classes)
+            resize_head(model, self.resized_head, self.outputs)
         return model
 
     def as_header(self) -> dict[str, Any]:
-        header = {"model": self.spec.model_dump(), "input_shape": self.input_shape, "classes": self.classes}
-        return header | ({"code": asdict(self.code), "resized_head": self.resized_head} if self.code else {})
+        header = {"model": self.spec.model_dump(), "input_shape": self.input_shape, "classes": self.outputs}
+        own = {name: getattr(self, name) for name in _OF_A_FACTORY}
+        return header | ({"code": asdict(self.code)} | own if self.code else {})
 
     @classmethod
     def from_header(cls, header: dict[str, Any]) -> "Architecture":
-        code = (
-            UserCode(**header["code"] | {"files": tuple(header["code"]["files"])})
-            if "code" in header
-            else None
-        )
-        shape = tuple(header["input_shape"])
-        return cls(read_model(header["model"]), shape, header["classes"], code, header.get("resized_head"))
+        code = UserCode.from_dict(header["code"]) if "code" in header else None
+        own = {name: header[name] for name in _OF_A_FACTORY if name in header}
+        return cls(read_model(header["model"]), tuple(header["input_shape"]), header["classes"], code, **own)
+
+    def _blank_inputs(self) -> Inputs:
+        def zeros(written: str) -> torch.Tensor:
+            dtype, *sizes = written.split()
+            return torch.zeros(1, *map(int, sizes), dtype=getattr(torch, dtype))
+
+        return map_leaves(zeros, self.several_inputs) or torch.zeros(1, *self.input_shape)
 
     def _classes_if_required(self, code: UserCode) -> dict[str, Any]:
         function = code.load()
         wanted = inspect.signature(function).parameters.get("num_classes") if callable(function) else None
-        return {"num_classes": self.classes} if wanted and wanted.default is wanted.empty else {}
+        return {"num_classes": self.outputs} if wanted and wanted.default is wanted.empty else {}
+
+
+def written_inputs(example: Inputs) -> Any:
+    """For `Architecture.several_inputs`."""
+
+    def written(tensor: torch.Tensor) -> str:
+        return " ".join(map(str, [tensor.dtype, *tensor.shape[1:]])).removeprefix("torch.")
+
+    return None if isinstance(example, torch.Tensor) else map_leaves(written, example)

@@ -1,6 +1,7 @@
 """The form and the scale in which a model wants its inputs."""
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,9 +12,10 @@ from search_spaces.data import DataSpec
 from search_spaces.errors import InputError
 from trainables.data.dataset import Dataset
 from trainables.data.normalization import has_pixels, normalized, with_values
-from trainables.measure import accuracy
+from trainables.data.splitting import stacked_into_one
 from trainables.models.own import outputs_of
 from trainables.models.zoo import ChannelValues
+from trainables.objectives.base import TaskObjective
 from trainables.outcome import Diverged
 from trainables.seeds import seeded_generator
 
@@ -26,8 +28,9 @@ def first_form_that_works(data: Dataset, build: Callable[[Dataset], nn.Module]) 
     for form in _forms(data):
         try:
             model = build(form)
-            whole = form.train.inputs[np.arange(1)].dtype.kind in "iu" and len(form.input_shape) == 1
-            if whole and any(isinstance(layer, nn.Embedding | nn.EmbeddingBag) for layer in model.modules()):
+            if _may_be_tokens(form) and any(
+                isinstance(layer, nn.Embedding | nn.EmbeddingBag) for layer in model.modules()
+            ):
                 form = normalized(form, "none").with_splits(lambda split: replace(split, tokens=True))
             outputs_of(model, form.example())
             return model, replace(form, channels_last=_takes_channels_last(model, form))
@@ -38,10 +41,19 @@ def first_form_that_works(data: Dataset, build: Callable[[Dataset], nn.Module]) 
 
 def _forms(data: Dataset) -> Iterator[Dataset]:
     yield data
+    if data.has_several_inputs:
+        yield data.with_splits(lambda split: replace(split, packed=True))
+        yield from stacked_into_one(data)
+        return
     # Grey images and signals are often saved without their one channel.
     if len(data.input_shape) < 3 and all(isinstance(s.inputs, np.ndarray) for s in data.splits.values()):
         form = data.with_splits(lambda split: replace(split, inputs=np.asarray(split.inputs)[:, None]))
         yield replace(form, notes=(*data.notes, "The model gets each input with one channel in front."))
+
+
+def _may_be_tokens(data: Dataset) -> bool:
+    flat = len(data.input_shape) == 1 and not data.has_several_inputs
+    return flat and data.train.inputs[np.arange(1)].dtype.kind in "iu"
 
 
 def _takes_channels_last(model: nn.Module, data: Dataset) -> bool:
@@ -55,10 +67,19 @@ def _takes_channels_last(model: nn.Module, data: Dataset) -> bool:
 
 
 def normalized_for(
-    model: nn.Module | None, published: ChannelValues | None, data: Dataset, spec: DataSpec
+    model: nn.Module,
+    objectives: Sequence[TaskObjective],
+    published: ChannelValues | None,
+    data: Dataset,
+    spec: DataSpec,
 ) -> Dataset:
-    """`normalize: auto` for trained weights. `model` is None when its predictions mean nothing yet."""
-    if spec.normalize != "auto" or spec.mean or data.train.tokens or (spec.factory and not has_pixels(data)):
+    """`normalize: auto` for trained weights.
+
+    `objectives` are the ways in which the outputs may be meant. There are none while they mean nothing yet.
+    """
+    if spec.normalize != "auto" or spec.mean or data.train.tokens or data.has_several_inputs:
+        return data
+    if spec.factory and not has_pixels(data):
         return data
     photos = has_pixels(data) and len(data.input_shape) == 3 and data.input_shape[0] == 3
     if published and not photos:
@@ -70,11 +91,19 @@ def normalized_for(
     ways = ["standard", "unit", "none"] if has_pixels(data) else ["none", "standard", "unit"]
     forms = {how: normalized(data, how) for how in ways + ["imagenet"] * photos}
     chosen, evidence = ways[0], ""
-    if model is not None:
-        scores = {how: _training_accuracy(model, form) for how, form in forms.items()}
-        if scores[best := max(scores, key=scores.__getitem__)] > scores[chosen] + _CLEARLY_BETTER:
+    if objectives:
+        metric = objectives[0].for_small_samples.metric
+        merits = {
+            how: max(training_merit(model, each, form) for each in objectives) for how, form in forms.items()
+        }
+        best, usual = max(merits, key=merits.__getitem__), merits[chosen]
+        if math.isinf(usual) or merits[best] > usual + _CLEARLY_BETTER * (
+            1 if metric.percent else abs(usual)
+        ):
             chosen = best
-        evidence = f" (training accuracy: {', '.join(f'{how} {score:.0%}' for how, score in scores.items())})"
+        show = "{:.0%}".format if metric.percent else metric.show
+        scores = ", ".join(f"{how} {show(metric.merit(merit))}" for how, merit in merits.items())
+        evidence = f" (training {metric.title}: {scores})"
     note = (
         f"The weights get `normalize: {chosen}`{evidence}. Set data.normalize, or mean and std, "
         f"if you know better."
@@ -82,8 +111,13 @@ def normalized_for(
     return replace(forms[chosen], notes=(*data.notes, note))
 
 
-def _training_accuracy(model: nn.Module, data: Dataset) -> float:
+def training_merit(model: nn.Module, objective: TaskObjective, data: Dataset) -> float:
+    """The score on a training sample, with the sign that makes more better."""
+    objective, sample = (
+        objective.for_small_samples,
+        data.train.sample(_SAMPLES, seeded_generator(0, "normalisation")),
+    )
     try:
-        return accuracy(model, data.train.sample(_SAMPLES, seeded_generator(0, "normalisation")))
+        return objective.metric.merit(objective.evaluate(model, sample)["score"])
     except Diverged:
-        return 0.0
+        return 0.0 if objective.metric.percent and objective.metric.higher_is_better else -math.inf

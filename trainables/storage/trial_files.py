@@ -6,9 +6,14 @@ from typing import Any
 
 from trainables.storage.locations import Location
 
+# What a model's file needs beside it: copies of the user's code, and the inputs of its recorded outputs.
+CODE, PROBES = "code", "probes.safetensors"
+
 
 @dataclass(frozen=True)
 class TrialFiles:
+    """Where one trial writes its model, diagnostics and checkpoint."""
+
     home: Location  # The study's folder, or its part of `storage`.
     name: str
 

@@ -7,18 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from trainables.layers import Conv, is_depthwise
-from trainables.surgery.groups import Group, Side
-
-_PER_CHANNEL: dict[type[nn.Module], str] = {
-    nn.BatchNorm1d: "num_features",
-    nn.BatchNorm2d: "num_features",
-    nn.InstanceNorm1d: "num_features",
-    nn.InstanceNorm2d: "num_features",
-    nn.GroupNorm: "num_channels",
-    nn.LayerNorm: "normalized_shape",
-    nn.PReLU: "num_parameters",
-}
+from trainables.layer_kinds import Side, kind_of
+from trainables.surgery.groups import Group
 
 
 @torch.no_grad()
@@ -46,30 +36,11 @@ def cut(
     return [what_is_left(group, stay) for group, stay in zip(groups, stays, strict=True)]
 
 
-def width_names(layer: nn.Module, side: Side) -> tuple[str, ...]:
-    """The attributes that hold a layer's width on that side. There are none if we cannot cut it."""
-    if is_depthwise(layer):
-        return "out_channels", "in_channels", "groups"
-    if isinstance(layer, nn.Linear | Conv):
-        return (f"{side}_features" if isinstance(layer, nn.Linear) else f"{side}_channels",)
-    return next(((name,) for kind, name in _PER_CHANNEL.items() if isinstance(layer, kind)), ())
-
-
-def width_of(layer: nn.Module, side: Side) -> int:
-    width = getattr(layer, width_names(layer, side)[0])
-    return width if isinstance(width, int) else width[0]
-
-
 def _cut_layer(layer: nn.Module, side: Side, removed: Tensor, optimizer: Optimizer | None) -> Tensor:
-    kept = torch.ones(width_of(layer, side), dtype=torch.bool)
+    kind = kind_of(layer)
+    kept = torch.ones(kind.width(layer, side), dtype=torch.bool)
     kept[removed] = False
-    axis, index = (0 if side == "out" else 1), kept.nonzero().flatten()
-    for name in width_names(layer, side):
-        old_width = getattr(layer, name)
-        setattr(layer, name, len(index) if isinstance(old_width, int) else (len(index), *old_width[1:]))
-    if side == "in":
-        index = index[: len(index) // getattr(layer, "groups", 1)]
-
+    axis, index = kind.narrow(layer, side, kept.nonzero().flatten())
     for name, old in [*layer.named_parameters(recurse=False), *layer.named_buffers(recurse=False)]:
         if old.dim() > axis:
             new = old.index_select(axis, index.to(old.device))

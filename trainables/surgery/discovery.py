@@ -11,15 +11,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from trainables.layers import Weighted, is_depthwise, plain_attention, tied_layers, weighted_layers
-from trainables.surgery.cutting import width_names, width_of
-from trainables.surgery.groups import Group, Side, Slice
+from trainables.batches import Inputs, forward
+from trainables.layer_kinds import Side, has_weights, kind_of
+from trainables.layers import plain_attention, tied_layers, weighted_layers
+from trainables.nested import leaves
+from trainables.surgery.groups import Group, Slice
 from trainables.surgery.proof import safe_groups
 
 logger = logging.getLogger(__name__)
 
 
-def find_groups(model: nn.Module, example: Tensor) -> list[Group]:
+def find_groups(model: nn.Module, example: Inputs) -> list[Group]:
     """The groups that are safe to cut, in the model's order. The outputs are never among them."""
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -31,14 +33,14 @@ def find_groups(model: nn.Module, example: Tensor) -> list[Group]:
     return safe_groups(model, [g for g in groups if tied.isdisjoint(s.layer for s in g.slices)], example)
 
 
-def _candidates(model: nn.Module, example: Tensor) -> list[Group]:
+def _candidates(model: nn.Module, example: Inputs) -> list[Group]:
     with torch.enable_grad(), plain_attention():
-        graph = _new_graph().build_dependency(model, example_inputs=example, verbose=False)
+        graph = _new_graph().build_dependency(model, example, forward_fn=_output_tensors, verbose=False)
     names = {layer: name for name, layer in model.named_modules()}
     groups: list[Group] = []
     placed: set[str] = set()
     for name, layer in weighted_layers(model).items():
-        if name in placed or layer not in graph.module2node or is_depthwise(layer):
+        if name in placed or layer not in graph.module2node or kind_of(layer).follows_its_inputs(layer):
             continue
         units = list(range(len(layer.weight)))
         coupled = graph.get_pruning_group(layer, graph.get_pruner_of_module(layer).prune_out_channels, units)
@@ -47,6 +49,10 @@ def _candidates(model: nn.Module, example: Tensor) -> list[Group]:
             if group.consumers and (bundled := _bundled(group, model)):
                 groups.append(bundled)
     return groups
+
+
+def _output_tensors(model: nn.Module, inputs: Inputs) -> list[Tensor]:
+    return leaves(forward(model, inputs))
 
 
 def _new_graph() -> Any:
@@ -70,10 +76,10 @@ def _as_group(graph: Any, coupled: Any, names: dict[nn.Module, str], width: int)
         layer = item.dep.target.module
         if isinstance(layer, nn.Parameter):
             return None
-        if layer not in names or getattr(layer, "num_parameters", 0) == 1:
+        if layer not in names or (kind := kind_of(layer)).ignores_width(layer):
             continue  # An addition, a reshape, or a PReLU with one slope for all: nothing to cut.
         side: Side = "out" if graph.is_out_channel_pruning_fn(item.dep.handler) else "in"
-        if not width_names(layer, side):
+        if not kind.width_names(layer, side):
             if [*layer.parameters(recurse=False), *layer.buffers(recurse=False)]:
                 return None
             continue
@@ -81,8 +87,8 @@ def _as_group(graph: Any, coupled: Any, names: dict[nn.Module, str], width: int)
         if not by_unit or len(by_unit) % width:
             return None
         piece = Slice(names[layer], side, torch.tensor([place for _, place in by_unit]).view(width, -1))
-        if side == "out" and isinstance(layer, Weighted):
-            if not is_depthwise(layer) and not _is_whole_side(piece, layer):
+        if side == "out" and has_weights(layer):
+            if not kind.follows_its_inputs(layer) and not _is_whole_side(piece, layer):
                 return None
             producers.append(names[layer])
         slices[names[layer], side] = piece
@@ -94,7 +100,7 @@ def _bundled(group: Group, model: nn.Module) -> Group | None:
     parts = 1
     for piece in group.slices:
         layer = model.get_submodule(piece.layer)
-        own = 1 if is_depthwise(layer) else getattr(layer, "groups", getattr(layer, "num_groups", 1))
+        own = kind_of(layer).equal_parts(layer)
         if own > 1 and not _is_whole_side(piece, layer):
             return None
         parts = math.lcm(parts, own)
@@ -107,4 +113,4 @@ def _bundled(group: Group, model: nn.Module) -> Group | None:
 
 
 def _is_whole_side(piece: Slice, layer: nn.Module) -> bool:
-    return piece.positions.tolist() == [[place] for place in range(width_of(layer, piece.side))]
+    return piece.positions.tolist() == [[place] for place in range(kind_of(layer).width(layer, piece.side))]

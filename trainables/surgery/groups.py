@@ -2,11 +2,10 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Literal
 
 from torch import Tensor
 
-Side = Literal["in", "out"]
+from trainables.layer_kinds import Side
 
 
 @dataclass(frozen=True)

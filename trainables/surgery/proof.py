@@ -11,23 +11,27 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from trainables.batches import Inputs, first_samples, forward
+from trainables.layer_kinds import KINDS
 from trainables.layers import affine, batch_norms
+from trainables.nested import leaves, map_leaves
 from trainables.seeds import seeded, seeded_generator
 from trainables.surgery.cutting import cut
 from trainables.surgery.groups import Group
 
+_MIXING_AXES = {kind.mixes_units_in: kind.unit_axis for kind in KINDS.values() if kind.mixes_units_in}
 _TOLERANCE = {torch.float64: 1e-10, torch.float32: 1e-4}
 # How many of a group's units go. One regular pattern would suit a layer that is split into halves or heads.
 _COUNTS: list[Callable[[int], int]] = [lambda width: min(width // 2 | 1, width - 1), lambda width: width - 1]
 
 
 @torch.no_grad()
-def safe_groups(model: nn.Module, groups: list[Group], example: Tensor) -> list[Group]:
+def safe_groups(model: nn.Module, groups: list[Group], example: Inputs) -> list[Group]:
     with seeded(0, "proof"):
-        model, example = _telling_copy(model), example[:2]
+        model, example = _telling_copy(model), first_samples(example, 2)
         try:
-            precise = example.double() if example.is_floating_point() else example
-            model.double()(precise)
+            precise = map_leaves(lambda x: x.double() if x.is_floating_point() else x, example)
+            forward(model.double(), precise)
         except (RuntimeError, TypeError):  # It holds some part to float32.
             model, precise = model.float(), example
         return _by_halves(model, groups, precise)
@@ -42,7 +46,7 @@ def _telling_copy(model: nn.Module) -> nn.Module:
     return model
 
 
-def _by_halves(model: nn.Module, groups: list[Group], example: Tensor) -> list[Group]:
+def _by_halves(model: nn.Module, groups: list[Group], example: Inputs) -> list[Group]:
     """Most models pass as a whole, so try that first."""
     if not groups or all(_cuts_cleanly(model, groups, example, count) for count in _COUNTS):
         return groups
@@ -53,7 +57,7 @@ def _by_halves(model: nn.Module, groups: list[Group], example: Tensor) -> list[G
 
 
 def _cuts_cleanly(
-    model: nn.Module, groups: list[Group], example: Tensor, count: Callable[[int], int]
+    model: nn.Module, groups: list[Group], example: Inputs, count: Callable[[int], int]
 ) -> bool:
     silenced, smaller, removed = copy.deepcopy(model), copy.deepcopy(model), []
     try:
@@ -65,10 +69,16 @@ def _cuts_cleanly(
                 weight[:, piece.columns(weight)[units].flatten()] = 0
         cut(smaller, groups, torch.cat(removed))
         with _UnmixedChannels():
-            expected, found = silenced(example), smaller(example)
-        _training(smaller)(example)  # An auxiliary classifier runs only then.
+            expected, found = leaves(forward(silenced, example)), leaves(forward(smaller, example))
+        forward(_training(smaller), example)  # An auxiliary classifier runs only then.
     except Exception:  # Whatever the model's own code makes of the new widths.
         return False
+    return all(map(_agree, found, expected))
+
+
+def _agree(found: Tensor, expected: Tensor) -> bool:
+    if not expected.is_floating_point():
+        return torch.equal(found, expected)
     tolerance = _TOLERANCE.get(expected.dtype, 0) * float(expected.abs().max())
     return found.shape == expected.shape and torch.allclose(found, expected, rtol=0, atol=tolerance)
 
@@ -85,8 +95,7 @@ class _UnmixedChannels(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))  # It still checks the shapes.
-        if func not in (nn.functional.layer_norm, nn.functional.group_norm):
+        if func not in _MIXING_AXES:
             return result
         named = dict(zip(("input", "shape", "weight", "bias"), args, strict=False)) | (kwargs or {})
-        axis = -1 if func is nn.functional.layer_norm else 1
-        return affine(named["input"].tanh(), named.get("weight"), named.get("bias"), axis)
+        return affine(named["input"].tanh(), named.get("weight"), named.get("bias"), _MIXING_AXES[func])

@@ -2,14 +2,12 @@
 
 import copy
 from bisect import bisect_left, bisect_right
-from collections import Counter
 
 import torch
 from torch import Tensor, nn
 
-from search_spaces.study import SizeMeasure
-from trainables.measure import count_macs, count_params, weight_uses
 from trainables.outcome import NotApplicable
+from trainables.surgery.costs import Cost
 from trainables.surgery.cutting import cut
 from trainables.surgery.groups import Group
 from trainables.surgery.masks import Prices, prunable
@@ -19,30 +17,22 @@ from trainables.surgery.ordering import by_layer, first
 class Sizer:
     """Sizes are whole counts here. A share is a count over the dense model's."""
 
-    def __init__(
-        self,
-        dense: nn.Module,
-        example: Tensor,
-        groups: list[Group],
-        measure: SizeMeasure,
-        ignored: frozenset[str] = frozenset(),
-    ) -> None:
-        self.measure = measure
-        self._example = example
-        self._groups = groups
+    def __init__(self, dense: nn.Module, cost: Cost, ignored: frozenset[str] = frozenset()) -> None:
+        self.cost = cost
+        self._groups = groups = cost.groups
         self.dense = self.size(dense)
         self._narrowest = self.dense
         if groups:
             everything = by_layer([torch.arange(group.width) for group in groups])
             self._narrowest = self.size_without(dense, groups, first(everything, len(everything), groups))
-        self._prices = self._price_weights(dense, ignored)
+        self._prices: Prices | NotApplicable
+        try:
+            self._prices = self._price_weights(dense, ignored)
+        except NotApplicable as reason:  # Only a method that masks is told.
+            self._prices = reason.with_traceback(None)
 
     def size(self, model: nn.Module, masked: bool = False) -> int:
-        if self.measure == "params":
-            return count_params(model, masked)
-        if self.measure == "macs":
-            return count_macs(model, self._example, masked)
-        return sum(len(model.get_parameter(f"{group.producers[0]}.weight")) for group in self._groups)
+        return self.cost.of_model(model, masked)
 
     def allowance(self, share: float) -> int:
         """The largest size whose share is at most `share`. Not a product: 0.29 * 100 rounds down to 28."""
@@ -70,22 +60,16 @@ class Sizer:
 
     @property
     def prices(self) -> Prices:
-        if self.measure == "units":
-            raise NotApplicable("a mask removes no units. Use `size: params` or `size: macs`.")
-        if not self._prices.each:
-            raise NotApplicable("model.ignore leaves no layer to mask.")
+        if isinstance(self._prices, NotApplicable):
+            raise NotApplicable(*self._prices.args)
         return self._prices
 
     def _price_weights(self, dense: nn.Module, ignored: frozenset[str]) -> Prices:
-        parameters = prunable(dense)
-        each = dict.fromkeys(parameters, 1)
-        if self.measure == "macs":
-            uses: Counter[int] = Counter()  # By parameter, since layers may share one.
-            for layer, count in weight_uses(dense, self._example).items():
-                uses[id(dense.get_parameter(f"{layer}.weight"))] += count
-            each = {name: uses[id(parameter)] for name, parameter in parameters.items()}
+        parameters, each = prunable(dense), self.cost.of_weights(dense)
         whole = {id(parameter) for layer in ignored for parameter in dense.get_submodule(layer).parameters()}
         each = {name: price for name, price in each.items() if id(parameters[name]) not in whole}
+        if not each:
+            raise NotApplicable("model.ignore leaves no layer to mask.")
         return Prices(
             each, self.dense - sum(price * parameters[name].numel() for name, price in each.items())
         )

@@ -32,6 +32,8 @@ class Checkpoint:
 
 
 class Checkpointer:
+    """Keeps the latest checkpoint in one file, and writes only as often as is worth it."""
+
     def __init__(self, file: Location | None) -> None:
         """Without a file, nothing is kept."""
         self._file, self._exists = file, False

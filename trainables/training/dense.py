@@ -26,17 +26,19 @@ class DenseState:
 
 @dataclass(frozen=True)
 class DenseRun(Stage):
+    """The study's `train` recipe on one seed. A method can start from any of its epochs."""
+
     title: ClassVar[str] = "dense training"
 
     def recipe(self, task: Task) -> Recipe:
-        return task.study.train
+        return task.conditions.train
 
     def inputs(self, task: Task) -> Any:
         return self.recipe(task).model_dump()
 
     def compute(self, task: Task, writer: StageWriter) -> Iterator[Epoch]:
         start = self.after(0, task)
-        trainer = Trainer(start.model, start.rest, task.data, self.seed)
+        trainer = Trainer(start.model, start.rest, task, self.seed)
 
         def keep(epoch: Epoch) -> None:
             writer.put(f"weights-{epoch.number}", start.model.state_dict())
@@ -66,4 +68,4 @@ class ExtraEpoch(DenseRun):
     title: ClassVar[str] = "one extra epoch"
 
     def recipe(self, task: Task) -> Recipe:
-        return task.study.train.lasting(1)
+        return task.conditions.train.lasting(1)

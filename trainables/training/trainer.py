@@ -1,44 +1,31 @@
 """The one training loop, shared by dense training, the methods and fine-tuning."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from search_spaces.recipe import Recipe
+from trainables.batches import Batch, forward, sample_count
 from trainables.data.augment import augment
-from trainables.data.dataset import Batch, Dataset, Split
+from trainables.data.dataset import Split
 from trainables.layers import batch_norms, evaluating, load_into
-from trainables.measure import MacCounter, accuracy
+from trainables.measure import MacCounter
 from trainables.outcome import Diverged, Epoch
 from trainables.seeds import seeded, seeded_generator
 from trainables.surgery.masks import Masks
+from trainables.task import Task
 from trainables.training.checkpoints import Tensors
+from trainables.training.losses import Loss, Term
 from trainables.training.optimizers import learning_rate, make_optimizer, optimizer_tensors, restore_optimizer
-
-Loss = Callable[[nn.Module, Tensor, Tensor], Tensor]
 
 _RECALIBRATION_SAMPLES = 4096
 _RECALIBRATION_BATCH = 256
 _FEWEST_TO_RECALIBRATE = 8
 _WIDEST_REGISTER = 16  # In floats.
-
-
-def cross_entropy(model: nn.Module, inputs: Tensor, labels: Tensor) -> Tensor:
-    return functional.cross_entropy(model(inputs), labels)
-
-
-def with_l1(weight: float, penalised: Callable[[nn.Module], Iterable[Tensor]]) -> Loss:
-    """Cross-entropy plus `weight` times the sum of the absolute values of some parameters."""
-
-    def loss(model: nn.Module, inputs: Tensor, labels: Tensor) -> Tensor:
-        return cross_entropy(model, inputs, labels) + weight * sum(p.abs().sum() for p in penalised(model))
-
-    return loss if weight else cross_entropy
 
 
 @dataclass(frozen=True)
@@ -47,7 +34,7 @@ class Segment:
 
     name: str
     recipe: Recipe
-    loss: Loss = cross_entropy
+    terms: Sequence[Term] = ()  # Added to the task's loss.
     # To go on from the middle of the recipe:
     epochs_done: int = 0
     optimizer_state: dict[str, Tensor] = field(default_factory=dict)
@@ -57,13 +44,14 @@ class Segment:
 
 
 class Trainer:
-    def __init__(
-        self, model: nn.Module, segment: Segment, data: Dataset, seed: int, masks: Masks | None = None
-    ):
+    """Trains a model through one segment, an epoch at a time. Any masks are held after every step."""
+
+    def __init__(self, model: nn.Module, segment: Segment, task: Task, seed: int, masks: Masks | None = None):
         self.model = model
         self.optimizer = make_optimizer(model, segment.recipe)
         self.epochs_done = segment.epochs_done
-        self._segment, self._data, self._seed = segment, data, seed
+        self._segment, self._data, self._seed = segment, task.data, seed
+        self._loss, self._device = Loss(task.objective, segment.terms), task.device
         self._masked = [(model.get_parameter(name), mask) for name, mask in (masks or {}).items()]
         restore_optimizer(self.optimizer, segment.optimizer_state)
 
@@ -89,16 +77,16 @@ class Trainer:
         self.model.train()
         with seeded(self._seed, "epoch", self.epochs_done), _denormals_flushed():
             self._segment.before_epoch(self)
-            for step, (inputs, labels) in enumerate(self._batches()):
+            for step, (inputs, targets) in enumerate(self._batches()):
                 # Counting is slow, so the first step stands for all.
                 with first_step if step == 0 else nullcontext():
-                    with torch.autocast(inputs.device.type, torch.bfloat16) if mixed else nullcontext():
-                        loss = self._segment.loss(self.model, inputs, labels)
+                    with torch.autocast(self._device.type, torch.bfloat16) if mixed else nullcontext():
+                        loss = self._loss(self.model, inputs, targets)
                     loss.backward()
                 if step == 0:
-                    macs = first_step.macs * len(train) // len(labels)
+                    macs = first_step.macs * len(train) // sample_count(inputs)
                 self._update(learning_rate(recipe, self.epochs_done + step / steps))
-                total_loss += loss.detach() * len(labels)
+                total_loss += loss.detach() * sample_count(inputs)
                 after_step(step + 1)
 
         self.epochs_done += 1
@@ -106,22 +94,21 @@ class Trainer:
         if not math.isfinite(mean_loss):
             where = f"epoch {self.epochs_done} of {name}"
             raise Diverged(f"the loss reached NaN or infinity in {where}. Try a lower learning rate.")
-        return Epoch(
-            name, self.epochs_done, recipe.epochs, mean_loss, accuracy(self.model, self._data.val), macs
-        )
+        score = self._loss.objective.evaluate(self.model, self._data.val)["score"]
+        return Epoch(name, self.epochs_done, recipe.epochs, mean_loss, score, macs)
 
     def _batches(self) -> Iterator[Batch]:
         recipe, generator = self._segment.recipe, seeded_generator(self._seed, "batches", self.epochs_done)
         # Asked in each epoch, since a method may have narrowed the model.
         channels_last = self._data.channels_last and _gains_from_channels_last(self.model)
-        for inputs, labels in self._data.train.batches(recipe.batch_size, generator):
+        for inputs, targets in self._data.train.batches(recipe.batch_size, generator):
             if recipe.augments:
                 inputs = augment(inputs, recipe.flip, recipe.crop, generator)
-            if channels_last and inputs.dim() == 4:
+            if channels_last and isinstance(inputs, Tensor) and inputs.dim() == 4:
                 inputs = inputs.to(memory_format=torch.channels_last)
             elif recipe.augments:
                 inputs = inputs.clone(memory_format=torch.contiguous_format)
-            yield inputs, labels
+            yield inputs, targets
 
     @torch.no_grad()
     def _update(self, lr: float) -> None:
@@ -168,6 +155,6 @@ def recalibrate_batch_norm(model: nn.Module, train: Split, seed: int) -> None:
             norm.momentum = None  # A plain average over the batches.
             norm.train()
         for inputs, _ in sample.batches(sample.fitting(_RECALIBRATION_BATCH)):
-            model(inputs)
+            forward(model, inputs)
     for norm, momentum in momenta.items():
         norm.momentum = momentum

@@ -1,6 +1,5 @@
 """The Ray Trainable. One step is one epoch, and one actor serves many trials."""
 
-import importlib
 import os
 import socket
 from collections.abc import Generator
@@ -12,6 +11,7 @@ from ray import tune
 from search_spaces.errors import WorkError
 from trainables.outcome import Outcome
 from trainables.task import Task
+from trainables.torch_internals import import_the_compiler
 from trainables.trial import perform
 from trainables.worker.devices import GrantedResources, settle_into
 from trainables.worker.node_check import NodeRequirements
@@ -22,6 +22,8 @@ HALT = "halt"  # Why the study cannot go on. The trial is not to blame, and stay
 
 
 class PruningTrainable(tune.Trainable):
+    """Hands each piece of work to `perform`, and passes its outcomes on to the driver."""
+
     def setup(  # type: ignore[override]
         self, config: dict[str, Any], task: Task, requirements: NodeRequirements | None, home: str | None
     ) -> None:
@@ -54,7 +56,7 @@ class PruningTrainable(tune.Trainable):
         if config[RESOURCES] != self._granted:
             self._task, self._granted = self._task.on(settle_into(config[RESOURCES])), config[RESOURCES]
         if config[WORK] is None:
-            importlib.import_module("torch._dynamo")  # The first optimiser would, and it takes seconds.
+            import_the_compiler()
             yield Outcome("complete")
         else:
             yield from perform(config[WORK], self._task)

@@ -7,7 +7,7 @@ from trainables.outcome import Outcome
 
 
 def row(trial, label, kind, keep, val, phase="search"):
-    figures = {"keep": keep, "size": keep, "val_accuracy": val, "test_accuracy": 1 - val}
+    figures = {"keep": keep, "size": keep, "val_accuracy": val, "val_score": val, "test_score": 1 - val}
     return Row(trial, TrialSpec(label, label, kind, None, 0, phase), Outcome("complete", figures=figures))
 
 
@@ -22,7 +22,7 @@ ROWS = [
 
 
 @pytest.mark.parametrize(
-    ("wish", "trial"),
+    ("limits", "trial"),
     [
         ({}, 2),
         ({"max_keep": 0.2}, 3),
@@ -38,7 +38,7 @@ def test_the_choice_goes_by_validation_data(limits, trial):
 
 
 @pytest.mark.parametrize(
-    ("wish", "words"),
+    ("limits", "words"),
     [
         ({"max_keep": 0.05}, "smallest model has 0.1"),
         ({"min_accuracy": 0.96}, "has 0.9500 on validation data"),
@@ -46,6 +46,6 @@ def test_the_choice_goes_by_validation_data(limits, trial):
         ({"method": "l2"}, "unknown method"),
     ],
 )
-def test_a_wish_that_no_model_meets_says_what_comes_closest(limits, words):
+def test_limits_that_no_model_meets_say_what_comes_closest(limits, words):
     with pytest.raises(InputError, match=words):
         choose(ROWS, ExportLimits(**limits))

@@ -1,14 +1,15 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from orchestrator.ledger.rows import Row, TrialSpec, only_failed, selected_trials, winners
+from orchestrator.ledger.ranking import selected_trials, winners
+from orchestrator.ledger.rows import Row, TrialSpec, only_failed
 from trainables.outcome import Outcome
 
 tenths = st.integers(0, 10).map(lambda n: n / 10)
 
 
 def row(trial, accuracy=0.5, size=0.5, budget=0.5, status="complete", label="a", phase="search", test=0.0):
-    figures = {"val_accuracy": accuracy, "size": size, "test_accuracy": test}
+    figures = {"val_score": accuracy, "size": size, "test_score": test}
     return Row(
         trial, TrialSpec(label, "l1", "structured", budget, 0, phase), Outcome(status, figures=figures)
     )
@@ -34,4 +35,4 @@ def test_a_method_has_failed_only_if_nothing_of_it_completed():
         row(2, status="failed", label="b"),
         row(3, status="infeasible", label="c"),
     ]
-    assert only_failed(rows) == ["b"]
+    assert only_failed([each.spec.label for each in rows], [each.outcome.status for each in rows]) == ["b"]

@@ -8,7 +8,7 @@ import pytest
 
 from orchestrator.ledger.folder import sqlite_url
 from orchestrator.ledger.ledger import Ledger
-from orchestrator.ledger.rows import selected_trials
+from orchestrator.ledger.ranking import selected_trials
 from orchestrator.search.agenda import Agenda
 from orchestrator.search.plan import make_plan
 from search_spaces.domains import Range
@@ -18,7 +18,7 @@ from trainables.outcome import Epoch, Outcome
 
 
 def scored(accuracy, size=0.5):
-    return Outcome("complete", figures={"val_accuracy": accuracy, "size": size})
+    return Outcome("complete", figures={"val_score": accuracy, "size": size})
 
 
 def peak_at(rho):

@@ -59,7 +59,7 @@ def test_each_stage_runs_once_before_its_trials_and_a_second_study_runs_none(tmp
 def test_scrambling_the_test_labels_changes_no_selection(tmp_path, monkeypatch):
     def scrambled(data):
         return replace(
-            data, test=replace(data.test, labels=np.random.default_rng(0).permutation(data.test.labels))
+            data, test=replace(data.test, targets=np.random.default_rng(0).permutation(data.test.targets))
         )
 
     def selections(name, **how):

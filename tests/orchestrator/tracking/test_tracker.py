@@ -20,10 +20,11 @@ KILLED_DRIVER = """
 import pathlib, sys
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.tracking.process import WriterProcess
+from search_spaces.facts import StudyFacts
 
 folder = StudyFolder(pathlib.Path(sys.argv[1]))
 writer = WriterProcess(folder.read_study(), folder)
-list(writer.steps("open", "id"))
+list(writer.steps("open", StudyFacts(id="id")))
 print("open", flush=True)
 input()
 """
@@ -42,8 +43,7 @@ def writers(parent):
 
 def test_a_writer_that_dies_is_replaced_and_each_row_still_has_one_run(folder):
     ledger = Ledger(folder.ledger_file)
-    ledger.set_fact("id", "id")
-    ledger.set_fact("finished", True)
+    ledger.update_facts(id="id", finished=True)
     tracker = Tracker(folder.read_study(), ledger, folder, warn=pytest.fail)
 
     def finish_one(seed):

@@ -86,7 +86,7 @@ def test_a_damaged_file_is_named(tmp_path):
 
 def test_missing_data_is_downloaded_once(mirror):
     said = []
-    first, second = (load_data(DataSpec(name="mnist"), said.append) for _ in range(2))
+    first, second = (load_data(DataSpec(name="mnist"), say=said.append) for _ in range(2))
     assert first.fingerprint == second.fingerprint and len(said) == 1
 
 
@@ -105,7 +105,7 @@ def test_inputs_are_standardised_by_the_training_data_alone():
 @given(st.integers(0, 999), st.floats(0.1, 0.9))
 def test_the_split_is_a_stratified_partition(seed, fraction):
     labels = np.repeat([0, 1, 2], [10, 30, 100])
-    (kept, _), (held, held_labels) = hold_out((np.arange(140), labels), fraction, seed)
+    (kept, _), (held, held_labels) = hold_out((np.arange(140), labels), fraction, seed, "data", "abc")
     assert sorted([*kept, *held]) == list(range(140))
     assert np.bincount(held_labels) == pytest.approx(fraction * np.array([10, 30, 100]), abs=0.5)
 

@@ -108,7 +108,7 @@ def test_images_as_people_save_them_give_the_same_data(tmp_path):
 def test_images_are_decoded_once_travel_without_pixels_and_an_edit_is_noticed(tmp_path):
     write_classes(tmp_path, 10, side=64)
     spec, said = DataSpec(path=str(tmp_path)), []
-    first, second = load_data(spec, said.append), load_data(spec, said.append)
+    first, second = load_data(spec, say=said.append), load_data(spec, say=said.append)
     assert len(said) == 1 and first.fingerprint == second.fingerprint
     assert len(pickle.dumps(first)) < 3 * 64 * 64
     assert torch.equal(pickle.loads(pickle.dumps(first)).example(), first.example())
@@ -138,7 +138,7 @@ def test_a_fraction_of_the_training_data_leaves_the_other_splits_alone():
     whole, part = (
         load_data(DataSpec(name="digits", train_fraction=share, normalize="unit")) for share in (1, 0.25)
     )
-    assert np.bincount(part.train.labels) == pytest.approx(np.bincount(whole.train.labels) / 4, abs=0.5)
+    assert np.bincount(part.train.targets) == pytest.approx(np.bincount(whole.train.targets) / 4, abs=0.5)
     assert np.array_equal(part.val.inputs, whole.val.inputs)
     assert next(part.train.batches())[0].aminmax() == (0, 1)
 
@@ -156,6 +156,6 @@ def test_augmentation_gives_each_image_one_of_torchvisions_crops_and_all_occur(f
 def test_an_augmented_epoch_differs_and_can_be_replayed():
     plain, task = (make_task(model=CNN, train={"epochs": 2, "crop": crop}) for crop in (0, 1))
     start = DenseRun(0).after(1, task)
-    Trainer(start.model, start.rest, task.data, 0).epoch()
+    Trainer(start.model, start.rest, task, 0).epoch()
     assert torch.equal(start.model.out.weight, DenseRun(0).final(task).model.out.weight)
     assert not torch.equal(start.model.out.weight, DenseRun(0).final(plain).model.out.weight)

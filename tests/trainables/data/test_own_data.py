@@ -56,14 +56,14 @@ def test_a_no_break_space_in_a_class_is_a_space(tmp_path):
 
 def test_a_table_is_split_by_class_and_normalised_by_its_training_columns(tmp_path):
     data = table(tmp_path, CLEAN)
-    assert [np.bincount(split.labels).tolist() for split in data.splits.values()] == [
+    assert [np.bincount(split.targets).tolist() for split in data.splits.values()] == [
         [14] * 3,
         [2] * 3,
         [4] * 3,
     ]
     for split in data.splits.values():
         rows = ((split.inputs[:, 0] - 1000) / 7.25).round().astype(int)
-        assert (rows % 3 == split.labels).all()
+        assert (rows % 3 == split.targets).all()
     inputs, _ = next(data.train.batches())
     assert inputs.mean(0).abs().max() < 1e-5 and (inputs.std(0, correction=0) - 1).abs().max() < 1e-5
     assert table(tmp_path, CLEAN, split_seed=1).fingerprint != data.fingerprint
@@ -85,7 +85,7 @@ def test_a_table_is_split_by_class_and_normalised_by_its_training_columns(tmp_pa
         (CLEAN + "1,1,wasp", {}, r"class wasp \(1 sample\) is too small"),
         (CLEAN, {"target": "lable"}, "Did you mean 'label'"),
         (CLEAN.replace("label", "LABEL"), {}, "Did you mean 'LABEL'"),
-        (CLEAN, {"target": "width", "drop": "label"}, "is no class"),
+        (CLEAN, {"target": "width", "drop": "label"}, "is no class.*task: regression"),
         (CLEAN, {"classes": ["bee", "moth"]}, "unknown class 'Käfer'"),
         (CLEAN.replace("width", "größe"), {}, "2 columns called"),
         (CLEAN.partition("\n")[2], {}, "no header"),

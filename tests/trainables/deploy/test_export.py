@@ -4,10 +4,10 @@ import torch
 from torch import nn
 
 from search_spaces.errors import WorkError
-from tests.helpers import make_task, run_trial
+from tests.helpers import load_model, make_task, run_trial
 from tests.trainables.models.test_own_models import task_for
 from trainables.deploy.export import write_checked
-from trainables.deploy.model_file import load_model, probe_inputs
+from trainables.deploy.probes import probe_inputs
 
 
 def run_file(path, x):

@@ -5,7 +5,7 @@ from torch import nn
 from torch.nn import functional
 from torch.nn.utils import prune
 
-from tests.helpers import BN_MLP, CNN, make_task, run_trial
+from tests.helpers import BN_MLP, CNN, loss_with, make_task, run_trial
 from trainables.methods import make_method
 from trainables.methods.gradient import mean_gradient
 from trainables.methods.scratch import train_to_preserve
@@ -45,7 +45,10 @@ def test_random_depends_on_the_seed():
 def test_the_gradient_is_that_of_finite_differences():
     task = make_task()
     model, (inputs, labels) = task.initial_model(0), task.data.val.take(np.arange(len(task.data.val)))
-    gradient, theta = mean_gradient(model, task.data.val, batch_size=50), flattened(model).double()
+    gradient, theta = (
+        mean_gradient(model, loss_with(), task.data.val, batch_size=50),
+        flattened(model).double(),
+    )
     direction, losses = torch.randn(len(theta), generator=torch.Generator().manual_seed(0)).double(), []
     for step in (1e-7, -1e-7):
         nn.utils.vector_to_parameters(theta + step * direction, model.double().parameters())
@@ -110,7 +113,7 @@ def test_taylor_removes_the_units_with_the_smallest_activation_times_gradient():
     kept = (a * g).abs().mean(dim=0).topk(10).indices.sort().values
 
     pruned = make_method("taylor", {}, task, 0, 0.5).prune()
-    pruned.segments[0].before_epoch(Trainer(pruned.model, pruned.segments[0], task.data, 0))
+    pruned.segments[0].before_epoch(Trainer(pruned.model, pruned.segments[0], task, 0))
     assert torch.equal(pruned.model.fc1.weight, dense.fc1.weight[kept])
 
 
@@ -177,5 +180,5 @@ def test_pretraining_moves_every_hidden_layer_and_reads_no_label(monkeypatch):
         "out.weight",
         "out.bias",
     ]
-    monkeypatch.setitem(vars(task.data.train), "labels", task.data.train.labels * 0)
+    monkeypatch.setitem(vars(task.data.train), "targets", task.data.train.targets * 0)
     assert all(torch.equal(values, layerwise[name]) for name, values in start("layerwise").items())

@@ -11,8 +11,7 @@ from torch import nn
 
 from analysis import draw_diagnostics
 from search_spaces.methods import SETTINGS
-from tests.helpers import BN_MLP, CNN, MLP, files_beside, make_task, run_trial
-from trainables.deploy.model_file import load_model
+from tests.helpers import BN_MLP, CNN, MLP, files_beside, load_model, make_task, run_trial
 from trainables.methods import METHODS, make_method
 
 BUDGET = 0.45
@@ -189,7 +188,7 @@ def test_a_reloaded_model_gives_the_reported_accuracy(case):
     model, data = load_model(case.folder / "tuned"), case.task.data
     for split, name in ((data.val, "val_accuracy"), (data.test, "test_accuracy")):
         inputs = (torch.tensor(split.inputs).float() - split.mean) / split.std
-        assert (model(inputs).argmax(1).numpy() == split.labels).mean() == case.outcome.figures[name]
+        assert (model(inputs).argmax(1).numpy() == split.targets).mean() == case.outcome.figures[name]
     assert case.outcome.figures["pruned_accuracy"] == case.untuned.figures["val_accuracy"]
 
 

@@ -7,9 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from search_spaces.errors import InputError
-from tests.helpers import CNN, MLP, make_task, run_trial
-from trainables.deploy.model_file import load_model
-from trainables.measure import accuracy, count_macs, count_params
+from tests.helpers import CNN, MLP, accuracy, load_model, make_task, run_trial
+from trainables.measure import count_macs, count_params
 from trainables.methods import make_method
 from trainables.methods.edmd.block import KoopmanBlock, Shape
 from trainables.methods.edmd.fit import least_squares

@@ -6,18 +6,26 @@ from torch import nn
 from torch.func import functional_call
 from torch.nn import functional
 
-from tests.helpers import CNN, files_beside, make_task, run_trial
-from trainables.deploy.model_file import load_model
+from tests.helpers import (
+    CLASSIFIER,
+    CNN,
+    cross_entropy,
+    files_beside,
+    load_model,
+    loss_with,
+    make_task,
+    run_trial,
+)
 from trainables.layers import weighted_layers
 from trainables.methods import make_method
 from trainables.methods.hgnp import curvature
-from trainables.methods.hgnp.curvature import FlatLoss
+from trainables.methods.hgnp.curvature import CurvaturePenalty
 from trainables.methods.hgnp.elementary import thrice_differentiable
 from trainables.methods.hgnp.sensitivity import sensitivities
 from trainables.methods.hgnp.sharpness import top_eigenvalue
 from trainables.models.cnn import ResidualBlock
 from trainables.surgery.discovery import find_groups
-from trainables.training.trainer import Trainer, cross_entropy
+from trainables.training.trainer import Trainer
 
 NETWORKS = {
     "relu": lambda: [nn.Flatten(), nn.Linear(32, 5), nn.ReLU(inplace=True), nn.Linear(5, 4), nn.ReLU()],
@@ -63,9 +71,9 @@ def top_direction(model, loss):
 
 def test_power_steps_find_the_top_eigenpair_of_the_formed_factors(problem):
     model, inputs, labels = problem
-    loss = FlatLoss(1, 0)
+    loss = CurvaturePenalty(1, 0)
     for _ in range(300):
-        loss.loss_and_curvature(model, inputs, labels)
+        loss.curvature_of(model, CLASSIFIER, (inputs, labels))
 
     seen = {}
     for name, layer in weighted_layers(model).items():
@@ -93,16 +101,16 @@ def test_the_curvature_is_the_dense_hessians_whichever_layer_is_on_top(problem, 
             return curvature.Block(1e9, block.psi, block.gamma) if layer is favourite else block
 
         monkeypatch.setattr(curvature, "top_block", biased)
-        loss = FlatLoss(1, 0)
-        _, found = loss.loss_and_curvature(model, inputs, labels)
+        loss = CurvaturePenalty(1, 0)
+        found = loss.curvature_of(model, CLASSIFIER, (inputs, labels))
         expected = dense_vhv(model, inputs, labels, name, direction(favourite, loss.blocks[name]))
         assert found.item() == pytest.approx(expected, rel=1e-8)
 
 
 def test_the_penaltys_gradient_matches_finite_differences(problem):
     model, inputs, labels = problem
-    loss = FlatLoss(1, 0)
-    loss.loss_and_curvature(model, inputs, labels)[1].backward()
+    loss = CurvaturePenalty(1, 0)
+    loss.curvature_of(model, CLASSIFIER, (inputs, labels)).backward()
     top = top_direction(model, loss)
     for name, parameter in model.named_parameters():
         step, sides = 1e-6 * torch.randn_like(parameter), []
@@ -117,9 +125,9 @@ def test_the_penaltys_gradient_matches_finite_differences(problem):
 
 def test_the_bound_switches_the_penalty(problem):
     plain = cross_entropy(*problem).item()
-    assert FlatLoss(0.1, bound=1e9)(*problem).item() == pytest.approx(plain)
-    loss = FlatLoss(0.1, bound=1e-4)
-    penalised = loss(*problem).item()
+    assert loss_with(CurvaturePenalty(0.1, bound=1e9))(*problem).item() == pytest.approx(plain)
+    loss = CurvaturePenalty(0.1, bound=1e-4)
+    penalised = loss_with(loss)(*problem).item()
     excess = dense_vhv(*problem, *top_direction(problem[0], loss)) - 1e-4
     assert excess > 0 and penalised == pytest.approx(plain + 0.1 * excess)
 
@@ -127,7 +135,7 @@ def test_the_bound_switches_the_penalty(problem):
 def test_a_penalised_step_moves_batch_norms_statistics_once(problem):
     model, inputs, labels = problem
     twin = copy.deepcopy(model)
-    FlatLoss(1, 0)(model, inputs, labels).backward()
+    loss_with(CurvaturePenalty(1, 0))(model, inputs, labels).backward()
     twin(inputs)
     torch.testing.assert_close(model.state_dict(), twin.state_dict())
     with thrice_differentiable():
@@ -149,21 +157,23 @@ def test_a_score_is_the_losss_change_when_one_samples_activation_is_scaled():
             up, down = (cross_entropy(model[2], a * (1 + s * nudge), labels).item() for s in (1, -1))
             changes[sample, unit] = (up - down) / 2e-6
     torch.testing.assert_close(scores, changes.abs().mean(dim=0))
-    (penalised,) = sensitivities(model, groups, FlatLoss(1, 0), (inputs, labels))
+    (penalised,) = sensitivities(model, groups, loss_with(CurvaturePenalty(1, 0)), (inputs, labels))
     assert not torch.allclose(penalised, scores, rtol=0.01)
 
 
 def test_scoring_leaves_the_model_untouched(problem):
     model, inputs, labels = problem
     before = copy.deepcopy(model.state_dict())
-    assert sensitivities(model, find_groups(model, inputs), FlatLoss(1, 0), (inputs, labels))
+    assert sensitivities(
+        model, find_groups(model, inputs), loss_with(CurvaturePenalty(1, 0)), (inputs, labels)
+    )
     torch.testing.assert_close(model.state_dict(), before, atol=0, rtol=0)
 
 
 def units_by_epoch(values):
     task = make_task(method_epochs=7, size="units")
     pruned = make_method("hgnp", values, task, 0, 0.5).prune()
-    trainer = Trainer(pruned.model, pruned.segments[0], task.data, 0)
+    trainer = Trainer(pruned.model, pruned.segments[0], task, 0)
     return [task.sizer.size(pruned.model) for _ in trainer.run()], pruned.notes
 
 
@@ -195,7 +205,7 @@ def test_the_top_eigenvalue_is_the_dense_hessians(problem):
     hessian = torch.autograd.functional.hessian(
         loss, nn.utils.parameters_to_vector(model.parameters()).detach()
     )
-    assert top_eigenvalue(model, (inputs, labels)) == pytest.approx(
+    assert top_eigenvalue(model, loss_with(), (inputs, labels)) == pytest.approx(
         torch.linalg.eigvalsh(hessian)[-1].item(), rel=1e-3
     )
 
@@ -214,7 +224,10 @@ def test_where_the_penalty_counts(values, in_training, in_scoring):
     method = make_method("hgnp", {"mu": 1, "bound": 0} | values, task, 0, 0.5)
     model, batch = method.prune().model, next(task.data.train.batches(64))
     plain = cross_entropy(model, *batch)
-    assert [bool(loss(model, *batch) > plain) for loss in (method.training_loss, method.scoring_loss)] == [
+    assert [
+        bool(loss_with(*terms)(model, *batch) > plain)
+        for terms in (method.training_terms, method.scoring_terms)
+    ] == [
         in_training,
         in_scoring,
     ]

@@ -65,7 +65,7 @@ def test_pre_trains_lambda_alone_and_then_phi_alone(spec):
 
     pruned = make_method("spectral", {"protocol": "pre"}, task, 0, 0.5).prune()
     start = copy.deepcopy(pruned.model.state_dict())
-    Trainer(pruned.model, pruned.segments[0], task.data, 0).epoch()
+    Trainer(pruned.model, pruned.segments[0], task, 0).epoch()
     after = pruned.model.state_dict()
     assert all(torch.equal(after[name], start[name]) for name in start if name.endswith("eigenvalues"))
     assert not torch.equal(after["fc1.weight"], start["fc1.weight"])
@@ -77,7 +77,7 @@ def test_reusing_the_first_product_changes_nothing(spec):
     model = spectral_model(task, 0)
     layers.set_trainable(model, task, eigenvalues=True, eigenvectors=False)
     assert skip_first_product(model, task.data)[1].input_shape == (24,)
-    list(Trainer(model, Segment("plain", task.method_recipe), task.data, 0).run())
+    list(Trainer(model, Segment("plain", task.conditions.method_recipe), task, 0).run())
     torch.testing.assert_close(trained(task, "pre").state_dict(), model.state_dict(), atol=1e-4, rtol=1e-4)
 
 

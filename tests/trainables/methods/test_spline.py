@@ -160,7 +160,7 @@ def test_a_ticket_that_keeps_everything_finishes_as_the_dense_run_and_a_small_on
 @torch.no_grad()
 def test_the_pictures_lines_are_where_units_and_the_prediction_change(tmp_path):
     study = read_study(small_study(model={"name": "mlp", "hidden": [8]}, data="x-shape"))
-    task = Task(study, load_data(study.data), tmp_path)
+    task = Task.of_study(study, load_data(study.data, study.task), tmp_path)
     model = DenseRun(0).final(task).model
     panel = partition_picture({"dense": model}, task)["panels"]["dense"]
     for line in panel["layers"][0]:

@@ -10,11 +10,10 @@ from torchvision import models
 from search_spaces.architectures import MODELS, ModelSpec, read_model
 from search_spaces.errors import InputError
 from search_spaces.study_file import read_study
-from tests.helpers import make_task, run_trial, small_study
+from tests.helpers import accuracy, load_model, make_task, run_trial, small_study
 from tests.paper_data import write_classes
 from trainables.data import load_data
-from trainables.deploy.model_file import load_model
-from trainables.measure import accuracy, count_params
+from trainables.measure import count_params
 from trainables.methods import METHODS
 from trainables.models import BUILDERS, build_model
 from trainables.models.cifar_resnet import build_preresnet
@@ -75,7 +74,7 @@ def task_for(name):
     study = read_study(
         small_study(model=name, data={"path": folder}, train=train, diagnostics=name != "alexnet")
     )
-    return Task(study, load_data(study.data), cache_folder())
+    return Task.of_study(study, load_data(study.data, study.task), cache_folder())
 
 
 @pytest.mark.parametrize(
@@ -136,4 +135,4 @@ def test_pretrained_weights_fill_every_layer_that_keeps_its_shape(tmp_path, monk
 def test_what_does_not_go_together_is_refused(changes, words, tmp_path):
     with pytest.raises(InputError, match=words):
         study = read_study(small_study(**changes))
-        Task(study, load_data(study.data), tmp_path)
+        Task.of_study(study, load_data(study.data, study.task), tmp_path)

@@ -12,9 +12,8 @@ from torchvision import models
 from search_spaces.errors import InputError
 from search_spaces.study_file import read_study
 from search_spaces.torchvision_names import TORCHVISION_NAMES
-from tests.helpers import digits, make_task, run_trial, small_study, task_from
-from trainables.deploy.model_file import load_model
-from trainables.measure import accuracy, count_macs
+from tests.helpers import accuracy, digits, load_model, make_task, run_trial, small_study, task_from
+from trainables.measure import count_macs
 from trainables.methods import METHODS
 
 FILE = Path(__file__).parents[2] / "own_models.py"
@@ -96,7 +95,7 @@ def test_attention_counts_in_the_macs():
 
 def test_token_numbers_reach_an_embedding_as_they_are(tmp_path):
     train = digits().train
-    np.savez(tmp_path / "a.npz", x=train.inputs.reshape(-1, 64).astype(int), y=train.labels)
+    np.savez(tmp_path / "a.npz", x=train.inputs.reshape(-1, 64).astype(int), y=train.targets)
     task = task_from(model=own("words"), data={"path": tmp_path / "a.npz"}, train=TRAIN)
     assert task.data.example().dtype == torch.int64
     outcome = run_trial(task, "spline", {}, 0.5, tmp_path / "model")
@@ -126,7 +125,7 @@ def test_a_head_of_another_width_is_resized_and_the_user_told(tmp_path):
 
 def five_classes(folder):
     train = digits().train
-    np.savez(folder / "five.npz", x=train.inputs[train.labels < 5], y=train.labels[train.labels < 5])
+    np.savez(folder / "five.npz", x=train.inputs[train.targets < 5], y=train.targets[train.targets < 5])
     return {"path": folder / "five.npz"}
 
 
@@ -138,7 +137,7 @@ def test_the_list_of_torchvisions_names_is_torchvisions():
 def test_a_zoos_model_fits_itself_to_the_data(name, tmp_path):
     train = digits().train
     images = train.inputs[:120].repeat(2, axis=2).repeat(2, axis=3)
-    np.savez(tmp_path / "a.npz", x=images, y=train.labels[:120] % 3)
+    np.savez(tmp_path / "a.npz", x=images, y=train.targets[:120] % 3)
     task = task_from(model=name, data={"path": tmp_path / "a.npz"}, train=TRAIN, finetune=0)
     outcome = run_trial(task, "l1", {}, 0.8, tmp_path / "model")
     assert outcome.status == "complete", outcome.message

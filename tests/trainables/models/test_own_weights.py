@@ -12,9 +12,7 @@ from safetensors.torch import save_file
 
 from search_spaces.errors import InputError
 from search_spaces.study_file import read_study
-from tests.helpers import BN_MLP, digits, make_task, run_trial, small_study, task_from
-from trainables.deploy.model_file import load_model
-from trainables.measure import accuracy
+from tests.helpers import BN_MLP, accuracy, digits, load_model, make_task, run_trial, small_study, task_from
 from trainables.methods import METHODS
 from trainables.training.dense import DenseRun
 
@@ -116,7 +114,7 @@ def test_with_no_epochs_the_weights_are_the_dense_model(weights, tmp_path):
     dense = run_trial(task, "dense", {}, None, tmp_path / "model")
     assert dense.figures["test_accuracy"] == accuracy(trained(), digits().test)
     assert dense.figures["train_macs"] == 0
-    assert task.study.methods["spectral"].space["init"].grid() == ("dense",)
+    assert read_study(small_study(**brought(weights))).methods["spectral"].space["init"].grid() == ("dense",)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -145,7 +143,7 @@ def test_the_normalisation_that_the_weights_were_trained_with_is_found(weights, 
     train = digits().train
     standardised = (train.inputs - train.mean) / train.std
     for name, x, how in (("raw", train.inputs.astype(float), "standard"), ("ready", standardised, "none")):
-        np.savez(tmp_path / f"{name}.npz", x=x, y=train.labels)
+        np.savez(tmp_path / f"{name}.npz", x=x, y=train.targets)
         task = task_from(**brought(weights, data={"path": tmp_path / f"{name}.npz"}))
         assert f"`normalize: {how}`" in task.notes[0]
         assert accuracy(task.initial_model(0), task.data.test) > 0.9

@@ -41,7 +41,7 @@ def test_storage_that_cannot_be_written_is_refused_without_its_credentials(s3, t
         str(tmp_path / "file/below"),
     ):
         with pytest.raises(InputError, match="storage: cannot write") as refusal:
-            require_storage(make_task(storage=storage))
+            require_storage(read_study(small_study(storage=storage)), make_task(storage=storage))
         assert SECRET not in str(refusal.value)
 
 
@@ -49,7 +49,10 @@ def test_decoded_images_reach_a_node_that_lacks_them_once(s3, tmp_path, monkeypa
     write_classes(tmp_path / "photos", 10, side=8)
     monkeypatch.setenv("PRUNETUNE_CACHE", str(tmp_path / "driver"))
     task = task_from(data={"path": tmp_path / "photos"}, storage=s3)
-    pixels, sent = task.data.train.inputs[np.arange(3)], pickle.dumps(for_other_nodes(task))
+    pixels, sent = (
+        task.data.train.inputs[np.arange(3)],
+        pickle.dumps(for_other_nodes(read_study(small_study(storage=s3)), task)),
+    )
     shutil.rmtree(tmp_path / "driver")
     monkeypatch.setenv("PRUNETUNE_CACHE", str(tmp_path / "node"))
     received = pickle.loads(sent).data

@@ -6,7 +6,8 @@ import pytest
 import torch
 
 from search_spaces.data import DataSpec
-from tests.helpers import BN_MLP, command, make_task
+from search_spaces.study_file import read_study
+from tests.helpers import BN_MLP, command, make_task, small_study
 from trainables.data import load_data
 from trainables.methods.koopman import KoopmanModes
 from trainables.task import Task
@@ -28,7 +29,10 @@ def test_any_input_that_changes_makes_it_miss(tmp_path, monkeypatch):
     assert not is_cached(KoopmanModes(1, 1), task) and not is_cached(KoopmanModes(0, 2), task)
     assert not is_cached(stage, make_task(tmp_path, model=BN_MLP))
     assert not is_cached(stage, make_task(tmp_path, train={"epochs": 3, "batch_size": 64, "lr": 0.04}))
-    assert not is_cached(stage, Task(task.study, load_data(DataSpec(name="digits", split_seed=1)), tmp_path))
+    assert not is_cached(
+        stage,
+        Task.of_study(read_study(small_study()), load_data(DataSpec(name="digits", split_seed=1)), tmp_path),
+    )
     monkeypatch.setattr(DenseRun, "version", DenseRun.version + 1)
     assert not is_cached(stage, task)
 

@@ -7,8 +7,7 @@ from torch import nn
 from torch.optim import lr_scheduler
 
 from search_spaces.recipe import Recipe
-from tests.helpers import BN_MLP, make_task, run_trial
-from trainables.deploy.model_file import load_model
+from tests.helpers import BN_MLP, load_model, make_task, run_trial
 from trainables.training.checkpoints import packed
 from trainables.training.dense import DenseRun
 from trainables.training.optimizers import learning_rate
@@ -39,7 +38,7 @@ def test_schedules_are_torchs(schedule, peer):
 def test_training_goes_on_from_a_checkpoint_as_if_it_had_never_stopped(optimizer):
     task = make_task(model=BN_MLP, train={"epochs": 3, "optimizer": optimizer, "batch_size": 32})
     start = DenseRun(0).after(1, task)
-    first, last = Trainer(start.model, start.rest, task.data, 0).run()
+    first, last = Trainer(start.model, start.rest, task, 0).run()
     assert last.train_loss < first.train_loss
     torch.testing.assert_close(
         start.model.state_dict(), DenseRun(0).final(task).model.state_dict(), atol=0, rtol=0
@@ -89,7 +88,7 @@ def test_a_narrow_strided_shortcut_never_trains_in_the_layout_that_corrupts_memo
     model.stage2[0].shortcut.register_forward_pre_hook(
         lambda layer, inputs: layouts.add(not inputs[0].is_contiguous()) if layer.training else None
     )
-    Trainer(model, Segment("train", task.study.train), task.data, 0).epoch()
+    Trainer(model, Segment("train", task.conditions.train), task, 0).epoch()
     assert layouts == {channels_last}
 
 
@@ -114,16 +113,16 @@ class Awkward(nn.Module):
 def test_a_fused_and_restored_optimiser_steps_as_the_plain_one(name, layout):
     task = make_task(train={"epochs": 2, "optimizer": name, "lr": 0.002, "batch_size": 400})
     torch.manual_seed(0)
-    segment, model = Segment("train", task.study.train), Awkward(layout)
-    plain = Trainer(copy.deepcopy(model), segment, task.data, 0)
+    segment, model = Segment("train", task.conditions.train), Awkward(layout)
+    plain = Trainer(copy.deepcopy(model), segment, task, 0)
     parameters = plain.model.parameters()
     plain.optimizer = (
         torch.optim.SGD(parameters, momentum=0.9) if name == "sgd" else torch.optim.Adam(parameters)
     )
     list(plain.run())
 
-    (first := Trainer(model, segment, task.data, 0)).epoch()
+    (first := Trainer(model, segment, task, 0)).epoch()
     stored = {part: load(packed(tensors)) for part, tensors in first.state().items()}
-    (second := Trainer(model, segment, task.data, 0)).restore(stored, 1)
+    (second := Trainer(model, segment, task, 0)).restore(stored, 1)
     second.epoch()
     torch.testing.assert_close(model.state_dict(), plain.model.state_dict(), atol=1e-4, rtol=0)

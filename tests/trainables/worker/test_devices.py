@@ -9,10 +9,8 @@ from pathlib import Path
 import pytest
 import torch
 
-from tests.helpers import BN_MLP, files_beside, make_task, run_trial
+from tests.helpers import BN_MLP, accuracy, files_beside, load_model, make_task, run_trial
 from tests.trainables.methods.test_contract import UNSOLVED, VARIANTS
-from trainables.deploy.model_file import load_model
-from trainables.measure import accuracy
 from trainables.training import checkpoints
 from trainables.trial import Trial, perform
 from trainables.worker.devices import GrantedResources, settle_into

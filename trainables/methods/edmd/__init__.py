@@ -5,6 +5,7 @@ A span of layers is one step of a dynamical system. Replace it by a linear map o
 """
 
 import copy
+from dataclasses import asdict
 from functools import cached_property
 
 import torch
@@ -13,6 +14,7 @@ from torch import nn
 from search_spaces.domains import Space
 from search_spaces.methods.edmd import EdmdSettings
 from trainables.methods.base import Diagnostics, Method, Pruned
+from trainables.methods.edmd.block import KoopmanBlock
 from trainables.methods.edmd.fit import fit_block, least_squares
 from trainables.methods.edmd.layout import Layout, choose_layout, narrow_space
 from trainables.methods.edmd.moments import Moments, TensorTrainMoments, fitted_shape
@@ -24,6 +26,8 @@ _FEWEST_SHARED_CENTRES = 256
 
 
 class Edmd(Method[EdmdSettings]):
+    added_layers = (KoopmanBlock,)
+
     @classmethod
     def narrow(cls, space: Space, task: Task, budget: float | None) -> Space:
         return narrow_space(space, task, budget)
@@ -87,8 +91,9 @@ class Edmd(Method[EdmdSettings]):
         moments, size = fetch(self.moments, self.task).on_device("moments"), shape.functions
         a = least_squares(moments["gram"][:size, :size], moments["cross"][:size])
         survey = fetch(self.diagnostic_stages()[0], self.task).get("survey")
+        metric = {"metric": asdict(self.task.objective.metric)} if "score" in survey else {}
         return {
             "prediction_error": float(errors.mean()),  # table 3
             "singular_values": {"values": torch.linalg.svdvals(a).tolist(), "rank": shape.left_width},
-            "edmd_survey": {name: values.tolist() for name, values in survey.items()},
+            "edmd_survey": {name: values.tolist() for name, values in survey.items()} | metric,
         }

@@ -1,13 +1,18 @@
-"""The module that takes a span's place: x -> AᵀΦ(x)."""
+"""The module that takes a span's place: x -> AᵀΦ(x).
+
+Models that users have saved with torch.save name these classes, so they keep their names and this module.
+"""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from itertools import combinations_with_replacement
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from trainables.layer_kinds import AddedLayer
 from trainables.methods.edmd.tensor_train import TensorTrain, core_shapes
 
 
@@ -94,8 +99,10 @@ class Shape:
         return Monomials(self.inputs, self.degree, scale)
 
 
-class KoopmanBlock(nn.Module):
+class KoopmanBlock(AddedLayer):
     """The constant's row of A is the bias of `left`. `right` is A's second factor, if it has two."""
+
+    stored_name = "edmd"
 
     def __init__(self, shape: Shape, scale: float) -> None:
         super().__init__()
@@ -107,3 +114,10 @@ class KoopmanBlock(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         return self.right(self.left(self.dictionary(x)))
+
+    def as_stored(self) -> dict[str, Any]:
+        return {"shape": asdict(self.shape), "scale": self.scale}
+
+    @classmethod
+    def from_stored(cls, stored: dict[str, Any]) -> "KoopmanBlock":
+        return cls(Shape(**stored["shape"]), stored["scale"])

@@ -21,7 +21,7 @@ class Layout:
     shape: Shape
 
     def block_size(self, task: Task) -> int:
-        return self.shape.params if task.sizer.measure == "params" else self.shape.macs
+        return task.sizer.cost.of_layers(self.shape.params, self.shape.macs)
 
     def size(self, task: Task) -> int:
         """Of the whole model."""

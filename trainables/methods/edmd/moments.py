@@ -7,7 +7,6 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
-from trainables.data.dataset import Batch
 from trainables.methods.edmd.block import Shape
 from trainables.methods.edmd.spans import Span, candidate_spans
 from trainables.methods.edmd.tensor_train import fit_tensor_train
@@ -17,6 +16,8 @@ from trainables.seeds import seeded_generator
 from trainables.task import Task
 from trainables.training.dense import DenseRun
 from trainables.training.stages import Stage, StageWriter
+
+Pairs = tuple[Tensor, Tensor]  # What enters the span, and what leaves it.
 
 _BLOCK = 2048  # Pairs at a time, so that memory does not grow with the data.
 _PROBES = 512
@@ -79,7 +80,7 @@ class TensorTrainMoments(Stage):
         return []
 
 
-def sum_up(dictionary: nn.Module, pairs: Iterable[Batch], probes: Tensor, scale: float) -> dict[str, Tensor]:
+def sum_up(dictionary: nn.Module, pairs: Iterable[Pairs], probes: Tensor, scale: float) -> dict[str, Tensor]:
     functions = lift(dictionary, probes[:1]).shape[1]
     gram = torch.zeros(functions, functions, dtype=torch.float64, device=probes.device)
     cross = gram.new_zeros(())
@@ -112,16 +113,20 @@ def lift(dictionary: nn.Module, x: Tensor) -> Tensor:
     return nn.functional.pad(dictionary(x.double()), (1, 0), value=1.0)
 
 
-def snapshot_pairs(model: nn.Module, span: Span, task: Task, seed: int) -> Iterator[Batch]:
-    """What enters and leaves the span, for the training samples that the model gets right (section 3.4)."""
+def snapshot_pairs(model: nn.Module, span: Span, task: Task, seed: int) -> Iterator[Pairs]:
+    """What enters and leaves the span, for the training samples that the model gets right (section 3.4).
+
+    Only a classifier is right or wrong. For any other task, all samples count.
+    """
     train = task.data.train
-    for inputs, labels in train.batches(train.fitting(_BLOCK), seeded_generator(seed, "edmd centres")):
-        x, y, logits = span.ends(model, inputs)
-        right = logits.argmax(dim=1) == labels
+    for inputs, targets in train.batches(train.fitting(_BLOCK), seeded_generator(seed, "edmd centres")):
+        x, y, outputs = span.ends(model, inputs)
+        scores = task.objective.class_scores(outputs)
+        right = slice(None) if scores is None else scores.argmax(dim=1) == targets
         yield x[right], y[right]
 
 
-def _first_pairs(pairs: Iterator[Batch], count: int) -> Batch:
+def _first_pairs(pairs: Iterator[Pairs], count: int) -> Pairs:
     xs, ys = [], []
     for x, y in pairs:
         xs.append(x)

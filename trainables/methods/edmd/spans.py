@@ -8,14 +8,18 @@ import torch
 from torch import Tensor, nn
 
 from search_spaces.errors import InputError, unknown
+from trainables.batches import Inputs, Outputs, forward
 from trainables.layers import Call, evaluating, trace
 from trainables.measure import count_params
+from trainables.nested import leaves
 from trainables.outcome import NotApplicable
 from trainables.task import Task
 
 
 @dataclass(frozen=True)
 class Span:
+    """A stretch of layers on flat vectors, in the order in which they run."""
+
     layers: tuple[str, ...]
     inputs: int
     outputs: int
@@ -30,7 +34,7 @@ class Span:
             model.set_submodule(name, nn.Identity())
 
     @torch.no_grad()
-    def ends(self, model: nn.Module, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def ends(self, model: nn.Module, inputs: Inputs) -> tuple[Tensor, Tensor, Outputs]:
         """What enters the span, what leaves it, and the model's outputs."""
         seen: list[Tensor] = []  # Copies, since an activation may work in place.
         first, last = model.get_submodule(self.layers[0]), model.get_submodule(self.layers[-1])
@@ -39,21 +43,19 @@ class Span:
             first.register_forward_pre_hook(lambda _, received: seen.append(received[0].clone())),
             last.register_forward_hook(lambda _, __, produced: seen.append(produced.clone())),
         ):
-            outputs = model(inputs)
+            outputs = forward(model, inputs)
         return seen[0], seen[1], outputs
 
     @torch.no_grad()
-    def onward(self, model: nn.Module, example: Tensor, left: Tensor) -> Tensor:
+    def onward(self, model: nn.Module, inputs: Inputs, left: Tensor) -> Outputs:
         """The model's outputs, had `left` left the span."""
         with evaluating(model), model.get_submodule(self.layers[-1]).register_forward_hook(lambda *_: left):
-            return model(example[:1])
+            return forward(model, inputs)
 
 
 @lru_cache(maxsize=32)
 def candidate_spans(task: Task, written: str | None) -> list[Span]:
     """The span that the user wrote. Otherwise the paper's, and then the one that starts at the input."""
-    if task.sizer.measure == "units":
-        raise NotApplicable("EDMD replaces layers, and has no units. Use `size: params` or `size: macs`.")
     model = task.initial_model(seed=0).eval()
     head = _head(model, task)
     names = [call.name for call in head]
@@ -101,10 +103,8 @@ def _slice_of(written: str, names: list[str]) -> slice:
 
 def _as_span(model: nn.Module, task: Task, calls: list[Call]) -> Span:
     layers = [model.get_submodule(call.name) for call in calls]
-    if task.sizer.measure == "params":
-        size = sum(count_params(layer) for layer in layers)
-    else:
-        size = sum(layer.weight.numel() for layer in layers if isinstance(layer, nn.Linear))
+    macs = sum(layer.weight.numel() for layer in layers if isinstance(layer, nn.Linear))
+    size = task.sizer.cost.of_layers(sum(map(count_params, layers)), macs)
     return Span(tuple(call.name for call in calls), calls[0].input_shape[0], calls[-1].output_shape[0], size)
 
 
@@ -116,6 +116,6 @@ def _is_self_contained(model: nn.Module, task: Task, span: Span) -> bool:
     block.register_forward_hook(lambda *_: left)
     span.replace(merged, block)
     try:
-        return torch.allclose(merged(example), outputs)
+        return all(map(torch.allclose, leaves(forward(merged, example)), leaves(outputs)))
     except Exception:  # Whatever the model's own code makes of it.
         return False

@@ -1,17 +1,20 @@
-"""The loss with its curvature penalty (eq. 2), without ever forming a K-FAC factor or the Hessian."""
+"""The curvature penalty (eq. 2), without ever forming a K-FAC factor or the Hessian."""
 
 from collections import Counter
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
-from torch.nn.grad import conv1d_weight, conv2d_weight
 
-from trainables.layers import Weighted, per_unit, tied_layers, unit_axis, watching, weighted_layers
+from trainables.batches import Batch
+from trainables.layer_kinds import Weighted, weighted_kind
+from trainables.layers import per_unit, tied_layers, unit_axis, watching, weighted_layers
 from trainables.methods.hgnp.elementary import thrice_differentiable
+from trainables.objectives.base import TaskObjective
 from trainables.outcome import NotApplicable
+from trainables.training.losses import ForwardPass, Loss, Term
 
 # The vectors move little from batch to batch, so one power step keeps up once they have been found.
 _COLD_STEPS = 20
@@ -27,13 +30,30 @@ class Block:
     gamma: Tensor  # Over the units.
 
 
-class FlatLoss:
-    """C + μ max(0, vᵀHv − B). It remembers the last batch's vectors, to start the next power step from."""
+@dataclass
+class _Seen:
+    """One forward pass: each layer's input a and output s, and how often it ran."""
+
+    layers: dict[str, Weighted]
+    a: dict[str, Tensor]
+    s: dict[str, Tensor]
+    turns: Counter[str]
+
+    def keep(self, name: str, received: Tensor, produced: Tensor) -> Tensor:
+        self.a[name], self.s[name] = received, produced
+        self.turns[name] += 1
+        return produced.clone()  # An in-place activation must not overwrite s.
+
+
+class CurvaturePenalty(Term):
+    """μ max(0, vᵀHv − B). It remembers the last batch's vectors, to start the next power step from."""
 
     def __init__(self, mu: float, bound: float) -> None:
         self.mu, self.bound = mu, bound
+        self.active = mu > 0
         self.blocks: dict[str, Block] = {}
         self._tied: set[str] | None = None
+        self._seen: _Seen | None = None
 
     def forget(self) -> None:
         self.blocks = {}
@@ -56,18 +76,22 @@ class FlatLoss:
             for name in names
         }
 
-    def __call__(self, model: nn.Module, inputs: Tensor, labels: Tensor) -> Tensor:
-        if self.mu == 0:
-            return functional.cross_entropy(model(inputs), labels)
-        # Three derivatives would leave nothing of bfloat16's eight bits.
-        kind = inputs.device.type
-        with torch.autocast(kind, enabled=False) if torch.is_autocast_enabled(kind) else nullcontext():
-            loss, curvature = self.loss_and_curvature(model, inputs, labels)
-        # Below the bound, skip the costly third derivative rather than multiply it by 0.
-        return loss if curvature <= self.bound else loss + self.mu * (curvature - self.bound)  # eq. 2
+    def around(self, model: nn.Module) -> AbstractContextManager[object]:
+        return self._watching(model) if self.active else nullcontext()
 
-    def loss_and_curvature(self, model: nn.Module, inputs: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
-        """C and vᵀHv, both differentiable in the weights, with v held constant."""
+    def value(self, done: ForwardPass) -> Tensor | None:
+        if not self.active:
+            return None
+        with _in_float32(done.model):
+            curvature = self._curvature(done)
+        # Below the bound, skip the costly third derivative rather than multiply it by 0.
+        return None if curvature <= self.bound else self.mu * (curvature - self.bound)  # eq. 2
+
+    def curvature_of(self, model: nn.Module, objective: TaskObjective, batch: Batch) -> Tensor:
+        return self._curvature(Loss(objective, [self]).forward_pass(model, *batch))
+
+    @contextmanager
+    def _watching(self, model: nn.Module) -> Iterator[None]:
         if self._tied is None:
             self._tied = tied_layers(model)
         layers = {
@@ -75,21 +99,21 @@ class FlatLoss:
             for n, layer in weighted_layers(model).items()
             if _has_block(layer) and n not in self._tied
         }
-        a: dict[str, Tensor] = {}
-        s: dict[str, Tensor] = {}
-        turns: Counter[str] = Counter()
+        self._seen = _Seen(layers, {}, {}, Counter())
+        with _in_float32(model), watching(layers, self._seen.keep), thrice_differentiable():
+            yield
 
-        def keep(name: str, received: Tensor, produced: Tensor) -> Tensor:
-            a[name], s[name] = received, produced
-            turns[name] += 1
-            return produced.clone()  # An in-place activation must not overwrite s.
-
-        with watching(layers, keep), thrice_differentiable():
-            loss = functional.cross_entropy(model(inputs), labels)
-        s = {name: value for name, value in s.items() if turns[name] == 1 and value.requires_grad}
+    def _curvature(self, done: ForwardPass) -> Tensor:
+        """vᵀHv, differentiable in the weights, with v held constant."""
+        seen, self._seen = self._seen, None
+        assert seen is not None
+        layers, a = seen.layers, seen.a
+        s = {name: value for name, value in seen.s.items() if seen.turns[name] == 1 and value.requires_grad}
         if not s:
             raise NotApplicable("no layer has a K-FAC block: all are frozen, grouped or shared. Use taylor.")
-        gradients = torch.autograd.grad(loss, list(s.values()), create_graph=True, materialize_grads=True)
+        gradients = torch.autograd.grad(
+            done.loss, list(s.values()), create_graph=True, materialize_grads=True
+        )
         g = dict(zip(s, gradients, strict=True))
 
         for name in s:
@@ -104,7 +128,13 @@ class FlatLoss:
             block.gamma, s[top], unit_axis(layers[top])
         )
         (bent,) = torch.autograd.grad(g[top], s[top], shift, create_graph=True)
-        return loss, (bent * shift).sum()
+        return (bent * shift).sum()
+
+
+def _in_float32(model: nn.Module) -> AbstractContextManager[object]:
+    """Three derivatives would leave nothing of bfloat16's eight bits."""
+    kind = next(model.parameters()).device.type
+    return torch.autocast(kind, enabled=False) if torch.is_autocast_enabled(kind) else nullcontext()
 
 
 @torch.no_grad()
@@ -132,22 +162,12 @@ def _respond(layer: Weighted, a: Tensor, psi: Tensor) -> Tensor:
     """aᵀψ at every sample and position: the output of a one-unit layer with weights ψ."""
     shape = layer.weight[:1].shape
     weight, bias = psi[: shape.numel()].view(shape), None if layer.bias is None else psi[-1:]
-    if isinstance(layer, nn.Linear):
-        return functional.linear(a, weight, bias)
-    return layer._conv_forward(a, weight, bias)
+    return weighted_kind(layer).apply(layer, a, weight, bias)
 
 
 def _gather(layer: Weighted, a: Tensor, response: Tensor) -> Tensor:
     """Σ a · response, which is that one-unit layer's weight gradient."""
-    if isinstance(layer, nn.Linear):
-        weighted = response.flatten(0, -2).T @ a.flatten(0, -2)
-    elif isinstance(layer.padding, str) or layer.padding_mode != "zeros":
-        with torch.enable_grad():  # The functions below know only plain padding.
-            weight = torch.zeros_like(layer.weight[:1]).requires_grad_()
-            (weighted,) = torch.autograd.grad(layer._conv_forward(a, weight, None), weight, response)
-    else:
-        gradient = conv1d_weight if isinstance(layer, nn.Conv1d) else conv2d_weight
-        weighted = gradient(a, layer.weight[:1].shape, response, layer.stride, layer.padding, layer.dilation)
+    weighted = weighted_kind(layer).weight_gradient(layer, a, layer.weight[:1].shape, response)
     return (
         weighted.flatten() if layer.bias is None else torch.cat([weighted.flatten(), response.sum().view(1)])
     )

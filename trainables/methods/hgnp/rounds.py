@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from search_spaces.settings import RoundSettings
-from trainables.methods.base import Diagnostics, KeepMethod, Pruned
+from trainables.methods.base import Diagnostics, KeepMethod, Pruned, require_gradient
 from trainables.methods.hgnp.sensitivity import sensitivities
 from trainables.methods.hgnp.sharpness import Sharpness
 from trainables.outcome import Diverged
@@ -17,7 +17,8 @@ from trainables.surgery.cutting import cut
 from trainables.surgery.ordering import by_score, first
 from trainables.training.checkpoints import Tensors
 from trainables.training.dense import DenseState
-from trainables.training.trainer import Segment, Trainer, cross_entropy
+from trainables.training.losses import Loss, Term
+from trainables.training.trainer import Segment, Trainer
 
 RoundT = TypeVar("RoundT", bound=RoundSettings)
 
@@ -25,16 +26,24 @@ _MAX_ROUNDS = 20
 
 
 class RoundMethod(KeepMethod[RoundT]):
+    """What HGNP and Taylor pruning share. They differ in the terms that they add to the loss."""
+
     @property
     def warmup(self) -> int:
         """E1."""
         return 0
 
-    def training_loss(self, model: nn.Module, inputs: Tensor, labels: Tensor) -> Tensor:
-        return cross_entropy(model, inputs, labels)
+    @property
+    def training_terms(self) -> list[Term]:
+        return []
 
-    def scoring_loss(self, model: nn.Module, inputs: Tensor, labels: Tensor) -> Tensor:
-        return cross_entropy(model, inputs, labels)
+    @property
+    def scoring_terms(self) -> list[Term]:
+        return []
+
+    def check(self) -> None:
+        super().check()
+        require_gradient(self.task)
 
     def resized(self, model: nn.Module) -> None:
         """Called after each round."""
@@ -42,7 +51,7 @@ class RoundMethod(KeepMethod[RoundT]):
     @property
     def rounds(self) -> range:
         """How many epochs are done before each round: E1, E1 + E2, ..."""
-        epochs = self.task.method_recipe.epochs
+        epochs = self.task.conditions.method_recipe.epochs
         interval = self.settings.interval or math.ceil((epochs - self.warmup) / _MAX_ROUNDS)
         return range(self.warmup, epochs, interval)
 
@@ -55,8 +64,12 @@ class RoundMethod(KeepMethod[RoundT]):
         self._pruned = Pruned(
             start.model,
             start.macs,
-            segments=[Segment(name, self.task.method_recipe, self.training_loss, before_epoch=self._round)],
-            finetune_loss=self.training_loss,  # E3
+            segments=[
+                Segment(
+                    name, self.task.conditions.method_recipe, self.training_terms, before_epoch=self._round
+                )
+            ],
+            finetune_terms=self.training_terms,  # E3
             solved={"keep": self.keep, "interval": rounds.step},
         )
         return self._pruned
@@ -84,8 +97,10 @@ class RoundMethod(KeepMethod[RoundT]):
         if trainer.epochs_done not in self.rounds:
             return
         model, generator = trainer.model, seeded_generator(self.seed, "hgnp round", trainer.epochs_done)
-        batch = next(self.task.data.train.batches(self.task.method_recipe.batch_size, generator))
-        scores = sensitivities(model, self._groups, self.scoring_loss, batch)  # eq. 6
+        batch = next(self.task.data.train.batches(self.task.conditions.method_recipe.batch_size, generator))
+        scores = sensitivities(
+            model, self._groups, Loss(self.task.objective, self.scoring_terms), batch
+        )  # eq. 6
         if not torch.cat(scores).isfinite().all():
             raise Diverged("the units' scores reached NaN or infinity. Try a lower mu or learning rate.")
         order = by_score([torch.nn.functional.normalize(layer, dim=0, eps=1e-30) for layer in scores])

@@ -6,10 +6,10 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from trainables.data.dataset import Batch
+from trainables.batches import Batch, sample_count
 from trainables.layers import unit_axis
 from trainables.surgery.groups import Group
-from trainables.training.trainer import Loss
+from trainables.training.losses import Loss
 
 
 def sensitivities(model: nn.Module, groups: list[Group], loss: Loss, batch: Batch) -> list[Tensor]:
@@ -24,7 +24,7 @@ def sensitivities(model: nn.Module, groups: list[Group], loss: Loss, batch: Batc
     def gated(name: str, layer: nn.Module, inputs: tuple[Tensor]) -> Tensor:
         (a,), axis = inputs, unit_axis(layer)
         if name not in gates:
-            shape = [len(a), *[1] * (a.dim() - 1)] if len(a) == len(batch[1]) else [1] * a.dim()
+            shape = [len(a), *[1] * (a.dim() - 1)] if len(a) == sample_count(batch) else [1] * a.dim()
             shape[axis] = a.shape[axis]
             gates[name] = a.new_ones(shape, requires_grad=True)
         return a * gates[name]

@@ -3,16 +3,17 @@
 import torch
 from torch import Tensor, nn
 
-from trainables.data.dataset import Batch
+from trainables.batches import Batch
 from trainables.layers import scoring_copy
 from trainables.methods.base import Diagnostics
-from trainables.methods.hgnp.curvature import FlatLoss
+from trainables.methods.hgnp.curvature import CurvaturePenalty
 from trainables.methods.hgnp.elementary import thrice_differentiable
+from trainables.methods.hgnp.smoothness import missing_derivative
 from trainables.outcome import NotApplicable
 from trainables.seeds import seeded_generator
 from trainables.task import Task
 from trainables.training.checkpoints import Tensors
-from trainables.training.trainer import cross_entropy
+from trainables.training.losses import Loss
 
 _LANCZOS_STEPS = 15
 _MOST_SAMPLES = 1024
@@ -20,15 +21,19 @@ _MACS_A_PASS = 1 << 30
 
 
 class Sharpness:
+    """Gathers one trial's curvature and size, epoch by epoch."""
+
     def __init__(self, task: Task, seed: int) -> None:
         self._task, self._seed = task, seed
         self._radii: list[float] = []
         self._sizes: list[float] = []
 
     def note(self, model: nn.Module) -> None:
-        batch = self._batch(self._task.method_recipe.batch_size)
+        if missing_derivative(self._task):
+            return
+        batch = self._batch(self._task.conditions.method_recipe.batch_size)
         try:
-            _, curvature = FlatLoss(1, 0).loss_and_curvature(scoring_copy(model), *batch)
+            curvature = CurvaturePenalty(1, 0).curvature_of(scoring_copy(model), self._task.objective, batch)
         except NotApplicable:
             return
         self._radii.append(curvature.item())
@@ -41,9 +46,13 @@ class Sharpness:
         self._radii, self._sizes = state["sharpness"].tolist()
 
     def diagnostics(self, model: nn.Module) -> Diagnostics:
+        if missing_derivative(self._task):
+            return {}
         samples = min(max(_MACS_A_PASS // self._task.dense_macs, 2), _MOST_SAMPLES)
         return {
-            "hessian_top_eigenvalue": top_eigenvalue(scoring_copy(model), self._batch(samples)),
+            "hessian_top_eigenvalue": top_eigenvalue(
+                scoring_copy(model), Loss(self._task.objective), self._batch(samples)
+            ),
             "curvature": {"spectral_radius": self._radii, "size": self._sizes},
         }
 
@@ -52,7 +61,7 @@ class Sharpness:
         return next(self._task.data.train.batches(size, seeded_generator(self._seed, "sharpness")))
 
 
-def top_eigenvalue(model: nn.Module, batch: Batch, steps: int = _LANCZOS_STEPS) -> float:
+def top_eigenvalue(model: nn.Module, loss: Loss, batch: Batch, steps: int = _LANCZOS_STEPS) -> float:
     """Of the loss's whole Hessian, by Lanczos's recurrence. It holds only three vectors."""
     parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
 
@@ -63,8 +72,8 @@ def top_eigenvalue(model: nn.Module, batch: Batch, steps: int = _LANCZOS_STEPS) 
         return torch.cat([part.flatten() for part in parts])
 
     with thrice_differentiable():
-        loss = cross_entropy(model, *batch)
-    gradient = gradient_of(loss, create_graph=True)
+        value = loss(model, *batch)
+    gradient = gradient_of(value, create_graph=True)
     vector = nn.functional.normalize(torch.randn_like(gradient), dim=0)
     previous, beta = torch.zeros_like(vector), 0.0
     tridiagonal = torch.zeros(steps + 1, steps, dtype=torch.float64)

@@ -67,7 +67,7 @@ class Koopman(EpochMaskMethod[KoopmanSettings]):
         return sorted({1, math.ceil(self.epoch / 2), self.epoch})
 
     def _stage(self, epoch: int) -> "KoopmanModes":
-        return KoopmanModes(self.seed, epoch, extra=self.task.study.train.epochs == 0 or None)
+        return KoopmanModes(self.seed, epoch, extra=self.task.conditions.train.epochs == 0 or None)
 
     def _modes(self, epoch: int) -> dict[str, Tensor]:
         return fetch(self._stage(epoch), self.task).on_device("scores")

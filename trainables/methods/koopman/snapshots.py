@@ -46,7 +46,7 @@ def record_epoch(task: Task, run: DenseRun, epoch: int) -> Iterator[SnapshotFile
     """Replay the epoch from its checkpoint. Yields one row of θ for each snapshot, held on disk."""
     start = run.after(epoch - 1, task)
     parameters = len(flattened(start.model))
-    wanted = recorded_steps(task.data.train.batch_count(task.study.train.batch_size), parameters)
+    wanted = recorded_steps(task.data.train.batch_count(task.conditions.train.batch_size), parameters)
     with tempfile.TemporaryFile(dir=task.scratch) as file:
 
         def record(steps_done: int) -> None:
@@ -54,6 +54,6 @@ def record_epoch(task: Task, run: DenseRun, epoch: int) -> Iterator[SnapshotFile
                 file.write(flattened(start.model).cpu().numpy().data)
 
         record(0)
-        Trainer(start.model, start.rest, task.data, run.seed).epoch(after_step=record)
+        Trainer(start.model, start.rest, task, run.seed).epoch(after_step=record)
         file.flush()
         yield SnapshotFile(file, (len(wanted), parameters))

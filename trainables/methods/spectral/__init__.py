@@ -24,8 +24,9 @@ from trainables.surgery.cutting import cut
 from trainables.surgery.ordering import by_score, first
 from trainables.task import Task
 from trainables.training.dense import DenseRun
+from trainables.training.losses import L1Penalty
 from trainables.training.stages import Stage, StageWriter, fetch
-from trainables.training.trainer import Segment, Trainer, with_l1
+from trainables.training.trainer import Segment, Trainer
 
 
 class Spectral(Method[SpectralSettings]):
@@ -69,7 +70,11 @@ class Spectral(Method[SpectralSettings]):
         if protocol == "pre":
             layers.set_trainable(model, task, eigenvalues=False, eigenvectors=True)
             pruned.segments.append(
-                Segment("eigenvector training", task.method_recipe, at_end=partial(layers.fold, task=task))
+                Segment(
+                    "eigenvector training",
+                    task.conditions.method_recipe,
+                    at_end=partial(layers.fold, task=task),
+                )
             )
         else:
             layers.fold(model, task)
@@ -106,7 +111,7 @@ class SpectralRun(Stage):
         return [DenseRun(self.seed)] if self.init == "dense" else []
 
     def inputs(self, task: Task) -> Any:
-        return task.method_recipe.model_dump()
+        return task.conditions.method_recipe.model_dump()
 
     def compute(self, task: Task, writer: StageWriter) -> Iterator[Epoch]:
         if self.init == "dense":
@@ -115,10 +120,10 @@ class SpectralRun(Stage):
         else:
             model = spectral_model(task, self.seed)
         layers.set_trainable(model, task, eigenvalues=True, eigenvectors=self.protocol == "post")
-        recipe = task.method_recipe
+        recipe = task.conditions.method_recipe
         trained, data = (model, task.data) if recipe.augments else skip_first_product(model, task.data)
-        segment = Segment(self.title, recipe, with_l1(self.l1, layers.eigenvalues_of))
-        yield from writer.train(Trainer(trained, segment, data, self.seed))
+        segment = Segment(self.title, recipe, [L1Penalty(self.l1, layers.eigenvalues_of)])
+        yield from writer.train(Trainer(trained, segment, task.with_data(data), self.seed))
         writer.put("weights", model.state_dict())
 
 

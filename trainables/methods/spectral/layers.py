@@ -9,7 +9,8 @@ import math
 import torch
 from torch import Tensor, nn
 
-from trainables.layers import BatchNorm, per_row, per_unit, unit_axis, weighted_layers
+from trainables.layer_kinds import BatchNorm
+from trainables.layers import per_row, per_unit, unit_axis, weighted_layers
 from trainables.surgery.groups import Group
 from trainables.task import Task
 

@@ -16,6 +16,8 @@ def skip_first_product(model: nn.Module, data: Dataset) -> tuple[nn.Module, Data
     """The rest of the model, sharing its parameters, and φx as its data. Both unchanged where that fails."""
     if type(model) is not nn.Sequential or len(model) < 2:
         return model, data
+    if data.has_several_inputs or getattr(data.train.inputs, "with_targets", False):
+        return model, data
     flatten, first, *rest = model
     if not isinstance(flatten, nn.Flatten) or not isinstance(first, nn.Linear) or first.weight.requires_grad:
         return model, data
@@ -26,7 +28,7 @@ def skip_first_product(model: nn.Module, data: Dataset) -> tuple[nn.Module, Data
     def products(split: Split) -> Split:
         # `forward` itself, since calling the layer would apply λ too.
         parts = [first.forward(flatten(inputs)).cpu().numpy() for inputs, _ in split.batches()]
-        return Split(np.concatenate(parts), split.labels, device=split.device)
+        return Split(np.concatenate(parts), split.targets, device=split.device)
 
     stand_in = nn.Identity()
     if hasattr(first, "eigenvalues"):

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from search_spaces.methods.spline import SplineSettings
 from trainables.methods.base import Diagnostics, KeepMethod, Pruned
 from trainables.methods.spline.early_bird import PartitionDistances, ticket_epoch
-from trainables.methods.spline.picture import partition_picture
+from trainables.methods.spline.picture import has_picture, partition_picture
 from trainables.methods.spline.redundancy import common_dimension, merge_into_twins, partition_lines, removals
 from trainables.outcome import NotApplicable
 from trainables.surgery.cutting import cut
@@ -23,14 +23,14 @@ from trainables.training.stages import Stage, fetch
 class Spline(KeepMethod[SplineSettings]):
     def check(self) -> None:
         super().check()
-        if self.settings.early_bird and self.task.study.train.epochs == 0:
+        if self.settings.early_bird and self.task.conditions.train.epochs == 0:
             raise NotApplicable("early_bird watches the dense model train, and train.epochs is 0.")
 
     def stages(self) -> list[Stage]:
         return [PartitionDistances(self.seed) if self.settings.early_bird else DenseRun(self.seed)]
 
     def prune(self) -> Pruned:
-        settings, last = self.settings, self.task.study.train.epochs
+        settings, last = self.settings, self.task.conditions.train.epochs
         ticket = ticket_epoch(self._distances(), settings.threshold) if settings.early_bird else None
         self._epoch = ticket or last
         start = DenseRun(self.seed).after(self._epoch, self.task)
@@ -73,7 +73,7 @@ class Spline(KeepMethod[SplineSettings]):
         if len(distances):
             ticket = ticket_epoch(distances, self.settings.threshold)
             found["partition_distances"] = {"matrix": distances.round(decimals=4).tolist(), "ticket": ticket}
-        if not self.task.data.train.tokens:  # No plane runs through those.
+        if has_picture(self.task):
             found["partition"] = partition_picture({"before pruning": before, "after": model}, self.task)
         return found
 

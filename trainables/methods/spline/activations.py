@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from trainables.batches import Inputs, Outputs, forward
 from trainables.layers import evaluating
 
 Reading = TypeVar("Reading")
@@ -38,10 +39,10 @@ class _Listener(TorchFunctionMode):
 
 @torch.no_grad()
 def read_pre_activations(
-    model: nn.Module, inputs: Tensor, read: Callable[[Tensor], Reading]
-) -> tuple[list[Reading], Tensor]:
+    model: nn.Module, inputs: Inputs, read: Callable[[Tensor], Reading]
+) -> tuple[list[Reading], Outputs]:
     """What `read` makes of each activation's input, and the model's outputs. It must copy what it keeps."""
     readings: list[Reading] = []
     with evaluating(model), _Listener(lambda values: readings.append(read(values))):
-        outputs = model(inputs)
+        outputs = forward(model, inputs)
     return readings, outputs

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from trainables.batches import Inputs, first_samples
 from trainables.methods.spline.activations import read_pre_activations
 from trainables.outcome import Epoch
 from trainables.seeds import seeded_generator
@@ -30,7 +31,7 @@ def ticket_epoch(distances: Tensor, threshold: float) -> int | None:
     return None
 
 
-def partition_code(model: nn.Module, probes: Tensor) -> Code:
+def partition_code(model: nn.Module, probes: Inputs) -> Code:
     """One bit for each unit, position and probe: on which side of the unit's line the probe lies."""
     return read_pre_activations(model, probes, lambda s: (np.packbits((s > 0).cpu().numpy()), s.numel()))[0]
 
@@ -48,13 +49,15 @@ class PartitionDistances(Stage):
     def needs(self) -> list[Stage]:
         return [DenseRun(self.seed)]
 
-    def probes(self, task: Task) -> Tensor:
-        bits = sum(bits for _, bits in partition_code(task.initial_model(0), task.data.example()[:1]))
+    def probes(self, task: Task) -> Inputs:
+        bits = sum(
+            bits for _, bits in partition_code(task.initial_model(0), first_samples(task.data.example(), 1))
+        )
         count = min(max(_BITS_A_CODE // max(bits, 1), _FEWEST_PROBES), _MOST_PROBES)
         return next(task.data.train.batches(count, seeded_generator(self.seed, "partition probes")))[0]
 
     def compute(self, task: Task, writer: StageWriter) -> list[Epoch]:
-        probes, epochs = self.probes(task), range(1, task.study.train.epochs + 1)
+        probes, epochs = self.probes(task), range(1, task.conditions.train.epochs + 1)
         codes = [partition_code(DenseRun(self.seed).after(epoch, task).model, probes) for epoch in epochs]
         lower = torch.zeros(len(codes), len(codes), dtype=torch.float64)
         for later, code in enumerate(codes):

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import cast
 
 import contourpy
 import numpy as np
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 from trainables.data.dataset import Split
 from trainables.methods.base import Diagnostics
 from trainables.methods.spline.activations import read_pre_activations
+from trainables.objectives.classification import Classification
 from trainables.task import Task
 
 _LAYERS = 2
@@ -35,6 +37,13 @@ class Plane:
     labels: Tensor
 
 
+def has_picture(task: Task) -> bool:
+    """It needs classes for its boundary, and no plane runs through tokens or through several inputs."""
+    return isinstance(task.objective, Classification) and not (
+        task.data.train.tokens or task.data.has_several_inputs
+    )
+
+
 def partition_picture(models: dict[str, nn.Module], task: Task) -> Diagnostics:
     plane = _plane(task.data.val.on(torch.device("cpu")))
     side = min(max(math.isqrt(_MACS_A_PICTURE // task.dense_macs), _SMALLEST_GRID), _LARGEST_GRID)
@@ -55,7 +64,7 @@ def lines_on(plane: Plane, side: int, model: nn.Module, task: Task) -> Diagnosti
         inputs = (plane.origin + places @ plane.axes).view(-1, *task.data.input_shape)
         layers, logits = read_pre_activations(model, inputs.to(task.device), _one_value_a_unit)
         readings.append(layers[:_LAYERS])
-        outputs.append(logits.cpu())
+        outputs.append(cast(Tensor, task.objective.class_scores(logits)).cpu())
 
     logits = torch.cat(outputs)
     best, second = logits.topk(2, dim=1).values.split(1, dim=1)
@@ -75,7 +84,7 @@ def _plane(data: Split) -> Plane:
         return Plane(
             torch.zeros(2), torch.eye(2), float(points.min()), float(points.max()), points.flatten(1), labels
         )
-    one_of_each = np.unique(data.labels, return_index=True)[1].tolist()
+    one_of_each = np.unique(np.asarray(data.targets), return_index=True)[1].tolist()
     samples, labels = data.take(np.array(list(dict.fromkeys([*one_of_each, 0, 1, 2]))[:3]) % len(data))
     first, others = samples.flatten(1).split([1, 2])
     return Plane(first[0], others - first, -0.25, 1.25, torch.tensor([[0.0, 0], [1, 0], [0, 1]]), labels)

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from trainables.layers import BatchNorm, Weighted, batch_norms, weighted_layers
+from trainables.layer_kinds import BatchNorm, Weighted
+from trainables.layers import batch_norms, weighted_layers
 from trainables.surgery.groups import Group
 
 

@@ -1,4 +1,4 @@
-"""The winners' accuracy against what they cost, and before fine-tuning."""
+"""The winners' scores against what they cost, and before fine-tuning."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -9,10 +9,12 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from search_spaces.metrics import ACCURACY, Metric
+
 from ..study_data import StudyData
 from ..style import Palette, Picture, legend_below
-from ..wording import MEASURES
-from .axes import accuracy_axis, log_axis
+from ..wording import MEASURES, capitalised
+from .axes import log_axis, score_axis, score_label
 
 _INCHES = (5.4, 3.5)
 
@@ -20,12 +22,12 @@ _INCHES = (5.4, 3.5)
 def against_size(study: StudyData, palette: Palette, frame: pd.DataFrame | None = None) -> Picture:
     """The axes are made to fit `frame`, so that several studies can share them."""
     label = f"Share of the dense model's {MEASURES[study.measure]}"
-    draw = partial(_against, study.leaderboard, palette, "size", label, frame)
-    return Picture("accuracy-size", "Test accuracy against size", draw, _INCHES)
+    draw = partial(_against, study.leaderboard, study.metric, palette, "size", label, frame)
+    return Picture(_file_name(study, "size"), f"Test {study.metric.title} against size", draw, _INCHES)
 
 
 def against_costs(study: StudyData, palette: Palette) -> Iterator[Picture]:
-    board, batch = study.leaderboard, study.facts.get("latency", {}).get("batch")
+    board, batch = study.leaderboard, study.facts.latency and study.facts.latency.batch
     if len(board):
         yield against_size(study, palette)
     board = board.assign(
@@ -38,12 +40,14 @@ def against_costs(study: StudyData, palette: Palette) -> Iterator[Picture]:
         ("batch-latency", "batch_latency_ms", "latency of a batch", f"Milliseconds for a batch of {batch}"),
     ):
         if name != study.measure and len(known := board[board[column] > 0]):
-            draw = partial(_against, known, palette, column, label, None)
-            yield Picture(f"accuracy-{name}", f"Test accuracy against {title}", draw, _INCHES)
+            draw = partial(_against, known, study.metric, palette, column, label, None)
+            yield Picture(
+                _file_name(study, name), f"Test {study.metric.title} against {title}", draw, _INCHES
+            )
 
 
 def before_finetuning(study: StudyData, palette: Palette) -> Iterator[Picture]:
-    lines = study.contests.dropna(subset="pruned_accuracy")
+    lines = study.contests.dropna(subset="pruned_score")
 
     def draw(figure: Figure) -> None:
         axes, budgets = figure.subplots(), sorted(set(lines["budget"]))
@@ -51,22 +55,34 @@ def before_finetuning(study: StudyData, palette: Palette) -> Iterator[Picture]:
         for number, (key, own) in enumerate(methods):
             places = own["budget"].map(budgets.index) + 0.8 * ((number + 0.5) / len(methods) - 0.5)
             look = palette.line(*key)
-            ends = own["pruned_accuracy"], own["val_accuracy"]
+            ends = own["pruned_score"], own["val_score"]
             axes.vlines(places, *ends, look["color"], look.get("linestyle", "-"), linewidth=1.3)
             axes.plot(places, ends[0], "_", color=look["color"], markersize=7)
             (legend[key],) = axes.plot(places, ends[1], **palette.line(*key, linestyle=""))
         axes.set_xticks(range(len(budgets)), [f"{budget:g}" for budget in budgets])
         axes.set(xlabel=f"Budget, in {MEASURES[study.measure]}", xlim=(-0.5, len(budgets) - 0.5))
-        accuracy_axis(axes, "Validation accuracy", [*lines["pruned_accuracy"], *lines["val_accuracy"]], gap=1)
+        scores = [*lines["pruned_score"], *lines["val_score"]]
+        score_axis(axes, score_label("Validation", study.metric), scores, study.metric, all_in=True)
         axes.grid(False, axis="x")
         legend_below(figure, legend)
 
     if len(lines):
-        yield Picture("accuracy-finetuning", "Accuracy before and after fine-tuning", draw, (7, 3.5))
+        title = f"{capitalised(study.metric.title)} before and after fine-tuning"
+        yield Picture(_file_name(study, "finetuning"), title, draw, (7, 3.5))
+
+
+def _file_name(study: StudyData, against: str) -> str:
+    return f"{'accuracy' if study.metric == ACCURACY else 'score'}-{against}"
 
 
 def _against(
-    board: pd.DataFrame, palette: Palette, column: str, label: str, frame: pd.DataFrame | None, figure: Figure
+    board: pd.DataFrame,
+    metric: Metric,
+    palette: Palette,
+    column: str,
+    label: str,
+    frame: pd.DataFrame | None,
+    figure: Figure,
 ) -> None:
     axes = figure.subplots()
     legend = {
@@ -75,14 +91,14 @@ def _against(
     }
     for dense in board[board["kind"] == "dense"].to_dict("records"):
         legend["dense", "dense"] = axes.axhline(
-            dense["test_accuracy"], color="black", linestyle=":", linewidth=1.2
+            dense["test_score"], color="black", linestyle=":", linewidth=1.2
         )
-        axes.plot(dense[column], dense["test_accuracy"], "k*", markersize=8)
+        axes.plot(dense[column], dense["test_score"], "k*", markersize=8)
         if dense["seeds"] > 1:
             axes.axhspan(dense["test_low"], dense["test_high"], color="black", alpha=0.06, linewidth=0)
     frame = board if frame is None else frame
     log_axis(axes, label, frame[column])
-    accuracy_axis(axes, "Test accuracy", frame["test_accuracy"])
+    score_axis(axes, score_label("Test", metric), frame["test_score"], metric)
     legend_below(figure, legend)
 
 
@@ -94,7 +110,7 @@ def _curve(axes: Axes, own: pd.DataFrame, column: str, palette: Palette, key: tu
         look["linestyle"] = ""
     else:
         axes.fill_between(*band, color=look["color"], alpha=0.12, linewidth=0)
-    return axes.plot(own[column], own["test_accuracy"], **look)[0]
+    return axes.plot(own[column], own["test_score"], **look)[0]
 
 
 def _by_method(lines: pd.DataFrame, palette: Palette) -> Iterator[tuple[tuple[str, str], pd.DataFrame]]:

@@ -1,0 +1,31 @@
+"""Which trials won. Only validation data has a say."""
+
+from collections.abc import Iterable, Sequence
+
+from orchestrator.ledger.rows import Row, searches_by_cell
+
+
+def best(rows: Iterable[Row]) -> Row:
+    """Of equal ones the smaller, and then the earlier."""
+    return min(rows, key=lambda row: (-row.merit, row.size, row.trial))
+
+
+def front(rows: Iterable[Row]) -> list[Row]:
+    """The rows that are better than every smaller one, from the smallest to the best."""
+    found: list[Row] = []
+    for row in sorted(rows, key=lambda row: (row.size, -row.merit, row.trial)):
+        if not found or row.merit > found[-1].merit:
+            found.append(row)
+    return found
+
+
+def winners(searched: Sequence[Row]) -> list[Row]:
+    """One cell's best trial, or without a budget its Pareto front."""
+    complete = [row for row in searched if row.complete]
+    return [best(complete)] if complete and complete[0].spec.budget is not None else front(complete)
+
+
+def selected_trials(rows: Sequence[Row]) -> set[int]:
+    """The winners and their confirmations. Derived, since more trials can change it."""
+    won = {row.trial for cell in searches_by_cell(rows).values() for row in winners(cell)}
+    return won | {row.trial for row in rows if row.spec.confirms in won and row.complete}

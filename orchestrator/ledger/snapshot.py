@@ -1,0 +1,29 @@
+"""A study as it stands at one moment."""
+
+from contextlib import closing
+from dataclasses import dataclass
+
+from orchestrator.ledger.folder import StudyFolder
+from orchestrator.ledger.rows import Row
+from search_spaces.facts import StudyFacts
+from search_spaces.study import Study
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """All that the report, the terminal and `Results` are made from. It holds no database open."""
+
+    folder: StudyFolder
+    study: Study
+    rows: list[Row]
+    facts: StudyFacts
+
+    @classmethod
+    def read(cls, folder: StudyFolder) -> "Snapshot":
+        from orchestrator.ledger.ledger import Ledger  # Optuna is slow to import.
+
+        study = folder.read_study()
+        if not folder.ledger_file.is_file():
+            return cls(folder, study, [], StudyFacts())
+        with closing(Ledger(folder.ledger_file)) as ledger:
+            return cls(folder, study, ledger.rows, ledger.facts)

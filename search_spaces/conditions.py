@@ -1,0 +1,29 @@
+"""What every trial has in common, whatever its method."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from search_spaces.recipe import FinetuningRecipe, Recipe
+from search_spaces.section import Count, Section
+
+SizeMeasure = Literal["params", "macs", "units"]
+RoundTo = Annotated[Count, Field(le=256)]
+
+
+class Conditions(Section):
+    """The part of a study that a method may read. `prunetune.prune` has these too, and no study."""
+
+    train: Recipe
+    method_epochs: Count
+    finetune: FinetuningRecipe
+    size: SizeMeasure
+    ignore: list[str]
+    round_to: RoundTo
+    diagnostics: bool
+    has_weights: bool  # Whether the initial weights are trained ones.
+
+    @property
+    def method_recipe(self) -> Recipe:
+        """For a method that trains a model of its own."""
+        return self.train.lasting(self.method_epochs)

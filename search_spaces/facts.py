@@ -1,0 +1,49 @@
+"""What is known of a study beyond its file. The ledger stores it, and every view of the study reads it."""
+
+from typing import Any
+
+from pydantic import BaseModel
+
+from search_spaces.metrics import ACCURACY, Metric
+
+
+class LatencySetting(BaseModel, frozen=True):
+    """Where and how the models were timed."""
+
+    node: str
+    device: str
+    threads: int
+    batch: int
+
+
+class TensorType(BaseModel, frozen=True):
+    """One of a model's inputs or outputs. The shape leaves out the batch."""
+
+    dtype: str
+    shape: tuple[int, ...]
+
+
+class StudyFacts(BaseModel, frozen=True):
+    """Each default is what holds before the study has started, or for a study of format 1."""
+
+    id: str = ""
+    finished: bool = False
+    seconds: float = 0.0
+
+    contents: dict[str, str] = {}  # By study key: a hash of the data, the weights or the user's code.
+    dense: str = ""  # A hash of all that decides the dense model.
+    searched: dict[str, dict[str, bool]] = {}  # By label and setting: whether its scale is logarithmic.
+
+    metric: Metric = ACCURACY
+    classes: list[str] = []
+    targets: list[str] = []
+    test_samples: int = 0
+    reading: dict[str, Any] = {}  # How a file becomes an input.
+    normalization: dict[str, Any] = {}
+    outputs: dict[str, TensorType] = {}
+    output_meaning: str = "logits: one score for each class"
+    notes: list[str] = []
+
+    hardware: dict[str, str] = {}  # By node.
+    versions: dict[str, str] = {}
+    latency: LatencySetting | None = None

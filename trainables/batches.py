@@ -1,0 +1,41 @@
+"""A batch, and the one way in which a model is called on it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from trainables.nested import leaves, map_leaves
+
+Inputs = Any  # A tensor, a tuple of the model's arguments, or a dict of its keyword arguments.
+Outputs = Any  # A tensor. For the user's own objective, also tuples and dicts of them.
+Targets = Any  # The same.
+Batch = tuple[Inputs, Targets]
+
+
+def forward(model: nn.Module, inputs: Inputs) -> Outputs:
+    if isinstance(inputs, Tensor):
+        return model(inputs)
+    return model(**inputs) if isinstance(inputs, dict) else model(*inputs)
+
+
+def sample_count(nested: Any) -> int:
+    return len(leaves(nested)[0])
+
+
+def first_samples(nested: Any, count: int) -> Any:
+    return map_leaves(lambda tensor: tensor[:count], nested)
+
+
+def moved_to(nested: Any, device: torch.device | str | None) -> Any:
+    return map_leaves(lambda tensor: tensor.to(device), nested)
+
+
+def joined(batches: Sequence[Any]) -> Any:
+    return map_leaves(lambda *parts: torch.cat(parts), *batches)
+
+
+def shapes_of(nested: Any) -> str:
+    """For a message."""
+    return " and ".join("x".join(map(str, leaf.shape)) for leaf in leaves(nested))

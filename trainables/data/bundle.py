@@ -1,0 +1,37 @@
+"""Several arrays with one row for each sample: a model's inputs, or its targets."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from trainables.nested import leaves, map_leaves
+
+
+@dataclass(frozen=True)
+class Bundle:
+    """Indexing it gives the arrays' rows, nested in tuples and dicts as the samples were."""
+
+    arrays: Any
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """As if each sample's values lay in one row."""
+        return len(self), sum(array[:1].size for array in leaves(self.arrays))
+
+    def __len__(self) -> int:
+        return len(leaves(self.arrays)[0])
+
+    def __getitem__(self, rows: np.ndarray) -> Any:
+        return map_leaves(lambda array: array[rows], self.arrays)
+
+    def subset(self, chosen: np.ndarray) -> "Bundle":
+        return Bundle(self[chosen])
+
+
+def bundled(arrays: Any) -> np.ndarray | Bundle:
+    return arrays if isinstance(arrays, np.ndarray) else Bundle(arrays)
+
+
+def stacked(samples: list[Any]) -> Any:
+    return map_leaves(lambda *parts: np.stack(parts), *samples)

@@ -1,0 +1,66 @@
+"""What a model's outputs mean, and so which objective it is trained and judged by."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+
+from search_spaces.metrics import CLASSIFICATION, METRICS, REGRESSION
+from trainables.batches import Inputs
+from trainables.data.dataset import Dataset
+from trainables.models.inputs import training_merit
+from trainables.models.own import find_heads, head_outputs, outputs_of
+from trainables.objectives.base import TaskObjective
+from trainables.objectives.classification import Classification, OutputForm
+from trainables.objectives.regression import Regression
+
+
+def classification_for(model: nn.Module, data: Dataset, metric: str) -> tuple[Classification, list[str]]:
+    """Also what the user should be told."""
+    outputs, raw = _outputs_and_last_layers(model, data.example())
+    form: OutputForm = "logits"
+    notes = []
+    if outputs.shape[1] == 1:
+        within_0_and_1 = bool(outputs.min() >= 0 and outputs.max() <= 1)
+        squashed = within_0_and_1 if raw is None else torch.allclose(outputs, raw.sigmoid())
+        form = "probability" if squashed else "logit"
+        notes.append(f"The model's one output is taken as the {form} of the class {data.class_names[1]!r}.")
+    elif outputs.min() >= 0 and torch.allclose(outputs.sum(dim=1), torch.ones(())):
+        notes.append(
+            "The model's outputs look like probabilities. It trains better without its last softmax."
+        )
+    if metric == "f1" and data.classes == 2:
+        notes.append(f"F1 is that of the class {data.class_names[1]!r}. data.classes sets another order.")
+    return Classification(METRICS[CLASSIFICATION][metric], data.class_names, form), notes
+
+
+def regressions_for(model: nn.Module, data: Dataset, metric: str, trained: bool) -> list[Regression]:
+    """Each way in which the outputs may be meant. Of trained weights, only their error can tell."""
+    standardised = Regression.of(METRICS[REGRESSION][metric], data)
+    in_own_units = replace(standardised, standardised=False)
+    if trained:
+        return [in_own_units, standardised]
+    outputs, raw = _outputs_and_last_layers(model, data.example())
+    # A last ReLU, sigmoid or rescaling was written for the targets as they are, and may never go below 0.
+    return [standardised if raw is None or torch.allclose(outputs, raw) else in_own_units]
+
+
+def _outputs_and_last_layers(model: nn.Module, example: Inputs) -> tuple[Tensor, Tensor | None]:
+    """Both with a row for each input. The second is None if no layer gives just as many values."""
+    outputs, heads = outputs_of(model, example), find_heads(model, example)
+    outputs = outputs.reshape(len(outputs), -1)
+    raw = head_outputs(model, heads[0], example) if heads else None
+    return outputs, raw.reshape(outputs.shape) if raw is not None and raw.numel() == outputs.numel() else None
+
+
+def best_reading(
+    model: nn.Module, candidates: list[TaskObjective], data: Dataset
+) -> tuple[Dataset, TaskObjective]:
+    """Of the ways in which a trained model's outputs may be meant, the one that fits the training data."""
+    if len(candidates) == 1:
+        return data, candidates[0]
+    objective = max(candidates, key=lambda each: training_merit(model, each, data))
+    if objective.output_scale:
+        note = "The weights fit standardised targets better than the targets as they are, and are read so."
+        data = replace(data, notes=(*data.notes, note))
+    return data, objective

@@ -1,0 +1,100 @@
+"""Classification, from a score for each class or from one logit."""
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from search_spaces.errors import InputError
+from search_spaces.metrics import ACCURACY, Metric
+from trainables.data.dataset import Dataset
+from trainables.objectives.base import Scores, TaskObjective
+
+# What a model gives: a logit for each class, or for two classes one logit or one probability.
+OutputForm = Literal["logits", "logit", "probability"]
+
+_TOP = 5
+_NEED_ALL_SCORES = ("top5", "auc")
+_SMALLEST_PROBABILITY = 1e-7
+
+
+@dataclass(frozen=True)
+class Classification(TaskObjective):
+    """Cross-entropy. One logit z counts as the scores (0, z), which makes that the binary cross-entropy."""
+
+    metric: Metric
+    classes: tuple[str, ...]
+    form: OutputForm = "logits"
+
+    @property
+    def output_meaning(self) -> str:
+        if self.form == "logits":
+            return "logits: one score for each class"
+        return (
+            f"one {self.form}: above {0 if self.form == 'logit' else 0.5} for the class {self.classes[1]!r}"
+        )
+
+    @property
+    def identity(self) -> Any:
+        """None for the only task of format 1, so that its cached stages still count."""
+        return None if (self.metric, self.form) == (ACCURACY, "logits") else [self.metric.name, self.form]
+
+    @property
+    def for_small_samples(self) -> TaskObjective:
+        return replace(self, metric=ACCURACY)
+
+    def class_scores(self, outputs: Tensor) -> Tensor:
+        if self.form == "logits":
+            return outputs
+        column = outputs.reshape(-1, 1)
+        logit = column if self.form == "logit" else column.float().logit(_SMALLEST_PROBABILITY)
+        return torch.cat([torch.zeros_like(logit), logit], dim=1)
+
+    def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        return functional.cross_entropy(self.class_scores(outputs), targets)
+
+    def predict(self, outputs: Tensor) -> tuple[Tensor, Tensor | None]:
+        scores = self.class_scores(outputs)
+        return scores.argmax(dim=1), scores if self.metric.name in _NEED_ALL_SCORES else None
+
+    def scores(self, predictions: tuple[Tensor, Tensor], targets: Tensor) -> Scores:
+        (predicted, class_scores), true = predictions, targets.numpy()
+        # Not scikit-learn's, whose import would cost every worker of a plain study a second.
+        accuracy = float(np.mean(predicted.numpy() == true))
+        score = accuracy if self.metric == ACCURACY else self._score(predicted.numpy(), class_scores, true)
+        return {"score": float(score), "accuracy": accuracy}
+
+    def require_fit(self, data: Dataset) -> None:
+        if self.metric.name == "top5" and len(self.classes) <= _TOP:
+            raise InputError(
+                f"metric: top5 needs more than {_TOP} classes, and with {len(self.classes)} every model "
+                "would reach 100%. Use accuracy."
+            )
+        for name in ("val", "test") if self.metric.name in ("auc", "f1") else ():
+            if len(np.unique(np.asarray(data.splits[name].targets))) < 2:
+                raise InputError(
+                    f"metric: {self.metric.name} needs two classes or more in the {name} split, which has "
+                    "one. Add samples, or use accuracy."
+                )
+
+    def _score(self, predicted: np.ndarray, class_scores: Tensor, true: np.ndarray) -> float:
+        from sklearn import metrics
+
+        name, binary = self.metric.name, len(self.classes) == 2
+        if name == "balanced_accuracy":
+            with warnings.catch_warnings(action="ignore"):  # Of a predicted class that the split lacks.
+                return metrics.balanced_accuracy_score(true, predicted)
+        present = np.unique(true)
+        if name == "f1":
+            how = {"average": "binary"} if binary else {"average": "macro", "labels": present}
+            return metrics.f1_score(true, predicted, zero_division=0, **how)
+        if name == "top5":
+            return metrics.top_k_accuracy_score(true, class_scores, k=_TOP, labels=range(len(self.classes)))
+        if binary:  # By the logit: a softmax would round the surest samples into ties.
+            return metrics.roc_auc_score(true, class_scores[:, 1] - class_scores[:, 0])
+        each_against_the_rest = class_scores.double().log_softmax(dim=1).numpy()[:, present]
+        return metrics.roc_auc_score(true[:, None] == present, each_against_the_rest)

@@ -1,0 +1,102 @@
+"""Regression, of one target or several."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from search_spaces.errors import InputError
+from search_spaces.metrics import METRICS, REGRESSION, Metric
+from trainables.data.dataset import Dataset
+from trainables.objectives.base import OutputScale, Scores, TaskObjective
+
+_LIBRARY_NAMES = {"rmse": "root_mean_squared_error", "mae": "mean_absolute_error", "r2": "r2_score"}
+_UNLIKE_SPREADS = 10
+
+
+@dataclass(frozen=True)
+class Regression(TaskObjective):
+    """The mean squared error, with each target in units of its standard deviation in the training data.
+
+    So one learning rate suits targets of any size. Scores are in the targets' own units.
+    """
+
+    metric: Metric
+    names: tuple[str, ...]
+    mean: tuple[float, ...]
+    std: tuple[float, ...]
+    standardised: bool = True  # Whether the model gives (y - mean) / std, or y itself.
+    starts_at_the_minimum: bool = False
+
+    @classmethod
+    def of(cls, metric: Metric, data: Dataset) -> "Regression":
+        targets, names = np.asarray(data.train.targets), data.target_names
+        mean, std = targets.mean(axis=0, dtype=np.float64), targets.std(axis=0, dtype=np.float64)
+        if (constant := np.ptp(targets, axis=0) == 0).any():
+            raise InputError(
+                f"data: the target {names[constant.argmax()]} is the same in every training sample, so there "
+                "is nothing to predict. Check that it is the right column."
+            )
+        if metric.name != "r2":
+            metric = replace(metric, unit=names[0] if len(names) == 1 else "the targets")
+        return cls(metric, names, tuple(mean.tolist()), tuple(std.tolist()))
+
+    @property
+    def output_meaning(self) -> str:
+        return "one value for each target, in the target's own units"
+
+    @property
+    def identity(self) -> Any:
+        return [self.metric.name, self.standardised]
+
+    @property
+    def output_scale(self) -> OutputScale | None:
+        return (list(self.mean), list(self.std)) if self.standardised else None
+
+    @property
+    def for_small_samples(self) -> TaskObjective:
+        return replace(self, metric=METRICS[REGRESSION]["rmse"])
+
+    @property
+    def notes(self) -> list[str]:
+        if self.metric.name == "r2" or max(self.std) < _UNLIKE_SPREADS * min(self.std):
+            return []
+        widest = self.names[self.std.index(max(self.std))]
+        return [
+            f"The score is the mean of each target's {self.metric.title}, and {widest} varies far more than "
+            "another, so it decides the ranking. `metric: r2` weighs the targets alike."
+        ]
+
+    def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        mean, std = targets.new_tensor(self.mean), targets.new_tensor(self.std)
+        outputs = outputs.reshape(targets.shape)
+        errors = outputs - (targets - mean) / std if self.standardised else (outputs - targets) / std
+        return errors.square().mean()
+
+    def predict(self, outputs: Tensor) -> Tensor:
+        values = outputs.reshape(-1, len(self.names)).cpu().double()
+        return (
+            values * values.new_tensor(self.std) + values.new_tensor(self.mean)
+            if self.standardised
+            else values
+        )
+
+    def scores(self, predictions: Tensor, targets: Tensor) -> Scores:
+        from sklearn import metrics
+
+        score = getattr(metrics, _LIBRARY_NAMES[self.metric.name])
+        each = score(
+            targets.to(torch.float64).numpy(), predictions.numpy(), multioutput="raw_values"
+        ).tolist()
+        by_target = {f"score.{name}": value for name, value in zip(self.names, each, strict=True)}
+        return {"score": float(np.mean(each))} | (by_target if len(each) > 1 else {})
+
+    def require_fit(self, data: Dataset) -> None:
+        for name in ("val", "test") if self.metric.name == "r2" else ():
+            if (np.ptp(np.asarray(data.splits[name].targets), axis=0) == 0).any():
+                raise InputError(
+                    f"metric: r2 needs targets that vary, and one is constant in the {name} split. "
+                    "Add samples, or use rmse."
+                )

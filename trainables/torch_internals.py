@@ -1,0 +1,48 @@
+"""All that we use of PyTorch without a public name. tests/trainables/test_torch_internals.py holds each."""
+
+import importlib
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor, nn
+from torch.utils._python_dispatch import TorchDispatchMode
+
+
+class OperatorWatcher(TorchDispatchMode):
+    """A subclass's `__torch_dispatch__` sees each operator that runs inside its `with` block."""
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # Nothing here is compiled, and the compiler takes seconds to import.
+
+
+def import_the_compiler() -> None:
+    """The first optimiser imports it, which takes seconds. An idle worker can do that ahead."""
+    importlib.import_module("torch._dynamo")
+
+
+def convolve(layer: Any, x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+    """With the layer's stride and padding of any mode, but other weights."""
+    return layer._conv_forward(x, weight, bias)
+
+
+def changes_in_place(tensor: Tensor) -> int:
+    """A count that rises with each, such as `out += shortcut`."""
+    return tensor._version
+
+
+def is_compiled(model: nn.Module) -> bool:
+    return hasattr(model, "_orig_mod")
+
+
+def remove_forward_hook(model: nn.Module, function: Callable[..., Any]) -> None:
+    """By its function, since a copy of a model has its hooks but not their handles."""
+    for number in [number for number, hook in model._forward_hooks.items() if hook is function]:
+        del model._forward_hooks[number]
+
+
+def empty_slots(layer: nn.Module) -> list[str]:
+    """The parameters, buffers and children that are registered as None, as a missing bias is."""
+    return [
+        name for name, value in (layer._parameters | layer._buffers | layer._modules).items() if value is None
+    ]

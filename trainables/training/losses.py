@@ -1,0 +1,66 @@
+"""The loss of a training step: the task's own, plus any terms, on one forward pass."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager, ExitStack, nullcontext
+from dataclasses import dataclass
+
+from torch import Tensor, nn
+
+from trainables.batches import Inputs, Outputs, Targets, forward
+from trainables.objectives.base import TaskObjective
+
+
+@dataclass(frozen=True)
+class ForwardPass:
+    """One batch through the model, with the task's loss."""
+
+    model: nn.Module
+    inputs: Inputs
+    targets: Targets
+    outputs: Outputs
+    loss: Tensor
+
+
+class Term(ABC):
+    """Something that a method adds to the task's loss, such as a penalty. It never runs the model itself."""
+
+    def around(self, model: nn.Module) -> AbstractContextManager[object]:
+        """Entered for the forward pass, by a term that must see inside it."""
+        return nullcontext()
+
+    @abstractmethod
+    def value(self, done: ForwardPass) -> Tensor | None:
+        """None adds nothing."""
+
+
+@dataclass(frozen=True)
+class L1Penalty(Term):
+    """`weight` times the sum of the absolute values of some parameters."""
+
+    weight: float
+    penalised: Callable[[nn.Module], Iterable[Tensor]]
+
+    def value(self, done: ForwardPass) -> Tensor | None:
+        sums = [parameter.abs().sum() for parameter in self.penalised(done.model)] if self.weight else []
+        return self.weight * sum(sums[1:], start=sums[0]) if sums else None
+
+
+@dataclass(frozen=True)
+class Loss:
+    """Called with a model and a batch, it gives the tensor to differentiate."""
+
+    objective: TaskObjective
+    terms: Sequence[Term] = ()
+
+    def __call__(self, model: nn.Module, inputs: Inputs, targets: Targets) -> Tensor:
+        done = self.forward_pass(model, inputs, targets)
+        values = [term.value(done) for term in self.terms]
+        return sum((value for value in values if value is not None), start=done.loss)
+
+    def forward_pass(self, model: nn.Module, inputs: Inputs, targets: Targets) -> ForwardPass:
+        with ExitStack() as watchers:
+            for term in self.terms:
+                watchers.enter_context(term.around(model))
+            outputs = forward(model, inputs)
+            return ForwardPass(model, inputs, targets, outputs, self.objective.loss(outputs, targets))
