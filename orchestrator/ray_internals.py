@@ -1,10 +1,91 @@
-"""The few things that we need of Tune's controller, and that it has no public call for."""
+"""All that we use of Ray and Tune without a public name.
 
+pyproject.toml caps Ray at the tested minor version. tests/orchestrator/test_ray_internals.py names whatever
+an upgrade has changed.
+"""
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import ray
+from ray._private import ray_constants, services
+from ray._private.accelerators import get_accelerator_manager_for_resource
+from ray._private.node import Node
+from ray._private.utils import get_num_cpus
+from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 from ray.tune.execution.tune_controller import TuneController
 from ray.tune.experiment import Trial
+
+IDLE_SERVICES = ("start_api_server", "start_monitor")
+# Tune's workers need an environment of their own, so those started ahead would never be used.
+NO_PRESTART = {"enable_worker_prestart": False, "prestart_worker_first_driver": False}
+
+
+def local_resources() -> dict[str, float]:
+    """What a Ray would find on this machine, without the seconds that starting one takes."""
+    manager = get_accelerator_manager_for_resource("GPU")
+    visible = manager.get_current_process_visible_accelerator_ids() if manager else []
+    present = manager.get_current_node_num_accelerators() if manager else 0
+    return {"CPU": get_num_cpus(), "GPU": present if visible is None else min(present, len(visible))}
+
+
+def forget_token() -> None:
+    """Ray caches its authentication token, and each of our starts makes a new one."""
+    AuthenticationTokenLoader.instance().reset_cache()
+
+
+def latest_cluster_address() -> str:
+    """What the address `auto` stands for."""
+    with _clusters_allowed(_as_the_environment_says()):
+        return str(services.canonicalize_bootstrap_address("auto"))
+
+
+def start_one_node(runtime_env: dict[str, Any] | None) -> None:
+    """On loopback."""
+    with _clusters_allowed(False), _without_idle_services():
+        ray.init(
+            "local",
+            include_dashboard=False,
+            configure_logging=False,
+            runtime_env=runtime_env,
+            _system_config={**NO_PRESTART},
+        )
+
+
+def join_cluster(address: str, runtime_env: dict[str, Any] | None) -> None:
+    with _clusters_allowed(_as_the_environment_says()):
+        ray.init(address, configure_logging=False, runtime_env=runtime_env)
+
+
+def _as_the_environment_says() -> bool:
+    asked = os.environ.get("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", str(sys.platform == "linux"))
+    return asked.lower() in ("1", "true")
+
+
+@contextmanager
+def _clusters_allowed(allowed: bool) -> Iterator[None]:
+    """Ray read this from the environment on import, which may have been long ago."""
+    before, ray_constants.ENABLE_RAY_CLUSTER = ray_constants.ENABLE_RAY_CLUSTER, allowed
+    try:
+        yield
+    finally:
+        ray_constants.ENABLE_RAY_CLUSTER = before
+
+
+@contextmanager
+def _without_idle_services() -> Iterator[None]:
+    """Ray waits seconds for a dashboard that is switched off, and starts an autoscaler for one machine."""
+    starters = {name: vars(Node)[name] for name in IDLE_SERVICES}
+    for name in starters:
+        setattr(Node, name, lambda *_, **__: None)
+    try:
+        yield
+    finally:
+        for name, starter in starters.items():
+            setattr(Node, name, starter)
 
 
 class _PatientController(TuneController):
@@ -20,6 +101,8 @@ class _PatientController(TuneController):
 
 
 class Controller:
+    """The few things that we need of Tune's controller, which it hands to a scheduler."""
+
     def __init__(self, wrapped: Any) -> None:
         self._controller = wrapped._tune_controller
         self._controller.__class__ = _PatientController

@@ -15,8 +15,8 @@ import typer
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.rows import only_failed
 from orchestrator.ledger.snapshot import Snapshot
+from orchestrator.tracking.internals import RUNS_PAGE
 from orchestrator.tracking.ui import HOST, ui_command
-from orchestrator.tracking.view import RUNS_PAGE
 from prunetune import api, caching, listings, reproduction, terminal
 from prunetune.exporting import check_target
 from prunetune.results import Results

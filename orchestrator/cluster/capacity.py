@@ -6,9 +6,8 @@ from collections import Counter
 from collections.abc import Sequence
 
 import ray
-from ray._private.accelerators import get_accelerator_manager_for_resource
-from ray._private.utils import get_num_cpus
 
+from orchestrator.ray_internals import local_resources
 from search_spaces.errors import InputError, counted
 from search_spaces.study import DENSE, Study
 from trainables.worker.devices import GrantedResources
@@ -20,7 +19,7 @@ _ROUNDING = 1e-6
 
 
 class Capacity:
-    """Before Ray has started, this machine's."""
+    """The nodes' resources, and how much work fits on them. Before Ray has started, this machine's."""
 
     def __init__(self, study: Study, grows: bool = False) -> None:
         self.grows = grows
@@ -98,7 +97,4 @@ def _fitting(granted: GrantedResources, node: Node) -> int:
 def _nodes() -> list[Node]:
     if ray.is_initialized():
         return [node["Resources"] for node in ray.nodes() if node["Alive"]]
-    manager = get_accelerator_manager_for_resource("GPU")
-    visible = manager.get_current_process_visible_accelerator_ids() if manager else []
-    present = manager.get_current_node_num_accelerators() if manager else 0
-    return [{"CPU": get_num_cpus(), "GPU": present if visible is None else min(present, len(visible))}]
+    return [local_resources()]

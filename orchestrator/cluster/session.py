@@ -4,7 +4,6 @@ import secrets
 import shutil
 import signal
 import site
-import sys
 import tempfile
 import threading
 from collections.abc import Callable, Iterator
@@ -14,21 +13,20 @@ from pathlib import Path
 from typing import Any
 
 import ray
-from ray._private import ray_constants, services
-from ray._private.node import Node
-from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 
 from orchestrator.cluster.address import require_answer
 from orchestrator.environment import STAY_LOCAL, environment
+from orchestrator.ray_internals import forget_token, join_cluster, latest_cluster_address, start_one_node
 from search_spaces.errors import InputError
 
 # Ray's sockets live under its folder, and a socket's path may not pass 107 bytes.
-_LONGEST_TEMP_ROOT = 24
-_MANY_NODES = ray_constants.ENABLE_RAY_CLUSTERS_ENV_VAR
+_LONGEST_TEMP_ROOT = 20
 
 
 @dataclass(frozen=True)
 class Session:
+    """A running Ray, and a folder that lasts as long as it does."""
+
     scratch: Path
     is_ours: bool  # Then it has one node, which is this machine.
 
@@ -45,8 +43,7 @@ def ray_session(
         is_ours = address is None and not ray.is_initialized()
         if not ray.is_initialized():
             cleanup.callback(_keep_logs, scratch, logs, censor)
-            # Ray caches its token, and each start makes a new one.
-            cleanup.callback(AuthenticationTokenLoader.instance().reset_cache)
+            cleanup.callback(forget_token)
             cleanup.callback(ray.shutdown)
             # From the scratch folder: Ray would leave out whatever a .gitignore above them names.
             copies = [str(shutil.copytree(folder, scratch / folder.name)) for folder in code]
@@ -68,44 +65,18 @@ def _start(scratch: Path, runtime_env: dict[str, Any] | None) -> None:
     # Ray would make this token itself, but announces it on the terminal, past Python's logging.
     token.touch(mode=0o600)
     token.write_text(secrets.token_hex(32))
-    AuthenticationTokenLoader.instance().reset_cache()
-    with (
-        _initialising(clustered=False),
-        environment(**STAY_LOCAL, HOME=str(home), PYTHONUSERBASE=site.getuserbase()),
-        _without_idle_services(),
-    ):
-        ray.init(
-            "local",
-            include_dashboard=False,
-            configure_logging=False,
-            runtime_env=runtime_env,
-            _temp_dir=str(scratch),
-            # Tune's workers need an environment of their own, so those started ahead would never be used.
-            _system_config={"enable_worker_prestart": False, "prestart_worker_first_driver": False},
-        )
-
-
-@contextmanager
-def _without_idle_services() -> Iterator[None]:
-    """Ray waits seconds for a dashboard that is switched off, and starts an autoscaler for one machine."""
-    starters = {
-        name: vars(Node)[name] for name in ("start_api_server", "start_monitor") if name in vars(Node)
-    }
-    for name in starters:
-        setattr(Node, name, lambda *_, **__: None)
-    try:
-        yield
-    finally:
-        for name, starter in starters.items():
-            setattr(Node, name, starter)
+    forget_token()
+    variables = {"HOME": str(home), "PYTHONUSERBASE": site.getuserbase(), "RAY_TMPDIR": str(scratch)}
+    with _our_sigterm_handler_kept(), environment(**STAY_LOCAL, **variables):
+        start_one_node(runtime_env)
 
 
 def _join(address: str, runtime_env: dict[str, Any] | None) -> None:
     try:
-        with _initialising(ray_constants.env_bool(_MANY_NODES, sys.platform == "linux")):
-            if address == "auto":  # It may name a cluster that has since ended.
-                require_answer(str(services.canonicalize_bootstrap_address(address)), "--address auto")
-            ray.init(address, configure_logging=False, runtime_env=runtime_env)
+        if address == "auto":  # It may name a cluster that has since ended.
+            require_answer(latest_cluster_address(), "--address auto")
+        with _our_sigterm_handler_kept():
+            join_cluster(address, runtime_env)
     except InputError:
         raise
     except Exception as error:  # Ray has errors of many kinds.
@@ -117,20 +88,18 @@ def _join(address: str, runtime_env: dict[str, Any] | None) -> None:
 
 
 @contextmanager
-def _initialising(clustered: bool) -> Iterator[None]:
-    on_terminate, before = signal.getsignal(signal.SIGTERM), ray_constants.ENABLE_RAY_CLUSTER
-    ray_constants.ENABLE_RAY_CLUSTER = clustered  # Ray read it on import, which may have been long ago.
+def _our_sigterm_handler_kept() -> Iterator[None]:
+    on_terminate = signal.getsignal(signal.SIGTERM)
     try:
         yield
     finally:
-        ray_constants.ENABLE_RAY_CLUSTER = before
         if threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGTERM, on_terminate)  # Ray's own handler exits without our results.
 
 
 def _keep_logs(scratch: Path, logs: Path, censor: Callable[[str], str]) -> None:
     """Copy Ray's logs into the study's folder, censored: they repeat the command line and its credentials."""
-    source = scratch / "session_latest" / "logs"
+    source = scratch / "ray" / "session_latest" / "logs"
     with suppress(OSError):  # A full disk must not hide the error that matters.
         if source.is_dir():
             shutil.rmtree(logs / "ray", ignore_errors=True)

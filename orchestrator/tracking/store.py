@@ -2,13 +2,14 @@
 
 import gzip
 import os
-import sqlite3
+import tempfile
 import zlib
-from contextlib import closing, suppress
+from contextlib import suppress
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from orchestrator.ledger.folder import StudyFolder, sqlite_url
-from orchestrator.tracking.view import experiment_tags
+from orchestrator.tracking.internals import experiment_tags, relocate_artifacts
 from search_spaces.metrics import ACCURACY, Metric
 from search_spaces.study import Study
 from trainables.storage.folders import cache_folder
@@ -16,13 +17,6 @@ from trainables.storage.locations import Location, StorageError
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
-
-# MLflow stores absolute paths to artifacts, and has no call to change them.
-_RELOCATIONS = (
-    "UPDATE experiments SET artifact_location = :here",
-    "UPDATE runs SET artifact_uri = :here || '/' || run_uuid || '/artifacts'",
-    "UPDATE logged_models SET artifact_location = :here || '/models/' || model_id || '/artifacts'",
-)
 
 
 def outside_uri(study: Study) -> str | None:
@@ -47,33 +41,17 @@ def connect(study: Study, folder: StudyFolder, metric: Metric = ACCURACY) -> tup
 
 
 def _empty_database() -> bytes:
-    """Made in memory, since MLflow cannot go on from a migration that was cut short. That takes seconds."""
+    """Made aside, since MLflow cannot go on from a migration that was cut short. That takes seconds."""
     import mlflow
-    from mlflow.store.db.utils import _initialize_tables
-    from sqlalchemy import StaticPool, create_engine
 
     cached = Location(cache_folder()) / f"mlflow-{mlflow.__version__}.db.gz"
     with suppress(OSError, StorageError, EOFError, zlib.error):
         if content := gzip.decompress(cached.read()):  # It checks its own sum.
             return content
-    _initialize_tables(engine := create_engine("sqlite://", poolclass=StaticPool))
-    content = engine.raw_connection().serialize()
-    engine.dispose()
+    with tempfile.TemporaryDirectory(prefix="prunetune-") as scratch:
+        uri = sqlite_url(file := Path(scratch, "mlflow.db"))
+        mlflow.MlflowClient(uri, registry_uri=uri).search_experiments()  # Its first use makes the tables.
+        content = file.read_bytes()
     with suppress(StorageError):
         cached.write(gzip.compress(content))
     return content
-
-
-def relocate_artifacts(folder: StudyFolder) -> None:
-    """Point the folder's own MLflow database at the folder, wherever it now is."""
-    if not folder.mlflow_file.is_file():
-        return
-    here = {"here": folder.artifacts.resolve().as_uri()}
-    # A database that is read-only, or not yet set up, is for MLflow to deal with.
-    with suppress(sqlite3.DatabaseError), closing(sqlite3.connect(folder.mlflow_file)) as database, database:
-        elsewhere = (
-            "SELECT experiment_id FROM experiments WHERE experiment_id != 0 AND artifact_location != :here"
-        )
-        for (experiment,) in database.execute(elsewhere, here).fetchall():
-            for update in _RELOCATIONS:
-                database.execute(f"{update} WHERE experiment_id = :id", here | {"id": experiment})

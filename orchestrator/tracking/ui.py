@@ -6,7 +6,8 @@ import sys
 
 from orchestrator.environment import STAY_LOCAL
 from orchestrator.ledger.folder import StudyFolder, sqlite_url
-from orchestrator.tracking.store import outside_uri, relocate_artifacts
+from orchestrator.tracking.internals import relocate_artifacts
+from orchestrator.tracking.store import outside_uri
 from search_spaces.credentials import without_credentials
 from search_spaces.errors import InputError
 

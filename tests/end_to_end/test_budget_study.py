@@ -14,8 +14,7 @@ from mlflow import pyfunc
 
 import prunetune
 from orchestrator.ledger.folder import StudyFolder, sqlite_url
-from orchestrator.tracking.store import relocate_artifacts
-from orchestrator.tracking.view import RUNS_PAGE
+from orchestrator.tracking.internals import RUNS_PAGE, relocate_artifacts
 from search_spaces.yaml_text import dump
 from tests.browser import browser_page
 from tests.helpers import PRUNETUNE, assert_mlflow_mirrors, command, digits, mlflow_runs, small_study

@@ -1,0 +1,61 @@
+"""All that we rely on in MLflow without a public call: its tables, and how its UI stores a view.
+
+pyproject.toml caps MLflow at the tested minor version. tests/orchestrator/tracking/test_internals.py names
+whatever an upgrade has changed.
+"""
+
+import json
+import sqlite3
+import time
+from contextlib import closing, suppress
+
+from orchestrator.ledger.folder import StudyFolder
+from search_spaces.metrics import Metric
+
+# MLflow stores absolute paths to artifacts, and has no call to change them.
+_RELOCATIONS = (
+    "UPDATE experiments SET artifact_location = :here",
+    "UPDATE runs SET artifact_uri = :here || '/' || run_uuid || '/artifacts'",
+    "UPDATE logged_models SET artifact_location = :here || '/models/' || model_id || '/artifacts'",
+)
+
+_VIEW = "trials"
+# The study is the database's first experiment. Without workflowType, MLflow opens on its GenAI pages.
+RUNS_PAGE = f"/#/experiments/1/runs?workflowType=machine_learning&viewStateShareKey={_VIEW}"
+
+
+def experiment_tags(metric: Metric) -> dict[str, str]:
+    """A saved view. Left alone, the UI folds all trials under their parent and shows no figure."""
+    columns = {
+        "metrics": (f"val_{metric.name}", f"test_{metric.name}", "size", "speedup"),
+        "tags": ("kind", "status", "selected"),
+    }
+    state = {
+        "orderByKey": f"metrics.`val_{metric.name}`",
+        "orderByAsc": not metric.higher_is_better,
+        "selectedColumns": [f"{kind}.`{name}`" for kind, names in columns.items() for name in names],
+    }
+    view = {
+        "name": f"Trials by {metric.title}",
+        "createdAt": int(1000 * time.time()),
+        "state": json.dumps(state),
+    }
+    return {
+        "mlflow.experimentKind": "custom_model_development",
+        f"mlflow.sharedViewState.{_VIEW}": json.dumps(view),
+    }
+
+
+def relocate_artifacts(folder: StudyFolder) -> None:
+    """Point the folder's own MLflow database at the folder, wherever it now is."""
+    if not folder.mlflow_file.is_file():
+        return
+    here = {"here": folder.artifacts.resolve().as_uri()}
+    # A database that is read-only, or not yet set up, is for MLflow to deal with.
+    with suppress(sqlite3.DatabaseError), closing(sqlite3.connect(folder.mlflow_file)) as database, database:
+        elsewhere = (
+            "SELECT experiment_id FROM experiments WHERE experiment_id != 0 AND artifact_location != :here"
+        )
+        for (experiment,) in database.execute(elsewhere, here).fetchall():
+            for update in _RELOCATIONS:
+                database.execute(f"{update} WHERE experiment_id = :id", here | {"id": experiment})

@@ -1,0 +1,93 @@
+"""Each private part of Ray that ray_internals.py uses. A failure names what an upgrade changed."""
+
+import inspect
+import pkgutil
+import re
+import tomllib
+from importlib.metadata import version
+from pathlib import Path
+
+import pytest
+import ray
+from packaging.requirements import Requirement
+
+from tests.wheel import PACKAGES, ROOT
+
+CONTROLLER = "ray.tune.execution.tune_controller:TuneController"
+# With the parameters that we pass.
+NAMES = {
+    "ray._private.ray_constants:ENABLE_RAY_CLUSTER": None,
+    "ray._private.services:canonicalize_bootstrap_address": ["addr"],
+    "ray._private.accelerators:get_accelerator_manager_for_resource": ["resource_name"],
+    "ray._private.accelerators:AcceleratorManager.get_current_process_visible_accelerator_ids": [],
+    "ray._private.accelerators:AcceleratorManager.get_current_node_num_accelerators": [],
+    "ray._private.node:Node.start_api_server": None,
+    "ray._private.node:Node.start_monitor": None,
+    "ray._private.utils:get_num_cpus": [],
+    "ray._raylet:AuthenticationTokenLoader.instance": None,
+    "ray._raylet:AuthenticationTokenLoader.reset_cache": None,
+    f"{CONTROLLER}._maybe_reuse_cached_actor": ["self", "trial"],
+    "ray.air.execution._internal.actor_manager:RayActorManager.is_actor_started": ["self", "tracked_actor"],
+    "ray.air.execution._internal.actor_manager:RayActorManager.cleanup": ["self"],
+    "ray.tune.utils.object_cache:_ObjectCache.increase_max": ["self", "key", "by"],
+}
+# Those that a constructor sets, by the class.
+ATTRIBUTES = {
+    CONTROLLER: (
+        "_actor_cache _actor_manager _trials _trial_to_actor _resetting_trials _stopped_trials "
+        "_failed_trials _live_trials _trials_to_cache"
+    ),
+    "ray.tune.execution.tune_controller:TrialRunnerWrapper": "_tune_controller",
+    "ray.tune.experiment:Trial": "max_failures temporary_state",
+    "ray.tune.experiment.trial:_TemporaryTrialState": "ray_actor",
+}
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_private_name_is_there_and_takes_our_arguments(name):
+    found = pkgutil.resolve_name(name)
+    if NAMES[name] is not None:
+        inspect.signature(found).bind(**dict.fromkeys(NAMES[name]))
+
+
+@pytest.mark.parametrize(
+    ("owner", "name"), [(owner, name) for owner in ATTRIBUTES for name in ATTRIBUTES[owner].split()]
+)
+def test_a_private_attribute_is_still_set(owner, name):
+    assert re.search(rf"self\.{name}\b[^=\n]*=", inspect.getsource(pkgutil.resolve_name(owner).__init__))
+
+
+@pytest.mark.parametrize("setting", ["enable_worker_prestart", "prestart_worker_first_driver"])
+def test_a_system_setting_is_still_known(setting):
+    assert "_system_config" in inspect.getsource(ray.init)
+    assert setting.encode() in (Path(ray.__file__).parent / "core/src/ray/raylet/raylet").read_bytes()
+
+
+def test_the_module_uses_no_private_name_beyond_these():
+    used = set(re.findall(r"(?<!self)[.\"](_[a-z]\w+)", (ROOT / "orchestrator/ray_internals.py").read_text()))
+    assert used and used - set(re.findall(r"\w+", f"{NAMES} {ATTRIBUTES}")) == set()
+
+
+@pytest.mark.parametrize(
+    ("libraries", "module"),
+    [
+        ("ray", "orchestrator/ray_internals.py"),
+        ("torch", "trainables/torch_internals.py"),
+        ("mlflow|optuna|torchvision|torch_pruning", None),
+    ],
+)
+def test_no_other_module_imports_a_private_part(libraries, module):
+    private = re.compile(rf"^\s*(from|import) ({libraries})\b[\w.]*(\._| import (.*, )?_)", re.MULTILINE)
+    sources = [path for package in PACKAGES for path in (ROOT / package).rglob("*.py")]
+    found = [path.relative_to(ROOT).as_posix() for path in sources if private.search(path.read_text("utf-8"))]
+    assert found == ([module] if module else [])
+
+
+@pytest.mark.parametrize("library", ["ray", "mlflow"])
+def test_a_library_whose_insides_we_use_is_capped_at_the_tested_minor_version(library):
+    required = map(
+        Requirement, tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    )
+    (allowed,) = [each.specifier for each in required if each.name == library]
+    major, minor, _ = map(int, version(library).split("."))
+    assert [f"{major}.{minor + step}.0" in allowed for step in (-1, 0, 1)] == [False, True, False]

@@ -1,0 +1,55 @@
+"""Each private part of PyTorch that torch_internals.py uses. A failure names what an upgrade changed."""
+
+import subprocess
+import sys
+
+import torch
+from torch import nn
+
+from trainables import torch_internals
+
+
+def test_a_dispatch_mode_sees_operators_and_leaves_the_compiler_unimported():
+    script = """
+import sys, torch
+from trainables.measure import MacCounter
+from trainables.torch_internals import import_the_compiler
+with MacCounter() as counter:
+    torch.ones(2, 3) @ torch.ones(3, 4)
+print(counter.macs, "torch._dynamo" in sys.modules, import_the_compiler(), "torch._dynamo" in sys.modules)
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == [
+        "24",
+        "False",
+        "None",
+        "True",
+    ]
+
+
+def test_conv_forward_pads_as_the_layer_does():
+    layer, x = nn.Conv2d(2, 3, 3, padding=1, padding_mode="reflect"), torch.randn(1, 2, 5, 5)
+    assert torch.equal(torch_internals.convolve(layer, x, layer.weight, layer.bias), layer(x))
+
+
+def test_a_tensors_version_counts_its_changes_in_place():
+    before = torch_internals.changes_in_place(x := torch.ones(2))
+    assert torch_internals.changes_in_place(x.relu_()) == before + 1
+
+
+def test_a_compiled_model_wraps_the_original():
+    assert torch_internals.is_compiled(torch.compile(layer := nn.ReLU())) and not torch_internals.is_compiled(
+        layer
+    )
+
+
+def test_forward_hooks_can_be_found_by_their_function():
+    def negate(_, __, output):
+        return -output
+
+    (layer := nn.Identity()).register_forward_hook(negate)
+    torch_internals.remove_forward_hook(layer, negate)
+    assert layer(torch.ones(())) == 1
+
+
+def test_a_missing_bias_is_an_empty_slot():
+    assert torch_internals.empty_slots(nn.Linear(1, 1, bias=False)) == ["bias"]
