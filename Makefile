@@ -1,25 +1,40 @@
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALLED := .venv/.installed
+PRODUCT := .venv/.product
+EVERYTHING := .venv/.installed
 PYTEST := $(BIN)/pytest --numprocesses=2 --dist=loadfile --no-loadscope-reorder
 
-.PHONY: setup demo test test-all lint docs two-nodes bench
+.PHONY: install setup demo test test-slow test-all test-wheel lint docs two-nodes bench
 
-setup: $(INSTALLED)
+install: $(PRODUCT)
 
-$(INSTALLED): pyproject.toml
-	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install $(PIP_OPTIONS) --editable ".[dev]"
+setup: $(EVERYTHING)
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+$(PRODUCT): pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install $(PIP_OPTIONS) --editable .
 	touch $@
 
-demo: setup
+$(EVERYTHING): pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install $(PIP_OPTIONS) --editable ".[dev]"
+	touch $@ $(PRODUCT)
+
+demo: install
 	$(BIN)/prunetune run quickstart
 
 test: setup
 	$(PYTEST) -m "not slow"
 
+test-slow: setup
+	$(PYTEST) -m slow
+
 test-all: setup
 	$(PYTEST)
+
+test-wheel: setup
+	$(BIN)/python -m tests.wheel
 
 two-nodes: setup
 	$(BIN)/python -m tests.two_nodes

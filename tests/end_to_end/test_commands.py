@@ -1,19 +1,16 @@
 """The commands that start no Ray."""
 
-import shutil
 import subprocess
 import sys
+import tomllib
 import zipfile
-from pathlib import Path
 
 import pytest
 
 from search_spaces.methods import SETTINGS
 from search_spaces.study_file import PRESETS
 from tests.helpers import command
-
-ROOT = Path(__file__).parents[2]
-PACKAGES = ("prunetune", "orchestrator", "trainables", "search_spaces", "analysis")
+from tests.wheel import PACKAGES, ROOT, build_wheel
 
 
 @pytest.mark.parametrize(
@@ -27,6 +24,10 @@ PACKAGES = ("prunetune", "orchestrator", "trainables", "search_spaces", "analysi
         (["run", "absent.yaml"], "cannot read absent.yaml"),
         (["run", "quickstart", "--out", "."], "exists and holds no study"),
         (["run", "quickstart", "--out", "study.yaml/below"], "cannot write to study.yaml/below"),
+        (
+            ["run", "quickstart", "--set", "metric=rmse"],
+            "rmse is for regression, and the task is classification",
+        ),
         (["resume", "."], "holds no study"),
         (["status", "absent"], "holds no study"),
         (["reproduce", "spectrum"], "Did you mean 'spectral'?"),
@@ -44,7 +45,9 @@ def test_bad_input_ends_with_status_2_one_line_and_nothing_written(tmp_path, mon
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"study.yaml": "mine"}
 
 
-@pytest.mark.parametrize("arguments", [["--help"], ["list"], ["run", "quickstart", "--set", "trails=1"]])
+@pytest.mark.parametrize(
+    "arguments", [["--help"], ["--version"], ["list"], ["run", "quickstart", "--set", "trails=1"]]
+)
 def test_help_and_a_bad_study_import_neither_torch_nor_ray(tmp_path, arguments):
     ran = command(*arguments, cwd=tmp_path, prefix=[sys.executable, "-X", "importtime"])
     imported = {line.rpartition("|")[2].strip() for line in ran.stderr.splitlines()}
@@ -75,13 +78,26 @@ def test_list_shows_every_preset_method_and_setting(tmp_path):
 
 
 def test_the_wheel_holds_every_file_of_the_packages(tmp_path):
-    source = tmp_path / "source"
-    for package in PACKAGES:
-        shutil.copytree(ROOT / package, source / package, ignore=shutil.ignore_patterns("__pycache__"))
-    wanted = {path.relative_to(source).as_posix() for path in source.rglob("*") if path.is_file()}
-    for name in ("pyproject.toml", "README.md"):
-        shutil.copy(ROOT / name, source)
-    build = ["pip", "wheel", "--no-deps", "--no-index", "--no-build-isolation", "-q", "-w", tmp_path, source]
-    subprocess.run([sys.executable, "-m", *build], check=True)
-    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+    files = [path for package in PACKAGES for path in (ROOT / package).rglob("*") if path.is_file()]
+    wanted = {path.relative_to(ROOT).as_posix() for path in files if "__pycache__" not in path.parts}
+    with zipfile.ZipFile(build_wheel(tmp_path)) as wheel:
         assert {name for name in wheel.namelist() if ".dist-info" not in name} == wanted
+
+
+def test_the_version_is_the_projects(tmp_path):
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+    assert command("--version", cwd=tmp_path).stdout == f"prunetune {version}\n"
+
+
+@pytest.mark.parametrize("name", ["search_spaces", "trainables", "orchestrator"])
+def test_a_users_file_with_the_name_of_one_of_our_packages_gets_one_line(name, tmp_path):
+    (tmp_path / f"{name}.py").write_text("MINE = 7")
+    (tmp_path / "script.py").write_text("import prunetune")
+    (tmp_path / "both.py").write_text(f"import {name}, prunetune")
+    scripts = [
+        subprocess.run([sys.executable, script], cwd=tmp_path, capture_output=True, text=True)
+        for script in ("script.py", "both.py")
+    ]
+    for ran in (*scripts, command("run", "quickstart", cwd=tmp_path)):
+        (line,) = ran.stderr.splitlines()
+        assert ran.returncode != 0 and f"{name}.py hides prunetune's own" in line and "Rename it" in line

@@ -32,11 +32,11 @@ def write_study(home, pause):
     )
 
 
-MANY_STOPS = (signal.SIGKILL, signal.SIGTERM, signal.SIGKILL, signal.SIGKILL)
+STOPS = (signal.SIGKILL, signal.SIGTERM, signal.SIGKILL, signal.SIGKILL)
 
 
-@pytest.mark.parametrize("stops", [MANY_STOPS[:1], pytest.param(MANY_STOPS, marks=pytest.mark.slow)])
-def test_a_study_that_is_disturbed_again_and_again_ends_as_an_undisturbed_one(stops, tmp_path):
+@pytest.mark.slow
+def test_a_study_that_is_disturbed_again_and_again_ends_as_an_undisturbed_one(tmp_path):
     write_study(home := tmp_path / "disturbed", pause=0.15)
     folder, generator = home / "out", random.Random(0)
 
@@ -55,7 +55,7 @@ def test_a_study_that_is_disturbed_again_and_again_ends_as_an_undisturbed_one(st
     def has_moved_on(since):
         return wait_until(lambda: (home / "diary").stat().st_size > since)
 
-    for stop in stops:
+    for stop in STOPS:
         with driver("resume", "out", cwd=home) as process:
             if generator.random() < 0.3:  # While it starts.
                 wait_until(lambda: process.children())

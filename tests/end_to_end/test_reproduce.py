@@ -1,6 +1,9 @@
+import pytest
+
 from tests.helpers import command
 
 
+@pytest.mark.slow
 def test_a_paper_is_run_judged_and_drawn(tmp_path):
     small = ["data=digits", "train={epochs: 4, lr: 0.05}", "finetune=0", "seeds=[0, 1]", "budgets=[0.6, 0.5]"]
     ran = command(
