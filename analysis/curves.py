@@ -61,7 +61,8 @@ def crossings(first: Curve, second: Curve) -> list[tuple[float, bool]]:
     if not (shared := shared_range([first, second])):
         return []
     knots = _knots([first, second], *shared)
-    gaps, places, found = (first.at(knots) - second.at(knots)).round(12), np.log(knots), []
+    gaps, places, found = first.at(knots) - second.at(knots), np.log(knots), []
+    gaps[abs(gaps) <= 1e-12 * abs(first.scores).max()] = 0  # Rounding error, in scores of any size.
     for left, right in itertools.pairwise(np.flatnonzero(gaps)):
         if gaps[left] * gaps[right] < 0:
             way = gaps[left] / (gaps[left] - gaps[left + 1])

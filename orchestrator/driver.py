@@ -79,7 +79,7 @@ class Driver:
         self._retention.sweep()
         time_rows(self._plan, ledger, self._folder, None)
         ledger.update_facts(finished=True)
-        return Snapshot(self._folder, self._plan.study, ledger.rows, ledger.facts)
+        return Snapshot(self._folder, self._folder.read_study(), ledger.rows, ledger.facts)
 
     def publish(self, publication: Publication) -> None:
         """Have MLflow take the report and the winners too."""

@@ -112,7 +112,7 @@ def _leaderboard(data: "StudyData") -> Table:
     numbers = (f"test {metric.heading}", f"val {metric.heading}", "size", "params", "seeds", "trial")
     headings = [*(["budget"] if budgeted else []), "method", "kind", *numbers]
     board = table("Leaderboard (mean ± standard deviation over seeds)", *headings, numbers=numbers)
-    board.caption = None if metric == ACCURACY else metric.legend
+    board.caption, board.caption_justify = None if metric == ACCURACY else metric.legend, "left"
     last_group = None
     for line in data.leaderboard.itertuples():
         budget = "" if math.isnan(line.budget) else f"{line.budget:g}"

@@ -61,6 +61,7 @@ class UserCode:
 
     def load(self, copies: Path | None = None) -> Any:
         if (identity := (self.module, self.digest)) not in _imported:
+            _import_prunetune()
             imports = _Imports(self.locate(copies), self.files)
             with blamed_on(self.key), imports.active():
                 _imported[identity] = self._import(imports.root), imports
@@ -171,6 +172,15 @@ def blamed_on(key: str, doing: str = "") -> Iterator[None]:
         raise InputError(f"{key}: {doing}{type(error).__name__}: {reason}{place}.") from None
 
 
+def _import_prunetune() -> None:
+    """Before the user's code does, or a folder of that name beside their file would be taken for it."""
+    sys.path.insert(0, ours := str(Path(__file__).parents[1]))
+    try:
+        importlib.import_module("prunetune")
+    finally:
+        sys.path.remove(ours)
+
+
 def _root_and_file(where: Path) -> tuple[Path, Path]:
     if where.suffix != ".py":
         module = where.parent.joinpath(*where.name.split("."))
@@ -192,7 +202,7 @@ def _with_imports(root: Path, file: Path) -> list[Path]:
             finder.run_script(str(file))
     found = {Path(path) for module in finder.modules.values() if (path := vars(module)["__file__"])}
     # modulefinder cannot see into a package that has no __init__.py, so that counts as a whole.
-    for name in {name.partition(".")[0] for name in finder.badmodules} | {*parts[:-1][:1]}:
+    for name in {name.partition(".")[0] for name in finder.badmodules} - {"prunetune"} | {*parts[:-1][:1]}:
         if (root / name).is_dir() and not (root / name / "__init__.py").is_file():
             found |= set((root / name).rglob("*.py"))
     return [

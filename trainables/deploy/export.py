@@ -1,10 +1,11 @@
 """A model as a file that runs without us: torch.export's .pt2, or ONNX."""
 
 import importlib.util
+import inspect
 import io
 import logging
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from functools import partial
 from pathlib import Path
@@ -82,12 +83,11 @@ def _program(model: nn.Module, inputs: Inputs) -> torch.export.ExportedProgram:
     example, free_batch = map_leaves(torch.clone, first_samples(inputs, 2)), torch.export.ShapesCollection()
     for tensor in leaves(example):
         free_batch[tensor] = {0: torch.export.Dim.DYNAMIC}
-    arguments = (
-        ((), example)
-        if isinstance(example, dict)
-        else (example if isinstance(example, tuple) else (example,), {})
+    arguments = () if isinstance(example, dict) else example if isinstance(example, tuple) else (example,)
+    named = example if isinstance(example, dict) else {}
+    trace = partial(
+        torch.export.export, _Called(model, named).eval(), arguments, named, dynamic_shapes=free_batch
     )
-    trace = partial(torch.export.export, _Called(model).eval(), *arguments, dynamic_shapes=free_batch)
     try:
         program = trace()
     except Exception:  # Only the slower, strict tracer sees that len(x) is the batch size.
@@ -101,9 +101,13 @@ def _program(model: nn.Module, inputs: Inputs) -> torch.export.ExportedProgram:
 class _Called(nn.Module):
     """Hides a `forward`'s optional arguments, runs the model's hooks, and returns plain containers."""
 
-    def __init__(self, model: nn.Module) -> None:
+    def __init__(self, model: nn.Module, keywords: Iterable[str]) -> None:
         super().__init__()
         self.model = model
+        if named := [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY) for name in keywords]:
+            # torch.export's checks of the shapes find an input by its parameter's name, and none in **named.
+            self.forward = spelt_out = partial(self.forward)  # type: ignore[method-assign]
+            spelt_out.__signature__ = inspect.Signature(named)  # type: ignore[attr-defined]
 
     def forward(self, *inputs: Any, **named: Any) -> Outputs:
         return map_leaves(lambda output: output, self.model(*inputs, **named))

@@ -13,7 +13,7 @@ from trainables.layers import evaluating
 from trainables.models import build_model
 from trainables.models.own import adopt, resize_head
 from trainables.nested import map_leaves
-from trainables.user_code import UserCode
+from trainables.user_code import UserCode, blamed_on
 
 _OF_A_FACTORY = ("resized_head", "all_outputs", "several_inputs")
 
@@ -39,7 +39,7 @@ class Architecture:
             self.all_outputs,
         )
         if any(map(nn.parameter.is_lazy, model.parameters())):
-            with evaluating(model):
+            with blamed_on("model", "it cannot take a batch of the data. "), evaluating(model):
                 forward(model, self._blank_inputs())
         if self.resized_head:
             resize_head(model, self.resized_head, self.outputs)
