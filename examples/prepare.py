@@ -1,4 +1,4 @@
-"""Writes what you would bring yourself: arrays, trained weights, a table and a folder of images."""
+"""Writes what you would bring yourself: arrays, trained weights, tables, images and their masks."""
 
 from pathlib import Path
 
@@ -32,3 +32,14 @@ for number in np.flatnonzero(y < 3):
     folder = files / "photos" / ("zero", "one", "two")[y[number]]
     folder.mkdir(parents=True, exist_ok=True)
     Image.fromarray((255 * x[number, 0]).astype(np.uint8)).save(folder / f"{number}.png")
+
+diabetes = datasets.load_diabetes(as_frame=True, scaled=False)
+diabetes.data.assign(progression=diabetes.target).to_csv(files / "diabetes.csv", index=False)
+
+# A disc to find in each picture, and a square as bright that does not count.
+generator, (rows, columns) = np.random.default_rng(0), np.ogrid[:24, :24]
+disc_row, disc_column, square_row, square_column = generator.integers(4, 20, (4, 600, 1, 1))
+discs = np.hypot(rows - disc_row, columns - disc_column) < generator.uniform(3, 6, (600, 1, 1))
+squares = np.maximum(abs(rows - square_row), abs(columns - square_column)) < 3
+pictures = (discs | squares) + generator.normal(0, 0.5, discs.shape)
+np.savez(files / "discs.npz", x=pictures[:, None].astype(np.float32), y=discs.astype(np.uint8))

@@ -1,4 +1,5 @@
 import os
+import runpy
 import shutil
 from pathlib import Path
 
@@ -40,3 +41,13 @@ def examples(tmp_path_factory):
     return shutil.copytree(
         Path(__file__).parents[1] / "examples", tmp_path_factory.mktemp("copy") / "examples"
     )
+
+
+@pytest.fixture(scope="module")
+def prepared(examples):
+    """With the files that the examples' studies name."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(examples)
+        patch.syspath_prepend(examples)
+        runpy.run_path("prepare.py")
+    return examples

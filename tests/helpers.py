@@ -30,6 +30,7 @@ CNN = {"name": "cnn", "channels": [4, 6], "head": [48, 32]}
 
 CLASSIFIER = Classification(ACCURACY, ())
 
+OWN_TASKS = Path(__file__).with_name("own_tasks.py")
 PRUNETUNE = str(Path(sys.executable).with_name("prunetune"))
 
 needs_data = pytest.mark.skipif(
@@ -56,6 +57,11 @@ def task_from(file=None, **changes):
     """With the study's own data."""
     study = read_study(file or small_study(**changes))
     return Task.of_study(study, load_data(study.data, study.task), cache_folder())
+
+
+def own_task_code(name, **arguments):
+    """A study's `model` or `data`, from own_tasks.py."""
+    return {"factory": f"{OWN_TASKS}:{name}", "args": arguments}
 
 
 def run_trial(task, method, values, budget, path, seed=0):

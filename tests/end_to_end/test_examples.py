@@ -1,7 +1,6 @@
 """The examples, from the user's files to a model that runs without them."""
 
 import json
-import runpy
 import shutil
 import subprocess
 import sys
@@ -12,15 +11,6 @@ import torch
 import prunetune
 from search_spaces.study_file import read_study
 from tests.helpers import command, load_model, run_trial, task_from
-
-
-@pytest.fixture(scope="module")
-def prepared(examples):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.chdir(examples)
-        patch.syspath_prepend(examples)
-        runpy.run_path("prepare.py")
-    return examples
 
 
 @pytest.fixture(scope="module")

@@ -10,8 +10,9 @@ import torch
 from torch.utils.data import DataLoader, TensorDataset
 
 import prunetune
-from tests import own_models
-from tests.helpers import accuracy, digits
+from tests import own_models, own_tasks
+from tests.helpers import OWN_TASKS, accuracy, digits
+from tests.trainables.models import test_outputs as points
 from tests.trainables.models.test_own_weights import trained
 from trainables.measure import count_params
 from trainables.methods import METHODS
@@ -78,3 +79,78 @@ def test_the_example_runs_without_ray(examples):
     script = "import runpy, sys; runpy.run_path('prune_in_memory.py'); assert 'ray' not in sys.modules"
     ran = subprocess.run([sys.executable, "-c", script], cwd=examples, capture_output=True, text=True)
     assert ran.returncode == 0 and "pruned" in ran.stdout, ran.stderr
+
+
+@pytest.mark.parametrize("labelled", [True, False])
+@pytest.mark.parametrize("method", ["taylor", "hgnp", "gradient"])
+def test_one_logit_is_pruned_by_its_binary_loss(method, labelled, recwarn):
+    torch.manual_seed(0)
+    data = (points.X, points.SIGN[:, None]) if labelled else points.X
+    small = prunetune.prune(points.binary(own_tasks.mlp(6, 1)), method, 0.4, data, finetune=3)
+    assert ((small(points.X)[:, 0] > 0) == points.SIGN).float().mean() > 0.9
+    assert any('pass task="regression"' in str(each.message) for each in recwarn) != labelled
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_regression_model_keeps_its_units(method):
+    dense, recipe = points.regressor(points.AMOUNT), {"batch_size": 32, "optimizer": "adam", "lr": 0.01}
+    small = prunetune.prune(
+        dense, method, 0.8, (points.X, points.AMOUNT), task="regression", train=recipe, finetune=4
+    )
+    assert (small(points.X)[:, 0] - points.AMOUNT).abs().mean() < 4 and not small._forward_hooks
+
+
+def test_without_targets_a_regression_model_is_its_own_teacher_and_has_no_gradient_to_rank_by():
+    dense = points.regressor(points.AMOUNT)
+    small = prunetune.prune(
+        dense, "l1", 0.6, points.X, task="regression", finetune=4, train={"batch_size": 32}
+    )
+    assert (small(points.X) - dense(points.X)).abs().mean() < 4
+    for method in ("taylor", "hgnp", "gradient"):
+        with pytest.raises(prunetune.InputError, match="Give the real targets"):
+            prunetune.prune(dense, method, 0.6, points.X, task="regression")
+    with pytest.raises(prunetune.InputError, match='For quantities, pass task="regression"'):
+        prunetune.prune(dense, "l1", 0.6, (points.X, points.AMOUNT))
+
+
+def test_every_form_of_several_inputs_gives_the_same_model():
+    dense, (picture, word, labels) = own_tasks.Fusion().eval(), own_tasks.fusion_arrays()
+    named = {"word": word, "picture": picture}
+    forms = [((picture, word), labels), (picture, word, labels), (named, labels), named | {"labels": labels}]
+    forms += [own_tasks.fusion_data(form) for form in ("flat", "tuple", "dict", "one dict")]
+    first, *others = (prunetune.prune(dense, "taylor", 0.5, data) for data in forms)
+    for other in others:
+        torch.testing.assert_close(other.state_dict(), first.state_dict())
+    for alone in (named, ((picture, word), None)):
+        assert prunetune.prune(dense, "l1", 0.5, alone)(picture, word=word).shape == (400, 4)
+
+
+def test_a_list_of_like_arrays_is_one_input_for_a_model_that_takes_one():
+    frames = [([*image[0]], label) for image, label in zip(X, Y, strict=True)]
+    stacked, whole = (prunetune.prune(trained(), "taylor", 0.5, data) for data in (frames, (X, Y)))
+    torch.testing.assert_close(stacked.state_dict(), whole.state_dict())
+
+
+@pytest.mark.parametrize("task", [own_tasks.Joint, own_tasks.Joint(), f"{OWN_TASKS}:Joint"])
+def test_a_users_own_objective(task):
+    data, dense = own_tasks.two_targets(), own_tasks.TwoHeads()
+    small = prunetune.prune(dense, "hgnp", 0.6, data, task=task, train={"batch_size": 32})
+    x = torch.stack([inputs for inputs, _ in data.samples])
+    assert (small(x).total - x.sum(dim=1)).abs().mean() < 1 and count_params(small) <= 0.6 * count_params(
+        dense
+    )
+    with pytest.raises(prunetune.InputError, match="needs targets"):
+        prunetune.prune(dense, "l1", 0.6, x, task=task)
+
+
+def test_a_users_method_gets_the_tasks_loss():
+    class Saliency(prunetune.MaskMethod):
+        def score(self, model, layer):
+            (gradient,) = torch.autograd.grad(self.loss(model, *next(self.batches())), layer.weight)
+            return (gradient * layer.weight).abs()
+
+    dense = points.regressor(points.AMOUNT)
+    left = prunetune.prune(dense, Saliency, 0.5, (points.X, points.AMOUNT), task="regression")[3].weight
+    (gradient,) = torch.autograd.grad((dense(points.X)[:, 0] - points.AMOUNT).square().sum(), dense[3].weight)
+    saliency = (gradient * dense[3].weight).abs()
+    assert saliency[left != 0].min() >= 0.99 * saliency[left == 0].max()

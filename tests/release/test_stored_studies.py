@@ -50,7 +50,7 @@ def assert_same(table, released):
             [None if pd.isna(each) else each for each in side[name]] for side in (table, released)
         )
         assert found == [
-            pytest.approx(each, rel=1e-9) if isinstance(each, float) else each for each in wanted
+            pytest.approx(each, rel=1e-9, abs=1e-10) if isinstance(each, float) else each for each in wanted
         ], name
 
 
@@ -104,6 +104,7 @@ def test_it_is_reported_and_exports_the_same_model(folder):
     assert_gives_its_outputs(torch.export.load(export.path).module(), folder, export.trial)
 
 
+@pytest.mark.filterwarnings("ignore:.*were not checked")  # The release logged its models without the probes.
 def test_sync_keeps_each_run_and_logged_model(folder):
     released = expected(folder, "trials")
     trials = prunetune.sync(folder).trials

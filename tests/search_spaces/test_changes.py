@@ -31,3 +31,11 @@ def test_a_study_can_grow(change):
 def test_a_change_that_would_spoil_old_trials_is_refused_by_name(change, key):
     with pytest.raises(InputError, match=f"^{key}: this change would invalidate"):
         check_extension(OLD, read_study(OLD, [change]))
+
+
+def test_the_file_of_a_users_task_may_move_but_a_task_or_metric_may_not_change():
+    own = read_study({"task": "/here/mine.py:Mine", "model": "mlp", "data": "digits"})
+    check_extension(own, read_study(own, ["task=/there/mine.py:Mine"]))
+    for old, change in ((own, "task=classification"), (OLD, "metric=f1"), (OLD, "format=1")):
+        with pytest.raises(InputError, match="would invalidate"):
+            check_extension(old, read_study(old, [change]))

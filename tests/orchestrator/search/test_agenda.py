@@ -12,6 +12,7 @@ from orchestrator.ledger.ranking import selected_trials
 from orchestrator.search.agenda import Agenda
 from orchestrator.search.plan import make_plan
 from search_spaces.domains import Range
+from search_spaces.metrics import METRICS
 from search_spaces.study_file import read_study
 from tests.helpers import CNN, small_study
 from trainables.outcome import Epoch, Outcome
@@ -202,3 +203,13 @@ def test_once_their_cost_is_known_the_longest_trials_go_first(tmp_path):
 
     rows = search(tmp_path, judge, methods=["spline", "hgnp"], trials=2, seeds=[0, 1])
     assert [row.spec.label for row in rows] == ["spline", "hgnp", "hgnp", "spline", "hgnp", "spline"]
+
+
+def test_where_lower_is_better_tpe_closes_in_on_the_least_score(tmp_path):
+    agenda, ledger = agenda_for(tmp_path, methods=["spline"], trials=24)
+    ledger.update_facts(metric=METRICS["regression"]["rmse"])
+    while row := agenda.open_row(blocked=set()):
+        ledger.finish(row, scored(abs(math.log(row.spec.values.get("rho", 1) / 0.3))))
+    rows = Ledger(tmp_path / "study.db").rows[1:]
+    assert sorted(row.val_score for row in rows[8:])[8] < 0.5  # At random it would be 1.5.
+    assert selected_trials(rows) == {min(rows, key=lambda row: row.val_score).trial}

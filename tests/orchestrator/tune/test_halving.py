@@ -1,4 +1,5 @@
 from orchestrator.tune.halving import Halving
+from search_spaces.metrics import METRICS
 from tests.orchestrator.ledger.test_ranking import row
 from trainables.outcome import Epoch
 
@@ -32,3 +33,10 @@ def test_asha_lets_the_papers_settings_finish():
     halving = Halving(rows)
     halving.should_stop(rows[3], epoch(0.9))
     assert not halving.should_stop(rows[2], epoch(0.1))
+
+
+def test_where_lower_is_better_asha_stops_the_higher_score():
+    rows = ledger_with_one_result()
+    for each in rows:
+        each.metric = METRICS["regression"]["mae"]
+    assert [Halving(rows).should_stop(rows[1], epoch(score)) for score in (0.7, 0.9)] == [False, True]

@@ -4,8 +4,10 @@ import torch
 from torch import nn
 
 from search_spaces.errors import WorkError
+from tests import own_tasks
 from tests.helpers import load_model, make_task, run_trial
 from tests.trainables.models.test_own_models import task_for
+from trainables.batches import first_samples, forward
 from trainables.deploy.export import write_checked
 from trainables.deploy.probes import probe_inputs
 
@@ -55,3 +57,30 @@ class Branches(nn.Linear):
 def test_a_model_that_the_file_would_not_reproduce_is_refused(kind, words, tmp_path):
     with pytest.raises(WorkError, match=words):
         write_checked(kind(4, 9).eval(), torch.randn(6, 4), tmp_path / "model", ".pt2")
+
+
+@pytest.mark.parametrize("suffix", [".pt2", ".onnx"])
+@pytest.mark.parametrize("form", ["tuple", "dict", "packed", "counting"])
+def test_several_inputs_keep_their_names_and_a_free_batch(form, suffix, tmp_path):
+    picture, word, _ = own_tasks.fusion_arrays(9)
+    named, path = {"word": word, "picture": picture}, tmp_path / f"model{suffix}"
+    model = {"packed": own_tasks.PackedFusion, "counting": own_tasks.CountingFusion}.get(
+        form, own_tasks.Fusion
+    )().eval()
+    inputs = {"tuple": (picture, word), "packed": (named,)}.get(form, named)
+    write_checked(model, first_samples(inputs, 6), path, suffix)
+    if suffix == ".pt2":
+        found = forward(torch.export.load(path).module(), inputs)
+    else:
+        arrays = {name: tensor.numpy() for name, tensor in named.items()}
+        found = torch.from_numpy(onnxruntime.InferenceSession(path).run(["logits"], arrays)[0])
+    torch.testing.assert_close(found, forward(model, inputs), rtol=1e-4, atol=1e-4)
+
+
+def test_several_outputs_are_all_in_the_file(tmp_path):
+    model, x = own_tasks.TwoHeads().eval(), torch.randn(6, 6)
+    write_checked(model, x, tmp_path / "model.onnx", ".onnx", "output")
+    found = onnxruntime.InferenceSession(tmp_path / "model.onnx").run(
+        ["output_0", "output_1"], {"input": x.numpy()}
+    )
+    torch.testing.assert_close([*map(torch.from_numpy, found)], [*model(x)], rtol=1e-4, atol=1e-4)
