@@ -40,6 +40,8 @@ _STYLE: dict[Any, Any] = {
 
 @dataclass(frozen=True)
 class Picture:
+    """A figure that is drawn when one of its formats is first asked for."""
+
     name: str  # Fit for a file.
     title: str
     draw: Callable[[Figure], object]

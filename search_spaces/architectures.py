@@ -20,6 +20,8 @@ Channels = Annotated[Count, Field(le=2048)]
 
 
 class ModelSpec(Section):
+    """The keys that every model has."""
+
     name: str
     weights: str | None = None
     ignore: list[str] = []  # Layers that no method may prune.
@@ -75,6 +77,8 @@ class ZooSpec(ModelSpec):
 
 
 class TimmSpec(ZooSpec):
+    """timm's network of this name."""
+
     # A tag, as in resnet18.a1_in1k, names a set of weights.
     pretrained: bool = Field(default_factory=lambda known: "." in known["name"] and not known["weights"])
 

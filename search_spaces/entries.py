@@ -18,6 +18,8 @@ MAX_CHOICES = 1000
 
 @dataclass(frozen=True)
 class Entry:
+    """A method under one label, with the values that each of its settings may take."""
+
     method: str
     space: Space
     # A user's own method keeps its settings as written: reading a study must not run their code.

@@ -11,6 +11,8 @@ _USUAL_LR = {"sgd": 0.02, "adam": 0.001, "adamw": 0.001, "adadelta": 1.0}
 
 
 class Recipe(Section):
+    """How to train: for how long, with which optimiser, and at which rates."""
+
     epochs: Annotated[Whole, Field(ge=0)] = 10
     batch_size: Count = 128
     optimizer: Literal["sgd", "adam", "adamw", "adadelta"] = "sgd"

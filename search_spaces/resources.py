@@ -8,6 +8,8 @@ from search_spaces.section import NonNegative, Positive, Section
 
 
 class Resources(Section):
+    """What one trial asks for."""
+
     cpu: Positive = 1
     gpu: NonNegative | Literal["auto"] = "auto"
     device: Literal["auto", "cpu"] = "auto"

@@ -9,6 +9,8 @@ import pandas as pd
 
 @dataclass(frozen=True)
 class Evidence:
+    """One study's trials and diagnostics, as a paper's claims are judged on them."""
+
     trials: pd.DataFrame
     diagnostics: Callable[[int], dict[str, Any]]
 

@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 
 @dataclass(frozen=True)
 class Table:
+    """Figures of ours beside the paper's, already as text."""
+
     title: str
     headings: list[str]
     rows: list[list[str]]
@@ -18,6 +20,8 @@ class Table:
 
 @dataclass(frozen=True)
 class Claim:
+    """One statement of the paper, and what we measured of it."""
+
     text: str
     measured: str
     held: bool | None  # None when a result that it needs is missing.
@@ -25,6 +29,8 @@ class Claim:
 
 @dataclass
 class Findings:
+    """The tables, claims and pictures of one paper, in the order in which they print."""
+
     tables: list[Table] = field(default_factory=list)
     claims: list[Claim] = field(default_factory=list)
     pictures: dict[str, str] = field(default_factory=dict)  # SVG text by name.

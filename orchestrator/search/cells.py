@@ -14,6 +14,8 @@ Identity = frozenset[tuple[str, Value]]
 
 @dataclass(frozen=True)
 class Cell:
+    """One method at one budget: the settings that its search may try, and those that it starts with."""
+
     label: str
     method: str
     settings: type[Settings]

@@ -24,6 +24,8 @@ logger = logging.getLogger(__name__)
 
 @dataclass(eq=False)
 class Assignment:
+    """One piece of work for a worker, and how it stands."""
+
     work: Work | None  # None only starts a worker.
     label: str  # Whose resources it takes.
     row: Row | None = None  # None for a stage.
@@ -34,6 +36,8 @@ class Assignment:
 
 
 class Dispatcher:
+    """`assign` gives work that can start, and `report` takes what a worker says of it. It needs no Ray."""
+
     def __init__(self, plan: Plan, ledger: Ledger, files: Callable[[Row], TrialFiles]) -> None:
         self.study = plan.study
         self.agenda = Agenda(plan.study, plan.cells, ledger)

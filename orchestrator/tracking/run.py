@@ -13,6 +13,8 @@ Point = tuple[str, float, int]  # A metric's name, value and step.
 
 
 class LoggedRun:
+    """A run in MLflow, and what is known to be in it already."""
+
     def __init__(self, client: MlflowClient, run: Run) -> None:
         self.id: str = run.info.run_id
         self.status: str = run.info.status

@@ -24,6 +24,8 @@ _MENTION_SECONDS = 15
 
 
 class Tracker:
+    """A thread that is told of each changed row, and passes it to the process that writes to MLflow."""
+
     def __init__(
         self, study: Study, ledger: Ledger, folder: StudyFolder, warn: Callable[[str], None]
     ) -> None:

@@ -18,6 +18,8 @@ _BUSY_SECONDS = 60  # And one for resources that exist.
 
 
 class CellScheduler(Unsaved, FIFOScheduler):
+    """Tune calls it with each epoch's result, and in every turn of its loop."""
+
     def __init__(
         self,
         searcher: CellSearcher,

@@ -44,6 +44,8 @@ class Unsaved:
 
 @dataclass(eq=False)
 class Attempt:
+    """One offer of an assignment to Tune. After a worker's death there may be another."""
+
     assignment: Assignment
     epochs_before: int = -1  # How many the assignment had when it was offered. -1 the first time.
     heard_at: float | None = None  # None while it has no worker.
@@ -53,6 +55,8 @@ class Attempt:
 
 
 class CellSearcher(Unsaved, Searcher):
+    """Tune asks it for each next trial, and it answers with whatever work the dispatcher can start."""
+
     def __init__(self, dispatcher: Dispatcher, capacity: Capacity) -> None:
         super().__init__()
         self.attempts: dict[str, Attempt] = {}

@@ -19,6 +19,8 @@ _HEADER_WITHIN = 50  # Lines.
 
 @dataclass(frozen=True)
 class Table:
+    """A table's cells as text, with the lines that they came from."""
+
     header: list[str]
     rows: list[list[str]]
     lines: list[int]  # Where each row ends in the file.

@@ -17,6 +17,8 @@ _SAMPLES = 2048
 
 
 class Gradient(EpochMaskMethod[GradientSettings]):
+    """Scores by the mean gradient over a sample of the training data."""
+
     def check(self) -> None:
         super().check()
         require_gradient(self.task)

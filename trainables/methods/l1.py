@@ -10,6 +10,8 @@ from trainables.surgery.ordering import ascending, by_layer, by_score
 
 
 class L1(KeepMethod[L1Settings]):
+    """Ranks the dense model's units within each layer, or all together."""
+
     def prune(self) -> Pruned:
         dense = self.dense()
         scores = [incoming_l1(dense.model, group) for group in self.task.groups]

@@ -10,6 +10,8 @@ from trainables.surgery.masks import prunable
 
 
 class LayerShuffle(EpochMaskMethod[LayerShuffleSettings]):
+    """Scores by the magnitudes, shuffled within each parameter."""
+
     def scores(self, model: nn.Module) -> Tensor:
         generator = seeded_generator(self.seed, "layer shuffle")
         magnitudes = [parameter.detach().abs().flatten() for parameter in prunable(model).values()]

@@ -11,6 +11,8 @@ from trainables.training.trainer import Segment
 
 
 class Magnitude(EpochMaskMethod[MagnitudeSettings]):
+    """Scores each weight by its absolute value."""
+
     def scores(self, model: nn.Module) -> Tensor:
         return flattened(model).abs()
 

@@ -12,6 +12,8 @@ from trainables.task import Task
 
 
 class Random(KeepMethod[RandomSettings]):
+    """Draws its order from the seed alone."""
+
     @classmethod
     def least(cls, task: Task, space: Space) -> int:
         return task.sizer.prices.least if space["kind"] == fixed("mask") else task.sizer.narrowest

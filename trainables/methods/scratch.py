@@ -23,6 +23,8 @@ _PRETRAINING_LR = 0.001
 
 
 class Scratch(KeepMethod[ScratchSettings]):
+    """Narrows every layer by the same share before any training."""
+
     def stages(self) -> list[Stage]:
         return []
 

@@ -23,6 +23,8 @@ from trainables.training.trainer import Segment, Trainer
 
 
 class Slimming(KeepMethod[SlimmingSettings]):
+    """Removes the units whose BatchNorm scale ended smallest."""
+
     @classmethod
     def least(cls, task: Task, space: Space) -> int:
         return _narrowest(task)
@@ -48,6 +50,8 @@ class Slimming(KeepMethod[SlimmingSettings]):
 
 @dataclass(frozen=True)
 class SlimmingRun(Stage):
+    """Training from the initial weights, with an L1 penalty on BatchNorm's scales."""
+
     title: ClassVar[str] = "slimming training"
 
     l1: float

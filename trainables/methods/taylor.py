@@ -6,5 +6,7 @@ from trainables.methods.hgnp.rounds import RoundMethod
 
 
 class Taylor(RoundMethod[TaylorSettings]):
+    """Rounds of pruning from the trained dense model, under the task's own loss."""
+
     def prune(self) -> Pruned:
         return self.in_rounds(self.dense())

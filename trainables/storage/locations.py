@@ -25,6 +25,8 @@ class StorageError(WorkError):
 
 @dataclass(frozen=True)
 class Stored:
+    """A file's length in bytes, and when it was written."""
+
     size: int
     modified: float
 

@@ -17,6 +17,8 @@ MANIFEST = "manifest.json"
 
 @dataclass(frozen=True)
 class CachedStage:
+    """One stage's folder, as `prunetune cache` lists it."""
+
     folder: Location
     title: str
     size: int

@@ -13,6 +13,8 @@ from search_spaces.resources import Resources
 
 @dataclass(frozen=True)
 class GrantedResources:
+    """The CPUs and the share of a GPU that Ray reserves for a piece of work, and where it computes."""
+
     cpu: float
     gpu: float
     on_gpu: bool

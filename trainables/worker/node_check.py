@@ -20,6 +20,8 @@ _SHARE_IT = "Set `storage` to a folder that every node mounts, or to an S3 URI."
 
 @dataclass(frozen=True)
 class NodeRequirements:
+    """What a node must have to work for a study: the driver's versions, its storage and the user's files."""
+
     versions: dict[str, str]
     markers: tuple[
         Location, ...

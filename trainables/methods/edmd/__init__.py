@@ -26,6 +26,8 @@ _FEWEST_SHARED_CENTRES = 256
 
 
 class Edmd(Method[EdmdSettings]):
+    """Fits a block to what enters and leaves a span of the dense model, and puts it in the span's place."""
+
     added_layers = (KoopmanBlock,)
 
     @classmethod

@@ -17,6 +17,8 @@ MAX_TENSOR_TRAIN_BYTES = 4 << 30
 
 @dataclass(frozen=True)
 class Layout:
+    """A span, and the shape of the block that replaces it."""
+
     span: Span
     shape: Shape
 

@@ -23,6 +23,8 @@ from trainables.training.stages import Stage
 
 
 class Hgnp(RoundMethod[HgnpSettings]):
+    """Rounds of pruning from the initial weights, under the curvature penalty."""
+
     def check(self) -> None:
         super().check()
         if self.settings.mu > 0:

@@ -22,6 +22,8 @@ from trainables.training.stages import Stage, StageWriter, fetch
 
 
 class Koopman(EpochMaskMethod[KoopmanSettings]):
+    """Scores each weight by its entry in one Koopman mode of the chosen epoch."""
+
     @property
     def run(self) -> DenseRun:
         return self._stage(1).run
@@ -80,6 +82,8 @@ class Koopman(EpochMaskMethod[KoopmanSettings]):
 
 @dataclass(frozen=True)
 class KoopmanModes(Stage):
+    """One epoch's modes, from a replay of it that records the weights after each step."""
+
     title: ClassVar[str] = "Koopman modes"
 
     epoch: int

@@ -22,6 +22,8 @@ _EPSILON = torch.finfo(torch.float64).eps
 
 @dataclass(frozen=True)
 class Modes:
+    """The eigenvalues of a decomposition. A mode itself is as long as θ, so `scaled` forms it on demand."""
+
     eigenvalues: Tensor
     norms: Tensor  # Of the scaled modes.
     snapshots: Snapshots

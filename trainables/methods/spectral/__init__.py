@@ -30,6 +30,8 @@ from trainables.training.trainer import Segment, Trainer
 
 
 class Spectral(Method[SpectralSettings]):
+    """Trains in spectral form, removes the units with the smallest |λ|, and folds λ into the weights."""
+
     @classmethod
     def narrow(cls, space: Space, task: Task, budget: float | None) -> Space:
         require_fit(task.sizer.narrowest, task, budget or 1, "the smallest possible model")

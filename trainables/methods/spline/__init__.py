@@ -21,6 +21,8 @@ from trainables.training.stages import Stage, fetch
 
 
 class Spline(KeepMethod[SplineSettings]):
+    """Removes the weaker unit of each most redundant pair, at the last epoch or at the early-bird ticket."""
+
     def check(self) -> None:
         super().check()
         if self.settings.early_bird and self.task.conditions.train.epochs == 0:

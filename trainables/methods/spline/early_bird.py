@@ -44,6 +44,8 @@ def distance(first: Code, second: Code) -> float:
 
 @dataclass(frozen=True)
 class PartitionDistances(Stage):
+    """How far the partition of each epoch of the dense run is from that of each other."""
+
     title: ClassVar[str] = "partition distances"
 
     def needs(self) -> list[Stage]:
