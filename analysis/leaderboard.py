@@ -52,13 +52,15 @@ def leaderboard(runs: pd.DataFrame, metric: Metric, resolution: float) -> pd.Dat
     pruned = board["kind"] != "dense"
     if board["budget"].notna().any():
         keys, ascending = (
-            ["pruned", "budget", "kind", "test_score"],
+            ["is pruned", "budget", "kind", "test_score"],
             [True, False, False, not metric.higher_is_better],
         )
     else:
-        keys, ascending = ["pruned", "kind", "method", "size"], [True, False, True, False]
-    ordered = board.assign(pruned=pruned).sort_values([*keys, "trial"], ascending=[*ascending, True])
-    return ordered.drop(columns="pruned").reset_index(drop=True)
+        keys, ascending = ["is pruned", "kind", "method", "size"], [True, False, True, False]
+    ordered = board.assign(**{"is pruned": pruned}).sort_values(
+        [*keys, "trial"], ascending=[*ascending, True]
+    )
+    return ordered.drop(columns="is pruned").reset_index(drop=True)
 
 
 def own_figures(table: pd.DataFrame) -> list[str]:

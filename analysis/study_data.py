@@ -44,9 +44,9 @@ class StudyData:
         complete = self.searches[self.searches["status"] == "complete"]
         return {label: own for label in self.labels if len(own := complete[complete["method"] == label])}
 
-    @property
+    @cached_property
     def metric(self) -> Metric:
-        return self.facts.metric
+        return self.facts.metric.with_decimals_of(self._typical_score)
 
     @property
     def has_budgets(self) -> bool:
@@ -118,7 +118,8 @@ class StudyData:
     @property
     def _resolution(self) -> float:
         """What one test sample is worth: of a share, or of a typical score."""
-        whole = (
-            1.0 if self.metric.percent or self.runs.empty else float(self.runs["test_score"].abs().median())
-        )
-        return whole / (self.facts.test_samples or math.inf)
+        return (1.0 if self.metric.percent else self._typical_score) / (self.facts.test_samples or math.inf)
+
+    @property
+    def _typical_score(self) -> float:
+        return 1.0 if self.runs.empty else float(self.runs["test_score"].abs().median())

@@ -58,6 +58,7 @@ LEADERBOARD_ONLY = (
     ),
     *("difference", "difference_low", "difference_high", "p_value", "verdict", "seeds_needed", "sureness"),
 )
+EPOCH_METRICS = ("epoch", "train_loss")  # What MLflow has beside the columns.
 
 
 def is_extra(column: str) -> bool:

@@ -1,7 +1,7 @@
 """The tasks that a study can name, and what their models are judged by."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Annotated, Any
 
 from pydantic import AfterValidator
@@ -25,6 +25,7 @@ class Metric:
     lowest: float | None = None
     highest: float | None = None
     unit: str = ""
+    decimals: int | None = field(default=None, compare=False)  # None: four significant digits.
 
     def merit(self, score: Any) -> Any:
         """A score, a difference or a column of either, with the sign that makes more better."""
@@ -34,9 +35,15 @@ class Metric:
         """Without its percent sign, as in a table."""
         if self.percent:
             return f"{100 * score:.2f}"
-        if not 1e-4 <= abs(score) < 1e9:
-            return f"{score:.{_DIGITS}g}"
-        return f"{score:,.{max(0, _DIGITS - 1 - math.floor(math.log10(abs(score))))}f}"
+        decimals = self.with_decimals_of(score).decimals if self.decimals is None else self.decimals
+        return f"{score:.{_DIGITS}g}" if decimals is None else f"{score:,.{decimals}f}"
+
+    def with_decimals_of(self, typical: float) -> "Metric":
+        """So that a study's scores and their differences line up. Extreme sizes get an exponent instead."""
+        plain = 1e-4 <= abs(typical) < 1e9
+        return replace(
+            self, decimals=max(0, _DIGITS - 1 - math.floor(math.log10(abs(typical)))) if plain else None
+        )
 
     def show(self, score: float) -> str:
         return self.number(score) + "%" * self.percent
@@ -50,7 +57,8 @@ class Metric:
     def legend(self) -> str:
         """A sentence that says how to read the scores."""
         unit = " in percent" if self.percent else f" in the units of {self.unit}" if self.unit else ""
-        return f"Scores are {self.title}{unit}; {'higher' if self.higher_is_better else 'lower'} is better."
+        subject = "The task's own score is shown" if self.title == "score" else f"Scores are {self.title}"
+        return f"{subject}{unit}; {'higher' if self.higher_is_better else 'lower'} is better."
 
 
 def _share(name: str, title: str) -> Metric:

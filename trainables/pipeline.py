@@ -4,7 +4,7 @@ import math
 from collections.abc import Generator, Iterator
 from dataclasses import asdict
 
-from search_spaces.columns import LEADERBOARD_ONLY, is_extra
+from search_spaces.columns import EPOCH_METRICS, LEADERBOARD_ONLY, is_extra
 from search_spaces.errors import InputError
 from trainables.methods.base import AnyMethod, Pruned, require_fit
 from trainables.outcome import Outcome
@@ -51,9 +51,9 @@ def prune_and_finetune(
 
 def _checked_figures(pruned: Pruned) -> dict[str, float]:
     """Each becomes a column of the table, and a metric in MLflow."""
-    figures = {}
+    figures, taken = {}, (*LEADERBOARD_ONLY, *EPOCH_METRICS)
     for name, value in pruned.figures.items():
-        if not (isinstance(name, str) and name.isidentifier() and is_extra(name)) or name in LEADERBOARD_ONLY:
+        if not (isinstance(name, str) and name.isidentifier() and is_extra(name)) or name in taken:
             raise InputError(
                 f"the figure {name!r} needs a name that is one word, and that no other column has."
             )

@@ -86,6 +86,7 @@ def _against_setting(
         log_axis(axes, "", places)
     else:
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=bool((places % 1 == 0).all())))
+        axes.ticklabel_format(axis="x", scilimits=(-3, 5))  # Long decimals would run into each other.
     look = palette.line(trials["method"].iloc[0], trials["kind"].iloc[0], linestyle="", alpha=0.8)
     for number, (budget, cell) in enumerate(trials.groupby("budget", dropna=False)):
         look["marker"] = MARKERS[number % len(MARKERS)]

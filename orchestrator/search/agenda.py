@@ -17,7 +17,7 @@ _INFEASIBLE_AT_LEAST = 20
 
 
 class Agenda:
-    """Opens rows in the ledger one at a time. All that it knows follows from the rows, so a resume is exact."""
+    """Opens rows in the ledger one at a time. All its state follows from the rows, so it can be resumed."""
 
     def __init__(self, study: Study, cells: list[Cell], ledger: Ledger) -> None:
         self._study, self._cells, self._ledger = study, {cell.key: cell for cell in cells}, ledger

@@ -1,5 +1,7 @@
 """A metric where lower is better, in any unit, gives the conclusions of the accuracy that it mirrors."""
 
+import re
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -84,6 +86,9 @@ def test_pages_and_tables_print_the_metric_and_never_a_percentage_of_it():
     score = f"{erring.leaderboard['test_score'][0]:.1f}"
     for text in (Report(erring).page(), as_markdown(erring), as_latex(erring)):
         assert "Test RMSE" in text and score in text and f"{score}%" not in text and "points from" not in text
+    assert {
+        len(digits) for digits in re.findall(r"[+−]\d+\.(\d+)", as_markdown(mirrored(0, (0.5,))[1].study()))
+    } == {1}
     assert "The metrics differ" in cautions(both := {"a": accurate, "b": erring})[0]
     assert score in render_comparison(both) and "lower is better" in render_comparison(both)
 

@@ -3,7 +3,6 @@
 import json
 import re
 import shutil
-import sys
 import tarfile
 from pathlib import Path
 
@@ -15,6 +14,7 @@ from mlflow import pyfunc
 
 import prunetune
 from tests.helpers import assert_mlflow_mirrors, mlflow_runs
+from trainables.models import cnn, model_source
 
 HERE = Path(__file__).parent
 MADE_IN = "/srv/project"
@@ -127,10 +127,9 @@ def test_it_is_extended_after_an_edit_to_the_built_in_models_source(name, tmp_pa
     folder = unpacked(name, tmp_path)
     released = expected(folder, "trials")
     if name == "finished":
-        from trainables.models import cnn
-
         (edited := tmp_path / "cnn.py").write_text(Path(cnn.__file__).read_text() + "# An edit.\n")
-        monkeypatch.setattr(sys.modules[cnn.__name__], "__file__", str(edited))
+        monkeypatch.setattr(cnn, "__file__", str(edited))
+        assert model_source(prunetune.load(folder).study.model).endswith("# An edit.\n")
     more = ["methods.more={method: l1, scope: global}"] if name == "finished" else ["seeds=[0, 1]"]
     results = prunetune.resume(folder, overrides=more, quiet=True)
     old, new = results.trials[: len(released)], results.trials[len(released) :]

@@ -15,6 +15,8 @@ def encoded(value: Any) -> Any:
         return {"tuple": [*map(encoded, value)]}
     if type(value) is dict:
         return {"dict": [*map(encoded, map(list, value.items()))]}
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        return {"array": value.tolist(), "dtype": value.dtype.name}
     if isinstance(value, np.number | np.bool_):
         return value.item()
     raise TypeError(type(value))
@@ -23,6 +25,8 @@ def encoded(value: Any) -> Any:
 def decoded(value: Any) -> Any:
     if isinstance(value, list):
         return [*map(decoded, value)]
+    if isinstance(value, dict) and "array" in value:
+        return np.array(value["array"], value["dtype"])
     if isinstance(value, dict):
         return tuple(decoded(value["tuple"])) if "tuple" in value else dict(decoded(value["dict"]))
     return value

@@ -136,11 +136,12 @@ class _Fit:
     def _matched(self, stored: Weights) -> Weights:
         resizable = [self.head] if self.head and not self._own else []
         weights, self._resized = match_weights(stored, self._model, resizable)
-        if self._resized and self._takes_one_logit:  # The weights may be those of one logit.
-            narrow = replace(self._architecture, outputs=1)
-            one_logit, resized = match_weights(stored, Origin(narrow).model(0), resizable)
-            if not resized:
-                self._architecture, self._resized, weights = narrow, [], one_logit
+        if self._resized and self._takes_one_logit:  # The weights say whether there is one logit or two.
+            for outputs in (1, 2):
+                other = replace(self._architecture, outputs=outputs, resized_head=self.head)
+                fitting, resized = match_weights(stored, Origin(other).model(0), resizable)
+                if not resized:
+                    self._architecture, self._resized, weights = other, [], fitting
         return weights
 
     def _with_the_factorys_weights(self, origin: Origin) -> Origin:

@@ -94,17 +94,18 @@ def test_a_methods_own_figure_is_a_column(tmp_path):
 
 
 RANDOM_FEATURES = """
-import torch
+import numpy, torch
 from torch import nn
 
 class Net(nn.Sequential):
     def __init__(self):
         super().__init__(nn.Linear(30, 20), nn.ReLU(), nn.Linear(20, 10))
         self.projection = torch.randn(64, 30) / 8
+        self.order = numpy.random.permutation(64)
 
     def forward(self, x):
         self.last_input = x
-        return super().forward(x.flatten(1) @ self.projection)
+        return super().forward(x.flatten(1)[:, self.order] @ self.projection)
 """
 
 

@@ -77,3 +77,8 @@ def test_a_model_that_cannot_go_below_zero_learns_the_targets_as_they_are(tmp_pa
     model = own_task_code("mlp", inputs=6, outputs=1, last="Sigmoid")
     task = task_from(task="regression", metric="r2", model=model, data={"path": tmp_path / "a.npz"})
     assert run_trial(task, "dense", {}, None, tmp_path / "model").figures["test_score"] > 0.8
+
+
+def test_weights_with_two_logits_widen_a_factorys_one(tmp_path):
+    task = brought(tmp_path, model := mlp(6, 2).eval(), own_task_code("mlp", inputs=6, outputs=1), SIGN)
+    torch.testing.assert_close(task.initial_model(0).eval()(X), model(X))
