@@ -37,7 +37,8 @@ def test_overrunning_trials_fail_with_the_reason_while_another_study_shares_the_
     (tmp_path / "unruly.py").write_text(UNRULY)
     faults = {"method": "unruly.py:Unruly", "fault": ["none", "hang", "allocate", "killed"]}
     shared = small_study(budgets=[0.5], train={"epochs": 20, "lr": 0.0123}, diagnostics=False)
-    search = {"sampler": "grid", "trial_timeout": 8}
+    # A sound trial takes a second, but a new worker's first one waits for imports, on busy cores.
+    search = {"sampler": "grid", "trial_timeout": 25}
     (tmp_path / "a.yaml").write_text(
         dump(shared | {"methods": {"l1": {"scope": "layer"}, "unruly": faults}, "search": search})
     )
@@ -50,7 +51,7 @@ def test_overrunning_trials_fail_with_the_reason_while_another_study_shares_the_
     pd.testing.assert_frame_equal(*same)
     by_fault = a.dropna(subset="param.fault").set_index("param.fault")
     assert by_fault["status"].tolist() == ["complete", "failed", "failed", "failed"]
-    assert "search.trial_timeout, 8 s" in by_fault["message"]["hang"]
+    assert "search.trial_timeout, 25 s" in by_fault["message"]["hang"]
     assert all("ran out of memory" in by_fault["message"][fault] for fault in ("allocate", "killed"))
 
 
