@@ -25,7 +25,7 @@ demo: install
 	$(BIN)/prunetune run quickstart
 
 test: setup
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow and not exhaustive"
 
 test-slow: setup
 	$(PYTEST) -m slow

@@ -28,6 +28,8 @@ MLP = {"name": "mlp", "hidden": [24, 20, 16]}
 BN_MLP = {"name": "mlp", "hidden": [24, 20], "batch_norm": True, "activation": "elu"}
 CNN = {"name": "cnn", "channels": [4, 6], "head": [48, 32]}
 
+FIVE = {"spline", "hgnp", "edmd", "spectral", "koopman"}
+
 CLASSIFIER = Classification(ACCURACY, ())
 
 OWN_TASKS = Path(__file__).with_name("own_tasks.py")

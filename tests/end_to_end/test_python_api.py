@@ -66,6 +66,7 @@ def test_resuming_in_the_same_process_runs_only_what_was_added(results):
     assert_mlflow_mirrors(results.path, new)
 
 
+@pytest.mark.slow
 def test_a_method_with_only_failed_trials_ends_with_status_1(tmp_path):
     """BatchNorm raises on a batch of one."""
     changes = [
@@ -99,6 +100,7 @@ class Brief(prunetune.UnitMethod):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.cpu_count() < 2, reason="needs two cores")
 def test_trials_that_are_shorter_than_a_workers_start_are_still_shared_by_two_workers(tmp_path):
     (tmp_path / "brief.py").write_text(WORKER_DIARY.format(diary=str(diary := tmp_path / "diary")))

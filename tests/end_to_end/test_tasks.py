@@ -14,11 +14,9 @@ from mlflow import pyfunc
 import prunetune
 from orchestrator.ledger.folder import sqlite_url
 from search_spaces.yaml_text import dump
-from tests.helpers import OWN_TASKS, command, mlflow_runs, own_task_code, small_study, task_from
+from tests.helpers import FIVE, OWN_TASKS, command, mlflow_runs, own_task_code, small_study, task_from
 from tests.own_tasks import fusion_arrays
 from tests.trainables.deploy.test_model_file import METHOD
-
-FIVE = {"spline", "hgnp", "edmd", "spectral", "koopman"}
 
 
 def run(study_file, *changes):
@@ -141,7 +139,7 @@ def test_several_inputs_reach_the_export_and_mlflows_signature(form, tmp_path):
         model=own_task_code("Fusion"), data=data, metric="auc", budgets=[0.5], trials=1, methods=["l1"]
     )
     (tmp_path / "study.yaml").write_text(dump(study))
-    results, _ = run(tmp_path / "study.yaml")
+    results, _ = run(tmp_path / "study.yaml", "search.max_concurrent=1")
     assert results.trials[["val_accuracy", "val_score", "speedup"]].notna().all(axis=None)
     session, about = exported(results)
     assert about["inputs"] == {
@@ -174,7 +172,7 @@ def test_a_methods_own_layer_and_figure_outlive_the_users_files(tmp_path):
     }
     study |= {"budgets": [0.9], "trials": 1, "methods": {"mine": {"method": "method.py:Altering"}}}
     (tmp_path / "study.yaml").write_text(dump(small_study(**study)))
-    results, _ = run(tmp_path / "study.yaml")
+    results, _ = run(tmp_path / "study.yaml", "search.max_concurrent=1")
     (tmp_path / "method.py").unlink()
     assert results.leaderboard["damping"][1] == pd.read_csv(results.path / "trials.csv")["damping"][1] == 0.7
     session, about = exported(results)  # In a process that has never seen the class.

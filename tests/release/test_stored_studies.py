@@ -3,7 +3,6 @@
 import json
 import re
 import shutil
-import tarfile
 from pathlib import Path
 
 import numpy as np
@@ -24,8 +23,7 @@ RESULTS = ["trial", "method", "seed", "phase", "status", "val_accuracy", "test_a
 
 def unpacked(name, home):
     """With the user's files where the study expects them."""
-    with tarfile.open(HERE / "format1" / f"{name}.tar.xz") as archive:
-        archive.extractall(home, filter="data")
+    shutil.unpack_archive(HERE / "format1" / f"{name}.tar.xz", home)
     shutil.copy(HERE / "project" / "net.py", home)
     study_file = home / name / "study.yaml"
     study_file.write_text(study_file.read_text().replace(MADE_IN, str(home)))
@@ -122,7 +120,9 @@ def test_sync_keeps_each_run_and_logged_model(folder):
         np.testing.assert_allclose(predicted, stored[model.params["trial"]], rtol=1e-4, atol=1e-4)
 
 
-@pytest.mark.parametrize("name", ["finished", "own", pytest.param("one-output", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "name", ["finished", *(pytest.param(name, marks=pytest.mark.slow) for name in ("own", "one-output"))]
+)
 def test_it_is_extended_after_an_edit_to_the_built_in_models_source(name, tmp_path, monkeypatch):
     folder = unpacked(name, tmp_path)
     released = expected(folder, "trials")

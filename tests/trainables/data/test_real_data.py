@@ -21,6 +21,7 @@ def test_the_data_sets_have_their_published_size_and_mean(name, mean):
     assert data.train.mean / 255 == pytest.approx(mean, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "values"),
     [("spline", {}), ("hgnp", {}), ("edmd", {"rank": 16}), ("spectral", {}), ("koopman", {})],

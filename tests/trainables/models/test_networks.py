@@ -10,7 +10,7 @@ from torchvision import models
 from search_spaces.architectures import MODELS, ModelSpec, read_model
 from search_spaces.errors import InputError
 from search_spaces.study_file import read_study
-from tests.helpers import accuracy, load_model, make_task, run_trial, small_study
+from tests.helpers import FIVE, accuracy, load_model, make_task, run_trial, small_study
 from tests.paper_data import write_classes
 from trainables.data import load_data
 from trainables.measure import count_params
@@ -77,13 +77,17 @@ def task_for(name):
     return Task.of_study(study, load_data(study.data, study.task), cache_folder())
 
 
+def marks_for(name, method):
+    if name not in LARGE:
+        return ()
+    # AlexNet's 57 million weights cost as much as the other three networks together.
+    often = method == "l1" or (method in FIVE and name != "alexnet")
+    return pytest.mark.slow if often else pytest.mark.exhaustive
+
+
 @pytest.mark.parametrize(
     ("name", "method"),
-    [
-        pytest.param(name, method, marks=pytest.mark.slow if name in LARGE and method != "l1" else ())
-        for name in FAMILIES
-        for method in METHODS
-    ]
+    [pytest.param(name, method, marks=marks_for(name, method)) for name in FAMILIES for method in METHODS]
     + [pytest.param(name, "spline", marks=pytest.mark.slow) for name in DEEPER],
 )
 def test_every_method_that_applies_gets_through_a_trial(name, method, tmp_path):

@@ -45,6 +45,7 @@ def test_storage_that_cannot_be_written_is_refused_without_its_credentials(s3, t
         assert SECRET not in str(refusal.value)
 
 
+@pytest.mark.slow
 def test_decoded_images_reach_a_node_that_lacks_them_once(s3, tmp_path, monkeypatch):
     write_classes(tmp_path / "photos", 10, side=8)
     monkeypatch.setenv("PRUNETUNE_CACHE", str(tmp_path / "driver"))

@@ -44,6 +44,7 @@ def assert_loads_on_the_cpu(case, found, folder):
     assert accuracy(load_model(folder / case), make_task().data.val) == pytest.approx(reported, abs=0.03)
 
 
+@pytest.mark.slow
 def test_no_method_mixes_devices(tmp_path):
     ran = subprocess.run(
         [sys.executable, "-m", "tests.fake_device", tmp_path],
