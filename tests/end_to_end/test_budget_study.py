@@ -20,6 +20,8 @@ from tests.browser import browser_page
 from tests.helpers import PRUNETUNE, assert_mlflow_mirrors, command, digits, mlflow_runs, small_study
 from tests.servers import BIN, free_port, request, running, wait_until
 
+pytestmark = pytest.mark.slow
+
 STUDY = small_study(
     name="<b>[red]50%_a",
     budgets=[0.5, 0.2],

@@ -12,6 +12,8 @@ import prunetune
 from search_spaces.study_file import read_study
 from tests.helpers import command, load_model, run_trial, task_from
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def results(prepared, tmp_path_factory):

@@ -18,6 +18,8 @@ from tests.helpers import FIVE, OWN_TASKS, command, mlflow_runs, own_task_code, 
 from tests.own_tasks import fusion_arrays
 from tests.trainables.deploy.test_model_file import METHOD
 
+pytestmark = pytest.mark.slow
+
 
 def run(study_file, *changes):
     ran = command(
@@ -114,7 +116,6 @@ def test_the_export_and_the_logged_model_give_the_reported_error_in_the_targets_
         results.export(results.path / "model.pt2", min_accuracy=0.9)
 
 
-@pytest.mark.slow
 def test_the_segmentation_example_is_ranked_by_its_iou_and_exported(prepared):
     results, output = run(prepared / "segmentation.yaml", "seeds=0", "trials=1")
     status = results.trials.set_index("method")["status"]
@@ -131,7 +132,6 @@ def test_the_segmentation_example_is_ranked_by_its_iou_and_exported(prepared):
     assert about["size"] <= 0.5 and about["outputs"]["output"]["shape"] == ["batch", 2, 24, 24]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("form", ["tuple", "one dict"])
 def test_several_inputs_reach_the_export_and_mlflows_signature(form, tmp_path):
     data = own_task_code("fusion_data", form=form)
@@ -160,7 +160,6 @@ def test_several_inputs_reach_the_export_and_mlflows_signature(form, tmp_path):
         torch.testing.assert_close(torch.from_numpy(found), expected, rtol=1e-4, atol=1e-4)
 
 
-@pytest.mark.slow
 def test_a_methods_own_layer_and_figure_outlive_the_users_files(tmp_path):
     change = "model.sign = Damped(model.sign, 0.7); pruned.figures['damping'] = 0.7"
     (tmp_path / "prunetune").mkdir()  # As a clone would be, which is not the package.
