@@ -11,7 +11,7 @@ from torch import nn
 
 from analysis import draw_diagnostics
 from search_spaces.methods import SETTINGS
-from tests.helpers import BN_MLP, CNN, MLP, files_beside, load_model, make_task, run_trial
+from tests.helpers import BN_MLP, CNN, FIVE, MLP, files_beside, load_model, make_task, run_trial
 from trainables.methods import METHODS, make_method
 
 BUDGET = 0.45
@@ -194,7 +194,7 @@ def test_a_reloaded_model_gives_the_reported_accuracy(case):
 
 def test_diagnostics_are_data_that_can_be_drawn(case):
     diagnostics = files_beside(case.folder / "tuned").read_diagnostics()
-    assert bool(diagnostics) == (case.method in ("spline", "hgnp", "edmd", "spectral", "koopman", "taylor"))
+    assert bool(diagnostics) == (case.method in FIVE | {"taylor"})
     assert "NaN" not in json.dumps(diagnostics)
     if case.variant == case.method:
         pictures = draw_diagnostics(diagnostics)
