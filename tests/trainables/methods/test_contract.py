@@ -44,7 +44,7 @@ UNSOLVED = {
     "edmd-tensor-train": ("edmd", {"dictionary": "tensor_train", "degree": 1, "max_tt_rank": 2}),
 }
 # Momentum and weight decay are what a mask has to hold against.
-TRAIN = {"epochs": 3, "batch_size": 128, "lr": 0.05, "weight_decay": 1e-3}
+TRAIN = {"epochs": 3, "batch_size": 64, "lr": 0.05, "weight_decay": 1e-3}
 
 
 def study_for(variant, model):
