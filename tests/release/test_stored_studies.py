@@ -3,6 +3,7 @@
 import json
 import re
 import shutil
+import tarfile
 from pathlib import Path
 
 import numpy as np
@@ -23,7 +24,9 @@ RESULTS = ["trial", "method", "seed", "phase", "status", "val_accuracy", "test_a
 
 def unpacked(name, home):
     """With the user's files where the study expects them."""
-    shutil.unpack_archive(HERE / "format1" / f"{name}.tar.xz", home)
+    with tarfile.open(HERE / "format1" / f"{name}.tar.xz") as archive:
+        archive.extraction_filter = getattr(tarfile, "data_filter", None)  # Python has it from 3.11.4.
+        archive.extractall(home)
     shutil.copy(HERE / "project" / "net.py", home)
     study_file = home / name / "study.yaml"
     study_file.write_text(study_file.read_text().replace(MADE_IN, str(home)))
