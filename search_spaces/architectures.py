@@ -6,6 +6,7 @@ from pydantic import Field, JsonValue, model_validator
 
 from search_spaces.conditions import RoundTo
 from search_spaces.errors import KeyProblem, unknown
+from search_spaces.letter_case import keys_spelt_as, spelt_as
 from search_spaces.references import Reference, is_reference
 from search_spaces.section import Count, Section
 from search_spaces.torchvision_names import TORCHVISION_NAMES
@@ -116,12 +117,21 @@ def read_model(written: Any) -> ModelSpec:
         return written
     if not isinstance(written, dict):
         written = {"factory" if is_reference(written) else "name": written}
+    written = keys_spelt_as(written, ("factory", "name"))
     if "factory" in written:
         return FactorySpec.model_validate(written)
     name = written.get("name")
     if name is None:
         raise KeyProblem((), f"give the model a `factory`, or a `name` such as {', '.join(MODELS)}.")
-    return _spec_for(str(name)).model_validate(written)
+    return _spec_for(name := _own_spelling(str(name))).model_validate(written | {"name": name})
+
+
+def _own_spelling(name: str) -> str:
+    """timm's names are all in lower case, but some of its tags are not."""
+    if name.lower().startswith(TIMM):
+        architecture, dot, tag = name.partition(".")
+        return architecture.lower() + dot + tag
+    return spelt_as(name, [*MODELS, *TORCHVISION_NAMES, *(TORCHVISION + each for each in TORCHVISION_NAMES)])
 
 
 def _spec_for(name: str) -> type[ModelSpec]:

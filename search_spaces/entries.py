@@ -7,6 +7,7 @@ from pydantic import ValidationError
 
 from search_spaces.domains import Choice, Domain, Range, Space, Value, Values, fixed, is_searched
 from search_spaces.errors import KeyProblem, unknown
+from search_spaces.letter_case import keys_spelt_as, spelt_as
 from search_spaces.methods import SETTINGS
 from search_spaces.references import is_reference
 from search_spaces.resources import Resources
@@ -41,9 +42,9 @@ class _WrittenRange(Section):
 def read_entry(label: str, written: Any, context: SearchContext) -> Entry:
     if not isinstance(written, dict | None):
         raise KeyProblem((), f"expected `setting: value` pairs or nothing, got {written!r}.")
-    written = dict(written or {})
+    written = keys_spelt_as(written or {}, ("method", "resources"))
     named = "method" in written
-    method = written.pop("method", label)
+    method = spelt_as(written.pop("method", label), SETTINGS)
     try:
         resources = Resources.model_validate(written.pop("resources", None)).model_dump(exclude_unset=True)
     except ValidationError as error:
@@ -64,7 +65,7 @@ def read_space(
     """Each setting takes what the user wrote, else its default range, else its default value."""
     defaults: Values = {name: each.default for name, each in settings.model_fields.items()}
     space: Space = {name: fixed(value) for name, value in defaults.items()} | settings.ranges(context)
-    for name, values in written.items():
+    for name, values in keys_spelt_as(written, defaults).items():
         if name not in defaults:
             raise KeyProblem((str(name),), unknown(f"{method} setting", name, defaults))
         space[name] = _read_domain(settings, name, values)

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 from pydantic import AfterValidator
 
 from search_spaces.errors import unknown
+from search_spaces.letter_case import spelt_as
 from search_spaces.references import is_reference
 
 CLASSIFICATION, REGRESSION = "classification", "regression"
@@ -86,7 +87,7 @@ METRICS = {task: {metric.name: metric for metric in metrics} for task, metrics i
 
 
 def _check_task(written: str) -> str:
-    if written not in METRICS and not is_reference(written):
+    if (written := spelt_as(written, METRICS)) not in METRICS and not is_reference(written):
         raise ValueError(f"{unknown('task', written, METRICS)} For your own, write file.py:Class.")
     return written
 

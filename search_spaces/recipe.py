@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 
 from search_spaces.errors import KeyProblem
+from search_spaces.letter_case import keys_spelt_as, spelt_as
 from search_spaces.section import Count, Fraction, NonNegative, Positive, Real, Section, Whole
 
 _USUAL_LR = {"sgd": 0.02, "adam": 0.001, "adamw": 0.001, "adadelta": 1.0}
@@ -42,10 +43,10 @@ class Recipe(Section):
 
     def for_finetuning(self, written: dict[str, Any]) -> dict[str, Any]:
         """Fill in a `finetune:` section from this recipe."""
-        inherited = self.model_dump() | {"epochs": 2}
+        inherited, written = self.model_dump() | {"epochs": 2}, keys_spelt_as(written, Recipe.model_fields)
         # One optimiser's learning rate, or one schedule's decay, means nothing to another.
         for owner, dependant in (("optimizer", "lr"), ("schedule", "gamma")):
-            if written.get(owner, inherited[owner]) != inherited[owner]:
+            if spelt_as(written.get(owner, inherited[owner]), [inherited[owner]]) != inherited[owner]:
                 del inherited[dependant]
         return inherited | written
 

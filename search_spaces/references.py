@@ -7,6 +7,8 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator
 
+from search_spaces.letter_case import keys_spelt_as
+
 _PATHS = (("data", "root"), ("data", "path"), ("model", "weights"))
 _FACTORIES = (("data", "factory"), ("model", "factory"))
 
@@ -29,6 +31,8 @@ def anchor_paths(document: dict[str, Any], home: Path) -> None:
     for name, key in _FACTORIES:
         if is_reference(document.get(name)):
             document[name] = {key: document[name]}
+        elif isinstance(document.get(name), dict):
+            document[name] = keys_spelt_as(document[name], [key for _, key in _PATHS + _FACTORIES])
     for name, key in _PATHS + _FACTORIES:
         section = document.get(name)
         if not isinstance(section, dict) or not isinstance(written := section.get(key), str | Path):
@@ -63,6 +67,7 @@ def anchored(reference: str, home: Path) -> str:
 
 
 def _with_method(label: str, entry: Any, home: Path) -> Any:
+    entry = keys_spelt_as(entry, ["method"]) if isinstance(entry, dict) else entry
     if isinstance(entry, dict | None) and is_reference(method := (entry or {}).get("method", label)):
         return (entry or {}) | {"method": anchored(method, home)}
     return entry

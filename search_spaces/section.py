@@ -1,11 +1,12 @@
 """The base of every part of a study file, and the value types that the parts share."""
 
 import re
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal, get_args, get_origin
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from search_spaces.errors import KeyPath, KeyProblem, unknown
+from search_spaces.letter_case import keys_spelt_as, spelt_as
 
 
 def _as_number(value: Any) -> Any:
@@ -40,14 +41,29 @@ class Section(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _refuse_unknown_keys(cls, given: Any) -> Any:
+    def _known_keys_in_any_case(cls, given: Any) -> Any:
         if given is None:
             return {}
         if isinstance(given, dict):
+            given = keys_spelt_as(given, cls.model_fields)
             for key in given:
                 if key not in cls.model_fields:
                     raise KeyProblem((str(key),), unknown("key", key, cls.model_fields))
+            return {
+                key: spelt_as(value, _words_of(cls.model_fields[key].annotation))
+                for key, value in given.items()
+            }
         return given
+
+
+def _words_of(annotation: Any) -> list[Any]:
+    """The values of each Literal in it."""
+    parts = get_args(annotation)
+    return (
+        [*parts]
+        if get_origin(annotation) is Literal
+        else [word for part in parts for word in _words_of(part)]
+    )
 
 
 def first_problem(error: ValidationError, under: KeyPath = ()) -> KeyProblem:

@@ -19,6 +19,7 @@ from search_spaces.credentials import Censor, without_credentials
 from search_spaces.data import DataSpec
 from search_spaces.entries import Entry, read_entry
 from search_spaces.errors import KeyProblem
+from search_spaces.letter_case import keys_spelt_as, spelt_as
 from search_spaces.methods import SETTINGS
 from search_spaces.metrics import CLASSIFICATION, TaskName, metric_name
 from search_spaces.recipe import FinetuningRecipe, Recipe
@@ -205,6 +206,13 @@ def _by_label(written: Any) -> dict[str, Any]:
         written = dict.fromkeys(names)
     if not written:
         raise ValueError("name at least one method, or leave this key out to run them all.")
+    # A label that is to name the method. Beside a `method` key it is the user's own, in any case.
+    bare = [
+        name
+        for name in SETTINGS
+        if not isinstance(entry := written.get(spelt_as(name, written)), dict) or "method" not in entry
+    ]
+    written = keys_spelt_as(written, bare)
     if DENSE in written:
         raise KeyProblem((DENSE,), "this label stands for the unpruned model. Choose another.")
     return {_check_name(str(label)): settings for label, settings in written.items()}

@@ -11,6 +11,7 @@ from pydantic import ValidationError
 from search_spaces import yaml_text
 from search_spaces.credentials import without_credentials
 from search_spaces.errors import InputError, KeyPath, KeyProblem, unknown
+from search_spaces.letter_case import keys_spelt_as, spelt_as
 from search_spaces.methods import SETTINGS
 from search_spaces.references import anchor_paths
 from search_spaces.section import first_problem
@@ -40,9 +41,11 @@ def read_study(source: StudySource, changes: Sequence[str] = ()) -> Study:
     else:
         name, path = os.fspath(source), _find(source)
         document, lines = _read_file(path, name)
+        document = keys_spelt_as(document, ["name"])
         document.setdefault("name", path.stem)
         home = path.parent
 
+    document = keys_spelt_as(document, Study.model_fields)
     anchor_paths(document, home)
     changed = {_apply(document, change): change for change in changes}
     anchor_paths(document, Path.cwd())
@@ -59,8 +62,8 @@ def study_text(study: Study) -> str:
 
 def _find(source: str | os.PathLike[str]) -> Path:
     path, name = Path(source).expanduser(), os.fspath(source)
-    if name in PRESETS and not path.is_file():
-        return PRESETS[name]
+    if (preset := spelt_as(name, PRESETS)) in PRESETS and not path.is_file():
+        return PRESETS[preset]
     if path.is_dir():
         raise InputError(f"{name} is a folder. Name a study file, or go on with `prunetune resume {name}`.")
     if not path.suffix and len(path.parts) == 1 and not path.exists():
@@ -82,16 +85,18 @@ def _read_file(path: Path, name: str) -> tuple[dict[str, Any], dict[KeyPath, int
 
 def _apply(document: dict[str, Any], change: str) -> KeyPath:
     key, equals, text = change.partition("=")
-    path = tuple(key.strip().split("."))
+    first, *rest = key.strip().split(".")
+    path = spelt_as(first, Study.model_fields), *rest
     if not equals or not all(path):
         raise InputError(f"--set {change}: expected KEY=VALUE, such as train.epochs=5.")
     value, _ = yaml_text.parse(text, f"--set {change}")
     section = document
-    for depth, part in enumerate(path[:-1]):
+    for depth, written in enumerate(path[:-1]):
+        part = spelt_as(written, section)
         # A copy, since a YAML alias shares one mapping between two keys.
         section[part] = _spelt_out(path[: depth + 1], section.get(part), change)
         section = section[part]
-    section[path[-1]] = value
+    section[path[-1] if "args" in path else spelt_as(path[-1], section)] = value
     return path
 
 

@@ -227,3 +227,29 @@ def test_junk_is_accepted_or_refused_but_never_crashes(read, key):
 def test_a_name_may_hold_joiners():
     name = "نیم\u200cفاصله 👩\u200d🔧"
     assert read_study({"name": name, "model": "mlp", "data": "digits"}).name == name
+
+
+def test_letter_case_does_not_matter_where_there_is_one_reading(tmp_path):
+    clean = """
+    name: a
+    task: classification
+    size: macs
+    model: {name: torchvision/resnet18, weights: w.pt}
+    data: {name: digits, normalize: unit}
+    train: {optimizer: adam, lr: 0.5, schedule: step}
+    finetune: {optimizer: adam}
+    search: {sampler: random}
+    methods: {l1: {scope: [global, layer]}, b: {method: spline, rho: {low: 0.1, high: 0.2}}}
+    """
+    (tmp_path / "clean.yaml").write_text(clean)
+    (tmp_path / "loud.yaml").write_text(
+        clean.upper().replace("W.PT", "w.pt").replace(": A\n", ": a\n").replace(" B:", " b:")
+    )
+    assert read_study(tmp_path / "loud.yaml", ["TRAIN.Lr=0.25"]) == read_study(
+        tmp_path / "clean.yaml", ["train.lr=0.25"]
+    )
+    assert [
+        *read_study({"model": "MLP", "data": "Digits", "methods": {"L1": {"method": "spline"}}}).methods
+    ] == ["L1"]
+    with pytest.raises(InputError, match="unknown key 'LR'"):
+        read_study({"model": "mlp", "data": "digits", "train": {"lr": 1, "LR": 2}})

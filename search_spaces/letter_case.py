@@ -1,0 +1,21 @@
+"""Letter case does not matter where a name has only one reading."""
+
+from collections.abc import Iterable
+from typing import Any
+
+
+def spelt_as(written: Any, known: Iterable[Any]) -> Any:
+    """The one of `known` that differs from `written` in case at most. Otherwise `written` as it is."""
+    if not isinstance(written, str):
+        return written
+    alike = {name for name in known if isinstance(name, str) and name.casefold() == written.casefold()}
+    return alike.pop() if len(alike) == 1 else written
+
+
+def keys_spelt_as(written: dict[Any, Any], known: Iterable[str]) -> dict[Any, Any]:
+    """A key that is given in two spellings keeps the other, to be refused as unknown."""
+    known, spelt = list(known), {}
+    for key, value in written.items():
+        name = spelt_as(key, known)
+        spelt[key if name in written or name in spelt else name] = value
+    return spelt
