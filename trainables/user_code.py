@@ -14,6 +14,7 @@ from types import ModuleType
 from typing import Any
 
 from search_spaces.errors import InputError, unknown
+from trainables import user_modules
 from trainables.storage.folders import replacing
 
 _OUR_PACKAGES = ("prunetune", "orchestrator", "trainables", "search_spaces", "analysis")
@@ -105,9 +106,10 @@ class UserCode:
         if "/" in self.files[0]:
             return importlib.import_module(self.module)
         # Under a name of its own, since a file may well be called random.py.
-        module = ModuleType(f"{self.copy_name}_{self.module.replace('.', '_')}")
-        module.__file__ = str(root / self.files[0])
-        sys.modules[module.__name__] = module
+        own_name = f"{self.copy_name}_{self.module.replace('.', '_')}"
+        module = ModuleType(f"{user_modules.__name__}.{own_name}")
+        module.__file__, module.__package__ = str(root / self.files[0]), ""
+        sys.modules[module.__name__] = sys.modules[own_name] = module  # Older pickles have the second name.
         exec(compile(Path(module.__file__).read_bytes(), module.__file__, "exec"), vars(module))
         return module
 
