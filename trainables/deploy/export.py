@@ -20,6 +20,10 @@ from trainables.deploy.signature import input_names
 from trainables.nested import leaf_names, leaves, map_leaves
 
 _TOLERANCE = 1e-3  # Of the largest output. Runtimes fold BatchNorm, and add in another order.
+_BARE_SQUEEZES = {
+    torch.ops.aten.squeeze.default: torch.ops.aten.squeeze.dims,
+    torch.ops.aten.squeeze_.default: torch.ops.aten.squeeze_.dims,
+}
 
 Runner = Callable[[Inputs], list[Tensor]]
 
@@ -68,7 +72,13 @@ def write_checked(
 
 
 def _require_close(found: Tensor, expected: Tensor) -> float:
-    gap = float((found - expected).abs().max()) if found.shape == expected.shape else float("inf")
+    if found.shape != expected.shape:
+        raise WorkError(
+            f"for a batch of {len(expected)} the exported file gives the shape {tuple(found.shape)}, and not "
+            f"{tuple(expected.shape)}, so nothing was written. Make `forward` keep the batch's axis at any "
+            "size: a batch of one loses it to `squeeze`."
+        )
+    gap = float((found - expected).abs().max())
     if not gap <= _TOLERANCE * float(expected.abs().max()):
         raise WorkError(
             f"the exported file does not give the trial's outputs (off by {gap:.3g}), so nothing was "
@@ -92,10 +102,21 @@ def _program(model: nn.Module, inputs: Inputs) -> torch.export.ExportedProgram:
         program = trace()
     except Exception:  # Only the slower, strict tracer sees that len(x) is the batch size.
         program = trace(strict=True)
+    _squeeze_fixed_axes_only(program)
     for node in program.graph.nodes:  # These name the user's files, and outweigh a small model.
         for key in ("stack_trace", "from_node", "source_fn_stack"):
             node.meta.pop(key, None)
     return program
+
+
+def _squeeze_fixed_axes_only(program: torch.export.ExportedProgram) -> None:
+    """A bare `squeeze()` would take the batch's axis away too, for a batch of one."""
+    for node in program.graph.nodes:
+        if node.target in _BARE_SQUEEZES:
+            sizes = node.args[0].meta["val"].shape
+            fixed = [axis for axis, size in enumerate(sizes) if isinstance(size, int) and size == 1]
+            node.target, node.args = _BARE_SQUEEZES[node.target], (node.args[0], fixed)
+    program.graph_module.recompile()
 
 
 class _Called(nn.Module):
