@@ -54,5 +54,5 @@ def record_start(plan: Plan, ledger: Ledger, folder: StudyFolder) -> None:
 
 def record_machines(ledger: Ledger, hardware: dict[str, str]) -> None:
     """Of every run that the study has had."""
-    libraries = versions("optuna", "mlflow", "torch-pruning")
+    libraries = versions("optuna", "mlflow")
     ledger.update_facts(hardware=ledger.facts.hardware | hardware, versions=libraries)

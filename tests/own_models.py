@@ -5,6 +5,7 @@ from types import SimpleNamespace
 import torch
 from torch import nn
 from torch.nn import functional as F
+from torch.nn.utils import parametrizations, prune
 
 
 class Functional(nn.Module):
@@ -131,4 +132,63 @@ class Halved(nn.Module):
 def words(vocabulary=17):
     return nn.Sequential(
         nn.Embedding(vocabulary, 4), nn.Flatten(), nn.Linear(256, 16), nn.ReLU(), nn.Linear(16, 10)
+    )
+
+
+class Fussy(nn.Sequential):
+    """It fails in fine-tuning, and at no earlier step."""
+
+    def __init__(self):
+        super().__init__(nn.Flatten(), nn.Linear(64, 16), nn.ReLU(), nn.Linear(16, 10))
+
+    def forward(self, x):
+        if torch.is_grad_enabled() and self[1].out_features < 16:
+            raise ValueError("too narrow")
+        return super().forward(x)
+
+
+class Volumes(nn.Module):
+    """3D and transposed convolutions: plain, grouped and depthwise, and one told its output's size."""
+
+    def __init__(self):
+        super().__init__()
+        self.conv, self.norm = nn.Conv3d(1, 12, 2), nn.BatchNorm3d(12)
+        self.up, self.grouped = nn.ConvTranspose3d(12, 16, 2, 2), nn.ConvTranspose2d(16, 24, 2, groups=2)
+        self.depthwise, self.sync = nn.ConvTranspose2d(24, 24, 1, groups=24), nn.SyncBatchNorm(24)
+        self.line, self.out = nn.ConvTranspose1d(24, 20, 3), nn.Linear(20, 10)
+
+    def forward(self, x):
+        x = self.norm(self.conv(x.reshape(-1, 1, 4, 4, 4))).relu()
+        x = self.up(x, (7, 7, 7)).relu().mean(dim=2)
+        x = self.sync(self.depthwise(self.grouped(x))).relu().amax(dim=3)
+        return self.out(self.line(x).relu().mean(dim=2))
+
+
+class Recurrent(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.lstm, self.gru = nn.LSTM(8, 4, batch_first=True, bidirectional=True), nn.GRU(8, 6, 2)
+        self.cell, self.a, self.b = nn.LSTMCell(6, 6), nn.Linear(6, 64), nn.Linear(64, 32)
+        self.out = nn.Linear(32, 10)
+
+    def forward(self, x):
+        x = self.gru(self.lstm(x[:, 0])[0].transpose(0, 1))[0][-1]
+        return self.out(self.b(self.a(self.cell(x)[0]).relu()).relu())
+
+
+class Remembering(nn.Linear):
+    def forward(self, x):
+        self.features = super().forward(x)
+        return self.features
+
+
+def computed():
+    """Each of PyTorch's computed weights, a kept activation, and two norms that are not BatchNorm."""
+    from torchvision.ops import FrozenBatchNorm2d
+
+    return nn.Sequential(
+        *(nn.utils.spectral_norm(nn.Conv2d(1, 12, 3)), FrozenBatchNorm2d(12), nn.ReLU()),
+        *(parametrizations.weight_norm(nn.Conv2d(12, 8, 3)), nn.Flatten()),
+        *(prune.l1_unstructured(nn.Linear(128, 32), "weight", 0.1), nn.RMSNorm(32), nn.ReLU()),
+        *(Remembering(32, 24), nn.ReLU(), parametrizations.spectral_norm(nn.Linear(24, 10))),
     )

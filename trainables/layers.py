@@ -5,23 +5,25 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.nn.utils.parametrize import is_parametrized
+from torch.overrides import TorchFunctionMode
 
 from trainables.batches import Inputs, forward, moved_to
-from trainables.layer_kinds import BatchNorm, Weighted, has_weights, kind_of
+from trainables.layer_kinds import BatchNorm, Weighted, has_weights, is_frozen_norm, kind_of
 from trainables.torch_internals import changes_in_place
 
 # Gets a layer's name, input and output. What it returns, if anything, replaces the output.
 Watcher = Callable[[str, Tensor, Tensor], Tensor | None]
+ModuleT = TypeVar("ModuleT", bound=nn.Module)
 
 
 def weighted_layers(model: nn.Module) -> dict[str, Weighted]:
-    """Not those whose weight is computed, as with weight_norm."""
+    """Not those whose weight is computed, which only a study of format 1 still has."""
     return {
         name: cast(Weighted, layer)
         for name, layer in model.named_modules()
@@ -29,6 +31,29 @@ def weighted_layers(model: nn.Module) -> dict[str, Weighted]:
         and not is_parametrized(layer, "weight")
         and isinstance(layer.weight, nn.Parameter)
     }
+
+
+def masked_layers(model: nn.Module) -> dict[str, nn.Module]:
+    """The weighted layers and the recurrent ones."""
+    weighted = weighted_layers(model)
+    return {
+        name: layer
+        for name, layer in model.named_modules()
+        if name in weighted or (not has_weights(layer) and kind_of(layer).masked_names(layer))
+    }
+
+
+def copied(model: ModuleT) -> ModuleT:
+    """A deep copy, also of a model that holds a computed tensor, such as an activation of its last call."""
+    with _DetachingCopies():
+        return copy.deepcopy(model)
+
+
+class _DetachingCopies(TorchFunctionMode):
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is Tensor.__deepcopy__ and not args[0].is_leaf:
+            return args[0].detach().clone()
+        return func(*args, **(kwargs or {}))
 
 
 def device_of(model: nn.Module) -> torch.device | None:
@@ -85,6 +110,13 @@ def evaluating(model: nn.Module) -> Iterator[None]:
 
 
 @contextmanager
+def with_autograd() -> Iterator[None]:
+    """PyTorch as it starts, though the caller may be inside `inference_mode`, `no_grad` or `autocast`."""
+    with torch.inference_mode(False), torch.enable_grad(), torch.autocast("cpu", enabled=False):
+        yield
+
+
+@contextmanager
 def plain_attention() -> Iterator[None]:
     """As matrix products. The fused kernels hide their MACs, and have no second derivative."""
     fast = torch.backends.mha.get_fastpath_enabled()
@@ -98,9 +130,12 @@ def plain_attention() -> Iterator[None]:
 
 def scoring_copy(model: nn.Module) -> nn.Module:
     """A copy that normalises by the batch, as in training, but without dropout's noise."""
-    twin = copy.deepcopy(model).eval()
-    for norm in batch_norms(twin).values():
-        norm.train()
+    twin = copied(model).eval()
+    for layer in twin.modules():
+        if isinstance(layer, nn.RNNBase):  # cuDNN gives an RNN's gradients only in training mode.
+            layer.dropout = 0
+        if isinstance(layer, BatchNorm | nn.RNNBase):
+            layer.train()
     return twin
 
 
@@ -171,13 +206,17 @@ def trace(model: nn.Module, example: Inputs) -> list[Call]:
 
 
 def norms_after(model: nn.Module, example: Inputs) -> dict[str, str]:
-    """For each weighted layer that feeds a BatchNorm directly, that BatchNorm's name."""
-    weighted, norms = weighted_layers(model), batch_norms(model)
+    """For each weighted layer that feeds a BatchNorm directly, that BatchNorm's name. It may be frozen."""
+    weighted = weighted_layers(model)
     return {
         call.source: call.name
         for call in trace(model, example)
-        if call.name in norms
-        and call.source in weighted
-        and type(norms[call.name]).forward is nn.BatchNorm1d.forward
+        if call.source in weighted
+        and _only_normalises(model.get_submodule(call.name))
         and (len(call.input_shape) == 1 or unit_axis(weighted[call.source]) == 1)
     }
+
+
+def _only_normalises(layer: nn.Module) -> bool:
+    plain = type(layer).forward in (nn.BatchNorm1d.forward, nn.SyncBatchNorm.forward)
+    return is_frozen_norm(layer) or (isinstance(layer, BatchNorm) and plain)

@@ -1,30 +1,14 @@
 """Counting a model's parameters and MACs, in the same way for every method."""
 
 from collections import Counter
-from typing import Any
 
 import torch
 from torch import nn
-from torch.utils.flop_counter import flop_registry
 
-from trainables.batches import Inputs, first_samples, forward, moved_to
-from trainables.layer_kinds import weighted_kind
-from trainables.layers import device_of, evaluating, plain_attention, trace, weighted_layers
-from trainables.torch_internals import OperatorWatcher
-
-
-class MacCounter(OperatorWatcher):
-    """Counts by torch's own formulas. Its FlopCounterMode tracks modules too, which breaks autograd.grad."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.macs = 0
-
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*args, **(kwargs or {}))
-        if formula := flop_registry.get(func.overloadpacket):
-            self.macs += formula(*args, **(kwargs or {}), out_val=result) // 2
-        return result
+from trainables.batches import Inputs, first_samples, forward, moved_to, sample_count
+from trainables.layer_kinds import unit_rows
+from trainables.layers import device_of, evaluating, plain_attention, weighted_layers
+from trainables.macs import MacCounter
 
 
 def count_params(model: nn.Module, masked: bool = False) -> int:
@@ -33,32 +17,47 @@ def count_params(model: nn.Module, masked: bool = False) -> int:
 
 def layer_widths(model: nn.Module, masked: bool) -> dict[str, float]:
     """Each layer's units. In a masked model, as many as its non-zero weights would fill."""
+    rows = {name: unit_rows(layer) for name, layer in weighted_layers(model).items()}
     return {
-        name: round(int(layer.weight.count_nonzero()) / layer.weight[0].numel(), 3)
-        if masked
-        else len(layer.weight)
-        for name, layer in weighted_layers(model).items()
+        name: round(int(each.count_nonzero()) / each[0].numel(), 3) if masked else len(each)
+        for name, each in rows.items()
     }
 
 
 def count_macs(model: nn.Module, example: Inputs, masked: bool = False) -> int:
     """For one input. With `masked`, products with a zero weight are left out."""
-    with evaluating(model), torch.no_grad(), plain_attention(), MacCounter() as counter:
-        forward(model, moved_to(first_samples(example, 1), device_of(model)))
-    if not masked:
-        return counter.macs
-    layers = weighted_layers(model)
-    skipped = (
-        uses * int((layers[name].weight == 0).sum()) for name, uses in weight_uses(model, example).items()
+    counter = counted_pass(model, example)
+    uses = _uses(model, counter) if masked else {}
+    return counter.macs - sum(
+        each * int((model.get_parameter(name) == 0).sum()) for name, each in uses.items()
     )
-    return counter.macs - sum(skipped)
 
 
 def weight_uses(model: nn.Module, example: Inputs) -> Counter[str]:
-    """How many products each weight of a layer takes part in, for one input."""
-    layers = weighted_layers(model)
-    uses: Counter[str] = Counter()
-    for call in trace(model, example):
-        if (layer := layers.get(call.name)) is not None:
-            uses[call.name] += weighted_kind(layer).macs_a_weight(layer, call.output_shape)
-    return uses
+    """By parameter: how many products each of its entries takes part in, for one input."""
+    return _uses(model, counted_pass(model, example))
+
+
+def counted_pass(model: nn.Module, example: Inputs) -> MacCounter:
+    """The products for one input."""
+    try:
+        return _counted(model, first_samples(example, 1))
+    except (IndexError, RuntimeError, ValueError):  # A `squeeze()` takes away the axis of a batch of one.
+        counter = _counted(model, pair := first_samples(example, 2))
+    counter.macs //= sample_count(pair)
+    counter.by_weight = Counter(
+        {name: macs // sample_count(pair) for name, macs in counter.by_weight.items()}
+    )
+    return counter
+
+
+def _counted(model: nn.Module, inputs: Inputs) -> MacCounter:
+    counter = MacCounter(model.named_parameters())
+    with evaluating(model), torch.no_grad(), plain_attention(), counter:
+        forward(model, moved_to(inputs, device_of(model)))
+    return counter
+
+
+def _uses(model: nn.Module, counter: MacCounter) -> Counter[str]:
+    plain = {name: macs for name, macs in counter.by_weight.items() if name not in counter.reworked}
+    return Counter({name: macs // model.get_parameter(name).numel() for name, macs in plain.items()})

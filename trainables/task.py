@@ -3,6 +3,7 @@
 import copy
 import hashlib
 import json
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -11,12 +12,16 @@ from torch import Tensor, nn
 from search_spaces.architectures import FactorySpec
 from search_spaces.conditions import Conditions
 from search_spaces.errors import InputError, unknown
+from search_spaces.letter_case import spelt_as
+from search_spaces.recipe import Recipe
 from search_spaces.references import is_reference
 from search_spaces.study import Study
 from trainables.data.dataset import Dataset
-from trainables.layers import norms_after, tied_layers, trace, weighted_layers
-from trainables.measure import count_macs, count_params
+from trainables.data.shared_samples import check_shared_samples
+from trainables.layers import masked_layers, norms_after, tied_layers, trace
+from trainables.measure import count_params, counted_pass
 from trainables.models import model_source
+from trainables.models.checks import require_countable, require_prunable, require_training_on_one
 from trainables.models.fitting import fit_together
 from trainables.models.origin import Origin
 from trainables.models.own import find_heads
@@ -25,8 +30,10 @@ from trainables.objectives.base import TaskObjective
 from trainables.storage.folders import cache_folder
 from trainables.storage.locations import Location
 from trainables.surgery.costs import COSTS
-from trainables.surgery.discovery import find_groups
+from trainables.surgery.groups import Group
 from trainables.surgery.sizing import Sizer
+from trainables.surgery.structure import Structure
+from trainables.surgery.whole_layers import describe_whole_layers
 from trainables.user_code import UserCode
 
 
@@ -46,30 +53,28 @@ class Task:
         if conditions.train.augments or conditions.finetune.augments:
             _require_plain_images(data)
         dense, example = self.initial_model(seed=0), data.example()
-        if not weighted_layers(dense) or not any(parameter.requires_grad for parameter in dense.parameters()):
-            raise InputError(
-                "model: it needs a linear or convolutional layer to prune, "
-                "and a parameter that is not frozen."
-            )
+        require_prunable(dense, example)
         self.ignored = layers_within(dense, conditions.ignore)
         self.frozen = {name for name, parameter in dense.named_parameters() if not parameter.requires_grad}
-        self.dense_params = count_params(dense)
-        self.dense_macs = count_macs(dense, example)
-        found = find_groups(dense, example)
-        self.groups = [
-            group.in_multiples_of(conditions.round_to)
-            for group in found
-            if self.ignored.isdisjoint(group.producers)
-        ]
-        cuttable = {name for group in found for name in group.producers} | {*find_heads(dense, example)}
-        self.uncuttable = [name for name in weighted_layers(dense) if name not in cuttable | self.ignored]
+        counted = counted_pass(dense, example)
+        self.dense_params, self.dense_macs = count_params(dense), counted.macs
+        self._count_notes = require_countable(counted, conditions.size)
+        self.structure = Structure(
+            partial(origin.model, 0), example, find_heads(dense, example), self.ignored, conditions.round_to
+        )
+        self._whole: dict[bool, list[str]] = {}
         self.norm_after = norms_after(dense, example)
         # The layers that a hook can stand in for: no other code reads their weights.
         self.hookable = {call.name for call in trace(dense, example)} - tied_layers(dense)
-        self.sizer = Sizer(dense, COSTS[conditions.size](example, self.groups), self.ignored)
+        self.sizer = Sizer(dense, COSTS[conditions.size](self.structure))
+        for key, recipe in (("train", conditions.train), ("finetune", conditions.finetune)):
+            if recipe.epochs:
+                self.require_trainable(recipe, key)
 
     @classmethod
     def of_study(cls, study: Study, data: Dataset, cache: Path) -> "Task":
+        # A study of format 1 goes on as it began.
+        data = data.with_notes(*check_shared_samples(data, refuse=study.format > 1))
         task = cls(study.conditions, *fit_together(study, data), cache)
         if study.storage:
             task.storage, task._cache = Location(study.storage), None
@@ -90,6 +95,14 @@ class Task:
         ]
         task.fingerprint = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
         return task
+
+    @property
+    def groups(self) -> list[Group]:
+        return self.structure.groups
+
+    def require_trainable(self, recipe: Recipe, key: str) -> None:
+        if recipe.batch_size == 1:
+            require_training_on_one(self.initial_model(seed=0), self.data, self.objective, key)
 
     def initial_model(self, seed: int) -> nn.Module:
         return self.origin.model(seed).to(self.device)  # Drawn on the CPU, so the same on any device.
@@ -128,8 +141,13 @@ class Task:
     @property
     def notes(self) -> list[str]:
         """What the user should know of how their model and data were taken."""
-        whole = f"These layers cannot be cut safely, and keep all their units: {', '.join(self.uncuttable)}."
-        return [*self.data.notes, *[whole] * bool(self.uncuttable)]
+        return [*self.data.notes, *self._count_notes, *self.what_stays_whole()]
+
+    def what_stays_whole(self) -> list[str]:
+        """What no method can prune and, once one has asked for the groups, what none can cut."""
+        if (discovered := self.structure.is_discovered) not in self._whole:
+            self._whole[discovered] = describe_whole_layers(self.structure, self.conditions.size)
+        return self._whole[discovered]
 
 
 def _require_plain_images(data: Dataset) -> None:
@@ -144,11 +162,14 @@ def _require_plain_images(data: Dataset) -> None:
 
 
 def layers_within(model: nn.Module, names: list[str]) -> frozenset[str]:
-    """The weighted layers that are named, or that lie inside a named module."""
-    layers = weighted_layers(model)
+    """The layers with weights to prune that are named, or that lie inside a named module."""
+    layers = masked_layers(model)
     found: set[str] = set()
-    for name in names:
+    for written in names:
+        name = spelt_as(written, dict(model.named_modules()))
         if not (inside := [layer for layer in layers if f"{layer}.".startswith(f"{name}.")]):
-            raise InputError(f"model.ignore: {unknown('linear or convolutional layer', name, layers)}")
+            raise InputError(
+                f"model.ignore: {unknown('linear, convolutional or recurrent layer', name, layers)}"
+            )
         found.update(inside)
     return frozenset(found)

@@ -1,7 +1,7 @@
 """All that we use of PyTorch without a public name. tests/trainables/test_torch_internals.py holds each."""
 
 import importlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from torch import Tensor, nn
@@ -46,3 +46,16 @@ def empty_slots(layer: nn.Module) -> list[str]:
     return [
         name for name, value in (layer._parameters | layer._buffers | layer._modules).items() if value is None
     ]
+
+
+def named_arguments(operator: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> dict[str, Any]:
+    """Of a call that an `OperatorWatcher` sees, with the defaults filled in."""
+    defaults = {each.name: each.default_value for each in operator._schema.arguments}
+    return defaults | dict(zip(defaults, args, strict=False)) | dict(kwargs)
+
+
+def remove_load_hooks_of_utilities(layer: nn.Module) -> None:
+    """`spectral_norm` and `weight_norm` leave theirs behind, which then ask for tensors that are gone."""
+    for number, wrapped in list(layer._load_state_dict_pre_hooks.items()):
+        if getattr(wrapped, "hook", wrapped).__module__.startswith("torch.nn.utils."):
+            del layer._load_state_dict_pre_hooks[number]

@@ -10,6 +10,7 @@ from search_spaces.entries import read_space
 from search_spaces.errors import InputError
 from search_spaces.study import Study
 from trainables.data import load_data
+from trainables.layers import with_autograd
 from trainables.methods import find_method, make_method
 from trainables.outcome import NoResult
 from trainables.storage.folders import cache_folder
@@ -39,14 +40,16 @@ class Plan:
         return list(stages)
 
 
+@with_autograd()
 def make_plan(study: Study, say: Callable[[str], None] = lambda _: None) -> Plan:
-    task = Task.of_study(study, load_data(study.data, study.task, say), cache_folder())
-    for note in task.notes:
-        say(note)
-    budgets: list[float | None] = [*study.budgets] or [None]
-    return Plan(
-        study, task, [_cell(label, budget, study, task) for label in study.methods for budget in budgets]
+    task = Task.of_study(
+        study, load_data(study.data, study.task, say, study.context.has_weights), cache_folder()
     )
+    budgets: list[float | None] = [*study.budgets] or [None]
+    cells = [_cell(label, budget, study, task) for label in study.methods for budget in budgets]
+    for note in task.notes:  # Only now is it known whether any method cuts.
+        say(note)
+    return Plan(study, task, cells)
 
 
 def _cell(label: str, budget: float | None, study: Study, task: Task) -> Cell:

@@ -7,7 +7,8 @@ import pytest
 import torch
 
 import prunetune
-from tests.helpers import BN_MLP, assert_mlflow_mirrors, command, digits, small_study
+from tests.helpers import assert_mlflow_mirrors, command, digits, small_study
+from tests.trainables.models.test_own_models import own
 
 STUDY = small_study(trials=4, seeds=[0, 1], methods=["spline", "edmd"])
 
@@ -68,10 +69,8 @@ def test_resuming_in_the_same_process_runs_only_what_was_added(results):
 
 @pytest.mark.slow
 def test_a_method_with_only_failed_trials_ends_with_status_1(tmp_path):
-    """BatchNorm raises on a batch of one."""
     changes = [
-        f"model={BN_MLP}",
-        "finetune.batch_size=1",
+        f"model={own('Fussy')}",
         "budgets=0.5",
         "methods=[l1]",
         "train.epochs=1",

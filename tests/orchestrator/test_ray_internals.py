@@ -73,7 +73,7 @@ def test_the_module_uses_no_private_name_beyond_these():
     [
         ("ray", "orchestrator/ray_internals.py"),
         ("torch", "trainables/torch_internals.py"),
-        ("mlflow|optuna|torchvision|torch_pruning", None),
+        ("mlflow|optuna|torchvision", None),
     ],
 )
 def test_no_other_module_imports_a_private_part(libraries, module):

@@ -12,7 +12,7 @@ from trainables import torch_internals
 def test_a_dispatch_mode_sees_operators_and_leaves_the_compiler_unimported():
     script = """
 import sys, torch
-from trainables.measure import MacCounter
+from trainables.macs import MacCounter
 from trainables.torch_internals import import_the_compiler
 with MacCounter() as counter:
     torch.ones(2, 3) @ torch.ones(3, 4)
@@ -53,3 +53,14 @@ def test_forward_hooks_can_be_found_by_their_function():
 
 def test_a_missing_bias_is_an_empty_slot():
     assert torch_internals.empty_slots(nn.Linear(1, 1, bias=False)) == ["bias"]
+
+
+def test_an_operators_schema_names_its_arguments():
+    named = torch_internals.named_arguments(torch.ops.aten.mean.dim, ["x", [1]], {"dtype": "float"})
+    assert named == {"self": "x", "dim": [1], "keepdim": False, "dtype": "float"}
+
+
+def test_the_hook_that_spectral_norm_leaves_behind_can_be_found():
+    layer = nn.utils.remove_spectral_norm(nn.utils.spectral_norm(nn.Linear(2, 2)))
+    torch_internals.remove_load_hooks_of_utilities(layer)
+    assert not layer.load_state_dict(layer.state_dict()).missing_keys

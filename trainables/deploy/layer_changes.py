@@ -16,7 +16,7 @@ import torch
 from torch import Tensor, nn
 
 from trainables.deploy.plain_values import decoded, encoded
-from trainables.layer_kinds import AddedLayer
+from trainables.layer_kinds.base import AddedLayer
 from trainables.methods import ADDED_LAYERS
 from trainables.torch_internals import empty_slots
 

@@ -4,7 +4,6 @@ The header records the model's outputs on the study's probes. A file is written 
 builds gives them, and they are checked again whenever it is loaded.
 """
 
-import copy
 import json
 import warnings
 from dataclasses import asdict
@@ -29,7 +28,7 @@ from trainables.deploy.layer_changes import (
     layer_states,
 )
 from trainables.deploy.probes import probe_inputs, read_probes
-from trainables.layers import evaluating, load_into
+from trainables.layers import copied, evaluating, load_into
 from trainables.models.architecture import Architecture
 from trainables.models.origin import Origin
 from trainables.models.own import InTargetUnits
@@ -49,7 +48,7 @@ _FORMAT_1_TOLERANCE = 2e-2  # It recorded on the trial's device, where a GPU's T
 
 def save_model(model: nn.Module, task: Task, file: Location) -> int:
     """Returns the file's length. Raises an InputError for a model that a file cannot bring back."""
-    on_cpu = model if task.device.type == "cpu" else copy.deepcopy(model).cpu()
+    on_cpu = model if task.device.type == "cpu" else copied(model).cpu()
     changes, unsaved = changes_from(_dense_layers(task), on_cpu)
     probes = moved_to(probe_inputs(task.data), "cpu")
     modules = {change["class"][0] for change in changes.values() if "class" in change}

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from search_spaces.domains import Space, Values, clip
 from search_spaces.settings import EpochMaskSettings, KeepSettings, Settings
-from trainables.layer_kinds import AddedLayer
+from trainables.layer_kinds.base import AddedLayer
 from trainables.outcome import Infeasible, NotApplicable
 from trainables.surgery.cutting import cut
 from trainables.surgery.masks import Masks, apply_masks, best_masks

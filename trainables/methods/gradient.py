@@ -22,6 +22,7 @@ class Gradient(EpochMaskMethod[GradientSettings]):
     def check(self) -> None:
         super().check()
         require_gradient(self.task)
+        self.task.require_trainable(self.task.conditions.train, "train")
 
     def stages(self) -> list[Stage]:
         return super().stages() if self.epoch else []

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from search_spaces.methods.baselines import L1Settings
+from trainables.layer_kinds import unit_rows
 from trainables.methods.base import KeepMethod, Pruned
 from trainables.surgery.groups import Group
 from trainables.surgery.ordering import ascending, by_layer, by_score
@@ -21,5 +22,5 @@ class L1(KeepMethod[L1Settings]):
 
 
 def incoming_l1(model: nn.Module, group: Group) -> Tensor:
-    rows = [group.by_unit(name, model.get_parameter(f"{name}.weight").detach()) for name in group.producers]
+    rows = [group.by_unit(name, unit_rows(model.get_submodule(name)).detach()) for name in group.producers]
     return torch.cat(rows, dim=1).abs().sum(dim=1)

@@ -1,9 +1,9 @@
 """The bases of a user's own method. It gives scores; the budget, surgery and training are ours."""
 
-import copy
 from abc import abstractmethod
 from collections.abc import Iterator
-from typing import ClassVar
+from functools import lru_cache
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -12,10 +12,11 @@ from search_spaces.domains import Space
 from search_spaces.errors import InputError
 from search_spaces.settings import Kind, OwnSettings
 from trainables.batches import Batch, Inputs, Targets
-from trainables.layers import weighted_layers
+from trainables.layer_kinds import Transposed, unit_rows, weighted_kind
+from trainables.layers import copied, weighted_layers
 from trainables.methods.base import KeepMethod, Pruned
 from trainables.seeds import seeded_generator
-from trainables.surgery.masks import prunable
+from trainables.surgery.masks import Prices, best_masks, prunable
 from trainables.surgery.ordering import ascending, by_layer, by_score
 from trainables.task import Task
 from trainables.training.losses import Loss
@@ -29,7 +30,10 @@ class OwnMethod(KeepMethod[OwnSettings]):
 
     @abstractmethod
     def score(self, model: nn.Module, layer: nn.Module) -> Tensor:
-        """`model` is a copy of the dense one, in eval mode. `layer` is linear or convolutional."""
+        """`model` is a copy of the dense one, in eval mode. `layer` is linear or convolutional.
+
+        `layer.weight` has a row for each unit, also in a transposed convolution.
+        """
 
     def batches(self, samples: int = 1024) -> Iterator[Batch]:
         """Inputs and targets from the training data, the same ones on every call."""
@@ -47,6 +51,33 @@ class OwnMethod(KeepMethod[OwnSettings]):
         return scores.to(self.task.device)
 
 
+class _UnitsFirst(nn.Module):
+    """Stands in for a transposed convolution, with its weight laid out as any other layer's."""
+
+    def __init__(self, layer: Any) -> None:
+        super().__init__()
+        vars(self)["_layer"] = layer  # Not as a child, whose parameters would count twice.
+        self.weight = nn.Parameter(unit_rows(layer).detach().contiguous(), layer.weight.requires_grad)
+        self.bias = layer.bias
+
+    def __getattr__(self, name: str) -> Any:
+        return (
+            super().__getattr__(name) if name in ("weight", "bias", "_layer") else getattr(self._layer, name)
+        )
+
+    def forward(self, *inputs: Any, **named: Any) -> Tensor:
+        weight = weighted_kind(self._layer).swap_layout(self._layer, self.weight)
+        return torch.func.functional_call(self._layer, {"weight": weight}, inputs, named)
+
+
+def _copy_to_score(dense: nn.Module) -> nn.Module:
+    model = copied(dense)
+    for name, layer in weighted_layers(model).items():
+        if isinstance(layer, Transposed):
+            model.set_submodule(name, _UnitsFirst(layer))
+    return model.eval()
+
+
 class UnitMethod(OwnMethod):
     """A pruning method of your own that removes whole units, so that the model gets smaller.
 
@@ -60,8 +91,8 @@ class UnitMethod(OwnMethod):
 
     def prune(self) -> Pruned:
         dense = self.dense()
-        model = copy.deepcopy(dense.model).eval()
-        units = {name: layer.weight.shape[:1] for name, layer in weighted_layers(model).items()}
+        model = _copy_to_score(dense.model)
+        units = {name: unit_rows(layer).shape[:1] for name, layer in weighted_layers(dense.model).items()}
         scores = [
             sum(
                 group.by_unit(name, self._checked_score(model, name, units[name])).sum(dim=1)
@@ -80,23 +111,45 @@ class MaskMethod(OwnMethod):
     Derive a class from this one and define `score(self, model, layer)`. It is called once for each linear or
     convolutional layer, and returns one number for each entry of `layer.weight`; the lowest are masked until
     the model fits its budget. It is named, and gets data and settings, just as a `UnitMethod` does.
+    Recurrent layers, which have no `weight`, stay whole.
     """
 
     kind = "mask"
 
     @classmethod
     def least(cls, task: Task, space: Space) -> int:
-        return task.sizer.prices.least
+        return _prices_without_recurrent_layers(task).least
 
     def prune(self) -> Pruned:
-        dense = self.dense()
-        model, scores = copy.deepcopy(dense.model).eval(), {}
-        for name, parameter in prunable(model).items():
-            layer, _, part = name.rpartition(".")
+        dense, prices = self.dense(), _prices_without_recurrent_layers(self.task)
+        model, layers, scores = _copy_to_score(dense.model), weighted_layers(dense.model), {}
+        best: dict[str, Tensor] = {}  # By layer: each unit's highest score.
+        for name, parameter in prunable(dense.model).items():
+            owner, _, part = name.rpartition(".")
             if part == "weight":
-                scores[name] = self._checked_score(model, layer, parameter.shape)
+                rows = self._checked_score(model, owner, unit_rows(layer := layers[owner]).shape)
+                scores[name], best[owner] = (
+                    weighted_kind(layer).swap_layout(layer, rows),
+                    rows.flatten(1).amax(1),
+                )
             else:  # A bias stays for as long as any of its unit's weights does.
-                best = scores.get(f"{layer}.weight", torch.full_like(parameter[:, None], torch.inf))
-                scores[name] = best.flatten(1).amax(dim=1).double()
-        flat = torch.cat([each.flatten() for each in scores.values()])
-        return self.mask(dense, self.masks_for(dense.model, flat, self.settings.scope == "layer"))
+                scores[name] = best.get(owner, torch.full_like(parameter, torch.inf).double())
+        flat, allowed = (
+            torch.cat([each.flatten() for each in scores.values()]),
+            self.task.sizer.allowance(self.keep),
+        )
+        pruned = self.mask(
+            dense, best_masks(dense.model, flat, prices, allowed, self.settings.scope == "layer")
+        )
+        if prices != self.task.sizer.prices:
+            pruned.notes.append("a method of your own scores no recurrent layer, so those stay whole.")
+        return pruned
+
+
+@lru_cache(maxsize=4)
+def _prices_without_recurrent_layers(task: Task) -> Prices:
+    layers = weighted_layers(model := task.initial_model(seed=0))
+    recurrent = {
+        name: each for name, each in prunable(model).items() if name.rpartition(".")[0] not in layers
+    }
+    return task.sizer.prices.without(recurrent)

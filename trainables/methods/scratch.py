@@ -9,9 +9,9 @@ from torch.nn import functional
 
 from search_spaces.methods.baselines import ScratchSettings
 from trainables.batches import Inputs
-from trainables.layer_kinds import BatchNorm, Weighted, weighted_kind
+from trainables.layer_kinds import BatchNorm, Weighted, unit_rows, weighted_kind
 from trainables.layers import input_of, per_unit, trace, unit_axis, weighted_layers
-from trainables.measure import MacCounter
+from trainables.macs import MacCounter
 from trainables.methods.base import KeepMethod, Pruned
 from trainables.seeds import seeded_generator
 from trainables.surgery.ordering import by_layer
@@ -67,7 +67,7 @@ def train_to_preserve(
     layer: Weighted, inputs: Iterable[Tensor], steps: int, activation: Callable[[Tensor], Tensor] = torch.relu
 ) -> int:
     """Train `layer` as the encoder of an autoencoder with a throwaway linear decoder. Returns the MACs."""
-    decoder = nn.Parameter(layer.weight.detach().clone())
+    decoder = nn.Parameter(unit_rows(layer).detach().clone(memory_format=torch.contiguous_format))
     offset = nn.Parameter(decoder.new_zeros(decoder.shape[1] * getattr(layer, "groups", 1)))
     optimizer = torch.optim.Adam([*layer.parameters(), decoder, offset], _PRETRAINING_LR)
     stream, first_step = iter(inputs), MacCounter()

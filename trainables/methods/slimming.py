@@ -15,7 +15,7 @@ from trainables.methods.base import KeepMethod, Pruned
 from trainables.outcome import Epoch, NotApplicable
 from trainables.surgery.cutting import cut
 from trainables.surgery.groups import Group
-from trainables.surgery.ordering import ascending, by_layer, by_score
+from trainables.surgery.ordering import ascending, by_layer, by_score, first
 from trainables.task import Task
 from trainables.training.losses import L1Penalty
 from trainables.training.stages import Stage, StageWriter, fetch
@@ -53,6 +53,7 @@ class SlimmingRun(Stage):
     """Training from the initial weights, with an L1 penalty on BatchNorm's scales."""
 
     title: ClassVar[str] = "slimming training"
+    version: ClassVar[int] = 3
 
     l1: float
 
@@ -98,4 +99,5 @@ def _narrowest(task: Task) -> int:
     model = task.initial_model(seed=0)
     if not (scores := _scales_by_group(model, task)):
         raise NotApplicable("slimming ranks units by BatchNorm's scale, and this model has none that trains.")
-    return task.sizer.size_without(model, task.groups, _order(scores, "layer"))
+    order = _order(scores, "layer")
+    return task.sizer.size_without(model, task.groups, first(order, len(order), task.groups))

@@ -1,18 +1,16 @@
 """What a budget measures."""
 
 from abc import ABC, abstractmethod
-from collections import Counter
 from dataclasses import dataclass
 from typing import ClassVar
 
 from torch import nn
 
 from search_spaces.conditions import SizeMeasure
-from trainables.batches import Inputs
+from trainables.layer_kinds import unit_rows
 from trainables.measure import count_macs, count_params, weight_uses
 from trainables.outcome import NotApplicable
-from trainables.surgery.groups import Group
-from trainables.surgery.masks import prunable
+from trainables.surgery.structure import Structure
 
 _OTHER_MEASURES = "Use `size: params` or `size: macs`."
 
@@ -23,8 +21,7 @@ class Cost(ABC):
 
     name: ClassVar[SizeMeasure]
 
-    example: Inputs
-    groups: list[Group]
+    structure: Structure
 
     @abstractmethod
     def of_model(self, model: nn.Module, masked: bool) -> int:
@@ -32,7 +29,7 @@ class Cost(ABC):
 
     @abstractmethod
     def of_weights(self, dense: nn.Module) -> dict[str, int]:
-        """For each parameter that a mask covers, what one of its entries costs."""
+        """For each name of each parameter, what one of its entries costs."""
 
     @abstractmethod
     def of_layers(self, params: int, macs: int) -> int:
@@ -48,7 +45,7 @@ class Parameters(Cost):
         return count_params(model, masked)
 
     def of_weights(self, dense: nn.Module) -> dict[str, int]:
-        return dict.fromkeys(prunable(dense), 1)
+        return {name: 1 for name, _ in dense.named_parameters(remove_duplicate=False)}
 
     def of_layers(self, params: int, macs: int) -> int:
         return params
@@ -60,13 +57,12 @@ class Macs(Cost):
     name = "macs"
 
     def of_model(self, model: nn.Module, masked: bool) -> int:
-        return count_macs(model, self.example, masked)
+        return count_macs(model, self.structure.example, masked)
 
     def of_weights(self, dense: nn.Module) -> dict[str, int]:
-        uses: Counter[int] = Counter()  # By parameter, since layers may share one.
-        for layer, count in weight_uses(dense, self.example).items():
-            uses[id(dense.get_parameter(f"{layer}.weight"))] += count
-        return {name: uses[id(parameter)] for name, parameter in prunable(dense).items()}
+        by_name = weight_uses(dense, self.structure.example)
+        uses = {parameter: by_name[name] for name, parameter in dense.named_parameters()}
+        return {name: uses[parameter] for name, parameter in dense.named_parameters(remove_duplicate=False)}
 
     def of_layers(self, params: int, macs: int) -> int:
         return macs
@@ -78,7 +74,7 @@ class Units(Cost):
     name = "units"
 
     def of_model(self, model: nn.Module, masked: bool) -> int:
-        return sum(len(model.get_parameter(f"{group.producers[0]}.weight")) for group in self.groups)
+        return sum(len(unit_rows(model.get_submodule(group.producers[0]))) for group in self.structure.groups)
 
     def of_weights(self, dense: nn.Module) -> dict[str, int]:
         raise NotApplicable(f"a mask removes no units. {_OTHER_MEASURES}")

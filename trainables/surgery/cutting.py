@@ -1,13 +1,16 @@
 """Really removing units, from the layers and from the optimiser."""
 
 from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from trainables.layer_kinds import Side, kind_of
+from trainables.layer_kinds import kind_of
+from trainables.layer_kinds.base import Side
 from trainables.surgery.groups import Group
 
 
@@ -36,19 +39,38 @@ def cut(
     return [what_is_left(group, stay) for group, stay in zip(groups, stays, strict=True)]
 
 
+@contextmanager
+def cut_for_now(model: nn.Module, groups: list[Group], units: Tensor) -> Iterator[None]:
+    """To run or measure the smaller model without copying it. Cutting replaces tensors, and changes none."""
+    before = []
+    for piece in (piece for group in groups for piece in group.slices):
+        layer = model.get_submodule(piece.layer)
+        tensors = [*layer.named_parameters(recurse=False), *layer.named_buffers(recurse=False)]
+        widths = [(name, getattr(layer, name)) for name in kind_of(layer).width_names(layer, piece.side)]
+        before += [(layer, name, value) for name, value in tensors + widths]
+    try:
+        cut(model, groups, units)
+        yield
+    finally:
+        for layer, name, value in before:
+            setattr(layer, name, value)
+
+
 def _cut_layer(layer: nn.Module, side: Side, removed: Tensor, optimizer: Optimizer | None) -> Tensor:
     kind = kind_of(layer)
     kept = torch.ones(kind.width(layer, side), dtype=torch.bool)
     kept[removed] = False
-    axis, index = kind.narrow(layer, side, kept.nonzero().flatten())
-    for name, old in [*layer.named_parameters(recurse=False), *layer.named_buffers(recurse=False)]:
-        if old.dim() > axis:
-            new = old.index_select(axis, index.to(old.device))
-            if isinstance(old, nn.Parameter):
-                new = nn.Parameter(new, old.requires_grad)
-                if optimizer is not None:
-                    _hand_over(optimizer, old, new, axis, index)
-            setattr(layer, name, new)
+    if not len(removed):
+        return kept
+    for name, (axis, index) in kind.cuts(layer, side, kept.nonzero().flatten()).items():
+        old = getattr(layer, name)
+        new = old.index_select(axis, index.to(old.device))
+        if isinstance(old, nn.Parameter):
+            new = nn.Parameter(new, old.requires_grad)
+            if optimizer is not None:
+                _hand_over(optimizer, old, new, axis, index)
+        setattr(layer, name, new)
+    kind.set_width(layer, side, int(kept.sum()))
     return kept
 
 

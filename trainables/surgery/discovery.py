@@ -1,113 +1,105 @@
-"""Finding a model's groups with Torch-Pruning's dependency graph."""
+"""Finding a model's groups, and what is in the way of its other layers."""
 
-import copy
-import logging
 import math
-import sys
-import warnings
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
 
-from trainables.batches import Inputs, forward
-from trainables.layer_kinds import Side, has_weights, kind_of
-from trainables.layers import plain_attention, tied_layers, weighted_layers
-from trainables.nested import leaves
+from trainables.batches import Inputs, first_samples
+from trainables.layer_kinds import kind_of
+from trainables.layer_kinds.base import Side
+from trainables.layers import tied_layers, weighted_layers
+from trainables.measure import counted_pass
+from trainables.seeds import seeded
 from trainables.surgery.groups import Group, Slice
-from trainables.surgery.proof import safe_groups
+from trainables.surgery.proof import safe_groups, telling_copy
+from trainables.surgery.ties import NO_UNIT, OUTPUT
+from trainables.surgery.unit_flow import Flow, trace_units
 
-logger = logging.getLogger(__name__)
+_FAILED_PROOF = "code that depends on their width"
 
 
-def find_groups(model: nn.Module, example: Inputs) -> list[Group]:
+@dataclass(frozen=True)
+class Discovery:
     """The groups that are safe to cut, in the model's order. The outputs are never among them."""
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            groups = _candidates(copy.deepcopy(model).eval().requires_grad_(), example)
-    except Exception:  # It knows only the usual operations. Masks still work without it.
-        logger.info("Torch-Pruning cannot follow this model", exc_info=True)
-        return []
-    tied = tied_layers(model)
-    return safe_groups(model, [g for g in groups if tied.isdisjoint(s.layer for s in g.slices)], example)
+
+    groups: list[Group]
+    obstacles: dict[str, str]  # For a layer in none of them, what is in its way, where that is known.
 
 
-def _candidates(model: nn.Module, example: Inputs) -> list[Group]:
-    with torch.enable_grad(), plain_attention():
-        graph = _new_graph().build_dependency(model, example, forward_fn=_output_tensors, verbose=False)
-    names = {layer: name for name, layer in model.named_modules()}
+class _StaysWhole(Exception):
+    """Its message is the obstacle."""
+
+
+def discover(model: nn.Module, example: Inputs) -> Discovery:
+    with seeded(0, "proof"):
+        model, example = telling_copy(model), first_samples(example, 2)
+        found = _candidates(model, trace_units(model, example), counted_pass(model, example).reworked)
+        safe = safe_groups(model, found.groups, example)
+    proven = {group.producers for group in safe}
+    failed = [name for group in found.groups if group.producers not in proven for name in group.producers]
+    return Discovery(safe, found.obstacles | dict.fromkeys(failed, _FAILED_PROOF))
+
+
+def _candidates(model: nn.Module, flow: Flow, reworked: set[str]) -> Discovery:
+    layers, tied = weighted_layers(model), tied_layers(model)
+    outputs = {name: flow.sides[name, "out"] for name in layers if (name, "out") in flow.sides}
+    roots = [name for name in outputs if not kind_of(layers[name]).follows_its_inputs(layers[name])]
+    # Tied units make one unit of a group. With each layer's units tied too, they make the group.
+    unit_of = flow.ties.classes([])
+    group_of = flow.ties.classes([torch.stack([outputs[name], outputs[name].roll(1)]) for name in roots])
+    stopped: dict[int, str] = {}
+    for numbers, obstacle in sorted(flow.ties.stopped, key=lambda stop: stop[1] == OUTPUT, reverse=True):
+        stopped |= dict.fromkeys(group_of[numbers].unique().tolist(), obstacle) | stopped
+    members: dict[int, dict[tuple[str, Side], Tensor]] = {}  # By group: its units along each side, or -1.
+    for side, numbers in flow.sides.items():
+        for number in group_of[numbers[numbers != NO_UNIT]].unique().tolist():
+            members.setdefault(number, {})[side] = unit_of[numbers].where(group_of[numbers] == number, -1)
+
     groups: list[Group] = []
-    placed: set[str] = set()
-    for name, layer in weighted_layers(model).items():
-        if name in placed or layer not in graph.module2node or kind_of(layer).follows_its_inputs(layer):
+    obstacles: dict[str, str] = {}
+    for root in roots:
+        number = int(group_of[outputs[root][0]])
+        if (sides := members.pop(number, None)) is None:
             continue
-        units = list(range(len(layer.weight)))
-        coupled = graph.get_pruning_group(layer, graph.get_pruner_of_module(layer).prune_out_channels, units)
-        if (group := _as_group(graph, coupled, names, len(units))) is not None:
-            placed.update(group.producers)
-            if group.consumers and (bundled := _bundled(group, model)):
-                groups.append(bundled)
-    return groups
+        producers = tuple(dict.fromkeys([root, *(name for name in layers if (name, "out") in sides)]))
+        try:
+            if number in stopped:
+                raise _StaysWhole(stopped[number])
+            if shared := [name for name, _ in sides if name in tied]:
+                raise _StaysWhole(f"the tied weights of {shared[0]}")
+            if changing := [name for name, side in sides if side == "in" and f"{name}.weight" in reworked]:
+                raise _StaysWhole(f"the weights that {changing[0]} changes before it uses them")
+            group = Group(producers, _slices(sides, root))
+            groups += [_bundled(group, model)] if group.consumers else []
+        except _StaysWhole as obstacle:
+            obstacles |= dict.fromkeys(producers, str(obstacle))
+    return Discovery(groups, obstacles)
 
 
-def _output_tensors(model: nn.Module, inputs: Inputs) -> list[Tensor]:
-    return leaves(forward(model, inputs))
+def _slices(sides: dict[tuple[str, Side], Tensor], root: str) -> tuple[Slice, ...]:
+    """The root's first, and with the units in its order."""
+    in_order = torch.tensor(list(dict.fromkeys(sides[root, "out"].tolist())))
+    slices = []
+    for name, side in dict.fromkeys([(root, "out"), *sides]):
+        places = (sides[name, side] >= 0).nonzero().flatten()
+        units, counts = sides[name, side][places].unique(return_counts=True)
+        if not torch.equal(units, in_order.sort().values) or len(counts.unique()) > 1:
+            raise _StaysWhole(f"the split ahead of {name}")
+        positions = places[sides[name, side][places].argsort(stable=True)].view(len(units), -1)
+        slices.append(Slice(name, side, positions[torch.searchsorted(units, in_order)]))
+    return tuple(slices)
 
 
-def _new_graph() -> Any:
-    """Torch-Pruning imports timm, which takes seconds, for a MAC counter that we do not use."""
-    hidden = "timm" not in sys.modules
-    if hidden:
-        sys.modules["timm"] = None  # type: ignore[assignment]
-    try:
-        import torch_pruning
-    finally:
-        if hidden:
-            del sys.modules["timm"]
-    return torch_pruning.DependencyGraph()
-
-
-def _as_group(graph: Any, coupled: Any, names: dict[nn.Module, str], width: int) -> Group | None:
-    """Torch-Pruning's group as plain data, or None when it reaches a layer that we cannot slice."""
-    slices: dict[tuple[str, Side], Slice] = {}
-    producers = []
-    for item in coupled:
-        layer = item.dep.target.module
-        if isinstance(layer, nn.Parameter):
-            return None
-        if layer not in names or (kind := kind_of(layer)).ignores_width(layer):
-            continue  # An addition, a reshape, or a PReLU with one slope for all: nothing to cut.
-        side: Side = "out" if graph.is_out_channel_pruning_fn(item.dep.handler) else "in"
-        if not kind.width_names(layer, side):
-            if [*layer.parameters(recurse=False), *layer.buffers(recurse=False)]:
-                return None
-            continue
-        by_unit = sorted(zip(item.root_idxs, item.idxs, strict=True))
-        if not by_unit or len(by_unit) % width:
-            return None
-        piece = Slice(names[layer], side, torch.tensor([place for _, place in by_unit]).view(width, -1))
-        if side == "out" and has_weights(layer):
-            if not kind.follows_its_inputs(layer) and not _is_whole_side(piece, layer):
-                return None
-            producers.append(names[layer])
-        slices[names[layer], side] = piece
-    return Group(tuple(dict.fromkeys(producers)), tuple(slices.values()))
-
-
-def _bundled(group: Group, model: nn.Module) -> Group | None:
+def _bundled(group: Group, model: nn.Module) -> Group:
     """With one channel from each part in a unit, where a layer divides the channels into equal parts."""
     parts = 1
     for piece in group.slices:
         layer = model.get_submodule(piece.layer)
-        own = kind_of(layer).equal_parts(layer)
-        if own > 1 and not _is_whole_side(piece, layer):
-            return None
-        parts = math.lcm(parts, own)
-    if parts == 1:
-        return group
-    if parts == group.width:
-        return None
+        parts = math.lcm(parts, own := kind_of(layer).equal_parts(layer))
+        if own > 1 and (parts == group.width or not _is_whole_side(piece, layer)):
+            raise _StaysWhole(f"the groups of {piece.layer}")
     slices = (replace(s, positions=torch.cat(s.positions.chunk(parts), dim=1)) for s in group.slices)
     return replace(group, slices=tuple(slices))
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from trainables.layer_kinds import Side
+from trainables.layer_kinds.base import Side
 
 
 @dataclass(frozen=True)
@@ -16,9 +16,9 @@ class Slice:
     side: Side
     positions: Tensor  # [units, k]. Behind a flatten, one channel is k inputs.
 
-    def columns(self, weight: Tensor) -> Tensor:
-        """The positions along a reader's weight, which in a grouped convolution all groups share."""
-        return self.positions % weight.shape[1]
+    def columns(self, rows: Tensor) -> Tensor:
+        """The positions along a reader's `unit_rows`, which in a grouped convolution all groups share."""
+        return self.positions % rows.shape[1]
 
 
 @dataclass(frozen=True)
@@ -46,4 +46,5 @@ class Group:
         return values[piece.positions].flatten(1)
 
     def in_multiples_of(self, channels: int) -> "Group":
-        return replace(self, step=channels // math.gcd(channels, self.slices[0].positions.shape[1]))
+        units = channels // math.gcd(channels, self.slices[0].positions.shape[1])
+        return replace(self, step=math.lcm(self.step, units))

@@ -1,13 +1,16 @@
-"""Masks over the weights and biases of conv and linear layers."""
+"""Masks over the weights and biases of linear, convolutional and recurrent layers."""
 
+from bisect import bisect_left
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from trainables.layers import weighted_layers
+from trainables.layer_kinds import kind_of
+from trainables.layers import masked_layers
 
 Masks = dict[str, Tensor]  # By parameter name: 1 keeps a weight, 0 masks it.
 
@@ -17,11 +20,15 @@ _LAYER_FLOOR = 0.001  # Of all weights that are kept.
 def prunable(model: nn.Module) -> dict[str, nn.Parameter]:
     """A parameter that layers share is listed once."""
     names: dict[nn.Parameter, str] = {}
-    for layer_name, layer in weighted_layers(model).items():
-        for name, parameter in layer.named_parameters(recurse=False):
-            if name in ("weight", "bias"):
-                names.setdefault(parameter, f"{layer_name}.{name}")
+    for layer_name, layer in masked_layers(model).items():
+        for name in kind_of(layer).masked_names(layer):
+            names.setdefault(layer.get_parameter(name), f"{layer_name}.{name}")
     return {name: parameter for parameter, name in names.items()}
+
+
+def is_weight(name: str) -> bool:
+    """And no bias."""
+    return name.rpartition(".")[2].startswith("weight")
 
 
 def flattened(model: nn.Module) -> Tensor:
@@ -39,7 +46,12 @@ class Prices:
     @property
     def least(self) -> int:
         """The size with one weight left in each layer."""
-        return self.fixed + sum(price for name, price in self.each.items() if name.endswith(".weight"))
+        return self.fixed + sum(price for name, price in self.each.items() if is_weight(name))
+
+    def without(self, parameters: Mapping[str, Tensor]) -> "Prices":
+        """For masks that leave these whole."""
+        fixed = self.fixed + sum(self.each.get(name, 0) * each.numel() for name, each in parameters.items())
+        return Prices({name: price for name, price in self.each.items() if name not in parameters}, fixed)
 
 
 def by_parameter(model: nn.Module, scores: Tensor) -> dict[str, Tensor]:
@@ -66,16 +78,13 @@ def best_masks(
     room = allowed - prices.fixed
     share = min(1, room / sum(prices.each[name] * len(part) for name, part in parts.items()))
     for name, part in zip(parts, priority.split(sizes), strict=True):
-        if name.endswith(".weight"):
+        if is_weight(name):
             _protect(part, int(share * min(len(part), _LAYER_FLOOR * len(priority))))
 
     if set(prices.each.values()) == {1}:
         kept = _highest(priority, room)
     else:
-        order = priority.argsort(descending=True, stable=True)
-        costs = torch.tensor([prices.each[name] for name in parts]).repeat_interleave(torch.tensor(sizes))
-        kept = torch.zeros_like(order, dtype=torch.bool)
-        kept[order[costs.to(order.device)[order].cumsum(0) <= room]] = True
+        kept = _affordable(priority, [prices.each[name] for name in parts], sizes, room)
     parameters = prunable(model)
     return {
         name: part.view_as(parameters[name]).to(parameters[name])
@@ -100,6 +109,27 @@ def _highest(values: Tensor, count: int) -> Tensor:
     kept = values > lowest
     kept[(values == lowest).nonzero().flatten()[: count - int(kept.count_nonzero())]] = True
     return kept
+
+
+def _affordable(priority: Tensor, prices: list[int], sizes: list[int], room: int) -> Tensor:
+    """Marks the longest start of a stable sort that `room` pays for, without sorting any indices."""
+    values, ends = priority.cpu().numpy(), np.cumsum(sizes)
+    parts = list(zip(prices, np.split(values, ends[:-1]), strict=True))
+    ranked = {
+        price: np.sort(np.concatenate([p for own, p in parts if own == price])) for price in set(prices)
+    }
+
+    def left_after(lowest: float) -> int:
+        """Of the room, when all higher values are kept."""
+        return room - sum(
+            n * (len(each) - int(each.searchsorted(lowest, "right"))) for n, each in ranked.items()
+        )
+
+    places = ((each, bisect_left(each, 0, key=left_after)) for each in ranked.values())
+    lowest = min(each[place] for each, place in places if place < len(each))
+    kept, ties = values > lowest, np.flatnonzero(values == lowest)
+    kept[ties[np.array(prices)[ends.searchsorted(ties, "right")].cumsum() <= left_after(lowest)]] = True
+    return torch.from_numpy(kept).to(priority.device)
 
 
 def overlap(first: Masks, second: Masks) -> float:

@@ -1,33 +1,28 @@
 """A model's size in the study's measure, and how much must go to meet a target."""
 
-import copy
 from bisect import bisect_left, bisect_right
+from functools import cached_property
 
 import torch
 from torch import Tensor, nn
 
 from trainables.outcome import NotApplicable
 from trainables.surgery.costs import Cost
-from trainables.surgery.cutting import cut
+from trainables.surgery.cutting import cut_for_now
 from trainables.surgery.groups import Group
-from trainables.surgery.masks import Prices, prunable
+from trainables.surgery.masks import Prices, is_weight, prunable
 from trainables.surgery.ordering import by_layer, first
 
 
 class Sizer:
     """Sizes are whole counts here. A share is a count over the dense model's."""
 
-    def __init__(self, dense: nn.Module, cost: Cost, ignored: frozenset[str] = frozenset()) -> None:
+    def __init__(self, dense: nn.Module, cost: Cost) -> None:
         self.cost = cost
-        self._groups = groups = cost.groups
         self.dense = self.size(dense)
-        self._narrowest = self.dense
-        if groups:
-            everything = by_layer([torch.arange(group.width) for group in groups])
-            self._narrowest = self.size_without(dense, groups, first(everything, len(everything), groups))
         self._prices: Prices | NotApplicable
         try:
-            self._prices = self._price_weights(dense, ignored)
+            self._prices = self._price_weights(dense, cost.structure.ignored)
         except NotApplicable as reason:  # Only a method that masks is told.
             self._prices = reason.with_traceback(None)
 
@@ -39,9 +34,8 @@ class Sizer:
         return bisect_right(range(1, 2 * self.dense), share, key=lambda size: size / self.dense)
 
     def size_without(self, model: nn.Module, groups: list[Group], units: Tensor) -> int:
-        smaller = copy.deepcopy(model)
-        cut(smaller, groups, units)
-        return self.size(smaller)
+        with cut_for_now(model, groups, units):
+            return self.size(model)
 
     def fewest_to_remove(self, model: nn.Module, groups: list[Group], order: Tensor, share: float) -> int:
         """The shortest prefix of `order` whose removal fits `share`, or all of it when none does."""
@@ -51,12 +45,15 @@ class Sizer:
 
         return bisect_left(range(len(order)), True, key=fits)
 
-    @property
+    @cached_property
     def narrowest(self) -> int:
         """The size with the fewest units left in each group."""
-        if not self._groups:
+        if not (groups := self.cost.structure.groups):
             raise NotApplicable("this model has no hidden units that can be removed safely.")
-        return self._narrowest
+        everything = by_layer([torch.arange(group.width) for group in groups])
+        return self.size_without(
+            self.cost.structure.dense(), groups, first(everything, len(everything), groups)
+        )
 
     @property
     def prices(self) -> Prices:
@@ -67,9 +64,15 @@ class Sizer:
     def _price_weights(self, dense: nn.Module, ignored: frozenset[str]) -> Prices:
         parameters, each = prunable(dense), self.cost.of_weights(dense)
         whole = {id(parameter) for layer in ignored for parameter in dense.get_submodule(layer).parameters()}
-        each = {name: price for name, price in each.items() if id(parameters[name]) not in whole}
-        if not each:
+        if all(id(parameter) in whole for parameter in parameters.values()):
             raise NotApplicable("model.ignore leaves no layer to mask.")
+        masked = {
+            name: each[name]
+            for name, parameter in parameters.items()
+            if id(parameter) not in whole and (each[name] or not is_weight(name))
+        }
+        if not any(masked.values()):
+            raise NotApplicable(f"no mask would lower this model's {self.cost.name}.")
         return Prices(
-            each, self.dense - sum(price * parameters[name].numel() for name, price in each.items())
+            masked, self.dense - sum(price * parameters[name].numel() for name, price in masked.items())
         )

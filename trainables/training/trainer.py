@@ -13,7 +13,7 @@ from trainables.batches import Batch, forward, sample_count
 from trainables.data.augment import augment
 from trainables.data.dataset import Split
 from trainables.layers import batch_norms, evaluating, load_into
-from trainables.measure import MacCounter
+from trainables.macs import MacCounter
 from trainables.outcome import Diverged, Epoch
 from trainables.seeds import seeded, seeded_generator
 from trainables.surgery.masks import Masks
@@ -47,6 +47,8 @@ class Trainer:
     """Trains a model through one segment, an epoch at a time. Any masks are held after every step."""
 
     def __init__(self, model: nn.Module, segment: Segment, task: Task, seed: int, masks: Masks | None = None):
+        if segment.recipe.epochs:
+            task.require_trainable(segment.recipe, "train")
         self.model = model
         self.optimizer = make_optimizer(model, segment.recipe)
         self.epochs_done = segment.epochs_done

@@ -3,6 +3,7 @@ import pytest
 import torch
 from torch import nn
 
+import prunetune
 from search_spaces.errors import WorkError
 from tests import own_tasks
 from tests.helpers import load_model, make_task, run_trial
@@ -84,3 +85,21 @@ def test_several_outputs_are_all_in_the_file(tmp_path):
         ["output_0", "output_1"], {"input": x.numpy()}
     )
     torch.testing.assert_close([*map(torch.from_numpy, found)], [*model(x)], rtol=1e-4, atol=1e-4)
+
+
+class Squeezing(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.conv, self.norm, self.out = nn.Conv2d(3, 8, 3), nn.BatchNorm1d(8), nn.Linear(8, 3)
+
+    def forward(self, x):
+        return self.out(self.norm(self.conv(x).mean((2, 3), keepdim=True).squeeze())).log_softmax(dim=1)
+
+
+@pytest.mark.parametrize("suffix", [".pt2", ".onnx"])
+def test_a_model_that_squeezes_is_pruned_and_its_file_keeps_a_batch_of_one(suffix, tmp_path):
+    x, path = torch.randn(9, 3, 8, 8), tmp_path / f"model{suffix}"
+    model = prunetune.prune(Squeezing().eval(), "spline", 0.5, x, size="macs")
+    write_checked(model, x[:6], path, suffix)
+    torch.testing.assert_close(run_file(path, x[:1]), model(x)[:1], rtol=1e-4, atol=1e-4)
+    assert model.conv.out_channels == 4

@@ -24,7 +24,7 @@ from trainables.methods.hgnp.elementary import thrice_differentiable
 from trainables.methods.hgnp.sensitivity import sensitivities
 from trainables.methods.hgnp.sharpness import top_eigenvalue
 from trainables.models.cnn import ResidualBlock
-from trainables.surgery.discovery import find_groups
+from trainables.surgery.discovery import discover
 from trainables.training.trainer import Trainer
 
 NETWORKS = {
@@ -32,6 +32,7 @@ NETWORKS = {
     "tanh": lambda: [nn.Flatten(), nn.Linear(32, 5), nn.Tanh(), nn.Linear(5, 4), nn.ELU()],
     "batch norm": lambda: [nn.Flatten(), nn.Linear(32, 4, bias=False), nn.BatchNorm1d(4), nn.ReLU()],
     "conv": lambda: [nn.Conv2d(2, 4, 3, 2, 1), nn.Tanh(), nn.MaxPool2d(2), nn.Flatten()],
+    "rms norm": lambda: [nn.Flatten(), nn.Linear(32, 4), nn.RMSNorm(4), nn.Tanh()],
     "residual": lambda: [ResidualBlock(2, 4, stride=2), nn.AdaptiveAvgPool2d(1), nn.Flatten()],
 }
 
@@ -107,6 +108,25 @@ def test_the_curvature_is_the_dense_hessians_whichever_layer_is_on_top(problem, 
         assert found.item() == pytest.approx(expected, rel=1e-8)
 
 
+class Upsampling(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.up, self.rnn, self.out = nn.ConvTranspose2d(2, 3, 3, 2, 1), nn.LSTM(64, 4), nn.Linear(4, 3)
+
+    def forward(self, x):
+        return self.out(self.rnn(self.up(x, output_size=(8, 8)).tanh().flatten(2).transpose(0, 1))[0][-1])
+
+
+def test_the_curvature_of_a_transposed_convolution_ahead_of_an_lstm_is_the_dense_hessians():
+    torch.manual_seed(0)
+    model, inputs, labels = Upsampling().double(), torch.randn(9, 2, 4, 4).double(), torch.arange(9) % 3
+    model.out.requires_grad_(False)
+    found = (loss := CurvaturePenalty(1, 0)).curvature_of(model, CLASSIFIER, (inputs, labels))
+    v = torch.outer(loss.blocks["up"].gamma, loss.blocks["up"].psi)
+    parts = {"weight": v[:, :-1].reshape(3, 2, 3, 3).transpose(0, 1), "bias": v[:, -1]}
+    assert found.item() == pytest.approx(dense_vhv(model, inputs, labels, "up", parts), rel=1e-8)
+
+
 def test_the_penaltys_gradient_matches_finite_differences(problem):
     model, inputs, labels = problem
     loss = CurvaturePenalty(1, 0)
@@ -147,7 +167,7 @@ def test_a_score_is_the_losss_change_when_one_samples_activation_is_scaled():
     torch.manual_seed(0)
     model = nn.Sequential(nn.Linear(3, 4), nn.Tanh(), nn.Linear(4, 3)).double()
     inputs, labels = torch.randn(5, 3, dtype=torch.float64), torch.randint(3, (5,))
-    groups = find_groups(model, inputs)
+    groups = discover(model, inputs).groups
     (scores,) = sensitivities(model, groups, cross_entropy, (inputs, labels))
     a, changes = model[:2](inputs).detach(), torch.zeros(5, 4, dtype=torch.float64)
     for sample in range(5):
@@ -165,7 +185,7 @@ def test_scoring_leaves_the_model_untouched(problem):
     model, inputs, labels = problem
     before = copy.deepcopy(model.state_dict())
     assert sensitivities(
-        model, find_groups(model, inputs), loss_with(CurvaturePenalty(1, 0)), (inputs, labels)
+        model, discover(model, inputs).groups, loss_with(CurvaturePenalty(1, 0)), (inputs, labels)
     )
     torch.testing.assert_close(model.state_dict(), before, atol=0, rtol=0)
 

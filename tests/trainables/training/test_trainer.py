@@ -6,8 +6,10 @@ from safetensors.torch import load
 from torch import nn
 from torch.optim import lr_scheduler
 
+from search_spaces.errors import InputError
 from search_spaces.recipe import Recipe
-from tests.helpers import BN_MLP, load_model, make_task, run_trial
+from tests.helpers import BN_MLP, CNN, load_model, make_task, run_trial
+from tests.trainables.models.test_own_models import own
 from trainables.training.checkpoints import packed
 from trainables.training.dense import DenseRun
 from trainables.training.optimizers import learning_rate
@@ -67,10 +69,15 @@ def test_nan_fails_the_trial_and_leaves_no_model(tmp_path):
 
 
 def test_an_exception_fails_the_trial_with_its_reason(tmp_path):
-    outcome = run_trial(
-        make_task(model=BN_MLP, finetune={"batch_size": 1}), "l1", {}, 0.5, tmp_path / "model"
-    )
-    assert outcome.status == "failed" and outcome.message.startswith("ValueError: Expected more than 1 value")
+    outcome = run_trial(make_task(model=own("Fussy"), train={"epochs": 1}), "l1", {}, 0.5, tmp_path / "model")
+    assert outcome.status == "failed" and outcome.message.startswith("ValueError: too narrow")
+
+
+@pytest.mark.parametrize("key", ["train", "finetune"])
+def test_a_batch_of_one_is_refused_where_batch_norm_would_get_one_value(key):
+    with pytest.raises(InputError, match=f"{key}.batch_size: .*BatchNorm"):
+        make_task(model=BN_MLP, **{key: {"batch_size": 1}})
+    assert make_task(model=CNN, **{key: {"batch_size": 1}}).groups  # Each pixel is a value.
 
 
 def test_a_trial_leaves_the_callers_random_numbers_alone(tmp_path):

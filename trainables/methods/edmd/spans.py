@@ -1,6 +1,5 @@
 """Which layers a block can replace."""
 
-import copy
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -9,7 +8,7 @@ from torch import Tensor, nn
 
 from search_spaces.errors import InputError, unknown
 from trainables.batches import Inputs, Outputs, forward
-from trainables.layers import Call, evaluating, trace
+from trainables.layers import Call, copied, evaluating, trace
 from trainables.measure import count_params
 from trainables.nested import leaves
 from trainables.outcome import NotApplicable
@@ -111,7 +110,7 @@ def _as_span(model: nn.Module, task: Task, calls: list[Call]) -> Span:
 @torch.no_grad()
 def _is_self_contained(model: nn.Module, task: Task, span: Span) -> bool:
     """Whether the model still works with the span as one module: nothing else may read its insides."""
-    merged, example, block = copy.deepcopy(model), task.data.example(), nn.Identity()
+    merged, example, block = copied(model), task.data.example(), nn.Identity()
     _, left, outputs = span.ends(model, example)
     block.register_forward_hook(lambda *_: left)
     span.replace(merged, block)

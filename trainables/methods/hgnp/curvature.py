@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from trainables.batches import Batch
-from trainables.layer_kinds import Weighted, weighted_kind
+from trainables.layer_kinds import Weighted, unit_rows, weighted_kind
 from trainables.layers import per_unit, tied_layers, unit_axis, watching, weighted_layers
 from trainables.methods.hgnp.elementary import thrice_differentiable
 from trainables.objectives.base import TaskObjective
@@ -124,7 +124,7 @@ class CurvaturePenalty(Term):
 
         # s is linear in the layer's weights. A step along v moves it by `shift`, so vᵀHv = shiftᵀ C_ss shift.
         block = self.blocks[top]
-        shift = _respond(layers[top], a[top], block.psi) * per_unit(
+        shift = _respond(layers[top], a[top], block.psi, s[top].shape) * per_unit(
             block.gamma, s[top], unit_axis(layers[top])
         )
         (bent,) = torch.autograd.grad(g[top], s[top], shift, create_graph=True)
@@ -140,15 +140,15 @@ def _in_float32(model: nn.Module) -> AbstractContextManager[object]:
 @torch.no_grad()
 def top_block(layer: Weighted, a: Tensor, g: Tensor, last: Block | None) -> Block:
     """Power steps on Ψ = Σaaᵀ / (nT) and Γ = nΣggᵀ, for n samples, T positions and a mean loss."""
-    samples = len(g)
+    samples, shape = len(g), g.shape
     g = g.movedim(unit_axis(layer), -1).flatten(0, -2)
     if last is None or not last.eigenvalue > 0:
-        psi = a.new_empty(layer.weight[0].numel() + (layer.bias is not None)).normal_()
+        psi = a.new_empty(unit_rows(layer)[0].numel() + (layer.bias is not None)).normal_()
         gamma, steps = g.new_empty(g.shape[1]).normal_(), _COLD_STEPS
     else:
         psi, gamma, steps = last.psi, last.gamma, 1
     for _ in range(steps):
-        psi, psi_value = _unit(_gather(layer, a, _respond(layer, a, psi)) / len(g))
+        psi, psi_value = _unit(_gather(layer, a, _respond(layer, a, psi, shape)) / len(g))
         gamma, gamma_value = _unit(samples * (g @ gamma) @ g)
     return Block(psi_value * gamma_value, psi, gamma)
 
@@ -158,16 +158,16 @@ def _unit(vector: Tensor) -> tuple[Tensor, float]:
     return vector / max(length, _TINY), length
 
 
-def _respond(layer: Weighted, a: Tensor, psi: Tensor) -> Tensor:
+def _respond(layer: Weighted, a: Tensor, psi: Tensor, s_shape: torch.Size) -> Tensor:
     """aᵀψ at every sample and position: the output of a one-unit layer with weights ψ."""
-    shape = layer.weight[:1].shape
+    shape = unit_rows(layer)[:1].shape
     weight, bias = psi[: shape.numel()].view(shape), None if layer.bias is None else psi[-1:]
-    return weighted_kind(layer).apply(layer, a, weight, bias)
+    return weighted_kind(layer).apply(layer, a, weight, bias, s_shape)
 
 
 def _gather(layer: Weighted, a: Tensor, response: Tensor) -> Tensor:
     """Σ a · response, which is that one-unit layer's weight gradient."""
-    weighted = weighted_kind(layer).weight_gradient(layer, a, layer.weight[:1].shape, response)
+    weighted = weighted_kind(layer).weight_gradient(layer, a, unit_rows(layer)[:1].shape, response)
     return (
         weighted.flatten() if layer.bias is None else torch.cat([weighted.flatten(), response.sum().view(1)])
     )

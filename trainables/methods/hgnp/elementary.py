@@ -11,6 +11,8 @@ from torch.overrides import TorchFunctionMode
 
 from trainables.layers import affine, per_unit, plain_attention
 
+_RECURRENT = (torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu)
+
 
 @contextmanager
 def thrice_differentiable() -> Iterator[None]:
@@ -20,6 +22,9 @@ def thrice_differentiable() -> Iterator[None]:
 
 class _Elementary(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func in _RECURRENT:  # Without the fused kernels, PyTorch writes each step out.
+            with torch.backends.cudnn.flags(enabled=False), torch.backends.mkldnn.flags(enabled=False):
+                return func(*args, **(kwargs or {}))
         return _STAND_INS.get(func, func)(*args, **(kwargs or {}))
 
 
@@ -56,6 +61,15 @@ def _layer_norm(
     return affine(_standardised(x, len(normalized_shape), eps), weight, bias, axis=-1)
 
 
+def _rms_norm(
+    x: Tensor, normalized_shape: Sequence[int], weight: Tensor | None = None, eps: float | None = None
+) -> Tensor:
+    squares = (x * x).mean(list(range(-len(normalized_shape), 0)), keepdim=True)
+    return affine(
+        x * (squares + (torch.finfo(x.dtype).eps if eps is None else eps)).rsqrt(), weight, None, -1
+    )
+
+
 def _group_norm(
     x: Tensor, num_groups: int, weight: Tensor | None = None, bias: Tensor | None = None, eps: float = 1e-5
 ) -> Tensor:
@@ -86,6 +100,7 @@ def _hardsigmoid(x: Tensor, inplace: bool = False) -> Tensor:
 _STAND_INS: dict[Any, Callable[..., Tensor]] = {
     functional.batch_norm: _batch_norm,
     functional.layer_norm: _layer_norm,
+    functional.rms_norm: _rms_norm,
     functional.group_norm: _group_norm,
     functional.instance_norm: _instance_norm,
     functional.hardsigmoid: _hardsigmoid,

@@ -1,13 +1,13 @@
 """How much the loss would change without a unit, to first order (eq. 6)."""
 
-import copy
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from trainables.batches import Batch, sample_count
-from trainables.layers import unit_axis
+from trainables.layers import copied, unit_axis
 from trainables.surgery.groups import Group
 from trainables.training.losses import Loss
 
@@ -18,16 +18,16 @@ def sensitivities(model: nn.Module, groups: list[Group], loss: Loss, batch: Batc
     Wherever a unit is read, it passes a gate of value 1. The gate's gradient is a ∂L/∂a, summed over
     positions and readers. Eq. 6 takes the mean over positions, which scales a whole layer alike.
     """
-    model = copy.deepcopy(model)  # Scoring must not move BatchNorm's statistics.
+    model = copied(model)  # Scoring must not move BatchNorm's statistics.
     gates: dict[str, Tensor] = {}
 
-    def gated(name: str, layer: nn.Module, inputs: tuple[Tensor]) -> Tensor:
-        (a,), axis = inputs, unit_axis(layer)
+    def gated(name: str, layer: nn.Module, inputs: tuple[Any, ...]) -> tuple[Any, ...]:
+        (a, *others), axis = inputs, unit_axis(layer)
         if name not in gates:
             shape = [len(a), *[1] * (a.dim() - 1)] if len(a) == sample_count(batch) else [1] * a.dim()
             shape[axis] = a.shape[axis]
             gates[name] = a.new_ones(shape, requires_grad=True)
-        return a * gates[name]
+        return a * gates[name], *others
 
     for name in {piece.layer for group in groups for piece in group.consumers}:
         model.get_submodule(name).register_forward_pre_hook(partial(gated, name))

@@ -85,6 +85,7 @@ class KoopmanModes(Stage):
     """One epoch's modes, from a replay of it that records the weights after each step."""
 
     title: ClassVar[str] = "Koopman modes"
+    version: ClassVar[int] = 3
 
     epoch: int
     extra: bool | None = None  # For trained weights, the paper trains one more epoch.

@@ -104,6 +104,7 @@ class SpectralRun(Stage):
     """The training that comes before the cut: λ alone for `pre`, λ and φ for `post`."""
 
     title: ClassVar[str] = "spectral training"
+    version: ClassVar[int] = 3
 
     protocol: str
     l1: float = 0.0

@@ -1,15 +1,16 @@
 """Layers in spectral form, and back.
 
 A layer keeps its place and name. Its weight is φ, and a hook scales its output by −λ, so w is never formed.
-Where BatchNorm follows, which would undo that scale, λ sits on the BatchNorm instead.
+Where a BatchNorm follows that is not frozen, and so would undo that scale, λ sits on the BatchNorm instead.
 """
 
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor, nn
 
-from trainables.layer_kinds import BatchNorm
+from trainables.layer_kinds import BatchNorm, editing_rows, has_weights, unit_rows
 from trainables.layers import per_row, per_unit, unit_axis, weighted_layers
 from trainables.surgery.groups import Group
 from trainables.task import Task
@@ -24,16 +25,17 @@ def spectral_layers(model: nn.Module, task: Task) -> dict[str, nn.Module]:
     """For each layer that gets a λ, what carries it. Frozen layers and shared weights stay as they are."""
     found: dict[str, nn.Module] = {}
     for name, layer in weighted_layers(model).items():
-        carrier = model.get_submodule(task.norm_after.get(name, name))
+        carrier = model.get_submodule(carrier_name := _carrier_name(model, name, task.norm_after))
         weights = [layer.weight, getattr(carrier, "weight", None)]
         trains = all(weight is not None and weight.requires_grad for weight in weights)
-        if (
-            trains
-            and {name, task.norm_after.get(name, name)} <= task.hookable
-            and carrier not in found.values()
-        ):
+        if trains and {name, carrier_name} <= task.hookable and carrier not in found.values():
             found[name] = carrier
     return found
+
+
+def _carrier_name(model: nn.Module, layer: str, norm_after: dict[str, str]) -> str:
+    norm = norm_after.get(layer, layer)
+    return norm if isinstance(model.get_submodule(norm), BatchNorm) else layer
 
 
 @torch.no_grad()
@@ -42,11 +44,11 @@ def make_spectral(model: nn.Module, task: Task, generator: torch.Generator) -> N
     for name, carrier in spectral_layers(model, task).items():
         layer = layers[name]
         if carrier is layer:
-            reach = _EIGENVECTOR_RANGE / math.sqrt(layer.weight[0].numel())
+            reach = _EIGENVECTOR_RANGE / math.sqrt(unit_rows(layer)[0].numel())
             layer.weight.copy_(torch.empty(layer.weight.shape).uniform_(-reach, reach, generator=generator))
         if layer.bias is not None:
             layer.bias.zero_()
-        start = torch.empty(len(layer.weight)).uniform_(
+        start = torch.empty(len(unit_rows(layer))).uniform_(
             -_EIGENVALUE_RANGE, _EIGENVALUE_RANGE, generator=generator
         )
         attach(carrier, nn.Parameter(start.to(layer.weight)))
@@ -59,13 +61,23 @@ def unfold(model: nn.Module, task: Task) -> None:
         norms = _row_norms(carrier)
         # A row of zeros may still have a bias, which is divided by λ too.
         eigenvalues = norms.clamp_min(_SMALLEST_START * (float(norms.mean()) or 1))
-        for parameter in carrier.parameters(recurse=False):
-            parameter.div_(per_row(-eigenvalues, parameter))
+        for rows in _rows_of(carrier):
+            rows.div_(per_row(-eigenvalues, rows))
         attach(carrier, nn.Parameter(eigenvalues))
 
 
+def _rows_of(carrier: nn.Module) -> Iterator[Tensor]:
+    """Each of its parameters with the units first, to be changed in place."""
+    for name, parameter in carrier.named_parameters(recurse=False):
+        if name == "weight" and has_weights(carrier):
+            with editing_rows(carrier) as rows:
+                yield rows
+        else:
+            yield parameter
+
+
 def _row_norms(layer: nn.Module) -> Tensor:
-    weight = layer.get_parameter("weight").detach()
+    weight = (unit_rows(layer) if has_weights(layer) else layer.get_parameter("weight")).detach()
     return weight.reshape(len(weight), -1).norm(dim=1)
 
 
@@ -101,7 +113,7 @@ def relevance(model: nn.Module, group: Group, norm_after: dict[str, str]) -> Ten
     """|λ| of each unit, or its row's norm where there is no λ. Coupled channels take the mean."""
 
     def own(name: str) -> Tensor:
-        carrier = model.get_submodule(norm_after.get(name, name))
+        carrier = model.get_submodule(_carrier_name(model, name, norm_after))
         if hasattr(carrier, "eigenvalues"):
             return carrier.get_parameter("eigenvalues").detach().abs()
         return _row_norms(carrier if getattr(carrier, "affine", False) else model.get_submodule(name))
@@ -116,6 +128,6 @@ def fold(model: nn.Module, task: Task) -> None:
         eigenvalues = carrier.get_parameter("eigenvalues")
         del carrier.eigenvalues
         vars(carrier).pop("_spectral_hook").remove()
-        for parameter in carrier.parameters(recurse=False):
-            parameter.mul_(per_row(-eigenvalues, parameter))  # eq. 2: w_ij = −λ_i φ_ij
+        for rows in _rows_of(carrier):
+            rows.mul_(per_row(-eigenvalues, rows))  # eq. 2: w_ij = −λ_i φ_ij
     set_trainable(model, task, eigenvalues=False, eigenvectors=True)

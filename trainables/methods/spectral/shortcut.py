@@ -28,7 +28,7 @@ def skip_first_product(model: nn.Module, data: Dataset) -> tuple[nn.Module, Data
     def products(split: Split) -> Split:
         # `forward` itself, since calling the layer would apply λ too.
         parts = [first.forward(flatten(inputs)).cpu().numpy() for inputs, _ in split.batches()]
-        return Split(np.concatenate(parts), split.targets, device=split.device)
+        return Split(np.concatenate(parts), split.targets, device=split.device, weights=split.weights)
 
     stand_in = nn.Identity()
     if hasattr(first, "eigenvalues"):

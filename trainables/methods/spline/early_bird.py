@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from trainables.batches import Inputs, first_samples
+from trainables.batches import Inputs, sample_count
 from trainables.methods.spline.activations import read_pre_activations
 from trainables.outcome import Epoch
 from trainables.seeds import seeded_generator
@@ -52,8 +52,9 @@ class PartitionDistances(Stage):
         return [DenseRun(self.seed)]
 
     def probes(self, task: Task) -> Inputs:
-        bits = sum(
-            bits for _, bits in partition_code(task.initial_model(0), first_samples(task.data.example(), 1))
+        example = task.data.example()
+        bits = sum(bits for _, bits in partition_code(task.initial_model(0), example)) // sample_count(
+            example
         )
         count = min(max(_BITS_A_CODE // max(bits, 1), _FEWEST_PROBES), _MOST_PROBES)
         return next(task.data.train.batches(count, seeded_generator(self.seed, "partition probes")))[0]

@@ -2,14 +2,18 @@
 
 import heapq
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from trainables.layer_kinds import BatchNorm, Weighted
-from trainables.layers import batch_norms, weighted_layers
+from trainables.layer_kinds import Weighted, editing_rows, unit_rows
+from trainables.layers import weighted_layers
+from trainables.methods.gram import gram_of
 from trainables.surgery.groups import Group
+
+_USUAL_EPS = 1e-5  # A frozen BatchNorm may not say which it adds.
 
 
 @dataclass(frozen=True)
@@ -25,7 +29,7 @@ def redundancy(w: Tensor, b: Tensor, rho: float) -> Tensor:
     """For all pairs of units. Lower is more redundant."""
     norms = w.norm(dim=1)
     # A unit with no weights draws no line, so it counts as parallel to every other.
-    cosines = (w @ w.T).div_(norms.outer(norms)).nan_to_num_(nan=1.0)
+    cosines = gram_of(w.T).div_(norms.outer(norms)).nan_to_num_(nan=1.0)
     return cosines.abs_().neg_().add_(1).add_(torch.cdist(b, b, p=1).mul_(rho))  # eq. 3, in place
 
 
@@ -68,35 +72,38 @@ def common_dimension(layers: list[Tensor]) -> list[Tensor]:
 @torch.no_grad()
 def merge_into_twins(model: nn.Module, group: Group, w: Tensor, found: Removals, count: int) -> None:
     """Behind a ReLU, a unit that is c times its twin gives c times its output, so the twin can stand in."""
-    weights = [model.get_parameter(f"{piece.layer}.weight") for piece in group.consumers]
-    readers = [
-        (weight, piece.columns(weight)) for weight, piece in zip(weights, group.consumers, strict=True)
+    pairs = zip(found.order[:count], found.twins[:count], strict=True)
+    scales = [
+        (unit, twin, float(w[unit].norm() / w[twin].norm())) for unit, twin in pairs if w[unit] @ w[twin] > 0
     ]
-    # In order, since a twin may go later, and then hands on both shares.
-    for unit, twin in zip(found.order[:count], found.twins[:count], strict=True):
-        if w[unit] @ w[twin] > 0:
-            for weight, positions in readers:
-                weight[:, positions[twin]] += (
-                    float(w[unit].norm() / w[twin].norm()) * weight[:, positions[unit]]
-                )
+    for piece in group.consumers:
+        with editing_rows(model.get_submodule(piece.layer)) as rows:
+            positions = piece.columns(rows)
+            for (
+                unit,
+                twin,
+                scale,
+            ) in scales:  # In order, since a twin may go later, and then hands on both shares.
+                rows[:, positions[twin]] += scale * rows[:, positions[unit]]
 
 
 @torch.no_grad()
 def partition_lines(model: nn.Module, group: Group, norm_after: dict[str, str]) -> tuple[Tensor, Tensor]:
     """One row of w and of b for each unit. The rows of coupled layers are joined."""
-    layers, norms = weighted_layers(model), batch_norms(model)
-    parts = {name: _folded(layers[name], norms.get(norm_after.get(name, ""))) for name in group.producers}
+    layers = weighted_layers(model)
+    norms = {name: model.get_submodule(norm_after[name]) for name in group.producers if name in norm_after}
+    parts = {name: _folded(layers[name], norms.get(name)) for name in group.producers}
     w, b = (torch.cat([group.by_unit(name, part[i]) for name, part in parts.items()], dim=1) for i in (0, 1))
     return w, b
 
 
-def _folded(layer: Weighted, norm: BatchNorm | None) -> tuple[Tensor, Tensor]:
+def _folded(layer: Weighted, norm: Any) -> tuple[Tensor, Tensor]:
     """BatchNorm moves the line, and a layer ahead of it has no bias of its own."""
-    w = layer.weight.flatten(1).double()
+    w = unit_rows(layer).flatten(1).double()
     b = w.new_zeros(len(w)) if layer.bias is None else layer.bias.double()
     if norm is not None and norm.running_mean is not None and norm.running_var is not None:
-        scale = (norm.running_var.double() + norm.eps).rsqrt()
+        scale = (norm.running_var.double() + getattr(norm, "eps", _USUAL_EPS)).rsqrt()
         w, b = w * scale[:, None], (b - norm.running_mean) * scale
-    if norm is not None and norm.affine:
+    if norm is not None and norm.weight is not None:
         w, b = w * norm.weight[:, None], b * norm.weight + norm.bias
     return w, b

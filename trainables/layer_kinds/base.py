@@ -1,0 +1,64 @@
+"""What every kind of layer can be asked."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+from torch import Tensor, nn
+
+Side = Literal["in", "out"]
+Cuts = dict[str, tuple[int, Tensor]]  # By tensor: the axis on which it is cut, and the indices that stay.
+
+
+class LayerKind:
+    """A layer that we know nothing of. It has no width, so units that meet its tensors stay."""
+
+    unit_axis = 1  # Where the units lie in its inputs and outputs.
+    mixes_units_in: Callable[..., Tensor] | None = None  # A function in which one unit moves the others.
+
+    def width_names(self, layer: Any, side: Side) -> tuple[str, ...]:
+        """The attributes that hold the layer's width on that side."""
+        return ()
+
+    def width(self, layer: Any, side: Side) -> int:
+        width = getattr(layer, self.width_names(layer, side)[0])
+        return width if isinstance(width, int) else width[0]
+
+    def equal_parts(self, layer: Any) -> int:
+        """Into how many it divides its units. Each must lose as many as the others."""
+        return 1
+
+    def follows_its_inputs(self, layer: Any) -> bool:
+        """Whether each output is made of one input, so that it goes when that input does."""
+        return True
+
+    def masked_names(self, layer: Any) -> list[str]:
+        """The parameters that a mask covers."""
+        return []
+
+    def cuts(self, layer: Any, side: Side, kept: Tensor) -> Cuts:
+        """How its tensors lose all units but `kept`."""
+        return dict.fromkeys(tensors_with(layer, 0, self.width(layer, side)), (0, kept))
+
+    def set_width(self, layer: Any, side: Side, width: int) -> None:
+        for name in self.width_names(layer, side):
+            old = getattr(layer, name)
+            setattr(layer, name, width if isinstance(old, int) else (width, *old[1:]))
+
+
+def tensors_with(layer: nn.Module, axis: int, size: int) -> list[str]:
+    own = [*layer.named_parameters(recurse=False), *layer.named_buffers(recurse=False)]
+    return [name for name, tensor in own if tensor.shape[axis : axis + 1] == (size,)]
+
+
+class AddedLayer(nn.Module):
+    """A kind of layer that one of our methods adds. A file holds its `stored_name`, not its module."""
+
+    stored_name: str
+
+    def as_stored(self) -> dict[str, Any]:
+        """All but its state dict, as JSON."""
+        raise NotImplementedError
+
+    @classmethod
+    def from_stored(cls, stored: dict[str, Any]) -> "AddedLayer":
+        raise NotImplementedError

@@ -1,0 +1,111 @@
+"""Naming the layers that stay whole, each with its share of the model's size."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+
+from torch import nn
+
+from search_spaces.conditions import SizeMeasure
+from trainables.layer_kinds import has_weights, is_known, unit_rows
+from trainables.layers import masked_layers, weighted_layers
+from trainables.measure import counted_pass
+from trainables.surgery.masks import prunable
+from trainables.surgery.structure import Structure
+from trainables.surgery.ties import OUTPUT
+
+Shares = Mapping[str, float]  # By parameter.
+
+_FEWEST_ALIKE = 3
+
+
+def describe_whole_layers(structure: Structure, size: SizeMeasure) -> list[str]:
+    model, reworked = structure.dense(), []
+    sizes: Mapping[str, int] = {name: parameter.numel() for name, parameter in model.named_parameters()}
+    total, measure = sum(sizes.values()), "parameters"
+    if size == "macs":
+        counted = counted_pass(model, structure.example)
+        sizes, total, measure = {name: counted.by_weight[name] for name in sizes}, counted.macs, "MACs"
+        reworked = [name for name in prunable(model) if name in counted.reworked]
+    shares = {name: each / total for name, each in sizes.items()}
+    notes = _describe_uncut(model, structure, shares, measure) if structure.is_discovered else []
+    if reworked:
+        listed = _listed({name: shares[name] for name in reworked}, measure)
+        notes.append(
+            f"These weights are changed before they are used, so a mask saves nothing on them: {listed}"
+        )
+    return notes + _describe_untouched(model, shares, measure)
+
+
+def uncut_layers(model: nn.Module, structure: Structure) -> list[str]:
+    """The hidden layers in no group, the recurrent ones included. One with a single unit has none to lose."""
+    found, weighted = structure.discovery, weighted_layers(model)
+    settled = (
+        {name for group in found.groups for name in group.producers} | structure.ignored | {*structure.heads}
+    )
+    return [
+        name
+        for name, layer in masked_layers(model).items()
+        if name not in settled
+        and found.obstacles.get(name) != OUTPUT
+        and (name not in weighted or len(unit_rows(layer)) > 1)
+    ]
+
+
+def _describe_uncut(model: nn.Module, structure: Structure, shares: Shares, measure: str) -> list[str]:
+    names, obstacles = uncut_layers(model, structure), structure.discovery.obstacles
+    labels = {
+        name: name
+        if has_weights(layer := model.get_submodule(name))
+        else f"the {type(layer).__name__} {name}"
+        for name in names
+    }
+    by_layer = dict.fromkeys(labels.values(), 0.0)
+    for parameter, share in shares.items():
+        if label := labels.get(parameter.rpartition(".")[0]):
+            by_layer[label] += share
+    if not by_layer:
+        return []
+    in_the_way = ", ".join(map(_first_of, _alike(dict.fromkeys(filter(None, map(obstacles.get, names))))))
+    return [
+        f"These layers cannot be cut safely, and keep all their units: {_listed(by_layer, measure)}"
+        + f" In their way: {in_the_way}." * bool(in_the_way)
+    ]
+
+
+def _describe_untouched(model: nn.Module, shares: Shares, measure: str) -> list[str]:
+    """Of the parameters that are neither cut nor masked. A norm's go with their units."""
+    maskable, untouched = set(prunable(model).values()), {}
+    for name, parameter in model.named_parameters():
+        layer = model.get_submodule(name.rpartition(".")[0])
+        of_a_known_layer = is_known(layer) and not has_weights(layer)
+        if parameter not in maskable and not of_a_known_layer and shares[name] > 0:
+            untouched[f"{name} in {type(layer).__name__}"] = shares[name]
+    return [f"No method prunes these parameters: {_listed(untouched, measure)}"] * bool(untouched)
+
+
+def _listed(shares: Shares, measure: str) -> str:
+    parts = (
+        f"{_first_of(names)} ({_percent(sum(shares[name] for name in names))})" for names in _alike(shares)
+    )
+    return f"{', '.join(parts)}. In all, {_percent(sum(shares.values()))} of the {measure}."
+
+
+def _alike(names: Iterable[str]) -> list[list[str]]:
+    """Names that differ only in their numbers go together, since a deep network has dozens of each."""
+    by_pattern = defaultdict(list)
+    for name in names:
+        by_pattern[re.sub(r"\d+", "", name)].append(name)
+    return [
+        part
+        for same in by_pattern.values()
+        for part in ([same] if len(same) >= _FEWEST_ALIKE else [[name] for name in same])
+    ]
+
+
+def _first_of(names: list[str]) -> str:
+    return names[0] + f" and {len(names) - 1} like it" * (len(names) > 1)
+
+
+def _percent(share: float) -> str:
+    return "<0.1%" if 0 < share < 0.001 else f"{share:.1%}"
