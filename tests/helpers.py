@@ -58,7 +58,9 @@ def make_task(cache=None, **changes):
 def task_from(file=None, **changes):
     """With the study's own data."""
     study = read_study(file or small_study(**changes))
-    return Task.of_study(study, load_data(study.data, study.task), cache_folder())
+    return Task.of_study(
+        study, load_data(study.data, study.task, trained=study.context.has_weights), cache_folder()
+    )
 
 
 def own_task_code(name, **arguments):

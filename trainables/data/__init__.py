@@ -30,9 +30,13 @@ TASK_LOADERS: dict[str, Callable[[DataSpec, Callable[[str], None], str], Source]
 
 
 def load_data(
-    spec: DataSpec, task: str = CLASSIFICATION, say: Callable[[str], None] = lambda _: None
+    spec: DataSpec,
+    task: str = CLASSIFICATION,
+    say: Callable[[str], None] = lambda _: None,
+    trained: bool = False,
 ) -> Dataset:
+    """For a `trained` model, classes may be rare or absent in any split, and targets missing."""
     source = (
         LOADERS[spec.form](spec, say) if spec.comes_in_classes else TASK_LOADERS[spec.form](spec, say, task)
     )
-    return as_asked(make_dataset(source, spec, task), spec)
+    return as_asked(make_dataset(source, spec, task, trained), spec)

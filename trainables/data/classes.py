@@ -6,45 +6,62 @@ from typing import Any
 import numpy as np
 
 from search_spaces.errors import InputError, unknown
+from search_spaces.letter_case import spelt_as
+
+ORDER_NOTE = "The outputs 0, 1, ... stand for the classes"
 
 _SHOWN = 8
 
 
 def number_classes(
-    labels: dict[str, np.ndarray], names: Sequence[str], listed: Sequence[str]
+    labels: dict[str, np.ndarray], names: Sequence[str], listed: Sequence[str], trained: bool = False
 ) -> tuple[dict[str, np.ndarray], tuple[str, ...], list[str]]:
     """Each split's class numbers, the classes' names, and what the user should be told."""
     distinct = {split: np.unique(values, return_inverse=True) for split, values in labels.items()}
     texts = {
         split: [_name(value, names) for value in values.tolist()] for split, (values, _) in distinct.items()
     }
-    trained = set(texts["train"])
-    for split, found in texts.items():
-        if missing := sorted(set(found) - trained):
-            raise InputError(
-                f"data: class {missing[0]!r} is in the {split} split, but missing from training. "
-                "Add training samples of it, or remove it."
-            )
-    if len(trained) < 2:
-        raise InputError(
-            f"data: there is only one class, {texts['train'][0]!r}. A classifier needs two or more."
-        )
+    if exact := set(listed):
+        texts = {
+            split: [name if name in exact else spelt_as(name, listed) for name in found]
+            for split, found in texts.items()
+        }
+    present, notes = {name for found in texts.values() for name in found}, []
+    untrained = sorted(present - set(texts.get("train", present)))
+    if not trained:
+        _require_all_in_training(texts, untrained)
 
-    order = list(listed or names or _sorted(trained))
-    if unlisted := sorted(trained - set(order)):
+    order = list(listed or names or _sorted(present))
+    if unlisted := sorted(present - set(order)):
         raise InputError(f"data.classes: the data has an {unknown('class', unlisted[0], order)}")
-    notes = []
-    if absent := [name for name in order if name not in trained]:
+    if absent := [name for name in order if name not in present]:
         notes.append(f"The data has no samples of {len(absent)} of its classes, such as {absent[0]!r}.")
+    if untrained:
+        notes.append(f"Training has no samples of {len(untrained)} of the classes, such as {untrained[0]!r}.")
     if not listed and not names and order != list(map(str, range(len(order)))):
         shown = ", ".join(order[:_SHOWN]) + (", ..." if len(order) > _SHOWN else "")
-        notes.append(f"The outputs 0, 1, ... stand for the classes {shown}. data.classes sets another order.")
+        notes.append(f"{ORDER_NOTE} {shown}. data.classes sets another order.")
     number = {name: place for place, name in enumerate(order)}
     numbered = {
         split: np.array([number[name] for name in texts[split]], dtype=np.int64)[inverse]
         for split, (_, inverse) in distinct.items()
     }
     return numbered, tuple(order), notes
+
+
+def only_one_class(name: str) -> InputError:
+    return InputError(f"data: there is only one class, {name!r}. A classifier needs two or more.")
+
+
+def _require_all_in_training(texts: dict[str, list[str]], untrained: list[str]) -> None:
+    if untrained:
+        split = next(split for split, found in texts.items() if untrained[0] in found)
+        raise InputError(
+            f"data: class {untrained[0]!r} is in the {split} split, but missing from training. "
+            "Add training samples of it, or remove it."
+        )
+    if len(set(texts["train"])) < 2:
+        raise only_one_class(texts["train"][0])
 
 
 def _name(label: Any, names: Sequence[str]) -> str:

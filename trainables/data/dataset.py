@@ -37,6 +37,7 @@ class Split:
     tokens: bool = False  # Whole numbers that a model looks up, and that must stay as they are.
     packed: bool = False  # Whether the model takes its several inputs as one tuple or dict.
     device: torch.device | None = None  # Of its batches.
+    weights: np.ndarray | None = None  # How often a shuffled epoch draws each sample, where they differ.
 
     def __len__(self) -> int:
         return len(self.targets)
@@ -51,8 +52,10 @@ class Split:
 
     def sample(self, count: int, generator: torch.Generator) -> "Split":
         """At most `count` of the samples, in a random order."""
-        rows = torch.randperm(len(self), generator=generator)[:count].numpy()
-        return replace(self, inputs=subset(self.inputs, rows), targets=subset(self.targets, rows))
+        rows = self._drawn(generator)[:count]
+        return replace(
+            self, inputs=subset(self.inputs, rows), targets=subset(self.targets, rows), weights=None
+        )
 
     def fitting(self, size: int) -> int:
         """`size`, or less where a batch of so many inputs would take too much memory."""
@@ -60,9 +63,7 @@ class Split:
 
     def batches(self, size: int | None = None, shuffle: torch.Generator | None = None) -> Iterator[Batch]:
         size = size or self.fitting(EVALUATION_BATCH)
-        rows = (
-            np.arange(len(self)) if shuffle is None else torch.randperm(len(self), generator=shuffle).numpy()
-        )
+        rows = np.arange(len(self)) if shuffle is None else self._drawn(shuffle)
         parts = np.split(rows, range(size, size * self.batch_count(size), size))
         if isinstance(self.inputs, Streamed):
             return map(self._batch, self.inputs.stream(parts), parts)
@@ -72,6 +73,11 @@ class Split:
         # A last sample on its own joins the batch before it: BatchNorm cannot train on one.
         full, rest = divmod(len(self), size)
         return max(1, full + (rest > 1))
+
+    def _drawn(self, generator: torch.Generator) -> np.ndarray:
+        if self.weights is None:
+            return torch.randperm(len(self), generator=generator).numpy()
+        return torch.multinomial(torch.tensor(self.weights), len(self), True, generator=generator).numpy()
 
     def _batch(self, read: tuple[Any, Any], rows: np.ndarray) -> Batch:
         raw, streamed_targets = read
@@ -109,6 +115,7 @@ class Dataset:
     notes: tuple[str, ...] = ()
     code: UserCode | None = None  # The factory.
     channels_last: bool = True  # Whether the model can take images in that memory layout.
+    unlabelled: tuple[str, ...] = ()  # The splits that came without targets, for the model to give them.
 
     @property
     def classes(self) -> int:
@@ -142,6 +149,9 @@ class Dataset:
 
     def with_splits(self, change: Callable[[Split], Split]) -> "Dataset":
         return replace(self, train=change(self.train), val=change(self.val), test=change(self.test))
+
+    def with_notes(self, *notes: str) -> "Dataset":
+        return replace(self, notes=(*self.notes, *notes))
 
 
 def subset(stored: StoredT, chosen: np.ndarray) -> StoredT:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import cast
@@ -57,11 +58,11 @@ def load_cub(spec: DataSpec, say: Say) -> Source:
             for name in ("images.txt", "train_test_split.txt")
         )
         trains = {folder / "images" / file: sides[number] == "1" for number, file in files.items()}
-        names, (listing,) = _list_classes([folder / "images"])
+        names, (listing,), gaps = _list_classes([folder / "images"])
         train, test = ([item for item in listing if trains[item[0]] == side] for side in (True, False))
     except (OSError, ValueError, KeyError) as error:
         raise InputError(f"data: {folder} is not as it was published ({error}). Unpack it again.") from None
-    return _decoded([train, test], spec, say, names)
+    return replace(_decoded([train, test], spec, say, names), gaps=gaps)
 
 
 def load_flowers(spec: DataSpec, say: Say) -> Source:
@@ -98,32 +99,38 @@ def _read_folder(folder: Path, spec: DataSpec, say: Say) -> Source:
     train, test, val = (next((inside[name] for name in names if name in inside), None) for names in _SPLITS)
     if not train and test and val:
         raise InputError(f"data.path: {folder} has {test.name}/ and {val.name}/, but no train/. Add it.")
-    names, listings = _list_classes([split for split in (train, test, val) if split] if train else [folder])
-    return _decoded(listings, spec, say, names)
+    names, listings, gaps = _list_classes(
+        [split for split in (train, test, val) if split] if train else [folder]
+    )
+    return replace(_decoded(listings, spec, say, names), gaps=gaps)
 
 
-def _list_classes(splits: list[Path]) -> tuple[list[str], list[Listing]]:
-    labels = {entry.name: label for label, entry in enumerate(_folders_in(splits[0]))}
-    if len(labels) < 2:
-        raise InputError(
-            f"data: {splits[0]} needs a folder of images for each class, and at least two classes."
-        )
-    listings = []
-    for split in splits:
+def _list_classes(splits: list[Path]) -> tuple[list[str], list[Listing], list[str]]:
+    """The classes' names, each split's images, and the `gaps` of a Source."""
+    folders = [_folders_in(split) for split in splits]
+    names = [path.name for path in sorted({Path(folder.name) for found in folders for folder in found})]
+    labels, trained = (
+        {name: label for label, name in enumerate(names)},
+        {folder.name for folder in folders[0]},
+    )
+    too_few = f"data: {splits[0]} needs a folder of images for each class, and at least two classes."
+    if not trained:
+        raise InputError(too_few)
+    listings, gaps = [], [too_few] * (len(trained) < 2)
+    for split, found in zip(splits, folders, strict=True):
         listing: Listing = []
-        for folder in _folders_in(split):
-            if folder.name not in labels:
-                raise InputError(
-                    f"data: {folder} is a class that {splits[0]} lacks. Add it, or remove this one."
-                )
-            images = [path for path in folder.rglob("*") if _is_image(path.relative_to(folder))]
-            if not images:
-                raise InputError(f"data: {folder} holds no images. Add some, or remove it.")
+        for folder in found:
+            if folder.name not in trained:
+                gaps.append(f"data: {folder} is a class that {splits[0]} lacks. Add it, or remove this one.")
+            if not (images := [path for path in folder.rglob("*") if _is_image(path.relative_to(folder))]):
+                gaps.append(f"data: {folder} holds no images. Add some, or remove it.")
             listing += [(path, labels[folder.name]) for path in sorted(images)]
         if not listing:
-            raise InputError(f"data: {split} has no class folders. Sort its images into them, or remove it.")
+            raise InputError(
+                f"data: {split} has no class folders with images. Sort its images into them, or remove it."
+            )
         listings.append(listing)
-    return list(labels), listings
+    return names, listings, gaps
 
 
 def _folders_in(folder: Path) -> list[Path]:

@@ -1,7 +1,8 @@
 """From data as it was published to three splits."""
 
 import hashlib
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -17,9 +18,14 @@ from trainables.data.targets import are_names, as_labels
 from trainables.nested import leaves, map_leaves
 from trainables.user_code import UserCode
 
-Labelled = tuple[Stored, Any]  # Inputs and their targets. Classes may still be numbers or text.
+Labelled = tuple[Stored, Any]  # Inputs and their targets. Classes may be numbers or text, or None.
 
 _TEST_FRACTION = 0.2
+_SPLITS = ("train", "val", "test")
+_NO_TARGETS = (
+    "data: its samples have no targets, and only trained weights could give them. Give each sample as "
+    "(input, label) or as a dict with the key `labels`, or give model.weights."
+)
 
 
 @dataclass(frozen=True)
@@ -34,38 +40,72 @@ class Source:
     notes: Sequence[str] = ()
     code: UserCode | None = None
     target_names: Sequence[str] = ()
+    weights: np.ndarray | None = None  # How often training draws each of its samples, where they differ.
+    gaps: Sequence[str] = ()  # Errors, unless the model is trained and so needs no sample of every class.
+    # From the training inputs to what stands in for each input's NaN, and to more of `reading`.
+    fill: Callable[[np.ndarray], tuple[np.ndarray, dict[str, Any]]] | None = None
 
 
-def make_dataset(source: Source, spec: DataSpec, task: str) -> Dataset:
+def make_dataset(source: Source, spec: DataSpec, task: str, trained: bool = False) -> Dataset:
     """Not yet normalised."""
-    parts = {name: part for name in ("train", "val", "test") if (part := getattr(source, name)) is not None}
-    for name, part in parts.items():
+    given = {name: part for name in _SPLITS if (part := getattr(source, name)) is not None}
+    labelled = {name: part for name, part in given.items() if part[1] is not None}
+    if not trained and (
+        problem := next(iter([*source.gaps, *[_NO_TARGETS] * (len(labelled) < len(given))]), None)
+    ):
+        raise InputError(problem)
+    for name, part in given.items():
         _check_shapes(name, part, source.train)
-    classes: tuple[str, ...] = ()
-    notes: list[str] = []
-    if task == CLASSIFICATION or spec.comes_in_classes or spec.classes or are_names(source.train[1]):
-        numbered, classes, notes = number_classes(
-            {name: as_labels(labels, f"the {name} labels") for name, (_, labels) in parts.items()},
-            source.names,
-            spec.classes,
+    targets, classes, notes = _targets(labelled, source, spec, task, trained)
+    parts: dict[str, Any] = {
+        name: (inputs, targets.get(name, np.zeros(len(inputs), np.int64)))
+        for name, (inputs, _) in given.items()
+    }
+    if source.weights is not None:
+        parts["train"] += (source.weights,)
+
+    def split_off(fraction: float, seed: int, key: str) -> tuple[Any, Any]:
+        return hold_out(
+            parts["train"], fraction, seed, key, classes * ("train" in labelled), pool_rare=trained
         )
-        parts = {name: (inputs, numbered[name]) for name, (inputs, _) in parts.items()}
 
     if "test" not in parts:  # The same in every study.
-        parts["train"], parts["test"] = hold_out(parts["train"], _TEST_FRACTION, 0, "data", classes)
+        parts["train"], parts["test"] = split_off(_TEST_FRACTION, 0, "data")
     if "val" not in parts:
-        parts["train"], parts["val"] = hold_out(
-            parts["train"], spec.val_fraction, spec.split_seed, "data.val_fraction", classes
-        )
+        parts["train"], parts["val"] = split_off(spec.val_fraction, spec.split_seed, "data.val_fraction")
     if spec.train_fraction < 1:
-        _, parts["train"] = hold_out(
-            parts["train"], spec.train_fraction, spec.split_seed, "data.train_fraction", classes
-        )
-    train, val, test = (Split(*parts[name]) for name in ("train", "val", "test"))
-    fingerprint = _fingerprint([train, val, test], "unit" if spec.normalize == "unit" else "standard")
-    targets = (tuple(source.target_names) or numbered_targets(train)) if task == REGRESSION else ()
+        _, parts["train"] = split_off(spec.train_fraction, spec.split_seed, "data.train_fraction")
+    splits, reading = [Split(*parts[name][:2]) for name in _SPLITS], source.reading
+    if source.weights is not None:
+        splits[0] = replace(splits[0], weights=parts["train"][2])
+    if source.fill:
+        values, described = source.fill(np.asarray(splits[0].inputs))
+        splits = [replace(each, inputs=_filled(np.asarray(each.inputs), values)) for each in splits]
+        reading = reading | described
+
+    train, val, test = splits
+    fingerprint = _fingerprint(splits, "unit" if spec.normalize == "unit" else "standard")
+    unlabelled = tuple(name for name in _SPLITS if (name if name in given else "train") not in labelled)
+    names = (tuple(source.target_names) or numbered_targets(train)) if task == REGRESSION else ()
     all_notes = (*source.notes, *notes)
-    return Dataset(train, val, test, fingerprint, classes, targets, source.reading, all_notes, source.code)
+    return Dataset(
+        train, val, test, fingerprint, classes, names, reading, all_notes, source.code, unlabelled=unlabelled
+    )
+
+
+def _targets(
+    labelled: dict[str, Labelled], source: Source, spec: DataSpec, task: str, trained: bool
+) -> tuple[dict[str, Any], tuple[str, ...], list[str]]:
+    """Each split's targets, any classes that they number, and what the user should be told."""
+    targets = {name: values for name, (_, values) in labelled.items()}
+    if task == CLASSIFICATION or spec.comes_in_classes or spec.classes or are_names(source.train[1]):
+        labels = {name: as_labels(values, f"the {name} labels") for name, values in targets.items()}
+        return number_classes(labels, source.names, spec.classes, trained)
+    return targets, (), []
+
+
+def _filled(inputs: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(inputs), values, inputs)
 
 
 def stacked_into_one(data: Dataset) -> Iterator[Dataset]:
@@ -83,26 +123,39 @@ def stacked_into_one(data: Dataset) -> Iterator[Dataset]:
 
 def numbered_targets(split: Split) -> tuple[str, ...]:
     """Names for the columns of regression targets that have none."""
-    count = split.targets.shape[1]
+    count = math.prod(split.targets.shape[1:])
     return ("y",) if count == 1 else tuple(f"y{column}" for column in range(count))
 
 
 def hold_out(
-    data: Labelled, fraction: float, seed: int, key: str, classes: Sequence[str]
-) -> tuple[Labelled, Labelled]:
-    """Split off the same share of every class. Without `classes`, of all samples together."""
-    inputs, targets = data
-    strata = targets if classes else np.zeros(len(targets), dtype=int)
+    data: tuple[Any, ...],
+    fraction: float,
+    seed: int,
+    key: str,
+    classes: Sequence[str],
+    pool_rare: bool = False,
+) -> tuple[Any, Any]:
+    """Split off the same share of every class. Without `classes`, of all samples together.
+
+    `data` begins with the inputs and the targets. With `pool_rare`, the classes that are too small for
+    that count as one.
+    """
+    strata = data[1] if classes else np.zeros(len(data[1]), dtype=int)
     # Not scikit-learn's splitter: stored studies need this split to stay the same in every version.
     shuffled = np.random.RandomState(seed).permutation(len(strata))
-    held = np.zeros(len(strata), dtype=bool)
+    held, rare = np.zeros(len(strata), dtype=bool), np.zeros(len(strata), dtype=bool)
     for stratum in np.unique(strata):
         rows = shuffled[strata[shuffled] == stratum]
-        count = round(len(rows) * fraction)
-        if not 0 < count < len(rows):
+        if 0 < (count := round(len(rows) * fraction)) < len(rows):
+            held[rows[:count]] = True
+        elif pool_rare and len(strata) > 1:
+            rare[rows] = True
+        else:
             raise InputError(_too_few(key, fraction, len(rows), classes[stratum] if classes else None))
-        held[rows[:count]] = True
-    return (subset(inputs, ~held), subset(targets, ~held)), (subset(inputs, held), subset(targets, held))
+    pool = shuffled[rare[shuffled]]
+    count = round(len(pool) * fraction)
+    held[pool[: count if held.any() else min(max(count, 1), len(pool) - 1)]] = True
+    return tuple(subset(each, ~held) for each in data), tuple(subset(each, held) for each in data)
 
 
 def _too_few(key: str, fraction: float, samples: int, of_class: str | None) -> str:
@@ -121,13 +174,17 @@ def _too_few(key: str, fraction: float, samples: int, of_class: str | None) -> s
 
 def _check_shapes(name: str, part: Labelled, train: Labelled) -> None:
     inputs, targets = part
-    if not 0 < len(inputs) == len(targets):
+    if targets is not None and not 0 < len(inputs) == len(targets):
         raise InputError(
             f"data: the {name} split has {len(inputs)} inputs and {len(targets)} labels. Give one label for "
             "each."
         )
     for what, own, trained in zip(("inputs", "targets"), part, train, strict=True):
-        if (shape := _sample_shape(own)) != (wanted := _sample_shape(trained)):
+        if (
+            own is not None
+            and trained is not None
+            and (shape := _sample_shape(own)) != (wanted := _sample_shape(trained))
+        ):
             raise InputError(
                 f"data: the {name} {what} have the shape {shape}, but the training {what} {wanted}. "
                 "Give them all one shape."
@@ -150,4 +207,5 @@ def _fingerprint(splits: list[Split], salt: str) -> str:
                     digest.update(np.ascontiguousarray(part).reshape(-1).data)
                 else:
                     digest.update(part.digest.encode() + part.rows.tobytes())
+        digest.update(b"" if split.weights is None else split.weights.tobytes())
     return digest.hexdigest()

@@ -16,6 +16,7 @@ from filelock import FileLock
 from PIL import Image, ImageOps
 
 from search_spaces.errors import InputError
+from trainables.data.sample_keys import key_of
 from trainables.data.streamed import Streamed
 from trainables.storage.folders import cache_folder, replacing
 from trainables.storage.locations import Location
@@ -32,6 +33,7 @@ class StoredImages:
     rows: np.ndarray
     size: int
     digest: str  # Of all the array's pixels.
+    keys: np.ndarray  # For each of the array's images, a number that equal ones share.
     published: Location | None = None  # Where a node that lacks `path` gets it.
 
     @property
@@ -73,14 +75,21 @@ def store_images(files: list[Path], size: int, say: Callable[[str], None]) -> St
     streams = not stored and length > room_for_pixels(path.parent)
 
     digest = digest_file.read_text() if digest_file.is_file() else ""
-    if len(digest) != 2 * key.digest_size or not (stored or streams):
+    keys = (
+        np.fromfile(keys_file, np.int64)
+        if (keys_file := path.with_suffix(".keys")).is_file()
+        else np.empty(0)
+    )
+    if len(digest) != 2 * key.digest_size or len(keys) != len(files) or not (stored or streams):
         if streams:  # One pass all the same: it finds a corrupt image now, and not in the first epoch.
             say(f"Checking {len(files):,} images. At {length / 2**30:.2f} GiB decoded, they will be streamed")
-            digest = _decode_all(files, size, lambda _: None)
+            digest, keys = _decode_all(files, size, lambda _: None)
         else:
             say(f"Decoding {len(files):,} images into {path.parent} ({length / 2**30:.2f} GiB)")
             with replacing(path) as unfinished, unfinished.open("wb") as out:
-                digest = _decode_all(files, size, out.write)
+                digest, keys = _decode_all(files, size, out.write)
+        with replacing(keys_file) as unfinished:
+            keys.tofile(unfinished)
         with replacing(digest_file) as unfinished:
             unfinished.write_text(digest)
     if streams:
@@ -89,23 +98,25 @@ def store_images(files: list[Path], size: int, say: Callable[[str], None]) -> St
             np.arange(len(files)),
             (3, size, size),
             digest,
+            keys,
             (files[0], files[-1]),
         )
-    return StoredImages(path, np.arange(len(files)), size, digest)
+    return StoredImages(path, np.arange(len(files)), size, digest, keys)
 
 
 def room_for_pixels(folder: Path) -> int:
     return min(psutil.virtual_memory().total, shutil.disk_usage(folder).free) // 2
 
 
-def _decode_all(files: list[Path], size: int, write: Callable[[bytes], object]) -> str:
-    digest = hashlib.sha256()
+def _decode_all(files: list[Path], size: int, write: Callable[[bytes], object]) -> tuple[str, np.ndarray]:
+    digest, keys = hashlib.sha256(), []
     with ThreadPoolExecutor() as pool:
         for start in range(0, len(files), _CHUNK):
             for pixels in pool.map(partial(_decode, size=size), files[start : start + _CHUNK]):
                 write(raw := pixels.tobytes())
                 digest.update(raw)
-    return digest.hexdigest()
+                keys.append(key_of([pixels]))
+    return digest.hexdigest(), np.array(keys, np.int64)
 
 
 def _decode_row(files: list[Path], size: int, row: int) -> tuple[np.ndarray, None]:

@@ -25,6 +25,7 @@ class Streamed:
     rows: np.ndarray
     item_shape: tuple[int, ...]
     digest: str  # Of all that `read` gives.
+    keys: np.ndarray  # For each row of `read`, a number that equal inputs share.
     files: tuple[Path, ...] = ()  # A few of those that `read` opens, which a worker must see too.
     with_targets: bool = False  # A random transform may move a target with its input, as in segmentation.
 

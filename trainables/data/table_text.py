@@ -9,6 +9,7 @@ from itertools import islice
 from pathlib import Path
 
 from search_spaces.errors import InputError, unknown
+from search_spaces.letter_case import spelt_as
 from search_spaces.yaml_text import marked_encoding
 
 MAX_BYTES = 256 << 20
@@ -26,6 +27,9 @@ class Table:
     lines: list[int]  # Where each row ends in the file.
     delimiter: str
     notes: list[str]
+
+    def cells(self, column: int) -> list[str]:
+        return [row[column] for row in self.rows]
 
 
 def read_table(path: Path, target: str, encoding: str | None) -> Table:
@@ -95,7 +99,9 @@ def _find_header(text: str, target: str, path: Path) -> tuple[str, int]:
             except csv.Error:
                 continue
             # A title may name the target too, but it has fewer cells.
-            candidates.append((target in cells, sum(map(bool, cells)), -number, delimiter, cells))
+            candidates.append(
+                (spelt_as(target, cells) in cells, sum(map(bool, cells)), -number, delimiter, cells)
+            )
     found, width, line_number, delimiter, _ = max(candidates, default=(False, 0, 0, "", []))
     if found and width > 1:
         return delimiter, -line_number

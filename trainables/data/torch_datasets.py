@@ -1,21 +1,23 @@
-"""torch Datasets, from the user's factory or from memory."""
+"""torch Datasets and DataLoaders, from the user's factory or from memory."""
 
 import functools
 import hashlib
 import json
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-from torch.utils.data import DataLoader, IterableDataset, Subset
 
 from search_spaces.data import DataSpec
 from search_spaces.errors import InputError
 from search_spaces.metrics import CLASSIFICATION, REGRESSION
 from trainables.data.arrays import as_inputs
 from trainables.data.bundle import stacked
-from trainables.data.samples import as_sample
+from trainables.data.loaders import Samples, base_rows, is_readable, samples_of
+from trainables.data.sample_keys import key_of
+from trainables.data.samples import MAX_BYTES_IN_MEMORY, as_sample, bytes_of, ends_with_an_index
 from trainables.data.splitting import Labelled, Source
 from trainables.data.streamed import Streamed
 from trainables.data.targets import are_names, as_targets
@@ -23,7 +25,10 @@ from trainables.nested import leaves, map_leaves
 from trainables.seeds import seeded_everywhere
 from trainables.user_code import UserCode, blamed_on
 
-MAX_BYTES_IN_MEMORY = 2 << 30
+INDEX_NOTE = (
+    "Each sample ends with its index or name, which is left out. If that is its target, write the sample as "
+    "((first, second), target)."
+)
 
 _KEY = "data.factory"
 _PROBES = 32
@@ -31,94 +36,110 @@ _SPLITS = {1: ("train",), 2: ("train", "test"), 3: ("train", "val", "test")}
 _SPELLINGS = {"valid": "val", "validation": "val"}
 
 
+@dataclass(frozen=True)
+class SampleForm:
+    """How the items of all splits are read."""
+
+    task: str
+    has_index: bool
+
+    @classmethod
+    def of(cls, train: Samples, task: str) -> "SampleForm":
+        with seeded_everywhere(0, "sample form"):
+            return cls(task, ends_with_an_index(train.items, task))
+
+    def read(self, items: Any, row: int) -> tuple[Any, Any]:
+        return as_sample(items[row][:-1] if self.has_index else items[row], self.task)
+
+
 def load_factory(spec: DataSpec, say: Callable[[str], None], task: str) -> Source:
     code, arguments = UserCode.find(str(spec.factory), _KEY), json.dumps(spec.args)
-    _opened.cache_clear()  # The files that it reads may have changed since an earlier study.
-    datasets = _opened(code, arguments)
+    for cached in (_opened, _split):  # The files that it reads may have changed since an earlier study.
+        cached.cache_clear()
     with blamed_on(_KEY):
+        splits = {split: _split(code, arguments, split, task) for split in _opened(code, arguments)}
+        form = SampleForm.of(splits["train"], task)
         parts = {
-            split: read_dataset(
-                dataset, partial(_read_again, code, arguments, split, task), f"the {split} set", task
+            split: read_samples(
+                samples, form, f"the {split} set", partial(_read_again, code, arguments, split, form)
             )
-            for split, dataset in datasets.items()
+            for split, samples in splits.items()
         }
-    names = _class_names(datasets["train"]) if task == CLASSIFICATION else []
+    names = _class_names(_opened(code, arguments)["train"]) if task == CLASSIFICATION else []
     known = bool(names) and all(
-        labels.dtype.kind in "iu" and 0 <= labels.min() <= labels.max() < len(names)
+        labels is None or (labels.dtype.kind in "iu" and 0 <= labels.min() <= labels.max() < len(names))
         for _, labels in parts.values()
     )
-    reading = {"factory": "the transforms of the study's data factory"}
     return Source(
-        parts["train"], parts.get("test"), parts.get("val"), names if known else (), reading, code=code
+        parts["train"],
+        parts.get("test"),
+        parts.get("val"),
+        names if known else (),
+        reading={"factory": "the transforms of the study's data factory"},
+        notes=[note for samples in splits.values() for note in samples.notes] + [INDEX_NOTE] * form.has_index,
+        code=code,
+        weights=splits["train"].weights,
     )
 
 
-def read_dataset(dataset: Any, read: Callable[[int], tuple[Any, Any]], name: str, task: str) -> Labelled:
-    """In memory, unless it is large, or has random transforms that every epoch should draw anew."""
-    indexed = hasattr(dataset, "__len__") and not isinstance(dataset, IterableDataset)
-    streams = indexed and len(dataset) > 0 and _should_stream(dataset, task)
-    digest, held, held_bytes, with_targets = hashlib.sha256(), [], 0, False
-    for number, (inputs, target) in enumerate(_samples(dataset, indexed, name, task)):
-        if streams:
-            with_targets = task != CLASSIFICATION and not are_names(target)
-            for array in leaves((inputs, target if with_targets else None)):
-                digest.update(array.tobytes())
-            shape = inputs.shape if isinstance(inputs, np.ndarray) else (sum(x.size for x in leaves(inputs)),)
-            # Regression needs its targets' spread. The user's own may be as large as their inputs.
-            inputs, target = None, np.array(number) if with_targets and task != REGRESSION else target
-        held.append((inputs, target))
-        if (held_bytes := held_bytes + _bytes_of(inputs)) > MAX_BYTES_IN_MEMORY:
-            raise InputError(
-                f"data: {name} passes 2 GiB. Give it __len__ and __getitem__, and it is streamed."
-            )
-    if not held:
+def read_samples(
+    samples: Samples, form: SampleForm, name: str, read_again: Callable[[int], tuple[Any, Any]]
+) -> Labelled:
+    """In memory, unless they are many, or have random transforms that every epoch should draw anew."""
+    if not len(items := samples.items):
         raise InputError(f"data: {name} is empty. Check where it looks for its samples.")
-    inputs, targets = stacked(held)
-    targets = as_targets(targets, f"the labels of {name}", task)
-    if streams:
-        return Streamed(read, np.arange(len(held)), shape, digest.hexdigest(), (), with_targets), targets
-    return as_inputs(inputs, name), targets
+    random, size = (False, 0) if samples.held else _probe(items, form)
+    if not random and size <= MAX_BYTES_IN_MEMORY:
+        inputs, targets = stacked(list(_checked(items, form, name)))
+        return as_inputs(inputs, name), _as_targets(targets, name, form)
+
+    digest, keys, held = hashlib.sha256(), [], []
+    for number, (inputs, target) in enumerate(_checked(items, form, name)):
+        with_targets = form.task != CLASSIFICATION and target is not None and not are_names(target)
+        for array in leaves((inputs, target if with_targets else None)):
+            digest.update(array.tobytes())
+        keys.append(key_of(leaves(inputs)))
+        # Regression needs its targets' spread. The user's own may be as large as their inputs.
+        held.append(np.array(number) if with_targets and form.task != REGRESSION else target)
+    shape = inputs.shape if isinstance(inputs, np.ndarray) else (sum(x.size for x in leaves(inputs)),)
+    streamed = Streamed(
+        read_again, np.arange(len(held)), shape, digest.hexdigest(), np.array(keys), (), with_targets
+    )
+    if random:  # No two draws are alike, so a sample is known only by where it comes from.
+        base, rows = base_rows(items)
+        streamed = replace(streamed, keys=np.array([hash((id(base), row)) for row in rows.tolist()]))
+    return streamed, _as_targets(stacked(held), name, form)
 
 
-def _samples(dataset: Any, indexed: bool, name: str, task: str) -> Iterator[tuple[Any, Any]]:
-    first, numbered = None, True
+def _as_targets(targets: Any, name: str, form: SampleForm) -> Any:
+    return None if targets is None else as_targets(targets, f"the labels of {name}", form.task)
+
+
+def _checked(items: Any, form: SampleForm, name: str) -> Iterator[tuple[Any, Any]]:
+    first = None
     with seeded_everywhere(0, "reading"):
-        items = map(dataset.__getitem__, range(len(dataset))) if indexed else dataset
-        for number, item in enumerate(items):
-            sample = as_sample(item, task)
-            shapes = map_leaves(np.shape, sample)
+        for number in range(len(items)):
+            shapes = map_leaves(np.shape, sample := form.read(items, number))
             for own, wanted in zip(shapes, first := first or shapes, strict=True):
                 if own != wanted:
                     raise InputError(
                         f"data: sample {number} of {name} has the shape {own}, but the first has {wanted}. "
-                        "Resize them all alike."
+                        "Resize or pad them all alike."
                     )
-            numbered = numbered and _ends_with_its_number(item, number)
             yield sample
-    if numbered and first and number > 0:
-        raise InputError(
-            f"data: each sample of {name} ends with its own index, where the target belongs. Leave the "
-            "index out."
-        )
 
 
-def _ends_with_its_number(item: Any, number: int) -> bool:
-    return isinstance(item, tuple | list) and len(item) > 2 and np.array_equal(item[-1], number)
+def _probe(items: Any, form: SampleForm) -> tuple[bool, float]:
+    """Whether the samples are random, and about how many bytes they all take."""
 
-
-def _should_stream(dataset: Any, task: str) -> bool:
     def drawn(seed: int) -> list[np.ndarray]:
         with seeded_everywhere(seed):
-            samples = [as_sample(dataset[row % len(dataset)], task) for row in range(_PROBES)]
-        return leaves([inputs for inputs, _ in samples] if task == CLASSIFICATION else samples)
+            samples = [form.read(items, row % len(items)) for row in range(_PROBES)]
+        return leaves([inputs for inputs, _ in samples] if form.task == CLASSIFICATION else samples)
 
     first = drawn(0)
     random = any(a.tobytes() != b.tobytes() for a, b in zip(first, drawn(1), strict=False))
-    return random or len(dataset) * _bytes_of(first) / _PROBES > MAX_BYTES_IN_MEMORY
-
-
-def _bytes_of(nested: Any) -> int:
-    return sum(array.nbytes for array in leaves(nested))
+    return random, len(items) * bytes_of(first) / _PROBES
 
 
 @functools.lru_cache(maxsize=1)
@@ -126,35 +147,34 @@ def _opened(code: UserCode, arguments: str) -> dict[Any, Any]:
     with seeded_everywhere(0, "data factory"):  # A random_split must be the same on every worker.
         given = code.call(**json.loads(arguments))
     if isinstance(given, Mapping):
-        datasets = {_SPELLINGS.get(name, name): dataset for name, dataset in given.items()}
+        names = [str(name).lower() for name in given]
+        splits = {_SPELLINGS.get(name, name): each for name, each in zip(names, given.values(), strict=True)}
     else:
         listed = given if isinstance(given, tuple | list) else [given]
-        datasets = dict(zip(_SPLITS.get(len(listed), ()), listed, strict=False))
-    datasets = {name: without_loader(each) for name, each in datasets.items()}
-    readable = all(hasattr(each, "__getitem__") and not hasattr(each, "shape") for each in datasets.values())
-    if not readable or not {"train"} <= datasets.keys() <= {"train", "val", "test"}:
+        splits = dict(zip(_SPLITS.get(len(listed), ()), listed, strict=False))
+    if not all(map(is_readable, splits.values())) or not {"train"} <= splits.keys() <= {
+        "train",
+        "val",
+        "test",
+    }:
         raise InputError(
-            f"{_KEY}: it returned a {type(given).__name__} of something else than Datasets. "
-            f"Return one Dataset, "
-            "(train, test), (train, val, test), or a dict with those keys."
+            f"{_KEY}: it returned a {type(given).__name__} of something else than Datasets or DataLoaders. "
+            "Return one, (train, test), (train, val, test), or a dict with those keys."
         )
-    return datasets
+    return splits
 
 
-def without_loader(given: Any) -> Any:
-    if not isinstance(given, DataLoader):
-        return given
-    # A sampler is a common way to cut one Dataset in two.
-    rows = getattr(given.sampler, "indices", None)
-    return given.dataset if rows is None else Subset(given.dataset, sorted(map(int, rows)))
+@functools.lru_cache(maxsize=len(_SPLITS))
+def _split(code: UserCode, arguments: str, split: str, task: str) -> Samples:
+    return samples_of(_opened(code, arguments)[split], f"the {split} set", task, training=split == "train")
 
 
-def _read_again(code: UserCode, arguments: str, split: str, task: str, row: int) -> tuple[Any, Any]:
-    return as_sample(_opened(code, arguments)[split][row], task)
+def _read_again(code: UserCode, arguments: str, split: str, form: SampleForm, row: int) -> tuple[Any, Any]:
+    return form.read(_split(code, arguments, split, form.task).items, row)
 
 
 def _class_names(dataset: Any) -> list[str]:
-    while not hasattr(dataset, "classes") and hasattr(dataset, "dataset"):  # A Subset.
+    while not hasattr(dataset, "classes") and hasattr(dataset, "dataset"):  # A Subset, or a loader.
         dataset = dataset.dataset
     names = getattr(dataset, "classes", None)
     return list(map(str, names)) if isinstance(names, list | tuple) and len(set(names)) == len(names) else []

@@ -33,6 +33,7 @@ SAVED = {
     "title": f"Insects, by label\nlabel,,\n\n{CLEAN}".encode(),
     "spaces and quotes": CLEAN.replace(",", ", ").replace("bee", '"bee"').encode(),
     "empty columns": CLEAN.replace("\n", ",,\n").encode(),
+    "letter case": CLEAN.replace("label", "LABEL").encode(),
     "row numbers": "".join(f"{n or ''},{line}\n" for n, line in enumerate(CLEAN.splitlines())).encode(),
 }
 
@@ -73,8 +74,8 @@ def test_a_table_is_split_by_class_and_normalised_by_its_training_columns(tmp_pa
 @pytest.mark.parametrize(
     ("content", "keys", "words"),
     [
-        (CLEAN.replace("1007.25", ""), {}, "line 3, column 'größe': the cell is empty"),
-        (CLEAN.replace("1007.25", "NaN"), {}, "line 3, .* empty"),
+        (CLEAN.replace("\n1", "\n$1"), {}, "line 2, .*'\\$1000.0' is not a number"),
+        (CLEAN.replace("\n1", "\nid1"), {}, "'größe': the column is text with 60 different values"),
         (CLEAN.replace("1007.25", "large"), {}, "line 3, .*'large' is not a number"),
         (CLEAN.replace("1007.25", "1007,25"), {}, "line 3: 4 cells, but the header has 3"),
         (GERMAN.replace("1007,25", "1007.25"), {}, "'1007.25' is not a number with the decimal mark ','"),
@@ -84,7 +85,7 @@ def test_a_table_is_split_by_class_and_normalised_by_its_training_columns(tmp_pa
         (CLEAN.replace("bee", "moth").replace("Käfer", "moth"), {}, "only one class, 'moth'"),
         (CLEAN + "1,1,wasp", {}, r"class wasp \(1 sample\) is too small"),
         (CLEAN, {"target": "lable"}, "Did you mean 'label'"),
-        (CLEAN.replace("label", "LABEL"), {}, "Did you mean 'LABEL'"),
+        (CLEAN.replace("label", "LABEL").replace("width", "Label"), {}, "unknown column 'label'"),
         (CLEAN, {"target": "width", "drop": "label"}, "is no class.*task: regression"),
         (CLEAN, {"classes": ["bee", "moth"]}, "unknown class 'Käfer'"),
         (CLEAN.replace("width", "größe"), {}, "2 columns called"),
@@ -99,6 +100,37 @@ def test_a_table_is_split_by_class_and_normalised_by_its_training_columns(tmp_pa
 def test_a_faulty_table_names_the_cause(content, keys, words, tmp_path):
     with pytest.raises(InputError, match=words):
         table(tmp_path, content, **keys)
+
+
+COLOURS = ["red", "Green", "red", "blue"]
+MIXED = "id,size,colour,label\n" + "".join(
+    f"{row},{row**2 if row % 10 else ('', 'NaN', 'NA')[row % 3]},{COLOURS[row % 4] * (row != 7)},{row % 2}\n"
+    for row in range(80)
+)
+
+
+def test_text_is_one_hot_and_empty_cells_are_filled_from_training_rows_alone(tmp_path):
+    data = table(tmp_path, MIXED.replace("red", "RED ", 2), normalize="none")
+    ids = data.train.inputs[:, 0]
+    median = np.median(ids[ids % 10 != 0] ** 2)
+    assert median != np.median([row**2 for row in range(80) if row % 10])
+    for row, size, *colour in np.vstack([split.inputs for split in data.splits.values()]).tolist():
+        assert size == (row**2 if row % 10 else median)
+        assert colour == [
+            name == ("red" if row == 7 else COLOURS[int(row) % 4]) for name in ("blue", "Green", "red")
+        ]
+    assert data.reading == {
+        "columns": ["id", "size", "colour=blue", "colour=Green", "colour=red"],
+        "one_hot": {"colour": ["blue", "Green", "red"]},
+        "fill": {"size": median, "colour": "red"},
+    }
+    assert "colour (3 values)" in data.notes[0] and "9 empty cells" in data.notes[1]
+    assert "8 in size, 1 in colour" in data.notes[1]
+
+
+def test_columns_and_classes_are_named_in_any_case(tmp_path):
+    data = table(tmp_path, CLEAN, target="Label", drop="WIDTH", classes=["MOTH", "Bee", "käfer"])
+    assert data.reading["columns"] == ["größe"] and data.class_names == ("MOTH", "Bee", "käfer")
 
 
 @given(st.floats(allow_nan=False, allow_infinity=False), st.sampled_from(["{!r}", "{:,.3f}", "{:E}"]))

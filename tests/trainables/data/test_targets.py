@@ -128,9 +128,8 @@ def test_what_does_not_go_with_several_inputs_is_refused(changes, words):
 @pytest.mark.parametrize(
     ("sample", "words"),
     [
-        (lambda row: {"x": torch.ones(2), "y": 1}, "the key `labels`; got the keys x, y"),
+        (lambda row: ("a.png", 1), "input is 'a.png'"),
         (lambda row: {"x": torch.ones(2), "file": "a.png", "label": 1}, "'a.png' is not numbers"),
-        (lambda row: (torch.ones(2), row % 2, row), "ends with its own index"),
         (lambda row: ((torch.ones(2), torch.ones(1 + row)), 0), "sample 1 of the data has the shape"),
     ],
 )

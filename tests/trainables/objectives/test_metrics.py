@@ -111,7 +111,7 @@ def test_a_metric_that_does_not_suit_the_data_is_refused_before_any_training(tmp
     with pytest.raises(InputError, match="top5 needs more than 5 classes"):
         task_from(metric="top5", data="x-shape")
     x, y = np.random.default_rng(0).normal(size=(40, 3)), np.arange(40) % 2
-    np.savez(path := tmp_path / "a.npz", x_train=x, y_train=y, x_test=x, y_test=0 * y)
+    np.savez(path := tmp_path / "a.npz", x_train=x, y_train=y, x_test=x + 1, y_test=0 * y)
     with pytest.raises(InputError, match="auc needs two classes or more in the test split"):
         task_from(metric="AUC", data={"path": path})
     with pytest.raises(InputError, match="r2 needs targets that vary"):

@@ -1,0 +1,53 @@
+"""Finding inputs that lie in more than one split, which make a model look better than it is."""
+
+from itertools import combinations
+
+import numpy as np
+
+from search_spaces.errors import InputError
+from trainables.data.bundle import Bundle
+from trainables.data.dataset import Dataset, Stored
+from trainables.data.sample_keys import keys_of_rows
+from trainables.nested import leaves
+
+_MOSTLY = 0.5
+_TITLES = {"train": "training", "val": "validation", "test": "test"}
+
+
+def check_shared_samples(data: Dataset, refuse: bool) -> list[str]:
+    """What the user should be told. With `refuse`, a split that training mostly holds too is an error."""
+    keys, notes = {name: _keys(split.inputs) for name, split in data.splits.items()}, []
+    for first, second in combinations(keys, 2):
+        shared, total = int(np.isin(keys[second], keys[first]).sum()), len(keys[second])
+        found = (
+            f"{shared:,} of the {total:,} {_TITLES[second]} samples ({shared / total:.1%}) have the same "
+            f"inputs as a {_TITLES[first]} sample"
+        )
+        mostly = first == "train" and shared > _MOSTLY * total
+        if mostly and refuse and not _repeats_by_nature(data.train.inputs, keys["train"]):
+            raise InputError(
+                f"data: {found}, so its scores would show what a model has memorised. Keep the splits apart, "
+                "and remove repeated samples."
+            )
+        notes += [f"{found}, which may flatter the {_TITLES[second]} scores."] * (shared > 0)
+    return notes
+
+
+def _keys(inputs: Stored) -> np.ndarray:
+    if isinstance(inputs, np.ndarray | Bundle):
+        return keys_of_rows(_arrays(inputs))
+    return inputs.keys[inputs.rows]
+
+
+def _arrays(inputs: np.ndarray | Bundle) -> list[np.ndarray]:
+    return leaves(inputs.arrays if isinstance(inputs, Bundle) else inputs)
+
+
+def _repeats_by_nature(inputs: Stored, keys: np.ndarray) -> bool:
+    """As in a table of a few categories, where different cases often look alike, within training too."""
+    if not isinstance(inputs, np.ndarray | Bundle) or any(array.ndim > 2 for array in _arrays(inputs)):
+        return False
+    _, counts = np.unique(keys, return_counts=True)
+    columns = np.column_stack(_arrays(inputs)).T
+    discrete = all(not (column % 1).any() or 2 * len(np.unique(column)) <= len(counts) for column in columns)
+    return discrete and counts[counts > 1].sum() > _MOSTLY * len(keys) / 2

@@ -1,0 +1,60 @@
+"""Telling a batch from a sample, and taking a batch apart."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from search_spaces.errors import InputError
+from search_spaces.metrics import CLASSIFICATION, REGRESSION
+from trainables.data.samples import as_array, inputs_and_target
+from trainables.nested import leaves
+
+
+def could_be_a_batch(item: Any) -> bool:
+    return len(lengths := set(_lengths(item))) == 1 and None not in lengths
+
+
+def must_be_a_batch(item: Any, task: str) -> bool:
+    """Whether its target has one axis too many for a sample of this task."""
+    target = inputs_and_target(item)[1]
+    if not hasattr(target, "shape") or not could_be_a_batch(item) or len(target) < 2:
+        return False
+    target = as_array(target)
+    one_hot = target.ndim == 1 and np.isin(target, (0, 1)).all() and target.sum() == 1
+    return (task == CLASSIFICATION and not one_hot) or (task == REGRESSION and target.ndim > 1)
+
+
+def unbatched(batch: Any, name: str) -> list[Any]:
+    if not could_be_a_batch(batch):
+        shapes = ", ".join(str(tuple(getattr(part, "shape", ()))) for part in leaves(batch)[:8])
+        raise InputError(
+            f"data: a batch of {name} has parts of the shapes {shapes}. Give each part the samples on its "
+            "first axis."
+        )
+    return [_row(batch, row) for row in range(_lengths(batch)[0] or 0)]
+
+
+def _is_column(value: Any) -> bool:
+    """An array, or the list in which a loader leaves names and plain numbers."""
+    if isinstance(value, tuple | list):
+        return all(isinstance(each, str | bytes | int | float | np.generic) for each in value)
+    return getattr(value, "ndim", 0) > 0
+
+
+def _lengths(batch: Any) -> list[int | None]:
+    """Of each part. None for a single value."""
+    if _is_column(batch):
+        return [len(batch)]
+    if isinstance(batch, Mapping | tuple | list):
+        parts = batch.values() if isinstance(batch, Mapping) else batch
+        return [length for part in parts if part is not None for length in _lengths(part)]
+    return [None]
+
+
+def _row(batch: Any, row: int) -> Any:
+    if _is_column(batch):
+        return batch[row]
+    if isinstance(batch, Mapping):
+        return {key: _row(part, row) for key, part in batch.items()}
+    return None if batch is None else tuple(_row(part, row) for part in batch)
