@@ -11,11 +11,12 @@ from search_spaces.architectures import FactorySpec, ModelSpec, read_model
 from trainables.batches import Inputs, forward
 from trainables.layers import evaluating
 from trainables.models import build_model
-from trainables.models.own import adopt, resize_head
+from trainables.models.computed_weights import describe_plain, make_plain, settle_spectral_norms
+from trainables.models.own import UNFROZEN, adopt, is_frozen, resize_head
 from trainables.nested import map_leaves
 from trainables.user_code import UserCode, blamed_on
 
-_OF_A_FACTORY = ("resized_head", "all_outputs", "several_inputs")
+_OF_A_FACTORY = ("resized_head", "all_outputs", "several_inputs", "plain_weights")
 
 
 @dataclass(frozen=True)
@@ -29,8 +30,19 @@ class Architecture:
     resized_head: str | None = None
     all_outputs: bool = False  # The user's own objective gets whatever the model returns.
     several_inputs: Any = None  # Nested as they are, each as its type and sizes: "float32 3 8 8".
+    plain_weights: bool = False  # Whether computed weights are made plain. Format 1 left them as they were.
 
     def __call__(self) -> nn.Module:
+        model = self.as_written()
+        if self.plain_weights:
+            settle_spectral_norms(model)
+            make_plain(model)
+        if self.code and self.resized_head:
+            resize_head(model, self.resized_head, self.outputs)
+        return model.requires_grad_() if is_frozen(model) else model
+
+    def as_written(self) -> nn.Module:
+        """Before anything in it is changed."""
         if self.code is None or not isinstance(self.spec, FactorySpec):
             return build_model(self.spec, self.input_shape, self.outputs)
         model = adopt(
@@ -41,9 +53,13 @@ class Architecture:
         if any(map(nn.parameter.is_lazy, model.parameters())):
             with blamed_on("model", "it cannot take a batch of the data. "), evaluating(model):
                 forward(model, self._blank_inputs())
-        if self.resized_head:
-            resize_head(model, self.resized_head, self.outputs)
         return model
+
+    def notes(self) -> list[str]:
+        """What calling it changes in the user's model."""
+        model = self.as_written()
+        frozen = is_frozen(model) and not self.resized_head
+        return describe_plain(make_plain(model) if self.plain_weights else []) + [UNFROZEN] * frozen
 
     def as_header(self) -> dict[str, Any]:
         header = {"model": self.spec.model_dump(), "input_shape": self.input_shape, "classes": self.outputs}
@@ -59,9 +75,9 @@ class Architecture:
     def _blank_inputs(self) -> Inputs:
         def zeros(written: str) -> torch.Tensor:
             dtype, *sizes = written.split()
-            return torch.zeros(1, *map(int, sizes), dtype=getattr(torch, dtype))
+            return torch.zeros(2, *map(int, sizes), dtype=getattr(torch, dtype))
 
-        return map_leaves(zeros, self.several_inputs) or torch.zeros(1, *self.input_shape)
+        return map_leaves(zeros, self.several_inputs) or torch.zeros(2, *self.input_shape)
 
     def _classes_if_required(self, code: UserCode) -> dict[str, Any]:
         function = code.load()

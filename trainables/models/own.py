@@ -1,6 +1,5 @@
 """Making the user's module into one that every method can work on."""
 
-import copy
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,11 +9,13 @@ from torch import Tensor, nn
 
 from search_spaces.errors import InputError
 from trainables.batches import Inputs, Outputs, forward, sample_count, shapes_of
-from trainables.layer_kinds import weighted_kind
-from trainables.layers import evaluating, trace, watching, weighted_layers
+from trainables.layer_kinds import unit_rows, weighted_kind
+from trainables.layers import copied, evaluating, trace, watching, weighted_layers
 from trainables.nested import leaves
 from trainables.torch_internals import is_compiled, remove_forward_hook
 from trainables.user_code import blamed_on
+
+UNFROZEN = "The whole model is frozen, as for inference. Where it has to train, all of it does."
 
 
 def adopt(model: Any, key: str, all_outputs: bool = False) -> nn.Module:
@@ -24,7 +25,7 @@ def adopt(model: Any, key: str, all_outputs: bool = False) -> nn.Module:
     while isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel) or is_compiled(model):
         model = next(model.children())
     with blamed_on(key, "the model cannot be copied. "):
-        model = copy.deepcopy(model).float().cpu()
+        model = copied(model).float().cpu()
     model.zero_grad()
     if not [*model.children()]:  # A layer needs a name.
         model = nn.Sequential(model)
@@ -32,6 +33,11 @@ def adopt(model: Any, key: str, all_outputs: bool = False) -> nn.Module:
     if not all_outputs:
         model.register_forward_hook(_logits)
     return model
+
+
+def is_frozen(model: nn.Module) -> bool:
+    """As a whole, which is how a model is made ready for inference, and says nothing of what may train."""
+    return not any(parameter.requires_grad for parameter in model.parameters())
 
 
 def release(model: nn.Module) -> None:
@@ -100,7 +106,7 @@ def find_heads(model: nn.Module, example: Inputs) -> list[str]:
     for output in reversed(leaves(outputs_of(model, example))):
         # The channels of a row, a map or tokens. One channel is often squeezed away.
         widths = {output.shape[1]} if output.dim() == 2 else {1, *output.shape[1:2], *output.shape[1:][-1:]}
-        fitting = (name for name in called if len(layers[name].weight) in widths)
+        fitting = (name for name in called if len(unit_rows(layers[name])) in widths)
         if head := next((name for name in fitting if name not in heads), None):
             heads.insert(0, head)
     return heads
@@ -116,7 +122,9 @@ def head_outputs(model: nn.Module, head: str, example: Inputs) -> Tensor:
 
 def resize_head(model: nn.Module, head: str, outputs: int) -> None:
     layer = weighted_layers(model)[head]
-    setattr(layer, weighted_kind(layer).width_names(layer, "out")[0], outputs)
-    for name, old in list(layer.named_parameters(recurse=False)):
-        setattr(layer, name, nn.Parameter(old.new_empty(outputs, *old.shape[1:])))
+    kind = weighted_kind(layer)
+    for name, (axis, index) in kind.cuts(layer, "out", torch.zeros(outputs, dtype=torch.int64)).items():
+        if isinstance(old := getattr(layer, name), nn.Parameter):
+            setattr(layer, name, nn.Parameter(old.detach().index_select(axis, index)))
+    kind.set_width(layer, "out", outputs)
     layer.reset_parameters()

@@ -1,111 +1,156 @@
-"""The user's weights, as people really save them. No code in the file is ever run."""
+"""Finding a model's weights among a file's tensors."""
 
-import warnings
-from collections.abc import Mapping, Sequence
-from pathlib import Path
-from typing import Any
+from collections import Counter, defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
 
-import torch
-from safetensors.torch import load_file
 from torch import Tensor, nn
 
-from search_spaces.errors import InputError
+from search_spaces.errors import InputError, counted
+from trainables.layer_kinds import is_known, weighted_kind
+from trainables.models.checkpoint_file import KEY
+from trainables.models.computed_weights import computed_from, plain_name
 
 Weights = dict[str, Tensor]
 
-_KEY = "model.weights"
+# Where a file holds several sets of weights, the first of these names is the model itself.
 _NESTINGS = ("state_dict", "model", "model_state_dict", "model_state", "net", "network", "module", "weights")
-_SAVE_IT = "Save it with torch.save(model.state_dict(), path), or as safetensors."
+# DataParallel, torch.compile, activation checkpoints and FSDP put these into the names of what they wrap.
+_WRAPPERS = {"module", "_orig_mod", "_checkpoint_wrapped_module", "_fsdp_wrapped_module"}
 _MOST_NAMED = 5
 
 
-class _Inert:
-    """Stands in for whatever else a checkpoint holds, such as the training script's arguments."""
+@dataclass(frozen=True)
+class Matched:
+    """A file's weights, under the model's own names."""
 
-    def __init__(self, *arguments: Any) -> None:
-        pass
-
-    def __setstate__(self, state: Any) -> None:
-        pass
-
-
-def read_weights(path: Path) -> Weights:
-    try:
-        with path.open("rb") as file:
-            start = file.read(64)
-    except OSError as error:
-        raise InputError(f"{_KEY}: cannot read {path}: {error.strerror}. Name the file of weights.") from None
-    if start.startswith(b"version https://git-lfs"):
-        raise InputError(f"{_KEY}: {path} is only a Git LFS pointer. Fetch it with `git lfs pull`.")
-    try:
-        stored = load_file(path) if start[8:9] == b"{" else _load_tensors(path, start.startswith(b"PK"))
-    except Exception:  # A damaged file can raise anything, and torch's own advice is to unpickle it.
-        raise InputError(f"{_KEY}: {path} is damaged, or holds more than tensors. {_SAVE_IT}") from None
-    if (weights := _state_dict_in(stored)) is None:
-        raise InputError(f"{_KEY}: {path} holds no state dict. A whole model is never unpickled. {_SAVE_IT}")
-    for name, value in weights.items():
-        if value.is_quantized or not value.float().isfinite().all():
-            raise InputError(
-                f"{_KEY}: {name} is quantised, or holds NaN or infinity. Use another checkpoint."
-            )
-    return weights
+    weights: Weights
+    resized: dict[str, int]  # The layers that they do not fit, each with the number of units in the file.
+    notes: list[str]
 
 
-def _load_tensors(path: Path, zipped: bool) -> Any:
-    others = torch.serialization.get_unsafe_globals_in_checkpoint(path) if zipped else []
-    with (
-        torch.serialization.safe_globals([(_Inert, name) for name in others]),
-        warnings.catch_warnings(action="ignore"),
-        path.open("rb") as file,
-    ):
-        return torch.load(file, map_location="cpu", weights_only=True)
-
-
-def _state_dict_in(stored: Any, depth: int = 0) -> Weights | None:
-    if not isinstance(stored, Mapping) or depth > 3:
-        return None
-    for key in _NESTINGS:
-        if found := _state_dict_in(stored.get(key), depth + 1):
-            return found
-    if stored and all(isinstance(key, str) and isinstance(value, Tensor) for key, value in stored.items()):
-        return {name: value.detach() for name, value in stored.items()}
-    nested = [found for value in stored.values() if (found := _state_dict_in(value, depth + 1))]
-    return nested[0] if len(nested) == 1 else None
-
-
-def match_weights(weights: Weights, model: nn.Module, resizable: Sequence[str]) -> tuple[Weights, list[str]]:
-    """The weights under the model's own names, and the `resizable` layers that they do not fit."""
+def match_weights(
+    stored: Weights,
+    model: nn.Module,
+    resizable: Sequence[str],
+    written: Callable[[], nn.Module] | None = None,
+) -> Matched:
+    """`written` builds the model with its computed weights, where `model` has plain ones."""
     own = model.state_dict(keep_vars=True)
-    weights = _without_prefixes(weights, set(own))
-    misfits = [name for name in own if name in weights and weights[name].shape != own[name].shape]
-    resized = [layer for layer in resizable if f"{layer}.weight" in misfits]
-    misfits = [name for name in misfits if name.rpartition(".")[0] not in resized]
+    sources, weights, as_written = _sources(stored, own), {}, cache(written or (lambda: model))
+    for name, keys in list(sources.items()):
+        if len(keys) == 1 and keys[0].rpartition(".")[2] == name.rpartition(".")[2]:
+            weights[name] = stored[keys[0]]
+        elif (computed := computed_from(name, {key: stored[key] for key in keys}, as_written)) is not None:
+            weights[name] = computed
+        else:
+            del sources[name]
+    if quantised := [name for name, value in weights.items() if value.is_quantized]:
+        raise InputError(f"{KEY}: {quantised[0]} is quantised. Use the checkpoint of the float model.")
 
-    covered = {id(own[name]) for name in own if name in weights}  # Tied weights are often saved once.
-    missing = [
+    misfits = [name for name, value in weights.items() if value.shape != own[name].shape]
+    resized = {layer: _units(model, layer, weights) for layer in resizable if f"{layer}.weight" in misfits}
+    covered = {id(own[name]) for name in weights}  # Tied weights are often saved once.
+    absent = [
         name for name in own if id(own[name]) not in covered and not name.endswith("num_batches_tracked")
     ]
+    built = [
+        name
+        for name in absent
+        if not isinstance(own[name], nn.Parameter) and not is_known(_owner(model, name))
+    ]
+    used = {key for keys in sources.values() for key in keys}
+    left_out = [key for key in stored if key not in used]
     problems = {
-        "The file lacks": missing,
-        "The model has no": [name for name in weights if name not in own],
+        "The file lacks": [name for name in absent if name not in built],
         "Other shapes have": [
-            f"{n} (file {list(weights[n].shape)}, model {list(own[n].shape)})" for n in misfits
+            f"{name} (file {list(weights[name].shape)}, model {list(own[name].shape)})"
+            for name in misfits
+            if name.rpartition(".")[0] not in resized
         ],
     }
     if any(problems.values()):
+        problems["The model has no"] = left_out * bool(problems["The file lacks"])
         said = " ".join(f"{words} {_some(names)}." for words, names in problems.items() if names)
-        raise InputError(f"{_KEY}: they do not fit the model. {said} Check the model and its arguments.")
+        raise InputError(f"{KEY}: they do not fit the model. {said} Check the model and its arguments.")
+
+    notes = [f"The file lacks the buffers {_some(built)}, which stay as the model builds them."] * bool(built)
+    if left_out:
+        listed = _by_place(left_out, used)
+        notes.append(
+            f"Left out {counted(len(left_out), 'tensor')} of the file, beside the model's: {listed}."
+        )
     kept = {name: value for name, value in weights.items() if name.rpartition(".")[0] not in resized}
-    return {name: value.to(own[name].dtype) for name, value in kept.items()}, resized
+    return Matched(
+        {name: value.to_dense().to(own[name].dtype) for name, value in kept.items()}, resized, notes
+    )
 
 
-def _without_prefixes(weights: Weights, wanted: set[str]) -> Weights:
-    """torch.compile, DataParallel and Lightning each put a name of their own in front."""
-    weights = {name.replace("_orig_mod.", ""): value for name, value in weights.items()}
-    versions = [weights]
-    while all("." in name for name in weights) and len({name.partition(".")[0] for name in weights}) == 1:
-        versions.append(weights := {name.partition(".")[2]: value for name, value in weights.items()})
-    return max(versions, key=lambda version: len(wanted & version.keys()))
+def _sources(stored: Weights, own: Mapping[str, Tensor]) -> dict[str, list[str]]:
+    """For each of the model's names, the file's keys: all from the one place that has most of the model."""
+    places: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
+    names = _spellings(own)
+    for key in stored:
+        # A computed tensor's sources stand for it, unless the model has them itself.
+        for spelling in dict.fromkeys([key, plain_name(key)]):
+            parts = spelling.split(".")
+            ends = {".".join(parts[:cut]): names.get(_unwrapped(parts[cut:])) for cut in range(len(parts))}
+            for place, name in ends.items():
+                if name:
+                    places[place][name].append(key)
+            if any(ends.values()):
+                break
+
+    def merit(place: str) -> tuple[int, int, int, int]:
+        found, parts = places[place], place.split(".")
+        fitting = sum(
+            stored[keys[0]].shape == own[name].shape or len(keys) > 1 for name, keys in found.items()
+        )
+        usual = min(
+            (_NESTINGS.index(part) for part in parts[:1] if part in _NESTINGS), default=len(_NESTINGS)
+        )
+        return len(found), fitting, -usual, -sum("ema" in part.lower() for part in parts)
+
+    best = places[max(places, key=merit)] if places else {}
+    # A whole model holds a computed tensor beside its sources, as it was before the last step.
+    return {name: [key for key in keys if plain_name(key) != key] or keys[:1] for name, keys in best.items()}
+
+
+def _spellings(own: Mapping[str, Tensor]) -> dict[str, str]:
+    """The model's names without wrappers. A file may also have been saved from inside its one child."""
+    names = {_unwrapped(name.split(".")): name for name in own}
+    inner = names
+    while all("." in name for name in inner) and len({name.partition(".")[0] for name in inner}) == 1:
+        inner = {name.partition(".")[2]: full for name, full in inner.items()}
+        if all("." in name for name in inner):  # A bare `weight` could be any layer's.
+            names = inner | names
+    return names
+
+
+def _unwrapped(parts: list[str]) -> str:
+    return ".".join(part for part in parts if part not in _WRAPPERS)
+
+
+def _owner(model: nn.Module, name: str) -> nn.Module:
+    return model.get_submodule(name.rpartition(".")[0])
+
+
+def _units(model: nn.Module, layer: str, weights: Weights) -> int:
+    owner = model.get_submodule(layer)
+    return len(weighted_kind(owner).swap_layout(owner, weights[f"{layer}.weight"]))
+
+
+def _by_place(left_out: list[str], used: set[str]) -> str:
+    """An optimiser's hundreds of tensors go by the one name above them."""
+    above_used = {".".join(key.split(".")[:cut]) for key in used for cut in range(key.count(".") + 1)}
+
+    def place(key: str) -> str:
+        prefixes = (".".join(key.split(".")[: cut + 1]) for cut in range(key.count(".") + 1))
+        return next((prefix for prefix in prefixes if prefix not in above_used), key)
+
+    counts = Counter(map(place, left_out))
+    return _some([*dict.fromkeys(key if counts[place(key)] == 1 else f"{place(key)}.*" for key in left_out)])
 
 
 def _some(names: list[str]) -> str:
