@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from search_spaces.data import DATA_SETS
 from search_spaces.errors import InputError
+from search_spaces.letter_case import spelt_as
 from search_spaces.prune_arguments import PruneArguments
 
 if TYPE_CHECKING:
@@ -34,8 +36,9 @@ def prune(
 ) -> nn.Module:
     """A copy of `model` with at most the share `keep` of its size. `model` stays as it is.
 
-    `data` is training data as the model takes it: a Dataset, a DataLoader, (inputs, labels), or inputs alone,
-    which the model then labels. Several inputs are a tuple or a dict. It may also be what a study file's
+    `data` is training data as the model takes it: a Dataset, a DataLoader, an iterable of batches,
+    (inputs, labels), or inputs alone, which the model then labels.
+    Several inputs are a tuple or a dict. It may also be what a study file's
     `data` is. `task` is classification, regression or an `Objective`. The other named arguments are a study
     file's keys, and the rest are the method's settings. Raises `InputError` if the method cannot do it.
     """
@@ -48,7 +51,7 @@ def prune(
     if keep is not None and not (isinstance(keep, int | float) and 0 < keep <= 1):
         raise InputError(f"keep: expected a share above 0 and at most 1, got {keep!r}.")
     if isinstance(data, str | os.PathLike):
-        data = {"name": data} if data in DATA_SETS else {"path": os.fspath(data)}
+        data = {"name": data} if spelt_as(data, DATA_SETS) in DATA_SETS else {"path": os.fspath(data)}
     named = isinstance(data, Mapping) and not _holds_arrays(data)
     arguments = PruneArguments.read(
         task if isinstance(task, str) else None,
@@ -61,6 +64,8 @@ def prune(
         ignore=[ignore] if isinstance(ignore, str) else list(ignore),
         round_to=round_to,
     )
+    if (train or {}).get("epochs"):
+        warnings.warn("train.epochs plays no part here. Set finetune, or method_epochs.", stacklevel=2)
     from trainables.in_memory import prune_in_memory
 
     return prune_in_memory(model, method, settings, float(keep or 1), arguments, data, task)

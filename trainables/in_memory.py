@@ -1,6 +1,5 @@
 """One method on a model in memory: a trial with no study around it."""
 
-import copy
 import tempfile
 import warnings
 from collections.abc import Generator, Mapping
@@ -13,24 +12,29 @@ from torch import nn
 from search_spaces.domains import is_searched
 from search_spaces.entries import read_space
 from search_spaces.errors import InputError, unknown
+from search_spaces.letter_case import keys_spelt_as, spelt_as
 from search_spaces.methods import SETTINGS
 from search_spaces.metrics import METRICS
 from search_spaces.prune_arguments import PruneArguments
 from search_spaces.references import anchored, is_reference
 from search_spaces.settings import SearchContext, Settings
+from trainables.layers import copied, with_autograd
 from trainables.methods import METHODS, checked_own
 from trainables.methods.base import AnyMethod, Pruned
+from trainables.models.checks import require_finite
+from trainables.models.computed_weights import describe_plain, make_plain
 from trainables.models.given import fit_to_model
 from trainables.models.origin import Origin
-from trainables.models.own import adopt, release
+from trainables.models.own import UNFROZEN, adopt, is_frozen, release
 from trainables.objectives.own import OwnObjective
-from trainables.outcome import NoResult, Outcome
+from trainables.outcome import Diverged, NoResult, Outcome
 from trainables.pipeline import prune_and_finetune
 from trainables.task import Task
 from trainables.training.checkpoints import Checkpointer
 from trainables.user_code import UserCode
 
 
+@with_autograd()
 def prune_in_memory(
     model: nn.Module,
     method: Any,
@@ -47,21 +51,29 @@ def prune_in_memory(
     if arguments.task not in METRICS:
         own = OwnObjective(UserCode.find(arguments.task, "task") if arguments.task else task)
     dense = adopt(model, "model", all_outputs=own is not None)
+    notes, frozen = describe_plain(make_plain(dense)), is_frozen(dense)
+    require_finite(dense.requires_grad_() if frozen else dense, "model")
     dataset, objective = fit_to_model(dense, arguments, data, own)
     with tempfile.TemporaryDirectory(prefix="prunetune-") as cache:
-        shared = Task(
-            arguments.conditions, Origin(partial(copy.deepcopy, dense)), dataset, objective, Path(cache)
-        )
-        try:
-            (chosen := kind(settings, shared, arguments.seed, budget)).check()
-            pruned = _result_of(prune_and_finetune(chosen, Outcome(), Checkpointer(None)))
-        except NoResult as reason:
-            raise InputError(f"{label}: {reason}") from None
-    for note in shared.notes + pruned.notes:
-        warnings.warn(note, stacklevel=3)
+        shared = Task(arguments.conditions, Origin(partial(copied, dense)), dataset, objective, Path(cache))
+        pruned, outcome = _trial(kind(settings, shared, arguments.seed, budget), label)
+    notes += [UNFROZEN] * bool(frozen and outcome.figures["train_macs"])
+    for note in notes + shared.notes + pruned.notes:
+        warnings.warn(note, stacklevel=4)
     small, original = pruned.model, next(model.parameters())
-    release(small)
+    release(small.requires_grad_(False) if frozen else small)
     return small.to(original.device, original.dtype).train(model.training)
+
+
+def _trial(method: AnyMethod, label: str) -> tuple[Pruned, Outcome]:
+    """With the checks of a study's plan, and then those of its trial."""
+    try:
+        method.narrow(method.settings.as_space(), method.task, method.budget)
+        method.check()
+        return _result_of(prune_and_finetune(method, outcome := Outcome(), Checkpointer(None))), outcome
+    except NoResult as reason:
+        in_the_way = [] if isinstance(reason, Diverged) else method.task.what_stays_whole()
+        raise InputError(" ".join([f"{label}: {reason}", *in_the_way])) from None
 
 
 def _find_method(method: Any) -> tuple[str, type[AnyMethod], type[Settings]]:
@@ -70,7 +82,7 @@ def _find_method(method: Any) -> tuple[str, type[AnyMethod], type[Settings]]:
     if not isinstance(method, str):
         kind, schema = checked_own(method, "method")
         return kind.__name__, kind, schema
-    if method not in METHODS:
+    if (method := spelt_as(method, METHODS)) not in METHODS:
         raise InputError(f"method: {unknown('method', method, METHODS)}")
     return method, METHODS[method], SETTINGS[method]
 
@@ -79,6 +91,7 @@ def _one_trials_settings(
     label: str, schema: type[Settings], written: Mapping[str, Any], epochs: int
 ) -> Settings:
     """What a study would search takes the paper's value."""
+    written = keys_spelt_as(dict(written), schema.model_fields)
     context = SearchContext(0, epochs, has_budgets=True, has_weights=True)
     space, paper = read_space(label, schema, dict(written), context), schema.first(context)
     if searched := [name for name in written if is_searched(space[name])]:

@@ -13,7 +13,7 @@ import prunetune
 from tests import own_models, own_tasks
 from tests.helpers import OWN_TASKS, accuracy, digits
 from tests.trainables.models import test_outputs as points
-from tests.trainables.models.test_own_weights import trained
+from tests.trainables.models.test_own_weights import UTILITIES, trained
 from trainables.measure import count_params
 from trainables.methods import METHODS
 
@@ -42,7 +42,7 @@ def test_every_form_of_data_gives_the_same_model():
 
 
 def test_the_copy_returns_what_the_original_does_and_whole_layers_are_listed():
-    with pytest.warns(UserWarning, match="keep all their units: embed"):
+    with pytest.warns(UserWarning, match="keep all their units: embed|No method prunes .*: position"):
         small = prunetune.prune(own_models.Transformer(), "l1", 0.6, X, round_to=8)
     assert small(X[:3]).logits.shape == (3, 10) and small.mlp[1].out_features % 8 == 0
 
@@ -154,3 +154,40 @@ def test_a_users_method_gets_the_tasks_loss():
     (gradient,) = torch.autograd.grad((dense(points.X)[:, 0] - points.AMOUNT).square().sum(), dense[3].weight)
     saliency = (gradient * dense[3].weight).abs()
     assert saliency[left != 0].min() >= 0.99 * saliency[left == 0].max()
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_frozen_model_inside_inference_mode_gives_what_a_plain_one_does(method, recwarn):
+    arguments = {"keep": 0.7, "data": (X[:99], Y[:99]), "finetune": 1, "method_epochs": 1}
+    plain = prunetune.prune(trained(), method, **arguments)
+    with torch.inference_mode(), torch.autocast("cpu"):
+        small = prunetune.prune(copy.deepcopy(trained()).requires_grad_(False), method.upper(), **arguments)
+    torch.testing.assert_close(small.state_dict(), plain.state_dict(), rtol=0, atol=0)
+    assert not any(each.requires_grad or each.is_inference() for each in small.parameters())
+    assert sum("whole model is frozen" in str(each.message) for each in recwarn) == 1
+
+
+@pytest.mark.filterwarnings("ignore:.*weight_norm")
+@pytest.mark.parametrize("utility", UTILITIES)
+def test_computed_weights_keep_their_values_and_the_original_keeps_its_own(utility):
+    model = copy.deepcopy(trained())
+    UTILITIES[utility](model.fc2)
+    before, keys = model.eval()(X), [*model.state_dict()]
+    with pytest.warns(UserWarning, match="became plain ones with the same values: fc2"):
+        whole, small = prunetune.prune(model, "l1", 1, X[:4]), prunetune.prune(model, "l1", 0.5, X)
+    torch.testing.assert_close(whole(X), before, rtol=1e-4, atol=1e-4)
+    assert torch.equal(model(X), before) and [*model.state_dict()] == keys
+    assert small.fc2.out_features < 20 and small.state_dict().keys() == trained().state_dict().keys()
+
+
+def test_it_makes_the_checks_and_gives_the_notes_of_a_study():
+    broken = copy.deepcopy(trained())
+    broken.fc1.weight.data[0, 0] = torch.nan
+    with pytest.raises(prunetune.InputError, match=r"fc1\.weight holds NaN"):
+        prunetune.prune(broken, "magnitude", 0.5, X)
+    with pytest.raises(prunetune.InputError, match=r"train\.batch_size"):
+        prunetune.prune(trained(), "taylor", 0.5, X, train={"batch_size": 1})
+    with pytest.warns(UserWarning, match="look like probabilities"):
+        prunetune.prune(torch.nn.Sequential(trained(), torch.nn.Softmax(dim=1)), "l1", 0.5, X)
+    with pytest.warns(UserWarning, match=r"train\.epochs plays no part"):
+        prunetune.prune(trained(), "l1", 0.5, X, train={"epochs": 5})

@@ -1,6 +1,9 @@
 """Fitting a study's model, data and task together. The data's notes say what was changed."""
 
+import sys
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 
 from torch import nn
@@ -9,35 +12,60 @@ from search_spaces.architectures import FactorySpec, ZooSpec
 from search_spaces.errors import InputError, counted
 from search_spaces.metrics import CLASSIFICATION, METRICS, REGRESSION
 from search_spaces.study import Study
+from trainables.data.classes import only_one_class
 from trainables.data.dataset import Dataset
 from trainables.layers import weighted_layers
 from trainables.models import zoo
 from trainables.models.architecture import Architecture, written_inputs
-from trainables.models.inputs import first_form_that_works, normalized_for
+from trainables.models.checkpoint_file import read_tensors
+from trainables.models.checks import require_finite
+from trainables.models.inputs import first_form_that_works, normalized_for, training_merit
+from trainables.models.labels import names_outputs, with_a_class_for_each, with_a_target_for_each
+from trainables.models.objective import fit_objective
 from trainables.models.origin import Origin, content_hash, own_weights
-from trainables.models.outputs import best_reading, classification_for, regressions_for
 from trainables.models.own import find_heads, output_width
-from trainables.models.weights import Weights, match_weights, read_weights
+from trainables.models.weights import Matched, Weights, match_weights
 from trainables.nested import leaves
 from trainables.objectives.base import TaskObjective
 from trainables.objectives.own import OwnObjective
 from trainables.user_code import UserCode
 
+_MOSTLY_RIGHT = 0.5
+
 
 def fit_together(study: Study, data: Dataset) -> tuple[Origin, Dataset, TaskObjective]:
     """The model for this data, the data as this model wants it, and the task for both."""
-    own = None if study.task in METRICS else OwnObjective(UserCode.find(study.task, "task"))
-    fit = _Fit(study, data, own)
-    if own is None:
-        fit.fit_the_head()
-    origin = fit.with_weights()
-    model = origin.model(0)
-    data, objective = fit.objective_for(model, trained=f"{fit.head}.weight" in origin.weights)
-    return replace(origin, content=content_hash(origin, model)), data, objective
+    fit = _Fit(study, data)
+    if (whole_head := _for_the_trained_head(study, data, fit)) is not None:
+        origin, fitted, objective = _Fit(study, whole_head).finish()
+        # Labels from 0 to 9 may well be new classes, for a pretrained model that is to be trained on them.
+        certain = data.unlabelled or study.train.epochs == 0 or whole_head.class_names[-1] in data.class_names
+        if certain or training_merit(origin.model(0), objective, fitted) > _MOSTLY_RIGHT:
+            return origin, fitted, objective
+    if data.classes == 1:
+        raise only_one_class(data.class_names[0])
+    return fit.finish()
+
+
+def _for_the_trained_head(study: Study, data: Dataset, fit: "_Fit") -> Dataset | None:
+    """The data with a class or a target for each output of the trained weights, if it has fewer."""
+    if study.task == REGRESSION and data.unlabelled and (outputs := fit.trained_outputs()):
+        return with_a_target_for_each(data, outputs)
+    # Format 1 trained a new last layer wherever it could, and its studies go on like that.
+    new_head = study.train.epochs > 0 and (study.format == 1 or study.data.name is not None)
+    if study.task != CLASSIFICATION or study.data.classes or new_head or not names_outputs(data, sys.maxsize):
+        return None
+    classes = (outputs := fit.trained_outputs()) and max(outputs, 2)
+    return (
+        with_a_class_for_each(data, classes)
+        if data.classes < classes and names_outputs(data, classes)
+        else None
+    )
 
 
 class _Fit:
-    def __init__(self, study: Study, data: Dataset, own: OwnObjective | None) -> None:
+    def __init__(self, study: Study, data: Dataset) -> None:
+        own = None if study.task in METRICS else OwnObjective(UserCode.find(study.task, "task"))
         self._study, self._own, spec = study, own, study.model
         self._code = UserCode.find(spec.factory, "model.factory") if isinstance(spec, FactorySpec) else None
         if data.has_several_inputs and self._code is None:
@@ -56,7 +84,47 @@ class _Fit:
         self._published: zoo.ChannelValues | None = None
         self._notes = list(self._data.notes)
 
-    def fit_the_head(self) -> None:
+    def finish(self) -> tuple[Origin, Dataset, TaskObjective]:
+        if self._own is None:
+            self._fit_the_head()
+        origin = self._with_weights()
+        require_finite(model := origin.model(0), "model.weights" if self._study.model.weights else "model")
+        if self._code:
+            self._notes += self._architecture.notes()
+        data, objective = self._objective_for(model, trained=f"{self.head}.weight" in origin.weights)
+        return replace(origin, content=content_hash(origin, model)), data, objective
+
+    def trained_outputs(self) -> int:
+        """How many the trained weights have, or 0 without any."""
+        if self.head is None:
+            return 0
+        if self._stored is not None:
+            resized = self._match(self._model).resized
+        elif self._code and f"{self.head}.weight" in own_weights(Origin(self._architecture)):
+            resized = {}
+        else:
+            return 0
+        return resized.get(self.head) or output_width(self._model, self._data.example())
+
+    @cached_property
+    def _stored(self) -> Weights | None:
+        """Those of the study's file, or the published ones."""
+        spec = self._study.model
+        if spec.weights:
+            return read_tensors(Path(spec.weights))
+        if isinstance(spec, ZooSpec) and spec.pretrained:
+            found = zoo.pretrained(spec, self._data.input_shape)
+            self._published = found.normalization
+            return found.weights
+        return None
+
+    def _match(self, model: nn.Module) -> Matched:
+        resizable = [self.head] if self.head and not self._own else []
+        if not self._study.model.weights:
+            resizable = [stem := next(iter(weighted_layers(model))), self.head or stem]
+        return match_weights(self._stored or {}, model, resizable, self._architecture.as_written)
+
+    def _fit_the_head(self) -> None:
         width = output_width(self._model, self._data.example())
         if width == self._outputs or (width == 1 and self._takes_one_logit):
             return
@@ -69,17 +137,8 @@ class _Fit:
             )
         self._resized = [self.head]
 
-    def with_weights(self) -> Origin:
-        spec, weights = self._study.model, {}
-        if spec.weights:
-            weights = self._matched(read_weights(Path(spec.weights)))
-        elif isinstance(spec, ZooSpec) and spec.pretrained:
-            found, stem = (
-                zoo.pretrained(spec, self._data.input_shape),
-                next(iter(weighted_layers(self._model))),
-            )
-            weights, self._resized = match_weights(found.weights, self._model, [stem, self.head or stem])
-            self._published = found.normalization
+    def _with_weights(self) -> Origin:
+        weights = {} if self._stored is None else self._matched()
         for layer in self._resized:
             what = self._wanted if layer == self.head else "channels"
             self._notes.append(f"The layer {layer} was resized to the data's {what}, and starts at random.")
@@ -94,27 +153,24 @@ class _Fit:
             )
         return origin
 
-    def objective_for(self, model: nn.Module, trained: bool) -> tuple[Dataset, TaskObjective]:
-        study, metric = self._study, str(self._study.metric)
-        candidates: list[TaskObjective]
-        if self._own:
-            self._own.require_fit(model, self._data)
-            candidates = [self._own]
-        elif study.task == REGRESSION:
-            regressions = regressions_for(model, self._data, metric, trained and not self._resized)
-            regressions[0].require_fit(self._data)
-            candidates, self._notes = [*regressions], self._notes + regressions[0].notes
-        else:
-            classification, notes = classification_for(model, self._data, metric)
-            classification.require_fit(self._data)
-            candidates, self._notes = [classification], self._notes + notes
-
-        data = replace(self._data, notes=tuple(self._notes))
-        if self._published or study.model.weights or study.train.epochs == 0:
-            data = normalized_for(
-                model, [] if self._resized else candidates, self._published, data, study.data
+    def _objective_for(self, model: nn.Module, trained: bool) -> tuple[Dataset, TaskObjective]:
+        study, data = self._study, replace(self._data, notes=tuple(self._notes))
+        if data.unlabelled:
+            splits = " and ".join(data.unlabelled)
+            data = data.with_notes(
+                f"The {splits} samples have no targets, so the given weights' outputs stand in for them. "
+                "Scores there show agreement with those weights."
             )
-        return best_reading(model, candidates, data)
+
+        def normalise(objectives: Sequence[TaskObjective], data: Dataset) -> Dataset:
+            if not (self._published or study.model.weights or study.train.epochs == 0):
+                return data
+            return normalized_for(
+                model, [] if self._resized else objectives, self._published, data, study.data
+            )
+
+        task = self._own or study.task
+        return fit_objective(model, data, task, str(study.metric), trained and not self._resized, normalise)
 
     @property
     def _wanted(self) -> str:
@@ -130,19 +186,30 @@ class _Fit:
     def _built_for(self, data: Dataset) -> Architecture:
         own_task, several = self._own is not None, written_inputs(data.example())
         return Architecture(
-            self._study.model, data.input_shape, self._outputs, self._code, None, own_task, several
+            self._study.model,
+            data.input_shape,
+            self._outputs,
+            self._code,
+            None,
+            own_task,
+            several,
+            self._study.format > 1,
         )
 
-    def _matched(self, stored: Weights) -> Weights:
-        resizable = [self.head] if self.head and not self._own else []
-        weights, self._resized = match_weights(stored, self._model, resizable)
-        if self._resized and self._takes_one_logit:  # The weights say whether there is one logit or two.
-            for outputs in (1, 2):
-                other = replace(self._architecture, outputs=outputs, resized_head=self.head)
-                fitting, resized = match_weights(stored, Origin(other).model(0), resizable)
-                if not resized:
-                    self._architecture, self._resized, weights = other, [], fitting
-        return weights
+    def _matched(self) -> Weights:
+        matched = self._match(self._model)
+        # The weights say whether there is one logit or two.
+        if (
+            self._study.model.weights
+            and self._takes_one_logit
+            and matched.resized.get(str(self.head)) in (1, 2)
+        ):
+            self._architecture = replace(
+                self._architecture, outputs=matched.resized[str(self.head)], resized_head=self.head
+            )
+            matched = self._match(Origin(self._architecture).model(0))
+        self._resized, self._notes = [*matched.resized], self._notes + matched.notes
+        return matched.weights
 
     def _with_the_factorys_weights(self, origin: Origin) -> Origin:
         weights = own_weights(origin)

@@ -36,7 +36,12 @@ def first_form_that_works(data: Dataset, build: Callable[[Dataset], nn.Module]) 
             return model, replace(form, channels_last=_takes_channels_last(model, form))
         except InputError as error:
             errors.append(error)
-    raise errors[0]
+    # How the data was read is often why the model cannot take it.
+    hints = [
+        *data.notes,
+        *["A dict's target has the key `labels`."] * bool(data.unlabelled and data.has_several_inputs),
+    ]
+    raise InputError(" ".join([str(errors[0]), *hints]))
 
 
 def _forms(data: Dataset) -> Iterator[Dataset]:
@@ -48,7 +53,7 @@ def _forms(data: Dataset) -> Iterator[Dataset]:
     # Grey images and signals are often saved without their one channel.
     if len(data.input_shape) < 3 and all(isinstance(s.inputs, np.ndarray) for s in data.splits.values()):
         form = data.with_splits(lambda split: replace(split, inputs=np.asarray(split.inputs)[:, None]))
-        yield replace(form, notes=(*data.notes, "The model gets each input with one channel in front."))
+        yield form.with_notes("The model gets each input with one channel in front.")
 
 
 def _may_be_tokens(data: Dataset) -> bool:
@@ -86,7 +91,7 @@ def normalized_for(
         return data
     if published:
         note = "The inputs are normalised by the pretrained weights' own values."
-        return replace(with_values(data, *published), notes=(*data.notes, note))
+        return with_values(data, *published).with_notes(note)
 
     ways = ["standard", "unit", "none"] if has_pixels(data) else ["none", "standard", "unit"]
     forms = {how: normalized(data, how) for how in ways + ["imagenet"] * photos}
@@ -108,7 +113,7 @@ def normalized_for(
         f"The weights get `normalize: {chosen}`{evidence}. Set data.normalize, or mean and std, "
         f"if you know better."
     )
-    return replace(forms[chosen], notes=(*data.notes, note))
+    return forms[chosen].with_notes(note)
 
 
 def training_merit(model: nn.Module, objective: TaskObjective, data: Dataset) -> float:

@@ -62,5 +62,5 @@ def best_reading(
     objective = max(candidates, key=lambda each: training_merit(model, each, data))
     if objective.output_scale:
         note = "The weights fit standardised targets better than the targets as they are, and are read so."
-        data = replace(data, notes=(*data.notes, note))
+        data = data.with_notes(note)
     return data, objective

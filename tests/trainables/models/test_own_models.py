@@ -1,6 +1,9 @@
 """Every method on networks as users write them."""
 
 import functools
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +18,7 @@ from search_spaces.torchvision_names import TORCHVISION_NAMES
 from tests.helpers import accuracy, digits, load_model, make_task, run_trial, small_study, task_from
 from trainables.measure import count_macs
 from trainables.methods import METHODS
+from trainables.surgery.whole_layers import uncut_layers
 
 FILE = Path(__file__).parents[2] / "own_models.py"
 TRAIN = {"epochs": 1, "batch_size": 64, "optimizer": "adam"}
@@ -30,9 +34,12 @@ NETWORKS = {
         ["embed", "encoder.self_attn.out_proj", "encoder.linear2", "q", "k", "v", "proj", "mlp.3"],
     ),
     "Padded": (["inner"], ["stem", "wide"]),
+    "Volumes": (["conv", "up", "grouped", "depthwise", "line"], []),
+    "Recurrent": (["a", "b"], ["lstm", "gru", "cell"]),
+    "computed": (["0", "3", "5", "8"], []),
 }
-WITH_BATCH_NORM = {"Branching", "separable", "signal"}
-WITH_HIDDEN_HEAD = {"Functional", "Branching", "signal"}
+WITH_BATCH_NORM = {"Branching", "separable", "signal", "Volumes"}
+WITH_HIDDEN_HEAD = {"Functional", "Branching", "signal", "Recurrent", "computed"}
 VALUES = {"edmd": {"rank": 2}, "scratch": {"init": "layerwise", "pretrain_steps": 2}, "hgnp": {"bound": 0}}
 
 
@@ -50,7 +57,7 @@ def task_for(name):
 def test_what_can_be_cut_and_what_is_listed(name):
     task, (cut, whole) = task_for(name), NETWORKS[name]
     assert sorted(layer for group in task.groups for layer in group.producers) == sorted(cut)
-    assert task.uncuttable == whole
+    assert uncut_layers(task.initial_model(0), task.structure) == whole
     assert all(layer in " ".join(task.notes) for layer in whole)
 
 
@@ -75,7 +82,7 @@ def test_a_method_meets_the_budget_or_says_why_not(name, method, tmp_path):
 
 def test_a_layer_that_is_split_in_two_stays_whole(tmp_path):
     task = task_for("Halved")
-    assert task.groups == [] and "both" in task.uncuttable
+    assert task.groups == [] and "both" in uncut_layers(task.initial_model(0), task.structure)
     assert run_trial(task, "l1", {}, 0.5, tmp_path / "model").status == "not_applicable"
     assert run_trial(task, "magnitude", {}, 0.5, tmp_path / "model").status == "complete"
 
@@ -157,8 +164,9 @@ def test_a_zoos_model_fits_itself_to_the_data(name, tmp_path):
         ("def build(): return nn.Conv2d(1, 10, 3)", r"returns the shape \(4, 10, 6, 6\)"),
         ("def build(): return nn.Flatten()", "no last layer can be resized"),
         (
-            "def build(): return nn.Sequential(nn.Flatten(), nn.Linear(64, 10)).requires_grad_(False)",
-            "not frozen",
+            "def build(): return nn.Sequential(nn.Flatten(), nn.Linear(64, 10), Log())\n"
+            "class Log(nn.Module):\n    def forward(self, x): return x.log()",
+            "outputs hold NaN or infinity",
         ),
     ],
 )
@@ -222,3 +230,24 @@ def test_a_factory_in_an_installed_module_takes_args():
         data="x-shape",
     )
     assert task.dense_params == 3 * 8 + 9 * 2
+
+
+def test_a_wholly_frozen_factory_trains_and_the_user_is_told(tmp_path):
+    (tmp_path / "net.py").write_text(NET.format(imports="act = nn.Tanh") + ".requires_grad_(False)")
+    task = make_task(model={"factory": f"{tmp_path}/net.py:build"})
+    assert "whole model is frozen" in task.notes[0]
+    assert run_trial(task, "dense", {}, None, tmp_path / "model").figures["test_accuracy"] > 0.7
+
+
+def test_a_loaded_model_unpickles_in_a_process_that_has_only_its_file(tmp_path):
+    task = task_for("Functional")
+    run_trial(task, "l1", {}, 0.5, tmp_path / "model")
+    model, x = load_model(tmp_path / "model"), task.data.example()
+    torch.save((model, x, model(x)), tmp_path / "whole.pt")
+    script = (
+        "import sys, torch; model, x, y = torch.load(sys.argv[1], weights_only=False); import own_models\n"
+        "print(type(model) is own_models.Functional, torch.allclose(model(x), y, atol=1e-5))"
+    )
+    shutil.copy(FILE, tmp_path)
+    printed = subprocess.check_output([sys.executable, "-c", script, tmp_path / "whole.pt"], cwd=tmp_path)
+    assert printed.split() == [b"True", b"True"]

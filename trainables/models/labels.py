@@ -1,0 +1,63 @@
+"""Targets for a trained model: labels as the numbers of its outputs, or the outputs themselves."""
+
+import hashlib
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from trainables.batches import forward
+from trainables.data.classes import ORDER_NOTE
+from trainables.data.dataset import Dataset, Split
+from trainables.data.splitting import numbered_targets
+from trainables.layers import evaluating
+from trainables.objectives.base import TaskObjective
+
+
+def names_outputs(data: Dataset, outputs: int) -> bool:
+    """Whether each class's name is the number of another one of that many outputs."""
+    numbers = {int(name) for name in data.class_names if name.isdecimal()}
+    return len(numbers) == data.classes and all(number < outputs for number in numbers)
+
+
+def with_a_class_for_each(data: Dataset, outputs: int) -> Dataset:
+    """For data that `names_outputs`, but lacks some of them."""
+    named = {int(name): name for name in data.class_names}
+    numbers = np.array([*named] or [0])
+    names = tuple(named.get(number, str(number)) for number in range(outputs))
+    note = f"The labels are read as the numbers of {len(named):,} of the model's {outputs:,} outputs."
+    return replace(
+        data.with_splits(lambda split: replace(split, targets=numbers[np.asarray(split.targets)])),
+        class_names=names,
+        fingerprint=hashlib.sha256(repr((data.fingerprint, names)).encode()).hexdigest(),
+        notes=(*(each for each in data.notes if not each.startswith(ORDER_NOTE)), *[note] * bool(named)),
+    )
+
+
+def with_a_target_for_each(data: Dataset, outputs: int) -> Dataset:
+    """For regression: room for the model's outputs in the splits that have no targets."""
+    blank = {
+        name: replace(data.splits[name], targets=np.zeros((len(data.splits[name]), outputs), np.float32))
+        for name in data.unlabelled
+    }
+    data = replace(data, **blank)  # type: ignore[arg-type]
+    return replace(data, target_names=numbered_targets(data.train))
+
+
+def labelled_by(model: nn.Module, data: Dataset, classifier: TaskObjective | None) -> Dataset:
+    """With the model's own answers as the targets that are missing."""
+
+    def labelled(split: Split) -> Split:
+        outputs = _outputs_for_all(model, split)
+        scores = classifier.class_scores(outputs) if classifier else None
+        targets = outputs.reshape(len(split), -1) if scores is None else scores.argmax(dim=1)
+        return replace(split, targets=targets.numpy())
+
+    return replace(data, **{name: labelled(data.splits[name]) for name in data.unlabelled})  # type: ignore[arg-type]
+
+
+@torch.no_grad()
+def _outputs_for_all(model: nn.Module, split: Split) -> Tensor:
+    with evaluating(model):
+        return torch.cat([forward(model, inputs) for inputs, _ in split.batches()])
