@@ -22,6 +22,7 @@ from prunetune.exporting import check_target
 from prunetune.results import Results
 from search_spaces.credentials import without_credentials
 from search_spaces.errors import InputError, WorkError, counted, unknown
+from search_spaces.letter_case import spelt_as
 from search_spaces.study_file import PRESETS, REPRODUCTIONS, read_study
 from trainables.storage.folders import cache_folder
 from trainables.storage.locations import Location
@@ -185,7 +186,7 @@ def reproduce(
 @app.command()
 def init(preset: Annotated[str, typer.Argument(help="The preset to start from.")] = "quickstart") -> None:
     """Write study.yaml, to edit and run."""
-    if preset not in PRESETS:
+    if (preset := spelt_as(preset, PRESETS)) not in PRESETS:
         raise InputError(unknown("preset", preset, PRESETS))
     try:
         with Path("study.yaml").open("xb") as file:

@@ -8,12 +8,13 @@ from prunetune import api, terminal
 from prunetune._analysis_loader import load_analysis
 from prunetune.results import Results
 from search_spaces.errors import InputError, unknown
+from search_spaces.letter_case import spelt_as
 from search_spaces.study_file import REPRODUCTIONS, read_study
 
 
 def reproduce(paper: str, out: Path | None, overrides: Sequence[str], address: str | None) -> list[Results]:
     """Each study gets a folder in `out`. A second call goes on where the first stopped."""
-    if paper not in REPRODUCTIONS:
+    if (paper := spelt_as(paper, REPRODUCTIONS)) not in REPRODUCTIONS:
         raise InputError(unknown("paper", paper, REPRODUCTIONS))
     home = (out or Path("studies", f"reproduce-{paper}")).expanduser()
     studies = {path.stem: read_study(path, overrides) for path in REPRODUCTIONS[paper]}

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from orchestrator.ledger.ranking import best, front
 from orchestrator.ledger.rows import Row
 from search_spaces.errors import InputError, unknown
+from search_spaces.letter_case import spelt_as
 from search_spaces.metrics import ACCURACY, Metric
 from search_spaces.study import DENSE
 
@@ -30,12 +31,12 @@ class ExportLimits:
 def choose(rows: Sequence[Row], limits: ExportLimits) -> Row:
     """The best model that fits. With a score to reach, the smallest that reaches it."""
     labels = dict.fromkeys(row.spec.label for row in rows)
-    if limits.method is not None and limits.method not in labels:
-        raise InputError(f"--method: among the finished models, {unknown('method', limits.method, labels)}")
-    if limits.method is None:
+    if (method := spelt_as(limits.method, labels)) is not None and method not in labels:
+        raise InputError(f"--method: among the finished models, {unknown('method', method, labels)}")
+    if method is None:
         rows = [row for row in rows if row.spec.kind == "structured"]
     else:
-        rows = [row for row in rows if row.spec.label == limits.method]
+        rows = [row for row in rows if row.spec.label == method]
     # On one seed, or the choice would be of the luckiest seed.
     rows = [row for row in rows if row.spec.phase in ("search", DENSE)]
     if not rows:
