@@ -16,7 +16,7 @@ from trainables.torch_internals import OperatorWatcher
 _PRODUCTS = re.compile(
     r"(^|_)(conv|convolution|rnn|lstm|gru|linear|matmul|attention|transformer|cdist|pdist|dist|\w*mm)(_|$)"
 )
-_NO_PRODUCTS = re.compile(r"_thnn_fused_|flatten_weight")  # A cell's gates, and a copy.
+_NO_PRODUCTS = re.compile(r"_thnn_fused_|flatten_weight|roi_|nms")  # A cell's gates, a copy, and boxes.
 _KEEPING_ZEROS = {"_unsafe_view", "_to_copy", "clone", "mul", "div", "neg"}
 _WITH_A_BIAS = ("add", "badd")  # Their first operand is only added.
 _PYTORCHS_OWN = ("aten", "prim", "profiler")
@@ -77,8 +77,8 @@ class MacCounter(OperatorWatcher):
         elif recurrent := _RECURRENT.get(name.removesuffix("_backward")):
             for weight, macs in recurrent(*args):
                 self._add(macs * (2 if name.endswith("_backward") else 1), [weight])
-        elif func.namespace not in _PYTORCHS_OWN or (
-            _PRODUCTS.search(name) and not _NO_PRODUCTS.search(name)
+        elif (func.namespace not in _PYTORCHS_OWN or _PRODUCTS.search(name)) and not _NO_PRODUCTS.search(
+            name
         ):
             self.uncounted.add(f"{func.namespace}::{name}")
         elif args and (source := self._weights.get(id(args[0]))):

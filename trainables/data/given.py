@@ -38,7 +38,7 @@ def read_given(data: Any, task: str) -> Dataset:
 
 
 def _read_arrays(data: Any, task: str) -> tuple[Labelled, list[str]]:
-    flat = isinstance(data, tuple) and len(data) > 2
+    flat = isinstance(data, tuple) and len(data) > 2 and getattr(data[-1], "ndim", 0) == 1
     has_index = flat and ends_with_an_index([(None, None, each) for each in data[-1]], task)
     inputs, targets = inputs_and_target(data[:-1] if has_index else data)
     if inputs is None:

@@ -11,6 +11,7 @@ from trainables.data.sample_keys import keys_of_rows
 from trainables.nested import leaves
 
 _MOSTLY = 0.5
+_OFTEN = 0.25
 _TITLES = {"train": "training", "val": "validation", "test": "test"}
 
 
@@ -50,4 +51,4 @@ def _repeats_by_nature(inputs: Stored, keys: np.ndarray) -> bool:
     _, counts = np.unique(keys, return_counts=True)
     columns = np.column_stack(_arrays(inputs)).T
     discrete = all(not (column % 1).any() or 2 * len(np.unique(column)) <= len(counts) for column in columns)
-    return discrete and counts[counts > 1].sum() > _MOSTLY * len(keys) / 2
+    return discrete and counts[counts > 1].sum() > _OFTEN * len(keys)

@@ -5,7 +5,6 @@ import hashlib
 import json
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -54,14 +53,21 @@ class SampleForm:
 
 def load_factory(spec: DataSpec, say: Callable[[str], None], task: str) -> Source:
     code, arguments = UserCode.find(str(spec.factory), _KEY), json.dumps(spec.args)
-    for cached in (_opened, _split):  # The files that it reads may have changed since an earlier study.
+    for cached in (
+        _opened,
+        _split,
+        _same_items,
+    ):  # The files that it reads may have changed since an earlier study.
         cached.cache_clear()
     with blamed_on(_KEY):
         splits = {split: _split(code, arguments, split, task) for split in _opened(code, arguments)}
         form = SampleForm.of(splits["train"], task)
         parts = {
             split: read_samples(
-                samples, form, f"the {split} set", partial(_read_again, code, arguments, split, form)
+                samples,
+                form,
+                f"the {split} set",
+                _ReadAgain(code, arguments, split, form, _rows_digest(samples)),
             )
             for split, samples in splits.items()
         }
@@ -107,7 +113,7 @@ def read_samples(
     )
     if random:  # No two draws are alike, so a sample is known only by where it comes from.
         base, rows = base_rows(items)
-        streamed = replace(streamed, keys=np.array([hash((id(base), row)) for row in rows.tolist()]))
+        streamed = replace(streamed, keys=np.array([hash((id(base), str(row))) for row in rows.tolist()]))
     return streamed, _as_targets(stacked(held), name, form)
 
 
@@ -169,8 +175,34 @@ def _split(code: UserCode, arguments: str, split: str, task: str) -> Samples:
     return samples_of(_opened(code, arguments)[split], f"the {split} set", task, training=split == "train")
 
 
-def _read_again(code: UserCode, arguments: str, split: str, form: SampleForm, row: int) -> tuple[Any, Any]:
-    return form.read(_split(code, arguments, split, form.task).items, row)
+def _rows_digest(samples: Samples) -> str:
+    return hashlib.sha256(base_rows(samples.items)[1].tobytes()).hexdigest()
+
+
+@dataclass(frozen=True)
+class _ReadAgain:
+    """Reads a streamed sample on a worker, which calls the factory itself."""
+
+    code: UserCode
+    arguments: str
+    split: str
+    form: SampleForm
+    rows_digest: str
+
+    def __call__(self, row: int) -> tuple[Any, Any]:
+        return self.form.read(_same_items(self), row)
+
+
+@functools.lru_cache(maxsize=len(_SPLITS))
+def _same_items(reader: _ReadAgain) -> Any:
+    """The labels were read once, on the driver, so other rows would get the wrong ones."""
+    samples = _split(reader.code, reader.arguments, reader.split, reader.form.task)
+    if _rows_digest(samples) != reader.rows_digest:
+        raise InputError(
+            f"{_KEY}: it picks other rows for the {reader.split} set each time it is called. Give its random "
+            "generator a seed."
+        )
+    return samples.items
 
 
 def _class_names(dataset: Any) -> list[str]:

@@ -56,11 +56,8 @@ def _for_the_trained_head(study: Study, data: Dataset, fit: "_Fit") -> Dataset |
     if study.task != CLASSIFICATION or study.data.classes or new_head or not names_outputs(data, sys.maxsize):
         return None
     classes = (outputs := fit.trained_outputs()) and max(outputs, 2)
-    return (
-        with_a_class_for_each(data, classes)
-        if data.classes < classes and names_outputs(data, classes)
-        else None
-    )
+    lacks_some = data.classes < classes and names_outputs(data, classes)
+    return with_a_class_for_each(data, classes) if lacks_some else None
 
 
 class _Fit:
@@ -184,29 +181,21 @@ class _Fit:
         return binary and (study.format > 1 or study.train.epochs == 0)
 
     def _built_for(self, data: Dataset) -> Architecture:
-        own_task, several = self._own is not None, written_inputs(data.example())
         return Architecture(
             self._study.model,
             data.input_shape,
             self._outputs,
             self._code,
-            None,
-            own_task,
-            several,
-            self._study.format > 1,
+            all_outputs=self._own is not None,
+            several_inputs=written_inputs(data.example()),
+            plain_weights=self._study.format > 1,
         )
 
     def _matched(self) -> Weights:
         matched = self._match(self._model)
-        # The weights say whether there is one logit or two.
-        if (
-            self._study.model.weights
-            and self._takes_one_logit
-            and matched.resized.get(str(self.head)) in (1, 2)
-        ):
-            self._architecture = replace(
-                self._architecture, outputs=matched.resized[str(self.head)], resized_head=self.head
-            )
+        stored_outputs = matched.resized.get(str(self.head), 0)
+        if self._takes_one_logit and stored_outputs in (1, 2):  # The weights say which of the two it is.
+            self._architecture = replace(self._architecture, outputs=stored_outputs, resized_head=self.head)
             matched = self._match(Origin(self._architecture).model(0))
         self._resized, self._notes = [*matched.resized], self._notes + matched.notes
         return matched.weights

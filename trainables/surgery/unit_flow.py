@@ -85,10 +85,8 @@ class _Watcher(OperatorWatcher):
         result = func(*args, **(kwargs or {}))
         results = [each for each in leaves(result) if isinstance(each, Tensor)]
         if carried:
-            for each, units in zip(
-                results, self._through_operator(func, args, kwargs, results), strict=False
-            ):
-                self._units[id(each)] = each, units
+            found = self._through_operator(func, args, kwargs, results)
+            self._units |= {id(each): (each, units) for each, units in zip(results, found, strict=False)}
         elif operands and all(id(each) in self._own for each in operands):  # Such as `gamma.view(-1, 1, 1)`.
             self._own |= {id(each): (self._own[id(operands[0])][0], each) for each in results}
         return result
@@ -106,27 +104,27 @@ class _Watcher(OperatorWatcher):
     def _through_layer(
         self, name: str, layer: nn.Module, received: Units | None, output: Any
     ) -> Units | None:
-        kind, ties = kind_of(layer), self.ties
+        kind = kind_of(layer)
         follows = kind.follows_its_inputs(layer)
         width = kind.width(layer, "out" if follows else "in")
-        if not has_weights(layer):
-            # A PReLU with one slope, or a norm over another axis, lets the units pass.
-            passes = received is not None and len(received.numbers) != width
-            self._note(name, "out", width, None if passes else received)
-            return received
-        if received and not received.lie_on(kind.unit_axis, width):
-            ties.stop(received.numbers, self.place)
+        if has_weights(layer) and received and not received.lie_on(kind.unit_axis, width):
+            self.ties.stop(received.numbers, self.place)
             received = None
-        self._note(name, "out" if follows else "in", width, received)
-        if follows:
-            return received
-        if (name, "out") not in self.flow.sides:
-            self.flow.sides[name, "out"] = ties.new_units(kind.width(layer, "out"))
-        numbers = self.flow.sides[name, "out"]
-        if not isinstance(output, Tensor) or output.shape[kind.unit_axis :][:1] != numbers.shape:
-            ties.stop(numbers, self.place)
+        # A PReLU with one slope, or a norm over another axis, lets the units pass.
+        passes = received is not None and len(received.numbers) != width
+        self._note(name, "out" if follows else "in", width, None if passes else received)
+        if not follows:
+            if (name, "out") not in self.flow.sides:
+                self.flow.sides[name, "out"] = self.ties.new_units(kind.width(layer, "out"))
+            axis, numbers = kind.unit_axis, self.flow.sides[name, "out"]
+        elif received:
+            axis, numbers = received.axis, received.numbers
+        else:
             return None
-        return Units(kind.unit_axis % output.dim(), numbers, output.shape)
+        if isinstance(output, Tensor) and output.shape[axis:][:1] == numbers.shape:
+            return Units(axis % output.dim(), numbers, output.shape)
+        self.ties.stop(numbers, self.place)
+        return None
 
     def _note(self, name: str, side: Side, width: int, units: Units | None) -> None:
         """A layer that runs twice ties what it gets each time."""

@@ -11,10 +11,11 @@ from torch.nn.utils.rnn import pad_sequence
 from torch.utils import data as torch_data
 from torch.utils.data import BatchSampler, DataLoader, TensorDataset, default_collate
 
+from search_spaces.data import DataSpec
 from search_spaces.errors import InputError
 from tests.helpers import run_trial, task_from
 from trainables.batches import joined
-from trainables.data import loaders
+from trainables.data import load_data, loaders
 from trainables.data.given import read_given
 from trainables.data.streamed import Streamed
 from trainables.seeds import seeded_generator
@@ -181,6 +182,18 @@ def test_shared_samples_are_counted_and_a_split_that_is_mostly_shared_is_refused
     assert sum(int(note.split()[0]) for note in notes if "of the 70 test samples" in note) == 20
     with pytest.raises(InputError, match=r"of the 100 test samples .* same inputs as a training sample"):
         split_by_samplers(tmp_path, train=[150], test=[100], noisy=noisy)
+
+
+def test_a_worker_that_would_stream_other_rows_than_the_driver_read_says_so(tmp_path):
+    unseeded = "__import__('numpy').random.default_rng().permutation(150)[:99]"
+    (tmp_path / "data.py").write_text(FACTORY.replace("[*range(*train), *range(50)]", unseeded))
+    spec = DataSpec(factory=f"{tmp_path}/data.py:load", args={"train": [], "test": [150, 200], "noisy": True})
+    on_the_driver, _ = (
+        load_data(spec),
+        load_data(spec),
+    )  # The second calls the factory anew, as a worker does.
+    with pytest.raises(InputError, match="other rows for the train set"):
+        on_the_driver.example()
 
 
 def test_copied_rows_are_refused_but_a_few_categories_may_repeat(tmp_path):

@@ -113,6 +113,12 @@ def test_a_rule_that_fails_costs_its_own_group_alone(monkeypatch):
     assert [group.producers for group in discover(Between(lambda x, _: x.tanh()), X).groups] == [("second",)]
 
 
+def test_units_are_followed_from_a_depthwise_layer_that_shrinks_the_image_into_a_flatten():
+    model = nn.Sequential(nn.Conv2d(3, 4, 3), nn.Conv2d(4, 4, 29, groups=4), nn.Flatten(), nn.Linear(16, 2))
+    (group,) = discover(model, X).groups
+    assert group.consumers[0].positions.tolist() == torch.arange(16).view(4, 4).tolist()
+
+
 def test_the_two_halves_of_a_gated_unit_go_together():
     group = discover(Between(lambda x, _: torch.mul(*x.chunk(2, dim=1)), width=4), X).groups[0]
     assert group.slices[0].positions.tolist() == [[0, 4], [1, 5], [2, 6], [3, 7]]
