@@ -1,6 +1,7 @@
 """From a table's columns of numbers or of text to inputs, and what fills their empty cells."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from trainables.data.table_numbers import parse_number
 MAX_CATEGORIES = 64
 EMPTY = {"", "nan", "n/a", "#n/a", "null", "?"}
 
+_SHOWN = 8
 _LARGEST = float(np.finfo(np.float32).max)
 _WITH_A_SIGN = re.compile(r"[^\w\s]?\s*[-+]?\d[\d.,\s]*[^\w\s+]?")  # Such as $3.50 or 12%.
 
@@ -84,7 +86,8 @@ def one_hot(name: str, cells: Sequence[str], place: Place) -> Column:
 
 
 def _folded(cell: str) -> str:
-    return " ".join(cell.casefold().split())
+    """Without what nobody means as a difference: case, spacing, wide letters and padding."""
+    return " ".join(unicodedata.normalize("NFKC", cell).casefold().replace("\0", "").split())
 
 
 def fill_values(columns: Sequence[Column], train: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
@@ -109,9 +112,14 @@ def fill_values(columns: Sequence[Column], train: np.ndarray) -> tuple[np.ndarra
     return row, {"fill": by_column}
 
 
+def _some(categories: Sequence[str]) -> str:
+    more = f" and {len(categories) - _SHOWN} more" * (len(categories) > _SHOWN)
+    return ", ".join(map(repr, categories[:_SHOWN])) + more
+
+
 def describe(columns: Sequence[Column]) -> list[str]:
     notes = []
-    if encoded := [f"{each.name} ({len(each.categories)} values)" for each in columns if each.categories]:
+    if encoded := [f"{each.name} ({_some(each.categories)})" for each in columns if each.categories]:
         notes.append(f"These columns are text, and are one-hot encoded: {', '.join(encoded)}.")
     if empty := {each.name: each.empty_cells for each in columns if each.empty_cells}:
         where = ", ".join(f"{count:,} in {name}" for name, count in empty.items())

@@ -110,7 +110,7 @@ MIXED = "id,size,colour,label\n" + "".join(
 
 
 def test_text_is_one_hot_and_empty_cells_are_filled_from_training_rows_alone(tmp_path):
-    data = table(tmp_path, MIXED.replace("red", "RED ", 2), normalize="none")
+    data = table(tmp_path, MIXED.replace("red", "RED ", 2).replace("red", "ｒｅｄ", 1), normalize="none")
     ids = data.train.inputs[:, 0]
     median = np.median(ids[ids % 10 != 0] ** 2)
     assert median != np.median([row**2 for row in range(80) if row % 10])
@@ -124,7 +124,7 @@ def test_text_is_one_hot_and_empty_cells_are_filled_from_training_rows_alone(tmp
         "one_hot": {"colour": ["blue", "Green", "red"]},
         "fill": {"size": median, "colour": "red"},
     }
-    assert "colour (3 values)" in data.notes[0] and "9 empty cells" in data.notes[1]
+    assert "colour ('blue', 'Green', 'red')" in data.notes[0] and "9 empty cells" in data.notes[1]
     assert "8 in size, 1 in colour" in data.notes[1]
 
 
