@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Mapping
 
 from torch import nn
 
@@ -16,7 +16,7 @@ from trainables.surgery.ties import OUTPUT
 
 Shares = Mapping[str, float]  # By parameter.
 
-_FEWEST_ALIKE = 3
+_MOST_LISTED = 12
 
 
 def describe_whole_layers(structure: Structure, size: SizeMeasure) -> list[str]:
@@ -91,16 +91,12 @@ def _listed(shares: Shares, measure: str) -> str:
     return f"{', '.join(parts)}. In all, {_percent(sum(shares.values()))} of the {measure}."
 
 
-def _alike(names: Iterable[str]) -> list[list[str]]:
-    """Names that differ only in their numbers go together, since a deep network has dozens of each."""
+def _alike(names: Collection[str]) -> list[list[str]]:
+    """In a long list, names that differ only in their numbers go together."""
     by_pattern = defaultdict(list)
     for name in names:
-        by_pattern[re.sub(r"\d+", "", name)].append(name)
-    return [
-        part
-        for same in by_pattern.values()
-        for part in ([same] if len(same) >= _FEWEST_ALIKE else [[name] for name in same])
-    ]
+        by_pattern[re.sub(r"\d+", "", name) if len(names) > _MOST_LISTED else name].append(name)
+    return [*by_pattern.values()]
 
 
 def _first_of(names: list[str]) -> str:
