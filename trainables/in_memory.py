@@ -53,6 +53,7 @@ def prune_in_memory(
     dense = adopt(model, "model", all_outputs=own is not None)
     notes, frozen = describe_plain(make_plain(dense)), is_frozen(dense)
     require_finite(dense.requires_grad_() if frozen else dense, "model")
+    _swap_classes(dense, nn.SyncBatchNorm, _LocalBatchNorm)
     dataset, objective = fit_to_model(dense, arguments, data, own)
     with tempfile.TemporaryDirectory(prefix="prunetune-") as cache:
         shared = Task(arguments.conditions, Origin(partial(copied, dense)), dataset, objective, Path(cache))
@@ -61,8 +62,21 @@ def prune_in_memory(
     for note in notes + shared.notes + pruned.notes:
         warnings.warn(note, stacklevel=4)
     small, original = pruned.model, next(model.parameters())
+    _swap_classes(small, _LocalBatchNorm, nn.SyncBatchNorm)
     release(small.requires_grad_(False) if frozen else small)
     return small.to(original.device, original.dtype).train(model.training)
+
+
+class _LocalBatchNorm(nn.SyncBatchNorm):
+    """The caller may be one process of a distributed run, whose others take no part in this work."""
+
+    forward = nn.BatchNorm1d.forward
+
+
+def _swap_classes(model: nn.Module, old: type[nn.Module], new: type[nn.Module]) -> None:
+    for layer in model.modules():
+        if type(layer) is old:
+            layer.__class__ = new
 
 
 def _trial(method: AnyMethod, label: str) -> tuple[Pruned, Outcome]:

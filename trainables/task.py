@@ -53,12 +53,12 @@ class Task:
         if conditions.train.augments or conditions.finetune.augments:
             _require_plain_images(data)
         dense, example = self.initial_model(seed=0), data.example()
+        counted = counted_pass(dense, example)
+        self._count_notes = require_countable(counted, conditions.size)
         require_prunable(dense, example)
         self.ignored = layers_within(dense, conditions.ignore)
         self.frozen = {name for name, parameter in dense.named_parameters() if not parameter.requires_grad}
-        counted = counted_pass(dense, example)
         self.dense_params, self.dense_macs = count_params(dense), counted.macs
-        self._count_notes = require_countable(counted, conditions.size)
         self.structure = Structure(
             partial(origin.model, 0), example, find_heads(dense, example), self.ignored, conditions.round_to
         )

@@ -191,3 +191,10 @@ def test_it_makes_the_checks_and_gives_the_notes_of_a_study():
         prunetune.prune(torch.nn.Sequential(trained(), torch.nn.Softmax(dim=1)), "l1", 0.5, X)
     with pytest.warns(UserWarning, match=r"train\.epochs plays no part"):
         prunetune.prune(trained(), "l1", 0.5, X, train={"epochs": 5})
+
+
+def test_a_lazy_model_and_one_that_is_synchronised_with_other_processes(monkeypatch):
+    monkeypatch.setattr(torch.distributed, "is_initialized", lambda: True)
+    layers = torch.nn.Flatten(), torch.nn.LazyLinear(16), torch.nn.SyncBatchNorm(16), torch.nn.Linear(16, 10)
+    small = prunetune.prune(torch.nn.Sequential(*layers), "l1", 0.5, (X, Y), finetune=1)
+    assert type(small[2]) is torch.nn.SyncBatchNorm and small[2].num_features == 7

@@ -21,7 +21,7 @@ def require_finite(model: nn.Module, key: str) -> None:
     for path, layer in model.named_modules():
         own = [*layer.named_parameters(path, recurse=False), *layer.named_buffers(path, recurse=False)]
         for name, tensor in own if is_known(layer) else ():
-            if not tensor.isfinite().all():
+            if not nn.parameter.is_lazy(tensor) and not tensor.isfinite().all():
                 raise InputError(f"{key}: {name} holds NaN or infinity. Use other weights.")
 
 
