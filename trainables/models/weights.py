@@ -38,14 +38,7 @@ def match_weights(
 ) -> Matched:
     """`written` builds the model with its computed weights, where `model` has plain ones."""
     own = model.state_dict(keep_vars=True)
-    sources, weights, as_written = _sources(stored, own), {}, cache(written or (lambda: model))
-    for name, keys in list(sources.items()):
-        if len(keys) == 1 and keys[0].rpartition(".")[2] == name.rpartition(".")[2]:
-            weights[name] = stored[keys[0]]
-        elif (computed := computed_from(name, {key: stored[key] for key in keys}, as_written)) is not None:
-            weights[name] = computed
-        else:
-            del sources[name]
+    weights, used = _found_in(stored, own, cache(written or (lambda: model)))
     if quantised := [name for name, value in weights.items() if value.is_quantized]:
         raise InputError(f"{KEY}: {quantised[0]} is quantised. Use the checkpoint of the float model.")
 
@@ -60,7 +53,6 @@ def match_weights(
         for name in absent
         if not isinstance(own[name], nn.Parameter) and not is_known(_owner(model, name))
     ]
-    used = {key for keys in sources.values() for key in keys}
     left_out = [key for key in stored if key not in used]
     problems = {
         "The file lacks": [name for name in absent if name not in built],
@@ -85,6 +77,24 @@ def match_weights(
     return Matched(
         {name: value.to_dense().to(own[name].dtype) for name, value in kept.items()}, resized, notes
     )
+
+
+def _found_in(
+    stored: Weights, own: Mapping[str, Tensor], written: Callable[[], nn.Module]
+) -> tuple[Weights, set[str]]:
+    """The model's tensors that the file has or gives, and the file's keys that they come from."""
+    weights, used = {}, set()
+    for name, keys in _sources(stored, own).items():
+        plain = [key for key in keys if key.rpartition(".")[2] == name.rpartition(".")[2]]
+        sources = {key: stored[key] for key in keys if key not in plain}
+        # The sources come first: beside them, a whole model holds the tensor as it was before the last step.
+        if sources and (computed := computed_from(name, sources, written)) is not None:
+            weights[name] = computed
+            used.update(keys)
+        elif plain:
+            weights[name] = stored[plain[0]]
+            used.add(plain[0])
+    return weights, used
 
 
 def _sources(stored: Weights, own: Mapping[str, Tensor]) -> dict[str, list[str]]:
@@ -112,9 +122,7 @@ def _sources(stored: Weights, own: Mapping[str, Tensor]) -> dict[str, list[str]]
         )
         return len(found), fitting, -usual, -sum("ema" in part.lower() for part in parts)
 
-    best = places[max(places, key=merit)] if places else {}
-    # A whole model holds a computed tensor beside its sources, as it was before the last step.
-    return {name: [key for key in keys if plain_name(key) != key] or keys[:1] for name, keys in best.items()}
+    return places[max(places, key=merit)] if places else {}
 
 
 def _spellings(own: Mapping[str, Tensor]) -> dict[str, str]:

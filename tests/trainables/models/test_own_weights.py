@@ -89,6 +89,7 @@ SAVERS = {
     "whole model": lambda path: torch.save(trained(), path),
     "whole model, old format": lambda path: torch.save(trained(), path, _use_new_zipfile_serialization=False),
     "TorchScript": lambda path: torch.jit.trace(trained(), digits().example()).save(path),
+    "a mask of its own": lambda path: torch.save(renamed("") | {"fc1.weight_mask": torch.ones(24, 64)}, path),
     "list": lambda path: torch.save([3, renamed("")], path),
     "averaged": lambda path: torch.save(torch.optim.swa_utils.AveragedModel(trained()).state_dict(), path),
     "inner wrappers": lambda path: save_file(
