@@ -3,6 +3,7 @@
 A study draws batches of its own, so a loader's batch size, order and `drop_last` play no part.
 """
 
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import chain, islice
@@ -28,7 +29,9 @@ MAX_SAMPLES_WITHOUT_LENGTH = 1_000_000
 
 _EPOCHS_TO_DRAW = 50
 _MOST_DRAWS = 5_000_000
-_PROBES = 32
+_PROBE_BATCH = 32
+_MOST_PROBES = 4096
+_MOST_PROBED_BYTES = 64 << 20
 
 
 @dataclass(frozen=True)
@@ -93,9 +96,7 @@ def _is_plain_loader(given: Any) -> bool:
 def _of_plain_loader(loader: Any, name: str, training: bool) -> Samples:
     rows, weights = _rows_and_weights(loader, training)
     chosen = Subset(loader.dataset, rows)
-    notes = [f"Each epoch draws the samples of {name} as unevenly as its sampler does."] * (
-        weights is not None
-    )
+    notes = [] if weights is None else [f"Each epoch draws the samples of {name} as unevenly as its sampler."]
     if loader.collate_fn is default_collate or not rows:
         return Samples(chosen, weights, notes=notes)
     if _collates_one_by_one(chosen, loader.collate_fn):
@@ -151,15 +152,22 @@ class _Collated:
 
 def _collates_one_by_one(dataset: Any, collate: Any) -> bool:
     """Not if it pads, sorts, mixes or filters, for then a sample depends on its batch."""
-    rows = np.unique(np.linspace(0, len(dataset) - 1, _PROBES).astype(int)).tolist()
-    try:
-        with seeded_everywhere(0):
-            together = unbatched(own_copy(collate([dataset[row] for row in rows])), "the loader")
-        with seeded_everywhere(0):
-            apart = [own_copy(_Collated(dataset, collate)[row]) for row in rows]
-    except Exception:  # It may need a whole batch. If it is faulty, reading the loader itself will say so.
-        return False
-    return len(together) == len(apart) and all(map(is_same, together, apart))
+    rows, size = np.random.RandomState(0).permutation(len(dataset))[:_MOST_PROBES], 0
+    for batch in np.array_split(rows, math.ceil(len(rows) / _PROBE_BATCH)):
+        try:
+            with seeded_everywhere(0):
+                together = unbatched(
+                    own_copy(collate([dataset[row] for row in batch.tolist()])), "the loader"
+                )
+            with seeded_everywhere(0):
+                apart = [own_copy(_Collated(dataset, collate)[row]) for row in batch.tolist()]
+        except Exception:  # It may need a whole batch. If it is faulty, reading the loader will say so.
+            return False
+        if len(together) != len(apart) or not all(map(is_same, together, apart)):
+            return False
+        if (size := size + bytes_of(apart)) > _MOST_PROBED_BYTES:
+            break
+    return True
 
 
 def _held(items: Iterable[Any], given: Any, name: str, batches: bool) -> Samples:

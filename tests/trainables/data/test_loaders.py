@@ -57,7 +57,12 @@ def one_buffer():
 HALVED = {
     "collate_fn": lambda: DataLoader(POINTS, 7, shuffle=True, collate_fn=halved),
     "sorting collate_fn": lambda: DataLoader(POINTS, 7, collate_fn=lambda samples: halved(samples[::-1])),
-    "dicts": lambda: DataLoader(POINTS, 7, collate_fn=lambda s: [halved(s)[0], halved(s)[1].tolist()]),
+    "filtering collate_fn": lambda: DataLoader(
+        [*POINTS, None], 7, collate_fn=lambda samples: halved([*filter(None, samples)])
+    ),
+    "labels as a list": lambda: DataLoader(
+        POINTS, 7, collate_fn=lambda s: [halved(s)[0], halved(s)[1].tolist()]
+    ),
     "subclass": lambda: Halving(POINTS, 7, shuffle=True),
     "generator": one_buffer,
     "generator of samples": lambda: zip(X / 2, Y, strict=True),
