@@ -12,7 +12,7 @@ from search_spaces.settings import EpochMaskSettings, KeepSettings, Settings
 from trainables.layer_kinds.base import AddedLayer
 from trainables.outcome import Infeasible, NotApplicable
 from trainables.surgery.cutting import cut
-from trainables.surgery.masks import Masks, apply_masks, best_masks
+from trainables.surgery.masks import Masks, Prices, apply_masks, best_masks
 from trainables.surgery.ordering import first
 from trainables.task import Task
 from trainables.training.checkpoints import Tensors
@@ -142,10 +142,14 @@ class KeepMethod(Method[KeepT]):
         cut(start.model, self.task.groups, self.surplus(start.model, order))
         return Pruned(start.model, start.macs, solved={"keep": self.keep})
 
+    @property
+    def prices(self) -> Prices:
+        """Of the parameters that it masks."""
+        return self.task.sizer.prices
+
     def masks_for(self, model: nn.Module, scores: Tensor, by_layer: bool = False) -> Masks:
         """Masks for the lowest scores, with which the model just fits."""
-        sizer = self.task.sizer
-        return best_masks(model, scores, sizer.prices, sizer.allowance(self.keep), by_layer)
+        return best_masks(model, scores, self.prices, self.task.sizer.allowance(self.keep), by_layer)
 
     def mask(self, start: DenseState, masks: Masks) -> Pruned:
         apply_masks(start.model, masks)

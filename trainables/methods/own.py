@@ -16,7 +16,7 @@ from trainables.layer_kinds import Transposed, unit_rows, weighted_kind
 from trainables.layers import copied, weighted_layers
 from trainables.methods.base import KeepMethod, Pruned
 from trainables.seeds import seeded_generator
-from trainables.surgery.masks import Prices, best_masks, prunable
+from trainables.surgery.masks import Prices, prunable
 from trainables.surgery.ordering import ascending, by_layer, by_score
 from trainables.task import Task
 from trainables.training.losses import Loss
@@ -120,28 +120,25 @@ class MaskMethod(OwnMethod):
     def least(cls, task: Task, space: Space) -> int:
         return _prices_without_recurrent_layers(task).least
 
+    @property
+    def prices(self) -> Prices:
+        return _prices_without_recurrent_layers(self.task)
+
     def prune(self) -> Pruned:
-        dense, prices = self.dense(), _prices_without_recurrent_layers(self.task)
+        dense = self.dense()
         model, layers, scores = _copy_to_score(dense.model), weighted_layers(dense.model), {}
         best: dict[str, Tensor] = {}  # By layer: each unit's highest score.
         for name, parameter in prunable(dense.model).items():
             owner, _, part = name.rpartition(".")
             if part == "weight":
                 rows = self._checked_score(model, owner, unit_rows(layer := layers[owner]).shape)
-                scores[name], best[owner] = (
-                    weighted_kind(layer).swap_layout(layer, rows),
-                    rows.flatten(1).amax(1),
-                )
+                scores[name] = weighted_kind(layer).swap_layout(layer, rows)
+                best[owner] = rows.flatten(1).amax(1)
             else:  # A bias stays for as long as any of its unit's weights does.
                 scores[name] = best.get(owner, torch.full_like(parameter, torch.inf).double())
-        flat, allowed = (
-            torch.cat([each.flatten() for each in scores.values()]),
-            self.task.sizer.allowance(self.keep),
-        )
-        pruned = self.mask(
-            dense, best_masks(dense.model, flat, prices, allowed, self.settings.scope == "layer")
-        )
-        if prices != self.task.sizer.prices:
+        flat = torch.cat([each.flatten() for each in scores.values()])
+        pruned = self.mask(dense, self.masks_for(dense.model, flat, self.settings.scope == "layer"))
+        if self.prices != self.task.sizer.prices:
             pruned.notes.append("a method of your own scores no recurrent layer, so those stay whole.")
         return pruned
 
