@@ -7,8 +7,7 @@ import numpy as np
 
 from search_spaces.errors import InputError
 from search_spaces.metrics import CLASSIFICATION, REGRESSION
-from trainables.data.samples import as_array, inputs_and_target
-from trainables.nested import leaves
+from trainables.data.samples import as_array, inputs_and_target, shapes_in
 
 
 def could_be_a_batch(item: Any) -> bool:
@@ -27,12 +26,12 @@ def must_be_a_batch(item: Any, task: str) -> bool:
 
 def unbatched(batch: Any, name: str) -> list[Any]:
     if not could_be_a_batch(batch):
-        shapes = ", ".join(str(tuple(getattr(part, "shape", ()))) for part in leaves(batch)[:8])
+        shapes = ", ".join(map(str, shapes_in(batch)[:8]))
         raise InputError(
             f"data: a batch of {name} has parts of the shapes {shapes}. Give each part the samples on its "
             "first axis."
         )
-    return [_row(batch, row) for row in range(_lengths(batch)[0] or 0)]
+    return _rows(batch, _lengths(batch)[0] or 0)
 
 
 def _is_column(value: Any) -> bool:
@@ -52,9 +51,12 @@ def _lengths(batch: Any) -> list[int | None]:
     return [None]
 
 
-def _row(batch: Any, row: int) -> Any:
+def _rows(batch: Any, count: int) -> list[Any]:
+    if batch is None:
+        return [None] * count
     if _is_column(batch):
-        return batch[row]
+        return [batch[row] for row in range(count)]
     if isinstance(batch, Mapping):
-        return {key: _row(part, row) for key, part in batch.items()}
-    return None if batch is None else tuple(_row(part, row) for part in batch)
+        by_key = {key: _rows(part, count) for key, part in batch.items()}
+        return [{key: rows[row] for key, rows in by_key.items()} for row in range(count)]
+    return list(zip(*(_rows(part, count) for part in batch), strict=True))
