@@ -37,10 +37,10 @@ def prune(
     """A copy of `model` with at most the share `keep` of its size. `model` stays as it is.
 
     `data` is training data as the model takes it: a Dataset, a DataLoader, an iterable of batches,
-    (inputs, labels), or inputs alone, which the model then labels.
-    Several inputs are a tuple or a dict. It may also be what a study file's
-    `data` is. `task` is classification, regression or an `Objective`. The other named arguments are a study
-    file's keys, and the rest are the method's settings. Raises `InputError` if the method cannot do it.
+    (inputs, labels), or inputs alone, which the model then labels. Several inputs are a tuple or a dict. It
+    may also be what a study file's `data` is. `task` is classification, regression or an `Objective`. The
+    other named arguments are a study file's keys, and the rest are the method's settings. Raises `InputError`
+    if the method cannot do it.
     """
     if data is None:
         raise InputError(

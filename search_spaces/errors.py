@@ -1,6 +1,6 @@
 """Errors that the user can mend, and the words for them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 
 KeyPath = tuple[str | int, ...]
@@ -48,3 +48,8 @@ def unknown(what: str, name: object, known: Iterable[str]) -> str:
 
 def counted(count: int, thing: str) -> str:
     return f"{count:,} {thing}{'' if count == 1 else 's'}"
+
+
+def first_few(names: Sequence[str], most: int) -> str:
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more

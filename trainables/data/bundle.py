@@ -33,5 +33,10 @@ def bundled(arrays: Any) -> np.ndarray | Bundle:
     return arrays if isinstance(arrays, np.ndarray) else Bundle(arrays)
 
 
+def parts_of(stored: Any) -> list[Any]:
+    """A Bundle's arrays. Anything else is its own one part."""
+    return leaves(stored.arrays if isinstance(stored, Bundle) else stored)
+
+
 def stacked(samples: list[Any]) -> Any:
     return map_leaves(lambda *parts: np.stack(parts), *samples)

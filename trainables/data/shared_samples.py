@@ -5,10 +5,9 @@ from itertools import combinations
 import numpy as np
 
 from search_spaces.errors import InputError
-from trainables.data.bundle import Bundle
+from trainables.data.bundle import Bundle, parts_of
 from trainables.data.dataset import Dataset, Stored
 from trainables.data.sample_keys import keys_of_rows
-from trainables.nested import leaves
 
 _MOSTLY = 0.5
 _OFTEN = 0.25
@@ -36,19 +35,15 @@ def check_shared_samples(data: Dataset, refuse: bool) -> list[str]:
 
 def _keys(inputs: Stored) -> np.ndarray:
     if isinstance(inputs, np.ndarray | Bundle):
-        return keys_of_rows(_arrays(inputs))
+        return keys_of_rows(parts_of(inputs))
     return inputs.keys[inputs.rows]
-
-
-def _arrays(inputs: np.ndarray | Bundle) -> list[np.ndarray]:
-    return leaves(inputs.arrays if isinstance(inputs, Bundle) else inputs)
 
 
 def _repeats_by_nature(inputs: Stored, keys: np.ndarray) -> bool:
     """As in a table of a few categories, where different cases often look alike, within training too."""
-    if not isinstance(inputs, np.ndarray | Bundle) or any(array.ndim > 2 for array in _arrays(inputs)):
+    if not isinstance(inputs, np.ndarray | Bundle) or any(array.ndim > 2 for array in parts_of(inputs)):
         return False
     _, counts = np.unique(keys, return_counts=True)
-    columns = np.column_stack(_arrays(inputs)).T
+    columns = np.column_stack(parts_of(inputs)).T
     discrete = all(not (column % 1).any() or 2 * len(np.unique(column)) <= len(counts) for column in columns)
     return discrete and counts[counts > 1].sum() > _OFTEN * len(keys)

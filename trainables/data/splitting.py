@@ -11,11 +11,11 @@ import numpy as np
 from search_spaces.data import DataSpec
 from search_spaces.errors import InputError, counted
 from search_spaces.metrics import CLASSIFICATION, REGRESSION
-from trainables.data.bundle import Bundle
+from trainables.data.bundle import Bundle, parts_of
 from trainables.data.classes import number_classes
 from trainables.data.dataset import Dataset, Split, Stored, subset
 from trainables.data.targets import are_names, as_labels
-from trainables.nested import leaves, map_leaves
+from trainables.nested import map_leaves
 from trainables.user_code import UserCode
 
 Labelled = tuple[Stored, Any]  # Inputs and their targets. Classes may be numbers or text, or None.
@@ -50,10 +50,10 @@ def make_dataset(source: Source, spec: DataSpec, task: str, trained: bool = Fals
     """Not yet normalised."""
     given = {name: part for name in _SPLITS if (part := getattr(source, name)) is not None}
     labelled = {name: part for name, part in given.items() if part[1] is not None}
-    if not trained and (
-        problem := next(iter([*source.gaps, *[_NO_TARGETS] * (len(labelled) < len(given))]), None)
-    ):
-        raise InputError(problem)
+    if not trained and source.gaps:
+        raise InputError(source.gaps[0])
+    if not trained and len(labelled) < len(given):
+        raise InputError(_NO_TARGETS)
     for name, part in given.items():
         _check_shapes(name, part, source.train)
     targets, classes, notes = _targets(labelled, source, spec, task, trained)
@@ -202,7 +202,7 @@ def _fingerprint(splits: list[Split], salt: str) -> str:
         for stored in (split.inputs, split.targets):
             if isinstance(stored, Bundle):
                 digest.update(repr(_sample_shape(stored)).encode())
-            for part in leaves(stored.arrays if isinstance(stored, Bundle) else stored):
+            for part in parts_of(stored):
                 if isinstance(part, np.ndarray):
                     digest.update(np.ascontiguousarray(part).reshape(-1).data)
                 else:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from search_spaces.errors import InputError, counted
+from search_spaces.errors import InputError, counted, first_few
 from trainables.data.table_numbers import parse_number
 
 MAX_CATEGORIES = 64
@@ -51,7 +51,8 @@ def is_text(cells: Sequence[str]) -> bool:
 
 
 def _looks_numeric(cell: str) -> bool:
-    return any(parse_number(cell, mark) is not None for mark in ".,") or bool(_WITH_A_SIGN.fullmatch(cell))
+    """The pattern comes first: it takes most plain numbers too, without parsing them."""
+    return bool(_WITH_A_SIGN.fullmatch(cell)) or any(parse_number(cell, mark) is not None for mark in ".,")
 
 
 def as_numbers(cells: Sequence[str], decimal: str, place: Place, otherwise: str) -> np.ndarray:
@@ -112,14 +113,10 @@ def fill_values(columns: Sequence[Column], train: np.ndarray) -> tuple[np.ndarra
     return row, {"fill": by_column}
 
 
-def _some(categories: Sequence[str]) -> str:
-    more = f" and {len(categories) - _SHOWN} more" * (len(categories) > _SHOWN)
-    return ", ".join(map(repr, categories[:_SHOWN])) + more
-
-
 def describe(columns: Sequence[Column]) -> list[str]:
     notes = []
-    if encoded := [f"{each.name} ({_some(each.categories)})" for each in columns if each.categories]:
+    texts = {each.name: [*map(repr, each.categories)] for each in columns if each.categories}
+    if encoded := [f"{name} ({first_few(values, _SHOWN)})" for name, values in texts.items()]:
         notes.append(f"These columns are text, and are one-hot encoded: {', '.join(encoded)}.")
     if empty := {each.name: each.empty_cells for each in columns if each.empty_cells}:
         where = ", ".join(f"{count:,} in {name}" for name, count in empty.items())

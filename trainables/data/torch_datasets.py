@@ -53,11 +53,8 @@ class SampleForm:
 
 def load_factory(spec: DataSpec, say: Callable[[str], None], task: str) -> Source:
     code, arguments = UserCode.find(str(spec.factory), _KEY), json.dumps(spec.args)
-    for cached in (
-        _opened,
-        _split,
-        _same_items,
-    ):  # The files that it reads may have changed since an earlier study.
+    # The files that it reads may have changed since an earlier study.
+    for cached in (_opened, _split, _same_items):
         cached.cache_clear()
     with blamed_on(_KEY):
         splits = {split: _split(code, arguments, split, task) for split in _opened(code, arguments)}
@@ -158,11 +155,8 @@ def _opened(code: UserCode, arguments: str) -> dict[Any, Any]:
     else:
         listed = given if isinstance(given, tuple | list) else [given]
         splits = dict(zip(_SPLITS.get(len(listed), ()), listed, strict=False))
-    if not all(map(is_readable, splits.values())) or not {"train"} <= splits.keys() <= {
-        "train",
-        "val",
-        "test",
-    }:
+    readable = all(map(is_readable, splits.values()))
+    if not readable or not {"train"} <= splits.keys() <= {"train", "val", "test"}:
         raise InputError(
             f"{_KEY}: it returned a {type(given).__name__} of something else than Datasets or DataLoaders. "
             "Return one, (train, test), (train, val, test), or a dict with those keys."

@@ -45,9 +45,13 @@ class LayerKind:
             setattr(layer, name, width if isinstance(old, int) else (width, *old[1:]))
 
 
+def own_tensors(layer: nn.Module, prefix: str = "") -> list[tuple[str, Tensor]]:
+    """Its parameters and buffers, without those of its children."""
+    return [*layer.named_parameters(prefix, recurse=False), *layer.named_buffers(prefix, recurse=False)]
+
+
 def tensors_with(layer: nn.Module, axis: int, size: int) -> list[str]:
-    own = [*layer.named_parameters(recurse=False), *layer.named_buffers(recurse=False)]
-    return [name for name, tensor in own if tensor.shape[axis : axis + 1] == (size,)]
+    return [name for name, tensor in own_tensors(layer) if tensor.shape[axis : axis + 1] == (size,)]
 
 
 class AddedLayer(nn.Module):

@@ -8,6 +8,7 @@ from search_spaces.errors import InputError
 from trainables.batches import Inputs, first_samples, forward
 from trainables.data.dataset import Dataset
 from trainables.layer_kinds import is_known
+from trainables.layer_kinds.base import own_tensors
 from trainables.layers import masked_layers
 from trainables.macs import MacCounter
 from trainables.models.own import outputs_of
@@ -19,8 +20,7 @@ from trainables.seeds import seeded
 def require_finite(model: nn.Module, key: str) -> None:
     """Only in the layers that we know: elsewhere an infinity may be meant, as in an additive mask."""
     for path, layer in model.named_modules():
-        own = [*layer.named_parameters(path, recurse=False), *layer.named_buffers(path, recurse=False)]
-        for name, tensor in own if is_known(layer) else ():
+        for name, tensor in own_tensors(layer, path) if is_known(layer) else ():
             if not nn.parameter.is_lazy(tensor) and not tensor.isfinite().all():
                 raise InputError(f"{key}: {name} holds NaN or infinity. Use other weights.")
 

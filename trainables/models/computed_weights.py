@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.nn.utils import parametrize, prune
 
+from search_spaces.errors import first_few
 from trainables.layer_kinds import Transposed, is_known
 from trainables.layers import evaluating
 from trainables.torch_internals import remove_load_hooks_of_utilities
@@ -46,10 +47,9 @@ def make_plain(model: nn.Module) -> list[str]:
 def describe_plain(names: list[str]) -> list[str]:
     if not names:
         return []
-    more = f" and {len(names) - 1} more" * (len(names) > 1)
     return [
-        f"Computed weights became plain ones with the same values: {names[0]}{more}. Training holds no norm, "
-        "mask or other constraint on them."
+        f"Computed weights became plain ones with the same values: {first_few(names, 1)}. Training holds no "
+        "norm, mask or other constraint on them."
     ]
 
 

@@ -7,7 +7,7 @@ from functools import cache
 
 from torch import Tensor, nn
 
-from search_spaces.errors import InputError, counted
+from search_spaces.errors import InputError, counted, first_few
 from trainables.layer_kinds import is_known, weighted_kind
 from trainables.models.checkpoint_file import KEY
 from trainables.models.computed_weights import computed_from, plain_name
@@ -31,14 +31,11 @@ class Matched:
 
 
 def match_weights(
-    stored: Weights,
-    model: nn.Module,
-    resizable: Sequence[str],
-    written: Callable[[], nn.Module] | None = None,
+    stored: Weights, model: nn.Module, resizable: Sequence[str], written: Callable[[], nn.Module]
 ) -> Matched:
     """`written` builds the model with its computed weights, where `model` has plain ones."""
     own = model.state_dict(keep_vars=True)
-    weights, used = _found_in(stored, own, cache(written or (lambda: model)))
+    weights, used = _found_in(stored, own, cache(written))
     if quantised := [name for name, value in weights.items() if value.is_quantized]:
         raise InputError(f"{KEY}: {quantised[0]} is quantised. Use the checkpoint of the float model.")
 
@@ -64,10 +61,15 @@ def match_weights(
     }
     if any(problems.values()):
         problems["The model has no"] = left_out * bool(problems["The file lacks"])
-        said = " ".join(f"{words} {_some(names)}." for words, names in problems.items() if names)
+        said = " ".join(
+            f"{words} {first_few(names, _MOST_NAMED)}." for words, names in problems.items() if names
+        )
         raise InputError(f"{KEY}: they do not fit the model. {said} Check the model and its arguments.")
 
-    notes = [f"The file lacks the buffers {_some(built)}, which stay as the model builds them."] * bool(built)
+    notes = []
+    if built:
+        listed = first_few(built, _MOST_NAMED)
+        notes.append(f"The file lacks the buffers {listed}, which stay as the model builds them.")
     if left_out:
         listed = _by_place(left_out, used)
         notes.append(
@@ -158,9 +160,5 @@ def _by_place(left_out: list[str], used: set[str]) -> str:
         return next((prefix for prefix in prefixes if prefix not in above_used), key)
 
     counts = Counter(map(place, left_out))
-    return _some([*dict.fromkeys(key if counts[place(key)] == 1 else f"{place(key)}.*" for key in left_out)])
-
-
-def _some(names: list[str]) -> str:
-    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
-    return ", ".join(names[:_MOST_NAMED]) + more
+    names = dict.fromkeys(key if counts[place(key)] == 1 else f"{place(key)}.*" for key in left_out)
+    return first_few([*names], _MOST_NAMED)

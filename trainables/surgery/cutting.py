@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from trainables.layer_kinds import kind_of
-from trainables.layer_kinds.base import Side
+from trainables.layer_kinds.base import Side, own_tensors
 from trainables.surgery.groups import Group
 
 
@@ -45,9 +45,8 @@ def cut_for_now(model: nn.Module, groups: list[Group], units: Tensor) -> Iterato
     before = []
     for piece in (piece for group in groups for piece in group.slices):
         layer = model.get_submodule(piece.layer)
-        tensors = [*layer.named_parameters(recurse=False), *layer.named_buffers(recurse=False)]
         widths = [(name, getattr(layer, name)) for name in kind_of(layer).width_names(layer, piece.side)]
-        before += [(layer, name, value) for name, value in tensors + widths]
+        before += [(layer, name, value) for name, value in [*own_tensors(layer), *widths]]
     try:
         cut(model, groups, units)
         yield

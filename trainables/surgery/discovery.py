@@ -51,7 +51,8 @@ def _candidates(model: nn.Module, flow: Flow, reworked: set[str]) -> Discovery:
     group_of = flow.ties.classes([torch.stack([outputs[name], outputs[name].roll(1)]) for name in roots])
     stopped: dict[int, str] = {}
     for numbers, obstacle in sorted(flow.ties.stopped, key=lambda stop: stop[1] == OUTPUT, reverse=True):
-        stopped |= dict.fromkeys(group_of[numbers].unique().tolist(), obstacle) | stopped
+        for number in group_of[numbers].unique().tolist():
+            stopped.setdefault(number, obstacle)
     members: dict[int, dict[tuple[str, Side], Tensor]] = {}  # By group: its units along each side, or -1.
     for side, numbers in flow.sides.items():
         for number in group_of[numbers[numbers != NO_UNIT]].unique().tolist():

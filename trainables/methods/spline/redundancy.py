@@ -79,11 +79,8 @@ def merge_into_twins(model: nn.Module, group: Group, w: Tensor, found: Removals,
     for piece in group.consumers:
         with editing_rows(model.get_submodule(piece.layer)) as rows:
             positions = piece.columns(rows)
-            for (
-                unit,
-                twin,
-                scale,
-            ) in scales:  # In order, since a twin may go later, and then hands on both shares.
+            # In order, since a twin may go later, and then hands on both shares.
+            for unit, twin, scale in scales:
                 rows[:, positions[twin]] += scale * rows[:, positions[unit]]
 
 
