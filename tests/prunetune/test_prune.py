@@ -42,7 +42,7 @@ def test_every_form_of_data_gives_the_same_model():
 
 
 def test_the_copy_returns_what_the_original_does_and_whole_layers_are_listed():
-    with pytest.warns(UserWarning, match="keep all their units: embed|No method prunes .*: position"):
+    with pytest.warns(UserWarning, match="keep all their units: embed"):
         small = prunetune.prune(own_models.Transformer(), "l1", 0.6, X, round_to=8)
     assert small(X[:3]).logits.shape == (3, 10) and small.mlp[1].out_features % 8 == 0
 
