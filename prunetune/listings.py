@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 SETTING_HEADINGS = ("setting", "default", "searched", "meaning")
 
-_EXAMPLE = SearchContext(epochs=10, method_epochs=10, has_budgets=False)
+_EXAMPLE = SearchContext(epochs=10, method_epochs=10, has_budgets=False, extended=True)
 
 
 def show_catalogue(console: Console) -> None:
@@ -53,7 +53,7 @@ def show_catalogue(console: Console) -> None:
 
 def setting_rows(method: str) -> list[list[str]]:
     settings, rows = SETTINGS[method], []
-    ranges = settings.ranges(_EXAMPLE)
+    ranges = settings.default_ranges(_EXAMPLE)
     for key, field in settings.model_fields.items():
         words = get_args(field.annotation) if get_origin(field.annotation) is Literal else ()
         default = show(field.default) + "".join(f", or {word}" for word in words if word != field.default)

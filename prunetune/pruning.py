@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from search_spaces.conditions import CALIBRATION
 from search_spaces.data import DATA_SETS
 from search_spaces.errors import InputError
 from search_spaces.letter_case import spelt_as
@@ -29,6 +30,7 @@ def prune(
     finetune: int | Mapping[str, Any] = 0,
     train: Mapping[str, Any] | None = None,
     method_epochs: int = 3,
+    calibration: int = CALIBRATION,
     ignore: Sequence[str] = (),
     round_to: int = 1,
     seed: int = 0,
@@ -39,8 +41,8 @@ def prune(
     `data` is training data as the model takes it: a Dataset, a DataLoader, an iterable of batches,
     (inputs, labels), or inputs alone, which the model then labels. Several inputs are a tuple or a dict. It
     may also be what a study file's `data` is. `task` is classification, regression or an `Objective`. The
-    other named arguments are a study file's keys, and the rest are the method's settings. Raises `InputError`
-    if the method cannot do it.
+    other named arguments are a study file's keys, and the rest are the method's settings, such as
+    `refit=True` and `scope="optimal"`. Raises `InputError` if the method cannot do it.
     """
     if data is None:
         raise InputError(
@@ -60,10 +62,13 @@ def prune(
         train={**(train or {}), "epochs": 0},
         method_epochs=method_epochs,
         finetune=finetune,
+        calibration=calibration,
         size=size,
         ignore=[ignore] if isinstance(ignore, str) else list(ignore),
         round_to=round_to,
     )
+    if arguments.conditions.finetune.rates:
+        raise InputError("finetune.lr: give one value. To search several, use prunetune.run.")
     if (train or {}).get("epochs"):
         warnings.warn("train.epochs plays no part here. Set finetune, or method_epochs.", stacklevel=2)
     from trainables.in_memory import prune_in_memory

@@ -4,11 +4,14 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from search_spaces.recipe import FinetuningRecipe, Recipe
+from search_spaces.finetuning import FinetuningRecipe
+from search_spaces.recipe import Recipe
 from search_spaces.section import Count, Section
 
 SizeMeasure = Literal["params", "macs", "units"]
 RoundTo = Annotated[Count, Field(le=256)]
+
+CALIBRATION = 1024
 
 
 class Conditions(Section):
@@ -17,6 +20,7 @@ class Conditions(Section):
     train: Recipe
     method_epochs: Count
     finetune: FinetuningRecipe
+    calibration: Count
     size: SizeMeasure
     ignore: list[str]
     round_to: RoundTo

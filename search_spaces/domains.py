@@ -7,6 +7,8 @@ from typing import Any
 Value = bool | int | float | str | None
 Values = dict[str, Value]
 
+FINETUNE_RATE = "finetune.lr"  # Its name among a trial's settings, where it is searched.
+
 # A grid takes this many points from a range of real numbers.
 GRID_POINTS = 5
 

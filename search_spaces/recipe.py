@@ -1,11 +1,10 @@
-"""The `train:` and `finetune:` sections."""
+"""The `train:` section."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
-from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
+from pydantic import Field, model_validator
 
 from search_spaces.errors import KeyProblem
-from search_spaces.letter_case import keys_spelt_as, spelt_as
 from search_spaces.section import Count, Fraction, NonNegative, Positive, Real, Section, Whole
 
 _USUAL_LR = {"sgd": 0.02, "adam": 0.001, "adamw": 0.001, "adadelta": 1.0}
@@ -40,23 +39,3 @@ class Recipe(Section):
 
     def lasting(self, epochs: int) -> "Recipe":
         return self.model_copy(update={"epochs": epochs})
-
-    def for_finetuning(self, written: dict[str, Any]) -> dict[str, Any]:
-        """Fill in a `finetune:` section from this recipe."""
-        inherited, written = self.model_dump() | {"epochs": 2}, keys_spelt_as(written, Recipe.model_fields)
-        # One optimiser's learning rate, or one schedule's decay, means nothing to another.
-        for owner, dependant in (("optimizer", "lr"), ("schedule", "gamma")):
-            if spelt_as(written.get(owner, inherited[owner]), [inherited[owner]]) != inherited[owner]:
-                del inherited[dependant]
-        return inherited | written
-
-
-def _inherit_from_train(written: Any, info: ValidationInfo) -> Any:
-    if isinstance(written, int):
-        written = {"epochs": written}
-    if isinstance(written, dict | None) and "train" in info.data:
-        return info.data["train"].for_finetuning(written or {})
-    return written
-
-
-FinetuningRecipe = Annotated[Recipe, BeforeValidator(_inherit_from_train)]

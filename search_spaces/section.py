@@ -50,19 +50,17 @@ class Section(BaseModel):
                 if key not in cls.model_fields:
                     raise KeyProblem((str(key),), unknown("key", key, cls.model_fields))
             return {
-                key: spelt_as(value, _words_of(cls.model_fields[key].annotation))
+                key: spelt_as(value, words_of(cls.model_fields[key].annotation))
                 for key, value in given.items()
             }
         return given
 
 
-def _words_of(annotation: Any) -> list[Any]:
+def words_of(annotation: Any) -> list[Any]:
     """The values of each Literal in it."""
     parts = get_args(annotation)
     return (
-        [*parts]
-        if get_origin(annotation) is Literal
-        else [word for part in parts for word in _words_of(part)]
+        [*parts] if get_origin(annotation) is Literal else [word for part in parts for word in words_of(part)]
     )
 
 

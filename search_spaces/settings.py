@@ -5,10 +5,13 @@ from typing import Any, ClassVar, Literal
 
 from pydantic import Field
 
-from search_spaces.domains import Range, Space, Values, fixed
-from search_spaces.section import Count, Fraction, Section
+from search_spaces.domains import Choice, Range, Space, Values, fixed
+from search_spaces.section import Count, Fraction, Section, words_of
 
 Kind = Literal["mask", "structured"]
+
+OPTIMAL = "allocate each layer's share by its error."
+RECOVERY: Values = {"refit": True, "scope": "optimal"}  # What a search tries second.
 
 SETTINGS: dict[str, type["Settings"]] = {}
 
@@ -21,6 +24,8 @@ class SearchContext:
     method_epochs: int
     has_budgets: bool
     has_weights: bool = False  # Whether the initial weights are trained ones.
+    extended: bool = False  # Whether the default ranges go beyond the papers' own.
+    in_format_1: bool = False
 
 
 class Settings(Section):
@@ -33,6 +38,7 @@ class Settings(Section):
     method: ClassVar[str]
     produces: ClassVar[Kind] = "structured"
     extra_columns: ClassVar[tuple[str, ...]] = ()  # Those of `Pruned.figures` that every table has.
+    since_format_2: ClassVar[tuple[str, ...]] = ()  # A study of format 1 has these only where it writes them.
 
     @classmethod
     def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:
@@ -41,8 +47,19 @@ class Settings(Section):
 
     @classmethod
     def ranges(cls, context: SearchContext) -> Space:
-        """What is searched unless the study says otherwise."""
+        """What is searched of the published method, unless the study says otherwise."""
         return {}
+
+    @classmethod
+    def further_ranges(cls, context: SearchContext) -> Space:
+        """What a study searches as well, unless it keeps to the published methods."""
+        return {}
+
+    @classmethod
+    def default_ranges(cls, context: SearchContext) -> Space:
+        return cls.ranges(context) | (
+            cls.further_ranges(context) if context.extended and not context.in_format_1 else {}
+        )
 
     @classmethod
     def first(cls, context: SearchContext) -> Values:
@@ -69,6 +86,20 @@ class Settings(Section):
         return {name: fixed(value) for name, value in self}
 
 
+class RefitSettings(Settings):
+    """For methods that remove or mask trained weights."""
+
+    since_format_2: ClassVar[tuple[str, ...]] = ("refit",)
+
+    refit: bool = Field(False, description="Fit the weights that remain by least squares, layer by layer.")
+
+    @classmethod
+    def further_ranges(cls, context: SearchContext) -> Space:
+        scopes = words_of(cls.model_fields["scope"].annotation) if "scope" in cls.model_fields else []
+        ranges: Space = {"refit": Choice((False, True))}
+        return ranges | {"scope": Choice(tuple(scopes))} if scopes else ranges
+
+
 class KeepSettings(Settings):
     """For methods that can be asked for any size."""
 
@@ -79,8 +110,10 @@ class KeepSettings(Settings):
         return {} if context.has_budgets else {"keep": Range(0.02, 0.8, log=True)}
 
 
-class RoundSettings(KeepSettings):
+class RoundSettings(RefitSettings, KeepSettings):
     """For methods that remove units in rounds while they train."""
+
+    since_format_2: ClassVar[tuple[str, ...]] = ("refit", "scope")
 
     interval: Count | None = Field(
         None, description="Epochs between rounds (E2). Null: the least that gives at most 20 rounds."
@@ -88,15 +121,20 @@ class RoundSettings(KeepSettings):
     neurons_per_round: Count | None = Field(
         None, description="Units removed in a round (N). Null: an equal share of what must still go."
     )
+    scope: Literal["global", "optimal"] = Field(
+        "global", description=f"Rank all units together, or {OPTIMAL}"
+    )
 
 
-class EpochMaskSettings(KeepSettings):
+class EpochMaskSettings(RefitSettings, KeepSettings):
     """For methods that mask the dense run at some epoch. One schedule keeps their comparison fair."""
 
     produces: ClassVar[Kind] = "mask"
 
     epoch: Count | None = Field(None, description="Mask the weights after this epoch. Null: the last.")
-    scope: Literal["global", "layer"] = Field("global", description="Rank all weights together, or by layer.")
+    scope: Literal["global", "layer", "optimal"] = Field(
+        "global", description=f"Rank all weights together, by layer, or {OPTIMAL}"
+    )
     finish_training: bool = Field(True, description="Train the remaining epochs under the mask.")
 
     @classmethod
@@ -115,11 +153,14 @@ class EpochMaskSettings(KeepSettings):
         return {"epoch": (context.epochs, f"training ends after epoch {context.epochs} (train.epochs)")}
 
 
-class OwnSettings(KeepSettings):
+class OwnSettings(RefitSettings, KeepSettings):
     """The settings of your own method, which a study file can fix or search.
 
     Derive a class called `Settings` from this one inside your method's class, and add a typed field with a
-    default for each setting. `keep` and `scope` are there already. The method reads them as `self.settings`.
+    default for each setting. `keep`, `scope` and `refit` are there already. The method reads them as
+    `self.settings`.
     """
 
-    scope: Literal["layer", "global"] = Field("layer", description="Rank by layer, or all layers together.")
+    scope: Literal["layer", "global", "optimal"] = Field(
+        "layer", description=f"Rank by layer, all layers together, or {OPTIMAL}"
+    )

@@ -1,5 +1,6 @@
 """The study file's schema."""
 
+from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 from pydantic import (
@@ -14,15 +15,16 @@ from pydantic import (
 )
 
 from search_spaces.architectures import FactorySpec, ModelSpec, read_model
-from search_spaces.conditions import Conditions, SizeMeasure
+from search_spaces.conditions import CALIBRATION, Conditions, SizeMeasure
 from search_spaces.credentials import Censor, without_credentials
 from search_spaces.data import DataSpec
 from search_spaces.entries import Entry, read_entry
 from search_spaces.errors import KeyProblem
+from search_spaces.finetuning import FinetuningRecipe
 from search_spaces.letter_case import keys_spelt_as, spelt_as
 from search_spaces.methods import SETTINGS
 from search_spaces.metrics import CLASSIFICATION, TaskName, metric_name
-from search_spaces.recipe import FinetuningRecipe, Recipe
+from search_spaces.recipe import Recipe
 from search_spaces.resources import Resources
 from search_spaces.section import Count, Fraction, Listed, Positive, Section, Seed, as_list
 from search_spaces.settings import SearchContext
@@ -30,6 +32,8 @@ from search_spaces.settings import SearchContext
 FORMAT = 2
 DENSE = "dense"
 MAX_NAME_LENGTH = 100
+
+_NEWER_METHODS = ("obs",)
 
 
 def _check_name(name: str) -> str:
@@ -43,6 +47,7 @@ class Search(Section):
     """The `search:` section."""
 
     sampler: Literal["tpe", "random", "grid"] = "tpe"
+    ranges: Literal["extended", "published"] = "extended"
     scheduler: Literal["asha", "none"] = "asha"
     confirm: Literal["selected", "all"] = "selected"
     timeout: Positive | None = None
@@ -80,13 +85,14 @@ class Study(Section):
     train: Recipe = Recipe()
     method_epochs: Count = Field(default_factory=lambda known: known["train"].epochs or 3)
     finetune: FinetuningRecipe = Field({}, validate_default=True)
+    calibration: Count = CALIBRATION
     budgets: Annotated[list[Fraction], Listed] = []
     size: SizeMeasure = "params"
     trials: Count = 8
     seeds: Annotated[list[Seed], Field(min_length=1), Listed] = [0, 1, 2]
+    search: Search = Search()
     methods: dict[str, InstanceOf[Entry]] = Field(None, validate_default=True)
     diagnostics: bool = True
-    search: Search = Search()
     keep_models: Literal["selected", "all"] = "selected"
     resources: Resources = Resources()
     storage: Annotated[str, Field(min_length=1)] | None = None
@@ -111,6 +117,11 @@ class Study(Section):
     def resources_of(self, label: str) -> Resources:
         own = self.methods[label].resources if label in self.methods else {}
         return self.resources.model_copy(update=own)
+
+    def in_format(self, number: int) -> "Study":
+        """As it would have been read by the release that wrote that format."""
+        methods = _as_in_format_1(self.methods) if number == 1 else self.methods
+        return self.model_copy(update={"format": number, "methods": methods})
 
     def as_stored(self) -> dict[str, Any]:
         """Without credentials."""
@@ -173,7 +184,7 @@ class Study(Section):
     @classmethod
     def _read_entries(cls, written: Any, info: ValidationInfo) -> dict[str, Entry]:
         known = info.data
-        if not {"model", "train", "method_epochs", "budgets"} <= known.keys():
+        if not {"format", "model", "train", "method_epochs", "budgets", "search"} <= known.keys():
             return {}  # An earlier key is wrong, and that is the error to report.
         context = _context(known)
         entries = {}
@@ -182,7 +193,9 @@ class Study(Section):
                 entries[label] = read_entry(label, settings, context)
             except KeyProblem as inner:
                 raise KeyProblem((label, *inner.path), inner.problem) from None
-        return entries
+        if written is None:  # "All methods" was fewer in format 1.
+            entries |= {label: replace(entries[label], in_format_1=None) for label in _NEWER_METHODS}
+        return _as_in_format_1(entries) if known["format"] == 1 else entries
 
     @field_serializer("methods")
     def _write_entries(self, methods: dict[str, Entry]) -> dict[str, Any]:
@@ -192,7 +205,18 @@ class Study(Section):
 def _context(known: dict[str, Any]) -> SearchContext:
     epochs = known["train"].epochs
     trained = known["model"].has_weights or epochs == 0
-    return SearchContext(epochs, known["method_epochs"], bool(known["budgets"]), trained)
+    extended, in_format_1 = known["search"].ranges == "extended", known["format"] == 1
+    return SearchContext(
+        epochs, known["method_epochs"], bool(known["budgets"]), trained, extended, in_format_1
+    )
+
+
+def _as_in_format_1(entries: dict[str, Entry]) -> dict[str, Entry]:
+    return {
+        label: replace(entry, space=entry.in_format_1)
+        for label, entry in entries.items()
+        if entry.in_format_1 is not None
+    }
 
 
 def _by_label(written: Any) -> dict[str, Any]:

@@ -50,10 +50,12 @@ def read_study(source: StudySource, changes: Sequence[str] = ()) -> Study:
     changed = {_apply(document, change): change for change in changes}
     anchor_paths(document, Path.cwd())
     try:
-        return Study.model_validate(document)
+        study = Study.model_validate(document)
     except ValidationError as error:
         problem = first_problem(error)
         raise InputError(without_credentials(f"{_place(problem, name, lines, changed)}: {problem}")) from None
+    # Its dump no longer tells the default ranges from those that were written, as its own entries do.
+    return source if isinstance(source, Study) and study == source else study
 
 
 def study_text(study: Study) -> str:

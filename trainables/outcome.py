@@ -7,6 +7,8 @@ from search_spaces.domains import Values
 
 Status = Literal["running", "complete", "stopped", "infeasible", "not_applicable", "failed"]
 
+FINETUNING = "fine-tuning"  # The name of a trial's last segment.
+
 # Format 1 knew no score but accuracy. Its ledgers, checkpoints and cached stages are read through these.
 _FORMAT_1_EPOCH = {"phase": "segment", "val_accuracy": "val_score"}
 _FORMAT_1_SCORES = {f"{part}_accuracy": f"{part}_score" for part in ("val", "test", "pruned")}

@@ -6,13 +6,13 @@ from dataclasses import asdict
 
 from search_spaces.columns import EPOCH_METRICS, LEADERBOARD_ONLY, is_extra
 from search_spaces.errors import InputError
+from trainables.layers import load_into
 from trainables.methods.base import AnyMethod, Pruned, require_fit
-from trainables.outcome import Outcome
+from trainables.outcome import FINETUNING, Diverged, Outcome
+from trainables.recovery.distillation import teacher_terms
 from trainables.seeds import seeded
-from trainables.training.checkpoints import Checkpoint, Checkpointer
+from trainables.training.checkpoints import Checkpoint, Checkpointer, Tensors
 from trainables.training.trainer import Segment, Trainer, recalibrate_batch_norm
-
-FINETUNING = "fine-tuning"
 
 
 def prune_and_finetune(
@@ -26,13 +26,15 @@ def prune_and_finetune(
         name: value for name, value in pruned.solved.items() if getattr(method.settings, name, None) is None
     }
     outcome.figures |= {"train_macs": pruned.spent_macs} | _checked_figures(pruned)
-    segments = [*pruned.segments, Segment(FINETUNING, task.conditions.finetune, pruned.finetune_terms)]
+    segments = [*pruned.segments, _finetuning(method, pruned)]
+    refitted: Tensors = {}  # The weights before fine-tuning, where they may be wanted back.
 
     if saved := checkpointer.load():
         before = Outcome.from_dict(saved.plain_data["outcome"])
         outcome.history, outcome.figures = before.history, before.figures
         pruned.notes[:] = saved.plain_data["notes"]
         method.restore(pruned.model, saved.tensors["method"])
+        refitted = saved.tensors.get("refitted", {})
     start = saved.plain_data["phase"] if saved else 0
     for segment in segments[:start]:
         segment.at_end(pruned.model)
@@ -40,12 +42,37 @@ def prune_and_finetune(
     for number, segment in enumerate(segments[start:], start):
         if segment is segments[-1] and not saved:
             _measure_pruned(method, pruned, outcome)
+            if method.refits and segment.recipe.epochs:
+                refitted = {name: each.clone() for name, each in pruned.model.state_dict().items()}
         trainer = Trainer(pruned.model, segment, task, method.seed, pruned.masks)
         if saved:
             trainer.restore(saved.tensors, outcome.history[-1].number)
             saved = None
             yield  # The scheduler may not have heard of that epoch.
-        yield from _train(method, pruned, trainer, number, outcome, checkpointer)
+        try:
+            yield from _train(method, pruned, trainer, number, outcome, checkpointer, refitted)
+        except Diverged:
+            if not refitted:
+                raise
+            return _as_refitted(pruned, refitted, "diverged")
+    merit = task.objective.metric.merit
+    if refitted and merit(outcome.history[-1].val_score) < merit(outcome.figures["pruned_score"]):
+        return _as_refitted(pruned, refitted, "made it worse on validation data")
+    return pruned
+
+
+def _finetuning(method: AnyMethod, pruned: Pruned) -> Segment:
+    recipe = method.task.conditions.finetune
+    if method.finetune_rate:
+        recipe = recipe.model_copy(update={"lr": method.finetune_rate})
+    terms = [*pruned.finetune_terms, *teacher_terms(method.task, method.seed)]
+    return Segment(FINETUNING, recipe, terms, recipe.warmup_epochs)
+
+
+def _as_refitted(pruned: Pruned, weights: Tensors, why: str) -> Pruned:
+    load_into(pruned.model, weights)
+    pruned.model.zero_grad()
+    pruned.notes.append(f"fine-tuning {why}, so the model is as it was before. Try a lower finetune.lr.")
     return pruned
 
 
@@ -68,7 +95,8 @@ def _measure_pruned(method: AnyMethod, pruned: Pruned, outcome: Outcome) -> None
     if method.budget is not None:
         size = task.sizer.size(pruned.model, bool(pruned.masks))
         require_fit(size, task, method.budget, "the pruned model")
-    recalibrate_batch_norm(pruned.model, task.data.train, method.seed)
+    if outcome.history or not pruned.is_refitted:
+        recalibrate_batch_norm(pruned.model, task.data.train, method.seed)
     scores = task.objective.evaluate(pruned.model, task.data.val)
     outcome.figures |= {f"pruned_{name}": scores[name] for name in ("score", "accuracy") if name in scores}
 
@@ -80,11 +108,12 @@ def _train(
     segment: int,
     outcome: Outcome,
     checkpointer: Checkpointer,
+    refitted: Tensors,
 ) -> Iterator[None]:
     def checkpoint() -> Checkpoint:
         # "phase" is the name that released checkpoints have for the segment.
         plain_data = {"phase": segment, "outcome": asdict(outcome), "notes": pruned.notes}
-        return Checkpoint(plain_data, trainer.state() | {"method": method.state()})
+        return Checkpoint(plain_data, trainer.state() | {"method": method.state(), "refitted": refitted})
 
     for epoch in trainer.run():
         outcome.history.append(epoch)

@@ -16,6 +16,7 @@ from search_spaces.letter_case import spelt_as
 from search_spaces.recipe import Recipe
 from search_spaces.references import is_reference
 from search_spaces.study import Study
+from trainables.batches import sample_count
 from trainables.data.dataset import Dataset
 from trainables.data.shared_samples import check_shared_samples
 from trainables.layers import masked_layers, norms_after, tied_layers, trace
@@ -24,7 +25,7 @@ from trainables.models import model_source
 from trainables.models.checks import require_countable, require_prunable, require_training_on_one
 from trainables.models.fitting import fit_together
 from trainables.models.origin import Origin
-from trainables.models.own import find_heads
+from trainables.models.own import find_heads, outputs_of
 from trainables.nested import leaves
 from trainables.objectives.base import TaskObjective
 from trainables.storage.folders import cache_folder
@@ -59,6 +60,8 @@ class Task:
         self.ignored = layers_within(dense, conditions.ignore)
         self.frozen = {name for name, parameter in dense.named_parameters() if not parameter.requires_grad}
         self.dense_params, self.dense_macs = count_params(dense), counted.macs
+        outputs = leaves(outputs_of(dense, example))
+        self.output_bytes = sum(each.nbytes for each in outputs) // sample_count(example)  # Of one sample.
         self.structure = Structure(
             partial(origin.model, 0), example, find_heads(dense, example), self.ignored, conditions.round_to
         )
@@ -141,7 +144,12 @@ class Task:
     @property
     def notes(self) -> list[str]:
         """What the user should know of how their model and data were taken."""
-        return [*self.data.notes, *self._count_notes, *self.what_stays_whole()]
+        return [
+            *self.data.notes,
+            *self._count_notes,
+            *self.conditions.finetune.notes,
+            *self.what_stays_whole(),
+        ]
 
     def what_stays_whole(self) -> list[str]:
         """What no method can prune and, once one has asked for the groups, what none can cut."""

@@ -115,7 +115,7 @@ class StudyFolder:
 
     def as_begun(self, study: Study) -> Study:
         """`study` in the format of the one that the folder holds, if it holds one."""
-        return study.model_copy(update={"format": self.read_study().format}) if self.holds_study else study
+        return study.in_format(self.read_study().format) if self.holds_study else study
 
     def check_accepts(self, study: Study) -> None:
         if self.holds_study:

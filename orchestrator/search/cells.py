@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from orchestrator.ledger.rows import CellKey, TrialSpec
-from search_spaces.domains import Range, Space, Value, Values, is_searched
-from search_spaces.settings import Settings
+from search_spaces.domains import Range, Space, Value, Values, fixed, is_searched
+from search_spaces.settings import RECOVERY, Settings
 from trainables.outcome import Outcome
 
 Identity = frozenset[tuple[str, Value]]
@@ -33,6 +33,17 @@ class Cell:
     def searched(self) -> Space:
         return {name: domain for name, domain in self.space.items() if is_searched(domain)}
 
+    @property
+    def openings(self) -> list[Values]:
+        """The first settings, and then the same with a refit and optimal widths, if the space has those."""
+        offered = {
+            name: value
+            for name, value in RECOVERY.items()
+            if value in self.space.get(name, fixed(None)).grid()
+        }
+        second = self.first | offered
+        return [self.first] if self.identity(second) == self.identity(self.first) else [self.first, second]
+
     def spec(self, seed: int) -> TrialSpec:
         return TrialSpec(self.label, self.method, self.kind, self.budget, seed, "search", self.first)
 
@@ -41,11 +52,11 @@ class Cell:
         return frozenset(self.settings.in_effect(values).items())
 
     def grid(self) -> Iterator[Values]:
-        """The first settings, then every combination that differs in effect."""
+        """The openings, then every combination that differs in effect."""
         seen = set()
         combinations = itertools.product(*(domain.grid() for domain in self.space.values()))
         points = (dict(zip(self.space, combination, strict=True)) for combination in combinations)
-        for values in itertools.chain([self.first], points):
+        for values in itertools.chain(self.openings, points):
             if (identity := self.identity(values)) not in seen:
                 seen.add(identity)
                 yield values

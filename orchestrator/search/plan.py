@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from itertools import islice
 
 from orchestrator.search.cells import Cell
+from search_spaces.domains import FINETUNE_RATE
 from search_spaces.entries import read_space
 from search_spaces.errors import InputError
 from search_spaces.study import Study
@@ -62,7 +63,9 @@ def _cell(label: str, budget: float | None, study: Study, task: Task) -> Cell:
         ruled_out = reason.outcome()
     except InputError as error:
         raise InputError(f"methods.{label}.{error}") from None
-    paper = settings.first(context)
+    paper = settings.first(context) | {FINETUNE_RATE: study.train.lr}
+    if study.finetune.rates and study.finetune.epochs:
+        space = space | {FINETUNE_RATE: study.finetune.rates}
     first = {name: domain.nearest(paper[name]) for name, domain in space.items()}
     kind = getattr(method, "kind", None) or first.get("kind", settings.produces)
     return Cell(label, entry.method, settings, str(kind), budget, space, first, ruled_out)

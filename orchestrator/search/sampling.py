@@ -41,10 +41,10 @@ def next_sampler(cell: Cell, tried: int, used: Container[Identity], study: Study
     # the method: two methods with the same ranges then get the same luck.
     seed = zlib.crc32(repr((study.seeds[0], cell.budget, tried)).encode())
     advisers: list[BaseSampler] = []
-    if tried and study.search.sampler == "tpe":
+    if tried >= len(cell.openings) and study.search.sampler == "tpe":
         startup = startup_trials(study.trials)
         advisers.append(TPESampler(n_startup_trials=startup, seed=seed))
-    if tried and study.search.sampler != "grid":
+    if tried >= len(cell.openings) and study.search.sampler != "grid":
         advisers.append(RandomSampler(seed))
     return _Unrepeated(distributions(cell), advisers, is_new, spare or cell.first)
 

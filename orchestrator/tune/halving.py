@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
 
 from ray.tune.schedulers import ASHAScheduler, TrialScheduler
 
 from orchestrator.ledger.rows import CellKey, Row
-from trainables.outcome import Epoch
+from trainables.outcome import FINETUNING, Epoch, Outcome
 
 
 class Halving:
@@ -20,13 +21,13 @@ class Halving:
         self._rows = rows
         self._judged: dict[int, int] = {}
         for row in rows:  # A new Tuner knows nothing of the rungs.
-            self.trails(row, row.outcome.history)
+            self.trails(row, row.outcome)
 
-    def trails(self, row: Row, history: Sequence[Epoch]) -> bool:
+    def trails(self, row: Row, outcome: Outcome) -> bool:
         """Each epoch is judged once. After a checkpoint, a trial may bring several, or repeat some."""
-        new = history[self._judged.get(row.trial, 0) :]
+        new = outcome.history[self._judged.get(row.trial, 0) :]
         self._judged[row.trial] = self._judged.get(row.trial, 0) + len(new)
-        return any(self.should_stop(row, epoch) for epoch in new)
+        return any(self.should_stop(row, _at_its_best(row, outcome, epoch)) for epoch in new)
 
     def should_stop(self, row: Row, epoch: Epoch) -> bool:
         grace = math.ceil(epoch.last / 4)
@@ -53,3 +54,12 @@ class Halving:
     def _is_first(self, row: Row) -> bool:
         """The paper's own settings always finish: they are what the search is measured against."""
         return row is next(other for other in self._rows if other.cell == row.cell)
+
+
+def _at_its_best(row: Row, outcome: Outcome, epoch: Epoch) -> Epoch:
+    """A refitted model can go back to how it was before fine-tuning, so it is judged no worse than that."""
+    if not row.spec.values.get("refit") or epoch.segment != FINETUNING:
+        return epoch
+    return replace(
+        epoch, val_score=max(epoch.val_score, outcome.figures["pruned_score"], key=row.metric.merit)
+    )

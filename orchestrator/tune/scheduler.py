@@ -41,7 +41,7 @@ class CellScheduler(Unsaved, FIFOScheduler):
 
     def on_trial_result(self, tune_controller: Any, trial: Trial, result: dict[str, Any]) -> str:
         row = self._attempts[trial.trial_id].assignment.row
-        stop = row and self._halving and self._halving.trails(row, result[OUTCOME].history)
+        stop = row and self._halving and self._halving.trails(row, result[OUTCOME])
         return TrialScheduler.STOP if stop else TrialScheduler.CONTINUE
 
     def on_trial_error(self, tune_controller: Any, trial: Trial) -> None:

@@ -4,7 +4,18 @@ from pydantic import Field
 
 from search_spaces.domains import Choice, Space, Values
 from search_spaces.section import Count, NonNegative, Whole
-from search_spaces.settings import EpochMaskSettings, KeepSettings, Kind, RoundSettings, SearchContext
+from search_spaces.settings import (
+    OPTIMAL,
+    EpochMaskSettings,
+    KeepSettings,
+    Kind,
+    RefitSettings,
+    RoundSettings,
+    SearchContext,
+)
+
+_KINDS = "Remove units (structured) or mask weights (mask)."
+_EVEN_OR_OPTIMAL = f"Every layer loses the same share, or {OPTIMAL}"
 
 
 class MagnitudeSettings(EpochMaskSettings):
@@ -16,7 +27,7 @@ class MagnitudeSettings(EpochMaskSettings):
 
     @classmethod
     def idle(cls, values: Values) -> set[str]:
-        return {"finish_training"} if values["rewind"] else set()
+        return {"finish_training", "refit"} if values["rewind"] else set()
 
 
 class GradientSettings(EpochMaskSettings):
@@ -36,24 +47,28 @@ class LayerShuffleSettings(EpochMaskSettings):
     method: ClassVar[str] = "layer_shuffle"
 
 
-class L1Settings(KeepSettings):
+class L1Settings(RefitSettings, KeepSettings):
     """Baseline: removes the units with the smallest sum of absolute incoming weights."""
 
     method: ClassVar[str] = "l1"
 
-    scope: Literal["layer", "global"] = Field("layer", description="Rank units by layer, or all together.")
+    scope: Literal["layer", "global", "optimal"] = Field(
+        "layer", description=f"Rank units by layer, all together, or {OPTIMAL}"
+    )
 
     @classmethod
     def ranges(cls, context: SearchContext) -> Space:
         return super().ranges(context) | {"scope": Choice(("layer", "global"))}
 
 
-class RandomSettings(KeepSettings):
+class RandomSettings(RefitSettings, KeepSettings):
     """Baseline: removes units, or masks weights, at random."""
 
     method: ClassVar[str] = "random"
+    since_format_2: ClassVar[tuple[str, ...]] = ("refit", "scope")
 
-    kind: Kind = Field("structured", description="Remove units (structured) or mask weights (mask).")
+    kind: Kind = Field("structured", description=_KINDS)
+    scope: Literal["layer", "optimal"] = Field("layer", description=_EVEN_OR_OPTIMAL)
 
 
 class TaylorSettings(RoundSettings):
@@ -62,13 +77,15 @@ class TaylorSettings(RoundSettings):
     method: ClassVar[str] = "taylor"
 
 
-class SlimmingSettings(KeepSettings):
+class SlimmingSettings(RefitSettings, KeepSettings):
     """Baseline: removes the units with the smallest BatchNorm scale, trained to be sparse (Liu et al.)."""
 
     method: ClassVar[str] = "slimming"
 
     l1: NonNegative = Field(1e-4, description="Weight of the penalty on the sum of the absolute scales.")
-    scope: Literal["global", "layer"] = Field("global", description="Rank all units together, or by layer.")
+    scope: Literal["global", "layer", "optimal"] = Field(
+        "global", description=f"Rank all units together, by layer, or {OPTIMAL}"
+    )
 
     @classmethod
     def ranges(cls, context: SearchContext) -> Space:
@@ -93,3 +110,13 @@ class ScratchSettings(KeepSettings):
     @classmethod
     def idle(cls, values: Values) -> set[str]:
         return {"pretrain_steps"} if values["init"] == "random" else set()
+
+
+class ObsSettings(KeepSettings):
+    """Baseline: removes what the other weights can best make up for (Optimal Brain Surgeon), and refits."""
+
+    method: ClassVar[str] = "obs"
+
+    kind: Kind = Field("structured", description=_KINDS)
+    scope: Literal["optimal", "layer"] = Field("optimal", description=_EVEN_OR_OPTIMAL)
+    refit: bool = Field(True, description=RefitSettings.model_fields["refit"].description)

@@ -4,7 +4,7 @@ from pydantic import AfterValidator, Field
 
 from search_spaces.domains import Range, Space, Values
 from search_spaces.section import Count, Fraction, Positive, Whole
-from search_spaces.settings import SearchContext, Settings
+from search_spaces.settings import RefitSettings, SearchContext
 
 MAX_DICTIONARY_SIZE = 8192  # Its float64 Gram matrix takes 512 MiB.
 
@@ -22,7 +22,7 @@ def _two_names(span: str) -> str:
     return ":".join(names)
 
 
-class EdmdSettings(Settings):
+class EdmdSettings(RefitSettings):
     """Replaces a span of layers by a linear map on a dictionary of functions (Sugishita et al.)."""
 
     method: ClassVar[str] = "edmd"

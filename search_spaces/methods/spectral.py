@@ -4,13 +4,14 @@ from pydantic import Field
 
 from search_spaces.domains import Choice, Range, Space, fixed
 from search_spaces.section import NonNegative, Real
-from search_spaces.settings import SearchContext, Settings
+from search_spaces.settings import OPTIMAL, RefitSettings, SearchContext
 
 
-class SpectralSettings(Settings):
+class SpectralSettings(RefitSettings):
     """Trains one eigenvalue per unit, and removes the units with the smallest (Buffoni et al.)."""
 
     method: ClassVar[str] = "spectral"
+    since_format_2: ClassVar[tuple[str, ...]] = ("refit", "scope")
 
     percentile: Annotated[Real, Field(ge=0, lt=100)] | None = Field(
         None, description="Percent of all hidden units to remove. Null: the least that fits the budget."
@@ -22,6 +23,9 @@ class SpectralSettings(Settings):
     init: Literal["random", "dense"] = Field(
         "random",
         description="Start as the authors do, or from the dense model: the default if you bring weights.",
+    )
+    scope: Literal["global", "optimal"] = Field(
+        "global", description=f"Rank all units together, or {OPTIMAL}"
     )
 
     @classmethod

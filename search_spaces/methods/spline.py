@@ -2,19 +2,20 @@ from typing import ClassVar, Literal
 
 from pydantic import Field
 
-from search_spaces.domains import Range, Space, Values
+from search_spaces.domains import Choice, Range, Space, Values
 from search_spaces.section import Fraction, NonNegative
-from search_spaces.settings import KeepSettings, SearchContext
+from search_spaces.settings import OPTIMAL, KeepSettings, RefitSettings, SearchContext
 
 
-class SplineSettings(KeepSettings):
+class SplineSettings(RefitSettings, KeepSettings):
     """Removes units whose partition line nearly repeats another's (You, Balestriero et al.)."""
 
     method: ClassVar[str] = "spline"
 
     rho: NonNegative = Field(0.05, description="Weight of the bias gap against the angle (ρ).")
-    scope: Literal["layer", "global"] = Field(
-        "layer", description="Every layer loses the same share, or the pairs of all are ranked together."
+    scope: Literal["layer", "global", "optimal"] = Field(
+        "layer",
+        description=f"Every layer loses the same share; or rank the pairs of all together; or {OPTIMAL}",
     )
     early_bird: bool = Field(False, description="Prune once the partition settles, then finish training.")
     threshold: Fraction = Field(0.15, description="early_bird: the distance below which it has settled.")
@@ -23,6 +24,11 @@ class SplineSettings(KeepSettings):
     @classmethod
     def ranges(cls, context: SearchContext) -> Space:
         return super().ranges(context) | {"rho": Range(0.01, 0.4, log=True)}
+
+    @classmethod
+    def further_ranges(cls, context: SearchContext) -> Space:
+        switches = ("merge", "early_bird") if context.epochs else ("merge",)
+        return super().further_ranges(context) | dict.fromkeys(switches, Choice((False, True)))
 
     @classmethod
     def idle(cls, values: Values) -> set[str]:

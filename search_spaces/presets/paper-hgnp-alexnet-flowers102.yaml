@@ -8,7 +8,7 @@ finetune: 50
 budgets: [0.9, 0.7, 0.5, 0.4, 0.35]
 seeds: [0]
 trials: 100
-search: {sampler: grid, confirm: all}
+search: {ranges: published, sampler: grid, confirm: all}
 methods:
   taylor: {interval: 1}
   hgnp: {mu: 0.001, bound: 0.5, warmup_epochs: 5, interval: 5, neurons_per_round: 100, penalty_in: [both, training, scoring]}

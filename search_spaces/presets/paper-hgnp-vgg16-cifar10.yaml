@@ -8,7 +8,7 @@ finetune: 20
 budgets: [0.8, 0.5, 0.2, 0.1, 0.05]
 seeds: [0]
 trials: 100
-search: {sampler: grid, confirm: all}
+search: {ranges: published, sampler: grid, confirm: all}
 methods:
   taylor: {interval: 1}
   hgnp: {mu: 0.001, bound: 0.5, warmup_epochs: 50, interval: 5, neurons_per_round: 100}

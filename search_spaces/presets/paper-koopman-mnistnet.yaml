@@ -6,7 +6,7 @@ train: {epochs: 20, batch_size: 128, lr: 0.001, nesterov: true, schedule: consta
 finetune: 1
 budgets: [0.5, 0.25, 0.125, 0.0625, 0.03125, 0.015625]  # Compression 2 to 64.
 trials: 100
-search: {sampler: grid, confirm: all}
+search: {ranges: published, sampler: grid, confirm: all}
 methods:
   kmp: {method: koopman, epoch: [1, 20], finish_training: false}
   magnitude: {epoch: [1, 20], finish_training: false}

@@ -8,7 +8,7 @@ size: units
 budgets: [0.5, 0.3, 0.2, 0.1, 0.05]  # Percentiles 50 to 95.
 seeds: [0, 1, 2, 3, 4]
 trials: 100
-search: {sampler: grid, confirm: all}
+search: {ranges: published, sampler: grid, confirm: all}
 methods:
   l1: {scope: global}
   post: {method: spectral, protocol: post}

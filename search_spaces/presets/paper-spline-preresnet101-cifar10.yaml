@@ -7,7 +7,7 @@ finetune: 160
 size: units
 budgets: [0.7, 0.5, 0.3]
 trials: 100
-search: {sampler: grid, confirm: all}
+search: {ranges: published, sampler: grid, confirm: all}
 methods:
   slimming: {l1: 1e-4}
   spline: {rho: 0.05, scope: [layer, global], early_bird: [false, true]}

@@ -10,6 +10,6 @@ size: units
 budgets: [0.7, 0.5]
 seeds: [0]
 trials: 100
-search: {sampler: grid, confirm: all}
+search: {ranges: published, sampler: grid, confirm: all}
 methods:
   spline: {rho: 0.05, scope: global, early_bird: true}

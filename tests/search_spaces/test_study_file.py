@@ -4,9 +4,9 @@ from hypothesis import strategies as st
 
 from search_spaces.domains import Choice, Range, fixed
 from search_spaces.errors import InputError
-from search_spaces.methods import SETTINGS
+from search_spaces.methods import SETTINGS, additions
 from search_spaces.study import Study
-from search_spaces.study_file import PRESETS, read_study, study_text
+from search_spaces.study_file import PRESETS, REPRODUCTIONS, read_study, study_text
 
 BASE = "model: mlp\ndata: digits\n"
 CLEAN = "name: café\nmodel: {name: mlp}\ndata: digits  # small\nmethods:\n  hgnp: {mu: 1e-4}\n"
@@ -253,3 +253,50 @@ def test_letter_case_does_not_matter_where_there_is_one_reading(tmp_path):
     ] == ["L1"]
     with pytest.raises(InputError, match="unknown key 'LR'"):
         read_study({"model": "mlp", "data": "digits", "train": {"lr": 1, "LR": 2}})
+
+
+@pytest.mark.parametrize("rates", ["[0.1, 1e-3]", "{low: 1e-4, high: 0.1, log: true}"])
+def test_a_searched_fine_tuning_rate_is_stored_as_written(read, rates):
+    study = read(f"{BASE}finetune: {{LR: {rates}, distill: 0.5, warmup_epochs: 0.25}}")
+    assert study.finetune.rates in (Choice((0.1, 0.001)), Range(1e-4, 0.1, log=True))
+    assert read(study_text(study)) == read_study(study) == study
+    assert study.conditions.finetune.rates == study.finetune.rates
+
+
+@pytest.mark.parametrize(
+    ("text", "complaint"),
+    [
+        ("finetune: {distill: 2}", "finetune.distill"),
+        ("finetune: {distill: true}", "expected a number"),
+        ("finetune: {lr: [0.1, -1]}", "finetune.lr"),
+        ("finetune: {lr: {low: 1, high: 0.1}}", "Swap them"),
+        ("finetune: {epochs: 1, warmup_epochs: 2}", "at most 1"),
+        ("train: {distill: 0.5}", "unknown key"),
+        ("calibration: 0", "calibration"),
+        ("methods: {scratch: {refit: true}}", "unknown scratch setting"),
+    ],
+)
+def test_bad_settings_of_recovery_are_named(read, text, complaint):
+    with pytest.raises(InputError, match=complaint):
+        read(BASE + text)
+
+
+def test_a_study_that_began_in_format_1_keeps_its_methods_and_ranges(read):
+    stored = read(f"{BASE}format: 1")
+    assert "obs" not in stored.methods and "refit" not in study_text(stored)
+    assert stored.methods["l1"].space["scope"] == Choice(("layer", "global"))
+    assert stored.methods["spline"].space["merge"] == fixed(False)
+    assert read(BASE).in_format(1) == read_study(read(BASE)).in_format(1) == stored
+    asked = read(BASE + "methods: {l1: {refit: [false, true]}, obs: }").in_format(1)
+    assert asked.methods["l1"].space["refit"] == Choice((False, True)) and "obs" in asked.methods
+
+
+def test_the_papers_own_studies_have_none_of_our_additions():
+    papers = [path for name, path in PRESETS.items() if name.startswith("paper-")]
+    for path in [*papers, *(path for paths in REPRODUCTIONS.values() for path in paths)]:
+        for entry in read_study(path).methods.values():
+            assert not any(
+                additions(entry.method, {name: value})
+                for name, d in entry.space.items()
+                for value in d.grid()
+            ), path

@@ -52,9 +52,12 @@ class Split:
 
     def sample(self, count: int, generator: torch.Generator) -> "Split":
         """At most `count` of the samples, in a random order."""
-        rows = self._drawn(generator)[:count]
+        return replace(self.of_rows(self._drawn(generator)[:count]), weights=None)
+
+    def of_rows(self, rows: np.ndarray) -> "Split":
+        weights = None if self.weights is None else self.weights[rows]
         return replace(
-            self, inputs=subset(self.inputs, rows), targets=subset(self.targets, rows), weights=None
+            self, inputs=subset(self.inputs, rows), targets=subset(self.targets, rows), weights=weights
         )
 
     def fitting(self, size: int) -> int:
@@ -62,9 +65,14 @@ class Split:
         return max(2, min(size, _BATCH_VALUES // math.prod(self.inputs.shape[1:])))
 
     def batches(self, size: int | None = None, shuffle: torch.Generator | None = None) -> Iterator[Batch]:
-        size = size or self.fitting(EVALUATION_BATCH)
+        return self.read(self.parts(size or self.fitting(EVALUATION_BATCH), shuffle))
+
+    def parts(self, size: int, shuffle: torch.Generator | None = None) -> list[np.ndarray]:
+        """The rows of each batch."""
         rows = np.arange(len(self)) if shuffle is None else self._drawn(shuffle)
-        parts = np.split(rows, range(size, size * self.batch_count(size), size))
+        return np.split(rows, range(size, size * self.batch_count(size), size))
+
+    def read(self, parts: list[np.ndarray]) -> Iterator[Batch]:
         if isinstance(self.inputs, Streamed):
             return map(self._batch, self.inputs.stream(parts), parts)
         return map(self.take, parts)

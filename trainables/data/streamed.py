@@ -28,6 +28,7 @@ class Streamed:
     keys: np.ndarray  # For each row of `read`, a number that equal inputs share.
     files: tuple[Path, ...] = ()  # A few of those that `read` opens, which a worker must see too.
     with_targets: bool = False  # A random transform may move a target with its input, as in segmentation.
+    is_random: bool = False  # Whether a sample may differ each time that it is read.
 
     @property
     def shape(self) -> tuple[int, ...]:

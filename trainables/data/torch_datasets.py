@@ -110,7 +110,8 @@ def read_samples(
     )
     if random:  # No two draws are alike, so a sample is known only by where it comes from.
         base, rows = base_rows(items)
-        streamed = replace(streamed, keys=np.array([hash((id(base), str(row))) for row in rows.tolist()]))
+        places = np.array([hash((id(base), str(row))) for row in rows.tolist()])
+        streamed = replace(streamed, keys=places, is_random=True)
     return streamed, _as_targets(stacked(held), name, form)
 
 

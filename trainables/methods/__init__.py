@@ -1,8 +1,9 @@
 """The pruning methods, in plain PyTorch."""
 
 import inspect
+from typing import Any
 
-from search_spaces.domains import Values
+from search_spaces.domains import FINETUNE_RATE, Values
 from search_spaces.errors import InputError
 from search_spaces.methods import SETTINGS
 from search_spaces.settings import OwnSettings, Settings
@@ -14,6 +15,7 @@ from trainables.methods.koopman import Koopman
 from trainables.methods.l1 import L1
 from trainables.methods.layer_shuffle import LayerShuffle
 from trainables.methods.magnitude import Magnitude
+from trainables.methods.obs import Obs
 from trainables.methods.own import OwnMethod
 from trainables.methods.random import Random
 from trainables.methods.scratch import Scratch
@@ -37,6 +39,7 @@ METHODS: dict[str, type[AnyMethod]] = {
     "taylor": Taylor,
     "slimming": Slimming,
     "scratch": Scratch,
+    "obs": Obs,
 }
 ADDED_LAYERS = {layer.stored_name: layer for method in METHODS.values() for layer in method.added_layers}
 
@@ -64,6 +67,8 @@ def checked_own(found: object, key: str) -> tuple[type[AnyMethod], type[Settings
 def make_method(name: str, values: Values, task: Task, seed: int, budget: float | None) -> AnyMethod:
     """Raises NoResult if the architecture or the task rules these settings out."""
     kind, settings = find_method(name, task)
-    method = kind(settings.model_validate(values), task, seed, budget)
+    own: dict[str, Any] = dict(values)
+    rate = own.pop(FINETUNE_RATE, None)
+    method = kind(settings.model_validate(own), task, seed, budget, rate)
     method.check()
     return method

@@ -6,14 +6,23 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar, Generic, TypeVar
 
 from torch import Tensor, nn
+from torch.optim import Optimizer
 
-from search_spaces.domains import Space, Values, clip
+from search_spaces.domains import Space, Values, clip, fixed
 from search_spaces.settings import EpochMaskSettings, KeepSettings, Settings
 from trainables.layer_kinds.base import AddedLayer
 from trainables.outcome import Infeasible, NotApplicable
+from trainables.recovery.allocation import allocate
+from trainables.recovery.calibration import Calibration, CalibrationRun
+from trainables.recovery.damage import Damage
+from trainables.recovery.distillation import teacher_stages
+from trainables.recovery.refit import refit
+from trainables.recovery.unit_errors import unit_errors
+from trainables.recovery.weight_errors import allocated_scores
 from trainables.surgery.cutting import cut
+from trainables.surgery.groups import Group
 from trainables.surgery.masks import Masks, Prices, apply_masks, best_masks
-from trainables.surgery.ordering import first
+from trainables.surgery.ordering import ascending, by_layer, by_score, first
 from trainables.task import Task
 from trainables.training.checkpoints import Tensors
 from trainables.training.dense import DenseRun, DenseState
@@ -40,6 +49,7 @@ class Pruned:
     solved: Values = field(default_factory=dict)  # The values found for settings that were null.
     figures: dict[str, float] = field(default_factory=dict)  # Columns that only this method fills.
     notes: list[str] = field(default_factory=list)
+    is_refitted: bool = False  # Wholly, so that BatchNorm's statistics are right as they are.
 
 
 @dataclass
@@ -50,6 +60,7 @@ class Method(ABC, Generic[SettingsT]):
     task: Task
     seed: int
     budget: float | None = None
+    finetune_rate: float | None = None  # Where the study searches it.
 
     added_layers: ClassVar[tuple[type[AddedLayer], ...]] = ()  # The kinds of layer that it puts into a model.
 
@@ -87,7 +98,48 @@ class Method(ABC, Generic[SettingsT]):
         """Called after `prune`, on another worker. It must give `model` the shape that it had then."""
 
     def all_stages(self) -> list[Stage]:
-        return self.stages() + (self.diagnostic_stages() if self.task.conditions.diagnostics else [])
+        calibration = self.calibration_run if self.refits or self.allocates else None
+        diagnostic = self.diagnostic_stages() if self.task.conditions.diagnostics else []
+        return [
+            *self.stages(),
+            *filter(None, [calibration]),
+            *teacher_stages(self.task, self.seed),
+            *diagnostic,
+        ]
+
+    @property
+    def refits(self) -> bool:
+        return bool(self.settings.in_effect(dict(self.settings)).get("refit"))
+
+    @property
+    def scope(self) -> str | None:
+        return getattr(self.settings, "scope", None)
+
+    @property
+    def allocates(self) -> bool:
+        return self.scope == "optimal"
+
+    @property
+    def calibration_run(self) -> CalibrationRun | None:
+        """Of the model that it prunes. None if that is known only once the trial runs."""
+        return CalibrationRun(self.seed, DenseRun(self.seed))
+
+    def calibration(self) -> Calibration:
+        assert self.calibration_run is not None
+        return self.calibration_run.open(self.task)
+
+    def optimal_order(self, model: nn.Module, groups: list[Group], orders: Sequence[Tensor]) -> Tensor:
+        """`scope: optimal`, from the method's own order within each group."""
+        errors = unit_errors(model, groups, orders, self.calibration(), self.task)
+        return allocate(model, groups, orders, errors, self.task.sizer.cost)
+
+    def mend(self, pruned: Pruned, damage: Damage) -> Pruned:
+        """Refit the model that has just been pruned, if the settings say so."""
+        if self.refits:
+            notes = refit(pruned.model, damage, self.calibration(), self.task)
+            pruned.notes += [note for note in notes if note not in pruned.notes]
+            pruned.is_refitted = not notes
+        return pruned
 
     def dense(self) -> DenseState:
         return DenseRun(self.seed).final(self.task)
@@ -138,22 +190,54 @@ class KeepMethod(Method[KeepT]):
         groups = self.task.groups
         return first(order, self.task.sizer.fewest_to_remove(model, groups, order, self.keep), groups)
 
+    def ranked(self, model: nn.Module, scores: Sequence[Tensor], groups: list[Group] | None = None) -> Tensor:
+        """From a score for each unit of each group to the order in which they go, by the setting `scope`."""
+        if self.scope == "global":
+            return by_score(scores)
+        return self.interleaved(model, [ascending(each) for each in scores], groups)
+
+    def interleaved(
+        self, model: nn.Module, orders: Sequence[Tensor], groups: list[Group] | None = None
+    ) -> Tensor:
+        return (
+            self.optimal_order(model, groups or self.task.groups, orders)
+            if self.allocates
+            else by_layer(orders)
+        )
+
     def remove(self, start: DenseState, order: Tensor) -> Pruned:
-        cut(start.model, self.task.groups, self.surplus(start.model, order))
-        return Pruned(start.model, start.macs, solved={"keep": self.keep})
+        return self.without(Pruned(start.model, start.macs), self.surplus(start.model, order))
+
+    def without(self, pruned: Pruned, units: Tensor, optimizer: Optimizer | None = None) -> Pruned:
+        damage = Damage.of_cut(pruned.model, self.task.groups, units)
+        cut(pruned.model, self.task.groups, units, optimizer)
+        pruned.solved["keep"] = self.keep
+        return self.mend(pruned, damage)
 
     @property
     def prices(self) -> Prices:
         """Of the parameters that it masks."""
         return self.task.sizer.prices
 
-    def masks_for(self, model: nn.Module, scores: Tensor, by_layer: bool = False) -> Masks:
-        """Masks for the lowest scores, with which the model just fits."""
-        return best_masks(model, scores, self.prices, self.task.sizer.allowance(self.keep), by_layer)
+    def masks_for(self, model: nn.Module, scores: Tensor, evenly: bool = False) -> Masks:
+        """Masks for the lowest scores, with which the model just fits. `evenly` ranks by layer."""
+        if self.allocates:
+            scores = allocated_scores(model, scores, self.prices, self.calibration(), self.keep)
+        return best_masks(model, scores, self.prices, self.task.sizer.allowance(self.keep), evenly)
 
     def mask(self, start: DenseState, masks: Masks) -> Pruned:
         apply_masks(start.model, masks)
-        return Pruned(start.model, start.macs, masks, solved={"keep": self.keep})
+        return self.mend(
+            Pruned(start.model, start.macs, masks, solved={"keep": self.keep}), Damage(masks=masks)
+        )
+
+
+class EitherKindMethod(KeepMethod[KeepT]):
+    """A method whose setting `kind` says whether it removes units or masks weights."""
+
+    @classmethod
+    def least(cls, task: Task, space: Space) -> int:
+        return task.sizer.prices.least if space["kind"] == fixed("mask") else task.sizer.narrowest
 
 
 class EpochMaskMethod(KeepMethod[EpochT]):
@@ -170,6 +254,10 @@ class EpochMaskMethod(KeepMethod[EpochT]):
     @property
     def epoch(self) -> int:
         return self.run.recipe(self.task).epochs if self.settings.epoch is None else self.settings.epoch
+
+    @property
+    def calibration_run(self) -> CalibrationRun:
+        return CalibrationRun.after(self.epoch, self.run, self.task)
 
     @property
     def by_layer(self) -> bool:

@@ -7,7 +7,6 @@ from search_spaces.methods.baselines import L1Settings
 from trainables.layer_kinds import unit_rows
 from trainables.methods.base import KeepMethod, Pruned
 from trainables.surgery.groups import Group
-from trainables.surgery.ordering import ascending, by_layer, by_score
 
 
 class L1(KeepMethod[L1Settings]):
@@ -16,9 +15,7 @@ class L1(KeepMethod[L1Settings]):
     def prune(self) -> Pruned:
         dense = self.dense()
         scores = [incoming_l1(dense.model, group) for group in self.task.groups]
-        if self.settings.scope == "global":
-            return self.remove(dense, by_score(scores))
-        return self.remove(dense, by_layer([ascending(group_scores) for group_scores in scores]))
+        return self.remove(dense, self.ranked(dense.model, scores))
 
 
 def incoming_l1(model: nn.Module, group: Group) -> Tensor:

@@ -20,6 +20,8 @@ class Magnitude(EpochMaskMethod[MagnitudeSettings]):
         pruned = super().prune()
         if not self.settings.rewind:
             return pruned
+        if self.settings.refit:
+            pruned.notes.append("refit plays no part, since rewind goes back to the initial weights.")
         ticket = self.task.initial_model(self.seed)
         apply_masks(ticket, pruned.masks)
         return replace(

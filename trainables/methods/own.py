@@ -13,11 +13,12 @@ from search_spaces.errors import InputError
 from search_spaces.settings import Kind, OwnSettings
 from trainables.batches import Batch, Inputs, Targets
 from trainables.layer_kinds import Transposed, unit_rows, weighted_kind
-from trainables.layers import copied, weighted_layers
+from trainables.layers import copied, evaluating, weighted_layers
 from trainables.methods.base import KeepMethod, Pruned
+from trainables.models.checks import require_finite
+from trainables.recovery.damage import Damage
 from trainables.seeds import seeded_generator
-from trainables.surgery.masks import Prices, prunable
-from trainables.surgery.ordering import ascending, by_layer, by_score
+from trainables.surgery.masks import Prices, from_unit_rows, prunable
 from trainables.task import Task
 from trainables.training.losses import Loss
 
@@ -35,6 +36,13 @@ class OwnMethod(KeepMethod[OwnSettings]):
         `layer.weight` has a row for each unit, also in a transposed convolution.
         """
 
+    def update_weights(self, model: nn.Module, kept: dict[str, Tensor]) -> None:
+        """Define this to change the weights that remain, in place. It is called just before the others go.
+
+        `model` is the one to be pruned, still whole. By layer's name, `kept` has a tensor in the shape of its
+        scores that is true for what stays. Any refit comes afterwards, and overrules this.
+        """
+
     def batches(self, samples: int = 1024) -> Iterator[Batch]:
         """Inputs and targets from the training data, the same ones on every call."""
         return self.task.data.train.sample(samples, seeded_generator(self.seed, "own method")).batches()
@@ -42,6 +50,17 @@ class OwnMethod(KeepMethod[OwnSettings]):
     def loss(self, model: nn.Module, inputs: Inputs, targets: Targets) -> Tensor:
         """The task's loss on one of those batches, for a score that needs gradients."""
         return Loss(self.task.objective)(model, inputs, targets)
+
+    @torch.no_grad()
+    def _update(self, model: nn.Module, kept: dict[str, Tensor]) -> None:
+        shapes = {name: each.shape for name, each in model.state_dict().items()}
+        with evaluating(model):
+            self.update_weights(model, {name: each.to(self.task.device) for name, each in kept.items()})
+        if shapes != {name: each.shape for name, each in model.state_dict().items()}:
+            raise InputError(
+                "update_weights has changed the model's layers or their shapes. Change only values."
+            )
+        require_finite(model, "update_weights")
 
     def _checked_score(self, model: nn.Module, name: str, shape: torch.Size) -> Tensor:
         scores = torch.as_tensor(self.score(model, model.get_submodule(name))).detach().double()
@@ -92,17 +111,20 @@ class UnitMethod(OwnMethod):
     def prune(self) -> Pruned:
         dense = self.dense()
         model = _copy_to_score(dense.model)
-        units = {name: unit_rows(layer).shape[:1] for name, layer in weighted_layers(dense.model).items()}
+        shapes = {name: unit_rows(layer).shape[:1] for name, layer in weighted_layers(dense.model).items()}
         scores = [
             sum(
-                group.by_unit(name, self._checked_score(model, name, units[name])).sum(dim=1)
+                group.by_unit(name, self._checked_score(model, name, shapes[name])).sum(dim=1)
                 for name in group.producers
             )
             for group in self.task.groups
         ]
-        ranked = [torch.as_tensor(each) for each in scores]
-        order = by_score(ranked) if self.settings.scope == "global" else by_layer([*map(ascending, ranked)])
-        return self.remove(dense, order)
+        units = self.surplus(dense.model, self.ranked(dense.model, [*map(torch.as_tensor, scores)]))
+        kept = Damage.of_cut(dense.model, self.task.groups, units).kept_outputs
+        self._update(
+            dense.model, {name: kept.get(name, torch.ones(shape) > 0) for name, shape in shapes.items()}
+        )
+        return self.without(Pruned(dense.model, dense.macs), units)
 
 
 class MaskMethod(OwnMethod):
@@ -126,18 +148,26 @@ class MaskMethod(OwnMethod):
 
     def prune(self) -> Pruned:
         dense = self.dense()
-        model, layers, scores = _copy_to_score(dense.model), weighted_layers(dense.model), {}
-        best: dict[str, Tensor] = {}  # By layer: each unit's highest score.
-        for name, parameter in prunable(dense.model).items():
-            owner, _, part = name.rpartition(".")
-            if part == "weight":
-                rows = self._checked_score(model, owner, unit_rows(layer := layers[owner]).shape)
-                scores[name] = weighted_kind(layer).swap_layout(layer, rows)
-                best[owner] = rows.flatten(1).amax(1)
-            else:  # A bias stays for as long as any of its unit's weights does.
-                scores[name] = best.get(owner, torch.full_like(parameter, torch.inf).double())
-        flat = torch.cat([each.flatten() for each in scores.values()])
-        pruned = self.mask(dense, self.masks_for(dense.model, flat, self.settings.scope == "layer"))
+        model, layers, parameters = (
+            _copy_to_score(dense.model),
+            weighted_layers(dense.model),
+            prunable(dense.model),
+        )
+        scores = {
+            name: self._checked_score(model, name, unit_rows(layer).shape)
+            for name, layer in layers.items()
+            if f"{name}.weight" in parameters
+        }
+        masks = self.masks_for(dense.model, from_unit_rows(dense.model, scores), self.scope == "layer")
+        stored = {name: masks.get(f"{name}.weight", torch.ones_like(layers[name].weight)) for name in scores}
+        self._update(
+            dense.model,
+            {
+                name: weighted_kind(layers[name]).swap_layout(layers[name], mask) > 0
+                for name, mask in stored.items()
+            },
+        )
+        pruned = self.mask(dense, masks)
         if self.prices != self.task.sizer.prices:
             pruned.notes.append("a method of your own scores no recurrent layer, so those stay whole.")
         return pruned

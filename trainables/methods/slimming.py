@@ -13,12 +13,12 @@ from search_spaces.methods.baselines import SlimmingSettings
 from trainables.layers import batch_norms, load_into
 from trainables.methods.base import KeepMethod, Pruned
 from trainables.outcome import Epoch, NotApplicable
-from trainables.surgery.cutting import cut
+from trainables.recovery.calibration import CalibrationRun
 from trainables.surgery.groups import Group
-from trainables.surgery.ordering import ascending, by_layer, by_score, first
+from trainables.surgery.ordering import by_score, first
 from trainables.task import Task
 from trainables.training.losses import L1Penalty
-from trainables.training.stages import Stage, StageWriter, fetch
+from trainables.training.stages import Stage, StageWriter, TrainingRun, fetch
 from trainables.training.trainer import Segment, Trainer
 
 
@@ -29,27 +29,30 @@ class Slimming(KeepMethod[SlimmingSettings]):
     def least(cls, task: Task, space: Space) -> int:
         return _narrowest(task)
 
+    @property
+    def run(self) -> "SlimmingRun":
+        return SlimmingRun(self.seed, self.settings.l1)
+
+    @property
+    def calibration_run(self) -> CalibrationRun:
+        return CalibrationRun(self.seed, self.run)
+
     def stages(self) -> list[Stage]:
-        return [SlimmingRun(self.seed, self.settings.l1)]
+        return [self.run]
 
     def prune(self) -> Pruned:
-        task, trained, model = (
-            self.task,
-            fetch(self.stages()[0], self.task),
-            self.task.initial_model(self.seed),
-        )
-        load_into(model, trained.get("weights"))
+        task, model = self.task, self.run.model(self.task)
         scores = _scales_by_group(model, task)
-        cut(model, task.groups, self.surplus(model, _order(scores, self.settings.scope)))
-
-        pruned = Pruned(model, sum(epoch.macs for epoch in trained.history()), solved={"keep": self.keep})
+        order = self.ranked(model, list(scores.values()), [task.groups[number] for number in scores])
+        spent = sum(epoch.macs for epoch in fetch(self.run, task).history())
+        pruned = self.without(Pruned(model, spent), self.surplus(model, _among_all_groups(order, scores)))
         if whole := [group.producers[0] for number, group in enumerate(task.groups) if number not in scores]:
             pruned.notes.append(f"no BatchNorm follows {', '.join(whole)}, so those units all stay.")
         return pruned
 
 
 @dataclass(frozen=True)
-class SlimmingRun(Stage):
+class SlimmingRun(TrainingRun):
     """Training from the initial weights, with an L1 penalty on BatchNorm's scales."""
 
     title: ClassVar[str] = "slimming training"
@@ -67,6 +70,11 @@ class SlimmingRun(Stage):
             Trainer(model, Segment(self.title, task.conditions.method_recipe, [penalty]), task, self.seed)
         )
         writer.put("weights", model.state_dict())
+
+    def model(self, task: Task, epoch: int | None = None) -> nn.Module:
+        model = task.initial_model(self.seed)
+        load_into(model, fetch(self, task).get("weights"))
+        return model
 
 
 def _scales(model: nn.Module) -> dict[str, Tensor]:
@@ -87,9 +95,7 @@ def _scales_by_group(model: nn.Module, task: Task) -> dict[int, Tensor]:
     return {n: torch.cat(own(group), dim=1).mean(dim=1) for n, group in enumerate(task.groups) if own(group)}
 
 
-def _order(scores: dict[int, Tensor], scope: str) -> Tensor:
-    values = list(scores.values())
-    order = by_score(values) if scope == "global" else by_layer([ascending(each) for each in values])
+def _among_all_groups(order: Tensor, scores: dict[int, Tensor]) -> Tensor:
     order[:, 0] = torch.tensor(list(scores))[order[:, 0]]
     return order
 
@@ -99,5 +105,5 @@ def _narrowest(task: Task) -> int:
     model = task.initial_model(seed=0)
     if not (scores := _scales_by_group(model, task)):
         raise NotApplicable("slimming ranks units by BatchNorm's scale, and this model has none that trains.")
-    order = _order(scores, "layer")
+    order = _among_all_groups(by_score(list(scores.values())), scores)
     return task.sizer.size_without(model, task.groups, first(order, len(order), task.groups))

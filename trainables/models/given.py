@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 from torch import nn
 
 from search_spaces.errors import InputError, counted
@@ -23,18 +24,19 @@ from trainables.objectives.own import OwnObjective
 from trainables.seeds import seeded_generator
 from trainables.user_code import blamed_on
 
-_WATCHED_SAMPLES = 256  # Training reports a score after each epoch, which nobody reads here.
+_VALIDATION_SAMPLES = 256
+_FEWEST_HELD_OUT = 10
 
 
 def fit_to_model(
-    model: nn.Module, arguments: PruneArguments, given: Any, own: OwnObjective | None
+    model: nn.Module, arguments: PruneArguments, given: Any, own: OwnObjective | None, validates: bool = False
 ) -> tuple[Dataset, TaskObjective]:
+    """`validates` is whether the score after an epoch decides anything."""
     task, spec = arguments.task or "", arguments.data
     with blamed_on("data"):
         data = load_data(spec, task, trained=True) if spec else read_given(given, task)
     if not spec:
-        watched = data.train.sample(_WATCHED_SAMPLES, seeded_generator(0, "watched"))
-        data = replace(data, val=watched, test=watched)
+        data = _with_validation(data, validates)
     _, data = first_form_that_works(data, lambda _: model)
     if task == CLASSIFICATION:
         outputs = output_width(model, data.example())
@@ -46,6 +48,17 @@ def fit_to_model(
         return normalized_for(model, objectives, None, data, spec) if spec else data
 
     return fit_objective(model, data, own or task, next(iter(METRICS.get(task, [""]))), True, normalise)
+
+
+def _with_validation(data: Dataset, held_out: bool) -> Dataset:
+    count = min(_VALIDATION_SAMPLES, len(data.train) // 10)
+    generator = seeded_generator(0, "watched")
+    if not held_out or count < _FEWEST_HELD_OUT:
+        watched = data.train.sample(_VALIDATION_SAMPLES, generator)
+        return replace(data, val=watched, test=watched)
+    rows = torch.randperm(len(data.train), generator=generator).numpy()
+    val = replace(data.train.of_rows(rows[:count]), weights=None)
+    return replace(data, train=data.train.of_rows(np.sort(rows[count:])), val=val, test=val)
 
 
 def _with_named_classes(data: Dataset, outputs: int) -> Dataset:

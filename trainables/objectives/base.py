@@ -50,6 +50,24 @@ class TaskObjective(ABC):
     def scores(self, predictions: Any, targets: Targets) -> Scores:
         """Of a whole split, on the CPU."""
 
+    def divergence(self, outputs: Outputs, teacher: Outputs, temperature: float) -> Tensor:
+        """How far one batch's outputs are from a teacher's: the squared error, over the teacher's square."""
+        pairs = zip(_real(outputs), _real(teacher), strict=False)  # A model may give more while it trains.
+        errors = [
+            (own - wanted).square().mean() / wanted.square().mean().clamp_min(1e-12) for own, wanted in pairs
+        ]
+        return torch.stack(errors).mean()
+
+    def label_free_loss(self, outputs: Outputs, generator: torch.Generator) -> Tensor:
+        """A sum over the batch, with the gradient of a loss at targets drawn around the outputs."""
+        terms = [
+            (each * noise_like(each, generator)).sum()
+            / each.detach().norm().clamp_min(1e-12)
+            * len(each) ** 0.5
+            for each in _real(outputs)
+        ]
+        return torch.stack(terms).sum()
+
     def class_scores(self, outputs: Outputs) -> Tensor | None:
         """One column for each class. None for a task without classes."""
         return None
@@ -81,3 +99,12 @@ class TaskObjective(ABC):
         if not math.isfinite(scores["score"]):
             raise Diverged(f"its {self.metric.title} is {scores['score']}, which cannot be ranked.")
         return scores
+
+
+def noise_like(values: Tensor, generator: torch.Generator) -> Tensor:
+    """±1, drawn on the CPU so that it is the same on any device."""
+    return (2 * torch.randint(2, values.shape, generator=generator) - 1).to(values)
+
+
+def _real(outputs: Outputs) -> list[Tensor]:
+    return [each for each in leaves(outputs) if each.is_floating_point() and each.dim()]

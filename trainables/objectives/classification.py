@@ -12,7 +12,7 @@ from torch.nn import functional
 from search_spaces.errors import InputError
 from search_spaces.metrics import ACCURACY, Metric
 from trainables.data.dataset import Dataset
-from trainables.objectives.base import Scores, TaskObjective
+from trainables.objectives.base import Scores, TaskObjective, noise_like
 
 # What a model gives: a logit for each class, or for two classes one logit or one probability.
 OutputForm = Literal["logits", "logit", "probability"]
@@ -56,6 +56,21 @@ class Classification(TaskObjective):
 
     def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
         return functional.cross_entropy(self.class_scores(outputs), targets)
+
+    def divergence(self, outputs: Tensor, teacher: Tensor, temperature: float) -> Tensor:
+        """Hinton et al.'s: the factor T² keeps its gradient as large at any temperature."""
+        own, wanted = (
+            (self.class_scores(each) / temperature).log_softmax(dim=1) for each in (outputs, teacher)
+        )
+        return temperature**2 * functional.kl_div(own, wanted, reduction="batchmean", log_target=True)
+
+    def label_free_loss(self, outputs: Tensor, generator: torch.Generator) -> Tensor:
+        """Its gradient has the covariance of cross-entropy's, at a label drawn from the prediction.
+
+        A drawn label would give most samples almost no gradient, and a few a large one.
+        """
+        logs = self.class_scores(outputs).log_softmax(dim=1)
+        return (logs * (logs.detach() / 2).exp() * noise_like(logs, generator)).sum()
 
     def predict(self, outputs: Tensor) -> tuple[Tensor, Tensor | None]:
         scores = self.class_scores(outputs)

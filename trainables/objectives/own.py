@@ -52,6 +52,10 @@ class Objective(ABC):
     def score(self, predictions: Any, targets: Any) -> Any:
         """One number for a whole split. Both arguments are on the CPU, with all batches joined."""
 
+    def distillation_loss(self, outputs: Any, teacher_outputs: Any) -> Tensor | None:
+        """For `finetune.distill`. None takes the squared error, relative to the teacher's outputs."""
+        return None
+
 
 class OwnObjective(TaskObjective):
     """An `Objective` as the rest of prunetune sees it. A worker gets its `UserCode`, and builds it again."""
@@ -93,6 +97,10 @@ class OwnObjective(TaskObjective):
 
     def loss(self, outputs: Outputs, targets: Targets) -> Tensor:
         return self.given.loss(outputs, targets).reshape(())
+
+    def divergence(self, outputs: Outputs, teacher: Outputs, temperature: float) -> Tensor:
+        own = self.given.distillation_loss(outputs, teacher)
+        return super().divergence(outputs, teacher, temperature) if own is None else own.reshape(())
 
     def predict(self, outputs: Outputs) -> Any:
         return self.given.predict(outputs)

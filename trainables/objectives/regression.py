@@ -10,7 +10,7 @@ from torch import Tensor
 from search_spaces.errors import InputError
 from search_spaces.metrics import METRICS, REGRESSION, Metric
 from trainables.data.dataset import Dataset
-from trainables.objectives.base import OutputScale, Scores, TaskObjective
+from trainables.objectives.base import OutputScale, Scores, TaskObjective, noise_like
 
 _LIBRARY_NAMES = {"rmse": "root_mean_squared_error", "mae": "mean_absolute_error", "r2": "r2_score"}
 _UNLIKE_SPREADS = 10
@@ -74,6 +74,17 @@ class Regression(TaskObjective):
         outputs = outputs.reshape(targets.shape)
         errors = outputs - (targets - mean) / std if self.standardised else (outputs - targets) / std
         return errors.square().mean()
+
+    def divergence(self, outputs: Tensor, teacher: Tensor, temperature: float) -> Tensor:
+        return self._in_deviations(outputs - teacher).square().mean()
+
+    def label_free_loss(self, outputs: Tensor, generator: torch.Generator) -> Tensor:
+        scaled = self._in_deviations(outputs)
+        return (scaled * noise_like(scaled, generator)).sum()
+
+    def _in_deviations(self, outputs: Tensor) -> Tensor:
+        columns = outputs.reshape(-1, len(self.names))
+        return columns if self.standardised else columns / columns.new_tensor(self.std)
 
     def predict(self, outputs: Tensor) -> Tensor:
         values = outputs.reshape(-1, len(self.names)).cpu().double()

@@ -1,16 +1,22 @@
 """What a budget measures."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
 from torch import nn
 
 from search_spaces.conditions import SizeMeasure
-from trainables.layer_kinds import unit_rows
+from trainables.layer_kinds import kind_of, unit_rows
 from trainables.measure import count_macs, count_params, weight_uses
 from trainables.outcome import NotApplicable
+from trainables.surgery.groups import Group
 from trainables.surgery.structure import Structure
+
+# From how many units each group has lost, to what one more unit of each would save.
+Savings = Callable[[np.ndarray], np.ndarray]
 
 _OTHER_MEASURES = "Use `size: params` or `size: macs`."
 
@@ -34,6 +40,25 @@ class Cost(ABC):
     @abstractmethod
     def of_layers(self, params: int, macs: int) -> int:
         """Of some layers that are replaced as a whole, or that replace others."""
+
+    def of_units(self, model: nn.Module, groups: list[Group]) -> Savings:
+        """An estimate, from each layer's cost and the shares of its inputs and outputs that are left."""
+        names = list(dict.fromkeys(piece.layer for group in groups for piece in group.slices))
+        shares = {side: np.zeros((len(names), len(groups))) for side in ("in", "out")}  # That one unit is.
+        for number, group in enumerate(groups):
+            for piece in group.slices:
+                width = kind_of(layer := model.get_submodule(piece.layer)).width(layer, piece.side)
+                shares[piece.side][names.index(piece.layer), number] = piece.positions.shape[1] / width
+        prices, (weights, others) = self.of_weights(model), np.zeros((2, len(names)))
+        for row, name in enumerate(names):
+            for own, parameter in model.get_submodule(name).named_parameters(name, recurse=False):
+                (weights if parameter.dim() > 1 else others)[row] += prices[own] * parameter.numel()
+
+        def savings(removed: np.ndarray) -> np.ndarray:
+            inputs, outputs = (1 - shares[side] @ removed for side in ("in", "out"))
+            return (weights * outputs) @ shares["in"] + (weights * inputs + others) @ shares["out"]
+
+        return savings
 
 
 class Parameters(Cost):
@@ -81,6 +106,9 @@ class Units(Cost):
 
     def of_layers(self, params: int, macs: int) -> int:
         raise NotApplicable(f"it replaces layers, and has no units. {_OTHER_MEASURES}")
+
+    def of_units(self, model: nn.Module, groups: list[Group]) -> Savings:
+        return lambda _: np.array([group.slices[0].positions.shape[1] for group in groups], dtype=float)
 
 
 COSTS: dict[SizeMeasure, type[Cost]] = {cost.name: cost for cost in (Parameters, Macs, Units)}

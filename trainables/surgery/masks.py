@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from trainables.layer_kinds import kind_of
+from trainables.layer_kinds import kind_of, weighted_kind
 from trainables.layers import masked_layers
 
 Masks = dict[str, Tensor]  # By parameter name: 1 keeps a weight, 0 masks it.
@@ -58,6 +58,21 @@ def by_parameter(model: nn.Module, scores: Tensor) -> dict[str, Tensor]:
     """A vector laid out as θ, in flat pieces."""
     parameters = prunable(model)
     return dict(zip(parameters, scores.split([p.numel() for p in parameters.values()]), strict=True))
+
+
+def from_unit_rows(model: nn.Module, by_layer: Mapping[str, Tensor]) -> Tensor:
+    """θ's scores, from each weighted layer's as `unit_rows`. What is not among them scores highest."""
+    scores = []
+    for name, parameter in prunable(model).items():
+        owner, _, part = name.rpartition(".")
+        if owner not in by_layer:
+            scores.append(torch.full_like(parameter, torch.inf, dtype=torch.float64))
+        elif part == "weight":
+            layer = model.get_submodule(owner)
+            scores.append(weighted_kind(layer).swap_layout(layer, by_layer[owner]))
+        else:  # A bias stays for as long as any of its unit's weights does.
+            scores.append(by_layer[owner].flatten(1).amax(1))
+    return torch.cat([each.flatten().double() for each in scores])
 
 
 def best_masks(

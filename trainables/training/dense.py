@@ -11,7 +11,7 @@ from trainables.layers import load_into
 from trainables.outcome import Epoch
 from trainables.task import Task
 from trainables.training.optimizers import optimizer_tensors
-from trainables.training.stages import Stage, StageWriter, fetch
+from trainables.training.stages import StageWriter, TrainingRun, fetch
 from trainables.training.trainer import Segment, Trainer
 
 
@@ -25,7 +25,7 @@ class DenseState:
 
 
 @dataclass(frozen=True)
-class DenseRun(Stage):
+class DenseRun(TrainingRun):
     """The study's `train` recipe on one seed. A method can start from any of its epochs."""
 
     title: ClassVar[str] = "dense training"
@@ -59,6 +59,9 @@ class DenseRun(Stage):
 
     def final(self, task: Task) -> DenseState:
         return self.after(self.recipe(task).epochs, task)
+
+    def model(self, task: Task, epoch: int | None = None) -> nn.Module:
+        return (self.final(task) if epoch is None else self.after(epoch, task)).model
 
 
 @dataclass(frozen=True)

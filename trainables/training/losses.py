@@ -3,8 +3,9 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
 from torch import Tensor, nn
 
 from trainables.batches import Inputs, Outputs, Targets, forward
@@ -20,6 +21,7 @@ class ForwardPass:
     targets: Targets
     outputs: Outputs
     loss: Tensor
+    rows: np.ndarray | None = None  # Of the training split, in a step of training.
 
 
 class Term(ABC):
@@ -53,8 +55,10 @@ class Loss:
     objective: TaskObjective
     terms: Sequence[Term] = ()
 
-    def __call__(self, model: nn.Module, inputs: Inputs, targets: Targets) -> Tensor:
-        done = self.forward_pass(model, inputs, targets)
+    def __call__(
+        self, model: nn.Module, inputs: Inputs, targets: Targets, rows: np.ndarray | None = None
+    ) -> Tensor:
+        done = replace(self.forward_pass(model, inputs, targets), rows=rows)
         values = [term.value(done) for term in self.terms]
         return sum((value for value in values if value is not None), start=done.loss)
 

@@ -38,6 +38,11 @@ def learning_rate(recipe: Recipe, epochs_done: float) -> float:
     return recipe.lr
 
 
+def warmup_factor(epochs_done: float, warmup_epochs: float) -> float:
+    """`epochs_done` counts the step that it is for, so the first one moves too."""
+    return min(1.0, epochs_done / warmup_epochs) if warmup_epochs else 1.0
+
+
 def optimizer_tensors(optimizer: Optimizer) -> dict[str, Tensor]:
     state = optimizer.state_dict()["state"]
     return {f"{index}.{key}": value for index, entry in state.items() for key, value in entry.items()}

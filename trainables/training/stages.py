@@ -11,6 +11,7 @@ from dataclasses import asdict, dataclass
 from typing import Any, ClassVar
 
 from safetensors.torch import load
+from torch import nn
 
 from search_spaces.domains import show
 from trainables.outcome import Epoch
@@ -48,6 +49,15 @@ class Stage(ABC):
             f"{name} {show(value)}" for name, value in asdict(self).items() if value is not None
         )
         return f"{self.title} ({fields})"
+
+
+@dataclass(frozen=True)
+class TrainingRun(Stage):
+    """A stage that trains a model for methods to prune."""
+
+    @abstractmethod
+    def model(self, task: Task, epoch: int | None = None) -> nn.Module:
+        """In plain layers, after its last epoch. Only a dense run can give an earlier one."""
 
 
 class StageWriter:

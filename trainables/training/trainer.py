@@ -5,11 +5,12 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from search_spaces.recipe import Recipe
-from trainables.batches import Batch, forward, sample_count
+from trainables.batches import Inputs, Targets, forward, sample_count
 from trainables.data.augment import augment
 from trainables.data.dataset import Split
 from trainables.layers import batch_norms, evaluating, load_into
@@ -20,7 +21,13 @@ from trainables.surgery.masks import Masks
 from trainables.task import Task
 from trainables.training.checkpoints import Tensors
 from trainables.training.losses import Loss, Term
-from trainables.training.optimizers import learning_rate, make_optimizer, optimizer_tensors, restore_optimizer
+from trainables.training.optimizers import (
+    learning_rate,
+    make_optimizer,
+    optimizer_tensors,
+    restore_optimizer,
+    warmup_factor,
+)
 
 _RECALIBRATION_SAMPLES = 4096
 _RECALIBRATION_BATCH = 256
@@ -35,6 +42,7 @@ class Segment:
     name: str
     recipe: Recipe
     terms: Sequence[Term] = ()  # Added to the task's loss.
+    warmup_epochs: float = 0.0
     # To go on from the middle of the recipe:
     epochs_done: int = 0
     optimizer_state: dict[str, Tensor] = field(default_factory=dict)
@@ -79,15 +87,16 @@ class Trainer:
         self.model.train()
         with seeded(self._seed, "epoch", self.epochs_done), _denormals_flushed():
             self._segment.before_epoch(self)
-            for step, (inputs, targets) in enumerate(self._batches()):
+            for step, (rows, inputs, targets) in enumerate(self._batches()):
                 # Counting is slow, so the first step stands for all.
                 with first_step if step == 0 else nullcontext():
                     with torch.autocast(self._device.type, torch.bfloat16) if mixed else nullcontext():
-                        loss = self._loss(self.model, inputs, targets)
+                        loss = self._loss(self.model, inputs, targets, rows)
                     loss.backward()
                 if step == 0:
                     macs = first_step.macs * len(train) // sample_count(inputs)
-                self._update(learning_rate(recipe, self.epochs_done + step / steps))
+                warmth = warmup_factor(self.epochs_done + (step + 1) / steps, self._segment.warmup_epochs)
+                self._update(warmth * learning_rate(recipe, self.epochs_done + step / steps))
                 total_loss += loss.detach() * sample_count(inputs)
                 after_step(step + 1)
 
@@ -99,18 +108,19 @@ class Trainer:
         score = self._loss.objective.evaluate(self.model, self._data.val)["score"]
         return Epoch(name, self.epochs_done, recipe.epochs, mean_loss, score, macs)
 
-    def _batches(self) -> Iterator[Batch]:
+    def _batches(self) -> Iterator[tuple[np.ndarray, Inputs, Targets]]:
         recipe, generator = self._segment.recipe, seeded_generator(self._seed, "batches", self.epochs_done)
         # Asked in each epoch, since a method may have narrowed the model.
-        channels_last = self._data.channels_last and _gains_from_channels_last(self.model)
-        for inputs, targets in self._data.train.batches(recipe.batch_size, generator):
+        channels_last = self._data.channels_last and gains_from_channels_last(self.model)
+        parts = self._data.train.parts(recipe.batch_size, generator)
+        for rows, (inputs, targets) in zip(parts, self._data.train.read(parts), strict=True):
             if recipe.augments:
                 inputs = augment(inputs, recipe.flip, recipe.crop, generator)
             if channels_last and isinstance(inputs, Tensor) and inputs.dim() == 4:
                 inputs = inputs.to(memory_format=torch.channels_last)
             elif recipe.augments:
                 inputs = inputs.clone(memory_format=torch.contiguous_format)
-            yield inputs, targets
+            yield rows, inputs, targets
 
     @torch.no_grad()
     def _update(self, lr: float) -> None:
@@ -123,7 +133,7 @@ class Trainer:
             parameter.mul_(mask)
 
 
-def _gains_from_channels_last(model: nn.Module) -> bool:
+def gains_from_channels_last(model: nn.Module) -> bool:
     """A CPU convolves and pools that layout faster.
 
     But in it, the gradient of a strided 1x1 convolution with fewer inputs than a vector register holds

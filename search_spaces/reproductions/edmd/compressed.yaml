@@ -7,7 +7,7 @@ finetune: 0
 # 15,910 parameters lie outside the span. These leave it 0.2, 0.3, 0.4, 0.6 and 0.8 of its 1,680.
 budgets: [0.9236, 0.9332, 0.9427, 0.9618, 0.981]
 seeds: [0, 1, 2, 3, 4]
-search: {sampler: grid, scheduler: none}
+search: {ranges: published, sampler: grid, scheduler: none}
 methods:
   edmd: {span: "fc2:act5", epsilon: 0.001, rank: [null, 6, 8, 10, 12], truncation: svd}
   edmd-data: {method: edmd, span: "fc2:act5", epsilon: 0.001, rank: [null, 6, 8, 10, 12], truncation: data}

@@ -6,7 +6,7 @@ train: {epochs: 14, batch_size: 64, optimizer: adadelta, lr: 1.0, schedule: expo
 finetune: 0
 seeds: [0, 1, 2, 3, 4]
 trials: 100
-search: {sampler: grid, confirm: all}
+search: {ranges: published, sampler: grid, confirm: all}
 methods:
   monomial: {method: edmd, dictionary: monomial, degree: [1, 2, 3], rank: null}
   rbf: {method: edmd, dictionary_size: [231, 1771], epsilon: 0.001, rank: null}

@@ -6,7 +6,7 @@ train: {epochs: 6, batch_size: 128, lr: 0.02, weight_decay: 5e-4}
 finetune: 2
 budgets: [0.5, 0.2, 0.05, 0.02]
 trials: 100
-search: {sampler: grid, confirm: all}
+search: {ranges: published, sampler: grid, confirm: all}
 methods:
   taylor:
   hgnp: {mu: 0.001, bound: 0.5}

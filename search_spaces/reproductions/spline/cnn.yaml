@@ -7,7 +7,7 @@ finetune: {epochs: 4, lr: 0.01}
 size: units
 budgets: [0.7, 0.5, 0.3]
 trials: 100
-search: {sampler: grid, confirm: all}
+search: {ranges: published, sampler: grid, confirm: all}
 methods:
   slimming: {l1: 1e-4}
   spline: {rho: [0.05, 0.01, 0.4]}

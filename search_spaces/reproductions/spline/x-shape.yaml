@@ -7,6 +7,6 @@ finetune: {epochs: 10}
 size: units
 budgets: [0.8, 0.6, 0.4, 0.2, 0.1]
 trials: 100
-search: {sampler: grid, confirm: all}
+search: {ranges: published, sampler: grid, confirm: all}
 methods:
   spline: {rho: 0.05}

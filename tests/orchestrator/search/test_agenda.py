@@ -12,9 +12,10 @@ from orchestrator.ledger.ranking import selected_trials
 from orchestrator.search.agenda import Agenda
 from orchestrator.search.plan import make_plan
 from search_spaces.domains import Range
+from search_spaces.methods import additions
 from search_spaces.metrics import METRICS
 from search_spaces.study_file import read_study
-from tests.helpers import CNN, small_study
+from tests.helpers import CNN, FIVE, small_study
 from trainables.outcome import Epoch, Outcome
 
 
@@ -28,7 +29,8 @@ def peak_at(rho):
     )
 
 
-def agenda_for(path, **changes):
+def agenda_for(path, ranges="published", **changes):
+    changes["search"] = changes.get("search", {}) | {"ranges": ranges}
     plan, ledger = (
         make_plan(read_study(small_study(**{"budgets": [0.5]} | changes))),
         Ledger(path / "study.db"),
@@ -54,6 +56,31 @@ def test_a_cell_starts_with_the_papers_settings(tmp_path):
     spline, hgnp, koopman = search(tmp_path, methods=["spline", "hgnp", "koopman"], trials=1)
     assert (spline.settings["rho"], hgnp.settings["mu"], hgnp.settings["bound"]) == (0.05, 0.001, 0.5)
     assert koopman.settings["epoch"] == 3
+
+
+@pytest.mark.parametrize("sampler", ["tpe", "random", "grid"])
+def test_by_default_the_papers_own_trial_is_followed_by_one_with_a_refit_and_optimal_widths(
+    tmp_path, sampler
+):
+    rows = search(tmp_path, ranges="extended", methods=[*FIVE, "l1"], trials=2, search={"sampler": sampler})
+    for label in [*FIVE, "l1"]:
+        first, second = (row.spec.values for row in rows if row.spec.label == label)
+        assert additions(label, first) == [] and not first.get("early_bird")
+        assert second == first | {"refit": True} | ({} if label == "edmd" else {"scope": "optimal"})
+
+
+def test_by_default_splines_switches_are_searched(tmp_path):
+    rows = search(tmp_path, ranges="extended", methods="spline", trials=30)
+    for name in ("refit", "merge", "early_bird"):
+        assert set(values_of(rows, name)) == {False, True}
+    assert set(values_of(rows, "scope")) == {"layer", "global", "optimal"}
+
+
+def test_all_methods_search_the_same_fine_tuning_rates_from_the_studys_own(tmp_path):
+    finetune = {"lr": {"low": 1e-4, "high": 0.1, "log": True}}
+    rows = search(tmp_path, methods=["random", "obs"], trials=3, finetune=finetune)
+    one, other = (values_of([r for r in rows if r.spec.label == n], "finetune.lr") for n in ("random", "obs"))
+    assert one == other and one[0] == 0.05 and len(set(one)) == 3 and all(1e-4 <= lr <= 0.1 for lr in one)
 
 
 @pytest.mark.parametrize("sampler", ["tpe", "random", "grid"])

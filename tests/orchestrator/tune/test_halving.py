@@ -1,7 +1,7 @@
 from orchestrator.tune.halving import Halving
 from search_spaces.metrics import METRICS
 from tests.orchestrator.ledger.test_ranking import row
-from trainables.outcome import Epoch
+from trainables.outcome import Epoch, Outcome
 
 
 def epoch(accuracy, number=1, phase="fine-tuning", last=4):
@@ -40,3 +40,12 @@ def test_where_lower_is_better_asha_stops_the_higher_score():
     for each in rows:
         each.metric = METRICS["regression"]["mae"]
     assert [Halving(rows).should_stop(rows[1], epoch(score)) for score in (0.7, 0.9)] == [False, True]
+
+
+def test_a_refitted_model_is_judged_no_worse_than_it_was_before_fine_tuning():
+    def is_stopped(refit, before):
+        rows = ledger_with_one_result()
+        rows[1].spec.values["refit"] = refit
+        return Halving(rows).trails(rows[1], Outcome(history=[epoch(0.1)], figures={"pruned_score": before}))
+
+    assert [is_stopped(True, 0.9), is_stopped(True, 0.5), is_stopped(False, 0.9)] == [False, True, True]

@@ -11,6 +11,7 @@ from torch import nn
 
 from analysis import draw_diagnostics
 from search_spaces.methods import SETTINGS
+from search_spaces.settings import RECOVERY
 from tests.helpers import BN_MLP, CNN, FIVE, MLP, files_beside, load_model, make_task, run_trial
 from trainables.methods import METHODS, make_method
 
@@ -37,6 +38,17 @@ VARIANTS = {name: (name, {}) for name in METHODS} | {
     "gradient-alone": ("gradient", {"times_weight": False}),
     "scratch-layerwise": ("scratch", {"init": "layerwise", "pretrain_steps": 10}),
     "slimming-layer": ("slimming", {"scope": "layer", "l1": 0.01}),
+    "obs-mask": ("obs", {"kind": "mask"}),
+    "obs-alone": ("obs", {"scope": "layer", "refit": False}),
+}
+VARIANTS |= {
+    f"{variant}-recovered": (
+        method,
+        values | {k: v for k, v in RECOVERY.items() if k in SETTINGS[method].model_fields},
+    )
+    for variant, (method, values) in VARIANTS.items()
+    if variant
+    in FIVE | {"l1", "slimming", "spectral-post", "koopman-early", "random-mask", "spline-early-bird"}
 }
 # No budget sizes these dictionaries. They fit one or they do not.
 UNSOLVED = {
@@ -50,7 +62,7 @@ TRAIN = {"epochs": 3, "batch_size": 64, "lr": 0.05, "weight_decay": 1e-3}
 def study_for(variant, model):
     return {
         "model": NORMALISED.get(model, BN_MLP) if variant.startswith("slimming") else MODELS[model],
-        "train": TRAIN | {"epochs": 5} if variant == "spline-early-bird" else TRAIN,
+        "train": TRAIN | {"epochs": 5} if variant.startswith("spline-early-bird") else TRAIN,
     }
 
 
@@ -112,6 +124,7 @@ def case(request, tmp_path_factory):
         method=method,
         values=values,
         masked=values.get("kind", SETTINGS[method].produces) == "mask",
+        refits=SETTINGS[method].model_validate(values).model_dump().get("refit"),
         name=model,
         task=task_for(model, variant),
         outcome=outcome,
@@ -164,6 +177,10 @@ def test_masks_survive_training(case):
 def test_every_remaining_trainable_layer_learns(case):
     before, after = weights_in(case.folder / "untuned"), weights_in(case.folder / "tuned")
     assert before.keys() == after.keys()
+    if case.outcome.history[-1].val_score < case.outcome.figures["pruned_score"] and case.refits:
+        assert "as it was before" in case.outcome.message
+        assert (case.folder / "tuned").read_bytes() == (case.folder / "untuned").read_bytes()
+        return
     for name, parameter in load_model(case.folder / "tuned").named_parameters():
         if ".dictionary." in name:
             assert not parameter.requires_grad and torch.equal(before[name], after[name])

@@ -19,7 +19,7 @@ needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a C
 
 CNN = {"name": "cnn", "channels": [4, 6], "head": [16]}
 CASES = {name: (BN_MLP, *each) for name, each in (VARIANTS | UNSOLVED).items()}
-CASES |= {f"{name} cnn": (CNN, name, {}) for name in ("hgnp", "spline", "koopman", "spectral")}
+CASES |= {f"{name} cnn": (CNN, name, {}) for name in ("hgnp", "spline", "koopman", "spectral", "obs")}
 
 
 @functools.cache
@@ -27,7 +27,14 @@ def task_on(device, model, cache):
     train = {"epochs": 2, "batch_size": 350, "lr": 0.1, "flip": True}
     data = {"name": "digits", "normalize": "standard"}
     size = "macs" if "cnn" in model else "params"
-    return make_task(cache, model=json.loads(model), data=data, train=train, size=size).on(device)
+    finetune = {
+        "epochs": 1,
+        "distill": 0.5,
+        "flip": "cnn" in model,
+    }  # With a stored teacher, and a running one.
+    return make_task(cache, model=json.loads(model), data=data, train=train, finetune=finetune, size=size).on(
+        device
+    )
 
 
 def try_case(case, device, folder):

@@ -19,6 +19,7 @@ from trainables.methods.edmd.fit import fit_block, least_squares
 from trainables.methods.edmd.layout import Layout, choose_layout, narrow_space
 from trainables.methods.edmd.moments import Moments, TensorTrainMoments, fitted_shape
 from trainables.methods.edmd.survey import Survey
+from trainables.recovery.damage import Damage
 from trainables.task import Task
 from trainables.training.stages import Stage, fetch
 
@@ -65,6 +66,8 @@ class Edmd(Method[EdmdSettings]):
         self._fitted = copy.deepcopy(block)
 
         pruned = Pruned(dense.model, dense.macs, solved={"span": str(span)})
+        added = frozenset(name for name, _ in block.named_modules(prefix=span.layers[0]))
+        self.mend(pruned, Damage(added=added))
         if span.size:
             pruned.figures["span_keep"] = (
                 Layout(span, shape).block_size(self.task) / span.size

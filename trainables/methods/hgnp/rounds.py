@@ -1,10 +1,12 @@
 """Removing units in rounds while the model trains (algorithm 2), whatever the loss."""
 
 import math
+from contextlib import nullcontext
 from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 from torch.optim import Optimizer
 
 from search_spaces.settings import RoundSettings
@@ -12,9 +14,11 @@ from trainables.methods.base import Diagnostics, KeepMethod, Pruned, require_gra
 from trainables.methods.hgnp.sensitivity import sensitivities
 from trainables.methods.hgnp.sharpness import Sharpness
 from trainables.outcome import Diverged
+from trainables.recovery.calibration import Calibration, calibrated_for_now
+from trainables.recovery.damage import Damage
 from trainables.seeds import seeded_generator
 from trainables.surgery.cutting import cut
-from trainables.surgery.ordering import by_score, first
+from trainables.surgery.ordering import first
 from trainables.training.checkpoints import Tensors
 from trainables.training.dense import DenseState
 from trainables.training.losses import Loss, Term
@@ -44,6 +48,15 @@ class RoundMethod(KeepMethod[RoundT]):
     def check(self) -> None:
         super().check()
         require_gradient(self.task)
+
+    @property
+    def calibration_run(self) -> None:
+        return None
+
+    def calibration(self) -> Calibration:
+        """Of the model as it stood before the round that is under way."""
+        assert self._calibration is not None
+        return self._calibration
 
     def resized(self, model: nn.Module) -> None:
         """Called after each round."""
@@ -103,10 +116,21 @@ class RoundMethod(KeepMethod[RoundT]):
         )  # eq. 6
         if not torch.cat(scores).isfinite().all():
             raise Diverged("the units' scores reached NaN or infinity. Try a lower mu or learning rate.")
-        order = by_score([torch.nn.functional.normalize(layer, dim=0, eps=1e-30) for layer in scores])
-        surplus = self.task.sizer.fewest_to_remove(model, self._groups, order, self.keep)
-        count = self._quota(surplus, rounds_left=len(self.rounds) - self.rounds.index(trainer.epochs_done))
-        self._cut(model, first(order, count, self._groups), trainer.optimizer)
+        with (
+            calibrated_for_now(model, self.task, self.seed)
+            if self.refits or self.allocates
+            else nullcontext() as self._calibration
+        ):
+            order = self.ranked(
+                model, [functional.normalize(each, dim=0, eps=1e-30) for each in scores], self._groups
+            )
+            surplus = self.task.sizer.fewest_to_remove(model, self._groups, order, self.keep)
+            count = self._quota(
+                surplus, rounds_left=len(self.rounds) - self.rounds.index(trainer.epochs_done)
+            )
+            damage = Damage.of_cut(model, self._groups, units := first(order, count, self._groups))
+            self._cut(model, units, trainer.optimizer)
+            self.mend(self._pruned, damage)
 
     def _cut(self, model: nn.Module, units: Tensor, optimizer: Optimizer | None = None) -> None:
         self._groups = cut(model, self._groups, units, optimizer)

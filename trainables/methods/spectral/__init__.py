@@ -19,13 +19,15 @@ from trainables.methods.base import Diagnostics, Method, Pruned, require_fit
 from trainables.methods.spectral import layers
 from trainables.methods.spectral.shortcut import skip_first_product
 from trainables.outcome import Epoch, NotApplicable
+from trainables.recovery.calibration import CalibrationRun
+from trainables.recovery.damage import Damage
 from trainables.seeds import seeded_generator
 from trainables.surgery.cutting import cut
-from trainables.surgery.ordering import by_score, first
+from trainables.surgery.ordering import ascending, by_score, first
 from trainables.task import Task
 from trainables.training.dense import DenseRun
 from trainables.training.losses import L1Penalty
-from trainables.training.stages import Stage, StageWriter, fetch
+from trainables.training.stages import Stage, StageWriter, TrainingRun, fetch
 from trainables.training.trainer import Segment, Trainer
 
 
@@ -51,24 +53,35 @@ class Spectral(Method[SpectralSettings]):
     def check(self) -> None:
         require_fit(self.task.sizer.narrowest, self.task, self.budget or 1, "the smallest possible model")
 
+    @property
+    def run(self) -> "SpectralRun":
+        return SpectralRun(self.seed, self.settings.protocol, self.settings.l1, self.settings.init)
+
+    @property
+    def calibration_run(self) -> CalibrationRun:
+        return CalibrationRun(self.seed, self.run)
+
     def stages(self) -> list[Stage]:
-        return [SpectralRun(self.seed, self.settings.protocol, self.settings.l1, self.settings.init)]
+        return [self.run]
 
     def prune(self) -> Pruned:
-        task, protocol = self.task, self.settings.protocol
-        trained = fetch(self.stages()[0], task)
-        model = spectral_model(task, self.seed)
-        load_into(model, trained.get("weights"))
-
+        task, protocol, model = self.task, self.settings.protocol, self.run.in_spectral_form(self.task)
         self._relevance = [layers.relevance(model, group, task.norm_after) for group in task.groups]
-        order = by_score(self._relevance)
+        if self.allocates:
+            order = self.optimal_order(self.run.model(task), task.groups, [*map(ascending, self._relevance)])
+        else:
+            order = by_score(self._relevance)
         count = self._how_many(order)
         self._removed = first(order, count, task.groups)
+        damage = Damage.of_cut(model, task.groups, self._removed)
         cut(model, task.groups, self._removed)
 
-        spent = sum(epoch.macs for epoch in trained.history())
+        spent = sum(epoch.macs for epoch in fetch(self.run, task).history())
         spent += self.dense().macs if self.settings.init == "dense" else 0
         pruned = Pruned(model, spent, solved={"percentile": 100 * count / _hidden_units(task)})
+        if self.refits:
+            with layers.folded_for_now(model, task):
+                self.mend(pruned, damage)
         if protocol == "pre":
             layers.set_trainable(model, task, eigenvalues=False, eigenvectors=True)
             pruned.segments.append(
@@ -100,7 +113,7 @@ class Spectral(Method[SpectralSettings]):
 
 
 @dataclass(frozen=True)
-class SpectralRun(Stage):
+class SpectralRun(TrainingRun):
     """The training that comes before the cut: λ alone for `pre`, λ and φ for `post`."""
 
     title: ClassVar[str] = "spectral training"
@@ -128,6 +141,15 @@ class SpectralRun(Stage):
         segment = Segment(self.title, recipe, [L1Penalty(self.l1, layers.eigenvalues_of)])
         yield from writer.train(Trainer(trained, segment, task.with_data(data), self.seed))
         writer.put("weights", model.state_dict())
+
+    def in_spectral_form(self, task: Task) -> nn.Module:
+        model = spectral_model(task, self.seed)
+        load_into(model, fetch(self, task).get("weights"))
+        return model
+
+    def model(self, task: Task, epoch: int | None = None) -> nn.Module:
+        layers.fold(model := self.in_spectral_form(task), task)
+        return model
 
 
 def spectral_model(task: Task, seed: int) -> nn.Module:

@@ -6,6 +6,7 @@ Where a BatchNorm follows that is not frozen, and so would undo that scale, λ s
 
 import math
 from collections.abc import Iterator
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor, nn
@@ -58,12 +59,26 @@ def make_spectral(model: nn.Module, task: Task, generator: torch.Generator) -> N
 def unfold(model: nn.Module, task: Task) -> None:
     """Put trained layers in spectral form, with the same function. λ is a row's norm, or |γ|."""
     for carrier in spectral_layers(model, task).values():
-        norms = _row_norms(carrier)
-        # A row of zeros may still have a bias, which is divided by λ too.
-        eigenvalues = norms.clamp_min(_SMALLEST_START * (float(norms.mean()) or 1))
-        for rows in _rows_of(carrier):
-            rows.div_(per_row(-eigenvalues, rows))
-        attach(carrier, nn.Parameter(eigenvalues))
+        _factor_out(carrier, _row_norms(carrier))
+
+
+@contextmanager
+def folded_for_now(model: nn.Module, task: Task) -> Iterator[None]:
+    """In plain layers. Afterwards each has its λ again, and φ has taken any change."""
+    eigenvalues = {carrier: carrier.get_parameter("eigenvalues").detach() for carrier in carriers(model)}
+    fold(model, task)
+    yield
+    for carrier, values in eigenvalues.items():
+        _factor_out(carrier, values)
+
+
+@torch.no_grad()
+def _factor_out(carrier: nn.Module, wanted: Tensor) -> None:
+    # A row of zeros may still have a bias, which is divided by λ too.
+    eigenvalues = wanted.abs().clamp_min(_SMALLEST_START * (float(wanted.abs().mean()) or 1)).copysign(wanted)
+    for rows in _rows_of(carrier):
+        rows.div_(per_row(-eigenvalues, rows))
+    attach(carrier, nn.Parameter(eigenvalues))
 
 
 def _rows_of(carrier: nn.Module) -> Iterator[Tensor]:

@@ -4,6 +4,7 @@ Each unit draws a line through its layer's input space. Of two units with nearly
 """
 
 from dataclasses import replace
+from functools import cached_property
 
 from torch import Tensor, nn
 
@@ -13,8 +14,8 @@ from trainables.methods.spline.early_bird import PartitionDistances, ticket_epoc
 from trainables.methods.spline.picture import has_picture, partition_picture
 from trainables.methods.spline.redundancy import common_dimension, merge_into_twins, partition_lines, removals
 from trainables.outcome import NotApplicable
-from trainables.surgery.cutting import cut
-from trainables.surgery.ordering import by_layer, merge
+from trainables.recovery.calibration import Calibration, CalibrationRun
+from trainables.surgery.ordering import merge
 from trainables.training.dense import DenseRun
 from trainables.training.optimizers import make_optimizer, optimizer_tensors, restore_optimizer
 from trainables.training.stages import Stage, fetch
@@ -31,21 +32,33 @@ class Spline(KeepMethod[SplineSettings]):
     def stages(self) -> list[Stage]:
         return [PartitionDistances(self.seed) if self.settings.early_bird else DenseRun(self.seed)]
 
+    @cached_property
+    def _ticket(self) -> int | None:
+        return ticket_epoch(self._distances(), self.settings.threshold) if self.settings.early_bird else None
+
+    @property
+    def _epoch(self) -> int:
+        return self._ticket or self.task.conditions.train.epochs
+
+    @property
+    def calibration_run(self) -> CalibrationRun | None:
+        return None if self.settings.early_bird else super().calibration_run
+
+    def calibration(self) -> Calibration:
+        return CalibrationRun.after(self._epoch, DenseRun(self.seed), self.task).open(self.task)
+
     def prune(self) -> Pruned:
-        settings, last = self.settings, self.task.conditions.train.epochs
-        ticket = ticket_epoch(self._distances(), settings.threshold) if settings.early_bird else None
-        self._epoch = ticket or last
-        start = DenseRun(self.seed).after(self._epoch, self.task)
+        settings, start = self.settings, DenseRun(self.seed).after(self._epoch, self.task)
         optimizer = make_optimizer(start.model, start.rest.recipe)
         restore_optimizer(optimizer, start.rest.optimizer_state)
-        cut(start.model, self.task.groups, self._redundant_units(start.model), optimizer)
-
-        pruned = Pruned(start.model, start.macs, solved={"keep": self.keep})
+        pruned = self.without(Pruned(start.model, start.macs), self._redundant_units(start.model), optimizer)
         if settings.early_bird:  # section 4.2
             pruned.solved["epoch"] = self._epoch
             pruned.segments.append(replace(start.rest, optimizer_state=optimizer_tensors(optimizer)))
-            if ticket is None:
-                pruned.notes.append(f"the partition never settled, so the ticket is the last epoch, {last}.")
+            if self._ticket is None:
+                pruned.notes.append(
+                    f"the partition never settled, so the ticket is the last epoch, {self._epoch}."
+                )
         return pruned
 
     def _redundant_units(self, model: nn.Module) -> Tensor:
@@ -56,8 +69,10 @@ class Spline(KeepMethod[SplineSettings]):
         compared = common_dimension(rows) if settings.scope == "global" else rows  # section 5.2
         found = [removals(w, b, settings.rho) for w, (_, b) in zip(compared, lines, strict=True)]
         orders = [each.order for each in found]
-        by_redundancy = settings.scope == "global"
-        order = merge(orders, [each.redundancy for each in found]) if by_redundancy else by_layer(orders)
+        if settings.scope == "global":
+            order = merge(orders, [each.redundancy for each in found])
+        else:
+            order = self.interleaved(model, orders)
         units = self.surplus(model, order)
         if settings.merge:
             for number, group in enumerate(groups):

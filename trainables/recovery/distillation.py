@@ -1,0 +1,95 @@
+"""`finetune.distill`: a share of the loss is the distance to the dense model's outputs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+
+from trainables.batches import Outputs, forward, joined, moved_to
+from trainables.data.streamed import Streamed
+from trainables.nested import leaves, map_leaves
+from trainables.objectives.base import TaskObjective
+from trainables.outcome import Epoch
+from trainables.task import Task
+from trainables.training.dense import DenseRun
+from trainables.training.losses import ForwardPass, Term
+from trainables.training.stages import Stage, StageWriter, fetch
+
+MOST_STORED_BYTES = 1 << 30  # Where the teacher's outputs take more, it runs in every step.
+
+
+@dataclass(frozen=True)
+class Distillation(Term):
+    """It turns the loss L into (1 − share) L + share D."""
+
+    objective: TaskObjective
+    teacher: Callable[[ForwardPass], Outputs]
+    share: float
+    temperature: float
+
+    def value(self, done: ForwardPass) -> torch.Tensor:
+        with torch.no_grad():
+            wanted = self.teacher(done)
+        return self.share * (self.objective.divergence(done.outputs, wanted, self.temperature) - done.loss)
+
+
+@dataclass(frozen=True)
+class TeacherOutputs(Stage):
+    """The dense model's, for every training sample."""
+
+    title: ClassVar[str] = "the teacher's outputs"
+
+    def needs(self) -> list[Stage]:
+        return [DenseRun(self.seed)]
+
+    @torch.no_grad()
+    def compute(self, task: Task, writer: StageWriter) -> list[Epoch]:
+        teacher = DenseRun(self.seed).model(task).eval()
+        outputs = joined(
+            [moved_to(forward(teacher, inputs), "cpu") for inputs, _ in task.data.train.batches()]
+        )
+        writer.put("outputs", {str(number): each for number, each in enumerate(leaves(outputs))})
+        return []
+
+
+def teacher_stages(task: Task, seed: int) -> list[Stage]:
+    if not _has_teacher(task):
+        return []
+    return [TeacherOutputs(seed) if _can_be_stored(task) else DenseRun(seed)]
+
+
+def teacher_terms(task: Task, seed: int) -> list[Term]:
+    if not _has_teacher(task):
+        return []
+    recipe, teacher = task.conditions.finetune, (_stored if _can_be_stored(task) else _running)(task, seed)
+    return [Distillation(task.objective, teacher, recipe.distill, recipe.temperature)]
+
+
+def _has_teacher(task: Task) -> bool:
+    return task.conditions.finetune.distill > 0 and task.conditions.finetune.epochs > 0
+
+
+def _can_be_stored(task: Task) -> bool:
+    train = task.data.train
+    changes = task.conditions.finetune.augments or (
+        isinstance(train.inputs, Streamed) and train.inputs.is_random
+    )
+    return not changes and task.output_bytes * len(train) <= MOST_STORED_BYTES
+
+
+def _running(task: Task, seed: int) -> Callable[[ForwardPass], Outputs]:
+    teacher = DenseRun(seed).model(task).eval()
+    return lambda done: forward(teacher, done.inputs)
+
+
+def _stored(task: Task, seed: int) -> Callable[[ForwardPass], Outputs]:
+    stored = fetch(TeacherOutputs(seed), task).get("outputs")
+    with torch.no_grad():
+        form = forward(task.initial_model(seed).eval(), task.data.example())
+
+    def look_up(done: ForwardPass) -> Outputs:
+        parts = (stored[str(number)][torch.as_tensor(done.rows)] for number in range(len(stored)))
+        return map_leaves(lambda _: next(parts).to(task.device), form)
+
+    return look_up
