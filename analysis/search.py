@@ -29,7 +29,8 @@ def gains(searches: pd.DataFrame, metric: Metric) -> list[dict[str, Any]]:
                 f"{part}_gain": metric.merit(best[f"{part}_score"] - first[f"{part}_score"])
                 for part in ("val", "test")
             }
-            found.append(first.to_dict() | gain | {"trials": len(cell), "winner": best["trial"]})
+            winner = {"winner": best["trial"], "best_test_score": best["test_score"]}
+            found.append(first.to_dict() | gain | winner | {"trials": len(cell)})
     return found
 
 

@@ -29,6 +29,7 @@ class StudyData:
     study_text: str = ""
     facts: StudyFacts = field(default_factory=StudyFacts)
     widths: Mapping[int, Mapping[str, float]] = field(default_factory=dict)  # By trial and layer.
+    additions: Mapping[int, Sequence[str]] = field(default_factory=dict)  # By trial: what no paper has.
     diagnostics: Callable[[int], dict[str, Any]] = lambda _: {}
 
     @cached_property
@@ -51,6 +52,11 @@ class StudyData:
     @property
     def has_budgets(self) -> bool:
         return bool(self.trials["budget"].notna().any())
+
+    @property
+    def has_additions(self) -> bool:
+        """Whether any winner has."""
+        return any(map(self.added, self._board["trial"]))
 
     @cached_property
     def contests(self) -> pd.DataFrame:
@@ -89,6 +95,10 @@ class StudyData:
         return ", ".join(
             f"{name} {wording.setting(value)}" for name, value in values.items() if pd.notna(value)
         )
+
+    def added(self, trial: int) -> str:
+        """What the trial has beyond the published method."""
+        return ", ".join(self.additions.get(trial, ()))
 
     def figures(self, line: Line) -> str:
         """Those that only some methods or tasks have."""

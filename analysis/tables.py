@@ -51,6 +51,7 @@ def _cells(study: StudyData) -> list[list[str]]:
             "Budget": f"{line['budget']:g}" if pd.notna(line["budget"]) else "",
             "Method": line["method"],
             "Kind": wording.KINDS[line["kind"]],
+            "Our additions": study.added(line["trial"]),
             f"Test {metric.heading}": wording.score(line["test_score"], metric),
             "95% interval": wording.between(
                 *(wording.score(line[end], metric) for end in ("test_low", "test_high"))

@@ -111,6 +111,7 @@ def _leaderboard(data: "StudyData") -> Table:
     budgeted, metric = data.has_budgets, data.metric
     numbers = (f"test {metric.heading}", f"val {metric.heading}", "size", "params", "seeds", "trial")
     headings = [*(["budget"] if budgeted else []), "method", "kind", *numbers]
+    headings += ["our additions"] * data.has_additions
     board = table("Leaderboard (mean ± standard deviation over seeds)", *headings, numbers=numbers)
     board.caption, board.caption_justify = None if metric == ACCURACY else metric.legend, "left"
     last_group = None
@@ -131,6 +132,7 @@ def _leaderboard(data: "StudyData") -> Table:
             f"{line.params:,.0f}",
             str(line.seeds),
             str(line.trial),
+            *[data.added(line.trial)] * data.has_additions,
         )
     return board
 

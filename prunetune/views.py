@@ -8,7 +8,7 @@ from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.snapshot import Snapshot
 from orchestrator.tracking.publication import Publication
 from prunetune._analysis_loader import load_analysis
-from search_spaces.methods import BASELINES
+from search_spaces.methods import BASELINES, additions
 from search_spaces.study_file import study_text
 from trainables.storage.locations import Location
 
@@ -27,6 +27,7 @@ def study_data(snapshot: Snapshot) -> StudyData:
         trials=trials_table(rows),
         labels=list(study.methods),
         baselines={label for label, entry in study.methods.items() if entry.method in BASELINES},
+        additions={row.trial: additions(row.spec.method, row.spec.values) for row in rows},
         measure=study.size,
         study_text=study_text(study),
         facts=snapshot.facts,

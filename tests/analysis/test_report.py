@@ -1,5 +1,6 @@
 import csv
 import re
+from dataclasses import replace
 from xml.etree import ElementTree
 
 import pytest
@@ -76,3 +77,13 @@ def test_a_comparison_warns_of_other_data_and_other_dense_models():
         and "The data" in said(contents={"data": "y"})
         and "The dense models differ" in said(dense="y")
     )
+
+
+def test_a_method_as_published_stands_beside_its_best_with_our_additions():
+    rows = Rows().add("dense", 0.9, 0.9, None).add("spline", 0.2, 0.125).add("spline", 0.8, 0.75)
+    study = replace(rows.study(), additions={2: ["refit", "optimal widths"]})
+    page = Report(study, in_full=False).page()
+    cells = re.findall(r"<td.*?>(.*?)</td>", page.partition('id="gains"')[2].partition("</table>")[0])
+    assert cells[3:8] == ["12.50", "75.00", "+62.50", "+60.00", "refit, optimal widths"]
+    assert "our additions to the published method: refit, optimal widths" in page
+    assert "refit, optimal widths" in as_markdown(study) and "additions" not in as_markdown(rows.study())
