@@ -9,6 +9,8 @@ from typing import Any
 
 from analysis.wording import digits
 
+_VERDICTS = {True: "met", False: "missed", None: ""}
+
 
 @dataclass(frozen=True)
 class Effort:
@@ -32,21 +34,49 @@ class Finding:
         return ours / theirs if self.least is None else theirs / ours
 
     @property
-    def met(self) -> bool:
+    def met(self) -> bool | None:
+        if self.least is None and self.most is None:
+            return None
         return self.ratio >= self.least if self.least is not None else self.ratio <= (self.most or 0)
 
     def cells(self) -> list[str]:
         sign = "×" if self.theirs else f" {self.unit}"
-        target = f"≥ {self.least:g}{sign}" if self.least is not None else f"≤ {self.most:g}{sign}"
+        bounds = (("≥", self.least), ("≤", self.most))
+        target = "".join(f"{side} {bound:g}{sign}" for side, bound in bounds if bound is not None)
         ratio = f"{self.ratio:.3g}×" if self.theirs else ""
         shown = self._shown(self.ours), self._shown(self.theirs)
-        return [self.work, self.peer, *shown, ratio, target, "met" if self.met else "missed"]
+        return [self.work, self.peer, *shown, ratio, target, _VERDICTS[self.met]]
 
     def _shown(self, values: list[float]) -> str:
         if len(values) < 2:
             return f"{digits(values[0])} {self.unit} (once)" if values else ""
         low, median, high = map(digits, (min(values), statistics.median(values), max(values)))
         return f"{median} {self.unit} ({low} to {high})"
+
+
+@dataclass(frozen=True)
+class Lead:
+    """Two accuracies, in percent."""
+
+    work: str
+    peer: str
+    ours: float
+    theirs: float
+    least: float | None = None  # The target for ours,
+    lead: float = 0  # or else for its points above the peer's.
+
+    @property
+    def ratio(self) -> float:
+        return self.ours / self.theirs
+
+    @property
+    def met(self) -> bool:
+        return self.ours >= (self.theirs + self.lead if self.least is None else self.least)
+
+    def cells(self) -> list[str]:
+        target = f"≥ {self.lead:+g}" if self.least is None else f"≥ {self.least:g}%"
+        shown = f"{self.ours:.1f}%", f"{self.theirs:.1f}%", f"{self.ours - self.theirs:+.1f} points"
+        return [self.work, self.peer, *shown, target, _VERDICTS[self.met]]
 
 
 def in_turns(

@@ -1,6 +1,5 @@
 """Koopman modes of a real epoch, against DMD by an SVD of the snapshots."""
 
-import re
 import tempfile
 import warnings
 from collections.abc import Iterator
@@ -11,7 +10,7 @@ import torch
 from pydmd import DMD
 
 from benchmarks.harness import Effort, Finding, in_turns, require_same
-from benchmarks.processes import run_python
+from benchmarks.processes import peak_gigabytes, run_python
 from benchmarks.tasks import cold_task
 from trainables.methods.koopman import KoopmanModes
 from trainables.methods.koopman.dmd import decompose
@@ -82,9 +81,7 @@ def _peak_above_training() -> None:
         peaks = []
         for stage in (DenseRun(0), KoopmanModes(0, 1)):
             fetch(stage, task)
-            # Not getrusage: its peak starts from that of the parent process.
-            (kibibytes,) = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
-            peaks.append(int(kibibytes) * 1024 / 1e9)
+            peaks.append(peak_gigabytes())
     print(len(recorded_steps(task.data.train.batch_count(4), task.dense_params)), peaks[1] - peaks[0])
 
 

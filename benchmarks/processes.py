@@ -1,6 +1,7 @@
 """Running a whole program, as its user would."""
 
 import os
+import re
 import subprocess
 import sys
 import time
@@ -42,3 +43,9 @@ def run_python(*arguments: object, folder: Path, cache: Path | None = None, stat
     if process.returncode != status:
         raise SystemExit(f"{command} ended with status {process.returncode}:\n{log.read_text()[-3000:]}")
     return Ran(folder, log.read_text(), time.time(), peak / 1e6)
+
+
+def peak_gigabytes() -> float:
+    """Of this process. Not from getrusage, whose peak starts from that of the parent."""
+    (kibibytes,) = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
+    return int(kibibytes) * 1024 / 1e9

@@ -30,6 +30,7 @@ MAGNITUDE = {
     "finetune": {"epochs": 1},
     "trials": TRIALS,
     "seeds": [0],
+    "search": {"ranges": "published"},  # As the scripts have them.
     "methods": {"magnitude": {"epoch": EPOCHS, "keep": {"low": 0.02, "high": 0.8, "log": True}}},
 }
 EMPTY = {
@@ -39,6 +40,7 @@ EMPTY = {
     "finetune": 0,
     "budgets": [0.6],
     "seeds": [0],
+    "search": {"ranges": "published"},  # As the scripts have them.
     "methods": {"empty": {"method": "empty_method.py:Empty", "x": {"low": 0, "high": 1}}},
 }
 LIMIT = "Its work in a bare loop, over the cores"

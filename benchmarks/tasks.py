@@ -12,7 +12,9 @@ from trainables.task import Task
 
 
 @contextmanager
-def cold_task(model: Any, data: Any = "mnist", **train: Any) -> Iterator[Task]:
-    study = read_study({"model": model, "data": data, "train": {"epochs": 1} | train})
+def cold_task(model: Any, data: Any = "mnist", size: str = "params", **train: Any) -> Iterator[Task]:
+    study = read_study({"model": model, "data": data, "size": size, "train": {"epochs": 1} | train})
     with tempfile.TemporaryDirectory() as cache:
-        yield Task.of_study(study, load_data(study.data, study.task), Path(cache))
+        yield Task.of_study(
+            study, load_data(study.data, study.task, trained=study.context.has_weights), Path(cache)
+        )

@@ -91,3 +91,4 @@ def test_each_kind_of_data_gives_a_model_that_learns(name, classes, prepared, tm
 
 def test_the_timm_study_asks_for_pretrained_weights(examples):
     assert read_study(examples / "timm_cifar10.yaml").model.pretrained
+    assert read_study(examples / "imagenet_photos.yaml").model.pretrained

@@ -221,9 +221,10 @@ class KeepMethod(Method[KeepT]):
 
     def masks_for(self, model: nn.Module, scores: Tensor, evenly: bool = False) -> Masks:
         """Masks for the lowest scores, with which the model just fits. `evenly` ranks by layer."""
+        allowed = self.task.sizer.allowance(self.keep)
         if self.allocates:
-            scores = allocated_scores(model, scores, self.prices, self.calibration(), self.keep)
-        return best_masks(model, scores, self.prices, self.task.sizer.allowance(self.keep), evenly)
+            scores = allocated_scores(model, scores, self.prices, self.calibration(), allowed)
+        return best_masks(model, scores, self.prices, allowed, evenly)
 
     def mask(self, start: DenseState, masks: Masks) -> Pruned:
         apply_masks(start.model, masks)

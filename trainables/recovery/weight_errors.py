@@ -30,13 +30,14 @@ def surgeon_scores(model: nn.Module, name: str, calibration: Calibration) -> Ten
 
 
 def allocated_scores(
-    model: nn.Module, scores: Tensor, prices: Prices, calibration: Calibration, keep: float
+    model: nn.Module, scores: Tensor, prices: Prices, calibration: Calibration, allowed: int
 ) -> Tensor:
     """θ's scores in the same order within each layer, but equal to the error for the size that each saves.
 
-    A layer whose error is not known keeps the share `keep`.
+    A layer whose error is not known keeps as large a share as all layers do together.
     """
     parts, parameters = by_parameter(model, scores.double()), prunable(model)
+    keep = (allowed - prices.fixed) / sum(price * len(parts[name]) for name, price in prices.each.items())
     for name in filter(is_weight, prices.each):
         order, owner = parts[name].argsort(stable=True), name.rpartition(".")[0]
         ranks = torch.linspace(0, 1, len(order), dtype=torch.float64, device=order.device)
