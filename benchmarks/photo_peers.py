@@ -33,7 +33,9 @@ def peers(task: Task) -> dict[str, Callable[[float], nn.Module]]:
     }
     if importlib.util.find_spec("modelopt"):
         return found | {"ModelOpt FastNAS": partial(_fastnas, photos)}
-    print("  FastNAS is left out. It needs `pip install nvidia-modelopt`.", file=sys.stderr)
+    print(
+        "  FastNAS is left out. It needs `pip install nvidia-modelopt torchprofile==0.0.4`.", file=sys.stderr
+    )
     return found
 
 

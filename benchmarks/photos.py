@@ -40,15 +40,13 @@ def against_peers(effort: Effort) -> Iterator[Finding | Lead]:
             archive.extraction_filter = getattr(tarfile, "data_filter", None)  # Python has it from 3.11.4.
             archive.extractall(folder)
         with cold_task(MODEL, {"path": folder}, size="macs", epochs=0) as task:
-            yield from _structured(task)
-        with cold_task(MODEL, {"path": folder}, epochs=0) as task:
-            obs, magnitude = _ours(task, "obs", {"kind": "mask"}, 0.3), _ours(task, "magnitude", {}, 0.3)
-            yield Lead(
-                "obs as a mask, 30% of the weights", "magnitude", obs.accuracy, magnitude.accuracy, lead=10
-            )
+            yield from _obs_against_peers(task)
+            yield from _with_our_additions(task)
+        with cold_task(MODEL, {"path": folder}, epochs=0) as by_weights:
+            yield _masks(by_weights)
 
 
-def _structured(task: Task) -> Iterator[Finding | Lead]:
+def _obs_against_peers(task: Task) -> Iterator[Finding | Lead]:
     obs = {keep: _ours(task, "obs", {}, keep) for keep in TARGETS}
     for work, result, most in zip(("first", "a further"), obs.values(), (6, 2), strict=True):
         yield Finding(f"obs, {work} budget", "", [result.passes], [], most=most, unit="passes")
@@ -65,9 +63,17 @@ def _structured(task: Task) -> Iterator[Finding | Lead]:
             )
             yield Lead(work, peer, ours.accuracy, theirs.accuracy, lead=0)
             yield Finding(work, peer, [ours.passes], [theirs.passes], unit="passes")
+
+
+def _with_our_additions(task: Task) -> Iterator[Lead]:
     for method in ("l1", "spline"):
         plain, recovered = (_ours(task, method, values, 0.7).accuracy for values in ({}, RECOVERY))
         yield Lead(f"{method} at 70%, refitted, optimal widths", "As published", recovered, plain, lead=25)
+
+
+def _masks(task: Task) -> Lead:
+    obs, magnitude = _ours(task, "obs", {"kind": "mask"}, 0.3), _ours(task, "magnitude", {}, 0.3)
+    return Lead("obs as a mask, 30% of the weights", "magnitude", obs.accuracy, magnitude.accuracy, lead=10)
 
 
 def _ours(task: Task, method: str, values: Values, keep: float) -> Result:

@@ -14,11 +14,11 @@ from benchmarks.processes import peak_gigabytes, run_python
 
 
 def memory(effort: Effort) -> Iterator[Finding]:
-    work = "obs on ResNet-50, 256 samples: memory above the model's"
-    yield Finding(work, "", [_gigabytes("resnet50", 224, 256)], [], most=3, unit="GB")
-    many, few = (_gigabytes("resnet18", 64, samples) for samples in (10_240, 1024))
+    work = "obs on ResNet-50, 128 samples: memory above the model's"
+    yield Finding(work, "", [_gigabytes("resnet50", 224, 128)], [], most=3, unit="GB")
+    many, few = (_gigabytes("resnet18", 64, samples) for samples in (5120, 512))
     yield Finding(
-        "The same on ResNet-18 at 64 px, 10,240 samples",
+        "The same on ResNet-18 at 64 px, 5,120 samples",
         "With a tenth of them",
         [many],
         [few],

@@ -8,7 +8,9 @@ import pytest
 import torch
 
 from search_spaces.data import DataSpec
+from search_spaces.methods import SETTINGS
 from search_spaces.metrics import ACCURACY
+from search_spaces.settings import RECOVERY
 from search_spaces.study_file import read_study
 from trainables.batches import moved_to
 from trainables.data import load_data
@@ -66,6 +68,11 @@ def task_from(file=None, **changes):
 def own_task_code(name, **arguments):
     """A study's `model` or `data`, from own_tasks.py."""
     return {"factory": f"{OWN_TASKS}:{name}", "args": arguments}
+
+
+def recovery_for(method):
+    """A refit, and optimal widths where the method has widths."""
+    return {name: value for name, value in RECOVERY.items() if name in SETTINGS[method].model_fields}
 
 
 def run_trial(task, method, values, budget, path, seed=0):

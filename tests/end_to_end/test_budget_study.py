@@ -28,7 +28,7 @@ STUDY = small_study(
     trials=3,
     seeds=[0, 1],
     finetune={"epochs": 2},
-    search={"sampler": "grid", "max_concurrent": 1},
+    search={"ranges": "published", "sampler": "grid", "max_concurrent": 1},
     methods={
         "spline": {"rho": 0.05},
         "hgnp": {"mu": [0.001, 1e30], "bound": 0},

@@ -38,11 +38,11 @@ def test_overrunning_trials_fail_with_the_reason_while_another_study_shares_the_
     faults = {"method": "unruly.py:Unruly", "fault": ["none", "hang", "allocate", "killed"]}
     shared = small_study(budgets=[0.5], train={"epochs": 20, "lr": 0.0123}, diagnostics=False)
     # A sound trial takes a second, but a new worker's first one waits for imports, on busy cores.
-    search = {"sampler": "grid", "trial_timeout": 25}
+    search = {"ranges": "published", "sampler": "grid", "trial_timeout": 25}
     (tmp_path / "a.yaml").write_text(
         dump(shared | {"methods": {"l1": {"scope": "layer"}, "unruly": faults}, "search": search})
     )
-    (tmp_path / "b.yaml").write_text(dump(shared | {"methods": {"l1": {"scope": "layer"}}}))
+    (tmp_path / "b.yaml").write_text(dump(shared | {"methods": {"l1": {"scope": "layer", "refit": False}}}))
     with driver("run", "a.yaml", cwd=tmp_path) as first, driver("run", "b.yaml", cwd=tmp_path) as second:
         ending(second), ending(first)
 
@@ -73,7 +73,7 @@ def slow_study(home, **changes):
     methods = {"spline": {"rho": [0.01, 0.05, 0.1, 0.2, 0.3, 0.4]}}
     study = small_study(model=model, budgets=[0.5], methods=methods, train={"epochs": 1, "batch_size": 700})
     (home / "study.yaml").write_text(
-        dump(study | {"diagnostics": False, "search": {"max_concurrent": 1}} | changes)
+        dump(study | {"diagnostics": False, "search": {"ranges": "published", "max_concurrent": 1}} | changes)
     )
 
 

@@ -25,7 +25,7 @@ def write_study(home, pause):
             study
             | {
                 "train": {"epochs": 2, "batch_size": 700},
-                "search": {"max_concurrent": 1},
+                "search": {"ranges": "published", "max_concurrent": 1},
                 "diagnostics": False,
             }
         )

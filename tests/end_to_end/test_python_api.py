@@ -10,7 +10,8 @@ import prunetune
 from tests.helpers import assert_mlflow_mirrors, command, digits, small_study
 from tests.trainables.models.test_own_models import own
 
-STUDY = small_study(trials=4, seeds=[0, 1], methods=["spline", "edmd"])
+FINETUNE = {"epochs": 1, "distill": 0.5, "warmup_epochs": 0.2, "lr": [0.05, 0.01]}
+STUDY = small_study(trials=4, seeds=[0, 1], methods=["spline", "edmd"], finetune=FINETUNE)
 
 
 @pytest.fixture(scope="module")
@@ -32,6 +33,17 @@ def test_without_budgets_each_method_has_a_front_and_nothing_is_stopped(results)
             assert row.selected != beaten
     assert set(results.leaderboard["seeds"]) == {2}
     assert len(results.leaderboard) == searched["selected"].sum() + 1
+
+
+def test_each_method_runs_as_published_and_then_refitted_from_one_calibration(results):
+    for _, cell in results.trials.query("phase == 'search'").groupby("method"):
+        assert cell["param.refit"].tolist()[:2] == [False, True]
+        assert cell["pruned_score"].iloc[1] > cell["pruned_score"].iloc[0]
+    assert set(results.trials["param.finetune.lr"].dropna()) == {0.05, 0.01}
+    log = (results.path / "logs" / "study.log").read_text("utf-8")
+    for stage in ("calibration after dense training (seed 0)", "the teacher's outputs (seed 0)"):
+        assert log.count(f"{stage}: complete") == 1
+    assert "Each method as published, and at its best" in (results.path / "report.html").read_text("utf-8")
 
 
 def test_a_loaded_model_gives_its_accuracy_and_can_be_trained(results):

@@ -67,10 +67,12 @@ class Split:
     def batches(self, size: int | None = None, shuffle: torch.Generator | None = None) -> Iterator[Batch]:
         return self.read(self.parts(size or self.fitting(EVALUATION_BATCH), shuffle))
 
-    def parts(self, size: int, shuffle: torch.Generator | None = None) -> list[np.ndarray]:
+    def parts(
+        self, size: int, shuffle: torch.Generator | None = None, most: int | None = None
+    ) -> list[np.ndarray]:
         """The rows of each batch."""
-        rows = np.arange(len(self)) if shuffle is None else self._drawn(shuffle)
-        return np.split(rows, range(size, size * self.batch_count(size), size))
+        rows = (np.arange(len(self)) if shuffle is None else self._drawn(shuffle))[:most]
+        return np.split(rows, range(size, size * _batch_count(len(rows), size), size))
 
     def read(self, parts: list[np.ndarray]) -> Iterator[Batch]:
         if isinstance(self.inputs, Streamed):
@@ -78,9 +80,7 @@ class Split:
         return map(self.take, parts)
 
     def batch_count(self, size: int) -> int:
-        # A last sample on its own joins the batch before it: BatchNorm cannot train on one.
-        full, rest = divmod(len(self), size)
-        return max(1, full + (rest > 1))
+        return _batch_count(len(self), size)
 
     def _drawn(self, generator: torch.Generator) -> np.ndarray:
         if self.weights is None:
@@ -160,6 +160,12 @@ class Dataset:
 
     def with_notes(self, *notes: str) -> "Dataset":
         return replace(self, notes=(*self.notes, *notes))
+
+
+def _batch_count(samples: int, size: int) -> int:
+    # A last sample on its own joins the batch before it: BatchNorm cannot train on one.
+    full, rest = divmod(samples, size)
+    return max(1, full + (rest > 1))
 
 
 def subset(stored: StoredT, chosen: np.ndarray) -> StoredT:

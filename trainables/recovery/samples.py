@@ -25,13 +25,12 @@ class Samples:
     """Training inputs, without their targets. Colour images come a second time, mirrored."""
 
     def __init__(self, task: Task, seed: int, batch_size: int, model: nn.Module) -> None:
-        self._split = task.data.train.sample(
-            task.conditions.calibration, seeded_generator(seed, "calibration")
-        )
-        self._parts = self._split.parts(batch_size)
+        self._split, self._batch_size = task.data.train, batch_size
+        generator = seeded_generator(seed, "calibration")
+        self._parts = self._split.parts(batch_size, generator, most=task.conditions.calibration)
         self._copies = 2 if are_mirrored(task) else 1
         self._channels_last = task.data.channels_last and gains_from_channels_last(model)
-        self.count = self._copies * len(self._split)
+        self.count = self._copies * sum(map(len, self._parts))
 
     def __len__(self) -> int:
         return self._copies * len(self._parts)
@@ -48,12 +47,14 @@ class Samples:
 
     def held_out(self, number: int) -> Tensor:
         """Which samples of a batch judge a fit, and take no part in it until then."""
-        return torch.from_numpy(_is_held_out(self._parts[number % len(self._parts)]))
+        part = number % len(self._parts)
+        places = part * self._batch_size + torch.arange(len(self._parts[part]))
+        return places % _HELD_OUT_EVERY == _HELD_OUT_EVERY - 1
 
     def held_out_batches(self, count: int) -> Iterator[Inputs]:
         """Of at most `count` samples."""
-        rows = np.flatnonzero(_is_held_out(np.arange(len(self._split))))[:count]
-        batches = math.ceil(len(rows) / len(self._parts[0]))
+        rows = np.concatenate(self._parts)[_HELD_OUT_EVERY - 1 :: _HELD_OUT_EVERY][:count]
+        batches = math.ceil(len(rows) / self._batch_size)
         return (self._read(part) for part in (np.array_split(rows, batches) if len(rows) > 1 else []))
 
     def _read(self, rows: np.ndarray, mirrored: bool = False) -> Inputs:
@@ -62,10 +63,6 @@ class Samples:
             return inputs
         inputs = inputs.flip(-1) if mirrored else inputs
         return inputs.to(memory_format=torch.channels_last) if self._channels_last else inputs
-
-
-def _is_held_out(rows: np.ndarray) -> np.ndarray:
-    return rows % _HELD_OUT_EVERY == _HELD_OUT_EVERY - 1
 
 
 def are_mirrored(task: Task) -> bool:

@@ -11,8 +11,7 @@ from torch import nn
 
 from analysis import draw_diagnostics
 from search_spaces.methods import SETTINGS
-from search_spaces.settings import RECOVERY
-from tests.helpers import BN_MLP, CNN, FIVE, MLP, files_beside, load_model, make_task, run_trial
+from tests.helpers import BN_MLP, CNN, FIVE, MLP, files_beside, load_model, make_task, recovery_for, run_trial
 from trainables.methods import METHODS, make_method
 
 BUDGET = 0.45
@@ -44,7 +43,7 @@ VARIANTS = {name: (name, {}) for name in METHODS} | {
 VARIANTS |= {
     f"{variant}-recovered": (
         method,
-        values | {k: v for k, v in RECOVERY.items() if k in SETTINGS[method].model_fields},
+        values | recovery_for(method),
     )
     for variant, (method, values) in VARIANTS.items()
     if variant

@@ -9,7 +9,16 @@ import pytest
 import torch
 
 from analysis import draw_diagnostics
-from tests.helpers import OWN_TASKS, files_beside, load_model, own_task_code, run_trial, task_from
+from tests.helpers import (
+    FIVE,
+    OWN_TASKS,
+    files_beside,
+    load_model,
+    own_task_code,
+    recovery_for,
+    run_trial,
+    task_from,
+)
 from trainables.batches import forward, joined
 from trainables.methods import METHODS
 from trainables.storage.folders import cache_folder
@@ -98,16 +107,19 @@ RULED_OUT = {("segmentation", "edmd"): "no fully connected", ("two outputs", "ed
 
 
 @functools.cache
-def task_for(name):
-    return task_from(**{"train": TRAIN, "finetune": {"epochs": 2}} | TASKS[name][0]())
+def task_for(name, distill=0):
+    return task_from(**{"train": TRAIN, "finetune": {"epochs": 2, "distill": distill}} | TASKS[name][0]())
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    ("method", "recovered"), [*((name, False) for name in METHODS), *((name, True) for name in sorted(FIVE))]
+)
 @pytest.mark.parametrize("name", TASKS)
-def test_the_stored_model_fits_has_learnt_and_gives_the_reported_score(name, method, tmp_path):
-    task, (_, by_hand, bar) = task_for(name), TASKS[name]
+def test_the_stored_model_fits_has_learnt_and_gives_the_reported_score(name, method, recovered, tmp_path):
+    task, (_, by_hand, bar) = task_for(name, distill=0.5 * recovered), TASKS[name]
     budget = 0.9 if method == "slimming" else BUDGET
-    outcome = run_trial(task, method, VALUES.get(method, {}), budget, tmp_path / "model")
+    values = VALUES.get(method, {}) | (recovery_for(method) if recovered else {})
+    outcome = run_trial(task, method, values, budget, tmp_path / "model")
     if reason := RULED_OUT.get((name, method)):
         assert outcome.status == "not_applicable" and reason in outcome.message
         return
@@ -117,7 +129,9 @@ def test_the_stored_model_fits_has_learnt_and_gives_the_reported_score(name, met
     with torch.no_grad():
         score = float(by_hand(forward(load_model(tmp_path / "model"), inputs), targets))
     assert figures["test_score"] == pytest.approx(score, rel=1e-4) and figures["keep"] <= budget
-    assert metric.merit(score) > metric.merit(bar) and figures["val_score"] == outcome.history[-1].val_score
+    assert metric.merit(score) > metric.merit(bar)
+    may_go_back = [figures["pruned_score"]] * (recovered or method == "obs")
+    assert figures["val_score"] == max([outcome.history[-1].val_score, *may_go_back], key=metric.merit)
     assert ("test_accuracy" in figures) == (name in ("one logit", "two inputs"))
     diagnostics = files_beside(tmp_path / "model").read_diagnostics()
     assert "NaN" not in json.dumps(diagnostics)
