@@ -111,32 +111,30 @@ class Method(ABC, Generic[SettingsT]):
     def refits(self) -> bool:
         return bool(self.settings.in_effect(dict(self.settings)).get("refit"))
 
-    @property
-    def scope(self) -> str | None:
-        return getattr(self.settings, "scope", None)
+    def has_scope(self, scope: str) -> bool:
+        return getattr(self.settings, "scope", None) == scope
 
     @property
     def allocates(self) -> bool:
-        return self.scope == "optimal"
+        return self.has_scope("optimal")
 
     @property
     def calibration_run(self) -> CalibrationRun | None:
         """Of the model that it prunes. None if that is known only once the trial runs."""
         return CalibrationRun(self.seed, DenseRun(self.seed))
 
-    def calibration(self) -> Calibration:
+    def open_calibration(self) -> Calibration:
         assert self.calibration_run is not None
         return self.calibration_run.open(self.task)
 
     def optimal_order(self, model: nn.Module, groups: list[Group], orders: Sequence[Tensor]) -> Tensor:
         """`scope: optimal`, from the method's own order within each group."""
-        errors = unit_errors(model, groups, orders, self.calibration(), self.task)
+        errors = unit_errors(model, groups, orders, self.open_calibration(), self.task)
         return allocate(model, groups, orders, errors, self.task.sizer.cost)
 
-    def mend(self, pruned: Pruned, damage: Damage) -> Pruned:
-        """Refit the model that has just been pruned, if the settings say so."""
+    def refit_if_asked(self, pruned: Pruned, damage: Damage) -> Pruned:
         if self.refits:
-            notes = refit(pruned.model, damage, self.calibration(), self.task)
+            notes = refit(pruned.model, damage, self.open_calibration(), self.task)
             pruned.notes += [note for note in notes if note not in pruned.notes]
             pruned.is_refitted = not notes
         return pruned
@@ -190,15 +188,18 @@ class KeepMethod(Method[KeepT]):
         groups = self.task.groups
         return first(order, self.task.sizer.fewest_to_remove(model, groups, order, self.keep), groups)
 
-    def ranked(self, model: nn.Module, scores: Sequence[Tensor], groups: list[Group] | None = None) -> Tensor:
+    def order_by_scope(
+        self, model: nn.Module, scores: Sequence[Tensor], groups: list[Group] | None = None
+    ) -> Tensor:
         """From a score for each unit of each group to the order in which they go, by the setting `scope`."""
-        if self.scope == "global":
+        if self.has_scope("global"):
             return by_score(scores)
-        return self.interleaved(model, [ascending(each) for each in scores], groups)
+        return self.order_by_layers(model, [ascending(each) for each in scores], groups)
 
-    def interleaved(
+    def order_by_layers(
         self, model: nn.Module, orders: Sequence[Tensor], groups: list[Group] | None = None
     ) -> Tensor:
+        """From each group's own order. All lose the same share, unless the widths are allocated."""
         return (
             self.optimal_order(model, groups or self.task.groups, orders)
             if self.allocates
@@ -206,13 +207,13 @@ class KeepMethod(Method[KeepT]):
         )
 
     def remove(self, start: DenseState, order: Tensor) -> Pruned:
-        return self.without(Pruned(start.model, start.macs), self.surplus(start.model, order))
+        return self.cut_units(Pruned(start.model, start.macs), self.surplus(start.model, order))
 
-    def without(self, pruned: Pruned, units: Tensor, optimizer: Optimizer | None = None) -> Pruned:
+    def cut_units(self, pruned: Pruned, units: Tensor, optimizer: Optimizer | None = None) -> Pruned:
         damage = Damage.of_cut(pruned.model, self.task.groups, units)
         cut(pruned.model, self.task.groups, units, optimizer)
         pruned.solved["keep"] = self.keep
-        return self.mend(pruned, damage)
+        return self.refit_if_asked(pruned, damage)
 
     @property
     def prices(self) -> Prices:
@@ -223,12 +224,12 @@ class KeepMethod(Method[KeepT]):
         """Masks for the lowest scores, with which the model just fits. `evenly` ranks by layer."""
         allowed = self.task.sizer.allowance(self.keep)
         if self.allocates:
-            scores = allocated_scores(model, scores, self.prices, self.calibration(), allowed)
+            scores = allocated_scores(model, scores, self.prices, self.open_calibration(), allowed)
         return best_masks(model, scores, self.prices, allowed, evenly)
 
     def mask(self, start: DenseState, masks: Masks) -> Pruned:
         apply_masks(start.model, masks)
-        return self.mend(
+        return self.refit_if_asked(
             Pruned(start.model, start.macs, masks, solved={"keep": self.keep}), Damage(masks=masks)
         )
 

@@ -15,7 +15,7 @@ class L1(KeepMethod[L1Settings]):
     def prune(self) -> Pruned:
         dense = self.dense()
         scores = [incoming_l1(dense.model, group) for group in self.task.groups]
-        return self.remove(dense, self.ranked(dense.model, scores))
+        return self.remove(dense, self.order_by_scope(dense.model, scores))
 
 
 def incoming_l1(model: nn.Module, group: Group) -> Tensor:

@@ -18,7 +18,7 @@ from trainables.methods.base import KeepMethod, Pruned
 from trainables.models.checks import require_finite
 from trainables.recovery.damage import Damage
 from trainables.seeds import seeded_generator
-from trainables.surgery.masks import Prices, from_unit_rows, prunable
+from trainables.surgery.masks import Prices, from_unit_rows, mask_rows, prunable
 from trainables.task import Task
 from trainables.training.losses import Loss
 
@@ -52,7 +52,7 @@ class OwnMethod(KeepMethod[OwnSettings]):
         return Loss(self.task.objective)(model, inputs, targets)
 
     @torch.no_grad()
-    def _update(self, model: nn.Module, kept: dict[str, Tensor]) -> None:
+    def _call_update_weights(self, model: nn.Module, kept: dict[str, Tensor]) -> None:
         shapes = {name: each.shape for name, each in model.state_dict().items()}
         with evaluating(model):
             self.update_weights(model, {name: each.to(self.task.device) for name, each in kept.items()})
@@ -119,12 +119,11 @@ class UnitMethod(OwnMethod):
             )
             for group in self.task.groups
         ]
-        units = self.surplus(dense.model, self.ranked(dense.model, [*map(torch.as_tensor, scores)]))
+        units = self.surplus(dense.model, self.order_by_scope(dense.model, [*map(torch.as_tensor, scores)]))
         kept = Damage.of_cut(dense.model, self.task.groups, units).kept_outputs
-        self._update(
-            dense.model, {name: kept.get(name, torch.ones(shape) > 0) for name, shape in shapes.items()}
-        )
-        return self.without(Pruned(dense.model, dense.macs), units)
+        whole = {name: torch.ones(shape, dtype=torch.bool) for name, shape in shapes.items()}
+        self._call_update_weights(dense.model, whole | kept)
+        return self.cut_units(Pruned(dense.model, dense.macs), units)
 
 
 class MaskMethod(OwnMethod):
@@ -148,24 +147,16 @@ class MaskMethod(OwnMethod):
 
     def prune(self) -> Pruned:
         dense = self.dense()
-        model, layers, parameters = (
-            _copy_to_score(dense.model),
-            weighted_layers(dense.model),
-            prunable(dense.model),
-        )
-        scores = {
-            name: self._checked_score(model, name, unit_rows(layer).shape)
-            for name, layer in layers.items()
-            if f"{name}.weight" in parameters
+        model, names = _copy_to_score(dense.model), prunable(dense.model)
+        layers = {
+            name: each for name, each in weighted_layers(dense.model).items() if f"{name}.weight" in names
         }
-        masks = self.masks_for(dense.model, from_unit_rows(dense.model, scores), self.scope == "layer")
-        stored = {name: masks.get(f"{name}.weight", torch.ones_like(layers[name].weight)) for name in scores}
-        self._update(
-            dense.model,
-            {
-                name: weighted_kind(layers[name]).swap_layout(layers[name], mask) > 0
-                for name, mask in stored.items()
-            },
+        scores = {
+            name: self._checked_score(model, name, unit_rows(each).shape) for name, each in layers.items()
+        }
+        masks = self.masks_for(dense.model, from_unit_rows(dense.model, scores), self.has_scope("layer"))
+        self._call_update_weights(
+            dense.model, {name: mask_rows(each, name, masks) for name, each in layers.items()}
         )
         pruned = self.mask(dense, masks)
         if self.prices != self.task.sizer.prices:

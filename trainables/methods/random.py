@@ -17,4 +17,4 @@ class Random(EitherKindMethod[RandomSettings]):
             scores = torch.randperm(len(flattened(dense.model)), generator=generator)
             return self.mask(dense, self.masks_for(dense.model, scores))
         orders = [torch.randperm(group.width, generator=generator) for group in self.task.groups]
-        return self.remove(dense, self.interleaved(dense.model, orders))
+        return self.remove(dense, self.order_by_layers(dense.model, orders))

@@ -43,9 +43,9 @@ class Slimming(KeepMethod[SlimmingSettings]):
     def prune(self) -> Pruned:
         task, model = self.task, self.run.model(self.task)
         scores = _scales_by_group(model, task)
-        order = self.ranked(model, list(scores.values()), [task.groups[number] for number in scores])
+        order = self.order_by_scope(model, list(scores.values()), [task.groups[number] for number in scores])
         spent = sum(epoch.macs for epoch in fetch(self.run, task).history())
-        pruned = self.without(Pruned(model, spent), self.surplus(model, _among_all_groups(order, scores)))
+        pruned = self.cut_units(Pruned(model, spent), self.surplus(model, _among_all_groups(order, scores)))
         if whole := [group.producers[0] for number, group in enumerate(task.groups) if number not in scores]:
             pruned.notes.append(f"no BatchNorm follows {', '.join(whole)}, so those units all stay.")
         return pruned

@@ -1,6 +1,7 @@
 """What pruning has done to the model that was calibrated."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import torch
 from torch import Tensor, nn
@@ -32,6 +33,12 @@ class Damage:
                     kept[piece.side].setdefault(piece.layer, everything)[piece.positions[gone]] = False
         return cls(kept["in"], kept["out"])
 
-    @property
-    def masked(self) -> set[str]:
-        return {name.rpartition(".")[0] for name, mask in self.masks.items() if not mask.all()}
+    @cached_property
+    def hurt(self) -> set[str]:
+        """The layers that have lost inputs or weights."""
+        masked = {name.rpartition(".")[0] for name, mask in self.masks.items() if not mask.all()}
+        return masked | self.kept_inputs.keys()
+
+    @cached_property
+    def changed(self) -> set[str]:
+        return self.hurt | self.kept_outputs.keys() | self.added

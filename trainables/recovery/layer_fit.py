@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from trainables.layer_kinds import unit_rows, weighted_kind
+from trainables.layer_kinds import unit_rows
 from trainables.recovery import ridge
 from trainables.recovery.calibration import Calibration
 from trainables.recovery.damage import Damage
@@ -13,6 +13,7 @@ from trainables.recovery.layer_error import LayerError
 from trainables.recovery.masked import solve_masked, sweep
 from trainables.recovery.moments import Moments, MomentSums
 from trainables.recovery.readers import Reader, as_matrix, set_weights, weights_of
+from trainables.surgery.masks import mask_rows
 
 _FEWEST_HELD_OUT = 8  # Rows.
 _RIDGE_FOR_FEW_ROWS = 1.0
@@ -80,8 +81,8 @@ def fit_layer(
 
 
 def _mask_of(name: str, layer: Any, damage: Damage) -> Tensor | None:
-    mask = damage.masks.get(f"{name}.weight")
-    return None if mask is None else as_matrix(layer, weighted_kind(layer).swap_layout(layer, mask)).double()
+    is_masked = f"{name}.weight" in damage.masks
+    return as_matrix(layer, mask_rows(layer, name, damage.masks)).double() if is_masked else None
 
 
 def _can_shift(name: str, reader: Reader, damage: Damage, moments: Moments) -> Tensor:

@@ -24,33 +24,33 @@ _MOST_NAMED = 6
 @torch.no_grad()
 def refit(model: nn.Module, damage: Damage, calibration: Calibration, task: Task) -> list[str]:
     """In place. Returns notes on the layers that needed it, and have kept their weights."""
-    masked, samples = damage.masked, calibration.samples(model)
-    hurt, changed = masked | damage.kept_inputs.keys(), masked | damage.kept_outputs.keys() | damage.added
+    if not damage.changed:
+        return []
+    samples = calibration.samples(model)
     with evaluating(model), tempfile.TemporaryDirectory(prefix="refit-", dir=task.scratch) as scratch:
-        walk, last_ridge = Walk(model, samples, Path(scratch)), ridge.USUAL_RIDGE
-        readers, calls = walk.readers, walk.readers.recording.calls
-        start = min((calls[name][0] for name in changed if name in calls), default=None)
-        obstacles = dict.fromkeys(hurt, "it is not called as a plain layer") | readers.obstacles
-        for name, reader in readers.by_name.items():
-            is_affected = name in hurt or (
-                start is not None and reader.step > start and name not in task.ignored
-            )
-            if not is_affected or name not in calibration:
-                continue
-            if not reader.layer.weight.requires_grad:
-                obstacles[name] = "it is frozen"
-                continue
-            sums = _sums(walk, name, calibration, damage.kept_outputs.get(name))
-            if sums[0].rows:
-                guess = first_guess(name, reader.layer, damage, calibration)
-                last_ridge = fit_layer(name, reader, sums, guess, damage, last_ridge)
-                obstacles.pop(name, None)
-        del walk
-        if start is not None:
-            restate_batch_norms(model, samples)
-    return _notes(
-        {name: obstacles[name] for name, _ in model.named_modules() if name in hurt & obstacles.keys()}
-    )
+        obstacles = _fit_in_turn(Walk(model, samples, Path(scratch)), damage, calibration, task.ignored)
+        restate_batch_norms(model, samples)
+    return _notes({name: obstacles[name] for name, _ in model.named_modules() if name in obstacles})
+
+
+def _fit_in_turn(
+    walk: Walk, damage: Damage, calibration: Calibration, ignored: frozenset[str]
+) -> dict[str, str]:
+    """Returns what was in the way of each layer that has lost inputs or weights, and is not fitted."""
+    readers, hurt, last_ridge = walk.readers, damage.hurt, ridge.USUAL_RIDGE
+    obstacles = {name: readers.obstacles.get(name, "it is not called as a plain layer") for name in hurt}
+    changed = [calls[0] for name, calls in readers.recording.calls.items() if name in damage.changed]
+    for name, reader in readers.by_name.items():
+        gets_other_inputs = name not in ignored and any(step < reader.step for step in changed)
+        if name not in calibration or not (name in hurt or gets_other_inputs):
+            continue
+        if not reader.layer.weight.requires_grad:
+            obstacles |= {name: "it is frozen"} if name in hurt else {}
+        elif (sums := _sums(walk, name, calibration, damage.kept_outputs.get(name)))[0].rows:
+            guess = first_guess(name, reader.layer, damage, calibration)
+            last_ridge = fit_layer(name, reader, sums, guess, damage, last_ridge)
+            obstacles.pop(name, None)
+    return obstacles
 
 
 def _sums(
@@ -61,7 +61,7 @@ def _sums(
     for batch, rows in calibration.rows(name):
         arrival = walk.arrive(batch, name)
         # Code that branches on its activations may go another way than it did before pruning.
-        if arrival is None or (arrival.shortcut is not None) < ("shortcut_share" in rows):
+        if arrival is None or (arrival.shortcut is None and "shortcut_share" in rows):
             continue
         reader, places, targets = arrival.reader, rows["places"].long(), rows["targets"][:, units]
         if reader.step.meta["shape"].numel() != rows["positions"] * targets.shape[1]:
@@ -81,9 +81,9 @@ def _notes(obstacles: dict[str, str]) -> list[str]:
     by_reason = defaultdict(list)
     for name, reason in obstacles.items():
         by_reason[reason].append(name)
-    return [f"not refitted: {listed(names)} ({reason})." for reason, names in by_reason.items()]
+    return [f"not refitted: {_listed(names)} ({reason})." for reason, names in by_reason.items()]
 
 
-def listed(names: list[str]) -> str:
+def _listed(names: list[str]) -> str:
     more = len(names) - _MOST_NAMED
     return ", ".join(names[:_MOST_NAMED]) + (f" and {more} more" if more > 0 else "")

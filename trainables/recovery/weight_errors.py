@@ -45,9 +45,8 @@ def allocated_scores(
             merits = _errors_along(order, model, owner, calibration).to(ranks) / prices.each[name]
         else:
             merits = torch.where(ranks > 1 - keep, torch.finfo(torch.float32).max, 0.0).to(ranks)
-        parts[name] = torch.empty_like(ranks).index_put_(
-            (order,), (merits + 1e-100) * (1 + _TIE_BREAK * ranks)
-        )
+        parts[name] = torch.empty_like(ranks)
+        parts[name][order] = (merits + 1e-100) * (1 + _TIE_BREAK * ranks)
     for name, parameter in parameters.items():
         # A bias is cheap and takes the fit's mean, so it ranks with its layer's better weights.
         if not is_weight(name) and (weight := name.replace(".bias", ".weight")) in parts:
@@ -61,11 +60,8 @@ def _errors_along(order: Tensor, model: nn.Module, name: str, calibration: Calib
     That share is the one that whole inputs show, when they go in a random order.
     """
     layer, error = model.get_submodule(name), LayerError.of(name, calibration)
-    alone = (
-        error.weights.square()
-        * error.sensitivity
-        * (error.gram.diagonal(dim1=1, dim2=2) + error.ridge)[:, :, None]
-    )
+    variances = error.gram.diagonal(dim1=1, dim2=2) + error.ridge
+    alone = error.weights.square() * error.sensitivity * variances[:, :, None]
     shuffled = torch.randperm(alone.shape[1], generator=torch.Generator().manual_seed(0))
     before = alone.sum(dim=(0, 2))[shuffled].cpu().numpy() + 1e-100
     left = rising(error.removing(shuffled).errors().cpu().numpy() / before, before)

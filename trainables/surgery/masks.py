@@ -4,6 +4,7 @@ from bisect import bisect_left
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -73,6 +74,12 @@ def from_unit_rows(model: nn.Module, by_layer: Mapping[str, Tensor]) -> Tensor:
         else:  # A bias stays for as long as any of its unit's weights does.
             scores.append(by_layer[owner].flatten(1).amax(1))
     return torch.cat([each.flatten().double() for each in scores])
+
+
+def mask_rows(layer: Any, name: str, masks: Masks) -> Tensor:
+    """A weighted layer's mask as `unit_rows`, true for what stays."""
+    mask = masks.get(f"{name}.weight", torch.ones_like(layer.weight))
+    return weighted_kind(layer).swap_layout(layer, mask) > 0
 
 
 def best_masks(

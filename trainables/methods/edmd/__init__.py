@@ -67,7 +67,7 @@ class Edmd(Method[EdmdSettings]):
 
         pruned = Pruned(dense.model, dense.macs, solved={"span": str(span)})
         added = frozenset(name for name, _ in block.named_modules(prefix=span.layers[0]))
-        self.mend(pruned, Damage(added=added))
+        self.refit_if_asked(pruned, Damage(added=added))
         if span.size:
             pruned.figures["span_keep"] = (
                 Layout(span, shape).block_size(self.task) / span.size

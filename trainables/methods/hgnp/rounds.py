@@ -1,7 +1,7 @@
 """Removing units in rounds while the model trains (algorithm 2), whatever the loss."""
 
 import math
-from contextlib import nullcontext
+from contextlib import ExitStack
 from typing import TypeVar
 
 import torch
@@ -53,9 +53,8 @@ class RoundMethod(KeepMethod[RoundT]):
     def calibration_run(self) -> None:
         return None
 
-    def calibration(self) -> Calibration:
+    def open_calibration(self) -> Calibration:
         """Of the model as it stood before the round that is under way."""
-        assert self._calibration is not None
         return self._calibration
 
     def resized(self, model: nn.Module) -> None:
@@ -116,21 +115,17 @@ class RoundMethod(KeepMethod[RoundT]):
         )  # eq. 6
         if not torch.cat(scores).isfinite().all():
             raise Diverged("the units' scores reached NaN or infinity. Try a lower mu or learning rate.")
-        with (
-            calibrated_for_now(model, self.task, self.seed)
-            if self.refits or self.allocates
-            else nullcontext() as self._calibration
-        ):
-            order = self.ranked(
-                model, [functional.normalize(each, dim=0, eps=1e-30) for each in scores], self._groups
-            )
+        normalised = [functional.normalize(each, dim=0, eps=1e-30) for each in scores]
+        rounds_left = len(self.rounds) - self.rounds.index(trainer.epochs_done)
+        with ExitStack() as round_:
+            if self.refits or self.allocates:
+                self._calibration = round_.enter_context(calibrated_for_now(model, self.task, self.seed))
+            order = self.order_by_scope(model, normalised, self._groups)
             surplus = self.task.sizer.fewest_to_remove(model, self._groups, order, self.keep)
-            count = self._quota(
-                surplus, rounds_left=len(self.rounds) - self.rounds.index(trainer.epochs_done)
-            )
-            damage = Damage.of_cut(model, self._groups, units := first(order, count, self._groups))
+            units = first(order, self._quota(surplus, rounds_left), self._groups)
+            damage = Damage.of_cut(model, self._groups, units)
             self._cut(model, units, trainer.optimizer)
-            self.mend(self._pruned, damage)
+            self.refit_if_asked(self._pruned, damage)
 
     def _cut(self, model: nn.Module, units: Tensor, optimizer: Optimizer | None = None) -> None:
         self._groups = cut(model, self._groups, units, optimizer)

@@ -81,7 +81,7 @@ class Spectral(Method[SpectralSettings]):
         pruned = Pruned(model, spent, solved={"percentile": 100 * count / _hidden_units(task)})
         if self.refits:
             with layers.folded_for_now(model, task):
-                self.mend(pruned, damage)
+                self.refit_if_asked(pruned, damage)
         if protocol == "pre":
             layers.set_trainable(model, task, eigenvalues=False, eigenvectors=True)
             pruned.segments.append(

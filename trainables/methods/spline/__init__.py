@@ -44,14 +44,16 @@ class Spline(KeepMethod[SplineSettings]):
     def calibration_run(self) -> CalibrationRun | None:
         return None if self.settings.early_bird else super().calibration_run
 
-    def calibration(self) -> Calibration:
+    def open_calibration(self) -> Calibration:
         return CalibrationRun.after(self._epoch, DenseRun(self.seed), self.task).open(self.task)
 
     def prune(self) -> Pruned:
         settings, start = self.settings, DenseRun(self.seed).after(self._epoch, self.task)
         optimizer = make_optimizer(start.model, start.rest.recipe)
         restore_optimizer(optimizer, start.rest.optimizer_state)
-        pruned = self.without(Pruned(start.model, start.macs), self._redundant_units(start.model), optimizer)
+        pruned = self.cut_units(
+            Pruned(start.model, start.macs), self._redundant_units(start.model), optimizer
+        )
         if settings.early_bird:  # section 4.2
             pruned.solved["epoch"] = self._epoch
             pruned.segments.append(replace(start.rest, optimizer_state=optimizer_tensors(optimizer)))
@@ -72,7 +74,7 @@ class Spline(KeepMethod[SplineSettings]):
         if settings.scope == "global":
             order = merge(orders, [each.redundancy for each in found])
         else:
-            order = self.interleaved(model, orders)
+            order = self.order_by_layers(model, orders)
         units = self.surplus(model, order)
         if settings.merge:
             for number, group in enumerate(groups):
