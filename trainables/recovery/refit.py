@@ -7,6 +7,7 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
+from search_spaces.errors import first_few
 from trainables.layers import evaluating
 from trainables.recovery import ridge
 from trainables.recovery.calibration import Calibration
@@ -81,9 +82,6 @@ def _notes(obstacles: dict[str, str]) -> list[str]:
     by_reason = defaultdict(list)
     for name, reason in obstacles.items():
         by_reason[reason].append(name)
-    return [f"not refitted: {_listed(names)} ({reason})." for reason, names in by_reason.items()]
-
-
-def _listed(names: list[str]) -> str:
-    more = len(names) - _MOST_NAMED
-    return ", ".join(names[:_MOST_NAMED]) + (f" and {more} more" if more > 0 else "")
+    return [
+        f"not refitted: {first_few(names, _MOST_NAMED)} ({reason})." for reason, names in by_reason.items()
+    ]
