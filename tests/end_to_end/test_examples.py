@@ -37,9 +37,8 @@ def python(*arguments, cwd):
 
 def test_a_users_method_is_searched_and_compared_like_ours(results, examples):
     spread = results.trials[results.trials["method"] == "spread"]
-    assert (
-        spread["phase"].tolist() == ["search", "search", "confirm"] and spread["param.power"].nunique() == 2
-    )
+    assert spread["phase"].tolist() == ["search", "search", "search", "confirm"]
+    assert spread["param.power"].nunique() == 2 and spread["param.refit"].tolist()[:2] == [False, True]
     board = results.leaderboard.set_index("method")
     assert set(board.index) == {"dense", "l1", "koopman", "spread"} and board["test_accuracy"].min() > 0.7
     assert board["kind"]["spread"] == "structured" and board["keep"]["spread"] <= 0.3

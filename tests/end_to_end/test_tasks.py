@@ -74,7 +74,7 @@ def test_the_least_error_wins_in_the_search_the_ledger_and_the_report(diabetes):
     assert results.leaderboard["test_score"].between(45, 68).all()  # Guessing the mean gives 71.6.
     for _, contest in results.leaderboard[1:].groupby("kind"):
         assert contest["test_score"].is_monotonic_increasing
-        assert contest["val_score"].idxmin() == contest["val_rank"].idxmin()
+        assert contest["val_score"][contest["val_rank"].idxmin()] == contest["val_score"].min()
 
     cell = optuna.load_study(study_name="spline @ 0.3", storage=sqlite_url(results.path / "study.db"))
     assert cell.best_value == searched.query("method == 'spline'")["val_score"].min()
