@@ -19,10 +19,13 @@ import torch
 import torch_pruning
 from torch import Tensor, nn
 
+from trainables.batches import joined
+from trainables.layers import batch_norms, evaluating
 from trainables.task import Task
 
 _QUICK_BATCHES = 4  # For BatchNorm's statistics, while candidates are compared.
 _BATCH = 32
+_FASTNAS_SHARES = (0.3, 0.45, 0.6, 0.7, 0.8, 0.9, 1.0)
 
 
 def peers(task: Task) -> dict[str, Callable[[float], nn.Module]]:
@@ -44,21 +47,21 @@ class _Photos:
         self.task, self.folder = task, tempfile.TemporaryDirectory()
         shuffled = task.data.train.batches(_BATCH, torch.Generator().manual_seed(0))
         self.train = [(x.to(memory_format=torch.channels_last), y) for x, y in shuffled]
-        self.val = [x.to(memory_format=torch.channels_last) for x, _ in task.data.val.batches(_BATCH)]
-        self.example, self._wanted = self.val[0][:1], self._outputs(task.initial_model(0))
+        self.val = joined(list(task.data.val.batches()))[0].to(memory_format=torch.channels_last)
+        self.example, self._wanted = (
+            self.val[:1],
+            task.initial_model(0).eval().requires_grad_(False)(self.val),
+        )
         self.gradients = cache(self._gradients)
 
+    @torch.no_grad()
     def closeness(self, model: nn.Module) -> float:
-        return -float(self.task.objective.divergence(self._outputs(model), self._wanted, 1.0))
+        return -float(self.task.objective.divergence(model(self.val), self._wanted, 1.0))
 
     @torch.no_grad()
     def with_new_statistics(self, model: nn.Module, batches: int | None = None) -> nn.Module:
         torch.optim.swa_utils.update_bn(self.train[:batches], model)
         return model.eval()
-
-    @torch.no_grad()
-    def _outputs(self, model: nn.Module) -> Tensor:
-        return torch.cat([model.eval()(x) for x in self.val])
 
     def _gradients(self) -> list[Tensor]:
         model = self.task.initial_model(0).eval()
@@ -104,15 +107,26 @@ def _fastnas(photos: _Photos, keep: float) -> nn.Module:
     """Its checkpoint carries the layers' sensitivities over to the second budget."""
     from modelopt.torch import prune
 
+    # Its default widths are multiples of 32, which would leave the first layers only a half or all.
+    convolutions = {"channels_ratio": _FASTNAS_SHARES, "kernel_size": (), "channel_divisor": 4}
+    norms = {"features_ratio": _FASTNAS_SHARES, "feature_divisor": 4}
+    mode = [("fastnas", {"nn.Conv2d": {"*": convolutions}, "nn.BatchNorm2d": {"*": norms}})]
     config = {
         "data_loader": photos.train,
         "collect_func": lambda batch: batch[0],
-        "max_iter_data_loader": _QUICK_BATCHES // 2,
-        "score_func": photos.closeness,
+        "max_iter_data_loader": 1,
+        "score_func": partial(_closeness_by_batch_statistics, photos),
         "checkpoint": str(Path(photos.folder.name, "fastnas.pth")),
     }
     with redirect_stdout(sys.stderr):
-        model, _ = prune.prune(
-            photos.task.initial_model(0), "fastnas", {"flops": f"{keep:.0%}"}, photos.example, config
-        )
+        dense = photos.task.initial_model(0)
+        model, _ = prune.prune(dense, mode, {"flops": f"{keep:.0%}"}, photos.example, config)
     return photos.with_new_statistics(model)
+
+
+def _closeness_by_batch_statistics(photos: _Photos, model: nn.Module) -> float:
+    """Inside FastNAS's search, estimating the running statistics again has no effect on the score."""
+    with evaluating(model):
+        for norm in batch_norms(model).values():
+            norm.training = True
+        return photos.closeness(model)
