@@ -30,7 +30,6 @@ MAGNITUDE = {
     "finetune": {"epochs": 1},
     "trials": TRIALS,
     "seeds": [0],
-    "search": {"ranges": "published"},  # As the scripts have them.
     "methods": {"magnitude": {"epoch": EPOCHS, "keep": {"low": 0.02, "high": 0.8, "log": True}}},
 }
 EMPTY = {
@@ -40,7 +39,6 @@ EMPTY = {
     "finetune": 0,
     "budgets": [0.6],
     "seeds": [0],
-    "search": {"ranges": "published"},  # As the scripts have them.
     "methods": {"empty": {"method": "empty_method.py:Empty", "x": {"low": 0, "high": 1}}},
 }
 LIMIT = "Its work in a bare loop, over the cores"
@@ -53,7 +51,8 @@ class Bench(tempfile.TemporaryDirectory[str]):
             (folder / "study.yaml").write_text(dump(study))
             shutil.copy(ROOT / "benchmarks/empty_method.py", folder)
         source = study if isinstance(study, str) else "study.yaml"
-        return run_python("-m", "prunetune", "run", source, "--out", "out", folder=folder, cache=cache)
+        options = "--out", "out", "--set", "search.ranges=published"  # The peers do not refit.
+        return run_python("-m", "prunetune", "run", source, *options, folder=folder, cache=cache)
 
     def script(self, name: str, *arguments: object) -> Ran:
         return run_python(
