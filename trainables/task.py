@@ -3,7 +3,7 @@
 import copy
 import hashlib
 import json
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 
 import torch
@@ -60,8 +60,6 @@ class Task:
         self.ignored = layers_within(dense, conditions.ignore)
         self.frozen = {name for name, parameter in dense.named_parameters() if not parameter.requires_grad}
         self.dense_params, self.dense_macs = count_params(dense), counted.macs
-        outputs = leaves(outputs_of(dense, example))
-        self.output_bytes = sum(each.nbytes for each in outputs) // sample_count(example)  # Of one sample.
         self.structure = Structure(
             partial(origin.model, 0), example, find_heads(dense, example), self.ignored, conditions.round_to
         )
@@ -102,6 +100,13 @@ class Task:
     @property
     def groups(self) -> list[Group]:
         return self.structure.groups
+
+    @cached_property
+    def output_bytes(self) -> int:
+        """Of one sample. Only a study with a teacher asks."""
+        example = self.data.example()
+        outputs = leaves(outputs_of(self.initial_model(seed=0), example))
+        return sum(each.nbytes for each in outputs) // sample_count(example)
 
     def require_trainable(self, recipe: Recipe, key: str) -> None:
         if recipe.batch_size == 1:
