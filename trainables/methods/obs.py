@@ -31,10 +31,11 @@ class Obs(EitherKindMethod[ObsSettings]):
         if self.settings.kind == "mask":
             scores = found.on_device("scores")["scores"]
             return self.mask(dense, self.masks_for(dense.model, scores, evenly=not self.allocates))
-        groups, errors = self.task.groups, {int(number): each for number, each in found.get("errors").items()}
-        orders = [*map(found.get("orders").__getitem__, map(str, range(len(groups))))]
+        groups, stored = self.task.groups, found.get("orders")
+        orders = [stored[str(number)] for number in range(len(groups))]
         if not self.allocates:
             return self.remove(dense, by_layer(orders))
+        errors = {int(number): each for number, each in found.get("errors").items()}
         return self.remove(dense, allocate(dense.model, groups, orders, errors, self.task.sizer.cost))
 
 
