@@ -61,12 +61,12 @@ class WriterProcess:
             requests.flush()
             while (answer := pickle.load(answers))[0] == "step":
                 yield answer[1]
-        except GeneratorExit:  # The rest of its answers would be taken for the next call's.
-            self.end()
-            raise
         except (OSError, EOFError, ValueError, pickle.UnpicklingError):
             self.end()
             raise TrackingError("the process that writes to it has died; see logs/study.log") from None
+        except BaseException:  # The rest of its answers would be taken for the next call's.
+            self.end()
+            raise
         if answer[0] == "failed":
             raise TrackingError(answer[1])
 

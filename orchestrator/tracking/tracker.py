@@ -1,5 +1,6 @@
 """Keeps MLflow up to date beside the driver's loop, so that no trial waits for it."""
 
+import logging
 import queue
 import threading
 import time
@@ -11,10 +12,13 @@ from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.ledger import Ledger
 from orchestrator.ledger.ranking import selected_trials
 from orchestrator.ledger.rows import Row
-from orchestrator.tracking.process import WriterProcess
+from orchestrator.tracking.process import TrackingError, WriterProcess
 from orchestrator.tracking.publication import Publication
 from orchestrator.tracking.store import outside_uri
+from orchestrator.tracking.written import Written
 from search_spaces.study import Study
+
+logger = logging.getLogger(__name__)
 
 _GATHER_SECONDS = 1.0  # Short epochs are gathered, and written in one call.
 _RETRY_SECONDS = 10
@@ -117,8 +121,14 @@ class Tracker:
         with closing(self._writer.steps(method, *arguments)) as steps:
             for written in steps:
                 self._moved_at = time.monotonic()
-                if written and rows[written.trial].later_values.get("mlflow_run_id") != written.run_id:
-                    self._ledger.set_later_value(rows[written.trial], "mlflow_run_id", written.run_id)
+                if isinstance(written, Written):
+                    self._note_run(rows[written.trial], written.run_id)
+
+    def _note_run(self, row: Row, run_id: str) -> None:
+        if row.later_values.get("mlflow_run_id") != run_id:
+            self._ledger.set_later_value(row, "mlflow_run_id", run_id)
 
     def _complain(self, error: Exception) -> None:
+        if not isinstance(error, TrackingError):  # The writer logs its own.
+            logger.warning("Talking to MLflow's writer failed", exc_info=error)
         self._problem = self._study.censor(str(error).partition("\n")[0])[:200] or type(error).__name__

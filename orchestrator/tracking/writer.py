@@ -3,7 +3,6 @@
 import json
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 from orchestrator.ledger.folder import StudyFolder
@@ -13,6 +12,7 @@ from orchestrator.tracking.models import log_winners
 from orchestrator.tracking.publication import Publication
 from orchestrator.tracking.run import LoggedRun, Point, texts
 from orchestrator.tracking.store import connect
+from orchestrator.tracking.written import Written
 from search_spaces.columns import LATENCIES
 from search_spaces.facts import StudyFacts
 from search_spaces.metrics import Metric
@@ -23,14 +23,6 @@ _DIAGNOSTICS_TAG = "diagnostics"
 _PARENT_TAG = "mlflow.parentRunId"
 _LONGEST_NAME = 250
 _RUN_STATUS = {"running": "RUNNING", "failed": "FAILED", "stopped": "KILLED"}
-
-
-@dataclass(frozen=True)
-class Written:
-    """A row's run in MLflow."""
-
-    trial: int
-    run_id: str
 
 
 class RunWriter:

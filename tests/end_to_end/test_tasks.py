@@ -30,7 +30,7 @@ def run(study_file, *changes):
         *(f"--set={each}" for each in changes),
         cwd=study_file.parent,
     )
-    assert ran.returncode == 0, ran.stdout + ran.stderr
+    assert ran.returncode == 0 and "MLflow lacks" not in ran.stdout, ran.stdout + ran.stderr
     return prunetune.load(study_file.with_suffix("")), ran.stdout
 
 

@@ -10,6 +10,7 @@ from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.ledger import Ledger
 from orchestrator.ledger.rows import TrialSpec
 from orchestrator.ledger.table import trials_table
+from orchestrator.tracking import written
 from orchestrator.tracking.tracker import Tracker
 from search_spaces.study_file import read_study
 from tests.helpers import mlflow_runs, small_study
@@ -29,6 +30,26 @@ print("open", flush=True)
 input()
 """
 
+WATCHED_DRIVER = """
+import pathlib, sys, threading
+from orchestrator.ledger.folder import StudyFolder
+from orchestrator.ledger.ledger import Ledger
+from orchestrator.ledger.rows import TrialSpec
+from orchestrator.tracking.tracker import Tracker
+from trainables.outcome import Outcome
+
+def print_side_imports(event, arguments):
+    if event == "import" and threading.current_thread() is not threading.main_thread():
+        print(arguments[0])
+
+folder = StudyFolder(pathlib.Path(sys.argv[1]))
+(ledger := Ledger(folder.ledger_file)).update_facts(id="id")
+ledger.finish(row := ledger.add(TrialSpec("dense", "dense", "dense", None, 0, "dense")), Outcome("failed"))
+sys.addaudithook(print_side_imports)
+assert Tracker(folder.read_study(), ledger, folder, print).close(None) is None
+assert row.later_values["mlflow_run_id"] and "mlflow" not in sys.modules
+"""
+
 
 @pytest.fixture
 def folder(tmp_path):
@@ -41,7 +62,10 @@ def writers(parent):
     return [each for each in parent.children() if "tracking.process" in " ".join(each.cmdline())]
 
 
-def test_a_writer_that_dies_is_replaced_and_each_row_still_has_one_run(folder):
+@pytest.mark.parametrize("fault", ["it dies", "its answer cannot be read"])
+def test_a_writer_is_replaced_after_a_fault_and_each_row_still_has_one_run(
+    fault, folder, monkeypatch, caplog
+):
     ledger = Ledger(folder.ledger_file)
     ledger.update_facts(id="id", finished=True)
     tracker = Tracker(folder.read_study(), ledger, folder, warn=pytest.fail)
@@ -54,14 +78,25 @@ def test_a_writer_that_dies_is_replaced_and_each_row_still_has_one_run(folder):
 
     first = finish_one(0)
     wait_until(lambda: first.later_values)
-    (writer,) = writers(psutil.Process())
-    writer.kill()
-    finish_one(1)
+    if fault == "it dies":
+        (writer,) = writers(psutil.Process())
+        writer.kill()
+        finish_one(1)
+    else:
+        with monkeypatch.context() as patch:
+            patch.delattr(written, "Written")
+            finish_one(1)
+            wait_until(lambda: "Can't get attribute 'Written'" in caplog.text, seconds=30)
 
     assert tracker.close(None) is None and writers(psutil.Process()) == []
     _, _, runs = mlflow_runs(folder.path)
     assert sorted(run.info.run_id for run in runs) == sorted(trials_table(ledger.rows)["mlflow_run_id"])
     assert [run.info.status for run in runs] == ["FAILED", "FAILED"]
+
+
+def test_the_trackers_thread_imports_nothing_and_the_driver_never_imports_mlflow(folder):
+    ran = subprocess.run([sys.executable, "-c", WATCHED_DRIVER, folder.path], capture_output=True, text=True)
+    assert (ran.returncode, ran.stdout) == (0, ""), ran.stderr
 
 
 def test_the_writer_does_not_outlive_a_killed_driver(folder):
