@@ -82,6 +82,10 @@ class Settings(Section):
         idle = cls.idle(values)
         return {name: value for name, value in values.items() if name not in idle}
 
+    @classmethod
+    def refits_with(cls, values: Values) -> bool:
+        return bool(cls.in_effect(values).get("refit"))
+
     def as_space(self) -> Space:
         return {name: fixed(value) for name, value in self}
 

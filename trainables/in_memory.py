@@ -54,7 +54,7 @@ def prune_in_memory(
     notes, frozen = describe_plain(make_plain(dense)), is_frozen(dense)
     require_finite(dense.requires_grad_() if frozen else dense, "model")
     _swap_classes(dense, nn.SyncBatchNorm, _LocalBatchNorm)
-    may_go_back = getattr(settings, "refit", False) and arguments.conditions.finetune.epochs > 0
+    may_go_back = settings.refits_with(dict(settings)) and arguments.conditions.finetune.epochs > 0
     dataset, objective = fit_to_model(dense, arguments, data, own, validates=may_go_back)
     with tempfile.TemporaryDirectory(prefix="prunetune-") as cache:
         shared = Task(arguments.conditions, Origin(partial(copied, dense)), dataset, objective, Path(cache))

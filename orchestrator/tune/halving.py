@@ -9,6 +9,8 @@ from typing import Any
 from ray.tune.schedulers import ASHAScheduler, TrialScheduler
 
 from orchestrator.ledger.rows import CellKey, Row
+from search_spaces.methods import SETTINGS
+from search_spaces.settings import Settings
 from trainables.outcome import FINETUNING, Epoch, Outcome
 
 
@@ -58,7 +60,8 @@ class Halving:
 
 def _at_its_best(row: Row, outcome: Outcome, epoch: Epoch) -> Epoch:
     """A refitted model can go back to how it was before fine-tuning, so it is judged no worse than that."""
-    if not row.spec.values.get("refit") or epoch.segment != FINETUNING:
+    settings = SETTINGS.get(row.spec.method, Settings)
+    if epoch.segment != FINETUNING or not settings.refits_with(row.spec.values):
         return epoch
     return replace(
         epoch, val_score=max(epoch.val_score, outcome.figures["pruned_score"], key=row.metric.merit)

@@ -109,7 +109,7 @@ class Method(ABC, Generic[SettingsT]):
 
     @property
     def refits(self) -> bool:
-        return bool(self.settings.in_effect(dict(self.settings)).get("refit"))
+        return self.settings.refits_with(dict(self.settings))
 
     def has_scope(self, scope: str) -> bool:
         return getattr(self.settings, "scope", None) == scope

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 from orchestrator.tune.halving import Halving
 from search_spaces.metrics import METRICS
 from tests.orchestrator.ledger.test_ranking import row
@@ -43,9 +45,10 @@ def test_where_lower_is_better_asha_stops_the_higher_score():
 
 
 def test_a_refitted_model_is_judged_no_worse_than_it_was_before_fine_tuning():
-    def is_stopped(refit, before):
+    def is_stopped(refit, before, rewind=False):
         rows = ledger_with_one_result()
-        rows[1].spec.values["refit"] = refit
+        rows[1].spec = replace(rows[1].spec, method="magnitude", values={"refit": refit, "rewind": rewind})
         return Halving(rows).trails(rows[1], Outcome(history=[epoch(0.1)], figures={"pruned_score": before}))
 
     assert [is_stopped(True, 0.9), is_stopped(True, 0.5), is_stopped(False, 0.9)] == [False, True, True]
+    assert is_stopped(True, 0.9, rewind=True)  # Rewound weights are not refitted.
