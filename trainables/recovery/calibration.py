@@ -26,6 +26,7 @@ class Calibration:
     def __init__(self, read: Callable[[str], Tensors], task: Task, seed: int) -> None:
         self._read, self._task, self._seed = read, task, seed
         self._layers = {name: entry.tolist() for name, entry in read("layers").items()}
+        self.sum_takers = {name for name, (_, _, takes_sum) in self._layers.items() if takes_sum}
 
     def __contains__(self, layer: str) -> bool:
         return layer in self._layers
@@ -39,7 +40,7 @@ class Calibration:
 
     def rows(self, layer: str) -> Iterator[tuple[int, Tensors]]:
         """Each batch's number, and the rows that were drawn from it."""
-        key, files = self._layers[layer]
+        key, files, _ = self._layers[layer]
         for file in range(files):
             batches: dict[int, Tensors] = defaultdict(dict)
             for name, value in self._on_device(f"rows-{key}-{file}").items():

@@ -47,7 +47,7 @@ class LayerRows:
         self._inputs, self._gradients = MomentSums(), torch.zeros(())
         self._seen, self._wanted, self._mean_norm = 0, samples.count, 0.0
         self._unwritten: Tensors = {}
-        self._files = 0
+        self._files, self._takes_sum = 0, False
 
     @property
     def wants_more(self) -> bool:
@@ -79,12 +79,13 @@ class LayerRows:
             "held_out": held_out,
             "positions": torch.tensor(len(gradients)),
         } | ({} if seen.shortcut_share is None else {"shortcut_share": seen.shortcut_share})
+        self._takes_sum |= seen.shortcut_share is not None
         self._unwritten |= {f"{batch}.{name}": value for name, value in stored.items()}
         if sum(each.nbytes for each in self._unwritten.values()) > _FILE_BYTES:
             self._write()
 
     def close(self) -> Tensor:
-        """Its key, and how many files its rows fill."""
+        """Its key, how many files its rows fill, and whether their targets are a residual sum."""
         self._write()
         moments, weights, g = (
             self._inputs.result(),
@@ -100,7 +101,7 @@ class LayerRows:
         stored = {"gram": moments.gram, "mean": moments.x, "rows": torch.tensor(self._inputs.rows)}
         stored |= {"weights": weights, "scaled": scaled, "sensitivity": sensitivity[:, None]}
         self._put(f"moments-{self._key}", {name: value.float() for name, value in stored.items()})
-        return torch.tensor([self._key, self._files])
+        return torch.tensor([self._key, self._files, self._takes_sum])
 
     def _draw(self, norms: Tensor, samples: int, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:
         """The rows' places, weights and chances. A weight is divided by the chance, so no sum is biased."""

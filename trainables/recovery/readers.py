@@ -2,6 +2,7 @@
 
 import copy
 import operator
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -54,7 +55,8 @@ class Reader:
 class Readers:
     """A recording, and the layers in it that can be refitted, in the order in which a replay meets them."""
 
-    def __init__(self, model: nn.Module, inputs: Inputs) -> None:
+    def __init__(self, model: nn.Module, inputs: Inputs, sum_takers: Collection[str] = ()) -> None:
+        """`sum_takers` are the layers that calibration has fitted to a sum. Pruning must not change that."""
         self.recording = Recording(model, inputs)
         self.obstacles: dict[str, str] = {}  # For each other layer that ran.
         found, tied = {}, tied_layers(model)
@@ -67,7 +69,7 @@ class Readers:
                 found[name] = reader
             else:
                 self.obstacles[name] = "its forward is not that of a plain layer"
-        _join_sums(list(found.values()))
+        _join_sums(found, sum_takers)
         self.by_name = {name: found[name] for name in sorted(found, key=lambda name: found[name].step)}
 
 
@@ -138,10 +140,13 @@ def _running_mean(step: fx.Node) -> Tensor | None:
     return mean if on_its_units and isinstance(mean, Tensor) else None
 
 
-def _join_sums(readers: list[Reader]) -> None:
+def _join_sums(readers: dict[str, Reader], sum_takers: Collection[str]) -> None:
     """Of the layers that lead into a sum, the widest runs last, and can then correct the shortcut too."""
-    taken = set()
-    for reader in sorted(readers, key=lambda each: -unit_rows(each.layer)[0].numel()):
+    taken, widest_first = (
+        set(),
+        sorted(readers.items(), key=lambda pair: -unit_rows(pair[1].layer)[0].numel()),
+    )
+    for _, reader in sorted(widest_first, key=lambda pair: pair[0] not in sum_takers):
         *chain, total = _sole_path(reader.step)
         others = [each for each in total.all_input_nodes if each not in chain and each.meta["varies"]]
         if total in taken or total.target not in _SUMS or total.kwargs or len(others) != 1:

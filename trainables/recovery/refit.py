@@ -29,7 +29,8 @@ def refit(model: nn.Module, damage: Damage, calibration: Calibration, task: Task
         return []
     samples = calibration.samples(model)
     with evaluating(model), tempfile.TemporaryDirectory(prefix="refit-", dir=task.scratch) as scratch:
-        obstacles = _fit_in_turn(Walk(model, samples, Path(scratch)), damage, calibration, task.ignored)
+        walk = Walk(model, samples, Path(scratch), calibration.sum_takers)
+        obstacles = _fit_in_turn(walk, damage, calibration, task.ignored)
         restate_batch_norms(model, samples)
     return _notes({name: obstacles[name] for name, _ in model.named_modules() if name in obstacles})
 
@@ -39,7 +40,8 @@ def _fit_in_turn(
 ) -> dict[str, str]:
     """Returns what was in the way of each layer that has lost inputs or weights, and is not fitted."""
     readers, hurt, last_ridge = walk.readers, damage.hurt, ridge.USUAL_RIDGE
-    obstacles = {name: readers.obstacles.get(name, "it is not called as a plain layer") for name in hurt}
+    known = dict.fromkeys(readers.by_name, "no calibration sample reaches it as before") | readers.obstacles
+    obstacles = {name: known.get(name, "it is not called as a plain layer") for name in hurt}
     changed = [calls[0] for name, calls in readers.recording.calls.items() if name in damage.changed]
     for name, reader in readers.by_name.items():
         gets_other_inputs = name not in ignored and any(step < reader.step for step in changed)

@@ -1,7 +1,7 @@
 """The calibration data: the same batches for the dense model and for every pruned one."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 
 import numpy as np
 import torch
@@ -79,14 +79,14 @@ def batch_size_for(model: nn.Module, task: Task) -> int:
     return max(2, min(_VALUES_IN_A_PASS * sample_count(example) // values, _LARGEST_BATCH))
 
 
-def recorder(model: nn.Module) -> Callable[[Inputs, bool], Readers]:
+def recorder(model: nn.Module, sum_takers: Collection[str] = ()) -> Callable[[Inputs, bool], Readers]:
     """A function of a batch, and of whether to record anew. Batches of one shape share their recording."""
     known: dict[tuple[torch.Size, ...], Readers] = {}
 
     def readers_for(inputs: Inputs, anew: bool) -> Readers:
         shapes = tuple(each.shape for each in leaves(inputs))
         if anew or shapes not in known or not known[shapes].recording.is_complete:
-            known[shapes] = Readers(model, inputs)
+            known[shapes] = Readers(model, inputs, sum_takers)
         return known[shapes]
 
     return readers_for

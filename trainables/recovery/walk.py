@@ -1,5 +1,6 @@
 """All calibration batches on their way through a model together, one layer at a time."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -26,8 +27,10 @@ class Arrival:
 class Walk:
     """Each batch runs through each layer once, and only as far as it is asked for."""
 
-    def __init__(self, model: nn.Module, samples: Samples, scratch: Path) -> None:
-        self._samples, self._scratch, self._readers_for = samples, scratch, recorder(model)
+    def __init__(
+        self, model: nn.Module, samples: Samples, scratch: Path, sum_takers: Collection[str] = ()
+    ) -> None:
+        self._samples, self._scratch, self._readers_for = samples, scratch, recorder(model, sum_takers)
         self._waiting: dict[int, tuple[Readers, Replay]] = {}
         self._held: dict[int, int] = {}  # The bytes of each waiting batch that is in memory.
         self.readers = self._readers_for(samples[0], False)

@@ -73,15 +73,30 @@ class Sum(nn.Module):
         return 3 * self.wide(x) + self.narrow(x)
 
 
+def least_error_of_the_wide_branch(small, dense, x):
+    rows = torch.cat([small.wide[:-1](x), torch.ones(len(x), 1)], dim=1).double()
+    wanted = (dense(x) - small.narrow(x)).double()
+    return (rows @ torch.linalg.lstsq(rows, wanted).solution - wanted).norm()
+
+
 @pytest.mark.filterwarnings("ignore")
 @torch.no_grad()
 def test_a_branch_is_fitted_to_the_sum_less_the_pruned_shortcut():
     dense, x = Sum(), drawn(4000, 6)
     small = prunetune.prune(dense, "l1", 0.4, x, task="regression", refit=True, calibration=4000)
-    rows = torch.cat([small.wide[:-1](x), torch.ones(len(x), 1)], dim=1).double()
-    wanted = (dense(x) - small.narrow(x)).double()
-    least = (rows @ torch.linalg.lstsq(rows, wanted).solution - wanted).norm()
+    least = least_error_of_the_wide_branch(small, dense, x)
     assert (small(x) - dense(x)).norm() <= 1.05 * least < 0.5 * (small.narrow(x) - dense.narrow(x)).norm()
+
+
+@pytest.mark.filterwarnings("error:not refitted")
+@torch.no_grad()
+def test_the_branch_that_took_the_sum_keeps_it_when_pruning_makes_it_the_narrower():
+    dense, x = Sum(), drawn(4000, 6)
+    small = prunetune.prune(
+        dense, "l1", 0.25, x, task="regression", refit=True, calibration=4000, ignore="narrow"
+    )
+    assert small.wide[2].in_features < small.narrow[2].in_features
+    assert (small(x) - dense(x)).norm() <= 1.05 * least_error_of_the_wide_branch(small, dense, x)
 
 
 def test_the_branch_with_more_inputs_runs_last_and_takes_the_sum():
