@@ -142,11 +142,13 @@ def _running_mean(step: fx.Node) -> Tensor | None:
 
 def _join_sums(readers: dict[str, Reader], sum_takers: Collection[str]) -> None:
     """Of the layers that lead into a sum, the widest runs last, and can then correct the shortcut too."""
-    taken, widest_first = (
-        set(),
-        sorted(readers.items(), key=lambda pair: -unit_rows(pair[1].layer)[0].numel()),
-    )
-    for _, reader in sorted(widest_first, key=lambda pair: pair[0] not in sum_takers):
+
+    def precedence(name: str) -> tuple[bool, int]:
+        return name not in sum_takers, -unit_rows(readers[name].layer)[0].numel()
+
+    taken = set()
+    for name in sorted(readers, key=precedence):
+        reader = readers[name]
         *chain, total = _sole_path(reader.step)
         others = [each for each in total.all_input_nodes if each not in chain and each.meta["varies"]]
         if total in taken or total.target not in _SUMS or total.kwargs or len(others) != 1:
