@@ -10,6 +10,8 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
+from trainables.methods.gram import gram_of
+
 _EPSILON = torch.finfo(torch.float64).eps
 
 
@@ -43,11 +45,14 @@ def fit_tensor_train(x: Tensor, degree: int, max_rank: int, share: float) -> Ten
     z, cores = x.new_ones(len(x), 1, dtype=torch.float64), []
     for column in ((x - middle) / reach).unbind(1):
         product = _times_powers(z, column, degree)
-        squares, axes = (part.flip(-1) for part in torch.linalg.eigh(product.T @ product))
+        is_wide = product.shape[1] > len(product)  # Then the snapshots' own Gram matrix is the smaller one.
+        gram = gram_of(product.T if is_wide else product)
+        squares, axes = (part.flip(-1) for part in torch.linalg.eigh(gram))
         sigma = squares[squares > squares[0] * len(squares) * _EPSILON].sqrt()
         rank = min(1 + int((sigma.cumsum(0) < share * sigma.sum()).sum()), len(sigma), max_rank)
+        axes = product.T @ axes[:, :rank] / sigma[:rank] if is_wide else axes[:, :rank]
         # A common factor changes no fit, and keeps z near unit length however many inputs there are.
-        cores.append(axes[:, :rank] * (len(x) / squares.sum()).sqrt())
+        cores.append(axes * (len(x) / squares.sum()).sqrt())
         z = product @ cores[-1]
 
     train = TensorTrain(degree, [core.shape[1] for core in cores]).to(x.device, torch.float64)
@@ -64,7 +69,8 @@ def most_bytes(inputs: int, degree: int, max_rank: int, snapshots: int) -> int:
         ranks.append(min(ranks[-1] * (degree + 1), max_rank, snapshots))
     shapes = core_shapes(degree, ranks[1:])
     widest = max(rows for rows, _ in shapes)
-    return 8 * (2 * sum(rows * columns for rows, columns in shapes) + 2 * snapshots * widest + 4 * widest**2)
+    cores, gram = sum(rows * columns for rows, columns in shapes), min(widest, snapshots) ** 2
+    return 8 * (2 * cores + 2 * snapshots * widest + 4 * gram)
 
 
 def _times_powers(z: Tensor, column: Tensor, degree: int) -> Tensor:
