@@ -122,6 +122,20 @@ def test_the_trial_says_when_kgps_mode_is_a_stand_in():
     assert any(said)
 
 
+def test_the_fixed_points_distance_is_what_is_left_to_decay():
+    modes, snapshots = path_of([1, 0.9], [9, 20], steps=12)
+    found, last = decompose(snapshots), snapshots[-1]
+    distance = found.distance_from_the_end(found.scaled(found.fixed_point))
+    assert distance == pytest.approx(np.linalg.norm(modes[0] - last) / np.linalg.norm(last), rel=1e-3)
+
+
+def test_the_trial_says_when_the_fixed_point_lies_far_away():
+    task = make_task(train={"epochs": 6, "batch_size": 64, "lr": 0.05})
+    early, late = (make_method("koopman", {"epoch": epoch}, task, 0, 0.5).prune() for epoch in (2, 6))
+    assert late.figures["fixed_point_distance"] < 0.1 < early.figures["fixed_point_distance"]
+    assert "lies far from the current weights" in early.notes[0] and late.notes == []
+
+
 def test_an_epoch_of_one_step_has_no_gradient_mode():
     with pytest.raises(NotApplicable, match="decays"):
         make_method("koopman", {"score": "gradient"}, make_task(train={"batch_size": 5000}), 0, 0.5).prune()

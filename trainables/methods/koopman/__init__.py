@@ -20,6 +20,8 @@ from trainables.task import Task
 from trainables.training.dense import DenseRun, ExtraEpoch
 from trainables.training.stages import Stage, StageWriter, fetch
 
+_FAR = 0.1  # Of the weights' length.
+
 
 class Koopman(EpochMaskMethod[KoopmanSettings]):
     """Scores each weight by its entry in one Koopman mode of the chosen epoch."""
@@ -45,6 +47,14 @@ class Koopman(EpochMaskMethod[KoopmanSettings]):
                 f"no mode of epoch {self.epoch} has a real eigenvalue in (0, 1), so the score is the "
                 f"modulus of the largest decaying one (λ = {complex(real, imaginary):.3g})."
             )
+        if self.settings.score == "magnitude":
+            distance = float(fetch(self._stage(self.epoch), self.task).get("spectrum")["distance"])
+            pruned.figures["fixed_point_distance"] = distance
+            if distance > _FAR:
+                pruned.notes.append(
+                    f"the fixed point of epoch {self.epoch} lies far from the current weights "
+                    f"({distance:.0%} of their length), so the mask may not suit them."
+                )
         return pruned
 
     def diagnostic_stages(self) -> list[Stage]:
@@ -85,7 +95,7 @@ class KoopmanModes(Stage):
     """One epoch's modes, from a replay of it that records the weights after each step."""
 
     title: ClassVar[str] = "Koopman modes"
-    version: ClassVar[int] = 3
+    version: ClassVar[int] = 4
 
     epoch: int
     extra: bool | None = None  # For trained weights, the paper trains one more epoch.
@@ -102,7 +112,10 @@ class KoopmanModes(Stage):
             modes = decompose(snapshots, task.device)  # step 2
             choices = {"magnitude": modes.fixed_point, "gradient": modes.decaying}  # KMP and KGP
             used = {score: mode for score, mode in choices.items() if mode is not None}
-            writer.put("scores", {score: modes.scaled(mode).abs().float() for score, mode in used.items()})
-        spectrum = {"eigenvalues": torch.view_as_real(modes.eigenvalues), "norms": modes.norms}
+            scaled = {score: modes.scaled(mode) for score, mode in used.items()}
+            distance = torch.tensor(modes.distance_from_the_end(scaled["magnitude"]))
+        writer.put("scores", {score: mode.abs().float() for score, mode in scaled.items()})
+        eigenvalues = torch.view_as_real(modes.eigenvalues)
+        spectrum = {"eigenvalues": eigenvalues, "norms": modes.norms, "distance": distance}
         writer.put("spectrum", spectrum | {score: torch.tensor(mode) for score, mode in used.items()})
         return []  # The epoch was a replay of the dense run's, and is counted there.

@@ -50,6 +50,11 @@ class Modes:
         blocks = _blocks(self.snapshots, self.device)
         return torch.view_as_complex(torch.cat([block[1:].double().T @ mixture for block in blocks]))
 
+    def distance_from_the_end(self, point: Tensor) -> float:
+        """Of a point from θ(τ), as a share of that vector's length."""
+        last = torch.from_numpy(self.snapshots[-1:, :])[0].to(point.device)
+        return float((point - last).norm() / last.norm())
+
 
 def decompose(snapshots: Snapshots, device: torch.device | None = None) -> Modes:
     """`snapshots` has one row for each of θ(0), ..., θ(τ). The passes over them run on `device`."""
