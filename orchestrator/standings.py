@@ -11,7 +11,7 @@ from orchestrator.ledger.ranking import winners
 from orchestrator.ledger.rows import Row, searches_by_cell
 from search_spaces.errors import counted
 from search_spaces.metrics import Metric
-from search_spaces.study import DENSE, Study
+from search_spaces.study import CONTROL, DENSE, Study
 
 
 def standings(study: Study, rows: Sequence[Row], metric: Metric) -> Table:
@@ -28,13 +28,14 @@ def standings(study: Study, rows: Sequence[Row], metric: Metric) -> Table:
         else:
             entries = [_best(cells[label, None]), str(len(winners(cells[label, None])) or "")]
         table.add_row(Text(label), str(done[label]), *entries)
-    dense = [row for row in rows if row.spec.phase == "dense" and row.complete]
-    table.add_row(DENSE, str(done[DENSE]), result(dense[0]) if dense else "", style="dim")
+    for label in (DENSE, CONTROL)[: 1 + study.has_control]:
+        complete = [row for row in rows if row.spec.label == label and row.complete]
+        table.add_row(label, str(done[label]), result(complete[0]) if complete else "", style="dim")
     return table
 
 
 def result(row: Row) -> str:
-    size = f" at size {row.size:.3f}" if row.spec.budget is None and row.spec.phase != "dense" else ""
+    size = f" at size {row.size:.3f}" if row.spec.budget is None and not row.is_unpruned else ""
     return row.metric.show(row.val_score) + size
 
 

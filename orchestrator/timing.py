@@ -31,9 +31,7 @@ _CPU_MACS_A_BATCH = 1 << 32
 def untimed_rows(ledger: Ledger, folder: StudyFolder) -> list[Row]:
     """All that should have a latency if any lacks it, so that they are timed together. A dense one first."""
     selected = selected_trials(ledger.rows)
-    rows = [
-        row for row in ledger.rows if row.trial in selected or (row.complete and row.spec.phase == "dense")
-    ]
+    rows = [row for row in ledger.rows if row.trial in selected or (row.complete and row.is_unpruned)]
     rows = [row for row in rows if folder.model_file(row.trial).is_file()]
     rows.sort(key=lambda row: row.spec.phase != "dense")
     return (

@@ -49,6 +49,12 @@ def check_extension(old: Study, new: Study) -> None:
                 f"{dotted(path)}: this change would invalidate the finished trials. A study can gain trials, "
                 "seeds, budgets and methods; for anything else, start a new one with `prunetune run --out`."
             )
+    if new.total_epochs != old.total_epochs:
+        raise InputError(
+            f"methods: a new one needs {new.total_epochs} epochs, and with `effort: equal` the finished "
+            f"trials got {old.total_epochs}. Give it settings that need fewer, or start a new study with "
+            "`prunetune run --out`."
+        )
 
 
 def _under(path: KeyPath, sections: tuple[KeyPath, ...]) -> bool:

@@ -42,6 +42,7 @@ AFTER_SETTINGS = {
     "val_score": "float64",
     "test_score": "float64",
     "pruned_score": "float64",
+    "epochs": "Int64",
 }
 
 # What the leaderboard adds to those.
@@ -57,6 +58,7 @@ LEADERBOARD_ONLY = (
         "baseline",
     ),
     *("difference", "difference_low", "difference_high", "p_value", "verdict", "seeds_needed", "sureness"),
+    *("covers", "baseline_epochs", "baseline_size"),
 )
 EPOCH_METRICS = ("epoch", "train_loss")  # What MLflow has beside the columns.
 

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from search_spaces.finetuning import FinetuningRecipe
+from search_spaces.finetuning import Finetuning, FinetuningRecipe
 from search_spaces.recipe import Recipe
 from search_spaces.section import Count, Section
 
@@ -26,8 +26,19 @@ class Conditions(Section):
     round_to: RoundTo
     diagnostics: bool
     has_weights: bool  # Whether the initial weights are trained ones.
+    total_epochs: int = 0  # That every model gets, with `effort: equal`.
+    in_format_1: bool = False
 
     @property
     def method_recipe(self) -> Recipe:
         """For a method that trains a model of its own."""
         return self.train.lasting(self.method_epochs)
+
+    def finetuning_after(self, epochs: int) -> Finetuning:
+        """For a model that has so many epochs behind it."""
+        return self.finetune.lasting(max(self.finetune.epochs, self.total_epochs - epochs))
+
+    @property
+    def dense_finetuning(self) -> Finetuning:
+        """For a model that is cut from the dense one, and for the control."""
+        return self.finetuning_after(self.train.epochs)

@@ -1,6 +1,6 @@
 """The `train:` section."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -37,5 +37,5 @@ class Recipe(Section):
     def augments(self) -> bool:
         return self.flip or self.crop > 0
 
-    def lasting(self, epochs: int) -> "Recipe":
+    def lasting(self, epochs: int) -> Self:
         return self.model_copy(update={"epochs": epochs})

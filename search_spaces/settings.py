@@ -1,12 +1,12 @@
 """The base of every method's settings."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import Field
 
 from search_spaces.domains import Choice, Range, Space, Values, fixed
-from search_spaces.section import Count, Fraction, Section, words_of
+from search_spaces.section import Count, Fraction, Real, Section, words_of
 
 Kind = Literal["mask", "structured"]
 
@@ -29,7 +29,7 @@ class SearchContext:
 
 
 class Settings(Section):
-    """One trial's settings. A default is the paper's value, or null where the trial works it out.
+    """One trial's settings. A default is usually the paper's value, or null where the trial works it out.
 
     A subclass with a `method` name becomes available in study files. Its docstring and its fields'
     descriptions are what `prunetune list` prints.
@@ -39,6 +39,7 @@ class Settings(Section):
     produces: ClassVar[Kind] = "structured"
     extra_columns: ClassVar[tuple[str, ...]] = ()  # Those of `Pruned.figures` that every table has.
     since_format_2: ClassVar[tuple[str, ...]] = ()  # A study of format 1 has these only where it writes them.
+    defaults_in_format_1: ClassVar[Values] = {}  # Where they were others.
 
     @classmethod
     def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:
@@ -70,6 +71,11 @@ class Settings(Section):
     def limits(cls, context: SearchContext) -> dict[str, tuple[int, str]]:
         """The largest value that the study allows a setting, and why."""
         return {}
+
+    @classmethod
+    def most_epochs(cls, space: Space, context: SearchContext) -> int:
+        """That a model of this method can have behind it when fine-tuning starts."""
+        return context.epochs
 
     @classmethod
     def idle(cls, values: Values) -> set[str]:
@@ -117,17 +123,29 @@ class KeepSettings(Settings):
 class RoundSettings(RefitSettings, KeepSettings):
     """For methods that remove units in rounds while they train."""
 
-    since_format_2: ClassVar[tuple[str, ...]] = ("refit", "scope")
+    defaults_in_format_1: ClassVar[Values] = {"pace": "count", "score_batches": 1, "min_width": 0.0}
+    since_format_2: ClassVar[tuple[str, ...]] = ("refit", "scope", *defaults_in_format_1)
 
     interval: Count | None = Field(
         None, description="Epochs between rounds (E2). Null: the least that gives at most 20 rounds."
     )
     neurons_per_round: Count | None = Field(
-        None, description="Units removed in a round (N). Null: an equal share of what must still go."
+        None, description="Units removed in a round (N). Null: as `pace` says."
+    )
+    pace: Literal["fraction", "count"] = Field(
+        "fraction", description="Each round removes the same fraction of the survivors, or the same count."
+    )
+    score_batches: Count = Field(8, description="Batches on which a round scores the units. The paper: 1.")
+    min_width: Annotated[Real, Field(ge=0, le=1)] = Field(
+        0.5, description="No layer ends below this share of the width that an even cut leaves. The paper: 0."
     )
     scope: Literal["global", "optimal"] = Field(
         "global", description=f"Rank all units together, or {OPTIMAL}"
     )
+
+    @classmethod
+    def idle(cls, values: Values) -> set[str]:
+        return {"pace"} if values["neurons_per_round"] else set()
 
 
 class EpochMaskSettings(RefitSettings, KeepSettings):

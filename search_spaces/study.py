@@ -18,6 +18,7 @@ from search_spaces.architectures import FactorySpec, ModelSpec, read_model
 from search_spaces.conditions import CALIBRATION, Conditions, SizeMeasure
 from search_spaces.credentials import Censor, without_credentials
 from search_spaces.data import DataSpec
+from search_spaces.effort import most_epochs
 from search_spaces.entries import Entry, read_entry
 from search_spaces.errors import KeyProblem
 from search_spaces.finetuning import FinetuningRecipe
@@ -31,9 +32,10 @@ from search_spaces.settings import SearchContext
 
 FORMAT = 2
 DENSE = "dense"
+CONTROL = "dense+finetune"
 MAX_NAME_LENGTH = 100
 
-_NEWER_METHODS = ("obs",)
+_NEWER_METHODS = ("obs", "thinet", "sfp")
 
 
 def _check_name(name: str) -> str:
@@ -85,6 +87,7 @@ class Study(Section):
     train: Recipe = Recipe()
     method_epochs: Count = Field(default_factory=lambda known: known["train"].epochs or 3)
     finetune: FinetuningRecipe = Field({}, validate_default=True)
+    effort: Literal["own", "equal"] = "own"
     calibration: Count = CALIBRATION
     budgets: Annotated[list[Fraction], Listed] = []
     size: SizeMeasure = "params"
@@ -105,10 +108,36 @@ class Study(Section):
     @property
     def conditions(self) -> Conditions:
         own = {name: getattr(self, name) for name in Conditions.model_fields.keys() & Study.model_fields}
-        model = self.model
         return Conditions(
-            **own, ignore=model.ignore, round_to=model.round_to, has_weights=self.context.has_weights
+            **own,
+            ignore=self.model.ignore,
+            round_to=self.model.round_to,
+            has_weights=self.context.has_weights,
+            total_epochs=self.total_epochs,
+            in_format_1=self.format == 1,
         )
+
+    @property
+    def total_epochs(self) -> int:
+        """That every model gets. 0 if each method trains as its paper says."""
+        if self.effort == "own":
+            return 0
+        return most_epochs(self.methods.values(), self.context) + self.finetune.epochs
+
+    @property
+    def has_control(self) -> bool:
+        """Without fine-tuning, it would only repeat the dense model."""
+        return self.format > 1 and self.conditions.dense_finetuning.epochs > 0
+
+    @property
+    def blind_spots(self) -> list[str]:
+        """What its choice of methods leaves unknown."""
+        if {"scratch", "obs"} & {entry.method for entry in self.methods.values()}:
+            return []
+        return [
+            "This study has neither scratch nor obs. So it cannot tell whether pruning beats training a "
+            "small network from the start, nor whether its winners beat a strong one-shot baseline."
+        ]
 
     @property
     def censor(self) -> Censor:
@@ -189,6 +218,8 @@ class Study(Section):
         context = _context(known)
         entries = {}
         for label, settings in _by_label(written).items():
+            if label == DENSE or (label == CONTROL and known["format"] > 1):
+                raise KeyProblem((label,), "this label stands for the unpruned model. Choose another.")
             try:
                 entries[label] = read_entry(label, settings, context)
             except KeyProblem as inner:
@@ -237,6 +268,4 @@ def _by_label(written: Any) -> dict[str, Any]:
         if not isinstance(entry := written.get(spelt_as(name, written)), dict) or "method" not in entry
     ]
     written = keys_spelt_as(written, bare)
-    if DENSE in written:
-        raise KeyProblem((DENSE,), "this label stands for the unpruned model. Choose another.")
     return {_check_name(str(label)): settings for label, settings in written.items()}

@@ -10,6 +10,7 @@ from search_spaces.metrics import ACCURACY
 from trainables.outcome import Outcome
 
 BASELINES = {"l1", "random", "magnitude"}
+UNPRUNED = {"dense": "dense", "dense+finetune": "control"}
 MASKS = {"koopman", "magnitude"}
 
 
@@ -18,14 +19,14 @@ class Rows(list):
         super().__init__()
         self.metric = metric
 
-    def add(self, label, val, test, budget=0.5, size=None, values=None):
+    def add(self, label, val, test, budget=0.5, size=None, values=None, epochs=None):
         """`val` and `test` hold a value for each seed. None is a failed trial."""
         first, size = len(self), size or budget or 1
-        kind = "dense" if label == "dense" else "mask" if label in MASKS else "structured"
+        kind = "dense" if label in UNPRUNED else "mask" if label in MASKS else "structured"
         for seed, (on_val, on_test) in enumerate(
             zip(*np.broadcast_arrays(val, np.atleast_1d(test)), strict=True)
         ):
-            phase = "dense" if label == "dense" else "confirm" if seed else "search"
+            phase = UNPRUNED.get(label, "confirm" if seed else "search")
             spec = TrialSpec(
                 label, label, kind, budget, seed, phase, values or {}, first if phase == "confirm" else None
             )
@@ -34,14 +35,14 @@ class Rows(list):
                 for part, score in (("val", on_val), ("test", on_test), ("pruned", 0.3))
                 for name in ("score", "accuracy")[: 1 + (self.metric == ACCURACY)]
             }
-            figures |= {"size": size, "keep": size}
+            figures |= {"size": size, "keep": size} | ({"epochs": epochs} if epochs else {})
             figures |= dict.fromkeys(("params", "macs", "executed_macs", "bytes"), round(1000 * size))
             outcome = Outcome("failed", label) if on_test is None else Outcome("complete", figures=figures)
             self.append(Row(len(self), spec, outcome, metric=self.metric))
         return self
 
     def study(self, name="study", **facts):
-        labels = list(dict.fromkeys(row.spec.label for row in self if row.spec.label != "dense"))
+        labels = list(dict.fromkeys(row.spec.label for row in self if not row.is_unpruned))
         facts = StudyFacts(**{"finished": True, "test_samples": 1000, "metric": self.metric} | facts)
         return StudyData(name, trials_table(self), labels, BASELINES, study_text=name, facts=facts)
 

@@ -1,5 +1,6 @@
 """What a trial has to say about itself. Plain data, so that the ledger can be read without torch."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Literal
 
@@ -28,6 +29,25 @@ class Epoch:
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Epoch":
         return cls(**{_FORMAT_1_EPOCH.get(key, key): value for key, value in stored.items()})
+
+
+@dataclass(frozen=True)
+class Spent:
+    """The training that a model has behind it."""
+
+    epochs: int = 0
+    macs: int = 0
+
+    @classmethod
+    def on(cls, history: Sequence[Epoch]) -> "Spent":
+        return cls(len(history), sum(epoch.macs for epoch in history))
+
+    def __add__(self, other: "Spent") -> "Spent":
+        return Spent(self.epochs + other.epochs, self.macs + other.macs)
+
+    @property
+    def figures(self) -> dict[str, float]:
+        return {"train_macs": self.macs, "epochs": self.epochs}
 
 
 @dataclass

@@ -8,7 +8,7 @@ from search_spaces.columns import EPOCH_METRICS, LEADERBOARD_ONLY, is_extra
 from search_spaces.errors import InputError
 from trainables.layers import load_into
 from trainables.methods.base import AnyMethod, Pruned, require_fit
-from trainables.outcome import FINETUNING, Diverged, Outcome
+from trainables.outcome import FINETUNING, Diverged, Outcome, Spent
 from trainables.recovery.distillation import teacher_terms
 from trainables.seeds import seeded
 from trainables.training.checkpoints import Checkpoint, Checkpointer, Tensors
@@ -25,7 +25,7 @@ def prune_and_finetune(
     outcome.solved = {
         name: value for name, value in pruned.solved.items() if getattr(method.settings, name, None) is None
     }
-    outcome.figures |= {"train_macs": pruned.spent_macs} | _checked_figures(pruned)
+    outcome.figures |= pruned.spent.figures | _checked_figures(pruned)
     segments = [*pruned.segments, _finetuning(method, pruned)]
     refitted: Tensors = {}  # The weights before fine-tuning, where they may be wanted back.
 
@@ -62,7 +62,7 @@ def prune_and_finetune(
 
 
 def _finetuning(method: AnyMethod, pruned: Pruned) -> Segment:
-    recipe = method.task.conditions.finetune
+    recipe = method.task.conditions.finetuning_after(pruned.epochs_before_finetuning)
     if method.finetune_rate:
         recipe = recipe.model_copy(update={"lr": method.finetune_rate})
     terms = [*pruned.finetune_terms, *teacher_terms(method.task, method.seed)]
@@ -117,7 +117,7 @@ def _train(
 
     for epoch in trainer.run():
         outcome.history.append(epoch)
-        outcome.figures["train_macs"] += epoch.macs
+        outcome.figures |= (pruned.spent + Spent.on(outcome.history)).figures
         if method.task.conditions.diagnostics:
             with seeded(method.seed, "diagnostics"):
                 method.observe(pruned.model)

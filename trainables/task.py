@@ -68,7 +68,7 @@ class Task:
         # The layers that a hook can stand in for: no other code reads their weights.
         self.hookable = {call.name for call in trace(dense, example)} - tied_layers(dense)
         self.sizer = Sizer(dense, COSTS[conditions.size](self.structure))
-        for key, recipe in (("train", conditions.train), ("finetune", conditions.finetune)):
+        for key, recipe in (("train", conditions.train), ("finetune", conditions.dense_finetuning)):
             if recipe.epochs:
                 self.require_trainable(recipe, key)
 
@@ -152,7 +152,7 @@ class Task:
         return [
             *self.data.notes,
             *self._count_notes,
-            *self.conditions.finetune.notes,
+            *self.conditions.dense_finetuning.notes,
             *self.what_stays_whole(),
         ]
 

@@ -37,7 +37,7 @@ LESS_MEMORY = "Lower the batch size or search.max_concurrent."
 class Trial:
     """The work behind one row, as a worker gets it."""
 
-    method: str  # A method's name, or "dense".
+    method: str  # A method's name, "dense" or "dense+finetune".
     values: Values
     seed: int
     budget: float | None
@@ -97,7 +97,7 @@ def _run_trial(trial: Trial, task: Task, outcome: Outcome) -> Iterator[None]:
     if trial.method == DENSE:
         dense = DenseRun(trial.seed).final(task)
         outcome.history = fetch(DenseRun(trial.seed), task).history()
-        outcome.figures["train_macs"] = dense.macs
+        outcome.figures |= dense.spent.figures
         _deploy(dense.model, False, task, trial.files, outcome)
         return
 
@@ -126,9 +126,12 @@ def _deploy(model: nn.Module, masked: bool, task: Task, files: TrialFiles, outco
     params, example = count_params(model, masked), task.data.example()
     executed = count_macs(model, example)
     outcome.widths = layer_widths(model, masked)
-    for part in ("val", "test"):
-        scores = task.objective.evaluate(model, task.data.splits[part])
+    val = task.objective.evaluate(model, task.data.val)
+    test, contributions = task.objective.evaluate_by_sample(model, task.data.test)
+    for part, scores in (("val", val), ("test", test)):
         outcome.figures |= {f"{part}_{name}": score for name, score in scores.items()}
+    if contributions is not None:
+        files.write_sample_scores(contributions.tolist())
     outcome.figures |= {
         "params": params,
         "keep": params / task.dense_params,

@@ -8,7 +8,6 @@ from orchestrator.ledger.rows import Row
 from search_spaces.errors import InputError, unknown
 from search_spaces.letter_case import spelt_as
 from search_spaces.metrics import ACCURACY, Metric
-from search_spaces.study import DENSE
 
 
 @dataclass(frozen=True)
@@ -38,7 +37,7 @@ def choose(rows: Sequence[Row], limits: ExportLimits) -> Row:
     else:
         rows = [row for row in rows if row.spec.label == method]
     # On one seed, or the choice would be of the luckiest seed.
-    rows = [row for row in rows if row.spec.phase in ("search", DENSE)]
+    rows = [row for row in rows if row.spec.phase != "confirm"]
     if not rows:
         raise InputError(
             "the study has no finished structured model. Name a --method or a --trial, or resume it."

@@ -1,7 +1,7 @@
 """The truth about which trials exist and how they ended: Optuna's database.
 
-Each cell is an Optuna study. Dense and confirm rows have one of their own, so that no sampler learns from
-them; its attributes hold the facts about the whole study, and values that arrive after a trial has ended.
+Each cell is an Optuna study. Rows outside the search have one of their own, so that no sampler learns
+from them; its attributes hold the facts about the whole study, and values that arrive after a trial's end.
 
 Samplers work on a copy of each study in memory: on the database, one ask and tell takes dozens of queries.
 """

@@ -53,12 +53,11 @@ class ModelRetention:
         there = {f"{self.home}/{path}" for path in self.home.files()}
         for row in self._rows:
             files = self.files(row)
-            if row.finished and not there.isdisjoint(
-                map(str, (files.model, files.diagnostics, files.checkpoint))
-            ):
+            written = files.model, files.sample_scores, files.diagnostics, files.checkpoint
+            if row.finished and not there.isdisjoint(map(str, written)):
                 self._bring_home(row, self._is_wanted(row, selected))
             if row.finished and not self._is_wanted(row, selected):
-                self._folder.files(row.trial).model.remove()
+                self._discard(row)
         for partial in (self._folder.path / "models").glob(".*.partial"):
             partial.unlink(missing_ok=True)
         if self._study.storage is None and all(row.finished for row in self._rows):
@@ -75,20 +74,25 @@ class ModelRetention:
             self._held[row.cell] = [each for each in rivals if each.trial in selected]
             for each in rivals:
                 if not self._is_wanted(each, selected):
-                    self._folder.files(each.trial).model.remove()
+                    self._discard(each)
         except StorageError as error:
             logger.warning("%s Tried again when the study ends.", error)
 
     def _is_wanted(self, row: Row, selected: set[int]) -> bool:
         everything = self._study.keep_models == "all"
-        return row.complete and (everything or row.spec.phase == "dense" or row.trial in selected)
+        return row.complete and (everything or row.is_unpruned or row.trial in selected)
 
     def _bring_home(self, row: Row, with_model: bool) -> None:
         remote, own = self.files(row), self._folder.files(row.trial)
         remote.checkpoint.remove()
         if remote != own:
-            for source, target in ((remote.model, own.model), (remote.diagnostics, own.diagnostics)):
+            for name in ("model", "sample_scores", "diagnostics"):
                 with suppress(FileNotFoundError):
-                    if with_model or target != own.model:
-                        source.copy_to(target)
-                source.remove()
+                    if with_model or name == "diagnostics":
+                        getattr(remote, name).copy_to(getattr(own, name))
+                getattr(remote, name).remove()
+
+    def _discard(self, row: Row) -> None:
+        files = self._folder.files(row.trial)
+        files.model.remove()
+        files.sample_scores.remove()

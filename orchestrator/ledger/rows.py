@@ -21,7 +21,7 @@ class TrialSpec:
     kind: str
     budget: float | None
     seed: int
-    phase: Literal["dense", "search", "confirm"]
+    phase: Literal["dense", "search", "confirm", "control"]
     values: Values = field(default_factory=dict)
     confirms: int | None = None  # The search trial that it repeats on another seed.
 
@@ -41,6 +41,11 @@ class Row:
     @property
     def cell(self) -> CellKey:
         return self.spec.label, self.spec.budget
+
+    @property
+    def is_unpruned(self) -> bool:
+        """True for the dense model and for the control."""
+        return self.spec.phase in ("dense", "control")
 
     @property
     def finished(self) -> bool:

@@ -1,15 +1,16 @@
-"""Which row a study opens next: the dense models, then each cell's search, then its confirmations."""
+"""Which row a study opens next: the dense models, each cell's search and confirmations, then the control."""
 
 import time
 from collections import defaultdict
 from dataclasses import replace
 
 from orchestrator.ledger.ledger import Ledger
-from orchestrator.ledger.ranking import winners
+from orchestrator.ledger.ranking import best, winners
 from orchestrator.ledger.rows import CellKey, Row, TrialSpec
 from orchestrator.search.cells import Cell, Identity
 from orchestrator.search.sampling import distributions, next_sampler, startup_trials
-from search_spaces.study import DENSE, Study
+from search_spaces.domains import FINETUNE_RATE, Values
+from search_spaces.study import CONTROL, DENSE, Study
 
 # Infeasible trials cost no training and do not count against `trials`, but a cell must end.
 _INFEASIBLE_PER_TRIAL = 3
@@ -26,31 +27,45 @@ class Agenda:
         self._most = {cell.key: cell.most_trials(study.trials, study.search.sampler) for cell in cells}
         self._exhausted: set[CellKey] = set()
         self._searches: dict[CellKey, list[Row]] = defaultdict(list)
-        self._repeats: set[tuple[int | None, int]] = set()  # (search trial, or None for dense; seed)
+        self._repeats: set[tuple[int | str, int]] = set()  # The search trial or the phase, and the seed.
+        self._control_seeds = study.seeds if study.has_control else []
         for row in ledger.rows:
             self._index(row)
 
     def open_row(self, blocked: set[CellKey]) -> Row | None:
         """Enter one more row in the ledger, if any is due. A `blocked` cell already has one waiting."""
-        for seed in self._study.seeds:
-            if (None, seed) not in self._repeats:
-                return self._index(self._ledger.add(TrialSpec(DENSE, DENSE, DENSE, None, seed, "dense")))
+        if seeds := self._lacking("dense", self._study.seeds):
+            return self._index(self._ledger.add(TrialSpec(DENSE, DENSE, DENSE, None, seeds[0], "dense")))
         for cell in sorted(self._cells.values(), key=self._urgency):
             if cell.key not in blocked and (row := self._search(cell)):
                 return self._index(row)
             if self._has_ended(cell) and (specs := self._confirmations_due(cell)):
                 return self._index(self._ledger.add(specs[0]))
+        seeds = self._lacking("control", self._control_seeds)
+        if seeds and all(map(self._has_ended, self._cells.values())):
+            spec = TrialSpec(CONTROL, CONTROL, DENSE, None, seeds[0], "control", self._control_values())
+            return self._index(self._ledger.add(spec))
         return None
 
     def rows_to_come(self) -> int:
         """An estimate: a front's length, and so its confirmations, is known only at the end."""
-        count = sum((None, seed) not in self._repeats for seed in self._study.seeds)
+        count = len(self._lacking("dense", self._study.seeds) + self._lacking("control", self._control_seeds))
         for cell in self._cells.values():
             if self._has_ended(cell):
                 count += len(self._confirmations_due(cell))
             else:
                 count += self._searches_left(cell) + (0 if cell.ruled_out else len(self._study.seeds) - 1)
         return count
+
+    def _lacking(self, phase: str, seeds: list[int]) -> list[int]:
+        return [seed for seed in seeds if (phase, seed) not in self._repeats]
+
+    def _control_values(self) -> Values:
+        """Where the rate of fine-tuning is searched, the control takes that of the best trial."""
+        begun = [row for row in self._ledger.rows if row.spec.phase == "control"]
+        complete = [row for rows in self._searches.values() for row in rows if row.complete]
+        values = begun[0].spec.values if begun else best(complete).spec.values if complete else {}
+        return {name: value for name, value in values.items() if name == FINETUNE_RATE}
 
     def _urgency(self, cell: Cell) -> tuple[int, int, int]:
         """Idle cells first, so that each sampler hears of one result before it chooses again.
@@ -113,5 +128,6 @@ class Agenda:
             self._searches[row.cell].append(row)
             self._used[row.cell].add(self._cells[row.cell].identity(row.spec.values))
         else:
-            self._repeats.add((row.spec.confirms, row.spec.seed))
+            spec = row.spec
+            self._repeats.add((spec.phase if spec.confirms is None else spec.confirms, spec.seed))
         return row

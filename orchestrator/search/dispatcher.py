@@ -97,7 +97,7 @@ class Dispatcher:
 
     def _first_step(self, row: Row, no_room: Collection[str]) -> Assignment | None:
         """The trial itself, or a stage that it lacks. None while it must wait, or if it cannot run."""
-        own = Assignment(trial := self._trial(row), row.spec.label, row)
+        own = Assignment(trial := self._trial(row), DENSE if row.is_unpruned else row.spec.label, row)
         try:
             lacking = [stage for needed in trial.stages(self._plan.task) for stage in self._lacking(needed)]
         except NoResult as reason:
@@ -132,7 +132,7 @@ class Dispatcher:
     def _trial(self, row: Row) -> Trial:
         spec = row.spec
         # The study's own reference: the file of a user's method may have moved since the row was entered.
-        method = DENSE if spec.phase == "dense" else self.study.methods[spec.label].method
+        method = spec.method if row.is_unpruned else self.study.methods[spec.label].method
         return Trial(method, spec.values, spec.seed, spec.budget, self._files(row))
 
     def _announce(self, assignment: Assignment) -> None:

@@ -64,7 +64,7 @@ def _cell(label: str, budget: float | None, study: Study, task: Task) -> Cell:
     except InputError as error:
         raise InputError(f"methods.{label}.{error}") from None
     paper = settings.first(context) | {FINETUNE_RATE: study.train.lr}
-    if study.finetune.rates and study.finetune.epochs:
+    if study.finetune.rates and task.conditions.dense_finetuning.epochs:
         space = space | {FINETUNE_RATE: study.finetune.rates}
     first = {name: domain.nearest(paper[name]) for name, domain in space.items()}
     kind = getattr(method, "kind", None) or first.get("kind", settings.produces)

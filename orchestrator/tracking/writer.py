@@ -152,4 +152,4 @@ def _study_params(study: Study) -> dict[str, Any]:
     """Only what a resumed study cannot change."""
     sections = study.model_dump(include={"model", "train", "finetune"})
     nested = {f"{section}.{key}": value for section, keys in sections.items() for key, value in keys.items()}
-    return nested | {"data": str(study.data), "size": study.size, "method_epochs": study.method_epochs}
+    return nested | {"data": str(study.data)} | study.model_dump(include={"size", "method_epochs", "effort"})

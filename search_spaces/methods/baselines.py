@@ -29,6 +29,13 @@ class MagnitudeSettings(EpochMaskSettings):
     def idle(cls, values: Values) -> set[str]:
         return {"finish_training", "refit"} if values["rewind"] else set()
 
+    @classmethod
+    def most_epochs(cls, space: Space, context: SearchContext) -> int:
+        if True not in space["rewind"].grid():
+            return context.epochs
+        last = max(int(epoch or context.epochs) for epoch in space["epoch"].grid())
+        return last + context.method_epochs
+
 
 class GradientSettings(EpochMaskSettings):
     """Baseline: masks the weights with the smallest |θ ∇L|."""
@@ -76,6 +83,10 @@ class TaylorSettings(RoundSettings):
 
     method: ClassVar[str] = "taylor"
 
+    @classmethod
+    def most_epochs(cls, space: Space, context: SearchContext) -> int:
+        return context.epochs + context.method_epochs
+
 
 class SlimmingSettings(RefitSettings, KeepSettings):
     """Baseline: removes the units with the smallest BatchNorm scale, trained to be sparse (Liu et al.)."""
@@ -91,6 +102,10 @@ class SlimmingSettings(RefitSettings, KeepSettings):
     def ranges(cls, context: SearchContext) -> Space:
         # Few values, since each costs a training run.
         return super().ranges(context) | {"l1": Choice((1e-5, 1e-4, 1e-3))}
+
+    @classmethod
+    def most_epochs(cls, space: Space, context: SearchContext) -> int:
+        return context.method_epochs
 
 
 class ScratchSettings(KeepSettings):
@@ -111,6 +126,10 @@ class ScratchSettings(KeepSettings):
     def idle(cls, values: Values) -> set[str]:
         return {"pretrain_steps"} if values["init"] == "random" else set()
 
+    @classmethod
+    def most_epochs(cls, space: Space, context: SearchContext) -> int:
+        return context.method_epochs
+
 
 class ObsSettings(KeepSettings):
     """Baseline: removes what the other weights can best make up for (Optimal Brain Surgeon), and refits."""
@@ -120,3 +139,21 @@ class ObsSettings(KeepSettings):
     kind: Kind = Field("structured", description=_KINDS)
     scope: Literal["optimal", "layer"] = Field("optimal", description=_EVEN_OR_OPTIMAL)
     refit: bool = Field(True, description=RefitSettings.model_fields["refit"].description)
+
+
+class ThinetSettings(RefitSettings, KeepSettings):
+    """Baseline: removes the units that the next layer misses least, and rescales the rest (Luo et al.)."""
+
+    method: ClassVar[str] = "thinet"
+
+    scope: Literal["layer", "optimal"] = Field("layer", description=_EVEN_OR_OPTIMAL)
+
+
+class SfpSettings(RefitSettings, KeepSettings):
+    """Baseline: soft filter pruning, which zeroes the weakest units in each epoch of training (He et al.)."""
+
+    method: ClassVar[str] = "sfp"
+
+    @classmethod
+    def most_epochs(cls, space: Space, context: SearchContext) -> int:
+        return context.method_epochs

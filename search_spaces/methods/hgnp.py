@@ -31,7 +31,11 @@ class HgnpSettings(RoundSettings):
 
     @classmethod
     def idle(cls, values: Values) -> set[str]:
-        return {"bound", "penalty_in", "switch_keep"} if values["mu"] == 0 else set()
+        return super().idle(values) | ({"bound", "penalty_in", "switch_keep"} if values["mu"] == 0 else set())
+
+    @classmethod
+    def most_epochs(cls, space: Space, context: SearchContext) -> int:
+        return context.method_epochs
 
     @classmethod
     def limits(cls, context: SearchContext) -> dict[str, tuple[int, str]]:

@@ -34,3 +34,8 @@ class SpectralSettings(RefitSettings):
         if context.has_weights:
             protocols["init"] = fixed("dense")
         return protocols if context.has_budgets else protocols | {"percentile": Range(20, 95)}
+
+    @classmethod
+    def most_epochs(cls, space: Space, context: SearchContext) -> int:
+        dense = context.epochs if "dense" in space["init"].grid() else 0
+        return dense + context.method_epochs * (2 if "pre" in space["protocol"].grid() else 1)

@@ -11,14 +11,16 @@ class SplineSettings(RefitSettings, KeepSettings):
     """Removes units whose partition line nearly repeats another's (You, Balestriero et al.)."""
 
     method: ClassVar[str] = "spline"
+    since_format_2: ClassVar[tuple[str, ...]] = ("refit", "finish_training")
 
     rho: NonNegative = Field(0.05, description="Weight of the bias gap against the angle (ρ).")
     scope: Literal["layer", "global", "optimal"] = Field(
         "layer",
         description=f"Every layer loses the same share; or rank the pairs of all together; or {OPTIMAL}",
     )
-    early_bird: bool = Field(False, description="Prune once the partition settles, then finish training.")
+    early_bird: bool = Field(False, description="Prune as soon as the partition settles.")
     threshold: Fraction = Field(0.15, description="early_bird: the distance below which it has settled.")
+    finish_training: bool = Field(True, description="early_bird: train the remaining epochs after the cut.")
     merge: bool = Field(False, description="Add a removed unit's outgoing weights to its twin's.")
 
     @classmethod
@@ -32,4 +34,4 @@ class SplineSettings(RefitSettings, KeepSettings):
 
     @classmethod
     def idle(cls, values: Values) -> set[str]:
-        return set() if values["early_bird"] else {"threshold"}
+        return set() if values["early_bird"] else {"threshold", "finish_training"}

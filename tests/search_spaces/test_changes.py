@@ -39,3 +39,10 @@ def test_the_file_of_a_users_task_may_move_but_a_task_or_metric_may_not_change()
     for old, change in ((own, "task=classification"), (OLD, "metric=f1"), (OLD, "format=1")):
         with pytest.raises(InputError, match="would invalidate"):
             check_extension(old, read_study(old, [change]))
+
+
+def test_with_equal_effort_no_method_can_join_that_needs_more_epochs():
+    old = read_study(OLD, ["effort=equal"])
+    check_extension(old, read_study(old, ["methods.spectral.protocol=post"]))
+    with pytest.raises(InputError, match=r"needs 22 epochs, .* got 12"):
+        check_extension(old, read_study(old, ["methods.taylor="]))

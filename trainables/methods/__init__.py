@@ -7,6 +7,7 @@ from search_spaces.domains import FINETUNE_RATE, Values
 from search_spaces.errors import InputError
 from search_spaces.methods import SETTINGS
 from search_spaces.settings import OwnSettings, Settings
+from search_spaces.study import CONTROL
 from trainables.methods.base import AnyMethod
 from trainables.methods.edmd import Edmd
 from trainables.methods.gradient import Gradient
@@ -19,10 +20,13 @@ from trainables.methods.obs import Obs
 from trainables.methods.own import OwnMethod
 from trainables.methods.random import Random
 from trainables.methods.scratch import Scratch
+from trainables.methods.sfp import Sfp
 from trainables.methods.slimming import Slimming
 from trainables.methods.spectral import Spectral
 from trainables.methods.spline import Spline
 from trainables.methods.taylor import Taylor
+from trainables.methods.thinet import Thinet
+from trainables.methods.unpruned import Unpruned
 from trainables.task import Task
 
 METHODS: dict[str, type[AnyMethod]] = {
@@ -40,12 +44,16 @@ METHODS: dict[str, type[AnyMethod]] = {
     "slimming": Slimming,
     "scratch": Scratch,
     "obs": Obs,
+    "thinet": Thinet,
+    "sfp": Sfp,
 }
 ADDED_LAYERS = {layer.stored_name: layer for method in METHODS.values() for layer in method.added_layers}
 
 
 def find_method(name: str, task: Task) -> tuple[type[AnyMethod], type[Settings]]:
     """One of ours by its name, or the user's by its reference."""
+    if name == CONTROL:
+        return Unpruned, Settings
     if name in METHODS:
         return METHODS[name], SETTINGS[name]
     code = task.own_methods[name]
@@ -67,7 +75,7 @@ def checked_own(found: object, key: str) -> tuple[type[AnyMethod], type[Settings
 def make_method(name: str, values: Values, task: Task, seed: int, budget: float | None) -> AnyMethod:
     """Raises NoResult if the architecture or the task rules these settings out."""
     kind, settings = find_method(name, task)
-    own: dict[str, Any] = dict(values)
+    own: dict[str, Any] = (settings.defaults_in_format_1 if task.conditions.in_format_1 else {}) | values
     rate = own.pop(FINETUNE_RATE, None)
     method = kind(settings.model_validate(own), task, seed, budget, rate)
     method.check()

@@ -11,7 +11,7 @@ from torch.optim import Optimizer
 from search_spaces.domains import Space, Values, clip, fixed
 from search_spaces.settings import EpochMaskSettings, KeepSettings, Settings
 from trainables.layer_kinds.base import AddedLayer
-from trainables.outcome import Infeasible, NotApplicable
+from trainables.outcome import Infeasible, NotApplicable, Spent
 from trainables.recovery.allocation import allocate
 from trainables.recovery.calibration import Calibration, CalibrationRun
 from trainables.recovery.damage import Damage
@@ -22,7 +22,7 @@ from trainables.recovery.weight_errors import allocated_scores
 from trainables.surgery.cutting import cut
 from trainables.surgery.groups import Group
 from trainables.surgery.masks import Masks, Prices, apply_masks, best_masks
-from trainables.surgery.ordering import ascending, by_layer, by_score, first
+from trainables.surgery.ordering import ascending, by_layer, by_score
 from trainables.task import Task
 from trainables.training.checkpoints import Tensors
 from trainables.training.dense import DenseRun, DenseState
@@ -42,7 +42,7 @@ class Pruned:
     """A method's answer. The trial trains `model` through `segments`, then fine-tunes and measures it."""
 
     model: nn.Module
-    spent_macs: int = 0  # The training that `model` has behind it.
+    spent: Spent
     masks: Masks = field(default_factory=dict)
     segments: list[Segment] = field(default_factory=list)
     finetune_terms: Sequence[Term] = ()
@@ -50,6 +50,10 @@ class Pruned:
     figures: dict[str, float] = field(default_factory=dict)  # Columns that only this method fills.
     notes: list[str] = field(default_factory=list)
     is_refitted: bool = False  # Wholly, so that BatchNorm's statistics are right as they are.
+
+    @property
+    def epochs_before_finetuning(self) -> int:
+        return self.spent.epochs + sum(each.recipe.epochs - each.epochs_done for each in self.segments)
 
 
 @dataclass
@@ -184,9 +188,7 @@ class KeepMethod(Method[KeepT]):
         require_fit(least, self.task, self.keep, "the smallest possible model")
 
     def surplus(self, model: nn.Module, order: Tensor) -> Tensor:
-        """The first units of `order`, without which the model just fits."""
-        groups = self.task.groups
-        return first(order, self.task.sizer.fewest_to_remove(model, groups, order, self.keep), groups)
+        return self.task.sizer.surplus(model, self.task.groups, order, self.keep)
 
     def order_by_scope(
         self, model: nn.Module, scores: Sequence[Tensor], groups: list[Group] | None = None
@@ -207,7 +209,7 @@ class KeepMethod(Method[KeepT]):
         )
 
     def remove(self, start: DenseState, order: Tensor) -> Pruned:
-        return self.cut_units(Pruned(start.model, start.macs), self.surplus(start.model, order))
+        return self.cut_units(Pruned(start.model, start.spent), self.surplus(start.model, order))
 
     def cut_units(self, pruned: Pruned, units: Tensor, optimizer: Optimizer | None = None) -> Pruned:
         damage = Damage.of_cut(pruned.model, self.task.groups, units)
@@ -230,7 +232,7 @@ class KeepMethod(Method[KeepT]):
     def mask(self, start: DenseState, masks: Masks) -> Pruned:
         apply_masks(start.model, masks)
         return self.refit_if_asked(
-            Pruned(start.model, start.macs, masks, solved={"keep": self.keep}), Damage(masks=masks)
+            Pruned(start.model, start.spent, masks, solved={"keep": self.keep}), Damage(masks=masks)
         )
 
 

@@ -123,7 +123,7 @@ class UnitMethod(OwnMethod):
         kept = Damage.of_cut(dense.model, self.task.groups, units).kept_outputs
         whole = {name: torch.ones(shape, dtype=torch.bool) for name, shape in shapes.items()}
         self._call_update_weights(dense.model, whole | kept)
-        return self.cut_units(Pruned(dense.model, dense.macs), units)
+        return self.cut_units(Pruned(dense.model, dense.spent), units)
 
 
 class MaskMethod(OwnMethod):

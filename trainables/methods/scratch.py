@@ -13,6 +13,7 @@ from trainables.layer_kinds import BatchNorm, Weighted, unit_rows, weighted_kind
 from trainables.layers import input_of, per_unit, trace, unit_axis, weighted_layers
 from trainables.macs import MacCounter
 from trainables.methods.base import KeepMethod, Pruned
+from trainables.outcome import Spent
 from trainables.seeds import seeded_generator
 from trainables.surgery.ordering import by_layer
 from trainables.training.dense import DenseRun
@@ -37,7 +38,7 @@ class Scratch(KeepMethod[ScratchSettings]):
                 if isinstance(layer, Weighted | BatchNorm) and _trains(layer):
                     layer.reset_parameters()  # At the scale that suits its new width.
         if self.settings.init == "layerwise":
-            pruned.spent_macs += self._pretrain(pruned.model)
+            pruned.spent += Spent(macs=self._pretrain(pruned.model))
         pruned.segments.append(Segment("training from scratch", self.task.conditions.method_recipe))
         return pruned
 

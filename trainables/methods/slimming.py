@@ -1,25 +1,25 @@
 """Baseline: network slimming (Liu et al.). Train BatchNorm's scales to be sparse, and cut by them."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from search_spaces.domains import Space
 from search_spaces.methods.baselines import SlimmingSettings
-from trainables.layers import batch_norms, load_into
+from trainables.layers import batch_norms
 from trainables.methods.base import KeepMethod, Pruned
-from trainables.outcome import Epoch, NotApplicable
+from trainables.outcome import NotApplicable
 from trainables.recovery.calibration import CalibrationRun
 from trainables.surgery.groups import Group
 from trainables.surgery.ordering import by_score, first
 from trainables.task import Task
 from trainables.training.losses import L1Penalty
-from trainables.training.stages import Stage, StageWriter, TrainingRun, fetch
-from trainables.training.trainer import Segment, Trainer
+from trainables.training.method_run import MethodRun
+from trainables.training.stages import Stage
+from trainables.training.trainer import Segment
 
 
 class Slimming(KeepMethod[SlimmingSettings]):
@@ -44,15 +44,15 @@ class Slimming(KeepMethod[SlimmingSettings]):
         task, model = self.task, self.run.model(self.task)
         scores = _scales_by_group(model, task)
         order = self.order_by_scope(model, list(scores.values()), [task.groups[number] for number in scores])
-        spent = sum(epoch.macs for epoch in fetch(self.run, task).history())
-        pruned = self.cut_units(Pruned(model, spent), self.surplus(model, _among_all_groups(order, scores)))
+        units = self.surplus(model, _among_all_groups(order, scores))
+        pruned = self.cut_units(Pruned(model, self.run.spent(task)), units)
         if whole := [group.producers[0] for number, group in enumerate(task.groups) if number not in scores]:
             pruned.notes.append(f"no BatchNorm follows {', '.join(whole)}, so those units all stay.")
         return pruned
 
 
 @dataclass(frozen=True)
-class SlimmingRun(TrainingRun):
+class SlimmingRun(MethodRun):
     """Training from the initial weights, with an L1 penalty on BatchNorm's scales."""
 
     title: ClassVar[str] = "slimming training"
@@ -60,21 +60,9 @@ class SlimmingRun(TrainingRun):
 
     l1: float
 
-    def inputs(self, task: Task) -> Any:
-        return task.conditions.method_recipe.model_dump()
-
-    def compute(self, task: Task, writer: StageWriter) -> Iterator[Epoch]:
-        model = task.initial_model(self.seed)
+    def segment(self, task: Task) -> Segment:
         penalty = L1Penalty(self.l1, lambda model: _scales(model).values())
-        yield from writer.train(
-            Trainer(model, Segment(self.title, task.conditions.method_recipe, [penalty]), task, self.seed)
-        )
-        writer.put("weights", model.state_dict())
-
-    def model(self, task: Task, epoch: int | None = None) -> nn.Module:
-        model = task.initial_model(self.seed)
-        load_into(model, fetch(self, task).get("weights"))
-        return model
+        return Segment(self.title, task.conditions.method_recipe, [penalty])
 
 
 def _scales(model: nn.Module) -> dict[str, Tensor]:

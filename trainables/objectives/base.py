@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -50,6 +51,10 @@ class TaskObjective(ABC):
     def scores(self, predictions: Any, targets: Targets) -> Scores:
         """Of a whole split, on the CPU."""
 
+    @abstractmethod
+    def contributions(self, predictions: Any, targets: Targets) -> np.ndarray | None:
+        """Of the same: each sample's to the score. None if they cannot be told."""
+
     def divergence(self, outputs: Outputs, teacher: Outputs, temperature: float) -> Tensor:
         """How far one batch's outputs are from a teacher's: the squared error, over the teacher's square."""
         pairs = zip(_real(outputs), _real(teacher), strict=False)  # A model may give more while it trains.
@@ -84,18 +89,32 @@ class TaskObjective(ABC):
 
     def evaluate(self, model: nn.Module, split: Split) -> Scores:
         """The one yardstick that every model is judged by."""
+        return self._finite_scores(*self._predictions_of(model, split))
+
+    def evaluate_by_sample(self, model: nn.Module, split: Split) -> tuple[Scores, np.ndarray | None]:
+        held = self._predictions_of(model, split)
+        return self._finite_scores(*held), self.contributions(*held)
+
+    def judge(self, batches: Iterable[tuple[Outputs, Targets]]) -> Scores:
+        return self._finite_scores(*self._predictions(batches))
+
+    def _predictions_of(self, model: nn.Module, split: Split) -> tuple[Any, Targets]:
         with evaluating(model):
-            return self.judge((forward(model, inputs), targets) for inputs, targets in split.batches())
+            return self._predictions((forward(model, inputs), targets) for inputs, targets in split.batches())
 
     @torch.no_grad()
-    def judge(self, batches: Iterable[tuple[Outputs, Targets]]) -> Scores:
+    def _predictions(self, batches: Iterable[tuple[Outputs, Targets]]) -> tuple[Any, Targets]:
         held = []
         for outputs, targets in batches:
             # argmax would turn NaN into a prediction, and so into a plausible score.
             if not all(tensor.isfinite().all() for tensor in leaves(outputs)):
                 raise Diverged("the model's outputs reached NaN or infinity. Try a lower learning rate.")
             held.append(moved_to((self.predict(outputs), targets), "cpu"))
-        scores = self.scores(*joined(held))
+        return joined(held)
+
+    @torch.no_grad()
+    def _finite_scores(self, predictions: Any, targets: Targets) -> Scores:
+        scores = self.scores(predictions, targets)
         if not math.isfinite(scores["score"]):
             raise Diverged(f"its {self.metric.title} is {scores['score']}, which cannot be ranked.")
         return scores

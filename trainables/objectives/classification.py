@@ -13,6 +13,7 @@ from search_spaces.errors import InputError
 from search_spaces.metrics import ACCURACY, Metric
 from trainables.data.dataset import Dataset
 from trainables.objectives.base import Scores, TaskObjective, noise_like
+from trainables.objectives.contributions import to_auc, to_balanced_accuracy, to_f1
 
 # What a model gives: a logit for each class, or for two classes one logit or one probability.
 OutputForm = Literal["logits", "logit", "probability"]
@@ -83,6 +84,23 @@ class Classification(TaskObjective):
         score = accuracy if self.metric == ACCURACY else self._score(predicted.numpy(), class_scores, true)
         return {"score": float(score), "accuracy": accuracy}
 
+    def contributions(self, predictions: tuple[Tensor, Tensor], targets: Tensor) -> np.ndarray:
+        predicted, class_scores, true = predictions[0].numpy(), predictions[1], targets.numpy()
+        name = self.metric.name
+        if name == "balanced_accuracy":
+            return to_balanced_accuracy(predicted, true)
+        if name == "top5":  # Ties fall as in scikit-learn: to the later class.
+            return (class_scores.argsort(dim=1, stable=True)[:, -_TOP:] == targets[:, None]).any(1).numpy()
+        if name == "accuracy":
+            return predicted == true
+        labels = self._averaged_classes(true)
+        if name == "f1":
+            each = (to_f1(predicted, true, label) for label in labels)
+        else:
+            ranked = self._against_the_rest(class_scores)
+            each = (to_auc(ranked[:, label], true == label) for label in labels)
+        return sum(each, np.zeros(len(true))) / len(labels)
+
     def require_fit(self, data: Dataset) -> None:
         if self.metric.name == "top5" and len(self.classes) <= _TOP:
             raise InputError(
@@ -99,17 +117,21 @@ class Classification(TaskObjective):
     def _score(self, predicted: np.ndarray, class_scores: Tensor, true: np.ndarray) -> float:
         from sklearn import metrics
 
-        name, binary = self.metric.name, len(self.classes) == 2
+        name, labels = self.metric.name, self._averaged_classes(true)
         if name == "balanced_accuracy":
             with warnings.catch_warnings(action="ignore"):  # Of a predicted class that the split lacks.
                 return metrics.balanced_accuracy_score(true, predicted)
-        present = np.unique(true)
         if name == "f1":
-            how = {"average": "binary"} if binary else {"average": "macro", "labels": present}
-            return metrics.f1_score(true, predicted, zero_division=0, **how)
+            return metrics.f1_score(true, predicted, labels=labels, average="macro", zero_division=0)
         if name == "top5":
             return metrics.top_k_accuracy_score(true, class_scores, k=_TOP, labels=range(len(self.classes)))
-        if binary:  # By the logit: a softmax would round the surest samples into ties.
-            return metrics.roc_auc_score(true, class_scores[:, 1] - class_scores[:, 0])
-        each_against_the_rest = class_scores.double().log_softmax(dim=1).numpy()[:, present]
-        return metrics.roc_auc_score(true[:, None] == present, each_against_the_rest)
+        return metrics.roc_auc_score(true[:, None] == labels, self._against_the_rest(class_scores)[:, labels])
+
+    def _averaged_classes(self, true: np.ndarray) -> np.ndarray:
+        """Of two classes, F1 and AUC are the second one's."""
+        return np.array([1]) if len(self.classes) == 2 else np.unique(true)
+
+    def _against_the_rest(self, class_scores: Tensor) -> np.ndarray:
+        if len(self.classes) == 2:  # By the logit: a softmax would round the surest samples into ties.
+            return (class_scores - class_scores[:, :1]).numpy()
+        return class_scores.double().log_softmax(dim=1).numpy()

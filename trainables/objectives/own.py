@@ -6,15 +6,18 @@ from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from search_spaces.errors import InputError
 from search_spaces.metrics import Metric
-from trainables.batches import Outputs, Targets, forward
+from trainables.batches import Outputs, Targets, forward, sample_count
 from trainables.data.dataset import Dataset
 from trainables.layers import evaluating
+from trainables.nested import leaves, map_leaves
 from trainables.objectives.base import Scores, TaskObjective
+from trainables.objectives.contributions import by_jackknife
 from trainables.seeds import seeded_generator
 from trainables.user_code import UserCode, blamed_on
 
@@ -110,6 +113,19 @@ class OwnObjective(TaskObjective):
         if self.metric.percent and (score < 0 or score > 1 + 1e-6):
             raise InputError(f"{_KEY}: with `percent`, score must return a share from 0 to 1, not {score:g}.")
         return {"score": score}
+
+    def contributions(self, predictions: Any, targets: Targets) -> np.ndarray | None:
+        def score_of(rows: np.ndarray) -> float:
+            return self.scores(*map_leaves(lambda each: each[rows], (predictions, targets)))["score"]
+
+        count = sample_count(targets)
+        if any(len(each) != count for each in leaves((predictions, targets))):
+            return None  # `predict` gives something other than a row for each sample.
+        try:
+            found = by_jackknife(score_of, count)
+        except Exception:  # A part of the samples may lack a class that the score needs.
+            return None
+        return found if np.isfinite(found).all() else None
 
     def require_fit(self, model: nn.Module, data: Dataset) -> None:
         """Try the loss and the score now, so that a fault is one error and not a study of failures."""

@@ -11,6 +11,7 @@ from search_spaces.errors import InputError
 from search_spaces.metrics import METRICS, REGRESSION, Metric
 from trainables.data.dataset import Dataset
 from trainables.objectives.base import OutputScale, Scores, TaskObjective, noise_like
+from trainables.objectives.contributions import to_regression
 
 _LIBRARY_NAMES = {"rmse": "root_mean_squared_error", "mae": "mean_absolute_error", "r2": "r2_score"}
 _UNLIKE_SPREADS = 10
@@ -103,6 +104,12 @@ class Regression(TaskObjective):
         ).tolist()
         by_target = {f"score.{name}": value for name, value in zip(self.names, each, strict=True)}
         return {"score": float(np.mean(each))} | (by_target if len(each) > 1 else {})
+
+    def contributions(self, predictions: Tensor, targets: Tensor) -> np.ndarray:
+        columns = zip(
+            predictions.numpy().T, targets.double().reshape(predictions.shape).numpy().T, strict=True
+        )
+        return np.mean([to_regression(self.metric.name, *pair) for pair in columns], axis=0)
 
     def require_fit(self, data: Dataset) -> None:
         for name in ("val", "test") if self.metric.name == "r2" else ():

@@ -67,7 +67,7 @@ def teacher_terms(task: Task, seed: int) -> list[Term]:
 
 
 def _has_teacher(task: Task) -> bool:
-    return task.conditions.finetune.distill > 0 and task.conditions.finetune.epochs > 0
+    return task.conditions.finetune.distill > 0 and task.conditions.dense_finetuning.epochs > 0
 
 
 def _can_be_stored(task: Task) -> bool:

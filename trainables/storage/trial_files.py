@@ -12,7 +12,7 @@ CODE, PROBES = "code", "probes.safetensors"
 
 @dataclass(frozen=True)
 class TrialFiles:
-    """Where one trial writes its model, diagnostics and checkpoint."""
+    """Where one trial writes its model, its result for each test sample, its diagnostics and checkpoint."""
 
     home: Location  # The study's folder, or its part of `storage`.
     name: str
@@ -26,8 +26,19 @@ class TrialFiles:
         return self.home / "models" / f"{self.name}.diagnostics.json"
 
     @property
+    def sample_scores(self) -> Location:
+        return self.home / "models" / f"{self.name}.samples.json"
+
+    @property
     def checkpoint(self) -> Location:
         return self.home / "checkpoints" / self.name
+
+    def write_sample_scores(self, scores: list[float]) -> None:
+        self.sample_scores.write(f"[{','.join(f'{each:.9g}' for each in scores)}]".encode())
+
+    def read_sample_scores(self) -> list[float]:
+        """Empty for a trial that has none."""
+        return _read_json(self.sample_scores) or []
 
     def write_diagnostics(self, diagnostics: dict[str, Any]) -> None:
         if diagnostics:
@@ -35,7 +46,11 @@ class TrialFiles:
 
     def read_diagnostics(self) -> dict[str, Any]:
         """Empty for a trial that has none."""
-        try:
-            return json.loads(self.diagnostics.read())
-        except (FileNotFoundError, ValueError):
-            return {}
+        return _read_json(self.diagnostics) or {}
+
+
+def _read_json(file: Location) -> Any:
+    try:
+        return json.loads(file.read())
+    except (FileNotFoundError, ValueError):
+        return None

@@ -37,6 +37,14 @@ def merge(orders: Sequence[Tensor], priorities: Sequence[Tensor]) -> Tensor:
     return torch.cat(rows)[ascending(torch.cat([priority[:-1].cpu() for priority in priorities]))]
 
 
+def sparing(order: Tensor, groups: Sequence[Group], widths: Sequence[int]) -> Tensor:
+    """Without the rows that would leave a group with fewer units than its entry of `widths`."""
+    allowed = torch.ones(len(order), dtype=torch.bool)
+    for number, (group, least) in enumerate(zip(groups, widths, strict=True)):
+        allowed[(order[:, 0] == number).nonzero().flatten()[max(0, group.width - least) :]] = False
+    return order[allowed]
+
+
 def first(order: Tensor, count: int, groups: Sequence[Group]) -> Tensor:
     """The first `count` rows, less those that would leave a group between two of its allowed widths."""
     taken = torch.arange(len(order)) < count

@@ -45,6 +45,10 @@ class Sizer:
 
         return bisect_left(range(len(order)), True, key=fits)
 
+    def surplus(self, model: nn.Module, groups: list[Group], order: Tensor, share: float) -> Tensor:
+        """The first units of `order`, without which the model just fits."""
+        return first(order, self.fewest_to_remove(model, groups, order, share), groups)
+
     @cached_property
     def narrowest(self) -> int:
         """The size with the fewest units left in each group."""

@@ -8,7 +8,7 @@ from torch import nn
 
 from search_spaces.recipe import Recipe
 from trainables.layers import load_into
-from trainables.outcome import Epoch
+from trainables.outcome import Epoch, Spent
 from trainables.task import Task
 from trainables.training.optimizers import optimizer_tensors
 from trainables.training.stages import StageWriter, TrainingRun, fetch
@@ -21,7 +21,7 @@ class DenseState:
 
     model: nn.Module
     rest: Segment  # The remainder of the recipe, as the dense run went on with it.
-    macs: int  # What training has cost so far.
+    spent: Spent
 
 
 @dataclass(frozen=True)
@@ -47,14 +47,14 @@ class DenseRun(TrainingRun):
         return writer.train(trainer, keep)
 
     def after(self, epochs: int, task: Task) -> DenseState:
-        model, state, macs = task.initial_model(self.seed), {}, 0
+        model, state, spent = task.initial_model(self.seed), {}, Spent()
         if epochs > 0:
             run = fetch(self, task)
             load_into(model, run.get(f"weights-{epochs}"))
             state = run.get(f"optimizer-{epochs}")
-            macs = sum(epoch.macs for epoch in run.history()[:epochs])
+            spent = Spent.on(run.history()[:epochs])
         return DenseState(
-            model, Segment("train", self.recipe(task), epochs_done=epochs, optimizer_state=state), macs
+            model, Segment("train", self.recipe(task), epochs_done=epochs, optimizer_state=state), spent
         )
 
     def final(self, task: Task) -> DenseState:

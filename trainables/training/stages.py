@@ -14,7 +14,7 @@ from safetensors.torch import load
 from torch import nn
 
 from search_spaces.domains import show
-from trainables.outcome import Epoch
+from trainables.outcome import Epoch, Spent
 from trainables.storage.locations import Location, StorageError
 from trainables.storage.stage_files import MANIFEST, STAGES, read_manifest, writing
 from trainables.task import Task
@@ -58,6 +58,9 @@ class TrainingRun(Stage):
     @abstractmethod
     def model(self, task: Task, epoch: int | None = None) -> nn.Module:
         """In plain layers, after its last epoch. Only a dense run can give an earlier one."""
+
+    def spent(self, task: Task) -> Spent:
+        return Spent.on(fetch(self, task).history())
 
 
 class StageWriter:

@@ -3,6 +3,7 @@ import pytest
 from orchestrator.ledger.choosing import ExportLimits, choose
 from orchestrator.ledger.rows import Row, TrialSpec
 from search_spaces.errors import InputError
+from tests.synthetic import Rows
 from trainables.outcome import Outcome
 
 
@@ -49,3 +50,10 @@ def test_the_choice_goes_by_validation_data(limits, trial):
 def test_limits_that_no_model_meets_say_what_comes_closest(limits, words):
     with pytest.raises(InputError, match=words):
         choose(ROWS, ExportLimits(**limits))
+
+
+def test_the_control_is_chosen_only_by_name():
+    rows = (
+        Rows().add("dense", 0.9, 0.9, None).add("l1", 0.8, 0.8).add("dense+finetune", [0.95, 0.99], 0.9, None)
+    )
+    assert [choose(rows, ExportLimits(name)).trial for name in (None, "dense", "dense+finetune")] == [1, 0, 2]

@@ -45,7 +45,7 @@ def search(path, judge=lambda _: scored(0.5), **changes):
         if not row.finished:
             ledger.finish(row, judge(row.spec.values))
     assert agenda.rows_to_come() == 0
-    return [row for row in ledger.rows if row.spec.phase != "dense"]
+    return [row for row in ledger.rows if not row.is_unpruned]
 
 
 def values_of(rows, name):
@@ -240,3 +240,20 @@ def test_where_lower_is_better_tpe_closes_in_on_the_least_score(tmp_path):
     rows = Ledger(tmp_path / "study.db").rows[1:]
     assert sorted(row.val_score for row in rows[8:])[8] < 0.5  # At random it would be 1.5.
     assert selected_trials(rows) == {min(rows, key=lambda row: row.val_score).trial}
+
+
+@pytest.mark.parametrize(("changes", "seeds"), [({}, [0, 1]), ({"finetune": 0}, []), ({"format": 1}, [])])
+def test_a_new_study_that_fine_tunes_ends_with_a_control_on_each_seed(tmp_path, changes, seeds):
+    rows = search(tmp_path, methods="l1", seeds=[0, 1], **changes)
+    after = Ledger(tmp_path / "study.db").rows[2 + len(rows) :]
+    assert [(row.spec.label, row.spec.phase, row.spec.seed) for row in after] == [
+        ("dense+finetune", "control", seed) for seed in seeds
+    ]
+
+
+def test_the_control_takes_the_best_trials_rate(tmp_path):
+    def judge(values):
+        return scored(0.9 if values.get("finetune.lr") == 0.001 else 0.5)
+
+    search(tmp_path, judge, methods="random", seeds=[0, 1], finetune={"lr": [0.1, 0.001, 0.01]})
+    assert values_of(Ledger(tmp_path / "study.db").rows[-2:], "finetune.lr") == [0.001, 0.001]

@@ -1,15 +1,21 @@
 import numpy as np
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 from torch import nn
 from torch.nn import functional
 from torch.nn.utils import prune
 
-from tests.helpers import BN_MLP, CNN, loss_with, make_task, run_trial
+from tests.helpers import BN_MLP, CNN, MLP, loss_with, make_task, run_trial
 from trainables.methods import make_method
 from trainables.methods.gradient import mean_gradient
 from trainables.methods.scratch import train_to_preserve
+from trainables.methods.sfp import SoftPruningRun
 from trainables.methods.slimming import SlimmingRun
+from trainables.methods.thinet import channel_scales, contribution_products, greedy_order
+from trainables.recovery.layer_error import LayerError
+from trainables.recovery.readers import weights_of
 from trainables.surgery.masks import flattened, overlap, prunable
 from trainables.training.dense import DenseRun
 from trainables.training.stages import fetch
@@ -70,7 +76,7 @@ def test_snip_is_torchs_pruning_by_the_gradient_at_the_initial_weights(times_wei
     amount = task.dense_params - int(0.3 * task.dense_params)
     prune.global_unstructured(targets.values(), prune.L1Unstructured, importance_scores=scores, amount=amount)
     assert overlap(pruned.masks, {name: peer.get_buffer(f"{name}_mask") for name in targets}) > 0.995
-    assert (pruned.spent_macs, pruned.segments[0].epochs_done) == (0, 0)
+    assert (pruned.spent.macs, pruned.segments[0].epochs_done) == (0, 0)
 
 
 def test_gradient_scores_leave_batch_norm_alone():
@@ -146,7 +152,7 @@ def test_scratch_starts_as_a_new_network_of_its_widths_would():
     pruned = make_method(
         "scratch", {}, make_task(model={"name": "mlp", "hidden": [400, 400]}, size="units"), 0, 0.25
     ).prune()
-    assert (pruned.model.fc2.weight.shape, pruned.spent_macs) == ((100, 100), 0)
+    assert (pruned.model.fc2.weight.shape, pruned.spent.macs) == ((100, 100), 0)
     assert pruned.model.fc2.weight.std().item() == pytest.approx(
         nn.Linear(100, 100).weight.std().item(), rel=0.05
     )
@@ -182,3 +188,56 @@ def test_pretraining_moves_every_hidden_layer_and_reads_no_label(monkeypatch):
     ]
     monkeypatch.setitem(vars(task.data.train), "targets", task.data.train.targets * 0)
     assert all(torch.equal(values, layerwise[name]) for name, values in start("layerwise").items())
+
+
+@given(st.integers(2, 9), st.integers(0, 999))
+def test_thinet_is_the_greedy_search_and_the_least_squares_of_its_paper(units, seed):
+    added = torch.randn(60, units, generator=torch.Generator().manual_seed(seed)).double() + 0.5
+    gone = []
+    while left := [unit for unit in range(units) if unit not in gone]:
+        gone.append(min(left, key=lambda unit: added[:, [*gone, unit]].sum(dim=1).square().sum()))
+    assert greedy_order(added.T @ added).tolist() == gone
+    stay = sorted(gone[units // 2 :])
+    fitted = np.linalg.lstsq(added[:, stay], added.sum(dim=1))[0]
+    scales = channel_scales(added.T @ added, torch.tensor(gone[: units // 2]))
+    np.testing.assert_allclose(scales[stay], fitted, atol=1e-3)
+
+
+@torch.no_grad()
+def test_thinets_products_are_those_of_each_channels_own_convolution(monkeypatch):
+    task = make_task(model={"name": "vgg", "stages": [[5, 4]]})
+    model, x = task.initial_model(0), torch.rand(6, 5, 8, 8).double()
+    (piece,), layer = task.groups[0].consumers, model.stage1[3]
+    rows = functional.unfold(x, 3).view(6, 5, 9, -1).permute(0, 3, 2, 1).reshape(-1, 45)
+    known = LayerError(
+        rows.T.cov(correction=0)[None], None, rows.mean(dim=0)[None, None], weights_of(layer), None, None
+    )
+    monkeypatch.setattr(LayerError, "of", lambda *_: known)
+    added = torch.stack([torch.conv2d(x[:, [c]], layer.weight[:, [c]].double()).flatten() for c in range(5)])
+    torch.testing.assert_close(contribution_products(model, piece, None), added @ added.T / len(rows))
+
+
+def test_thinet_rescales_each_input_that_stays_by_one_factor():
+    task = make_task(model=MLP | {"hidden": [24]})
+    small, dense = make_method("thinet", {}, task, 0, 0.5).prune().model, DenseRun(0).model(task)
+    kept = (small.fc1.weight[:, None] == dense.fc1.weight).all(dim=2).nonzero()[:, 1]
+    factors = small.out.weight / dense.out.weight[:, kept]
+    torch.testing.assert_close(factors, factors[:1].expand_as(factors))
+    assert (factors - 1).abs().max() > 0.05
+
+
+def test_sfp_zeroes_the_shortest_rows_before_an_epoch_and_lets_them_regrow():
+    task = make_task(model=BN_MLP, size="units")
+    model = task.initial_model(0)
+    shortest = [
+        set(layer.weight.norm(dim=1).argsort()[: len(layer.weight) // 2].tolist())
+        for layer in (model.fc1, model.fc2)
+    ]
+    segment = SoftPruningRun(0, 0.5).segment(task)
+    segment.before_epoch(trainer := Trainer(model, segment, task, 0))
+    zeroed = [
+        set((~layer.weight.any(dim=1)).nonzero().flatten().tolist()) for layer in (model.fc1, model.fc2)
+    ]
+    assert zeroed == shortest and model.out.weight.all()
+    trainer.epoch()
+    assert model.fc1.weight.any(dim=1).all()

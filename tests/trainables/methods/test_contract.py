@@ -47,7 +47,7 @@ VARIANTS |= {
     )
     for variant, (method, values) in VARIANTS.items()
     if variant
-    in FIVE | {"l1", "slimming", "spectral-post", "koopman-early", "random-mask", "spline-early-bird"}
+    in FIVE | {"l1", "slimming", "sfp", "spectral-post", "koopman-early", "random-mask", "spline-early-bird"}
 }
 # No budget sizes these dictionaries. They fit one or they do not.
 UNSOLVED = {
@@ -205,6 +205,8 @@ def test_a_reloaded_model_gives_the_reported_accuracy(case):
     for split, name in ((data.val, "val_accuracy"), (data.test, "test_accuracy")):
         inputs = (torch.tensor(split.inputs).float() - split.mean) / split.std
         assert (model(inputs).argmax(1).numpy() == split.targets).mean() == case.outcome.figures[name]
+    right = model(inputs).argmax(1).numpy() == data.test.targets
+    assert files_beside(case.folder / "tuned").read_sample_scores() == right.tolist()
     assert case.outcome.figures["pruned_accuracy"] == case.untuned.figures["val_accuracy"]
 
 

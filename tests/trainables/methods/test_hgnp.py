@@ -18,7 +18,7 @@ from tests.helpers import (
 )
 from trainables.layers import weighted_layers
 from trainables.methods import make_method
-from trainables.methods.hgnp import curvature
+from trainables.methods.hgnp import curvature, rounds
 from trainables.methods.hgnp.curvature import CurvaturePenalty
 from trainables.methods.hgnp.elementary import thrice_differentiable
 from trainables.methods.hgnp.sensitivity import sensitivities
@@ -190,19 +190,45 @@ def test_scoring_leaves_the_model_untouched(problem):
     torch.testing.assert_close(model.state_dict(), before, atol=0, rtol=0)
 
 
-def units_by_epoch(values):
-    task = make_task(method_epochs=7, size="units")
-    pruned = make_method("hgnp", values, task, 0, 0.5).prune()
+def units_by_epoch(values, budget=0.5, **study):
+    task = make_task(method_epochs=7, size="units", **study)
+    pruned = make_method("hgnp", values, task, 0, budget).prune()
     trainer = Trainer(pruned.model, pruned.segments[0], task, 0)
     return [task.sizer.size(pruned.model) for _ in trainer.run()], pruned.notes
 
 
 def test_units_go_gradually_and_the_last_round_stops_at_the_budget():
-    assert units_by_epoch({}) == ([60, 60, 54, 48, 42, 36, 30], [])
+    assert units_by_epoch({"pace": "count"}) == ([60, 60, 54, 48, 42, 36, 30], [])
     asked = {"warmup_epochs": 1, "interval": 2}
     assert units_by_epoch(asked | {"neurons_per_round": 20}) == ([60, 40, 40, 30, 30, 30, 30], [])
     units, notes = units_by_epoch(asked | {"neurons_per_round": 2})
     assert units == [60, 58, 58, 56, 56, 30, 30] and "removed 26 units" in notes[0]
+
+
+def test_each_round_takes_the_same_fraction_unless_the_study_began_in_format_1():
+    assert units_by_epoch({}, 0.1)[0] == [60, 60, 38, 24, 15, 9, 6]  # 60 × 0.1^(round / 5)
+    assert units_by_epoch({}, 0.1, format=1)[0] == [60, 60, 49, 38, 27, 16, 6]
+
+
+@pytest.mark.parametrize("method", ["hgnp", "taylor"])
+@pytest.mark.parametrize(
+    ("values", "least", "batches"), [({}, 5, 8), ({"min_width": 0, "score_batches": 1}, 1, 1)]
+)
+def test_a_round_scores_on_several_batches_and_no_layer_collapses(
+    method, values, least, batches, monkeypatch, tmp_path
+):
+    seen = []
+
+    def one_unit_outshines_its_layer(model, groups, loss, batch):
+        seen.append(float(batch[0].sum()))
+        scores = [torch.ones(group.width) for group in groups]
+        scores[1][0] = 1e6
+        return scores
+
+    monkeypatch.setattr(rounds, "sensitivities", one_unit_outshines_its_layer)
+    task = make_task(size="units", method_epochs=1, finetune=0, diagnostics=False)
+    outcome = run_trial(task, method, values, 0.5, tmp_path / "m")
+    assert (outcome.widths["fc2"], outcome.figures["size"], len(set(seen))) == (least, 0.5, batches)
 
 
 def test_the_penalty_stays_on_in_fine_tuning_and_shows_in_the_cost(tmp_path):

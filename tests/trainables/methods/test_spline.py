@@ -1,19 +1,28 @@
 import itertools
 import math
+import warnings
 
 import numpy as np
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from torch import nn
 
+import prunetune
 from search_spaces.study_file import read_study
 from tests.helpers import CNN, MLP, make_task, run_trial, small_study
 from trainables.data import load_data
 from trainables.methods import make_method
 from trainables.methods.spline.early_bird import PartitionDistances, ticket_epoch
 from trainables.methods.spline.picture import partition_picture
-from trainables.methods.spline.redundancy import common_dimension, merge_into_twins, partition_lines, removals
+from trainables.methods.spline.redundancy import (
+    common_dimension,
+    merge_into_twins,
+    partition_lines,
+    redundancy,
+    removals,
+)
 from trainables.surgery.cutting import cut
 from trainables.task import Task
 from trainables.training.dense import DenseRun
@@ -50,6 +59,41 @@ def test_rho_decides_between_a_parallel_line_and_a_near_one():
     b = torch.tensor([[0.0], [5], [0]], dtype=torch.float64)
     assert removal_order(w, b, rho=0)[0] == 1
     assert removal_order(w, b, rho=1)[0] == 2
+
+
+def test_coupled_layers_do_not_multiply_rho():
+    w, b = torch.randn(5, 4, generator=torch.Generator().manual_seed(0)).double().split([3, 1], dim=1)
+    torch.testing.assert_close(redundancy(w.repeat(1, 3), b.repeat(1, 3), 0.4), redundancy(w, b, 0.4))
+
+
+@pytest.mark.parametrize(("copies", "words"), [(0, "none of the 12"), (3, "only 3 of the 12"), (12, None)])
+def test_it_reports_the_removed_pairs_cosine_and_says_if_they_are_no_duplicates(copies, words):
+    model = nn.Sequential(nn.Linear(40, 24), nn.ReLU(), nn.Linear(24, 2))
+    with torch.no_grad():  # All rows are 60° apart, but for the copies.
+        model[0].weight.copy_(torch.eye(40)[:24] + torch.eye(40)[-1])
+        model[0].weight[24 - copies :] = -2 * model[0].weight[:copies]
+        model[0].bias.zero_()
+    with warnings.catch_warnings(record=True, action="always") as said:
+        prunetune.prune(model, "spline", 0.5, torch.randn(64, 40), size="units")
+    notes = [str(each.message) for each in said if "near-duplicate" in str(each.message)]
+    assert [words in note and "median |cos| 0.50" in note for note in notes] == [True] * bool(words)
+
+
+def test_the_cosine_is_a_column(tmp_path):
+    task = make_task(model=MLP | {"hidden": [24]}, size="units")
+    w, b = partition_lines(DenseRun(0).model(task), task.groups[0], {})
+    found = removals(w, b, 0.05)
+    cosines = torch.cosine_similarity(w[found.order[:12]], w[found.twins[:12]]).abs()
+    figures = run_trial(task, "spline", {}, 0.5, tmp_path / "m").figures
+    assert figures["pair_cosine"] == pytest.approx(float(cosines.median()))
+
+
+def test_a_ticket_can_go_straight_to_retraining(tmp_path):
+    task, values = (
+        make_task(train={"epochs": 6}),
+        {"early_bird": True, "threshold": 1, "finish_training": False},
+    )
+    assert run_trial(task, "spline", values, 0.5, tmp_path / "m").figures["epochs"] == 4 + 1
 
 
 def test_a_unit_without_weights_goes_first():

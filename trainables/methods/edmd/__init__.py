@@ -65,7 +65,7 @@ class Edmd(Method[EdmdSettings]):
         span.replace(dense.model, block)  # step (v)
         self._fitted = copy.deepcopy(block)
 
-        pruned = Pruned(dense.model, dense.macs, solved={"span": str(span)})
+        pruned = Pruned(dense.model, dense.spent, solved={"span": str(span)})
         added = frozenset(name for name, _ in block.named_modules(prefix=span.layers[0]))
         self.refit_if_asked(pruned, Damage(added=added))
         if span.size:

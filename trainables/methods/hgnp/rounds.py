@@ -2,6 +2,7 @@
 
 import math
 from contextlib import ExitStack
+from itertools import islice
 from typing import TypeVar
 
 import torch
@@ -18,7 +19,7 @@ from trainables.recovery.calibration import Calibration, calibrated_for_now
 from trainables.recovery.damage import Damage
 from trainables.seeds import seeded_generator
 from trainables.surgery.cutting import cut
-from trainables.surgery.ordering import first
+from trainables.surgery.ordering import by_layer, first, sparing
 from trainables.training.checkpoints import Tensors
 from trainables.training.dense import DenseState
 from trainables.training.losses import Loss, Term
@@ -68,14 +69,16 @@ class RoundMethod(KeepMethod[RoundT]):
         return range(self.warmup, epochs, interval)
 
     def in_rounds(self, start: DenseState) -> Pruned:
-        rounds, per_round = self.rounds, self.settings.neurons_per_round or "derived"
+        rounds, settings = self.rounds, self.settings
+        per_round = settings.neurons_per_round or {"count": "derived", "fraction": "falling"}[settings.pace]
+        self._floors = self._least_widths(start.model)
         self._groups, self._sharpness = self.task.groups, Sharpness(self.task, self.seed)
         self._cuts: list[Tensor] = []
         # Trials on other schedules differ in size at the same epoch, so the name keeps them apart.
-        name = f"{self.settings.method} training (E1 {rounds.start}, E2 {rounds.step}, N {per_round})"
+        name = f"{settings.method} training (E1 {rounds.start}, E2 {rounds.step}, N {per_round})"
         self._pruned = Pruned(
             start.model,
-            start.macs,
+            start.spent,
             segments=[
                 Segment(
                     name, self.task.conditions.method_recipe, self.training_terms, before_epoch=self._round
@@ -108,24 +111,38 @@ class RoundMethod(KeepMethod[RoundT]):
     def _round(self, trainer: Trainer) -> None:
         if trainer.epochs_done not in self.rounds:
             return
-        model, generator = trainer.model, seeded_generator(self.seed, "hgnp round", trainer.epochs_done)
-        batch = next(self.task.data.train.batches(self.task.conditions.method_recipe.batch_size, generator))
-        scores = sensitivities(
-            model, self._groups, Loss(self.task.objective, self.scoring_terms), batch
-        )  # eq. 6
-        if not torch.cat(scores).isfinite().all():
-            raise Diverged("the units' scores reached NaN or infinity. Try a lower mu or learning rate.")
-        normalised = [functional.normalize(each, dim=0, eps=1e-30) for each in scores]
+        model = trainer.model
+        normalised = self._scores(model, seeded_generator(self.seed, "hgnp round", trainer.epochs_done))
         rounds_left = len(self.rounds) - self.rounds.index(trainer.epochs_done)
         with ExitStack() as round_:
             if self.refits or self.allocates:
                 self._calibration = round_.enter_context(calibrated_for_now(model, self.task, self.seed))
-            order = self.order_by_scope(model, normalised, self._groups)
+            order = sparing(self.order_by_scope(model, normalised, self._groups), self._groups, self._floors)
             surplus = self.task.sizer.fewest_to_remove(model, self._groups, order, self.keep)
             units = first(order, self._quota(surplus, rounds_left), self._groups)
             damage = Damage.of_cut(model, self._groups, units)
             self._cut(model, units, trainer.optimizer)
             self.refit_if_asked(self._pruned, damage)
+
+    def _scores(self, model: nn.Module, generator: torch.Generator) -> list[Tensor]:
+        """Eq. 6, at unit length in each layer."""
+        batches = self.task.data.train.batches(self.task.conditions.method_recipe.batch_size, generator)
+        loss = Loss(self.task.objective, self.scoring_terms)
+        by_batch = [
+            sensitivities(model, self._groups, loss, batch)
+            for batch in islice(batches, self.settings.score_batches)
+        ]
+        scores = [torch.stack(each).sum(dim=0) for each in zip(*by_batch, strict=True)]
+        if not torch.cat(scores).isfinite().all():
+            raise Diverged("the units' scores reached NaN or infinity. Try a lower mu or learning rate.")
+        return [functional.normalize(each, dim=0, eps=1e-30) for each in scores]
+
+    def _least_widths(self, model: nn.Module) -> list[int]:
+        """Shares of the widths that fit the budget evenly, so it can always be reached."""
+        groups = self.task.groups
+        gone = self.surplus(model, by_layer([torch.arange(group.width) for group in groups]))[:, 0]
+        even = (group.width - int((gone == number).sum()) for number, group in enumerate(groups))
+        return [math.ceil(self.settings.min_width * width) for width in even]
 
     def _cut(self, model: nn.Module, units: Tensor, optimizer: Optimizer | None = None) -> None:
         self._groups = cut(model, self._groups, units, optimizer)
@@ -135,8 +152,11 @@ class RoundMethod(KeepMethod[RoundT]):
     def _quota(self, surplus: int, rounds_left: int) -> int:
         """N. No round goes past the budget, and the last one reaches it."""
         wanted = self.settings.neurons_per_round
-        if wanted is None:
+        if wanted is None and (self.settings.pace == "count" or rounds_left == 1):
             return math.ceil(surplus / rounds_left)
+        if wanted is None:
+            alive = sum(group.width for group in self._groups)
+            return round(alive * (1 - (1 - surplus / alive) ** (1 / rounds_left)))
         if rounds_left == 1 and surplus > wanted:
             self._pruned.notes.append(f"the last round removed {surplus} units, not {wanted}, to fit.")
             return surplus

@@ -18,7 +18,7 @@ from trainables.layers import load_into
 from trainables.methods.base import Diagnostics, Method, Pruned, require_fit
 from trainables.methods.spectral import layers
 from trainables.methods.spectral.shortcut import skip_first_product
-from trainables.outcome import Epoch, NotApplicable
+from trainables.outcome import Epoch, NotApplicable, Spent
 from trainables.recovery.calibration import CalibrationRun
 from trainables.recovery.damage import Damage
 from trainables.seeds import seeded_generator
@@ -76,8 +76,7 @@ class Spectral(Method[SpectralSettings]):
         damage = Damage.of_cut(model, task.groups, self._removed)
         cut(model, task.groups, self._removed)
 
-        spent = sum(epoch.macs for epoch in fetch(self.run, task).history())
-        spent += self.dense().macs if self.settings.init == "dense" else 0
+        spent = self.run.spent(task) + (self.dense().spent if self.settings.init == "dense" else Spent())
         pruned = Pruned(model, spent, solved={"percentile": 100 * count / _hidden_units(task)})
         if self.refits:
             with layers.folded_for_now(model, task):

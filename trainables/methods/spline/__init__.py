@@ -6,19 +6,28 @@ Each unit draws a line through its layer's input space. Of two units with nearly
 from dataclasses import replace
 from functools import cached_property
 
+import torch
 from torch import Tensor, nn
 
 from search_spaces.methods.spline import SplineSettings
 from trainables.methods.base import Diagnostics, KeepMethod, Pruned
 from trainables.methods.spline.early_bird import PartitionDistances, ticket_epoch
 from trainables.methods.spline.picture import has_picture, partition_picture
-from trainables.methods.spline.redundancy import common_dimension, merge_into_twins, partition_lines, removals
+from trainables.methods.spline.redundancy import (
+    common_dimension,
+    merge_into_twins,
+    pair_cosines,
+    partition_lines,
+    removals,
+)
 from trainables.outcome import NotApplicable
 from trainables.recovery.calibration import Calibration, CalibrationRun
 from trainables.surgery.ordering import merge
 from trainables.training.dense import DenseRun
 from trainables.training.optimizers import make_optimizer, optimizer_tensors, restore_optimizer
 from trainables.training.stages import Stage, fetch
+
+_NEAR_DUPLICATE = 0.9  # The least |cos| of such a pair.
 
 
 class Spline(KeepMethod[SplineSettings]):
@@ -51,20 +60,23 @@ class Spline(KeepMethod[SplineSettings]):
         settings, start = self.settings, DenseRun(self.seed).after(self._epoch, self.task)
         optimizer = make_optimizer(start.model, start.rest.recipe)
         restore_optimizer(optimizer, start.rest.optimizer_state)
-        pruned = self.cut_units(
-            Pruned(start.model, start.macs), self._redundant_units(start.model), optimizer
-        )
+        units, cosines = self._redundant_units(start.model)
+        pruned = self.cut_units(Pruned(start.model, start.spent), units, optimizer)
+        if len(cosines):
+            pruned.figures["pair_cosine"] = float(cosines.median())
+            pruned.notes += _doubts(cosines)
         if settings.early_bird:  # section 4.2
             pruned.solved["epoch"] = self._epoch
-            pruned.segments.append(replace(start.rest, optimizer_state=optimizer_tensors(optimizer)))
+            if settings.finish_training:
+                pruned.segments.append(replace(start.rest, optimizer_state=optimizer_tensors(optimizer)))
             if self._ticket is None:
                 pruned.notes.append(
                     f"the partition never settled, so the ticket is the last epoch, {self._epoch}."
                 )
         return pruned
 
-    def _redundant_units(self, model: nn.Module) -> Tensor:
-        """Section 4.3. With `merge`, their twins have taken over their work."""
+    def _redundant_units(self, model: nn.Module) -> tuple[Tensor, Tensor]:
+        """Section 4.3, and each one's |cos| to its twin. With `merge`, the twins have taken over."""
         groups, settings = self.task.groups, self.settings
         lines = [partition_lines(model, group, self.task.norm_after) for group in groups]
         rows = [w for w, _ in lines]
@@ -76,12 +88,13 @@ class Spline(KeepMethod[SplineSettings]):
         else:
             order = self.order_by_layers(model, orders)
         units = self.surplus(model, order)
-        if settings.merge:
-            for number, group in enumerate(groups):
-                merge_into_twins(
-                    model, group, rows[number], found[number], int((units[:, 0] == number).sum())
-                )
-        return units
+        cosines = []
+        for number, group in enumerate(groups):
+            count = int((units[:, 0] == number).sum())
+            cosines.append(pair_cosines(rows[number], found[number], count))
+            if settings.merge:
+                merge_into_twins(model, group, rows[number], found[number], count)
+        return units, torch.cat(cosines)
 
     def diagnostic_stages(self) -> list[Stage]:
         return [PartitionDistances(self.seed)]
@@ -98,3 +111,13 @@ class Spline(KeepMethod[SplineSettings]):
 
     def _distances(self) -> Tensor:
         return fetch(PartitionDistances(self.seed), self.task).get("distances")["matrix"]
+
+
+def _doubts(cosines: Tensor) -> list[str]:
+    if (median := float(cosines.median())) >= _NEAR_DUPLICATE:
+        return []
+    near = int((cosines >= _NEAR_DUPLICATE).sum())
+    return [
+        f"{f'only {near}' if near else 'none'} of the {len(cosines)} removed units had a near-duplicate "
+        f"(median |cos| {median:.2f}), so the criterion may do no better than random."
+    ]

@@ -30,7 +30,9 @@ def redundancy(w: Tensor, b: Tensor, rho: float) -> Tensor:
     norms = w.norm(dim=1)
     # A unit with no weights draws no line, so it counts as parallel to every other.
     cosines = gram_of(w.T).div_(norms.outer(norms)).nan_to_num_(nan=1.0)
-    return cosines.abs_().neg_().add_(1).add_(torch.cdist(b, b, p=1).mul_(rho))  # eq. 3, in place
+    # Coupled layers give a unit several biases. Their mean gap keeps ρ the same for any number of them.
+    gaps = torch.cdist(b, b, p=1).mul_(rho / b.shape[1])
+    return cosines.abs_().neg_().add_(1).add_(gaps)  # eq. 3, in place
 
 
 def removals(w: Tensor, b: Tensor, rho: float) -> Removals:
@@ -58,6 +60,12 @@ def removals(w: Tensor, b: Tensor, rho: float) -> Removals:
     last = int(alive.argmax())
     order, twins = torch.tensor([*twin_of, last]), torch.tensor([*twin_of.values(), last])
     return Removals(order, twins, matrix[order, twins])
+
+
+def pair_cosines(w: Tensor, found: Removals, count: int) -> Tensor:
+    """|cos| between each of the first `count` units to go and its twin."""
+    gone, twins = w[found.order[:count]], w[found.twins[:count]]
+    return ((gone * twins).sum(dim=1) / (gone.norm(dim=1) * twins.norm(dim=1))).nan_to_num(nan=1.0).abs()
 
 
 def common_dimension(layers: list[Tensor]) -> list[Tensor]:
