@@ -22,7 +22,7 @@ def judge(studies: dict[str, Evidence]) -> Findings:
     findings = Findings()
     _dictionaries(studies["dictionaries"], findings)
     _compression(studies["compressed"], studies["fine-tuned"], findings)
-    _tensor_train(studies["dictionaries"], findings)
+    _tensor_train(studies["tensor-train"], findings)
     _truncation(studies["dictionaries"], findings)
     return findings
 
@@ -92,11 +92,12 @@ def _tensor_train(study: Evidence, findings: Findings) -> None:
         for n, error in errors.items()
     )
     findings.table("Figure 2: the tensor train", ["degree", "error", "test %"], rows)
-    findings.claim(
-        "Its error at degree 3 is below that at degree 1", gaps([(errors[3], errors[1])]), lambda gap: gap < 0
+    fall, change = (errors[high].mean() / errors[low].mean() - 1 for low, high in ((1, 3), (3, 4)))
+    findings.joint_claim(
+        "Degree 3 is enough: the error falls by over 5% from degree 1 to 3, and by under 5% from 3 to 4",
+        [(fall, fall < -0.05), (change, change > -0.05)],
+        "+.1%",
     )
-    change = errors[4].mean() / errors[3].mean() - 1
-    findings.claim("Degree 3 is enough: degree 4 gains under 5%", [change], lambda gap: gap > -0.05, "+.1%")
 
 
 def _truncation(study: Evidence, findings: Findings) -> None:

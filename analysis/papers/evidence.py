@@ -29,6 +29,13 @@ class Evidence:
         """On test data, in percent, by seed."""
         return 100 * self.rows(label, budget, **settings)["test_accuracy"]
 
+    def column(self, name: str, label: str, budget: float | None = None, **settings: Any) -> pd.Series:
+        """By seed. NaN where no trial has that column."""
+        return self.rows(label, budget, **settings).reindex(columns=[name])[name].astype(float)
+
+    def epochs(self, label: str) -> str:
+        return f"{self.trials['epochs'][self.trials['method'] == label].astype(float).max():g}"
+
     def diagnostic(self, name: str, label: str, budget: float | None = None, **settings: Any) -> pd.Series:
         trials = self.rows(label, budget, **settings)["trial"]
         return trials.map(lambda trial: self.diagnostics(trial).get(name)).astype(float)

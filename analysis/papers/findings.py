@@ -42,11 +42,15 @@ class Findings:
         self, text: str, values: Iterable[float], holds: Callable[[float], bool], form: str = "+.2f"
     ) -> None:
         """A claim about some figures. It held only if it holds for every one."""
-        values = list(values)
-        if not values or any(map(math.isnan, values)):
+        self.joint_claim(text, [(value, holds(value)) for value in values], form)
+
+    def joint_claim(self, text: str, parts: list[tuple[float, bool]], form: str = "+.2f") -> None:
+        """The same, where each figure has a condition of its own."""
+        if not parts or any(math.isnan(value) for value, _ in parts):
             self.claims.append(Claim(text, "no result", None))
         else:
-            self.claims.append(Claim(text, ", ".join(f"{v:{form}}" for v in values), all(map(holds, values))))
+            measured = ", ".join(f"{value:{form}}" for value, _ in parts)
+            self.claims.append(Claim(text, measured, all(holds for _, holds in parts)))
 
     @property
     def all_tables(self) -> list[Table]:

@@ -1,71 +1,94 @@
-"""Redman et al.: figures 1 to 4. The paper gives plots and words, and no tables."""
+"""Redman et al.: figures 1 to 3, as far as they are about MnistNet. The paper gives plots, and no tables."""
+
+from typing import Any
 
 import pandas as pd
 
 from .evidence import Evidence, gaps, spread
 from .findings import Findings
 
-_AT_ANY_EPOCH = ["kmp", "magnitude", "layer_shuffle"]
+# By when the accuracy is taken: its column, and the gap that counts as none.
+_MOMENTS = {"before": ("pruned_accuracy", 2), "after": ("test_accuracy", 1)}
 
 
 def judge(studies: dict[str, Evidence]) -> Findings:
-    findings, pruned, refined = Findings(), studies["pruned"], studies["refined"]
-    last = int(max(pruned.tried("kmp", "epoch"), default=1))
-    _overlap(pruned, studies["whole-epoch"], last, findings)
-    for when, study, margin in (("before", pruned, 2), ("after", refined, 1)):
-        for epoch in (1, last):
-            others = [
-                label
-                for label in ("random", "kgp", "jgp", "ggp")
-                if epoch == last and label in set(study.trials["method"])
-            ]
-            labels = _AT_ANY_EPOCH + others
-            rows = (
-                [f"{1 / b:g}", *(spread(_at(study, label, b, epoch)) for label in labels)]
-                for b in study.budgets
-            )
-            findings.table(f"Epoch {epoch}: test % {when} refinement", ["compression", *labels], rows)
-            findings.claim(
-                f"At epoch {epoch}, {when} refinement, KMP is within {margin} of magnitude",
-                _leads(study, "kmp", "magnitude", epoch),
-                lambda gap, margin=margin: abs(gap) <= margin,  # type: ignore[misc]
-            )
-    for rival, epoch in (("layer_shuffle", 1), ("layer_shuffle", last), ("random", last)):
+    findings, converged, early = Findings(), studies["converged"], studies["early"]
+    last = int(max(early.tried("kmp", "epoch"), default=1))
+    _accuracies("At convergence", converged, ["random"], findings)
+    _accuracies("At epoch 1", early, ["layer_shuffle"], findings, epoch=1)
+    _accuracies(f"At epoch {last}", early, [], findings, epoch=last)
+    _equality("At convergence (figure 1)", converged, findings)
+    _equality(f"At epoch {last} (figure 2)", early, findings, epoch=last)
+    for when, study, rival, settings in (
+        ("At convergence", converged, "random", {}),
+        ("As early as epoch 1", early, "layer_shuffle", {"epoch": 1}),
+    ):
         findings.claim(
-            f"At epoch {epoch}, after refinement, KMP beats {rival} above compression 8",
-            _leads(refined, "kmp", rival, epoch, above=8),
+            f"{when}, after refinement, KMP beats {rival} above compression 8",
+            _leads(study, "test_accuracy", rival, above=8, **settings),
             lambda gap: gap > 0,
         )
-    findings.claim(
-        "After refinement, KGP is within 2 of pruning by the gradient alone (the paper: on ResNet-20)",
-        _leads(refined, "kgp", "jgp", last),
-        lambda gap: abs(gap) <= 2,
-    )
+    _overlap(converged, early, last, findings)
     return findings
 
 
-def _at(study: Evidence, label: str, budget: float, epoch: int) -> pd.Series:
-    return study.accuracy(label, budget) if label == "random" else study.accuracy(label, budget, epoch=epoch)
+def _accuracies(title: str, study: Evidence, rivals: list[str], findings: Findings, **settings: Any) -> None:
+    columns = [(when, label) for when in _MOMENTS for label in ("kmp", "magnitude", *rivals)]
 
+    def cell(when: str, label: str, budget: float) -> str:
+        return spread(100 * study.column(_MOMENTS[when][0], label, budget, **settings))
 
-def _leads(study: Evidence, label: str, rival: str, epoch: int, above: float = 1) -> list[float]:
-    budgets = [budget for budget in study.budgets if 1 / budget > above]
-    return gaps((_at(study, label, budget, epoch), _at(study, rival, budget, epoch)) for budget in budgets)
-
-
-def _overlap(pruned: Evidence, whole: Evidence, last: int, findings: Findings) -> None:
-    cases = {"epoch 1 on all of MNIST": (whole, 1), "epoch 1": (pruned, 1), f"epoch {last}": (pruned, last)}
-    shares = {
-        name: [study.diagnostic("magnitude_overlap", "kmp", budget, epoch=epoch) for budget in pruned.budgets]
-        for name, (study, epoch) in cases.items()
-    }
-    rows = (
-        [f"{1 / budget:g}", *(spread(each[n], 3) for each in shares.values())]
-        for n, budget in enumerate(pruned.budgets)
+    findings.table(
+        f"{title}: validation % before refinement, and test % after. Dense at the end: "
+        + spread(study.accuracy("dense")),
+        ["compression", *(f"{label}, {when}" for when, label in columns)],
+        ([f"{1 / budget:g}", *(cell(*column, budget) for column in columns)] for budget in study.budgets),
     )
-    dense = spread(pruned.accuracy("dense"))
-    title = f"Figure 3: overlap of KMP's mask with magnitude's. Dense test %: {dense}"
-    findings.table(title, ["compression", *shares], rows)
-    for name, each in shares.items():
-        means = (values.mean() for values in each)
-        findings.claim(f"At {name}, the overlap is at least 0.9", means, lambda share: share >= 0.9, ".3f")
+
+
+def _equality(title: str, study: Evidence, findings: Findings, **settings: Any) -> None:
+    for when, (column, margin) in _MOMENTS.items():
+        leads = _leads(study, column, "magnitude", **settings)
+        findings.joint_claim(
+            f"{title}, {when} refinement, KMP is within {margin} of magnitude",
+            [(lead, abs(lead) <= margin) for lead in leads],
+        )
+
+
+def _leads(study: Evidence, column: str, rival: str, above: float = 1, **settings: Any) -> list[float]:
+    def percent(label: str, budget: float) -> pd.Series:
+        return 100 * study.column(column, label, budget, **settings)
+
+    return gaps((percent("kmp", each), percent(rival, each)) for each in study.budgets if 1 / each > above)
+
+
+def _overlap(converged: Evidence, early: Evidence, last: int, findings: Findings) -> None:
+    cases: list[tuple[str, Evidence, dict[str, Any]]] = [
+        ("epoch 1", early, {"epoch": 1}),
+        (f"epoch {last}", early, {"epoch": last}),
+        ("convergence", converged, {}),
+    ]
+    shares = [
+        [study.diagnostic("magnitude_overlap", "kmp", budget, **settings) for budget in early.budgets]
+        for _, study, settings in cases
+    ]
+    findings.table(
+        "Figure 3: overlap of KMP's mask with magnitude's",
+        ["when", "fixed point's distance", *(f"compression {1 / b:g}" for b in early.budgets)],
+        (
+            [
+                name,
+                spread(
+                    study.column("fixed_point_distance", "kmp", min(early.budgets, default=1), **settings), 3
+                ),
+                *(spread(each, 3) for each in own),
+            ]
+            for (name, study, settings), own in zip(cases, shares, strict=True)
+        ),
+    )
+    findings.claim(
+        f"The overlap is lowest early: at epoch 1 it is below that at epoch {last} (figure 3)",
+        gaps(zip(shares[0], shares[1], strict=True)),
+        lambda gap: gap < 0,
+        "+.3f",
+    )

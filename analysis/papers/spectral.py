@@ -16,9 +16,10 @@ _AUTHORS = {
 
 def judge(studies: dict[str, Evidence]) -> Findings:
     findings = Findings()
-    for name, study, authors in (
-        ("One hidden layer", studies["one-layer"], {}),
-        ("Three hidden layers", studies["three-layers"], _AUTHORS),
+    # With three layers, the paper's `post` begins to fall at about percentile 60.
+    for name, study, authors, steady in (
+        ("One hidden layer", studies["one-layer"], {}, 0.3),
+        ("Three hidden layers", studies["three-layers"], _AUTHORS, 0.5),
     ):
         rows = []
         for budget in study.budgets:
@@ -30,7 +31,8 @@ def judge(studies: dict[str, Evidence]) -> Findings:
         title = f"{name}: test %, dense {spread(dense)}" + (". The authors' in brackets" if authors else "")
         findings.table(title, ["percentile", "L1 norm", "post", "pre"], rows)
         findings.claim(
-            f"{name}: pre is within 2 points of dense at percentile 90",
+            f"{name}: pre is within 2 points of dense at percentile 90, "
+            f"with {study.epochs('pre')} epochs against {study.epochs('dense')}",
             gaps([(study.accuracy("pre", 0.1), dense)]),
             lambda gap: gap >= -2,
         )
@@ -38,5 +40,10 @@ def judge(studies: dict[str, Evidence]) -> Findings:
             f"{name}: post is above the L1 norm at percentile 70",
             gaps([(study.accuracy("post", 0.3), study.accuracy("l1", 0.3))]),
             lambda gap: gap > 0,
+        )
+        findings.claim(
+            f"{name}: post is within 2 points of dense at percentile {100 * (1 - steady):.0f}",
+            gaps([(study.accuracy("post", steady), dense)]),
+            lambda gap: gap >= -2,
         )
     return findings

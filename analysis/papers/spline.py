@@ -1,14 +1,19 @@
 """You, Balestriero et al.: table 5, and figures 2b, 3 and 9."""
 
+import math
+
 import pandas as pd
 
+from ..contests import are_alike
 from ..diagnostics import draw_diagnostics
 from .evidence import Evidence, gaps, spread
 from .findings import Findings
 
 _RHO = 0.05
-# Table 5, VGG-16 on CIFAR-10: slimming, spline and early-bird spline.
-_PAPER = {0.7: (93.29, 93.21, 92.83), 0.5: (91.85, 92.13, 92.23), 0.3: (88.52, 89.68, 88.65)}
+# Table 5, VGG-16 on CIFAR-10, by the share of the units pruned: slimming, spline and early-bird spline.
+_PAPER = {"30%": (93.29, 93.21, 92.83), "50%": (91.85, 92.13, 92.23), "70%": (88.52, 89.68, 88.65)}
+_BUDGETS = {0.495: "30%", 0.255: "50%", 0.092: "70%"}  # The parameters that spline keeps at those shares.
+_SIZE = "budget (spline's units pruned)"
 _PAPER_DENSE = 92.71
 _PICTURED = (0.6, 0.2)
 
@@ -27,50 +32,51 @@ def _pruned(budget: float) -> str:
 
 
 def _against_slimming(study: Evidence, findings: Findings) -> None:
-    slimming, by_layer, early = (
-        [study.accuracy(label, budget) for budget in _PAPER]
-        for label in ("slimming", "slimming-by-layer", "early-bird")
-    )
-    spline = [study.accuracy("spline", budget, rho=_RHO) for budget in _PAPER]
+    entries: dict[str, dict[str, float]] = {"slimming": {}, "spline": {"rho": _RHO}, "early-bird": {}}
+    leads: dict[str, list[float]] = {"spline": [], "early-bird": []}
     rows = []
-    for (budget, paper), *ours, own_widths in zip(
-        _PAPER.items(), slimming, spline, early, by_layer, strict=True
-    ):
-        cells = [f"{spread(own)} ({theirs})" for own, theirs in zip(ours, paper, strict=True)]
-        keeps = (study.rows(label, budget)["keep"].mean() for label in ("slimming", "early-bird"))
-        rows.append([_pruned(budget), *cells, spread(own_widths), "{:.3f}; {:.3f}".format(*keeps)])
+    for budget in study.budgets:
+        ours = {label: study.accuracy(label, budget, **each) for label, each in entries.items()}
+        keeps = {label: study.column("keep", label, budget, **each).mean() for label, each in entries.items()}
+        papers = [f" ({each})" for each in _PAPER[_BUDGETS[budget]]] if budget in _BUDGETS else [""] * 3
+        cells = [spread(own) + theirs for own, theirs in zip(ours.values(), papers, strict=True)]
+        rows.append([_size(budget), *cells, "; ".join(f"{keep:.3f}" for keep in keeps.values())])
+        for label in leads:
+            alike = are_alike(keeps[label], keeps["slimming"])
+            leads[label] += gaps([(ours[label], ours["slimming"])]) if alike else [math.nan]
     findings.table(
         f"Table 5: test %, dense {spread(study.accuracy('dense'))} ({_PAPER_DENSE}). "
         "In brackets, the paper's for VGG-16 on CIFAR-10",
-        [
-            "units pruned",
-            "slimming",
-            "spline",
-            "early bird",
-            "slimming by layer",
-            "keep: slimming; the others",
-        ],
+        [_SIZE, "slimming", "spline", "early bird", "keep of each"],
         rows,
     )
     # The margins are the worst cases of table 5.
-    for name, rival in (("slimming", slimming), ("slimming by layer", by_layer)):
-        leads = gaps(zip(spline, rival, strict=True))
-        findings.claim(f"Spline is at most 0.08 behind {name}", leads, lambda gap: gap >= -0.08)
-        leads = gaps(zip(early, rival, strict=True))
-        findings.claim(f"Early-bird spline is at most 0.46 behind {name}", leads, lambda gap: gap >= -0.46)
+    findings.claim(
+        "At equal size, spline is at most 0.08 behind slimming", leads["spline"], lambda gap: gap >= -0.08
+    )
+    findings.claim(
+        "Early-bird spline is at most 0.46 behind it", leads["early-bird"], lambda gap: gap >= -0.46
+    )
+
+
+def _size(budget: float) -> str:
+    return f"{budget:g}" + (f" ({_BUDGETS[budget]})" if budget in _BUDGETS else "")
 
 
 def _early_bird(study: Evidence, findings: Findings) -> None:
     rows, savings, epochs = [], [], pd.Series(dtype=float)
     for budget in study.budgets:
-        early, later_values = study.rows("early-bird", budget), study.rows("spline", budget, rho=_RHO)
+        early, late = study.rows("early-bird", budget), study.rows("spline", budget, rho=_RHO)
         epochs = early.get("param.epoch", epochs)
-        savings.append(100 * (1 - early["train_macs"] / later_values["train_macs"]))
-        rows.append([_pruned(budget), spread(epochs, 1), spread(savings[-1], 1)])
-    findings.table(
-        "The early-bird ticket", ["units pruned", "its epoch", "% of spline's training MACs saved"], rows
+        savings.append(100 * (1 - early["train_macs"] / late["train_macs"]))
+        rows.append([_size(budget), spread(epochs, 1), spread(savings[-1], 1)])
+    findings.table("The early-bird ticket", [_SIZE, "its epoch", "% of spline's training MACs saved"], rows)
+    first = (
+        study.rows("early-bird", next(iter(study.budgets), None))["trial"]
+        .head(1)
+        .map(study.diagnostics)
+        .tolist()
     )
-    first = study.rows("early-bird", 0.5)["trial"].head(1).map(study.diagnostics).tolist()
     trained = [len(each["partition_distances"]["matrix"]) for each in first if "partition_distances" in each]
     shares = [epochs.mean() / total for total in trained]
     findings.claim(
@@ -88,8 +94,8 @@ def _rho(study: Evidence, findings: Findings) -> None:
     accuracy = {
         budget: [study.accuracy("spline", budget, rho=rho) for rho in rhos] for budget in study.budgets
     }
-    rows = ([_pruned(budget), *map(spread, each)] for budget, each in accuracy.items())
-    findings.table("Figure 9: test % by ρ", ["units pruned", *(f"{rho:g}" for rho in rhos)], rows)
+    rows = ([_size(budget), *map(spread, each)] for budget, each in accuracy.items())
+    findings.table("Figure 9: test % by ρ", [_SIZE, *(f"{rho:g}" for rho in rhos)], rows)
     means = [pd.Series([values.mean() for values in each], dtype=float) for each in accuracy.values()]
     ranges = (each.max(skipna=False) - each.min() for each in means)
     findings.claim(

@@ -1,4 +1,4 @@
-# Tables 2 and 3, figure 2, and the two truncations at equal size.
+# Tables 2 and 3, and the two truncations at equal size.
 name: edmd-dictionaries
 model: edmd-mlp
 data: {name: mnist, val_fraction: 0.05}
@@ -10,5 +10,4 @@ search: {ranges: published, sampler: grid, confirm: all}
 methods:
   monomial: {method: edmd, dictionary: monomial, degree: [1, 2, 3], rank: null}
   rbf: {method: edmd, dictionary_size: [231, 1771], epsilon: 0.001, rank: null}
-  tensor-train: {method: edmd, dictionary: tensor_train, degree: [1, 2, 3, 4], rank: null}
   truncated: {method: edmd, dictionary_size: 40, epsilon: 0.001, rank: [4, 6, 8, 10], truncation: [svd, data]}
