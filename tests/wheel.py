@@ -58,7 +58,7 @@ def main(folder):
     assert run(prunetune, "--version").split() == wheel.name.split("-")[:2]
     run(prunetune, "init")
     small = ["methods=[spline, l1]", "budgets=0.5", "trials=1", "seeds=0", "train.epochs=3"]
-    assert "3 trials: 3 complete" in run(prunetune, "run", "study.yaml", *(f"--set={each}" for each in small))
+    assert "4 trials: 4 complete" in run(prunetune, "run", "study.yaml", *(f"--set={each}" for each in small))
     assert "Which model to use" in (home / "studies/quickstart/report.html").read_text("utf-8")
     print(run(prunetune, "export", "studies/quickstart", "--out", "model.pt2") + f"{wheel.name} works.")
 

@@ -4,6 +4,7 @@ model: {name: mlp, hidden: [256, 256, 256], activation: relu}
 data: {name: fashion-mnist}
 train: {epochs: 6, batch_size: 128, optimizer: sgd, lr: 0.02}
 finetune: {epochs: 2}
+effort: equal
 trials: 10
 seeds: [0, 1, 2]
 methods:  # Empty: the default ranges, which `prunetune list` shows.
@@ -16,3 +17,5 @@ methods:  # Empty: the default ranges, which `prunetune list` shows.
   magnitude:
   l1:
   random:
+  scratch:
+  obs:

@@ -10,5 +10,7 @@ seeds: [0]
 trials: 100
 search: {ranges: published, sampler: grid, confirm: all}
 methods:
-  taylor: {interval: 1}
-  hgnp: {mu: 0.001, bound: 0.5, warmup_epochs: 50, interval: 5, neurons_per_round: 100}
+  taylor: {interval: 1, pace: count, score_batches: 1, min_width: 0}
+  hgnp:
+    {mu: 0.001, bound: 0.5, warmup_epochs: 50, interval: 5, neurons_per_round: 100,
+     score_batches: 1, min_width: 0}

@@ -10,5 +10,7 @@ trials: 100
 search: {ranges: published, sampler: grid, confirm: all}
 methods:
   slimming: {l1: 1e-4}
-  spline: {rho: 0.05, scope: [layer, global], early_bird: [false, true]}
+  # Table 6's training costs leave room for the ticket and one retraining, not for the dense run's rest too.
+  spline: {rho: 0.05, scope: [layer, global], early_bird: [false, true], finish_training: false}
+  thinet:
   scratch: {init: [random, layerwise]}

@@ -13,3 +13,4 @@ trials: 100
 search: {ranges: published, sampler: grid, confirm: all}
 methods:
   spline: {rho: 0.05, scope: global, early_bird: true}
+  sfp:
