@@ -4,7 +4,7 @@ PRODUCT := .venv/.product
 EVERYTHING := .venv/.installed
 PYTEST := $(BIN)/pytest --numprocesses=2 --dist=loadfile --no-loadscope-reorder
 
-.PHONY: install setup demo test test-slow test-all test-wheel lint docs two-nodes sweep bench
+.PHONY: install setup demo test test-slow test-all test-wheel lint docs two-nodes sweep simulation bench
 
 install: $(PRODUCT)
 
@@ -41,6 +41,9 @@ two-nodes: setup
 
 sweep: setup
 	$(BIN)/python -m tests.sweep $(ONLY)
+
+simulation: setup
+	$(BIN)/python -m tests.simulation
 
 bench: setup
 	$(BIN)/python -m benchmarks $(ONLY)

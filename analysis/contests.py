@@ -7,12 +7,15 @@ import pandas as pd
 
 from search_spaces.metrics import Metric
 
+from .estimator import Estimator
 from .intervals import ALPHA, Estimate, holm
 
 Line = dict[str, Any]
 
 BASELINE, BETTER, WORSE, UNCLEAR = "baseline", "better", "worse", "no clear difference"
 ONE_SEED, NO_BASELINE = "one seed: no claim", "no baseline of this kind"
+OTHER_SIZE = "sizes differ: no claim"
+ON_THIS_SEED = " on this seed"  # One seed's test samples can tell two models apart, but not two methods.
 
 COLUMNS = {
     "val_rank": "Int64",
@@ -23,22 +26,23 @@ COLUMNS = {
     "p_value": "float64",
     "verdict": "str",
     "seeds_needed": "Int64",
+    "baseline_epochs": "float64",
+    "baseline_size": "float64",
 }
+_LIKE_SIZES = 1.1  # The most by which the larger of two models may exceed the smaller.
 _FRONT_BUDGETS = (0.5, 0.2, 0.05, 0.01)
 
 
 def contests(
-    board: pd.DataFrame, runs: pd.DataFrame, baselines: Collection[str], metric: Metric, resolution: float
+    board: pd.DataFrame, runs: pd.DataFrame, baselines: Collection[str], metric: Metric, estimator: Estimator
 ) -> pd.DataFrame:
     """A leaderboard's line for each method and budget, with COLUMNS added."""
-    by_seed = {
-        name: runs.pivot(index="seed", columns="winner", values=name) for name in ("val_score", "test_score")
-    }
+    validation = runs.pivot(index="seed", columns="winner", values="val_score")
     entries = _entries(board[board["kind"] != "dense"], metric)
     lines = [
         line
         for _, rivals in entries.groupby(["budget", "kind"], sort=False)
-        for line in _judged(rivals.to_dict("records"), by_seed, baselines, metric, resolution)
+        for line in _judged(rivals.to_dict("records"), validation, baselines, metric, estimator)
     ]
     return pd.DataFrame(lines, columns=[*board, *COLUMNS]).astype(board.dtypes.to_dict() | COLUMNS)
 
@@ -61,13 +65,13 @@ def _entries(pruned: pd.DataFrame, metric: Metric) -> pd.DataFrame:
 
 def _judged(
     lines: list[Line],
-    by_seed: dict[str, pd.DataFrame],
+    by_seed: pd.DataFrame,
     baselines: Collection[str],
     metric: Metric,
-    resolution: float,
+    estimator: Estimator,
 ) -> list[Line]:
     # On the seeds that all have finished, so that none gains by missing a hard one.
-    validation = by_seed["val_score"][[line["trial"] for line in lines]].dropna().mean().map(_rounded)
+    validation = by_seed[[line["trial"] for line in lines]].dropna().mean().map(_rounded)
 
     def standing(line: Line) -> tuple[float, float, bool, int]:
         """In a dead heat the baseline wins: it is the simpler choice."""
@@ -86,20 +90,31 @@ def _judged(
         if baseline is None or line is baseline:
             line["verdict"] = BASELINE if baseline else NO_BASELINE
             continue
-        test = by_seed["test_score"]
-        paired = Estimate.of((test[line["trial"]] - test[baseline["trial"]]).dropna(), resolution)
+        paired = estimator.of(line["trial"], less=baseline["trial"])
+        line |= {"baseline_epochs": baseline["epochs"], "baseline_size": baseline["size"]}
         line |= {"difference": paired.mean, "verdict": ONE_SEED}
-        if paired.seeds > 1:
+        if paired.covers:
             tested.append((line, paired))
 
     for (line, paired), p_value in zip(tested, holm([each.p_value for _, each in tested]), strict=True):
         line["difference_low"], line["difference_high"] = paired.interval
         line["p_value"] = p_value
-        if p_value < ALPHA:
-            line["verdict"] = BETTER if metric.merit(paired.mean) > 0 else WORSE
-        else:
-            line |= {"verdict": UNCLEAR, "seeds_needed": paired.seeds_needed(ALPHA / len(tested))}
+        line["verdict"] = _verdict(line, paired.seeds, metric)
+        if line["verdict"] == UNCLEAR and paired.seeds > 1:
+            line["seeds_needed"] = paired.seeds_needed(ALPHA / len(tested))
     return lines
+
+
+def _verdict(line: Line, seeds: int, metric: Metric) -> str:
+    is_clear, leads = line["p_value"] < ALPHA, metric.merit(line["difference"]) > 0
+    smaller_wins = is_clear and leads == (line["size"] < line["baseline_size"])
+    if not are_alike(line["size"], line["baseline_size"]) and not smaller_wins:
+        return OTHER_SIZE
+    return (BETTER if leads else WORSE) + ON_THIS_SEED * (seeds == 1) if is_clear else UNCLEAR
+
+
+def are_alike(size: float, other: float) -> bool:
+    return _rounded(max(size, other)) <= _rounded(_LIKE_SIZES * min(size, other))
 
 
 def _rounded(mean: float) -> float:

@@ -1,30 +1,35 @@
-"""Student's t over seeds: intervals, tests, Holm's correction and the seeds that a test would need."""
+"""Intervals and tests over seeds and test samples, Holm's correction, and the seeds that a test needs."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special  # scipy.stats takes several times as long to import.
+from scipy.optimize import brentq
 
 ALPHA = 0.05
 POWER = 0.8
 MOST_SEEDS = 100
 
+SEEDS, SAMPLES, BOTH = "seeds", "samples", "seeds and samples"
+
 _NO_SPREAD = 1e-12
+_LEAST_P_VALUE = 1e-12
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """A mean over seeds. With one seed, all else is NaN."""
+    """A mean over seeds, with Student's t. With one seed, all else is NaN."""
 
     mean: float
     std: float
     seeds: int
 
-    @classmethod
-    def of(cls, values: ArrayLike, resolution: float = 0.0) -> "Estimate":
+    @staticmethod
+    def of(values: ArrayLike, resolution: float = 0.0) -> "Estimate":
         """`resolution` is one test sample's worth of accuracy.
 
         Values that are all equal would give certainty. They get the least spread that could have been seen:
@@ -34,11 +39,16 @@ class Estimate:
         std = float(values.std(ddof=1)) if len(values) > 1 else math.nan
         if std < _NO_SPREAD:
             std = max(resolution / math.sqrt(len(values)), _NO_SPREAD)
-        return cls(float(values.mean()), std, len(values))
+        return Estimate(float(values.mean()), std, len(values))
+
+    @property
+    def covers(self) -> str:
+        """Whose luck the interval allows for. Empty if there is no interval."""
+        return SEEDS if self.seeds > 1 else ""
 
     @property
     def interval(self) -> tuple[float, float]:
-        half = float(special.stdtrit(self.seeds - 1, 1 - ALPHA / 2)) * self.std / math.sqrt(self.seeds)
+        half = float(self._margin(ALPHA, self.seeds))
         return self.mean - half, self.mean + half
 
     @property
@@ -49,10 +59,67 @@ class Estimate:
     def seeds_needed(self, alpha: float) -> int:
         """To find a mean and spread like these four times in five. MOST_SEEDS + 1 stands for any more."""
         seeds = np.arange(self.seeds + 1, MOST_SEEDS + 1)
-        critical = special.stdtrit(seeds - 1, 1 - alpha / 2)
-        misses = special.nctdtr(seeds - 1, abs(self.mean) / self.std * np.sqrt(seeds), critical)
-        enough = seeds[~(misses > 1 - POWER)]  # Far out in the tail, the chance of a miss is NaN.
+        enough = seeds[~(self._misses(alpha, seeds) > 1 - POWER)]  # Far out in the tail, a miss is NaN.
         return int(enough[0]) if len(enough) else MOST_SEEDS + 1
+
+    def _margin(self, alpha: float, seeds: Any) -> Any:
+        return _critical(seeds, alpha) * self.std / np.sqrt(seeds)
+
+    def _misses(self, alpha: float, seeds: np.ndarray) -> np.ndarray:
+        return special.nctdtr(seeds - 1, abs(self.mean) / self.std * np.sqrt(seeds), _critical(seeds, alpha))
+
+
+@dataclass(frozen=True)
+class SampledEstimate(Estimate):
+    """A mean over seeds and test samples.
+
+    Each of the two has a t interval, and the half-widths add in squares (Banerjee). Pooled degrees of freedom
+    would give too many claims with three seeds, whose spread is often small by chance.
+    """
+
+    sample_error: float  # The standard error that all seeds share, since they share the test samples.
+    samples: int
+    resolution: float  # What one sample is worth. It widens the interval, since scores move in such steps.
+
+    @classmethod
+    def over(cls, scores: ArrayLike, by_sample: np.ndarray, resolution: float) -> "SampledEstimate":
+        """`scores` has a value for each seed, and `by_sample` a row."""
+        (seeds, samples), means = by_sample.shape, by_sample.mean(axis=0)
+        variance = means.var(ddof=1)
+        if seeds > 1:  # The mean covariance of two seeds. What they do not share is in their own spread.
+            variance = max(0.0, (seeds * variance - by_sample.var(axis=1, ddof=1).mean()) / (seeds - 1))
+        # A rare class, or one large error, makes a sample worth more than the usual one.
+        resolution = max(resolution, float(np.abs(means - means.mean()).max()) / samples, _NO_SPREAD)
+        error, plain = math.sqrt(variance / samples + resolution**2), Estimate.of(scores)
+        return cls(plain.mean, plain.std, seeds, error, samples, resolution)
+
+    @property
+    def covers(self) -> str:
+        return BOTH if self.seeds > 1 else SAMPLES
+
+    @property
+    def p_value(self) -> float:
+        """The level at which the interval just reaches zero."""
+
+        def excess(log_alpha: float) -> float:
+            return float(self._margin(math.exp(log_alpha), self.seeds)) - abs(self.mean)
+
+        if excess(0) >= 0:
+            return 1.0
+        least = math.log(_LEAST_P_VALUE)
+        return _LEAST_P_VALUE if excess(least) <= 0 else math.exp(brentq(excess, least, 0))
+
+    def _margin(self, alpha: float, seeds: Any) -> Any:
+        over_seeds = super()._margin(alpha, seeds) if self.seeds > 1 else 0.0
+        return np.hypot(over_seeds, _critical(self.samples, alpha) * self.sample_error) + self.resolution
+
+    def _misses(self, alpha: float, seeds: np.ndarray) -> np.ndarray:
+        error = np.hypot(self.std / np.sqrt(seeds), self.sample_error)
+        return special.ndtr((self._margin(alpha, seeds) - abs(self.mean)) / error)
+
+
+def _critical(count: Any, alpha: float) -> Any:
+    return special.stdtrit(count - 1, 1 - alpha / 2)
 
 
 def holm(p_values: Sequence[float]) -> list[float]:

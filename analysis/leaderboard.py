@@ -5,22 +5,22 @@ import pandas as pd
 from search_spaces.columns import LEADERBOARD_ONLY, METHOD_COLUMNS, is_extra
 from search_spaces.metrics import Metric
 
-from .intervals import Estimate
+from .estimator import Estimator
 
 _MEANS = ("pruned_accuracy", "executed_macs", "bytes", "train_macs", "seconds")
 _MEDIANS = ("latency_spread_ms", "speedup", "batch_latency_ms", "batch_latency_spread_ms", "batch_speedup")
 
 
 def winning_runs(trials: pd.DataFrame) -> pd.DataFrame:
-    """The complete dense and selected rows. `winner` is their search trial, or the first dense one."""
+    """The complete unpruned and selected rows. `winner` is their search trial, or their phase's first."""
     complete = trials[trials["status"] == "complete"]
-    dense = complete["phase"] == "dense"
-    winner = complete["confirms"].fillna(complete["trial"]).mask(dense, complete["trial"][dense].min())
-    return complete.assign(winner=winner.astype("int64"))[dense | complete["selected"]]
+    unpruned, first = complete["kind"] == "dense", complete.groupby("phase")["trial"].transform("min")
+    winner = complete["confirms"].fillna(complete["trial"]).mask(unpruned, first)
+    return complete.assign(winner=winner.astype("int64"))[unpruned | complete["selected"]]
 
 
-def leaderboard(runs: pd.DataFrame, metric: Metric, resolution: float) -> pd.DataFrame:
-    """One line for the dense model, and one for each cell's winner or each point of its front.
+def leaderboard(runs: pd.DataFrame, metric: Metric, estimator: Estimator) -> pd.DataFrame:
+    """A line for the dense model, one for each cell's winner or each point of its front, and the control's.
 
     Validation data chose the winners. The order is a conclusion, so it is by test score within a budget
     and kind; a front is in order of size.
@@ -43,24 +43,25 @@ def leaderboard(runs: pd.DataFrame, metric: Metric, resolution: float) -> pd.Dat
         test_score=("test_score", "mean"),
         test_score_std=("test_score", "std"),
         pruned_score=("pruned_score", "mean"),
+        epochs=("epochs", "mean"),
         **{name: (name, "mean") for name in own_figures(runs)},
     ).reset_index()
-    intervals = [Estimate.of(each, resolution).interval for _, each in by_winner["test_score"]]
-    board[["test_low", "test_high"]] = pd.DataFrame(intervals, columns=[0, 1], dtype=float).clip(
-        metric.lowest, metric.highest
-    )
-    pruned = board["kind"] != "dense"
+    estimates = [estimator.of(trial) for trial in board["trial"]]
+    ends = pd.DataFrame([each.interval for each in estimates], columns=[0, 1], dtype=float)
+    board[["test_low", "test_high"]] = ends.clip(metric.lowest, metric.highest)
+    board["covers"] = pd.Series([each.covers for each in estimates], dtype="str")
+    board["epochs"] = board["epochs"].astype(float)
+    # The control comes last, since programs take lines by their position.
+    part = by_winner["phase"].first().map({"dense": 0, "control": 2}).fillna(1).to_numpy()
     if board["budget"].notna().any():
         keys, ascending = (
-            ["is pruned", "budget", "kind", "test_score"],
+            ["part", "budget", "kind", "test_score"],
             [True, False, False, not metric.higher_is_better],
         )
     else:
-        keys, ascending = ["is pruned", "kind", "method", "size"], [True, False, True, False]
-    ordered = board.assign(**{"is pruned": pruned}).sort_values(
-        [*keys, "trial"], ascending=[*ascending, True]
-    )
-    return ordered.drop(columns="is pruned").reset_index(drop=True)
+        keys, ascending = ["part", "kind", "method", "size"], [True, False, True, False]
+    ordered = board.assign(part=part).sort_values([*keys, "trial"], ascending=[*ascending, True])
+    return ordered.drop(columns="part").reset_index(drop=True)
 
 
 def own_figures(table: pd.DataFrame) -> list[str]:
@@ -70,5 +71,6 @@ def own_figures(table: pd.DataFrame) -> list[str]:
 
 def newer_columns_last(table: pd.DataFrame) -> pd.DataFrame:
     """So that the columns of format 1 keep their positions."""
-    newer = ["metric", "val_score", "test_score", "test_score_std", "pruned_score", *own_figures(table)]
+    newer = ["metric", "val_score", "test_score", "test_score_std", "pruned_score", "epochs", "covers"]
+    newer += ["baseline_epochs", "baseline_size", *own_figures(table)]
     return table[[*(name for name in table if name not in newer), *newer]]

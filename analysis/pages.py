@@ -7,7 +7,7 @@ from typing import Any
 import jinja2
 import pandas as pd
 
-from . import wording
+from . import verdicts, wording
 from .style import Picture
 
 
@@ -27,6 +27,9 @@ def render(template: str, **values: Any) -> str:
         wording.digits,
         wording.scaled,
         wording.seeds,
+        wording.epochs,
+        wording.interval,
+        verdicts.verdict,
         embedded,
     )
     templates.filters |= {function.__name__: function for function in formats}

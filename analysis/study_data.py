@@ -11,9 +11,11 @@ import pandas as pd
 from search_spaces.columns import METHOD_COLUMNS
 from search_spaces.facts import StudyFacts
 from search_spaces.metrics import Metric
+from search_spaces.study import DENSE
 
-from . import wording
+from . import verdicts, wording
 from .contests import COLUMNS, Line, contests
+from .estimator import Estimator
 from .leaderboard import leaderboard, newer_columns_last, own_figures, winning_runs
 
 
@@ -31,6 +33,8 @@ class StudyData:
     widths: Mapping[int, Mapping[str, float]] = field(default_factory=dict)  # By trial and layer.
     additions: Mapping[int, Sequence[str]] = field(default_factory=dict)  # By trial: what no paper has.
     diagnostics: Callable[[int], dict[str, Any]] = lambda _: {}
+    sample_scores: Callable[[int], Sequence[float]] = lambda _: ()
+    blind_spots: Sequence[str] = ()  # What its choice of methods leaves unknown.
 
     @cached_property
     def runs(self) -> pd.DataFrame:
@@ -60,7 +64,7 @@ class StudyData:
 
     @cached_property
     def contests(self) -> pd.DataFrame:
-        return contests(self._board, self.runs, self.baselines, self.metric, self._resolution)
+        return contests(self._board, self.runs, self.baselines, self.metric, self._estimator)
 
     @cached_property
     def leaderboard(self) -> pd.DataFrame:
@@ -69,15 +73,32 @@ class StudyData:
         return newer_columns_last(self._board.merge(judged, "left", "trial"))
 
     @cached_property
+    def unpruned(self) -> list[Line]:
+        """The dense model's line and the control's, as far as they have finished."""
+        return self.leaderboard[self.leaderboard["kind"] == "dense"].to_dict("records")
+
+    @property
     def dense(self) -> Line | None:
-        return next(iter(self._board[self._board["kind"] == "dense"].to_dict("records")), None)
+        return next((line for line in self.unpruned if line["method"] == DENSE), None)
+
+    @property
+    def reference(self) -> Line | None:
+        """What "from dense" is measured against: of the two, the better on validation data."""
+        return max(self.unpruned, key=lambda line: self.metric.merit(line["val_score"]), default=None)
+
+    @property
+    def intervals_cover(self) -> str:
+        """What follows "95% intervals over"."""
+        if not self._estimator.has_samples:
+            return "seeds"
+        return "seeds and test samples" if self.runs["seed"].nunique() > 1 else "test samples only"
 
     @cached_property
     def recommendations(self) -> pd.DataFrame:
         """For each budget and kind, the line that did best on validation data, and how sure that is."""
         contests = self.contests.groupby(["budget", "kind"], sort=False)
         said = [
-            wording.sureness(each.sort_values("val_rank").to_dict("records"), self.metric)
+            verdicts.sureness(each.sort_values("val_rank").to_dict("records"), self.metric)
             for _, each in contests
         ]
         best = self.contests[self.contests["val_rank"] == 1]
@@ -99,6 +120,10 @@ class StudyData:
     def added(self, trial: int) -> str:
         """What the trial has beyond the published method."""
         return ", ".join(self.additions.get(trial, ()))
+
+    def message(self, line: Line) -> str:
+        """Of its search trial."""
+        return self._by_trial[line["trial"]]["message"]
 
     def figures(self, line: Line) -> str:
         """Those that only some methods or tasks have."""
@@ -123,7 +148,11 @@ class StudyData:
 
     @cached_property
     def _board(self) -> pd.DataFrame:
-        return leaderboard(self.runs, self.metric, self._resolution)
+        return leaderboard(self.runs, self.metric, self._estimator)
+
+    @cached_property
+    def _estimator(self) -> Estimator:
+        return Estimator(self.runs, self.sample_scores, self._resolution)
 
     @property
     def _resolution(self) -> float:

@@ -6,8 +6,9 @@ import pandas as pd
 
 from . import wording
 from .study_data import StudyData
+from .verdicts import verdict
 
-_NUMBERS = {"Budget", "Size", "Parameters", "MACs", "Seeds", "Difference"}
+_NUMBERS = {"Budget", "Size", "Parameters", "MACs", "Epochs", "Seeds", "Difference"}
 _LATEX = {
     **{sign: f"\\{sign}" for sign in "#$%&_{}"},
     **{sign: f"{{{sign}}}" for sign in "[]*-`"},  # Or they would extend a row's end, or form a ligature.
@@ -53,18 +54,17 @@ def _cells(study: StudyData) -> list[list[str]]:
             "Kind": wording.KINDS[line["kind"]],
             "Our additions": study.added(line["trial"]),
             f"Test {metric.heading}": wording.score(line["test_score"], metric),
-            "95% interval": wording.between(
-                *(wording.score(line[end], metric) for end in ("test_low", "test_high"))
-            ),
+            "95% interval": wording.interval(line, metric),
             "Size": wording.digits(line["size"]),
             "Parameters": f"{line['params']:,.0f}",
             "MACs": f"{line['macs']:,.0f}",
+            "Epochs": wording.epochs(line["epochs"]),
             "Seeds": str(line["seeds"]),
             "Difference": wording.difference(line["difference"], metric),
             "Its interval": wording.between(
                 *(wording.difference(line[end], metric) for end in ("difference_low", "difference_high"))
             ),
-            "Against the best baseline": line["verdict"] if pd.notna(line["verdict"]) else "",
+            "Against the best baseline": verdict(line),
         }
         for line in study.leaderboard.to_dict("records")
     ]

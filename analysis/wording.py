@@ -1,15 +1,14 @@
-"""Numbers and verdicts in words, the same in the report, the tables and the terminal."""
+"""Numbers in words, the same in the report, the tables and the terminal."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
 
 from search_spaces.metrics import Metric
 
-from .contests import BASELINE, BETTER, NO_BASELINE, ONE_SEED, UNCLEAR, WORSE, Line
-from .intervals import MOST_SEEDS
+from .intervals import MOST_SEEDS, SAMPLES
 
 MEASURES = {"params": "parameters", "macs": "MACs", "units": "hidden units"}
 KINDS = {"structured": "structured", "mask": "masked", "dense": "dense"}
@@ -66,31 +65,11 @@ def seeds(needed: Any) -> str:
     return f"over {MOST_SEEDS}" if needed > MOST_SEEDS else f"about {int(needed)}"
 
 
-def sureness(rivals: Sequence[Line], metric: Metric) -> str:
-    """How far test data backs the first of a contest's lines, which are in order of validation score."""
-    best, others = rivals[0], rivals[1:]
-    if not others:
-        return "It is the only method of this kind with a result here."
-    if best["verdict"] == NO_BASELINE:
-        return "No baseline of this kind has a result here, so nothing is claimed."
-    if best["verdict"] == BASELINE:
-        said = f"It is a baseline. {_against(others[0], others[0]['method'], -1, 'the runner-up', metric)}"
-    else:
-        said = _against(best, best["baseline"], 1, "the best baseline", metric)
-    if best["verdict"] != BETTER and (
-        ahead := [line["method"] for line in others if line["verdict"] == BETTER]
-    ):
-        said += f" On test data, {', '.join(ahead)} clearly beat the baseline."
-    return said
+def epochs(count: Any) -> str:
+    """A mean over seeds, which need not be whole."""
+    return "" if pd.isna(count) else f"{round(count, 1):g}"
 
 
-def _against(line: Line, other: str, sign: int, role: str, metric: Metric) -> str:
-    if line["verdict"] == ONE_SEED:
-        return "One seed gives no interval and no claim."
-    low, high = sorted((sign * line["difference_low"], sign * line["difference_high"]))
-    mean, ends = sign * line["difference"], between(difference(low, metric), difference(high, metric))
-    gap = f"{difference(mean, metric)} {difference_unit(metric)} ({ends})"
-    if line["verdict"] == UNCLEAR:
-        needed = seeds(line["seeds_needed"])
-        return f"No clear difference from {other}, {role}: {gap}; {needed} seeds would settle it."
-    return f"Clearly {BETTER if metric.merit(mean) > 0 else WORSE} than {other}, {role}: {gap}."
+def interval(line: Mapping[str, Any], metric: Metric) -> str:
+    ends = between(score(line["test_low"], metric), score(line["test_high"], metric))
+    return ends + ", samples only" * (line["covers"] == SAMPLES)

@@ -94,8 +94,12 @@ def show_plan(console: Console, plan: Plan) -> None:
         confirmations = len(viable) * repeats
     else:
         confirmations = sum(viable.values()) * repeats
+    if study.total_epochs:
+        console.print(f"Every model gets {counted(study.total_epochs, 'epoch')} in all.")
+    for blind_spot in study.blind_spots:
+        console.print(blind_spot, style="yellow")
+    dense = counted(len(study.seeds), "dense model") + ", each fine-tuned too" * study.has_control
     console.print(
         f"At most {counted(sum(viable.values()), 'search trial')} in {counted(len(viable), 'cell')}, "
-        f"{counted(confirmations, 'confirmation')} and {counted(len(study.seeds), 'dense model')}. Nothing "
-        "was run."
+        f"{counted(confirmations, 'confirmation')} and {dense}. Nothing was run."
     )

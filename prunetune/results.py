@@ -71,7 +71,7 @@ class Results:
 
     @property
     def leaderboard(self) -> pd.DataFrame:
-        """The dense model and each winner over all seeds, and how each compares with the best baseline."""
+        """The dense model, each winner and last the control, over all seeds and against the best baseline."""
         return self._data.leaderboard
 
     @property
@@ -106,6 +106,13 @@ class Results:
         row = choose(stored, limits) if trial is None else self._kept(trial)
         return export_row(row, self._snapshot, path)
 
+    def sample_scores(self, trial_id: int) -> list[float]:
+        """A kept model's result for each test sample, such as 1 for a right answer. Their mean is its score.
+
+        Empty where none were stored, as in a study from before format 2.
+        """
+        return self._folder.files(self._kept(trial_id).trial).read_sample_scores()
+
     def diagnostics(self, trial_id: int) -> dict[str, Any]:
         """What the trial's method has to show beyond its score and size, as plain data. It may be empty."""
         return self._folder.files(self._complete(trial_id).trial).read_diagnostics()
@@ -131,7 +138,7 @@ class Results:
         if not self._folder.model_file(row.trial).is_file():
             if (
                 self.study.keep_models == "selected"
-                and row.spec.phase != "dense"
+                and not row.is_unpruned
                 and row.trial not in selected_trials(self._rows)
             ):
                 raise InputError(

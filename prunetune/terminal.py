@@ -52,6 +52,8 @@ def show_results(console: Console, snapshot: Snapshot) -> None:
             f"Best {line.kind} model at {line.budget:g}: {line.method}, trial {line.trial}.", style="bold"
         )
         console.print(Padding.indent(line.sureness, 2))
+    for blind_spot in data.blind_spots:
+        console.print(blind_spot, style="yellow")
     console.print(tally(snapshot.rows))
     _show_empty_cells(console, snapshot)
     folder, uri = snapshot.folder, outside_uri(snapshot.study)
@@ -109,7 +111,15 @@ def resume_command(folder: StudyFolder, study: Study, address: str | None = None
 
 def _leaderboard(data: "StudyData") -> Table:
     budgeted, metric = data.has_budgets, data.metric
-    numbers = (f"test {metric.heading}", f"val {metric.heading}", "size", "params", "seeds", "trial")
+    numbers = (
+        f"test {metric.heading}",
+        f"val {metric.heading}",
+        "size",
+        "params",
+        "epochs",
+        "seeds",
+        "trial",
+    )
     headings = [*(["budget"] if budgeted else []), "method", "kind", *numbers]
     headings += ["our additions"] * data.has_additions
     board = table("Leaderboard (mean ± standard deviation over seeds)", *headings, numbers=numbers)
@@ -130,6 +140,7 @@ def _leaderboard(data: "StudyData") -> Table:
             metric.number(line.val_score),
             f"{line.size:.3f}",
             f"{line.params:,.0f}",
+            "" if math.isnan(line.epochs) else f"{line.epochs:.4g}",
             str(line.seeds),
             str(line.trial),
             *[data.added(line.trial)] * data.has_additions,

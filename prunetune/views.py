@@ -33,6 +33,8 @@ def study_data(snapshot: Snapshot) -> StudyData:
         facts=snapshot.facts,
         widths={row.trial: row.outcome.widths for row in rows},
         diagnostics=lambda trial: snapshot.folder.files(trial).read_diagnostics(),
+        sample_scores=lambda trial: snapshot.folder.files(trial).read_sample_scores(),
+        blind_spots=study.blind_spots,
     )
 
 

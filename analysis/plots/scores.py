@@ -22,12 +22,12 @@ _INCHES = (5.4, 3.5)
 def against_size(study: StudyData, palette: Palette, frame: pd.DataFrame | None = None) -> Picture:
     """The axes are made to fit `frame`, so that several studies can share them."""
     label = f"Share of the dense model's {MEASURES[study.measure]}"
-    draw = partial(_against, study.leaderboard, study.metric, palette, "size", label, frame)
+    draw = partial(_against, _drawn(study), study.metric, palette, "size", label, frame)
     return Picture(_file_name(study, "size"), f"Test {study.metric.title} against size", draw, _INCHES)
 
 
 def against_costs(study: StudyData, palette: Palette) -> Iterator[Picture]:
-    board, batch = study.leaderboard, study.facts.latency and study.facts.latency.batch
+    board, batch = _drawn(study), study.facts.latency and study.facts.latency.batch
     if len(board):
         yield against_size(study, palette)
     board = board.assign(
@@ -71,6 +71,12 @@ def before_finetuning(study: StudyData, palette: Palette) -> Iterator[Picture]:
         yield Picture(_file_name(study, "finetuning"), title, draw, (7, 3.5))
 
 
+def _drawn(study: StudyData) -> pd.DataFrame:
+    """Of the two unpruned models, only the one that the others are measured against."""
+    hidden = [line["trial"] for line in study.unpruned if line is not study.reference]
+    return study.leaderboard[~study.leaderboard["trial"].isin(hidden)]
+
+
 def _file_name(study: StudyData, against: str) -> str:
     return f"{'accuracy' if study.metric == ACCURACY else 'score'}-{against}"
 
@@ -90,11 +96,11 @@ def _against(
         for key, own in _by_method(board, palette)
     }
     for dense in board[board["kind"] == "dense"].to_dict("records"):
-        legend["dense", "dense"] = axes.axhline(
+        legend[dense["method"], "dense"] = axes.axhline(
             dense["test_score"], color="black", linestyle=":", linewidth=1.2
         )
         axes.plot(dense[column], dense["test_score"], "k*", markersize=8)
-        if dense["seeds"] > 1:
+        if dense["covers"]:
             axes.axhspan(dense["test_low"], dense["test_high"], color="black", alpha=0.06, linewidth=0)
     frame = board if frame is None else frame
     log_axis(axes, label, frame[column])

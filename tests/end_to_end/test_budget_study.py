@@ -74,7 +74,21 @@ def test_the_folder_and_the_table(study):
     assert set(table) >= set(COLUMNS.split())
     assert table["trial"].tolist() == study.trials["trial"].tolist() == list(range(len(table)))
     assert table.loc[table["phase"] == "dense", "seed"].tolist() == [0, 1]
-    assert table["latency_ms"].notna().equals(table["selected"] | (table["phase"] == "dense"))
+    assert table["latency_ms"].notna().equals(table["selected"] | (table["kind"] == "dense"))
+
+
+def test_the_control_the_epochs_and_each_kept_models_samples(study):
+    results = prunetune.load(study.folder)
+    board, kept = results.leaderboard, study.trials.query("selected or kind == 'dense'")
+    assert board[["method", "epochs", "seeds"]].iloc[[0, -1]].to_numpy().tolist() == [
+        ["dense", 3, 2],
+        ["dense+finetune", 5, 2],
+    ]
+    assert set(board["covers"]) == {"seeds and samples"} and "neither scratch nor obs" in study.ran.stdout
+    assert len(list(study.folder.glob("models/*.samples.json"))) == len(kept)
+    for row in kept.itertuples():
+        right = results.sample_scores(row.trial)
+        assert (len(right), sum(right) / len(right)) == (len(digits().test), row.test_accuracy)
 
 
 def test_each_cell_confirms_its_best_trial_within_its_budget(study):

@@ -1,0 +1,71 @@
+"""Verdicts in words, the same in the report, the tables and the terminal."""
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+from search_spaces.metrics import Metric
+
+from .contests import BASELINE, BETTER, NO_BASELINE, ONE_SEED, OTHER_SIZE, UNCLEAR, WORSE, Line
+from .intervals import BOTH, MOST_SEEDS
+from .wording import between, difference, difference_unit, digits, epochs, seeds
+
+_SAMPLES_ONLY = "that interval covers test samples only"
+
+
+def verdict(line: Line) -> str:
+    """For a table."""
+    if pd.isna(line["verdict"]):
+        return ""
+    return line["verdict"] + ("" if line["verdict"] in (ONE_SEED, OTHER_SIZE) else _epochs(line, 1))
+
+
+def sureness(rivals: Sequence[Line], metric: Metric) -> str:
+    """How far test data backs the first of a contest's lines, which are in order of validation score."""
+    best, others = rivals[0], rivals[1:]
+    if not others:
+        return "It is the only method of this kind with a result here."
+    if best["verdict"] == NO_BASELINE:
+        return "No baseline of this kind has a result here, so nothing is claimed."
+    if best["verdict"] == BASELINE:
+        said = "It is a baseline. " + _against(others[0], -1, f"{others[0]['method']}, the runner-up", metric)
+    else:
+        said = _against(best, 1, f"{best['baseline']}, the best baseline", metric)
+    ahead = [line["method"] + _epochs(line, 1, " ({})") for line in others if line["verdict"] == BETTER]
+    if best["verdict"] != BETTER and ahead:
+        said += f" On test data, {', '.join(ahead)} clearly beat the baseline."
+    return said
+
+
+def _against(line: Line, sign: int, other: str, metric: Metric) -> str:
+    """With a `sign` of -1 it speaks for the line's baseline."""
+    if line["verdict"] == ONE_SEED:
+        return "One seed gives no interval and no claim."
+    if line["verdict"] == OTHER_SIZE:
+        own, theirs = map(digits, (line["size"], line["baseline_size"])[::sign])
+        return f"No verdict against {other}: its size is {own} against {theirs}, over a tenth apart."
+    low, high = sorted((sign * line["difference_low"], sign * line["difference_high"]))
+    mean, ends = sign * line["difference"], between(difference(low, metric), difference(high, metric))
+    gap = f"{other}{_epochs(line, sign)}: {difference(mean, metric)} {difference_unit(metric)} ({ends})"
+    if line["verdict"] == UNCLEAR:
+        return f"No clear difference from {gap}; {_remedy(line)}."
+    way = BETTER if metric.merit(mean) > 0 else WORSE
+    if line["verdict"] in (BETTER, WORSE):
+        return f"Clearly {way} than {gap}."
+    return f"On this one seed, {way} than {gap}; {_SAMPLES_ONLY}, so another seed may differ."
+
+
+def _remedy(line: Line) -> str:
+    if pd.isna(needed := line["seeds_needed"]):
+        return _SAMPLES_ONLY
+    if needed > MOST_SEEDS and line["covers"] == BOTH:
+        return f"with these test samples, even {MOST_SEEDS} seeds would not settle it"
+    return f"{seeds(needed)} seeds would settle it"
+
+
+def _epochs(line: Line, sign: int, form: str = ", with {}") -> str:
+    """Empty if it has as many as its baseline, or if the study has not recorded them."""
+    own, theirs = map(epochs, (line["epochs"], line["baseline_epochs"])[::sign])
+    if not own or not theirs or own == theirs:
+        return ""
+    return form.format(f"{own} epoch{'s' * (own != '1')} against {theirs}")
