@@ -52,7 +52,7 @@ STUDY = {
     "methods": {"hgnp": {"bound": 0}, "spline": None, "koopman": None},
     "tracking": {"uri": MLFLOW},
 }
-ROWS = 2 + 3 * 3
+ROWS = 2 + 3 * 3 + 2
 
 
 def shell(script):

@@ -71,13 +71,13 @@ def test_a_node_dies_in_a_stage_and_a_worker_in_a_half_pruned_model(cluster, s3,
         output = ending(process)
     kill_family(node)
 
-    trials = assert_whole(folder, 2)
+    trials = assert_whole(folder, 3)
     assert "2 nodes, 2 CPU and 1 GPU" in output and set(trials["status"]) == {"complete"}
-    # Each did its share of the threads, and neither started again from its first epoch.
-    assert {tuple(threads) for _, _, *threads in steps("1.0")} == {("1",)} and len(steps("1.0")) <= 6 * STEPS
+    # Each did its share of the threads, and neither started again from its first epoch. The control adds one.
+    assert {tuple(threads) for _, _, *threads in steps("1.0")} == {("1",)} and len(steps("1.0")) <= 7 * STEPS
     assert {tuple(threads) for _, _, *threads in steps("0.5")} == {("2",)}
     widths = [int(width) for width, *_ in steps("0.5")]
-    assert widths.count(24) == STEPS + 1  # The warm-up epoch and the first round's scoring ran once.
+    assert widths.count(24) == 2 * STEPS  # The warm-up epoch and the first round's scoring ran once.
     assert files_holding(folder, KEY, SECRET) == [] and SECRET not in output
     assert not studies.files() and "/checkpoints/1-" in (folder / "logs/study.log").read_text()
 
@@ -124,7 +124,7 @@ def test_an_autoscaling_cluster_waits_and_says_what_for(cluster, tmp_path):
         large = cluster.add_node(cpus=1, gpus=1)
         ending(process)
     kill_family(small), kill_family(large)
-    assert set(assert_whole(tmp_path / "studies/study", 2)["status"]) == {"complete"}
+    assert set(assert_whole(tmp_path / "studies/study", 3)["status"]) == {"complete"}
 
 
 def test_an_address_where_no_ray_answers_is_refused_with_nothing_written(tmp_path):

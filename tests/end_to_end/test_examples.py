@@ -40,7 +40,10 @@ def test_a_users_method_is_searched_and_compared_like_ours(results, examples):
     assert spread["phase"].tolist() == ["search", "search", "search", "confirm"]
     assert spread["param.power"].nunique() == 2 and spread["param.refit"].tolist()[:2] == [False, True]
     board = results.leaderboard.set_index("method")
-    assert set(board.index) == {"dense", "l1", "koopman", "spread"} and board["test_accuracy"].min() > 0.7
+    assert (
+        set(board.index) == {"dense", "dense+finetune", "l1", "koopman", "spread"}
+        and board["test_accuracy"].min() > 0.7
+    )
     assert board["kind"]["spread"] == "structured" and board["keep"]["spread"] <= 0.3
     assert len((examples / "my_method.py").read_text().splitlines()) < 40
 

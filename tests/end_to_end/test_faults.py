@@ -46,7 +46,7 @@ def test_overrunning_trials_fail_with_the_reason_while_another_study_shares_the_
     with driver("run", "a.yaml", cwd=tmp_path) as first, driver("run", "b.yaml", cwd=tmp_path) as second:
         ending(second), ending(first)
 
-    a, b = assert_whole(tmp_path / "studies/a", 6), assert_whole(tmp_path / "studies/b", 2)
+    a, b = assert_whole(tmp_path / "studies/a", 7), assert_whole(tmp_path / "studies/b", 3)
     same = [each[each["method"] != "unruly"][RESULT_COLUMNS[1:]].reset_index(drop=True) for each in (a, b)]
     pd.testing.assert_frame_equal(*same)
     by_fault = a.dropna(subset="param.fault").set_index("param.fault")
@@ -94,7 +94,7 @@ def test_a_full_disk_stops_the_study_and_fails_no_trial(tmp_path, small_disk):
     (small_disk / "filler").unlink()
     earlier = outcomes(folder)
     prunetune.resume(folder, quiet=True)
-    assert set(assert_whole(folder, 7, earlier)["status"]) == {"complete"}
+    assert set(assert_whole(folder, 8, earlier)["status"]) == {"complete"}
 
 
 @pytest.mark.slow
@@ -120,5 +120,5 @@ def test_trials_never_wait_for_an_mlflow_server_that_is_down_restarted_or_silent
             wait_until(lambda: request(f"{direct}/health"))
             synced = command("sync", folder, "--set", f"tracking.uri={uri}", cwd=tmp_path)
             assert (synced.returncode, synced.stdout) == (0, "MLflow has all 7 trials.\n")
-            assert_whole(folder, 7, uri=direct)
+            assert_whole(folder, 8, uri=direct)
     assert files_holding(tmp_path, "pa55word") == []

@@ -75,7 +75,7 @@ def test_a_study_that_is_disturbed_again_and_again_ends_as_an_undisturbed_one(tm
         has_moved_on((home / "diary").stat().st_size)
         workers(process)[0].kill()
         ending(process)
-    trials = assert_whole(folder, 8, earlier)
+    trials = assert_whole(folder, 10, earlier)
     assert (
         "going on from" in (folder / "logs" / "study.log").read_text()
         and not (folder / "checkpoints").exists()
@@ -85,5 +85,5 @@ def test_a_study_that_is_disturbed_again_and_again_ends_as_an_undisturbed_one(tm
     calm = prunetune.run(tmp_path / "calm" / "study.yaml", tmp_path / "calm" / "out", quiet=True).trials
     columns = [*RESULT_COLUMNS, "param.mu", "param.bound", "train_macs"]
     pd.testing.assert_frame_equal(trials[columns], calm[columns])
-    kept = trials[trials["selected"] | (trials["phase"] == "dense")]["trial"]
+    kept = trials[trials["selected"] | (trials["kind"] == "dense")]["trial"]
     assert sorted(int(path.stem) for path in (folder / "models").glob("*.safetensors")) == kept.tolist()

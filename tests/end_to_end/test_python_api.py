@@ -32,7 +32,7 @@ def test_without_budgets_each_method_has_a_front_and_nothing_is_stopped(results)
             beaten = ((others["keep"] <= row.keep) & (others["val_accuracy"] >= row.val_accuracy)).any()
             assert row.selected != beaten
     assert set(results.leaderboard["seeds"]) == {2}
-    assert len(results.leaderboard) == searched["selected"].sum() + 1
+    assert len(results.leaderboard) == searched["selected"].sum() + 2
 
 
 def test_each_method_runs_as_published_and_then_refitted_from_one_calibration(results):

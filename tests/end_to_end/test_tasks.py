@@ -67,12 +67,12 @@ def test_the_least_error_wins_in_the_search_the_ledger_and_the_report(diabetes):
     )
     assert (
         set(searched["method"]) > FIVE
-        and searched["method"].nunique() == 14
+        and searched["method"].nunique() == 16
         and results.targets == ["progression"]
     )
     assert set(results.trials["metric"]) == {"rmse"} and results.trials["val_accuracy"].isna().all()
     assert results.leaderboard["test_score"].between(45, 68).all()  # Guessing the mean gives 71.6.
-    for _, contest in results.leaderboard[1:].groupby("kind"):
+    for _, contest in results.leaderboard[1:-1].groupby("kind"):
         assert contest["test_score"].is_monotonic_increasing
         assert contest["val_score"][contest["val_rank"].idxmin()] == contest["val_score"].min()
 

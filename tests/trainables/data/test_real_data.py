@@ -10,7 +10,7 @@ pytestmark = needs_data
 
 @pytest.fixture(scope="module")
 def fashion(tmp_path_factory):
-    study = read_study("fashion-mlp", ["data.download=false", "train.epochs=2", "finetune.epochs=1"])
+    study = read_study("fashion-mlp", ["data.download=false", "train.epochs=2", "finetune=1", "effort=own"])
     return Task.of_study(study, load_data(study.data, study.task), tmp_path_factory.mktemp("fashion"))
 
 
