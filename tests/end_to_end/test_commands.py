@@ -67,7 +67,7 @@ def test_init_writes_a_study_whose_plan_can_be_shown(tmp_path):
     plan = command("run", "study.yaml", "--dry-run", *changes, cwd=tmp_path).stdout
     assert "not applicable: this model has no fully connected hidden layers" in plan
     assert "dense training (seed 2)" in plan and "Koopman modes (seed 0, epoch 8)" in plan
-    assert "At most 76 search trials in 18 cells, 36 confirmations and 3 dense models, each fine" in plan
+    assert "At most 74 search trials in 18 cells, 36 confirmations and 3 dense models, each fine" in plan
     assert "Every model gets 19 epochs in all." in plan
     assert [path.name for path in tmp_path.iterdir()] == ["study.yaml"]
 

@@ -19,10 +19,5 @@ class L1(KeepMethod[L1Settings]):
 
 
 def incoming_l1(model: nn.Module, group: Group) -> Tensor:
-    return incoming_rows(model, group).abs().sum(dim=1)
-
-
-def incoming_rows(model: nn.Module, group: Group) -> Tensor:
-    """Each unit's weights, in all the layers that compute it."""
     rows = [group.by_unit(name, unit_rows(model.get_submodule(name)).detach()) for name in group.producers]
-    return torch.cat(rows, dim=1)
+    return torch.cat(rows, dim=1).abs().sum(dim=1)

@@ -1,4 +1,4 @@
-"""Baseline: soft filter pruning (He et al.). Zero the weakest units in each epoch, and let them regrow."""
+"""Baseline: soft filter pruning (He et al.). Zero the weakest units after each epoch; they may regrow."""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from search_spaces.methods.baselines import SfpSettings
 from trainables.layer_kinds import editing_rows
 from trainables.methods.base import KeepMethod, Pruned
-from trainables.methods.l1 import incoming_rows
+from trainables.methods.spline.redundancy import partition_lines
 from trainables.recovery.calibration import CalibrationRun
 from trainables.recovery.damage import Damage
 from trainables.surgery.ordering import ascending, by_layer
@@ -52,16 +52,27 @@ class SoftPruningRun(MethodRun):
 
     def segment(self, task: Task) -> Segment:
         def zero_the_weakest(trainer: Trainer) -> None:
-            units = self.weakest(trainer.model, task)
-            for name, kept in Damage.of_cut(trainer.model, task.groups, units).kept_outputs.items():
-                if (layer := trainer.model.get_submodule(name)).get_parameter("weight").requires_grad:
-                    with editing_rows(layer) as rows:
-                        rows[~kept] = 0
+            if trainer.epochs_done:  # Algorithm 1 trains first, and prunes after each epoch.
+                damage = Damage.of_cut(trainer.model, task.groups, self.weakest(trainer.model, task))
+                for name, kept in damage.kept_outputs.items():
+                    _zero(trainer.model, name, ~kept, task)
 
         return Segment(self.title, task.conditions.method_recipe, before_epoch=zero_the_weakest)
 
-    @torch.no_grad()
     def weakest(self, model: nn.Module, task: Task) -> Tensor:
-        """The same share of each layer, by the L2 norm of the incoming weights."""
-        order = by_layer([ascending(incoming_rows(model, group).norm(dim=1)) for group in task.groups])
+        """The same share of each layer, by the L2 norm of the incoming weights with BatchNorm folded in."""
+        rows = (partition_lines(model, group, task.norm_after)[0] for group in task.groups)
+        order = by_layer([ascending(each.norm(dim=1)) for each in rows])
         return task.sizer.surplus(model, task.groups, order, self.keep)
+
+
+@torch.no_grad()
+def _zero(model: nn.Module, name: str, units: Tensor, task: Task) -> None:
+    """BatchNorm would divide a zero row's gradient by √ε and blow it up. So there the scale is zeroed."""
+    layer = model.get_submodule(name)
+    scale = model.get_submodule(task.norm_after[name]).weight if name in task.norm_after else None
+    if isinstance(scale, Tensor) and scale.requires_grad:
+        scale[units] = 0
+    elif layer.get_parameter("weight").requires_grad:
+        with editing_rows(layer) as rows:
+            rows[units] = 0

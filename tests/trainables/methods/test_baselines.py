@@ -226,18 +226,21 @@ def test_thinet_rescales_each_input_that_stays_by_one_factor():
     assert (factors - 1).abs().max() > 0.05
 
 
-def test_sfp_zeroes_the_shortest_rows_before_an_epoch_and_lets_them_regrow():
-    task = make_task(model=BN_MLP, size="units")
-    model = task.initial_model(0)
-    shortest = [
-        set(layer.weight.norm(dim=1).argsort()[: len(layer.weight) // 2].tolist())
-        for layer in (model.fc1, model.fc2)
-    ]
-    segment = SoftPruningRun(0, 0.5).segment(task)
-    segment.before_epoch(trainer := Trainer(model, segment, task, 0))
-    zeroed = [
-        set((~layer.weight.any(dim=1)).nonzero().flatten().tolist()) for layer in (model.fc1, model.fc2)
-    ]
-    assert zeroed == shortest and model.out.weight.all()
+@pytest.mark.parametrize("batch_norm", [False, True])
+def test_sfp_silences_the_shortest_rows_after_an_epoch_and_they_regrow_gently(batch_norm):
+    task = make_task(model=BN_MLP | {"hidden": [24], "batch_norm": batch_norm}, size="units")
+    model, segment = task.initial_model(0), SoftPruningRun(0, 0.5).segment(task)
+    (trainer := Trainer(model, segment, task, 0)).epoch()
+
+    @torch.no_grad()
+    def lengths():
+        """Of the rows of the map from the inputs to the pre-activations."""
+        front, basis = model[: 2 + batch_norm].eval(), torch.eye(64)
+        return (front(basis) - front(0 * basis)).norm(dim=0)
+
+    before = lengths()
+    segment.before_epoch(trainer)
+    shortest = before.argsort()[:12]
+    torch.testing.assert_close(lengths(), before.index_fill(0, shortest, 0))
     trainer.epoch()
-    assert model.fc1.weight.any(dim=1).all()
+    assert lengths().all() and model.fc1.weight.norm(dim=1).max() < 2

@@ -105,7 +105,7 @@ def test_token_numbers_reach_an_embedding_as_they_are(tmp_path):
     np.savez(tmp_path / "a.npz", x=train.inputs.reshape(-1, 64).astype(int), y=train.targets)
     task = task_from(model=own("words"), data={"path": tmp_path / "a.npz"}, train=TRAIN)
     assert task.data.example().dtype == torch.int64
-    outcome = run_trial(task, "spline", {}, 0.5, tmp_path / "model")
+    outcome = run_trial(task, "l1", {}, 0.5, tmp_path / "model")
     assert (outcome.status, outcome.message) == ("complete", "")
 
 

@@ -263,7 +263,7 @@ def test_each_method_trains_what_it_must_and_no_more(method, weights, tmp_path):
     assert outcome.status == "complete" and "no diagnostics" not in outcome.message, outcome.message
     trains = method in ("hgnp", "spectral", "taylor", "scratch")
     assert len(outcome.history) == 2 * trains
-    assert (outcome.figures["train_macs"] > 0) == (trains or method in ("koopman", "slimming"))
+    assert (outcome.figures["train_macs"] > 0) == (trains or method in ("koopman", "slimming", "sfp"))
     if method in ("koopman", "magnitude"):
         left = load_model(tmp_path / "model").fc1.weight
         assert outcome.solved["epoch"] == (method == "koopman")
