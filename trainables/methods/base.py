@@ -27,7 +27,7 @@ from trainables.task import Task
 from trainables.training.checkpoints import Tensors
 from trainables.training.dense import DenseRun, DenseState
 from trainables.training.losses import Term
-from trainables.training.stages import Stage
+from trainables.training.stages import Stage, TrainingRun
 from trainables.training.trainer import Segment
 
 SettingsT = TypeVar("SettingsT", bound=Settings)
@@ -76,9 +76,14 @@ class Method(ABC, Generic[SettingsT]):
     def check(self) -> None:
         """Raise NoResult if the architecture or the task rules these settings out."""
 
+    @property
+    def source_run(self) -> TrainingRun:
+        """The training that gives the model to prune."""
+        return DenseRun(self.seed)
+
     def stages(self) -> list[Stage]:
         """The shared work that `prune` reads."""
-        return [DenseRun(self.seed)]
+        return [self.source_run]
 
     @abstractmethod
     def prune(self) -> Pruned: ...
@@ -125,7 +130,7 @@ class Method(ABC, Generic[SettingsT]):
     @property
     def calibration_run(self) -> CalibrationRun | None:
         """Of the model that it prunes. None if that is known only once the trial runs."""
-        return CalibrationRun(self.seed, DenseRun(self.seed))
+        return CalibrationRun(self.seed, self.source_run)
 
     def open_calibration(self) -> Calibration:
         assert self.calibration_run is not None
@@ -252,16 +257,18 @@ class EpochMaskMethod(KeepMethod[EpochT]):
         return task.sizer.prices.least
 
     @property
-    def run(self) -> DenseRun:
+    def source_run(self) -> DenseRun:
         return DenseRun(self.seed)
 
     @property
     def epoch(self) -> int:
-        return self.run.recipe(self.task).epochs if self.settings.epoch is None else self.settings.epoch
+        return (
+            self.source_run.recipe(self.task).epochs if self.settings.epoch is None else self.settings.epoch
+        )
 
     @property
     def calibration_run(self) -> CalibrationRun:
-        return CalibrationRun.after(self.epoch, self.run, self.task)
+        return CalibrationRun.after(self.epoch, self.source_run, self.task)
 
     @property
     def by_layer(self) -> bool:
@@ -272,7 +279,7 @@ class EpochMaskMethod(KeepMethod[EpochT]):
         """One for each entry of θ; the highest are kept."""
 
     def prune(self) -> Pruned:
-        start = self.run.after(self.epoch, self.task)
+        start = self.source_run.after(self.epoch, self.task)
         pruned = self.mask(start, self.masks_for(start.model, self.scores(start.model), self.by_layer))
         pruned.solved["epoch"] = self.epoch
         if self.settings.finish_training:

@@ -10,12 +10,10 @@ from search_spaces.methods.baselines import SfpSettings
 from trainables.layer_kinds import editing_rows
 from trainables.methods.base import KeepMethod, Pruned
 from trainables.methods.spline.redundancy import partition_lines
-from trainables.recovery.calibration import CalibrationRun
 from trainables.recovery.damage import Damage
 from trainables.surgery.ordering import ascending, by_layer
 from trainables.task import Task
 from trainables.training.method_run import MethodRun
-from trainables.training.stages import Stage
 from trainables.training.trainer import Segment, Trainer
 
 
@@ -23,19 +21,14 @@ class Sfp(KeepMethod[SfpSettings]):
     """Trains the whole network with its weakest units zeroed again and again, and then removes them."""
 
     @property
-    def run(self) -> "SoftPruningRun":
+    def source_run(self) -> "SoftPruningRun":
         return SoftPruningRun(self.seed, self.keep)
 
-    @property
-    def calibration_run(self) -> CalibrationRun:
-        return CalibrationRun(self.seed, self.run)
-
-    def stages(self) -> list[Stage]:
-        return [self.run]
-
     def prune(self) -> Pruned:
-        model = self.run.model(self.task)
-        return self.cut_units(Pruned(model, self.run.spent(self.task)), self.run.weakest(model, self.task))
+        model = self.source_run.model(self.task)
+        return self.cut_units(
+            Pruned(model, self.source_run.spent(self.task)), self.source_run.weakest(model, self.task)
+        )
 
 
 @dataclass(frozen=True)

@@ -12,13 +12,11 @@ from search_spaces.methods.baselines import SlimmingSettings
 from trainables.layers import batch_norms
 from trainables.methods.base import KeepMethod, Pruned
 from trainables.outcome import NotApplicable
-from trainables.recovery.calibration import CalibrationRun
 from trainables.surgery.groups import Group
 from trainables.surgery.ordering import by_score, first
 from trainables.task import Task
 from trainables.training.losses import L1Penalty
 from trainables.training.method_run import MethodRun
-from trainables.training.stages import Stage
 from trainables.training.trainer import Segment
 
 
@@ -30,22 +28,15 @@ class Slimming(KeepMethod[SlimmingSettings]):
         return _narrowest(task)
 
     @property
-    def run(self) -> "SlimmingRun":
+    def source_run(self) -> "SlimmingRun":
         return SlimmingRun(self.seed, self.settings.l1)
 
-    @property
-    def calibration_run(self) -> CalibrationRun:
-        return CalibrationRun(self.seed, self.run)
-
-    def stages(self) -> list[Stage]:
-        return [self.run]
-
     def prune(self) -> Pruned:
-        task, model = self.task, self.run.model(self.task)
+        task, model = self.task, self.source_run.model(self.task)
         scores = _scales_by_group(model, task)
         order = self.order_by_scope(model, list(scores.values()), [task.groups[number] for number in scores])
         units = self.surplus(model, _among_all_groups(order, scores))
-        pruned = self.cut_units(Pruned(model, self.run.spent(task)), units)
+        pruned = self.cut_units(Pruned(model, self.source_run.spent(task)), units)
         if whole := [group.producers[0] for number, group in enumerate(task.groups) if number not in scores]:
             pruned.notes.append(f"no BatchNorm follows {', '.join(whole)}, so those units all stay.")
         return pruned

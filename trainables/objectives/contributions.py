@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-_MOST_GROUPS = 32
+_MOST_GROUPS = 20  # Each costs a call of the score.
 
 
 def to_balanced_accuracy(predicted: np.ndarray, true: np.ndarray) -> np.ndarray:

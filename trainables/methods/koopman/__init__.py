@@ -27,7 +27,7 @@ class Koopman(EpochMaskMethod[KoopmanSettings]):
     """Scores each weight by its entry in one Koopman mode of the chosen epoch."""
 
     @property
-    def run(self) -> DenseRun:
+    def source_run(self) -> DenseRun:
         return self._stage(1).run
 
     def stages(self) -> list[Stage]:
@@ -65,7 +65,7 @@ class Koopman(EpochMaskMethod[KoopmanSettings]):
             return overlap(self._masks, self.masks_for(model, scores, self.by_layer))  # eq. 8
 
         epochs = self._compared_epochs()
-        weights = (flattened(self.run.after(epoch, self.task).model) for epoch in epochs)
+        weights = (flattened(self.source_run.after(epoch, self.task).model) for epoch in epochs)
         magnitude = [shared_with(theta.abs()) for theta in weights]  # figure 3
         koopman = [shared_with(self._modes(epoch)["magnitude"]) for epoch in epochs]  # figure 5
         return {

@@ -19,7 +19,6 @@ from trainables.methods.base import Diagnostics, Method, Pruned, require_fit
 from trainables.methods.spectral import layers
 from trainables.methods.spectral.shortcut import skip_first_product
 from trainables.outcome import Epoch, NotApplicable, Spent
-from trainables.recovery.calibration import CalibrationRun
 from trainables.recovery.damage import Damage
 from trainables.seeds import seeded_generator
 from trainables.surgery.cutting import cut
@@ -54,21 +53,15 @@ class Spectral(Method[SpectralSettings]):
         require_fit(self.task.sizer.narrowest, self.task, self.budget or 1, "the smallest possible model")
 
     @property
-    def run(self) -> "SpectralRun":
+    def source_run(self) -> "SpectralRun":
         return SpectralRun(self.seed, self.settings.protocol, self.settings.l1, self.settings.init)
 
-    @property
-    def calibration_run(self) -> CalibrationRun:
-        return CalibrationRun(self.seed, self.run)
-
-    def stages(self) -> list[Stage]:
-        return [self.run]
-
     def prune(self) -> Pruned:
-        task, protocol, model = self.task, self.settings.protocol, self.run.in_spectral_form(self.task)
+        task, protocol, run = self.task, self.settings.protocol, self.source_run
+        model = run.in_spectral_form(task)
         self._relevance = [layers.relevance(model, group, task.norm_after) for group in task.groups]
         if self.allocates:
-            order = self.optimal_order(self.run.model(task), task.groups, [*map(ascending, self._relevance)])
+            order = self.optimal_order(run.model(task), task.groups, [*map(ascending, self._relevance)])
         else:
             order = by_score(self._relevance)
         count = self._how_many(order)
@@ -76,7 +69,7 @@ class Spectral(Method[SpectralSettings]):
         damage = Damage.of_cut(model, task.groups, self._removed)
         cut(model, task.groups, self._removed)
 
-        spent = self.run.spent(task) + (self.dense().spent if self.settings.init == "dense" else Spent())
+        spent = run.spent(task) + (self.dense().spent if self.settings.init == "dense" else Spent())
         pruned = Pruned(model, spent, solved={"percentile": 100 * count / _hidden_units(task)})
         if self.refits:
             with layers.folded_for_now(model, task):
