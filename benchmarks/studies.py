@@ -19,6 +19,7 @@ from benchmarks.harness import Effort, Finding, in_turns, require_same
 from benchmarks.processes import ROOT, Ran, run_python
 from orchestrator.ledger.folder import sqlite_url
 from search_spaces.data import DataSpec
+from search_spaces.study_file import read_study
 from search_spaces.yaml_text import dump
 from trainables.data import load_data
 
@@ -41,18 +42,20 @@ EMPTY = {
     "seeds": [0],
     "methods": {"empty": {"method": "empty_method.py:Empty", "x": {"low": 0, "high": 1}}},
 }
+_METHODS = "spline, hgnp, edmd, spectral, koopman, magnitude, l1, random"
+PRESET = read_study(
+    "fashion-mlp", ["effort=own", "search.ranges=published", f"methods=[{_METHODS}]"]
+).as_stored()
 LIMIT = "Its work in a bare loop, over the cores"
 
 
 class Bench(tempfile.TemporaryDirectory[str]):
-    def ours(self, study: dict[str, Any] | str, cache: Path | None = None) -> Ran:
+    def ours(self, study: dict[str, Any], cache: Path | None = None) -> Ran:
         folder = Path(tempfile.mkdtemp(dir=self.name))
-        if isinstance(study, dict):
-            (folder / "study.yaml").write_text(dump(study))
-            shutil.copy(ROOT / "benchmarks/empty_method.py", folder)
-        source = study if isinstance(study, str) else "study.yaml"
+        (folder / "study.yaml").write_text(dump(study))
+        shutil.copy(ROOT / "benchmarks/empty_method.py", folder)
         options = "--out", "out", "--set", "search.ranges=published"  # The peers do not refit.
-        return run_python("-m", "prunetune", "run", source, *options, folder=folder, cache=cache)
+        return run_python("-m", "prunetune", "run", "study.yaml", *options, folder=folder, cache=cache)
 
     def script(self, name: str, *arguments: object) -> Ran:
         return run_python(
@@ -91,9 +94,9 @@ def against_scripts(effort: Effort) -> Iterator[Finding]:
 
 def preset(effort: Effort) -> Iterator[Finding]:
     with (bench := Bench()):
-        seconds, ran = in_turns(effort, ours=lambda: bench.ours("fashion-mlp"))
+        seconds, ran = in_turns(effort, ours=lambda: bench.ours(PRESET))
         limits = [limit(each.folder / "out") for each in ran["ours"]]
-        yield Finding("The fashion-mlp preset, cold cache", LIMIT, seconds["ours"], limits, least=0.8)
+        yield Finding("Eight methods on fashion-mlp, cold cache", LIMIT, seconds["ours"], limits, least=0.8)
 
 
 def empty_trials(effort: Effort) -> Iterator[Finding]:
