@@ -134,7 +134,9 @@ def test_diagnostics_are_stored_with_each_run_and_drawn_for_a_winner_of_each_met
     copy = shutil.copytree(study.folder, tmp_path / "copy")
     relocate_artifacts(StudyFolder(copy))
     (client, _, _), results, drawn = mlflow_runs(copy), prunetune.load(copy), []
-    for row in study.trials.query("status == 'complete' and method not in ('dense', '=1+1')").itertuples():
+    for row in study.trials.query(
+        "status == 'complete' and kind != 'dense' and method != '=1+1'"
+    ).itertuples():
         run, data = client.get_run(row.mlflow_run_id), results.diagnostics(row.trial)
         assert run.info.artifact_uri.startswith(copy.as_uri())
         stored = Path(client.download_artifacts(row.mlflow_run_id, "diagnostics"))

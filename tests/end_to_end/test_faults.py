@@ -108,7 +108,7 @@ def test_trials_never_wait_for_an_mlflow_server_that_is_down_restarted_or_silent
         with driver("run", "study.yaml", "--out", folder, cwd=tmp_path, MLFLOW_TRACKING_URI=uri) as process:
             wait_until(lambda: mlflow_runs(folder, direct)[2])
             relay.open.clear()
-            wait_until(lambda: len(outcomes(folder)) == 7 and (folder / "report.html").exists())
+            wait_until(lambda: len(outcomes(folder)) == 8 and (folder / "report.html").exists())
             kill_family(server)
             relay.open.set()
             output = ending(process)
@@ -119,6 +119,6 @@ def test_trials_never_wait_for_an_mlflow_server_that_is_down_restarted_or_silent
         with running(*start):
             wait_until(lambda: request(f"{direct}/health"))
             synced = command("sync", folder, "--set", f"tracking.uri={uri}", cwd=tmp_path)
-            assert (synced.returncode, synced.stdout) == (0, "MLflow has all 7 trials.\n")
+            assert (synced.returncode, synced.stdout) == (0, "MLflow has all 8 trials.\n")
             assert_whole(folder, 8, uri=direct)
     assert files_holding(tmp_path, "pa55word") == []

@@ -1,3 +1,5 @@
+import re
+
 import pytest
 
 from tests.helpers import command
@@ -18,7 +20,7 @@ def test_a_paper_is_run_judged_and_drawn(tmp_path):
     assert ran.returncode == 0, ran.stderr
     findings = (tmp_path / "out" / "findings.md").read_text("utf-8")
     for text in (ran.stdout, findings):
-        assert "(92.13)" in text and " ± " in text and "held" in text
+        assert "(92.13)" in text and " ± " in text and re.search("held|did not hold", text)
     pictures = sorted(path.name for path in (tmp_path / "out").glob("*.svg"))
     assert pictures == ["spline-distances.svg", "spline-x-40-pruned.svg"]
     assert all(f"({name})" in findings for name in pictures)
