@@ -15,7 +15,7 @@ from trainables.macs import MacCounter
 from trainables.methods.base import KeepMethod, Pruned
 from trainables.outcome import Spent
 from trainables.seeds import seeded_generator
-from trainables.surgery.ordering import by_layer
+from trainables.surgery.ordering import even_order
 from trainables.training.dense import DenseRun
 from trainables.training.stages import Stage
 from trainables.training.trainer import Segment
@@ -30,8 +30,7 @@ class Scratch(KeepMethod[ScratchSettings]):
         return []
 
     def prune(self) -> Pruned:
-        evenly = by_layer([torch.arange(group.width) for group in self.task.groups])
-        pruned = self.remove(DenseRun(self.seed).after(0, self.task), evenly)
+        pruned = self.remove(DenseRun(self.seed).after(0, self.task), even_order(self.task.groups))
         # Trained weights are the start, as for the other methods that train.
         if not self.task.conditions.has_weights:
             for layer in pruned.model.modules():

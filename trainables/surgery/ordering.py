@@ -23,6 +23,11 @@ def by_layer(orders: Sequence[Tensor]) -> Tensor:
     return merge(orders, shares)
 
 
+def even_order(groups: Sequence[Group]) -> Tensor:
+    """For when only the widths matter: all groups lose the same share, each from its first unit on."""
+    return by_layer([torch.arange(group.width) for group in groups])
+
+
 def by_score(scores: Sequence[Tensor]) -> Tensor:
     """Rank the units of all groups together."""
     orders = [ascending(group_scores) for group_scores in scores]

@@ -3,7 +3,6 @@
 from bisect import bisect_left, bisect_right
 from functools import cached_property
 
-import torch
 from torch import Tensor, nn
 
 from trainables.outcome import NotApplicable
@@ -11,7 +10,7 @@ from trainables.surgery.costs import Cost
 from trainables.surgery.cutting import cut_for_now
 from trainables.surgery.groups import Group
 from trainables.surgery.masks import Prices, is_weight, prunable
-from trainables.surgery.ordering import by_layer, first
+from trainables.surgery.ordering import even_order, first
 
 
 class Sizer:
@@ -54,7 +53,7 @@ class Sizer:
         """The size with the fewest units left in each group."""
         if not (groups := self.cost.structure.groups):
             raise NotApplicable("this model has no hidden units that can be removed safely.")
-        everything = by_layer([torch.arange(group.width) for group in groups])
+        everything = even_order(groups)
         return self.size_without(
             self.cost.structure.dense(), groups, first(everything, len(everything), groups)
         )

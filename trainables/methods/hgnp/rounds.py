@@ -19,7 +19,7 @@ from trainables.recovery.calibration import Calibration, calibrated_for_now
 from trainables.recovery.damage import Damage
 from trainables.seeds import seeded_generator
 from trainables.surgery.cutting import cut
-from trainables.surgery.ordering import by_layer, first, sparing
+from trainables.surgery.ordering import even_order, first, sparing
 from trainables.training.checkpoints import Tensors
 from trainables.training.dense import DenseState
 from trainables.training.losses import Loss, Term
@@ -140,7 +140,7 @@ class RoundMethod(KeepMethod[RoundT]):
     def _least_widths(self, model: nn.Module) -> list[int]:
         """Shares of the widths that fit the budget evenly, so it can always be reached."""
         groups = self.task.groups
-        gone = self.surplus(model, by_layer([torch.arange(group.width) for group in groups]))[:, 0]
+        gone = self.surplus(model, even_order(groups))[:, 0]
         even = (group.width - int((gone == number).sum()) for number, group in enumerate(groups))
         return [math.ceil(self.settings.min_width * width) for width in even]
 
