@@ -27,7 +27,7 @@ class Evidence:
 
     def accuracy(self, label: str, budget: float | None = None, **settings: Any) -> pd.Series:
         """On test data, in percent, by seed."""
-        return 100 * self.rows(label, budget, **settings)["test_accuracy"]
+        return 100 * self.column("test_accuracy", label, budget, **settings)
 
     def column(self, name: str, label: str, budget: float | None = None, **settings: Any) -> pd.Series:
         """By seed. NaN where no trial has that column."""
