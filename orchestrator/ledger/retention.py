@@ -86,11 +86,15 @@ class ModelRetention:
         remote, own = self.files(row), self._folder.files(row.trial)
         remote.checkpoint.remove()
         if remote != own:
-            for name in ("model", "sample_scores", "diagnostics"):
+            for source, target, is_wanted in (
+                (remote.model, own.model, with_model),
+                (remote.sample_scores, own.sample_scores, with_model),
+                (remote.diagnostics, own.diagnostics, True),
+            ):
                 with suppress(FileNotFoundError):
-                    if with_model or name == "diagnostics":
-                        getattr(remote, name).copy_to(getattr(own, name))
-                getattr(remote, name).remove()
+                    if is_wanted:
+                        source.copy_to(target)
+                source.remove()
 
     def _discard(self, row: Row) -> None:
         files = self._folder.files(row.trial)

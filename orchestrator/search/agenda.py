@@ -62,9 +62,10 @@ class Agenda:
 
     def _control_values(self) -> Values:
         """Where the rate of fine-tuning is searched, the control takes that of the best trial."""
-        begun = [row for row in self._ledger.rows if row.spec.phase == "control"]
+        if begun := [row for row in self._ledger.rows if row.spec.phase == "control"]:
+            return begun[0].spec.values  # One rate on all seeds, even if the study was extended since.
         complete = [row for rows in self._searches.values() for row in rows if row.complete]
-        values = begun[0].spec.values if begun else best(complete).spec.values if complete else {}
+        values = best(complete).spec.values if complete else {}
         return {name: value for name, value in values.items() if name == FINETUNE_RATE}
 
     def _urgency(self, cell: Cell) -> tuple[int, int, int]:
