@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from search_spaces.study_file import read_study
-from trainables.data import load_data
+from trainables.models.fitting import load_study_data
 from trainables.task import Task
 
 
@@ -15,6 +15,4 @@ from trainables.task import Task
 def cold_task(model: Any, data: Any = "mnist", size: str = "params", **train: Any) -> Iterator[Task]:
     study = read_study({"model": model, "data": data, "size": size, "train": {"epochs": 1} | train})
     with tempfile.TemporaryDirectory() as cache:
-        yield Task.of_study(
-            study, load_data(study.data, study.task, trained=study.context.has_weights), Path(cache)
-        )
+        yield Task.of_study(study, load_study_data(study), Path(cache))

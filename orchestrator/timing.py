@@ -6,7 +6,6 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import ray
 import torch
 
@@ -49,7 +48,7 @@ def time_rows(plan: Plan, ledger: Ledger, folder: StudyFolder, granted: GrantedR
     size = val.fitting(_LARGEST_BATCH)
     if not (granted and granted.on_gpu):
         size = min(size, max(_SMALLEST_BATCH, _CPU_MACS_A_BATCH // plan.task.dense_macs))
-    batch, _ = val.take(np.arange(size) % len(val))
+    batch, _ = (plan.task.data.train if plan.task.data.has_free_length else val).typical(size)
     files = [folder.model_file(row.trial) for row in rows]
     if granted:
         remote: Any = ray.remote(num_cpus=granted.cpu, num_gpus=granted.gpu)(_time_on_worker)

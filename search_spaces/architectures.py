@@ -1,4 +1,4 @@
-"""The `model:` section: a built-in network, one of torchvision's or timm's, or the user's own."""
+"""The `model:` section: a built-in network, a published one, or the user's own."""
 
 from typing import Annotated, Any, Literal
 
@@ -7,7 +7,7 @@ from pydantic import Field, JsonValue, model_validator
 from search_spaces.conditions import RoundTo
 from search_spaces.errors import KeyProblem, unknown
 from search_spaces.letter_case import keys_spelt_as, spelt_as
-from search_spaces.references import Reference, is_reference
+from search_spaces.references import HUB, Reference, is_reference
 from search_spaces.section import Count, Section
 from search_spaces.torchvision_names import TORCHVISION_NAMES
 
@@ -84,6 +84,20 @@ class TimmSpec(ZooSpec):
     pretrained: bool = Field(default_factory=lambda known: "." in known["name"] and not known["weights"])
 
 
+class HubSpec(ModelSpec):
+    """A model for transformers, on the Hugging Face hub or in a folder."""
+
+    revision: str | None = None  # A branch, a tag or a commit of the hub.
+
+    @property
+    def place(self) -> str:
+        return self.name.removeprefix(HUB)
+
+    @property
+    def has_weights(self) -> bool:
+        return True
+
+
 class ResnetSpec(ZooSpec):
     """torchvision's network of this name. The CIFAR stem keeps small images at full size."""
 
@@ -128,6 +142,8 @@ def read_model(written: Any) -> ModelSpec:
 
 def _own_spelling(name: str) -> str:
     """timm's names are all in lower case, but some of its tags are not."""
+    if name.lower().startswith(HUB):
+        return HUB + name[len(HUB) :]
     if name.lower().startswith(TIMM):
         architecture, dot, tag = name.partition(".")
         return architecture.lower() + dot + tag
@@ -139,8 +155,12 @@ def _spec_for(name: str) -> type[ModelSpec]:
         return MODELS[name]
     if name.startswith(TIMM):
         return TimmSpec
+    if name.startswith(HUB):
+        return HubSpec
     if name.removeprefix(TORCHVISION) in TORCHVISION_NAMES:
         return ZooSpec
+    if "/" in name and not name.startswith(TORCHVISION):
+        raise KeyProblem(("name",), f"unknown model {name!r}. For Hugging Face's, write {HUB}{name}.")
     if "." in name:
         remedy = f"For timm's, write {TIMM}{name}. For your own, write `factory: file.py:function`."
         raise KeyProblem(("name",), f"unknown model {name!r}. {remedy}")

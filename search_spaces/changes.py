@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+from search_spaces.architectures import HubSpec
 from search_spaces.errors import InputError, KeyPath, dotted
 from search_spaces.references import is_reference
 from search_spaces.study import Study
@@ -24,9 +25,11 @@ _FREE: tuple[KeyPath, ...] = (
     ("data", "root"),
     # Files may move. Their content is checked by its hash.
     ("data", "path"),
+    ("data", "test"),
     ("data", "factory"),
     ("model", "factory"),
     ("model", "weights"),
+    ("model", "revision"),
     ("data", "download"),
     ("search", "timeout"),
 )
@@ -66,6 +69,8 @@ def _only_adds(path: KeyPath, old: Study, new: Study) -> bool:
         return old.seeds[0] == new.seeds[0] and set(old.seeds) <= set(new.seeds)
     if path == ("task",):  # Its file may move, like the model's.
         return is_reference(old.task) and is_reference(new.task)
+    if path == ("model", "name"):  # So may a Hugging Face model's folder.
+        return isinstance(old.model, HubSpec) and isinstance(new.model, HubSpec)
     if path == ("budgets",):
         return bool(old.budgets) and set(old.budgets) <= set(new.budgets)
     return path[0] == "methods" and path[1] not in old.methods

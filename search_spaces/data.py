@@ -15,9 +15,16 @@ DataName = Literal[
 ]
 DATA_SETS = get_args(DataName)
 
+JSON_LINES = (".jsonl", ".ndjson", ".json")
+
 _OF_ANY_SIZE = ("folder", "flowers102", "cub200", "imagenet")
 _FORMS = {".csv": "table", ".tsv": "table", ".txt": "table", ".npz": "arrays"}
-_OWN_KEYS = {"table": ("target", "drop", "decimal", "encoding"), "factory": ("args",)}
+_OWN_KEYS = {
+    **dict.fromkeys(("target", "decimal", "encoding"), ("table", "table of texts")),
+    **dict.fromkeys(("test", "max_length"), ("table of texts",)),
+    "drop": ("table",),
+    "args": ("factory",),
+}
 
 
 class DataSpec(Section):
@@ -31,6 +38,9 @@ class DataSpec(Section):
     download: bool = True
     image_size: Annotated[Whole, Field(ge=4, le=1024)] | None = None
     target: str | list[str] | None = None
+    text: str | list[str] | None = None
+    test: str | None = None
+    max_length: Annotated[Whole, Field(ge=4, le=32_768)] | None = None
     drop: Annotated[list[str], Listed] = []
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
@@ -44,9 +54,11 @@ class DataSpec(Section):
 
     @property
     def form(self) -> str:
-        """A built-in data set's name, or factory, table, arrays or folder."""
+        """A built-in data set's name, or factory, table, table of texts, arrays or folder."""
         if self.path is None:
             return self.name or "factory"
+        if self.text:
+            return "table of texts"
         return _FORMS.get(Path(self.path).suffix.lower(), "folder")
 
     @property
@@ -54,8 +66,16 @@ class DataSpec(Section):
         return as_list(self.target)
 
     @property
+    def texts(self) -> list[str]:
+        return as_list(self.text)
+
+    @property
+    def is_image_files(self) -> bool:
+        return self.form in _OF_ANY_SIZE
+
+    @property
     def comes_in_classes(self) -> bool:
-        return self.form not in ("table", "arrays", "factory")
+        return self.form not in ("table", "table of texts", "arrays", "factory")
 
     def require_fit_for(self, task: str) -> None:
         if task == CLASSIFICATION and len(self.targets) > 1:
@@ -65,7 +85,7 @@ class DataSpec(Section):
         if task == REGRESSION and self.classes:
             raise KeyProblem(("classes",), "regression has no classes. Drop this key.")
 
-    @field_validator("target", mode="before")
+    @field_validator("target", "text", mode="before")
     @classmethod
     def _names_once_each(cls, written: Any) -> Any:
         names = as_list(written)
@@ -79,12 +99,19 @@ class DataSpec(Section):
     def _keys_go_together(self) -> "DataSpec":
         if [self.name, self.path, self.factory].count(None) != 2:
             raise KeyProblem((), f"give either a `path`, a `factory` or a `name`: {', '.join(DATA_SETS)}.")
-        if self.image_size and self.form not in _OF_ANY_SIZE:
+        if self.text and not self.path:
+            raise KeyProblem(("text",), f"this key is for a table, and {self} is none. Drop it.")
+        if len(self.texts) > 2:
+            raise KeyProblem(("text",), "a model takes one text or a pair. List two columns at most.")
+        if self.path and not self.text and Path(self.path).suffix.lower() in JSON_LINES:
+            raise KeyProblem((), "JSON Lines need `text`: the key that holds the texts.")
+        if self.image_size and not self.is_image_files:
             raise KeyProblem(("image_size",), f"{self} comes in one size. Drop this key.")
-        for form, keys in _OWN_KEYS.items():
-            if form != self.form and (key := next((key for key in keys if getattr(self, key)), None)):
-                raise KeyProblem((key,), f"this key is for a {form}, and {self} is none. Drop it.")
-        if self.form == "table" and not self.target:
+        for key, forms in _OWN_KEYS.items():
+            if getattr(self, key) and self.form not in forms:
+                remedy = "Name the texts' column in `text`, or drop it" if self.form == "table" else "Drop it"
+                raise KeyProblem((key,), f"this key is for a {forms[0]}, and {self} is none. {remedy}.")
+        if self.form in _OWN_KEYS["target"] and not self.target:
             raise KeyProblem((), "a table needs `target`: the name of the column to predict.")
         if bool(self.mean) != bool(self.std) or (self.mean and self.normalize != "auto"):
             raise KeyProblem((), "give both `mean` and `std`, or `normalize`, or none of them.")

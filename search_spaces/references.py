@@ -9,7 +9,9 @@ from pydantic import AfterValidator
 
 from search_spaces.letter_case import keys_spelt_as
 
-_PATHS = (("data", "root"), ("data", "path"), ("model", "weights"))
+HUB = "hf/"
+
+_PATHS = (("data", "root"), ("data", "path"), ("data", "test"), ("model", "weights"))
 _FACTORIES = (("data", "factory"), ("model", "factory"))
 
 
@@ -42,6 +44,13 @@ def anchor_paths(document: dict[str, Any], home: Path) -> None:
         elif is_reference(written):
             section[key] = anchored(str(written), home)
 
+    if isinstance(model := document.get("model"), dict):
+        document["model"] = {
+            key: _with_hub_folder(value, home) if str(key).lower() == "name" else value
+            for key, value in model.items()
+        }
+    elif model:
+        document["model"] = _with_hub_folder(model, home)
     if is_reference(task := document.get("task")):
         document["task"] = anchored(str(task), home)
     if isinstance(storage := document.get("storage"), str | Path) and storage and "://" not in str(storage):
@@ -64,6 +73,14 @@ def anchored(reference: str, home: Path) -> str:
     if Path(where).name == where and (Path(f"{module}.py").is_file() or (module / "__init__.py").is_file()):
         return f"{home.resolve() / where}:{attribute}"
     return reference
+
+
+def _with_hub_folder(name: Any, home: Path) -> Any:
+    """After hf/, a folder comes before the hub's model of that name."""
+    if not isinstance(name, str) or not name.lower().startswith(HUB):
+        return name
+    folder = home / Path(place := name[len(HUB) :]).expanduser()
+    return f"{HUB}{folder.resolve()}" if folder.is_dir() or place.startswith((".", "~")) else name
 
 
 def _with_method(label: str, entry: Any, home: Path) -> Any:

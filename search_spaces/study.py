@@ -14,7 +14,7 @@ from pydantic import (
     model_validator,
 )
 
-from search_spaces.architectures import FactorySpec, ModelSpec, read_model
+from search_spaces.architectures import FactorySpec, HubSpec, ModelSpec, read_model
 from search_spaces.conditions import CALIBRATION, Conditions, SizeMeasure
 from search_spaces.credentials import Censor, without_credentials
 from search_spaces.data import DataSpec
@@ -84,7 +84,7 @@ class Study(Section):
     metric: str | None = Field(None, validate_default=True)
     model: Annotated[SerializeAsAny[ModelSpec], BeforeValidator(read_model)]
     data: DataSpec
-    train: Recipe = Recipe()
+    train: Recipe = Field({}, validate_default=True)
     method_epochs: Count = Field(default_factory=lambda known: known["train"].epochs or 3)
     finetune: FinetuningRecipe = Field({}, validate_default=True)
     effort: Literal["own", "equal"] = "own"
@@ -190,6 +190,18 @@ class Study(Section):
         if "task" in info.data:
             data.require_fit_for(info.data["task"])
         return data
+
+    @field_validator("train", mode="before")
+    @classmethod
+    def _gentle_for_hugging_face(cls, written: Any, info: ValidationInfo) -> Any:
+        """The usual recipe is for a small network with random weights, and would ruin such a model."""
+        if not isinstance(info.data.get("model"), HubSpec) or not isinstance(written, dict):
+            return written
+        written = keys_spelt_as(written, Recipe.model_fields)
+        adam = str(written.get("optimizer", "adamw")).lower().startswith("adam")
+        return (
+            {"epochs": 0, "batch_size": 32, "optimizer": "adamw"} | ({"lr": 3e-5} if adam else {}) | written
+        )
 
     @field_validator("train")
     @classmethod

@@ -21,6 +21,7 @@ from search_spaces.settings import SearchContext, Settings
 from trainables.layers import copied, with_autograd
 from trainables.methods import METHODS, checked_own
 from trainables.methods.base import AnyMethod, Pruned
+from trainables.models.attention import with_packed_attention
 from trainables.models.checks import require_finite
 from trainables.models.computed_weights import describe_plain, make_plain
 from trainables.models.given import fit_to_model
@@ -62,7 +63,7 @@ def prune_in_memory(
     notes += [UNFROZEN] * bool(frozen and outcome.figures["train_macs"])
     for note in notes + shared.notes + pruned.notes:
         warnings.warn(note, stacklevel=4)
-    small, original = pruned.model, next(model.parameters())
+    small, original = with_packed_attention(pruned.model), next(model.parameters())
     _swap_classes(small, _LocalBatchNorm, nn.SyncBatchNorm)
     release(small.requires_grad_(False) if frozen else small)
     return small.to(original.device, original.dtype).train(model.training)

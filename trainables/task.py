@@ -3,13 +3,14 @@
 import copy
 import hashlib
 import json
+from collections.abc import Callable
 from functools import cached_property, partial
 from pathlib import Path
 
 import torch
 from torch import Tensor, nn
 
-from search_spaces.architectures import FactorySpec
+from search_spaces.architectures import FactorySpec, HubSpec
 from search_spaces.conditions import Conditions
 from search_spaces.errors import InputError, unknown
 from search_spaces.letter_case import spelt_as
@@ -22,8 +23,10 @@ from trainables.data.shared_samples import check_shared_samples
 from trainables.layers import masked_layers, norms_after, tied_layers, trace
 from trainables.measure import count_params, counted_pass
 from trainables.models import model_source
+from trainables.models.attention import can_split_attention, split_attention
 from trainables.models.checks import require_countable, require_prunable, require_training_on_one
 from trainables.models.fitting import fit_together
+from trainables.models.hub_config import HubConfig
 from trainables.models.origin import Origin
 from trainables.models.own import find_heads, outputs_of
 from trainables.nested import leaves
@@ -53,7 +56,11 @@ class Task:
 
         if conditions.train.augments or conditions.finetune.augments:
             _require_plain_images(data)
-        dense, example = self.initial_model(seed=0), data.example()
+        dense, example = origin.model(seed=0), data.example()
+        self._build: Callable[[int], nn.Module] = origin.model
+        self._splits_attention = not conditions.in_format_1 and can_split_attention(dense, example)
+        if self._splits_attention:
+            dense, self._build = split_attention(dense), partial(_with_split_attention, origin)
         counted = counted_pass(dense, example)
         self._count_notes = require_countable(counted, conditions.size)
         require_prunable(dense, example)
@@ -61,7 +68,12 @@ class Task:
         self.frozen = {name for name, parameter in dense.named_parameters() if not parameter.requires_grad}
         self.dense_params, self.dense_macs = count_params(dense), counted.macs
         self.structure = Structure(
-            partial(origin.model, 0), example, find_heads(dense, example), self.ignored, conditions.round_to
+            partial(self._build, 0),
+            example,
+            find_heads(dense, example),
+            self.ignored,
+            conditions.round_to,
+            cuts_heads=not conditions.in_format_1,
         )
         self._whole: dict[bool, list[str]] = {}
         self.norm_after = norms_after(dense, example)
@@ -86,16 +98,24 @@ class Task:
         }
         # Where the files lie changes no stage, nor does what trials may prune.
         keys = study.model.model_dump(exclude={"ignore", "round_to", "weights", "factory"})
-        source = None if isinstance(study.model, FactorySpec) else model_source(study.model)
+        source = None if isinstance(study.model, FactorySpec | HubSpec) else model_source(study.model)
+        if hub := task.hub:
+            keys, source = {}, hub.written
         identity = [
             keys,
             source,
             task.origin.content,
             task.data.fingerprint,
             *filter(None, [task.objective.identity]),
+            *["split attention"] * task._splits_attention,
         ]
         task.fingerprint = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
         return task
+
+    @property
+    def hub(self) -> HubConfig | None:
+        """Of a study's Hugging Face model."""
+        return getattr(self.origin.build, "hub", None)
 
     @property
     def groups(self) -> list[Group]:
@@ -113,7 +133,7 @@ class Task:
             require_training_on_one(self.initial_model(seed=0), self.data, self.objective, key)
 
     def initial_model(self, seed: int) -> nn.Module:
-        return self.origin.model(seed).to(self.device)  # Drawn on the CPU, so the same on any device.
+        return self._build(seed).to(self.device)  # Drawn on the CPU, so the same on any device.
 
     def with_data(self, data: Dataset) -> "Task":
         twin = copy.copy(self)
@@ -161,6 +181,10 @@ class Task:
         if (discovered := self.structure.is_discovered) not in self._whole:
             self._whole[discovered] = describe_whole_layers(self.structure, self.conditions.size)
         return self._whole[discovered]
+
+
+def _with_split_attention(origin: Origin, seed: int) -> nn.Module:
+    return split_attention(origin.model(seed))
 
 
 def _require_plain_images(data: Dataset) -> None:

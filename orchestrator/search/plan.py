@@ -10,9 +10,9 @@ from search_spaces.domains import FINETUNE_RATE
 from search_spaces.entries import read_space
 from search_spaces.errors import InputError
 from search_spaces.study import Study
-from trainables.data import load_data
 from trainables.layers import with_autograd
 from trainables.methods import find_method, make_method
+from trainables.models.fitting import load_study_data
 from trainables.outcome import NoResult
 from trainables.storage.folders import cache_folder
 from trainables.task import Task
@@ -43,9 +43,7 @@ class Plan:
 
 @with_autograd()
 def make_plan(study: Study, say: Callable[[str], None] = lambda _: None) -> Plan:
-    task = Task.of_study(
-        study, load_data(study.data, study.task, say, study.context.has_weights), cache_folder()
-    )
+    task = Task.of_study(study, load_study_data(study, say), cache_folder())
     budgets: list[float | None] = [*study.budgets] or [None]
     cells = [_cell(label, budget, study, task) for label in study.methods for budget in budgets]
     for note in task.notes:  # Only now is it known whether any method cuts.

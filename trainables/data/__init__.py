@@ -1,13 +1,16 @@
 """The built-in data sets, and the user's own."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 from search_spaces.data import DataSpec
 from search_spaces.metrics import CLASSIFICATION
-from trainables.data import arrays, bundled, cifar, idx, photos, table, torch_datasets
+from trainables.data import arrays, bundled, cifar, idx, photos, table, texts, torch_datasets
 from trainables.data.dataset import Dataset
+from trainables.data.framing import Framing
 from trainables.data.normalization import as_asked
 from trainables.data.splitting import Source, make_dataset
+from trainables.data.tokenizing import Tokenizer
 
 LOADERS: dict[str, Callable[[DataSpec, Callable[[str], None]], Source]] = {
     "digits": bundled.load_digits,
@@ -16,6 +19,8 @@ LOADERS: dict[str, Callable[[DataSpec, Callable[[str], None]], Source]] = {
     "fashion-mnist": idx.load_idx,
     "cifar10": cifar.load_cifar,
     "cifar100": cifar.load_cifar,
+}
+PHOTO_LOADERS: dict[str, Callable[[DataSpec, Callable[[str], None]], photos.Photos]] = {
     "flowers102": photos.load_flowers,
     "cub200": photos.load_cub,
     "imagenet": photos.load_imagenet,
@@ -29,14 +34,31 @@ TASK_LOADERS: dict[str, Callable[[DataSpec, Callable[[str], None], str], Source]
 }
 
 
+@dataclass(frozen=True)
+class Preprocessing:
+    """How a model wants its texts or its image files read."""
+
+    tokenizer: Tokenizer | None = None
+    framing: Framing | None = None
+
+
+NO_PREPROCESSING = Preprocessing()
+
+
 def load_data(
     spec: DataSpec,
     task: str = CLASSIFICATION,
     say: Callable[[str], None] = lambda _: None,
     trained: bool = False,
+    models_own: Preprocessing = NO_PREPROCESSING,
 ) -> Dataset:
     """For a `trained` model, classes may be rare or absent in any split, and targets missing."""
-    source = (
-        LOADERS[spec.form](spec, say) if spec.comes_in_classes else TASK_LOADERS[spec.form](spec, say, task)
-    )
+    if spec.text:
+        source = texts.load_texts(spec, task, models_own.tokenizer)
+    elif spec.is_image_files:
+        source = PHOTO_LOADERS[spec.form](spec, say).decoded(spec, say, models_own.framing)
+    elif spec.comes_in_classes:
+        source = LOADERS[spec.form](spec, say)
+    else:
+        source = TASK_LOADERS[spec.form](spec, say, task)
     return as_asked(make_dataset(source, spec, task, trained), spec)

@@ -13,6 +13,7 @@ from trainables.batches import Batch, Inputs
 from trainables.data.bundle import Bundle
 from trainables.data.stored_images import StoredImages
 from trainables.data.streamed import Streamed
+from trainables.data.tokens import Tokens
 from trainables.nested import map_leaves
 from trainables.user_code import UserCode
 
@@ -24,6 +25,7 @@ EVALUATION_BATCH = 512
 
 _TORCH_TYPES = {"f": torch.float32, "i": torch.int64, "u": torch.int64, "b": torch.bool}
 _BATCH_VALUES = 1 << 22  # Large images come in smaller batches.
+_BATCH_TOKENS = 1 << 12
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,8 @@ class Split:
 
     def fitting(self, size: int) -> int:
         """`size`, or less where a batch of so many inputs would take too much memory."""
+        if isinstance(self.inputs, Tokens):
+            return max(2, min(size, _BATCH_TOKENS // int(self.inputs.lengths.max())))
         return max(2, min(size, _BATCH_VALUES // math.prod(self.inputs.shape[1:])))
 
     def batches(self, size: int | None = None, shuffle: torch.Generator | None = None) -> Iterator[Batch]:
@@ -72,7 +76,20 @@ class Split:
     ) -> list[np.ndarray]:
         """The rows of each batch."""
         rows = (np.arange(len(self)) if shuffle is None else self._drawn(shuffle))[:most]
-        return np.split(rows, range(size, size * _batch_count(len(rows), size), size))
+        parts = np.split(rows, range(size, size * _batch_count(len(rows), size), size))
+        return self.inputs.by_length(parts, shuffle) if isinstance(self.inputs, Tokens) else parts
+
+    def in_row_order(self, values: Any) -> Any:
+        """Of values that were joined over `batches()`, which takes texts by their length."""
+        if not isinstance(self.inputs, Tokens):
+            return values
+        places = torch.from_numpy(np.concatenate(self.parts(len(self)))).argsort()
+        return map_leaves(lambda each: each[places], values)
+
+    def typical(self, count: int) -> Batch:
+        """The first samples, or texts of the median length at most. They are repeated if they are too few."""
+        tokens = self.inputs if isinstance(self.inputs, Tokens) else None
+        return self.take(tokens.typical_rows(count) if tokens else np.arange(count) % len(self))
 
     def read(self, parts: list[np.ndarray]) -> Iterator[Batch]:
         if isinstance(self.inputs, Streamed):
@@ -124,6 +141,7 @@ class Dataset:
     code: UserCode | None = None  # The factory.
     channels_last: bool = True  # Whether the model can take images in that memory layout.
     unlabelled: tuple[str, ...] = ()  # The splits that came without targets, for the model to give them.
+    tokenizer_files: dict[str, bytes] = field(default_factory=dict)  # By name, to ship with a model.
 
     @property
     def classes(self) -> int:
@@ -144,9 +162,13 @@ class Dataset:
         """Or one that is given by its name. They reach the model as they are, with no normalisation."""
         return not isinstance(self.train.inputs[np.arange(1)], np.ndarray)
 
+    @property
+    def has_free_length(self) -> bool:
+        return isinstance(self.train.inputs, Tokens)
+
     def example_batch(self) -> Batch:
         """A few real samples, for tracing and checking a model."""
-        return self.train.take(np.arange(min(4, len(self.train))))
+        return self.train.typical(min(4, len(self.train)))
 
     def example(self) -> Inputs:
         return self.example_batch()[0]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import cast
@@ -11,6 +11,7 @@ import numpy as np
 
 from search_spaces.data import DataSpec
 from search_spaces.errors import InputError
+from trainables.data.framing import Framing
 from trainables.data.places import obtain
 from trainables.data.splitting import Labelled, Source
 from trainables.data.stored_images import natural_size, store_images
@@ -36,17 +37,37 @@ _SUFFIXES = {
 }
 
 
-def load_path(spec: DataSpec, say: Say) -> Source:
-    return _read_folder(Path(str(spec.path)), spec, say)
+@dataclass(frozen=True)
+class Photos:
+    """The training images, and then any for testing and for validation."""
+
+    listings: list[Listing]
+    names: Sequence[str] = ()
+    gaps: Sequence[str] = ()  # As in a Source.
+
+    def decoded(self, spec: DataSpec, say: Say, models_own: Framing | None) -> Source:
+        framing = models_own or Framing(spec.image_size or natural_size(self.listings[0][0][0]))
+
+        def labelled(listing: Listing) -> Labelled:
+            files, labels = zip(*listing, strict=True)
+            return store_images([*files], framing, say), np.array(labels)
+
+        reading = {"image": f"upright by its EXIF tag, RGB, {framing.steps}, channels first, values 0 to 255"}
+        train, test, val = [*map(labelled, self.listings), None, None][:3]
+        return Source(cast(Labelled, train), test, val, self.names, reading, gaps=self.gaps)
 
 
-def load_imagenet(spec: DataSpec, say: Say) -> Source:
+def load_path(spec: DataSpec, say: Say) -> Photos:
+    return _read_folder(Path(str(spec.path)))
+
+
+def load_imagenet(spec: DataSpec, say: Say) -> Photos:
     find = partial(_folder_with, "train", ("imagenet",), spec)
     folder = obtain(spec, find, None, "train/ and val/, each with a folder for every class,", say)
-    return _read_folder(folder, spec, say)
+    return _read_folder(folder)
 
 
-def load_cub(spec: DataSpec, say: Say) -> Source:
+def load_cub(spec: DataSpec, say: Say) -> Photos:
     """The official archive's image folder, divided as its own list says."""
     find = partial(
         _folder_with, "train_test_split.txt", ("cub200/CUB_200_2011", "cub200", "CUB_200_2011"), spec
@@ -62,10 +83,10 @@ def load_cub(spec: DataSpec, say: Say) -> Source:
         train, test = ([item for item in listing if trains[item[0]] == side] for side in (True, False))
     except (OSError, ValueError, KeyError) as error:
         raise InputError(f"data: {folder} is not as it was published ({error}). Unpack it again.") from None
-    return replace(_decoded([train, test], spec, say, names), gaps=gaps)
+    return Photos([train, test], names, gaps)
 
 
-def load_flowers(spec: DataSpec, say: Say) -> Source:
+def load_flowers(spec: DataSpec, say: Say) -> Photos:
     """The official training and validation images are for training, as in Ebrahimi and Klabjan."""
     from torchvision.datasets import Flowers102
 
@@ -82,7 +103,7 @@ def load_flowers(spec: DataSpec, say: Say) -> Source:
                 return read(folder)
         return None
 
-    return _decoded(obtain(spec, find, partial(read, download=True), "flowers-102/", say), spec, say)
+    return Photos(obtain(spec, find, partial(read, download=True), "flowers-102/", say))
 
 
 def _folder_with(marker: str, names: tuple[str, ...], spec: DataSpec, root: Path) -> Path | None:
@@ -90,7 +111,7 @@ def _folder_with(marker: str, names: tuple[str, ...], spec: DataSpec, root: Path
     return next((folder for folder in folders if (folder / marker).exists()), None)
 
 
-def _read_folder(folder: Path, spec: DataSpec, say: Say) -> Source:
+def _read_folder(folder: Path) -> Photos:
     """Training images, then test and validation images if it has them. val/ on its own is the test set."""
     if not folder.is_dir():
         problem = "is no .csv, .tsv or .npz file, and not a folder" if folder.exists() else "is not a folder"
@@ -102,7 +123,7 @@ def _read_folder(folder: Path, spec: DataSpec, say: Say) -> Source:
     names, listings, gaps = _list_classes(
         [split for split in (train, test, val) if split] if train else [folder]
     )
-    return replace(_decoded(listings, spec, say, names), gaps=gaps)
+    return Photos(listings, names, gaps)
 
 
 def _list_classes(splits: list[Path]) -> tuple[list[str], list[Listing], list[str]]:
@@ -143,17 +164,3 @@ def _is_image(path: Path) -> bool:
 
 def _is_hidden(name: str) -> bool:
     return name.startswith(".") or name == "__MACOSX"
-
-
-def _decoded(listings: list[Listing], spec: DataSpec, say: Say, names: Sequence[str] = ()) -> Source:
-    size = spec.image_size or natural_size(listings[0][0][0])
-
-    def labelled(listing: Listing) -> Labelled:
-        return store_images([path for path, _ in listing], size, say), np.array(
-            [label for _, label in listing]
-        )
-
-    steps = f"upright by its EXIF tag, RGB, the central square, bilinear resize to {size}x{size}"
-    reading = {"image": f"{steps}, channels first, values 0 to 255"}
-    train, test, val = [*map(labelled, listings), None, None][:3]
-    return Source(cast(Labelled, train), test, val, names, reading)

@@ -42,6 +42,7 @@ class Source:
     target_names: Sequence[str] = ()
     weights: np.ndarray | None = None  # How often training draws each of its samples, where they differ.
     gaps: Sequence[str] = ()  # Errors, unless the model is trained and so needs no sample of every class.
+    tokenizer_files: dict[str, bytes] = field(default_factory=dict)
     # From the training inputs to what stands in for each input's NaN, and to more of `reading`.
     fill: Callable[[np.ndarray], tuple[np.ndarray, dict[str, Any]]] | None = None
 
@@ -89,7 +90,17 @@ def make_dataset(source: Source, spec: DataSpec, task: str, trained: bool = Fals
     names = (tuple(source.target_names) or numbered_targets(train)) if task == REGRESSION else ()
     all_notes = (*source.notes, *notes)
     return Dataset(
-        train, val, test, fingerprint, classes, names, reading, all_notes, source.code, unlabelled=unlabelled
+        train,
+        val,
+        test,
+        fingerprint,
+        classes,
+        names,
+        reading,
+        all_notes,
+        source.code,
+        unlabelled=unlabelled,
+        tokenizer_files=source.tokenizer_files,
     )
 
 

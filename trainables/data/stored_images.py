@@ -16,6 +16,7 @@ from filelock import FileLock
 from PIL import Image, ImageOps
 
 from search_spaces.errors import InputError
+from trainables.data.framing import Framing
 from trainables.data.sample_keys import key_of
 from trainables.data.streamed import Streamed
 from trainables.storage.folders import cache_folder, replacing
@@ -62,8 +63,8 @@ def natural_size(file: Path) -> int:
         return min(*image.size, _LARGEST_NATURAL_SIZE)
 
 
-def store_images(files: list[Path], size: int, say: Callable[[str], None]) -> StoredImages | Streamed:
-    key = hashlib.sha256(str(size).encode())
+def store_images(files: list[Path], framing: Framing, say: Callable[[str], None]) -> StoredImages | Streamed:
+    key, size = hashlib.sha256(framing.identity.encode()), framing.size
     for file in files:
         with _blamed_on(file):
             status = file.stat()
@@ -83,18 +84,18 @@ def store_images(files: list[Path], size: int, say: Callable[[str], None]) -> St
     if len(digest) != 2 * key.digest_size or len(keys) != len(files) or not (stored or streams):
         if streams:  # One pass all the same: it finds a corrupt image now, and not in the first epoch.
             say(f"Checking {len(files):,} images. At {length / 2**30:.2f} GiB decoded, they will be streamed")
-            digest, keys = _decode_all(files, size, lambda _: None)
+            digest, keys = _decode_all(files, framing, lambda _: None)
         else:
             say(f"Decoding {len(files):,} images into {path.parent} ({length / 2**30:.2f} GiB)")
             with replacing(path) as unfinished, unfinished.open("wb") as out:
-                digest, keys = _decode_all(files, size, out.write)
+                digest, keys = _decode_all(files, framing, out.write)
         with replacing(keys_file) as unfinished:
             keys.tofile(unfinished)
         with replacing(digest_file) as unfinished:
             unfinished.write_text(digest)
     if streams:
         return Streamed(
-            partial(_decode_row, files, size),
+            partial(_decode_row, files, framing),
             np.arange(len(files)),
             (3, size, size),
             digest,
@@ -108,29 +109,30 @@ def room_for_pixels(folder: Path) -> int:
     return min(psutil.virtual_memory().total, shutil.disk_usage(folder).free) // 2
 
 
-def _decode_all(files: list[Path], size: int, write: Callable[[bytes], object]) -> tuple[str, np.ndarray]:
+def _decode_all(
+    files: list[Path], framing: Framing, write: Callable[[bytes], object]
+) -> tuple[str, np.ndarray]:
     digest, keys = hashlib.sha256(), []
     with ThreadPoolExecutor() as pool:
         for start in range(0, len(files), _CHUNK):
-            for pixels in pool.map(partial(_decode, size=size), files[start : start + _CHUNK]):
+            for pixels in pool.map(partial(_decode, framing=framing), files[start : start + _CHUNK]):
                 write(raw := pixels.tobytes())
                 digest.update(raw)
                 keys.append(key_of([pixels]))
     return digest.hexdigest(), np.array(keys, np.int64)
 
 
-def _decode_row(files: list[Path], size: int, row: int) -> tuple[np.ndarray, None]:
-    return _decode(files[row], size), None
+def _decode_row(files: list[Path], framing: Framing, row: int) -> tuple[np.ndarray, None]:
+    return _decode(files[row], framing), None
 
 
-def _decode(file: Path, size: int) -> np.ndarray:
-    """The central square, upright and in RGB, with the channels first."""
+def _decode(file: Path, framing: Framing) -> np.ndarray:
+    """Upright and in RGB, with the channels first."""
     with _opened(file) as image:
         upright = ImageOps.exif_transpose(image)
         if upright.mode.startswith("I;16"):  # Converting would clip it to 255, not scale it.
             upright = Image.fromarray((np.asarray(upright) >> 8).astype(np.uint8))
-        square = ImageOps.fit(upright.convert("RGB"), (size, size), Image.Resampling.BILINEAR)
-    return np.asarray(square).transpose(2, 0, 1)
+        return framing.pixels(upright.convert("RGB"))
 
 
 @contextmanager

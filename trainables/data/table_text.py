@@ -3,10 +3,12 @@
 import codecs
 import csv
 import io
+import re
 import unicodedata
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 from search_spaces.errors import InputError, unknown
 from search_spaces.letter_case import spelt_as
@@ -32,11 +34,14 @@ class Table:
         return [row[column] for row in self.rows]
 
 
-def read_table(path: Path, target: str, encoding: str | None) -> Table:
+def read_table(path: Path, target: str, encoding: str | None, has_texts: bool = False) -> Table:
     """The header is the first row that names `target`."""
-    text, notes = _decode(path, encoding)
+    text, notes = decode(path, encoding)
     delimiter, header_line = _find_header(text, target, path)
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
+    dialect = _dialect_of_texts(text, delimiter, header_line) if has_texts else {}
+    reader = csv.reader(
+        io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True, **dialect
+    )
     header: list[str] = []
     rows, lines = [], []
     try:
@@ -61,7 +66,20 @@ def read_table(path: Path, target: str, encoding: str | None) -> Table:
     return Table(header, rows, lines, delimiter, notes)
 
 
-def _decode(path: Path, encoding: str | None) -> tuple[str, list[str]]:
+def _dialect_of_texts(text: str, delimiter: str, header_line: int) -> dict[str, Any]:
+    """Many files of texts have no quoting, and there a stray quote must not swallow the lines behind it."""
+    lines = [line.rstrip("\n") for line in islice(io.StringIO(text, newline=None), header_line - 1, None)]
+    lines = [line for line in lines if line.replace(delimiter, "").strip()]
+    is_a_row_each = {line.count(delimiter) for line in lines} == {lines[0].count(delimiter)}
+    cell = rf'(?: *"(?:[^"]|"")*+" *|[^"{re.escape(delimiter)}]*+)'
+    well_quoted = re.compile(rf"{cell}(?:{re.escape(delimiter)}{cell})*+")
+    is_well_quoted = all(well_quoted.fullmatch(line) for line in lines if '"' in line)
+    if is_a_row_each and not is_well_quoted:
+        return {"quoting": csv.QUOTE_NONE}
+    return {"strict": not is_well_quoted}
+
+
+def decode(path: Path, encoding: str | None) -> tuple[str, list[str]]:
     try:
         with path.open("rb") as file:
             raw = file.read(MAX_BYTES + 1)

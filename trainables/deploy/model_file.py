@@ -30,6 +30,7 @@ from trainables.deploy.layer_changes import (
 from trainables.deploy.probes import probe_inputs, read_probes
 from trainables.layers import copied, evaluating, load_into
 from trainables.models.architecture import Architecture
+from trainables.models.attention import with_packed_attention
 from trainables.models.origin import Origin
 from trainables.models.own import InTargetUnits
 from trainables.nested import leaves, map_leaves
@@ -48,7 +49,7 @@ _FORMAT_1_TOLERANCE = 2e-2  # It recorded on the trial's device, where a GPU's T
 
 def save_model(model: nn.Module, task: Task, file: Location) -> int:
     """Returns the file's length. Raises an InputError for a model that a file cannot bring back."""
-    on_cpu = model if task.device.type == "cpu" else copied(model).cpu()
+    on_cpu = with_packed_attention(model if task.device.type == "cpu" else copied(model).cpu())
     changes, unsaved = changes_from(_dense_layers(task), on_cpu)
     probes = moved_to(probe_inputs(task.data), "cpu")
     modules = {change["class"][0] for change in changes.values() if "class" in change}

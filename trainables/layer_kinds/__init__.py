@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional, grad
 
+from trainables.layer_kinds.attention import attention_kind
 from trainables.layer_kinds.base import LayerKind
 from trainables.layer_kinds.per_unit import FrozenNormKind, GroupNormKind, LastAxisNormKind, PerUnitKind
 from trainables.layer_kinds.weighted import (
@@ -49,7 +50,9 @@ _UNKNOWN = LayerKind()
 
 def kind_of(layer: nn.Module) -> LayerKind:
     known = next((KINDS[base] for base in type(layer).__mro__ if base in KINDS), None)
-    return known or (_FROZEN_NORM if _FROZEN_NORM.describes(layer) else _UNKNOWN)
+    return (
+        known or attention_kind(type(layer)) or (_FROZEN_NORM if _FROZEN_NORM.describes(layer) else _UNKNOWN)
+    )
 
 
 def is_known(layer: nn.Module) -> bool:

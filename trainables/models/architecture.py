@@ -12,6 +12,7 @@ from trainables.batches import Inputs, forward
 from trainables.layers import evaluating
 from trainables.models import build_model
 from trainables.models.computed_weights import describe_plain, make_plain, settle_spectral_norms
+from trainables.models.hub_config import HubConfig
 from trainables.models.own import UNFROZEN, adopt, is_frozen, resize_head
 from trainables.nested import map_leaves
 from trainables.user_code import UserCode, blamed_on
@@ -31,6 +32,7 @@ class Architecture:
     all_outputs: bool = False  # The user's own objective gets whatever the model returns.
     several_inputs: Any = None  # Nested as they are, each as its type and sizes: "float32 3 8 8".
     plain_weights: bool = False  # Whether computed weights are made plain. Format 1 left them as they were.
+    hub: HubConfig | None = None
 
     def __call__(self) -> nn.Module:
         model = self.as_written()
@@ -43,6 +45,8 @@ class Architecture:
 
     def as_written(self) -> nn.Module:
         """Before anything in it is changed."""
+        if self.hub:
+            return adopt(self.hub.build(self.outputs), "model", self.all_outputs)
         if self.code is None or not isinstance(self.spec, FactorySpec):
             return build_model(self.spec, self.input_shape, self.outputs)
         model = adopt(
@@ -64,12 +68,15 @@ class Architecture:
     def as_header(self) -> dict[str, Any]:
         header = {"model": self.spec.model_dump(), "input_shape": self.input_shape, "classes": self.outputs}
         own = {name: getattr(self, name) for name in _OF_A_FACTORY}
+        if self.hub:
+            return header | {"hub": asdict(self.hub)} | own
         return header | ({"code": asdict(self.code)} | own if self.code else {})
 
     @classmethod
     def from_header(cls, header: dict[str, Any]) -> "Architecture":
         code = UserCode.from_dict(header["code"]) if "code" in header else None
         own = {name: header[name] for name in _OF_A_FACTORY if name in header}
+        own |= {"hub": HubConfig(**header["hub"])} if "hub" in header else {}
         return cls(read_model(header["model"]), tuple(header["input_shape"]), header["classes"], code, **own)
 
     def _blank_inputs(self) -> Inputs:

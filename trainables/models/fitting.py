@@ -1,17 +1,18 @@
 """Fitting a study's model, data and task together. The data's notes say what was changed."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
 from torch import nn
 
-from search_spaces.architectures import FactorySpec, ZooSpec
+from search_spaces.architectures import FactorySpec, HubSpec, ZooSpec
 from search_spaces.errors import InputError, counted
 from search_spaces.metrics import CLASSIFICATION, METRICS, REGRESSION
 from search_spaces.study import Study
+from trainables.data import NO_PREPROCESSING, load_data
 from trainables.data.classes import only_one_class
 from trainables.data.dataset import Dataset
 from trainables.layers import weighted_layers
@@ -19,8 +20,15 @@ from trainables.models import zoo
 from trainables.models.architecture import Architecture, written_inputs
 from trainables.models.checkpoint_file import read_tensors
 from trainables.models.checks import require_finite
+from trainables.models.hub import HubModel
 from trainables.models.inputs import first_form_that_works, normalized_for, training_merit
-from trainables.models.labels import names_outputs, with_a_class_for_each, with_a_target_for_each
+from trainables.models.labels import (
+    matched_by_name,
+    named_as,
+    names_outputs,
+    with_a_class_for_each,
+    with_a_target_for_each,
+)
 from trainables.models.objective import fit_objective
 from trainables.models.origin import Origin, content_hash, own_weights
 from trainables.models.own import find_heads, output_width
@@ -33,11 +41,22 @@ from trainables.user_code import UserCode
 _MOSTLY_RIGHT = 0.5
 
 
+def load_study_data(study: Study, say: Callable[[str], None] = lambda _: None) -> Dataset:
+    """Texts and image files are read as a Hugging Face model wants them."""
+    hub = _hub_model(study, reads_text=bool(study.data.text)) if not study.data.factory else None
+    models_own = hub.preprocessing(study.data) if hub else NO_PREPROCESSING
+    return load_data(study.data, study.task, say, study.context.has_weights, models_own)
+
+
 def fit_together(study: Study, data: Dataset) -> tuple[Origin, Dataset, TaskObjective]:
     """The model for this data, the data as this model wants it, and the task for both."""
-    fit = _Fit(study, data)
+    hub = _hub_model(study, reads_text=data.has_several_inputs)
+    if hub and study.task == CLASSIFICATION and not study.model.weights:
+        must = study.train.epochs == 0 and not study.data.classes and len(hub.config.labels) > 1
+        data = matched_by_name(data, hub.config.labels, must)
+    fit = _Fit(study, data, hub)
     if (whole_head := _for_the_trained_head(study, data, fit)) is not None:
-        origin, fitted, objective = _Fit(study, whole_head).finish()
+        origin, fitted, objective = _Fit(study, whole_head, hub).finish()
         # Labels from 0 to 9 may well be new classes, for a pretrained model that is to be trained on them.
         certain = data.unlabelled or study.train.epochs == 0 or whole_head.class_names[-1] in data.class_names
         if certain or training_merit(origin.model(0), objective, fitted) > _MOSTLY_RIGHT:
@@ -45,6 +64,10 @@ def fit_together(study: Study, data: Dataset) -> tuple[Origin, Dataset, TaskObje
     if data.classes == 1:
         raise only_one_class(data.class_names[0])
     return fit.finish()
+
+
+def _hub_model(study: Study, reads_text: bool) -> HubModel | None:
+    return HubModel.open(study.model, reads_text) if isinstance(study.model, HubSpec) else None
 
 
 def _for_the_trained_head(study: Study, data: Dataset, fit: "_Fit") -> Dataset | None:
@@ -61,11 +84,11 @@ def _for_the_trained_head(study: Study, data: Dataset, fit: "_Fit") -> Dataset |
 
 
 class _Fit:
-    def __init__(self, study: Study, data: Dataset) -> None:
+    def __init__(self, study: Study, data: Dataset, hub: HubModel | None) -> None:
         own = None if study.task in METRICS else OwnObjective(UserCode.find(study.task, "task"))
-        self._study, self._own, spec = study, own, study.model
+        self._study, self._own, self._hub, spec = study, own, hub, study.model
         self._code = UserCode.find(spec.factory, "model.factory") if isinstance(spec, FactorySpec) else None
-        if data.has_several_inputs and self._code is None:
+        if data.has_several_inputs and self._code is None and hub is None:
             raise InputError(
                 f"model: {spec.name} takes one tensor, and the data gives several. Use a `factory`."
             )
@@ -78,7 +101,8 @@ class _Fit:
         self._architecture = self._built_for(self._data)
         self.head = next(iter(find_heads(self._model, self._data.example())), None)
         self._resized: list[str] = []  # The layers that start at random, whatever weights there are.
-        self._published: zoo.ChannelValues | None = None
+        self._untrained: list[str] = []  # Those that a Hugging Face checkpoint lacks.
+        self._published = hub.normalization() if hub else None
         self._notes = list(self._data.notes)
 
     def finish(self) -> tuple[Origin, Dataset, TaskObjective]:
@@ -88,14 +112,19 @@ class _Fit:
         require_finite(model := origin.model(0), "model.weights" if self._study.model.weights else "model")
         if self._code:
             self._notes += self._architecture.notes()
-        data, objective = self._objective_for(model, trained=f"{self.head}.weight" in origin.weights)
+        trained = f"{self.head}.weight" in origin.weights
+        if self._hub and trained and not self._study.model.weights:
+            self._data = named_as(self._data, self._hub.config.labels)
+        if self._hub and self._hub.config.revision:
+            self._notes.append(f"The model is {self._hub.place} at revision {self._hub.config.revision}.")
+        data, objective = self._objective_for(model, trained)
         return replace(origin, content=content_hash(origin, model)), data, objective
 
     def trained_outputs(self) -> int:
         """How many the trained weights have, or 0 without any."""
         if self.head is None:
             return 0
-        if self._stored is not None:
+        if self._stored is not None and self.head not in self._untrained:
             resized = self._match(self._model).resized
         elif self._code and f"{self.head}.weight" in own_weights(Origin(self._architecture)):
             resized = {}
@@ -109,6 +138,9 @@ class _Fit:
         spec = self._study.model
         if spec.weights:
             return read_tensors(Path(spec.weights))
+        if self._hub:
+            weights, self._untrained = self._hub.weights()
+            return weights
         if isinstance(spec, ZooSpec) and spec.pretrained:
             found = zoo.pretrained(spec, self._data.input_shape)
             self._published = found.normalization
@@ -116,8 +148,8 @@ class _Fit:
         return None
 
     def _match(self, model: nn.Module) -> Matched:
-        resizable = [self.head] if self.head and not self._own else []
-        if not self._study.model.weights:
+        resizable = [self.head] if self.head and (self._hub or not self._own) else []
+        if not self._study.model.weights and not self._hub:
             resizable = [stem := next(iter(weighted_layers(model))), self.head or stem]
         return match_weights(self._stored or {}, model, resizable, self._architecture.as_written)
 
@@ -136,7 +168,9 @@ class _Fit:
 
     def _with_weights(self) -> Origin:
         weights = {} if self._stored is None else self._matched()
-        for layer in self._resized:
+        if self._untrained:
+            weights = self._without_untrained(weights)
+        for layer in (each for each in self._resized if each not in self._untrained):
             what = self._wanted if layer == self.head else "channels"
             self._notes.append(f"The layer {layer} was resized to the data's {what}, and starts at random.")
         origin = Origin(self._architecture, weights, code=self._code)
@@ -149,6 +183,15 @@ class _Fit:
                 f"channels, so it needs training. Use at least 1 epoch{otherwise}."
             )
         return origin
+
+    def _without_untrained(self, weights: Weights) -> Weights:
+        lacking = f"{self._study.model.name} has no trained weights for {', '.join(self._untrained)}"
+        if self._study.train.epochs == 0:
+            raise InputError(f"train.epochs: {lacking}. Use at least 1 epoch, or a fine-tuned model.")
+        self._notes.append(f"{lacking}, so those layers start at random.")
+        return {
+            name: each for name, each in weights.items() if name.rpartition(".")[0] not in self._untrained
+        }
 
     def _objective_for(self, model: nn.Module, trained: bool) -> tuple[Dataset, TaskObjective]:
         study, data = self._study, replace(self._data, notes=tuple(self._notes))
@@ -189,6 +232,7 @@ class _Fit:
             all_outputs=self._own is not None,
             several_inputs=written_inputs(data.example()),
             plain_weights=self._study.format > 1,
+            hub=self._hub.config if self._hub else None,
         )
 
     def _matched(self) -> Weights:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import torch
@@ -10,11 +11,14 @@ from torch import nn
 
 from search_spaces.data import DataSpec
 from search_spaces.errors import InputError
+from trainables.data.bundle import Bundle
 from trainables.data.dataset import Dataset
 from trainables.data.normalization import has_pixels, normalized, with_values
 from trainables.data.splitting import stacked_into_one
+from trainables.data.tokens import Tokens
 from trainables.models.own import outputs_of
 from trainables.models.zoo import ChannelValues
+from trainables.nested import leaves
 from trainables.objectives.base import TaskObjective
 from trainables.outcome import Diverged
 from trainables.seeds import seeded_generator
@@ -33,6 +37,7 @@ def first_form_that_works(data: Dataset, build: Callable[[Dataset], nn.Module]) 
             ):
                 form = normalized(form, "none").with_splits(lambda split: replace(split, tokens=True))
             outputs_of(model, form.example())
+            form = _batched_by_length(model, form)
             return model, replace(form, channels_last=_takes_channels_last(model, form))
         except InputError as error:
             errors.append(error)
@@ -59,6 +64,21 @@ def _forms(data: Dataset) -> Iterator[Dataset]:
 def _may_be_tokens(data: Dataset) -> bool:
     flat = len(data.input_shape) == 1 and not data.has_several_inputs
     return flat and data.train.inputs[np.arange(1)].dtype.kind in "iu"
+
+
+def _batched_by_length(model: nn.Module, data: Dataset) -> Dataset:
+    """If its inputs have an attention mask, and the padding makes no difference to the model."""
+    if not all(Tokens.could_hold(split.inputs) for split in data.splits.values()):
+        return data
+    trimmed = data.with_splits(lambda split: replace(split, inputs=Tokens(cast(Bundle, split.inputs).arrays)))
+    shortest = cast(Tokens, trimmed.train.inputs).lengths.argsort(kind="stable")[:2]
+    try:
+        found, wanted = (leaves(outputs_of(model, each.train.take(shortest)[0])) for each in (trimmed, data))
+    except InputError:
+        return data
+    pairs = zip(found, wanted, strict=True)
+    same = all(a.shape == b.shape and (a - b).abs().max() <= 1e-3 * b.abs().max() for a, b in pairs)
+    return trimmed if same else data
 
 
 def _takes_channels_last(model: nn.Module, data: Dataset) -> bool:

@@ -1,12 +1,15 @@
 """Targets for a trained model: labels as the numbers of its outputs, or the outputs themselves."""
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from search_spaces.errors import InputError, unknown
+from search_spaces.letter_case import spelt_as
 from trainables.batches import forward
 from trainables.data.classes import ORDER_NOTE
 from trainables.data.dataset import Dataset, Split
@@ -24,14 +27,38 @@ def names_outputs(data: Dataset, outputs: int) -> bool:
 def with_a_class_for_each(data: Dataset, outputs: int) -> Dataset:
     """For data that `names_outputs`, but lacks some of them."""
     named = {int(name): name for name in data.class_names}
-    numbers = np.array([*named] or [0])
     names = tuple(named.get(number, str(number)) for number in range(outputs))
     note = f"The labels are read as the numbers of {len(named):,} of the model's {outputs:,} outputs."
+    return _renumbered(data, [*named] or [0], names).with_notes(*[note] * bool(named))
+
+
+def matched_by_name(data: Dataset, labels: Sequence[str], must: bool) -> Dataset:
+    """With the model's `labels` as its classes, if it has no others. Numbers may stand for them too."""
+    own = [spelt_as(name, labels) for name in data.class_names]
+    if labels and own and set(own) <= set(labels):
+        return _renumbered(data, [*map(labels.index, own)], tuple(labels))
+    if labels and must and not names_outputs(data, len(labels)):
+        stray = next(name for name in own if name not in labels)
+        raise InputError(
+            f"data: for this model, it has an {unknown('class', stray, labels)} Use its labels or their "
+            "numbers, list your own in its order in data.classes, or train it with train.epochs."
+        )
+    return data
+
+
+def named_as(data: Dataset, labels: Sequence[str]) -> Dataset:
+    """Classes that are only the numbers of a trained model's outputs get the names that it has for them."""
+    numbers = [int(name) for name in data.class_names if name.isdecimal()]
+    return replace(data, class_names=tuple(labels)) if labels and numbers == [*range(len(labels))] else data
+
+
+def _renumbered(data: Dataset, numbers: list[int], names: tuple[str, ...]) -> Dataset:
+    """`numbers` has each class's place among `names`."""
     return replace(
-        data.with_splits(lambda split: replace(split, targets=numbers[np.asarray(split.targets)])),
+        data.with_splits(lambda split: replace(split, targets=np.array(numbers)[np.asarray(split.targets)])),
         class_names=names,
         fingerprint=hashlib.sha256(repr((data.fingerprint, names)).encode()).hexdigest(),
-        notes=(*(each for each in data.notes if not each.startswith(ORDER_NOTE)), *[note] * bool(named)),
+        notes=tuple(each for each in data.notes if not each.startswith(ORDER_NOTE)),
     )
 
 
@@ -60,4 +87,4 @@ def labelled_by(model: nn.Module, data: Dataset, classifier: TaskObjective | Non
 @torch.no_grad()
 def _outputs_for_all(model: nn.Module, split: Split) -> Tensor:
     with evaluating(model):
-        return torch.cat([forward(model, inputs) for inputs, _ in split.batches()])
+        return split.in_row_order(torch.cat([forward(model, inputs) for inputs, _ in split.batches()]))

@@ -100,7 +100,8 @@ class TaskObjective(ABC):
 
     def _predictions_of(self, model: nn.Module, split: Split) -> tuple[Any, Targets]:
         with evaluating(model):
-            return self._predictions((forward(model, inputs), targets) for inputs, targets in split.batches())
+            outputs = ((forward(model, inputs), targets) for inputs, targets in split.batches())
+            return split.in_row_order(self._predictions(outputs))
 
     @torch.no_grad()
     def _predictions(self, batches: Iterable[tuple[Outputs, Targets]]) -> tuple[Any, Targets]:

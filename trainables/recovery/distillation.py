@@ -49,7 +49,8 @@ class TeacherOutputs(Stage):
         outputs = joined(
             [moved_to(forward(teacher, inputs), "cpu") for inputs, _ in task.data.train.batches()]
         )
-        writer.put("outputs", {str(number): each for number, each in enumerate(leaves(outputs))})
+        by_row = leaves(task.data.train.in_row_order(outputs))
+        writer.put("outputs", {str(number): each for number, each in enumerate(by_row)})
         return []
 
 

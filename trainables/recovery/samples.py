@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from trainables.batches import Inputs, first_samples, sample_count
+from trainables.data.tokens import Tokens
 from trainables.nested import leaves
 from trainables.recovery.readers import Readers
 from trainables.recovery.recording import Recording
@@ -28,6 +29,9 @@ class Samples:
         self._split, self._batch_size = task.data.train, batch_size
         generator = seeded_generator(seed, "calibration")
         self._parts = self._split.parts(batch_size, generator, most=task.conditions.calibration)
+        if isinstance(tokens := self._split.inputs, Tokens):
+            self._parts = tokens.of_equal_work(np.concatenate(self._parts), batch_size, generator)
+        self._starts = np.cumsum([0, *map(len, self._parts)]).tolist()
         self._copies = 2 if are_mirrored(task) else 1
         self._channels_last = task.data.channels_last and gains_from_channels_last(model)
         self.count = self._copies * sum(map(len, self._parts))
@@ -48,12 +52,16 @@ class Samples:
     def held_out(self, number: int) -> Tensor:
         """Which samples of a batch judge a fit, and take no part in it until then."""
         part = number % len(self._parts)
-        places = part * self._batch_size + torch.arange(len(self._parts[part]))
+        places = torch.arange(self._starts[part], self._starts[part + 1])
         return places % _HELD_OUT_EVERY == _HELD_OUT_EVERY - 1
 
     def held_out_batches(self, count: int) -> Iterator[Inputs]:
         """Of at most `count` samples."""
-        rows = np.concatenate(self._parts)[_HELD_OUT_EVERY - 1 :: _HELD_OUT_EVERY][:count]
+        rows = np.concatenate(self._parts)[_HELD_OUT_EVERY - 1 :: _HELD_OUT_EVERY]
+        if isinstance(tokens := self._split.inputs, Tokens) and len(rows) > 1:  # Of all lengths.
+            spread = np.linspace(0, len(rows) - 1, min(count, len(rows))).astype(int)
+            return map(self._read, tokens.of_equal_work(rows[spread], self._batch_size, seeded_generator(0)))
+        rows = rows[:count]
         batches = math.ceil(len(rows) / self._batch_size)
         return (self._read(part) for part in (np.array_split(rows, batches) if len(rows) > 1 else []))
 

@@ -6,12 +6,14 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
+import torch
 from torch import nn
 
 from search_spaces.conditions import SizeMeasure
 from trainables.layer_kinds import kind_of, unit_rows
-from trainables.measure import count_macs, count_params, weight_uses
+from trainables.measure import count_macs, count_params, counted_pass, weight_uses
 from trainables.outcome import NotApplicable
+from trainables.surgery.cutting import cut_for_now
 from trainables.surgery.groups import Group
 from trainables.surgery.structure import Structure
 
@@ -92,6 +94,20 @@ class Macs(Cost):
     def of_layers(self, params: int, macs: int) -> int:
         return macs
 
+    def of_units(self, model: nn.Module, groups: list[Group]) -> Savings:
+        """A head also saves attention's own products, in which no weight is a factor."""
+        by_weights, more = super().of_units(model, groups), np.zeros(len(groups))
+        heads = [number for number, group in enumerate(groups) if group.head_size and group.width > 1]
+        before = self._without_weights(model) if heads else 0
+        for number in heads:
+            with cut_for_now(model, groups, torch.tensor([[number, 0]])):
+                more[number] = before - self._without_weights(model)
+        return lambda removed: by_weights(removed) + more
+
+    def _without_weights(self, model: nn.Module) -> int:
+        counted = counted_pass(model, self.structure.example)
+        return counted.macs - counted.by_weight.total()
+
 
 class Units(Cost):
     """The hidden units that can be removed."""
@@ -99,7 +115,12 @@ class Units(Cost):
     name = "units"
 
     def of_model(self, model: nn.Module, masked: bool) -> int:
-        return sum(len(unit_rows(model.get_submodule(group.producers[0]))) for group in self.structure.groups)
+        return sum(
+            len(unit_rows(model.get_submodule(group.producers[0])))
+            * _counted_as(group)
+            // group.rows_in_a_unit
+            for group in self.structure.groups
+        )
 
     def of_weights(self, dense: nn.Module) -> dict[str, int]:
         raise NotApplicable(f"a mask removes no units. {_OTHER_MEASURES}")
@@ -108,7 +129,12 @@ class Units(Cost):
         raise NotApplicable(f"it replaces layers, and has no units. {_OTHER_MEASURES}")
 
     def of_units(self, model: nn.Module, groups: list[Group]) -> Savings:
-        return lambda _: np.array([group.slices[0].positions.shape[1] for group in groups], dtype=float)
+        return lambda _: np.array([*map(_counted_as, groups)], dtype=float)
+
+
+def _counted_as(group: Group) -> int:
+    """One unit of it: a head as one, and channels that go together as so many."""
+    return 1 if group.head_size else group.rows_in_a_unit
 
 
 COSTS: dict[SizeMeasure, type[Cost]] = {cost.name: cost for cost in (Parameters, Macs, Units)}

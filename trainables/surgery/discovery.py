@@ -1,6 +1,7 @@
 """Finding a model's groups, and what is in the way of its other layers."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import torch
@@ -12,6 +13,7 @@ from trainables.layer_kinds.base import Side
 from trainables.layers import tied_layers, weighted_layers
 from trainables.measure import counted_pass
 from trainables.seeds import seeded
+from trainables.surgery.attention_heads import head_groups
 from trainables.surgery.groups import Group, Slice
 from trainables.surgery.proof import safe_groups, telling_copy
 from trainables.surgery.ties import NO_UNIT, OUTPUT
@@ -32,10 +34,12 @@ class _StaysWhole(Exception):
     """Its message is the obstacle."""
 
 
-def discover(model: nn.Module, example: Inputs) -> Discovery:
+def discover(model: nn.Module, example: Inputs, cuts_heads: bool = True) -> Discovery:
     with seeded(0, "proof"):
         model, example = telling_copy(model), first_samples(example, 2)
-        found = _candidates(model, trace_units(model, example), counted_pass(model, example).reworked)
+        reworked = counted_pass(model, example).reworked
+        found = _candidates(model, trace_units(model, example), reworked)
+        found = _with_heads(found, model, reworked) if cuts_heads else found
         safe = safe_groups(model, found.groups, example)
     proven = {group.producers for group in safe}
     failed = [name for group in found.groups if group.producers not in proven for name in group.producers]
@@ -68,15 +72,34 @@ def _candidates(model: nn.Module, flow: Flow, reworked: set[str]) -> Discovery:
         try:
             if number in stopped:
                 raise _StaysWhole(stopped[number])
-            if shared := [name for name, _ in sides if name in tied]:
-                raise _StaysWhole(f"the tied weights of {shared[0]}")
-            if changing := [name for name, side in sides if side == "in" and f"{name}.weight" in reworked]:
-                raise _StaysWhole(f"the weights that {changing[0]} changes before it uses them")
+            _require_plain_weights(sides, tied, reworked)
             group = Group(producers, _slices(sides, root))
             groups += [_bundled(group, model)] if group.consumers else []
         except _StaysWhole as obstacle:
             obstacles |= dict.fromkeys(producers, str(obstacle))
     return Discovery(groups, obstacles)
+
+
+def _with_heads(found: Discovery, model: nn.Module, reworked: set[str]) -> Discovery:
+    """The flow stops at the reshape into heads. For attention that we know, its heads stand in."""
+    groups, obstacles, tied = found.groups, found.obstacles, tied_layers(model)
+    for heads in head_groups(model):
+        groups = [group for group in groups if set(group.producers).isdisjoint(heads.producers)]
+        obstacles = {name: each for name, each in obstacles.items() if name not in heads.producers}
+        try:
+            _require_plain_weights([(piece.layer, piece.side) for piece in heads.slices], tied, reworked)
+            groups.append(heads)
+        except _StaysWhole as obstacle:
+            obstacles |= dict.fromkeys(heads.producers, str(obstacle))
+    names = [*weighted_layers(model)]
+    return Discovery(sorted(groups, key=lambda group: names.index(group.producers[0])), obstacles)
+
+
+def _require_plain_weights(sides: Collection[tuple[str, Side]], tied: set[str], reworked: set[str]) -> None:
+    if shared := [name for name, _ in sides if name in tied]:
+        raise _StaysWhole(f"the tied weights of {shared[0]}")
+    if changing := [name for name, side in sides if side == "in" and f"{name}.weight" in reworked]:
+        raise _StaysWhole(f"the weights that {changing[0]} changes before it uses them")
 
 
 def _slices(sides: dict[tuple[str, Side], Tensor], root: str) -> tuple[Slice, ...]:

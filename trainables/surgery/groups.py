@@ -26,11 +26,13 @@ class Group:
     """The units of one hidden layer, or of several that a residual connection ties together.
 
     A grouped convolution needs as many channels in each of its groups, so there a unit is one from each.
+    In attention, a unit is a head.
     """
 
     producers: tuple[str, ...]  # The weighted layers that compute the units.
     slices: tuple[Slice, ...]
     step: int = 1  # The number of units that stay is a multiple of this.
+    head_size: int = 0  # Of each unit, where they are attention's heads.
 
     @property
     def width(self) -> int:
@@ -40,11 +42,16 @@ class Group:
     def consumers(self) -> list[Slice]:
         return [piece for piece in self.slices if piece.side == "in"]
 
+    @property
+    def rows_in_a_unit(self) -> int:
+        """Of the first producer."""
+        return self.slices[0].positions.shape[1]
+
     def by_unit(self, producer: str, values: Tensor) -> Tensor:
         """From an entry or a row for each of the producer's outputs to a row for each unit."""
         (piece,) = (piece for piece in self.slices if (piece.layer, piece.side) == (producer, "out"))
         return values[piece.positions].flatten(1)
 
     def in_multiples_of(self, channels: int) -> "Group":
-        units = channels // math.gcd(channels, self.slices[0].positions.shape[1])
+        units = channels // math.gcd(channels, self.head_size or self.rows_in_a_unit)
         return replace(self, step=math.lcm(self.step, units))

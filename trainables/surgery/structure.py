@@ -17,13 +17,14 @@ class Structure:
 
     dense: Callable[[], nn.Module]
     example: Inputs
-    heads: list[str]  # The layers that give the outputs, which nobody expects to lose units.
+    last_layers: list[str]  # The layers that give the outputs, which nobody expects to lose units.
     ignored: frozenset[str]
     round_to: int
+    cuts_heads: bool = True  # Of attention. Format 1 left them whole.
 
     @cached_property
     def discovery(self) -> Discovery:
-        return discover(self.dense(), self.example)
+        return discover(self.dense(), self.example, self.cuts_heads)
 
     @cached_property
     def groups(self) -> list[Group]:

@@ -17,6 +17,7 @@ from trainables.surgery.ties import OUTPUT
 Shares = Mapping[str, float]  # By parameter.
 
 _MOST_LISTED = 12
+_MOST_LETTERS = 200
 
 
 def describe_whole_layers(structure: Structure, size: SizeMeasure) -> list[str]:
@@ -41,7 +42,9 @@ def uncut_layers(model: nn.Module, structure: Structure) -> list[str]:
     """The hidden layers in no group, the recurrent ones included. One with a single unit has none to lose."""
     found, weighted = structure.discovery, weighted_layers(model)
     settled = (
-        {name for group in found.groups for name in group.producers} | structure.ignored | {*structure.heads}
+        {name for group in found.groups for name in group.producers}
+        | structure.ignored
+        | {*structure.last_layers}
     )
     return [
         name
@@ -94,8 +97,9 @@ def _listed(shares: Shares, measure: str) -> str:
 def _alike(names: Collection[str]) -> list[list[str]]:
     """In a long list, names that differ only in their numbers go together."""
     by_pattern = defaultdict(list)
+    is_long = len(names) > _MOST_LISTED or sum(map(len, names)) > _MOST_LETTERS
     for name in names:
-        by_pattern[re.sub(r"\d+", "", name) if len(names) > _MOST_LISTED else name].append(name)
+        by_pattern[re.sub(r"\d+", "", name) if is_long else name].append(name)
     return [*by_pattern.values()]
 
 

@@ -140,7 +140,10 @@ def _in_float32(model: nn.Module) -> AbstractContextManager[object]:
 @torch.no_grad()
 def top_block(layer: Weighted, a: Tensor, g: Tensor, last: Block | None) -> Block:
     """Power steps on Ψ = Σaaᵀ / (nT) and Γ = nΣggᵀ, for n samples, T positions and a mean loss."""
-    samples, shape = len(g), g.shape
+    samples = len(g)
+    if unit_axis(layer) == -1 and g.dim() > 2 and (reaches_the_loss := g.any(dim=-1)).any():
+        a, g = a[reaches_the_loss], g[reaches_the_loss]  # Not the padding.
+    shape = g.shape
     g = g.movedim(unit_axis(layer), -1).flatten(0, -2)
     if last is None or not last.eigenvalue > 0:
         psi = a.new_empty(unit_rows(layer)[0].numel() + (layer.bias is not None)).normal_()

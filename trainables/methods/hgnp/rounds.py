@@ -135,7 +135,11 @@ class RoundMethod(KeepMethod[RoundT]):
         scores = [torch.stack(each).sum(dim=0) for each in zip(*by_batch, strict=True)]
         if not torch.cat(scores).isfinite().all():
             raise Diverged("the units' scores reached NaN or infinity. Try a lower mu or learning rate.")
-        return [functional.normalize(each, dim=0, eps=1e-30) for each in scores]
+        # A head stands for all its channels, so that its layer counts as one of that many.
+        return [
+            functional.normalize(each, dim=0, eps=1e-30) / math.sqrt(group.head_size or 1)
+            for each, group in zip(scores, self._groups, strict=True)
+        ]
 
     def _least_widths(self, model: nn.Module) -> list[int]:
         """Shares of the widths that fit the budget evenly, so it can always be reached."""

@@ -80,7 +80,8 @@ class Spline(KeepMethod[SplineSettings]):
         groups, settings = self.task.groups, self.settings
         lines = [partition_lines(model, group, self.task.norm_after) for group in groups]
         rows = [w for w, _ in lines]
-        compared = common_dimension(rows) if settings.scope == "global" else rows  # section 5.2
+        are_heads = [group.head_size > 0 for group in groups]
+        compared = common_dimension(rows, are_heads) if settings.scope == "global" else rows  # section 5.2
         found = [removals(w, b, settings.rho) for w, (_, b) in zip(compared, lines, strict=True)]
         orders = [each.order for each in found]
         if settings.scope == "global":

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from trainables.batches import Inputs, sample_count
+from trainables.data.tokens import without_padding
 from trainables.methods.spline.activations import read_pre_activations
 from trainables.outcome import Epoch
 from trainables.seeds import seeded_generator
@@ -33,7 +34,12 @@ def ticket_epoch(distances: Tensor, threshold: float) -> int | None:
 
 def partition_code(model: nn.Module, probes: Inputs) -> Code:
     """One bit for each unit, position and probe: on which side of the unit's line the probe lies."""
-    return read_pre_activations(model, probes, lambda s: (np.packbits((s > 0).cpu().numpy()), s.numel()))[0]
+
+    def packed(s: Tensor) -> tuple[np.ndarray, int]:
+        sides = (without_padding(s, probes) > 0).cpu().numpy()
+        return np.packbits(sides), sides.size
+
+    return read_pre_activations(model, probes, packed)[0]
 
 
 def distance(first: Code, second: Code) -> float:

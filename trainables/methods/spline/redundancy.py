@@ -1,7 +1,9 @@
 """Which units repeat another's line (section 4.3)."""
 
 import heapq
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -68,12 +70,14 @@ def pair_cosines(w: Tensor, found: Removals, count: int) -> Tensor:
     return ((gone * twins).sum(dim=1) / (gone.norm(dim=1) * twins.norm(dim=1))).nan_to_num(nan=1.0).abs()
 
 
-def common_dimension(layers: list[Tensor]) -> list[Tensor]:
+def common_dimension(layers: list[Tensor], are_heads: Sequence[bool] = ()) -> list[Tensor]:
     """Each layer's rows on its own leading principal axes, as many as the smallest layer has.
 
     The rows are not centred: that would move the origin, and parallel rows would no longer be so.
+    Attention's few heads do not count as the smallest layer, or they would leave all others a few axes.
     """
-    dimension = min((min(w.shape) for w in layers if len(w) > 1), default=1)
+    counted = [w for w, heads in zip_longest(layers, are_heads) if len(w) > 1 and not heads] or layers
+    dimension = min(min(w.shape) for w in counted)
     return [w @ torch.linalg.svd(w, full_matrices=False).Vh[:dimension].T for w in layers]
 
 

@@ -1,0 +1,88 @@
+"""Sequences of tokens, which each batch pads only to its own longest."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from trainables.data.bundle import Bundle
+
+MASK = "attention_mask"
+
+_SORTED_TOGETHER = 32  # Batches. An epoch then still mixes its samples anew.
+
+
+@dataclass(frozen=True)
+class Tokens(Bundle):
+    """A dict of arrays, padded on the right. Its `attention_mask` says where."""
+
+    @staticmethod
+    def could_hold(stored: Any) -> bool:
+        arrays = stored.arrays if isinstance(stored, Bundle) else None
+        mask = arrays.get(MASK) if isinstance(arrays, dict) else None
+        if not isinstance(mask, np.ndarray) or mask.ndim != 2:
+            return False
+        return mask[:, 0].all() and np.array_equal(mask, np.arange(mask.shape[1]) < mask.sum(axis=1)[:, None])
+
+    @cached_property
+    def lengths(self) -> np.ndarray:
+        return np.count_nonzero(self.arrays[MASK], axis=1)
+
+    @property
+    def median_length(self) -> int:
+        return int(np.quantile(self.lengths, 0.5, method="higher"))
+
+    def __getitem__(self, rows: np.ndarray) -> Any:
+        padded, longest = self.arrays[MASK].shape[1:], self.lengths[rows].max()
+        return {
+            name: np.ascontiguousarray(each[rows, :longest]) if _has_tokens(each, padded) else each[rows]
+            for name, each in self.arrays.items()
+        }
+
+    def subset(self, chosen: np.ndarray) -> "Tokens":
+        return Tokens(super().__getitem__(chosen))
+
+    def typical_rows(self, count: int) -> np.ndarray:
+        """One of the median length, and then shorter ones, so that the batch has some padding."""
+        shorter = np.argsort(-self.lengths, kind="stable")[
+            np.count_nonzero(self.lengths > self.median_length) :
+        ]
+        return shorter[np.linspace(0, len(shorter) // 2, count).astype(int)]
+
+    def by_length(self, parts: list[np.ndarray], shuffle: torch.Generator | None) -> list[np.ndarray]:
+        """Batches of the same sizes, each with rows of about one length."""
+        together, batches = len(parts) if shuffle is None else _SORTED_TOGETHER, []
+        for start in range(0, len(parts), together):
+            rows = np.concatenate(some := parts[start : start + together])
+            ends = np.cumsum([*map(len, some)])
+            batches += np.split(rows[np.argsort(self.lengths[rows], kind="stable")], ends[:-1])
+        if shuffle is None:
+            return batches
+        # The last one, which may have another size, stays last.
+        return [batches[n] for n in torch.randperm(len(batches) - 1, generator=shuffle).tolist()] + batches[
+            -1:
+        ]
+
+    def of_equal_work(self, rows: np.ndarray, size: int, shuffle: torch.Generator) -> list[np.ndarray]:
+        """Batches with about as many tokens as `size` texts of the median length, in a random order."""
+        rows = rows[np.argsort(self.lengths[rows], kind="stable")]
+        numbers = self.lengths[rows].cumsum() // (size * self.median_length)
+        ends = [0]
+        for end in np.flatnonzero(np.diff(numbers)) + 1:
+            ends += [end] if ends[-1] + 2 <= end <= len(rows) - 2 else []  # None has a single row.
+        batches = np.split(rows, ends[1:])
+        return [batches[number] for number in torch.randperm(len(batches), generator=shuffle).tolist()]
+
+
+def without_padding(values: Tensor, inputs: Any) -> Tensor:
+    """Activations of [batch, tokens, ...] as a row for each real token. Any others stay as they are."""
+    mask = inputs.get(MASK) if isinstance(inputs, dict) else None
+    has_tokens = isinstance(mask, Tensor) and values.dim() > 2 and values.shape[:2] == mask.shape
+    return values[mask != 0] if has_tokens else values
+
+
+def _has_tokens(array: np.ndarray, padded: tuple[int, ...]) -> bool:
+    return array.shape[1:2] == padded

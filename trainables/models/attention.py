@@ -1,0 +1,214 @@
+"""`nn.MultiheadAttention` as four linear layers, which every method can cut, mask, watch and refit.
+
+PyTorch's class packs three of them into one parameter, and needs its heads to fill the model's width.
+Models that users have saved name `SplitAttention`, so it keeps its name and this module.
+"""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from trainables.batches import Inputs, forward
+from trainables.layer_kinds.base import AddedLayer
+from trainables.layers import copied, evaluating, plain_attention, tied_layers
+from trainables.nested import leaves
+from trainables.seeds import seeded_everywhere
+
+_PROJECTIONS = ("q_proj", "k_proj", "v_proj")
+_SETTINGS = ("embed_dim", "kdim", "vdim", "num_heads", "head_dim", "dropout", "batch_first", "add_zero_attn")
+_NESTING = "used_nested_tensor"
+
+
+class SplitAttention(nn.Module):
+    """It is called as `nn.MultiheadAttention` is, with any number of heads left."""
+
+    embed_dim: int
+    kdim: int
+    vdim: int
+    num_heads: int
+    head_dim: int
+    dropout: float
+    batch_first: bool
+    add_zero_attn: bool
+    head_numbers: Tensor  # Among the dense model's, for a mask that has a part for each of those.
+
+    # Without these, PyTorch's own transformer layers call `forward` and not their fused kernel.
+    in_proj_weight = in_proj_bias = None
+
+    def __init__(self, packed: nn.MultiheadAttention) -> None:
+        super().__init__()
+        vars(self).update({name: getattr(packed, name) for name in _SETTINGS}, training=packed.training)
+        self.dense_heads = packed.num_heads
+        weights = _parts(packed.in_proj_weight) or [
+            getattr(packed, f"{name}_weight") for name in _PROJECTIONS
+        ]
+        biases = _parts(packed.in_proj_bias) or [None] * 3
+        self.q_proj, self.k_proj, self.v_proj = map(_linear, weights, biases)
+        self.out_proj = _linear(packed.out_proj.weight, packed.out_proj.bias)
+        self.bias_k, self.bias_v = (
+            _shaped(each, self.num_heads, -1) for each in (packed.bias_k, packed.bias_v)
+        )
+        numbers = torch.arange(self.num_heads, device=weights[0].device)
+        self.register_buffer("head_numbers", numbers, persistent=False)
+
+    def forward(
+        self,
+        query: Tensor,
+        key: Tensor,
+        value: Tensor,
+        key_padding_mask: Tensor | None = None,
+        need_weights: bool = True,
+        attn_mask: Tensor | None = None,
+        average_attn_weights: bool = True,
+        is_causal: bool = False,  # Only a hint about `attn_mask`.
+    ) -> tuple[Tensor, Tensor | None]:
+        batched = query.dim() == 3
+        q, k, v = map(self._by_head, (self.q_proj, self.k_proj, self.v_proj), (query, key, value))
+        mask, keys = self._added_to_scores(attn_mask, key_padding_mask, q), k.shape[2]
+        k, v = self._with_extra_keys(k, self.bias_k), self._with_extra_keys(v, self.bias_v)
+        if mask is not None and (self.add_zero_attn or self.bias_k is not None):
+            mask = functional.pad(mask, (0, k.shape[2] - keys))
+        weights, dropout = None, self.dropout if self.training else 0.0
+        if need_weights:
+            scores = q @ k.mT * self.head_dim**-0.5
+            weights = functional.dropout((scores if mask is None else scores + mask).softmax(-1), dropout)
+            mixed = weights @ v
+            weights = weights.mean(dim=1) if average_attn_weights else weights
+        else:
+            mixed = functional.scaled_dot_product_attention(q, k, v, mask, dropout)
+        output = self.out_proj(mixed.transpose(1, 2).flatten(2))
+        if not batched:
+            return output[0], None if weights is None else weights[0]
+        return output if self.batch_first else output.transpose(0, 1), weights
+
+    def _by_head(self, projection: nn.Module, x: Tensor) -> Tensor:
+        """[batch, heads, tokens, head_dim]."""
+        x = x[None] if x.dim() == 2 else x if self.batch_first else x.transpose(0, 1)
+        return projection(x).unflatten(-1, (self.num_heads, self.head_dim)).transpose(1, 2)
+
+    def _added_to_scores(self, mask: Tensor | None, padding: Tensor | None, q: Tensor) -> Tensor | None:
+        if mask is not None and mask.dim() == 3:
+            mask = mask.unflatten(0, (q.shape[0], -1))
+            mask = mask if mask.shape[1] == self.num_heads else mask[:, self.head_numbers]
+        masks = [
+            each.to(q.dtype) if each.is_floating_point() else torch.where(each, -torch.inf, 0).to(q.dtype)
+            for each in (mask, None if padding is None else padding[..., None, None, :])
+            if each is not None
+        ]
+        return sum(masks[1:], masks[0]) if masks else None
+
+    def _with_extra_keys(self, x: Tensor, bias: Tensor | None) -> Tensor:
+        x = x if bias is None else torch.cat([x, bias[:, None].expand(x.shape[0], -1, -1, -1)], dim=2)
+        return functional.pad(x, (0, 0, 0, 1)) if self.add_zero_attn else x
+
+    @property
+    def is_whole(self) -> bool:
+        widths = self.q_proj.in_features, self.k_proj.in_features, self.v_proj.in_features
+        outer = (*widths, self.out_proj.out_features) == (
+            self.embed_dim,
+            self.kdim,
+            self.vdim,
+            self.embed_dim,
+        )
+        return outer and self.num_heads == self.dense_heads
+
+    def packed(self) -> nn.MultiheadAttention:
+        """Of one that `is_whole`."""
+        settings = {name: getattr(self, name) for name in _SETTINGS if name != "head_dim"}
+        packed = nn.MultiheadAttention(**settings, device="meta").train(self.training)
+        layers = self.q_proj, self.k_proj, self.v_proj
+        tensors = {
+            "in_proj_bias": _joined([layer.bias for layer in layers]),
+            "bias_k": _shaped(self.bias_k, 1, 1, -1),
+            "bias_v": _shaped(self.bias_v, 1, 1, -1),
+        }
+        if packed.in_proj_weight is None:
+            tensors |= {f"{name}_weight": getattr(self, name).weight for name in _PROJECTIONS}
+        else:
+            tensors["in_proj_weight"] = _joined([layer.weight for layer in layers])
+        for name, tensor in tensors.items():
+            setattr(packed, name, tensor)
+        packed.out_proj.weight, packed.out_proj.bias = self.out_proj.weight, self.out_proj.bias
+        return packed
+
+
+def split_attention(model: nn.Module) -> nn.Module:
+    """In place."""
+    for path, layer in _packed_layers(model).items():
+        model.set_submodule(path, SplitAttention(layer))
+    for encoder in model.modules():
+        # Its nested tensors need the packed weights.
+        if isinstance(encoder, nn.TransformerEncoder) and _split_layers(encoder):
+            vars(encoder).update({_NESTING: encoder.use_nested_tensor}, use_nested_tensor=False)
+    return model
+
+
+@torch.no_grad()
+def can_split_attention(model: nn.Module, example: Inputs) -> bool:
+    """Whether it has some, and then works as before. Its code may read the packed weights, or hook them."""
+
+    def outputs(of: nn.Module) -> list[Tensor]:
+        with evaluating(of), plain_attention(), seeded_everywhere(0):
+            return leaves(forward(of, example))
+
+    if not _packed_layers(model):
+        return False
+    try:
+        pairs = zip(outputs(split_attention(copied(model))), outputs(model), strict=True)
+        return all((found - wanted).abs().max() <= 1e-3 * wanted.abs().max() for found, wanted in pairs)
+    except Exception:  # Whatever the model's own code makes of it.
+        return False
+
+
+def with_packed_attention(model: nn.Module) -> nn.Module:
+    """A copy in PyTorch's own class again, unless pruning has left something that its kernels cannot run."""
+    split = _split_layers(model)
+    has_added_layers = any(isinstance(layer, AddedLayer) for layer in model.modules())
+    if not split or has_added_layers or not all(layer.is_whole for layer in split.values()):
+        return model
+    model = copied(model)
+    for path, layer in _split_layers(model).items():
+        model.set_submodule(path, layer.packed())
+    for encoder in model.modules():
+        if _NESTING in vars(encoder):
+            encoder.use_nested_tensor = vars(encoder).pop(_NESTING)
+    return model
+
+
+def _packed_layers(model: nn.Module) -> dict[str, nn.MultiheadAttention]:
+    """Not a subclass, which may compute anything, nor one that shares its weights."""
+    found = {
+        path: layer
+        for path, layer in model.named_modules(remove_duplicate=False)
+        if path and type(layer) is nn.MultiheadAttention
+    }
+    tied, layers = tied_layers(model) if found else set(), [*found.values()]
+    return {
+        path: layer
+        for path, layer in found.items()
+        if layers.count(layer) == 1 and tied.isdisjoint([path, f"{path}.out_proj"])
+    }
+
+
+def _split_layers(model: nn.Module) -> dict[str, SplitAttention]:
+    return {path: layer for path, layer in model.named_modules() if isinstance(layer, SplitAttention)}
+
+
+def _linear(weight: nn.Parameter, bias: nn.Parameter | None) -> nn.Linear:
+    layer = nn.Linear(weight.shape[1], len(weight), bias is not None, device="meta")
+    layer.weight, layer.bias = weight, bias
+    return layer
+
+
+def _parts(packed: Tensor | None) -> list[nn.Parameter]:
+    if packed is None:
+        return []
+    return [nn.Parameter(part.clone(), packed.requires_grad) for part in packed.detach().chunk(3)]
+
+
+def _joined(parts: list[nn.Parameter]) -> nn.Parameter | None:
+    return None if parts[0] is None else nn.Parameter(torch.cat(parts).detach(), parts[0].requires_grad)
+
+
+def _shaped(bias: Tensor | None, *shape: int) -> nn.Parameter | None:
+    return None if bias is None else nn.Parameter(bias.detach().view(shape), bias.requires_grad)
