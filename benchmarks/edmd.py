@@ -13,7 +13,7 @@ from benchmarks.processes import run_python
 from benchmarks.tasks import cold_task
 from trainables.methods.edmd.block import Gaussians, Monomials, Shape
 from trainables.methods.edmd.fit import fit_block, least_squares
-from trainables.methods.edmd.moments import lift, snapshot_pairs, sum_up
+from trainables.methods.edmd.moments import Sums, lift, snapshot_pairs
 from trainables.methods.edmd.spans import candidate_spans
 from trainables.training.dense import DenseRun
 
@@ -25,7 +25,8 @@ def fits(effort: Effort) -> Iterator[Finding]:
     monomials = Monomials(WIDTH, 3, float(x.square().sum(dim=1).mean().sqrt()))
 
     def ours() -> np.ndarray:
-        moments = sum_up(monomials, zip(x.split(BLOCK), y.split(BLOCK), strict=True), x[:8], 1)
+        (sums := Sums(monomials, x[:8], 1)).add(x, y)
+        moments = sums.result()
         return least_squares(moments["gram"], moments["cross"]).numpy()
 
     seconds, found = in_turns(
@@ -58,7 +59,8 @@ def _many_fits(effort: Effort, x: Tensor, y: Tensor) -> Finding:
 
     def moments(centres: int) -> dict[str, Tensor]:
         (dictionary := Gaussians(WIDTH, centres, epsilon).double()).centres.copy_(x[:centres])
-        return sum_up(dictionary, zip(x.split(BLOCK), y.split(BLOCK), strict=True), x[:512], epsilon)
+        (sums := Sums(dictionary, x[:512], epsilon)).add(x, y)
+        return sums.result()
 
     def together() -> list[Tensor]:
         shared = moments(256)
@@ -79,7 +81,9 @@ def _real_pairs() -> tuple[Tensor, Tensor]:
     data = {"name": "mnist", "val_fraction": 0.001}
     with cold_task("edmd-mlp", data, epochs=14, batch_size=128) as task, torch.no_grad():
         model, (span,) = DenseRun(0).final(task).model, candidate_spans(task, "fc2:act5")
-        x, y = map(torch.cat, zip(*snapshot_pairs(model, span, task, 0), strict=True))
+        x, y = map(
+            torch.cat, zip(*(pairs for (pairs,) in snapshot_pairs(model, (span,), task, 0)), strict=True)
+        )
     return x[:PAIRS], y[:PAIRS]
 
 
@@ -87,6 +91,8 @@ if __name__ == "__main__":
     import sys
 
     torch.set_num_threads(1)
-    blocks = (tuple(torch.randn(2, BLOCK, WIDTH)) for _ in range(int(sys.argv[1]) // BLOCK))
-    sums = sum_up(Monomials(WIDTH, 3, 4), ((x, y) for x, y in blocks), torch.zeros(1, WIDTH), 1)
+    growing = Sums(Monomials(WIDTH, 3, 4), torch.zeros(1, WIDTH), 1)
+    for _ in range(int(sys.argv[1]) // BLOCK):
+        growing.add(*torch.randn(2, BLOCK, WIDTH))
+    sums = growing.result()
     least_squares(sums["gram"], sums["cross"])

@@ -1,21 +1,17 @@
 """A pretrained ResNet-18 on ImageNet photos, with no fine-tuning: accuracy and time at equal MACs."""
 
-import os
 import sys
-import tarfile
-import tempfile
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 
 import torch
 from torch import nn
 
 from benchmarks import photo_peers
 from benchmarks.harness import Effort, Finding, Lead, require_same
-from benchmarks.tasks import cold_task
+from benchmarks.tasks import cold_task, unpacked_photos
 from search_spaces.domains import Values
 from search_spaces.settings import RECOVERY
 from trainables.methods import make_method
@@ -35,10 +31,7 @@ class Result:
 
 
 def against_peers(effort: Effort) -> Iterator[Finding | Lead]:
-    with tempfile.TemporaryDirectory() as folder:
-        with tarfile.open(Path(os.environ["PRUNETUNE_DATA"], "imagenet-photos.tar")) as archive:
-            archive.extraction_filter = getattr(tarfile, "data_filter", None)  # Python has it from 3.11.4.
-            archive.extractall(folder)
+    with unpacked_photos() as folder:
         with cold_task(MODEL, {"path": folder}, size="macs", epochs=0) as task:
             yield from _obs_against_peers(task)
             yield from _with_our_additions(task)

@@ -1,18 +1,33 @@
 """The models and data that the methods are timed on."""
 
+import os
+import tarfile
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from search_spaces.conditions import CALIBRATION
 from search_spaces.study_file import read_study
 from trainables.models.fitting import load_study_data
 from trainables.task import Task
 
 
 @contextmanager
-def cold_task(model: Any, data: Any = "mnist", size: str = "params", **train: Any) -> Iterator[Task]:
-    study = read_study({"model": model, "data": data, "size": size, "train": {"epochs": 1} | train})
+def cold_task(
+    model: Any, data: Any = "mnist", size: str = "params", calibration: int = CALIBRATION, **train: Any
+) -> Iterator[Task]:
+    written = {"model": model, "data": data, "size": size, "calibration": calibration}
+    study = read_study(written | {"train": {"epochs": 1} | train})
     with tempfile.TemporaryDirectory() as cache:
         yield Task.of_study(study, load_study_data(study), Path(cache))
+
+
+@contextmanager
+def unpacked_photos() -> Iterator[str]:
+    with tempfile.TemporaryDirectory() as folder:
+        with tarfile.open(Path(os.environ["PRUNETUNE_DATA"], "imagenet-photos.tar")) as archive:
+            archive.extraction_filter = getattr(tarfile, "data_filter", None)  # Python has it from 3.11.4.
+            archive.extractall(folder)
+        yield folder

@@ -98,12 +98,12 @@ class Driver:
             session = stack.enter_context(ray_session(address, code, folder.logs, study.censor))
             if session.is_ours:
                 requirements, capacity = None, Capacity(study)
-                record_machines(ledger, {socket.gethostname(): hardware()})
+                record_machines(ledger, {socket.gethostname(): hardware()}, study.model)
             else:
                 requirements = stack.enter_context(requirements_of(study, task, self._retention.home))
                 findings, said = check_nodes(requirements), study.search.autoscaling
                 capacity = Capacity(study, grows=findings.autoscales if said is None else said)
-                record_machines(ledger, findings.hardware)
+                record_machines(ledger, findings.hardware, study.model)
             capacity.require_fit()
             if not session.is_ours:
                 task = for_other_nodes(study, task)

@@ -6,6 +6,7 @@ import uuid
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.ledger import Ledger
 from orchestrator.search.plan import Plan
+from search_spaces.architectures import ModelSpec
 from search_spaces.errors import InputError
 from trainables.deploy.probes import probe_inputs, write_probes
 from trainables.deploy.signature import input_names, output_name_for, tensor_types
@@ -26,6 +27,8 @@ def record_start(plan: Plan, ledger: Ledger, folder: StudyFolder) -> None:
     folder.write_study(plan.study)
     for code in task.user_code:
         code.copy_to(folder.code)
+    for name, content in data.tokenizer_files.items():
+        Location(folder.tokenizer / name).write(content)
     model, probes = task.initial_model(seed=0), probe_inputs(data)
     write_probes(Location(folder.probes_file), probes, input_names(model, probes))
     outputs = outputs_of(model, probes)
@@ -37,6 +40,8 @@ def record_start(plan: Plan, ledger: Ledger, folder: StudyFolder) -> None:
         classes=data.class_names,
         targets=data.target_names,
         reading=data.reading,
+        free_length=data.has_free_length,
+        revision=task.hub.revision if task.hub else None,
         outputs=tensor_types(outputs, leaf_names(outputs, output_name_for(plan.study.task))),
         output_meaning=task.objective.output_meaning,
         notes=task.notes,
@@ -52,7 +57,7 @@ def record_start(plan: Plan, ledger: Ledger, folder: StudyFolder) -> None:
     )
 
 
-def record_machines(ledger: Ledger, hardware: dict[str, str]) -> None:
+def record_machines(ledger: Ledger, hardware: dict[str, str], model: ModelSpec) -> None:
     """Of every run that the study has had."""
-    libraries = versions("optuna", "mlflow")
+    libraries = versions("optuna", "mlflow", *model.libraries)
     ledger.update_facts(hardware=ledger.facts.hardware | hardware, versions=libraries)

@@ -35,7 +35,7 @@ def show_catalogue(console: Console) -> None:
         arguments = spec(name=name).model_dump(exclude={*ModelSpec.model_fields, "args"})
         models.add_row(name, "; ".join(f"{key}: {show(value)}" for key, value in arguments.items()))
     console.print(models)
-    console.print("Also torchvision's by name, timm/NAME, or `factory: file.py:function`.\n")
+    console.print("Also torchvision's by name, timm/NAME, hf/NAME, or `factory: file.py:function`.\n")
     console.print(
         f"Data: {', '.join(DATA_SETS)}; or a `path` to images, a table or arrays; or a `factory`.\n"
     )

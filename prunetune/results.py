@@ -81,9 +81,9 @@ class Results:
 
     def load_model(self, trial_id: int) -> nn.Module:
         """A trial's model, trainable and in eval mode. It takes `(x - mean) / std`: see `normalization`."""
-        from trainables.deploy.model_file import load_model
+        from trainables.deploy.model_file import load_for_the_user
 
-        return load_model(self._folder.model_file(self._kept(trial_id).trial), self.path)
+        return load_for_the_user(self._folder.model_file(self._kept(trial_id).trial), self.path)
 
     def export(
         self,

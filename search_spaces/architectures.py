@@ -32,6 +32,13 @@ class ModelSpec(Section):
     def has_weights(self) -> bool:
         return self.weights is not None
 
+    @property
+    def libraries(self) -> list[str]:
+        """The optional ones that build it."""
+        return [
+            name for prefix, name in ((TIMM, "timm"), (HUB, "transformers")) if self.name.startswith(prefix)
+        ]
+
 
 class FactorySpec(ModelSpec):
     """What the user's function returns."""

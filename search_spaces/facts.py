@@ -6,6 +6,8 @@ from pydantic import BaseModel
 
 from search_spaces.metrics import ACCURACY, Metric
 
+MASK = "attention_mask"  # The input that tells tokens from padding.
+
 
 class LatencySetting(BaseModel, frozen=True):
     """Where and how the models were timed."""
@@ -17,7 +19,7 @@ class LatencySetting(BaseModel, frozen=True):
 
 
 class TensorType(BaseModel, frozen=True):
-    """One of a model's inputs or outputs. The shape leaves out the batch."""
+    """One of a model's inputs or outputs. The shape leaves out the batch, and has -1 for a free size."""
 
     dtype: str
     shape: tuple[int, ...]
@@ -39,6 +41,8 @@ class StudyFacts(BaseModel, frozen=True):
     targets: list[str] = []
     test_samples: int = 0
     reading: dict[str, Any] = {}  # How a file becomes an input.
+    free_length: bool = False  # Whether the inputs are tokens, of any number.
+    revision: str | None = None  # Of a model from the Hugging Face hub.
     normalization: dict[str, Any] = {}
     outputs: dict[str, TensorType] = {}
     output_meaning: str = "logits: one score for each class"

@@ -18,6 +18,7 @@ from trainables.deploy import model_file
 from trainables.deploy.probes import probe_inputs, write_probes
 from trainables.deploy.signature import input_names
 from trainables.layers import evaluating
+from trainables.models.fitting import load_study_data
 from trainables.objectives.classification import Classification
 from trainables.storage.folders import cache_folder
 from trainables.storage.locations import Location
@@ -60,9 +61,7 @@ def make_task(cache=None, **changes):
 def task_from(file=None, **changes):
     """With the study's own data."""
     study = read_study(file or small_study(**changes))
-    return Task.of_study(
-        study, load_data(study.data, study.task, trained=study.context.has_weights), cache_folder()
-    )
+    return Task.of_study(study, load_study_data(study), cache_folder())
 
 
 def own_task_code(name, **arguments):

@@ -103,7 +103,8 @@ def evaluating(model: nn.Module) -> Iterator[None]:
     modes = {module: module.training for module in model.modules()}
     model.eval()
     try:
-        yield
+        with _without_fused_layers():
+            yield
     finally:
         for module, training in modes.items():
             module.training = training
@@ -119,11 +120,17 @@ def with_autograd() -> Iterator[None]:
 @contextmanager
 def plain_attention() -> Iterator[None]:
     """As matrix products. The fused kernels hide their MACs, and have no second derivative."""
+    with _without_fused_layers(), sdpa_kernel(SDPBackend.MATH):
+        yield
+
+
+@contextmanager
+def _without_fused_layers() -> Iterator[None]:
+    """In eval mode, PyTorch's transformer layers pass their children by, or hand them nested tensors."""
     fast = torch.backends.mha.get_fastpath_enabled()
     torch.backends.mha.set_fastpath_enabled(False)
     try:
-        with sdpa_kernel(SDPBackend.MATH):
-            yield
+        yield
     finally:
         torch.backends.mha.set_fastpath_enabled(fast)
 

@@ -89,6 +89,8 @@ class Task:
         # A study of format 1 goes on as it began.
         data = data.with_notes(*check_shared_samples(data, refuse=study.format > 1))
         task = cls(study.conditions, *fit_together(study, data), cache)
+        for budget in study.budgets:
+            task.data = task.data.with_notes(*task.sizer.embeddings_rule_out(budget))
         if study.storage:
             task.storage, task._cache = Location(study.storage), None
         task.own_methods = {

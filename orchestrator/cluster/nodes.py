@@ -10,7 +10,6 @@ import ray
 from ray.exceptions import RayError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from search_spaces.architectures import TIMM
 from search_spaces.errors import InputError
 from search_spaces.study import Study
 from trainables.data.dataset import Split
@@ -51,12 +50,11 @@ def requirements_of(study: Study, task: Task, home: Location) -> Iterator[NodeRe
     markers = (home / name,) if study.storage else (home / name, task.storage / name)
     inputs = task.data.train.inputs
     streamed = inputs.files if isinstance(inputs, Streamed) else ()
-    libraries = ["timm"] if study.model.name.startswith(TIMM) else []
     try:
         for marker in markers:
             marker.write(b"marker")
         code = tuple(each for each in task.user_code if each.root)
-        yield NodeRequirements(versions(*libraries), markers, code, streamed)
+        yield NodeRequirements(versions(*study.model.libraries), markers, code, streamed)
     finally:
         for marker in markers:
             with suppress(StorageError):

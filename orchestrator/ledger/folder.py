@@ -15,7 +15,7 @@ from search_spaces.study import Study
 from search_spaces.study_file import read_study, study_text
 from trainables.storage.folders import replacing
 from trainables.storage.locations import Location
-from trainables.storage.trial_files import CODE, PROBES, TrialFiles
+from trainables.storage.trial_files import CODE, PROBES, TOKENIZER, TrialFiles
 
 _LOCK = ".lock"
 
@@ -86,6 +86,10 @@ class StudyFolder:
     def code(self) -> Path:
         """Copies of the user's files, so that the models open whatever becomes of the originals."""
         return self.path / CODE
+
+    @property
+    def tokenizer(self) -> Path:
+        return self.path / TOKENIZER
 
     @property
     def probes_file(self) -> Path:

@@ -17,7 +17,7 @@ from orchestrator.tracking.run import texts
 from search_spaces.facts import StudyFacts, TensorType
 from trainables.deploy.probes import read_probes
 from trainables.deploy.signature import tensor_types
-from trainables.storage.trial_files import CODE, PROBES
+from trainables.storage.trial_files import CODE, PROBES, TOKENIZER
 
 if TYPE_CHECKING:
     from mlflow.models import ModelSignature
@@ -73,6 +73,8 @@ def _save(row: Row, folder: StudyFolder, facts: StudyFacts, scratch: Path) -> Pa
     shutil.copy(folder.model_file(row.trial), data / "model.safetensors")
     if folder.code.is_dir():
         shutil.copytree(folder.code, data / CODE, ignore=shutil.ignore_patterns("__pycache__"))
+    if folder.tokenizer.is_dir():
+        shutil.copytree(folder.tokenizer, data / TOKENIZER)
     shutil.copy(folder.probes_file, data / PROBES)
     pyfunc.save_model(
         str(scratch / _NAME),
@@ -81,16 +83,17 @@ def _save(row: Row, folder: StudyFolder, facts: StudyFacts, scratch: Path) -> Pa
         signature=_signature(folder, facts),
         pip_requirements=[
             f"{name}=={importlib.metadata.version(name).partition('+')[0]}"
-            for name in ("prunetune", "torch", "mlflow")
+            for name in ("prunetune", "torch", "mlflow", *facts.versions.keys() & {"timm", "transformers"})
         ],
-        metadata=facts.model_dump(include={"classes", "targets", "normalization", "output_meaning"}),
+        metadata=facts.model_dump(include={"classes", "targets", "normalization", "output_meaning"})
+        | ({"revision": facts.revision} if facts.revision else {}),
     )
     return scratch / _NAME
 
 
 def _signature(folder: StudyFolder, facts: StudyFacts) -> "ModelSignature":
     from mlflow.models import ModelSignature
-    from mlflow.types import Schema, TensorSpec
+    from mlflow.types import ColSpec, Schema, TensorSpec
 
     def schema(types: dict[str, TensorType]) -> Schema:
         """One tensor goes without a name, so that MLflow takes and returns a plain array."""
@@ -105,4 +108,10 @@ def _signature(folder: StudyFolder, facts: StudyFacts) -> "ModelSignature":
     probes = read_probes(folder.probes_file)
     # Format 1 recorded no outputs, since they were always a score for each class.
     outputs = facts.outputs or {"logits": TensorType(dtype="float32", shape=(len(facts.classes),))}
-    return ModelSignature(schema(tensor_types(probes.inputs, probes.names)), schema(outputs))
+    if columns := facts.reading.get("text"):
+        # One column goes without a name, so that MLflow takes a plain list of texts.
+        inputs = Schema([ColSpec("string", name if len(columns) > 1 else None) for name in columns])
+        return ModelSignature(inputs, schema(outputs))
+    return ModelSignature(
+        schema(tensor_types(probes.inputs, probes.names, facts.free_length)), schema(outputs)
+    )

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from trainables.data.tokens import MASK
+from search_spaces.facts import MASK
 
 _AT_A_TIME = 4096  # The library's record of one text takes far more memory than its tokens.
 

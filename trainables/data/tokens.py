@@ -8,9 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from search_spaces.facts import MASK
 from trainables.data.bundle import Bundle
-
-MASK = "attention_mask"
 
 _SORTED_TOGETHER = 32  # Batches. An epoch then still mixes its samples anew.
 

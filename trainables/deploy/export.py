@@ -16,7 +16,7 @@ from torch import Tensor, nn
 
 from search_spaces.errors import InputError, WorkError
 from trainables.batches import Inputs, Outputs, first_samples, forward, sample_count
-from trainables.deploy.signature import input_names
+from trainables.deploy.signature import input_names, with_tokens
 from trainables.nested import leaf_names, leaves, map_leaves
 
 _TOLERANCE = 1e-3  # Of the largest output. Runtimes fold BatchNorm, and add in another order.
@@ -37,27 +37,30 @@ def require_runtime(suffix: str) -> None:
 
 
 def write_checked(
-    model: nn.Module, inputs: Inputs, path: Path, suffix: str, output_name: str = "logits"
+    model: nn.Module,
+    inputs: Inputs,
+    path: Path,
+    suffix: str,
+    output_name: str = "logits",
+    free_length: bool = False,
 ) -> float:
     """Write the file, read it back, and return its largest difference from the model's outputs."""
+    # Other sizes than the traced ones, so that a fixed one is caught.
     with torch.no_grad():
         expected = forward(model, inputs)
+        checks = [
+            (first_samples(inputs, n), first_samples(expected, n)) for n in (1, 3, sample_count(inputs))
+        ]
+        checks += [(each, forward(model, each)) for each in _of_other_lengths(inputs)] if free_length else []
     try:
         with _hushed():
-            program = _program(model, inputs)
+            program = _program(model, inputs, free_length)
             if suffix == ".onnx":
                 names = input_names(model, inputs), leaf_names(expected, output_name)
                 run = _write_onnx(program, path, *map(leaves, names))
             else:
                 run = _write_pt2(program, path)
-            # Other batch sizes than the traced one, so that a fixed one is caught.
-            pairs = [
-                pair
-                for count in (1, 3, sample_count(inputs))
-                for pair in zip(
-                    run(first_samples(inputs, count)), leaves(first_samples(expected, count)), strict=True
-                )
-            ]
+            pairs = [pair for each, wanted in checks for pair in zip(run(each), leaves(wanted), strict=True)]
     except OSError:
         raise
     except Exception as error:
@@ -69,6 +72,13 @@ def write_checked(
             "not branch on the values or the batch size. results.load_model still gives the module."
         ) from error
     return max(_require_close(found.double(), wanted.double()) for found, wanted in pairs)
+
+
+def _of_other_lengths(inputs: Inputs) -> Iterator[Inputs]:
+    tokens = with_tokens(inputs)
+    for length in {min(2, tokens[0].shape[1]), max(tokens[0].shape[1] - 1, 1)}:
+        shorter = {id(each): each[:, :length].contiguous() for each in tokens}
+        yield map_leaves(lambda each, shorter=shorter: shorter.get(id(each), each), inputs)
 
 
 def _require_close(found: Tensor, expected: Tensor) -> float:
@@ -89,14 +99,15 @@ def _require_close(found: Tensor, expected: Tensor) -> float:
     return gap
 
 
-def _program(model: nn.Module, inputs: Inputs) -> torch.export.ExportedProgram:
-    example, free_batch = map_leaves(torch.clone, first_samples(inputs, 2)), torch.export.ShapesCollection()
+def _program(model: nn.Module, inputs: Inputs, free_length: bool) -> torch.export.ExportedProgram:
+    example, free_sizes = map_leaves(torch.clone, first_samples(inputs, 2)), torch.export.ShapesCollection()
+    tokens = [id(each) for each in with_tokens(example)] if free_length else []
     for tensor in leaves(example):
-        free_batch[tensor] = {0: torch.export.Dim.DYNAMIC}
+        free_sizes[tensor] = dict.fromkeys(range(2 if id(tensor) in tokens else 1), torch.export.Dim.DYNAMIC)
     arguments = () if isinstance(example, dict) else example if isinstance(example, tuple) else (example,)
     named = example if isinstance(example, dict) else {}
     trace = partial(
-        torch.export.export, _Called(model, named).eval(), arguments, named, dynamic_shapes=free_batch
+        torch.export.export, _Called(model, named).eval(), arguments, named, dynamic_shapes=free_sizes
     )
     try:
         program = trace()
@@ -157,6 +168,10 @@ def _write_onnx(
     del graph.value_info[:]
     for end in (*graph.input, *graph.output):
         end.type.tensor_type.shape.dim[0].dim_param = "batch"
+    for size in (
+        size for end in graph.input for size in end.type.tensor_type.shape.dim[1:2] if size.dim_param
+    ):
+        size.dim_param = "length"
     onnx.save(proto, path, format="protobuf")
     onnxruntime.disable_telemetry_events()
     session = onnxruntime.InferenceSession(path.read_bytes(), providers=["CPUExecutionProvider"])

@@ -32,7 +32,7 @@ from trainables.layers import copied, evaluating, load_into
 from trainables.models.architecture import Architecture
 from trainables.models.attention import with_packed_attention
 from trainables.models.origin import Origin
-from trainables.models.own import InTargetUnits
+from trainables.models.own import InTargetUnits, release
 from trainables.nested import leaves, map_leaves
 from trainables.seeds import seeded, seeded_everywhere
 from trainables.storage.locations import Location
@@ -112,6 +112,14 @@ def load_model(path: Path, home: Path, strict: bool = False) -> nn.Module:
         warnings.warn(f"{home / PROBES} is missing, so the model's outputs were not checked.", stacklevel=3)
     if scale := header.get("output_scale"):
         model.register_forward_hook(InTargetUnits(*scale))
+    return model
+
+
+def load_for_the_user(path: Path, home: Path) -> nn.Module:
+    """A Hugging Face model returns its own kind of output, with a loss if it is given labels."""
+    model = load_model(path, home)
+    if "hub" in read_header(path):
+        release(model)
     return model
 
 

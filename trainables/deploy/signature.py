@@ -3,11 +3,12 @@
 import inspect
 from typing import Any
 
-from search_spaces.facts import TensorType
+from search_spaces.facts import MASK, TensorType
 from search_spaces.metrics import CLASSIFICATION
 from trainables.nested import leaf_names, leaves
 
 ONE_INPUT, OUTPUT = "input", "output"
+FREE = -1
 
 
 def input_names(model: Any, inputs: Any) -> Any:
@@ -29,9 +30,19 @@ def output_name_for(task: str) -> str:
     return "logits" if task == CLASSIFICATION else OUTPUT
 
 
-def tensor_types(nested: Any, names: Any) -> dict[str, TensorType]:
+def tensor_types(nested: Any, names: Any, free_length: bool = False) -> dict[str, TensorType]:
     """Of tensors or arrays."""
+    free = [id(each) for each in with_tokens(nested)] if free_length else []
     return {
-        name: TensorType(dtype=str(each.dtype).removeprefix("torch."), shape=tuple(each.shape[1:]))
+        name: TensorType(
+            dtype=str(each.dtype).removeprefix("torch."),
+            shape=(FREE, *each.shape[2:]) if id(each) in free else tuple(each.shape[1:]),
+        )
         for name, each in zip(leaves(names), leaves(nested), strict=True)
     }
+
+
+def with_tokens(inputs: Any) -> list[Any]:
+    """Of inputs with a free length, those that have an entry for each token."""
+    named = inputs[0] if isinstance(inputs, tuple) else inputs
+    return [each for each in named.values() if each.shape[:2] == named[MASK].shape]

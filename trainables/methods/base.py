@@ -155,9 +155,8 @@ class Method(ABC, Generic[SettingsT]):
 def require_fit(least: int, task: Task, share: float, what: str) -> None:
     sizer = task.sizer
     if least > sizer.allowance(share):
-        raise Infeasible(
-            f"{what} keeps {least / sizer.dense:.4g} of the {sizer.cost.name}, more than {share:.4g}."
-        )
+        reason = f"{what} keeps {least / sizer.dense:.4g} of the {sizer.cost.name}, more than {share:.4g}."
+        raise Infeasible(" ".join([reason, *sizer.embeddings_rule_out(share)]))
 
 
 def require_gradient(task: Task) -> None:

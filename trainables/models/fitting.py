@@ -50,7 +50,7 @@ def load_study_data(study: Study, say: Callable[[str], None] = lambda _: None) -
 
 def fit_together(study: Study, data: Dataset) -> tuple[Origin, Dataset, TaskObjective]:
     """The model for this data, the data as this model wants it, and the task for both."""
-    hub = _hub_model(study, reads_text=data.has_several_inputs)
+    hub = _hub_model(study, reads_text=isinstance(example := data.example(), dict) and "input_ids" in example)
     if hub and study.task == CLASSIFICATION and not study.model.weights:
         must = study.train.epochs == 0 and not study.data.classes and len(hub.config.labels) > 1
         data = matched_by_name(data, hub.config.labels, must)

@@ -11,12 +11,18 @@ from torch import nn
 from search_spaces.errors import InputError, counted
 from search_spaces.metrics import CLASSIFICATION, METRICS, REGRESSION
 from search_spaces.prune_arguments import PruneArguments
-from trainables.data import load_data
+from trainables.data import NO_PREPROCESSING, load_data
 from trainables.data.dataset import Dataset
 from trainables.data.given import read_given
 from trainables.data.splitting import numbered_targets
+from trainables.models.hub import HubModel
 from trainables.models.inputs import first_form_that_works, normalized_for
-from trainables.models.labels import names_outputs, with_a_class_for_each, with_a_target_for_each
+from trainables.models.labels import (
+    matched_by_name,
+    names_outputs,
+    with_a_class_for_each,
+    with_a_target_for_each,
+)
 from trainables.models.objective import fit_objective
 from trainables.models.own import output_width
 from trainables.objectives.base import TaskObjective
@@ -33,8 +39,12 @@ def fit_to_model(
 ) -> tuple[Dataset, TaskObjective]:
     """`validates` is whether the score after an epoch decides anything."""
     task, spec = arguments.task or "", arguments.data
+    hub = HubModel.behind(model, spec) if spec else None
     with blamed_on("data"):
-        data = load_data(spec, task, trained=True) if spec else read_given(given, task)
+        models_own = hub.preprocessing(spec) if hub and spec else NO_PREPROCESSING
+        data = load_data(spec, task, trained=True, models_own=models_own) if spec else read_given(given, task)
+    if hub and task == CLASSIFICATION:
+        data = matched_by_name(data, hub.config.labels, must=False)
     if not spec:
         data = _with_validation(data, validates)
     _, data = first_form_that_works(data, lambda _: model)
@@ -45,7 +55,11 @@ def fit_to_model(
         data = _with_columns(data, output_width(model, data.example()))
 
     def normalise(objectives: Sequence[TaskObjective], data: Dataset) -> Dataset:
-        return normalized_for(model, objectives, None, data, spec) if spec else data
+        return (
+            normalized_for(model, objectives, hub.normalization() if hub else None, data, spec)
+            if spec
+            else data
+        )
 
     return fit_objective(model, data, own or task, next(iter(METRICS.get(task, [""]))), True, normalise)
 

@@ -39,7 +39,15 @@ class HubModel:
             raise InputError(f'model: {spec.name} needs transformers: pip install "prunetune[transformers]"')
         file, revision = _config_file(spec)
         with _reading(spec.place, "its config.json"):
-            return cls(spec.place, HubConfig.read(file, reads_text, revision))
+            return cls(spec.place, HubConfig.read(file.read_bytes(), reads_text, revision))
+
+    @classmethod
+    def behind(cls, model: Any, data: DataSpec) -> "HubModel | None":
+        """Where `from_pretrained` has read a model in memory, if that has settings for this data."""
+        is_theirs = type(model).__module__.startswith("transformers.") and getattr(model, "name_or_path", "")
+        if not is_theirs or not (data.text or data.is_image_files):
+            return None
+        return cls(model.name_or_path, HubConfig.read(model.config.to_json_string(), bool(data.text), None))
 
     def preprocessing(self, data: DataSpec) -> Preprocessing:
         if data.text:

@@ -6,7 +6,6 @@ import json
 import re
 from dataclasses import dataclass
 from functools import lru_cache
-from pathlib import Path
 from typing import Any
 
 from torch import nn
@@ -28,10 +27,10 @@ class HubConfig:
     revision: str | None = None
 
     @classmethod
-    def read(cls, file: Path, reads_text: bool, revision: str | None) -> "HubConfig":
+    def read(cls, content: str | bytes, reads_text: bool, revision: str | None) -> "HubConfig":
         import transformers
 
-        written = json.loads(file.read_bytes())
+        written = json.loads(content)
         kind = written.get("model_type")
         if kind not in transformers.CONFIG_MAPPING:
             why = (

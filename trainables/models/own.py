@@ -61,7 +61,10 @@ class InTargetUnits:
     mean: list[float]
     std: list[float]
 
-    def __call__(self, _: nn.Module, inputs: Any, output: Tensor) -> Tensor:
+    def __call__(self, _: nn.Module, inputs: Any, output: Any) -> Any:
+        if not isinstance(output, Tensor):  # A Hugging Face model's own.
+            output.logits = self(_, inputs, output.logits)
+            return output
         return output * output.new_tensor(self.std) + output.new_tensor(self.mean)
 
 

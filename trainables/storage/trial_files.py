@@ -8,6 +8,7 @@ from trainables.storage.locations import Location
 
 # What a model's file needs beside it: copies of the user's code, and the inputs of its recorded outputs.
 CODE, PROBES = "code", "probes.safetensors"
+TOKENIZER = "tokenizer"  # The folder with that of a model for texts.
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,8 @@ class Sizer:
     def __init__(self, dense: nn.Module, cost: Cost) -> None:
         self.cost = cost
         self.dense = self.size(dense)
+        tables = {each.weight for each in dense.modules() if isinstance(each, nn.Embedding | nn.EmbeddingBag)}
+        self._embedded = sum(each.numel() for each in tables - {*prunable(dense).values()})
         self._prices: Prices | NotApplicable
         try:
             self._prices = self._price_weights(dense, cost.structure.ignored)
@@ -31,6 +33,15 @@ class Sizer:
     def allowance(self, share: float) -> int:
         """The largest size whose share is at most `share`. Not a product: 0.29 * 100 rounds down to 28."""
         return bisect_right(range(1, 2 * self.dense), share, key=lambda size: size / self.dense)
+
+    def embeddings_rule_out(self, share: float) -> list[str]:
+        """What the user should be told, if no method could prune enough of the rest."""
+        if self.cost.name != "params" or self._embedded < self.allowance(share):
+            return []
+        return [
+            f"The embeddings alone are {self._embedded / self.dense:.1%} of the parameters, and no method "
+            f"prunes them, so they rule out a budget of {share:g}. Try `size: macs`, where they are free."
+        ]
 
     def size_without(self, model: nn.Module, groups: list[Group], units: Tensor) -> int:
         with cut_for_now(model, groups, units):

@@ -30,7 +30,7 @@ class NodeRequirements:
     files: tuple[Path, ...]  # Some of those that are streamed.
 
     def unmet(self) -> str | None:
-        here = versions(*self.versions.keys() & {"timm"})
+        here = versions(*self.versions.keys() & {"timm", "transformers"})
         for name, wanted in self.versions.items():
             if here[name] != wanted:
                 return f"has {name} {here[name]}, and the driver {wanted}. Install the same on every node."

@@ -121,3 +121,40 @@ class KoopmanBlock(AddedLayer):
     @classmethod
     def from_stored(cls, stored: dict[str, Any]) -> "KoopmanBlock":
         return cls(Shape(**stored["shape"]), stored["scale"])
+
+
+class BothSigns(AddedLayer):
+    """Carries x past an activation f: for ReLU, GELU and SiLU alike, f(x) − f(−x) = x."""
+
+    stored_name = "edmd_both_signs"
+
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.cat([x, -x], dim=-1)
+
+    @staticmethod
+    def undo(activated: Tensor) -> Tensor:
+        positive, negative = activated.chunk(2, dim=-1)
+        return positive - negative
+
+    def as_stored(self) -> dict[str, Any]:
+        return {}
+
+    @classmethod
+    def from_stored(cls, stored: dict[str, Any]) -> "BothSigns":
+        return cls()
+
+
+class TokenBlock(KoopmanBlock):
+    """The block for each token, as a feed-forward block's second layer. `BothSigns` is the first."""
+
+    stored_name = "edmd_tokens"
+
+    @classmethod
+    def of(cls, block: KoopmanBlock) -> "TokenBlock":
+        own = cls(block.shape, block.scale).to(block.left.weight.device)
+        own.load_state_dict(block.state_dict())
+        return own
+
+    def forward(self, activated: Tensor) -> Tensor:
+        x = BothSigns.undo(activated)
+        return super().forward(x.reshape(-1, self.shape.inputs)).reshape(*x.shape[:-1], self.shape.outputs)

@@ -7,7 +7,8 @@ from search_spaces.domains import Choice, Domain, Range, Space, Value, clip, fix
 from search_spaces.methods.edmd import MAX_DICTIONARY_SIZE, EdmdSettings
 from trainables.methods.base import require_fit
 from trainables.methods.edmd.block import Shape
-from trainables.methods.edmd.spans import Span, candidate_spans
+from trainables.methods.edmd.feed_forward import FeedForward, Spans, name_of, span_choices
+from trainables.methods.edmd.spans import Span
 from trainables.methods.edmd.tensor_train import most_bytes
 from trainables.outcome import Infeasible
 from trainables.task import Task
@@ -17,25 +18,40 @@ MAX_TENSOR_TRAIN_BYTES = 4 << 30
 
 @dataclass(frozen=True)
 class Layout:
-    """A span, and the shape of the block that replaces it."""
+    """For each span, the shape of the block that replaces it."""
 
-    span: Span
-    shape: Shape
+    shapes: dict[Span, Shape]
+
+    def __str__(self) -> str:
+        return name_of(tuple(self.shapes))
+
+    @property
+    def functions(self) -> int:
+        """L, of the largest block."""
+        return max(shape.functions for shape in self.shapes.values())
+
+    @property
+    def replaced_size(self) -> int:
+        return sum(span.size for span in self.shapes)
 
     def block_size(self, task: Task) -> int:
-        return task.sizer.cost.of_layers(self.shape.params, self.shape.macs)
+        of_layers = task.sizer.cost.of_layers
+        return sum(of_layers(shape.params, shape.macs * span.tokens) for span, shape in self.shapes.items())
 
     def size(self, task: Task) -> int:
         """Of the whole model."""
-        return task.sizer.dense - self.span.size + self.block_size(task)
+        return task.sizer.dense - self.replaced_size + self.block_size(task)
 
     def grown(self, task: Task, share: float) -> "Layout":
-        """With as many centres as `share` has room for."""
+        """With as many centres in each block as `share` has room for."""
 
         def with_centres(count: int) -> Layout:
-            return replace(self, shape=replace(self.shape, centres=count))
+            return Layout({span: replace(shape, centres=count) for span, shape in self.shapes.items()})
 
-        most = min(MAX_DICTIONARY_SIZE - 1 - self.span.inputs, len(task.data.train))
+        most = min(
+            min(MAX_DICTIONARY_SIZE - 1 - span.inputs, len(task.data.train) * span.tokens)
+            for span in self.shapes
+        )
         allowed = task.sizer.allowance(share)
         return with_centres(
             bisect_right(range(1, most + 1), allowed, key=lambda n: with_centres(n).size(task))
@@ -43,20 +59,28 @@ class Layout:
 
 
 def choose_layout(settings: EdmdSettings, task: Task, budget: float | None) -> Layout:
-    """The narrowest span on which these settings fit."""
-    reasons = []
-    for span in candidate_spans(task, settings.span):
+    """The narrowest span, or the fewest feed-forward blocks, on which these settings fit."""
+    reasons: dict[str, str] = {}  # Of the feed-forward blocks, only the last and largest try is told.
+    for spans in _tried(task, settings.span, budget):
         try:
-            layout = _on_span(span, settings, task, budget)
+            layout = Layout({span: _shape_for(span, settings, task) for span in spans})
+            if budget is not None:
+                require_fit(layout.size(task), task, budget, f"span {layout} with L = {layout.functions}")
         except Infeasible as reason:
-            reasons.append(str(reason))
+            reasons["blocks" if isinstance(spans[0], FeedForward) else name_of(spans)] = str(reason)
         else:
             solve = settings.dictionary == "rbf" and settings.dictionary_size is None
             return layout.grown(task, budget or 1) if solve else layout
-    raise Infeasible(" ".join(reasons))
+    raise Infeasible(" ".join(reasons.values()))
 
 
-def _on_span(span: Span, settings: EdmdSettings, task: Task, budget: float | None) -> Layout:
+def _tried(task: Task, written: str | None, budget: float | None) -> list[Spans]:
+    """Without a budget to say how many feed-forward blocks are needed, all are replaced."""
+    choices = span_choices(task, written)
+    return choices[-1:] if budget is None and isinstance(choices[0][0], FeedForward) else choices
+
+
+def _shape_for(span: Span, settings: EdmdSettings, task: Task) -> Shape:
     shape = Shape(span.inputs, span.outputs, rank=settings.rank)
     if settings.dictionary == "monomial":
         shape = replace(shape, degree=settings.degree)
@@ -72,14 +96,11 @@ def _on_span(span: Span, settings: EdmdSettings, task: Task, budget: float | Non
         raise Infeasible(
             f"span {span} needs {shape.functions:,} functions; the limit is {MAX_DICTIONARY_SIZE:,}."
         )
-    layout = Layout(span, shape)
-    if budget is not None:
-        require_fit(layout.size(task), task, budget, f"span {span} with L = {shape.functions}")
-    return layout
+    return shape
 
 
 def _require_memory(span: Span, settings: EdmdSettings, task: Task) -> None:
-    snapshots = min(settings.snapshots, len(task.data.train))
+    snapshots = min(settings.snapshots, len(task.data.train) * span.tokens)
     needed = most_bytes(span.inputs, settings.degree, settings.max_tt_rank, snapshots)
     if needed > MAX_TENSOR_TRAIN_BYTES:
         raise Infeasible(
@@ -89,12 +110,13 @@ def _require_memory(span: Span, settings: EdmdSettings, task: Task) -> None:
 
 
 def narrow_space(space: Space, task: Task, budget: float | None) -> Space:
-    spans = [span for written in space["span"].grid() for span in candidate_spans(task, written)]
+    choices = [spans for written in space["span"].grid() for spans in _tried(task, written, budget)]
+    spans = [span for each in choices for span in each]
     space = space | {"rank": clip(space["rank"], high=max(span.outputs for span in spans))}
     if budget is None and space["dictionary_size"] == fixed(None):
         # From a linear map up to a block as large as the layers that it replaces.
-        bare = Layout(spans[0], Shape(spans[0].inputs, spans[0].outputs))
-        least, most = bare.shape.functions, bare.grown(task, 1).shape.functions
+        bare = Layout({span: Shape(span.inputs, span.outputs) for span in choices[0]})
+        least, most = bare.functions, bare.grown(task, 1).functions
         space["dictionary_size"] = Range(least, max(most, least + 16), log=True, whole=True)
     space["dictionary_size"] = clip(space["dictionary_size"], low=min(span.inputs for span in spans) + 1)
     if budget is None:

@@ -1,5 +1,7 @@
 """Which layers a block can replace."""
 
+from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -14,6 +16,8 @@ from trainables.nested import leaves
 from trainables.outcome import NotApplicable
 from trainables.task import Task
 
+Pairs = tuple[Tensor, Tensor]  # What enters a span, and what leaves it.
+
 
 @dataclass(frozen=True)
 class Span:
@@ -23,6 +27,7 @@ class Span:
     inputs: int
     outputs: int
     size: int  # In the study's measure.
+    tokens: int = 1  # How many vectors pass through it for one input.
 
     def __str__(self) -> str:
         return f"{self.layers[0]}:{self.layers[-1]}"
@@ -32,24 +37,30 @@ class Span:
         for name in self.layers[1:]:
             model.set_submodule(name, nn.Identity())
 
-    @torch.no_grad()
     def ends(self, model: nn.Module, inputs: Inputs) -> tuple[Tensor, Tensor, Outputs]:
         """What enters the span, what leaves it, and the model's outputs."""
-        seen: list[Tensor] = []  # Copies, since an activation may work in place.
-        first, last = model.get_submodule(self.layers[0]), model.get_submodule(self.layers[-1])
-        with (
-            evaluating(model),
-            first.register_forward_pre_hook(lambda _, received: seen.append(received[0].clone())),
-            last.register_forward_hook(lambda _, __, produced: seen.append(produced.clone())),
-        ):
-            outputs = forward(model, inputs)
-        return seen[0], seen[1], outputs
+        ((entered, left),), outputs = ends_of([self], model, inputs)
+        return entered, left, outputs
 
     @torch.no_grad()
     def onward(self, model: nn.Module, inputs: Inputs, left: Tensor) -> Outputs:
         """The model's outputs, had `left` left the span."""
         with evaluating(model), model.get_submodule(self.layers[-1]).register_forward_hook(lambda *_: left):
             return forward(model, inputs)
+
+
+@torch.no_grad()
+def ends_of(spans: Sequence[Span], model: nn.Module, inputs: Inputs) -> tuple[list[Pairs], Outputs]:
+    seen: list[list[Tensor]] = [[] for _ in spans]  # Copies, since an activation may work in place.
+    with evaluating(model), ExitStack() as hooks:
+        for span, own in zip(spans, seen, strict=True):
+            first, last = model.get_submodule(span.layers[0]), model.get_submodule(span.layers[-1])
+            hooks.enter_context(
+                first.register_forward_pre_hook(lambda _, x, own=own: own.append(x[0].clone()))
+            )
+            hooks.enter_context(last.register_forward_hook(lambda _, __, y, own=own: own.append(y.clone())))
+        outputs = forward(model, inputs)
+    return [(own[0], own[1]) for own in seen], outputs
 
 
 @lru_cache(maxsize=32)

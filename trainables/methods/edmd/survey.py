@@ -15,13 +15,13 @@ from trainables.data.dataset import Split
 from trainables.methods.edmd.block import Shape
 from trainables.methods.edmd.fit import leading_directions, least_squares
 from trainables.methods.edmd.moments import Moments, TensorTrainMoments, fitted_shape, lift, stored_dictionary
-from trainables.methods.edmd.spans import Span, candidate_spans
+from trainables.methods.edmd.spans import Span
 from trainables.nested import leaves
 from trainables.outcome import Epoch
 from trainables.seeds import seeded_generator
 from trainables.task import Task
 from trainables.training.dense import DenseRun
-from trainables.training.stages import Stage, StageWriter, fetch
+from trainables.training.stages import Stage, StageWriter
 
 _MOST_CENTRES = 1024
 _SAMPLES = 2000
@@ -47,9 +47,9 @@ class Survey(Stage):
     def compute(self, task: Task, writer: StageWriter) -> list[Epoch]:
         model, (span,) = (
             DenseRun(self.seed).final(task).model.eval(),
-            candidate_spans(task, self.moments.span),
+            self.moments.spans(task),
         )
-        moments = fetch(self.moments, task).on_device("moments")
+        moments = self.moments.read(task)
         largest = fitted_shape(Shape(span.inputs, span.outputs, _MOST_CENTRES, self.moments.degree), moments)
         sample = task.data.val.sample(_SAMPLES, seeded_generator(self.seed, "edmd survey"))
         x = torch.cat([span.ends(model, inputs)[0] for inputs, _ in sample.batches()])
