@@ -39,3 +39,12 @@ def joined(batches: Sequence[Any]) -> Any:
 def shapes_of(nested: Any) -> str:
     """For a message."""
     return " and ".join("x".join(map(str, leaf.shape)) for leaf in leaves(nested))
+
+
+def are_close(found: Any, wanted: Any, tolerance: float = 1e-3) -> bool:
+    """Whether each tensor is within that share of the largest value that is wanted of it."""
+    pairs = [*zip(leaves(found), leaves(wanted), strict=False)]
+    return len(leaves(found)) == len(leaves(wanted)) and all(
+        a.shape == b.shape and (a.double() - b.double()).abs().max() <= tolerance * b.double().abs().max()
+        for a, b in pairs
+    )

@@ -21,7 +21,7 @@ from search_spaces.settings import SearchContext, Settings
 from trainables.layers import copied, with_autograd
 from trainables.methods import METHODS, checked_own
 from trainables.methods.base import AnyMethod, Pruned
-from trainables.models.attention import with_packed_attention
+from trainables.models.attention_swaps import with_packed_attention
 from trainables.models.checks import require_finite
 from trainables.models.computed_weights import describe_plain, make_plain
 from trainables.models.given import fit_to_model

@@ -23,7 +23,7 @@ from trainables.data.shared_samples import check_shared_samples
 from trainables.layers import masked_layers, norms_after, tied_layers, trace
 from trainables.measure import count_params, counted_pass
 from trainables.models import model_source
-from trainables.models.attention import can_split_attention, split_attention
+from trainables.models.attention_swaps import can_split_attention, split_attention
 from trainables.models.checks import require_countable, require_prunable, require_training_on_one
 from trainables.models.fitting import fit_together
 from trainables.models.hub_config import HubConfig

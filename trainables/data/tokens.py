@@ -10,6 +10,7 @@ from torch import Tensor
 
 from search_spaces.facts import MASK
 from trainables.data.bundle import Bundle
+from trainables.nested import map_leaves
 
 _SORTED_TOGETHER = 32  # Batches. An epoch then still mixes its samples anew.
 
@@ -24,7 +25,9 @@ class Tokens(Bundle):
         mask = arrays.get(MASK) if isinstance(arrays, dict) else None
         if not isinstance(mask, np.ndarray) or mask.ndim != 2:
             return False
-        return mask[:, 0].all() and np.array_equal(mask, np.arange(mask.shape[1]) < mask.sum(axis=1)[:, None])
+        return bool(mask[:, 0].all()) and np.array_equal(
+            mask, np.arange(mask.shape[1]) < mask.sum(axis=1)[:, None]
+        )
 
     @cached_property
     def lengths(self) -> np.ndarray:
@@ -70,10 +73,25 @@ class Tokens(Bundle):
         rows = rows[np.argsort(self.lengths[rows], kind="stable")]
         numbers = self.lengths[rows].cumsum() // (size * self.median_length)
         ends = [0]
-        for end in np.flatnonzero(np.diff(numbers)) + 1:
+        for end in (np.flatnonzero(np.diff(numbers)) + 1).tolist():
             ends += [end] if ends[-1] + 2 <= end <= len(rows) - 2 else []  # None has a single row.
         batches = np.split(rows, ends[1:])
         return [batches[number] for number in torch.randperm(len(batches), generator=shuffle).tolist()]
+
+
+def padded_alike(samples: list[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
+    """Of inputs and targets. Inputs that have an attention mask get zeros up to the longest."""
+    if not all(isinstance(inputs, dict) and np.ndim(inputs.get(MASK, 0)) == 1 for inputs, _ in samples):
+        return samples
+    longest = max(len(inputs[MASK]) for inputs, _ in samples)
+
+    def padded(inputs: dict[str, Any]) -> dict[str, Any]:
+        own = inputs[MASK].shape
+        return map_leaves(
+            lambda each: np.pad(each, (0, longest - own[0])) if each.shape == own else each, inputs
+        )
+
+    return [(padded(inputs), target) for inputs, target in samples]
 
 
 def without_padding(values: Tensor, inputs: Any) -> Tensor:

@@ -3,7 +3,7 @@
 import functools
 import hashlib
 import json
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,6 +20,7 @@ from trainables.data.samples import MAX_BYTES_IN_MEMORY, as_sample, bytes_of, en
 from trainables.data.splitting import Labelled, Source
 from trainables.data.streamed import Streamed
 from trainables.data.targets import are_names, as_targets
+from trainables.data.tokens import padded_alike
 from trainables.nested import leaves, map_leaves
 from trainables.seeds import seeded_everywhere
 from trainables.user_code import UserCode, blamed_on
@@ -93,11 +94,11 @@ def read_samples(
         raise InputError(f"data: {name} is empty. Check where it looks for its samples.")
     random, size = (False, 0) if samples.held else _probe(items, form)
     if not random and size <= MAX_BYTES_IN_MEMORY:
-        inputs, targets = stacked(list(_checked(items, form, name)))
+        inputs, targets = stacked(list(_checked(padded_alike(list(_read(items, form))), name)))
         return as_inputs(inputs, name), _as_targets(targets, name, form)
 
     digest, keys, held = hashlib.sha256(), [], []
-    for number, (inputs, target) in enumerate(_checked(items, form, name)):
+    for number, (inputs, target) in enumerate(_checked(_read(items, form), name)):
         with_targets = form.task != CLASSIFICATION and target is not None and not are_names(target)
         for array in leaves((inputs, target if with_targets else None)):
             digest.update(array.tobytes())
@@ -119,18 +120,22 @@ def _as_targets(targets: Any, name: str, form: SampleForm) -> Any:
     return None if targets is None else as_targets(targets, f"the labels of {name}", form.task)
 
 
-def _checked(items: Any, form: SampleForm, name: str) -> Iterator[tuple[Any, Any]]:
-    first = None
+def _read(items: Any, form: SampleForm) -> Iterator[tuple[Any, Any]]:
     with seeded_everywhere(0, "reading"):
-        for number in range(len(items)):
-            shapes = map_leaves(np.shape, sample := form.read(items, number))
-            for own, wanted in zip(shapes, first := first or shapes, strict=True):
-                if own != wanted:
-                    raise InputError(
-                        f"data: sample {number} of {name} has the shape {own}, but the first has {wanted}. "
-                        "Resize or pad them all alike."
-                    )
-            yield sample
+        yield from (form.read(items, number) for number in range(len(items)))
+
+
+def _checked(samples: Iterable[tuple[Any, Any]], name: str) -> Iterator[tuple[Any, Any]]:
+    first = None
+    for number, sample in enumerate(samples):
+        shapes = map_leaves(np.shape, sample)
+        for own, wanted in zip(shapes, first := first or shapes, strict=True):
+            if own != wanted:
+                raise InputError(
+                    f"data: sample {number} of {name} has the shape {own}, but the first has {wanted}. "
+                    "Resize or pad them all alike."
+                )
+        yield sample
 
 
 def _probe(items: Any, form: SampleForm) -> tuple[bool, float]:

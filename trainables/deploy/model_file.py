@@ -30,7 +30,7 @@ from trainables.deploy.layer_changes import (
 from trainables.deploy.probes import probe_inputs, read_probes
 from trainables.layers import copied, evaluating, load_into
 from trainables.models.architecture import Architecture
-from trainables.models.attention import with_packed_attention
+from trainables.models.attention_swaps import with_packed_attention
 from trainables.models.origin import Origin
 from trainables.models.own import InTargetUnits, release
 from trainables.nested import leaves, map_leaves

@@ -50,9 +50,7 @@ _UNKNOWN = LayerKind()
 
 def kind_of(layer: nn.Module) -> LayerKind:
     known = next((KINDS[base] for base in type(layer).__mro__ if base in KINDS), None)
-    return (
-        known or attention_kind(type(layer)) or (_FROZEN_NORM if _FROZEN_NORM.describes(layer) else _UNKNOWN)
-    )
+    return known or attention_kind(layer) or (_FROZEN_NORM if _FROZEN_NORM.describes(layer) else _UNKNOWN)
 
 
 def is_known(layer: nn.Module) -> bool:

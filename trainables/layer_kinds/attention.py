@@ -1,7 +1,6 @@
 """The attention layers whose heads can be cut. They go by their names, so that no library is imported."""
 
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 from trainables.layer_kinds.base import LayerKind, Side
@@ -59,9 +58,8 @@ _BY_MODULE_AND_CLASS = {
 }
 
 
-@cache
-def attention_kind(layer_class: type) -> AttentionKind | None:
-    for base in layer_class.__mro__:
+def attention_kind(layer: object) -> AttentionKind | None:
+    for base in type(layer).__mro__:
         in_package = _BY_PACKAGE_AND_CLASS.get((base.__module__.partition(".")[0], base.__name__))
         if kind := in_package or _BY_MODULE_AND_CLASS.get((base.__module__, base.__name__)):
             return kind

@@ -4,19 +4,14 @@ PyTorch's class packs three of them into one parameter, and needs its heads to f
 Models that users have saved name `SplitAttention`, so it keeps its name and this module.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from trainables.batches import Inputs, forward
-from trainables.layer_kinds.base import AddedLayer
-from trainables.layers import copied, evaluating, plain_attention, tied_layers
-from trainables.nested import leaves
-from trainables.seeds import seeded_everywhere
-
 _PROJECTIONS = ("q_proj", "k_proj", "v_proj")
 _SETTINGS = ("embed_dim", "kdim", "vdim", "num_heads", "head_dim", "dropout", "batch_first", "add_zero_attn")
-_NESTING = "used_nested_tensor"
 
 
 class SplitAttention(nn.Module):
@@ -132,81 +127,19 @@ class SplitAttention(nn.Module):
         return packed
 
 
-def split_attention(model: nn.Module) -> nn.Module:
-    """In place."""
-    for path, layer in _packed_layers(model).items():
-        model.set_submodule(path, SplitAttention(layer))
-    for encoder in model.modules():
-        # Its nested tensors need the packed weights.
-        if isinstance(encoder, nn.TransformerEncoder) and _split_layers(encoder):
-            vars(encoder).update({_NESTING: encoder.use_nested_tensor}, use_nested_tensor=False)
-    return model
-
-
-@torch.no_grad()
-def can_split_attention(model: nn.Module, example: Inputs) -> bool:
-    """Whether it has some, and then works as before. Its code may read the packed weights, or hook them."""
-
-    def outputs(of: nn.Module) -> list[Tensor]:
-        with evaluating(of), plain_attention(), seeded_everywhere(0):
-            return leaves(forward(of, example))
-
-    if not _packed_layers(model):
-        return False
-    try:
-        pairs = zip(outputs(split_attention(copied(model))), outputs(model), strict=True)
-        return all((found - wanted).abs().max() <= 1e-3 * wanted.abs().max() for found, wanted in pairs)
-    except Exception:  # Whatever the model's own code makes of it.
-        return False
-
-
-def with_packed_attention(model: nn.Module) -> nn.Module:
-    """A copy in PyTorch's own class again, unless pruning has left something that its kernels cannot run."""
-    split = _split_layers(model)
-    has_added_layers = any(isinstance(layer, AddedLayer) for layer in model.modules())
-    if not split or has_added_layers or not all(layer.is_whole for layer in split.values()):
-        return model
-    model = copied(model)
-    for path, layer in _split_layers(model).items():
-        model.set_submodule(path, layer.packed())
-    for encoder in model.modules():
-        if _NESTING in vars(encoder):
-            encoder.use_nested_tensor = vars(encoder).pop(_NESTING)
-    return model
-
-
-def _packed_layers(model: nn.Module) -> dict[str, nn.MultiheadAttention]:
-    """Not a subclass, which may compute anything, nor one that shares its weights."""
-    found = {
-        path: layer
-        for path, layer in model.named_modules(remove_duplicate=False)
-        if path and type(layer) is nn.MultiheadAttention
-    }
-    tied, layers = tied_layers(model) if found else set(), [*found.values()]
-    return {
-        path: layer
-        for path, layer in found.items()
-        if layers.count(layer) == 1 and tied.isdisjoint([path, f"{path}.out_proj"])
-    }
-
-
-def _split_layers(model: nn.Module) -> dict[str, SplitAttention]:
-    return {path: layer for path, layer in model.named_modules() if isinstance(layer, SplitAttention)}
-
-
-def _linear(weight: nn.Parameter, bias: nn.Parameter | None) -> nn.Linear:
+def _linear(weight: Any, bias: Any) -> nn.Linear:
     layer = nn.Linear(weight.shape[1], len(weight), bias is not None, device="meta")
     layer.weight, layer.bias = weight, bias
     return layer
 
 
-def _parts(packed: Tensor | None) -> list[nn.Parameter]:
+def _parts(packed: Tensor | None) -> list[Any]:
     if packed is None:
         return []
     return [nn.Parameter(part.clone(), packed.requires_grad) for part in packed.detach().chunk(3)]
 
 
-def _joined(parts: list[nn.Parameter]) -> nn.Parameter | None:
+def _joined(parts: list[Any]) -> nn.Parameter | None:
     return None if parts[0] is None else nn.Parameter(torch.cat(parts).detach(), parts[0].requires_grad)
 
 

@@ -70,7 +70,9 @@ class HubConfig:
         """Of a model for texts."""
         import transformers
 
-        model_class = transformers.MODEL_FOR_SEQUENCE_CLASSIFICATION_MAPPING[type(self.as_transformers())]
+        model_class: Any = transformers.MODEL_FOR_SEQUENCE_CLASSIFICATION_MAPPING[
+            type(self.as_transformers())
+        ]
         return [*inspect.signature(model_class.forward).parameters]
 
     @property

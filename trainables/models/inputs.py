@@ -11,6 +11,7 @@ from torch import nn
 
 from search_spaces.data import DataSpec
 from search_spaces.errors import InputError
+from trainables.batches import are_close
 from trainables.data.bundle import Bundle
 from trainables.data.dataset import Dataset
 from trainables.data.normalization import has_pixels, normalized, with_values
@@ -18,13 +19,16 @@ from trainables.data.splitting import stacked_into_one
 from trainables.data.tokens import Tokens
 from trainables.models.own import outputs_of
 from trainables.models.zoo import ChannelValues
-from trainables.nested import leaves
 from trainables.objectives.base import TaskObjective
 from trainables.outcome import Diverged
 from trainables.seeds import seeded_generator
 
 _SAMPLES = 512
 _CLEARLY_BETTER = 0.02
+_PADDING_MATTERS = (
+    "The model's outputs change with the amount of padding, so every batch keeps all of it. Check that the "
+    "texts are padded as the model expects."
+)
 
 
 def first_form_that_works(data: Dataset, build: Callable[[Dataset], nn.Module]) -> tuple[nn.Module, Dataset]:
@@ -73,12 +77,10 @@ def _batched_by_length(model: nn.Module, data: Dataset) -> Dataset:
     trimmed = data.with_splits(lambda split: replace(split, inputs=Tokens(cast(Bundle, split.inputs).arrays)))
     shortest = cast(Tokens, trimmed.train.inputs).lengths.argsort(kind="stable")[:2]
     try:
-        found, wanted = (leaves(outputs_of(model, each.train.take(shortest)[0])) for each in (trimmed, data))
+        found, wanted = (outputs_of(model, each.train.take(shortest)[0]) for each in (trimmed, data))
     except InputError:
         return data
-    pairs = zip(found, wanted, strict=True)
-    same = all(a.shape == b.shape and (a - b).abs().max() <= 1e-3 * b.abs().max() for a, b in pairs)
-    return trimmed if same else data
+    return trimmed if are_close(found, wanted) else data.with_notes(_PADDING_MATTERS)
 
 
 def _takes_channels_last(model: nn.Module, data: Dataset) -> bool:

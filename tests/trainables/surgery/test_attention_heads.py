@@ -30,7 +30,8 @@ from tests.tiny_transformers import (
 from trainables.batches import forward
 from trainables.deploy.export import write_checked
 from trainables.measure import count_macs
-from trainables.models.attention import SplitAttention, split_attention, with_packed_attention
+from trainables.models.attention import SplitAttention
+from trainables.models.attention_swaps import split_attention, with_packed_attention
 from trainables.models.own import adopt
 from trainables.surgery.cutting import cut
 from trainables.surgery.discovery import discover

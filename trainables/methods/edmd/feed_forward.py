@@ -8,13 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from trainables.batches import Batch, forward
+from trainables.batches import Batch, are_close, forward
 from trainables.data.dataset import Split
 from trainables.layers import copied
 from trainables.measure import count_params, weight_uses
 from trainables.methods.edmd.block import BothSigns, KoopmanBlock, TokenBlock
 from trainables.methods.edmd.spans import Span, candidate_spans
-from trainables.nested import leaves
 from trainables.outcome import NotApplicable
 from trainables.task import Task
 
@@ -109,8 +108,6 @@ def _can_be_replaced(model: nn.Module, task: Task, block: FeedForward) -> bool:
     entered, left, outputs = block.ends(model, example)
     block.replace(changed, stand_in := _StandIn(left))
     try:
-        found = leaves([forward(changed, example), stand_in.got])
-        pairs = zip(found, leaves([outputs, entered]), strict=True)
-        return all((own - wanted).abs().max() <= 1e-4 * wanted.abs().max() for own, wanted in pairs)
+        return are_close([forward(changed, example), stand_in.got], [outputs, entered], 1e-4)
     except Exception:  # Whatever the model's own code makes of it.
         return False

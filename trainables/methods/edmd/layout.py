@@ -2,6 +2,7 @@
 
 from bisect import bisect_right
 from dataclasses import dataclass, replace
+from typing import Any
 
 from search_spaces.domains import Choice, Domain, Range, Space, Value, clip, fixed
 from search_spaces.methods.edmd import MAX_DICTIONARY_SIZE, EdmdSettings
@@ -74,7 +75,7 @@ def choose_layout(settings: EdmdSettings, task: Task, budget: float | None) -> L
     raise Infeasible(" ".join(reasons.values()))
 
 
-def _tried(task: Task, written: str | None, budget: float | None) -> list[Spans]:
+def _tried(task: Task, written: Any, budget: float | None) -> list[Spans]:
     """Without a budget to say how many feed-forward blocks are needed, all are replaced."""
     choices = span_choices(task, written)
     return choices[-1:] if budget is None and isinstance(choices[0][0], FeedForward) else choices
