@@ -9,7 +9,7 @@ from pathlib import Path
 import torch
 from threadpoolctl import threadpool_limits
 
-from benchmarks import edmd, hgnp, koopman, photos, recovery_memory, spline, studies, training, vit
+from benchmarks import edmd, hgnp, koopman, photos, recovery_memory, sentences, spline, studies, training, vit
 from benchmarks.harness import Effort
 from orchestrator.environment import STAY_LOCAL
 from trainables.worker.node_check import hardware, versions
@@ -22,6 +22,7 @@ BENCHMARKS = {
     "koopman": koopman.modes,
     "koopman-memory": koopman.memory,
     "photos": photos.against_peers,
+    "sentences": sentences.against_dense,
     "vit": vit.against_torch_pruning,
     "obs-memory": recovery_memory.memory,
     "start": studies.quick_start,

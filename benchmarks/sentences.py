@@ -1,0 +1,70 @@
+"""DistilBERT on SST-2, by examples/sst2.yaml: accuracy, and the exports' speed in onnxruntime."""
+
+import os
+import statistics
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import onnxruntime
+
+import prunetune
+from benchmarks.harness import Effort, Finding, Lead, require_same
+from trainables.data.table_text import read_table
+from trainables.data.tokenizing import Tokenizer
+
+STUDY = Path(__file__).parents[1] / "examples" / "sst2.yaml"
+TARGETS = {0.5: (90.3, 1.6), 0.25: (88.8, 2.7), 0.125: (87, 4)}  # Accuracy, and speed-up.
+TIMED_SENTENCES = 200
+
+
+def against_dense(effort: Effort) -> Iterator[Finding | Lead]:
+    data = Path(os.environ["PRUNETUNE_DATA"], "sst2").resolve()
+    changes = [f"data.path={data / 'train.tsv'}", f"data.test={data / 'dev.tsv'}"]
+    with tempfile.TemporaryDirectory() as folder:
+        yield from findings_of(prunetune.run(STUDY, Path(folder, "study"), overrides=changes, quiet=True))
+
+
+def findings_of(results: prunetune.Results) -> Iterator[Finding | Lead]:
+    trials, table = results.trials, read_table(Path(results.study.data.test), "label", None, has_texts=True)
+    dense = trials[trials["method"] == "dense"]
+    with tempfile.TemporaryDirectory() as folder:
+        beside = _Exported(results, dense["trial"].iloc[0], folder, table.cells(0))
+        for budget, (accuracy, speed) in TARGETS.items():
+            rows, work = trials[trials["budget"] == budget], f"obs at {budget} of the MACs"
+            scores = (100 * each["test_accuracy"].mean() for each in (rows, dense))
+            yield Lead(work, "The dense model", *scores, least=accuracy)
+            models = [_Exported(results, trial, folder, table.cells(0)) for trial in rows["trial"]]
+            for model, reported in zip(models, rows["test_accuracy"], strict=True):
+                right = model.predictions() == np.array(table.cells(1), int)
+                require_same(abs(right.mean() - reported) < 0.002, f"the export has {right.mean():.4f}")
+            ours, theirs = zip(*(model.milliseconds_beside(beside) for model in models), strict=True)
+            yield Finding(
+                f"{work}, one sentence", "The dense model", [*ours], [*theirs], least=speed, unit="ms"
+            )
+
+
+class _Exported:
+    def __init__(self, results: prunetune.Results, trial: int, folder: str, sentences: list[str]) -> None:
+        export, options = results.export(Path(folder, "model.onnx"), int(trial)), onnxruntime.SessionOptions()
+        options.intra_op_num_threads = 1
+        self._session = onnxruntime.InferenceSession(export.path.read_bytes(), options)
+        tokenizer = Tokenizer.read(Path(folder, export.description["preprocessing"]["tokenizer"])).own
+        self._inputs = [dict(tokenizer([each], return_tensors="np")) for each in sentences]
+
+    def predictions(self) -> np.ndarray:
+        return np.array([self._session.run(None, each)[0].argmax() for each in self._inputs])
+
+    def milliseconds_beside(self, dense: "_Exported") -> tuple[float, float]:
+        """The mean for one sentence. The two take turns, so that a busy moment slows both alike."""
+        turns = [(self._timed(start), dense._timed(start)) for start in range(0, TIMED_SENTENCES, 20)]
+        return statistics.mean(own for own, _ in turns), statistics.mean(other for _, other in turns)
+
+    def _timed(self, start: int) -> float:
+        self._session.run(None, self._inputs[-1])
+        started = time.perf_counter()
+        for inputs in self._inputs[start : start + 20]:
+            self._session.run(None, inputs)
+        return 1000 * (time.perf_counter() - started) / 20
