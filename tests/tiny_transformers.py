@@ -94,6 +94,19 @@ def encoded(texts):
     return dict(tokenizer()(texts, padding=True, return_tensors="pt", return_token_type_ids=False))
 
 
+def token_data():
+    own, (texts, labels) = tokenizer(), reviews(200)
+    rows = [
+        dict(own(text, return_token_type_ids=False)) | {"label": label}
+        for text, label in zip(texts, labels, strict=True)
+    ]
+    return {"train": rows}
+
+
+def image_data():
+    return torch.utils.data.TensorDataset(torch.randn(200, 3, 16, 16), torch.arange(200) % 2)
+
+
 def write_tsv(path, count, seed=0):
     """With stray quotes, and no quoting."""
     lines = (f"{text}\t{label}\n" for text, label in zip(*reviews(count, seed), strict=True))

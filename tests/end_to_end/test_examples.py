@@ -4,13 +4,14 @@ import json
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import torch
 
 import prunetune
 from search_spaces.study_file import read_study
-from tests.helpers import command, load_model, run_trial, task_from
+from tests.helpers import FIVE, command, load_model, run_trial, task_from
 
 pytestmark = pytest.mark.slow
 
@@ -94,3 +95,10 @@ def test_each_kind_of_data_gives_a_model_that_learns(name, classes, prepared, tm
 def test_the_timm_study_asks_for_pretrained_weights(examples):
     assert read_study(examples / "timm_cifar10.yaml").model.pretrained
     assert read_study(examples / "imagenet_photos.yaml").model.pretrained
+
+
+def test_the_readme_shows_the_sst2_study_as_it_is(examples):
+    assert (examples / "sst2.yaml").read_text() in (Path(__file__).parents[2] / "README.md").read_text(
+        "utf-8"
+    )
+    assert set(read_study(examples / "sst2_methods.yaml").methods) == FIVE | {"l1", "obs"}

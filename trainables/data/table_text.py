@@ -71,9 +71,12 @@ def _dialect_of_texts(text: str, delimiter: str, header_line: int) -> dict[str, 
     lines = [line.rstrip("\n") for line in islice(io.StringIO(text, newline=None), header_line - 1, None)]
     lines = [line for line in lines if line.replace(delimiter, "").strip()]
     is_a_row_each = {line.count(delimiter) for line in lines} == {lines[0].count(delimiter)}
-    cell = rf'(?: *"(?:[^"]|"")*+" *|[^"{re.escape(delimiter)}]*+)'
-    well_quoted = re.compile(rf"{cell}(?:{re.escape(delimiter)}{cell})*+")
-    is_well_quoted = all(well_quoted.fullmatch(line) for line in lines if '"' in line)
+    between_cells = f"{re.escape(delimiter)}\n"
+    cell = rf'(?: *"(?:[^"]|"")*+" *|[^"{between_cells}]*+)'
+    well_quoted = re.compile(rf"{cell}(?:[{between_cells}]{cell})*+")
+    # Texts hold commas, but no tabs. So only without tabs is a pair of quotes on two lines likely one cell.
+    records = lines if delimiter == "\t" else ["\n".join(lines)]
+    is_well_quoted = all(well_quoted.fullmatch(each) for each in records if '"' in each)
     if is_a_row_each and not is_well_quoted:
         return {"quoting": csv.QUOTE_NONE}
     return {"strict": not is_well_quoted}

@@ -5,9 +5,11 @@ import json
 import numpy as np
 import pytest
 import torch
+from torch import nn
 
 import prunetune
 from analysis import draw_diagnostics
+from tests import own_models, tiny_transformers
 from tests.helpers import FIVE, files_beside, load_model, loss_with, recovery_for, run_trial, task_from
 from tests.tiny_transformers import (
     HEADS,
@@ -20,6 +22,7 @@ from tests.tiny_transformers import (
     text_study,
     timm_vit,
 )
+from trainables.deploy.export import write_checked
 from trainables.methods import METHODS, make_method
 from trainables.methods.edmd.block import TokenBlock
 from trainables.methods.hgnp.curvature import top_block
@@ -151,6 +154,32 @@ def test_edmd_needs_no_module_for_the_activation(build, dictionary):
     with torch.no_grad():
         outputs = small(**inputs) if build is Encoder else small(inputs)
     assert outputs.isfinite().all() and any(isinstance(layer, TokenBlock) for layer in small.modules())
+
+
+@pytest.mark.parametrize("method", ["obs", "edmd", "koopman"])
+@pytest.mark.parametrize(("network", "data"), [("Encoder", "token_data"), ("torchvision_vit", "image_data")])
+def test_a_model_with_pytorchs_attention_is_stored_and_exported(network, data, method, tmp_path):
+    model, data = ({"factory": f"{tiny_transformers.__file__}:{name}"} for name in (network, data))
+    task = task_from(
+        model=model, data=data, train={"epochs": 1, "optimizer": "adam"}, finetune=0, size="macs"
+    )
+    outcome = run_trial(task, method, {}, 0.7, tmp_path / "model")
+    assert outcome.status == "complete", outcome.message
+    stored = load_model(tmp_path / "model")
+    assert task.objective.evaluate(stored, task.data.test)["score"] == outcome.figures["test_score"]
+    assert any(isinstance(layer, nn.MultiheadAttention) for layer in stored.modules()) == (
+        method == "koopman"
+    )
+    if method != "koopman":
+        write_checked(
+            stored, task.data.example(), tmp_path / "file", ".onnx", free_length=task.data.has_free_length
+        )
+
+
+def test_a_study_of_format_1_goes_on_without_heads_or_blocks(tmp_path):
+    task = task_from(format=1, model={"factory": f"{own_models.__file__}:Transformer"}, train={"epochs": 1})
+    assert [group.producers for group in task.groups] == [("encoder.linear1",), ("mlp.1",)]
+    assert run_trial(task, "edmd", {}, 0.9, tmp_path / "model").status == "not_applicable"
 
 
 def test_embeddings_that_rule_out_a_budget_are_named(tmp_path):

@@ -30,7 +30,7 @@ NETWORKS = {
     "signal": (["1", "4", "6"], []),
     "Sharing": (["frozen", "free"], ["narrow", "first", "second", "twice", "unused"]),
     "Transformer": (
-        ["encoder.linear1", "mlp.1"],
+        [*(f"encoder.self_attn.{each}_proj" for each in "qkv"), "encoder.linear1", "mlp.1"],
         ["embed", "encoder.self_attn.out_proj", "encoder.linear2", "q", "k", "v", "proj", "mlp.3"],
     ),
     "Padded": (["inner"], ["stem", "wide"]),
@@ -39,7 +39,7 @@ NETWORKS = {
     "computed": (["0", "3", "5", "8"], []),
 }
 WITH_BATCH_NORM = {"Branching", "separable", "signal", "Volumes"}
-WITH_HIDDEN_HEAD = {"Functional", "Branching", "signal", "Recurrent", "computed"}
+WITH_A_SPAN = {"Functional", "Branching", "signal", "Recurrent", "computed", "Transformer"}
 VALUES = {"edmd": {"rank": 2}, "scratch": {"init": "layerwise", "pretrain_steps": 2}, "hgnp": {"bound": 0}}
 
 
@@ -66,7 +66,7 @@ def test_what_can_be_cut_and_what_is_listed(name):
 def test_a_method_meets_the_budget_or_says_why_not(name, method, tmp_path):
     task, budget = task_for(name), 0.92 if method in ("edmd", "slimming") else 0.7
     outcome = run_trial(task, method, VALUES.get(method, {}), budget, tmp_path / "model")
-    if name not in {"edmd": WITH_HIDDEN_HEAD, "slimming": WITH_BATCH_NORM}.get(method, NETWORKS):
+    if name not in {"edmd": WITH_A_SPAN, "slimming": WITH_BATCH_NORM}.get(method, NETWORKS):
         assert outcome.status == "not_applicable" and outcome.message
         return
     assert outcome.status == "complete" and "no diagnostics" not in outcome.message, outcome.message
