@@ -1,11 +1,12 @@
 """ViT-B/16 at 70% of its MACs on ImageNet photos, with no fine-tuning: obs beside Torch-Pruning."""
 
 import copy
+import gc
 import itertools
 import sys
 import time
 from bisect import bisect_left
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 import torch_pruning
@@ -28,12 +29,11 @@ def against_torch_pruning(effort: Effort) -> Iterator[Lead]:
     ):
         ours = _accuracy(task, "obs", lambda: make_method("obs", {}, task, 0, KEEP).prune().model)
         peer = _accuracy(task, "Torch-Pruning", lambda: _best_of_torch_pruning(task))
-        yield Lead("obs on ViT-B/16 at 70% of the MACs", "Torch-Pruning", ours, peer)
         dense = 100 * task.objective.evaluate(task.initial_model(0), task.data.test)["score"]
-        yield Lead("The same", "The dense model", ours, dense, least=0)
+        yield Lead(f"obs on ViT-B/16 ({dense:.1f}%) at 70% of the MACs", "Torch-Pruning", ours, peer)
 
 
-def _accuracy(task: Task, name: str, prune) -> float:
+def _accuracy(task: Task, name: str, prune: Callable[[], nn.Module]) -> float:
     started, model = time.perf_counter(), prune()
     seconds, size = time.perf_counter() - started, task.sizer.size(model) / task.sizer.dense
     require_same(size <= KEEP, f"{name} keeps {size:.3f}")
@@ -44,8 +44,7 @@ def _accuracy(task: Task, name: str, prune) -> float:
 
 
 def _best_of_torch_pruning(task: Task) -> nn.Module:
-    """By the distance to the dense model's outputs, of magnitude or Taylor scores, by layer or globally, and
-    with attention losing whole heads, a part of each head, or nothing."""
+    """Of twelve ways, the one whose outputs on validation photos are nearest to the dense model's."""
     dense, generator = task.initial_model(0).eval(), torch.Generator().manual_seed(0)
     for photos, labels in task.data.train.sample(SAMPLES, generator).batches(8):
         nn.functional.cross_entropy(dense(photos), labels).backward()
@@ -79,8 +78,11 @@ def _best_of_torch_pruning(task: Task) -> nn.Module:
 
 
 @torch.enable_grad()
-def _pruned(dense: nn.Module, example: Tensor, score: str, globally: bool, attention: str, percent: int):
-    """The width between the layers stays: without training, cutting it leaves nothing."""
+def _pruned(
+    dense: nn.Module, example: Tensor, score: str, globally: bool, attention: str, percent: int
+) -> nn.Module:
+    """Attention loses whole `heads`, `parts` of each, or stays `whole`. So does the model's width."""
+    gc.collect()  # Each earlier pruner's graph holds a model in a cycle.
     model, importance = copy.deepcopy(dense), torch_pruning.importance
     for own, original in zip(model.parameters(), dense.parameters(), strict=True):
         own.grad = original.grad.clone()
