@@ -153,7 +153,7 @@ def _reading(place: str, what: str, remedy: str = "Check its files, and the netw
     except InputError:
         raise
     except Exception as error:  # The hub's client and the readers have errors of many kinds.
-        reason = (str(error).strip().splitlines() or [type(error).__name__])[0][:200].rstrip(".")
+        reason = (str(error).strip().splitlines() or [type(error).__name__])[0].partition(". ")[0].rstrip(".")
         raise InputError(f"model: {place}: cannot read {what} ({reason}). {remedy}") from None
     finally:
         logging.disable(before)
