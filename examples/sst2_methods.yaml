@@ -3,7 +3,7 @@ model: hf/distilbert/distilbert-base-uncased-finetuned-sst-2-english
 data: {path: sst2/train.tsv, test: sst2/dev.tsv, text: sentence, target: label, val_fraction: 0.01, train_fraction: 0.015}
 size: macs
 budgets: [0.5]
-calibration: 512
+calibration: 384
 method_epochs: 1
 finetune: 0
 trials: 2

@@ -63,7 +63,7 @@ class TaskObjective(ABC):
         ]
         return torch.stack(errors).mean()
 
-    def label_free_loss(self, outputs: Outputs, generator: torch.Generator) -> Tensor:
+    def label_free_loss(self, outputs: Outputs, generator: torch.Generator, temperature: float = 1) -> Tensor:
         """A sum over the batch, with the gradient of a loss at targets drawn around the outputs."""
         terms = [
             (each * noise_like(each, generator)).sum()

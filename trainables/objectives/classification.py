@@ -65,12 +65,12 @@ class Classification(TaskObjective):
         )
         return temperature**2 * functional.kl_div(own, wanted, reduction="batchmean", log_target=True)
 
-    def label_free_loss(self, outputs: Tensor, generator: torch.Generator) -> Tensor:
+    def label_free_loss(self, outputs: Tensor, generator: torch.Generator, temperature: float = 1) -> Tensor:
         """Its gradient has the covariance of cross-entropy's, at a label drawn from the prediction.
 
         A drawn label would give most samples almost no gradient, and a few a large one.
         """
-        logs = self.class_scores(outputs).log_softmax(dim=1)
+        logs = (self.class_scores(outputs) / temperature).log_softmax(dim=1)
         return (logs * (logs.detach() / 2).exp() * noise_like(logs, generator)).sum()
 
     def predict(self, outputs: Tensor) -> tuple[Tensor, Tensor | None]:

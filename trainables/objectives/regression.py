@@ -79,7 +79,7 @@ class Regression(TaskObjective):
     def divergence(self, outputs: Tensor, teacher: Tensor, temperature: float) -> Tensor:
         return self._in_deviations(outputs - teacher).square().mean()
 
-    def label_free_loss(self, outputs: Tensor, generator: torch.Generator) -> Tensor:
+    def label_free_loss(self, outputs: Tensor, generator: torch.Generator, temperature: float = 1) -> Tensor:
         scaled = self._in_deviations(outputs)
         return (scaled * noise_like(scaled, generator)).sum()
 

@@ -11,7 +11,7 @@ from trainables.outcome import Diverged
 from trainables.recovery.layer_rows import LayerRows, Put, Seen
 from trainables.recovery.readers import Reader, Readers
 from trainables.recovery.recording import OtherPath, Replay
-from trainables.recovery.samples import Samples, batch_size_for, recorder
+from trainables.recovery.samples import Samples, batch_size_for, recorder, temperature_for
 from trainables.seeds import seeded_generator
 from trainables.task import Task
 
@@ -34,7 +34,8 @@ def calibrate(model: nn.Module, task: Task, seed: int, put: Put) -> None:
         readers = readers_for(inputs, anew)
         wanted = [name for name in readers.by_name if name not in layers or layers[name].wants_more]
         seen, outputs = _run(readers, wanted, inputs)
-        if not (loss := task.objective.label_free_loss(outputs, generator)).isfinite():
+        loss = task.objective.label_free_loss(outputs, generator, temperature_for(task))
+        if not loss.isfinite():
             raise Diverged(
                 "the model's outputs on the calibration data are NaN or infinite. Check its values."
             )

@@ -14,6 +14,7 @@ from trainables.layers import copied, per_unit, unit_axis
 from trainables.recovery.calibration import Calibration
 from trainables.recovery.readers import set_weights
 from trainables.recovery.recording import OtherPath, Recording, Replay
+from trainables.recovery.samples import temperature_for
 from trainables.task import Task
 
 # All tries together run over about as many samples as this share of the calibration data.
@@ -36,6 +37,7 @@ class Probe:
 
     def __init__(self, model: nn.Module, calibration: Calibration, task: Task, tries: int) -> None:
         self._model, self._objective = copied(model).eval(), task.objective
+        self._temperature = temperature_for(task)
         samples = calibration.samples(model)
         wanted = int(_SHARE_OF_A_PASS * samples.count / max(tries, 1))
         self._batches = [
@@ -53,7 +55,7 @@ class Probe:
             for name, change in changes.items():
                 changed.enter_context(_changed(self._model.get_submodule(name), change))
             errors = [
-                self._objective.divergence(each.outputs_after([*changes]), each.outputs, 1.0)
+                self._objective.divergence(each.outputs_after([*changes]), each.outputs, self._temperature)
                 * sample_count(each.inputs)
                 for each in self._batches
             ]

@@ -20,6 +20,7 @@ _VALUES_IN_A_PASS = 1 << 27  # Autograd holds most of them.
 _LARGEST_BATCH = 256
 _HELD_OUT_EVERY = 8
 _COLOURS = 3
+_TEMPERATURE_FOR_TEXTS = 4.0
 
 
 class Samples:
@@ -28,9 +29,11 @@ class Samples:
     def __init__(self, task: Task, seed: int, batch_size: int, model: nn.Module) -> None:
         self._split, self._batch_size = task.data.train, batch_size
         generator = seeded_generator(seed, "calibration")
-        self._parts = self._split.parts(batch_size, generator, most=task.conditions.calibration)
         if isinstance(tokens := self._split.inputs, Tokens):
-            self._parts = tokens.of_equal_work(np.concatenate(self._parts), batch_size, generator)
+            rows = tokens.mostly_long(task.conditions.calibration, self._split.weights, generator)
+            self._parts = tokens.of_equal_work(rows, batch_size, generator)
+        else:
+            self._parts = self._split.parts(batch_size, generator, most=task.conditions.calibration)
         self._starts = np.cumsum([0, *map(len, self._parts)]).tolist()
         self._copies = 2 if are_mirrored(task) else 1
         self._channels_last = task.data.channels_last and gains_from_channels_last(model)
@@ -71,6 +74,11 @@ class Samples:
             return inputs
         inputs = inputs.flip(-1) if mirrored else inputs
         return inputs.to(memory_format=torch.channels_last) if self._channels_last else inputs
+
+
+def temperature_for(task: Task) -> float:
+    """A classifier is sure of nearly all texts that it was trained on, and the other few would decide all."""
+    return _TEMPERATURE_FOR_TEXTS if task.data.has_free_length else 1.0
 
 
 def are_mirrored(task: Task) -> bool:
