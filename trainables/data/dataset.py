@@ -56,6 +56,15 @@ class Split:
         """At most `count` of the samples, in a random order."""
         return replace(self.of_rows(self._drawn(generator)[:count]), weights=None)
 
+    def calibration_rows(self, count: int, generator: torch.Generator) -> np.ndarray:
+        """At most `count`, at random. Long texts are likelier, since a short one shows little of attention."""
+        if not isinstance(self.inputs, Tokens):
+            return self._drawn(generator)[:count]
+        chances = self.inputs.lengths**2.0 * (1 if self.weights is None else self.weights)
+        return torch.multinomial(
+            torch.from_numpy(chances), min(count, len(self)), generator=generator
+        ).numpy()
+
     def of_rows(self, rows: np.ndarray) -> "Split":
         weights = None if self.weights is None else self.weights[rows]
         return replace(

@@ -68,11 +68,6 @@ class Tokens(Bundle):
             -1:
         ]
 
-    def mostly_long(self, count: int, weights: np.ndarray | None, generator: torch.Generator) -> np.ndarray:
-        """Rows, drawn by their pairs of tokens: a short text shows little of attention, and few positions."""
-        chances = torch.from_numpy(self.lengths**2.0 * (1 if weights is None else weights))
-        return torch.multinomial(chances, min(count, len(self)), generator=generator).numpy()
-
     def of_equal_work(self, rows: np.ndarray, size: int, shuffle: torch.Generator) -> list[np.ndarray]:
         """Batches with about as many tokens as `size` texts of the median length, in a random order."""
         rows = rows[np.argsort(self.lengths[rows], kind="stable")]

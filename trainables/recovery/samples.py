@@ -30,7 +30,7 @@ class Samples:
         self._split, self._batch_size = task.data.train, batch_size
         generator = seeded_generator(seed, "calibration")
         if isinstance(tokens := self._split.inputs, Tokens):
-            rows = tokens.mostly_long(task.conditions.calibration, self._split.weights, generator)
+            rows = self._split.calibration_rows(task.conditions.calibration, generator)
             self._parts = tokens.of_equal_work(rows, batch_size, generator)
         else:
             self._parts = self._split.parts(batch_size, generator, most=task.conditions.calibration)

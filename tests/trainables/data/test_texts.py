@@ -134,3 +134,9 @@ def test_an_epoch_has_little_padding():
     lengths = np.random.default_rng(0).integers(3, 60, 2000).tolist()
     batches = Split(tokens_of(lengths), np.arange(2000)).batches(32, torch.Generator().manual_seed(0))
     assert sum(inputs["input_ids"].numel() for inputs, _ in batches) < 1.1 * sum(lengths)
+
+
+def test_calibration_draws_texts_by_the_square_of_their_length_and_none_twice():
+    split = Split(tokens_of([2, 6] * 5000), np.arange(10_000))
+    rows = split.calibration_rows(500, torch.Generator().manual_seed(0))
+    assert len(set(rows)) == 500 and np.mean(rows % 2) == pytest.approx(36 / 40, abs=0.04)

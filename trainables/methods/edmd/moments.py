@@ -152,7 +152,7 @@ def snapshot_pairs(model: nn.Module, spans: Spans, task: Task, seed: int) -> Ite
     """
     train, generator = task.data.train, seeded_generator(seed, "edmd centres")
     if on_tokens := isinstance(spans[0], FeedForward):  # Each sample gives many pairs, so a few will do.
-        batches = token_batches(train.sample(task.conditions.calibration, generator))
+        batches = token_batches(train.of_rows(train.calibration_rows(task.conditions.calibration, generator)))
     else:
         batches = train.batches(train.fitting(_BLOCK), generator)
     for inputs, targets in batches:
