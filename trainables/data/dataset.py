@@ -57,7 +57,7 @@ class Split:
         return replace(self.of_rows(self._drawn(generator)[:count]), weights=None)
 
     def calibration_rows(self, count: int, generator: torch.Generator) -> np.ndarray:
-        """At most `count`, at random. Long texts are likelier, since a short one shows little of attention."""
+        """At most `count`, at random. Long texts are likelier: a short one shows little of attention."""
         if not isinstance(self.inputs, Tokens):
             return self._drawn(generator)[:count]
         chances = self.inputs.lengths**2.0 * (1 if self.weights is None else self.weights)
