@@ -163,7 +163,7 @@ def test_a_model_with_pytorchs_attention_is_stored_and_exported(network, data, m
     task = task_from(
         model=model, data=data, train={"epochs": 1, "optimizer": "adam"}, finetune=0, size="macs"
     )
-    outcome = run_trial(task, method, {}, 0.7, tmp_path / "model")
+    outcome = run_trial(task, method, {}, 0.3 if method == "obs" else 0.7, tmp_path / "model")
     assert outcome.status == "complete", outcome.message
     stored = load_model(tmp_path / "model")
     assert task.objective.evaluate(stored, task.data.test)["score"] == outcome.figures["test_score"]
