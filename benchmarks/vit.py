@@ -7,6 +7,8 @@ import sys
 import time
 from bisect import bisect_left
 from collections.abc import Callable, Iterator
+from functools import cache
+from typing import NamedTuple
 
 import torch
 import torch_pruning
@@ -18,8 +20,19 @@ from trainables.methods import make_method
 from trainables.task import Task
 
 MODEL, KEEP = "hf/google/vit-base-patch16-224", 0.7
-SAMPLES = 128  # For our calibration, and for the peer's gradients.
+SAMPLES = 512  # For our calibration, and for the peer's gradients.
 JUDGED = 48  # Validation photos, on which the peer picks its settings.
+SCORES = {
+    "magnitude": torch_pruning.importance.GroupMagnitudeImportance,
+    "Taylor": torch_pruning.importance.GroupTaylorImportance,
+    "Hessian": torch_pruning.importance.GroupHessianImportance,
+}
+
+
+class Way(NamedTuple):
+    score: str
+    globally: bool
+    attention: str  # It loses whole `heads` or `parts` of each, or stays `whole`.
 
 
 def against_torch_pruning(effort: Effort) -> Iterator[Lead]:
@@ -44,48 +57,54 @@ def _accuracy(task: Task, name: str, prune: Callable[[], nn.Module]) -> float:
 
 
 def _best_of_torch_pruning(task: Task) -> nn.Module:
-    """Of twelve ways, the one whose outputs on validation photos are nearest to the dense model's."""
-    dense, generator = task.initial_model(0).eval(), torch.Generator().manual_seed(0)
-    for photos, labels in task.data.train.sample(SAMPLES, generator).batches(8):
-        nn.functional.cross_entropy(dense(photos), labels).backward()
-    photos, _ = task.data.val.typical(JUDGED)
+    """Of all its ways, the one whose outputs on validation photos are nearest to the dense model's."""
+    dense = task.initial_model(0).eval()
+    gradients, (photos, labels) = _gradients(dense, task), task.data.val.typical(JUDGED)
     with torch.no_grad():
         wanted = dense(photos)
 
-    def just_fitting(choices: tuple) -> nn.Module:
+    @cache
+    def percent_that_fits(way: Way) -> int:
         def fits(percent: int) -> bool:
-            return task.sizer.size(_pruned(dense, photos[:1], *choices, percent)) <= task.sizer.allowance(
-                KEEP
-            )
+            return task.sizer.size(pruned(way, percent)) <= task.sizer.allowance(KEEP)
 
-        return _pruned(dense, photos[:1], *choices, 10 + bisect_left(range(10, 74), True, key=fits))
+        return 10 + bisect_left(range(10, 74), True, key=fits)
+
+    def pruned(way: Way, percent: int) -> nn.Module:
+        return _pruned(dense, gradients.get(way.score, []), photos[:1], way, percent)
 
     @torch.no_grad()
-    def distance(choices: tuple) -> float:
-        model = just_fitting(choices)
-        found = float(task.objective.divergence(model(photos), wanted, 1.0))
-        print(
-            f"  {choices}: size {task.sizer.size(model) / task.sizer.dense:.3f}, {found:.3f}", file=sys.stderr
-        )
+    def distance(way: Way) -> float:
+        outputs = pruned(way, percent_that_fits(way))(photos)
+        found, right = float(task.objective.divergence(outputs, wanted, 1.0)), outputs.argmax(1) == labels
+        print(f"  {way}: distance {found:.3f}, {right.float().mean():.0%} right", file=sys.stderr)
         return found
 
-    return just_fitting(
-        min(
-            itertools.product(("magnitude", "Taylor"), (False, True), ("heads", "parts", "whole")),
-            key=distance,
-        )
-    )
+    ways = itertools.starmap(Way, itertools.product(SCORES, (False, True), ("heads", "parts", "whole")))
+    best = min(ways, key=distance)
+    return pruned(best, percent_that_fits(best))
+
+
+def _gradients(dense: nn.Module, task: Task) -> dict[str, list[Tensor]]:
+    """What each score reads as `grad`: the sum of the samples' gradients, or of their squares."""
+    parameters = [*dense.parameters()]
+    sums, squares = ([torch.zeros_like(each) for each in parameters] for _ in range(2))
+    for photos, labels in task.data.train.sample(SAMPLES, torch.Generator().manual_seed(0)).batches(8):
+        for photo, label in zip(photos.split(1), labels.split(1), strict=True):
+            own = torch.autograd.grad(nn.functional.cross_entropy(dense(photo), label), parameters)
+            for total, square, gradient in zip(sums, squares, own, strict=True):
+                total.add_(gradient)
+                square.addcmul_(gradient, gradient)
+    return {"Taylor": sums, "Hessian": squares}
 
 
 @torch.enable_grad()
-def _pruned(
-    dense: nn.Module, example: Tensor, score: str, globally: bool, attention: str, percent: int
-) -> nn.Module:
-    """Attention loses whole `heads`, `parts` of each, or stays `whole`. So does the model's width."""
+def _pruned(dense: nn.Module, gradients: list[Tensor], example: Tensor, way: Way, percent: int) -> nn.Module:
+    """The width between the layers stays."""
     gc.collect()  # Each earlier pruner's graph holds a model in a cycle.
-    model, importance = copy.deepcopy(dense), torch_pruning.importance
-    for own, original in zip(model.parameters(), dense.parameters(), strict=True):
-        own.grad = original.grad.clone()
+    model, attention = copy.deepcopy(dense), way.attention
+    for parameter, gradient in zip(model.parameters(), gradients, strict=False):
+        parameter.grad = gradient
     attentions = [layer.attention for layer in model.vit.layers]
     projections = [each for layer in attentions for each in (layer.q_proj, layer.k_proj, layer.v_proj)]
     ignored = [
@@ -96,8 +115,8 @@ def _pruned(
     pruner = torch_pruning.pruner.BasePruner(
         model,
         example,
-        importance.GroupTaylorImportance() if score == "Taylor" else importance.GroupMagnitudeImportance(),
-        global_pruning=globally,
+        SCORES[way.score](),
+        global_pruning=way.globally,
         pruning_ratio=percent / 100,
         ignored_layers=ignored,
         num_heads=dict.fromkeys(projections, dense.config.num_attention_heads),
