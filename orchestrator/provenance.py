@@ -20,9 +20,8 @@ def record_start(plan: Plan, ledger: Ledger, folder: StudyFolder) -> None:
     task, data = plan.task, plan.task.data
     for key, digest in task.contents.items():
         if ledger.facts.contents.get(key, digest) != digest:
-            pinned = f" with --set model.revision={ledger.facts.revision}" * bool(
-                key == "model" and ledger.facts.revision
-            )
+            revision = ledger.facts.revision if key == "model" else None
+            pinned = f" with --set model.revision={revision}" if revision else ""
             raise InputError(
                 f"{key}: its content has changed since {folder.path} was started, so new trials could not be "
                 f"compared with the old. Restore it{pinned}, or start a new study with --out."

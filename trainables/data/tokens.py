@@ -25,9 +25,8 @@ class Tokens(Bundle):
         mask = arrays.get(MASK) if isinstance(arrays, dict) else None
         if not isinstance(mask, np.ndarray) or mask.ndim != 2:
             return False
-        return bool(mask[:, 0].all()) and np.array_equal(
-            mask, np.arange(mask.shape[1]) < mask.sum(axis=1)[:, None]
-        )
+        padded_on_the_right = np.arange(mask.shape[1]) < mask.sum(axis=1)[:, None]
+        return bool(mask[:, 0].all()) and np.array_equal(mask, padded_on_the_right)
 
     @cached_property
     def lengths(self) -> np.ndarray:
@@ -49,9 +48,8 @@ class Tokens(Bundle):
 
     def typical_rows(self, count: int) -> np.ndarray:
         """One of the median length, and then shorter ones, so that the batch has some padding."""
-        shorter = np.argsort(-self.lengths, kind="stable")[
-            np.count_nonzero(self.lengths > self.median_length) :
-        ]
+        longest_first = np.argsort(-self.lengths, kind="stable")
+        shorter = longest_first[self.lengths[longest_first] <= self.median_length]
         return shorter[np.linspace(0, len(shorter) // 2, count).astype(int)]
 
     def by_length(self, parts: list[np.ndarray], shuffle: torch.Generator | None) -> list[np.ndarray]:
@@ -63,10 +61,8 @@ class Tokens(Bundle):
             batches += np.split(rows[np.argsort(self.lengths[rows], kind="stable")], ends[:-1])
         if shuffle is None:
             return batches
-        # The last one, which may have another size, stays last.
-        return [batches[n] for n in torch.randperm(len(batches) - 1, generator=shuffle).tolist()] + batches[
-            -1:
-        ]
+        *full, last = batches  # The last one may have another size, and stays last.
+        return [*(full[number] for number in torch.randperm(len(full), generator=shuffle).tolist()), last]
 
     def of_equal_work(self, rows: np.ndarray, size: int, shuffle: torch.Generator) -> list[np.ndarray]:
         """Batches with about as many tokens as `size` texts of the median length, in a random order."""

@@ -168,10 +168,9 @@ def _write_onnx(
     del graph.value_info[:]
     for end in (*graph.input, *graph.output):
         end.type.tensor_type.shape.dim[0].dim_param = "batch"
-    for size in (
-        size for end in graph.input for size in end.type.tensor_type.shape.dim[1:2] if size.dim_param
-    ):
-        size.dim_param = "length"
+    for end in graph.input:
+        if len(sizes := end.type.tensor_type.shape.dim) > 1 and sizes[1].dim_param:
+            sizes[1].dim_param = "length"
     onnx.save(proto, path, format="protobuf")
     onnxruntime.disable_telemetry_events()
     session = onnxruntime.InferenceSession(path.read_bytes(), providers=["CPUExecutionProvider"])

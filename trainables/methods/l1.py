@@ -21,9 +21,7 @@ class L1(KeepMethod[L1Settings]):
 def incoming_l1(model: nn.Module, group: Group) -> Tensor:
     rows = [group.by_unit(name, unit_rows(model.get_submodule(name)).detach()) for name in group.producers]
     sums = torch.cat(rows, dim=1).abs().sum(dim=1)
+    if not group.head_size:
+        return sums
     # A head has the mean of its rows, so that it can be ranked beside units of one row.
-    return (
-        sums / sum(piece.positions.shape[1] for piece in group.slices[: len(rows)])
-        if group.head_size
-        else sums
-    )
+    return sums / sum(piece.positions.shape[1] for piece in group.slices if piece.layer in group.producers)

@@ -99,13 +99,9 @@ class SplitAttention(nn.Module):
     @property
     def is_whole(self) -> bool:
         widths = self.q_proj.in_features, self.k_proj.in_features, self.v_proj.in_features
-        outer = (*widths, self.out_proj.out_features) == (
-            self.embed_dim,
-            self.kdim,
-            self.vdim,
-            self.embed_dim,
-        )
-        return outer and self.num_heads == self.dense_heads
+        takes_all = widths == (self.embed_dim, self.kdim, self.vdim)
+        gives_all = self.out_proj.out_features == self.embed_dim
+        return takes_all and gives_all and self.num_heads == self.dense_heads
 
     def packed(self) -> nn.MultiheadAttention:
         """Of one that `is_whole`."""

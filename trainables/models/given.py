@@ -55,11 +55,8 @@ def fit_to_model(
         data = _with_columns(data, output_width(model, data.example()))
 
     def normalise(objectives: Sequence[TaskObjective], data: Dataset) -> Dataset:
-        return (
-            normalized_for(model, objectives, hub.normalization() if hub else None, data, spec)
-            if spec
-            else data
-        )
+        published = hub.normalization() if hub else None
+        return normalized_for(model, objectives, published, data, spec) if spec else data
 
     return fit_objective(model, data, own or task, next(iter(METRICS.get(task, [""]))), True, normalise)
 

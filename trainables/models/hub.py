@@ -44,10 +44,12 @@ class HubModel:
     @classmethod
     def behind(cls, model: Any, data: DataSpec) -> "HubModel | None":
         """Where `from_pretrained` has read a model in memory, if that has settings for this data."""
-        is_theirs = type(model).__module__.startswith("transformers.") and bool(
-            getattr(model, "name_or_path", None)
-        )
-        if not is_theirs or not (data.text or data.is_image_files):
+        is_theirs = type(model).__module__.startswith("transformers.")
+        if (
+            not is_theirs
+            or not getattr(model, "name_or_path", None)
+            or not (data.text or data.is_image_files)
+        ):
             return None
         return cls(model.name_or_path, HubConfig.read(model.config.to_json_string(), bool(data.text), None))
 

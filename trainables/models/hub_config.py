@@ -96,7 +96,7 @@ class HubConfig:
 
 
 def labels_in(config: Any) -> list[str]:
-    """The names of a model's outputs. None if they are only transformers' own, such as LABEL_0."""
+    """The names of a model's outputs. Empty if they are only transformers' own, such as LABEL_0."""
     names = [str(name) for _, name in sorted((getattr(config, "id2label", None) or {}).items())]
     return [] if all(re.fullmatch(r"LABEL_\d+", name) for name in names) else names
 
