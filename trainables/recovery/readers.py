@@ -49,7 +49,8 @@ class Reader:
         starts = places // len(self.taps) * (len(vectors) // len(x))
         patches = vectors.index_select(0, (starts[:, None] + taps.clamp_min(0)).flatten())
         patches.index_fill_(0, (taps.flatten() < 0).nonzero().flatten(), 0)
-        return patches.view(*taps.shape, self.layer.groups, -1).permute(2, 0, 1, 3).flatten(2)
+        by_tap = patches.unflatten(0, taps.shape).unflatten(2, (self.layer.groups, -1))
+        return by_tap.permute(2, 0, 1, 3).flatten(2)
 
 
 class Readers:

@@ -20,6 +20,7 @@ from tests.recovery_models import (
 )
 from trainables.layers import batch_norms, input_of
 from trainables.recovery import readers, walk
+from trainables.recovery.layer_rows import LayerRows
 from trainables.recovery.readers import Readers
 
 UNSEEN = images(256, seed=1)
@@ -279,3 +280,25 @@ def test_a_method_of_ones_own_gets_the_refit_and_the_allocation(base):
         for settings in ({}, {"refit": True}, {"refit": True, "scope": "optimal"})
     )
     assert allocated < refitted < plain
+
+
+@pytest.mark.parametrize("drawn", ["no row", "only held-out rows"])
+def test_a_batch_may_give_a_layer_no_rows(drawn, monkeypatch):
+    """As a small batch does by chance, where the model is sure of its samples."""
+    draw = LayerRows._draw
+
+    def sparing(self, norms, samples, generator):
+        found, is_first = draw(self, norms, samples, generator), self._seen == samples
+        is_held_out = self._samples.held_out(0)[found[0] * samples // len(norms)] if is_first else None
+        kept = slice(None) if is_held_out is None else is_held_out & (drawn != "no row")
+        return tuple(each[kept] for each in found)
+
+    monkeypatch.setattr(LayerRows, "_draw", sparing)
+    torch.manual_seed(0)
+    layers = nn.Conv2d(2, 8, 3), nn.ReLU(), nn.Conv2d(8, 8, 3, groups=2), nn.Flatten(), nn.Linear(32, 3)
+    model, inputs = nn.Sequential(*layers).eval(), torch.randn(600, 2, 6, 6)
+    with torch.no_grad():
+        plain, refitted = (
+            prunetune.prune(model, "l1", 0.6, inputs, refit=each)(inputs) for each in (False, True)
+        )
+        assert (refitted - model(inputs)).norm() < 0.9 * (plain - model(inputs)).norm()
