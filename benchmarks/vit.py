@@ -20,7 +20,7 @@ from trainables.methods import make_method
 from trainables.task import Task
 
 MODEL, KEEP = "hf/google/vit-base-patch16-224", 0.7
-SAMPLES = 512  # For our calibration, and for the peer's gradients.
+SAMPLES = 384  # For our calibration, and for the peer's gradients.
 JUDGED = 48  # Validation photos, on which the peer picks its settings.
 SCORES = {
     "magnitude": torch_pruning.importance.GroupMagnitudeImportance,
