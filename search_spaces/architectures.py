@@ -162,6 +162,8 @@ def _spec_for(name: str) -> type[ModelSpec]:
         return MODELS[name]
     if name.startswith(TIMM):
         return TimmSpec
+    if name == HUB:
+        raise KeyProblem(("name",), f"{HUB} needs a name on the hub, or a folder, behind it.")
     if name.startswith(HUB):
         return HubSpec
     if name.removeprefix(TORCHVISION) in TORCHVISION_NAMES:
@@ -171,4 +173,6 @@ def _spec_for(name: str) -> type[ModelSpec]:
     if "." in name:
         remedy = f"For timm's, write {TIMM}{name}. For your own, write `factory: file.py:function`."
         raise KeyProblem(("name",), f"unknown model {name!r}. {remedy}")
-    raise KeyProblem(("name",), unknown("model", name, dict.fromkeys([*MODELS, *TORCHVISION_NAMES])))
+    problem = unknown("model", name, dict.fromkeys([*MODELS, *TORCHVISION_NAMES]))
+    on_the_hub = f" For Hugging Face's, write {HUB}{name}." if "-" in name else ""
+    raise KeyProblem(("name",), problem + on_the_hub)

@@ -77,7 +77,7 @@ def anchored(reference: str, home: Path) -> str:
 
 def _with_hub_folder(name: Any, home: Path) -> Any:
     """After hf/, a folder comes before the hub's model of that name."""
-    if not isinstance(name, str) or not name.lower().startswith(HUB):
+    if not isinstance(name, str) or not name.lower().startswith(HUB) or len(name) == len(HUB):
         return name
     folder = home / Path(place := name[len(HUB) :]).expanduser()
     return f"{HUB}{folder.resolve()}" if folder.is_dir() or place.startswith((".", "~")) else name

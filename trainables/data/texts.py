@@ -28,6 +28,8 @@ class _File:
 def load_texts(spec: DataSpec, task: str, tokenizer: Tokenizer | None) -> Source:
     if tokenizer is None:
         raise InputError("data.text: texts need a model with a tokenizer. Name one as hf/NAME or hf/FOLDER.")
+    if spec.test and not Path(spec.test).is_file():
+        raise InputError(f"data.test: there is no file {spec.test}. Check the path.")
     files = [_read(spec.model_copy(update={"path": path}), task) for path in (spec.path, spec.test) if path]
     # All at once, so that the files are padded alike.
     by_column = zip(*(each.texts.values() for each in files), strict=True)

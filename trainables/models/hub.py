@@ -137,7 +137,8 @@ def _config_file(spec: HubSpec) -> tuple[Path, str | None]:
     from huggingface_hub import hf_hub_download
 
     remedy = "It is no folder here either. Check the name, your access to it and the network."
-    with _reading(spec.place, "it from the Hugging Face hub", remedy):
+    what = f"its revision {spec.revision!r}" if spec.revision else "it"
+    with _reading(spec.place, f"{what} from the Hugging Face hub", remedy):
         file = Path(hf_hub_download(spec.place, "config.json", revision=spec.revision))
     return file, file.parent.name
 

@@ -103,6 +103,11 @@ def test_a_bad_file_is_a_clear_error(name, content, keys, message, tmp_path):
         load(tmp_path / name, **keys)
 
 
+def test_a_missing_test_file_is_named_by_its_key(tmp_path):
+    with pytest.raises(InputError, match=r"data\.test: there is no file .*dev\.tsv"):
+        load(write_tsv(tmp_path / "train.tsv", 60), test=str(tmp_path / "dev.tsv"))
+
+
 def test_an_error_in_the_test_file_names_it(tmp_path):
     (test := tmp_path / "dev.tsv").write_text("text\tlabel\nfine\t1\n")
     with pytest.raises(InputError, match=r"in .*dev\.tsv, unknown column 'sentence'"):

@@ -73,10 +73,20 @@ def test_the_revision_is_recorded_and_a_worker_needs_no_hub(hub, tmp_path):
     assert outputs.logits.argmax() == 0 and outputs.loss.requires_grad
 
 
-@pytest.mark.parametrize("name", ["someone/tinny", "no such/model/at all", ""])
-def test_an_unknown_model_is_a_clear_error(name, hub, tmp_path):
-    with pytest.raises(InputError, match=r"Check the name|no config\.json"):
-        task_from(text_study(tmp_path, model=f"hf/{name}"))
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        ("hf/someone/tinny", "someone/tinny: cannot read it .* Check the name"),
+        ("hf/no such/model/at all", "Check the name"),
+        ("hf/", "needs a name on the hub, or a folder"),
+        ("someone/tiny", "write hf/someone/tiny"),
+        ("bert-base-uncased", "write hf/bert-base-uncased"),
+        ({"name": "hf/someone/tiny", "revision": "v9"}, "cannot read its revision 'v9'"),
+    ],
+)
+def test_an_unknown_model_is_a_clear_error(model, message, hub, tmp_path):
+    with pytest.raises(InputError, match=message):
+        task_from(text_study(tmp_path, model=model))
 
 
 def test_a_folder_counts_from_the_study_file_and_may_move(tmp_path):
