@@ -70,9 +70,11 @@ def _describe_uncut(model: nn.Module, structure: Structure, shares: Shares, meas
     if not by_layer:
         return []
     in_the_way = ", ".join(map(_first_of, _alike(dict.fromkeys(filter(None, map(obstacles.get, names))))))
+    readers = {piece.layer for group in structure.groups for piece in group.consumers}
     return [
         f"These layers cannot be cut safely, and keep all their units: {_listed(by_layer, measure)}"
         + f" In their way: {in_the_way}." * bool(in_the_way)
+        + " They still shrink, by losing inputs." * readers.issuperset(names)
     ]
 
 

@@ -9,6 +9,8 @@ from torch import nn
 
 import prunetune
 from analysis import draw_diagnostics
+from orchestrator.search.plan import make_plan
+from search_spaces.study_file import read_study
 from tests import own_models, tiny_transformers
 from tests.helpers import FIVE, files_beside, load_model, loss_with, recovery_for, run_trial, task_from
 from tests.tiny_transformers import (
@@ -188,3 +190,15 @@ def test_embeddings_that_rule_out_a_budget_are_named(tmp_path):
     assert "budget of 0.1" in note and "`size: macs`" in note
     with pytest.raises(prunetune.InputError, match=r"embeddings alone.*size: macs"):
         prunetune.prune(hugging_face("bert"), "l1", 0.1, encoded(reviews(8)[0]))
+
+
+def test_the_plan_rules_out_a_budget_below_what_edmd_must_keep(tmp_path):
+    plan = make_plan(read_study(text_study(tmp_path, budgets=[0.6, 0.3], methods=["edmd"])))
+    possible, impossible = (cell.ruled_out for cell in plan.cells)
+    assert possible is None and impossible.status == "infeasible" and "more than 0.3" in impossible.message
+
+
+def test_the_note_says_that_the_layers_between_the_blocks_still_shrink(task):
+    assert task.groups
+    (note,) = (each for each in task.notes if "keep all their units" in each)
+    assert "out_lin" in note and note.endswith("They still shrink, by losing inputs.")

@@ -2,6 +2,7 @@
 
 from bisect import bisect_right
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any
 
 from search_spaces.domains import Choice, Domain, Range, Space, Value, clip, fixed
@@ -128,20 +129,25 @@ def narrow_space(space: Space, task: Task, budget: float | None) -> Space:
         name: _smallest(space[name]) for name in ("rank", "degree", "snapshots", "max_tt_rank")
     }
 
-    def can_fit(name: str, value: int) -> bool:
-        for dictionary in space["dictionary"].grid():
-            for span in space["span"].grid():
-                values = smallest | {"dictionary": dictionary, "span": span, name: value}
-                try:
-                    choose_layout(EdmdSettings.model_validate(values), task, budget)
-                except Infeasible:
-                    continue
-                return True
-        return False
+    def obstacle(changes: dict[str, int]) -> Infeasible | None:
+        found = None
+        for dictionary, span in product(space["dictionary"].grid(), space["span"].grid()):
+            values = smallest | {"dictionary": dictionary, "span": span, **changes}
+            try:
+                choose_layout(EdmdSettings.model_validate(values), task, budget)
+            except Infeasible as reason:
+                found = reason
+            else:
+                return None
+        return found
 
+    # Attention and embeddings stay whatever the settings, so the plan can tell of a budget below them.
+    if isinstance(spans[0], FeedForward) and (reason := obstacle({})):
+        raise reason
     for name in ("rank", "degree", "dictionary_size"):
         if isinstance(domain := space[name], Range):
-            fitting = (n for n in reversed(range(int(domain.low), int(domain.high) + 1)) if can_fit(name, n))
+            downward = reversed(range(int(domain.low), int(domain.high) + 1))
+            fitting = (value for value in downward if not obstacle({name: value}))
             space[name] = clip(domain, high=next(fitting, domain.low))
     return space
 
