@@ -81,7 +81,13 @@ class HubModel:
                 trust_remote_code=False,
                 use_kernels=False,
                 weights_only=True,
+                ignore_mismatched_sizes=True,  # Or its error points to a report that we do not show.
                 output_loading_info=True,
+            )
+        if misfits := sorted({key.rpartition(".")[0] for key, *_ in report["mismatched_keys"]}):
+            raise InputError(
+                f"model: the weights of {self.place} have other sizes than its config.json gives, as after "
+                f"pruning: {first_few(misfits, _MOST_NAMED)}. Start from the dense model, or use a `factory`."
             )
         missing = sorted({key.rpartition(".")[0] for key in report["missing_keys"]})
         inside = f"{model.base_model_prefix}."
