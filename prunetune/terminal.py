@@ -96,6 +96,8 @@ def show_export(console: Console, export: Export, metric: Metric) -> None:
         f"{about['largest_difference']:.1g} of the trial's.",
         f"What its inputs and outputs mean is in {export.description_path}.",
     ]
+    if tokenizer := about["preprocessing"].get("tokenizer"):
+        lines.append(f"Its tokenizer is in {export.path.with_name(tokenizer)}. Ship the two together.")
     if about["kind"] == "mask":
         lines.append("This model is masked: it holds zeros, but is no smaller or faster than the dense one.")
     console.print("\n".join(lines), soft_wrap=True)

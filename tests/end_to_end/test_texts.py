@@ -9,8 +9,11 @@ import pandas as pd
 import pytest
 import torch
 from mlflow import pyfunc
+from rich.console import Console
 from transformers import AutoTokenizer, BertForSequenceClassification
 
+from prunetune.terminal import show_export
+from search_spaces.metrics import ACCURACY
 from tests.end_to_end.test_tasks import logged_models, run
 from tests.helpers import FIVE
 from tests.tiny_transformers import LABELS, reviews, saved_classifier, text_study
@@ -77,3 +80,9 @@ def test_the_mlflow_model_takes_text_and_the_loaded_one_is_the_users_class(study
     assert np.mean(scores.argmax(axis=1) == TRUE) == row["test_accuracy"]
     assert len(columns) == 2 or np.array_equal(logged.predict(TEXTS), scores)
     assert type(results.load_model(row["trial"])) is BertForSequenceClassification
+
+
+def test_the_export_command_says_where_the_tokenizer_is(study, tmp_path):
+    results, _ = study
+    show_export(console := Console(record=True), results.export(tmp_path / "a.pt2", method="obs"), ACCURACY)
+    assert f"Its tokenizer is in {tmp_path / 'a.pt2.tokenizer'}." in console.export_text()
