@@ -16,6 +16,8 @@ from ray._private.accelerators import get_accelerator_manager_for_resource
 from ray._private.node import Node
 from ray._private.utils import get_num_cpus
 from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
+from ray.air.execution._internal.actor_manager import RayActorManager
+from ray.exceptions import NodeDiedError, OutOfMemoryError, RayActorError, WorkerCrashedError
 from ray.tune.execution.tune_controller import TuneController
 from ray.tune.experiment import Trial
 
@@ -100,12 +102,21 @@ class _PatientController(TuneController):
         return super()._maybe_reuse_cached_actor(trial)
 
 
+class _TolerantManager(RayActorManager):
+    def _actor_task_failed(self, tracked_actor_task: Any, exception: Exception) -> None:
+        """Tune knows one error for a worker's death. On any other, it would end the whole run."""
+        if isinstance(exception, OutOfMemoryError | NodeDiedError | WorkerCrashedError):
+            exception = RayActorError(error_msg=str(exception))
+        super()._actor_task_failed(tracked_actor_task, exception)
+
+
 class Controller:
     """The few things that we need of Tune's controller, which it hands to a scheduler."""
 
     def __init__(self, wrapped: Any) -> None:
         self._controller = wrapped._tune_controller
         self._controller.__class__ = _PatientController
+        self._controller._actor_manager.__class__ = _TolerantManager
 
     def keep_idle_workers(self, like: Trial, count: int) -> None:
         """Tune ends a worker that no queued trial wants, and a new one spends seconds on imports."""

@@ -10,10 +10,16 @@ from pathlib import Path
 import pytest
 import ray
 from packaging.requirements import Requirement
+from ray.air.execution import FixedResourceManager, ResourceRequest
+from ray.air.execution._internal.actor_manager import RayActorManager
+from ray.air.execution._internal.tracked_actor_task import TrackedActorTask
+from ray.exceptions import NodeDiedError, OutOfMemoryError, RayActorError, WorkerCrashedError
 
+from orchestrator.ray_internals import _TolerantManager
 from tests.wheel import PACKAGES, ROOT
 
 CONTROLLER = "ray.tune.execution.tune_controller:TuneController"
+MANAGER = "ray.air.execution._internal.actor_manager:RayActorManager"
 # With the parameters that we pass.
 NAMES = {
     "ray._private.ray_constants:ENABLE_RAY_CLUSTER": None,
@@ -27,8 +33,9 @@ NAMES = {
     "ray._raylet:AuthenticationTokenLoader.instance": None,
     "ray._raylet:AuthenticationTokenLoader.reset_cache": None,
     f"{CONTROLLER}._maybe_reuse_cached_actor": ["self", "trial"],
-    "ray.air.execution._internal.actor_manager:RayActorManager.is_actor_started": ["self", "tracked_actor"],
-    "ray.air.execution._internal.actor_manager:RayActorManager.cleanup": ["self"],
+    f"{MANAGER}.is_actor_started": ["self", "tracked_actor"],
+    f"{MANAGER}.cleanup": ["self"],
+    f"{MANAGER}._actor_task_failed": ["self", "tracked_actor_task", "exception"],
     "ray.tune.utils.object_cache:_ObjectCache.increase_max": ["self", "key", "by"],
 }
 # Those that a constructor sets, by the class.
@@ -61,6 +68,24 @@ def test_a_private_attribute_is_still_set(owner, name):
 def test_a_system_setting_is_still_known(setting):
     assert "_system_config" in inspect.getsource(ray.init)
     assert setting.encode() in (Path(ray.__file__).parent / "core/src/ray/raylet/raylet").read_bytes()
+
+
+@pytest.mark.parametrize(
+    "death",
+    [OutOfMemoryError("the node is low on memory"), NodeDiedError("it is gone"), WorkerCrashedError()],
+)
+def test_each_death_that_ray_reports_goes_to_the_trial_and_does_not_end_the_run(death):
+    manager, heard = RayActorManager(FixedResourceManager({"CPU": 1})), []
+    worker = manager.add_actor(object, {}, ResourceRequest([{"CPU": 1}]))
+    task = TrackedActorTask(worker, on_error=lambda _, error: heard.append(error))
+    with pytest.raises(RuntimeError, match="unexpected exception"):  # Once Tune mends this, ours can go.
+        manager._actor_task_failed(task, death)
+    manager.__class__, manager._cleanup_actor = (
+        _TolerantManager,
+        lambda tracked_actor: heard.append(tracked_actor),
+    )
+    manager._actor_task_failed(task, death)
+    assert heard[0] is worker and isinstance(heard[1], RayActorError) and str(death) in str(heard[1])
 
 
 def test_the_module_uses_no_private_name_beyond_these():
