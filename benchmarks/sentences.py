@@ -1,4 +1,4 @@
-"""DistilBERT on SST-2, by examples/sst2.yaml: accuracy, and the exports' speed in onnxruntime."""
+"""DistilBERT on SST-2, by examples/sst2.yaml: accuracy, the exports' speed, and a short distillation."""
 
 import os
 import statistics
@@ -12,6 +12,7 @@ import onnxruntime
 
 import prunetune
 from benchmarks.harness import Effort, Finding, Lead, require_same
+from benchmarks.sentence_distillation import after_distillation
 from trainables.data.table_text import read_table
 from trainables.data.tokenizing import Tokenizer
 
@@ -24,7 +25,9 @@ def against_dense(effort: Effort) -> Iterator[Finding | Lead]:
     data = Path(os.environ["PRUNETUNE_DATA"], "sst2").resolve()
     changes = [f"data.path={data / 'train.tsv'}", f"data.test={data / 'dev.tsv'}"]
     with tempfile.TemporaryDirectory() as folder:
-        yield from findings_of(prunetune.run(STUDY, Path(folder, "study"), overrides=changes, quiet=True))
+        results = prunetune.run(STUDY, Path(folder, "study"), overrides=changes, quiet=True)
+        yield from findings_of(results)
+        yield after_distillation(results)
 
 
 def findings_of(results: prunetune.Results) -> Iterator[Finding | Lead]:
