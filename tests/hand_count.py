@@ -40,7 +40,8 @@ class _Tally(TorchFunctionMode):
             return math.prod(query.shape[:-1]) * key.shape[-2] * (query.shape[-1] + value.shape[-1])
         if name == "multi_head_attention_forward":  # Self-attention, with the tokens first.
             tokens, batch, width = args[0].shape
-            return batch * tokens * (args[5].numel() + _used(args[11], self.weights) + 2 * tokens * width)
+            projections = _used(args[5], self.weights) + _used(args[11], self.weights)
+            return batch * tokens * (projections + 2 * tokens * width)
         if name in ("lstm", "gru", "rnn_tanh", "rnn_relu"):
             matrices = (weight for weight in args[2] if weight.dim() == 2)
             return math.prod(args[0].shape[:-1]) * sum(_used(weight, self.weights) for weight in matrices)

@@ -13,6 +13,7 @@ from torch import nn
 
 import prunetune
 from tests import own_models
+from tests.hand_count import macs_by_hand
 from tests.tiny_transformers import (
     HEADS,
     HIDDEN,
@@ -103,6 +104,12 @@ def test_a_mask_covers_packed_weights_and_leaves_pytorchs_own_class(method):
         assert all(0 < (part == 0).float().mean() < 1 for part in layer.self_attn.in_proj_weight.chunk(3))
     assert small.encoder.use_nested_tensor
     Encoder().load_state_dict(small.state_dict())
+
+
+def test_zeros_in_packed_weights_count_toward_a_budget_of_macs():
+    dense, inputs = torchvision_vit(), inputs_for("torchvision", 8)
+    small = prunetune.prune(dense, "magnitude", 0.5, inputs, size="macs")
+    assert 0.499 < macs_by_hand(small, inputs[:1], masked=True) / macs_by_hand(dense, inputs[:1]) <= 0.5
 
 
 @given(
