@@ -3,11 +3,11 @@
 import re
 import shlex
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 
-from filelock import FileLock, Timeout
+from filelock import SoftFileLock, Timeout
 
 from search_spaces.changes import differences
 from search_spaces.errors import InputError, dotted
@@ -15,9 +15,11 @@ from search_spaces.study import Study
 from search_spaces.study_file import read_study, study_text
 from trainables.storage.folders import replacing
 from trainables.storage.locations import Location
+from trainables.storage.locks import locked_if_possible
 from trainables.storage.trial_files import CODE, PROBES, TOKENIZER, TrialFiles
 
 _LOCK = ".lock"
+_MARKER = ".running"  # Stands in for the lock on a file system without flock.
 
 
 @dataclass(frozen=True)
@@ -136,27 +138,26 @@ class StudyFolder:
     @contextmanager
     def locked(self) -> Iterator[None]:
         """Only one driver may write a study."""
-        lock = self._lock()
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
-            lock.acquire(timeout=1)  # Long enough for a passing `status` to let go.
-        except Timeout:
-            raise InputError(
-                f"{self.path} is being run by another process. Wait for it, or stop it."
-            ) from None
-        except OSError as error:
-            raise InputError(
-                f"cannot write to {self.path}: {error.strerror}. Choose another --out."
-            ) from None
-        try:
+        with ExitStack() as held:
+            try:
+                self.path.mkdir(parents=True, exist_ok=True)
+                held.enter_context(self._lock(timeout=1))  # Long enough for a passing `status` to let go.
+            except Timeout:
+                marker = self.path / _MARKER
+                if_dead = f" If its node has died, delete {marker}." if marker.exists() else ""
+                raise InputError(
+                    f"{self.path} is being run by another process. Wait for it, or stop it.{if_dead}"
+                ) from None
+            except OSError as error:
+                raise InputError(
+                    f"cannot write to {self.path}: {error.strerror}. Choose another --out."
+                ) from None
             yield
-        finally:
-            lock.release()
 
     @property
     def is_running(self) -> bool:
         try:
-            with self._lock().acquire(timeout=0):
+            with self._lock(timeout=0):
                 return False
         except Timeout:
             return True
@@ -169,8 +170,14 @@ class StudyFolder:
             with self.locked():
                 pass
 
-    def _lock(self) -> FileLock:
-        return FileLock(self.path / _LOCK)
+    @contextmanager
+    def _lock(self, timeout: float) -> Iterator[None]:
+        """Never unlocked, as a stage may be: two drivers would give one number to two trials."""
+        with (
+            locked_if_possible(self.path / _LOCK, timeout) as has_flock,
+            nullcontext() if has_flock else SoftFileLock(self.path / _MARKER, timeout),
+        ):
+            yield
 
 
 def sqlite_url(path: Path) -> str:

@@ -7,9 +7,10 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
-from filelock import FileLock, Timeout
+from filelock import Timeout
 
 from trainables.storage.locations import Location, Stored
+from trainables.storage.locks import locked_if_possible
 
 STAGES = "stages"
 MANIFEST = "manifest.json"
@@ -36,10 +37,10 @@ def read_manifest(folder: Location) -> dict[str, Any] | None:
 
 
 def writing(folder: Location, timeout: float = -1) -> AbstractContextManager[Any]:
-    """Whoever comes second waits. S3 has no locks, so two studies there may both compute a stage."""
+    """Whoever comes second waits. Where there are no locks, as in a bucket, two may compute one stage."""
     if folder.local is None:
         return nullcontext()
-    return FileLock(folder.local.with_suffix(".lock"), timeout, thread_local=False)
+    return locked_if_possible(folder.local.with_suffix(".lock"), timeout)
 
 
 def cached_stages(cache: Location) -> list[CachedStage]:
