@@ -24,6 +24,7 @@ from search_spaces.credentials import without_credentials
 from search_spaces.errors import InputError, WorkError, counted, unknown
 from search_spaces.letter_case import spelt_as
 from search_spaces.study_file import PRESETS, REPRODUCTIONS, read_study
+from trainables.storage.buckets import briefly
 from trainables.storage.folders import cache_folder
 from trainables.storage.locations import Location
 
@@ -103,7 +104,8 @@ def cache(
 ) -> None:
     """Show the cached stages, or clear them."""
     location = Location(storage or cache_folder())
-    (caching.clear if clear else caching.show)(terminal.console(), location)
+    with briefly():
+        (caching.clear if clear else caching.show)(terminal.console(), location)
 
 
 @app.command()

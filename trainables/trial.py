@@ -21,7 +21,7 @@ from trainables.methods.base import AnyMethod, Pruned
 from trainables.outcome import NoResult, Outcome
 from trainables.pipeline import prune_and_finetune
 from trainables.seeds import seeded
-from trainables.storage.locations import StorageError
+from trainables.storage.buckets import StorageError
 from trainables.storage.trial_files import TrialFiles
 from trainables.task import Task
 from trainables.training.checkpoints import Checkpointer

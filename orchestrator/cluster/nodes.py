@@ -15,7 +15,8 @@ from search_spaces.study import Study
 from trainables.data.dataset import Split
 from trainables.data.stored_images import StoredImages
 from trainables.data.streamed import Streamed
-from trainables.storage.locations import Location, StorageError
+from trainables.storage.buckets import StorageError, briefly
+from trainables.storage.locations import Location
 from trainables.task import Task
 from trainables.worker.node_check import NodeRequirements, inspect_node, versions
 
@@ -33,9 +34,10 @@ class Findings:
 def require_storage(study: Study, task: Task) -> None:
     probe = task.storage / f".probe-{uuid.uuid4().hex}"
     try:
-        probe.write(b"probe")
-        probe.read()
-        probe.remove()
+        with briefly():  # A wrong address is likelier than an outage.
+            probe.write(b"probe")
+            probe.read()
+            probe.remove()
     except (StorageError, FileNotFoundError) as error:
         remedy = "Set PRUNETUNE_CACHE to a folder with room, which you may write."
         if study.storage:
@@ -57,7 +59,7 @@ def requirements_of(study: Study, task: Task, home: Location) -> Iterator[NodeRe
         yield NodeRequirements(versions(*study.model.libraries), markers, code, streamed)
     finally:
         for marker in markers:
-            with suppress(StorageError):
+            with suppress(StorageError), briefly():
                 marker.remove()
 
 

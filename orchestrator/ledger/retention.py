@@ -13,7 +13,8 @@ from orchestrator.ledger.ledger import Ledger
 from orchestrator.ledger.ranking import selected_trials
 from orchestrator.ledger.rows import CellKey, Row
 from search_spaces.study import Study
-from trainables.storage.locations import Location, StorageError
+from trainables.storage.buckets import StorageError, briefly
+from trainables.storage.locations import Location
 from trainables.storage.trial_files import TrialFiles
 
 logger = logging.getLogger(__name__)
@@ -70,8 +71,9 @@ class ModelRetention:
         try:
             rivals = [*self._held[row.cell], row]
             selected = selected_trials(rivals)
-            self._bring_home(row, self._is_wanted(row, selected))
             self._held[row.cell] = [each for each in rivals if each.trial in selected]
+            with briefly():  # Ctrl-C waits for this thread.
+                self._bring_home(row, self._is_wanted(row, selected))
             for each in rivals:
                 if not self._is_wanted(each, selected):
                     self._discard(each)

@@ -51,12 +51,13 @@ def load_data(
     say: Callable[[str], None] = lambda _: None,
     trained: bool = False,
     models_own: Preprocessing = NO_PREPROCESSING,
+    largest_file: int | None = None,
 ) -> Dataset:
     """For a `trained` model, classes may be rare or absent in any split, and targets missing."""
     if spec.text:
         source = texts.load_texts(spec, task, models_own.tokenizer)
     elif spec.is_image_files:
-        source = PHOTO_LOADERS[spec.form](spec, say).decoded(spec, say, models_own.framing)
+        source = PHOTO_LOADERS[spec.form](spec, say).decoded(spec, say, models_own.framing, largest_file)
     elif spec.comes_in_classes:
         source = LOADERS[spec.form](spec, say)
     else:

@@ -45,12 +45,14 @@ class Photos:
     names: Sequence[str] = ()
     gaps: Sequence[str] = ()  # As in a Source.
 
-    def decoded(self, spec: DataSpec, say: Say, models_own: Framing | None) -> Source:
+    def decoded(
+        self, spec: DataSpec, say: Say, models_own: Framing | None, largest_file: int | None
+    ) -> Source:
         framing = models_own or Framing(spec.image_size or natural_size(self.listings[0][0][0]))
 
         def labelled(listing: Listing) -> Labelled:
             files, labels = zip(*listing, strict=True)
-            return store_images([*files], framing, say), np.array(labels)
+            return store_images([*files], framing, say, largest_file), np.array(labels)
 
         reading = {"image": f"upright by its EXIF tag, RGB, {framing.steps}, channels first, values 0 to 255"}
         train, test, val = [*map(labelled, self.listings), None, None][:3]

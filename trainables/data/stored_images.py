@@ -12,7 +12,6 @@ from pathlib import Path
 
 import numpy as np
 import psutil
-from filelock import FileLock
 from PIL import Image, ImageOps
 
 from search_spaces.errors import InputError
@@ -21,6 +20,7 @@ from trainables.data.sample_keys import key_of
 from trainables.data.streamed import Streamed
 from trainables.storage.folders import cache_folder, replacing
 from trainables.storage.locations import Location
+from trainables.storage.locks import locked_if_possible
 
 _LARGEST_NATURAL_SIZE = 224
 _CHUNK = 1024
@@ -63,7 +63,10 @@ def natural_size(file: Path) -> int:
         return min(*image.size, _LARGEST_NATURAL_SIZE)
 
 
-def store_images(files: list[Path], framing: Framing, say: Callable[[str], None]) -> StoredImages | Streamed:
+def store_images(
+    files: list[Path], framing: Framing, say: Callable[[str], None], largest_file: int | None = None
+) -> StoredImages | Streamed:
+    """`largest_file` is that of the storage through which the array would reach other nodes."""
     key, size = hashlib.sha256(framing.identity.encode()), framing.size
     for file in files:
         with _blamed_on(file):
@@ -73,7 +76,7 @@ def store_images(files: list[Path], framing: Framing, say: Callable[[str], None]
     path.parent.mkdir(parents=True, exist_ok=True)
     digest_file, length = path.with_suffix(".sha256"), len(files) * 3 * size**2
     stored = path.is_file() and path.stat().st_size == length
-    streams = not stored and length > room_for_pixels(path.parent)
+    streams = length > (largest_file or length) or (not stored and length > room_for_pixels(path.parent))
 
     digest = digest_file.read_text() if digest_file.is_file() else ""
     keys = (
@@ -156,7 +159,7 @@ def _mapped(path: Path, size: int, published: Location | None) -> np.ndarray:
     if published and not path.is_file():
         path = cache_folder() / "images" / published.parts[-1]
         length = Location(published.root, published.parts[:-1]).files()[path.name].size
-        with FileLock(path.with_suffix(".lock")):  # A node's workers share one copy.
+        with locked_if_possible(path.with_suffix(".lock")):  # A node's workers share one copy.
             if not path.is_file() or path.stat().st_size != length:
                 published.copy_to(Location(path))
     return np.memmap(path, np.uint8, mode="r").reshape(-1, 3, size, size)

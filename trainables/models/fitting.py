@@ -36,6 +36,7 @@ from trainables.models.weights import Matched, Weights, match_weights
 from trainables.nested import leaves
 from trainables.objectives.base import TaskObjective
 from trainables.objectives.own import OwnObjective
+from trainables.storage.buckets import largest_file
 from trainables.user_code import UserCode
 
 _MOSTLY_RIGHT = 0.5
@@ -45,7 +46,9 @@ def load_study_data(study: Study, say: Callable[[str], None] = lambda _: None) -
     """Texts and image files are read as a Hugging Face model wants them."""
     hub = _hub_model(study, reads_text=bool(study.data.text)) if not study.data.factory else None
     models_own = hub.preprocessing(study.data) if hub else NO_PREPROCESSING
-    return load_data(study.data, study.task, say, study.context.has_weights, models_own)
+    return load_data(
+        study.data, study.task, say, study.context.has_weights, models_own, largest_file(study.storage)
+    )
 
 
 def fit_together(study: Study, data: Dataset) -> tuple[Origin, Dataset, TaskObjective]:

@@ -1,1 +1,1 @@
-"""Where files lie, on a disk or in S3. Nothing here needs torch."""
+"""Where files lie, on a disk or in a bucket. Nothing here needs torch."""

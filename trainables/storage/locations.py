@@ -2,25 +2,30 @@
 
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import partial, wraps
 from pathlib import Path, PurePosixPath
-from typing import Any
-from urllib.parse import parse_qsl, unquote, urlsplit
+from typing import Any, ParamSpec, TypeVar
+from urllib.parse import unquote, urlsplit
 
 from search_spaces.credentials import without_credentials
-from search_spaces.errors import WorkError
+from trainables.storage.buckets import Outage, StorageError, connect, may_pass, through_outages
 from trainables.storage.folders import replacing
 
-_CONNECT_SECONDS = 3
-_ATTEMPTS = 3
-_CHUNK = 8 << 20
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_CHUNK = 64 << 20
 
 
-class StorageError(WorkError):
-    """No fault of the trial that met it: the study stops, and the trial stays open."""
+def _repeated_in_outages(method: Callable[P, T]) -> Callable[P, T]:
+    @wraps(method)
+    def repeated(*arguments: P.args, **named: P.kwargs) -> T:
+        return through_outages(partial(method, *arguments, **named))
+
+    return repeated
 
 
 @dataclass(frozen=True)
@@ -51,18 +56,24 @@ class Location:
             return Path(unquote(urlsplit(root).path), *self.parts)
         return None if "://" in root else Path(root, *self.parts)
 
+    @_repeated_in_outages
     def read(self) -> bytes:
         with self._opened() as file:
             return file.read()
 
+    @_repeated_in_outages
     def write(self, content: bytes) -> None:
         with self._created() as file:
             file.write(content)
 
+    @_repeated_in_outages
     def copy_to(self, target: "Location") -> None:
         with self._opened() as source, target._created() as copy:
-            shutil.copyfileobj(source, copy, _CHUNK)
+            while chunk := self._next_chunk(source):
+                copy.write(chunk)
+                copy.flush()  # pyarrow uploads in the background, and would hold all that it has yet to send.
 
+    @_repeated_in_outages
     def files(self) -> dict[str, Stored]:
         """All that lie below, by relative path."""
         found = {}
@@ -84,6 +95,7 @@ class Location:
                     found[each.path.removeprefix(f"{folder}/")] = Stored(each.size, each.mtime.timestamp())
         return found
 
+    @_repeated_in_outages
     def remove(self) -> None:
         """The file, if there is one."""
         with suppress(FileNotFoundError), self._doing("delete"):
@@ -93,6 +105,7 @@ class Location:
                 system, path = self._remote()
                 system.delete_file(path)
 
+    @_repeated_in_outages
     def clear(self) -> None:
         """The folder, if there is one, with all in it."""
         with suppress(FileNotFoundError), self._doing("delete"):
@@ -101,6 +114,10 @@ class Location:
             else:
                 system, path = self._remote()
                 system.delete_dir(path)
+
+    def _next_chunk(self, source: Any) -> bytes:
+        with self._doing("read"):  # Or its failure would count as the target's.
+            return source.read(_CHUNK)
 
     @contextmanager
     def _opened(self) -> Iterator[Any]:
@@ -118,7 +135,7 @@ class Location:
         with self._doing("write"):
             if self.local:
                 self.local.parent.mkdir(parents=True, exist_ok=True)
-                with replacing(self.local) as partial, partial.open("wb") as file:
+                with replacing(self.local) as unfinished, unfinished.open("wb") as file:
                     yield file
             else:
                 system, path = self._remote()
@@ -132,35 +149,11 @@ class Location:
         except (OSError, ValueError) as error:
             if isinstance(error, FileNotFoundError) and verb != "write":
                 raise
-            reason = os.strerror(error.errno) if isinstance(error, OSError) and error.errno else str(error)
-            raise StorageError(f"cannot {verb} {self}: {without_credentials(reason).rstrip('.')}.") from None
+            number = error.errno if self.local and isinstance(error, OSError) else None
+            reason = os.strerror(number) if number else str(error)
+            kind = Outage if not self.local and may_pass(error) else StorageError
+            raise kind(f"cannot {verb} {self}: {without_credentials(reason).rstrip('.')}.") from None
 
     def _remote(self) -> tuple[Any, str]:
-        system, base = _connect(str(self.root))
+        system, base = connect(str(self.root))
         return system, str(PurePosixPath(base, *self.parts))
-
-
-@lru_cache(maxsize=4)
-def _connect(uri: str) -> tuple[Any, str]:
-    from pyarrow import fs
-
-    if not uri.startswith("s3://"):
-        return fs.FileSystem.from_uri(uri)
-    # Not by from_uri, which has no timeouts, and takes a slash in a key for the start of the path.
-    address, _, query = uri.removeprefix("s3://").partition("?")
-    login, _, path = address.rpartition("@")
-    options: dict[str, Any] = dict(parse_qsl(query))
-    if unknown := options.keys() - {"endpoint_override", "scheme", "region", "session_token"}:
-        raise ValueError(
-            f"its options are endpoint_override, scheme, region and session_token, not {min(unknown)}"
-        )
-    if login:
-        options["access_key"], _, options["secret_key"] = map(unquote, login.partition(":"))
-    if endpoint := os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL"):
-        options.setdefault("endpoint_override", endpoint)
-    if "endpoint_override" in options:
-        options.setdefault("region", os.environ.get("AWS_REGION", "us-east-1"))
-    elif "region" not in options:
-        options["region"] = fs.resolve_s3_region(path.partition("/")[0])
-    retries = fs.AwsStandardS3RetryStrategy(_ATTEMPTS)
-    return fs.S3FileSystem(connect_timeout=_CONNECT_SECONDS, retry_strategy=retries, **options), unquote(path)

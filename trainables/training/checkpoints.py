@@ -4,7 +4,8 @@ import json
 import logging
 import time
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,7 @@ import torch
 from safetensors.torch import load, save
 from torch import Tensor
 
+from trainables.storage.buckets import StorageError, briefly
 from trainables.storage.locations import Location
 
 logger = logging.getLogger(__name__)
@@ -70,13 +72,25 @@ class Checkpointer:
         }
         facts = bytearray(json.dumps([checkpoint.plain_data, list(checkpoint.tensors)]).encode())
         content = packed(flat | {"facts": torch.frombuffer(facts, dtype=torch.uint8)})
-        self._file.write(content + zlib.crc32(content).to_bytes(4))
+        with _only_logged():
+            self._file.write(content + zlib.crc32(content).to_bytes(4))
         self._exists, ended = True, time.monotonic()
         self._due = ended + max(_LEAST_SECONDS, _WORK_PER_WRITE * (ended - started))
 
     def discard(self) -> None:
         if self._file and self._exists:
-            self._file.remove()
+            with _only_logged():
+                self._file.remove()
+
+
+@contextmanager
+def _only_logged() -> Iterator[None]:
+    """A checkpoint only saves work after a death, so training neither ends nor waits for one."""
+    try:
+        with briefly():
+            yield
+    except StorageError as error:
+        logger.warning("%s The work goes on.", error)
 
 
 def packed(tensors: Tensors, metadata: dict[str, str] | None = None) -> bytes:

@@ -15,7 +15,8 @@ from torch import nn
 
 from search_spaces.domains import show
 from trainables.outcome import Epoch, Spent
-from trainables.storage.locations import Location, StorageError
+from trainables.storage.buckets import StorageError
+from trainables.storage.locations import Location
 from trainables.storage.stage_files import MANIFEST, STAGES, read_manifest, writing
 from trainables.task import Task
 from trainables.training.checkpoints import Checkpoint, Checkpointer, Tensors, packed

@@ -11,7 +11,8 @@ from pathlib import Path
 import psutil
 
 from search_spaces.errors import InputError
-from trainables.storage.locations import Location, StorageError
+from trainables.storage.buckets import StorageError
+from trainables.storage.locations import Location
 from trainables.user_code import UserCode
 
 _LIBRARIES = ("prunetune", "torch", "torchvision", "ray", "numpy", "pydantic", "safetensors")

@@ -1,0 +1,118 @@
+"""Connecting to S3 and Google Cloud Storage, and trying again while they are out of service."""
+
+import logging
+import os
+import random
+import re
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import lru_cache
+from typing import Any, TypeVar
+from urllib.parse import parse_qsl, unquote
+
+from search_spaces.errors import WorkError
+
+logger = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+LARGEST_S3_OBJECT = 10_000 * (10 << 20)  # S3 takes 10,000 parts, and pyarrow sends 10 MiB in each.
+
+_PATIENCE = 150.0  # Seconds from the first failure: a two-minute outage, and the pause that ends after it.
+_BRIEF_PATIENCE = 1.0
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 10.0
+# pyarrow's own retries cannot be interrupted, so they only cover a single lost request.
+_CONNECT_SECONDS, _ANSWER_SECONDS, _S3_ATTEMPTS, _GCS_RETRY_SECONDS = 5, 20, 2, 3
+_REFUSALS = re.compile(
+    "ACCESS_DENIED|NO_SUCH_BUCKET|INVALID_ACCESS_KEY_ID|SIGNATURE_DOES_NOT_MATCH|HTTP status 40[0-7]"
+    "|PERMISSION_DENIED|UNAUTHENTICATED|INVALID_ARGUMENT"
+)
+
+_is_brief = ContextVar("is_brief", default=False)
+
+
+class StorageError(WorkError):
+    """No fault of the trial that met it: the study stops, and the trial stays open."""
+
+
+class Outage(StorageError):
+    """A bucket's failure that may pass."""
+
+
+def may_pass(error: Exception) -> bool:
+    """pyarrow tells the kinds of failure apart only in words. An unknown one is worth another try."""
+    return type(error) is OSError and not _REFUSALS.search(str(error))
+
+
+@contextmanager
+def briefly() -> Iterator[None]:
+    """For work that someone waits for, or that can be made up later: it gives up within seconds."""
+    before = _is_brief.set(True)
+    try:
+        yield
+    finally:
+        _is_brief.reset(before)
+
+
+def through_outages(operation: Callable[[], T]) -> T:
+    """The operation must be one that can be repeated."""
+    patience, pause = _BRIEF_PATIENCE if _is_brief.get() else _PATIENCE, _FIRST_PAUSE
+    began: float | None = None
+    while True:
+        try:
+            return operation()
+        except Outage as outage:
+            if began is None:
+                began = time.monotonic()
+                logger.warning("%s Trying again for %g s.", outage, patience)
+            if time.monotonic() - began >= patience:
+                raise
+        # Jittered, or all workers would come back at once. Not by the global generator, which trials seed.
+        time.sleep(pause * random.SystemRandom().uniform(0.5, 1))
+        pause = min(2 * pause, _LONGEST_PAUSE)
+
+
+def largest_file(storage: str | None) -> int | None:
+    return LARGEST_S3_OBJECT if storage and storage.startswith("s3://") else None
+
+
+@lru_cache(maxsize=4)
+def connect(uri: str) -> tuple[Any, str]:
+    """pyarrow's file system, and the path in it."""
+    from pyarrow import fs
+
+    if uri.startswith("s3://"):
+        return _connect_to_s3(uri)
+    if uri.startswith(("gs://", "gcs://")) and "retry_limit_seconds=" not in uri:
+        uri += f"{'&' if '?' in uri else '?'}retry_limit_seconds={_GCS_RETRY_SECONDS}"
+    return fs.FileSystem.from_uri(uri)
+
+
+def _connect_to_s3(uri: str) -> tuple[Any, str]:
+    """Not by from_uri, which has no timeouts, and takes a slash in a key for the start of the path."""
+    from pyarrow import fs
+
+    address, _, query = uri.removeprefix("s3://").partition("?")
+    login, _, path = address.rpartition("@")
+    options: dict[str, Any] = dict(parse_qsl(query))
+    if unknown := options.keys() - {"endpoint_override", "scheme", "region", "session_token"}:
+        raise ValueError(
+            f"its options are endpoint_override, scheme, region and session_token, not {min(unknown)}"
+        )
+    if login:
+        options["access_key"], _, options["secret_key"] = map(unquote, login.partition(":"))
+    if endpoint := os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL"):
+        options.setdefault("endpoint_override", endpoint)
+    if "endpoint_override" in options:
+        options.setdefault("region", os.environ.get("AWS_REGION", "us-east-1"))
+    elif "region" not in options:
+        options["region"] = fs.resolve_s3_region(path.partition("/")[0])
+    system = fs.S3FileSystem(
+        connect_timeout=_CONNECT_SECONDS,
+        request_timeout=_ANSWER_SECONDS,
+        retry_strategy=fs.AwsStandardS3RetryStrategy(_S3_ATTEMPTS),
+        **options,
+    )
+    return system, unquote(path)
