@@ -135,6 +135,19 @@ def _without_fused_layers() -> Iterator[None]:
         torch.backends.mha.set_fastpath_enabled(fast)
 
 
+@contextmanager
+def recurrent_gradients(model: nn.Module) -> Iterator[None]:
+    """For a forward pass that is differentiated in eval mode, which cuDNN's RNNs refuse."""
+    enabled = torch.backends.cudnn.enabled
+    torch.backends.cudnn.enabled = enabled and not any(
+        isinstance(each, nn.RNNBase) for each in model.modules()
+    )
+    try:
+        yield
+    finally:
+        torch.backends.cudnn.enabled = enabled
+
+
 def scoring_copy(model: nn.Module) -> nn.Module:
     """A copy that normalises by the batch, as in training, but without dropout's noise."""
     twin = copied(model).eval()

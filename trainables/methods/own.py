@@ -13,7 +13,7 @@ from search_spaces.errors import InputError
 from search_spaces.settings import Kind, OwnSettings
 from trainables.batches import Batch, Inputs, Targets
 from trainables.layer_kinds import Transposed, unit_rows, weighted_kind
-from trainables.layers import copied, evaluating, weighted_layers
+from trainables.layers import copied, evaluating, recurrent_gradients, weighted_layers
 from trainables.methods.base import KeepMethod, Pruned
 from trainables.models.checks import require_finite
 from trainables.recovery.damage import Damage
@@ -54,7 +54,7 @@ class OwnMethod(KeepMethod[OwnSettings]):
     @torch.no_grad()
     def _call_update_weights(self, model: nn.Module, kept: dict[str, Tensor]) -> None:
         shapes = {name: each.shape for name, each in model.state_dict().items()}
-        with evaluating(model):
+        with evaluating(model), recurrent_gradients(model):
             self.update_weights(model, {name: each.to(self.task.device) for name, each in kept.items()})
         if shapes != {name: each.shape for name, each in model.state_dict().items()}:
             raise InputError(
@@ -63,7 +63,8 @@ class OwnMethod(KeepMethod[OwnSettings]):
         require_finite(model, "update_weights")
 
     def _checked_score(self, model: nn.Module, name: str, shape: torch.Size) -> Tensor:
-        scores = torch.as_tensor(self.score(model, model.get_submodule(name))).detach().double()
+        with recurrent_gradients(model):
+            scores = torch.as_tensor(self.score(model, model.get_submodule(name))).detach().double()
         if scores.shape != shape or scores.isnan().any():
             found = "NaN" if scores.shape == shape else f"the shape {list(scores.shape)}"
             raise InputError(f"score returned {found} for {name}. Return numbers of the shape {list(shape)}.")

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from trainables.batches import Inputs
-from trainables.layers import copied, per_unit, unit_axis
+from trainables.layers import copied, per_unit, recurrent_gradients, unit_axis
 from trainables.outcome import Diverged
 from trainables.recovery.layer_rows import LayerRows, Put, Seen
 from trainables.recovery.readers import Reader, Readers
@@ -33,7 +33,8 @@ def calibrate(model: nn.Module, task: Task, seed: int, put: Put) -> None:
     def take_in(batch: int, inputs: Inputs, anew: bool) -> None:
         readers = readers_for(inputs, anew)
         wanted = [name for name in readers.by_name if name not in layers or layers[name].wants_more]
-        seen, outputs = _run(readers, wanted, inputs)
+        with recurrent_gradients(model):
+            seen, outputs = _run(readers, wanted, inputs)
         loss = task.objective.label_free_loss(outputs, generator, temperature_for(task))
         if not loss.isfinite():
             raise Diverged(
