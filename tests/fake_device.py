@@ -1,10 +1,13 @@
 """A device that computes on the CPU, but refuses what CUDA refuses: mixing with the CPU's tensors, and NumPy.
 
+It multiplies in TF32 where CUDA would, and counts the operations for which the host would wait.
 Run as a script, it takes every method through a trial there. Registering a device cannot be undone.
 """
 
 import json
 import sys
+from collections import Counter
+from contextlib import nullcontext
 from pathlib import Path
 
 import torch
@@ -14,6 +17,18 @@ from torch.utils.backend_registration import _setup_privateuseone_for_python_bac
 
 aten = torch.ops.aten
 _INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
+# The host needs a value, or the size of the result.
+_READING = {
+    aten._local_scalar_dense,
+    aten.equal,
+    aten.allclose,
+    aten.nonzero,
+    aten.masked_select,
+    aten._unique2,
+}
+_PRODUCTS = {aten.mm, aten.addmm, aten.bmm}
+
+events = Counter()
 
 
 class Far(torch.Tensor):
@@ -36,7 +51,11 @@ class Far(torch.Tensor):
             copy._is_param = True
         return copy
 
+    def record_stream(self, _):
+        pass
+
     def tolist(self):
+        events["reads"] += 1
         return self.near.tolist()
 
     @classmethod
@@ -49,7 +68,54 @@ class Factories(TorchDispatchMode):
         return _dispatch(func, args, kwargs or {})
 
 
+class Stream:
+    def record_event(self):
+        events["sent ahead"] += 1
+
+    def wait_event(self, _):
+        pass
+
+
+def _count(operator, args, kwargs, tensors):
+    near = [each for each in tensors if not isinstance(each, Far)]
+    if operator in (aten._to_copy, aten.copy_):
+        source, target = (
+            (args[1], args[0].device) if operator is aten.copy_ else (args[0], kwargs.get("device"))
+        )
+        if isinstance(source, Far):
+            events["reads"] += target is not None and target.type == "cpu"
+        elif getattr(source, "pinned", False) and (kwargs.get("non_blocking") or args[2:] == (True,)):
+            events["bytes sent"] += source.nbytes
+        else:
+            events["blocking copies"] += 1
+    elif operator in _INDEXING:
+        events["reads"] += any(each is not None and each.dtype == torch.bool for each in args[1])
+        events["blocking copies"] += any(each.dim() for each in near)
+    else:
+        events["reads"] += operator in _READING
+        events["blocking copies"] += operator is aten.lift_fresh  # As in torch.tensor(..., device=...).
+
+
+def _uses_tf32(operator):
+    if operator is aten.convolution:
+        return torch.backends.cudnn.allow_tf32
+    return operator in _PRODUCTS and torch.backends.cuda.matmul.allow_tf32
+
+
+def _to_ten_bits(tensor):
+    return (
+        ((tensor.view(torch.int32) + 0x1000) & ~0x1FFF).view(torch.float32)
+        if tensor.dtype == torch.float32
+        else tensor
+    )
+
+
 def _dispatch(func, args, kwargs):
+    if func.overloadpacket is aten.is_pinned:
+        return getattr(args[0], "pinned", False)
+    if func.overloadpacket is aten._pin_memory:
+        (copy := args[0].clone()).pinned = True
+        return copy
     tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
     asked, far = kwargs.get("device"), any(isinstance(each, Far) for each in tensors)
     if not far and (asked is None or asked.type != "far"):
@@ -62,6 +128,10 @@ def _dispatch(func, args, kwargs):
     if kwargs.get("generator") is not None:
         raise RuntimeError(f"{func} got the CPU's generator")
     near_args, near_kwargs = tree_map_only(Far, lambda each: each.near, (args, kwargs))
+    _count(func.overloadpacket, args, kwargs, tensors)
+    if _uses_tf32(func.overloadpacket):
+        events["tf32"] += 1
+        near_args = tree_map_only(torch.Tensor, _to_ten_bits, near_args)
     result = func(*near_args, **near_kwargs | ({"device": torch.device("cpu")} if asked else {}))
     if func.overloadpacket is aten.copy_:
         return args[0]
@@ -72,11 +142,12 @@ def _dispatch(func, args, kwargs):
 
 
 def main(folder):
-    from tests.trainables.worker.test_devices import CASES, try_case
+    from tests.trainables.worker.test_devices import observe
 
     _setup_privateuseone_for_python_backend(rename="far")
+    torch.far.Stream, torch.far.current_stream, torch.far.stream = Stream, Stream, nullcontext
     with Factories():
-        found = {case: try_case(case, torch.device("far:0"), folder) for case in CASES}
+        found = observe(torch.device("far:0"), events, folder)
     (folder / "found.json").write_text(json.dumps(found))
 
 

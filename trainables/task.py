@@ -31,6 +31,7 @@ from trainables.models.origin import Origin
 from trainables.models.own import find_heads, outputs_of
 from trainables.nested import leaves
 from trainables.objectives.base import TaskObjective
+from trainables.precision import forbid_tf32
 from trainables.storage.folders import cache_folder
 from trainables.storage.locations import Location
 from trainables.surgery.costs import COSTS
@@ -135,16 +136,18 @@ class Task:
             require_training_on_one(self.initial_model(seed=0), self.data, self.objective, key)
 
     def initial_model(self, seed: int) -> nn.Module:
-        return self._build(seed).to(self.device)  # Drawn on the CPU, so the same on any device.
+        model = self._build(seed)  # Drawn on the CPU, so the same on any device.
+        forbid_tf32(self.device)  # After the user's code, which may have allowed it.
+        return model.to(self.device)
 
     def with_data(self, data: Dataset) -> "Task":
         twin = copy.copy(self)
         twin.data = data
         return twin
 
-    def on(self, device: torch.device) -> "Task":
+    def on(self, device: torch.device, room_for_data: int = 0) -> "Task":
         """The same task, whose models and batches are on `device`."""
-        twin = self.with_data(self.data.with_splits(lambda split: split.on(device)))
+        twin = self.with_data(self.data.on(device, room_for_data))
         twin.device = device
         return twin
 

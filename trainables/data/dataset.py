@@ -14,7 +14,8 @@ from trainables.data.bundle import Bundle
 from trainables.data.stored_images import StoredImages
 from trainables.data.streamed import Streamed
 from trainables.data.tokens import Tokens
-from trainables.nested import map_leaves
+from trainables.nested import leaves, map_leaves
+from trainables.transfers import sent, sent_ahead
 from trainables.user_code import UserCode
 
 Stored = np.ndarray | Bundle | StoredImages | Streamed
@@ -23,7 +24,6 @@ Scale = float | Tensor  # One number, or one for each channel or column.
 
 EVALUATION_BATCH = 512
 
-_TORCH_TYPES = {"f": torch.float32, "i": torch.int64, "u": torch.int64, "b": torch.bool}
 _BATCH_VALUES = 1 << 22  # Large images come in smaller batches.
 _BATCH_TOKENS = 1 << 12
 
@@ -40,17 +40,35 @@ class Split:
     packed: bool = False  # Whether the model takes its several inputs as one tuple or dict.
     device: torch.device | None = None  # Of its batches.
     weights: np.ndarray | None = None  # How often a shuffled epoch draws each sample, where they differ.
+    resident: Any = None  # A copy of all the inputs on `device`, in their stored type.
 
     def __len__(self) -> int:
         return len(self.targets)
 
     def on(self, device: torch.device) -> "Split":
         mean, std = (each.to(device) if isinstance(each, Tensor) else each for each in (self.mean, self.std))
-        return replace(self, mean=mean, std=std, device=device)
+        return replace(self, mean=mean, std=std, device=device, resident=None)
+
+    @property
+    def resident_bytes(self) -> int | None:
+        """What its inputs would take on the device. None if each batch is trimmed or read anew."""
+        if isinstance(self.inputs, Streamed | Tokens):
+            return None
+        return len(self) * sum(each.nbytes for each in leaves(self.inputs[np.arange(1)]))
+
+    def made_resident(self) -> "Split":
+        def room_for(first: np.ndarray) -> Tensor:
+            dtype = torch.as_tensor(first).dtype
+            return torch.empty(len(self), *first.shape[1:], dtype=dtype, device=self.device)
+
+        resident = map_leaves(room_for, self.inputs[np.arange(1)])
+        for rows in self.parts(self.fitting(len(self))):  # In parts, so that the host holds no second copy.
+            for whole, part in zip(leaves(resident), leaves(self.inputs[rows]), strict=True):
+                whole[rows[0] : rows[-1] + 1].copy_(torch.as_tensor(part))
+        return replace(self, resident=resident)
 
     def take(self, rows: np.ndarray) -> Batch:
-        read = self.inputs.samples(rows) if isinstance(self.inputs, Streamed) else (self.inputs[rows], None)
-        return self._batch(read, rows)
+        return self._batch(*map_leaves(lambda each: sent(each, self.device), self._stored(rows)))
 
     def sample(self, count: int, generator: torch.Generator) -> "Split":
         """At most `count` of the samples, in a random order."""
@@ -67,9 +85,8 @@ class Split:
 
     def of_rows(self, rows: np.ndarray) -> "Split":
         weights = None if self.weights is None else self.weights[rows]
-        return replace(
-            self, inputs=subset(self.inputs, rows), targets=subset(self.targets, rows), weights=weights
-        )
+        inputs, targets = subset(self.inputs, rows), subset(self.targets, rows)
+        return replace(self, inputs=inputs, targets=targets, weights=weights, resident=None)
 
     def fitting(self, size: int) -> int:
         """`size`, or less where a batch of so many inputs would take too much memory."""
@@ -102,8 +119,10 @@ class Split:
 
     def read(self, parts: list[np.ndarray]) -> Iterator[Batch]:
         if isinstance(self.inputs, Streamed):
-            return map(self._batch, self.inputs.stream(parts), parts)
-        return map(self.take, parts)
+            stored = map(self._with_targets, self.inputs.stream(parts), parts)
+        else:
+            stored = map(self._stored, parts)
+        return (self._batch(*batch) for batch in sent_ahead(stored, self.device))
 
     def batch_count(self, size: int) -> int:
         return _batch_count(len(self), size)
@@ -113,26 +132,35 @@ class Split:
             return torch.randperm(len(self), generator=generator).numpy()
         return torch.multinomial(torch.tensor(self.weights), len(self), True, generator=generator).numpy()
 
-    def _batch(self, read: tuple[Any, Any], rows: np.ndarray) -> Batch:
-        raw, streamed_targets = read
-        targets = map_leaves(
-            self._as_given, self.targets[rows] if streamed_targets is None else streamed_targets
-        )
-        if not isinstance(raw, np.ndarray):
-            several = map_leaves(self._one_of_several, raw)
+    def _stored(self, rows: np.ndarray) -> tuple[Any, Any]:
+        """What must reach the device: the targets, and the inputs or, if those are resident, their rows."""
+        if isinstance(self.inputs, Streamed):
+            return self._with_targets(self.inputs.samples(rows), rows)
+        return self.inputs[rows] if self.resident is None else rows, self.targets[rows]
+
+    def _with_targets(self, streamed: tuple[Any, Any], rows: np.ndarray) -> tuple[Any, Any]:
+        inputs, targets = streamed
+        return inputs, self.targets[rows] if targets is None else targets
+
+    def _batch(self, arrived: Any, raw_targets: Any) -> Batch:
+        raw = arrived if self.resident is None else map_leaves(lambda each: each[arrived], self.resident)
+        targets = map_leaves(_as_given, raw_targets)
+        if not isinstance(raw, Tensor):
+            several = map_leaves(_one_of_several, raw)
             return (several,) if self.packed else several, targets
-        inputs = torch.from_numpy(raw).to(self.device)
         if self.tokens:
-            return inputs.long(), targets
-        floats = inputs.to(torch.float32, memory_format=torch.contiguous_format, copy=True)
+            return raw.long(), targets
+        floats = raw.to(torch.float32, memory_format=torch.contiguous_format, copy=True)
         return floats.sub_(self.mean).div_(self.std), targets
 
-    def _one_of_several(self, raw: np.ndarray) -> Tensor:
-        """Bytes are pixels."""
-        return torch.from_numpy(raw).to(self.device).float() if raw.dtype == np.uint8 else self._as_given(raw)
 
-    def _as_given(self, raw: np.ndarray) -> Tensor:
-        return torch.from_numpy(raw).to(self.device, _TORCH_TYPES[raw.dtype.kind])
+def _one_of_several(raw: Tensor) -> Tensor:
+    """Bytes are pixels."""
+    return raw.float() if raw.dtype == torch.uint8 else _as_given(raw)
+
+
+def _as_given(raw: Tensor) -> Tensor:
+    return raw.float() if raw.is_floating_point() else raw if raw.dtype == torch.bool else raw.long()
 
 
 @dataclass(frozen=True)
@@ -188,6 +216,14 @@ class Dataset:
 
     def with_splits(self, change: Callable[[Split], Split]) -> "Dataset":
         return replace(self, train=change(self.train), val=change(self.val), test=change(self.test))
+
+    def on(self, device: torch.device, room: int = 0) -> "Dataset":
+        """Its batches are on `device`. A split's inputs stay there if they fit into `room` bytes."""
+        splits = {name: split.on(device) for name, split in self.splits.items()}
+        for name in ("train", "val") if room else ():  # The test split is read once in a trial.
+            if (needed := splits[name].resident_bytes) is not None and needed <= room:
+                splits[name], room = splits[name].made_resident(), room - needed
+        return replace(self, train=splits["train"], val=splits["val"], test=splits["test"])
 
     def with_notes(self, *notes: str) -> "Dataset":
         return replace(self, notes=(*self.notes, *notes))

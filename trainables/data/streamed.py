@@ -14,7 +14,8 @@ from trainables.data.bundle import stacked
 from trainables.nested import map_leaves
 from trainables.seeds import seeded_everywhere
 
-_MOST_READERS = 8
+_MOST_READERS = 16
+_BATCHES_A_READER = 8  # Fewer would not pay for starting it.
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ class Streamed:
 
     def stream(self, batches: list[np.ndarray]) -> Iterator[tuple[Any, Any]]:
         """A trial with several cores reads ahead in other processes."""
-        readers = min(torch.get_num_threads() - 1, _MOST_READERS, len(batches) // _MOST_READERS)
+        readers = min(torch.get_num_threads() - 1, _MOST_READERS, len(batches) // _BATCHES_A_READER)
         rows: Any = batches
         # With a generator of its own, the loader leaves the trial's random numbers alone.
         loader = DataLoader(

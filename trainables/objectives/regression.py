@@ -12,6 +12,7 @@ from search_spaces.metrics import METRICS, REGRESSION, Metric
 from trainables.data.dataset import Dataset
 from trainables.objectives.base import OutputScale, Scores, TaskObjective, noise_like
 from trainables.objectives.contributions import to_regression
+from trainables.transfers import sent
 
 _LIBRARY_NAMES = {"rmse": "root_mean_squared_error", "mae": "mean_absolute_error", "r2": "r2_score"}
 _UNLIKE_SPREADS = 10
@@ -71,7 +72,7 @@ class Regression(TaskObjective):
         ]
 
     def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        mean, std = targets.new_tensor(self.mean), targets.new_tensor(self.std)
+        mean, std = _beside(targets, self.mean), _beside(targets, self.std)
         outputs = outputs.reshape(targets.shape)
         errors = outputs - (targets - mean) / std if self.standardised else (outputs - targets) / std
         return errors.square().mean()
@@ -85,7 +86,7 @@ class Regression(TaskObjective):
 
     def _in_deviations(self, outputs: Tensor) -> Tensor:
         columns = outputs.reshape(-1, len(self.names))
-        return columns if self.standardised else columns / columns.new_tensor(self.std)
+        return columns if self.standardised else columns / _beside(columns, self.std)
 
     def predict(self, outputs: Tensor) -> Tensor:
         values = outputs.reshape(-1, len(self.names)).cpu().double()
@@ -118,3 +119,7 @@ class Regression(TaskObjective):
                     f"metric: r2 needs targets that vary, and one is constant in the {name} split. "
                     "Add samples, or use rmse."
                 )
+
+
+def _beside(tensor: Tensor, values: tuple[float, ...]) -> Tensor:
+    return sent(torch.tensor(values, dtype=tensor.dtype), tensor.device)

@@ -15,6 +15,7 @@ from trainables.task import Task
 from trainables.training.dense import DenseRun
 from trainables.training.losses import ForwardPass, Term
 from trainables.training.stages import Stage, StageWriter, fetch
+from trainables.transfers import sent
 
 MOST_STORED_BYTES = 1 << 30  # Where the teacher's outputs take more, it runs in every step.
 
@@ -91,6 +92,6 @@ def _stored(task: Task, seed: int) -> Callable[[ForwardPass], Outputs]:
 
     def look_up(done: ForwardPass) -> Outputs:
         parts = (stored[str(number)][torch.as_tensor(done.rows)] for number in range(len(stored)))
-        return map_leaves(lambda _: next(parts).to(task.device), form)
+        return map_leaves(lambda _: sent(next(parts), task.device), form)
 
     return look_up

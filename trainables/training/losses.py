@@ -27,6 +27,11 @@ class ForwardPass:
 class Term(ABC):
     """Something that a method adds to the task's loss, such as a penalty. It never runs the model itself."""
 
+    @property
+    def needs_float32(self) -> bool:
+        """Whether a step with it must do without TF32."""
+        return False
+
     def around(self, model: nn.Module) -> AbstractContextManager[object]:
         """Entered for the forward pass, by a term that must see inside it."""
         return nullcontext()

@@ -16,6 +16,7 @@ from trainables.data.dataset import Split
 from trainables.layers import batch_norms, evaluating, load_into
 from trainables.macs import MacCounter
 from trainables.outcome import Diverged, Epoch
+from trainables.precision import tf32_convolutions
 from trainables.seeds import seeded, seeded_generator
 from trainables.surgery.masks import Masks
 from trainables.task import Task
@@ -87,9 +88,12 @@ class Trainer:
         self.model.train()
         with seeded(self._seed, "epoch", self.epochs_done), _denormals_flushed():
             self._segment.before_epoch(self)
+            exact = any(term.needs_float32 for term in self._loss.terms)
             for step, (rows, inputs, targets) in enumerate(self._batches()):
-                # Counting is slow, so the first step stands for all.
-                with first_step if step == 0 else nullcontext():
+                with (
+                    first_step if step == 0 else nullcontext(),  # Counting is slow, so it stands for all.
+                    nullcontext() if exact else tf32_convolutions(self._device),
+                ):
                     with torch.autocast(self._device.type, torch.bfloat16) if mixed else nullcontext():
                         loss = self._loss(self.model, inputs, targets, rows)
                     loss.backward()

@@ -99,7 +99,11 @@ def test_the_curvature_is_the_dense_hessians_whichever_layer_is_on_top(problem, 
 
         def biased(layer, *rest, favourite=favourite):
             block = real(layer, *rest)
-            return curvature.Block(1e9, block.psi, block.gamma) if layer is favourite else block
+            return (
+                curvature.Block(block.eigenvalue + 1e9, block.psi, block.gamma)
+                if layer is favourite
+                else block
+            )
 
         monkeypatch.setattr(curvature, "top_block", biased)
         loss = CurvaturePenalty(1, 0)
@@ -299,3 +303,26 @@ def test_residual_groups_shrink_together_and_the_widths_are_reported(tmp_path):
     model, widths = load_model(tmp_path / "m"), files_beside(tmp_path / "m").read_diagnostics()["widths"]
     assert model.stem[0].out_channels == model.stage1[0].branch[3].out_channels < 12
     assert widths["left"] == [model.get_submodule(name).out_channels for name in widths["layers"]]
+
+
+@pytest.mark.parametrize("bound", [0, 1e9])
+def test_the_form_for_a_gpu_gives_the_same_loss_and_gradients(problem, bound, monkeypatch):
+    model, inputs, labels = problem
+    found = []
+    for is_host in (True, False):
+        monkeypatch.setattr(curvature, "is_host", lambda _, is_host=is_host: is_host)
+        torch.manual_seed(0)
+        loss = loss_with(CurvaturePenalty(0.1, bound))(model, inputs, labels)
+        found.append([loss, *torch.autograd.grad(loss, [*model.parameters()])])
+    torch.testing.assert_close(*found)
+
+
+def test_a_layer_that_had_no_gradient_finds_its_eigenpair_once_it_has_one():
+    torch.manual_seed(0)
+    layer, a, g = nn.Linear(4, 3, bias=False), torch.randn(50, 4) + 1, torch.randn(50, 3) + 1
+    block = curvature.top_block(layer, 0 * a, 0 * g, None)
+    assert block.eigenvalue == 0
+    for _ in range(20):
+        block = curvature.top_block(layer, a, g, block)
+    wanted = torch.linalg.eigvalsh(torch.kron(50 * g.T @ g, a.T @ a / 50))[-1]
+    assert float(block.eigenvalue) == pytest.approx(float(wanted), rel=1e-4)

@@ -15,6 +15,7 @@ from trainables.methods.hgnp.elementary import thrice_differentiable
 from trainables.objectives.base import TaskObjective
 from trainables.outcome import NotApplicable
 from trainables.training.losses import ForwardPass, Loss, Term
+from trainables.transfers import is_host
 
 # The vectors move little from batch to batch, so one power step keeps up once they have been found.
 _COLD_STEPS = 20
@@ -25,7 +26,7 @@ _TINY = 1e-30
 class Block:
     """The top eigenpair of one layer's Ψ ⊗ Γ (eq. 4). Its vector is the outer product of these two."""
 
-    eigenvalue: float
+    eigenvalue: Tensor
     psi: Tensor  # Over one unit's weights, then its bias.
     gamma: Tensor  # Over the units.
 
@@ -55,15 +56,18 @@ class CurvaturePenalty(Term):
         self._tied: set[str] | None = None
         self._seen: _Seen | None = None
 
+    @property
+    def needs_float32(self) -> bool:
+        return self.active
+
     def forget(self) -> None:
         self.blocks = {}
 
     def state(self) -> dict[str, Tensor]:
         state: dict[str, Tensor] = {}
         for name, block in self.blocks.items():
-            eigenvalue = torch.tensor(block.eigenvalue, dtype=torch.float64)
             state |= {
-                f"eigenvalue.{name}": eigenvalue,
+                f"eigenvalue.{name}": block.eigenvalue,
                 f"psi.{name}": block.psi,
                 f"gamma.{name}": block.gamma,
             }
@@ -72,8 +76,10 @@ class CurvaturePenalty(Term):
     def restore(self, state: dict[str, Tensor]) -> None:
         names = [key.removeprefix("psi.") for key in state if key.startswith("psi.")]
         self.blocks = {
-            name: Block(float(state[f"eigenvalue.{name}"]), state[f"psi.{name}"], state[f"gamma.{name}"])
+            name: Block(state[f"eigenvalue.{name}"], state[f"psi.{name}"], state[f"gamma.{name}"])
             for name in names
+            # A released checkpoint may hold a vector of zeros, which no power step leaves.
+            if state[f"psi.{name}"].any() and state[f"gamma.{name}"].any()
         }
 
     def around(self, model: nn.Module) -> AbstractContextManager[object]:
@@ -84,8 +90,9 @@ class CurvaturePenalty(Term):
             return None
         with _in_float32(done.model):
             curvature = self._curvature(done)
-        # Below the bound, skip the costly third derivative rather than multiply it by 0.
-        return None if curvature <= self.bound else self.mu * (curvature - self.bound)  # eq. 2
+        if is_host(curvature.device) and curvature <= self.bound:
+            return None  # It saves the third derivative. On a GPU, the comparison would be a second wait.
+        return self.mu * (curvature - self.bound).relu()  # eq. 2
 
     def curvature_of(self, model: nn.Module, objective: TaskObjective, batch: Batch) -> Tensor:
         return self._curvature(Loss(objective, [self]).forward_pass(model, *batch))
@@ -120,7 +127,9 @@ class CurvaturePenalty(Term):
             self.blocks[name] = top_block(
                 layers[name], a[name].detach(), g[name].detach(), self.blocks.get(name)
             )
-        top = max(s, key=lambda name: self.blocks[name].eigenvalue)  # eq. 3: H is taken as block diagonal.
+        # Eq. 3: H is taken as block diagonal. This is the step's one wait for a GPU. Without it, every layer
+        # would have to be differentiated in case it is the top one, at three times the products.
+        top = [*s][int(torch.stack([self.blocks[name].eigenvalue for name in s]).argmax())]
 
         # s is linear in the layer's weights. A step along v moves it by `shift`, so vᵀHv = shiftᵀ C_ss shift.
         block = self.blocks[top]
@@ -140,25 +149,30 @@ def _in_float32(model: nn.Module) -> AbstractContextManager[object]:
 @torch.no_grad()
 def top_block(layer: Weighted, a: Tensor, g: Tensor, last: Block | None) -> Block:
     """Power steps on Ψ = Σaaᵀ / (nT) and Γ = nΣggᵀ, for n samples, T positions and a mean loss."""
-    samples = len(g)
-    if unit_axis(layer) == -1 and g.dim() > 2 and (reaches_the_loss := g.any(dim=-1)).any():
-        a, g = a[reaches_the_loss], g[reaches_the_loss]  # Not the padding.
-    shape = g.shape
+    samples, shape, counts = len(g), g.shape, None
+    if unit_axis(layer) == -1 and g.dim() > 2:
+        counts = g.any(dim=-1, keepdim=True)  # Not the padding, which does not reach the loss.
     g = g.movedim(unit_axis(layer), -1).flatten(0, -2)
-    if last is None or not last.eigenvalue > 0:
+    positions = len(g) if counts is None else counts.sum().clamp_min(1)
+    if last is None:
         psi = a.new_empty(unit_rows(layer)[0].numel() + (layer.bias is not None)).normal_()
         gamma, steps = g.new_empty(g.shape[1]).normal_(), _COLD_STEPS
     else:
         psi, gamma, steps = last.psi, last.gamma, 1
     for _ in range(steps):
-        psi, psi_value = _unit(_gather(layer, a, _respond(layer, a, psi, shape)) / len(g))
-        gamma, gamma_value = _unit(samples * (g @ gamma) @ g)
-    return Block(psi_value * gamma_value, psi, gamma)
+        response = _respond(layer, a, psi, shape)
+        psi, psi_value = _unit(
+            _gather(layer, a, response if counts is None else response * counts) / positions, psi
+        )
+        gamma, gamma_value = _unit(samples * (g @ gamma) @ g, gamma)
+    return Block(psi_value.double() * gamma_value.double(), psi, gamma)
 
 
-def _unit(vector: Tensor) -> tuple[Tensor, float]:
-    length = float(vector.norm())
-    return vector / max(length, _TINY), length
+def _unit(vector: Tensor, before: Tensor) -> tuple[Tensor, Tensor]:
+    """Its direction and length. A layer with no gradient yet keeps the direction from `before`."""
+    length = vector.norm()
+    direction = vector.where(length > _TINY, before)
+    return direction / direction.norm(), length
 
 
 def _respond(layer: Weighted, a: Tensor, psi: Tensor, s_shape: torch.Size) -> Tensor:
