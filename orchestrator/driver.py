@@ -6,12 +6,14 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 
 import ray
+from ray.exceptions import RayError
 from rich.console import Console
 from rich.text import Text
 
 from orchestrator.chatter import chatter_to
 from orchestrator.cluster.capacity import Capacity
-from orchestrator.cluster.nodes import check_nodes, for_other_nodes, require_storage, requirements_of
+from orchestrator.cluster.machine import Machine
+from orchestrator.cluster.nodes import check_nodes, for_other_nodes, require_writable, requirements_of
 from orchestrator.cluster.session import ray_session
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.ledger import FAULTS, Ledger, fault_reason
@@ -28,29 +30,43 @@ from orchestrator.tracking.tracker import Tracker
 from orchestrator.tune.halving import Halving
 from orchestrator.tune.tuner import run_tuner
 from search_spaces.errors import WorkError, counted
-from search_spaces.study import DENSE
+from search_spaces.study import DENSE, Study
 from trainables.worker.node_check import hardware
 
 _TABLE_SECONDS = 5
 
 
-def preflight(plan: Plan, address: str | None) -> str:
+def machine_for(study: Study, address: str | None) -> Machine | None:
+    """None for a cluster. There, a GPU that torch cannot use is a fault to mend."""
+    if address or (ray.is_initialized() and len(ray.nodes()) > 1):
+        return None
+    return Machine.inspect(tries_gpus=any(study.resources_of(each).gpu for each in (DENSE, *study.methods)))
+
+
+def preflight(plan: Plan, address: str | None, machine: Machine | None) -> str:
     """Refuse what can be seen before Ray starts. Returns where the trials will run."""
-    if address is None and not ray.is_initialized():
-        (capacity := Capacity(plan.study)).require_fit()
+    if machine and not ray.is_initialized():
+        (capacity := Capacity(plan.study, machine)).require_fit()
         where = f"{counted(capacity.at_once, 'trial')} at a time"
     else:
         where = f"on Ray at {address}" if address else "on the running Ray"
-    require_storage(plan.study, plan.task)
+    require_writable(plan.task.storage, is_the_cache=not plan.study.storage)
     return where
 
 
 @contextmanager
-def driving(plan: Plan, folder: StudyFolder, console: Console) -> Iterator["Driver"]:
+def driving(
+    plan: Plan, folder: StudyFolder, console: Console, retry_failed: bool = False
+) -> Iterator["Driver"]:
     """The caller holds the folder's lock. Leaving the block completes MLflow's runs."""
     try:
         with chatter_to(folder.log_file, plan.study.censor), closing(Ledger(folder.ledger_file)) as ledger:
             record_start(plan, ledger, folder)
+            if retry_failed:
+                failed = [row for row in ledger.rows if row.outcome.status == "failed"]
+                for row in failed:
+                    ledger.reopen(row)
+                console.print(f"Running {counted(len(failed), 'failed trial')} again.")
             with closing(driver := Driver(plan, ledger, folder, console)):
                 yield driver
             driver.write_table()  # With the last of MLflow's ids.
@@ -70,11 +86,11 @@ class Driver:
         self._table_due = 0.0
         self._publication: Publication | None = None
 
-    def run(self, address: str | None) -> Snapshot:
+    def run(self, address: str | None, machine: Machine | None) -> Snapshot:
         """Returns the finished study, with everything measured."""
         ledger, started = self._ledger, time.monotonic()
         if self._dispatcher.has_work:
-            self._run_trials(address)
+            self._run_trials(address, machine)
             ledger.update_facts(seconds=ledger.facts.seconds + time.monotonic() - started)
         self._retention.sweep()
         time_rows(self._plan, ledger, self._folder, None)
@@ -91,18 +107,18 @@ class Driver:
             command = f"prunetune sync {self._folder.quoted}"
             self._warn(f"MLflow lacks some runs ({problem}). `{command}` adds them.")
 
-    def _run_trials(self, address: str | None) -> None:
+    def _run_trials(self, address: str | None, machine: Machine | None) -> None:
         study, task, ledger, folder = self._plan.study, self._plan.task, self._ledger, self._folder
         code = sorted({folder.code / each.copy_name for each in task.user_code if each.root})
         with ExitStack() as stack:
-            session = stack.enter_context(ray_session(address, code, folder.logs, study.censor))
+            session = stack.enter_context(ray_session(address or machine, code, folder.logs, study.censor))
             if session.is_ours:
-                requirements, capacity = None, Capacity(study)
+                requirements, capacity = None, Capacity(study, machine)
                 record_machines(ledger, {socket.gethostname(): hardware()}, study.model)
             else:
                 requirements = stack.enter_context(requirements_of(study, task, self._retention.home))
                 findings, said = check_nodes(requirements), study.search.autoscaling
-                capacity = Capacity(study, grows=findings.autoscales if said is None else said)
+                capacity = Capacity(study, machine, grows=findings.autoscales if said is None else said)
                 record_machines(ledger, findings.hardware, study.model)
             capacity.require_fit()
             if not session.is_ours:
@@ -117,7 +133,11 @@ class Driver:
             # Otherwise the driver's own CPU is like the trials', and is quieter once Ray has gone.
             if not session.is_ours or capacity.granted_by_label[DENSE].on_gpu:
                 self._retention.sweep()
-                time_rows(self._plan, ledger, folder, capacity.granted_by_label[DENSE])
+                try:
+                    time_rows(self._plan, ledger, folder, capacity.granted_by_label[DENSE])
+                except RayError as error:  # As when a neighbour has filled the GPU.
+                    reason = study.censor(str(error)).strip().splitlines()[-1].rstrip(".")
+                    self._warn(f"No worker could time the models ({reason}), so the driver's CPU does.")
 
     def _notice(self, assignment: Assignment) -> None:
         if row := assignment.row:

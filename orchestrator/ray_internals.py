@@ -7,7 +7,8 @@ an upgrade has changed.
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 import ray
@@ -26,12 +27,21 @@ IDLE_SERVICES = ("start_api_server", "start_monitor")
 NO_PRESTART = {"enable_worker_prestart": False, "prestart_worker_first_driver": False}
 
 
-def local_resources() -> dict[str, float]:
-    """What a Ray would find on this machine, without the seconds that starting one takes."""
-    manager = get_accelerator_manager_for_resource("GPU")
-    visible = manager.get_current_process_visible_accelerator_ids() if manager else []
-    present = manager.get_current_node_num_accelerators() if manager else 0
-    return {"CPU": get_num_cpus(), "GPU": present if visible is None else min(present, len(visible))}
+def local_cpus() -> int:
+    """What a Ray would find here, without the seconds that starting one takes."""
+    return int(get_num_cpus())
+
+
+def local_gpus() -> tuple[str | None, list[str]]:
+    """The variable that hides GPUs from a process, and the ids of those that a Ray would find."""
+    if not (manager := get_accelerator_manager_for_resource("GPU")):
+        return None, []
+    visible, present = (
+        manager.get_current_process_visible_accelerator_ids(),
+        manager.get_current_node_num_accelerators(),
+    )
+    ids = [*map(str, range(present))] if visible is None else visible[:present]
+    return manager.get_visible_accelerator_ids_env_var(), ids
 
 
 def forget_token() -> None:
@@ -45,11 +55,12 @@ def latest_cluster_address() -> str:
         return str(services.canonicalize_bootstrap_address("auto"))
 
 
-def start_one_node(runtime_env: dict[str, Any] | None) -> None:
+def start_one_node(cpus: int, runtime_env: dict[str, Any] | None) -> None:
     """On loopback."""
     with _clusters_allowed(False), _without_idle_services():
         ray.init(
             "local",
+            num_cpus=cpus,
             include_dashboard=False,
             configure_logging=False,
             runtime_env=runtime_env,
@@ -117,10 +128,12 @@ class Controller:
         self._controller = wrapped._tune_controller
         self._controller.__class__ = _PatientController
         self._controller._actor_manager.__class__ = _TolerantManager
+        self._idle_workers = 0
 
     def keep_idle_workers(self, like: Trial, count: int) -> None:
         """Tune ends a worker that no queued trial wants, and a new one spends seconds on imports."""
-        self._controller._actor_cache.increase_max(like.placement_group_factory, count)
+        self._controller._actor_cache.increase_max(like.placement_group_factory, count - self._idle_workers)
+        self._idle_workers = count
 
     def forget_finished(self) -> None:
         """The ledger has them. Tune would hold each for good, and walk through them all in every turn."""
@@ -140,3 +153,10 @@ class Controller:
     def release_workers(self) -> None:
         """Tune leaves them running when it is interrupted."""
         self._controller._actor_manager.cleanup()
+
+
+def last_error(trial: Trial) -> str:
+    """`trial.get_error` looks in the storage folder, where Tune has not yet copied the file."""
+    with suppress(OSError, TypeError):
+        return Path(trial.error_file).read_text(errors="replace").rpartition("Failure #")[2]
+    return ""

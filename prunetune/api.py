@@ -43,14 +43,27 @@ def run(
 
 
 def resume(
-    path: str | Path, *, address: str | None = None, overrides: Sequence[str] = (), quiet: bool = False
+    path: str | Path,
+    *,
+    address: str | None = None,
+    overrides: Sequence[str] = (),
+    quiet: bool = False,
+    retry_failed: bool = False,
 ) -> Results:
-    """Finish the study in `path`. `overrides` may add trials, seeds, budgets or methods."""
+    """Finish the study in `path`. `overrides` may add trials, seeds, budgets or methods.
+
+    With `retry_failed`, each failed trial runs again, with its number and settings.
+    """
     folder = StudyFolder.existing(path)
     extended = folder.read_study(overrides)
     check_extension(folder.read_study(), extended)
     return _carry_out(
-        extended, folder, address, quiet, recheck=lambda: check_extension(folder.read_study(), extended)
+        extended,
+        folder,
+        address,
+        quiet,
+        recheck=lambda: check_extension(folder.read_study(), extended),
+        retry_failed=retry_failed,
     )
 
 
@@ -87,7 +100,12 @@ def compare(paths: Sequence[str | Path], out: str | Path = "comparison.html") ->
 
 
 def _carry_out(
-    study: Study, folder: StudyFolder, address: str | None, quiet: bool, recheck: Callable[[], None]
+    study: Study,
+    folder: StudyFolder,
+    address: str | None,
+    quiet: bool,
+    recheck: Callable[[], None],
+    retry_failed: bool = False,
 ) -> Results:
     console: Console = terminal.console(quiet)
     folder.require_idle()
@@ -99,9 +117,11 @@ def _carry_out(
         from orchestrator.search.plan import make_plan
 
         plan = make_plan(study, say=console.print)
-        from orchestrator.driver import driving, preflight
+        from orchestrator.driver import driving, machine_for, preflight
 
-        where = preflight(plan, address)
+        if (machine := machine_for(study, address)) and machine.notice:
+            console.print(machine.notice, style="yellow", soft_wrap=True)
+        where = preflight(plan, address, machine)
         with folder.locked():
             recheck()  # Another process may have written the folder in the meantime.
             console.print(
@@ -110,8 +130,8 @@ def _carry_out(
             if not folder.holds_study:
                 folder.write_study(study)
             try:
-                with driving(plan, folder, console) as driver:
-                    finished = driver.run(address)
+                with driving(plan, folder, console, retry_failed) as driver:
+                    finished = driver.run(address, machine)
                     driver.publish(write_views(study_data(finished), folder))
             except KeyboardInterrupt:
                 terminal.show_interrupted(console, _reported_so_far(folder), study, address)
@@ -124,7 +144,9 @@ def _carry_out(
                 raise WorkError(
                     f"{reason}. Finished trials are safe. Mend this, and go on with: {command}"
                 ) from None
-    terminal.show_results(console, snapshot := Snapshot.read(folder))
+    terminal.show_results(
+        console, snapshot := Snapshot.read(folder), terminal.resume_command(folder, study, address)
+    )
     return Results(snapshot)
 
 

@@ -42,7 +42,8 @@ def table(title: str, *headings: str, numbers: tuple[str, ...] = ()) -> Table:
     return made
 
 
-def show_results(console: Console, snapshot: Snapshot) -> None:
+def show_results(console: Console, snapshot: Snapshot, resume: str | None = None) -> None:
+    """`resume` is the command that goes on with the study where it has just run."""
     console.print()
     data = study_data(snapshot)
     if len(data.leaderboard):
@@ -58,6 +59,9 @@ def show_results(console: Console, snapshot: Snapshot) -> None:
     _show_empty_cells(console, snapshot)
     folder, uri = snapshot.folder, outside_uri(snapshot.study)
     console.print()
+    if any(row.outcome.status == "failed" for row in snapshot.rows):
+        resume = resume or resume_command(folder, snapshot.study)
+        console.print(f"{'Try again':<11} {resume} --retry-failed", soft_wrap=True)
     for what, where in (
         ("Report", folder.report_file),
         ("All trials", folder.table_file),

@@ -1,8 +1,9 @@
 """The `resources:` section, of the study or of one method."""
 
+from contextlib import suppress
 from typing import Any, Literal
 
-from pydantic import field_validator
+from pydantic import ValidationError, ValidatorFunctionWrapHandler, field_validator
 
 from search_spaces.section import NonNegative, Positive, Section
 
@@ -10,16 +11,17 @@ from search_spaces.section import NonNegative, Positive, Section
 class Resources(Section):
     """What one trial asks for."""
 
-    cpu: Positive = 1
+    cpu: Positive | Literal["auto"] = "auto"
     gpu: NonNegative | Literal["auto"] = "auto"
     device: Literal["auto", "cpu"] = "auto"
 
-    @field_validator("cpu")
+    @field_validator("cpu", mode="wrap")
     @classmethod
-    def _whole_above_one(cls, cpu: float) -> float:
-        if cpu < 0.01 or (cpu > 1 and cpu % 1):
-            raise ValueError(f"use a whole number, or a fraction from 0.01 to 1, got {cpu}.")
-        return cpu
+    def _whole_above_one(cls, written: Any, read: ValidatorFunctionWrapHandler) -> Any:
+        with suppress(ValidationError):
+            if (cpu := read(written)) == "auto" or 0.01 <= cpu <= 1 or cpu % 1 == 0:
+                return cpu
+        raise ValueError(f"use auto, a whole number, or a fraction from 0.01 to 1, got {written!r}.")
 
     @field_validator("gpu", mode="before")
     @classmethod

@@ -12,9 +12,9 @@ from tests.servers import s3_server
 
 os.environ.update(STAY_LOCAL)  # Before any test imports Ray or MLflow.
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
-os.environ["RAY_worker_niceness"] = "0"  # noqa: SIM112  # Or a study starves beside the other tests.
 for name in ("RAY_ADDRESS", "MLFLOW_TRACKING_URI", "AWS_ENDPOINT_URL", "AWS_ENDPOINT_URL_S3"):
     os.environ.pop(name, None)  # Tests talk only to the servers that they start.
+os.environ.pop("RAY_worker_niceness", None)  # The product must set it.
 settings.register_profile("quick", max_examples=40, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
 torch.set_num_threads(1)

@@ -94,7 +94,8 @@ def ray_variables(home, token):
         "RAY_health_check_period_ms": "500",
         "RAY_health_check_timeout_ms": "3000",
     }
-    return {"HOME": str(home), "RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": token} | quick_to_notice_a_death
+    own = {"HOME": str(home), "RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": token, "RAY_worker_niceness": "0"}
+    return own | quick_to_notice_a_death
 
 
 # `ray start` refuses to add a node to a Ray that keeps to loopback.

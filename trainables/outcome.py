@@ -62,6 +62,7 @@ class Outcome:
     node: str = ""
     device: str = ""
     widths: dict[str, float] = field(default_factory=dict)  # By layer: its units left, or its weights' share.
+    out_of_memory: bool = False  # Whether that is why it failed, so that another try may succeed.
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Outcome":

@@ -8,7 +8,6 @@ import time
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass
 
-import torch
 from torch import nn
 
 from search_spaces.domains import Values
@@ -16,6 +15,7 @@ from search_spaces.errors import InputError
 from search_spaces.study import DENSE
 from trainables.deploy.model_file import save_model
 from trainables.measure import count_macs, count_params, layer_widths
+from trainables.memory import is_out_of_memory
 from trainables.methods import make_method
 from trainables.methods.base import AnyMethod, Pruned
 from trainables.outcome import NoResult, Outcome
@@ -30,7 +30,9 @@ from trainables.training.stages import Stage, build, fetch
 
 logger = logging.getLogger(__name__)
 
-LESS_MEMORY = "Lower the batch size or search.max_concurrent."
+LESS_MEMORY = (
+    "Free some or lower search.max_concurrent, and use `resume --retry-failed`. Or lower the batch size."
+)
 
 
 @dataclass(frozen=True)
@@ -77,12 +79,16 @@ def perform(work: Work, task: Task) -> Generator[Outcome, None, None]:
         if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
             raise StorageError(f"a disk of {outcome.node} is full ({error}).") from None
         logger.exception("%s failed", work)
-        outcome.status, outcome.message = "failed", _reason(error)
+        note_failure(outcome, error)
     yield snapshot()
 
 
+def note_failure(outcome: Outcome, error: Exception) -> None:
+    outcome.status, outcome.message, outcome.out_of_memory = "failed", _reason(error), is_out_of_memory(error)
+
+
 def _reason(error: Exception) -> str:
-    if isinstance(error, MemoryError | torch.OutOfMemoryError) or "can't allocate memory" in str(error):
+    if is_out_of_memory(error):
         return f"it ran out of memory ({str(error).strip()[:200] or 'MemoryError'}). {LESS_MEMORY}"
     return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
 

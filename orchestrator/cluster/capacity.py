@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import ray
 
-from orchestrator.ray_internals import local_resources
+from orchestrator.cluster.machine import Machine
 from search_spaces.errors import InputError, counted
 from search_spaces.study import DENSE, Study
 from trainables.worker.devices import GrantedResources
@@ -19,22 +19,29 @@ _ROUNDING = 1e-6
 
 
 class Capacity:
-    """The nodes' resources, and how much work fits on them. Before Ray has started, this machine's."""
+    """The nodes' resources, and how much work fits on them."""
 
-    def __init__(self, study: Study, grows: bool = False) -> None:
+    def __init__(self, study: Study, machine: Machine | None, grows: bool = False) -> None:
+        """`machine` is for a Ray on this machine alone, and stands for it until it has started."""
         self.grows = grows
-        self._study = study
-        self._nodes, self._read_at = _nodes(), time.monotonic()
-        has_gpus = self.total("GPU") > 0
+        self._study, self._machine = study, machine
+        self._nodes, self._read_at = self._read_nodes(), time.monotonic()
+        has_gpus = self.total("GPU") > 0 and (machine is None or machine.gpus_work)
+        asked = {label: study.resources_of(label) for label in (DENSE, *study.methods)}
+        # By the node with the fewest, so that a trial fits on all of them.
+        cores_a_gpu = min(
+            (node.get("CPU", 0) / node["GPU"] for node in self.nodes if node.get("GPU")), default=0
+        )
+        if not all(GrantedResources.of(each, has_gpus).on_gpu for each in asked.values()):
+            cores_a_gpu /= 2  # Methods on the CPU run beside them.
         self.granted_by_label = {
-            label: GrantedResources.of(study.resources_of(label), has_gpus)
-            for label in (DENSE, *study.methods)
+            label: GrantedResources.of(each, has_gpus, cores_a_gpu) for label, each in asked.items()
         }
 
     @property
     def nodes(self) -> list[Node]:
         if time.monotonic() - self._read_at > _FRESH_SECONDS:  # They come and go.
-            self._nodes, self._read_at = _nodes(), time.monotonic()
+            self._nodes, self._read_at = self._read_nodes(), time.monotonic()
         return self._nodes
 
     def total(self, resource: str) -> float:
@@ -69,10 +76,16 @@ class Capacity:
                     "less, or set search.autoscaling if such a node will join."
                 )
 
+    def needs_all_to_wait(self, granted: GrantedResources) -> bool:
+        """Ray can keep a GPU for one trial, but not a machine's memory. A cluster is not idled for it."""
+        return granted.alone and not granted.gpu and sum(bool(node.get("CPU")) for node in self.nodes) == 1
+
     def has_room(self, granted: GrantedResources, under_way: Sequence[GrantedResources]) -> bool:
         """No queue beyond that: settings that are chosen early would miss the latest results."""
         most, alike = self._study.search.max_concurrent, Counter(under_way)[granted]
         if most and len(under_way) >= most:
+            return False
+        if under_way and any(map(self.needs_all_to_wait, {granted, *under_way})):
             return False
         if self.grows:  # An autoscaler adds nodes only for work that it sees waiting.
             return bool(most) or alike <= 2 * self.slots(granted)
@@ -84,6 +97,11 @@ class Capacity:
             and sum(each.gpu for each in under_way) + granted.gpu <= self.total("GPU") + _ROUNDING
         )
 
+    def _read_nodes(self) -> list[Node]:
+        if self._machine and not ray.is_initialized():
+            return [self._machine.resources]
+        return [node["Resources"] for node in ray.nodes() if node["Alive"]]
+
 
 def _fitting(granted: GrantedResources, node: Node) -> int:
     by_cpu = math.floor(node.get("CPU", 0) / granted.cpu + _ROUNDING)
@@ -92,9 +110,3 @@ def _fitting(granted: GrantedResources, node: Node) -> int:
         if granted.gpu
         else by_cpu
     )
-
-
-def _nodes() -> list[Node]:
-    if ray.is_initialized():
-        return [node["Resources"] for node in ray.nodes() if node["Alive"]]
-    return [local_resources()]

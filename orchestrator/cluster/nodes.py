@@ -1,13 +1,14 @@
 """Making sure, before any training, that every node can work for the study."""
 
+import logging
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import ray
-from ray.exceptions import RayError
+from ray.exceptions import GetTimeoutError, RayError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from search_spaces.errors import InputError
@@ -20,6 +21,8 @@ from trainables.storage.locations import Location
 from trainables.task import Task
 from trainables.worker.node_check import NodeRequirements, inspect_node, versions
 
+logger = logging.getLogger(__name__)
+
 _SECONDS = 120  # Ray may first have to build a job's runtime environment there.
 
 
@@ -31,36 +34,44 @@ class Findings:
     autoscales: bool
 
 
-def require_storage(study: Study, task: Task) -> None:
-    probe = task.storage / f".probe-{uuid.uuid4().hex}"
+def require_writable(storage: Location, is_the_cache: bool) -> None:
+    probe = storage / f".probe-{uuid.uuid4().hex}"
     try:
         with briefly():  # A wrong address is likelier than an outage.
             probe.write(b"probe")
             probe.read()
             probe.remove()
     except (StorageError, FileNotFoundError) as error:
-        remedy = "Set PRUNETUNE_CACHE to a folder with room, which you may write."
-        if study.storage:
-            remedy = "Check the place, and give any credentials again: a study does not store them."
-        raise InputError(f"storage: {str(error).replace(str(probe), str(task.storage))} {remedy}") from None
+        remedy = "Check the place, and give any credentials again: a study does not store them."
+        if is_the_cache:
+            remedy = "Set PRUNETUNE_CACHE to a folder with room, which you may write."
+        raise InputError(f"storage: {str(error).replace(str(probe), str(storage))} {remedy}") from None
+
+
+@contextmanager
+def marked(folder: Location) -> Iterator[Location]:
+    """Yields a file there, by which a node can tell that it sees the driver's folder."""
+    (marker := folder / f".marker-{uuid.uuid4().hex}").write(b"marker")
+    try:
+        yield marker
+    finally:
+        with suppress(StorageError), briefly():
+            marker.remove()
 
 
 @contextmanager
 def requirements_of(study: Study, task: Task, home: Location) -> Iterator[NodeRequirements]:
     """The markers stay for as long as the study runs, for nodes that join later."""
-    name = f".marker-{uuid.uuid4().hex}"
-    markers = (home / name,) if study.storage else (home / name, task.storage / name)
-    inputs = task.data.train.inputs
+    inputs, code = task.data.train.inputs, tuple(each for each in task.user_code if each.root)
     streamed = inputs.files if isinstance(inputs, Streamed) else ()
-    try:
-        for marker in markers:
-            marker.write(b"marker")
-        code = tuple(each for each in task.user_code if each.root)
+    with ExitStack() as stack:
+        folders = [home] if study.storage else [home, task.storage]
+        markers = tuple(stack.enter_context(marked(folder)) for folder in folders)
         yield NodeRequirements(versions(*study.model.libraries), markers, code, streamed)
-    finally:
-        for marker in markers:
-            with suppress(StorageError), briefly():
-                marker.remove()
+
+
+def name_of(node: dict[str, Any]) -> str:
+    return f"{node['NodeManagerHostname']} ({node['NodeManagerAddress']})"
 
 
 def check_nodes(requirements: NodeRequirements) -> Findings:
@@ -76,9 +87,14 @@ def check_nodes(requirements: NodeRequirements) -> Findings:
     ray.wait(list(asked), num_returns=len(asked), timeout=_SECONDS)
     hardware, autoscales = {}, False
     for answer, node in asked.items():
-        name = f"{node['NodeManagerHostname']} ({node['NodeManagerAddress']})"
+        name = name_of(node)
         try:
             problem, hardware[name], sees_one = ray.get(answer, timeout=0)
+        except (
+            GetTimeoutError
+        ):  # It is busy, and is checked before its first trial like one that joins later.
+            logger.warning("Node %s has not answered in %d s.", name, _SECONDS)
+            continue
         except RayError as error:
             if not any(each["Alive"] for each in ray.nodes() if each["NodeID"] == node["NodeID"]):
                 continue  # It died meanwhile.

@@ -1,5 +1,6 @@
 """The Ray that a study runs on: the caller's, a cluster that we join, or one of our own."""
 
+import os
 import secrets
 import shutil
 import signal
@@ -15,12 +16,23 @@ from typing import Any
 import ray
 
 from orchestrator.cluster.address import require_answer
+from orchestrator.cluster.machine import Machine
 from orchestrator.environment import STAY_LOCAL, environment
 from orchestrator.ray_internals import forget_token, join_cluster, latest_cluster_address, start_one_node
-from search_spaces.errors import InputError
+from search_spaces.errors import InputError, WorkError
 
 # Ray's sockets live under its folder, and a socket's path may not pass 107 bytes.
 _LONGEST_TEMP_ROOT = 20
+_STARTS = 3  # Ray gives up on its own start after 30 s, and has no setting for that.
+# For a machine that is busy with other work. The user's own values come first.
+_UNDER_LOAD = {
+    "RAY_worker_niceness": "0",  # At Ray's 15, a worker gets 3% of a core that it shares.
+    "RAY_worker_register_timeout_seconds": "1800",
+    "RAY_agent_register_timeout_ms": "1800000",
+    "RAY_gcs_server_port_wait_time_s": "600",
+    "RAY_gcs_rpc_server_reconnect_timeout_s": "1800",
+    "RAY_health_check_failure_threshold": "120",  # Half an hour before the only node is called dead.
+}
 
 
 @dataclass(frozen=True)
@@ -33,14 +45,17 @@ class Session:
 
 @contextmanager
 def ray_session(
-    address: str | None, code: list[Path], logs: Path, censor: Callable[[str], str]
+    where: str | Machine | None, code: list[Path], logs: Path, censor: Callable[[str], str]
 ) -> Iterator[Session]:
-    """`code` are folders for the workers' path. A Ray that the caller has started is left running."""
+    """Joins an address, or starts Ray on a machine. A Ray that the caller has started is left running.
+
+    `code` are folders for the workers' path.
+    """
     root = tempfile.gettempdir()
     with ExitStack() as cleanup:
         scratch = Path(tempfile.mkdtemp(prefix="pt", dir=root if len(root) <= _LONGEST_TEMP_ROOT else "/tmp"))
         cleanup.callback(shutil.rmtree, scratch, ignore_errors=True)
-        is_ours = address is None and not ray.is_initialized()
+        is_ours = isinstance(where, Machine) and not ray.is_initialized()
         if not ray.is_initialized():
             cleanup.callback(_keep_logs, scratch, logs, censor)
             cleanup.callback(forget_token)
@@ -48,14 +63,14 @@ def ray_session(
             # From the scratch folder: Ray would leave out whatever a .gitignore above them names.
             copies = [str(shutil.copytree(folder, scratch / folder.name)) for folder in code]
             runtime_env = {"py_modules": copies} if copies else None
-            if address is None:
-                _start(scratch, runtime_env)
+            if isinstance(where, Machine):
+                _start(where, scratch, runtime_env)
             else:
-                _join(address, runtime_env)
+                _join(str(where), runtime_env)
         yield Session(scratch, is_ours)
 
 
-def _start(scratch: Path, runtime_env: dict[str, Any] | None) -> None:
+def _start(machine: Machine, scratch: Path, runtime_env: dict[str, Any] | None) -> None:
     """It listens on loopback only, and connects nowhere else."""
     # Without this file in its home, a Ray head asks the cloud's metadata addresses who it is.
     home = scratch / "home"
@@ -67,8 +82,16 @@ def _start(scratch: Path, runtime_env: dict[str, Any] | None) -> None:
     token.write_text(secrets.token_hex(32))
     forget_token()
     variables = {"HOME": str(home), "PYTHONUSERBASE": site.getuserbase(), "RAY_TMPDIR": str(scratch)}
-    with _our_sigterm_handler_kept(), environment(**STAY_LOCAL, **variables):
-        start_one_node(runtime_env)
+    variables |= {name: value for name, value in _UNDER_LOAD.items() if name not in os.environ}
+    with _our_sigterm_handler_kept(), environment(**STAY_LOCAL, **variables, **machine.variables):
+        for starts_left in reversed(range(_STARTS)):
+            try:
+                start_one_node(machine.cpus, runtime_env)
+                return
+            except Exception as error:  # Ray has errors of many kinds.
+                if not starts_left:
+                    raise WorkError(f"Ray does not start ({_first_line(error)}). See logs/ray/.") from None
+                ray.shutdown()
 
 
 def _join(address: str, runtime_env: dict[str, Any] | None) -> None:
@@ -80,11 +103,14 @@ def _join(address: str, runtime_env: dict[str, Any] | None) -> None:
     except InputError:
         raise
     except Exception as error:  # Ray has errors of many kinds.
-        reason = (str(error).strip().splitlines() or [type(error).__name__])[0].rstrip(".")
         raise InputError(
-            f"cannot join Ray at {address}: {reason}. Run this on one of its nodes, with the cluster's "
-            "version of Ray, and with its RAY_AUTH_MODE and token."
+            f"cannot join Ray at {address}: {_first_line(error)}. Run this on one of its nodes, with the "
+            "cluster's version of Ray, and with its RAY_AUTH_MODE and token."
         ) from None
+
+
+def _first_line(error: Exception) -> str:
+    return (str(error).strip().splitlines() or [type(error).__name__])[0].rstrip(".")
 
 
 @contextmanager

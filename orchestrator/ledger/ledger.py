@@ -65,7 +65,8 @@ class Ledger:
             raise InputError(
                 f"{path} cannot be read ({reason}). Restore it, or run the study anew."
             ) from None
-        self.rows.sort(key=lambda row: row.trial)
+        latest = {row.trial: row for row in sorted(self.rows, key=lambda row: (row.trial, row.attempt))}
+        self.rows = list(latest.values())
         for row in self.rows:
             row.later_values = {
                 name: stored[key] for name in LATER_VALUES if (key := f"{name}.{row.trial}") in stored
@@ -88,18 +89,16 @@ class Ledger:
         trial = copy.ask(distributions)
         spec = replace(spec, values=spec.values | trial.params)
         row = Row(self.rows[-1].trial + 1 if self.rows else 0, spec, metric=self.facts.metric)
-        whole = optuna.create_trial(
-            state=TrialState.RUNNING,
-            params=trial.params,
-            distributions=distributions,
-            user_attrs={"row": {"trial": row.trial, "order": asdict(spec)}},
-        )
-        self._trial_ids[row.trial] = self._storage.create_new_trial(
-            self._study_id(*self._study_of(spec)), whole
-        )
-        self._numbers[row.trial] = trial.number
+        self._enter(row, trial.params, distributions, trial.number)
         self.rows.append(row)
         return row
+
+    def reopen(self, row: Row) -> None:
+        """Optuna's failed trial cannot change, so a new one with the same settings takes over its row."""
+        failed = self._storage.get_trial(self._trial_id(row))
+        row.attempt, row.outcome = row.attempt + 1, Outcome()
+        copy = self._copy(row.spec)
+        copy.add_trial(self._enter(row, failed.params, failed.distributions, len(copy.get_trials(False))))
 
     def finish(self, row: Row, outcome: Outcome) -> None:
         # The outcome first: once told, a trial can no longer change.
@@ -131,6 +130,25 @@ class Ledger:
         self._storage.remove_session()
         self._storage.engine.dispose()
 
+    def _enter(
+        self, row: Row, params: dict[str, Any], distributions: dict[str, BaseDistribution], number: int
+    ) -> FrozenTrial:
+        """`number` is its place in the copy of its study."""
+        about = {"trial": row.trial, "order": asdict(row.spec)} | (
+            {"attempt": row.attempt} if row.attempt else {}
+        )
+        whole = optuna.create_trial(
+            state=TrialState.RUNNING, params=params, distributions=distributions, user_attrs={"row": about}
+        )
+        study_id = self._study_id(*self._study_of(row.spec))
+        self._trial_ids[row.trial] = self._storage.create_new_trial(study_id, whole)
+        self._numbers[row.trial] = number
+        return whole
+
+    def _trial_id(self, row: Row) -> int:
+        study_id = self._study_id(*self._study_of(row.spec))
+        return self._storage.get_trial_id_from_study_id_trial_number(study_id, self._numbers[row.trial])
+
     def _store(self, key: str, value: Any) -> None:
         self._storage.set_study_user_attr(self._study_id(*self._study_of(None)), key, value)
 
@@ -140,13 +158,14 @@ class Ledger:
         for trial in self._stored[name]:
             if row := _as_row(trial, self.facts):
                 self.rows.append(row)
+                self._numbers[row.trial] = trial.number  # Of its latest attempt, in the end.
             if trial.state != TrialState.RUNNING:
                 continue  # It is never written again.
             trial_id = self._storage.get_trial_id_from_study_id_trial_number(study_id, trial.number)
             if row is None:
                 self._rowless.append(trial_id)
                 continue
-            self._trial_ids[row.trial], self._numbers[row.trial] = trial_id, trial.number
+            self._trial_ids[row.trial] = trial_id
             if row.finished:
                 self._untold.append(row)
 
@@ -207,4 +226,10 @@ def _as_row(trial: FrozenTrial, facts: StudyFacts) -> Row | None:
         return None
     stored, ended = trial.user_attrs["row"], trial.user_attrs.get("outcome")
     outcome = Outcome.from_dict(ended) if ended else Outcome()
-    return Row(stored["trial"], TrialSpec(**stored["order"]), outcome, metric=facts.metric)
+    return Row(
+        stored["trial"],
+        TrialSpec(**stored["order"]),
+        outcome,
+        metric=facts.metric,
+        attempt=stored.get("attempt", 0),
+    )

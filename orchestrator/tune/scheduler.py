@@ -8,9 +8,10 @@ from ray.tune.experiment import Trial
 from ray.tune.schedulers import FIFOScheduler, TrialScheduler
 
 from orchestrator.cluster.capacity import Capacity
-from orchestrator.ray_internals import Controller
+from orchestrator.ray_internals import Controller, last_error
 from orchestrator.tune.halving import Halving
-from orchestrator.tune.searcher import Attempt, CellSearcher, Unsaved
+from orchestrator.tune.retries import Attempt
+from orchestrator.tune.searcher import CellSearcher, Unsaved
 from trainables.worker.trainable import OUTCOME
 
 _QUIET_SECONDS = 5  # Before a wait for a missing node is mentioned.
@@ -26,18 +27,18 @@ class CellScheduler(Unsaved, FIFOScheduler):
         capacity: Capacity,
         halving: Halving | None,
         timeout: float | None,
+        ray_is_ours: bool,
         say: Callable[[str], None],
     ) -> None:
         super().__init__()
         self.controller: Controller | None = None
         self._attempts, self._capacity, self._halving = searcher.attempts, capacity, halving
-        self._timeout, self._say = timeout, say
+        self._searcher, self._timeout, self._ray_is_ours, self._say = searcher, timeout, ray_is_ours, say
         self._mentioned: set[str] = set()
 
     def on_trial_add(self, tune_controller: Any, trial: Trial) -> None:
         if self.controller is None:
-            self.controller = Controller(tune_controller)
-            self.controller.keep_idle_workers(trial, self._capacity.standing_workers)
+            self.controller, self._first = Controller(tune_controller), trial
 
     def on_trial_result(self, tune_controller: Any, trial: Trial, result: dict[str, Any]) -> str:
         row = self._attempts[trial.trial_id].assignment.row
@@ -46,12 +47,14 @@ class CellScheduler(Unsaved, FIFOScheduler):
 
     def on_trial_error(self, tune_controller: Any, trial: Trial) -> None:
         if attempt := self._attempts.get(trial.trial_id):
-            attempt.cause_of_death, attempt.heard_at = str(trial.get_error()), None
+            attempt.cause_of_death, attempt.heard_at = last_error(trial), None
             attempt.offered_at = time.monotonic()
 
     def choose_trial_to_run(self, tune_controller: Any) -> Trial | None:
         """Tune calls this in every turn of its loop."""
         if self.controller:
+            idle_workers = 0 if self._searcher.needs_a_whole_gpu else self._capacity.standing_workers
+            self.controller.keep_idle_workers(self._first, idle_workers)
             self.controller.forget_finished()
             live = [trial for trial in tune_controller.get_trials() if trial.trial_id in self._attempts]
             for trial in live:
@@ -70,15 +73,14 @@ class CellScheduler(Unsaved, FIFOScheduler):
             controller.end_for_good(trial)
 
     def _mention_wait(self, attempt: Attempt) -> None:
-        granted, waited = (
-            self._capacity.granted_by_label[attempt.assignment.label],
-            time.monotonic() - attempt.offered_at,
-        )
+        granted, waited = attempt.granted, time.monotonic() - attempt.offered_at
         if waited > _QUIET_SECONDS and self._capacity.slots(granted) == 0:
             source = "the autoscaler to add a node" if self._capacity.grows else "a node to join"
             message = f"Waiting for {source} with {granted}."
         elif waited > _BUSY_SECONDS and not any(other.heard_at for other in self._attempts.values()):
             message = f"Waiting for {granted}, which other jobs are using."
+            if self._ray_is_ours:  # No other job runs on it.
+                message = "Waiting for a worker to start. This machine is busy, or its disk is slow."
         else:
             return
         if message not in self._mentioned:

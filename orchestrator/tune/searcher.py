@@ -1,9 +1,9 @@
 """The dispatcher as Tune's searcher: each of its assignments is one Tune trial."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ from ray.tune.search import Searcher
 
 from orchestrator.cluster.capacity import Capacity
 from orchestrator.search.dispatcher import Assignment, Dispatcher
+from orchestrator.tune.retries import Attempt
 from search_spaces.errors import WorkError
 from search_spaces.study import DENSE
 from trainables.outcome import Outcome
@@ -42,26 +43,14 @@ class Unsaved:
         Path(checkpoint_path).touch()
 
 
-@dataclass(eq=False)
-class Attempt:
-    """One offer of an assignment to Tune. After a worker's death there may be another."""
-
-    assignment: Assignment
-    epochs_before: int = -1  # How many the assignment had when it was offered. -1 the first time.
-    heard_at: float | None = None  # None while it has no worker.
-    offered_at: float = field(default_factory=time.monotonic)
-    cause_of_death: str = ""
-    end_reason: str = ""  # Why we ended it.
-
-
 class CellSearcher(Unsaved, Searcher):
     """Tune asks it for each next trial, and it answers with whatever work the dispatcher can start."""
 
-    def __init__(self, dispatcher: Dispatcher, capacity: Capacity) -> None:
+    def __init__(self, dispatcher: Dispatcher, capacity: Capacity, say: Callable[[str], None]) -> None:
         super().__init__()
         self.attempts: dict[str, Attempt] = {}
-        self._dispatcher, self._capacity = dispatcher, capacity
-        self._orphans: list[Assignment] = []
+        self._dispatcher, self._capacity, self._say = dispatcher, capacity, say
+        self._retries: list[Attempt] = []  # Yet to be offered.
         self._rests_until = 0.0
         self._workers_to_start = min(capacity.standing_workers, dispatcher.rows_left)
 
@@ -69,13 +58,10 @@ class CellSearcher(Unsaved, Searcher):
         with halting():
             attempt = self._next()
         if attempt is None:
-            return None if self.attempts else Searcher.FINISHED
+            return None if self.attempts or self._retries else Searcher.FINISHED
         self.attempts[trial_id] = attempt
         self._workers_to_start -= 1
-        return {
-            WORK: attempt.assignment.work,
-            RESOURCES: self._capacity.granted_by_label[attempt.assignment.label],
-        }
+        return {WORK: attempt.assignment.work, RESOURCES: attempt.granted}
 
     def on_trial_result(self, trial_id: str, result: dict[str, Any]) -> None:
         self.attempts[trial_id].heard_at = time.monotonic()
@@ -86,39 +72,57 @@ class CellSearcher(Unsaved, Searcher):
         self, trial_id: str, result: dict[str, Any] | None = None, error: bool = False
     ) -> None:
         attempt, self._rests_until = self.attempts.pop(trial_id), 0
-        assignment = attempt.assignment
+        assignment, died = attempt.assignment, error or not result
         with halting():
             if result and HALT in result:
                 raise WorkError(result[HALT])
-            if result and not error:
-                self._dispatcher.report(assignment, _final(result[OUTCOME]))
-            elif not attempt.end_reason and len(assignment.outcome.history) > attempt.epochs_before:
-                # Tune's retries count every pre-emption, and skip a trial whose reused worker had just died.
-                self._orphans.append(assignment)
+            if result and not died:
+                outcome = _final(result[OUTCOME])
             else:
                 reason = attempt.end_reason or _why_it_died(attempt.cause_of_death)
-                self._dispatcher.report(
-                    assignment, replace(assignment.outcome, status="failed", message=reason)
-                )
+                outcome = replace(assignment.outcome, status="failed", message=reason)
+            may_pass = assignment.work is not None and (died or outcome.out_of_memory)
+            if may_pass and (retry := attempt.retry(len(outcome.history), died)):
+                self._retries.append(retry)
+                self._say(_retrying(retry, died))
+            else:
+                self._dispatcher.report(assignment, outcome)
+
+    @property
+    def needs_a_whole_gpu(self) -> bool:
+        """Whether a last try is waiting for one, of which each idle worker holds a part."""
+        waiting = [*self._retries, *(each for each in self.attempts.values() if each.heard_at is None)]
+        return any(each.granted.alone and each.granted.gpu for each in waiting)
 
     def _next(self) -> Attempt | None:
-        if self._orphans:
-            orphan = self._orphans.pop()
-            return Attempt(orphan, len(orphan.outcome.history))
+        under_way = [attempt.granted for attempt in self.attempts.values()]
+        for retry in self._retries:
+            if retry.offered_at <= time.monotonic() and self._capacity.has_room(retry.granted, under_way):
+                self._retries.remove(retry)
+                retry.offered_at = time.monotonic()
+                return retry
+        # New work would take the room that a last try is waiting for.
+        if self.needs_a_whole_gpu or any(retry.granted.alone for retry in self._retries):
+            return None
         if time.monotonic() < self._rests_until:
             return None
+        under_way += [retry.granted for retry in self._retries]  # Each keeps its place through its pause.
         granted_by_label = self._capacity.granted_by_label
-        under_way = [granted_by_label[attempt.assignment.label] for attempt in self.attempts.values()]
         room = {
             granted: self._capacity.has_room(granted, under_way) for granted in set(granted_by_label.values())
         }
         no_room = {label for label, granted in granted_by_label.items() if not room[granted]}
         if any(room.values()) and (assignment := self._dispatcher.assign(no_room)):
-            return Attempt(assignment)
+            return Attempt(assignment, granted_by_label[assignment.label])
         if self.attempts and self._workers_to_start > 0:  # They import while the first stage trains.
-            return Attempt(Assignment(None, DENSE))
+            return Attempt(Assignment(None, DENSE), granted_by_label[DENSE])
         self._rests_until = time.monotonic() + _REST_SECONDS
         return None
+
+
+def _retrying(retry: Attempt, died: bool) -> str:
+    alone = (" with a GPU to itself" if retry.granted.gpu else " for the last time") * retry.granted.alone
+    return f"{retry.assignment} {'lost its worker' if died else 'ran out of memory'}. Trying again{alone}."
 
 
 def _final(outcome: Outcome) -> Outcome:

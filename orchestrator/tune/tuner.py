@@ -17,7 +17,7 @@ from trainables.task import Task
 from trainables.worker.node_check import NodeRequirements
 from trainables.worker.trainable import RESOURCES, PruningTrainable
 
-_RETRIES = 1  # After a worker's death. An exception in a trial is a result, and is not retried.
+_RETRIES = 1  # After a worker's death. Tune counts every pre-emption, so retries.py decides on any more.
 
 
 def run_tuner(
@@ -29,8 +29,10 @@ def run_tuner(
     requirements: NodeRequirements | None,
     say: Callable[[str], None],
 ) -> None:
-    searcher = CellSearcher(dispatcher, capacity)
-    scheduler = CellScheduler(searcher, capacity, halving, dispatcher.study.search.trial_timeout, say)
+    searcher = CellSearcher(dispatcher, capacity, say)
+    scheduler = CellScheduler(
+        searcher, capacity, halving, dispatcher.study.search.trial_timeout, session.is_ours, say
+    )
     home = str(Path.home()) if session.is_ours else None
     trainable = tune.with_parameters(PruningTrainable, task=task, requirements=requirements, home=home)
     tuner = tune.Tuner(

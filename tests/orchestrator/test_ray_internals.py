@@ -27,6 +27,8 @@ NAMES = {
     "ray._private.accelerators:get_accelerator_manager_for_resource": ["resource_name"],
     "ray._private.accelerators:AcceleratorManager.get_current_process_visible_accelerator_ids": [],
     "ray._private.accelerators:AcceleratorManager.get_current_node_num_accelerators": [],
+    "ray._private.accelerators:AcceleratorManager.get_visible_accelerator_ids_env_var": [],
+    "ray.tune.experiment:Trial.error_file": None,
     "ray._private.node:Node.start_api_server": None,
     "ray._private.node:Node.start_monitor": None,
     "ray._private.utils:get_num_cpus": [],

@@ -15,6 +15,7 @@ import psutil
 from PIL import Image, ImageOps
 
 from search_spaces.errors import InputError
+from trainables.cores import usable_cores
 from trainables.data.framing import Framing
 from trainables.data.sample_keys import key_of
 from trainables.data.streamed import Streamed
@@ -116,7 +117,7 @@ def _decode_all(
     files: list[Path], framing: Framing, write: Callable[[bytes], object]
 ) -> tuple[str, np.ndarray]:
     digest, keys = hashlib.sha256(), []
-    with ThreadPoolExecutor() as pool:
+    with ThreadPoolExecutor(usable_cores() + 2) as pool:
         for start in range(0, len(files), _CHUNK):
             for pixels in pool.map(partial(_decode, framing=framing), files[start : start + _CHUNK]):
                 write(raw := pixels.tobytes())

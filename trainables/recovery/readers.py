@@ -13,6 +13,7 @@ from torch.nn import functional
 from trainables.batches import Inputs
 from trainables.layer_kinds import editing_rows, unit_rows, weighted_kind
 from trainables.layers import per_unit, tied_layers, unit_axis
+from trainables.memory import raise_if_out_of_memory
 from trainables.recovery.recording import Recording, run_step
 
 MOST_INPUTS = 9216  # Of one unit. Their Gram matrix then takes 0.7 GB in float64.
@@ -111,7 +112,8 @@ def _as_reader(step: fx.Node) -> Reader | None:
         places = torch.arange(0, len(given), max(1, len(given) // 16), device=x.device)
         found = (reader.rows(x, places) @ as_matrix(layer, unit_rows(layer))).transpose(0, 1).flatten(1)
         gap = found + (0 if layer.bias is None else layer.bias) - given[places]
-    except Exception:  # Whatever a subclass's own code makes of our inputs.
+    except Exception as error:  # Whatever a subclass's own code makes of our inputs.
+        raise_if_out_of_memory(error)
         return None
     return reader if gap.norm() <= 0.01 * given[places].norm() else None
 

@@ -1,14 +1,19 @@
 """What a piece of work is granted, and making a worker keep to it."""
 
+import gc
 import math
 import socket
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from threadpoolctl import threadpool_limits
 
 from search_spaces.errors import WorkError
 from search_spaces.resources import Resources
+from trainables.memory import raise_if_out_of_memory
+from trainables.worker.gpu_check import reason_in
+
+_DATA_SHARE = 0.25  # Of a trial's part of the GPU's memory. The model and its activations need the rest.
 
 
 @dataclass(frozen=True)
@@ -18,11 +23,17 @@ class GrantedResources:
     cpu: float
     gpu: float
     on_gpu: bool
+    alone: bool = False  # For a last try of work that has run out of memory.
 
     @classmethod
-    def of(cls, resources: Resources, has_gpus: bool) -> "GrantedResources":
+    def of(cls, resources: Resources, has_gpus: bool, cores_a_gpu: float = 0) -> "GrantedResources":
         gpu = float(has_gpus if resources.gpu == "auto" else resources.gpu)
-        return cls(resources.cpu, gpu, gpu > 0 and resources.device == "auto")
+        on_gpu = gpu > 0 and resources.device == "auto"
+        share_of_cores = max(1, math.floor(on_gpu * gpu * cores_a_gpu))
+        return cls(share_of_cores if resources.cpu == "auto" else resources.cpu, gpu, on_gpu)
+
+    def with_no_neighbours(self) -> "GrantedResources":
+        return replace(self, gpu=math.ceil(self.gpu), alone=True)
 
     @property
     def threads(self) -> int:
@@ -41,11 +52,26 @@ def settle_into(granted: GrantedResources) -> torch.device:
     try:
         torch.ones(1, device="cuda").sum().item()
     except (RuntimeError, AssertionError) as error:
-        reason = str(error).strip().splitlines()[0].partition(". ")[0].rstrip(".")
+        raise_if_out_of_memory(error)  # The GPU works, and a neighbour has filled it.
         raise WorkError(
-            f"a trial was given a GPU of {socket.gethostname()}, but torch cannot use it ({reason}). Mend "
-            "that node's driver or torch, or compute on CPUs with --set resources.gpu=0 or "
-            "resources.device=cpu."
+            f"a trial was given a GPU of {socket.gethostname()}, but torch cannot use it "
+            f"({reason_in(error)}). Mend that node's driver or torch, or compute on CPUs with "
+            "--set resources.gpu=0 or resources.device=cpu."
         ) from None
     torch.backends.cudnn.deterministic = True  # Koopman replays an epoch, and so does a recovered trial.
     return torch.device("cuda", torch.cuda.current_device())
+
+
+def room_for_data(granted: GrantedResources) -> int:
+    """The bytes of the GPU's memory in which data may stay."""
+    if not granted.on_gpu or granted.alone:
+        return 0
+    free, total = torch.cuda.mem_get_info()
+    return int(_DATA_SHARE * min(free, granted.gpu * total))
+
+
+def release_gpu_memory() -> None:
+    """torch keeps what it has used, which the other trials on a shared GPU then lack."""
+    if torch.cuda.is_initialized():
+        gc.collect()  # A failed trial's traceback holds its tensors in a cycle.
+        torch.cuda.empty_cache()

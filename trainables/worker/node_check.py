@@ -11,6 +11,7 @@ from pathlib import Path
 import psutil
 
 from search_spaces.errors import InputError
+from trainables.cores import usable_cores
 from trainables.storage.buckets import StorageError
 from trainables.storage.locations import Location
 from trainables.user_code import UserCode
@@ -85,7 +86,7 @@ def hardware() -> str:
     named = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
     cpu = next(named, platform.processor() or platform.machine())
     return (
-        f"{cpu}, {os.cpu_count()} cores, {psutil.virtual_memory().total / 2**30:.0f} GiB, {platform.system()}"
+        f"{cpu}, {usable_cores()} cores, {psutil.virtual_memory().total / 2**30:.0f} GiB, {platform.system()}"
     )
 
 

@@ -5,15 +5,15 @@ import socket
 from collections.abc import Generator
 from typing import Any
 
-import torch
 from ray import tune
 
 from search_spaces.errors import WorkError
+from trainables.memory import is_out_of_memory
 from trainables.outcome import Outcome
 from trainables.task import Task
 from trainables.torch_internals import import_the_compiler
-from trainables.trial import perform
-from trainables.worker.devices import GrantedResources, settle_into
+from trainables.trial import note_failure, perform
+from trainables.worker.devices import GrantedResources, release_gpu_memory, room_for_data, settle_into
 from trainables.worker.node_check import NodeRequirements
 
 WORK, RESOURCES = "work", "resources"
@@ -29,7 +29,7 @@ class PruningTrainable(tune.Trainable):
     ) -> None:
         if home:
             os.environ["HOME"] = home  # A local Ray is started under a private one, which workers inherit.
-        self._task, self._requirements = task, requirements
+        self._given, self._task, self._requirements = task, task, requirements
         self._granted: GrantedResources | None = None
         self._steps = self._perform(config)
 
@@ -43,20 +43,37 @@ class PruningTrainable(tune.Trainable):
             outcome = next(self._steps)
         except WorkError as error:
             return {HALT: str(error), "done": True}
-        return {OUTCOME: outcome, "done": outcome.status != "running"}
+        if done := outcome.status != "running":
+            self.cleanup()  # Tune would leave that until the worker's next trial.
+        return {OUTCOME: outcome, "done": done}
 
     def cleanup(self) -> None:
         self._steps.close()  # Frees a stopped trial's model, and any lock that it holds.
-        torch.cuda.empty_cache()  # Trials with a fraction of a GPU share its memory.
+        release_gpu_memory()
 
     def _perform(self, config: dict[str, Any]) -> Generator[Outcome, None, None]:
         # The driver could not check a node that joined after the study began.
         if self._granted is None and self._requirements and (problem := self._requirements.unmet()):
             raise WorkError(f"node {socket.gethostname()} {problem}")
-        if config[RESOURCES] != self._granted:
-            self._task, self._granted = self._task.on(settle_into(config[RESOURCES])), config[RESOURCES]
-        if config[WORK] is None:
+        if failure := self._settle(config[RESOURCES]):
+            yield failure
+        elif config[WORK] is None:
             import_the_compiler()
             yield Outcome("complete")
         else:
             yield from perform(config[WORK], self._task)
+
+    def _settle(self, granted: GrantedResources) -> Outcome | None:
+        """Returns the failure, if the GPU is too full to begin."""
+        if granted == self._granted:
+            return None
+        # In place, to free the data on the device: caches that are keyed by the old task keep it alive.
+        self._task.data, self._granted = self._given.data, None
+        try:
+            self._task, self._granted = self._given.on(settle_into(granted), room_for_data(granted)), granted
+        except Exception as error:
+            if not is_out_of_memory(error):
+                raise
+            note_failure(outcome := Outcome(node=socket.gethostname()), error)
+            return outcome
+        return None

@@ -4,14 +4,12 @@ import numpy as np
 import pandas as pd
 
 from analysis import StudyData
-from orchestrator.cluster.capacity import Capacity
 from orchestrator.ledger.choosing import ExportLimits, choose
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.ledger import Ledger
 from orchestrator.ledger.table import trials_table
 from orchestrator.search.dispatcher import Dispatcher
 from orchestrator.search.plan import make_plan
-from orchestrator.tune.searcher import CellSearcher
 from search_spaces.study_file import read_study
 from tests.helpers import small_study
 from trainables.training.stages import is_cached
@@ -84,15 +82,3 @@ def test_a_failed_stage_fails_its_trials_and_is_not_tried_again(tmp_path):
     rows, stages = work_through(tmp_path / "study", methods=["koopman"], train={"epochs": 2, "lr": 1e12})
     assert len(stages) == 2 and len(rows) == 8
     assert all(row.outcome.status == "failed" and "dense training" in row.outcome.message for row in rows)
-
-
-def test_work_that_never_started_is_offered_once_more(tmp_path):
-    plan = make_plan(read_study(small_study(methods=["hgnp"], trials=1)))
-    dispatcher = Dispatcher(plan, Ledger(tmp_path / "study.db"), files_in(tmp_path))
-    searcher = CellSearcher(dispatcher, Capacity(plan.study))
-    first = searcher.suggest("a")
-    assignment = searcher.attempts["a"].assignment
-    searcher.on_trial_complete("a", error=True)
-    assert assignment.outcome.status == "running" and searcher.suggest("b") == first
-    searcher.on_trial_complete("b", error=True)
-    assert assignment.outcome.status == "failed" and searcher.suggest("c") != first

@@ -6,11 +6,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from orchestrator.cluster.nodes import for_other_nodes, require_storage
+from orchestrator.cluster.nodes import for_other_nodes, require_writable
 from search_spaces.credentials import Censor, without_credentials
 from search_spaces.errors import InputError
 from search_spaces.study_file import read_study, study_text
-from tests.helpers import make_task, small_study, task_from
+from tests.helpers import small_study, task_from
 from tests.paper_data import write_classes
 from tests.servers import SECRET, free_port, s3_uri
 from trainables.storage.locations import Location
@@ -41,7 +41,7 @@ def test_storage_that_cannot_be_written_is_refused_without_its_credentials(s3, t
         str(tmp_path / "file/below"),
     ):
         with pytest.raises(InputError, match="storage: cannot write") as refusal:
-            require_storage(read_study(small_study(storage=storage)), make_task(storage=storage))
+            require_writable(Location(storage), is_the_cache=False)
         assert SECRET not in str(refusal.value)
 
 

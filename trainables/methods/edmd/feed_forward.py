@@ -12,6 +12,7 @@ from trainables.batches import Batch, are_close, forward
 from trainables.data.dataset import Split
 from trainables.layers import copied
 from trainables.measure import count_params, weight_uses
+from trainables.memory import raise_if_out_of_memory
 from trainables.methods.edmd.block import BothSigns, KoopmanBlock, TokenBlock
 from trainables.methods.edmd.spans import Span, candidate_spans
 from trainables.outcome import NotApplicable
@@ -109,5 +110,6 @@ def _can_be_replaced(model: nn.Module, task: Task, block: FeedForward) -> bool:
     block.replace(changed, stand_in := _StandIn(left))
     try:
         return are_close([forward(changed, example), stand_in.got], [outputs, entered], 1e-4)
-    except Exception:  # Whatever the model's own code makes of it.
+    except Exception as error:  # Whatever the model's own code makes of it.
+        raise_if_out_of_memory(error)
         return False

@@ -12,6 +12,7 @@ from search_spaces.errors import InputError, unknown
 from trainables.batches import Inputs, Outputs, forward
 from trainables.layers import Call, copied, evaluating, trace
 from trainables.measure import count_params
+from trainables.memory import raise_if_out_of_memory
 from trainables.nested import leaves
 from trainables.outcome import NotApplicable
 from trainables.task import Task
@@ -127,5 +128,6 @@ def _is_self_contained(model: nn.Module, task: Task, span: Span) -> bool:
     span.replace(merged, block)
     try:
         return all(map(torch.allclose, leaves(forward(merged, example)), leaves(outputs)))
-    except Exception:  # Whatever the model's own code makes of it.
+    except Exception as error:  # Whatever the model's own code makes of it.
+        raise_if_out_of_memory(error)
         return False

@@ -4,6 +4,7 @@ from functools import lru_cache
 
 import torch
 
+from trainables.memory import raise_if_out_of_memory
 from trainables.methods.hgnp.elementary import thrice_differentiable
 from trainables.nested import leaves
 from trainables.objectives.own import OwnObjective
@@ -27,5 +28,6 @@ def missing_derivative(task: Task) -> str | None:
                 parts = torch.autograd.grad(value, variables, create_graph=True, materialize_grads=True)
                 value = torch.stack([part.square().sum() for part in parts]).sum()
     except RuntimeError as error:
+        raise_if_out_of_memory(error)
         return str(error).splitlines()[0].rstrip(".")
     return None
