@@ -18,6 +18,7 @@ from orchestrator.ledger.snapshot import Snapshot
 from orchestrator.tracking.internals import RUNS_PAGE
 from orchestrator.tracking.ui import HOST, ui_command
 from prunetune import api, caching, listings, reproduction, terminal
+from prunetune.doctor import examine
 from prunetune.exporting import check_target
 from prunetune.results import Results
 from search_spaces.credentials import without_credentials
@@ -82,9 +83,16 @@ def run(
 
 
 @app.command()
-def resume(folder: Folder, address: Address = None, changes: Changes = None) -> None:
+def resume(
+    folder: Folder,
+    address: Address = None,
+    changes: Changes = None,
+    retry_failed: Annotated[
+        bool, typer.Option("--retry-failed", help="Run the failed trials again.")
+    ] = False,
+) -> None:
     """Finish a study, or give it more trials, seeds, budgets or methods."""
-    _exit_by_outcome(api.resume(folder, address=address, overrides=changes or ()))
+    _exit_by_outcome(api.resume(folder, address=address, overrides=changes or (), retry_failed=retry_failed))
 
 
 @app.command()
@@ -106,6 +114,18 @@ def cache(
     location = Location(storage or cache_folder())
     with briefly():
         (caching.clear if clear else caching.show)(terminal.console(), location)
+
+
+@app.command()
+def doctor(
+    address: Address = None,
+    storage: Annotated[
+        str | None, typer.Option(metavar="URI", help="The `storage` to try. Default: this machine's cache.")
+    ] = None,
+) -> None:
+    """Try each node: a tiny trial of every method on its device, an export, and the storage."""
+    if not examine(terminal.console(), address, storage):
+        raise typer.Exit(1)
 
 
 @app.command()
@@ -210,7 +230,11 @@ def _read(folder: Path) -> Snapshot:
 
 def _exit_by_outcome(results: Results) -> None:
     if failed := only_failed(results.trials["method"], results.trials["status"]):
-        print(f"error: every trial of {', '.join(failed)} failed. The reasons are above.", file=sys.stderr)
+        print(
+            f"error: every trial of {', '.join(failed)} failed. The reasons are above. "
+            "Once they are mended, `prunetune resume --retry-failed` runs those trials again.",
+            file=sys.stderr,
+        )
         raise typer.Exit(1)
 
 

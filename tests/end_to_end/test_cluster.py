@@ -1,5 +1,6 @@
 """Studies on a cluster of real Ray nodes, whose GPUs are only logical. tests/two_nodes.py goes further."""
 
+import re
 import shutil
 import socket
 import subprocess
@@ -12,9 +13,11 @@ import torch
 import prunetune
 from search_spaces.yaml_text import dump
 from tests.faults import SLOW_NET, assert_whole, driver, ending, files_holding, workers
-from tests.helpers import command, run_trial, small_study, task_from
+from tests.helpers import assert_mlflow_mirrors, command, run_trial, small_study, task_from
 from tests.servers import KEY, SECRET, Cluster, free_port, kill_family, wait_until
+from trainables.methods import METHODS
 from trainables.storage.locations import Location
+from trainables.worker.checkup import CHECKS
 
 STEPS = 2  # In an epoch.
 
@@ -137,3 +140,90 @@ def test_an_address_where_no_ray_answers_is_refused_with_nothing_written(tmp_pat
         ):
             ran = command("run", "quickstart", "--address", address, cwd=tmp_path)
             assert ran.returncode == 2 and words in ran.stderr and not list(tmp_path.iterdir())
+
+
+CROWDED = """
+import os, pathlib
+import prunetune, torch
+from torch import nn
+
+def share_of_the_gpu():
+    import ray
+    return ray.get_runtime_context().get_assigned_resources().get("GPU", 0)
+
+class Net(nn.Sequential):
+    def forward(self, x):
+        if self.training and self[1].out_features == 24 and "RAY_RAYLET_PID" in os.environ:
+            with open(self.diary, "a") as diary:
+                print(share_of_the_gpu(), file=diary)
+            if share_of_the_gpu() < 1:
+                raise torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2.00 MiB.")
+        return super().forward(x)
+
+def build(diary):
+    net = Net(nn.Flatten(), nn.Linear(64, 24), nn.ReLU(), nn.Linear(24, 10))
+    net.diary = diary
+    return net
+
+class Fragile(prunetune.UnitMethod):
+    def score(self, model, layer):
+        if pathlib.Path(model.diary).with_name("broken").exists():
+            raise OSError("a passing fault")
+        return layer.weight.norm(dim=1)
+"""
+
+
+@pytest.mark.slow
+def test_a_stage_that_lacks_memory_gets_the_gpu_to_itself_and_failed_trials_can_run_again(cluster, tmp_path):
+    (tmp_path / "crowded.py").write_text(CROWDED)
+    (tmp_path / "broken").touch()
+    study = small_study(
+        model={"factory": "crowded.py:build", "args": {"diary": str(diary := tmp_path / "diary")}},
+        train={"epochs": 1, "batch_size": 2000},
+        finetune=0,
+        budgets=[0.5],
+        trials=1,
+        seeds=[0],
+        diagnostics=False,
+        methods={"l1": None, "fragile": {"method": "crowded.py:Fragile"}},
+        resources={"gpu": 0.5, "device": "cpu"},
+    )
+    (tmp_path / "study.yaml").write_text(dump(study))
+    node, folder = cluster.add_node(cpus=2, gpus=1), tmp_path / "out"
+    with joined(cluster, "run", "study.yaml", "--out", "out", cwd=tmp_path) as process:
+        output = ending(process, 1)
+    assert diary.read_text().split() == ["0.5", "0.5", "1.0"]
+    assert "dense training (seed 0) ran out of memory. Trying again with a GPU to itself." in output
+    assert f"prunetune resume out --address {cluster.address} --retry-failed" in output
+    assert "--retry-failed" in output.splitlines()[-1]
+    before = assert_whole(folder, 3)
+    assert before["status"].tolist() == ["complete", "complete", "failed"]
+
+    (tmp_path / "broken").unlink()
+    with joined(cluster, "resume", "out", "--retry-failed", cwd=tmp_path) as process:
+        assert "Running 1 failed trial again." in ending(process)
+    kill_family(node)
+    after = prunetune.load(folder).trials
+    assert set(after["status"]) == {"complete"} and after["method"].tolist() == before["method"].tolist()
+    assert after["seconds"][:2].tolist() == before["seconds"][:2].tolist()
+    assert_mlflow_mirrors(folder, after)
+
+
+@pytest.mark.slow
+def test_the_doctor_tries_each_node_and_names_the_one_whose_gpu_torch_cannot_use(cluster, s3, tmp_path):
+    nodes = cluster.add_node(cpus=1), cluster.add_node(cpus=1, gpus=1, CUDA_VISIBLE_DEVICES="99")
+    with joined(cluster, "doctor", "--storage", s3, cwd=tmp_path) as process:
+        output = ending(process, 1)
+    [*map(kill_family, nodes)]
+    cells = {
+        line[0]: sorted(line[1:]) for line in (re.split(r"  +", each.strip()) for each in output.splitlines())
+    }
+    verdicts = {check: [cell.split(",")[0] for cell in cells[check]] for check in CHECKS}
+    # The head has no CPUs, and so runs no trials.
+    assert verdicts.pop("versions") == verdicts.pop("storage") == ["ok", "ok", "ok"]
+    assert verdicts.pop("device") == ["FAILED", "not run", "ok"]
+    assert verdicts == {
+        check: ["not run", "not run", "ok"] for check in ("dense", *METHODS, "export .pt2", "export .onnx")
+    }
+    assert "device: a trial was given a GPU" in output and "1 check failed" in output and SECRET not in output
+    assert not [name for name in Location(s3).files() if name.startswith(".")]
