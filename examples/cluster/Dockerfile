@@ -1,4 +1,5 @@
-# One image for the head and the workers. In a clone: docker build -f examples/cluster/Dockerfile -t prunetune .
+# One image for the head and the workers. In a clone:
+#   docker build -f examples/cluster/Dockerfile -t REGISTRY/prunetune:0.1.0 .
 # Run: installing these extras, outside Docker. Not run: building this image, or anything on a GPU.
 FROM python:3.11-slim
 # KubeRay's health checks call wget.
