@@ -7,4 +7,6 @@ RUN apt-get update && apt-get install -y --no-install-recommends wget && rm -rf 
 COPY . /src
 RUN pip install --no-cache-dir "/src[cluster,onnx]"
 ENV RAY_USAGE_STATS_ENABLED=0 MLFLOW_DISABLE_TELEMETRY=true
+# Ray's workers would run at niceness 15.
+ENV RAY_worker_niceness=0
 WORKDIR /work
