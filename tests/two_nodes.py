@@ -1,7 +1,8 @@
-"""A study on Ray nodes that share neither a network namespace nor files, while one dies and another joins.
+"""A study on Ray nodes that share neither a network namespace nor files, while nodes come and go.
 
 Run as root, with `make two-nodes`. Everything happens inside a network of its own, with no route out.
-The storage is an S3 server (moto). MLflow listens on the head's loopback, which no worker can reach.
+The storage is an S3 server (moto), which is out of service for a minute. MLflow listens on the head's
+loopback, which no worker can reach.
 """
 
 import os
@@ -10,6 +11,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import time
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -30,6 +32,7 @@ from tests.servers import (
     started,
     wait_until,
 )
+from tests.unreliable_s3 import UnreliableS3
 from trainables.storage.locations import Location
 
 BRIDGE, HEAD, MLFLOW = "10.77.0.1", "10.77.0.2", "http://127.0.0.1:5000"
@@ -53,6 +56,7 @@ STUDY = {
     "tracking": {"uri": MLFLOW},
 }
 ROWS = 2 + 3 * 3 + 2
+OUTAGE_SECONDS = 60
 
 
 def shell(script):
@@ -112,6 +116,7 @@ def main(lab, data):
     token = secrets.token_hex(32)
     with ExitStack() as stack:
         storage = stack.enter_context(s3_server(lab, BRIDGE))
+        unreliable = stack.enter_context(UnreliableS3(storage, BRIDGE))
         head = Machine(stack, "head", 2, home, token)
         head.start("mlflow", *mlflow_command(home, 5000))
         head.start_ray("--head", "--port=6379", f"--temp-dir={home}/ray")
@@ -127,7 +132,7 @@ def main(lab, data):
         (project / "study.yaml").write_text(dump(STUDY))
         assert not (doomed.disk / "project").exists()
         submit = ["job", "submit", "--address=http://127.0.0.1:8265", "--working-dir=project", "--"]
-        run = ["run", "study.yaml", "--out", home / "out", "--set", f"storage={storage}"]
+        run = ["run", "study.yaml", "--out", home / "out", "--set", f"storage={unreliable.uri}"]
         job = head.start("job", BIN / "ray", *submit, BIN / "prunetune", *run)
 
         def both_are_in_a_trial():
@@ -137,6 +142,14 @@ def main(lab, data):
         wait_until(both_are_in_a_trial, seconds=600)
         kill_family(doomed.process)
         add_worker("newcomer", 4)
+        before = set(Location(storage).files())
+        wait_until(lambda: len(set(Location(storage).files()) - before) >= 4, seconds=600)
+        for fault in ("slow down", "hang up"):
+            unreliable.fault, refused = fault, unreliable.refused
+            time.sleep(OUTAGE_SECONDS / 2)
+            assert job.poll() is None and unreliable.refused > refused, head.log("job").read_text()
+        unreliable.fault = None
+        print(f"The storage refused {unreliable.refused} requests in {OUTAGE_SECONDS} s.")
         head.finish("job", job)
         check = [sys.executable, "-m", "tests.two_nodes", "check", home / "out"]
         head.finish("check", head.start("check", *check, PYTHONPATH=str(Path(__file__).parents[1])))
