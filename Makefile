@@ -4,7 +4,7 @@ PRODUCT := .venv/.product
 EVERYTHING := .venv/.installed
 PYTEST := $(BIN)/pytest --numprocesses=2 --dist=loadfile --no-loadscope-reorder
 
-.PHONY: install setup demo test test-slow test-all test-wheel lint docs two-nodes slurm sweep simulation bench
+.PHONY: install setup demo test test-slow test-all test-wheel lint docs two-nodes kills slurm sweep simulation bench
 
 install: $(PRODUCT)
 
@@ -38,6 +38,9 @@ test-wheel: setup
 
 two-nodes: setup
 	$(BIN)/python -m tests.two_nodes
+
+kills: setup
+	$(BIN)/python -m tests.kills
 
 slurm: setup
 	$(BIN)/python -m tests.slurm
