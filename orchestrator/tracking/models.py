@@ -4,6 +4,8 @@ import importlib.metadata
 import shutil
 import tempfile
 from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,7 +15,9 @@ from mlflow.entities import LoggedModel, LoggedModelOutput
 
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.rows import Row
+from orchestrator.tracking.attempts import Attempts
 from orchestrator.tracking.run import texts
+from orchestrator.tracking.written import Fault
 from search_spaces.facts import StudyFacts, TensorType
 from trainables.deploy.probes import read_probes
 from trainables.deploy.signature import tensor_types
@@ -32,29 +36,41 @@ def log_winners(
     selected: set[int],
     folder: StudyFolder,
     facts: StudyFacts,
-) -> Iterator[None]:
+    attempts: Attempts,
+) -> Iterator[Fault | None]:
     """`searched` are the search trials by their runs. The model of one that has since lost is deleted."""
     wanted = {run: row for run, row in searched.items() if row.trial in selected}
     for model in _logged(client, experiment):
         if model.source_run_id in wanted and model.status == "READY":
             del wanted[model.source_run_id]
         elif model.source_run_id in searched:
-            client.delete_logged_model(model.model_id)
-            shutil.rmtree(folder.artifacts / "models" / model.model_id, ignore_errors=True)
+            yield from attempts.write("an old model's removal", partial(_delete, client, model, folder))
     for run, row in wanted.items():
         if folder.model_file(row.trial).is_file():
-            about = {
-                "trial": row.trial,
-                "method": row.spec.label,
-                "budget": row.spec.budget,
-                "kind": row.spec.kind,
-            }
-            model = client.create_logged_model(experiment, _NAME, run, params=texts(about))
-            with tempfile.TemporaryDirectory(prefix="prunetune-") as scratch:
-                client.log_model_artifacts(model.model_id, str(_save(row, folder, facts, Path(scratch))))
-            client.log_outputs(run, [LoggedModelOutput(model.model_id, 0)])
-            client.finalize_logged_model(model.model_id, "READY")
-            yield
+            log = partial(_log, client, experiment, run, row, folder, facts)
+            yield from attempts.upload(f"the model of {row}", log)
+
+
+def _delete(client: MlflowClient, model: LoggedModel, folder: StudyFolder) -> None:
+    client.delete_logged_model(model.model_id)
+    shutil.rmtree(folder.artifacts / "models" / model.model_id, ignore_errors=True)
+
+
+def _log(
+    client: MlflowClient, experiment: str, run: str, row: Row, folder: StudyFolder, facts: StudyFacts
+) -> None:
+    about = {"trial": row.trial, "method": row.spec.label, "budget": row.spec.budget, "kind": row.spec.kind}
+    with tempfile.TemporaryDirectory(prefix="prunetune-") as scratch:
+        saved = _save(row, folder, facts, Path(scratch))
+        model = client.create_logged_model(experiment, _NAME, run, params=texts(about))
+        try:
+            client.log_model_artifacts(model.model_id, str(saved))
+        except Exception:
+            with suppress(Exception):  # The upload's error is the one to report.
+                client.finalize_logged_model(model.model_id, "FAILED")
+            raise
+    client.log_outputs(run, [LoggedModelOutput(model.model_id, 0)])
+    client.finalize_logged_model(model.model_id, "READY")
 
 
 def _logged(client: MlflowClient, experiment: str) -> list[LoggedModel]:

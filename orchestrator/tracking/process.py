@@ -89,6 +89,7 @@ def serve() -> None:
         answers.write(pickle.dumps((kind, value)))
         answers.flush()
 
+    from orchestrator.tracking.problems import explain
     from orchestrator.tracking.writer import RunWriter
 
     requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
@@ -104,7 +105,7 @@ def serve() -> None:
                 answer("done")
             except Exception as error:
                 logger.warning("MLflow failed, and is tried again", exc_info=error)
-                answer("failed", str(error).strip() or type(error).__name__)
+                answer("failed", explain(error, study))
 
 
 def _listen(requests: queue.SimpleQueue[Any]) -> None:

@@ -21,6 +21,7 @@ class LoggedRun:
         self.metrics: dict[str, float] = run.data.metrics
         self.tags: dict[str, str] = run.data.tags
         self._client, self._started, self._params = client, run.info.start_time, set(run.data.params)
+        self.long_values: set[str] = set()  # Those that `write` has cut, until they are uploaded.
 
     def write(
         self,
@@ -32,9 +33,8 @@ class LoggedRun:
         """None stands for a value that is not yet known. A parameter cannot change."""
         new_params = {name: value for name, value in texts(params).items() if name not in self._params}
         new_tags = {name: value for name, value in texts(tags).items() if self.tags.get(name) != value}
-        for name, value in {**params, **tags}.items():
-            if len(whole := str(value)) > _LONGEST_VALUE and (name in new_params or name in new_tags):
-                self._client.log_text(self.id, whole, _file_for(whole))
+        wholes = map(str, [*params.values(), *tags.values()])
+        self.long_values |= {whole for whole in wholes if len(whole) > _LONGEST_VALUE}
         if new_params or new_tags or points:
             # The time follows from the step, so that MLflow drops a request that reaches it twice.
             metrics = [Metric(name, value, self._started + step, step) for name, value, step in points]
@@ -50,6 +50,11 @@ class LoggedRun:
         if status and status != self.status:
             (self._client.update_run if status == "RUNNING" else self._client.set_terminated)(self.id, status)
             self.status = status
+
+    def upload_long_values(self) -> None:
+        for whole in list(self.long_values):
+            self._client.log_text(self.id, whole, _file_for(whole))
+            self.long_values.discard(whole)
 
     def delete(self) -> None:
         self.write(status="KILLED")

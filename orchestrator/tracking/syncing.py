@@ -22,6 +22,6 @@ def sync_runs(
         write_table(trials_table(ledger.rows), folder.table_file)
     if problem:
         raise WorkError(
-            f"MLflow still lacks some runs ({problem}). Check the server, and give any password again with "
-            "--set tracking.uri=... or MLFLOW_TRACKING_PASSWORD. A damaged mlflow.db can be deleted."
+            f"MLflow still lacks some runs or files ({problem}). Mend this, and sync again. A password is "
+            "never stored, so give it again with --set tracking.uri=... or MLFLOW_TRACKING_PASSWORD."
         )

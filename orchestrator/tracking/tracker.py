@@ -15,7 +15,7 @@ from orchestrator.ledger.rows import Row
 from orchestrator.tracking.process import TrackingError, WriterProcess
 from orchestrator.tracking.publication import Publication
 from orchestrator.tracking.store import outside_uri
-from orchestrator.tracking.written import Written
+from orchestrator.tracking.written import Fault, Written
 from search_spaces.study import Study
 
 logger = logging.getLogger(__name__)
@@ -38,6 +38,7 @@ class Tracker:
         self._closing, self._abandoned = threading.Event(), False
         self._publication: Publication | None = None
         self._problem: str | None = "it is too slow"
+        self._has_faults = self._has_warned = False
         self._moved_at = time.monotonic()
         self._writer, self._restarting = WriterProcess(study, folder), threading.Lock()
         self._thread = threading.Thread(target=self._run, name="mlflow", daemon=True)
@@ -79,15 +80,17 @@ class Tracker:
             except Exception as error:
                 self._complain(error)
                 self._closing.wait(_RETRY_SECONDS)
-        # A server that was restarted meanwhile gets a second try, with a new connection.
-        for needs_opening in [False, True] if is_open else [True]:
+        # A server that was restarted meanwhile gets a second try, with a new connection. After a fault,
+        # only opening tells what MLflow holds.
+        for needs_opening in [False, True] if is_open and not self._has_faults else [True]:
             try:
                 if needs_opening:
                     self._open()
                 rows = self._ledger.rows
                 self._call("conclude", rows, self._ledger.facts, self._publication, about=rows)
-                self._problem = None
-                return
+                if not self._has_faults:
+                    self._problem = None
+                    return
             except Exception as error:
                 self._complain(error)
 
@@ -96,6 +99,7 @@ class Tracker:
             if not self._writer.alive and not self._abandoned:
                 self._writer.end()
                 self._writer = WriterProcess(self._study, self._folder)
+        self._has_faults = False
         self._call("open", self._ledger.facts)
 
     def _follow(self) -> None:
@@ -112,6 +116,8 @@ class Tracker:
                 if self._closing.is_set():
                     return
                 self._call("write", row, row.trial in selected, about=[row])
+            if any(row.finished for row in due):
+                self._call("upload")
             due = []
             if self._closing.wait(_GATHER_SECONDS):
                 return
@@ -123,6 +129,9 @@ class Tracker:
                 self._moved_at = time.monotonic()
                 if isinstance(written, Written):
                     self._note_run(rows[written.trial], written.run_id)
+                elif isinstance(written, Fault) and not self._has_faults:
+                    self._has_faults, self._problem = True, written.problem
+                    self._warn_once()
 
     def _note_run(self, row: Row, run_id: str) -> None:
         if row.later_values.get("mlflow_run_id") != run_id:
@@ -131,4 +140,14 @@ class Tracker:
     def _complain(self, error: Exception) -> None:
         if not isinstance(error, TrackingError):  # The writer logs its own.
             logger.warning("Talking to MLflow's writer failed", exc_info=error)
-        self._problem = self._study.censor(str(error).partition("\n")[0])[:200] or type(error).__name__
+        self._problem = self._study.censor(str(error)).partition("\n")[0] or type(error).__name__
+        if not self._closing.is_set():  # Otherwise `close` is about to return it.
+            self._warn_once()
+
+    def _warn_once(self) -> None:
+        if not self._has_warned:
+            self._has_warned = True
+            self._warn(
+                f"A write to MLflow failed ({self._problem}). No result is lost: "
+                f"`prunetune sync {self._folder.quoted}` adds whatever MLflow lacks at the end."
+            )

@@ -3,16 +3,18 @@
 import json
 import re
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.ranking import selected_trials
 from orchestrator.ledger.rows import Row
+from orchestrator.tracking.attempts import Attempts
 from orchestrator.tracking.models import log_winners
 from orchestrator.tracking.publication import Publication
 from orchestrator.tracking.run import LoggedRun, Point, texts
 from orchestrator.tracking.store import connect
-from orchestrator.tracking.written import Written
+from orchestrator.tracking.written import Fault, Written
 from search_spaces.columns import LATENCIES
 from search_spaces.facts import StudyFacts
 from search_spaces.metrics import Metric
@@ -35,6 +37,8 @@ class RunWriter:
         """Learn what MLflow holds. Call it first, and again after any fault."""
         study = self._study
         self._client, self._experiment = connect(study, self._folder, facts.metric)
+        self._attempts = Attempts(study, self._ping)
+        self._due_uploads: dict[int, Row] = {}
         parents = self._runs(_STUDY_TAG, facts.id)
         self._parent = parents[0] if parents else self._create(study.name, {_STUDY_TAG: facts.id})
         self._parent.write(
@@ -48,16 +52,71 @@ class RunWriter:
         for run in doubles:
             run.delete()
 
-    def write(self, row: Row, selected: bool) -> Iterator[Written]:
-        spec, outcome = row.spec, row.outcome
-        identity = {"method": spec.label, "budget": spec.budget, "seed": spec.seed}
-        tags = identity | {"trial": row.trial, "kind": spec.kind, "phase": spec.phase, "selected": selected}
-        tags |= {"status": outcome.status, "node": outcome.node or None, _PARENT_TAG: self._parent.id}
-        if row.trial not in self._children:
-            self._children[row.trial] = self._create(str(row), tags)
+    def write(self, row: Row, selected: bool) -> Iterator[Written | Fault | None]:
+        """All but its files, which wait for `upload`."""
+        spec, outcome, what = row.spec, row.outcome, f"the run of {row}"
+        tags = _identity(row) | {"trial": row.trial, "kind": spec.kind, "phase": spec.phase}
+        tags |= {"selected": selected, "status": outcome.status, "node": outcome.node or None}
+        tags[_PARENT_TAG] = self._parent.id
+        if not (yield from self._attempts.write(what, partial(self._ensure_run, row, tags))):
+            return
         run = self._children[row.trial]
         yield Written(row.trial, run.id)
+        if (yield from self._attempts.write(what, partial(self._fill, run, row, tags))) and row.finished:
+            self._due_uploads[row.trial] = row
+        # By itself, so that a refused value does not leave the run RUNNING.
+        status = _RUN_STATUS.get(outcome.status, "FINISHED")
+        yield from self._attempts.write(what, partial(run.write, status=status))
 
+    def upload(self) -> Iterator[Fault | None]:
+        """The files of the rows that were written since the last call."""
+        due, self._due_uploads = self._due_uploads, {}
+        for row in due.values():
+            if (run := self._children[row.trial]).long_values:
+                yield from self._attempts.upload(f"a long value of {row}", run.upload_long_values)
+            if self._unsent_diagnostics(run, row):
+                send = partial(self._send_diagnostics, run, row)
+                yield from self._attempts.upload(f"the diagnostics of {row}", send)
+
+    def conclude(
+        self, rows: list[Row], facts: StudyFacts, publication: Publication | None
+    ) -> Iterator[Written | Fault | None]:
+        """Yields after each step. What matters most comes first, since an interrupted study does not wait."""
+        rows = [row for row in rows if row.finished]
+        # An interrupted trial has no row in the table. It starts a new run when it is resumed.
+        for trial in self._children.keys() - {row.trial for row in rows}:
+            self._due_uploads.pop(trial, None)
+            yield from self._attempts.write(f"the removal of #{trial}", self._children.pop(trial).delete)
+        status = "FINISHED" if facts.finished else "KILLED"
+        yield from self._attempts.write("the study's run", partial(self._parent.write, status=status))
+        selected = selected_trials(rows)
+        for row in rows:
+            yield from self.write(row, row.trial in selected)
+        whole = dict(self._due_uploads)  # The rows whose runs lack only files.
+        yield from self.upload()
+        if self._parent.long_values:
+            yield from self._attempts.upload("a long value of the study", self._parent.upload_long_values)
+        if publication is None:
+            return
+        for file in publication.files:
+            folder = "/".join(file.parent.relative_to(self._folder.path).parts) or None
+            send = partial(self._client.log_artifact, self._parent.id, str(file), folder)
+            yield from self._attempts.upload(file.name, send)
+        for trial, pictures in publication.pictures.items():
+            if trial in whole and (run := self._children[trial]).tags.get(_DIAGNOSTICS_TAG) != "pictures":
+                send = partial(self._send_pictures, run, whole[trial], pictures)
+                yield from self._attempts.upload(f"the pictures of {whole[trial]}", send)
+        searched = {self._children[row.trial].id: row for row in whole.values() if row.spec.phase == "search"}
+        yield from log_winners(
+            self._client, self._experiment, searched, selected, self._folder, facts, self._attempts
+        )
+
+    def _ensure_run(self, row: Row, tags: dict[str, Any]) -> None:
+        if row.trial not in self._children:
+            self._children[row.trial] = self._create(str(row), tags)
+
+    def _fill(self, run: LoggedRun, row: Row, tags: dict[str, Any]) -> None:
+        outcome = row.outcome
         points: list[Point] = [
             (name, value, step)
             for step, epoch in enumerate(outcome.history, start=1)
@@ -72,11 +131,8 @@ class RunWriter:
             figures = outcome.figures | {
                 name: value for name, value in row.later_values.items() if name in LATENCIES
             }
-            unlogged = outcome.status == "complete" and _DIAGNOSTICS_TAG not in run.tags
-            if unlogged and (diagnostics := self._folder.files(row.trial).read_diagnostics()):
-                figures |= {name: value for name, value in diagnostics.items() if isinstance(value, float)}
-                self._client.log_text(run.id, json.dumps(diagnostics), "diagnostics/data.json")
-                tags[_DIAGNOSTICS_TAG] = "data"
+            diagnostics = self._unsent_diagnostics(run, row)
+            figures |= {name: value for name, value in diagnostics.items() if isinstance(value, float)}
             latest = run.metrics | {name: value for name, value, _ in points}
             points += [
                 (
@@ -89,36 +145,26 @@ class RunWriter:
                 for name, value in _under_mlflow_names(figures, row.metric).items()
                 if latest.get(name) != value
             ]
-        tags["message"] = outcome.message or None
-        params = identity | spec.values | outcome.solved
-        run.write(params, points, tags, _RUN_STATUS.get(outcome.status, "FINISHED"))
+        params = _identity(row) | row.spec.values | outcome.solved
+        run.write(params, points, tags | {"message": outcome.message or None})
 
-    def conclude(
-        self, rows: list[Row], facts: StudyFacts, publication: Publication | None
-    ) -> Iterator[Written | None]:
-        """Yields after each step. What matters most comes first, since an interrupted study does not wait."""
-        rows = [row for row in rows if row.finished]
-        # An interrupted trial has no row in the table. It starts a new run when it is resumed.
-        for trial in self._children.keys() - {row.trial for row in rows}:
-            self._children.pop(trial).delete()
-        self._parent.write(status="FINISHED" if facts.finished else "KILLED")
-        selected = selected_trials(rows)
-        for row in rows:
-            yield from self.write(row, row.trial in selected)
-        if publication is None:
-            return
-        for file in publication.files:
-            folder = file.parent.relative_to(self._folder.path).parts
-            self._client.log_artifact(self._parent.id, str(file), "/".join(folder) or None)
-            yield None
-        for trial, pictures in publication.pictures.items():
-            if (run := self._children[trial]).tags.get(_DIAGNOSTICS_TAG) != "pictures":
-                for name, svg in pictures.items():
-                    self._client.log_text(run.id, svg, f"diagnostics/{name}.svg")
-                run.write(tags={_DIAGNOSTICS_TAG: "pictures"})
-            yield None
-        searched = {self._children[row.trial].id: row for row in rows if row.spec.phase == "search"}
-        yield from log_winners(self._client, self._experiment, searched, selected, self._folder, facts)
+    def _unsent_diagnostics(self, run: LoggedRun, row: Row) -> dict[str, Any]:
+        unsent = row.complete and _DIAGNOSTICS_TAG not in run.tags
+        return self._folder.files(row.trial).read_diagnostics() if unsent else {}
+
+    def _send_diagnostics(self, run: LoggedRun, row: Row) -> None:
+        if diagnostics := self._unsent_diagnostics(run, row):
+            self._client.log_text(run.id, json.dumps(diagnostics), "diagnostics/data.json")
+            run.write(tags={_DIAGNOSTICS_TAG: "data"})
+
+    def _send_pictures(self, run: LoggedRun, row: Row, pictures: dict[str, str]) -> None:
+        self._send_diagnostics(run, row)  # The tag "pictures" stands for the data too.
+        for name, svg in pictures.items():
+            self._client.log_text(run.id, svg, f"diagnostics/{name}.svg")
+        run.write(tags={_DIAGNOSTICS_TAG: "pictures"})
+
+    def _ping(self) -> None:
+        self._client.get_experiment(self._experiment)
 
     def _next_step(self, run: LoggedRun, name: str, epochs: int) -> int:
         """A figure that differs from the last epoch's, or was measured again, needs a step of its own."""
@@ -139,6 +185,10 @@ class RunWriter:
         return LoggedRun(
             self._client, self._client.create_run(self._experiment, tags=texts(tags), run_name=name)
         )
+
+
+def _identity(row: Row) -> dict[str, Any]:
+    return {"method": row.spec.label, "budget": row.spec.budget, "seed": row.spec.seed}
 
 
 def _under_mlflow_names(figures: dict[str, float], metric: Metric) -> dict[str, float]:

@@ -13,3 +13,10 @@ class Written:
 
     trial: int
     run_id: str
+
+
+@dataclass(frozen=True)
+class Fault:
+    """One write has failed, and the others go on."""
+
+    problem: str  # What it was, the cause and the remedy.

@@ -14,6 +14,7 @@ def test_long_values_and_odd_signs_lose_nothing_and_a_repeated_write_adds_nothin
     for _ in range(2):
         run = LoggedRun(client, client.get_run(created.info.run_id))
         run.write({"span": odd, "long": long}, [("loss", 0.5, 1)], {"message": long[::-1]}, "FINISHED")
+        run.upload_long_values()
 
     stored = client.get_run(run.id)
     assert (stored.info.run_name, stored.data.params["span"], stored.info.status) == (odd, odd, "FINISHED")
