@@ -7,6 +7,7 @@ from collections.abc import Callable, Generator
 from mlflow.environment_variables import MLFLOW_HTTP_REQUEST_TIMEOUT
 
 from orchestrator.tracking.problems import explain
+from orchestrator.tracking.uploads import signs_of_life
 from orchestrator.tracking.written import Fault
 from search_spaces.study import Study
 
@@ -38,13 +39,13 @@ class Attempts:
         yield fault
         return False
 
-    def upload(self, what: str, action: Callable[[], object]) -> Attempt:
+    def upload(self, what: str, action: Callable[[], object], size: int = 0) -> Attempt:
         """An artifact store can be down by itself. Then uploads are left out, and runs are still written."""
         if self._lost_on_uploads.is_too_much:
             return False
         started = time.monotonic()
         try:
-            action()
+            yield from signs_of_life(action, size, self._ping)
         except Exception as error:
             self._lost_on_uploads.add_since(started)
             fault = self._fault(what, error, _ARTIFACT_REMEDY)

@@ -17,6 +17,7 @@ from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.rows import Row
 from orchestrator.tracking.attempts import Attempts
 from orchestrator.tracking.run import texts
+from orchestrator.tracking.uploads import bytes_in
 from orchestrator.tracking.written import Fault
 from search_spaces.facts import StudyFacts, TensorType
 from trainables.deploy.probes import read_probes
@@ -46,9 +47,10 @@ def log_winners(
         elif model.source_run_id in searched:
             yield from attempts.write("an old model's removal", partial(_delete, client, model, folder))
     for run, row in wanted.items():
-        if folder.model_file(row.trial).is_file():
+        if (file := folder.model_file(row.trial)).is_file():
             log = partial(_log, client, experiment, run, row, folder, facts)
-            yield from attempts.upload(f"the model of {row}", log)
+            files = [file, folder.probes_file, *folder.tokenizer.rglob("*"), *folder.code.rglob("*")]
+            yield from attempts.upload(f"the model of {row}", log, bytes_in(files))
 
 
 def _delete(client: MlflowClient, model: LoggedModel, folder: StudyFolder) -> None:

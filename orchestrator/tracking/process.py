@@ -23,7 +23,8 @@ logger = logging.getLogger(__name__)
 # Not multiprocessing, which would run the user's script again.
 _PROGRAM = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
 # MLflow's own retries last minutes, and can create a run twice.
-_SETTINGS = NO_TELEMETRY | {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0", "MLFLOW_HTTP_REQUEST_TIMEOUT": "20"}
+_SETTINGS = NO_TELEMETRY | {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0"}
+_DEFAULTS = {"MLFLOW_HTTP_REQUEST_TIMEOUT": "20"}
 
 
 class TrackingError(Exception):
@@ -41,7 +42,7 @@ class WriterProcess:
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=log,
-                env=os.environ | _SETTINGS,
+                env=_DEFAULTS | os.environ | _SETTINGS,
                 process_group=0,  # Out of Ctrl-C's reach: it has the last runs to write.
             )
 

@@ -23,7 +23,7 @@ logger = logging.getLogger(__name__)
 _GATHER_SECONDS = 1.0  # Short epochs are gathered, and written in one call.
 _RETRY_SECONDS = 10
 _HURRIED_SECONDS = 4  # How long an interrupted study waits for a server.
-_SILENT_SECONDS = 60  # And a finished one, after the last answer.
+_SILENT_SECONDS = 60  # And a finished one, after the last answer. An upload has answers all along.
 _MENTION_SECONDS = 15
 
 
@@ -37,7 +37,7 @@ class Tracker:
         self._changed: queue.SimpleQueue[Row] = queue.SimpleQueue()
         self._closing, self._abandoned = threading.Event(), False
         self._publication: Publication | None = None
-        self._problem: str | None = "it is too slow"
+        self._problem: str | None = "it is too slow, or has stopped answering"
         self._has_faults = self._has_warned = False
         self._moved_at = time.monotonic()
         self._writer, self._restarting = WriterProcess(study, folder), threading.Lock()

@@ -14,6 +14,7 @@ from orchestrator.tracking.models import log_winners
 from orchestrator.tracking.publication import Publication
 from orchestrator.tracking.run import LoggedRun, Point, texts
 from orchestrator.tracking.store import connect
+from orchestrator.tracking.uploads import bytes_in
 from orchestrator.tracking.written import Fault, Written
 from search_spaces.columns import LATENCIES
 from search_spaces.facts import StudyFacts
@@ -101,11 +102,12 @@ class RunWriter:
         for file in publication.files:
             folder = "/".join(file.parent.relative_to(self._folder.path).parts) or None
             send = partial(self._client.log_artifact, self._parent.id, str(file), folder)
-            yield from self._attempts.upload(file.name, send)
+            yield from self._attempts.upload(file.name, send, bytes_in([file]))
         for trial, pictures in publication.pictures.items():
             if trial in whole and (run := self._children[trial]).tags.get(_DIAGNOSTICS_TAG) != "pictures":
                 send = partial(self._send_pictures, run, whole[trial], pictures)
-                yield from self._attempts.upload(f"the pictures of {whole[trial]}", send)
+                size = sum(map(len, pictures.values()))
+                yield from self._attempts.upload(f"the pictures of {whole[trial]}", send, size)
         searched = {self._children[row.trial].id: row for row in whole.values() if row.spec.phase == "search"}
         yield from log_winners(
             self._client, self._experiment, searched, selected, self._folder, facts, self._attempts

@@ -1,11 +1,17 @@
 """A real `mlflow server`, behind a proxy that refuses or holds some requests."""
 
+import signal
+import threading
+import time
 from contextlib import closing
 
+import psutil
 import pytest
 
+from orchestrator.tracking import tracker as tracker_module
 from orchestrator.tracking import written
 from orchestrator.tracking.store import connect
+from orchestrator.tracking.uploads import signs_of_life
 from orchestrator.tracking.writer import RunWriter
 from tests.orchestrator.tracking.proxy import Proxy
 from tests.orchestrator.tracking.studies import MadeUpStudy, files_of
@@ -134,7 +140,7 @@ def test_silence_does_not_cost_a_timeout_for_each_row(silent, made, proxy, direc
     if silent == "mlflow-artifacts":
         for row in rows:
             list(writer.write(row, True))
-    monkeypatch.setenv("MLFLOW_HTTP_REQUEST_TIMEOUT", "1")
+    monkeypatch.setenv("MLFLOW_HTTP_REQUEST_TIMEOUT", "2" if silent else "1")
     proxy.rule = lambda request: proxy.hold(request) if silent in request.path else None
     if silent == "mlflow-artifacts":
         assert faults(writer.conclude(rows, facts, made.publication()))
@@ -142,3 +148,44 @@ def test_silence_does_not_cost_a_timeout_for_each_row(silent, made, proxy, direc
         with pytest.raises(Exception, match="timed out"):
             list(writer.conclude(rows, facts, None))
     assert len(proxy.held) == 2
+
+
+@pytest.mark.parametrize("course", ["it is slow", "the server falls silent", "Ctrl-C"])
+def test_an_upload_is_waited_for_while_the_server_answers(course, made, proxy, direct, monkeypatch):
+    monkeypatch.setenv("MLFLOW_HTTP_REQUEST_TIMEOUT", "3")
+    row = made.add_winner(model_bytes=10_000_000)
+
+    def at_the_model(request):
+        if "model.safetensors" not in request.path:
+            return None
+        if course == "it is slow":
+            monkeypatch.setattr(tracker_module, "_SILENT_SECONDS", 3)
+            return time.sleep(5)
+        if course == "Ctrl-C":
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        else:
+            monkeypatch.setattr(tracker_module, "_SILENT_SECONDS", 1)
+            proxy.rule = proxy.hold
+        return proxy.hold(request)
+
+    proxy.rule, tracker = at_the_model, made.tracker()
+    if course == "Ctrl-C":
+        with pytest.raises(KeyboardInterrupt):
+            tracker.close(made.publication())
+    elif course == "it is slow":
+        assert tracker.close(made.publication()) is None
+    else:
+        assert "stopped answering" in tracker.close(made.publication())
+    assert not [each for each in psutil.Process().children() if "tracking.process" in str(each.cmdline())]
+    client, parent, _ = made.runs(direct)
+    assert [(model.source_run_id, model.status) for model in models_of(client, parent)] == [
+        (row.later_values["mlflow_run_id"], "READY" if course == "it is slow" else "PENDING")
+    ]
+
+
+def test_an_upload_that_has_no_timeout_of_its_own_is_given_up(monkeypatch):
+    monkeypatch.setenv("MLFLOW_HTTP_REQUEST_TIMEOUT", "1")
+    never = threading.Event()
+    with pytest.raises(TimeoutError, match="has not ended"):
+        list(signs_of_life(lambda: never.wait(30), 0, ping=lambda: None))
+    never.set()
