@@ -10,6 +10,7 @@ from orchestrator.cluster.address import cluster_address
 from orchestrator.environment import NO_TELEMETRY, STAY_LOCAL, environment
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.snapshot import Snapshot
+from orchestrator.tracking.store import with_database_pinned
 from prunetune import terminal
 from prunetune._analysis_loader import load_analysis
 from prunetune._shadowing import shadowed_for_workers
@@ -70,7 +71,7 @@ def resume(
 def sync(path: str | Path, *, overrides: Sequence[str] = ()) -> Results:
     """Give MLflow whatever it lacks of the study in `path`. `overrides` may change `tracking.uri`."""
     folder = StudyFolder.existing(path)
-    study = folder.read_study(overrides)
+    study = with_database_pinned(folder.read_study(overrides))
     if study.model_copy(update={"tracking": folder.read_study().tracking}) != folder.read_study():
         raise InputError("--set: sync changes only tracking.uri. For anything else, use `prunetune resume`.")
     with folder.locked(), environment(**STAY_LOCAL):
@@ -108,6 +109,7 @@ def _carry_out(
     retry_failed: bool = False,
 ) -> Results:
     console: Console = terminal.console(quiet)
+    study = with_database_pinned(study)
     folder.require_idle()
     if problem := shadowed_for_workers():
         raise InputError(problem)

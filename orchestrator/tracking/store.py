@@ -1,13 +1,14 @@
 """Where a study's MLflow runs are: on a server, or in its own folder, which may move."""
 
 import os
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from orchestrator.ledger.folder import StudyFolder, sqlite_url
 from orchestrator.tracking.database import set_up_if_fresh
 from orchestrator.tracking.internals import experiment_tags, relocate_artifacts
 from search_spaces.metrics import ACCURACY, Metric
-from search_spaces.sqlite_uris import sqlite_file
+from search_spaces.sqlite_uris import anchored_uri, sqlite_file
 from search_spaces.study import Study
 
 if TYPE_CHECKING:
@@ -16,6 +17,13 @@ if TYPE_CHECKING:
 
 def outside_uri(study: Study) -> str | None:
     return study.tracking.uri or os.environ.get("MLFLOW_TRACKING_URI") or None
+
+
+def with_database_pinned(study: Study) -> Study:
+    """A relative file in $MLFLOW_TRACKING_URI becomes `tracking.uri`, or each working folder would get one."""
+    if (uri := outside_uri(study)) is None or (absolute := anchored_uri(uri, Path.cwd())) == uri:
+        return study
+    return study.model_copy(update={"tracking": study.tracking.model_copy(update={"uri": absolute})})
 
 
 def connect(study: Study, folder: StudyFolder, metric: Metric = ACCURACY) -> tuple["MlflowClient", str]:

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from search_spaces.domains import Choice, Range, fixed
 from search_spaces.errors import InputError
 from search_spaces.methods import SETTINGS, additions
+from search_spaces.sqlite_uris import sqlite_file
 from search_spaces.study import Study
 from search_spaces.study_file import PRESETS, REPRODUCTIONS, read_study, study_text
 
@@ -171,6 +172,42 @@ def test_set_changes_one_side_of_an_alias(read):
 
 def test_paths_are_relative_to_the_file(read, tmp_path):
     assert read("model: mlp\ndata: {name: mnist, root: here}").data.root == str(tmp_path.resolve() / "here")
+
+
+def test_a_relative_database_counts_from_the_file_and_in_a_change_from_the_working_folder(
+    read, tmp_path, monkeypatch
+):
+    (working := tmp_path / "50% done?").mkdir()
+    (working / "runs.db").touch()
+    monkeypatch.chdir(working)
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+
+    def uri_of(written, *changes):
+        return read(f"{BASE}Tracking: {{URI: '{written}'}}", *changes).tracking.uri
+
+    assert uri_of("sqlite:///runs.db") == f"sqlite:///{tmp_path}/runs.db"
+    assert (
+        uri_of("sqlite+pysqlite:///~/a.db?timeout=9") == f"sqlite+pysqlite:///{tmp_path}/home/a.db?timeout=9"
+    )
+    assert sqlite_file(uri_of("http://host", "tracking.uri=sqlite:///new/a.db")) == working / "new/a.db"
+    for kept in (
+        "sqlite:////srv/runs.db",
+        "sqlite:///:memory:",
+        "sqlite://runs.db",
+        "postgresql://host/runs",
+    ):
+        assert uri_of(kept) == kept
+
+
+def test_a_relative_database_that_an_earlier_release_stored_is_found_in_the_working_folder(
+    read, tmp_path, monkeypatch
+):
+    (working := tmp_path / "working").mkdir()
+    monkeypatch.chdir(working)
+    stored = BASE + "format: 1\ntracking: {uri: 'sqlite:///runs.db'}"
+    assert sqlite_file(read(stored).tracking.uri) == tmp_path / "runs.db"
+    (working / "runs.db").touch()
+    assert sqlite_file(read(stored).tracking.uri) == working / "runs.db"
 
 
 def test_a_misspelt_preset():

@@ -42,6 +42,11 @@ class MadeUpStudy:
         self.ledger.finish(row, Outcome("complete", history=epochs(0.9), figures=figures))
         return row
 
+    def add_failure(self):
+        row = self.ledger.add(TrialSpec("dense", "dense", "dense", None, 0, "dense"))
+        self.ledger.finish(row, Outcome("failed", "it diverged", history=epochs(0.1, 0.2, 0.3)))
+        return row
+
     def publication(self):
         for file in (files := [self.folder.report_file, self.folder.table_file]):
             file.write_text("text")

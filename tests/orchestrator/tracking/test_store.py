@@ -7,8 +7,9 @@ from contextlib import closing
 
 import pytest
 
+import prunetune
 from orchestrator.tracking.database import _empty_database
-from orchestrator.tracking.store import connect
+from orchestrator.tracking.store import connect, outside_uri, with_database_pinned
 from tests.orchestrator.tracking.studies import MadeUpStudy
 
 
@@ -50,3 +51,14 @@ def test_a_database_that_we_set_up_is_like_one_that_mlflow_migrated(uri, tmp_pat
     (migrated := tmp_path / "migrated.db").write_bytes(_empty_database())
     connect((made := MadeUpStudy(tmp_path / "a", uri=uri)).study, made.folder)
     assert schema(tmp_path / "shared/runs.db") == schema(migrated)
+
+
+@pytest.mark.slow
+def test_a_relative_database_in_the_environment_stays_where_it_was_first_used(working, tmp_path, monkeypatch):
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", "sqlite:///runs.db")
+    made = MadeUpStudy(tmp_path / "a")
+    made.add_failure()
+    prunetune.sync(made.folder.path)
+    monkeypatch.chdir(tmp_path)
+    assert outside_uri(with_database_pinned(made.folder.read_study())) == f"sqlite:///{working}/runs.db"
+    assert len(made.runs(f"sqlite:///{working}/runs.db")[2]) == 1
