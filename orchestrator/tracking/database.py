@@ -12,14 +12,15 @@ from contextlib import closing, suppress
 from pathlib import Path
 
 from orchestrator.ledger.folder import sqlite_url
+from orchestrator.tracking.internals import PLACE_EXPERIMENTS
 from trainables.storage.folders import cache_folder
 from trainables.storage.locations import Location, StorageError
 
 _LOCK_PATIENCE = 20  # Seconds, as in MLflow.
 
 
-def set_up_if_fresh(file: Path) -> None:
-    """The file may be missing, and its folder too, or empty."""
+def set_up_if_fresh(file: Path, artifacts: str | None = None) -> None:
+    """The file may be missing, and its folder too, or empty. `artifacts` is for MLflow's own experiment."""
     file.parent.mkdir(parents=True, exist_ok=True)
     with closing(sqlite3.connect(file, _LOCK_PATIENCE, isolation_level=None)) as database:
         if _has_tables(database):
@@ -29,6 +30,8 @@ def set_up_if_fresh(file: Path) -> None:
         if not _has_tables(database):  # Another study may have been quicker.
             for statement in statements:
                 database.execute(statement)
+            if artifacts:  # Or it would name the working folder in which the cached database was made.
+                database.execute(PLACE_EXPERIMENTS, {"here": artifacts})
         database.execute("COMMIT")
 
 

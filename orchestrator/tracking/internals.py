@@ -13,8 +13,9 @@ from orchestrator.ledger.folder import StudyFolder
 from search_spaces.metrics import Metric
 
 # MLflow stores absolute paths to artifacts, and has no call to change them.
+PLACE_EXPERIMENTS = "UPDATE experiments SET artifact_location = :here"
 _RELOCATIONS = (
-    "UPDATE experiments SET artifact_location = :here",
+    PLACE_EXPERIMENTS,
     "UPDATE runs SET artifact_uri = :here || '/' || run_uuid || '/artifacts'",
     "UPDATE logged_models SET artifact_location = :here || '/models/' || model_id || '/artifacts'",
 )

@@ -37,6 +37,7 @@ def log_winners(
     selected: set[int],
     folder: StudyFolder,
     facts: StudyFacts,
+    artifacts: Path | None,
     attempts: Attempts,
 ) -> Iterator[Fault | None]:
     """`searched` are the search trials by their runs. The model of one that has since lost is deleted."""
@@ -45,7 +46,7 @@ def log_winners(
         if model.source_run_id in wanted and model.status == "READY":
             del wanted[model.source_run_id]
         elif model.source_run_id in searched:
-            yield from attempts.write("an old model's removal", partial(_delete, client, model, folder))
+            yield from attempts.write("an old model's removal", partial(_delete, client, model, artifacts))
     for run, row in wanted.items():
         if (file := folder.model_file(row.trial)).is_file():
             log = partial(_log, client, experiment, run, row, folder, facts)
@@ -53,9 +54,10 @@ def log_winners(
             yield from attempts.upload(f"the model of {row}", log, bytes_in(files))
 
 
-def _delete(client: MlflowClient, model: LoggedModel, folder: StudyFolder) -> None:
+def _delete(client: MlflowClient, model: LoggedModel, artifacts: Path | None) -> None:
     client.delete_logged_model(model.model_id)
-    shutil.rmtree(folder.artifacts / "models" / model.model_id, ignore_errors=True)
+    if artifacts:  # MLflow leaves the files.
+        shutil.rmtree(artifacts / "models" / model.model_id, ignore_errors=True)
 
 
 def _log(

@@ -4,6 +4,8 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from platformdirs import user_data_path
+
 from orchestrator.ledger.folder import StudyFolder, sqlite_url
 from orchestrator.tracking.database import set_up_if_fresh
 from orchestrator.tracking.internals import experiment_tags, relocate_artifacts
@@ -13,6 +15,8 @@ from search_spaces.study import Study
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
+
+_DATABASES = ("sqlite", "postgresql", "mysql", "mssql")
 
 
 def outside_uri(study: Study) -> str | None:
@@ -26,18 +30,30 @@ def with_database_pinned(study: Study) -> Study:
     return study.model_copy(update={"tracking": study.tracking.model_copy(update={"uri": absolute})})
 
 
+def artifact_folder(study: Study, folder: StudyFolder) -> Path | None:
+    """For a new experiment. None if a server decides. Given a database alone, MLflow would use ./mlruns."""
+    if (uri := outside_uri(study)) is None:
+        return folder.artifacts.resolve()
+    if file := sqlite_file(uri):
+        return (file.parent / f"{file.stem}-artifacts").resolve()
+    # Not the study's folder, which may move or go while other studies still use the experiment.
+    return user_data_path("prunetune") / "mlflow-artifacts" if uri.startswith(_DATABASES) else None
+
+
 def connect(study: Study, folder: StudyFolder, metric: Metric = ACCURACY) -> tuple["MlflowClient", str]:
     """A client, and the study's experiment."""
     from mlflow import MlflowClient, MlflowException
 
-    name, artifacts = study.name, None
+    name = study.name
+    artifacts = files.as_uri() if (files := artifact_folder(study, folder)) else None
     if (uri := outside_uri(study)) is None:
         set_up_if_fresh(folder.mlflow_file)
         relocate_artifacts(folder)
-        uri, artifacts = sqlite_url(folder.mlflow_file), folder.artifacts.resolve().as_uri()
-        name += " study" if name == "Default" else ""  # MLflow's own keeps its files in the working folder.
+        uri = sqlite_url(folder.mlflow_file)
     elif file := sqlite_file(uri):
-        set_up_if_fresh(file)
+        set_up_if_fresh(file, artifacts)
+    if artifacts and name == "Default":  # MLflow's own keeps its files in the working folder.
+        name += " study"
     client = MlflowClient(uri, registry_uri=uri)
     if found := client.get_experiment_by_name(name):
         return client, found.experiment_id

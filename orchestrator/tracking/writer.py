@@ -13,7 +13,7 @@ from orchestrator.tracking.attempts import Attempts
 from orchestrator.tracking.models import log_winners
 from orchestrator.tracking.publication import Publication
 from orchestrator.tracking.run import LoggedRun, Point, texts
-from orchestrator.tracking.store import connect
+from orchestrator.tracking.store import artifact_folder, connect
 from orchestrator.tracking.uploads import bytes_in
 from orchestrator.tracking.written import Fault, Written
 from search_spaces.columns import LATENCIES
@@ -109,8 +109,9 @@ class RunWriter:
                 size = sum(map(len, pictures.values()))
                 yield from self._attempts.upload(f"the pictures of {whole[trial]}", send, size)
         searched = {self._children[row.trial].id: row for row in whole.values() if row.spec.phase == "search"}
+        artifacts = artifact_folder(self._study, self._folder)
         yield from log_winners(
-            self._client, self._experiment, searched, selected, self._folder, facts, self._attempts
+            self._client, self._experiment, searched, selected, self._folder, facts, artifacts, self._attempts
         )
 
     def _ensure_run(self, row: Row, tags: dict[str, Any]) -> None:

@@ -1,16 +1,23 @@
 """Where a study's runs and files go, on real MLflow databases."""
 
+import shutil
 import sqlite3
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import pytest
+from platformdirs import user_data_path
 
 import prunetune
+from orchestrator.ledger.folder import StudyFolder
 from orchestrator.tracking.database import _empty_database
-from orchestrator.tracking.store import connect, outside_uri, with_database_pinned
-from tests.orchestrator.tracking.studies import MadeUpStudy
+from orchestrator.tracking.publication import Publication
+from orchestrator.tracking.store import artifact_folder, connect, outside_uri, with_database_pinned
+from search_spaces.study_file import read_study
+from tests.helpers import small_study
+from tests.orchestrator.tracking.studies import MadeUpStudy, files_of
+from trainables.outcome import Outcome
 
 
 @pytest.fixture
@@ -62,3 +69,38 @@ def test_a_relative_database_in_the_environment_stays_where_it_was_first_used(wo
     monkeypatch.chdir(tmp_path)
     assert outside_uri(with_database_pinned(made.folder.read_study())) == f"sqlite:///{working}/runs.db"
     assert len(made.runs(f"sqlite:///{working}/runs.db")[2]) == 1
+
+
+@pytest.mark.parametrize("name", ["same", "Default"])
+def test_files_lie_beside_the_database_and_outlast_the_folders_of_two_studies(name, uri, working, tmp_path):
+    studies = [MadeUpStudy(working / each, name, uri=uri) for each in "ab"]
+    for made in studies:
+        made.add_winner(model_bytes=10)
+        made.write(made.publication())
+    assert sorted(each.name for each in working.iterdir()) == ["a", "b"]
+    shutil.rmtree(working)
+
+    artifacts = tmp_path / "shared/runs-artifacts"
+    for made in studies:
+        client, parent, (run,) = made.runs(uri, name.replace("Default", "Default study"))
+        assert "report.html" in files_of(client, parent) and "diagnostics/data.json" in files_of(client, run)
+    assert {each.artifact_location for each in client.search_experiments()} == {artifacts.as_uri()}
+    assert len(list(artifacts.rglob("model.safetensors"))) == 2
+
+
+def test_the_files_of_a_model_that_has_lost_are_deleted_beside_the_database(uri, tmp_path):
+    (made := MadeUpStudy(tmp_path / "a", uri=uri)).add_winner(model_bytes=10)
+    made.write(made.publication())
+    assert len(list(tmp_path.glob("shared/**/model.safetensors"))) == 1
+    better = made.ledger.add(made.ledger.rows[0].spec)
+    made.ledger.finish(better, Outcome("complete", figures={"val_score": 1.0, "size": 0.5}))
+    made.write(Publication([], {}))
+    assert list(tmp_path.glob("shared/**/model.safetensors")) == []
+
+
+def test_a_database_server_has_its_files_in_the_users_data_folder_and_an_mlflow_server_decides(tmp_path):
+    def files_for(uri):
+        return artifact_folder(read_study(small_study(tracking={"uri": uri})), StudyFolder(tmp_path))
+
+    assert files_for("postgresql+psycopg://host/runs") == user_data_path("prunetune") / "mlflow-artifacts"
+    assert files_for("http://host:5000") is files_for("databricks") is None
