@@ -15,8 +15,7 @@ import typer
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.rows import only_failed
 from orchestrator.ledger.snapshot import Snapshot
-from orchestrator.tracking.internals import RUNS_PAGE
-from orchestrator.tracking.ui import HOST, ui_command
+from orchestrator.tracking.ui import ui_command, ui_link
 from prunetune import api, caching, listings, reproduction, terminal
 from prunetune.doctor import examine
 from prunetune.exporting import check_target
@@ -155,8 +154,8 @@ def report(
 @app.command()
 def ui(folder: Folder, port: Annotated[int, typer.Option(min=1, max=65535, help="The port.")] = 5000) -> None:
     """Browse a study in MLflow's UI, on loopback."""
-    command, variables = ui_command(StudyFolder.existing(folder), port)
-    print(f"MLflow is starting at http://{HOST}:{port}{RUNS_PAGE}\nStop it with Ctrl-C.", flush=True)
+    command, variables = ui_command(existing := StudyFolder.existing(folder), port)
+    print(f"MLflow is starting at {ui_link(existing, port)}\nStop it with Ctrl-C.", flush=True)
     os.execve(command[0], command, variables)
 
 

@@ -7,6 +7,7 @@ whatever an upgrade has changed.
 import json
 import sqlite3
 import time
+from collections.abc import Iterable
 from contextlib import closing, suppress
 
 from orchestrator.ledger.folder import StudyFolder
@@ -21,8 +22,23 @@ _RELOCATIONS = (
 )
 
 _VIEW = "trials"
-# The study is the database's first experiment. Without workflowType, MLflow opens on its GenAI pages.
-RUNS_PAGE = f"/#/experiments/1/runs?workflowType=machine_learning&viewStateShareKey={_VIEW}"
+VIEW_TAG = f"mlflow.sharedViewState.{_VIEW}"
+
+
+def runs_page(folder: StudyFolder, names: Iterable[str]) -> str:
+    """Of the first experiment of these `names` that is not deleted in the folder's own database."""
+    experiments = {}
+    with suppress(sqlite3.DatabaseError), closing(sqlite3.connect(folder.mlflow_file)) as database:
+        query = "SELECT name, experiment_id, lifecycle_stage FROM experiments"
+        experiments = {name: (number, stage) for name, number, stage in database.execute(query)}
+    for name in names:
+        if name not in experiments:
+            break
+        number, stage = experiments[name]
+        if stage == "active":
+            # Without workflowType, MLflow opens on its GenAI pages.
+            return f"/#/experiments/{number}/runs?workflowType=machine_learning&viewStateShareKey={_VIEW}"
+    return "/#/experiments"
 
 
 def experiment_tags(metric: Metric) -> dict[str, str]:
@@ -43,7 +59,7 @@ def experiment_tags(metric: Metric) -> dict[str, str]:
     }
     return {
         "mlflow.experimentKind": "custom_model_development",
-        f"mlflow.sharedViewState.{_VIEW}": json.dumps(view),
+        VIEW_TAG: json.dumps(view),
     }
 
 

@@ -8,7 +8,8 @@ from platformdirs import user_data_path
 
 from orchestrator.ledger.folder import StudyFolder, sqlite_url
 from orchestrator.tracking.database import set_up_if_fresh
-from orchestrator.tracking.internals import experiment_tags, relocate_artifacts
+from orchestrator.tracking.experiment import open_experiment
+from orchestrator.tracking.internals import relocate_artifacts
 from search_spaces.metrics import ACCURACY, Metric
 from search_spaces.sqlite_uris import anchored_uri, sqlite_file
 from search_spaces.study import Study
@@ -24,7 +25,7 @@ def outside_uri(study: Study) -> str | None:
 
 
 def with_database_pinned(study: Study) -> Study:
-    """A relative file in $MLFLOW_TRACKING_URI becomes `tracking.uri`, or each working folder would get one."""
+    """A relative file in $MLFLOW_TRACKING_URI becomes `tracking.uri`, or each folder would get its own."""
     if (uri := outside_uri(study)) is None or (absolute := anchored_uri(uri, Path.cwd())) == uri:
         return study
     return study.model_copy(update={"tracking": study.tracking.model_copy(update={"uri": absolute})})
@@ -42,9 +43,8 @@ def artifact_folder(study: Study, folder: StudyFolder) -> Path | None:
 
 def connect(study: Study, folder: StudyFolder, metric: Metric = ACCURACY) -> tuple["MlflowClient", str]:
     """A client, and the study's experiment."""
-    from mlflow import MlflowClient, MlflowException
+    from mlflow import MlflowClient
 
-    name = study.name
     artifacts = files.as_uri() if (files := artifact_folder(study, folder)) else None
     if (uri := outside_uri(study)) is None:
         set_up_if_fresh(folder.mlflow_file)
@@ -52,14 +52,5 @@ def connect(study: Study, folder: StudyFolder, metric: Metric = ACCURACY) -> tup
         uri = sqlite_url(folder.mlflow_file)
     elif file := sqlite_file(uri):
         set_up_if_fresh(file, artifacts)
-    if artifacts and name == "Default":  # MLflow's own keeps its files in the working folder.
-        name += " study"
     client = MlflowClient(uri, registry_uri=uri)
-    if found := client.get_experiment_by_name(name):
-        return client, found.experiment_id
-    try:
-        return client, client.create_experiment(name, artifacts, experiment_tags(metric))
-    except MlflowException:
-        if found := client.get_experiment_by_name(name):  # Another study was quicker.
-            return client, found.experiment_id
-        raise
+    return client, open_experiment(client, study, artifacts, metric)

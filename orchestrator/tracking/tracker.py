@@ -15,7 +15,7 @@ from orchestrator.ledger.rows import Row
 from orchestrator.tracking.process import TrackingError, WriterProcess
 from orchestrator.tracking.publication import Publication
 from orchestrator.tracking.store import outside_uri
-from orchestrator.tracking.written import Fault, Written
+from orchestrator.tracking.written import Fault, Remark, Written
 from search_spaces.study import Study
 
 logger = logging.getLogger(__name__)
@@ -39,6 +39,7 @@ class Tracker:
         self._publication: Publication | None = None
         self._problem: str | None = "it is too slow, or has stopped answering"
         self._has_faults = self._has_warned = False
+        self._remarks: set[Remark] = set()
         self._moved_at = time.monotonic()
         self._writer, self._restarting = WriterProcess(study, folder), threading.Lock()
         self._thread = threading.Thread(target=self._run, name="mlflow", daemon=True)
@@ -132,6 +133,9 @@ class Tracker:
                 elif isinstance(written, Fault) and not self._has_faults:
                     self._has_faults, self._problem = True, written.problem
                     self._warn_once()
+                elif isinstance(written, Remark) and written not in self._remarks:
+                    self._remarks.add(written)
+                    self._warn(self._study.censor(written.text))
 
     def _note_run(self, row: Row, run_id: str) -> None:
         if row.later_values.get("mlflow_run_id") != run_id:

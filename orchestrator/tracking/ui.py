@@ -6,12 +6,18 @@ import sys
 
 from orchestrator.environment import STAY_LOCAL
 from orchestrator.ledger.folder import StudyFolder, sqlite_url
-from orchestrator.tracking.internals import relocate_artifacts
+from orchestrator.tracking.experiment import experiment_names
+from orchestrator.tracking.internals import relocate_artifacts, runs_page
 from orchestrator.tracking.store import outside_uri
 from search_spaces.credentials import without_credentials
 from search_spaces.errors import InputError
 
 HOST = "127.0.0.1"
+
+
+def ui_link(folder: StudyFolder, port: int) -> str:
+    """To the study's runs."""
+    return f"http://{HOST}:{port}{runs_page(folder, experiment_names(folder.read_study(), on_server=False))}"
 
 
 def ui_command(folder: StudyFolder, port: int) -> tuple[list[str], dict[str, str]]:

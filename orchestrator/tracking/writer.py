@@ -10,13 +10,15 @@ from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.ranking import selected_trials
 from orchestrator.ledger.rows import Row
 from orchestrator.tracking.attempts import Attempts
+from orchestrator.tracking.experiment import surprises
 from orchestrator.tracking.models import log_winners
 from orchestrator.tracking.publication import Publication
 from orchestrator.tracking.run import LoggedRun, Point, texts
 from orchestrator.tracking.store import artifact_folder, connect
 from orchestrator.tracking.uploads import bytes_in
-from orchestrator.tracking.written import Fault, Written
+from orchestrator.tracking.written import Fault, Remark, Written
 from search_spaces.columns import LATENCIES
+from search_spaces.errors import InputError
 from search_spaces.facts import StudyFacts
 from search_spaces.metrics import Metric
 from search_spaces.study import Study
@@ -33,11 +35,14 @@ class RunWriter:
 
     def __init__(self, study: Study, folder: StudyFolder) -> None:
         self._study, self._folder = study, folder
+        self._artifacts = artifact_folder(study, folder)
 
-    def open(self, facts: StudyFacts) -> None:
+    def open(self, facts: StudyFacts) -> Iterator[Remark]:
         """Learn what MLflow holds. Call it first, and again after any fault."""
         study = self._study
         self._client, self._experiment = connect(study, self._folder, facts.metric)
+        experiment = self._client.get_experiment(self._experiment)
+        yield from map(Remark, surprises(experiment, study, on_server=self._artifacts is None))
         self._attempts = Attempts(study, self._ping)
         self._due_uploads: dict[int, Row] = {}
         parents = self._runs(_STUDY_TAG, facts.id)
@@ -109,9 +114,15 @@ class RunWriter:
                 size = sum(map(len, pictures.values()))
                 yield from self._attempts.upload(f"the pictures of {whole[trial]}", send, size)
         searched = {self._children[row.trial].id: row for row in whole.values() if row.spec.phase == "search"}
-        artifacts = artifact_folder(self._study, self._folder)
         yield from log_winners(
-            self._client, self._experiment, searched, selected, self._folder, facts, artifacts, self._attempts
+            self._client,
+            self._experiment,
+            searched,
+            selected,
+            self._folder,
+            facts,
+            self._artifacts,
+            self._attempts,
         )
 
     def _ensure_run(self, row: Row, tags: dict[str, Any]) -> None:
@@ -167,7 +178,8 @@ class RunWriter:
         run.write(tags={_DIAGNOSTICS_TAG: "pictures"})
 
     def _ping(self) -> None:
-        self._client.get_experiment(self._experiment)
+        if self._client.get_experiment(self._experiment).lifecycle_stage != "active":
+            raise InputError("the experiment has been deleted; the runs are written again, to a new one")
 
     def _next_step(self, run: LoggedRun, name: str, epochs: int) -> int:
         """A figure that differs from the last epoch's, or was measured again, needs a step of its own."""

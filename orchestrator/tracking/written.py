@@ -20,3 +20,10 @@ class Fault:
     """One write has failed, and the others go on."""
 
     problem: str  # What it was, the cause and the remedy.
+
+
+@dataclass(frozen=True)
+class Remark:
+    """Nothing has failed, but the user should know this."""
+
+    text: str

@@ -14,7 +14,8 @@ from mlflow import pyfunc
 
 import prunetune
 from orchestrator.ledger.folder import StudyFolder, sqlite_url
-from orchestrator.tracking.internals import RUNS_PAGE, relocate_artifacts
+from orchestrator.tracking.internals import relocate_artifacts
+from orchestrator.tracking.ui import ui_link
 from search_spaces.yaml_text import dump
 from tests.browser import browser_page
 from tests.helpers import PRUNETUNE, assert_mlflow_mirrors, command, digits, mlflow_runs, small_study
@@ -192,7 +193,7 @@ def test_the_ui_filters_and_shows_the_runs_on_loopback(study):
         family = [server, *server.children(recursive=True)]
         assert {link.laddr.ip for process in family for link in process.net_connections()} == {"127.0.0.1"}
         with browser_page(home) as page:
-            page.goto(home + RUNS_PAGE)
+            page.goto(ui_link(StudyFolder(study.folder), port))
             best = study.trials.loc[study.trials["val_accuracy"].idxmax(), "val_accuracy"]
             page.locator('[row-index="0"]').get_by_text(f"{best:.6f}"[:4]).first.wait_for()
             search = page.get_by_placeholder("metrics.rmse")

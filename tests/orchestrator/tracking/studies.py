@@ -58,7 +58,7 @@ class MadeUpStudy:
     def write(self, publication=None):
         """What a tracker's process does at a study's end, here and now. Returns its answers."""
         writer, facts = RunWriter(self.study, self.folder), self.ledger.facts
-        return [*(writer.open(facts) or ()), *writer.conclude(self.ledger.rows, facts, publication)]
+        return [*writer.open(facts), *writer.conclude(self.ledger.rows, facts, publication)]
 
     def runs(self, uri, experiment=None):
         """A client, the parent run, and its children in the order of their trials."""

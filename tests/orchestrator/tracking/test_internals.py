@@ -20,7 +20,6 @@ def moved(tmp_path_factory):
     old = tmp_path_factory.mktemp("old")
     client, experiment = connect(read_study(small_study()), StudyFolder(old))
     client.create_logged_model(experiment, "model", client.create_run(experiment).info.run_id)
-    assert experiment == "1", "the UI's link takes the study for the first experiment"
     before = paths_in(old / "mlflow.db")
     relocate_artifacts(StudyFolder(new := old.rename(old.with_name("new"))))
     return {

@@ -136,7 +136,7 @@ def test_a_row_whose_values_are_refused_still_ends_and_the_next_is_whole(made, p
 @pytest.mark.parametrize("silent", ["", "runs/create", "mlflow-artifacts"], ids=["all", "runs", "files"])
 def test_silence_does_not_cost_a_timeout_for_each_row(silent, made, proxy, direct, monkeypatch):
     rows, facts = [made.add_winner() for _ in range(5)], made.ledger.facts
-    list((writer := RunWriter(made.study, made.folder)).open(facts) or ())
+    list((writer := RunWriter(made.study, made.folder)).open(facts))
     if silent == "mlflow-artifacts":
         for row in rows:
             list(writer.write(row, True))
