@@ -69,11 +69,14 @@ def resume(
 
 
 def sync(path: str | Path, *, overrides: Sequence[str] = ()) -> Results:
-    """Give MLflow whatever it lacks of the study in `path`. `overrides` may change `tracking.uri`."""
+    """Give MLflow whatever it lacks of the study in `path`. `overrides` may change `tracking` keys."""
     folder = StudyFolder.existing(path)
     study = with_database_pinned(folder.read_study(overrides))
     if study.model_copy(update={"tracking": folder.read_study().tracking}) != folder.read_study():
-        raise InputError("--set: sync changes only tracking.uri. For anything else, use `prunetune resume`.")
+        raise InputError(
+            "--set: sync changes only tracking.uri and tracking.experiment. For anything else, use "
+            "`prunetune resume`."
+        )
     with folder.locked(), environment(**STAY_LOCAL):
         from orchestrator.tracking.syncing import sync_runs
 

@@ -34,14 +34,15 @@ FORMAT = 2
 DENSE = "dense"
 CONTROL = "dense+finetune"
 MAX_NAME_LENGTH = 100
+_MAX_EXPERIMENT_LENGTH = 240  # MLflow's column holds 256, and a deleted one's successor gets a number.
 
 _NEWER_METHODS = ("obs", "thinet", "sfp")
 
 
-def _check_name(name: str) -> str:
+def _check_name(name: str, longest: int = MAX_NAME_LENGTH) -> str:
     visible = name.replace("\u200c", "").replace("\u200d", "")  # Joiners are part of Persian, and of emoji.
-    if not visible.strip() or len(name) > MAX_NAME_LENGTH or not visible.isprintable():
-        raise ValueError(f"a name takes 1 to {MAX_NAME_LENGTH} printable characters, got {name!r}.")
+    if not visible.strip() or len(name) > longest or not visible.isprintable():
+        raise ValueError(f"a name takes 1 to {longest} printable characters, got {name!r}.")
     return name
 
 
@@ -62,6 +63,7 @@ class Tracking(Section):
     """The `tracking:` section."""
 
     uri: str | None = None
+    experiment: str | None = None  # The study's name by default.
 
     @field_validator("uri")
     @classmethod
@@ -69,6 +71,11 @@ class Tracking(Section):
         if uri is not None and uri != "databricks" and ("://" not in uri or uri.startswith("file:")):
             raise ValueError(f"expected a server or a database, such as http://host:5000, got {uri!r}.")
         return uri
+
+    @field_validator("experiment")
+    @classmethod
+    def _printable(cls, name: str | None) -> str | None:
+        return name if name is None else _check_name(name, _MAX_EXPERIMENT_LENGTH)
 
 
 class Study(Section):

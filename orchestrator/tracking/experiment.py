@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from orchestrator.tracking.internals import VIEW_TAG, experiment_tags
+from search_spaces.errors import InputError
 from search_spaces.metrics import Metric
 from search_spaces.study import Study
 
@@ -15,11 +16,20 @@ if TYPE_CHECKING:
 
 def experiment_names(study: Study, on_server: bool) -> Iterator[str]:
     """The first that is not deleted is the study's. A deleted one takes no runs, but keeps its name."""
-    name = study.name
+    name = study.tracking.experiment or study.name
     if name == "Default" and not on_server:  # MLflow's own keeps its files in the working folder.
         name += " study"
     yield name
     yield from (f"{name} ({number})" for number in itertools.count(2))
+
+
+def require_path_on_databricks(study: Study, uri: str) -> None:
+    name = next(experiment_names(study, on_server=True))
+    if uri.partition("://")[0] == "databricks" and not name.startswith("/"):
+        raise InputError(
+            f"on Databricks an experiment is a workspace path, not {name!r}; "
+            "give one with --set tracking.experiment=/Users/YOU/NAME."
+        )
 
 
 def open_experiment(client: "MlflowClient", study: Study, artifacts: str | None, metric: Metric) -> str:
@@ -50,5 +60,5 @@ def surprises(experiment: "Experiment", study: Study, on_server: bool) -> Iterat
     ):
         yield (
             f"MLflow's experiment {experiment.name!r} keeps its files in {place}, in the working folder of "
-            "its first study. If that does not last, use a new experiment."
+            "its first study. If that does not last, name a new one in tracking.experiment."
         )

@@ -16,7 +16,7 @@ def explain(error: BaseException, study: Study, remedy: str | None = None) -> st
     if isinstance(error, InputError):
         return study.censor(str(error)).rstrip(".")
     if (status := _status(error)) == 401:
-        return f"the server refused the login; check {_LOGIN}"
+        return f"the server refused the login; check {_LOGIN}, which is never stored"
     if status == 403:
         return f"the server denied access; check your rights to the experiment, and {_LOGIN}"
     while _is_wrapper(error) and (inner := error.__cause__ or error.__context__):
@@ -37,5 +37,6 @@ def _is_wrapper(error: BaseException) -> bool:
 
 def _usual_remedy(study: Study) -> str:
     if outside_uri(study):
-        return f"check {'tracking.uri' if study.tracking.uri else 'MLFLOW_TRACKING_URI'} and what it names"
+        key = "tracking.uri" if study.tracking.uri else "MLFLOW_TRACKING_URI"
+        return f"check the server or database, and {key} with any password"
     return "check the disk, and delete mlflow.db if it is damaged"

@@ -8,7 +8,7 @@ from platformdirs import user_data_path
 
 from orchestrator.ledger.folder import StudyFolder, sqlite_url
 from orchestrator.tracking.database import set_up_if_fresh
-from orchestrator.tracking.experiment import open_experiment
+from orchestrator.tracking.experiment import open_experiment, require_path_on_databricks
 from orchestrator.tracking.internals import relocate_artifacts
 from search_spaces.metrics import ACCURACY, Metric
 from search_spaces.sqlite_uris import anchored_uri, sqlite_file
@@ -52,5 +52,6 @@ def connect(study: Study, folder: StudyFolder, metric: Metric = ACCURACY) -> tup
         uri = sqlite_url(folder.mlflow_file)
     elif file := sqlite_file(uri):
         set_up_if_fresh(file, artifacts)
+    require_path_on_databricks(study, uri)
     client = MlflowClient(uri, registry_uri=uri)
     return client, open_experiment(client, study, artifacts, metric)

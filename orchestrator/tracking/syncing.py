@@ -21,7 +21,4 @@ def sync_runs(
         problem = Tracker(study, ledger, folder, warn).close(publication)
         write_table(trials_table(ledger.rows), folder.table_file)
     if problem:
-        raise WorkError(
-            f"MLflow still lacks some runs or files ({problem}). Mend this, and sync again. A password is "
-            "never stored, so give it again with --set tracking.uri=... or MLFLOW_TRACKING_PASSWORD."
-        )
+        raise WorkError(f"MLflow still lacks some runs or files ({problem}). Mend this, and sync again.")

@@ -2,6 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from search_spaces.changes import differences
 from search_spaces.domains import Choice, Range, fixed
 from search_spaces.errors import InputError
 from search_spaces.methods import SETTINGS, additions
@@ -208,6 +209,15 @@ def test_a_relative_database_that_an_earlier_release_stored_is_found_in_the_work
     assert sqlite_file(read(stored).tracking.uri) == tmp_path / "runs.db"
     (working / "runs.db").touch()
     assert sqlite_file(read(stored).tracking.uri) == working / "runs.db"
+
+
+def test_an_experiment_may_be_a_long_path_and_may_change_but_is_never_blank(read):
+    study = read(BASE, f"tracking.experiment={(path := '/Users/me@example.com/' + 'a' * 100)}")
+    assert (read(BASE).tracking.experiment, read(study_text(study)).tracking.experiment) == (None, path)
+    assert differences(read(BASE), study) == []
+    for bad in ("' '", "a" * 241):
+        with pytest.raises(InputError, match=r"tracking\.experiment: a name takes 1 to 240"):
+            read(BASE, f"tracking.experiment={bad}")
 
 
 def test_a_misspelt_preset():

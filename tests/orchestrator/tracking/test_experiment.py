@@ -1,12 +1,17 @@
 """Which experiment holds a study's runs, on real MLflow databases."""
 
+import pytest
 from mlflow import MlflowClient
 
 from orchestrator.ledger.folder import sqlite_url
+from orchestrator.tracking.experiment import require_path_on_databricks
 from orchestrator.tracking.internals import experiment_tags
 from orchestrator.tracking.store import connect
 from orchestrator.tracking.ui import ui_link
 from orchestrator.tracking.written import Remark
+from search_spaces.errors import InputError
+from search_spaces.study_file import read_study
+from tests.helpers import small_study
 from tests.orchestrator.tracking.studies import MadeUpStudy
 from tests.servers import wait_until
 
@@ -53,3 +58,18 @@ def test_an_earlier_releases_experiment_with_files_in_a_working_folder_is_pointe
     client.create_experiment("mine", f"{tmp_path}/job/mlruns/2", experiment_tags(made.ledger.facts.metric))
     (remark,) = remarks(made.write())
     assert f"keeps its files in {tmp_path}/job/mlruns/2" in remark
+
+
+def test_the_link_follows_a_change_of_experiment(tmp_path):
+    (made := MadeUpStudy(tmp_path)).write()
+    made.folder.write_study(changed := made.folder.read_study(["tracking.experiment=other"]))
+    assert connect(changed, made.folder)[1] == "2" and "/#/experiments/2/runs?" in ui_link(made.folder, 5000)
+
+
+@pytest.mark.parametrize("uri", ["databricks", "databricks://profile"])
+def test_databricks_needs_a_path_in_the_experiment_or_the_name(uri):
+    """The check alone, so that no client is ever made for Databricks."""
+    require_path_on_databricks(read_study(small_study(name="/Shared/mine")), uri)
+    require_path_on_databricks(read_study(small_study(tracking={"experiment": "/Shared/mine"})), uri)
+    with pytest.raises(InputError, match=r"not 'mine'; give one with --set tracking\.experiment=/Users/"):
+        require_path_on_databricks(read_study(small_study(name="mine")), uri)

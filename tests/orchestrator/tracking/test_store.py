@@ -61,14 +61,18 @@ def test_a_database_that_we_set_up_is_like_one_that_mlflow_migrated(uri, tmp_pat
 
 
 @pytest.mark.slow
-def test_a_relative_database_in_the_environment_stays_where_it_was_first_used(working, tmp_path, monkeypatch):
+def test_sync_stores_a_new_experiment_and_where_a_relative_database_in_the_environment_was(
+    working, tmp_path, monkeypatch
+):
     monkeypatch.setenv("MLFLOW_TRACKING_URI", "sqlite:///runs.db")
     made = MadeUpStudy(tmp_path / "a")
     made.add_failure()
-    prunetune.sync(made.folder.path)
+    prunetune.sync(made.folder.path, overrides=["tracking.experiment=/Users/me/pruning"])
     monkeypatch.chdir(tmp_path)
     assert outside_uri(with_database_pinned(made.folder.read_study())) == f"sqlite:///{working}/runs.db"
-    assert len(made.runs(f"sqlite:///{working}/runs.db")[2]) == 1
+    assert made.folder.read_study().tracking.experiment == "/Users/me/pruning"
+    _, parent, runs = made.runs(f"sqlite:///{working}/runs.db", "/Users/me/pruning")
+    assert (parent.info.run_name, len(runs)) == (made.study.name, 1)
 
 
 @pytest.mark.parametrize("name", ["same", "Default"])
