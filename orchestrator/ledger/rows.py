@@ -37,7 +37,7 @@ class Row:
         default_factory=dict
     )  # Learnt after the trial ended, such as latency.
     metric: Metric = ACCURACY
-    attempt: int = 0  # How often it was opened again after failing.
+    attempt: int = 0  # How often it was opened again after it had failed.
 
     @property
     def cell(self) -> CellKey:

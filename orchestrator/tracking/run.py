@@ -57,7 +57,8 @@ class LoggedRun:
             self.long_values.discard(whole)
 
     def delete(self) -> None:
-        self.write(status="KILLED")
+        if self.status == "RUNNING":
+            self.write(status="KILLED")
         self._client.delete_run(self.id)
 
 

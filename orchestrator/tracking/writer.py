@@ -25,6 +25,7 @@ from search_spaces.study import Study
 
 _STUDY_TAG = "prunetune.study"
 _DIAGNOSTICS_TAG = "diagnostics"
+_ATTEMPT_TAG = "attempt"
 _PARENT_TAG = "mlflow.parentRunId"
 _LONGEST_NAME = 250
 _RUN_STATUS = {"running": "RUNNING", "failed": "FAILED", "stopped": "KILLED"}
@@ -63,7 +64,7 @@ class RunWriter:
         spec, outcome, what = row.spec, row.outcome, f"the run of {row}"
         tags = _identity(row) | {"trial": row.trial, "kind": spec.kind, "phase": spec.phase}
         tags |= {"selected": selected, "status": outcome.status, "node": outcome.node or None}
-        tags[_PARENT_TAG] = self._parent.id
+        tags |= {_ATTEMPT_TAG: row.attempt or None, _PARENT_TAG: self._parent.id}
         if not (yield from self._attempts.write(what, partial(self._ensure_run, row, tags))):
             return
         run = self._children[row.trial]
@@ -126,6 +127,11 @@ class RunWriter:
         )
 
     def _ensure_run(self, row: Row, tags: dict[str, Any]) -> None:
+        run = self._children.get(row.trial)
+        if run and int(run.tags.get(_ATTEMPT_TAG, 0)) != row.attempt:  # MLflow cannot forget a history.
+            run.delete()
+            del self._children[row.trial]
+            self._due_uploads.pop(row.trial, None)
         if row.trial not in self._children:
             self._children[row.trial] = self._create(str(row), tags)
 
