@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 from rich.console import Console
@@ -84,7 +85,8 @@ def sync(path: str | Path, *, overrides: Sequence[str] = ()) -> Results:
             raise InputError(
                 f"{folder.path} has no trials yet. Start them with `prunetune resume {folder.quoted}`."
             )
-        sync_runs(study, folder, write_views(study_data(snapshot), folder), terminal.console().print)
+        warn = partial(terminal.console().print, style="yellow", soft_wrap=True)
+        sync_runs(study, folder, write_views(study_data(snapshot), folder), warn)
         folder.write_study(study)
     return Results(Snapshot.read(folder))
 
