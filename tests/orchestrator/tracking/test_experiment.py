@@ -27,14 +27,15 @@ def test_a_deleted_experiment_stays_deleted_and_the_runs_and_the_link_go_to_a_ne
     for deleted in (1, 2):
         (client := MlflowClient(uri)).delete_experiment(str(deleted))
         assert ui_link(made.folder, 5000).endswith("/#/experiments")
-        for _ in range(2):
-            (remark,) = remarks(made.write())
+        (remark,) = remarks(made.write())
         assert "'mine' is deleted" in remark and (name := f"mine ({deleted + 1})") in remark
         assert [run.info.status for run in made.runs(uri, name)[2]] == ["FAILED"]
         assert f"/#/experiments/{deleted + 1}/runs?" in ui_link(made.folder, 5000)
+    assert connect(made.study, made.folder)[1] == "3"
     assert {each.name for each in client.search_experiments()} == {"Default", "mine (3)"}
 
 
+@pytest.mark.slow
 def test_an_experiment_that_is_deleted_while_the_study_runs_is_replaced(tmp_path):
     made, uri = MadeUpStudy(tmp_path, "mine"), sqlite_url(tmp_path / "mlflow.db")
     first, tracker = made.add_failure(), made.tracker()

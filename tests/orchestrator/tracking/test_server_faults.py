@@ -170,8 +170,10 @@ def test_an_upload_is_waited_for_while_the_server_answers(course, made, proxy, d
 
     proxy.rule, tracker = at_the_model, made.tracker()
     if course == "Ctrl-C":
+        before = signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
         with pytest.raises(KeyboardInterrupt):
             tracker.close(made.publication())
+        signal.signal(signal.SIGINT, before)
     elif course == "it is slow":
         assert tracker.close(made.publication()) is None
     else:

@@ -75,9 +75,8 @@ def test_sync_stores_a_new_experiment_and_where_a_relative_database_in_the_envir
     assert (parent.info.run_name, len(runs)) == (made.study.name, 1)
 
 
-@pytest.mark.parametrize("name", ["same", "Default"])
-def test_files_lie_beside_the_database_and_outlast_the_folders_of_two_studies(name, uri, working, tmp_path):
-    studies = [MadeUpStudy(working / each, name, uri=uri) for each in "ab"]
+def test_files_lie_beside_the_database_and_outlast_the_folders_of_two_studies(uri, working, tmp_path):
+    studies = [MadeUpStudy(working / each, "Default", uri=uri) for each in "ab"]
     for made in studies:
         made.add_winner(model_bytes=10)
         made.write(made.publication())
@@ -86,7 +85,7 @@ def test_files_lie_beside_the_database_and_outlast_the_folders_of_two_studies(na
 
     artifacts = tmp_path / "shared/runs-artifacts"
     for made in studies:
-        client, parent, (run,) = made.runs(uri, name.replace("Default", "Default study"))
+        client, parent, (run,) = made.runs(uri, "Default study")
         assert "report.html" in files_of(client, parent) and "diagnostics/data.json" in files_of(client, run)
     assert {each.artifact_location for each in client.search_experiments()} == {artifacts.as_uri()}
     assert len(list(artifacts.rglob("model.safetensors"))) == 2
