@@ -105,7 +105,7 @@ class Driver:
         self._retention.close()
         if problem := self._tracker.close(self._publication):
             command = f"prunetune sync {self._folder.quoted}"
-            self._warn(f"MLflow lacks some runs ({problem}). `{command}` adds them.")
+            self._warn(f"MLflow lacks some runs or files ({problem}). `{command}` adds them.")
 
     def _run_trials(self, address: str | None, machine: Machine | None) -> None:
         study, task, ledger, folder = self._plan.study, self._plan.task, self._ledger, self._folder

@@ -13,8 +13,9 @@ from pathlib import Path
 
 from orchestrator.ledger.folder import sqlite_url
 from orchestrator.tracking.internals import PLACE_EXPERIMENTS
+from trainables.storage.buckets import StorageError
 from trainables.storage.folders import cache_folder
-from trainables.storage.locations import Location, StorageError
+from trainables.storage.locations import Location
 
 _LOCK_PATIENCE = 20  # Seconds, as in MLflow.
 

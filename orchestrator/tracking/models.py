@@ -15,7 +15,7 @@ from mlflow.entities import LoggedModel, LoggedModelOutput
 
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.rows import Row
-from orchestrator.tracking.attempts import Attempts
+from orchestrator.tracking.guarded_writes import GuardedWrites
 from orchestrator.tracking.run import texts
 from orchestrator.tracking.uploads import bytes_in
 from orchestrator.tracking.written import Fault
@@ -38,7 +38,7 @@ def log_winners(
     folder: StudyFolder,
     facts: StudyFacts,
     artifacts: Path | None,
-    attempts: Attempts,
+    guarded: GuardedWrites,
 ) -> Iterator[Fault | None]:
     """`searched` are the search trials by their runs. The model of one that has since lost is deleted."""
     wanted = {run: row for run, row in searched.items() if row.trial in selected}
@@ -46,12 +46,12 @@ def log_winners(
         if model.source_run_id in wanted and model.status == "READY":
             del wanted[model.source_run_id]
         elif model.source_run_id in searched:
-            yield from attempts.write("an old model's removal", partial(_delete, client, model, artifacts))
+            yield from guarded.write("an old model's removal", partial(_delete, client, model, artifacts))
     for run, row in wanted.items():
         if (file := folder.model_file(row.trial)).is_file():
             log = partial(_log, client, experiment, run, row, folder, facts)
             files = [file, folder.probes_file, *folder.tokenizer.rglob("*"), *folder.code.rglob("*")]
-            yield from attempts.upload(f"the model of {row}", log, bytes_in(files))
+            yield from guarded.upload(f"the model of {row}", log, bytes_in(files))
 
 
 def _delete(client: MlflowClient, model: LoggedModel, artifacts: Path | None) -> None:

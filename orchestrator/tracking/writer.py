@@ -9,8 +9,8 @@ from typing import Any
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.ranking import selected_trials
 from orchestrator.ledger.rows import Row
-from orchestrator.tracking.attempts import Attempts
 from orchestrator.tracking.experiment import surprises
+from orchestrator.tracking.guarded_writes import GuardedWrites
 from orchestrator.tracking.models import log_winners
 from orchestrator.tracking.publication import Publication
 from orchestrator.tracking.run import LoggedRun, Point, texts
@@ -44,7 +44,7 @@ class RunWriter:
         self._client, self._experiment = connect(study, self._folder, facts.metric)
         experiment = self._client.get_experiment(self._experiment)
         yield from map(Remark, surprises(experiment, study, on_server=self._artifacts is None))
-        self._attempts = Attempts(study, self._ping)
+        self._guarded = GuardedWrites(study, self._ping)
         self._due_uploads: dict[int, Row] = {}
         parents = self._runs(_STUDY_TAG, facts.id)
         self._parent = parents[0] if parents else self._create(study.name, {_STUDY_TAG: facts.id})
@@ -65,25 +65,25 @@ class RunWriter:
         tags = _identity(row) | {"trial": row.trial, "kind": spec.kind, "phase": spec.phase}
         tags |= {"selected": selected, "status": outcome.status, "node": outcome.node or None}
         tags |= {_ATTEMPT_TAG: row.attempt or None, _PARENT_TAG: self._parent.id}
-        if not (yield from self._attempts.write(what, partial(self._ensure_run, row, tags))):
+        if not (yield from self._guarded.write(what, partial(self._ensure_run, row, tags))):
             return
         run = self._children[row.trial]
         yield Written(row.trial, run.id)
-        if (yield from self._attempts.write(what, partial(self._fill, run, row, tags))) and row.finished:
+        if (yield from self._guarded.write(what, partial(self._fill, run, row, tags))) and row.finished:
             self._due_uploads[row.trial] = row
         # By itself, so that a refused value does not leave the run RUNNING.
         status = _RUN_STATUS.get(outcome.status, "FINISHED")
-        yield from self._attempts.write(what, partial(run.write, status=status))
+        yield from self._guarded.write(what, partial(run.write, status=status))
 
     def upload(self) -> Iterator[Fault | None]:
         """The files of the rows that were written since the last call."""
         due, self._due_uploads = self._due_uploads, {}
         for row in due.values():
             if (run := self._children[row.trial]).long_values:
-                yield from self._attempts.upload(f"a long value of {row}", run.upload_long_values)
+                yield from self._guarded.upload(f"a long value of {row}", run.upload_long_values)
             if self._unsent_diagnostics(run, row):
                 send = partial(self._send_diagnostics, run, row)
-                yield from self._attempts.upload(f"the diagnostics of {row}", send)
+                yield from self._guarded.upload(f"the diagnostics of {row}", send)
 
     def conclude(
         self, rows: list[Row], facts: StudyFacts, publication: Publication | None
@@ -93,27 +93,27 @@ class RunWriter:
         # An interrupted trial has no row in the table. It starts a new run when it is resumed.
         for trial in self._children.keys() - {row.trial for row in rows}:
             self._due_uploads.pop(trial, None)
-            yield from self._attempts.write(f"the removal of #{trial}", self._children.pop(trial).delete)
+            yield from self._guarded.write(f"the removal of #{trial}", self._children.pop(trial).delete)
         status = "FINISHED" if facts.finished else "KILLED"
-        yield from self._attempts.write("the study's run", partial(self._parent.write, status=status))
+        yield from self._guarded.write("the study's run", partial(self._parent.write, status=status))
         selected = selected_trials(rows)
         for row in rows:
             yield from self.write(row, row.trial in selected)
         whole = dict(self._due_uploads)  # The rows whose runs lack only files.
         yield from self.upload()
         if self._parent.long_values:
-            yield from self._attempts.upload("a long value of the study", self._parent.upload_long_values)
+            yield from self._guarded.upload("a long value of the study", self._parent.upload_long_values)
         if publication is None:
             return
         for file in publication.files:
             folder = "/".join(file.parent.relative_to(self._folder.path).parts) or None
             send = partial(self._client.log_artifact, self._parent.id, str(file), folder)
-            yield from self._attempts.upload(file.name, send, bytes_in([file]))
+            yield from self._guarded.upload(file.name, send, bytes_in([file]))
         for trial, pictures in publication.pictures.items():
             if trial in whole and (run := self._children[trial]).tags.get(_DIAGNOSTICS_TAG) != "pictures":
                 send = partial(self._send_pictures, run, whole[trial], pictures)
                 size = sum(map(len, pictures.values()))
-                yield from self._attempts.upload(f"the pictures of {whole[trial]}", send, size)
+                yield from self._guarded.upload(f"the pictures of {whole[trial]}", send, size)
         searched = {self._children[row.trial].id: row for row in whole.values() if row.spec.phase == "search"}
         yield from log_winners(
             self._client,
@@ -123,7 +123,7 @@ class RunWriter:
             self._folder,
             facts,
             self._artifacts,
-            self._attempts,
+            self._guarded,
         )
 
     def _ensure_run(self, row: Row, tags: dict[str, Any]) -> None:

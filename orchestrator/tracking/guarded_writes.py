@@ -15,17 +15,17 @@ logger = logging.getLogger(__name__)
 
 _ARTIFACT_REMEDY = "check the experiment's artifact store"
 
-Attempt = Generator[Fault | None, None, bool]  # Returns whether it succeeded.
+Steps = Generator[Fault | None, None, bool]  # Returns whether it succeeded.
 
 
-class Attempts:
+class GuardedWrites:
     """Carries out the writes to runs and the uploads. `ping` raises if MLflow does not answer."""
 
     def __init__(self, study: Study, ping: Callable[[], object]) -> None:
         self._study, self._ping = study, ping
         self._lost_on_runs, self._lost_on_uploads = _LostTime(), _LostTime()
 
-    def write(self, what: str, action: Callable[[], object]) -> Attempt:
+    def write(self, what: str, action: Callable[[], object]) -> Steps:
         started = time.monotonic()
         try:
             action()
@@ -39,7 +39,7 @@ class Attempts:
         yield fault
         return False
 
-    def upload(self, what: str, action: Callable[[], object], size: int = 0) -> Attempt:
+    def upload(self, what: str, action: Callable[[], object], size: int = 0) -> Steps:
         """An artifact store can be down by itself. Then uploads are left out, and runs are still written."""
         if self._lost_on_uploads.is_too_much:
             return False
