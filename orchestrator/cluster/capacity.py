@@ -30,7 +30,8 @@ class Capacity:
         asked = {label: study.resources_of(label) for label in (DENSE, *study.methods)}
         # By the node with the fewest, so that a trial fits on all of them.
         cores_a_gpu = min(
-            (node.get("CPU", 0) / node["GPU"] for node in self.nodes if node.get("GPU")), default=0
+            (node["CPU"] / node["GPU"] for node in self.nodes if node.get("GPU") and node.get("CPU")),
+            default=0,
         )
         if not all(GrantedResources.of(each, has_gpus).on_gpu for each in asked.values()):
             cores_a_gpu /= 2  # Methods on the CPU run beside them.

@@ -17,7 +17,7 @@ from trainables.storage.locations import Location
 from trainables.user_code import UserCode
 
 _LIBRARIES = ("prunetune", "torch", "torchvision", "ray", "numpy", "pydantic", "safetensors")
-_SHARE_IT = "Set `storage` to a folder that every node mounts, or to an S3 URI."
+_SHARE_IT = "Set `storage` to a folder that every node mounts, or to a bucket."
 
 
 @dataclass(frozen=True)

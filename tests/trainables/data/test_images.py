@@ -1,3 +1,4 @@
+import os
 import pickle
 import shutil
 
@@ -16,6 +17,8 @@ from tests.helpers import CNN, make_task
 from tests.paper_data import picture, save, write_classes
 from trainables.data import load_data
 from trainables.data.augment import augment
+from trainables.data.dataset import Split
+from trainables.data.streamed import Streamed
 from trainables.training.dense import DenseRun
 from trainables.training.trainer import Trainer
 
@@ -159,3 +162,17 @@ def test_an_augmented_epoch_differs_and_can_be_replayed():
     Trainer(start.model, start.rest, task, 0).epoch()
     assert torch.equal(start.model.out.weight, DenseRun(0).final(task).model.out.weight)
     assert not torch.equal(start.model.out.weight, DenseRun(0).final(plain).model.out.weight)
+
+
+def _reader_of(row):
+    return np.array([row, os.getpid()]), None
+
+
+def test_a_trial_with_several_cores_reads_streamed_data_in_other_processes():
+    streamed = Streamed(_reader_of, np.arange(48), (2,), "", np.arange(48))
+    torch.set_num_threads(3)
+    try:
+        read = torch.cat([inputs for inputs, _ in Split(streamed, np.arange(48), tokens=True).batches(2)])
+    finally:
+        torch.set_num_threads(1)
+    assert read[:, 0].tolist() == list(range(48)) and len({*read[:, 1].tolist()} - {os.getpid()}) == 2
