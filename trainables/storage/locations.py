@@ -90,7 +90,7 @@ class Location:
             from pyarrow.fs import FileSelector
 
             system, folder = self._remote()
-            for each in system.get_file_info(FileSelector(folder, recursive=True)):
+            for each in system.get_file_info(FileSelector(folder, allow_not_found=True, recursive=True)):
                 if each.is_file:
                     found[each.path.removeprefix(f"{folder}/")] = Stored(each.size, each.mtime.timestamp())
         return found
@@ -111,7 +111,7 @@ class Location:
         with suppress(FileNotFoundError), self._doing("delete"):
             if self.local:
                 shutil.rmtree(self.local)
-            else:
+            elif self.files():  # Google's error for a missing folder is like that for an outage.
                 system, path = self._remote()
                 system.delete_dir(path)
 

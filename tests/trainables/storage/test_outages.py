@@ -3,6 +3,7 @@
 import itertools
 import random
 import threading
+from http.server import BaseHTTPRequestHandler, HTTPServer
 from types import SimpleNamespace
 
 import pytest
@@ -120,6 +121,25 @@ def test_google_storage_that_does_not_answer_is_given_up(monkeypatch):
 
     threading.Thread(target=write, daemon=True).start()  # Without a limit, it would hold up the test run.
     assert isinstance(wait_until(lambda: raised, seconds=60)[0], buckets.Outage)
+
+
+class EmptyGoogleBucket(BaseHTTPRequestHandler):
+    def do_GET(self):
+        is_listing = self.path.partition("?")[0].endswith("/o")
+        self.send_response(200 if is_listing else 404)
+        self.end_headers()
+        self.wfile.write(b"{}")
+
+
+def test_a_folder_that_google_storage_lacks_is_empty_and_no_outage(clock):
+    with HTTPServer(("127.0.0.1", 0), EmptyGoogleBucket) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        home = Location(
+            f"gs://anonymous@bucket/a?endpoint_override=127.0.0.1:{server.server_port}&scheme=http"
+        )
+        home.clear()
+        assert home.files() == {} and clock.pauses == []
+        server.shutdown()
 
 
 def test_images_beyond_the_largest_s3_object_are_streamed_even_if_they_are_decoded(tmp_path, monkeypatch):
