@@ -62,6 +62,7 @@ def main(lab, seed):
     with run("calm") as process:
         ending(process)
     calm, folder, earlier = prunetune.load(lab / "calm/out"), lab / "killed/out", {}
+    killed = []
     for number, (count, seconds) in enumerate(moments(rows := len(calm.trials), random.Random(seed)), 1):
         with run("killed") as process:
             if count is not None:
@@ -70,13 +71,16 @@ def main(lab, seed):
                 )
             time.sleep(seconds)
             process.kill()
-            ending(process, -signal.SIGKILL)  # It fails if the driver had already ended.
+            assert process.wait() == -signal.SIGKILL, "the driver had already ended"
+            killed.append(process)  # The next starts at once, beside whatever Ray has left running.
         now = outcomes(folder)
         assert earlier.items() <= now.items(), "a finished trial has changed"
         print(f"Kill {number}: {len(now)} of {rows} trials had ended.", flush=True)
         earlier = now
     with run("killed") as process:
         ending(process)
+    for process in killed:
+        ending(process, -signal.SIGKILL)
 
     trials = assert_whole(folder, rows, earlier)
     pd.testing.assert_frame_equal(

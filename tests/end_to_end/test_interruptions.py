@@ -55,6 +55,7 @@ def test_a_study_that_is_disturbed_again_and_again_ends_as_an_undisturbed_one(tm
     def has_moved_on(since):
         return wait_until(lambda: (home / "diary").stat().st_size > since)
 
+    stopped = []
     for stop in STOPS:
         with driver("resume", "out", cwd=home) as process:
             if generator.random() < 0.3:  # While it starts.
@@ -63,8 +64,8 @@ def test_a_study_that_is_disturbed_again_and_again_ends_as_an_undisturbed_one(tm
                 has_moved_on((home / "diary").stat().st_size)
             time.sleep(generator.uniform(0, 1.5))
             process.send_signal(stop)
-            output = ending(process, 130 if stop == signal.SIGTERM else -signal.SIGKILL)
-        assert ("prunetune resume out" in output) == (stop == signal.SIGTERM)
+            process.wait()
+            stopped.append(process)  # Ray's agents outlive a killed driver by a minute.
         assert earlier.items() <= outcomes(folder).items()
         earlier = outcomes(folder)
 
@@ -87,3 +88,6 @@ def test_a_study_that_is_disturbed_again_and_again_ends_as_an_undisturbed_one(tm
     pd.testing.assert_frame_equal(trials[columns], calm[columns])
     kept = trials[trials["selected"] | (trials["kind"] == "dense")]["trial"]
     assert sorted(int(path.stem) for path in (folder / "models").glob("*.safetensors")) == kept.tolist()
+    for stop, process in zip(STOPS, stopped, strict=True):
+        output = ending(process, 130 if stop == signal.SIGTERM else -signal.SIGKILL)
+        assert ("prunetune resume out" in output) == (stop == signal.SIGTERM)
