@@ -44,7 +44,7 @@ def moments(rows, generator):
         among.insert(generator.randrange(len(among)), (None, generator.uniform(0, 10)))
     # The first meets the first writes of the ledger and MLflow, and the last ones the timing and the report.
     return [(0, generator.uniform(0, 0.5)), *among] + [
-        (rows, generator.uniform(0, 8)) for _ in range(WHILE_ENDING)
+        (rows, generator.uniform(0, 4)) for _ in range(WHILE_ENDING)
     ]
 
 
@@ -66,9 +66,8 @@ def main(lab, seed):
     for number, (count, seconds) in enumerate(moments(rows := len(calm.trials), random.Random(seed)), 1):
         with run("killed") as process:
             if count is not None:
-                wait_until(
-                    lambda count=count: (folder / "logs").exists() and len(outcomes(folder)) >= count, 900
-                )
+                process.stdout.readline()  # It has planned the study, and holds its folder.
+                wait_until(lambda count=count: len(outcomes(folder)) >= count, seconds=900)
             time.sleep(seconds)
             process.kill()
             assert process.wait() == -signal.SIGKILL, "the driver had already ended"
