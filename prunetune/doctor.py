@@ -52,9 +52,9 @@ def examine(console: Console, address: str | None, storage: str | None) -> bool:
         with (
             chatter_to(logs / "doctor.log", censor),
             marked(Location(place)) as marker,
-            ray_session(address or machine, [], logs, censor),
+            ray_session(address or machine, [], logs, censor) as session,
         ):
-            findings = examine_nodes(marker, use_gpus=machine is None or machine.gpus_work)
+            findings = examine_nodes(session, marker, use_gpus=machine is None or machine.gpus_work)
     _show(console, findings)
     failures = [
         f"{node}, {check}: {censor(finding.detail)}"

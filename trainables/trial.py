@@ -31,7 +31,7 @@ from trainables.training.stages import Stage, build, fetch
 logger = logging.getLogger(__name__)
 
 LESS_MEMORY = (
-    "Free some or lower search.max_concurrent, and use `resume --retry-failed`. Or lower the batch size."
+    "Lower the batch size. Or lower search.max_concurrent or free memory, and use `resume --retry-failed`."
 )
 
 

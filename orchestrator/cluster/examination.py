@@ -9,6 +9,7 @@ from ray.exceptions import RayError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from orchestrator.cluster.nodes import name_of
+from orchestrator.cluster.session import Session
 from trainables.storage.locations import Location
 from trainables.worker.checkup import CHECKS, Checkup, Finding
 from trainables.worker.devices import GrantedResources
@@ -21,10 +22,10 @@ _MOST_DEATHS = 3
 _WITHOUT_TRIALS = ("versions", "storage")  # For a node with no CPUs, such as a head.
 
 
-def examine_nodes(marker: Location, use_gpus: bool) -> dict[str, Findings]:
+def examine_nodes(session: Session, marker: Location, use_gpus: bool) -> dict[str, Findings]:
     """By node. `marker` is a file that the driver has written to the storage."""
     nodes = sorted((node for node in ray.nodes() if node["Alive"]), key=name_of)
-    examinations = [_Examination(node, marker, use_gpus) for node in nodes]
+    examinations = [_Examination(node, marker, use_gpus, session.users_home) for node in nodes]
     try:
         while waiting := [each for each in examinations if each.checks_left]:
             ready, _ = ray.wait([each.answer for each in waiting], timeout=1)
@@ -45,12 +46,13 @@ def examine_nodes(marker: Location, use_gpus: bool) -> dict[str, Findings]:
 class _Examination:
     """One node's checks, one at a time, so that a crash is laid to the check that caused it."""
 
-    def __init__(self, node: dict[str, Any], marker: Location, use_gpus: bool) -> None:
+    def __init__(self, node: dict[str, Any], marker: Location, use_gpus: bool, home: str | None) -> None:
         cpu, gpu = min(1, node["Resources"].get("CPU", 0)), use_gpus and bool(node["Resources"].get("GPU"))
         self.findings: Findings = {}
         self.checks_left = [name for name in CHECKS if cpu or name in _WITHOUT_TRIALS]
         self._granted = GrantedResources(cpu, float(gpu and cpu), bool(gpu and cpu))
-        self._node, self._marker, self._deaths = node["NodeID"], marker, 0
+        self._node, self._deaths = node["NodeID"], 0
+        self._arguments = self._granted, versions(), marker, home
         self._start_worker()
         self._ask()
 
@@ -90,9 +92,7 @@ class _Examination:
     def _start_worker(self) -> None:
         here = NodeAffinitySchedulingStrategy(self._node, soft=False)
         remote: Any = ray.remote(num_cpus=self._granted.cpu, num_gpus=self._granted.gpu)(Checkup)
-        self._worker = remote.options(scheduling_strategy=here).remote(
-            self._granted, versions(), self._marker
-        )
+        self._worker = remote.options(scheduling_strategy=here).remote(*self._arguments)
 
     def _ask(self) -> None:
         self.answer, self._asked_at = self._worker.check.remote(self.checks_left[0]), time.monotonic()

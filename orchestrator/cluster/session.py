@@ -42,6 +42,11 @@ class Session:
     scratch: Path
     is_ours: bool  # Then it has one node, which is this machine.
 
+    @property
+    def users_home(self) -> str | None:
+        """For the workers of our own Ray, which inherit a private one."""
+        return str(Path.home()) if self.is_ours else None
+
 
 @contextmanager
 def ray_session(

@@ -1,7 +1,6 @@
 """One Ray Tuner for the whole study."""
 
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 from ray import tune
@@ -33,8 +32,9 @@ def run_tuner(
     scheduler = CellScheduler(
         searcher, capacity, halving, dispatcher.study.search.trial_timeout, session.is_ours, say
     )
-    home = str(Path.home()) if session.is_ours else None
-    trainable = tune.with_parameters(PruningTrainable, task=task, requirements=requirements, home=home)
+    trainable = tune.with_parameters(
+        PruningTrainable, task=task, requirements=requirements, home=session.users_home
+    )
     tuner = tune.Tuner(
         tune.with_resources(trainable, _request),
         tune_config=tune.TuneConfig(

@@ -58,10 +58,14 @@ class Finding:
 class Checkup:
     """It lives on the node, as a Ray actor. Its stages are its own, so that nothing comes from a cache."""
 
-    def __init__(self, granted: GrantedResources, versions: dict[str, str], marker: Location) -> None:
+    def __init__(
+        self, granted: GrantedResources, versions: dict[str, str], marker: Location, home: str | None
+    ) -> None:
+        if home:
+            os.environ["HOME"] = home  # With the user's credentials. A local Ray has a private one.
         self._granted, self._versions, self._marker = granted, versions, marker
         self._folder = TemporaryDirectory(prefix="prunetune-")
-        self._home = Path(self._folder.name)
+        self._scratch = Path(self._folder.name)
 
     def check(self, name: str) -> Finding:
         checks: dict[str, Callable[[], str]] = {
@@ -87,8 +91,8 @@ class Checkup:
     @cached_property
     def _task(self) -> Task:
         device, study = settle_into(self._granted), read_study(_STUDY)
-        task = Task.of_study(study, load_study_data(study), self._home)
-        write_probes(Location(self._home / PROBES), moved_to(probe_inputs(task.data), "cpu"), ONE_INPUT)
+        task = Task.of_study(study, load_study_data(study), self._scratch)
+        write_probes(Location(self._scratch / PROBES), moved_to(probe_inputs(task.data), "cpu"), ONE_INPUT)
         return task.on(device, room_for_data(self._granted))
 
     def _require(self, requirements: NodeRequirements) -> str:
@@ -104,7 +108,7 @@ class Checkup:
 
     def _trial(self, method: str) -> str:
         """With a refit and optimal widths where the method has them, which take in the linear algebra."""
-        task, files = self._task, TrialFiles(Location(self._home), method)
+        task, files = self._task, TrialFiles(Location(self._scratch), method)
         known = SETTINGS[method].model_fields if method in SETTINGS else {}
         values = {name: value for name, value in RECOVERY.items() if name in known}
         *_, outcome = perform(Trial(method, values, 0, None if method == DENSE else _BUDGET, files), task)
@@ -124,13 +128,15 @@ class Checkup:
             require_runtime(suffix)
         except InputError:
             raise _NotInstalled("needs prunetune[onnx]") from None
-        if not (self._home / "models" / "l1.safetensors").is_file():  # The worker may be a new one.
+        if not (self._scratch / "models" / "l1.safetensors").is_file():  # The worker may be a new one.
             self._trial("l1")
-        write_checked(self._load("l1"), stored_probes(self._home), self._home / f"model{suffix}", suffix)
+        write_checked(
+            self._load("l1"), stored_probes(self._scratch), self._scratch / f"model{suffix}", suffix
+        )
         return ""
 
     def _load(self, method: str) -> torch.nn.Module:
-        return load_model(self._home / "models" / f"{method}.safetensors", self._home)
+        return load_model(self._scratch / "models" / f"{method}.safetensors", self._scratch)
 
 
 class _NotInstalled(Exception):

@@ -3,6 +3,7 @@
 import os
 import socket
 from collections.abc import Generator
+from contextlib import suppress
 from typing import Any
 
 from ray import tune
@@ -44,7 +45,10 @@ class PruningTrainable(tune.Trainable):
         except WorkError as error:
             return {HALT: str(error), "done": True}
         if done := outcome.status != "running":
-            self.cleanup()  # Tune would leave that until the worker's next trial.
+            # Tune would leave this until the worker's next trial. After a CUDA fault it fails, here and
+            # then, when Tune replaces the worker.
+            with suppress(RuntimeError):
+                self.cleanup()
         return {OUTCOME: outcome, "done": done}
 
     def cleanup(self) -> None:
