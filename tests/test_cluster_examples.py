@@ -40,7 +40,7 @@ def test_the_entrypoint_is_a_study_that_the_workers_can_run(job):
     assert study.storage.startswith("s3://")  # The workers do not mount the volume.
     assert (worker["image"], worker["envFrom"]) == (head["image"], head["envFrom"])
     limits = worker["resources"]["limits"]
-    assert study.resources.cpu <= limits["cpu"] and 0 < study.resources.gpu <= limits["nvidia.com/gpu"]
+    assert study.resources.cpu == "auto" and 0 < study.resources.gpu <= limits["nvidia.com/gpu"]
 
 
 def test_a_failed_job_is_retried_in_a_folder_that_outlives_the_cluster(job):

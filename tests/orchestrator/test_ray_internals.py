@@ -10,8 +10,9 @@ from pathlib import Path
 import pytest
 import ray
 from packaging.requirements import Requirement
-from ray.air.execution import FixedResourceManager, ResourceRequest
+from ray.air.execution import ResourceManager
 from ray.air.execution._internal.actor_manager import RayActorManager
+from ray.air.execution._internal.tracked_actor import TrackedActor
 from ray.air.execution._internal.tracked_actor_task import TrackedActorTask
 from ray.exceptions import NodeDiedError, OutOfMemoryError, RayActorError, WorkerCrashedError
 
@@ -77,8 +78,8 @@ def test_a_system_setting_is_still_known(setting):
     [OutOfMemoryError("the node is low on memory"), NodeDiedError("it is gone"), WorkerCrashedError()],
 )
 def test_each_death_that_ray_reports_goes_to_the_trial_and_does_not_end_the_run(death):
-    manager, heard = RayActorManager(FixedResourceManager({"CPU": 1})), []
-    worker = manager.add_actor(object, {}, ResourceRequest([{"CPU": 1}]))
+    manager, heard = RayActorManager(ResourceManager()), []
+    worker = TrackedActor(actor_id=1)
     task = TrackedActorTask(worker, on_error=lambda _, error: heard.append(error))
     with pytest.raises(RuntimeError, match="unexpected exception"):  # Once Tune mends this, ours can go.
         manager._actor_task_failed(task, death)
