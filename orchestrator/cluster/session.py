@@ -24,13 +24,13 @@ from search_spaces.errors import InputError, WorkError
 # Ray's sockets live under its folder, and a socket's path may not pass 107 bytes.
 _LONGEST_TEMP_ROOT = 20
 _STARTS = 3  # Ray gives up on its own start after 30 s, and has no setting for that.
-# For a machine that is busy with other work. The user's own values come first.
+# For a machine that is busy with other work. The user's own values come first. The time to reconnect to the
+# GCS stays as it is, since Ray's agents outlive a killed driver by that long.
 _UNDER_LOAD = {
     "RAY_worker_niceness": "0",  # At Ray's 15, a worker gets 3% of a core that it shares.
     "RAY_worker_register_timeout_seconds": "1800",
     "RAY_agent_register_timeout_ms": "1800000",
     "RAY_gcs_server_port_wait_time_s": "600",
-    "RAY_gcs_rpc_server_reconnect_timeout_s": "1800",
     "RAY_health_check_failure_threshold": "120",  # Half an hour before the only node is called dead.
 }
 
