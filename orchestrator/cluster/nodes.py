@@ -90,9 +90,7 @@ def check_nodes(requirements: NodeRequirements) -> Findings:
         name = name_of(node)
         try:
             problem, hardware[name], sees_one = ray.get(answer, timeout=0)
-        except (
-            GetTimeoutError
-        ):  # It is busy, and is checked before its first trial like one that joins later.
+        except GetTimeoutError:  # It is busy, and is checked before its first trial.
             logger.warning("Node %s has not answered in %d s.", name, _SECONDS)
             continue
         except RayError as error:
