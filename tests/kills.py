@@ -88,7 +88,7 @@ def main(lab, seed):
     killed_models, calm_models = (
         {file.name: file.read_bytes() for file in (each / "models").iterdir()} for each in (folder, calm.path)
     )
-    assert killed_models == calm_models
+    assert not (changed := {name for name, _ in killed_models.items() ^ calm_models.items()}), changed
     print(
         f"Passed. All {rows} trials, and {len(calm_models)} files of models, equal the undisturbed study's."
     )

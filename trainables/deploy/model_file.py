@@ -14,7 +14,7 @@ from typing import Any, cast
 
 import torch
 from safetensors import SafetensorError, safe_open
-from safetensors.torch import load, load_file
+from safetensors.torch import load_file
 from torch import Tensor, nn
 
 from search_spaces.errors import InputError, WorkError
@@ -38,7 +38,7 @@ from trainables.seeds import seeded, seeded_everywhere
 from trainables.storage.locations import Location
 from trainables.storage.trial_files import CODE, PROBES
 from trainables.task import Task
-from trainables.training.checkpoints import Tensors, packed
+from trainables.training.checkpoints import Tensors, packed, unpacked
 from trainables.user_code import UserCode
 
 _HEADER = "prunetune"
@@ -66,7 +66,7 @@ def save_model(model: nn.Module, task: Task, file: Location) -> int:
     }
     content = packed(on_cpu.state_dict() | unsaved, {_HEADER: (written := json.dumps(header))})
     try:
-        gap = _gap(_rebuilt(json.loads(written), load(content), None), header, probes)
+        gap = _gap(_rebuilt(json.loads(written), unpacked(content), None), header, probes)
         problem = None if gap <= _TOLERANCE else f"reloaded, its outputs are off by {gap:.2g} of the largest"
     except Exception as error:  # Whatever the layers' own code makes of it.
         problem = f"{type(error).__name__}: {(str(error).splitlines() or [''])[0]}"

@@ -8,14 +8,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
 
-from safetensors.torch import load
 from torch import nn
 
 from trainables.outcome import Epoch
 from trainables.recovery.calibrating import calibrate
 from trainables.recovery.samples import Samples, are_mirrored
 from trainables.task import Task
-from trainables.training.checkpoints import Tensors, packed
+from trainables.training.checkpoints import Tensors, packed, unpacked
 from trainables.training.dense import DenseRun
 from trainables.training.stages import Stage, StageWriter, TrainingRun, fetch
 
@@ -91,4 +90,4 @@ def calibrated_for_now(model: nn.Module, task: Task, seed: int) -> Iterator[Cali
             Path(folder, name).write_bytes(packed(tensors))
 
         calibrate(model, task, seed, put)
-        yield Calibration(lambda name: load(Path(folder, name).read_bytes()), task, seed)
+        yield Calibration(lambda name: unpacked(Path(folder, name).read_bytes()), task, seed)

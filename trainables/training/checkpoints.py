@@ -52,7 +52,7 @@ class Checkpointer:
         if content[-4:] != zlib.crc32(content[:-4]).to_bytes(4) or len(content) <= 4:
             logger.warning("%s is damaged, so its work starts again", self._file)
             return None
-        flat = load(content[:-4])
+        flat = unpacked(content[:-4])
         facts, parts = json.loads(flat.pop("facts").numpy().tobytes())
         tensors: dict[str, Tensors] = {part: {} for part in parts}
         for key, value in flat.items():
@@ -100,3 +100,8 @@ def packed(tensors: Tensors, metadata: dict[str, str] | None = None) -> bytes:
         for name, value in tensors.items()
     }
     return save(copies, metadata)
+
+
+def unpacked(content: bytes) -> Tensors:
+    """By name, since safetensors gives them in another order each time."""
+    return dict(sorted(load(content).items()))

@@ -10,7 +10,6 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass
 from typing import Any, ClassVar
 
-from safetensors.torch import load
 from torch import nn
 
 from search_spaces.domains import show
@@ -19,7 +18,7 @@ from trainables.storage.buckets import StorageError
 from trainables.storage.locations import Location
 from trainables.storage.stage_files import MANIFEST, STAGES, read_manifest, writing
 from trainables.task import Task
-from trainables.training.checkpoints import Checkpoint, Checkpointer, Tensors, packed
+from trainables.training.checkpoints import Checkpoint, Checkpointer, Tensors, packed, unpacked
 from trainables.training.trainer import Trainer
 
 logger = logging.getLogger(__name__)
@@ -118,7 +117,7 @@ class StageResult:
             self._manifest = self._obtain()
             if (content := self._read(name)) is None:
                 raise StorageError(f"{self.folder} does not give back what was written to it.")
-        return load(content)
+        return unpacked(content)
 
     def on_device(self, name: str) -> Tensors:
         return {key: value.to(self._task.device) for key, value in self.get(name).items()}

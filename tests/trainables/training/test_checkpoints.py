@@ -88,3 +88,9 @@ def test_a_truncated_checkpoint_is_not_believed(left, tmp_path):
     files.checkpoint.write(files.checkpoint.read()[:left])
     run_trial(task, "hgnp", {}, 0.5, tmp_path / "disturbed")
     assert (tmp_path / "disturbed").read_bytes() == (tmp_path / "calm").read_bytes()
+
+
+def test_stored_tensors_come_back_in_one_order():
+    names = list("abcdefghijkl")
+    content = checkpoints.packed({name: torch.zeros(1) for name in reversed(names)})
+    assert list(checkpoints.unpacked(content)) == names
