@@ -83,8 +83,17 @@ def in_session(session):
 
 
 def workers(process):
+    return _workers_among(process.children(recursive=True))
+
+
+def orphaned_workers(process):
+    """Those of a driver that has been killed. Each may still finish the step that it is in."""
+    return _workers_among(in_session(process.pid))
+
+
+def _workers_among(processes):
     found = []
-    for child in process.children(recursive=True):
+    for child in processes:
         with suppress(psutil.NoSuchProcess):
             if re.match(r"ray::\w*Trainable", " ".join(child.cmdline())):
                 found.append(child)

@@ -10,7 +10,16 @@ import pytest
 
 import prunetune
 from search_spaces.yaml_text import dump
-from tests.faults import RESULT_COLUMNS, SLOW_NET, assert_whole, driver, ending, outcomes, workers
+from tests.faults import (
+    RESULT_COLUMNS,
+    SLOW_NET,
+    assert_whole,
+    driver,
+    ending,
+    orphaned_workers,
+    outcomes,
+    workers,
+)
 from tests.helpers import assert_mlflow_mirrors, command, small_study
 from tests.servers import wait_until
 
@@ -66,6 +75,7 @@ def test_a_study_that_is_disturbed_again_and_again_ends_as_an_undisturbed_one(tm
             process.send_signal(stop)
             process.wait()
             stopped.append(process)  # Ray's agents outlive a killed driver by a minute.
+        wait_until(lambda: not orphaned_workers(stopped[-1]))  # Or their diary would pass for the next run's.
         assert earlier.items() <= outcomes(folder).items()
         earlier = outcomes(folder)
 
