@@ -28,7 +28,7 @@ test: setup
 	$(PYTEST) -m "not slow and not exhaustive"
 
 test-slow: setup
-	$(PYTEST) -m slow
+	$(PYTEST) -m "slow and not exhaustive"
 
 test-all: setup
 	$(PYTEST)

@@ -1,6 +1,7 @@
 """Regression, segmentation and several inputs, from the command line to a report, MLflow and an export."""
 
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -116,8 +117,16 @@ def test_the_export_and_the_logged_model_give_the_reported_error_in_the_targets_
         results.export(results.path / "model.pt2", min_accuracy=0.9)
 
 
-def test_the_segmentation_example_is_ranked_by_its_iou_and_exported(prepared):
-    results, output = run(prepared / "segmentation.yaml", "seeds=0", "trials=1")
+@pytest.mark.parametrize(
+    "changes",
+    [
+        pytest.param(["methods=[spline, edmd, magnitude]"], id="three methods"),
+        pytest.param([], id="all", marks=pytest.mark.exhaustive),
+    ],
+)
+def test_the_segmentation_example_is_ranked_by_its_iou_and_exported(prepared, changes):
+    shutil.rmtree(prepared / "segmentation", ignore_errors=True)  # The other variant's study.
+    results, output = run(prepared / "segmentation.yaml", "seeds=0", "trials=1", *changes)
     status = results.trials.set_index("method")["status"]
     assert status.pop("edmd") == "not_applicable" and set(status) == {"complete"}
     assert "no fully connected hidden layers" in output and results.leaderboard["test_score"].min() > 0.5
@@ -132,7 +141,7 @@ def test_the_segmentation_example_is_ranked_by_its_iou_and_exported(prepared):
     assert about["size"] <= 0.5 and about["outputs"]["output"]["shape"] == ["batch", 2, 24, 24]
 
 
-@pytest.mark.parametrize("form", ["tuple", "one dict"])
+@pytest.mark.parametrize("form", ["tuple", pytest.param("one dict", marks=pytest.mark.exhaustive)])
 def test_several_inputs_reach_the_export_and_mlflows_signature(form, tmp_path):
     data = own_task_code("fusion_data", form=form)
     study = small_study(

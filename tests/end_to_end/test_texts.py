@@ -24,7 +24,11 @@ TEXTS, TRUE = reviews(80, seed=1)
 SECOND = ["the film"] * len(TEXTS)
 
 
-@pytest.fixture(scope="module", params=[False, True], ids=["one text", "a pair"])
+@pytest.fixture(
+    scope="module",
+    params=[False, pytest.param(True, marks=pytest.mark.exhaustive)],
+    ids=["one text", "a pair"],
+)
 def study(request, tmp_path_factory):
     """Its results, and its columns of test texts. The model's own folder is gone by then."""
     folder, is_pair = tmp_path_factory.mktemp("texts"), request.param

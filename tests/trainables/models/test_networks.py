@@ -81,7 +81,7 @@ def marks_for(name, method):
     if name not in LARGE:
         return ()
     # AlexNet's 57 million weights cost as much as the other three networks together.
-    often = method == "l1" or (method in FIVE and name != "alexnet")
+    often = method in {*FIVE, "l1"} and name != "alexnet"
     return pytest.mark.slow if often else pytest.mark.exhaustive
 
 
