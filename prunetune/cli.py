@@ -18,6 +18,7 @@ from orchestrator.ledger.snapshot import Snapshot
 from orchestrator.tracking.ui import ui_command, ui_link
 from prunetune import api, caching, listings, reproduction, terminal
 from prunetune.doctor import examine
+from prunetune.export_summary import show_export
 from prunetune.exporting import check_target
 from prunetune.results import Results
 from search_spaces.credentials import without_credentials
@@ -187,7 +188,7 @@ def export(
     sizes = {"max_keep": max_keep, "max_size": max_size}
     scores = {"min_accuracy": min_accuracy, "min_score": min_score, "max_score": max_score}
     written = Results(snapshot := _read(folder)).export(out, trial, method=method, **sizes, **scores)
-    terminal.show_export(terminal.console(), written, snapshot.facts.metric)
+    show_export(terminal.console(), written, snapshot.facts.metric)
 
 
 @app.command()

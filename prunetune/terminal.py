@@ -14,10 +14,9 @@ from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.snapshot import Snapshot
 from orchestrator.standings import standings, tally
 from orchestrator.tracking.store import outside_uri
-from prunetune.exporting import Export
 from prunetune.views import study_data
 from search_spaces.credentials import without_credentials
-from search_spaces.metrics import ACCURACY, Metric
+from search_spaces.metrics import ACCURACY
 from search_spaces.study import Study
 
 if TYPE_CHECKING:
@@ -87,24 +86,6 @@ def show_status(console: Console, snapshot: Snapshot) -> None:
 def show_interrupted(console: Console, snapshot: Snapshot, study: Study, address: str | None) -> None:
     command = resume_command(snapshot.folder, study, address)
     console.print(f"\nInterrupted; {tally(snapshot.rows)}.\nGo on with: {command}", soft_wrap=True)
-
-
-def show_export(console: Console, export: Export, metric: Metric) -> None:
-    about = export.description
-    lines = [
-        f"Trial {export.trial} ({about['method']}): {about['params']:,} parameters, "
-        f"{about['keep']:.1%} of the dense "
-        f"model's; validation {metric.title} {metric.show(about['val_score'])}, "
-        f"test {metric.show(about['test_score'])}.",
-        f"Wrote {export.path} ({export.path.stat().st_size:,} bytes). Its outputs are within "
-        f"{about['largest_difference']:.1g} of the trial's.",
-        f"What its inputs and outputs mean is in {export.description_path}.",
-    ]
-    if tokenizer := about["preprocessing"].get("tokenizer"):
-        lines.append(f"Its tokenizer is in {export.path.with_name(tokenizer)}. Ship the two together.")
-    if about["kind"] == "mask":
-        lines.append("This model is masked: it holds zeros, but is no smaller or faster than the dense one.")
-    console.print("\n".join(lines), soft_wrap=True)
 
 
 def resume_command(folder: StudyFolder, study: Study, address: str | None = None) -> str:
