@@ -12,7 +12,7 @@ from mlflow import pyfunc
 from rich.console import Console
 from transformers import AutoTokenizer, BertForSequenceClassification
 
-from prunetune.terminal import show_export
+from prunetune.export_summary import show_export
 from search_spaces.metrics import ACCURACY
 from tests.end_to_end.test_tasks import logged_models, run
 from tests.helpers import FIVE
