@@ -86,11 +86,11 @@ class Driver:
         self._table_due = 0.0
         self._publication: Publication | None = None
 
-    def run(self, address: str | None, machine: Machine | None) -> Snapshot:
+    def run(self, address: str | None, machine: Machine | None, verbose: bool) -> Snapshot:
         """Returns the finished study, with everything measured."""
         ledger, started = self._ledger, time.monotonic()
         if self._dispatcher.has_work:
-            self._run_trials(address, machine)
+            self._run_trials(address, machine, verbose)
             ledger.update_facts(seconds=ledger.facts.seconds + time.monotonic() - started)
         self._retention.sweep()
         time_rows(self._plan, ledger, self._folder, None)
@@ -107,7 +107,7 @@ class Driver:
             command = f"prunetune sync {self._folder.quoted}"
             self._warn(f"MLflow lacks some runs or files ({problem}). `{command}` adds them.")
 
-    def _run_trials(self, address: str | None, machine: Machine | None) -> None:
+    def _run_trials(self, address: str | None, machine: Machine | None, verbose: bool) -> None:
         study, task, ledger, folder = self._plan.study, self._plan.task, self._ledger, self._folder
         code = sorted({folder.code / each.copy_name for each in task.user_code if each.root})
         with ExitStack() as stack:
@@ -127,7 +127,7 @@ class Driver:
 
             # Without budgets ASHA would stop the small models, and `confirm: all` asks for every result.
             halves = study.budgets and study.search.scheduler == "asha" and study.search.confirm == "selected"
-            with show_progress(self._console, study, ledger, self._dispatcher):
+            with show_progress(self._console, study, ledger, self._dispatcher, verbose):
                 halving = Halving(ledger.rows) if halves else None
                 run_tuner(task, self._dispatcher, halving, capacity, session, requirements, self._warn)
             # Otherwise the driver's own CPU is like the trials', and is quieter once Ray has gone.

@@ -1,8 +1,9 @@
-"""A running study on the terminal: a live view, or plain lines when the output is a file or a pipe."""
+"""A running study on the terminal: a live view, or a few plain lines when the output is a file or a pipe."""
 
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import timedelta
 
 from rich.console import Console, Group
 from rich.live import Live
@@ -20,13 +21,20 @@ from search_spaces.study import Study
 _REDRAW_SECONDS = 0.2
 _MOST_RUNNING_SHOWN = 6
 _MANY_ROWS = 300
+_MILESTONES = 4
+_LONGEST_SILENCE_SECONDS = 600
 
 
 @contextmanager
-def show_progress(console: Console, study: Study, ledger: Ledger, dispatcher: Dispatcher) -> Iterator[None]:
+def show_progress(
+    console: Console, study: Study, ledger: Ledger, dispatcher: Dispatcher, verbose: bool
+) -> Iterator[None]:
+    """A failure always gets a line of its own. With `verbose`, so does every trial and stage that ends."""
     view = _View(console, study, ledger, dispatcher)
+    dispatcher.listeners.append(view.print_line if verbose else view.print_failure)
     if not console.is_interactive:
-        dispatcher.listeners.append(view.print_line)
+        if not verbose:
+            dispatcher.listeners.append(view.print_milestone)
         yield
         return
     with view.live:
@@ -45,11 +53,11 @@ class _View:
         )
         self._bar_id = self._bar.add_task("")
         self._drawn_at = 0.0
+        self._started_at = self._milestone_at = time.monotonic()
+        self._milestone = -1  # So that the first trial to end gets a line.
         self._best = {cell: winners(rows) for cell, rows in searches_by_cell(self._rows).items()}
 
     def redraw(self, assignment: Assignment | None = None) -> None:
-        if assignment and assignment.outcome.status == "failed":
-            self._console.print(Text(_ending(assignment), style="red"))
         mid_trial = assignment and assignment.outcome.status == "running" and assignment.outcome.history
         if (
             mid_trial or len(self._rows) > _MANY_ROWS
@@ -67,7 +75,24 @@ class _View:
         line = "[{}/{}] {}".format(*self._counts(), _ending(assignment))
         if (row := assignment.row) and row.spec.phase == "search":
             line += self._best_so_far(row)
-        self._console.print(Text(line), soft_wrap=True)
+        style = "red" if assignment.outcome.status == "failed" else ""
+        self._console.print(Text(line, style=style), soft_wrap=True)
+
+    def print_failure(self, assignment: Assignment) -> None:
+        if assignment.outcome.status == "failed":
+            self.print_line(assignment)
+
+    def print_milestone(self, assignment: Assignment) -> None:
+        """At the first trial and at each quarter of the study. A long study also shows that it is alive."""
+        if not (assignment.row and assignment.row.finished):
+            return
+        (done, total), now = self._counts(), time.monotonic()
+        milestone = _MILESTONES * done // total
+        if milestone > self._milestone or now - self._milestone_at > _LONGEST_SILENCE_SECONDS:
+            self._milestone, self._milestone_at = max(milestone, self._milestone), now
+            self._console.print(
+                f"[{done}/{total}] trials after {timedelta(seconds=round(now - self._started_at))}"
+            )
 
     def _best_so_far(self, row: Row) -> str:
         self._best[row.cell] = best = winners([*self._best.get(row.cell, []), row])

@@ -31,6 +31,7 @@ def run(
     address: str | None = None,
     overrides: Sequence[str] = (),
     quiet: bool = False,
+    verbose: bool = False,
 ) -> Results:
     """Run a study file, a preset, a dict or a `Study` in the folder `out` (default: studies/NAME).
 
@@ -41,7 +42,7 @@ def run(
     checked = read_study(study, overrides)
     folder = StudyFolder.for_study(checked, out)
     checked = folder.as_begun(checked)
-    return _carry_out(checked, folder, address, quiet, recheck=lambda: folder.check_accepts(checked))
+    return _carry_out(checked, folder, address, quiet, verbose, recheck=lambda: folder.check_accepts(checked))
 
 
 def resume(
@@ -51,6 +52,7 @@ def resume(
     overrides: Sequence[str] = (),
     quiet: bool = False,
     retry_failed: bool = False,
+    verbose: bool = False,
 ) -> Results:
     """Finish the study in `path`. `overrides` may add trials, seeds, budgets or methods.
 
@@ -64,6 +66,7 @@ def resume(
         folder,
         address,
         quiet,
+        verbose,
         recheck=lambda: check_extension(folder.read_study(), extended),
         retry_failed=retry_failed,
     )
@@ -110,9 +113,12 @@ def _carry_out(
     folder: StudyFolder,
     address: str | None,
     quiet: bool,
+    verbose: bool,
     recheck: Callable[[], None],
     retry_failed: bool = False,
 ) -> Results:
+    if quiet and verbose:
+        raise InputError("quiet=True prints nothing, and verbose=True a line for each trial. Choose one.")
     console: Console = terminal.console(quiet)
     study = with_database_pinned(study)
     folder.require_idle()
@@ -138,7 +144,7 @@ def _carry_out(
                 folder.write_study(study)
             try:
                 with driving(plan, folder, console, retry_failed) as driver:
-                    finished = driver.run(address, machine)
+                    finished = driver.run(address, machine, verbose)
                     driver.publish(write_views(study_data(finished), folder))
             except KeyboardInterrupt:
                 terminal.show_interrupted(console, _reported_so_far(folder), study, address)

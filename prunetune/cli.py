@@ -45,6 +45,7 @@ Address = Annotated[
     str | None,
     typer.Option(metavar="HOST:PORT", help="A Ray cluster to join, or auto. Default: $RAY_ADDRESS."),
 ]
+Verbose = Annotated[bool, typer.Option("--verbose", help="Print a line for each trial.")]
 
 
 def _show_version(asked: bool) -> None:
@@ -70,11 +71,12 @@ def run(
     ] = None,
     address: Address = None,
     changes: Changes = None,
+    verbose: Verbose = False,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Print the plan, and run nothing.")] = False,
 ) -> None:
     """Run a study."""
     if not dry_run:
-        _exit_by_outcome(api.run(study, out, address=address, overrides=changes or ()))
+        _exit_by_outcome(api.run(study, out, address=address, overrides=changes or (), verbose=verbose))
         return
     checked, console = read_study(study, changes or ()), terminal.console()
     from orchestrator.search.plan import make_plan  # Imports torch, so only once the study file has passed.
@@ -87,12 +89,17 @@ def resume(
     folder: Folder,
     address: Address = None,
     changes: Changes = None,
+    verbose: Verbose = False,
     retry_failed: Annotated[
         bool, typer.Option("--retry-failed", help="Run the failed trials again.")
     ] = False,
 ) -> None:
     """Finish a study, or give it more trials, seeds, budgets or methods."""
-    _exit_by_outcome(api.resume(folder, address=address, overrides=changes or (), retry_failed=retry_failed))
+    _exit_by_outcome(
+        api.resume(
+            folder, address=address, overrides=changes or (), retry_failed=retry_failed, verbose=verbose
+        )
+    )
 
 
 @app.command()
@@ -199,9 +206,10 @@ def reproduce(
     ] = None,
     address: Address = None,
     changes: Changes = None,
+    verbose: Verbose = False,
 ) -> None:
     """Repeat a paper's experiments at a small scale, and say which of its claims held."""
-    for results in reproduction.reproduce(paper, out, changes or (), address):
+    for results in reproduction.reproduce(paper, out, changes or (), address, verbose):
         _exit_by_outcome(results)
 
 

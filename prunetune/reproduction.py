@@ -12,7 +12,9 @@ from search_spaces.letter_case import spelt_as
 from search_spaces.study_file import REPRODUCTIONS, read_study
 
 
-def reproduce(paper: str, out: Path | None, overrides: Sequence[str], address: str | None) -> list[Results]:
+def reproduce(
+    paper: str, out: Path | None, overrides: Sequence[str], address: str | None, verbose: bool = False
+) -> list[Results]:
     """Each study gets a folder in `out`. A second call goes on where the first stopped."""
     if (paper := spelt_as(paper, REPRODUCTIONS)) not in REPRODUCTIONS:
         raise InputError(unknown("paper", paper, REPRODUCTIONS))
@@ -20,7 +22,9 @@ def reproduce(paper: str, out: Path | None, overrides: Sequence[str], address: s
     studies = {path.stem: read_study(path, overrides) for path in REPRODUCTIONS[paper]}
     for name, study in studies.items():
         StudyFolder.for_study(study, home / name)  # Refuse now, not after the first study has run.
-    results = {name: api.run(study, home / name, address=address) for name, study in studies.items()}
+    results = {
+        name: api.run(study, home / name, address=address, verbose=verbose) for name, study in studies.items()
+    }
 
     analysis, console = load_analysis(), terminal.console()
     findings = analysis.JUDGES[paper](

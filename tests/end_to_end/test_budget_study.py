@@ -54,7 +54,7 @@ def study(tmp_path_factory):
     watch = ["strace", "-f", "--seccomp-bpf", "-qq", "-s0", "-etrace=bind,connect,sendto,sendmsg,sendmmsg"]
     prefix = [*watch, "-o", home / "sockets"] if shutil.which("strace") else []
     folder = home / "a b%20?#é"
-    ran = command("run", "study.yaml", "--out", folder, cwd=home, prefix=prefix)
+    ran = command("run", "study.yaml", "--out", folder, "--verbose", cwd=home, prefix=prefix)
     assert ran.returncode == 0, ran.stderr
     return SimpleNamespace(home=home, folder=folder, ran=ran, trials=prunetune.load(folder).trials)
 
