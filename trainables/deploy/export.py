@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
@@ -18,6 +18,9 @@ from search_spaces.errors import InputError, WorkError
 from trainables.batches import Inputs, Outputs, first_samples, forward, sample_count
 from trainables.deploy.signature import input_names, with_tokens
 from trainables.nested import leaf_names, leaves, map_leaves
+
+if TYPE_CHECKING:
+    import onnx
 
 _TOLERANCE = 1e-3  # Of the largest output. Runtimes fold BatchNorm, and add in another order.
 _BARE_SQUEEZES = {
@@ -53,13 +56,11 @@ def write_checked(
         ]
         checks += [(each, forward(model, each)) for each in _of_other_lengths(inputs)] if free_length else []
     try:
-        with _hushed():
-            program = _program(model, inputs, free_length)
+        with hushed():
             if suffix == ".onnx":
-                names = input_names(model, inputs), leaf_names(expected, output_name)
-                run = _write_onnx(program, path, *map(leaves, names))
+                run = _write_onnx(to_onnx(model, inputs, output_name, free_length), path)
             else:
-                run = _write_pt2(program, path)
+                run = _write_pt2(_program(model, inputs, free_length), path)
             pairs = [pair for each, wanted in checks for pair in zip(run(each), leaves(wanted), strict=True)]
     except OSError:
         raise
@@ -154,13 +155,17 @@ def _write_pt2(program: torch.export.ExportedProgram, path: Path) -> Runner:
     return lambda inputs: [output.detach() for output in leaves(forward(module, inputs))]
 
 
-def _write_onnx(
-    program: torch.export.ExportedProgram, path: Path, inputs: list[str], outputs: list[str]
-) -> Runner:
-    import onnx
-    import onnxruntime
-
-    converted = torch.onnx.export(program, input_names=inputs, output_names=outputs, verbose=False)
+def to_onnx(
+    model: nn.Module, inputs: Inputs, output_name: str = "logits", free_length: bool = False
+) -> "onnx.ModelProto":
+    """For any batch size. Its inputs are named by `input_names`. It is not checked against the model."""
+    with torch.no_grad():
+        names = input_names(model, inputs), leaf_names(forward(model, inputs), output_name)
+    with hushed():
+        program = _program(model, inputs, free_length)
+        converted = torch.onnx.export(
+            program, input_names=leaves(names[0]), output_names=leaves(names[1]), verbose=False
+        )
     proto = converted.model_proto  # type: ignore[union-attr]
     graph = proto.graph
     for part in (graph, *graph.node, *graph.input, *graph.output, *graph.initializer):
@@ -171,19 +176,25 @@ def _write_onnx(
     for end in graph.input:
         if len(sizes := end.type.tensor_type.shape.dim) > 1 and sizes[1].dim_param:
             sizes[1].dim_param = "length"
-    onnx.save(proto, path, format="protobuf")
+    return proto
+
+
+def _write_onnx(proto: "onnx.ModelProto", path: Path) -> Runner:
+    import onnxruntime
+
+    path.write_bytes(proto.SerializeToString())
     onnxruntime.disable_telemetry_events()
     session = onnxruntime.InferenceSession(path.read_bytes(), providers=["CPUExecutionProvider"])
 
     def run(batch: Inputs) -> list[Tensor]:
-        arrays = {name: tensor.numpy() for name, tensor in zip(inputs, leaves(batch), strict=True)}
-        return [*map(torch.from_numpy, session.run(outputs, arrays))]
+        arrays = {end.name: each.numpy() for end, each in zip(proto.graph.input, leaves(batch), strict=True)}
+        return [*map(torch.from_numpy, session.run(None, arrays))]
 
     return run
 
 
 @contextmanager
-def _hushed() -> Iterator[None]:
+def hushed() -> Iterator[None]:
     before = logging.root.manager.disable
     logging.disable(logging.CRITICAL)
     try:
