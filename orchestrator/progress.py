@@ -72,15 +72,12 @@ class _View:
     def print_line(self, assignment: Assignment) -> None:
         if assignment.outcome.status == "running":
             return
-        line = "[{}/{}] {}".format(*self._counts(), _ending(assignment))
-        if (row := assignment.row) and row.spec.phase == "search":
-            line += self._best_so_far(row)
-        style = "red" if assignment.outcome.status == "failed" else ""
-        self._console.print(Text(line, style=style), soft_wrap=True)
+        row = assignment.row
+        self._print_ending(assignment, self._best_so_far(row) if row and row.spec.phase == "search" else "")
 
     def print_failure(self, assignment: Assignment) -> None:
         if assignment.outcome.status == "failed":
-            self.print_line(assignment)
+            self._print_ending(assignment)
 
     def print_milestone(self, assignment: Assignment) -> None:
         """At the first trial and at each quarter of the study. A long study also shows that it is alive."""
@@ -91,8 +88,13 @@ class _View:
         if milestone > self._milestone or now - self._milestone_at > _LONGEST_SILENCE_SECONDS:
             self._milestone, self._milestone_at = max(milestone, self._milestone), now
             self._console.print(
-                f"[{done}/{total}] trials after {timedelta(seconds=round(now - self._started_at))}"
+                f"{done} of {total} trials after {timedelta(seconds=round(now - self._started_at))}"
             )
+
+    def _print_ending(self, assignment: Assignment, remark: str = "") -> None:
+        line = "[{}/{}] {}{}".format(*self._counts(), _ending(assignment), remark)
+        style = "red" if assignment.outcome.status == "failed" else ""
+        self._console.print(Text(line, style=style), soft_wrap=True)
 
     def _best_so_far(self, row: Row) -> str:
         self._best[row.cell] = best = winners([*self._best.get(row.cell, []), row])
