@@ -32,6 +32,7 @@ class StudyData:
     facts: StudyFacts = field(default_factory=StudyFacts)
     widths: Mapping[int, Mapping[str, float]] = field(default_factory=dict)  # By trial and layer.
     additions: Mapping[int, Sequence[str]] = field(default_factory=dict)  # By trial: what no paper has.
+    finetuned: Collection[int] = ()  # The trials that had an epoch of fine-tuning.
     diagnostics: Callable[[int], dict[str, Any]] = lambda _: {}
     sample_scores: Callable[[int], Sequence[float]] = lambda _: ()
     blind_spots: Sequence[str] = ()  # What its choice of methods leaves unknown.
@@ -96,13 +97,14 @@ class StudyData:
     @cached_property
     def recommendations(self) -> pd.DataFrame:
         """For each budget and kind, the line that did best on validation data, and how sure that is."""
-        contests = self.contests.groupby(["budget", "kind"], sort=False)
-        said = [
-            verdicts.sureness(each.sort_values("val_rank").to_dict("records"), self.metric)
-            for _, each in contests
-        ]
+        said = [verdicts.sureness(rivals, self.metric) for rivals in self._rivals]
         best = self.contests[self.contests["val_rank"] == 1]
         return newer_columns_last(best.assign(sureness=said).reset_index(drop=True))
+
+    @property
+    def sureness_in_brief(self) -> list[str]:
+        """A clause for each of the `recommendations`."""
+        return [verdicts.sureness_in_brief(rivals, self.metric) for rivals in self._rivals]
 
     def searched(self, label: str) -> Mapping[str, bool]:
         """The settings that were searched, and whether on a logarithmic scale."""
@@ -141,6 +143,12 @@ class StudyData:
             return scores if self.metric.higher_is_better else 1 - scores
         low, high = self.metric.merit(self.trials[scores.name]).agg(["min", "max"])
         return (self.metric.merit(scores) - low) / (high - low) if high > low else scores * 0 + 1
+
+    @cached_property
+    def _rivals(self) -> list[list[Line]]:
+        """The lines of each contest, in order of validation score."""
+        by_contest = self.contests.groupby(["budget", "kind"], sort=False)
+        return [each.sort_values("val_rank").to_dict("records") for _, each in by_contest]
 
     @cached_property
     def _by_trial(self) -> dict[int, Line]:

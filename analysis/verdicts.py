@@ -6,7 +6,7 @@ import pandas as pd
 
 from search_spaces.metrics import Metric
 
-from .contests import BASELINE, BETTER, NO_BASELINE, ONE_SEED, OTHER_SIZE, UNCLEAR, WORSE, Line
+from .contests import BASELINE, BETTER, NO_BASELINE, ON_THIS_SEED, ONE_SEED, OTHER_SIZE, UNCLEAR, WORSE, Line
 from .intervals import BOTH, MOST_SEEDS
 from .wording import between, difference, difference_unit, digits, epochs, seeds
 
@@ -31,10 +31,43 @@ def sureness(rivals: Sequence[Line], metric: Metric) -> str:
         said = "It is a baseline. " + _against(others[0], -1, f"{others[0]['method']}, the runner-up", metric)
     else:
         said = _against(best, 1, f"{best['baseline']}, the best baseline", metric)
-    ahead = [line["method"] + _epochs(line, 1, " ({})") for line in others if line["verdict"] == BETTER]
-    if best["verdict"] != BETTER and ahead:
-        said += f" On test data, {', '.join(ahead)} clearly beat the baseline."
+    if ahead := _ahead_on_test_data(rivals):
+        said += f" On test data, {ahead} clearly beat the baseline."
     return said
+
+
+def sureness_in_brief(rivals: Sequence[Line], metric: Metric) -> str:
+    """What `sureness` says, as a clause without the interval."""
+    best, others = rivals[0], rivals[1:]
+    if not others:
+        return "the only result of its kind"
+    if best["verdict"] == NO_BASELINE:
+        return "no baseline to compare it with"
+    is_baseline = best["verdict"] == BASELINE
+    line, sign = (others[0], -1) if is_baseline else (best, 1)
+    other = line["method" if is_baseline else "baseline"]
+    if line["verdict"] == ONE_SEED:
+        said = "one seed gives no claim"
+    elif line["verdict"] == OTHER_SIZE:
+        said = f"no claim against {other}, whose size differs"
+    elif line["verdict"] == UNCLEAR:
+        said = f"no clear difference from {other}{_epochs(line, sign)}"
+    else:
+        gap = f"{BETTER if metric.merit(sign * line['difference']) > 0 else WORSE} than {other}"
+        said = f"clearly {gap}" if line["verdict"] in (BETTER, WORSE) else gap + ON_THIS_SEED
+        said += _epochs(line, sign)
+    if ahead := _ahead_on_test_data(rivals):
+        said += f"; on test data, {ahead} clearly beat the baseline"
+    return said
+
+
+def _ahead_on_test_data(rivals: Sequence[Line]) -> str:
+    """The methods that clearly beat the baseline, where the recommended one does not."""
+    if rivals[0]["verdict"] == BETTER:
+        return ""
+    return ", ".join(
+        line["method"] + _epochs(line, 1, " ({})") for line in rivals[1:] if line["verdict"] == BETTER
+    )
 
 
 def _against(line: Line, sign: int, other: str, metric: Metric) -> str:

@@ -1,9 +1,8 @@
 """What the commands print about results."""
 
-import math
 import shlex
 import sys
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from rich import box
 from rich.console import Console
@@ -14,9 +13,9 @@ from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.snapshot import Snapshot
 from orchestrator.standings import standings, tally
 from orchestrator.tracking.store import outside_uri
+from prunetune import leaderboards
 from prunetune.views import study_data
 from search_spaces.credentials import without_credentials
-from search_spaces.metrics import ACCURACY
 from search_spaces.study import Study
 
 if TYPE_CHECKING:
@@ -42,32 +41,30 @@ def table(title: str, *headings: str, numbers: tuple[str, ...] = ()) -> Table:
 
 
 def show_results(console: Console, snapshot: Snapshot, resume: str | None = None) -> None:
-    """`resume` is the command that goes on with the study where it has just run."""
-    console.print()
+    """A study's ending, on one screen. `resume` is the command that goes on where the study has run."""
     data = study_data(snapshot)
-    if len(data.leaderboard):
-        console.print(_leaderboard(data))
-    for line in data.recommendations.itertuples():
-        console.print(
-            f"Best {line.kind} model at {line.budget:g}: {line.method}, trial {line.trial}.", style="bold"
-        )
-        console.print(Padding.indent(line.sureness, 2))
-    for blind_spot in data.blind_spots:
-        console.print(blind_spot, style="yellow")
     console.print(tally(snapshot.rows))
-    _show_empty_cells(console, snapshot)
-    folder, uri = snapshot.folder, outside_uri(snapshot.study)
+    leaderboards.show_compact(console, data)
     console.print()
-    if any(row.outcome.status == "failed" for row in snapshot.rows):
-        resume = resume or resume_command(folder, snapshot.study)
-        console.print(f"{'Try again':<11} {resume} --retry-failed", soft_wrap=True)
-    for what, where in (
-        ("Report", folder.report_file),
-        ("All trials", folder.table_file),
-        ("MLflow", without_credentials(uri) if uri else f"prunetune ui {folder.quoted}"),
-        ("A model", f"prunetune export {folder.quoted} --out model.pt2"),
-    ):
-        console.print(f"{what:<11} {where}", soft_wrap=True)
+    for line, sureness in zip(data.recommendations.itertuples(), data.sureness_in_brief, strict=True):
+        console.print(f"{_recommended(line)}; {sureness}.", style="bold", soft_wrap=True)
+    _show_gaps(console, snapshot, data)
+    report = f"{snapshot.folder.report_file} or prunetune report {snapshot.folder.quoted}"
+    _show_next_steps(console, snapshot, data, {"Details": report}, resume)
+
+
+def show_results_in_full(console: Console, snapshot: Snapshot) -> None:
+    """Every winner on a line of its own, and the figures behind each recommendation."""
+    data = study_data(snapshot)
+    console.print(tally(snapshot.rows), end="\n\n")
+    if len(data.leaderboard):
+        leaderboards.show_in_full(console, data)
+    for line in data.recommendations.itertuples():
+        console.print(f"{_recommended(line)}.", style="bold")
+        console.print(Padding.indent(line.sureness, 2))
+    _show_gaps(console, snapshot, data)
+    files = {"Report": str(snapshot.folder.report_file), "Trials": str(snapshot.folder.table_file)}
+    _show_next_steps(console, snapshot, data, files)
 
 
 def show_status(console: Console, snapshot: Snapshot) -> None:
@@ -96,47 +93,30 @@ def resume_command(folder: StudyFolder, study: Study, address: str | None = None
     return command
 
 
-def _leaderboard(data: "StudyData") -> Table:
-    budgeted, metric = data.has_budgets, data.metric
-    numbers = (
-        f"test {metric.heading}",
-        f"val {metric.heading}",
-        "size",
-        "params",
-        "epochs",
-        "seeds",
-        "trial",
-    )
-    headings = [*(["budget"] if budgeted else []), "method", "kind", *numbers]
-    headings += ["our additions"] * data.has_additions
-    board = table("Leaderboard (mean ± standard deviation over seeds)", *headings, numbers=numbers)
-    board.caption, board.caption_justify = None if metric == ACCURACY else metric.legend, "left"
-    last_group = None
-    for line in data.leaderboard.itertuples():
-        budget = "" if math.isnan(line.budget) else f"{line.budget:g}"
-        group = budget if budgeted else line.method
-        if last_group not in (None, group):
-            board.add_section()
-        last_group = group
-        spread = "" if math.isnan(line.test_score_std) else f" ± {metric.number(line.test_score_std)}"
-        board.add_row(
-            *([budget] if budgeted else []),
-            line.method,
-            line.kind,
-            metric.number(line.test_score) + spread,
-            metric.number(line.val_score),
-            f"{line.size:.3f}",
-            f"{line.params:,.0f}",
-            "" if math.isnan(line.epochs) else f"{line.epochs:.4g}",
-            str(line.seeds),
-            str(line.trial),
-            *[data.added(line.trial)] * data.has_additions,
-        )
-    return board
+def _recommended(line: Any) -> str:
+    return f"Best {leaderboards.KINDS[line.kind]} at {line.budget:g}: {line.method}, trial {line.trial}"
 
 
-def _show_empty_cells(console: Console, snapshot: Snapshot) -> None:
-    """Say why a method is missing from the leaderboard."""
+def _show_next_steps(
+    console: Console, snapshot: Snapshot, data: "StudyData", files: dict[str, str], resume: str | None = None
+) -> None:
+    folder, uri = snapshot.folder, outside_uri(snapshot.study)
+    steps = files | {"MLflow": without_credentials(uri) if uri else f"prunetune ui {folder.quoted}"}
+    if len(best := data.recommendations):
+        # The largest structured one: a masked model is no faster. A bare `export` would judge by one seed.
+        trial = min(best.itertuples(), key=lambda line: line.kind != "structured").trial
+        steps["Export"] = f"prunetune export {folder.quoted} --trial {trial} --raw --out model.pt2"
+    if any(row.outcome.status == "failed" for row in snapshot.rows):
+        steps["Retry"] = f"{resume or resume_command(folder, snapshot.study)} --retry-failed"
+    console.print()
+    for what, how in steps.items():
+        console.print(f"{what:<8} {how}", soft_wrap=True)
+
+
+def _show_gaps(console: Console, snapshot: Snapshot, data: "StudyData") -> None:
+    """Say what the study cannot tell, and why a method is missing from the leaderboard."""
+    for blind_spot in data.blind_spots:
+        console.print(blind_spot, style="yellow")
     with_result = {row.cell for row in snapshot.rows if row.complete}
     reasons = {row.cell: row.outcome for row in reversed(snapshot.rows) if row.cell not in with_result}
     for (label, budget), outcome in reversed(reasons.items()):
