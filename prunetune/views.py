@@ -10,6 +10,7 @@ from orchestrator.tracking.publication import Publication
 from prunetune._analysis_loader import load_analysis
 from search_spaces.methods import BASELINES, additions
 from search_spaces.study_file import study_text
+from trainables.outcome import FINETUNING
 from trainables.storage.locations import Location
 
 if TYPE_CHECKING:
@@ -32,6 +33,9 @@ def study_data(snapshot: Snapshot) -> StudyData:
         study_text=study_text(study),
         facts=snapshot.facts,
         widths={row.trial: row.outcome.widths for row in rows},
+        finetuned={
+            row.trial for row in rows if any(epoch.segment == FINETUNING for epoch in row.outcome.history)
+        },
         diagnostics=lambda trial: snapshot.folder.files(trial).read_diagnostics(),
         sample_scores=lambda trial: snapshot.folder.files(trial).read_sample_scores(),
         blind_spots=study.blind_spots,

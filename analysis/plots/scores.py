@@ -47,7 +47,7 @@ def against_costs(study: StudyData, palette: Palette) -> Iterator[Picture]:
 
 
 def before_finetuning(study: StudyData, palette: Palette) -> Iterator[Picture]:
-    lines = study.contests.dropna(subset="pruned_score")
+    lines = study.contests[study.contests["trial"].isin(study.finetuned)].dropna(subset="pruned_score")
 
     def draw(figure: Figure) -> None:
         axes, budgets = figure.subplots(), sorted(set(lines["budget"]))

@@ -5,10 +5,16 @@ from xml.etree import ElementTree
 
 import pytest
 
-from analysis import Report, as_latex, as_markdown, cautions, render_comparison
+from analysis import Palette, Report, as_latex, as_markdown, cautions, render_comparison
+from analysis.plots.scores import before_finetuning
 from orchestrator.ledger.folder import StudyFolder
-from prunetune.views import write_views
+from orchestrator.ledger.snapshot import Snapshot
+from prunetune.views import study_data, write_views
+from search_spaces.facts import StudyFacts
+from search_spaces.study_file import read_study
+from tests.helpers import small_study
 from tests.synthetic import Rows
+from trainables.outcome import FINETUNING, Epoch
 
 ODD = ["<b>x</b>", "=1+1", "50%_a", "_$\\frac$|[x]"]
 
@@ -65,6 +71,14 @@ def test_a_study_with_little_to_show_still_has_a_report(rows, words):
     study = rows.study(finished=False)
     assert words in Report(study).page() and "a has not finished" in render_comparison({"a": study})
     assert as_latex(study).startswith(r"\begin{tabular}")
+
+
+def test_only_a_study_that_fine_tunes_shows_before_and_after(tmp_path):
+    rows = Rows().add("l1", 0.5, 0.5)
+    snapshot = Snapshot(StudyFolder(tmp_path), read_study(small_study(methods=["l1"])), rows, StudyFacts())
+    for segment, shown in (("training", False), (FINETUNING, True)):
+        rows[0].outcome.history = [Epoch(segment, 1, 1, 0.1, 0.5, 1)]
+        assert bool(list(before_finetuning(study_data(snapshot), Palette(["l1"])))) == shown
 
 
 def test_a_comparison_warns_of_other_data_and_other_dense_models():
