@@ -4,7 +4,6 @@ import atexit
 import gc
 import importlib.metadata
 import io
-import os
 import signal
 import sys
 from pathlib import Path
@@ -15,7 +14,7 @@ import typer
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.rows import only_failed
 from orchestrator.ledger.snapshot import Snapshot
-from orchestrator.tracking.ui import ui_command, ui_link
+from orchestrator.tracking.ui import serve_ui
 from prunetune import api, caching, listings, reproduction, terminal
 from prunetune.doctor import examine
 from prunetune.export_summary import show_export
@@ -148,11 +147,11 @@ def report(
         Path | None, typer.Option(metavar="FILE", help="Where a comparison goes. Default: comparison.html.")
     ] = None,
 ) -> None:
-    """Write a study's report, figures and tables again, or set several studies side by side."""
+    """Print a study's full leaderboard and rewrite its report, or compare several studies."""
     console = terminal.console()
     if len(folders) == 1 and out is None:
         Results(snapshot := _read(folders[0])).write_report()
-        terminal.show_results(console, snapshot)
+        terminal.show_results_in_full(console, snapshot)
         return
     for caution in api.compare(folders, page := out or Path("comparison.html")):
         console.print(f"Warning: {caution}", style="yellow")
@@ -161,10 +160,8 @@ def report(
 
 @app.command()
 def ui(folder: Folder, port: Annotated[int, typer.Option(min=1, max=65535, help="The port.")] = 5000) -> None:
-    """Browse a study in MLflow's UI, on loopback."""
-    command, variables = ui_command(existing := StudyFolder.existing(folder), port)
-    print(f"MLflow is starting at {ui_link(existing, port)}\nStop it with Ctrl-C.", flush=True)
-    os.execve(command[0], command, variables)
+    """Browse a study in MLflow's UI, served to this machine only."""
+    serve_ui(StudyFolder.existing(folder), port, say=lambda line: print(line, flush=True))
 
 
 @app.command()

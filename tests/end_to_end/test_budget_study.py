@@ -9,6 +9,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pandas as pd
+import psutil
 import pytest
 from mlflow import pyfunc
 
@@ -153,7 +154,9 @@ def test_diagnostics_are_stored_with_each_run_and_drawn_for_a_winner_of_each_met
 def test_the_terminal_gets_plain_lines_and_the_chatter_goes_to_the_logs(study):
     progress, summary = study.ran.stdout.split("Leaderboard")
     assert study.ran.stderr == "" and "\x1b" not in study.ran.stdout
-    heading, *lines = progress.strip().splitlines()
+    heading, *lines, tally = progress.strip().splitlines()
+    assert tally.startswith(f"{len(study.trials)} trials: ")
+    assert all(f"] #{trial} " in progress for trial in study.trials["trial"])
     assert heading.startswith("<b>[red]50%_a: 12 cells")
     assert all(re.match(r"\[\d+/\d+\] ", line) for line in lines) and "best so far" in progress
     assert "report.html" in summary and "prunetune ui" in summary
@@ -189,11 +192,13 @@ def test_the_ui_filters_and_shows_the_runs_on_loopback(study):
 
     home = f"http://127.0.0.1:{port}"
     with running([PRUNETUNE, "ui", study.folder, "--port", port], study.home / "ui.log") as server:
-        wait_until(lambda: request(f"{home}/health"))
+        link, printed = ui_link(StudyFolder(study.folder), port), study.home / "ui.log"
+        wait_until(lambda: link in printed.read_text())
+        assert request(f"{home}/health")
         family = [server, *server.children(recursive=True)]
-        assert {link.laddr.ip for process in family for link in process.net_connections()} == {"127.0.0.1"}
+        assert {each.laddr.ip for process in family for each in process.net_connections()} == {"127.0.0.1"}
         with browser_page(home) as page:
-            page.goto(ui_link(StudyFolder(study.folder), port))
+            page.goto(link)
             best = study.trials.loc[study.trials["val_accuracy"].idxmax(), "val_accuracy"]
             page.locator('[row-index="0"]').get_by_text(f"{best:.6f}"[:4]).first.wait_for()
             search = page.get_by_placeholder("metrics.rmse")
@@ -203,6 +208,17 @@ def test_the_ui_filters_and_shows_the_runs_on_loopback(study):
             winner = study.trials.query("method == 'hgnp' and selected and seed == 0").iloc[0]
             page.get_by_role("link", name=f"#{winner['trial']} hgnp @ {winner['budget']}, seed 0").click()
             page.get_by_text("test_accuracy").first.wait_for()
+        assert len(printed.read_text().splitlines()) == 3
+        assert "GET /health" in (study.folder / "logs" / "ui.log").read_text()
+        server.terminate()  # Harder than Ctrl-C, which a terminal sends to the server's processes too.
+        assert server.wait(30) == 130 and psutil.wait_procs(family[1:], 10)[1] == []
+
+
+def test_a_ui_that_cannot_start_says_why(study, monkeypatch):
+    monkeypatch.setenv("MLFLOW_STATIC_PREFIX", "no-slash")
+    ran = command("ui", study.folder, "--port", free_port(), cwd=study.home)
+    assert ran.returncode == 1 and "http://" not in ran.stdout
+    assert "did not start" in ran.stderr and "--static-prefix must begin with" in ran.stderr
 
 
 def test_the_report_recommends_a_model_that_its_command_exports(study, tmp_path):
