@@ -1,6 +1,5 @@
 """All that we use of PyTorch without a public name. tests/trainables/test_torch_internals.py holds each."""
 
-import importlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -14,11 +13,6 @@ class OperatorWatcher(TorchDispatchMode):
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
         return False  # Nothing here is compiled, and the compiler takes seconds to import.
-
-
-def import_the_compiler() -> None:
-    """The first optimiser imports it, which takes seconds. An idle worker can do that ahead."""
-    importlib.import_module("torch._dynamo")
 
 
 def convolve(layer: Any, x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:

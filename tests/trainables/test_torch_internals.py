@@ -13,17 +13,11 @@ def test_a_dispatch_mode_sees_operators_and_leaves_the_compiler_unimported():
     script = """
 import sys, torch
 from trainables.macs import MacCounter
-from trainables.torch_internals import import_the_compiler
 with MacCounter() as counter:
     torch.ones(2, 3) @ torch.ones(3, 4)
-print(counter.macs, "torch._dynamo" in sys.modules, import_the_compiler(), "torch._dynamo" in sys.modules)
+print(counter.macs, "torch._dynamo" in sys.modules)
 """
-    assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == [
-        "24",
-        "False",
-        "None",
-        "True",
-    ]
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == ["24", "False"]
 
 
 def test_conv_forward_pads_as_the_layer_does():

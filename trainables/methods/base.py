@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar, Generic, TypeVar
 
 from torch import Tensor, nn
-from torch.optim import Optimizer
 
 from search_spaces.domains import Space, Values, clip, fixed
 from search_spaces.settings import EpochMaskSettings, KeepSettings, Settings
 from trainables.layer_kinds.base import AddedLayer
+from trainables.optimizer import Optimizer
 from trainables.outcome import Infeasible, NotApplicable, Spent
 from trainables.recovery.allocation import allocate
 from trainables.recovery.calibration import Calibration, CalibrationRun

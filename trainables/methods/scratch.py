@@ -13,6 +13,7 @@ from trainables.layer_kinds import BatchNorm, Weighted, unit_rows, weighted_kind
 from trainables.layers import input_of, per_unit, trace, unit_axis, weighted_layers
 from trainables.macs import MacCounter
 from trainables.methods.base import KeepMethod, Pruned
+from trainables.optimizer import Adam
 from trainables.outcome import Spent
 from trainables.seeds import seeded_generator
 from trainables.surgery.ordering import even_order
@@ -69,7 +70,7 @@ def train_to_preserve(
     """Train `layer` as the encoder of an autoencoder with a throwaway linear decoder. Returns the MACs."""
     decoder = nn.Parameter(unit_rows(layer).detach().clone(memory_format=torch.contiguous_format))
     offset = nn.Parameter(decoder.new_zeros(decoder.shape[1] * getattr(layer, "groups", 1)))
-    optimizer = torch.optim.Adam([*layer.parameters(), decoder, offset], _PRETRAINING_LR)
+    optimizer = Adam([*layer.parameters(), decoder, offset], _PRETRAINING_LR)
     stream, first_step = iter(inputs), MacCounter()
     for step in range(steps):
         with first_step if step == 0 else nullcontext():

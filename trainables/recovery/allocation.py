@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 import torch
-from scipy.optimize import isotonic_regression
 from torch import Tensor, nn
 
 from trainables.surgery.costs import Cost
@@ -44,4 +43,6 @@ def allocate(
 
 def rising(values: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
     """The slopes of the convex hull of their running sum."""
+    from scipy.optimize import isotonic_regression  # Slow to import, and many studies never need it.
+
     return isotonic_regression(values, weights=weights).x if len(values) else values

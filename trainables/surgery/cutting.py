@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
-from torch.optim import Optimizer
 
 from trainables.layer_kinds import kind_of
 from trainables.layer_kinds.base import Side, own_tensors
+from trainables.optimizer import Optimizer
 from trainables.surgery.groups import Group
 
 
@@ -74,8 +74,7 @@ def _cut_layer(layer: nn.Module, side: Side, removed: Tensor, optimizer: Optimiz
 
 
 def _hand_over(optimizer: Optimizer, old: Tensor, new: Tensor, axis: int, index: Tensor) -> None:
-    for group in optimizer.param_groups:
-        group["params"] = [new if parameter is old else parameter for parameter in group["params"]]
+    optimizer.parameters = [new if parameter is old else parameter for parameter in optimizer.parameters]
     if old in optimizer.state:
         optimizer.state[new] = {
             key: value.index_select(axis, index.to(value.device)) if value.shape == old.shape else value

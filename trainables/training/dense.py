@@ -10,7 +10,6 @@ from search_spaces.recipe import Recipe
 from trainables.layers import load_into
 from trainables.outcome import Epoch, Spent
 from trainables.task import Task
-from trainables.training.optimizers import optimizer_tensors
 from trainables.training.stages import StageWriter, TrainingRun, fetch
 from trainables.training.trainer import Segment, Trainer
 
@@ -42,7 +41,7 @@ class DenseRun(TrainingRun):
 
         def keep(epoch: Epoch) -> None:
             writer.put(f"weights-{epoch.number}", start.model.state_dict())
-            writer.put(f"optimizer-{epoch.number}", optimizer_tensors(trainer.optimizer))
+            writer.put(f"optimizer-{epoch.number}", trainer.optimizer.tensors())
 
         return writer.train(trainer, keep)
 

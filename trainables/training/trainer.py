@@ -22,13 +22,7 @@ from trainables.surgery.masks import Masks
 from trainables.task import Task
 from trainables.training.checkpoints import Tensors
 from trainables.training.losses import Loss, Term
-from trainables.training.optimizers import (
-    learning_rate,
-    make_optimizer,
-    optimizer_tensors,
-    restore_optimizer,
-    warmup_factor,
-)
+from trainables.training.optimizers import learning_rate, make_optimizer, warmup_factor
 
 _RECALIBRATION_SAMPLES = 4096
 _RECALIBRATION_BATCH = 256
@@ -64,14 +58,14 @@ class Trainer:
         self._segment, self._data, self._seed = segment, task.data, seed
         self._loss, self._device = Loss(task.objective, segment.terms), task.device
         self._masked = [(model.get_parameter(name), mask) for name, mask in (masks or {}).items()]
-        restore_optimizer(self.optimizer, segment.optimizer_state)
+        self.optimizer.restore(segment.optimizer_state)
 
     def state(self) -> dict[str, Tensors]:
-        return {"model": self.model.state_dict(), "optimizer": optimizer_tensors(self.optimizer)}
+        return {"model": self.model.state_dict(), "optimizer": self.optimizer.tensors()}
 
     def restore(self, state: dict[str, Tensors], epochs_done: int) -> None:
         load_into(self.model, state["model"])
-        restore_optimizer(self.optimizer, state["optimizer"])
+        self.optimizer.restore(state["optimizer"])
         self.epochs_done = epochs_done
 
     def run(self) -> Iterator[Epoch]:
@@ -128,8 +122,7 @@ class Trainer:
 
     @torch.no_grad()
     def _update(self, lr: float) -> None:
-        for group in self.optimizer.param_groups:
-            group["lr"] = lr
+        self.optimizer.lr = lr
         self.optimizer.step()
         self.optimizer.zero_grad()
         # After the step, not on the gradient: momentum from before the mask would revive a weight.

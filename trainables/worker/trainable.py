@@ -12,7 +12,6 @@ from search_spaces.errors import WorkError
 from trainables.memory import is_out_of_memory
 from trainables.outcome import Outcome
 from trainables.task import Task
-from trainables.torch_internals import import_the_compiler
 from trainables.trial import note_failure, perform
 from trainables.worker.devices import GrantedResources, release_gpu_memory, room_for_data, settle_into
 from trainables.worker.node_check import NodeRequirements
@@ -62,7 +61,6 @@ class PruningTrainable(tune.Trainable):
         if failure := self._settle(config[RESOURCES]):
             yield failure
         elif config[WORK] is None:
-            import_the_compiler()
             yield Outcome("complete")
         else:
             yield from perform(config[WORK], self._task)

@@ -9,6 +9,7 @@ from torch import nn
 from torch.nn import functional
 
 from tests.helpers import CNN, make_task
+from trainables.optimizer import SGD, Adam
 from trainables.surgery.cutting import cut
 from trainables.surgery.discovery import discover
 from trainables.surgery.masks import Prices, _affordable, apply_masks, best_masks, flattened
@@ -92,20 +93,18 @@ def test_groups_stay_true_from_cut_to_cut(build):
             ]
 
 
-@pytest.mark.parametrize(
-    "make", [lambda p: torch.optim.SGD(p, 0.1, 0.9), lambda p: torch.optim.Adam(p, fused=True)]
-)
+@pytest.mark.parametrize("make", [lambda p: SGD(p, 0.1, momentum=0.9), lambda p: Adam(p, 0.001, fused=True)])
 def test_the_optimisers_state_is_cut_with_the_weights(make):
     task = cnn_task()
     model, x = task.initial_model(0), task.data.example()
-    optimizer = make(model.parameters())
+    optimizer = make([*model.parameters()])
     model(x).square().sum().backward()
     optimizer.step()
     before = copy.deepcopy(optimizer.state[model.fc2.weight])
     cut(model, task.groups, torch.tensor([[4, 0], [5, 31]]), optimizer)
     for key, value in optimizer.state[model.fc2.weight].items():
         assert torch.equal(value, before[key] if key == "step" else before[key][:31, 1:])
-    assert [id(p) for p in optimizer.param_groups[0]["params"]] == [id(p) for p in model.parameters()]
+    assert [id(p) for p in optimizer.parameters] == [id(p) for p in model.parameters()]
 
 
 def test_orders():

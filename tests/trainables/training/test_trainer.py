@@ -122,10 +122,7 @@ def test_a_fused_and_restored_optimiser_steps_as_the_plain_one(name, layout):
     torch.manual_seed(0)
     segment, model = Segment("train", task.conditions.train), Awkward(layout)
     plain = Trainer(copy.deepcopy(model), segment, task, 0)
-    parameters = plain.model.parameters()
-    plain.optimizer = (
-        torch.optim.SGD(parameters, momentum=0.9) if name == "sgd" else torch.optim.Adam(parameters)
-    )
+    plain.optimizer.fused = False
     list(plain.run())
 
     (first := Trainer(model, segment, task, 0)).epoch()

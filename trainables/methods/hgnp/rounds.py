@@ -8,12 +8,12 @@ from typing import TypeVar
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
-from torch.optim import Optimizer
 
 from search_spaces.settings import RoundSettings
 from trainables.methods.base import Diagnostics, KeepMethod, Pruned, require_gradient
 from trainables.methods.hgnp.sensitivity import sensitivities
 from trainables.methods.hgnp.sharpness import Sharpness
+from trainables.optimizer import Optimizer
 from trainables.outcome import Diverged
 from trainables.recovery.calibration import Calibration, calibrated_for_now
 from trainables.recovery.damage import Damage

@@ -24,7 +24,7 @@ from trainables.outcome import NotApplicable
 from trainables.recovery.calibration import Calibration, CalibrationRun
 from trainables.surgery.ordering import merge
 from trainables.training.dense import DenseRun
-from trainables.training.optimizers import make_optimizer, optimizer_tensors, restore_optimizer
+from trainables.training.optimizers import make_optimizer
 from trainables.training.stages import Stage, fetch
 
 _NEAR_DUPLICATE = 0.9  # The least |cos| of such a pair.
@@ -59,7 +59,7 @@ class Spline(KeepMethod[SplineSettings]):
     def prune(self) -> Pruned:
         settings, start = self.settings, DenseRun(self.seed).after(self._epoch, self.task)
         optimizer = make_optimizer(start.model, start.rest.recipe)
-        restore_optimizer(optimizer, start.rest.optimizer_state)
+        optimizer.restore(start.rest.optimizer_state)
         units, cosines = self._redundant_units(start.model)
         pruned = self.cut_units(Pruned(start.model, start.spent), units, optimizer)
         if len(cosines):
@@ -68,7 +68,7 @@ class Spline(KeepMethod[SplineSettings]):
         if settings.early_bird:  # section 4.2
             pruned.solved["epoch"] = self._epoch
             if settings.finish_training:
-                pruned.segments.append(replace(start.rest, optimizer_state=optimizer_tensors(optimizer)))
+                pruned.segments.append(replace(start.rest, optimizer_state=optimizer.tensors()))
             if self._ticket is None:
                 pruned.notes.append(
                     f"the partition never settled, so the ticket is the last epoch, {self._epoch}."
