@@ -6,16 +6,20 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import pyarrow as pa
+
 from search_spaces.errors import InputError
 from search_spaces.letter_case import spelt_as
-from trainables.data.table_text import Table, decode
+from trainables.data.table_cells import Cells
+from trainables.data.table_encoding import read_as_utf8
+from trainables.data.table_text import Table
 
 
 def read_json_lines(path: Path, wanted: Sequence[str], encoding: str | None) -> Table:
     """Only the `wanted` columns have their cells filled."""
-    text, notes = decode(path, encoding)
+    content, notes = read_as_utf8(path, encoding)
     # Not `splitlines`, which also splits at characters that a JSON string may hold.
-    numbered = enumerate(text.replace("\r\n", "\n").replace("\r", "\n").split("\n"), start=1)
+    numbered = enumerate(content.decode().replace("\r\n", "\n").replace("\r", "\n").split("\n"), start=1)
     objects = {
         number: _parsed(line, f"data: {path}, line {number}") for number, line in numbered if line.strip()
     }
@@ -30,7 +34,8 @@ def read_json_lines(path: Path, wanted: Sequence[str], encoding: str | None) -> 
         ]
         for number, each in objects.items()
     ]
-    return Table(header, rows, [*objects], "", notes)
+    columns = [Cells(pa.array(cells, pa.string())) for cells in zip(*rows, strict=True)]
+    return Table(header, columns, [*objects].__getitem__, "", notes)
 
 
 def _parsed(line: str, place: str) -> dict[str, Any]:

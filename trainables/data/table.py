@@ -10,14 +10,15 @@ import numpy as np
 from search_spaces.data import DataSpec
 from search_spaces.errors import InputError
 from trainables.data.splitting import Source
+from trainables.data.table_cells import in_threads
 from trainables.data.table_columns import (
     Column,
     as_numbers,
     describe,
     fill_values,
-    is_empty,
-    is_text,
+    kind_of,
     one_hot,
+    side_by_side,
 )
 from trainables.data.table_targets import cell_place, in_header, read_targets, require_one_each, tidy_name
 from trainables.data.table_text import Table, read_table
@@ -29,25 +30,26 @@ def load_table(spec: DataSpec, say: Callable[[str], None], task: str) -> Source:
         in_header(table, key, names, spec) for key, names in (("target", spec.targets), ("drop", spec.drop))
     )
     chosen, notes = _input_columns(table, [*targets, *drop], spec)
-    texts = {column for column in chosen if is_text(table.cells(column))}
+    texts = {column for column, kind in chosen.items() if kind == "text"}
     values, decimal = read_targets(table, targets, spec, task, [each for each in chosen if each not in texts])
 
     def read(column: int) -> Column:
         name, cells, place = (
             table.header[column],
-            table.cells(column),
+            table.columns[column],
             partial(cell_place, table, column, spec),
         )
         if column in texts:
             return one_hot(name, cells, place)
-        return Column(name, as_numbers(cells, decimal, place, "list the column in data.drop")[:, None])
+        numbers = as_numbers(cells, decimal, place, "list the column in data.drop")
+        return Column(name, numbers, int(np.isnan(numbers).sum()))
 
-    columns = [*map(read, chosen)]
+    columns = in_threads(read, chosen)
     reading: dict[str, Any] = {"columns": [name for column in columns for name in column.input_names]}
     if texts:
         reading["one_hot"] = {column.name: [*column.categories] for column in columns if column.categories}
     return Source(
-        (np.hstack([column.values for column in columns]), values),
+        (side_by_side(columns), values),
         reading=reading,
         notes=table.notes + notes + describe(columns),
         target_names=targets,
@@ -55,18 +57,20 @@ def load_table(spec: DataSpec, say: Callable[[str], None], task: str) -> Source:
     )
 
 
-def _input_columns(table: Table, others: list[str], spec: DataSpec) -> tuple[list[int], list[str]]:
+def _input_columns(table: Table, others: list[str], spec: DataSpec) -> tuple[dict[int, str], list[str]]:
+    """Each one's kind by its place, and what the user should be told."""
     require_one_each(table, table.header, spec)
-    columns, notes = [], []
-    for column, name in enumerate(table.header):
-        if name in others:
-            continue
-        if name and not name.startswith("Unnamed: "):
-            if all(is_empty(row[column]) for row in table.rows):
-                notes.append(f"The column {name!r} is empty, and is left out.")
-            else:
-                columns.append(column)
-        elif any(row[column] for row in table.rows):
+    candidates = {column: name for column, name in enumerate(table.header) if name not in others}
+    named = [column for column, name in candidates.items() if name and not name.startswith("Unnamed: ")]
+    kinds = dict(zip(named, in_threads(kind_of, [table.columns[column] for column in named]), strict=True))
+    columns: dict[int, str] = {}
+    notes = []
+    for column, name in candidates.items():
+        if kinds.get(column) == "empty":
+            notes.append(f"The column {name!r} is empty, and is left out.")
+        elif column in kinds:
+            columns[column] = kinds[column]
+        elif not table.columns[column].is_blank:
             # Usually the row numbers that pandas or R wrote, which give a sorted table's classes away.
             notes.append(f"Column {column + 1} of the table has no name, and is left out.")
     if not columns:

@@ -5,18 +5,20 @@ import unicodedata
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from search_spaces.errors import InputError, counted, first_few
-from trainables.data.table_numbers import parse_number
+from trainables.data.table_cells import Cells, in_threads
+from trainables.data.table_numbers import LARGEST, decimal_mark, parse_number
 
 MAX_CATEGORIES = 64
 EMPTY = {"", "nan", "n/a", "#n/a", "null", "?"}
 
 _SHOWN = 8
-_LARGEST = float(np.finfo(np.float32).max)
+_CELLS_FOR_A_GUESS = 256
+_BLOCK_VALUES = 1 << 18  # As many as a core's cache holds.
 _WITH_A_SIGN = re.compile(r"[^\w\s]?\s*[-+]?\d[\d.,\s]*[^\w\s+]?")  # Such as $3.50 or 12%.
 
 Place = Callable[[int], str]  # Names a row's cell, for a message.
@@ -24,19 +26,35 @@ Place = Callable[[int], str]  # Names a row's cell, for a message.
 
 @dataclass(frozen=True)
 class Column:
-    """One column of the file, as one input or as one for each of its categories. An empty cell is NaN."""
+    """One column of the file, which is one input or one for each of its categories."""
 
     name: str
-    values: np.ndarray  # [rows, inputs]
+    values: np.ndarray  # For each row its number, or NaN. With categories, the place of its own, or -1.
+    empty_cells: int
     categories: tuple[str, ...] = ()
 
     @property
     def input_names(self) -> list[str]:
         return [f"{self.name}={category}" for category in self.categories] or [self.name]
 
-    @property
-    def empty_cells(self) -> int:
-        return int(np.isnan(self.values[:, 0]).sum())
+    def inputs(self, rows: slice) -> np.ndarray:
+        """[rows, inputs]. An empty cell is NaN."""
+        if not (count := len(self.categories)):
+            return self.values[rows, None]
+        choices = np.vstack([np.eye(count, dtype=np.float32), np.full(count, np.nan, np.float32)])
+        return choices.take(self.values[rows], axis=0)
+
+
+def side_by_side(columns: Sequence[Column]) -> np.ndarray:
+    """A block of rows at a time: a whole column at a time would pass over all the memory for each."""
+    whole = np.empty((len(columns[0].values), sum(len(each.input_names) for each in columns)), np.float32)
+    step = max(1024, _BLOCK_VALUES // whole.shape[1])
+
+    def fill(rows: slice) -> None:
+        np.concatenate([column.inputs(rows) for column in columns], axis=1, out=whole[rows])
+
+    in_threads(fill, (slice(start, start + step) for start in range(0, len(whole), step)))
+    return whole
 
 
 def is_empty(cell: str) -> bool:
@@ -44,10 +62,15 @@ def is_empty(cell: str) -> bool:
     return cell.lower() in EMPTY or cell == "NA"
 
 
-def is_text(cells: Sequence[str]) -> bool:
-    """Whether most of its cells are nothing like numbers. Otherwise any text in it is stray."""
-    counts = {cell: count for cell, count in Counter(cells).items() if not is_empty(cell)}
-    return 2 * sum(count for cell, count in counts.items() if not _looks_numeric(cell)) > sum(counts.values())
+def kind_of(cells: Cells) -> Literal["empty", "text", "numbers"]:
+    """It is text if most of its cells are nothing like numbers. Otherwise any text in it is stray."""
+    # Either mark gives the same answer. The right one leaves fewer cells to look at one by one.
+    others = cells.numbers(decimal_mark(cells.text[:_CELLS_FOR_A_GUESS].to_pylist(), "") or ".").others
+    counts = {cell: count for cell, count in others.counts().items() if not is_empty(cell)}
+    if not (filled := len(cells) - len(others) + sum(counts.values())):
+        return "empty"
+    words = sum(count for cell, count in counts.items() if not _looks_numeric(cell))
+    return "text" if 2 * words > filled else "numbers"
 
 
 def _looks_numeric(cell: str) -> bool:
@@ -55,23 +78,26 @@ def _looks_numeric(cell: str) -> bool:
     return bool(_WITH_A_SIGN.fullmatch(cell)) or any(parse_number(cell, mark) is not None for mark in ".,")
 
 
-def as_numbers(cells: Sequence[str], decimal: str, place: Place, otherwise: str) -> np.ndarray:
-    values = {
-        cell: np.nan if is_empty(cell) else parse_number(cell, decimal) for cell in dict.fromkeys(cells)
+def as_numbers(cells: Cells, decimal: str, place: Place, otherwise: str) -> np.ndarray:
+    numbers = cells.numbers(decimal)
+    others = {
+        cell: np.nan if is_empty(cell) else parse_number(cell, decimal) for cell in numbers.others.counts()
     }
-    for cell, value in values.items():
-        if value is None or abs(value) > _LARGEST:
+    for cell, value in others.items():
+        if value is None or abs(value) > LARGEST:
             raise InputError(
-                f"{place(cells.index(cell))}: {cell!r} is not a number with the decimal mark {decimal!r}. "
-                f"Mend it, or {otherwise}."
+                f"{place(cells.first_row(cell))}: {cell!r} is not a number with the decimal mark "
+                f"{decimal!r}. Mend it, or {otherwise}."
             )
-    return np.array([values[cell] for cell in cells], dtype=np.float32)
+    values = numbers.values.copy() if others else numbers.values
+    values[numbers.other_rows] = numbers.others.spread(np.array([*others.values()], np.float32))
+    return values
 
 
-def one_hot(name: str, cells: Sequence[str], place: Place) -> Column:
+def one_hot(name: str, cells: Cells, place: Place) -> Column:
     """A category goes by its most common spelling, in whatever letter case."""
     spellings: dict[str, str] = {}
-    for cell, _ in Counter(cells).most_common():
+    for cell, _ in Counter(cells.counts()).most_common():
         if cell.lower() not in EMPTY:
             spellings.setdefault(_folded(cell), cell)
     if len(spellings) > min(MAX_CATEGORIES, len(cells) // 2):
@@ -81,9 +107,8 @@ def one_hot(name: str, cells: Sequence[str], place: Place) -> Column:
             "List it in data.drop."
         )
     order = {folded: number for number, folded in enumerate(sorted(spellings))}
-    rows = np.vstack([np.eye(len(order), dtype=np.float32), np.full(len(order), np.nan, np.float32)])
-    numbers = {cell: order.get(_folded(cell), -1) for cell in set(cells)}
-    return Column(name, rows[[numbers[cell] for cell in cells]], tuple(spellings[folded] for folded in order))
+    places = cells.spread(np.array([order.get(_folded(cell), -1) for cell in cells.counts()], np.int8))
+    return Column(name, places, int((places < 0).sum()), tuple(spellings[folded] for folded in order))
 
 
 def _folded(cell: str) -> str:
@@ -95,11 +120,12 @@ def fill_values(columns: Sequence[Column], train: np.ndarray) -> tuple[np.ndarra
     """For each input, what stands in for an empty cell. Also by column, for an export."""
     row = np.zeros(train.shape[1], np.float32)
     by_column: dict[str, str | float] = {}
-    ends = np.cumsum([column.values.shape[1] for column in columns])
+    ends = np.cumsum([len(column.input_names) for column in columns])
     for column, start, end in zip(columns, [0, *ends], ends, strict=False):
         if not column.empty_cells:
             continue
-        known = train[~np.isnan(train[:, start]), start:end]
+        own = np.ascontiguousarray(train[:, start:end])
+        known = own.compress(~np.isnan(own[:, 0]), axis=0)
         if not len(known):
             raise InputError(
                 f"data: the column {column.name!r} is empty in every training row. List it in data.drop."

@@ -2,6 +2,13 @@
 
 import re
 from collections.abc import Iterable
+from contextlib import suppress
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import compute
+
+LARGEST = float(np.finfo(np.float32).max)
 
 _SPACES = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2019": " ", "'": " "})
 _TRUTHS = {"true": 1.0, "false": 0.0}
@@ -20,6 +27,40 @@ def parse_number(cell: str, decimal: str) -> float | None:
     if not _NUMBER[decimal].fullmatch(cell):
         return _TRUTHS.get(cell.lower())
     return float(cell.replace(" ", "").replace("," if decimal == "." else ".", "").replace(",", "."))
+
+
+def plain_numbers(cells: pa.StringArray, decimal: str) -> np.ndarray:
+    """As float32, and as `parse_number` reads them. NaN for the cells that are left to `parse_number`."""
+    # Digits, signs and marks sort between these two. Words, and the spellings of an empty cell, do not.
+    is_likely = compute.and_(compute.greater_equal(cells, "+"), compute.less(cells, ":"))
+    if is_likely.false_count:
+        cells = compute.if_else(is_likely, cells, None)
+    values = _as_floats(cells, decimal).to_numpy(zero_copy_only=False)
+    return np.where(np.abs(values) <= LARGEST, values, np.nan).astype(np.float32)
+
+
+def _as_floats(cells: pa.StringArray, decimal: str) -> pa.DoubleArray:
+    thousands = "," if decimal == "." else "."
+    with suppress(pa.ArrowInvalid):
+        if decimal == ".":
+            return cells.cast(pa.float64())
+        if not holds(cells, thousands):
+            return compute.replace_substring(cells, ",", ".").cast(pa.float64())
+    cells = compute.if_else(
+        compute.match_substring_regex(cells, f"^{_NUMBER[decimal].pattern}$"), cells, None
+    )
+    for mark, replacement in ((" ", ""), ("+", ""), (thousands, ""), (",", ".")):
+        cells = compute.replace_substring(cells, mark, replacement) if holds(cells, mark) else cells
+    return cells.cast(pa.float64())
+
+
+def bytes_in(cells: pa.StringArray) -> np.ndarray:
+    """All the cells' UTF-8, end to end. Searching that is many times quicker than searching each cell."""
+    return np.frombuffer(cells.buffers()[2] or b"", np.uint8)
+
+
+def holds(cells: pa.StringArray, character: str) -> bool:
+    return bool((bytes_in(cells) == ord(character)).any())
 
 
 def decimal_mark(cells: Iterable[str], delimiter: str) -> str | None:

@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -12,8 +12,10 @@ from search_spaces.errors import InputError, unknown
 from search_spaces.letter_case import spelt_as
 from search_spaces.metrics import CLASSIFICATION, REGRESSION
 from trainables.data.table_columns import EMPTY, as_numbers
-from trainables.data.table_numbers import decimal_mark, parse_number
+from trainables.data.table_numbers import decimal_mark, holds, parse_number
 from trainables.data.table_text import Table
+
+_ROWS_AT_ONCE = 256
 
 
 def read_targets(
@@ -23,7 +25,7 @@ def read_targets(
     predicted = [table.header.index(name) for name in names]
     in_classes = task == CLASSIFICATION or (task != REGRESSION and _holds_names(table, predicted, spec))
     numeric = [*numeric, *([] if in_classes else predicted)]
-    decimal = spec.decimal or decimal_mark((row[c] for row in table.rows for c in numeric), table.delimiter)
+    decimal = spec.decimal or decimal_mark(_cells_by_row(table, numeric), table.delimiter)
     if decimal is None:
         raise InputError(
             f"data: {spec} has numbers like 1,234 or 1.234, "
@@ -33,6 +35,15 @@ def read_targets(
     if in_classes:
         return _labels(table, predicted[0], decimal, spec), decimal
     return np.stack([_quantities(table, column, decimal, spec) for column in predicted], axis=1), decimal
+
+
+def _cells_by_row(table: Table, columns: Sequence[int]) -> Iterator[str]:
+    """Of those of the columns that have a mark at all. The first row usually settles the matter."""
+    texts = [table.columns[column].text for column in columns]
+    marked = [text for text in texts if holds(text, ".") or holds(text, ",")]
+    for start in range(0, len(marked[0]) if marked else 0, _ROWS_AT_ONCE):
+        for row in zip(*(text.slice(start, _ROWS_AT_ONCE).to_pylist() for text in marked), strict=True):
+            yield from row
 
 
 def tidy_name(name: str) -> str:
@@ -62,14 +73,14 @@ def require_one_each(table: Table, names: Iterable[str], spec: DataSpec) -> None
 
 def _holds_names(table: Table, predicted: list[int], spec: DataSpec) -> bool:
     """For the user's own task: whether its one target is listed classes, or text with no number in it."""
-    cells = {row[predicted[0]] for row in table.rows}
+    cells = table.columns[predicted[0]].counts()
     text = all(parse_number(cell, mark) is None for cell in cells for mark in ".,")
     return len(predicted) == 1 and (text or bool(spec.classes))
 
 
 def _quantities(table: Table, column: int, decimal: str, spec: DataSpec) -> np.ndarray:
     place = partial(cell_place, table, column, spec)
-    values = as_numbers(table.cells(column), decimal, place, "predict another column")
+    values = as_numbers(table.columns[column], decimal, place, "predict another column")
     if (empty := np.isnan(values)).any():
         raise InputError(
             f"{place(int(empty.argmax()))}: the cell is empty. Fill in the target, or remove the row."
@@ -78,8 +89,10 @@ def _quantities(table: Table, column: int, decimal: str, spec: DataSpec) -> np.n
 
 
 def _labels(table: Table, column: int, decimal: str, spec: DataSpec) -> np.ndarray:
-    cells = [row[column].replace("\xa0", " ") for row in table.rows]  # Nobody can see the difference.
-    distinct = dict.fromkeys(cells)
+    cells = table.columns[column]
+    written = [*cells.counts()]
+    spelt = [cell.replace("\xa0", " ") for cell in written]  # Nobody can see the difference.
+    distinct = dict.fromkeys(spelt)
     numbers = {cell: parse_number(cell, decimal) for cell in distinct if not cell.isalpha()}
     numeric = {cell for cell, value in numbers.items() if value is not None}
     for cell in distinct:
@@ -91,15 +104,16 @@ def _labels(table: Table, column: int, decimal: str, spec: DataSpec) -> np.ndarr
                 if blank
                 else "the class runs over several lines, or a quote is not closed. Put it on one line"
             )
-            raise InputError(f"{cell_place(table, column, spec, cells.index(cell))}: {problem}.")
+            row = cells.first_row(written[spelt.index(cell)])
+            raise InputError(f"{cell_place(table, column, spec, row)}: {problem}.")
     if (
         len(numeric) == len(distinct)
         and any(decimal in cell for cell in distinct)
         and not distinct.keys() <= {*spec.classes}
     ):
-        return np.array([numbers[cell] for cell in cells])  # 1.0 is the class 1.
-    return np.array(cells)
+        return cells.spread(np.array([numbers[cell] for cell in spelt]))  # 1.0 is the class 1.
+    return cells.spread(np.array(spelt))
 
 
 def cell_place(table: Table, column: int, spec: DataSpec, row: int) -> str:
-    return f"data: {spec}, line {table.lines[row]}, column {table.header[column]!r}"
+    return f"data: {spec}, line {table.line_of(row)}, column {table.header[column]!r}"

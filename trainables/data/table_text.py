@@ -1,10 +1,8 @@
 """A table's header and cells, from a file as people really save it."""
 
-import codecs
 import csv
-import io
 import re
-import unicodedata
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -12,9 +10,9 @@ from typing import Any
 
 from search_spaces.errors import InputError, unknown
 from search_spaces.letter_case import spelt_as
-from search_spaces.yaml_text import marked_encoding
-
-MAX_BYTES = 256 << 20
+from trainables.data.table_cells import Cells
+from trainables.data.table_encoding import read_as_utf8
+from trainables.data.table_rows import Rows, lines_of
 
 _DELIMITERS = ",;\t|"
 _HEADER_WITHIN = 50  # Lines.
@@ -25,50 +23,30 @@ class Table:
     """A table's cells as text, with the lines that they came from."""
 
     header: list[str]
-    rows: list[list[str]]
-    lines: list[int]  # Where each row ends in the file.
+    columns: list[Cells]
+    line_of: Callable[[int], int]  # Where a row ends in the file. It may be slow, so it is for messages.
     delimiter: str
     notes: list[str]
 
     def cells(self, column: int) -> list[str]:
-        return [row[column] for row in self.rows]
+        return self.columns[column].text.to_pylist()
 
 
 def read_table(path: Path, target: str, encoding: str | None, has_texts: bool = False) -> Table:
     """The header is the first row that names `target`."""
-    text, notes = decode(path, encoding)
-    delimiter, header_line = _find_header(text, target, path)
-    dialect = _dialect_of_texts(text, delimiter, header_line) if has_texts else {}
-    reader = csv.reader(
-        io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True, **dialect
-    )
-    header: list[str] = []
-    rows, lines = [], []
-    try:
-        for row in reader:
-            cells = [cell.strip() for cell in row]
-            if reader.line_num == header_line:
-                header = cells
-            elif header and any(cells):
-                if any(cells[len(header) :]):
-                    raise InputError(
-                        f"data: {path}, line {reader.line_num}: {len(cells)} cells, but the header has "
-                        f"{len(header)}. Put quotes around any cell that holds {delimiter!r}."
-                    )
-                rows.append(cells[: len(header)] + [""] * (len(header) - len(cells)))
-                lines.append(reader.line_num)
-    except csv.Error as error:
-        raise InputError(
-            f"data: {path}, line {reader.line_num}: {error}. Check the quotes above it."
-        ) from None
-    if not rows:
+    content, notes = read_as_utf8(path, encoding)
+    delimiter, header_line = _find_header(content, target, path)
+    dialect = _dialect_of_texts(content, delimiter, header_line) if has_texts else {}
+    rows = Rows(path, content, delimiter, header_line, **dialect)
+    header, columns = rows.header_and_columns()
+    if not columns or not len(columns[0]):
         raise InputError(f"data: {path} has no rows below its header. Check that it is the right file.")
-    return Table(header, rows, lines, delimiter, notes)
+    return Table(header, [*map(Cells, columns)], rows.line_of, delimiter, notes)
 
 
-def _dialect_of_texts(text: str, delimiter: str, header_line: int) -> dict[str, Any]:
+def _dialect_of_texts(content: bytes, delimiter: str, header_line: int) -> dict[str, Any]:
     """Many files of texts have no quoting, and there a stray quote must not swallow the lines behind it."""
-    lines = [line.rstrip("\n") for line in islice(io.StringIO(text, newline=None), header_line - 1, None)]
+    lines = [line.rstrip("\n") for line in islice(lines_of(content), header_line - 1, None)]
     lines = [line for line in lines if line.replace(delimiter, "").strip()]
     is_a_row_each = {line.count(delimiter) for line in lines} == {lines[0].count(delimiter)}
     between_cells = f"{re.escape(delimiter)}\n"
@@ -78,37 +56,12 @@ def _dialect_of_texts(text: str, delimiter: str, header_line: int) -> dict[str, 
     records = lines if delimiter == "\t" else ["\n".join(lines)]
     is_well_quoted = all(well_quoted.fullmatch(each) for each in records if '"' in each)
     if is_a_row_each and not is_well_quoted:
-        return {"quoting": csv.QUOTE_NONE}
+        return {"has_quoting": False}
     return {"strict": not is_well_quoted}
 
 
-def decode(path: Path, encoding: str | None) -> tuple[str, list[str]]:
-    try:
-        with path.open("rb") as file:
-            raw = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"data.path: cannot read {path}: {error.strerror}. Check the path.") from None
-    if len(raw) > MAX_BYTES:
-        raise InputError(f"data: {path} is larger than a table may be (256 MiB). Save it as .npz arrays.")
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise InputError(f"data: {path} is a workbook or an archive, not text. Save it as CSV.")
-    notes = []
-    try:
-        text = raw.decode(encoding or marked_encoding(raw))
-    except (UnicodeDecodeError, LookupError) as error:
-        if encoding or marked_encoding(raw) != "utf-8-sig" or raw.startswith(codecs.BOM_UTF8):
-            raise InputError(
-                f"data: cannot decode {path} ({error}). Save it as UTF-8, or set data.encoding."
-            ) from None
-        # Latin-1 stands in for the five bytes that the code page leaves out, so that no two names merge.
-        page = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
-        text = raw.decode("latin-1").translate(page)
-        notes.append(f"{path.name} is not UTF-8, and was read as Windows-1252. data.encoding sets another.")
-    return unicodedata.normalize("NFC", text.replace("\ufeff", "").rstrip("\x1a\0")), notes
-
-
-def _find_header(text: str, target: str, path: Path) -> tuple[str, int]:
-    top = list(islice(io.StringIO(text, newline=None), _HEADER_WITHIN))
+def _find_header(content: bytes, target: str, path: Path) -> tuple[str, int]:
+    top = list(islice(lines_of(content), _HEADER_WITHIN))
     candidates = []
     for delimiter in _DELIMITERS:
         for number, line in enumerate(top, start=1):

@@ -56,7 +56,7 @@ def test_quotes_never_merge_or_lose_rows(tmp_path_factory, texts):
 
 def test_a_quoted_text_may_look_like_two_rows(tmp_path):
     (path := tmp_path / "a.csv").write_text('text,label\n"fine, warm\nand lovely",1\n')
-    assert read_table(path, "label", None, has_texts=True).rows == [["fine, warm\nand lovely", "1"]]
+    assert read_table(path, "label", None, has_texts=True).cells(0) == ["fine, warm\nand lovely"]
 
 
 def test_a_test_file_is_the_test_split_and_a_pair_is_tokenised_as_one(tmp_path):
