@@ -8,8 +8,11 @@ import numpy as np
 
 path = sys.argv[1]
 about = json.loads(Path(f"{path}.json").read_text(encoding="utf-8"))
-digits, scale = np.load("files/digits.npz"), about["preprocessing"]
-inputs = ((digits["x_test"] - np.array(scale["mean"])) / np.array(scale["std"])).astype(np.float32)
+digits = np.load("files/digits.npz")
+inputs = digits["x_test"]
+if not about["raw"]:  # A plain export leaves the normalisation to its caller.
+    scale = about["preprocessing"]
+    inputs = ((inputs - np.array(scale["mean"])) / np.array(scale["std"])).astype(np.float32)
 
 if path.endswith(".onnx"):
     import onnxruntime

@@ -42,6 +42,7 @@ def record_start(plan: Plan, ledger: Ledger, folder: StudyFolder) -> None:
         classes=data.class_names,
         targets=data.target_names,
         reading=data.reading,
+        held=data.held,
         free_length=data.has_free_length,
         revision=task.hub.revision if task.hub else None,
         outputs=tensor_types(outputs, leaf_names(outputs, output_name_for(plan.study.task))),

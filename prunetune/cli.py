@@ -186,12 +186,16 @@ def export(
     max_score: Annotated[
         float | None, typer.Option(metavar="S", help="The same with at most, where lower is better.")
     ] = None,
+    raw: Annotated[
+        bool,
+        typer.Option("--raw", help="The file takes inputs as your data holds them, and normalises them."),
+    ] = False,
 ) -> None:
     """Write a model to ship. Unless told otherwise: the structured one that did best on validation data."""
     check_target(out)
     sizes = {"max_keep": max_keep, "max_size": max_size}
     scores = {"min_accuracy": min_accuracy, "min_score": min_score, "max_score": max_score}
-    written = Results(snapshot := _read(folder)).export(out, trial, method=method, **sizes, **scores)
+    written = Results(snapshot := _read(folder)).export(out, trial, method=method, raw=raw, **sizes, **scores)
     show_export(terminal.console(), written, snapshot.facts.metric)
 
 

@@ -10,13 +10,15 @@ from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.rows import Row
 from orchestrator.ledger.snapshot import Snapshot
 from search_spaces.errors import InputError
-from search_spaces.facts import TensorType
+from search_spaces.facts import StudyFacts
 from trainables.storage.folders import replacing
 
 _FIGURES = (
     *("val_score", "test_score", "val_accuracy", "test_accuracy"),
     *("params", "keep", "size", "macs", "executed_macs"),
 )
+# Of the description, what the model's file holds too, since it may be shipped alone.
+_IN_THE_FILE = ("raw", "instructions", "preprocessing", "output", "classes", "targets")
 
 
 @dataclass(frozen=True)
@@ -36,44 +38,50 @@ class Export:
         return self.description["trial"]
 
 
-def check_target(path: Path) -> None:
+def check_target(path: Path, int8: bool = False) -> None:
     if path.suffix.lower() not in (".pt2", ".onnx") or path.is_dir():
         raise InputError(f"--out: name a file that ends in .pt2 or .onnx, not {path}.")
+    if int8 and path.suffix.lower() != ".onnx":
+        raise InputError(
+            f"--int8 uses onnxruntime's quantiser, so it writes ONNX only. Use --out "
+            f"{path.with_suffix('.onnx')}, or drop --int8."
+        )
 
 
-def export_row(row: Row, snapshot: Snapshot, path: Path) -> Export:
+def export_row(row: Row, snapshot: Snapshot, path: Path, raw: bool = False, int8: bool = False) -> Export:
+    from prunetune.input_description import describe_inputs, described
+    from prunetune.study_inputs import held_inputs, raw_inputs
+    from trainables.deploy.compact import compact
     from trainables.deploy.export import require_runtime, write_checked
     from trainables.deploy.model_file import load_model, stored_probes
-    from trainables.deploy.signature import input_names, output_name_for, tensor_types
+    from trainables.deploy.signature import input_names, output_name_for
 
-    folder, facts, figures = snapshot.folder, snapshot.facts, row.outcome.figures
+    folder, facts = snapshot.folder, snapshot.facts
     require_runtime(suffix := path.suffix.lower())
     inputs = stored_probes(folder.path)
     model = load_model(folder.model_file(row.trial), folder.path, strict=True)
-    types = _described(tensor_types(inputs, input_names(model, inputs), facts.free_length))
+    names, output_name = input_names(model, inputs), output_name_for(snapshot.study.task)
+    held = held_inputs(snapshot, inputs) if raw else facts.held
+    steps = raw_inputs(facts, held, inputs, names) if raw else None
 
     description_path = path.with_name(f"{path.name}.json")
     tokenizer = _tokenizer_beside(path, folder) if "text" in facts.reading else None
-    scaling = {"formula": "(x - mean) / std"} | facts.normalization
+    description = {
+        **_about_the_trial(row, facts),
+        "raw": raw,
+        **describe_inputs(snapshot, path, inputs, names, held, steps),
+        "output": facts.output_meaning,
+        **({"outputs": described(facts.outputs)} if facts.outputs else {}),
+    }
+    about = json.dumps({key: description[key] for key in _IN_THE_FILE if key in description})
     path.parent.mkdir(parents=True, exist_ok=True)
     with replacing(description_path) as partial_description, replacing(path) as partial:
-        description = {
-            "trial": row.trial,
-            "method": row.spec.label,
-            "kind": row.spec.kind,
-            "settings": row.settings,
-            "metric": facts.metric.name,
-            **{name: figures[name] for name in _FIGURES if name in figures},
-            **{name: names for name in ("classes", "targets") if (names := getattr(facts, name))},
-            **({"input": types["input"]} if [*types] == ["input"] else {"inputs": types}),
-            **({"revision": facts.revision} if facts.revision else {}),
-            "preprocessing": facts.reading | ({"tokenizer": tokenizer.name} if tokenizer else scaling),
-            "output": facts.output_meaning,
-            **({"outputs": _described(facts.outputs)} if facts.outputs else {}),
-            "largest_difference": write_checked(
-                model, inputs, partial, suffix, output_name_for(snapshot.study.task), facts.free_length
-            ),
-        }
+        description["largest_difference"] = write_checked(
+            model, inputs, partial, suffix, output_name, facts.free_length, steps, about
+        )
+        if row.spec.kind == "mask":
+            description["bytes_with_zeros"] = partial.stat().st_size
+            compact(partial, suffix, steps.held(inputs) if steps else inputs, steps)
         partial_description.write_text(
             json.dumps(description, indent=2, ensure_ascii=False), encoding="utf-8"
         )
@@ -82,17 +90,21 @@ def export_row(row: Row, snapshot: Snapshot, path: Path) -> Export:
     return Export(path, description_path, description)
 
 
+def _about_the_trial(row: Row, facts: StudyFacts) -> dict[str, Any]:
+    figures = row.outcome.figures
+    return {
+        "trial": row.trial,
+        "method": row.spec.label,
+        "kind": row.spec.kind,
+        "settings": row.settings,
+        "metric": facts.metric.name,
+        **{name: figures[name] for name in _FIGURES if name in figures},
+        **{name: names for name in ("classes", "targets") if (names := getattr(facts, name))},
+        **({"revision": facts.revision} if facts.revision else {}),
+    }
+
+
 def _tokenizer_beside(path: Path, folder: StudyFolder) -> Path:
     if not folder.tokenizer.is_dir():
         raise InputError(f"{folder.tokenizer} is missing. `prunetune resume` writes it again.")
     return path.with_name(f"{path.name}.tokenizer")
-
-
-def _described(types: dict[str, TensorType]) -> dict[str, Any]:
-    return {
-        name: {
-            "shape": ["batch", *("length" if size < 0 else size for size in each.shape)],
-            "dtype": each.dtype,
-        }
-        for name, each in types.items()
-    }

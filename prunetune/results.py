@@ -96,15 +96,19 @@ class Results:
         min_accuracy: float | None = None,
         min_score: float | None = None,
         max_score: float | None = None,
+        raw: bool = False,
     ) -> Export:
-        """Write `trial`, or the best model on validation data within the limits, as .pt2 or .onnx."""
+        """Write `trial`, or the best model on validation data within the limits, as .pt2 or .onnx.
+
+        With `raw`, the file takes inputs as your data holds them, and normalises them itself.
+        """
         check_target(path := Path(out).expanduser())
         limits = ExportLimits(method, max_keep, max_size, min_accuracy, min_score, max_score)
         if trial is not None and limits != ExportLimits():
             raise InputError("--trial names one model. Drop it, or drop the other limits.")
         stored = [row for row in self._rows if row.complete and self._folder.model_file(row.trial).is_file()]
         row = choose(stored, limits) if trial is None else self._kept(trial)
-        return export_row(row, self._snapshot, path)
+        return export_row(row, self._snapshot, path, raw)
 
     def sample_scores(self, trial_id: int) -> list[float]:
         """A kept model's result for each test sample, such as 1 for a right answer. Their mean is its score.

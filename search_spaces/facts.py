@@ -1,5 +1,6 @@
 """What is known of a study beyond its file. The ledger stores it, and every view of the study reads it."""
 
+import math
 from typing import Any
 
 from pydantic import BaseModel
@@ -25,6 +26,23 @@ class TensorType(BaseModel, frozen=True):
     shape: tuple[int, ...]
 
 
+class HeldInputs(BaseModel, frozen=True):
+    """The input arrays as the user's data holds them, before they are cast, turned or normalised."""
+
+    types: tuple[TensorType, ...]
+    channels_last: bool = False
+
+    @classmethod
+    def of(cls, arrays: list[Any], channels_last: bool = False) -> "HeldInputs":
+        types = tuple(TensorType(dtype=each.dtype.name, shape=each.shape[1:]) for each in arrays)
+        return cls(types=types, channels_last=channels_last)
+
+    @property
+    def values(self) -> int:
+        """In one sample."""
+        return sum(math.prod(each.shape) for each in self.types)
+
+
 class StudyFacts(BaseModel, frozen=True):
     """Each default is what holds before the study has started, or for a study of format 1."""
 
@@ -41,6 +59,7 @@ class StudyFacts(BaseModel, frozen=True):
     targets: list[str] = []
     test_samples: int = 0
     reading: dict[str, Any] = {}  # How a file becomes an input.
+    held: HeldInputs | None = None
     free_length: bool = False  # Whether the inputs are tokens, of any number.
     revision: str | None = None  # Of a model from the Hugging Face hub.
     normalization: dict[str, Any] = {}

@@ -59,7 +59,7 @@ def test_a_model_trains_in_a_fresh_process_without_the_users_files(results, tmp_
 @pytest.mark.parametrize("name", ["model.onnx", "model.pt2"])
 def test_the_export_gives_the_reported_accuracy_on_its_own(name, results, prepared, tmp_path):
     if name.endswith("onnx"):
-        ran = command("export", results.path, "--out", name, "--max-keep", "0.3", cwd=tmp_path)
+        ran = command("export", results.path, "--out", name, "--max-keep", "0.3", "--raw", cwd=tmp_path)
         assert ran.returncode == 0 and ran.stderr == "", ran.stderr
     else:
         results.export(tmp_path / name)

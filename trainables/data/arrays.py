@@ -10,6 +10,7 @@ import numpy as np
 
 from search_spaces.data import DataSpec
 from search_spaces.errors import InputError
+from search_spaces.facts import HeldInputs
 from trainables.data.bundle import Bundle
 from trainables.data.splitting import Labelled, Source
 from trainables.data.targets import as_numbers, as_targets
@@ -37,13 +38,14 @@ def load_arrays(spec: DataSpec, say: Callable[[str], None], task: str) -> Source
         )
     parts, notes = [train, pair("_test"), pair("_val", "_valid")], []
     shape = train[0].shape
-    if len(shape) == 4 and shape[3] in _CHANNELS and shape[1] not in _CHANNELS:
+    if channels_last := len(shape) == 4 and shape[3] in _CHANNELS and shape[1] not in _CHANNELS:
         parts = [
             part and (np.ascontiguousarray(np.moveaxis(np.asarray(part[0]), -1, 1)), part[1])
             for part in parts
         ]
         notes.append("The images have their channels last. The model gets them first, as PyTorch expects.")
-    return Source(parts[0] or train, parts[1], parts[2], notes=notes)
+    held = HeldInputs.of([arrays["x_train" if "x_train" in arrays else "x"]], channels_last)
+    return Source(parts[0] or train, parts[1], parts[2], notes=notes, held=held)
 
 
 def as_inputs(values: Any, name: str) -> np.ndarray | Bundle:

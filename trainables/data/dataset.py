@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from search_spaces.facts import HeldInputs
 from trainables.batches import Batch, Inputs
 from trainables.data.bundle import Bundle
 from trainables.data.stored_images import StoredImages
@@ -179,6 +180,7 @@ class Dataset:
     channels_last: bool = True  # Whether the model can take images in that memory layout.
     unlabelled: tuple[str, ...] = ()  # The splits that came without targets, for the model to give them.
     tokenizer_files: dict[str, bytes] = field(default_factory=dict)  # By name, to ship with a model.
+    held: HeldInputs | None = None  # For an export that takes the inputs as they were given.
 
     @property
     def classes(self) -> int:

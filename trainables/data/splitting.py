@@ -10,12 +10,13 @@ import numpy as np
 
 from search_spaces.data import DataSpec
 from search_spaces.errors import InputError, counted
+from search_spaces.facts import HeldInputs
 from search_spaces.metrics import CLASSIFICATION, REGRESSION
 from trainables.data.bundle import Bundle, parts_of
 from trainables.data.classes import number_classes
 from trainables.data.dataset import Dataset, Split, Stored, subset
 from trainables.data.targets import are_names, as_labels
-from trainables.nested import map_leaves
+from trainables.nested import leaves, map_leaves
 from trainables.user_code import UserCode
 
 Labelled = tuple[Stored, Any]  # Inputs and their targets. Classes may be numbers or text, or None.
@@ -43,6 +44,7 @@ class Source:
     weights: np.ndarray | None = None  # How often training draws each of its samples, where they differ.
     gaps: Sequence[str] = ()  # Errors, unless the model is trained and so needs no sample of every class.
     tokenizer_files: dict[str, bytes] = field(default_factory=dict)
+    held: HeldInputs | None = None  # Where the user's arrays differ from `train`'s in type or layout.
     # From the training inputs to what stands in for each input's NaN, and to more of `reading`.
     fill: Callable[[np.ndarray], tuple[np.ndarray, dict[str, Any]]] | None = None
 
@@ -101,6 +103,7 @@ def make_dataset(source: Source, spec: DataSpec, task: str, trained: bool = Fals
         source.code,
         unlabelled=unlabelled,
         tokenizer_files=source.tokenizer_files,
+        held=source.held or HeldInputs.of(leaves(train.inputs[np.arange(1)])),
     )
 
 

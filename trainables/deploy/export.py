@@ -5,7 +5,7 @@ import inspect
 import io
 import logging
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from functools import partial
 from pathlib import Path
@@ -16,6 +16,8 @@ from torch import Tensor, nn
 
 from search_spaces.errors import InputError, WorkError
 from trainables.batches import Inputs, Outputs, first_samples, forward, sample_count
+from trainables.deploy.raw_inputs import RawInputs, Table, WithRawInputs
+from trainables.deploy.running import opened
 from trainables.deploy.signature import input_names, with_tokens
 from trainables.nested import leaf_names, leaves, map_leaves
 
@@ -23,12 +25,11 @@ if TYPE_CHECKING:
     import onnx
 
 _TOLERANCE = 1e-3  # Of the largest output. Runtimes fold BatchNorm, and add in another order.
+_LARGEST_ONNX = 2**31 - 2**22  # Protobuf's limit, less room for the graph.
 _BARE_SQUEEZES = {
     torch.ops.aten.squeeze.default: torch.ops.aten.squeeze.dims,
     torch.ops.aten.squeeze_.default: torch.ops.aten.squeeze_.dims,
 }
-
-Runner = Callable[[Inputs], list[Tensor]]
 
 
 def require_runtime(suffix: str) -> None:
@@ -46,21 +47,31 @@ def write_checked(
     suffix: str,
     output_name: str = "logits",
     free_length: bool = False,
+    raw: RawInputs | None = None,
+    about: str = "",
 ) -> float:
-    """Write the file, read it back, and return its largest difference from the model's outputs."""
+    """Write the file, read it back, and return its largest difference from the model's outputs.
+
+    With `raw`, the file includes those steps. It holds the text `about` too.
+    """
+    if suffix == ".onnx" and sum(each.nbytes for each in model.state_dict().values()) >= _LARGEST_ONNX:
+        raise InputError("one ONNX file holds 2 GiB at most, and this model has more. Write a .pt2 file.")
+    whole, held = _with_steps(model, inputs, raw)
     # Other sizes than the traced ones, so that a fixed one is caught.
     with torch.no_grad():
         expected = forward(model, inputs)
-        checks = [
-            (first_samples(inputs, n), first_samples(expected, n)) for n in (1, 3, sample_count(inputs))
-        ]
-        checks += [(each, forward(model, each)) for each in _of_other_lengths(inputs)] if free_length else []
+        checks = [(first_samples(held, n), first_samples(expected, n)) for n in (1, 3, sample_count(inputs))]
+        others = _of_other_lengths(held) if free_length else raw.of_other_sizes(held) if raw else []
+        checks += [(each, forward(whole, each)) for each in others]
     try:
         with hushed():
             if suffix == ".onnx":
-                run = _write_onnx(to_onnx(model, inputs, output_name, free_length), path)
+                proto = to_onnx(model, inputs, output_name, free_length, raw)
+                proto.doc_string = about
+                path.write_bytes(proto.SerializeToString())
             else:
-                run = _write_pt2(_program(model, inputs, free_length), path)
+                _write_pt2(_program(whole, held, free_length, raw), path, about)
+            run = opened(path, suffix, raw)
             pairs = [pair for each, wanted in checks for pair in zip(run(each), leaves(wanted), strict=True)]
     except OSError:
         raise
@@ -73,6 +84,43 @@ def write_checked(
             "not branch on the values or the batch size. results.load_model still gives the module."
         ) from error
     return max(_require_close(found.double(), wanted.double()) for found, wanted in pairs)
+
+
+def to_onnx(
+    model: nn.Module,
+    inputs: Inputs,
+    output_name: str = "logits",
+    free_length: bool = False,
+    raw: RawInputs | None = None,
+) -> "onnx.ModelProto":
+    """For any batch size. Its inputs are named by `input_names`. It is not checked against the model."""
+    names = leaves(raw.names if raw else input_names(model, inputs))
+    with torch.no_grad():
+        outputs = leaves(leaf_names(forward(model, inputs), output_name))
+    with hushed():
+        program = _program(*_with_steps(model, inputs, raw), free_length, raw)
+        converted = torch.onnx.export(program, input_names=names, output_names=outputs, verbose=False)
+    proto = converted.model_proto  # type: ignore[union-attr]
+    graph = proto.graph
+    for part in (graph, *graph.node, *graph.input, *graph.output, *graph.initializer):
+        del part.metadata_props[:]
+    del graph.value_info[:]
+    for end in graph.output:
+        end.type.tensor_type.shape.dim[0].dim_param = "batch"
+    axes = ("batch", *((raw and raw.free_axes) or ["length"]))
+    for end in graph.input:
+        for size, name in zip(end.type.tensor_type.shape.dim, axes, strict=False):
+            if size.dim_param or name == "batch":
+                size.dim_param = name
+    if isinstance(raw, Table) and raw.categories:
+        from trainables.deploy.text_cells import take_strings
+
+        take_strings(proto, raw.categories)
+    return proto
+
+
+def _with_steps(model: nn.Module, inputs: Inputs, raw: RawInputs | None) -> tuple[nn.Module, Inputs]:
+    return (WithRawInputs(raw, model), raw.held(inputs)) if raw else (model, inputs)
 
 
 def _of_other_lengths(inputs: Inputs) -> Iterator[Inputs]:
@@ -100,11 +148,14 @@ def _require_close(found: Tensor, expected: Tensor) -> float:
     return gap
 
 
-def _program(model: nn.Module, inputs: Inputs, free_length: bool) -> torch.export.ExportedProgram:
+def _program(
+    model: nn.Module, inputs: Inputs, free_length: bool, raw: RawInputs | None = None
+) -> torch.export.ExportedProgram:
     example, free_sizes = map_leaves(torch.clone, first_samples(inputs, 2)), torch.export.ShapesCollection()
     tokens = [id(each) for each in with_tokens(example)] if free_length else []
     for tensor in leaves(example):
-        free_sizes[tensor] = dict.fromkeys(range(2 if id(tensor) in tokens else 1), torch.export.Dim.DYNAMIC)
+        free = 2 if id(tensor) in tokens else 1 + len(raw.free_axes if raw else ())
+        free_sizes[tensor] = dict.fromkeys(range(free), torch.export.Dim.DYNAMIC)
     arguments = () if isinstance(example, dict) else example if isinstance(example, tuple) else (example,)
     named = example if isinstance(example, dict) else {}
     trace = partial(
@@ -146,51 +197,10 @@ class _Called(nn.Module):
         return map_leaves(lambda output: output, self.model(*inputs, **named))
 
 
-def _write_pt2(program: torch.export.ExportedProgram, path: Path) -> Runner:
+def _write_pt2(program: torch.export.ExportedProgram, path: Path, about: str) -> None:
     program.example_inputs = map_leaves(torch.zeros_like, program.example_inputs)  # No sample is shipped.
     with path.open("wb") as file:
-        torch.export.save(program, file)
-    with path.open("rb") as file:
-        module = torch.export.load(file).module()
-    return lambda inputs: [output.detach() for output in leaves(forward(module, inputs))]
-
-
-def to_onnx(
-    model: nn.Module, inputs: Inputs, output_name: str = "logits", free_length: bool = False
-) -> "onnx.ModelProto":
-    """For any batch size. Its inputs are named by `input_names`. It is not checked against the model."""
-    with torch.no_grad():
-        names = input_names(model, inputs), leaf_names(forward(model, inputs), output_name)
-    with hushed():
-        program = _program(model, inputs, free_length)
-        converted = torch.onnx.export(
-            program, input_names=leaves(names[0]), output_names=leaves(names[1]), verbose=False
-        )
-    proto = converted.model_proto  # type: ignore[union-attr]
-    graph = proto.graph
-    for part in (graph, *graph.node, *graph.input, *graph.output, *graph.initializer):
-        del part.metadata_props[:]
-    del graph.value_info[:]
-    for end in (*graph.input, *graph.output):
-        end.type.tensor_type.shape.dim[0].dim_param = "batch"
-    for end in graph.input:
-        if len(sizes := end.type.tensor_type.shape.dim) > 1 and sizes[1].dim_param:
-            sizes[1].dim_param = "length"
-    return proto
-
-
-def _write_onnx(proto: "onnx.ModelProto", path: Path) -> Runner:
-    import onnxruntime
-
-    path.write_bytes(proto.SerializeToString())
-    onnxruntime.disable_telemetry_events()
-    session = onnxruntime.InferenceSession(path.read_bytes(), providers=["CPUExecutionProvider"])
-
-    def run(batch: Inputs) -> list[Tensor]:
-        arrays = {end.name: each.numpy() for end, each in zip(proto.graph.input, leaves(batch), strict=True)}
-        return [*map(torch.from_numpy, session.run(None, arrays))]
-
-    return run
+        torch.export.save(program, file, extra_files={"about.json": about} if about else None)
 
 
 @contextmanager

@@ -1,0 +1,41 @@
+"""Letting an ONNX file take a table's columns of text as strings, which torch has no type for."""
+
+from onnx import ModelProto, TensorProto, helper
+
+from trainables.data.table_columns import EMPTY
+from trainables.deploy.raw_inputs import EMPTY_CELL, TEXT_INPUT
+
+_DOMAIN, _VERSION = "ai.onnx.ml", 2
+
+
+def take_strings(proto: ModelProto, categories: dict[str, list[str]]) -> None:
+    """Its input of positions among each column's `categories` becomes one of the cells themselves."""
+    graph, positions = proto.graph, f"{TEXT_INPUT}.positions"
+    for node in graph.node:
+        node.input[:] = [positions if name == TEXT_INPUT else name for name in node.input]
+    next(
+        each for each in graph.input if each.name == TEXT_INPUT
+    ).type.tensor_type.elem_type = TensorProto.STRING
+
+    columns = [f"{TEXT_INPUT}.{number}" for number in range(len(categories))]
+    nodes = [helper.make_node("Split", [TEXT_INPUT], columns, axis=1, num_outputs=len(columns))]
+    for column, values in zip(columns, categories.values(), strict=True):
+        known = _spellings(
+            dict.fromkeys(sorted(EMPTY), EMPTY_CELL) | {value: n for n, value in enumerate(values)}
+        )
+        table = {"keys_strings": [*known], "values_int64s": [*known.values()], "default_int64": len(values)}
+        nodes.append(
+            helper.make_node("LabelEncoder", [column], [f"{column}.position"], domain=_DOMAIN, **table)
+        )
+    nodes.append(
+        helper.make_node("Concat", [f"{column}.position" for column in columns], [positions], axis=1)
+    )
+    for node in reversed(nodes):
+        graph.node.insert(0, node)
+    proto.opset_import.append(helper.make_opsetid(_DOMAIN, _VERSION))
+
+
+def _spellings(positions: dict[str, int]) -> dict[str, int]:
+    """ONNX's own way of ignoring letter case needs a locale, which many machines lack."""
+    cases = (str.lower, str.upper, str.title, str.capitalize)
+    return {case(text): position for text, position in positions.items() for case in cases} | positions
