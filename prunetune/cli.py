@@ -42,7 +42,9 @@ Changes = Annotated[
 ]
 Address = Annotated[
     str | None,
-    typer.Option(metavar="HOST:PORT", help="A Ray cluster to join, or auto. Default: $RAY_ADDRESS."),
+    typer.Option(
+        metavar="HOST:PORT", help="A Ray cluster to join, or auto, or local. Default: $RAY_ADDRESS."
+    ),
 ]
 Verbose = Annotated[bool, typer.Option("--verbose", help="Print a line for each trial.")]
 
@@ -73,7 +75,7 @@ def run(
     verbose: Verbose = False,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Print the plan, and run nothing.")] = False,
 ) -> None:
-    """Run a study."""
+    """Run a study, or go on with it if its folder exists."""
     if not dry_run:
         _exit_by_outcome(api.run(study, out, address=address, overrides=changes or (), verbose=verbose))
         return
@@ -93,7 +95,10 @@ def resume(
         bool, typer.Option("--retry-failed", help="Run the failed trials again.")
     ] = False,
 ) -> None:
-    """Finish a study, or give it more trials, seeds, budgets or methods."""
+    """Finish an interrupted study, or extend one.
+
+    --set can add trials, seeds, budgets or methods. No finished trial runs again.
+    """
     _exit_by_outcome(
         api.resume(
             folder, address=address, overrides=changes or (), retry_failed=retry_failed, verbose=verbose
@@ -103,20 +108,20 @@ def resume(
 
 @app.command()
 def sync(folder: Folder, changes: Changes = None) -> None:
-    """Give MLflow whatever it lacks of a study, as after an outage."""
+    """Write a study's missing runs to MLflow, as after an outage."""
     print(f"MLflow has all {counted(len(api.sync(folder, overrides=changes or ()).trials), 'trial')}.")
 
 
 @app.command()
 def cache(
     clear: Annotated[
-        bool, typer.Option("--clear", help="Delete the stages. They are computed again if needed.")
+        bool, typer.Option("--clear", help="Delete the cached stages. They are computed again if needed.")
     ] = False,
     storage: Annotated[
-        str | None, typer.Option(metavar="URI", help="A study's `storage`, not this machine's cache.")
+        str | None, typer.Option(metavar="URI", help="Use this `storage` instead of this machine's cache.")
     ] = None,
 ) -> None:
-    """Show the cached stages, or clear them."""
+    """Show or clear the work that studies have cached."""
     location = Location(storage or cache_folder())
     with briefly():
         (caching.clear if clear else caching.show)(terminal.console(), location)
@@ -129,7 +134,10 @@ def doctor(
         str | None, typer.Option(metavar="URI", help="The `storage` to try. Default: this machine's cache.")
     ] = None,
 ) -> None:
-    """Try each node: a tiny trial of every method on its device, an export, and the storage."""
+    """Check that this machine or a cluster can run studies.
+
+    On each node it tries the device, the storage, a tiny trial of every method, and an export.
+    """
     if not examine(terminal.console(), address, storage):
         raise typer.Exit(1)
 
@@ -147,7 +155,11 @@ def report(
         Path | None, typer.Option(metavar="FILE", help="Where a comparison goes. Default: comparison.html.")
     ] = None,
 ) -> None:
-    """Print a study's full leaderboard and rewrite its report, or compare several studies."""
+    """Show a study's full results, or compare several studies.
+
+    With one folder, it prints the full leaderboard and writes the report, figures and tables again.
+    With several, or with --out, it writes a page that sets the studies side by side.
+    """
     console = terminal.console()
     if len(folders) == 1 and out is None:
         Results(snapshot := _read(folders[0])).write_report()
@@ -209,14 +221,17 @@ def reproduce(
     changes: Changes = None,
     verbose: Verbose = False,
 ) -> None:
-    """Repeat a paper's experiments at a small scale, and say which of its claims held."""
+    """Repeat a paper's experiments at a small scale.
+
+    It prints the paper's figures beside the measured ones, and says which claims held.
+    """
     for results in reproduction.reproduce(paper, out, changes or (), address, verbose):
         _exit_by_outcome(results)
 
 
 @app.command()
 def init(preset: Annotated[str, typer.Argument(help="The preset to start from.")] = "quickstart") -> None:
-    """Write study.yaml, to edit and run."""
+    """Copy a preset to study.yaml, to edit and run."""
     if (preset := spelt_as(preset, PRESETS)) not in PRESETS:
         raise InputError(unknown("preset", preset, PRESETS))
     try:
@@ -229,7 +244,7 @@ def init(preset: Annotated[str, typer.Argument(help="The preset to start from.")
 
 @app.command("list")
 def list_all() -> None:
-    """List the presets, models, data sets, and each method's settings."""
+    """List the presets, models, data sets and methods' settings."""
     listings.show_catalogue(terminal.console())
 
 
