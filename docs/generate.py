@@ -1,11 +1,13 @@
-"""Rewrites the tables of settings in docs/methods/ from the code. Run it with `make docs`."""
+"""Rewrites docs/api.md and the tables of settings in docs/methods/ from the code. Run it with `make docs`."""
 
 import re
 from pathlib import Path
 
+from docs.api_page import api_page
 from prunetune.listings import SETTING_HEADINGS, setting_rows
 
 PAGES = sorted((Path(__file__).parent / "methods").glob("*.md"))
+API_PAGE = Path(__file__).parent / "api.md"
 MARKED = re.compile(r"(<!-- settings: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 
@@ -22,5 +24,6 @@ def updated(text: str) -> str:
 
 
 if __name__ == "__main__":
+    API_PAGE.write_text(api_page(), encoding="utf-8")
     for page in PAGES:
         page.write_text(updated(page.read_text(encoding="utf-8")), encoding="utf-8")

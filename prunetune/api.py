@@ -33,11 +33,19 @@ def run(
     quiet: bool = False,
     verbose: bool = False,
 ) -> Results:
-    """Run a study file, a preset, a dict or a `Study` in the folder `out` (default: studies/NAME).
+    """Run a study to its end, and return its `Results`.
 
-    `address` is a Ray cluster to join (default: $RAY_ADDRESS). `overrides` are KEY=VALUE, as for `--set`.
-    If `out` already holds this study, it goes on from there.
-    Raises `InputError` for anything that the caller can mend.
+    - `study`: the path of a study file, a preset's name, a dict with a study file's keys, or a `Study`.
+    - `out`: the study's folder; by default `studies/NAME`. If it already holds this study, only the missing
+      trials run.
+    - `address`: a Ray cluster to join. By default `$RAY_ADDRESS`; without either, the study runs on the Ray
+      that your program has started, or starts its own.
+    - `overrides`: changes to the study as `KEY=VALUE`, such as `["train.epochs=5"]`.
+    - `quiet`: print nothing.
+    - `verbose`: print a line for each trial.
+
+    Raises `InputError` for bad input, and `WorkError` if the study cannot go on. A failed trial raises
+    nothing: look at the `status` column of `results.trials`.
     """
     checked = read_study(study, overrides)
     folder = StudyFolder.for_study(checked, out)
@@ -54,9 +62,12 @@ def resume(
     retry_failed: bool = False,
     verbose: bool = False,
 ) -> Results:
-    """Finish the study in `path`. `overrides` may add trials, seeds, budgets or methods.
+    """Finish the study in the folder `path`, and return its `Results`. No finished trial runs again.
 
-    With `retry_failed`, each failed trial runs again, with its number and settings.
+    - `overrides`: changes as `KEY=VALUE`. They may add trials, seeds, budgets or methods, or change where the
+      study runs. A change that would invalidate finished trials raises `InputError`.
+    - `retry_failed`: run each failed trial again, with its number and settings.
+    - `address`, `quiet`, `verbose`: as for `run`.
     """
     folder = StudyFolder.existing(path)
     extended = folder.read_study(overrides)
@@ -73,7 +84,10 @@ def resume(
 
 
 def sync(path: str | Path, *, overrides: Sequence[str] = ()) -> Results:
-    """Give MLflow whatever it lacks of the study in `path`. `overrides` may change `tracking` keys."""
+    """Write to MLflow the runs and files that it lacks of the study in the folder `path`, as after an outage.
+
+    `overrides` may change `tracking.uri` and `tracking.experiment`, as `KEY=VALUE`. No trial runs.
+    """
     folder = StudyFolder.existing(path)
     study = with_database_pinned(folder.read_study(overrides))
     if study.model_copy(update={"tracking": folder.read_study().tracking}) != folder.read_study():
@@ -95,12 +109,15 @@ def sync(path: str | Path, *, overrides: Sequence[str] = ()) -> Results:
 
 
 def load(path: str | Path) -> Results:
-    """Open the study in `path`, even while it runs."""
+    """The `Results` of the study in the folder `path`, which may be finished, interrupted or running."""
     return Results(Snapshot.read(StudyFolder.existing(path)))
 
 
 def compare(paths: Sequence[str | Path], out: str | Path = "comparison.html") -> list[str]:
-    """Write a page with these studies side by side. Returns the reasons why they may not be comparable."""
+    """Write the HTML page `out`, which shows the studies in the folders `paths` side by side.
+
+    Returns a sentence for each reason why they may not be comparable, such as different data.
+    """
     if (page := Path(out).expanduser()).suffix.lower() not in (".html", ".htm") or page.is_dir():
         raise InputError(f"--out: name a file that ends in .html, not {out}.")
     studies = {str(path): study_data(Snapshot.read(StudyFolder.existing(path))) for path in paths}

@@ -35,6 +35,7 @@ class Export:
 
     @property
     def trial(self) -> int:
+        """The number of the trial whose model was written."""
         return self.description["trial"]
 
 

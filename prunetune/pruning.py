@@ -36,13 +36,22 @@ def prune(
     seed: int = 0,
     **settings: Any,
 ) -> nn.Module:
-    """A copy of `model` with at most the share `keep` of its size. `model` stays as it is.
+    """Prune a copy of a trained model with one method, in this process and without a study.
 
-    `data` is training data as the model takes it: a Dataset, a DataLoader, an iterable of batches,
-    (inputs, labels), or inputs alone, which the model then labels. Several inputs are a tuple or a dict. It
-    may also be what a study file's `data` is. `task` is classification, regression or an `Objective`. The
-    other named arguments are a study file's keys, and the rest are the method's settings, such as
-    `refit=True` and `scope="optimal"`. Raises `InputError` if the method cannot do it.
+    - `method`: a method's name, such as `"obs"`, or your own `UnitMethod` or `MaskMethod` class.
+    - `keep`: the share of the model's size that may stay, above 0 and at most 1.
+    - `data`: training data as the model takes it: a Dataset, a DataLoader, an iterable of batches,
+      `(inputs, labels)`, or inputs alone, which the model then labels. Several inputs are a tuple or a dict.
+      It may also be what a study file's `data` is.
+    - `task`: `"classification"`, `"regression"` or an `Objective`.
+    - `finetune`: the epochs of fine-tuning, or a dict with the keys of a study file's `finetune`.
+    - `ignore`, `round_to`: as in a study file's `model`.
+    - `seed`: for every random choice.
+    - The other named arguments are the study file's keys of those names.
+    - `settings`: the method's own, such as `refit=True` and `scope="optimal"`.
+
+    Returns the pruned copy; `model` stays as it is. Raises `InputError` if the method cannot work on this
+    model, or cannot reach `keep`.
     """
     if data is None:
         raise InputError(

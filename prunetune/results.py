@@ -44,7 +44,10 @@ class Results:
 
     @property
     def normalization(self) -> dict[str, Any]:
-        """The inputs' `mean` and `std`: numbers, or nested lists that broadcast over one input."""
+        """The `mean` and `std` with which the study's models take their inputs: `(x - mean) / std`.
+
+        Each is a number, or a nested list that broadcasts over one input.
+        """
         return self._facts.normalization
 
     @property
@@ -71,16 +74,27 @@ class Results:
 
     @property
     def leaderboard(self) -> pd.DataFrame:
-        """The dense model, each winner and last the control, over all seeds and against the best baseline."""
+        """A row for the dense model, one for each winner, and last one for the control.
+
+        Scores and sizes are means over the seeds. In a study with budgets, each winner is also compared
+        with the best baseline of its kind.
+        """
         return self._data.leaderboard
 
     @property
     def recommendations(self) -> pd.DataFrame:
-        """For each budget and kind, the line that did best on validation data, and how sure that is."""
+        """For each budget and kind, the leaderboard's row that did best on validation data.
+
+        The column `sureness` says in words how far the test data backs that choice.
+        """
         return self._data.recommendations
 
     def load_model(self, trial_id: int) -> nn.Module:
-        """A trial's model, trainable and in eval mode. It takes `(x - mean) / std`: see `normalization`."""
+        """A trial's model, trainable and in eval mode. It takes `(x - mean) / std`: see `normalization`.
+
+        Raises `InputError` if the model was not kept. By default a study keeps the dense model, the control
+        and the winners.
+        """
         from trainables.deploy.model_file import load_for_the_user
 
         return load_for_the_user(self._folder.model_file(self._kept(trial_id).trial), self.path)
@@ -113,16 +127,16 @@ class Results:
     def sample_scores(self, trial_id: int) -> list[float]:
         """A kept model's result for each test sample, such as 1 for a right answer. Their mean is its score.
 
-        Empty where none were stored, as in a study from before format 2.
+        Empty where none were stored, as in a study of format 1.
         """
         return self._folder.files(self._kept(trial_id).trial).read_sample_scores()
 
     def diagnostics(self, trial_id: int) -> dict[str, Any]:
-        """What the trial's method has to show beyond its score and size, as plain data. It may be empty."""
+        """What the trial's method has recorded about its own work, as plain data. It may be empty."""
         return self._folder.files(self._complete(trial_id).trial).read_diagnostics()
 
     def draw_diagnostics(self, trial_id: int) -> dict[str, str]:
-        """The same as pictures: SVG text by name."""
+        """The trial's `diagnostics` as pictures: SVG text, by each picture's name."""
         analysis, label = load_analysis(), self._complete(trial_id).spec.label
         colour = analysis.Palette(self.study.methods).colours.get(label, "black")
         return analysis.draw_diagnostics(self.diagnostics(trial_id), colour)

@@ -18,8 +18,8 @@ class InputError(ValueError):
 class WorkError(RuntimeError):
     """The input was fine, but the work cannot go on, as when a disk is full or a stored model is damaged.
 
-    The message names the cause and the remedy. Finished trials are safe. The command line exits with status
-    1.
+    The message names the cause and the remedy, and finished trials are safe. The command line prints it and
+    exits with status 1.
     """
 
 

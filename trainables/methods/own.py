@@ -31,24 +31,25 @@ class OwnMethod(KeepMethod[OwnSettings]):
 
     @abstractmethod
     def score(self, model: nn.Module, layer: nn.Module) -> Tensor:
-        """`model` is a copy of the dense one, in eval mode. `layer` is linear or convolutional.
+        """How much each of the layer's units or weights matters. The lowest scores are pruned first.
 
+        `model` is a copy of the dense one, in eval mode. `layer` is linear or convolutional.
         `layer.weight` has a row for each unit, also in a transposed convolution.
         """
 
     def update_weights(self, model: nn.Module, kept: dict[str, Tensor]) -> None:
-        """Define this to change the weights that remain, in place. It is called just before the others go.
+        """Define this to change the weights that remain, in place. It is called just before the pruning.
 
-        `model` is the one to be pruned, still whole. By layer's name, `kept` has a tensor in the shape of its
-        scores that is true for what stays. Any refit comes afterwards, and overrules this.
+        `model` is the one to be pruned, still whole. `kept` maps each layer's name to a boolean tensor in the
+        shape of the layer's scores, true for what stays. A refit comes afterwards, and overwrites the change.
         """
 
     def batches(self, samples: int = 1024) -> Iterator[Batch]:
-        """Inputs and targets from the training data, the same ones on every call."""
+        """Batches of inputs and targets, with `samples` training samples in all, the same on every call."""
         return self.task.data.train.sample(samples, seeded_generator(self.seed, "own method")).batches()
 
     def loss(self, model: nn.Module, inputs: Inputs, targets: Targets) -> Tensor:
-        """The task's loss on one of those batches, for a score that needs gradients."""
+        """The task's loss on one of the `batches`, for a score that needs gradients."""
         return Loss(self.task.objective)(model, inputs, targets)
 
     @torch.no_grad()

@@ -38,6 +38,7 @@ class Objective(ABC):
     metric: str = "score"
     """The score's name in tables, plots and MLflow."""
     higher_is_better: bool = True
+    """False for a score such as an error, where lower is better."""
     percent: bool = False
     """Whether the score is a share from 0 to 1, to be shown in percent."""
     outputs: int | None = None
@@ -56,7 +57,10 @@ class Objective(ABC):
         """One number for a whole split. Both arguments are on the CPU, with all batches joined."""
 
     def distillation_loss(self, outputs: Any, teacher_outputs: Any) -> Tensor | None:
-        """For `finetune.distill`. None takes the squared error, relative to the teacher's outputs."""
+        """Define this to say how far a batch's outputs are from the dense model's, for `finetune.distill`.
+
+        Without it, the distance is the squared error relative to the size of the dense model's outputs.
+        """
         return None
 
 
