@@ -1,7 +1,9 @@
 import re
 from pathlib import Path
 
-from docs.generate import MARKED, PAGES, updated
+import prunetune
+from docs.api_page import api_page
+from docs.generate import API_PAGE, MARKED, PAGES, updated
 from search_spaces.methods import SETTINGS
 
 ROOT = Path(__file__).parents[1]
@@ -13,9 +15,29 @@ def test_every_methods_settings_are_documented_as_the_code_has_them():
     assert updated(text) == text, "run `make docs`"
 
 
-def test_every_link_leads_to_a_file():
-    pages = [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]
+def test_the_api_reference_is_as_the_code_has_it():
+    text = API_PAGE.read_text(encoding="utf-8")
+    assert text == api_page(), "run `make docs`"
+    members = [f"Results.{name}" for name in vars(prunetune.Results) if not name.startswith("_")]
+    assert {*prunetune.__all__, *members} <= set(re.findall(r"^#+ `(.+)`$", text, re.MULTILINE))
+
+
+def anchors(page):
+    """As GitHub makes them from the headings."""
+    headings = re.findall(r"^#+ (.+)$", page.read_text("utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def test_every_link_leads_to_a_file_and_a_heading():
+    pages = [ROOT / "README.md", ROOT / "examples" / "README.md", *(ROOT / "docs").rglob("*.md")]
     links = [
-        page.parent / link for page in pages for link in re.findall(r"\]\(([^)#]+)", page.read_text("utf-8"))
+        (page.name, page.parent / file if file else page, anchor)
+        for page in pages
+        for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8"))
     ]
-    assert links and [link for link in links if not link.exists()] == []
+    broken = [
+        (source, target.name, anchor)
+        for source, target, anchor in links
+        if not target.exists() or (anchor and anchor not in anchors(target))
+    ]
+    assert links and broken == []
