@@ -9,7 +9,20 @@ from pathlib import Path
 import torch
 from threadpoolctl import threadpool_limits
 
-from benchmarks import edmd, hgnp, koopman, photos, recovery_memory, sentences, spline, studies, training, vit
+from benchmarks import (
+    edmd,
+    hgnp,
+    koopman,
+    photo_folders,
+    photos,
+    recovery_memory,
+    sentences,
+    spline,
+    studies,
+    tables,
+    training,
+    vit,
+)
 from benchmarks.harness import Effort
 from orchestrator.environment import STAY_LOCAL
 from trainables.worker.node_check import hardware, versions
@@ -25,6 +38,8 @@ BENCHMARKS = {
     "sentences": sentences.against_dense,
     "vit": vit.against_torch_pruning,
     "obs-memory": recovery_memory.memory,
+    "table": tables.against_pyarrow,
+    "photo-folder": photo_folders.tenfold,
     "start": studies.quick_start,
     "empty": studies.empty_trials,
     "study": studies.against_scripts,

@@ -145,9 +145,9 @@ def _list_classes(splits: list[Path]) -> tuple[list[str], list[Listing], list[st
         for folder in found:
             if folder.name not in trained:
                 gaps.append(f"data: {folder} is a class that {splits[0]} lacks. Add it, or remove this one.")
-            if not (images := [path for path in folder.rglob("*") if _is_image(path.relative_to(folder))]):
+            if not (images := _images_in(folder)):
                 gaps.append(f"data: {folder} holds no images. Add some, or remove it.")
-            listing += [(path, labels[folder.name]) for path in sorted(images)]
+            listing += [(path, labels[folder.name]) for path in images]
         if not listing:
             raise InputError(
                 f"data: {split} has no class folders with images. Sort its images into them, or remove it."
@@ -160,8 +160,11 @@ def _folders_in(folder: Path) -> list[Path]:
     return sorted(entry for entry in folder.iterdir() if entry.is_dir() and not _is_hidden(entry.name))
 
 
-def _is_image(path: Path) -> bool:
-    return path.suffix.lower() in _SUFFIXES and not any(map(_is_hidden, path.parts))
+def _images_in(folder: Path) -> list[Path]:
+    """At any depth."""
+    depth = len(folder.parts)
+    images = (path for path in folder.rglob("*") if path.suffix.lower() in _SUFFIXES)
+    return sorted(path for path in images if not any(map(_is_hidden, path.parts[depth:])))
 
 
 def _is_hidden(name: str) -> bool:

@@ -158,8 +158,7 @@ def hold_out(
     # Not scikit-learn's splitter: stored studies need this split to stay the same in every version.
     shuffled = np.random.RandomState(seed).permutation(len(strata))
     held, rare = np.zeros(len(strata), dtype=bool), np.zeros(len(strata), dtype=bool)
-    for stratum in np.unique(strata):
-        rows = shuffled[strata[shuffled] == stratum]
+    for stratum, rows in _by_stratum(shuffled, strata):
         if 0 < (count := round(len(rows) * fraction)) < len(rows):
             held[rows[:count]] = True
         elif pool_rare and len(strata) > 1:
@@ -170,6 +169,15 @@ def hold_out(
     count = round(len(pool) * fraction)
     held[pool[: count if held.any() else min(max(count, 1), len(pool) - 1)]] = True
     return tuple(subset(each, ~held) for each in data), tuple(subset(each, held) for each in data)
+
+
+def _by_stratum(rows: np.ndarray, strata: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Each one's rows, in their order. One sort serves all: a search for each would take classes × rows."""
+    counts = np.bincount(strata)
+    # NumPy sorts 16 bits or fewer by radix, in linear time.
+    order = strata.astype(np.min_scalar_type(len(counts)))[rows].argsort(kind="stable")
+    parts = np.split(rows[order], counts.cumsum()[:-1])
+    return ((stratum, part) for stratum, part in enumerate(parts) if len(part))
 
 
 def _too_few(key: str, fraction: float, samples: int, of_class: str | None) -> str:

@@ -11,6 +11,7 @@ from tests.own_tasks import Listed, fusion_arrays
 from trainables.batches import joined
 from trainables.data import load_data
 from trainables.data.given import read_given
+from trainables.data.splitting import hold_out
 
 X = np.random.default_rng(0).integers(100, size=(60, 2)) / 4
 Y = np.column_stack([1000.5 + X[:, 0], -X[:, 1]])
@@ -136,3 +137,10 @@ def test_what_does_not_go_with_several_inputs_is_refused(changes, words):
 def test_a_faulty_sample_names_the_cause(sample, words):
     with pytest.raises(InputError, match=words):
         read_given(Listed(map(sample, range(9))), "classification")
+
+
+def test_each_of_many_classes_gives_up_its_first_rows_in_the_seeds_order():
+    labels = np.random.default_rng(0).permutation(np.repeat(np.arange(1, 300), 5))  # Class 0 has no samples.
+    _, (held, _) = hold_out((np.arange(len(labels)), labels), 0.4, 7, "data", [*map(str, range(300))])
+    shuffled = np.random.RandomState(7).permutation(len(labels))
+    assert set(held) == {row for label in range(300) for row in shuffled[labels[shuffled] == label][:2]}
