@@ -10,7 +10,7 @@ from search_spaces.metrics import Metric
 
 from .intervals import MOST_SEEDS, SAMPLES
 
-MEASURES = {"params": "parameters", "macs": "MACs", "units": "hidden units"}
+MEASURES = {"params": "parameters", "macs": "MACs", "units": "hidden units", "latency": "latency"}
 KINDS = {"structured": "structured", "mask": "masked", "dense": "dense"}
 
 

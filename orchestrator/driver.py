@@ -24,13 +24,16 @@ from orchestrator.progress import show_progress
 from orchestrator.provenance import record_machines, record_start
 from orchestrator.search.dispatcher import Assignment, Dispatcher
 from orchestrator.search.plan import Plan
-from orchestrator.timing import time_rows
+from orchestrator.timing import time_layers, time_rows, untimed_rows
 from orchestrator.tracking.publication import Publication
 from orchestrator.tracking.tracker import Tracker
 from orchestrator.tune.halving import Halving
 from orchestrator.tune.tuner import run_tuner
 from search_spaces.errors import WorkError, counted
+from search_spaces.latency import LatencyTable
 from search_spaces.study import DENSE, Study
+from trainables.task import Task
+from trainables.worker.devices import GrantedResources
 from trainables.worker.node_check import hardware
 
 _TABLE_SECONDS = 5
@@ -81,19 +84,26 @@ class Driver:
         self._plan, self._ledger, self._folder, self._console = plan, ledger, folder, console
         self._retention = ModelRetention(plan.study, ledger, folder)
         self._tracker = Tracker(plan.study, ledger, folder, self._warn)
-        self._dispatcher = Dispatcher(plan, ledger, self._retention.files)
-        self._dispatcher.listeners.append(self._notice)
+        self._follow(plan.with_latency_table(table) if (table := ledger.facts.latency_table) else plan)
         self._table_due = 0.0
         self._publication: Publication | None = None
 
     def run(self, address: str | None, machine: Machine | None, verbose: bool) -> Snapshot:
         """Returns the finished study, with everything measured."""
-        ledger, started = self._ledger, time.monotonic()
-        if self._dispatcher.has_work:
-            self._run_trials(address, machine, verbose)
-            ledger.update_facts(seconds=ledger.facts.seconds + time.monotonic() - started)
-        self._retention.sweep()
-        time_rows(self._plan, ledger, self._folder, None)
+        ledger = self._ledger
+        # A latency budget is checked where the trials run, even if only that is left to do.
+        needs_ray = self._dispatcher.has_work or (
+            ledger.facts.latency_table and untimed_rows(ledger, self._folder)
+        )
+        while True:
+            if needs_ray:
+                started = time.monotonic()
+                self._run_trials(address, machine, verbose)
+                ledger.update_facts(seconds=ledger.facts.seconds + time.monotonic() - started)
+            self._time_winners(None)
+            if not (needs_ray := self._dispatcher.has_work):
+                break
+            self._console.print("Some winners have missed their latency budget. Cutting those again.")
         ledger.update_facts(finished=True)
         return Snapshot(self._folder, self._folder.read_study(), ledger.rows, ledger.facts)
 
@@ -124,20 +134,42 @@ class Driver:
             if not session.is_ours:
                 task = for_other_nodes(study, task)
                 self._console.print(f"The cluster: {capacity}.")
+            # Otherwise the driver's own CPU is like the trials'.
+            times_on_worker = not session.is_ours or capacity.granted_by_label[DENSE].on_gpu
+            timer = capacity.granted_by_label[DENSE] if times_on_worker else None
+            if study.size == "latency" and not ledger.facts.latency_table:
+                task = task.with_latency_table(self._time_layers(task, timer))
 
             # Without budgets ASHA would stop the small models, and `confirm: all` asks for every result.
             halves = study.budgets and study.search.scheduler == "asha" and study.search.confirm == "selected"
             with show_progress(self._console, study, ledger, self._dispatcher, verbose):
                 halving = Halving(ledger.rows) if halves else None
                 run_tuner(task, self._dispatcher, halving, capacity, session, requirements, self._warn)
-            # Otherwise the driver's own CPU is like the trials', and is quieter once Ray has gone.
-            if not session.is_ours or capacity.granted_by_label[DENSE].on_gpu:
-                self._retention.sweep()
+            if timer:  # The driver's own CPU is quieter once Ray has gone.
                 try:
-                    time_rows(self._plan, ledger, folder, capacity.granted_by_label[DENSE])
+                    self._time_winners(timer)
                 except RayError as error:  # As when a neighbour has filled the GPU.
                     reason = study.censor(str(error)).strip().splitlines()[-1].rstrip(".")
                     self._warn(f"No worker could time the models ({reason}), so the driver's CPU does.")
+
+    def _follow(self, plan: Plan) -> None:
+        self._plan, self._dispatcher = plan, Dispatcher(plan, self._ledger, self._retention.files)
+        self._dispatcher.listeners.append(self._notice)
+
+    def _time_layers(self, task: Task, timer: GrantedResources | None) -> LatencyTable:
+        self._console.print(f"Timing the layers ({self._plan.study.latency}).")
+        table = time_layers(self._plan, task, timer)
+        self._ledger.update_facts(latency_table=table)
+        self._follow(self._plan.with_latency_table(table))
+        self._console.print(table.summary, soft_wrap=True)
+        for caution in table.cautions(self._plan.study.budgets):
+            self._warn(caution)
+        return table
+
+    def _time_winners(self, timer: GrantedResources | None) -> None:
+        self._retention.sweep()
+        for problem in time_rows(self._plan, self._ledger, self._folder, timer):
+            self._warn(problem)
 
     def _notice(self, assignment: Assignment) -> None:
         if row := assignment.row:

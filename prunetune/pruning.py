@@ -27,6 +27,7 @@ def prune(
     *,
     task: str | type[Objective] | Objective = "classification",
     size: str = "params",
+    latency: Mapping[str, Any] | None = None,
     finetune: int | Mapping[str, Any] = 0,
     train: Mapping[str, Any] | None = None,
     method_epochs: int = 3,
@@ -73,9 +74,12 @@ def prune(
         finetune=finetune,
         calibration=calibration,
         size=size,
+        latency=dict(latency) if isinstance(latency, Mapping) else latency,
         ignore=[ignore] if isinstance(ignore, str) else list(ignore),
         round_to=round_to,
     )
+    if arguments.conditions.latency and arguments.conditions.size != "latency":
+        raise InputError('latency: here it only says how a latency budget is timed. Add size="latency".')
     if arguments.conditions.finetune.rates:
         raise InputError("finetune.lr: give one value. To search several, use prunetune.run.")
     if (train or {}).get("epochs"):

@@ -5,10 +5,11 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from search_spaces.finetuning import Finetuning, FinetuningRecipe
+from search_spaces.latency import LatencyKey
 from search_spaces.recipe import Recipe
 from search_spaces.section import Count, Section
 
-SizeMeasure = Literal["params", "macs", "units"]
+SizeMeasure = Literal["params", "macs", "units", "latency"]
 RoundTo = Annotated[Count, Field(le=256)]
 
 CALIBRATION = 1024
@@ -22,6 +23,7 @@ class Conditions(Section):
     finetune: FinetuningRecipe
     calibration: Count
     size: SizeMeasure
+    latency: LatencyKey = None
     ignore: list[str]
     round_to: RoundTo
     diagnostics: bool

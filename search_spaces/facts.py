@@ -5,6 +5,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
+from search_spaces.latency import LatencyTable
 from search_spaces.metrics import ACCURACY, Metric
 
 MASK = "attention_mask"  # The input that tells tokens from padding.
@@ -17,6 +18,7 @@ class LatencySetting(BaseModel, frozen=True):
     device: str
     threads: int
     batch: int
+    runtime: str = "torch"
 
 
 class TensorType(BaseModel, frozen=True):
@@ -70,3 +72,4 @@ class StudyFacts(BaseModel, frozen=True):
     hardware: dict[str, str] = {}  # By node.
     versions: dict[str, str] = {}
     latency: LatencySetting | None = None
+    latency_table: LatencyTable | None = None  # With `size: latency`. The study keeps to it on any machine.

@@ -22,6 +22,7 @@ from search_spaces.effort import most_epochs
 from search_spaces.entries import Entry, read_entry
 from search_spaces.errors import KeyProblem
 from search_spaces.finetuning import FinetuningRecipe
+from search_spaces.latency import LatencyKey
 from search_spaces.letter_case import keys_spelt_as, spelt_as
 from search_spaces.methods import SETTINGS
 from search_spaces.metrics import CLASSIFICATION, TaskName, metric_name
@@ -98,6 +99,7 @@ class Study(Section):
     calibration: Count = CALIBRATION
     budgets: Annotated[list[Fraction], Listed] = []
     size: SizeMeasure = "params"
+    latency: LatencyKey = None
     trials: Count = 8
     seeds: Annotated[list[Seed], Field(min_length=1), Listed] = [0, 1, 2]
     search: Search = Search()

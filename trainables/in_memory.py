@@ -31,6 +31,8 @@ from trainables.objectives.own import OwnObjective
 from trainables.outcome import Diverged, NoResult, Outcome
 from trainables.pipeline import prune_and_finetune
 from trainables.task import Task
+from trainables.timing.checked_cut import cut_to_time
+from trainables.timing.runtimes import require_installed
 from trainables.training.checkpoints import Checkpointer
 from trainables.user_code import UserCode
 
@@ -46,6 +48,7 @@ def prune_in_memory(
     task: Any,
 ) -> nn.Module:
     """`method`, `data` and `task` are as the user gave them, and `written` are the method's settings."""
+    require_installed(arguments.conditions.latency)
     label, kind, schema = _find_method(method)
     settings = _one_trials_settings(label, schema, written, arguments.conditions.method_epochs)
     own = None
@@ -59,7 +62,11 @@ def prune_in_memory(
     dataset, objective = fit_to_model(dense, arguments, data, own, validates=may_go_back)
     with tempfile.TemporaryDirectory(prefix="prunetune-") as cache:
         shared = Task(arguments.conditions, Origin(partial(copied, dense)), dataset, objective, Path(cache))
-        pruned, outcome = _trial(kind(settings, shared, arguments.seed, budget), label)
+
+        def cut(task: Task) -> tuple[Pruned, Outcome]:
+            return _trial(kind(settings, task, arguments.seed, budget), label)
+
+        pruned, outcome = cut_to_time(cut, shared, budget) if shared.conditions.latency else cut(shared)
     notes += [UNFROZEN] * bool(frozen and outcome.figures["train_macs"])
     for note in notes + shared.notes + pruned.notes:
         warnings.warn(note, stacklevel=4)

@@ -3,7 +3,7 @@
 import copy
 import hashlib
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from pathlib import Path
 
@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from search_spaces.architectures import FactorySpec, HubSpec
 from search_spaces.conditions import Conditions
 from search_spaces.errors import InputError, unknown
+from search_spaces.latency import LatencyTable
 from search_spaces.letter_case import spelt_as
 from search_spaces.recipe import Recipe
 from search_spaces.references import is_reference
@@ -36,6 +37,7 @@ from trainables.storage.folders import cache_folder
 from trainables.storage.locations import Location
 from trainables.surgery.costs import COSTS
 from trainables.surgery.groups import Group
+from trainables.surgery.latency_cost import TimedLatency
 from trainables.surgery.sizing import Sizer
 from trainables.surgery.structure import Structure
 from trainables.surgery.whole_layers import describe_whole_layers
@@ -143,6 +145,24 @@ class Task:
     def with_data(self, data: Dataset) -> "Task":
         twin = copy.copy(self)
         twin.data = data
+        return twin
+
+    def with_latency_table(self, table: LatencyTable) -> "Task":
+        """The same task, whose sizes are read from `table`, and whose widths keep to its step."""
+        twin, dense = copy.copy(self), self.structure.dense()
+        twin.structure = self.structure.with_liked_step(table.step)
+        names = frozenset(name for name, _ in dense.named_parameters())
+        twin.sizer = Sizer(dense, TimedLatency(twin.structure, table, names))
+        return twin
+
+    def corrected(self, corrections: Sequence[Sequence[float]]) -> "Task":
+        """With a latency table that agrees with these models' measured times."""
+        if not corrections:
+            return self
+        assert isinstance(self.sizer.cost, TimedLatency)
+        twin = copy.copy(self)
+        twin.sizer = copy.copy(self.sizer)  # Its counts still hold. Only their shares change.
+        twin.sizer.cost = self.sizer.cost.corrected(corrections)
         return twin
 
     def on(self, device: torch.device, room_for_data: int = 0) -> "Task":

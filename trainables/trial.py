@@ -5,7 +5,7 @@ import errno
 import logging
 import socket
 import time
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass
 
 from torch import nn
@@ -44,11 +44,13 @@ class Trial:
     seed: int
     budget: float | None
     files: TrialFiles
+    corrections: Sequence[Sequence[float]] = ()  # Of the latency table, from its cell's earlier cuts.
 
     def stages(self, task: Task) -> list[Stage]:
         """Raises NoResult if the architecture or the task rules the trial out."""
         if self.method == DENSE:
             return [DenseRun(self.seed)]
+        task = task.corrected(self.corrections)
         return make_method(self.method, self.values, task, self.seed, self.budget).all_stages()
 
 
@@ -107,6 +109,7 @@ def _run_trial(trial: Trial, task: Task, outcome: Outcome) -> Iterator[None]:
         _deploy(dense.model, False, task, trial.files, outcome)
         return
 
+    task = task.corrected(trial.corrections)
     method = make_method(trial.method, trial.values, task, trial.seed, trial.budget)
     pruned = yield from prune_and_finetune(method, outcome, Checkpointer(trial.files.checkpoint))
     _deploy(pruned.model, bool(pruned.masks), task, trial.files, outcome)
@@ -141,7 +144,7 @@ def _deploy(model: nn.Module, masked: bool, task: Task, files: TrialFiles, outco
     outcome.figures |= {
         "params": params,
         "keep": params / task.dense_params,
-        "size": task.sizer.size(model, masked) / task.sizer.dense,
+        "size": task.sizer.share(task.sizer.size(model, masked)),
         "macs": count_macs(model, example, masked) if masked else executed,
         "executed_macs": executed,
         "bytes": save_model(model, task, files.model),

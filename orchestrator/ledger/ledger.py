@@ -22,6 +22,7 @@ from orchestrator.ledger.rows import Row, TrialSpec
 from search_spaces.columns import LATENCIES
 from search_spaces.errors import InputError, WorkError
 from search_spaces.facts import LatencySetting, StudyFacts
+from search_spaces.latency import SHARE, SHARE_ERROR
 from trainables.outcome import Outcome
 from trainables.storage.folders import replacing
 
@@ -29,6 +30,7 @@ LATER_VALUES = ("latency_ms", "mlflow_run_id")
 
 FAULTS = (DatabaseError, optuna.exceptions.StorageInternalError)
 
+_TIMES = (*LATENCIES, SHARE, SHARE_ERROR)
 _UNSEARCHED = "dense and confirm"
 _LOCK_PATIENCE = 60  # Seconds that SQLite waits for another process's read or write.
 
@@ -116,14 +118,18 @@ class Ledger:
         self._store(f"{name}.{row.trial}", value)
         row.later_values[name] = value
 
-    def set_latencies(self, setting: LatencySetting, times: dict[Row, dict[str, float]]) -> None:
-        """Replace all stored latencies, since the earlier ones may be another machine's."""
+    def set_latencies(
+        self, setting: LatencySetting, times: dict[Row, dict[str, float]], adding: bool = False
+    ) -> None:
+        """Unless `adding`, replace all stored latencies, since the earlier ones may be another machine's."""
+        if adding:
+            times = {row: _times_of(row) for row in self.rows if _times_of(row)} | times
         by_trial = {str(row.trial): each for row, each in times.items()}
         self._store("latency", setting.model_dump() | {"trials": by_trial})
         self.facts = self.facts.model_copy(update={"latency": setting})
         for row in self.rows:
             row.later_values = {
-                name: value for name, value in row.later_values.items() if name not in LATENCIES
+                name: value for name, value in row.later_values.items() if name not in _TIMES
             } | times.get(row, {})
 
     def close(self) -> None:
@@ -134,7 +140,7 @@ class Ledger:
         self, row: Row, params: dict[str, Any], distributions: dict[str, BaseDistribution], number: int
     ) -> FrozenTrial:
         """`number` is its place in the copy of its study."""
-        about = {"trial": row.trial, "order": asdict(row.spec)} | (
+        about = {"trial": row.trial, "order": row.spec.as_stored()} | (
             {"attempt": row.attempt} if row.attempt else {}
         )
         whole = optuna.create_trial(
@@ -213,6 +219,10 @@ class Ledger:
 def fault_reason(error: Exception) -> object:
     """SQLite's own words."""
     return getattr(error.__cause__ or error, "orig", error.__cause__ or error)
+
+
+def _times_of(row: Row) -> dict[str, float]:
+    return {name: value for name, value in row.later_values.items() if name in _TIMES}
 
 
 def _as_facts(stored: dict[str, Any]) -> StudyFacts:

@@ -22,6 +22,9 @@ def front(rows: Iterable[Row]) -> list[Row]:
 def winners(searched: Sequence[Row]) -> list[Row]:
     """One cell's best trial, or without a budget its Pareto front."""
     complete = [row for row in searched if row.complete]
+    # A cut by a latency table that has since been corrected missed its budget, so it is no rival.
+    latest = max((len(row.spec.corrections) for row in complete), default=0)
+    complete = [row for row in complete if len(row.spec.corrections) == latest]
     return [best(complete)] if complete and complete[0].spec.budget is not None else front(complete)
 
 

@@ -6,7 +6,6 @@ import zlib
 from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import asdict
 
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.ledger import Ledger
@@ -40,7 +39,7 @@ class ModelRetention:
         if not self._study.storage:
             return self._folder.files(row.trial)
         # Two copies of one folder share this part of the storage, and may give a number to different trials.
-        spec = zlib.crc32(json.dumps(asdict(row.spec), sort_keys=True).encode())
+        spec = zlib.crc32(json.dumps(row.spec.as_stored(), sort_keys=True).encode())
         return TrialFiles(self.home, f"{row.trial}-{spec:08x}")
 
     def notice(self, row: Row) -> None:
@@ -50,6 +49,7 @@ class ModelRetention:
     def sweep(self) -> None:
         """Put everything in order, whatever an earlier driver has left."""
         self.close()
+        self._thread = ThreadPoolExecutor(1, "retention")  # More rows may follow.
         selected = selected_trials(self._rows)
         there = {f"{self.home}/{path}" for path in self.home.files()}
         for row in self._rows:

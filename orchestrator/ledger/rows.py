@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
 from search_spaces.domains import Values
@@ -10,6 +10,7 @@ from search_spaces.metrics import ACCURACY, Metric
 from trainables.outcome import Outcome
 
 CellKey = tuple[str, float | None]  # A label and a budget.
+Corrections = list[list[float]]  # Of a latency table: earlier cuts' shares in it, and their measured ones.
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,11 @@ class TrialSpec:
     phase: Literal["dense", "search", "confirm", "control"]
     values: Values = field(default_factory=dict)
     confirms: int | None = None  # The search trial that it repeats on another seed.
+    corrections: Corrections = field(default_factory=list)
+
+    def as_stored(self) -> dict[str, Any]:
+        """Files in `storage` are named by this, so a trial without corrections must not mention them."""
+        return {name: value for name, value in asdict(self).items() if name != "corrections" or value}
 
 
 @dataclass(eq=False)

@@ -8,7 +8,8 @@ from orchestrator.ledger.ledger import Ledger
 from orchestrator.ledger.ranking import best, winners
 from orchestrator.ledger.rows import CellKey, Row, TrialSpec
 from orchestrator.search.cells import Cell, Identity
-from orchestrator.search.sampling import distributions, next_sampler, startup_trials
+from orchestrator.search.corrections import corrections_due
+from orchestrator.search.sampling import distributions, next_sampler, repeating, startup_trials
 from search_spaces.domains import FINETUNE_RATE, Values
 from search_spaces.study import CONTROL, DENSE, Study
 
@@ -27,6 +28,7 @@ class Agenda:
         self._most = {cell.key: cell.most_trials(study.trials, study.search.sampler) for cell in cells}
         self._exhausted: set[CellKey] = set()
         self._searches: dict[CellKey, list[Row]] = defaultdict(list)
+        self._confirmations: dict[CellKey, list[Row]] = defaultdict(list)
         self._repeats: set[tuple[int | str, int]] = set()  # The search trial or the phase, and the seed.
         self._control_seeds = study.seeds if study.has_control else []
         for row in ledger.rows:
@@ -41,6 +43,8 @@ class Agenda:
                 return self._index(row)
             if self._has_ended(cell) and (specs := self._confirmations_due(cell)):
                 return self._index(self._ledger.add(specs[0]))
+            if spec := self._cut_again(cell):
+                return self._index(self._ledger.ask(spec, repeating(cell, spec.values), distributions(cell)))
         seeds = self._lacking("control", self._control_seeds)
         if seeds and all(map(self._has_ended, self._cells.values())):
             spec = TrialSpec(CONTROL, CONTROL, DENSE, None, seeds[0], "control", self._control_values())
@@ -52,7 +56,9 @@ class Agenda:
         count = len(self._lacking("dense", self._study.seeds) + self._lacking("control", self._control_seeds))
         for cell in self._cells.values():
             if self._has_ended(cell):
-                count += len(self._confirmations_due(cell))
+                count += len(self._confirmations_due(cell)) + len(self._study.seeds) * bool(
+                    self._cut_again(cell)
+                )
             else:
                 count += self._searches_left(cell) + (0 if cell.ruled_out else len(self._study.seeds) - 1)
         return count
@@ -81,6 +87,8 @@ class Agenda:
         rows, spec = self._searches[cell.key], cell.spec(self._study.seeds[0])
         if self._searches_left(cell) == 0 or self._awaits_startup(rows):
             return None
+        if won := winners(rows) if self._study.size == "latency" else None:
+            spec = replace(spec, corrections=won[0].spec.corrections)
         if cell.ruled_out:
             row = self._ledger.add(spec)
             self._ledger.finish(row, cell.ruled_out)
@@ -90,6 +98,14 @@ class Agenda:
             self._exhausted.add(cell.key)
             return None
         return self._ledger.ask(spec, sampler, distributions(cell))
+
+    def _cut_again(self, cell: Cell) -> TrialSpec | None:
+        """The cell's winner with a corrected table, if its measured time has missed a latency budget."""
+        if self._study.size != "latency" or not self._has_ended(cell) or self._confirmations_due(cell):
+            return None
+        rows = self._searches[cell.key]
+        corrections = corrections_due(rows, self._confirmations[cell.key])
+        return replace(winners(rows)[0].spec, corrections=corrections) if corrections else None
 
     def _awaits_startup(self, rows: list[Row]) -> bool:
         """With many free workers, a cell would otherwise spend all its trials before TPE engages."""
@@ -106,7 +122,8 @@ class Agenda:
         hopeless = infeasible >= max(_INFEASIBLE_AT_LEAST, _INFEASIBLE_PER_TRIAL * self._study.trials)
         if hopeless or cell.key in self._exhausted or time.monotonic() > self._deadline:
             return 0
-        return max(0, self._most[cell.key] - (len(rows) - infeasible))
+        cut_again = max((len(row.spec.corrections) for row in rows if row.complete), default=0)
+        return max(0, self._most[cell.key] - (len(rows) - infeasible - cut_again))
 
     def _has_ended(self, cell: Cell) -> bool:
         return self._searches_left(cell) == 0 and all(row.finished for row in self._searches[cell.key])
@@ -130,5 +147,6 @@ class Agenda:
             self._used[row.cell].add(self._cells[row.cell].identity(row.spec.values))
         else:
             spec = row.spec
+            self._confirmations[row.cell].append(row)
             self._repeats.add((spec.phase if spec.confirms is None else spec.confirms, spec.seed))
         return row

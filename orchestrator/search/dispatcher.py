@@ -133,7 +133,7 @@ class Dispatcher:
         spec = row.spec
         # The study's own reference: the file of a user's method may have moved since the row was entered.
         method = spec.method if row.is_unpruned else self.study.methods[spec.label].method
-        return Trial(method, spec.values, spec.seed, spec.budget, self._files(row))
+        return Trial(method, spec.values, spec.seed, spec.budget, self._files(row), spec.corrections)
 
     def _announce(self, assignment: Assignment) -> None:
         for listener in self.listeners:

@@ -9,6 +9,7 @@ from orchestrator.search.cells import Cell
 from search_spaces.domains import FINETUNE_RATE
 from search_spaces.entries import read_space
 from search_spaces.errors import InputError
+from search_spaces.latency import LatencyTable
 from search_spaces.study import Study
 from trainables.layers import with_autograd
 from trainables.methods import find_method, make_method
@@ -16,6 +17,7 @@ from trainables.models.fitting import load_study_data
 from trainables.outcome import NoResult
 from trainables.storage.folders import cache_folder
 from trainables.task import Task
+from trainables.timing.runtimes import require_installed
 from trainables.training.dense import DenseRun
 from trainables.training.stages import Stage
 
@@ -40,15 +42,26 @@ class Plan:
                     stages |= dict.fromkeys(method.all_stages())
         return list(stages)
 
+    @with_autograd()
+    def with_latency_table(self, table: LatencyTable) -> "Plan":
+        """Until then, MACs stand in for the layers' times."""
+        task = self.task.with_latency_table(table)
+        return Plan(self.study, task, _cells(self.study, task))
+
 
 @with_autograd()
 def make_plan(study: Study, say: Callable[[str], None] = lambda _: None) -> Plan:
+    require_installed(study.latency)
     task = Task.of_study(study, load_study_data(study, say), cache_folder())
-    budgets: list[float | None] = [*study.budgets] or [None]
-    cells = [_cell(label, budget, study, task) for label in study.methods for budget in budgets]
+    cells = _cells(study, task)
     for note in task.notes:  # Only now is it known whether any method cuts.
         say(note)
     return Plan(study, task, cells)
+
+
+def _cells(study: Study, task: Task) -> list[Cell]:
+    budgets: list[float | None] = [*study.budgets] or [None]
+    return [_cell(label, budget, study, task) for label in study.methods for budget in budgets]
 
 
 def _cell(label: str, budget: float | None, study: Study, task: Task) -> Cell:

@@ -49,6 +49,10 @@ def next_sampler(cell: Cell, tried: int, used: Container[Identity], study: Study
     return _Unrepeated(distributions(cell), advisers, is_new, spare or cell.first)
 
 
+def repeating(cell: Cell, values: Values) -> BaseSampler:
+    return _Unrepeated(distributions(cell), [], lambda _: True, values)
+
+
 class _Unrepeated(BaseSampler):
     """Takes the first new settings that an adviser offers, or else `spare`."""
 

@@ -19,7 +19,7 @@ class Halving:
 
     def __init__(self, rows: Sequence[Row]) -> None:
         """`rows` is the ledger's own list, which grows."""
-        self._brackets: dict[tuple[CellKey, str, int], ASHAScheduler] = {}
+        self._brackets: dict[tuple[CellKey, str, int, int], ASHAScheduler] = {}
         self._rows = rows
         self._judged: dict[int, int] = {}
         for row in rows:  # A new Tuner knows nothing of the rungs.
@@ -36,8 +36,9 @@ class Halving:
         # Only on the rung itself: ASHA would enter a trial that began later at a rung that it never ran.
         if row.spec.phase != "search" or epoch.number not in (grace, 2 * grace) or epoch.number == epoch.last:
             return False
-        # With `effort: equal`, the trials of one cell may fine-tune for different lengths.
-        if (key := (row.cell, epoch.segment, epoch.last)) not in self._brackets:
+        # With `effort: equal`, the trials of one cell may fine-tune for different lengths. And a winner
+        # that is cut again to meet a latency budget must not lose to the larger model that it was.
+        if (key := (row.cell, epoch.segment, epoch.last, len(row.spec.corrections))) not in self._brackets:
             self._brackets[key] = ASHAScheduler(
                 "epoch",
                 "merit",

@@ -155,8 +155,10 @@ class Method(ABC, Generic[SettingsT]):
 def require_fit(least: int, task: Task, share: float, what: str) -> None:
     sizer = task.sizer
     if least > sizer.allowance(share):
-        reason = f"{what} keeps {least / sizer.dense:.4g} of the {sizer.cost.name}, more than {share:.4g}."
-        raise Infeasible(" ".join([reason, *sizer.embeddings_rule_out(share)]))
+        reason = f"{what} keeps {sizer.share(least):.4g} of the {sizer.cost.name}, more than {share:.4g}."
+        raise Infeasible(
+            " ".join([reason, *sizer.embeddings_rule_out(share), *sizer.cost.why_out_of_reach(share)])
+        )
 
 
 def require_gradient(task: Task) -> None:
@@ -179,7 +181,7 @@ class KeepMethod(Method[KeepT]):
     def narrow(cls, space: Space, task: Task, budget: float | None) -> Space:
         least = cls.least(task, space)
         require_fit(least, task, budget or 1, "the smallest possible model")
-        return space | {"keep": clip(space["keep"], least / task.sizer.dense, budget or 1)}
+        return space | {"keep": clip(space["keep"], task.sizer.share(least), budget or 1)}
 
     @property
     def keep(self) -> float:

@@ -41,7 +41,7 @@ class SoftPruningRun(MethodRun):
 
     def inputs(self, task: Task) -> Any:
         groups = [[group.producers, group.step] for group in task.groups]
-        return [super().inputs(task), task.conditions.size, groups]
+        return [super().inputs(task), task.sizer.cost.identity, groups]
 
     def segment(self, task: Task) -> Segment:
         def zero_the_weakest(trainer: Trainer) -> None:

@@ -1,9 +1,9 @@
 """What a budget measures."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -21,6 +21,7 @@ from trainables.surgery.structure import Structure
 Savings = Callable[[np.ndarray], np.ndarray]
 
 _OTHER_MEASURES = "Use `size: params` or `size: macs`."
+NO_MASK_IS_FASTER = f"a masked model still multiplies its zeros, so it is no faster. {_OTHER_MEASURES}"
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,24 @@ class Cost(ABC):
 
     @abstractmethod
     def of_layers(self, params: int, macs: int) -> int:
-        """Of some layers that are replaced as a whole, or that replace others."""
+        """Of layers that a method adds."""
+
+    def of_span(self, names: Iterable[str], params: int, macs: int) -> int:
+        """Of some of the dense model's layers, which a method replaces."""
+        return self.of_layers(params, macs)
+
+    def share(self, size: int, dense: int) -> float:
+        """What a budget is compared with. It never falls as `size` grows."""
+        return size / dense
+
+    def why_out_of_reach(self, share: float) -> list[str]:
+        """What the user should be told of a budget that no cut can meet."""
+        return []
+
+    @property
+    def identity(self) -> Any:
+        """For a stage whose result depends on the cost."""
+        return self.name
 
     def of_units(self, model: nn.Module, groups: list[Group]) -> Savings:
         """An estimate, from each layer's cost and the shares of its inputs and outputs that are left."""
@@ -81,7 +99,7 @@ class Parameters(Cost):
 class Macs(Cost):
     """The multiplications for one input."""
 
-    name = "macs"
+    name: ClassVar[SizeMeasure] = "macs"
 
     def of_model(self, model: nn.Module, masked: bool) -> int:
         return count_macs(model, self.structure.example, masked)
@@ -137,4 +155,13 @@ def _counted_as(group: Group) -> int:
     return 1 if group.head_size else group.rows_in_a_unit
 
 
-COSTS: dict[SizeMeasure, type[Cost]] = {cost.name: cost for cost in (Parameters, Macs, Units)}
+class UntimedLatency(Macs):
+    """Stands in until the layers have been timed, so that a study can be checked and planned."""
+
+    name = "latency"
+
+    def of_weights(self, dense: nn.Module) -> dict[str, int]:
+        raise NotApplicable(NO_MASK_IS_FASTER)
+
+
+COSTS: dict[SizeMeasure, type[Cost]] = {cost.name: cost for cost in (Parameters, Macs, Units, UntimedLatency)}

@@ -7,6 +7,8 @@ from torch import Tensor
 
 from trainables.layer_kinds.base import Side
 
+_FEWEST_WIDTHS = 4
+
 
 @dataclass(frozen=True)
 class Slice:
@@ -55,3 +57,11 @@ class Group:
     def in_multiples_of(self, channels: int) -> "Group":
         units = channels // math.gcd(channels, self.head_size or self.rows_in_a_unit)
         return replace(self, step=math.lcm(self.step, units))
+
+    def in_steps_up_to(self, channels: int) -> "Group":
+        """`in_multiples_of` that power of two, or of a smaller one where it would leave too few widths."""
+        while channels > 1 and self.in_multiples_of(channels).step > max(
+            self.step, self.width / _FEWEST_WIDTHS
+        ):
+            channels //= 2
+        return self.in_multiples_of(channels)

@@ -14,7 +14,7 @@ from trainables.surgery.ordering import even_order, first
 
 
 class Sizer:
-    """Sizes are whole counts here. A share is a count over the dense model's."""
+    """Sizes are whole counts here. `share` turns one into what a budget is compared with."""
 
     def __init__(self, dense: nn.Module, cost: Cost) -> None:
         self.cost = cost
@@ -30,9 +30,12 @@ class Sizer:
     def size(self, model: nn.Module, masked: bool = False) -> int:
         return self.cost.of_model(model, masked)
 
+    def share(self, size: int) -> float:
+        return self.cost.share(size, self.dense)
+
     def allowance(self, share: float) -> int:
         """The largest size whose share is at most `share`. Not a product: 0.29 * 100 rounds down to 28."""
-        return bisect_right(range(1, 2 * self.dense), share, key=lambda size: size / self.dense)
+        return bisect_right(range(1, 2 * self.dense), share, key=self.share)
 
     def embeddings_rule_out(self, share: float) -> list[str]:
         """What the user should be told, if no method could prune enough of the rest."""

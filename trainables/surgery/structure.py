@@ -1,7 +1,7 @@
 """What can be cut in a task's model. It is worked out on first use, so that masks never wait for it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from torch import nn
@@ -21,6 +21,7 @@ class Structure:
     ignored: frozenset[str]
     round_to: int
     cuts_heads: bool = True  # Of attention. Format 1 left them whole.
+    liked_step: int = 1  # Of the hardware, with a latency budget.
 
     @cached_property
     def discovery(self) -> Discovery:
@@ -29,7 +30,12 @@ class Structure:
     @cached_property
     def groups(self) -> list[Group]:
         wanted = (group for group in self.discovery.groups if self.ignored.isdisjoint(group.producers))
-        return [group.in_multiples_of(self.round_to) for group in wanted]
+        return [group.in_multiples_of(self.round_to).in_steps_up_to(self.liked_step) for group in wanted]
+
+    def with_liked_step(self, step: int) -> "Structure":
+        twin = replace(self, liked_step=step)
+        twin.discovery = self.discovery
+        return twin
 
     @property
     def is_discovered(self) -> bool:

@@ -24,7 +24,7 @@ def describe_whole_layers(structure: Structure, size: SizeMeasure) -> list[str]:
     model, reworked = structure.dense(), []
     sizes: Mapping[str, int] = {name: parameter.numel() for name, parameter in model.named_parameters()}
     total, measure = sum(sizes.values()), "parameters"
-    if size == "macs":
+    if size in ("macs", "latency"):
         counted = counted_pass(model, structure.example)
         sizes, total, measure = {name: counted.by_weight[name] for name in sizes}, counted.macs, "MACs"
         reworked = [name for name in prunable(model) if name in counted.reworked]

@@ -86,7 +86,7 @@ def _feed_forward_blocks(task: Task) -> Spans:
             first, last = layers = [on_tokens[name] for name in names]
             tokens = uses[f"{names[0]}.weight"]
             macs = tokens * (first.weight.numel() + last.weight.numel())
-            size = task.sizer.cost.of_layers(sum(map(count_params, layers)), macs)
+            size = task.sizer.cost.of_span(names, sum(map(count_params, layers)), macs)
             blocks.append(FeedForward(names, first.in_features, last.out_features, size, tokens))
     return tuple(block for block in blocks if _can_be_replaced(model, task, block))
 

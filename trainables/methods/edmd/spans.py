@@ -113,10 +113,11 @@ def _slice_of(written: str, names: list[str]) -> slice:
 
 
 def _as_span(model: nn.Module, task: Task, calls: list[Call]) -> Span:
-    layers = [model.get_submodule(call.name) for call in calls]
+    names = tuple(call.name for call in calls)
+    layers = [*map(model.get_submodule, names)]
     macs = sum(layer.weight.numel() for layer in layers if isinstance(layer, nn.Linear))
-    size = task.sizer.cost.of_layers(sum(map(count_params, layers)), macs)
-    return Span(tuple(call.name for call in calls), calls[0].input_shape[0], calls[-1].output_shape[0], size)
+    size = task.sizer.cost.of_span(names, sum(map(count_params, layers)), macs)
+    return Span(names, calls[0].input_shape[0], calls[-1].output_shape[0], size)
 
 
 @torch.no_grad()

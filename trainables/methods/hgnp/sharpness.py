@@ -37,7 +37,7 @@ class Sharpness:
         except NotApplicable:
             return
         self._radii.append(curvature.item())
-        self._sizes.append(self._task.sizer.size(model) / self._task.sizer.dense)
+        self._sizes.append(self._task.sizer.share(self._task.sizer.size(model)))
 
     def state(self) -> Tensors:
         return {"sharpness": torch.tensor([self._radii, self._sizes], dtype=torch.float64)}

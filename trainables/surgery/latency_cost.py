@@ -1,0 +1,131 @@
+"""`size: latency`: a model's time, read from a table of its layers' times."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from torch import nn
+
+from search_spaces.latency import LatencyTable
+from trainables.layer_kinds import has_weights, kind_of
+from trainables.layer_kinds.base import Side
+from trainables.measure import counted_pass
+from trainables.outcome import NotApplicable
+from trainables.surgery.costs import NO_MASK_IS_FASTER, Cost, Savings
+from trainables.surgery.groups import Group
+
+_SIDES: tuple[Side, Side] = ("in", "out")
+_LOOK_AHEAD = 8  # A unit saves the mean of the next eighth of its group, so that no flat step hides it.
+
+
+@dataclass(frozen=True)
+class TimedLatency(Cost):
+    """The sum of the layers' times in nanoseconds. `share` turns it into a share of the whole model's."""
+
+    name = "latency"
+
+    table: LatencyTable
+    dense_parameters: frozenset[str]
+
+    def of_model(self, model: nn.Module, masked: bool) -> int:
+        widths = self._widths(model)
+        present = widths[0] > 0
+        total = int(self._times(np.flatnonzero(present), widths[:, present]).round().sum())
+        if added := {name for name, _ in model.named_parameters()} - self.dense_parameters:
+            macs = counted_pass(model, self.structure.example).by_weight
+            total += math.floor(self.table.nanoseconds_a_mac * sum(macs[name] for name in added))
+        return total
+
+    def of_weights(self, dense: nn.Module) -> dict[str, int]:
+        raise NotApplicable(NO_MASK_IS_FASTER)
+
+    def of_layers(self, params: int, macs: int) -> int:
+        return math.ceil(self.table.nanoseconds_a_mac * macs)
+
+    def of_span(self, names: Iterable[str], params: int, macs: int) -> int:
+        layers = self.table.layers
+        return sum(round(layers[name].nanoseconds[-1][-1]) for name in names if name in layers)
+
+    def of_units(self, model: nn.Module, groups: list[Group]) -> Savings:
+        rows = {name: row for row, name in enumerate(self.table.layers)}
+        lost = np.zeros((2, len(rows), len(groups)))  # By side, layer and group: the width of one unit.
+        for number, group in enumerate(groups):
+            for piece in (piece for piece in group.slices if piece.layer in rows):
+                lost[_SIDES.index(piece.side), rows[piece.layer], number] += piece.positions.shape[1]
+        layers, owners = lost.any(axis=0).nonzero()
+        before, units = self._widths(model), np.array([group.width for group in groups])
+        ahead = np.maximum(units / _LOOK_AHEAD, [group.step for group in groups])
+
+        def savings(removed: np.ndarray) -> np.ndarray:
+            now, further = (before - lost @ removed)[:, layers], np.clip(units - removed - 1, 1, ahead)
+            later = now - lost[:, layers, owners] * further[owners]
+            saved = self._times(layers, now) - self._times(layers, later)
+            return np.bincount(owners, saved, len(groups)) / further
+
+        return savings
+
+    def share(self, size: int, dense: int) -> float:
+        sums, shares = self._curve
+        return float(np.interp(size, sums, shares)) if size <= sums[-1] else shares[-1] * size / sums[-1]
+
+    def why_out_of_reach(self, share: float) -> list[str]:
+        return self.table.why_out_of_reach(share)
+
+    @property
+    def identity(self) -> Any:
+        return self.table.model_dump()
+
+    def corrected(self, corrections: Iterable[Sequence[float]]) -> "TimedLatency":
+        """Each correction is a model's share by the table as it then stood, and its measured share."""
+        cost = self
+        for planned, measured in corrections:
+            size = float(np.interp(planned, *cost._curve[::-1]))
+            (least, *_, dense), (least_share, *_) = self.table.sums, self.table.shares
+            points = [
+                *[(least, least_share)] * (least < size and least_share < measured),
+                (size, measured),
+                *[(dense, 1.0)] * (size < dense and measured < 1),
+            ]
+            sums, shares = map(list, zip(*points, strict=True))
+            cost = replace(self, table=self.table.model_copy(update={"sums": sums, "shares": shares}))
+        return cost
+
+    @cached_property
+    def _curve(self) -> tuple[list[float], list[float]]:
+        """From a sum of zero on, since replaced layers can leave less than the narrowest model's."""
+        sums, shares = self.table.sums, self.table.shares
+        return [0, *sums], [max(0, shares[0] - sums[0] * shares[-1] / sums[-1]), *shares]
+
+    @cached_property
+    def _grid(self) -> tuple[np.ndarray, np.ndarray]:
+        layers = self.table.layers.values()
+        widths = np.array([[each.inputs for each in layers], [each.outputs for each in layers]])
+        return widths, np.array([each.nanoseconds for each in layers])
+
+    def _widths(self, model: nn.Module) -> np.ndarray:
+        """By side and layer. A layer that has been replaced has none."""
+        layers = [*map(dict(model.named_modules()).get, self.table.layers)]
+        return np.array(
+            [
+                [
+                    kind_of(each).width(each, side) if each is not None and has_weights(each) else 0
+                    for each in layers
+                ]
+                for side in _SIDES
+            ]
+        )
+
+    def _times(self, layers: np.ndarray, widths: np.ndarray) -> np.ndarray:
+        """Bilinear between the grid's points, which is exact for a time in proportion to the MACs."""
+        grid, times = self._grid[0][:, layers], self._grid[1]
+        below = ((widths[..., None] >= grid).sum(axis=-1) - 1).clip(0, grid.shape[-1] - 2)
+        low, high = (np.take_along_axis(grid, below[..., None] + up, axis=-1)[..., 0] for up in (0, 1))
+        (row, column), (down, right) = below, ((widths - low) / np.maximum(high - low, 1)).clip(0, 1)
+        first, second = (
+            (1 - right) * times[layers, each, column] + right * times[layers, each, column + 1]
+            for each in (row, row + 1)
+        )
+        return (1 - down) * first + down * second

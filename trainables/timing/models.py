@@ -1,0 +1,38 @@
+"""How long whole models take beside the dense one."""
+
+import numpy as np
+
+from search_spaces.columns import LATENCIES
+from search_spaces.latency import SHARE, SHARE_ERROR
+from trainables.batches import Inputs, first_samples
+from trainables.timing.runtimes import Loaded, Runtime
+from trainables.timing.stopwatch import Patience, Turns, in_turns
+
+_FOR_THE_REPORT = Patience(7, 30, 0.05)
+_FOR_A_BUDGET = Patience(11, 200, 3)
+_TRIES, _WANTED_ERROR = 3, 0.02
+
+
+def time_model(runtime: Runtime, model: Loaded, dense: Loaded, batch: Inputs) -> dict[str, float]:
+    """For one input and for `batch`: the median and the interquartile range in ms, and the speed-up."""
+    figures: list[float] = []
+    for inputs in (first_samples(batch, 1), batch):
+        turns = in_turns(runtime, [model(inputs)], [dense(inputs)], _FOR_THE_REPORT)
+        low, median, high = np.percentile(1000 * turns.own, [25, 50, 75]).tolist()
+        figures += [median, high - low, 1.0 if model is dense else 1 / turns.share]
+    return dict(zip(LATENCIES, figures, strict=True))
+
+
+def beside_dense(runtime: Runtime, model: Loaded, dense: Loaded, inputs: Inputs) -> Turns:
+    """Closely enough to check a budget. Of a few tries on a noisy machine, the steadiest counts."""
+    tries = [in_turns(runtime, [model(inputs)], [dense(inputs)], _FOR_A_BUDGET)]
+    while len(tries) < _TRIES and tries[-1].error > _WANTED_ERROR * tries[-1].share:
+        tries.append(in_turns(runtime, [model(inputs)], [dense(inputs)], _FOR_A_BUDGET))
+    return min(tries, key=lambda each: each.error / each.share)
+
+
+def measure_share(runtime: Runtime, model: Loaded, dense: Loaded, inputs: Inputs) -> dict[str, float]:
+    if model is dense:
+        return {SHARE: 1.0, SHARE_ERROR: 0.0}
+    turns = beside_dense(runtime, model, dense, inputs)
+    return {SHARE: turns.share, SHARE_ERROR: turns.error}

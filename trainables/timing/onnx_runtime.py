@@ -1,0 +1,91 @@
+"""onnxruntime on the CPU. A model is timed as the very file that `prunetune export` would write."""
+
+import tempfile
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import onnx
+import onnxruntime
+import torch
+from onnx import helper, numpy_helper
+from torch import nn
+
+from search_spaces.errors import WorkError
+from trainables.batches import Inputs, moved_to
+from trainables.deploy.export import write_checked
+from trainables.nested import leaves
+from trainables.timing.operations import Attention, Linear, Operation
+from trainables.timing.runtimes import FILLING, Call, CannotRun, Loaded, Runtime
+
+_OPSET = helper.make_opsetid("", 18)
+
+
+class OnnxRuntime(Runtime):
+    """`probes` are the inputs on which each model is exported, and its file checked."""
+
+    def __init__(self, probes: Inputs, free_length: bool) -> None:
+        self._probes, self._free_length = moved_to(probes, "cpu"), free_length
+        onnxruntime.disable_telemetry_events()
+
+    def load(self, model: nn.Module) -> Loaded:
+        with tempfile.TemporaryDirectory(prefix="prunetune-") as folder:
+            file = Path(folder, "model.onnx")
+            try:
+                write_checked(model.cpu().eval(), self._probes, file, ".onnx", free_length=self._free_length)
+            except WorkError as error:
+                raise CannotRun(str(error)) from error
+            session = _session(str(file))
+
+        def with_inputs(inputs: Inputs) -> Call:
+            pairs = zip(session.get_inputs(), leaves(inputs), strict=True)
+            return partial(
+                session.run, None, {end.name: each.cpu().contiguous().numpy() for end, each in pairs}
+            )
+
+        return with_inputs
+
+    def prepare(self, operation: Operation) -> Call:
+        nodes, weights = _graph(operation)
+        x = helper.make_tensor_value_info("x", onnx.TensorProto.FLOAT, operation.inputs)
+        y = helper.make_tensor_value_info("y", onnx.TensorProto.FLOAT, None)
+        stored = [numpy_helper.from_array(_filled(shape), name) for name, shape in weights.items()]
+        graph = helper.make_graph(nodes, "operation", [x], [y], stored)
+        model = helper.make_model_gen_version(graph, opset_imports=[_OPSET])
+        return partial(_session(model.SerializeToString()).run, None, {"x": _filled(operation.inputs)})
+
+
+def _session(model: str | bytes) -> Any:
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads, options.log_severity_level = torch.get_num_threads(), 3
+    # Sessions take turns here, and the idle threads of one would otherwise spin while the next is timed.
+    options.add_session_config_entry("session.force_spinning_stop", "1")
+    return onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
+
+
+def _graph(operation: Operation) -> tuple[list[onnx.NodeProto], dict[str, tuple[int, ...]]]:
+    """The nodes from x to y, and the shapes of their weights."""
+    if isinstance(operation, Attention):
+        return [
+            helper.make_node("Transpose", ["x"], ["keys"], perm=[0, 1, 3, 2]),
+            helper.make_node("MatMul", ["x", "keys"], ["scores"]),
+            helper.make_node("Softmax", ["scores"], ["shares"]),
+            helper.make_node("MatMul", ["shares", "x"], ["y"]),
+        ], {}
+    if isinstance(operation, Linear):
+        return [helper.make_node("MatMul", ["x", "weight"], ["y"])], {"weight": operation.weight[::-1]}
+    node = helper.make_node(
+        "ConvTranspose" if operation.transposed else "Conv",
+        ["x", "weight", "bias"],
+        ["y"],
+        strides=operation.stride,
+        pads=operation.padding * 2,
+        dilations=operation.dilation,
+        group=operation.groups,
+    )
+    return [node], {"weight": operation.weight, "bias": (operation.units,)}
+
+
+def _filled(shape: tuple[int, ...]) -> np.ndarray:
+    return np.full(shape, FILLING, np.float32)

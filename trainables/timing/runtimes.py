@@ -1,0 +1,94 @@
+"""The runtimes in which models and single operations are timed."""
+
+import importlib.util
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import nn
+from torch.nn import functional
+
+from search_spaces.errors import InputError
+from search_spaces.latency import Latency
+from trainables.batches import Inputs, forward, moved_to
+from trainables.timing.operations import Attention, Linear, Operation
+
+Call = Callable[[], object]
+Loaded = Callable[[Inputs], Call]  # A model. It takes inputs, and gives a call that does nothing but run it.
+
+FILLING = 0.01  # Of made-up inputs and weights. Zeros might be skipped, and tiny numbers are slow.
+
+
+class CannotRun(Exception):
+    """The runtime cannot take this model. The message says why."""
+
+
+class Runtime(ABC):
+    """Makes calls that are ready to be timed, and keeps the clock."""
+
+    device = torch.device("cpu")
+
+    @abstractmethod
+    def load(self, model: nn.Module) -> Loaded:
+        """Raises CannotRun. The model may be moved to the runtime's device."""
+
+    @abstractmethod
+    def prepare(self, operation: Operation) -> Call: ...
+
+    def seconds(self, call: Call) -> float:
+        started = time.perf_counter()
+        call()
+        return time.perf_counter() - started
+
+    @property
+    def device_name(self) -> str:
+        return torch.cuda.get_device_name() if self.device.type == "cuda" else "CPU"
+
+
+class Torch(Runtime):
+    """Eager PyTorch, without gradients."""
+
+    def __init__(self, device: torch.device) -> None:
+        self.device = device
+
+    def load(self, model: nn.Module) -> Loaded:
+        model = model.to(self.device).eval()
+        return lambda inputs: partial(forward, model, moved_to(inputs, self.device))
+
+    def prepare(self, operation: Operation) -> Call:
+        filled = partial(torch.full, fill_value=FILLING, device=self.device)
+        x = filled(operation.inputs)
+        if isinstance(operation, Attention):
+            return partial(functional.scaled_dot_product_attention, x, x, x)
+        weight = filled(operation.weight)
+        if isinstance(operation, Linear):
+            return partial(functional.linear, x, weight)
+        geometry = operation.stride, operation.padding, operation.dilation, operation.transposed
+        return partial(torch.convolution, x, weight, None, *geometry, [0] * (x.dim() - 2), operation.groups)
+
+    @torch.inference_mode()
+    def seconds(self, call: Call) -> float:
+        if self.device.type != "cuda":
+            return super().seconds(call)
+        torch.cuda.synchronize()
+        return super().seconds(lambda: (call(), torch.cuda.synchronize()))  # type: ignore[func-returns-value]
+
+
+def require_installed(latency: Latency | None) -> None:
+    needed = ("onnx", "onnxscript", "onnxruntime") if latency and latency.runtime == "onnxruntime" else ()
+    if missing := [name for name in needed if importlib.util.find_spec(name) is None]:
+        raise InputError(
+            f'latency.runtime: onnxruntime needs {missing[0]}. Install it with `pip install ".[onnx]"` in '
+            "prunetune's folder, or write `latency: {runtime: torch}`."
+        )
+
+
+def runtime_for(latency: Latency | None, device: torch.device, probes: Inputs, free_length: bool) -> Runtime:
+    """It uses as many threads as torch does. `probes` are a few inputs, on which models are exported."""
+    if latency is None or latency.runtime == "torch":
+        return Torch(device)
+    from trainables.timing.onnx_runtime import OnnxRuntime
+
+    return OnnxRuntime(probes, free_length)
