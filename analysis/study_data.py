@@ -10,12 +10,14 @@ import pandas as pd
 
 from search_spaces.columns import METHOD_COLUMNS
 from search_spaces.facts import StudyFacts
+from search_spaces.latency import SHARE, SHARE_ERROR, Latency
 from search_spaces.metrics import Metric
 from search_spaces.study import DENSE
 
 from . import verdicts, wording
 from .contests import COLUMNS, Line, contests
 from .estimator import Estimator
+from .latency import timed_winners
 from .leaderboard import leaderboard, newer_columns_last, own_figures, winning_runs
 
 
@@ -36,6 +38,7 @@ class StudyData:
     diagnostics: Callable[[int], dict[str, Any]] = lambda _: {}
     sample_scores: Callable[[int], Sequence[float]] = lambda _: ()
     blind_spots: Sequence[str] = ()  # What its choice of methods leaves unknown.
+    latency: Latency | None = None
 
     @cached_property
     def runs(self) -> pd.DataFrame:
@@ -72,6 +75,15 @@ class StudyData:
         """Points of fronts differ in size, so they are compared only in `contests`."""
         judged = self.contests[["trial", *COLUMNS]].iloc[: None if self.has_budgets else 0]
         return newer_columns_last(self._board.merge(judged, "left", "trial"))
+
+    @cached_property
+    def timed_winners(self) -> list[Line]:
+        return timed_winners(self.leaderboard, self.measure) if self.latency else []
+
+    @property
+    def export_name(self) -> str:
+        """Of the file that we suggest: in the format that was timed."""
+        return "model.onnx" if self.latency and self.latency.runtime == "onnxruntime" else "model.pt2"
 
     @cached_property
     def unpruned(self) -> list[Line]:
@@ -129,7 +141,8 @@ class StudyData:
 
     def figures(self, line: Line) -> str:
         """Those that only some methods or tasks have."""
-        values = {name: line[name] for name in (*METHOD_COLUMNS, *own_figures(self._board))}
+        names = (*METHOD_COLUMNS, *own_figures(self._board))
+        values = {name: line[name] for name in names if name not in (SHARE, SHARE_ERROR)}
         return ", ".join(
             f"{name} {wording.setting(value)}" for name, value in values.items() if pd.notna(value)
         )

@@ -168,6 +168,8 @@ class Driver:
 
     def _time_winners(self, timer: GrantedResources | None) -> None:
         self._retention.sweep()
+        if self._plan.study.latency and untimed_rows(self._ledger, self._folder):
+            self._console.print("Timing the winners.")
         for problem in time_rows(self._plan, self._ledger, self._folder, timer):
             self._warn(problem)
 

@@ -14,6 +14,7 @@ from orchestrator.ledger.snapshot import Snapshot
 from orchestrator.standings import standings, tally
 from orchestrator.tracking.store import outside_uri
 from prunetune import leaderboards
+from prunetune.latency_summary import show_latencies
 from prunetune.views import study_data
 from search_spaces.credentials import without_credentials
 from search_spaces.study import Study
@@ -48,6 +49,7 @@ def show_results(console: Console, snapshot: Snapshot, resume: str | None = None
     console.print()
     for line, sureness in zip(data.recommendations.itertuples(), data.sureness_in_brief, strict=True):
         console.print(f"{_recommended(line)}; {sureness}.", style="bold", soft_wrap=True)
+    show_latencies(console, data)
     _show_gaps(console, snapshot, data)
     report = f"{snapshot.folder.report_file} or prunetune report {snapshot.folder.quoted}"
     _show_next_steps(console, snapshot, data, {"Details": report}, resume)
@@ -62,6 +64,7 @@ def show_results_in_full(console: Console, snapshot: Snapshot) -> None:
     for line in data.recommendations.itertuples():
         console.print(f"{_recommended(line)}.", style="bold")
         console.print(Padding.indent(line.sureness, 2))
+    show_latencies(console, data)
     _show_gaps(console, snapshot, data)
     files = {"Report": str(snapshot.folder.report_file), "Trials": str(snapshot.folder.table_file)}
     _show_next_steps(console, snapshot, data, files)
@@ -105,7 +108,7 @@ def _show_next_steps(
     if len(best := data.recommendations):
         # The largest structured one: a masked model is no faster. A bare `export` would judge by one seed.
         trial = min(best.itertuples(), key=lambda line: line.kind != "structured").trial
-        steps["Export"] = f"prunetune export {folder.quoted} --trial {trial} --raw --out model.pt2"
+        steps["Export"] = f"prunetune export {folder.quoted} --trial {trial} --raw --out {data.export_name}"
     if any(row.outcome.status == "failed" for row in snapshot.rows):
         steps["Retry"] = f"{resume or resume_command(folder, snapshot.study)} --retry-failed"
     console.print()

@@ -39,6 +39,7 @@ def study_data(snapshot: Snapshot) -> StudyData:
         diagnostics=lambda trial: snapshot.folder.files(trial).read_diagnostics(),
         sample_scores=lambda trial: snapshot.folder.files(trial).read_sample_scores(),
         blind_spots=study.blind_spots,
+        latency=study.latency,
     )
 
 

@@ -85,7 +85,7 @@ class LatencyTable(BaseModel, frozen=True):
             f"narrowest, the model still took {self.shares[0]:.0%} of its time. Raise the budget, or "
             "latency.batch_size."
         )
-        return [below] * (budget < self.shares[0])
+        return [below] if budget < self.shares[0] else []
 
 
 def check_budget(budget: float, planned: float, measured: float, error: float) -> BudgetCheck:

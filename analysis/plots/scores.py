@@ -39,7 +39,7 @@ def against_costs(study: StudyData, palette: Palette) -> Iterator[Picture]:
         ("latency", "latency_ms", "latency", "Milliseconds for one input"),
         ("batch-latency", "batch_latency_ms", "latency of a batch", f"Milliseconds for a batch of {batch}"),
     ):
-        if name != study.measure and len(known := board[board[column] > 0]):
+        if (name != study.measure or "latency" in column) and len(known := board[board[column] > 0]):
             draw = partial(_against, known, study.metric, palette, column, label, None)
             yield Picture(
                 _file_name(study, name), f"Test {study.metric.title} against {title}", draw, _INCHES

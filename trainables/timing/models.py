@@ -9,8 +9,8 @@ from trainables.timing.runtimes import Loaded, Runtime
 from trainables.timing.stopwatch import Patience, Turns, in_turns
 
 _FOR_THE_REPORT = Patience(7, 30, 0.05)
-_FOR_A_BUDGET = Patience(11, 200, 3)
-_TRIES, _WANTED_ERROR = 3, 0.02
+_FOR_A_BUDGET = Patience(11, 50, 1), Patience(21, 300, 3), Patience(21, 300, 3)
+_WANTED_ERROR = 0.015
 
 
 def time_model(runtime: Runtime, model: Loaded, dense: Loaded, batch: Inputs) -> dict[str, float]:
@@ -25,9 +25,11 @@ def time_model(runtime: Runtime, model: Loaded, dense: Loaded, batch: Inputs) ->
 
 def beside_dense(runtime: Runtime, model: Loaded, dense: Loaded, inputs: Inputs) -> Turns:
     """Closely enough to check a budget. Of a few tries on a noisy machine, the steadiest counts."""
-    tries = [in_turns(runtime, [model(inputs)], [dense(inputs)], _FOR_A_BUDGET)]
-    while len(tries) < _TRIES and tries[-1].error > _WANTED_ERROR * tries[-1].share:
-        tries.append(in_turns(runtime, [model(inputs)], [dense(inputs)], _FOR_A_BUDGET))
+    tries = []
+    for patience in _FOR_A_BUDGET:
+        tries.append(turns := in_turns(runtime, [model(inputs)], [dense(inputs)], patience))
+        if turns.error <= _WANTED_ERROR * turns.share:
+            break
     return min(tries, key=lambda each: each.error / each.share)
 
 
