@@ -27,7 +27,7 @@ def prune(
     *,
     task: str | type[Objective] | Objective = "classification",
     size: str = "params",
-    latency: Mapping[str, Any] | None = None,
+    latency: Mapping[str, Any] | str | None = None,
     finetune: int | Mapping[str, Any] = 0,
     train: Mapping[str, Any] | None = None,
     method_epochs: int = 3,

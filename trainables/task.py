@@ -156,13 +156,15 @@ class Task:
         return twin
 
     def corrected(self, corrections: Sequence[Sequence[float]]) -> "Task":
-        """With a latency table that agrees with these models' measured times."""
+        """Each correction is a model's share by the latency table as it then stood, and its measured one."""
         if not corrections:
             return self
-        assert isinstance(self.sizer.cost, TimedLatency)
-        twin = copy.copy(self)
+        twin, cost = copy.copy(self), self.sizer.cost
+        assert isinstance(cost, TimedLatency)
+        for planned, measured in corrections:
+            cost = cost.corrected(planned, measured)
         twin.sizer = copy.copy(self.sizer)  # Its counts still hold. Only their shares change.
-        twin.sizer.cost = self.sizer.cost.corrected(corrections)
+        twin.sizer.cost = cost
         return twin
 
     def on(self, device: torch.device, room_for_data: int = 0) -> "Task":

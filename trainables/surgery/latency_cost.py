@@ -1,7 +1,7 @@
 """`size: latency`: a model's time, read from a table of its layers' times."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -29,6 +29,7 @@ class TimedLatency(Cost):
 
     table: LatencyTable
     dense_parameters: frozenset[str]
+    is_corrected: bool = False
 
     def of_model(self, model: nn.Module, masked: bool) -> int:
         widths = self._widths(model)
@@ -55,7 +56,7 @@ class TimedLatency(Cost):
         for number, group in enumerate(groups):
             for piece in (piece for piece in group.slices if piece.layer in rows):
                 lost[_SIDES.index(piece.side), rows[piece.layer], number] += piece.positions.shape[1]
-        layers, owners = lost.any(axis=0).nonzero()
+        layers, owners = np.nonzero(lost.sum(axis=0))
         before, units = self._widths(model), np.array([group.width for group in groups])
         ahead = np.maximum(units / _LOOK_AHEAD, [group.step for group in groups])
 
@@ -72,26 +73,22 @@ class TimedLatency(Cost):
         return float(np.interp(size, sums, shares)) if size <= sums[-1] else shares[-1] * size / sums[-1]
 
     def why_out_of_reach(self, share: float) -> list[str]:
-        return self.table.why_out_of_reach(share)
+        return [] if self.is_corrected else self.table.why_out_of_reach(share)
 
     @property
     def identity(self) -> Any:
         return self.table.model_dump()
 
-    def corrected(self, corrections: Iterable[Sequence[float]]) -> "TimedLatency":
-        """Each correction is a model's share by the table as it then stood, and its measured share."""
-        cost = self
-        for planned, measured in corrections:
-            size = float(np.interp(planned, *cost._curve[::-1]))
-            (least, *_, dense), (least_share, *_) = self.table.sums, self.table.shares
-            points = [
-                *[(least, least_share)] * (least < size and least_share < measured),
-                (size, measured),
-                *[(dense, 1.0)] * (size < dense and measured < 1),
-            ]
-            sums, shares = map(list, zip(*points, strict=True))
-            cost = replace(self, table=self.table.model_copy(update={"sums": sums, "shares": shares}))
-        return cost
+    def corrected(self, planned: float, measured: float) -> "TimedLatency":
+        """So that a model whose share was `planned` has its measured one. Points that contradict it go."""
+        size = float(np.interp(planned, *self._curve[::-1]))
+        points = [*zip(self.table.sums, self.table.shares, strict=True)]
+        if not self.is_corrected:  # The model in the middle was cut evenly, and says little about this one.
+            points = [points[0], points[-1]]
+        points = [(at, share) for at, share in points if (at - size) * (share - measured) > 0]
+        sums, shares = map(list, zip(*sorted([*points, (size, measured)]), strict=True))
+        table = self.table.model_copy(update={"sums": sums, "shares": shares})
+        return replace(self, table=table, is_corrected=True)
 
     @cached_property
     def _curve(self) -> tuple[list[float], list[float]]:

@@ -42,6 +42,10 @@ class Runtime(ABC):
         call()
         return time.perf_counter() - started
 
+    def seconds_waited(self) -> float:
+        """A clock that runs while this thread has no core. Waiting for a GPU is no sign of other programs."""
+        return time.perf_counter() - time.thread_time() if self.device.type == "cpu" else 0
+
     @property
     def device_name(self) -> str:
         return torch.cuda.get_device_name() if self.device.type == "cuda" else "CPU"

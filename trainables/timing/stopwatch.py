@@ -1,7 +1,6 @@
 """Timing on a machine whose speed drifts: in turns with the dense model, so that a slow moment slows both."""
 
 import math
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -56,13 +55,13 @@ def in_turns(runtime: Runtime, own: Sequence[Call], dense: Sequence[Call], patie
 
     sides, rounds = (own, dense), list[list[list[float]]]()
     is_quick = [min(sum(once(calls)), sum(once(calls))) < _CACHED_BELOW_SECONDS for calls in sides]
-    started, computed, spent = time.perf_counter(), time.thread_time(), 0.0
+    waited, spent = runtime.seconds_waited(), 0.0
     while len(rounds) < (patience.most_rounds if spent < patience.seconds else patience.fewest_rounds):
         rounds.append([])
         for calls, twice in zip(sides, is_quick, strict=True):
             spent += sum(once(calls)) if twice else 0
             rounds[-1].append(once(calls))
             spent += sum(rounds[-1][-1])
-    waiting = 1 - (time.thread_time() - computed) / (time.perf_counter() - started)
+    waiting = min(1, (runtime.seconds_waited() - waited) / spent)
     own_seconds, dense_seconds = map(np.array, zip(*rounds, strict=True))
-    return Turns(own_seconds, dense_seconds, waiting if runtime.device.type == "cpu" else 0)
+    return Turns(own_seconds, dense_seconds, waiting)
