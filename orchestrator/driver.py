@@ -92,7 +92,7 @@ class Driver:
         """Returns the finished study, with everything measured."""
         ledger = self._ledger
         # A latency budget is checked where the trials run, even if only that is left to do.
-        needs_ray = self._dispatcher.has_work or (
+        needs_ray = self._dispatcher.has_work or bool(
             ledger.facts.latency_table and untimed_rows(ledger, self._folder)
         )
         while True:
