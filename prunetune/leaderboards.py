@@ -69,7 +69,8 @@ def show_in_full(console: Console, data: "StudyData") -> None:
     left_out = []
     for heading in ("additions", "seeds", "params", "epochs"):
         width = sum(2 + max(map(cell_len, [name, *cells])) for name, cells in columns.items())
-        if width > console.width and columns.pop(heading, None):
+        if width > console.width and heading in columns:
+            del columns[heading]
             left_out.append(heading)
 
     console.print("Leaderboard (mean ± standard deviation over seeds)", style="bold")
