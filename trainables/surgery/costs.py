@@ -163,5 +163,8 @@ class UntimedLatency(Macs):
     def of_weights(self, dense: nn.Module) -> dict[str, int]:
         raise NotApplicable(NO_MASK_IS_FASTER)
 
+    def of_units(self, model: nn.Module, groups: list[Group]) -> Savings:
+        return Macs(self.structure).of_units(model, groups)
+
 
 COSTS: dict[SizeMeasure, type[Cost]] = {cost.name: cost for cost in (Parameters, Macs, Units, UntimedLatency)}

@@ -8,7 +8,7 @@ import prunetune
 from orchestrator.search.plan import make_plan
 from search_spaces.errors import InputError
 from search_spaces.study_file import read_study
-from tests.helpers import load_model, recovery_for, run_trial, small_study
+from tests.helpers import load_model, make_task, recovery_for, run_trial, small_study
 from tests.simulated_hardware import Simulated
 from tests.tiny_transformers import text_study
 from trainables.methods import METHODS
@@ -59,6 +59,14 @@ def test_heads_and_feed_forward_blocks_are_priced_too(method, tmp_path):
     if method == "obs":
         share = hardware.share_of(load_model(tmp_path / "model"), plan.task)
         assert share == pytest.approx(outcome.figures["size"], abs=0.01)
+
+
+def test_until_the_layers_are_timed_macs_stand_in(tmp_path):
+    tasks = (
+        make_task(model=MODEL, size=size, train={"epochs": 1}, finetune=0) for size in ("latency", "macs")
+    )
+    untimed, by_macs = (run_trial(task, "obs", {}, 0.5, tmp_path / "model") for task in tasks)
+    assert untimed.status == "complete" and untimed.widths == by_macs.widths
 
 
 def prune_on(hardware, monkeypatch):
