@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks import (
     edmd,
+    estimates,
     hgnp,
     koopman,
     latency,
@@ -42,22 +43,27 @@ BENCHMARKS = {
     "obs-memory": recovery_memory.memory,
     "table": tables.against_pyarrow,
     "photo-folder": photo_folders.tenfold,
+    "estimate": estimates.quickstart,
     "start": studies.quick_start,
     "empty": studies.empty_trials,
     "study": studies.against_scripts,
     "preset": studies.preset,
 }
+ON_REQUEST = {"estimate-fashion": estimates.fashion_mlp}
 OUT = Path("build/bench.json")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(usage=__doc__)
-    parser.add_argument("names", nargs="*", help=f"default: {' '.join(BENCHMARKS)}")
+    parser.add_argument(
+        "names", nargs="*", help=f"default: {' '.join(BENCHMARKS)}; also: {' '.join(ON_REQUEST)}"
+    )
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--patience", type=float, default=600, help="a side is not repeated after so long")
     asked = parser.parse_args()
-    if unknown := set(asked.names) - BENCHMARKS.keys():
-        parser.error(f"unknown benchmark {min(unknown)}. Choose from: {', '.join(BENCHMARKS)}.")
+    known = BENCHMARKS | ON_REQUEST
+    if unknown := set(asked.names) - known.keys():
+        parser.error(f"unknown benchmark {min(unknown)}. Choose from: {', '.join(known)}.")
 
     os.environ.update(STAY_LOCAL)
     os.environ.pop("MLFLOW_TRACKING_URI", None)
@@ -70,7 +76,7 @@ def main() -> None:
     )
     OUT.parent.mkdir(exist_ok=True)
     for name in asked.names or BENCHMARKS:
-        for finding in BENCHMARKS[name](Effort(asked.repeats, asked.patience)):
+        for finding in known[name](Effort(asked.repeats, asked.patience)):
             print(f"| {' | '.join(finding.cells())} |", flush=True)
             findings.append(asdict(finding) | {"ratio": finding.ratio, "met": finding.met})
             OUT.write_text(json.dumps(found, indent=1))

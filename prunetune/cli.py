@@ -17,6 +17,7 @@ from orchestrator.ledger.snapshot import Snapshot
 from orchestrator.tracking.ui import serve_ui
 from prunetune import api, caching, listings, reproduction, terminal
 from prunetune.doctor import examine
+from prunetune.dry_run import show_dry_run
 from prunetune.export_summary import show_export
 from prunetune.exporting import check_target
 from prunetune.results import Results
@@ -73,16 +74,15 @@ def run(
     address: Address = None,
     changes: Changes = None,
     verbose: Verbose = False,
-    dry_run: Annotated[bool, typer.Option("--dry-run", help="Print the plan, and run nothing.")] = False,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Print the plan, and estimate its time and disk.")
+    ] = False,
 ) -> None:
     """Run a study, or go on with it if its folder exists."""
     if not dry_run:
         _exit_by_outcome(api.run(study, out, address=address, overrides=changes or (), verbose=verbose))
         return
-    checked, console = read_study(study, changes or ()), terminal.console()
-    from orchestrator.search.plan import make_plan  # Imports torch, so only once the study file has passed.
-
-    listings.show_plan(console, make_plan(checked, say=console.print))
+    show_dry_run(terminal.console(), read_study(study, changes or ()), address)
 
 
 @app.command()

@@ -69,6 +69,7 @@ def test_init_writes_a_study_whose_plan_can_be_shown(tmp_path):
     assert "dense training (seed 2)" in plan and "Koopman modes (seed 0, epoch 8)" in plan
     assert "At most 74 search trials in 18 cells, 36 confirmations and 3 dense models, each fine" in plan
     assert "Every model gets 19 epochs in all." in plan
+    assert "Time  about" in plan and "Disk  about" in plan
     assert [path.name for path in tmp_path.iterdir()] == ["study.yaml"]
 
 

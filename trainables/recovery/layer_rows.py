@@ -39,6 +39,11 @@ class Seen:
     shortcut_share: Tensor | None
 
 
+def rows_wanted(inputs: int) -> int:
+    """For a layer whose units each have so many inputs."""
+    return max(_FEWEST_ROWS, _ROWS_PER_INPUT * inputs)
+
+
 class LayerRows:
     """Draws one layer's rows from each batch, the more often the more they matter."""
 
@@ -110,7 +115,7 @@ class LayerRows:
         if len(norms) % samples == 0:  # Padding has no gradient, in a sample whose other positions do.
             by_sample = norms.view(samples, -1) > 0
             weights = weights * (by_sample | ~by_sample.any(dim=1, keepdim=True)).flatten()
-        in_all = max(_FEWEST_ROWS, _ROWS_PER_INPUT * unit_rows(self._layer)[0].numel())
+        in_all = rows_wanted(unit_rows(self._layer)[0].numel())
         rows, chances = samples * max(in_all / self._wanted, _FEWEST_ROWS_PER_SAMPLE), (weights > 0).float()
         if rows < chances.sum():
             chances = (weights * (rows / weights.sum())).clamp_max(1)
