@@ -56,6 +56,10 @@ def describe(found: Estimate, study: Study, on_a_cluster: bool) -> list[str]:
     ]
     if on_a_cluster:
         lines.append("It is for this machine alone. The cluster was not asked what nodes it has.")
+    if study.size == "latency":
+        lines.append(
+            "Timing the layers comes on top, as does cutting again any winner that misses its budget."
+        )
     if own := [label for label, entry in study.methods.items() if is_reference(entry.method)]:
         lines.append(
             f"The time that {', '.join(own)} takes to score a model cannot be known, and comes on top."
