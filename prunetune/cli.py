@@ -202,13 +202,19 @@ def export(
         bool,
         typer.Option("--raw", help="The file takes inputs as your data holds them, and normalises them."),
     ] = False,
+    int8: Annotated[
+        bool, typer.Option("--int8", help="Quantise an ONNX file, and measure it beside the float one.")
+    ] = False,
 ) -> None:
     """Write a model to ship. Unless told otherwise: the structured one that did best on validation data."""
-    check_target(out)
+    check_target(out, int8)
     sizes = {"max_keep": max_keep, "max_size": max_size}
     scores = {"min_accuracy": min_accuracy, "min_score": min_score, "max_score": max_score}
-    written = Results(snapshot := _read(folder)).export(out, trial, method=method, raw=raw, **sizes, **scores)
-    show_export(terminal.console(), written, snapshot.facts.metric)
+    console, snapshot = terminal.console(), _read(folder)
+    written = Results(snapshot).export(
+        out, trial, method=method, raw=raw, int8=int8, say=console.print, **sizes, **scores
+    )
+    show_export(console, written, snapshot.facts.metric)
 
 
 @app.command()

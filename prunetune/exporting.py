@@ -2,8 +2,10 @@
 
 import json
 import shutil
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from orchestrator.ledger.folder import StudyFolder
@@ -49,7 +51,9 @@ def check_target(path: Path, int8: bool = False) -> None:
         )
 
 
-def export_row(row: Row, snapshot: Snapshot, path: Path, raw: bool = False, int8: bool = False) -> Export:
+def export_row(
+    row: Row, snapshot: Snapshot, path: Path, raw: bool, int8: bool, say: Callable[[str], None]
+) -> Export:
     from prunetune.input_description import describe_inputs, described
     from prunetune.study_inputs import held_inputs, raw_inputs
     from trainables.deploy.compact import compact
@@ -64,6 +68,11 @@ def export_row(row: Row, snapshot: Snapshot, path: Path, raw: bool = False, int8
     names, output_name = input_names(model, inputs), output_name_for(snapshot.study.task)
     held = held_inputs(snapshot, inputs) if raw else facts.held
     steps = raw_inputs(facts, held, inputs, names) if raw else None
+    quantiser = None
+    if int8:
+        from prunetune.int8_export import Int8Export
+
+        quantiser = Int8Export.of(snapshot, model, inputs, steps, say)
 
     description_path = path.with_name(f"{path.name}.json")
     tokenizer = _tokenizer_beside(path, folder) if "text" in facts.reading else None
@@ -76,13 +85,24 @@ def export_row(row: Row, snapshot: Snapshot, path: Path, raw: bool = False, int8
     }
     about = json.dumps({key: description[key] for key in _IN_THE_FILE if key in description})
     path.parent.mkdir(parents=True, exist_ok=True)
-    with replacing(description_path) as partial_description, replacing(path) as partial:
+    with (
+        replacing(description_path) as partial_description,
+        replacing(path) as partial,
+        TemporaryDirectory(prefix="prunetune-") as scratch,
+    ):
+        exact = Path(scratch, "float.onnx") if quantiser else partial
         description["largest_difference"] = write_checked(
-            model, inputs, partial, suffix, output_name, facts.free_length, steps, about
+            model, inputs, exact, suffix, output_name, facts.free_length, steps, about
         )
+        if quantiser:
+            description["int8"] = quantiser.write(exact, partial)
         if row.spec.kind == "mask":
             description["bytes_with_zeros"] = partial.stat().st_size
-            compact(partial, suffix, steps.held(inputs) if steps else inputs, steps)
+            for file in {exact, partial}:
+                compact(file, suffix, steps.held(inputs) if steps else inputs, steps)
+        if quantiser:
+            description["int8"] |= quantiser.compare(exact, partial)
+            description["largest_difference"] = quantiser.largest_difference(partial)
         partial_description.write_text(
             json.dumps(description, indent=2, ensure_ascii=False), encoding="utf-8"
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -111,18 +112,22 @@ class Results:
         min_score: float | None = None,
         max_score: float | None = None,
         raw: bool = False,
+        int8: bool = False,
+        say: Callable[[str], None] = lambda _: None,
     ) -> Export:
         """Write `trial`, or the best model on validation data within the limits, as .pt2 or .onnx.
 
-        With `raw`, the file takes inputs as your data holds them, and normalises them itself.
+        With `raw`, the file takes inputs as your data holds them, and normalises them itself. `int8`
+        quantises an ONNX file, for which it reads the study's data again; `description["int8"]` then has its
+        score, size and speed beside the float file's. That may take minutes, and `say` is told of each step.
         """
-        check_target(path := Path(out).expanduser())
+        check_target(path := Path(out).expanduser(), int8)
         limits = ExportLimits(method, max_keep, max_size, min_accuracy, min_score, max_score)
         if trial is not None and limits != ExportLimits():
             raise InputError("--trial names one model. Drop it, or drop the other limits.")
         stored = [row for row in self._rows if row.complete and self._folder.model_file(row.trial).is_file()]
         row = choose(stored, limits) if trial is None else self._kept(trial)
-        return export_row(row, self._snapshot, path, raw)
+        return export_row(row, self._snapshot, path, raw, int8, say)
 
     def sample_scores(self, trial_id: int) -> list[float]:
         """A kept model's result for each test sample, such as 1 for a right answer. Their mean is its score.

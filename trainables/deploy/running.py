@@ -11,6 +11,7 @@ from trainables.batches import Inputs, forward
 from trainables.deploy.raw_inputs import RawInputs, Table
 from trainables.nested import leaves
 
+Feed = dict[str, np.ndarray]
 Runner = Callable[[Inputs], list[Tensor]]
 
 
@@ -27,7 +28,7 @@ class OnnxRunner:
         self.session = onnxruntime.InferenceSession(path.read_bytes(), options, ["CPUExecutionProvider"])
         self._names, self._raw = [each.name for each in self.session.get_inputs()], raw
 
-    def feed(self, inputs: Inputs) -> dict[str, np.ndarray]:
+    def feed(self, inputs: Inputs) -> Feed:
         arrays = [each.numpy() for each in leaves(inputs)]
         if isinstance(self._raw, Table) and self._raw.categories:
             arrays[-1] = self._raw.spelt_out(arrays[-1])
