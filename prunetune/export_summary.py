@@ -42,7 +42,7 @@ def _inputs(about: dict[str, Any]) -> str:
 
 def _what_a_mask_gains(size: int, with_zeros: int) -> str:
     if size >= with_zeros:
-        return "This model is masked, but has too few zeros to be stored smaller. It is no faster either."
+        return "This model is masked, but could not be stored any smaller. It is no faster either."
     return (
         f"This model is masked. Stored compactly, it takes {size / with_zeros:.0%} of the {with_zeros:,} "
         "bytes that it would with its zeros. That saves disk only: once loaded, it is as large and as slow "
@@ -51,16 +51,17 @@ def _what_a_mask_gains(size: int, with_zeros: int) -> str:
 
 
 def _beside_the_float_file(int8: dict[str, Any], metric: Metric) -> list[str]:
-    rows = [("", f"test {metric.heading}", "bytes", "one input", f"a batch of {int8['timed_batch']}")]
+    rows: list[tuple[str, ...]] = [
+        ("", f"test {metric.heading}", "bytes", "one input", f"a batch of {int8['timed_batch']}")
+    ]
     for name, each in int8["measured"].items():
         times = (f"{each[key]:.3g} ms" if each[key] < 100 else f"{each[key]:,.0f} ms" for key in _TIMES)
         rows.append((name, metric.number(each["test_score"]), f"{each['bytes']:,}", *times))
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    calibrated = f" ({int8['calibration_samples']:,} samples)" if int8["calibration_samples"] else ""
     return [
         *("   ".join(map(str.rjust, row, widths)) for row in rows),
         f"Scored on {int8['test_samples']:,} test samples, and timed in turns on one thread of this CPU.",
-        f"It has {int8['recipe']}{calibrated}.",
+        f"It has {int8['recipe']}.",
         f"That moves its outputs on validation data by {int8['output_error']:.1%} of their spread.",
     ]
 

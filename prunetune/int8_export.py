@@ -119,7 +119,7 @@ class Int8Export:
 
 def _in_turns(calls: list[Any]) -> np.ndarray:
     """Seconds, by round and call."""
-    rounds, enough = [], time.monotonic() + 1
+    rounds, enough = list[list[float]](), time.monotonic() + 1
     while len(rounds) < (200 if time.monotonic() < enough else 8):
         rounds.append([])
         for call in calls:

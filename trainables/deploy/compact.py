@@ -4,17 +4,15 @@ import shutil
 import zipfile
 from pathlib import Path
 
-import torch
-
-from search_spaces.errors import WorkError
 from trainables.batches import Inputs, are_close
+from trainables.deploy.export import hushed
 from trainables.deploy.raw_inputs import RawInputs
 from trainables.deploy.running import opened
 from trainables.storage.folders import replacing
 
 
 def compact(path: Path, suffix: str, inputs: Inputs, raw: RawInputs | None = None) -> None:
-    """The file stays as it is unless the compact one is smaller. `inputs` are as the file takes them."""
+    """The file stays as it is, unless the compact one is smaller and gives the same outputs on `inputs`."""
     with replacing(path) as partial:
         if suffix == ".onnx":
             from trainables.deploy.packed_weights import write_packed
@@ -22,15 +20,10 @@ def compact(path: Path, suffix: str, inputs: Inputs, raw: RawInputs | None = Non
             write_packed(path, partial)
         else:
             _write_deflated(path, partial)
-        if partial.stat().st_size >= path.stat().st_size:
-            shutil.copyfile(path, partial)
-        with torch.no_grad():
+        with hushed():
             found, wanted = (opened(each, suffix, raw)(inputs) for each in (partial, path))
-        if not are_close(found, wanted):
-            raise WorkError(
-                "without its zeros the file gives other outputs, so nothing was written. Try the other "
-                "format, and please report this."
-            )
+        if partial.stat().st_size >= path.stat().st_size or not are_close(found, wanted):
+            shutil.copyfile(path, partial)
 
 
 def _write_deflated(path: Path, out: Path) -> None:

@@ -6,6 +6,7 @@ of the weights are zero.
 """
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import onnx
@@ -21,7 +22,10 @@ def write_packed(path: Path, out: Path) -> None:
         if (weights := numpy_helper.to_array(tensor)).size < _FEWEST_WEIGHTS:
             continue
         nodes, parts = _packed(weights, tensor.name, f"packed{number}")
-        if sum(each.ByteSize() for each in (*nodes, *parts)) < tensor.ByteSize():
+        if (
+            sum(each.ByteSize() for each in nodes) + sum(each.ByteSize() for each in parts)
+            < tensor.ByteSize()
+        ):
             tensor.CopyFrom(parts[0])
             graph.initializer.extend(parts[1:])
             steps += nodes
@@ -44,7 +48,7 @@ def _packed(weights: np.ndarray, name: str, prefix: str) -> tuple[list[NodeProto
         "shape": np.array(weights.shape),
     }
 
-    def node(operator: str, inputs: str, output: str = "", **attributes: int) -> NodeProto:
+    def node(operator: str, inputs: str, output: str = "", **attributes: Any) -> NodeProto:
         read = [f"{prefix}.{each}" for each in inputs.split()]
         return helper.make_node(operator, read, [f"{prefix}.{output}" if output else name], **attributes)
 

@@ -1,5 +1,7 @@
 """Letting an ONNX file take a table's columns of text as strings, which torch has no type for."""
 
+from typing import Any
+
 from onnx import ModelProto, TensorProto, helper
 
 from trainables.data.table_columns import EMPTY
@@ -23,7 +25,11 @@ def take_strings(proto: ModelProto, categories: dict[str, list[str]]) -> None:
         known = _spellings(
             dict.fromkeys(sorted(EMPTY), EMPTY_CELL) | {value: n for n, value in enumerate(values)}
         )
-        table = {"keys_strings": [*known], "values_int64s": [*known.values()], "default_int64": len(values)}
+        table: dict[str, Any] = {
+            "keys_strings": [*known],
+            "values_int64s": [*known.values()],
+            "default_int64": len(values),
+        }
         nodes.append(
             helper.make_node("LabelEncoder", [column], [f"{column}.position"], domain=_DOMAIN, **table)
         )
