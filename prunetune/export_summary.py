@@ -78,7 +78,9 @@ def _int8_verdict(int8: dict[str, Any], metric: Metric) -> list[str]:
         f"The int8 file {score}, and {size}. "
         f"It is {_speed(alone)} for one input, and {_speed(batched)} for a batch."
     ]
-    if max(alone, batched) < _SAME_SPEED:
+    if int8["noisy"]:
+        lines.append("The machine was busy, so those speeds are uncertain. Export again when it is idle.")
+    elif max(alone, batched) < _SAME_SPEED:
         lines.append(f"Export without --int8{', unless you need the smaller file' * (share < 1)}.")
     return lines
 

@@ -1,6 +1,5 @@
 """An int8 export: quantised from the float file, and measured beside it."""
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -24,9 +23,13 @@ from trainables.nested import leaves, map_leaves
 from trainables.objectives.base import TaskObjective
 from trainables.outcome import Diverged
 from trainables.seeds import seeded_everywhere, seeded_generator
+from trainables.timing.runtimes import Torch
+from trainables.timing.stopwatch import Patience, in_turns
 
 _MOST_TEST_SAMPLES = 10_000
-_TIMED_BATCH = 32
+_TIMED_BATCH = 16
+_PATIENCE = Patience(fewest_rounds=7, most_rounds=200, seconds=2)
+_NOISY = 0.1  # A speed-up's uncertainty, as a share of it.
 
 
 @dataclass(frozen=True)
@@ -79,17 +82,19 @@ class Int8Export:
         }
         runners = [OnnxRunner(path, self.raw, threads=1) for path in files.values()]
         batch = self._held(test.typical(test.fitting(_TIMED_BATCH))[0])
-        speedups = {}
+        speedups, clock, noisy = {}, Torch(torch.device("cpu")), False
         for prefix, inputs in (("", first_samples(batch, 1)), ("batch_", batch)):
-            calls = [partial(each.session.run, None, each.feed(inputs)) for each in runners]
-            seconds = _in_turns(calls)
-            for name, median in zip(files, np.median(seconds, axis=0), strict=True):
-                figures[name][f"{prefix}latency_ms"] = 1000 * float(median)
-            speedups[f"{prefix}speedup"] = float(np.median(seconds[:, 0] / seconds[:, 1]))
+            of_float, of_int8 = ([partial(each.session.run, None, each.feed(inputs))] for each in runners)
+            turns = in_turns(clock, of_int8, of_float, _PATIENCE)
+            for name, seconds in zip(files, (turns.dense, turns.own), strict=True):
+                figures[name][f"{prefix}latency_ms"] = 1000 * float(np.median(seconds))
+            speedups[f"{prefix}speedup"] = 1 / turns.share
+            noisy |= turns.error > _NOISY * turns.share
         return {
             "test_samples": len(test),
             "timed_batch": sample_count(batch),
             **speedups,
+            "noisy": noisy,
             "measured": figures,
         }
 
@@ -115,15 +120,3 @@ class Int8Export:
             outputs = [(outputs[0] - torch.tensor(scale[0])) / torch.tensor(scale[1])]
         each = iter(outputs)
         return map_leaves(lambda _: next(each), self.expected)
-
-
-def _in_turns(calls: list[Any]) -> np.ndarray:
-    """Seconds, by round and call."""
-    rounds, enough = list[list[float]](), time.monotonic() + 1
-    while len(rounds) < (200 if time.monotonic() < enough else 8):
-        rounds.append([])
-        for call in calls:
-            started = time.perf_counter()
-            call()
-            rounds[-1].append(time.perf_counter() - started)
-    return np.array(rounds[1:])

@@ -113,7 +113,7 @@ class Results:
         max_score: float | None = None,
         raw: bool = False,
         int8: bool = False,
-        say: Callable[[str], None] = lambda _: None,
+        say: Callable[[str], None] | None = None,
     ) -> Export:
         """Write `trial`, or the best model on validation data within the limits, as .pt2 or .onnx.
 
@@ -127,7 +127,7 @@ class Results:
             raise InputError("--trial names one model. Drop it, or drop the other limits.")
         stored = [row for row in self._rows if row.complete and self._folder.model_file(row.trial).is_file()]
         row = choose(stored, limits) if trial is None else self._kept(trial)
-        return export_row(row, self._snapshot, path, raw, int8, say)
+        return export_row(row, self._snapshot, path, raw, int8, say or (lambda _: None))
 
     def sample_scores(self, trial_id: int) -> list[float]:
         """A kept model's result for each test sample, such as 1 for a right answer. Their mean is its score.

@@ -134,7 +134,9 @@ def test_a_loss_is_said_plainly(metric, speedup, words, tmp_path):
     int8 = {"measured": measured, "speedup": speedup, "batch_speedup": 1, "recipe": "", "output_error": 0}
     about = {
         **dict.fromkeys(("trial", "method", "kind", "params", "keep", "val_score", "test_score"), 1),
-        "int8": int8 | dict.fromkeys(("timed_batch", "test_samples", "calibration_samples"), 1),
+        "int8": int8
+        | {"noisy": False}
+        | dict.fromkeys(("timed_batch", "test_samples", "calibration_samples"), 1),
         "input": {"dtype": "float32", "shape": ["batch"]},
         "instructions": [],
         "preprocessing": {},
