@@ -18,6 +18,7 @@ from optuna.trial import FrozenTrial, TrialState
 from sqlalchemy.exc import DatabaseError
 
 from orchestrator.ledger.folder import sqlite_url
+from orchestrator.ledger.recent_trials import BestAndRecent
 from orchestrator.ledger.rows import Row, TrialSpec
 from search_spaces.columns import LATENCIES
 from search_spaces.errors import InputError, WorkError
@@ -100,7 +101,8 @@ class Ledger:
         failed = self._storage.get_trial(self._trial_id(row))
         row.attempt, row.outcome = row.attempt + 1, Outcome()
         copy = self._copy(row.spec)
-        copy.add_trial(self._enter(row, failed.params, failed.distributions, len(copy.get_trials(False))))
+        number = copy.get_trials(False)[-1].number + 1
+        copy.add_trial(self._enter(row, failed.params, failed.distributions, number))
 
     def finish(self, row: Row, outcome: Outcome) -> None:
         # The outcome first: once told, a trial can no longer change.
@@ -197,7 +199,7 @@ class Ledger:
         name, directions = self._study_of(spec)
         if name not in self._copies:
             self._copies[name] = optuna.create_study(
-                study_name=name, directions=directions, sampler=RandomSampler()
+                storage=BestAndRecent(), study_name=name, directions=directions, sampler=RandomSampler()
             )
             self._copies[name].add_trials(self._stored.pop(name, []))
         return self._copies[name]
