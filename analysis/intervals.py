@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special  # scipy.stats takes several times as long to import.
-from scipy.optimize import brentq
 
 ALPHA = 0.05
 POWER = 0.8
@@ -107,6 +106,8 @@ class SampledEstimate(Estimate):
         if excess(0) >= 0:
             return 1.0
         least = math.log(_LEAST_P_VALUE)
+        from scipy.optimize import brentq  # Slow to import, and many reports never need it.
+
         return _LEAST_P_VALUE if excess(least) <= 0 else math.exp(brentq(excess, least, 0))
 
     def _margin(self, alpha: float, seeds: Any) -> Any:

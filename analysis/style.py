@@ -55,6 +55,10 @@ class Picture:
     def pdf(self) -> bytes:
         return self._saved("pdf", ("CreationDate", "Creator", "Producer"))
 
+    def take_drawn(self, svg: str, pdf: bytes) -> None:
+        """The formats as another process has drawn them."""
+        vars(self).update(svg=svg, pdf=pdf)
+
     def _saved(self, kind: str, unwanted: tuple[str, ...]) -> bytes:
         with _styled():
             self._figure.savefig(file := io.BytesIO(), format=kind, metadata=dict.fromkeys(unwanted))

@@ -8,6 +8,7 @@ from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.snapshot import Snapshot
 from orchestrator.tracking.publication import Publication
 from prunetune._analysis_loader import load_analysis
+from prunetune._drawing import draw_all
 from search_spaces.methods import BASELINES, additions
 from search_spaces.study_file import study_text
 from trainables.outcome import FINETUNING
@@ -50,6 +51,8 @@ def write_views(study: StudyData, folder: StudyFolder, in_full: bool = True) -> 
     write_table(study.leaderboard, leaderboard := folder.path / "leaderboard.csv")
     analysis = load_analysis()
     report = analysis.Report(study, in_full)
+    if in_full:
+        draw_all(report.pictures)
     files = {
         folder.report_file: report.page().encode(),
         leaderboard.with_suffix(".md"): analysis.as_markdown(study).encode(),
