@@ -1,6 +1,7 @@
 """The winners as MLflow models. Each holds our own model file, so nothing is pickled."""
 
 import importlib.metadata
+import platform
 import shutil
 import tempfile
 from collections.abc import Iterator
@@ -10,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
+import yaml
 from mlflow import MlflowClient
 from mlflow.entities import LoggedModel, LoggedModelOutput
 
@@ -27,7 +29,8 @@ from trainables.storage.trial_files import CODE, PROBES, TOKENIZER
 if TYPE_CHECKING:
     from mlflow.models import ModelSignature
 
-_NAME = "model"
+_NAME, _DATA = "model", "data/trial"
+_REQUIREMENTS, _CONDA, _VIRTUALENV = "requirements.txt", "conda.yaml", "python_env.yaml"
 
 
 def log_winners(
@@ -87,28 +90,50 @@ def _logged(client: MlflowClient, experiment: str) -> list[LoggedModel]:
 
 
 def _save(row: Row, folder: StudyFolder, facts: StudyFacts, scratch: Path) -> Path:
+    """File by file, as for a custom flavour: `pyfunc.save_model` takes a second to scan every package."""
     from mlflow import pyfunc
+    from mlflow.models import Model
 
-    (data := scratch / "trial").mkdir()
+    (data := (saved := scratch / _NAME) / _DATA).mkdir(parents=True)
     shutil.copy(folder.model_file(row.trial), data / "model.safetensors")
     if folder.code.is_dir():
         shutil.copytree(folder.code, data / CODE, ignore=shutil.ignore_patterns("__pycache__"))
     if folder.tokenizer.is_dir():
         shutil.copytree(folder.tokenizer, data / TOKENIZER)
     shutil.copy(folder.probes_file, data / PROBES)
-    pyfunc.save_model(
-        str(scratch / _NAME),
-        loader_module="prunetune.pyfunc",
-        data_path=str(data),
+    model = Model(
         signature=_signature(folder, facts),
-        pip_requirements=[
-            f"{name}=={importlib.metadata.version(name).partition('+')[0]}"
-            for name in ("prunetune", "torch", "mlflow", *facts.versions.keys() & {"timm", "transformers"})
-        ],
         metadata=facts.model_dump(include={"classes", "targets", "normalization", "output_meaning"})
         | ({"revision": facts.revision} if facts.revision else {}),
+        model_size_bytes=bytes_in(data.rglob("*")),
     )
-    return scratch / _NAME
+    pyfunc.add_to_model(
+        model, "prunetune.pyfunc", _DATA, conda_env=_CONDA, python_env=_VIRTUALENV, streamable=False
+    )
+    model.save(str(saved / "MLmodel"))
+    _write_environments(
+        saved, ["prunetune", "torch", "mlflow", *facts.versions.keys() & {"timm", "transformers"}]
+    )
+    return saved
+
+
+def _write_environments(saved: Path, libraries: list[str]) -> None:
+    """In the three forms that MLflow serves a model from."""
+    pinned = [f"{name}=={importlib.metadata.version(name).partition('+')[0]}" for name in libraries]
+    python = platform.python_version()
+    conda = {
+        "name": "mlflow-env",
+        "channels": ["conda-forge"],
+        "dependencies": [f"python={python}", "pip", {"pip": pinned}],
+    }
+    virtualenv = {
+        "python": python,
+        "build_dependencies": ["pip", "setuptools", "wheel"],
+        "dependencies": [f"-r {_REQUIREMENTS}"],
+    }
+    (saved / _REQUIREMENTS).write_text("\n".join(pinned))
+    (saved / _CONDA).write_text(yaml.safe_dump(conda))
+    (saved / _VIRTUALENV).write_text(yaml.safe_dump(virtualenv))
 
 
 def _signature(folder: StudyFolder, facts: StudyFacts) -> "ModelSignature":

@@ -85,6 +85,15 @@ class RunWriter:
                 send = partial(self._send_diagnostics, run, row)
                 yield from self._guarded.upload(f"the diagnostics of {row}", send)
 
+    def conclude_trials(self, rows: list[Row], facts: StudyFacts) -> Iterator[Written | Fault | None]:
+        """The part of `conclude` that needs no report, ahead of it."""
+        selected = selected_trials(rows := [row for row in rows if row.finished])
+        for row in rows:
+            yield from self.write(row, row.trial in selected)
+        whole = dict(self._due_uploads)
+        yield from self.upload()
+        yield from self._log_models(whole, selected, facts)
+
     def conclude(
         self, rows: list[Row], facts: StudyFacts, publication: Publication | None
     ) -> Iterator[Written | Fault | None]:
@@ -114,6 +123,11 @@ class RunWriter:
                 send = partial(self._send_pictures, run, whole[trial], pictures)
                 size = sum(map(len, pictures.values()))
                 yield from self._guarded.upload(f"the pictures of {whole[trial]}", send, size)
+        yield from self._log_models(whole, selected, facts)
+
+    def _log_models(
+        self, whole: dict[int, Row], selected: set[int], facts: StudyFacts
+    ) -> Iterator[Fault | None]:
         searched = {self._children[row.trial].id: row for row in whole.values() if row.spec.phase == "search"}
         yield from log_winners(
             self._client,
