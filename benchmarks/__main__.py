@@ -1,4 +1,4 @@
-"""python -m benchmarks [NAME ...] [--repeats N] [--patience SECONDS]"""
+"""python -m benchmarks [NAME ...] [--repeats N] [--pairs N] [--patience SECONDS]"""
 
 import argparse
 import json
@@ -46,7 +46,10 @@ BENCHMARKS = {
     "estimate": estimates.quickstart,
     "start": studies.quick_start,
     "empty": studies.empty_trials,
-    "study": studies.against_scripts,
+    "tenfold-trials": studies.tenfold_trials,
+    "six-trials": studies.against_the_release,
+    "study": studies.against_the_careful_script,
+    "usual-script": studies.against_the_usual_script,
     "preset": studies.preset,
 }
 ON_REQUEST = {"estimate-fashion": estimates.fashion_mlp}
@@ -59,6 +62,7 @@ def main() -> None:
         "names", nargs="*", help=f"default: {' '.join(BENCHMARKS)}; also: {' '.join(ON_REQUEST)}"
     )
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--pairs", type=int, default=5, help="for a ratio that is the median of pairs")
     parser.add_argument("--patience", type=float, default=600, help="a side is not repeated after so long")
     asked = parser.parse_args()
     known = BENCHMARKS | ON_REQUEST
@@ -76,7 +80,7 @@ def main() -> None:
     )
     OUT.parent.mkdir(exist_ok=True)
     for name in asked.names or BENCHMARKS:
-        for finding in known[name](Effort(asked.repeats, asked.patience)):
+        for finding in known[name](Effort(asked.repeats, asked.patience, asked.pairs)):
             print(f"| {' | '.join(finding.cells())} |", flush=True)
             findings.append(asdict(finding) | {"ratio": finding.ratio, "met": finding.met})
             OUT.write_text(json.dumps(found, indent=1))

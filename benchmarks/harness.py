@@ -1,10 +1,11 @@
 """Timing several sides in turns, and setting two of them against a target."""
 
+import math
 import statistics
 import sys
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from analysis.wording import digits
@@ -16,6 +17,11 @@ _VERDICTS = {True: "met", False: "missed", None: ""}
 class Effort:
     repeats: int
     patience: float  # Seconds. A side that has taken this long is not run again.
+    pairs: int = 5
+
+    def in_pairs(self) -> "Effort":
+        """For a ratio that is taken pair by pair, so that no side may stop early."""
+        return Effort(self.pairs, math.inf)
 
 
 @dataclass(frozen=True)
@@ -27,9 +33,15 @@ class Finding:
     least: float | None = None  # The target for the peer's median over ours.
     most: float | None = None  # Or for ours over the peer's; without a peer, for ours.
     unit: str = "s"
+    paired: bool = False  # The ratio is then the median of each pair's, in which a slow minute cancels.
 
     @property
     def ratio(self) -> float:
+        if self.paired:
+            pairs = zip(self.ours, self.theirs, strict=True)
+            return statistics.median(
+                replace(self, ours=[a], theirs=[b], paired=False).ratio for a, b in pairs
+            )
         ours, theirs = statistics.median(self.ours), statistics.median(self.theirs or [1])
         return ours / theirs if self.least is None else theirs / ours
 

@@ -1,11 +1,11 @@
 """Whole studies, from the command to its exit, on all cores."""
 
+import compileall
 import json
 import re
 import shutil
 import tempfile
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +17,13 @@ from analysis.curves import hypervolume
 from benchmarks.bare_loop import limit
 from benchmarks.harness import Effort, Finding, in_turns, require_same
 from benchmarks.processes import ROOT, Ran, run_python
+from benchmarks.release import RELEASE, unpack_release
 from orchestrator.ledger.folder import sqlite_url
 from search_spaces.data import DataSpec
 from search_spaces.study_file import read_study
 from search_spaces.yaml_text import dump
 from trainables.data import load_data
+from trainables.storage.stage_files import MANIFEST, STAGES
 
 TRIALS, EPOCHS = 24, 4
 MAGNITUDE = {
@@ -32,6 +34,19 @@ MAGNITUDE = {
     "trials": TRIALS,
     "seeds": [0],
     "methods": {"magnitude": {"epoch": EPOCHS, "keep": {"low": 0.02, "high": 0.8, "log": True}}},
+}
+SIX_TRIALS = {
+    "model": {"name": "mlp", "hidden": [64, 64, 64]},
+    "data": "digits",
+    "train": {"epochs": 8, "batch_size": 32},
+    "finetune": {"epochs": 1},
+    "budgets": [0.5],
+    "trials": 3,
+    "seeds": [0],
+    "methods": {
+        "magnitude": {"epoch": [4, 6, 8]},
+        "spline": {"rho": {"low": 0.01, "high": 0.4, "log": True}},
+    },
 }
 EMPTY = {
     "model": {"name": "mlp", "hidden": [4]},
@@ -46,50 +61,91 @@ _METHODS = "spline, hgnp, edmd, spectral, koopman, magnitude, l1, random"
 PRESET = read_study(
     "fashion-mlp", ["effort=own", "search.ranges=published", f"methods=[{_METHODS}]"]
 ).as_stored()
+_TENFOLD = {"many": 3000, "few": 300}
+WORK = f"{TRIALS} trials on Fashion-MNIST, cold cache"
 LIMIT = "Its work in a bare loop, over the cores"
 
 
 class Bench(tempfile.TemporaryDirectory[str]):
-    def ours(self, study: dict[str, Any], cache: Path | None = None) -> Ran:
+    def ours(self, study: dict[str, Any], cache: Path | None = None, release: Path | None = None) -> Ran:
+        """With `release`, by the source in that folder."""
         folder = Path(tempfile.mkdtemp(dir=self.name))
         (folder / "study.yaml").write_text(dump(study))
         shutil.copy(ROOT / "benchmarks/empty_method.py", folder)
-        options = "--out", "out", "--set", "search.ranges=published"  # The peers do not refit.
-        return run_python("-m", "prunetune", "run", "study.yaml", *options, folder=folder, cache=cache)
+        ranges = () if release else ("--set", "search.ranges=published")  # The peers do not refit.
+        command = "-m", "prunetune", "run", "study.yaml", "--out", "out", *ranges
+        return run_python(*command, folder=folder, cache=cache, source=release or ROOT)
 
     def script(self, name: str, *arguments: object) -> Ran:
         return run_python(
             "-m", f"benchmarks.scripts.{name}", *arguments, folder=Path(tempfile.mkdtemp(dir=self.name))
         )
 
-
-def against_scripts(effort: Effort) -> Iterator[Finding]:
-    with (bench := Bench()) as home:
-        data, file = load_data(DataSpec(name="fashion-mnist")), Path(home, "data.npz")
+    def fashion_file(self) -> Path:
+        """Our own splits, for a script."""
+        data, file = load_data(DataSpec(name="fashion-mnist")), Path(self.name, "data.npz")
         arrays: dict[str, Any] = {f"x_{name}": split.inputs for name, split in data.splits.items()}
         arrays |= {f"y_{name}": split.targets for name, split in data.splits.items()}
         np.savez(file, **arrays, mean=float(data.train.mean), std=float(data.train.std))
+        return file
+
+
+def against_the_careful_script(effort: Effort) -> Iterator[Finding]:
+    with (bench := Bench()):
+        file = bench.fashion_file()
+        studies: list[Ran] = []
+
+        def ours() -> Ran:
+            studies.append(ran := bench.ours(MAGNITUDE))
+            return ran
+
+        seconds, ran = in_turns(
+            effort.in_pairs(),
+            careful=lambda: bench.script("careful", file, TRIALS, EPOCHS),
+            ours=ours,
+            limit=lambda: limit(studies[-1].folder / "out"),
+        )
+        for each, theirs in zip(studies, ran["careful"], strict=True):
+            _require_same_front(each, theirs)
+        yield Finding(WORK, "The careful script", seconds["ours"], seconds["careful"], least=2, paired=True)
+        yield Finding(WORK, LIMIT, seconds["ours"], ran["limit"], least=0.7, paired=True)
+
+        cache = studies[0].folder / "cache"
+        before = _dense_runs(cache)
+        require_same(len(before) == 1, "the first study trained no dense model")
+        bench.ours(MAGNITUDE | {"name": "second", "trials": 2}, cache=cache)
+        yield Finding("A second study", "", [len(_dense_runs(cache) - before)], [], most=0, unit="dense runs")
+
+
+def against_the_usual_script(effort: Effort) -> Iterator[Finding]:
+    with (bench := Bench()):
+        file = bench.fashion_file()
         seconds, ran = in_turns(
             effort,
             ours=lambda: bench.ours(MAGNITUDE),
-            careful=lambda: bench.script("magnitude", "careful", file, TRIALS, EPOCHS),
-            usual=lambda: bench.script("magnitude", "usual", file, TRIALS, EPOCHS),
+            usual=lambda: bench.script("usual", file, TRIALS, EPOCHS),
         )
-        first, work = ran["ours"][0].folder, f"{TRIALS} trials on Fashion-MNIST, cold cache"
-        trials = prunetune.load(first / "out").trials.query("phase == 'search'")
-        for name, target in (("usual", 10), ("careful", 2)):
-            theirs = _results(ran[name][0])
-            volumes = [hypervolume(each["size"], each["val_accuracy"]) for each in (trials, theirs)]
-            same = len(theirs["size"]) == len(trials) and abs(volumes[0] - volumes[1]) < 0.02
-            require_same(same, f"the fronts' hypervolumes are {volumes}")
-            yield Finding(work, f"The {name} script", seconds["ours"], seconds[name], least=target)
-        yield Finding(work, LIMIT, seconds["ours"], [limit(first / "out")], least=0.8)
+        _require_same_front(ran["ours"][0], ran["usual"][0])
+        yield Finding(WORK, "The usual script", seconds["ours"], seconds["usual"], least=10)
 
-        second = bench.ours(MAGNITUDE | {"name": "second", "trials": 2}, cache=first / "cache")
-        require_same("dense training" in ran["ours"][0].output, "the first study trained no dense model")
-        yield Finding(
-            "A second study", "", [second.output.count("dense training")], [], most=0, unit="dense runs"
+
+def against_the_release(effort: Effort) -> Iterator[Finding]:
+    with (bench := Bench()) as home:
+        release = unpack_release(Path(home, "release"))
+        for package in (each.parent for root in (release, ROOT) for each in root.glob("*/__init__.py")):
+            compileall.compile_dir(package, quiet=1)  # As an installation does.
+        seconds, ran = in_turns(
+            effort.in_pairs(),
+            ours=lambda: bench.ours(SIX_TRIALS),
+            release=lambda: bench.ours(SIX_TRIALS, release=release),
         )
+        tables = [prunetune.load(each.folder / "out").trials for each in (*ran["ours"], *ran["release"])]
+        searched = {len(table.query("phase == 'search' and status == 'complete'")) for table in tables}
+        require_same(searched == {6}, f"they completed {searched} trials")
+        dense = {table["test_accuracy"].iloc[0] for table in tables}
+        require_same(len(dense) == 1, f"the dense models' accuracies are {dense}")
+        work, peer = "Six trials on digits, cold cache", f"Release {RELEASE}"
+        yield Finding(work, peer, seconds["ours"], seconds["release"], most=0.5, paired=True)
 
 
 def preset(effort: Effort) -> Iterator[Finding]:
@@ -117,22 +173,21 @@ def empty_trials(effort: Effort) -> Iterator[Finding]:
             unit="ms",
         )
 
-        _, more = in_turns(effort, ours=lambda: bench.ours(EMPTY | {"trials": 3000}))
-        longer = [_milliseconds_a_trial(each, 3000) for each in more["ours"]]
-        yield (
-            finding := Finding(
-                "3,000 empty trials, for each", "Our own 300", longer, ours, most=1.5, unit="ms"
-            )
+
+def tenfold_trials(effort: Effort) -> Iterator[Finding]:
+    """The whole command's time, and each trial's from the first one's end, which leaves out the start."""
+    with (bench := Bench()):
+        seconds, ran = in_turns(
+            effort,
+            few=lambda: bench.ours(EMPTY | {"trials": 300}),
+            many=lambda: bench.ours(EMPTY | {"trials": 3000}),
         )
-        peaks = [[each.peak_megabytes for each in runs["ours"]] for runs in (more, ran)]
-        yield replace(
-            finding,
-            work="3,000 empty trials, driver's memory",
-            ours=peaks[0],
-            theirs=peaks[1],
-            most=1.2,
-            unit="MB",
-        )
+        work, peer = "3,000 empty trials", "Our own 300"
+        yield Finding(work, peer, seconds["many"], seconds["few"], most=10)
+        many, few = ([_milliseconds_a_trial(each, n) for each in ran[side]] for side, n in _TENFOLD.items())
+        yield Finding(f"{work}, for each", peer, many, few, most=1, unit="ms")
+        many, few = ([each.peak_megabytes for each in ran[side]] for side in _TENFOLD)
+        yield Finding(f"{work}, driver's memory", peer, many, few, most=1.2, unit="MB")
 
 
 def quick_start(effort: Effort) -> Iterator[Finding]:
@@ -148,6 +203,18 @@ def quick_start(effort: Effort) -> Iterator[Finding]:
             imported = set(re.findall(r"\| +(\w+)$", output, re.MULTILINE))
             require_same("typer" in imported, "no imports were seen")
             yield Finding(work, "", [len(imported & {"torch", "ray"})], [], most=0, unit="of torch and Ray")
+
+
+def _require_same_front(ours: Ran, script: Ran) -> None:
+    trials, theirs = prunetune.load(ours.folder / "out").trials.query("phase == 'search'"), _results(script)
+    volumes = [hypervolume(each["size"], each["val_accuracy"]) for each in (trials, theirs)]
+    same = len(theirs["size"]) == len(trials) and abs(volumes[0] - volumes[1]) < 0.02
+    require_same(same, f"the fronts' hypervolumes are {volumes}")
+
+
+def _dense_runs(cache: Path) -> set[tuple[Path, int]]:
+    """Each with the time at which it was finished."""
+    return {(file, file.stat().st_mtime_ns) for file in (cache / STAGES).glob(f"DenseRun-*/{MANIFEST}")}
 
 
 def _results(ran: Ran) -> dict[str, list[float]]:

@@ -1,9 +1,9 @@
-"""python -m benchmarks.scripts.magnitude usual|careful DATA.npz TRIALS EPOCHS
+"""python -m benchmarks.scripts.usual DATA.npz TRIALS EPOCHS
 
-A search for magnitude pruning's front. The careful form trains the dense model once, and reuses its actors.
+A search for magnitude pruning's front, as the guides of PyTorch and Ray show it. Each trial starts an actor,
+trains the dense model, and reads its images through torchvision's loader.
 """
 
-import copy
 import sys
 import time
 from typing import Any
@@ -16,13 +16,14 @@ from torch.nn.utils import prune
 from torch.utils.data import DataLoader
 
 from benchmarks.scripts.images import Images
+from benchmarks.scripts.network import BATCH, mlp
 from benchmarks.scripts.tuned import search
 
 
 def loader(file: str, part: str) -> DataLoader[Any]:
     stored = np.load(file)
     images = Images(stored[f"x_{part}"], stored[f"y_{part}"], float(stored["mean"]), float(stored["std"]))
-    return DataLoader(images, batch_size=128, shuffle=part == "train")
+    return DataLoader(images, batch_size=BATCH, shuffle=part == "train")
 
 
 def train(model: nn.Module, batches: DataLoader[Any], epochs: int) -> None:
@@ -36,15 +37,8 @@ def train(model: nn.Module, batches: DataLoader[Any], epochs: int) -> None:
             schedule.step()
 
 
-def dense_model(file: str, epochs: int) -> nn.Module:
-    torch.manual_seed(0)
-    hidden = [layer for inputs in (784, 256, 256) for layer in (nn.Linear(inputs, 256), nn.ReLU())]
-    train(model := nn.Sequential(nn.Flatten(), *hidden, nn.Linear(256, 10)), loader(file, "train"), epochs)
-    return model
-
-
-def trial(config: dict[str, float], file: str, epochs: int, dense: nn.Module | None) -> None:
-    model = copy.deepcopy(dense) if dense else dense_model(file, epochs)
+def trial(config: dict[str, float], file: str, epochs: int) -> None:
+    train(model := mlp(), loader(file, "train"), epochs)
     weights = [(layer, "weight") for layer in model.modules() if isinstance(layer, nn.Linear)]
     prune.global_unstructured(weights, prune.L1Unstructured, amount=1 - config["keep"])
     train(model, loader(file, "train"), 1)
@@ -55,12 +49,11 @@ def trial(config: dict[str, float], file: str, epochs: int, dense: nn.Module | N
 
 
 if __name__ == "__main__":
-    careful, file, trials, epochs = sys.argv[1] == "careful", sys.argv[2], int(sys.argv[3]), int(sys.argv[4])
-    dense = dense_model(file, epochs) if careful else None
+    file, trials, epochs = sys.argv[1], int(sys.argv[2]), int(sys.argv[3])
     search(
-        lambda: tune.with_parameters(trial, file=file, epochs=epochs, dense=dense),
+        lambda: tune.with_parameters(trial, file=file, epochs=epochs),
         {"keep": tune.loguniform(0.02, 0.8)},
         {"val_accuracy": "max", "size": "min"},
         trials,
-        reuse=careful,
+        reuse=False,
     )
