@@ -27,6 +27,7 @@ from search_spaces.letter_case import keys_spelt_as, spelt_as
 from search_spaces.methods import SETTINGS
 from search_spaces.metrics import CLASSIFICATION, TaskName, metric_name
 from search_spaces.recipe import Recipe
+from search_spaces.references import is_reference
 from search_spaces.resources import Resources
 from search_spaces.section import Count, Fraction, Listed, Positive, Section, Seed, as_list
 from search_spaces.settings import SearchContext
@@ -132,6 +133,12 @@ class Study(Section):
         if self.effort == "own":
             return 0
         return most_epochs(self.methods.values(), self.context) + self.finetune.epochs
+
+    @property
+    def names_user_code(self) -> bool:
+        methods = [entry.method for entry in self.methods.values()]
+        named = [getattr(self.model, "factory", None), self.data.factory, self.task, *methods]
+        return any(map(is_reference, named))
 
     @property
     def has_control(self) -> bool:

@@ -18,11 +18,13 @@ import ray
 from orchestrator.cluster.address import require_answer
 from orchestrator.cluster.machine import Machine
 from orchestrator.environment import STAY_LOCAL, environment
-from orchestrator.ray_internals import forget_token, join_cluster, latest_cluster_address, start_one_node
+from orchestrator.ray_internals.node import forget_token, join_cluster, latest_cluster_address, start_one_node
 from search_spaces.errors import InputError, WorkError
+from trainables.worker import preload
 
 # Ray's sockets live under its folder, and a socket's path may not pass 107 bytes.
 _LONGEST_TEMP_ROOT = 20
+_PRELOAD = "prunetune_preload"
 _STARTS = 3  # Ray gives up on its own start after 30 s, and has no setting for that.
 # For a machine that is busy with other work. The user's own values come first. The time to reconnect to the
 # GCS stays as it is, since Ray's agents outlive a killed driver by that long.
@@ -50,11 +52,15 @@ class Session:
 
 @contextmanager
 def ray_session(
-    where: str | Machine | None, code: list[Path], logs: Path, censor: Callable[[str], str]
+    where: str | Machine | None,
+    code: list[Path],
+    logs: Path,
+    censor: Callable[[str], str],
+    preloads: bool = False,
 ) -> Iterator[Session]:
     """Joins an address, or starts Ray on a machine. A Ray that the caller has started is left running.
 
-    `code` are folders for the workers' path.
+    `code` are folders for the workers' path. With `preloads`, our own workers import torch as they start.
     """
     root = tempfile.gettempdir()
     with ExitStack() as cleanup:
@@ -69,13 +75,13 @@ def ray_session(
             copies = [str(shutil.copytree(folder, scratch / folder.name)) for folder in code]
             runtime_env = {"py_modules": copies} if copies else None
             if isinstance(where, Machine):
-                _start(where, scratch, runtime_env)
+                _start(where, scratch, runtime_env, preloads)
             else:
                 _join(str(where), runtime_env)
         yield Session(scratch, is_ours)
 
 
-def _start(machine: Machine, scratch: Path, runtime_env: dict[str, Any] | None) -> None:
+def _start(machine: Machine, scratch: Path, runtime_env: dict[str, Any] | None, preloads: bool) -> None:
     """It listens on loopback only, and connects nowhere else."""
     # Without this file in its home, a Ray head asks the cloud's metadata addresses who it is.
     home = scratch / "home"
@@ -88,6 +94,8 @@ def _start(machine: Machine, scratch: Path, runtime_env: dict[str, Any] | None) 
     forget_token()
     variables = {"HOME": str(home), "PYTHONUSERBASE": site.getuserbase(), "RAY_TMPDIR": str(scratch)}
     variables |= {name: value for name, value in _UNDER_LOAD.items() if name not in os.environ}
+    if preloads and not machine.gpus:  # Ray hides GPUs from a worker only with its first task.
+        variables |= _preloading(scratch)
     with _our_sigterm_handler_kept(), environment(**STAY_LOCAL, **variables, **machine.variables):
         for starts_left in reversed(range(_STARTS)):
             try:
@@ -97,6 +105,17 @@ def _start(machine: Machine, scratch: Path, runtime_env: dict[str, Any] | None) 
                 if not starts_left:
                     raise WorkError(f"Ray does not start ({_first_line(error)}). See logs/ray/.") from None
                 ray.shutdown()
+
+
+def _preloading(scratch: Path) -> dict[str, str]:
+    """The variables that make each worker run trainables/worker/preload.py."""
+    (folder := scratch / "preload").mkdir()
+    shutil.copy(preload.__file__, folder / f"{_PRELOAD}.py")
+    additions = {"PYTHONPATH": (str(folder), os.pathsep), "RAY_preload_python_modules": (_PRELOAD, ",")}
+    return {
+        name: separator.join(filter(None, [os.environ.get(name), ours]))
+        for name, (ours, separator) in additions.items()
+    }
 
 
 def _join(address: str, runtime_env: dict[str, Any] | None) -> None:

@@ -7,11 +7,11 @@ from ray import tune
 
 from orchestrator.cluster.capacity import Capacity
 from orchestrator.cluster.session import Session
-from orchestrator.environment import environment
+from orchestrator.environment import FOR_TUNES_WORKERS, environment
 from orchestrator.search.dispatcher import Dispatcher
 from orchestrator.tune.halving import Halving
 from orchestrator.tune.scheduler import CellScheduler
-from orchestrator.tune.searcher import CellSearcher, Halt
+from orchestrator.tune.searcher import CellSearcher, Finished, Halt
 from trainables.task import Task
 from trainables.worker.node_check import NodeRequirements
 from trainables.worker.trainable import RESOURCES, PruningTrainable
@@ -27,10 +27,11 @@ def run_tuner(
     session: Session,
     requirements: NodeRequirements | None,
     say: Callable[[str], None],
+    meanwhile: Callable[[], object],
 ) -> None:
-    searcher = CellSearcher(dispatcher, capacity, say)
+    searcher = CellSearcher(dispatcher, capacity, say, spares_a_core=session.is_ours)
     scheduler = CellScheduler(
-        searcher, capacity, halving, dispatcher.study.search.trial_timeout, session.is_ours, say
+        searcher, capacity, halving, dispatcher.study.search.trial_timeout, session.is_ours, say, meanwhile
     )
     trainable = tune.with_parameters(
         PruningTrainable, task=task, requirements=requirements, home=session.users_home
@@ -57,10 +58,13 @@ def run_tuner(
         TUNE_DISABLE_AUTO_CALLBACK_LOGGERS="1",
         TUNE_DISABLE_SIGINT_HANDLER="1",
         TUNE_GLOBAL_CHECKPOINT_S="1000000",
-        RAY_CHDIR_TO_TRIAL_DIR="0",  # The user's code may open files by relative paths.
+        **FOR_TUNES_WORKERS,
     ):
         try:
             tuner.fit()
+        except Finished:
+            if scheduler.controller:
+                scheduler.controller.release_workers()
         except Halt as halt:
             raise halt.__cause__ or halt from None
         finally:

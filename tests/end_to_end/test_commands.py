@@ -1,15 +1,17 @@
-"""The commands that start no Ray."""
+"""The commands that run no trial."""
 
 import subprocess
 import sys
 import tomllib
 import zipfile
 
+import psutil
 import pytest
 
 from search_spaces.methods import SETTINGS
 from search_spaces.study_file import PRESETS
 from tests.helpers import command
+from tests.servers import wait_until
 from tests.wheel import PACKAGES, ROOT, build_wheel
 
 
@@ -36,13 +38,16 @@ from tests.wheel import PACKAGES, ROOT, build_wheel
         (["init", "fashion"], "Did you mean 'fashion-mlp'?"),
     ],
 )
-def test_bad_input_ends_with_status_2_one_line_and_nothing_written(tmp_path, monkeypatch, arguments, words):
+def test_bad_input_ends_with_status_2_one_line_and_nothing_left(tmp_path, monkeypatch, arguments, words):
     monkeypatch.delenv("PRUNETUNE_DATA", raising=False)
     (tmp_path / "study.yaml").write_text("mine")
     ran = command(*arguments, cwd=tmp_path)
     assert (ran.returncode, ran.stdout, len(ran.stderr.splitlines())) == (2, "", 1)
     assert words in ran.stderr
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"study.yaml": "mine"}
+    wait_until(
+        lambda: all(each.info["cwd"] != str(tmp_path) for each in psutil.process_iter(["cwd"])), seconds=20
+    )
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Each private part of Ray that ray_internals.py uses. A failure names what an upgrade changed."""
+"""Each private part of Ray that ray_internals/ uses. A failure names what an upgrade changed."""
 
 import inspect
 import pkgutil
@@ -16,7 +16,7 @@ from ray.air.execution._internal.tracked_actor import TrackedActor
 from ray.air.execution._internal.tracked_actor_task import TrackedActorTask
 from ray.exceptions import NodeDiedError, OutOfMemoryError, RayActorError, WorkerCrashedError
 
-from orchestrator.ray_internals import _TolerantManager
+from orchestrator.ray_internals.tune import _TolerantManager
 from tests.wheel import PACKAGES, ROOT
 
 CONTROLLER = "ray.tune.execution.tune_controller:TuneController"
@@ -92,23 +92,24 @@ def test_each_death_that_ray_reports_goes_to_the_trial_and_does_not_end_the_run(
 
 
 def test_the_module_uses_no_private_name_beyond_these():
-    used = set(re.findall(r"(?<!self)[.\"](_[a-z]\w+)", (ROOT / "orchestrator/ray_internals.py").read_text()))
+    source = "".join(path.read_text() for path in (ROOT / "orchestrator/ray_internals").glob("*.py"))
+    used = set(re.findall(r"(?<!self)[.\"](_[a-z]\w+)", source))
     assert used and used - set(re.findall(r"\w+", f"{NAMES} {ATTRIBUTES}")) == set()
 
 
 @pytest.mark.parametrize(
-    ("libraries", "module"),
+    ("libraries", "modules"),
     [
-        ("ray", "orchestrator/ray_internals.py"),
-        ("torch", "trainables/torch_internals.py"),
-        ("mlflow|optuna|torchvision", None),
+        ("ray", ["orchestrator/ray_internals/node.py", "orchestrator/ray_internals/tune.py"]),
+        ("torch", ["trainables/torch_internals.py"]),
+        ("mlflow|optuna|torchvision", []),
     ],
 )
-def test_no_other_module_imports_a_private_part(libraries, module):
+def test_no_other_module_imports_a_private_part(libraries, modules):
     private = re.compile(rf"^\s*(from|import) ({libraries})\b[\w.]*(\._| import (.*, )?_)", re.MULTILINE)
     sources = [path for package in PACKAGES for path in (ROOT / package).rglob("*.py")]
     found = [path.relative_to(ROOT).as_posix() for path in sources if private.search(path.read_text("utf-8"))]
-    assert found == ([module] if module else [])
+    assert sorted(found) == modules
 
 
 @pytest.mark.parametrize("library", ["ray", "mlflow"])

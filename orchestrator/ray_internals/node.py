@@ -1,0 +1,92 @@
+"""Starting and joining Ray. It does not import Tune, which takes a second longer."""
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import ray
+from ray._private import ray_constants, services
+from ray._private.accelerators import get_accelerator_manager_for_resource
+from ray._private.node import Node
+from ray._private.utils import get_num_cpus
+from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
+
+IDLE_SERVICES = ("start_api_server", "start_monitor")
+# Tune's workers need an environment of their own, so those started ahead would never be used.
+NO_PRESTART = {"enable_worker_prestart": False, "prestart_worker_first_driver": False}
+
+
+def local_cpus() -> int:
+    """What a Ray would find here, without the seconds that starting one takes."""
+    return int(get_num_cpus())
+
+
+def local_gpus() -> tuple[str | None, list[str]]:
+    """The variable that hides GPUs from a process, and the ids of those that a Ray would find."""
+    if not (manager := get_accelerator_manager_for_resource("GPU")):
+        return None, []
+    visible, present = (
+        manager.get_current_process_visible_accelerator_ids(),
+        manager.get_current_node_num_accelerators(),
+    )
+    ids = [*map(str, range(present))] if visible is None else visible[:present]
+    return manager.get_visible_accelerator_ids_env_var(), ids
+
+
+def forget_token() -> None:
+    """Ray caches its authentication token, and each of our starts makes a new one."""
+    AuthenticationTokenLoader.instance().reset_cache()
+
+
+def latest_cluster_address() -> str:
+    """What the address `auto` stands for."""
+    with _clusters_allowed(_as_the_environment_says()):
+        return str(services.canonicalize_bootstrap_address("auto"))
+
+
+def start_one_node(cpus: int, runtime_env: dict[str, Any] | None) -> None:
+    """On loopback."""
+    with _clusters_allowed(False), _without_idle_services():
+        ray.init(
+            "local",
+            num_cpus=cpus,
+            include_dashboard=False,
+            configure_logging=False,
+            runtime_env=runtime_env,
+            _system_config={**NO_PRESTART},
+        )
+
+
+def join_cluster(address: str, runtime_env: dict[str, Any] | None) -> None:
+    with _clusters_allowed(_as_the_environment_says()):
+        ray.init(address, configure_logging=False, runtime_env=runtime_env)
+
+
+def _as_the_environment_says() -> bool:
+    asked = os.environ.get("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", str(sys.platform == "linux"))
+    return asked.lower() in ("1", "true")
+
+
+@contextmanager
+def _clusters_allowed(allowed: bool) -> Iterator[None]:
+    """Ray read this from the environment on import, which may have been long ago."""
+    before, ray_constants.ENABLE_RAY_CLUSTER = ray_constants.ENABLE_RAY_CLUSTER, allowed
+    try:
+        yield
+    finally:
+        ray_constants.ENABLE_RAY_CLUSTER = before
+
+
+@contextmanager
+def _without_idle_services() -> Iterator[None]:
+    """Ray waits seconds for a dashboard that is switched off, and starts an autoscaler for one machine."""
+    starters = {name: vars(Node)[name] for name in IDLE_SERVICES}
+    for name in starters:
+        setattr(Node, name, lambda *_, **__: None)
+    try:
+        yield
+    finally:
+        for name, starter in starters.items():
+            setattr(Node, name, starter)
