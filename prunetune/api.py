@@ -193,9 +193,11 @@ def _head_start(
 ) -> AbstractContextManager["HeadStart | None"]:
     """Ray starts before the plan is made only if it is sure to be needed, and has torch's import to overlap.
 
-    The user's code may set variables that workers must inherit, or start a Ray itself.
+    The user's code may set variables that workers must inherit, or start a Ray itself. And the layers
+    of a latency budget are timed first, which a worker's imports would disturb.
     """
-    if address or folder.holds_study or study.names_user_code or "torch" in sys.modules:
+    must_wait = study.names_user_code or study.size == "latency"
+    if address or folder.holds_study or must_wait or "torch" in sys.modules:
         return nullcontext()
     from orchestrator.cluster.head_start import head_start
 
