@@ -60,15 +60,15 @@ def run_tuner(
         TUNE_GLOBAL_CHECKPOINT_S="1000000",
         **FOR_TUNES_WORKERS,
     ):
+        ends_workers = not session.is_ours  # Our own Ray's end is theirs too.
         try:
             tuner.fit()
         except Finished:
-            if scheduler.controller:
-                scheduler.controller.release_workers()
+            ends_workers = True  # The winners may be timed on their resources.
         except Halt as halt:
             raise halt.__cause__ or halt from None
         finally:
-            if scheduler.controller and not session.is_ours:
+            if scheduler.controller and ends_workers:
                 scheduler.controller.release_workers()
 
 

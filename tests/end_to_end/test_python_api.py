@@ -106,7 +106,8 @@ class Brief(prunetune.UnitMethod):
     def score(self, model, layer):
         with open({diary!r}, "a") as diary:
             print(os.getpid(), file=diary)
-        time.sleep(0.1)
+        with open({diary!r}) as diary:
+            time.sleep(0.4 if len(set(diary)) == 1 else 0)  # The study lasts until a second worker is up.
         return layer.weight.norm(dim=1)
 """
 
@@ -118,6 +119,8 @@ def test_trials_that_are_shorter_than_a_workers_start_are_still_shared_by_two_wo
     methods = {"brief": {"method": f"{tmp_path}/brief.py:Brief", "x": {"low": 0, "high": 1}}}
     search = {"sampler": "random", "max_concurrent": 2}
     prunetune.run(
-        small_study(methods=methods, budgets=[0.5], trials=6, search=search), tmp_path / "out", quiet=True
+        small_study(methods=methods, budgets=[0.5], trials=24, finetune=0, search=search),
+        tmp_path / "out",
+        quiet=True,
     )
     assert len(set(diary.read_text().split())) == 2
