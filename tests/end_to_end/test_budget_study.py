@@ -71,7 +71,7 @@ def test_it_listens_on_loopback_only_and_connects_nowhere_else(study):
 
 def test_the_worker_that_started_ahead_of_the_plan_ran_the_trials(study):
     logs = study.folder / "logs" / "ray"
-    if study.trials["device"].ne("cpu").any():
+    if study.trials["device"].eq("cuda").any():
         pytest.skip("a machine with a GPU starts Ray after the plan")
     (worker,) = re.findall(r"Started worker process with pid (\d+)", (logs / "raylet.out").read_text())
     (output,) = logs.glob(f"worker-*-{worker}.out")
