@@ -14,7 +14,7 @@ import optuna
 
 import prunetune
 from analysis.curves import hypervolume
-from benchmarks.bare_loop import limit
+from benchmarks.bare_loop import CORES, limit
 from benchmarks.harness import Effort, Finding, in_turns, require_same
 from benchmarks.processes import ROOT, Ran, run_python
 from benchmarks.release import RELEASE, unpack_release
@@ -107,6 +107,8 @@ def against_the_careful_script(effort: Effort) -> Iterator[Finding]:
         )
         for each, theirs in zip(studies, ran["careful"], strict=True):
             _require_same_front(each, theirs)
+            workers = len(set(_results(theirs)["pid"]))
+            require_same(workers > 1 or CORES == 1, "the careful script ran all its trials on one worker")
         yield Finding(WORK, "The careful script", seconds["ours"], seconds["careful"], least=2, paired=True)
         yield Finding(WORK, LIMIT, seconds["ours"], ran["limit"], least=0.7, paired=True)
 

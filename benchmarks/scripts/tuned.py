@@ -22,6 +22,9 @@ def search(
         Path(home, "ray_bootstrap_config.yaml").write_text("{}")
         os.environ["HOME"] = home
         ray.init("local", include_dashboard=False, _temp_dir=home)
+        cores = int(ray.cluster_resources()["CPU"])
+        if reuse:  # Otherwise Tune hands each next trial to the first actor, and never starts a second.
+            os.environ["TUNE_MAX_PENDING_TRIALS_PG"] = str(cores)
         metric, mode = (
             list(each) if len(goals) > 1 else next(iter(each)) for each in (goals, goals.values())
         )
@@ -33,9 +36,12 @@ def search(
                 search_alg=OptunaSearch(metric=metric, mode=mode, seed=0),
                 num_samples=trials,
                 reuse_actors=reuse,
+                max_concurrent_trials=cores if reuse else None,
             ),
             run_config=tune.RunConfig(storage_path=str(Path.cwd()), callbacks=[tracking], verbose=0),
         ).fit()
         ray.shutdown()
     table = results.get_dataframe()
-    Path("results.json").write_text(json.dumps({name: table[name].tolist() for name in [*goals, "ended"]}))
+    Path("results.json").write_text(
+        json.dumps({name: table[name].tolist() for name in [*goals, "ended", "pid"]})
+    )
