@@ -29,6 +29,7 @@ class LikelyRow:
     masked: bool = False
     count: float = 1
     kept: float = 1  # Of these, how many keep their model.
+    winners: float = 0  # And how many win their search.
     may_stop: bool = False
 
 
@@ -64,7 +65,7 @@ def _of_cell(cell: Cell, plan: Plan) -> Iterator[LikelyRow]:
     kept = trials if study.keep_models == "all" else winners
     halves = bool(study.budgets) and study.search.scheduler == "asha" and study.search.confirm == "selected"
     for number, (values, method) in enumerate(drawn):
-        counts = trials / len(drawn), kept / len(drawn)
+        counts = trials / len(drawn), kept / len(drawn), winners / len(drawn)
         yield LikelyRow(cell.label, "search", method, is_masked(values), *counts, halves and number > 0)
     # The second trial adds a refit where one is searched, and is the likeliest to win.
     chosen = [values for values, _ in [*drawn[1:], drawn[0]][:confirmed]]

@@ -27,8 +27,8 @@ _IMPORTS_A_STUDY = 3.5
 _CALLS_A_ROW, _CALLS_AN_EPOCH, _CALLS_A_KEPT_MODEL = 100_000, 8_000, 60_000
 _TRAINED_UNDER_HALVING = 0.75  # Of a trial's epochs, on average.
 _TIMED_SAMPLES = 20 * 16  # For each kept model's latency, and the dense one's beside it.
-# The two databases, the report and its figures, and the logs.
-_FOLDER_BYTES, _BYTES_A_ROW, _BYTES_AN_EPOCH = 2e6, 20e3, 1e3
+# The two databases, the logs, and the report with its figures, of which MLflow holds a copy.
+_FOLDER_BYTES, _BYTES_A_ROW, _BYTES_AN_EPOCH, _BYTES_A_WINNER = 4e6, 25e3, 1.5e3, 200e3
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ def estimate(plan: Plan, import_seconds: float) -> Estimate:
         running -= max(0, searching - study.search.timeout)
     return Estimate(
         _IMPORTS_A_STUDY * import_seconds + running + ending,
-        _FOLDER_BYTES + _BYTES_A_ROW * work.rows + _BYTES_AN_EPOCH * work.epochs + work.model_bytes,
+        _FOLDER_BYTES + _BYTES_A_ROW * work.rows + _BYTES_AN_EPOCH * work.epochs + work.kept_bytes,
         sum(each.stored_bytes for each in work.stages.values()),
         sum(sorted(each.temporary_bytes for each in work.stages.values())[-workers:]),
         workers,
@@ -94,7 +94,7 @@ class Workload:
         self.stages: dict[Stage, StageForecast] = {}
         self.cached: set[Stage] = set()
         self.seconds: dict[str, float] = defaultdict(float)  # By the label whose resources they take.
-        self.rows = self.epochs = self.kept = self.model_bytes = self.search_seconds = 0.0
+        self.rows = self.epochs = self.kept = self.kept_bytes = self.search_seconds = 0.0
         self.longest_chain = 0.0  # Of work that must be done in turn.
         for seed in plan.study.seeds:
             self._add(forecast.dense_row(), DENSE, self._wait_for([DenseRun(seed)], DENSE))
@@ -109,6 +109,7 @@ class Workload:
             if row.phase == "search":
                 searched[row.label] = max(searched[row.label], start + seconds)
                 self.search_seconds += row.count * seconds
+                self.kept_bytes += row.winners * (_BYTES_A_WINNER + trial.model_bytes)  # MLflow's copy.
 
     def _add(
         self,
@@ -124,7 +125,7 @@ class Workload:
         self.rows += count
         self.epochs += count * trained * trial.epochs
         self.kept += kept
-        self.model_bytes += kept * trial.model_bytes
+        self.kept_bytes += kept * trial.model_bytes
         self.longest_chain = max(self.longest_chain, start + seconds)
         return seconds
 
