@@ -61,6 +61,7 @@ def test_it_says_when_the_data_is_gone_and_writes_nothing(tmp_path):
     refused(r"no longer at hand: .*x\.npz.* write their new paths into .*study\.yaml")
 
 
+@exhaustive
 def test_it_says_when_a_program_gave_the_data(tmp_path, monkeypatch):
     samples = torch.utils.data.TensorDataset(torch.tensor(X), torch.tensor(Y))
     with monkeypatch.context() as patch:
@@ -70,6 +71,7 @@ def test_it_says_when_a_program_gave_the_data(tmp_path, monkeypatch):
         results.export(tmp_path / "model.onnx", 0, int8=True)
 
 
+@exhaustive
 def test_a_least_squares_layer_stays_float_and_regression_is_scored_in_its_units(tmp_path):
     np.savez(tmp_path / "x.npz", x=X.astype(np.float32), y=(1000 + 50 * X[:, 20:44].mean(axis=1)))
     changes = {"model": {"name": "mlp", "hidden": [64] * 4}, "task": "regression", "finetune": 0}

@@ -88,7 +88,7 @@ def test_a_plain_file_says_that_it_needs_normalising_and_a_raw_one_needs_none(tm
     ("x", "suffix"),
     [
         pytest.param(np.stack([PIXELS, 255 - PIXELS, PIXELS // 2], -1), ".onnx", id="bytes, channels last"),
-        pytest.param(DIGITS.images, ".pt2", id="doubles without a channel"),
+        pytest.param(DIGITS.images, ".pt2", id="doubles without a channel", marks=pytest.mark.exhaustive),
         pytest.param(DIGITS.images.astype(np.int16), ".onnx", id="shorts", marks=pytest.mark.exhaustive),
         pytest.param(DIGITS.images > 6, ".onnx", id="truth values", marks=pytest.mark.exhaustive),
     ],
@@ -161,8 +161,9 @@ def test_a_table_is_filled_and_encoded_and_its_target_keeps_its_units(suffix, tm
     assert np.sqrt(np.mean(errors**2)) == pytest.approx(export.description["test_score"], rel=1e-4)
 
 
-@pytest.mark.parametrize("suffix", BOTH)
-@pytest.mark.parametrize("form", ["dict", pytest.param("frames", marks=pytest.mark.exhaustive)])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("suffix", [".pt2", ".onnx"])
+@pytest.mark.parametrize("form", ["dict", "frames"])
 def test_several_inputs_keep_their_bytes(form, suffix, tmp_path):
     (tmp_path / "own.py").write_text(SEVERAL)
     model, data = ({"factory": f"{tmp_path / 'own.py'}:{name}"} for name in (form.title(), f"{form}_data"))
@@ -181,7 +182,7 @@ def test_several_inputs_keep_their_bytes(form, suffix, tmp_path):
     torch.testing.assert_close(found, wanted, rtol=1e-4, atol=1e-4)
 
 
-@pytest.mark.parametrize("has_data", [True, False])
+@pytest.mark.parametrize("has_data", [True, pytest.param(False, marks=pytest.mark.exhaustive)])
 def test_a_study_of_format_1_is_exported_raw_with_or_without_its_data(has_data, tmp_path):
     folder = unpacked("own", tmp_path)
     if not has_data:
@@ -194,3 +195,17 @@ def test_a_study_of_format_1_is_exported_raw_with_or_without_its_data(has_data, 
     np.testing.assert_allclose(outputs(export.path, x), wanted.detach(), atol=1e-4)
     assert export.description["input"]["dtype"] == x.dtype.name
     assert ("the data is gone" in printed(export)) != has_data
+
+
+@pytest.mark.exhaustive
+def test_a_table_of_one_text_column_is_quantised_and_takes_unknown_texts(tmp_path):
+    colours = np.random.default_rng(0).choice(["red", "green", "blue"], 300)
+    pd.DataFrame({"colour": colours, "warm": colours == "red"}).to_csv(tmp_path / "t.csv", index=False)
+    data, train = (
+        {"path": str(tmp_path / "t.csv"), "target": "warm"},
+        {"epochs": 5, "optimizer": "adam", "lr": 0.01},
+    )
+    results = stored_study(tmp_path / "study", data=data, train=train)
+    export = results.export(tmp_path / "model.onnx", 0, raw=True, int8=True)
+    found = outputs(export.path, np.array([["Red"], ["blue"], ["mauve"]]))
+    assert found.argmax(axis=1)[:2].tolist() == [1, 0] and np.isfinite(found).all()
