@@ -207,5 +207,6 @@ def test_a_table_of_one_text_column_is_quantised_and_takes_unknown_texts(tmp_pat
     )
     results = stored_study(tmp_path / "study", data=data, train=train)
     export = results.export(tmp_path / "model.onnx", 0, raw=True, int8=True)
-    found = outputs(export.path, np.array([["Red"], ["blue"], ["mauve"]]))
-    assert found.argmax(axis=1)[:2].tolist() == [1, 0] and np.isfinite(found).all()
+    found = outputs(export.path, np.array([["Red"], ["red"], ["blue"], ["mauve"]]))
+    assert np.array_equal(found[0], found[1]) and len(np.unique(found, axis=0)) == 3
+    assert export.description["int8"]["measured"]["float"]["test_score"] == export.description["test_score"]
