@@ -25,7 +25,7 @@ from orchestrator.progress import show_progress
 from orchestrator.provenance import record_machines, record_start
 from orchestrator.search.dispatcher import Assignment, Dispatcher
 from orchestrator.search.plan import Plan
-from orchestrator.timing import time_layers, time_rows, untimed_rows
+from orchestrator.timing import last_line, time_layers, time_rows, untimed_rows
 from orchestrator.tracking.publication import Publication
 from orchestrator.tracking.tracker import Tracker
 from orchestrator.tune.halving import Halving
@@ -165,7 +165,7 @@ class Driver:
                 try:
                     self._time_winners(timer)
                 except RayError as error:  # As when a neighbour has filled the GPU.
-                    reason = study.censor(str(error)).strip().splitlines()[-1].rstrip(".")
+                    reason = study.censor(last_line(error))
                     self._warn(f"No worker could time the models ({reason}), so the driver's CPU does.")
 
     def _follow(self, plan: Plan) -> None:

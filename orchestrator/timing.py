@@ -10,6 +10,7 @@ from typing import Any
 
 import ray
 import torch
+from ray.exceptions import RayError
 from torch import nn
 
 from orchestrator.ledger.folder import StudyFolder
@@ -17,7 +18,7 @@ from orchestrator.ledger.ledger import Ledger
 from orchestrator.ledger.ranking import selected_trials
 from orchestrator.ledger.rows import Row
 from orchestrator.search.plan import Plan
-from search_spaces.errors import InputError
+from search_spaces.errors import InputError, WorkError
 from search_spaces.facts import LatencySetting
 from search_spaces.latency import Latency, LatencyTable
 from trainables.batches import Inputs, sample_count
@@ -58,7 +59,10 @@ class _Timings:
 def time_layers(plan: Plan, task: Task, granted: GrantedResources | None) -> LatencyTable:
     """With `granted`, on a worker. Without, in this process and on its CPU."""
     if granted:
-        table = ray.get(_remote(_time_layers_on_worker, granted).remote(task, granted))
+        try:
+            table = ray.get(_remote(_time_layers_on_worker, granted).remote(task, granted))
+        except RayError as error:
+            raise WorkError(f"no worker could time the layers ({last_line(error)}).") from None
     else:
         with _threads_of_a_trial(plan):
             table = _table_or_problem(task)
@@ -95,6 +99,11 @@ def time_rows(plan: Plan, ledger: Ledger, folder: StudyFolder, granted: GrantedR
             found = _time_files(files, folder.path, request, torch.device("cpu"))
     ledger.set_latencies(found.setting, dict(zip(rows, found.times, strict=False)), bool(plan.study.latency))
     return [f"Not every model could be timed: {problem}" for problem in dict.fromkeys(found.problems)]
+
+
+def last_line(error: RayError) -> str:
+    """The worker's own error, without Ray's traceback."""
+    return str(error).strip().splitlines()[-1].rstrip(".")
 
 
 def _request(task: Task, granted: GrantedResources | None) -> _Request:

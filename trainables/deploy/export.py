@@ -32,12 +32,10 @@ _BARE_SQUEEZES = {
 }
 
 
-def require_runtime(suffix: str) -> None:
+def require_runtime(suffix: str, instead: str = "write a .pt2 file") -> None:
     needed = ("onnx", "onnxscript", "onnxruntime") if suffix == ".onnx" else ()
     if missing := [name for name in needed if importlib.util.find_spec(name) is None]:
-        raise InputError(
-            f'ONNX needs {missing[0]}. Install it: pip install "prunetune[onnx]". Or write a .pt2 file.'
-        )
+        raise InputError(f'ONNX needs {missing[0]}. Install it: pip install "prunetune[onnx]". Or {instead}.')
 
 
 def write_checked(

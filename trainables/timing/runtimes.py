@@ -1,6 +1,5 @@
 """The runtimes in which models and single operations are timed."""
 
-import importlib.util
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -10,9 +9,9 @@ import torch
 from torch import nn
 from torch.nn import functional
 
-from search_spaces.errors import InputError
 from search_spaces.latency import Latency
 from trainables.batches import Inputs, forward, moved_to
+from trainables.deploy.export import require_runtime
 from trainables.timing.operations import Attention, Linear, Operation
 
 Call = Callable[[], object]
@@ -81,12 +80,8 @@ class Torch(Runtime):
 
 
 def require_installed(latency: Latency | None) -> None:
-    needed = ("onnx", "onnxscript", "onnxruntime") if latency and latency.runtime == "onnxruntime" else ()
-    if missing := [name for name in needed if importlib.util.find_spec(name) is None]:
-        raise InputError(
-            f'latency.runtime: onnxruntime needs {missing[0]}. Install it with `pip install ".[onnx]"` in '
-            "prunetune's folder, or write `latency: {runtime: torch}`."
-        )
+    if latency and latency.runtime == "onnxruntime":
+        require_runtime(".onnx", instead="time models with `latency: {runtime: torch}`")
 
 
 def runtime_for(latency: Latency | None, device: torch.device, probes: Inputs, free_length: bool) -> Runtime:
