@@ -4,6 +4,7 @@ import math
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,9 +13,10 @@ import torch
 from torch import nn
 
 from search_spaces.recipe import Recipe
+from trainables.batches import forward
 from trainables.data.dataset import Split
 from trainables.data.tokens import Tokens
-from trainables.layers import copied
+from trainables.layers import copied, evaluating
 from trainables.measure import count_macs
 from trainables.surgery.cutting import cut
 from trainables.surgery.ordering import even_order, first
@@ -33,6 +35,10 @@ _CALLS = 2000
 class _Pace:
     step: float
     first_step: float  # An epoch's first step also counts its MACs.
+
+
+class _Timed(Exception):
+    """Ends an epoch before its pass over the validation data."""
 
 
 class Speeds:
@@ -107,11 +113,18 @@ class Speeds:
 
     def _time_training(self, model: nn.Module, recipe: Recipe, terms: Sequence[Term]) -> _Pace:
         def laps(size: int, steps: int = 1) -> np.ndarray:
-            data = replace(self.task.data, train=self._typical(size * steps), val=self._typical(2))
+            data = replace(self.task.data, train=self._typical(size * steps))
             still = recipe.model_copy(update={"batch_size": size, "epochs": 1, "lr": 1e-12})
             trainer = Trainer(model, Segment("timing", still, terms), self.task.with_data(data), seed=0)
             clocks = [self._clocks()]
-            trainer.epoch(after_step=lambda _: clocks.append(self._clocks()))
+
+            def note(steps_done: int) -> None:
+                clocks.append(self._clocks())
+                if steps_done == data.train.batch_count(size):
+                    raise _Timed
+
+            with suppress(_Timed):
+                trainer.epoch(after_step=note)
             self.steps_timed += steps
             return np.diff(clocks, axis=0).min(axis=1)
 
@@ -136,7 +149,9 @@ class Speeds:
 
         def seconds(samples: int) -> float:
             split = self._typical(samples)
-            return self._seconds(lambda: self.task.objective.evaluate(self.dense, split))
+            # Not scored: a metric such as AUC has no value for so few samples.
+            with evaluating(self.dense), torch.no_grad():
+                return self._seconds(lambda: [forward(self.dense, inputs) for inputs, _ in split.batches()])
 
         few = min(seconds(2), seconds(2))
         samples = int(min(max(2 * _SECONDS_A_TIMING / few, _FEWEST_SAMPLES), _MOST_SAMPLES))

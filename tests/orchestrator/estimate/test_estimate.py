@@ -33,6 +33,8 @@ VALUES = {
 @pytest.fixture(autouse=True)
 def cache(tmp_path, monkeypatch):
     monkeypatch.setenv("PRUNETUNE_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setattr("trainables.training.speeds._SECONDS_A_TIMING", 0.005)  # No test reads the seconds.
+    monkeypatch.setattr(Speeds, "_seconds_a_byte", 1e-9)
     return tmp_path / "cache"
 
 
@@ -91,6 +93,10 @@ def test_it_says_what_it_cannot_know():
     assert "Time  about" in (plain := printed(methods=["l1"])) and "cluster" not in plain
     said = printed("auto", methods={"mine": {"method": f"{OWN_METHOD}:Spread"}}, resources={"cpu": 512})
     assert "for this machine alone" in said and "The time that mine takes" in said
+
+
+def test_a_metric_that_needs_every_class_does_not_prevent_it():
+    assert "Time  about" in printed(methods=["l1"], metric="auc")
 
 
 def test_the_plan_stands_where_the_model_cannot_train(monkeypatch):
