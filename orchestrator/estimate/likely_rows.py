@@ -71,8 +71,8 @@ def _of_cell(cell: Cell, plan: Plan) -> Iterator[LikelyRow]:
     chosen = [values for values, _ in [*drawn[1:], drawn[0]][:confirmed]]
     for seed in study.seeds[1:]:
         for values, method in feasible(iter(chosen), seed):
-            counts = confirmed / len(chosen), min(kept, confirmed) / len(chosen)
-            yield LikelyRow(cell.label, "confirm", method, is_masked(values), *counts)
+            count, keeping = confirmed / len(chosen), min(kept, confirmed) / len(chosen)
+            yield LikelyRow(cell.label, "confirm", method, is_masked(values), count, keeping)
 
 
 def _settings(cell: Cell, study: Study) -> Iterator[Values]:
