@@ -83,7 +83,10 @@ def test_an_export_that_differs_from_the_trial_writes_nothing(results, tmp_path)
     assert [path.name for path in tmp_path.iterdir()] == ["study"]
 
 
-@pytest.mark.parametrize(("name", "classes"), [("table", 3), ("image_folder", 3), ("own_data", 10)])
+@pytest.mark.parametrize(
+    ("name", "classes"),
+    [("table", 3), pytest.param("image_folder", 3, marks=pytest.mark.exhaustive), ("own_data", 10)],
+)
 def test_each_kind_of_data_gives_a_model_that_learns(name, classes, prepared, tmp_path):
     task = task_from(prepared / f"{name}.yaml")
     outcome = run_trial(task, "l1", {}, read_study(prepared / f"{name}.yaml").budgets[0], tmp_path / "model")
