@@ -80,5 +80,5 @@ def test_scrambling_the_test_labels_changes_no_selection(tmp_path, monkeypatch):
 
 def test_a_failed_stage_fails_its_trials_and_is_not_tried_again(tmp_path):
     rows, stages = work_through(tmp_path / "study", methods=["koopman"], train={"epochs": 2, "lr": 1e12})
-    assert len(stages) == 2 and len(rows) == 8
+    assert len(stages) == len(set(stages)) == 3 and len(rows) == 8  # Two dense runs, and the first replay.
     assert all(row.outcome.status == "failed" and "dense training" in row.outcome.message for row in rows)

@@ -25,8 +25,10 @@ def test_a_stage_is_reused_by_a_study_that_differs_elsewhere(tmp_path):
 def test_any_input_that_changes_makes_it_miss(tmp_path, monkeypatch):
     task, stage = make_task(tmp_path), KoopmanModes(0, 1)
     fetch(stage, task)
-    assert is_cached(stage, task) and is_cached(DenseRun(0), task)
+    assert is_cached(stage, task) and not is_cached(DenseRun(0), task)  # Only later epochs wait for that.
     assert not is_cached(KoopmanModes(1, 1), task) and not is_cached(KoopmanModes(0, 2), task)
+    fetch(KoopmanModes(0, 2), task)
+    assert is_cached(DenseRun(0), task)
     assert not is_cached(stage, make_task(tmp_path, model=BN_MLP))
     assert not is_cached(stage, make_task(tmp_path, train={"epochs": 3, "batch_size": 64, "lr": 0.04}))
     assert not is_cached(

@@ -5,7 +5,7 @@ An epoch of training is a dynamical system. Its mode with eigenvalue 1 predicts 
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -31,7 +31,7 @@ class Koopman(EpochMaskMethod[KoopmanSettings]):
         return self._stage(1).run
 
     def stages(self) -> list[Stage]:
-        return [self._stage(self.epoch)]
+        return [self.source_run, self._stage(self.epoch)]
 
     def scores(self, model: nn.Module) -> Tensor:
         if self.settings.score not in (modes := self._modes(self.epoch)):
@@ -105,7 +105,11 @@ class KoopmanModes(Stage):
         return ExtraEpoch(self.seed) if self.extra else DenseRun(self.seed)
 
     def needs(self) -> list[Stage]:
-        return [self.run]
+        """The first epoch starts from the initial weights, so it is replayed while the run itself trains."""
+        return [self.run] if self.epoch > 1 else []
+
+    def inputs(self, task: Task) -> Any:
+        return None if self.needs() else [self.run.version, self.run.inputs(task)]
 
     def compute(self, task: Task, writer: StageWriter) -> list[Epoch]:
         with record_epoch(task, self.run, self.epoch) as snapshots:  # step 1
