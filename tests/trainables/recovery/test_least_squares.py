@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from timm.layers import Conv2dSame, StdConv2d
 from torch import nn
@@ -92,7 +92,9 @@ def test_the_ridge_pulls_toward_the_start():
 
 @given(st.integers(0, 1000), st.floats(0, 1))
 def test_under_a_mask_each_unit_gets_its_own_least_squares(seed, density):
-    x, y = drawn(200, 12, seed=seed) @ drawn(12, 12, seed=seed + 1) + 1, drawn(200, 4, seed=seed + 2) + 2
+    mixing = drawn(12, 12, seed=seed + 1)
+    assume(torch.linalg.cond(mixing) < 300)  # Moments square it, and are summed in float32.
+    x, y = drawn(200, 12, seed=seed) @ mixing + 1, drawn(200, 4, seed=seed + 2) + 2
     mask = (drawn(1, 12, 4, seed=seed + 3).sigmoid() < density).double()
     moments, no_bias = moments_of(x, y), torch.tensor([[[0.0, 1, 0, 1]]])
     pull, means = torch.full((1, 1), 1e-9), (moments.x, moments.y, no_bias)
