@@ -31,8 +31,7 @@ def test_a_winner_that_is_slower_than_the_table_said_is_cut_again(tmp_path, monk
     assert {*trials[trials["method"] == "koopman"]["status"]} == {"not_applicable"}
     for words in ("Cutting those again", "budget 0.9 met", "0.05 is below the cost of what cannot be cut"):
         assert words in said
-    assert (
-        len([*(tmp_path / "study" / "models").glob("*.safetensors")]) == 4 + 2 + 1
-    )  # Dense ones, and probes.
+    kept = {int(file.stem) for file in (tmp_path / "study" / "models").glob("*.safetensors")}
+    assert kept == {0, 1, *won["trial"]}  # The first two are the dense models.
     assert_mlflow_mirrors(tmp_path / "study", trials)
     assert prunetune.resume(tmp_path / "study").trials.equals(trials)
