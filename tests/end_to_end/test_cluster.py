@@ -117,7 +117,7 @@ def test_what_a_cluster_cannot_do_is_an_error_and_not_a_wait(cluster, tmp_path):
     kill_family(node)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_an_autoscaling_cluster_waits_and_says_what_for(cluster, tmp_path):
     study = small_study(budgets=[0.5], trials=1, methods=["l1"], resources={"gpu": 1, "device": "cpu"})
     (tmp_path / "study.yaml").write_text(dump(study))
@@ -173,7 +173,7 @@ class Fragile(prunetune.UnitMethod):
 """
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_stage_that_lacks_memory_gets_the_gpu_to_itself_and_failed_trials_can_run_again(cluster, tmp_path):
     (tmp_path / "crowded.py").write_text(CROWDED)
     (tmp_path / "broken").touch()
