@@ -26,13 +26,12 @@ def cut_to_time(cut: Cut, task: Task, budget: float) -> tuple[Pruned, Outcome]:
 def _cut_until_it_fits(cut: Cut, task: Task, budget: float) -> tuple[Pruned, Outcome]:
     pruned, outcome = cut(task)
     runtime = runtime_of(task)
-    dense = runtime.load(task.initial_model(seed=0))
+    dense, inputs = runtime.load(task.initial_model(seed=0)), timed_inputs(task)
     for corrections_left in reversed(range(MOST_CORRECTIONS + 1)):
         planned = task.sizer.share(task.sizer.size(pruned.model))
-        turns = beside_dense(runtime, runtime.load(copied(pruned.model)), dense, timed_inputs(task))
-        if (
-            check := check_budget(budget, planned, turns.share, turns.error)
-        ) != "missed" or not corrections_left:
+        turns = beside_dense(runtime, runtime.load(copied(pruned.model)), dense, inputs)
+        check = check_budget(budget, planned, turns.share, turns.error)
+        if check != "missed" or not corrections_left:
             break
         try:
             pruned, outcome = cut(task := task.corrected([(planned, turns.share)]))
