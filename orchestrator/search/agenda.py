@@ -46,7 +46,7 @@ class Agenda:
             if spec := self._cut_again(cell):
                 return self._index(self._ledger.ask(spec, repeating(cell, spec.values), distributions(cell)))
         seeds = self._lacking("control", self._control_seeds)
-        if seeds and all(map(self._has_ended, self._cells.values())):
+        if seeds and not any(map(self._holds_control_back, self._cells.values())):
             spec = TrialSpec(CONTROL, CONTROL, DENSE, None, seeds[0], "control", self._control_values())
             return self._index(self._ledger.add(spec))
         return None
@@ -65,6 +65,10 @@ class Agenda:
 
     def _lacking(self, phase: str, seeds: list[int]) -> list[int]:
         return [seed for seed in seeds if (phase, seed) not in self._repeats]
+
+    def _holds_control_back(self, cell: Cell) -> bool:
+        """The control fills the workers that the last trials leave idle, unless it needs their best rate."""
+        return not self._has_ended(cell) if FINETUNE_RATE in cell.space else self._searches_left(cell) > 0
 
     def _control_values(self) -> Values:
         """Where the rate of fine-tuning is searched, the control takes that of the best trial."""

@@ -251,6 +251,13 @@ def test_a_new_study_that_fine_tunes_ends_with_a_control_on_each_seed(tmp_path, 
     ]
 
 
+@pytest.mark.parametrize(("rate", "opened"), [(0.01, ["control"]), ([0.1, 0.01], [])])
+def test_the_control_runs_beside_the_last_trials_unless_it_needs_their_rate(tmp_path, rate, opened):
+    agenda, _ = agenda_for(tmp_path, methods="random", trials=1, seeds=[0], finetune={"lr": rate})
+    rows = iter(lambda: agenda.open_row(blocked=set()), None)
+    assert [row.spec.phase for row in rows] == ["dense", "search", *opened]
+
+
 def test_the_control_takes_the_best_trials_rate(tmp_path):
     def judge(values):
         return scored(0.9 if values.get("finetune.lr") == 0.001 else 0.5)
