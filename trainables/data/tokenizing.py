@@ -21,10 +21,11 @@ class Tokenizer:
     own: Any
 
     @classmethod
-    def read(cls, place: str | Path, revision: str | None = None) -> "Tokenizer":
+    def read(cls, place: str | Path, **source: Any) -> "Tokenizer":
+        """`source` are arguments of `from_pretrained`, such as the revision."""
         from transformers import AutoTokenizer
 
-        return cls(AutoTokenizer.from_pretrained(place, revision=revision, trust_remote_code=False))
+        return cls(AutoTokenizer.from_pretrained(place, **source, trust_remote_code=False))
 
     @property
     def max_length(self) -> int:

@@ -3,8 +3,9 @@
 import importlib.util
 import logging
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -76,7 +77,7 @@ class HubModel:
             model, report = self.config.auto_class.from_pretrained(
                 self.place,
                 config=self.config.as_transformers(),
-                revision=self.config.revision,
+                **self._source,
                 dtype=torch.float32,
                 trust_remote_code=False,
                 use_kernels=False,
@@ -100,7 +101,7 @@ class HubModel:
 
     def _tokenizer(self, max_length: int | None) -> Tokenizer:
         with _reading(self.place, "its tokenizer"):
-            tokenizer = Tokenizer.read(self.place, self.config.revision)
+            tokenizer = Tokenizer.read(self.place, **self._source)
         own, config = tokenizer.own, self.config.as_transformers()
         if len(own) <= len(own.all_special_ids):  # What transformers builds where it finds no files.
             raise InputError(f"model: {self.place} has no tokenizer. Save one there with save_pretrained.")
@@ -127,9 +128,25 @@ class HubModel:
         if folder.is_dir() and not any(folder.glob("*processor_config.json")):
             return None
         with _reading(self.place, "its image settings"):
-            return AutoImageProcessor.from_pretrained(
-                self.place, revision=self.config.revision, trust_remote_code=False
-            )
+            return AutoImageProcessor.from_pretrained(self.place, **self._source, trust_remote_code=False)
+
+    @cached_property
+    def _source(self) -> dict[str, Any]:
+        """With no network, transformers would try the hub for minutes before it turned to its cache."""
+        is_local = Path(self.place).is_dir() or not _hub_answers(self.place, self.config.revision)
+        return {"revision": self.config.revision, "local_files_only": is_local}
+
+
+def _hub_answers(name: str, revision: str | None) -> bool:
+    from huggingface_hub import get_hf_file_metadata, hf_hub_url
+    from huggingface_hub.errors import HfHubHTTPError
+
+    try:
+        with suppress(HfHubHTTPError):  # A refusal is an answer, which the reader then explains.
+            get_hf_file_metadata(hf_hub_url(name, "config.json", revision=revision))
+    except Exception:  # Its HTTP client has errors of many kinds.
+        return False
+    return True
 
 
 def _config_file(spec: HubSpec) -> tuple[Path, str | None]:

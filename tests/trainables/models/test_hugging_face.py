@@ -1,8 +1,13 @@
 """Models from a folder that `save_pretrained` wrote, and from a copy of the hub's cache."""
 
 import json
+import os
 import pickle
 import shutil
+import socketserver
+import subprocess
+import sys
+import threading
 
 import numpy as np
 import pandas as pd
@@ -30,6 +35,14 @@ from tests.tiny_transformers import (
 from trainables.deploy.model_file import load_for_the_user
 
 COMMIT = "0123456789abcdef" * 2 + "01234567"
+READ_FROM_THE_HUB = """
+from search_spaces.study_file import read_study
+from trainables.models.hub import HubModel
+
+study = read_study({"model": "hf/someone/tiny", "data": {"path": "a.csv", "text": "text", "target": "label"}})
+model = HubModel.open(study.model, reads_text=True)
+assert model.preprocessing(study.data).tokenizer and model.weights()[0]
+"""
 
 
 @pytest.fixture
@@ -71,6 +84,31 @@ def test_the_revision_is_recorded_and_a_worker_needs_no_hub(hub, tmp_path):
         **encoded(["a dull film"]), labels=torch.tensor([0])
     )
     assert outputs.logits.argmax() == 0 and outputs.loss.requires_grad
+
+
+def test_a_cached_model_is_read_without_retries_when_the_hub_does_not_answer(hub):
+    asked = []
+
+    class HangsUp(socketserver.StreamRequestHandler):
+        def handle(self):
+            asked.append(self.rfile.readline().split()[1].decode())
+
+    with socketserver.TCPServer(("127.0.0.1", 0), HangsUp) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        endpoint = f"http://127.0.0.1:{server.server_address[1]}"
+        # In a process of its own, since the hub's client reads these as it is imported.
+        variables = {
+            "HF_ENDPOINT": endpoint,
+            "HF_HUB_CACHE": str(hub),
+            "HF_HUB_OFFLINE": "0",
+            "no_proxy": "*",
+        }
+        run = [sys.executable, "-c", READ_FROM_THE_HUB]
+        try:
+            subprocess.run(run, env=os.environ | variables, check=True, timeout=120)
+        finally:
+            server.shutdown()
+    assert [path.rpartition("/")[2] for path in asked if "someone/tiny" in path] == ["config.json"] * 2
 
 
 @pytest.mark.parametrize(
