@@ -2,9 +2,9 @@
 
 import socket
 import tempfile
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -27,9 +27,9 @@ from trainables.deploy.probes import probe_inputs
 from trainables.storage.trial_files import PROBES
 from trainables.task import Task
 from trainables.timing.models import measure_share, time_model
-from trainables.timing.runtimes import CannotRun, runtime_for
+from trainables.timing.runtimes import CannotRun, device_name, runtime_for
 from trainables.timing.stage import latency_table, timed_inputs
-from trainables.worker.devices import GrantedResources, settle_into
+from trainables.worker.devices import GrantedResources, settle_into, settled_for_a_while
 from trainables.worker.node_check import hardware
 
 _LARGEST_BATCH, _SMALLEST_BATCH = 256, 16
@@ -119,14 +119,9 @@ def _remote(function: Callable[..., Any], granted: GrantedResources) -> Any:
     return ray.remote(num_cpus=granted.cpu, num_gpus=granted.gpu)(function)
 
 
-@contextmanager
-def _threads_of_a_trial(plan: Plan) -> Iterator[None]:
-    threads = torch.get_num_threads()
-    torch.set_num_threads(GrantedResources.of(plan.study.resources, has_gpus=False).threads)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)
+def _threads_of_a_trial(plan: Plan) -> AbstractContextManager[torch.device]:
+    granted = GrantedResources.of(plan.study.resources, has_gpus=False)
+    return settled_for_a_while(replace(granted, on_gpu=False))
 
 
 def _time_layers_on_worker(task: Task, granted: GrantedResources) -> LatencyTable | str:
@@ -156,7 +151,7 @@ def _time_files(files: Iterable[Path], home: Path, request: _Request, device: to
     runtime = runtime_for(request.latency, device, request.probes, request.free_length)
     setting = LatencySetting(
         node=socket.gethostname(),
-        device=runtime.device_name,
+        device=device_name(request.latency, device),
         threads=torch.get_num_threads(),
         batch=sample_count(request.batch),
         runtime=request.latency.runtime if request.latency else "torch",

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,8 +22,7 @@ from trainables.nested import leaves, map_leaves
 from trainables.objectives.base import TaskObjective
 from trainables.outcome import Diverged
 from trainables.seeds import seeded_everywhere, seeded_generator
-from trainables.timing.runtimes import Torch
-from trainables.timing.stopwatch import Patience, in_turns
+from trainables.timing.stopwatch import Clock, Patience, in_turns
 
 _MOST_TEST_SAMPLES = 10_000
 _TIMED_BATCH = 16
@@ -82,10 +80,10 @@ class Int8Export:
         }
         runners = [OnnxRunner(path, self.raw, threads=1) for path in files.values()]
         batch = self._held(test.typical(test.fitting(_TIMED_BATCH))[0])
-        speedups, clock, noisy = {}, Torch(torch.device("cpu")), False
+        speedups, noisy = {}, False
         for prefix, inputs in (("", first_samples(batch, 1)), ("batch_", batch)):
-            of_float, of_int8 = ([partial(each.session.run, None, each.feed(inputs))] for each in runners)
-            turns = in_turns(clock, of_int8, of_float, _PATIENCE)
+            of_float, of_int8 = ([each.prepared(inputs)] for each in runners)
+            turns = in_turns(Clock(), of_int8, of_float, _PATIENCE)
             for name, seconds in zip(files, (turns.dense, turns.own), strict=True):
                 figures[name][f"{prefix}latency_ms"] = 1000 * float(np.median(seconds))
             speedups[f"{prefix}speedup"] = 1 / turns.share

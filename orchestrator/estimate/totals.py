@@ -1,12 +1,7 @@
 """A study's time and disk: the forecasts of its stages and trials, spread over this machine's workers."""
 
 from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
-
-import torch
-from threadpoolctl import threadpool_limits
 
 from orchestrator.cluster.capacity import Capacity
 from orchestrator.cluster.machine import Machine
@@ -15,11 +10,10 @@ from orchestrator.search.plan import Plan
 from search_spaces.study import DENSE
 from trainables.layers import with_autograd
 from trainables.methods.forecast import Forecast, StageForecast, TrialForecast
-from trainables.task import Task
 from trainables.training.dense import DenseRun
 from trainables.training.speeds import Speeds
 from trainables.training.stages import Stage, is_cached
-from trainables.worker.devices import GrantedResources, settle_into
+from trainables.worker.devices import GrantedResources, settled_for_a_while
 
 # Starting Ray and the workers, and the report and MLflow's models, are mostly imports too.
 _IMPORTS_A_STUDY = 3.5
@@ -55,8 +49,8 @@ def estimate(plan: Plan, import_seconds: float) -> Estimate:
     if not capacity.slots(granted):  # The study is meant for a larger machine.
         granted = GrantedResources(min(granted.cpu, machine.cpus), 0, on_gpu=False)
     workers = max(capacity.at_once, 1)
-    with _as_a_worker(plan.task, granted) as task:
-        speeds = Speeds(task)
+    with settled_for_a_while(granted) as device:
+        speeds = Speeds(task := plan.task.on(device))
         work = Workload(Plan(study, task, plan.cells), Forecast(speeds))
         driving = speeds.calls(_CALLS_A_ROW * work.rows + _CALLS_AN_EPOCH * work.epochs)
         ending = work.kept * (
@@ -142,13 +136,3 @@ class Workload:
                 self.epochs += new.epochs
             waits.append(self._wait_for(stage.needs(), label) + self.stages[stage].seconds)
         return max(waits)
-
-
-@contextmanager
-def _as_a_worker(task: Task, granted: GrantedResources) -> Iterator[Task]:
-    threads = torch.get_num_threads()
-    try:
-        with threadpool_limits(granted.threads):  # Puts NumPy's threads back afterwards.
-            yield task.on(settle_into(granted))
-    finally:
-        torch.set_num_threads(threads)

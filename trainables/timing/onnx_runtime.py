@@ -3,11 +3,9 @@
 import tempfile
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import onnx
-import onnxruntime
 import torch
 from onnx import helper, numpy_helper
 from torch import nn
@@ -15,9 +13,10 @@ from torch import nn
 from search_spaces.errors import WorkError
 from trainables.batches import Inputs, moved_to
 from trainables.deploy.export import write_checked
-from trainables.nested import leaves
+from trainables.deploy.running import OnnxRunner, open_session
 from trainables.timing.operations import Attention, Linear, Operation
-from trainables.timing.runtimes import FILLING, Call, CannotRun, Loaded, Runtime
+from trainables.timing.runtimes import FILLING, CannotRun, Loaded, Runtime
+from trainables.timing.stopwatch import Call
 
 _OPSET = helper.make_opsetid("", 18)
 
@@ -27,7 +26,6 @@ class OnnxRuntime(Runtime):
 
     def __init__(self, probes: Inputs, free_length: bool) -> None:
         self._probes, self._free_length = moved_to(probes, "cpu"), free_length
-        onnxruntime.disable_telemetry_events()
 
     def load(self, model: nn.Module) -> Loaded:
         with tempfile.TemporaryDirectory(prefix="prunetune-") as folder:
@@ -36,15 +34,7 @@ class OnnxRuntime(Runtime):
                 write_checked(model.cpu().eval(), self._probes, file, ".onnx", free_length=self._free_length)
             except WorkError as error:
                 raise CannotRun(str(error)) from error
-            session = _session(str(file))
-
-        def with_inputs(inputs: Inputs) -> Call:
-            pairs = zip(session.get_inputs(), leaves(inputs), strict=True)
-            return partial(
-                session.run, None, {end.name: each.cpu().contiguous().numpy() for end, each in pairs}
-            )
-
-        return with_inputs
+            return OnnxRunner(file, threads=torch.get_num_threads()).prepared
 
     def prepare(self, operation: Operation) -> Call:
         nodes, weights = _graph(operation)
@@ -53,15 +43,8 @@ class OnnxRuntime(Runtime):
         stored = [numpy_helper.from_array(_filled(shape), name) for name, shape in weights.items()]
         graph = helper.make_graph(nodes, "operation", [x], [y], stored)
         model = helper.make_model_gen_version(graph, opset_imports=[_OPSET])
-        return partial(_session(model.SerializeToString()).run, None, {"x": _filled(operation.inputs)})
-
-
-def _session(model: str | bytes) -> Any:
-    options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads, options.log_severity_level = torch.get_num_threads(), 3
-    # Sessions take turns here, and the idle threads of one would otherwise spin while the next is timed.
-    options.add_session_config_entry("session.force_spinning_stop", "1")
-    return onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
+        session = open_session(model.SerializeToString(), torch.get_num_threads())
+        return partial(session.run, None, {"x": _filled(operation.inputs)})
 
 
 def _graph(operation: Operation) -> tuple[list[onnx.NodeProto], dict[str, tuple[int, ...]]]:

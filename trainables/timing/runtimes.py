@@ -1,6 +1,5 @@
 """The runtimes in which models and single operations are timed."""
 
-import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
@@ -13,8 +12,8 @@ from search_spaces.latency import Latency
 from trainables.batches import Inputs, forward, moved_to
 from trainables.deploy.export import require_runtime
 from trainables.timing.operations import Attention, Linear, Operation
+from trainables.timing.stopwatch import Call, Clock
 
-Call = Callable[[], object]
 Loaded = Callable[[Inputs], Call]  # A model. It takes inputs, and gives a call that does nothing but run it.
 
 FILLING = 0.01  # Of made-up inputs and weights. Zeros might be skipped, and tiny numbers are slow.
@@ -24,10 +23,8 @@ class CannotRun(Exception):
     """The runtime cannot take this model. The message says why."""
 
 
-class Runtime(ABC):
-    """Makes calls that are ready to be timed, and keeps the clock."""
-
-    device = torch.device("cpu")
+class Runtime(Clock, ABC):
+    """Makes calls that are ready to be timed."""
 
     @abstractmethod
     def load(self, model: nn.Module) -> Loaded:
@@ -35,19 +32,6 @@ class Runtime(ABC):
 
     @abstractmethod
     def prepare(self, operation: Operation) -> Call: ...
-
-    def seconds(self, call: Call) -> float:
-        started = time.perf_counter()
-        call()
-        return time.perf_counter() - started
-
-    def seconds_waited(self) -> float:
-        """A clock that runs while this thread has no core. Waiting for a GPU is no sign of other programs."""
-        return time.perf_counter() - time.thread_time() if self.device.type == "cpu" else 0
-
-    @property
-    def device_name(self) -> str:
-        return torch.cuda.get_device_name() if self.device.type == "cuda" else "CPU"
 
 
 class Torch(Runtime):
@@ -78,16 +62,29 @@ class Torch(Runtime):
         torch.cuda.synchronize()
         return super().seconds(lambda: (call(), torch.cuda.synchronize()))  # type: ignore[func-returns-value]
 
+    def seconds_waited(self) -> float:
+        """Waiting for a GPU is no sign of other programs."""
+        return super().seconds_waited() if self.device.type == "cpu" else 0
+
+
+def device_name(latency: Latency | None, device: torch.device) -> str:
+    """Of what the runtime computes on, where trials compute on `device`."""
+    return torch.cuda.get_device_name() if device.type == "cuda" and _is_torch(latency) else "CPU"
+
 
 def require_installed(latency: Latency | None) -> None:
-    if latency and latency.runtime == "onnxruntime":
+    if not _is_torch(latency):
         require_runtime(".onnx", instead="time models with `latency: {runtime: torch}`")
 
 
 def runtime_for(latency: Latency | None, device: torch.device, probes: Inputs, free_length: bool) -> Runtime:
     """It uses as many threads as torch does. `probes` are a few inputs, on which models are exported."""
-    if latency is None or latency.runtime == "torch":
+    if _is_torch(latency):
         return Torch(device)
     from trainables.timing.onnx_runtime import OnnxRuntime
 
     return OnnxRuntime(probes, free_length)
+
+
+def _is_torch(latency: Latency | None) -> bool:
+    return latency is None or latency.runtime == "torch"

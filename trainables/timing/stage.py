@@ -12,7 +12,7 @@ from trainables.deploy.probes import probe_inputs
 from trainables.outcome import Epoch
 from trainables.storage.stage_files import MANIFEST
 from trainables.task import Task
-from trainables.timing.runtimes import Runtime, runtime_for
+from trainables.timing.runtimes import Runtime, device_name, runtime_for
 from trainables.timing.table import measure_table
 from trainables.training.stages import Stage, StageWriter, fetch
 
@@ -29,7 +29,7 @@ class LayerTiming(Stage):
         latency = task.conditions.latency or Latency()
         runtime = [latency.runtime, importlib.metadata.version(latency.runtime), torch.get_num_threads()]
         groups = [[group.producers, group.step] for group in task.groups]
-        return [runtime, runtime_of(task).device_name, shapes_of(timed_inputs(task)), groups]
+        return [runtime, device_name(latency, task.device), shapes_of(timed_inputs(task)), groups]
 
     def compute(self, task: Task, writer: StageWriter) -> list[Epoch]:
         table = measure_table(runtime_of(task), task.structure.dense(), task.structure, timed_inputs(task))

@@ -1,15 +1,29 @@
 """Timing on a machine whose speed drifts: in turns with the dense model, so that a slow moment slows both."""
 
 import math
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from trainables.timing.runtimes import Call, Runtime
+Call = Callable[[], object]
 
 _CACHED_BELOW_SECONDS = 0.02  # A quicker model is run twice, since its weights may fit the processor's cache.
 _USUAL_WAITING = 0.05  # The share of its time that a thread loses even on an idle machine.
+
+
+class Clock:
+    """Times calls that compute on the CPU."""
+
+    def seconds(self, call: Call) -> float:
+        started = time.perf_counter()
+        call()
+        return time.perf_counter() - started
+
+    def seconds_waited(self) -> float:
+        """Runs on while this thread has no core."""
+        return time.perf_counter() - time.thread_time()
 
 
 @dataclass(frozen=True)
@@ -47,21 +61,21 @@ class Turns:
         return self.own.sum(axis=1) / self.dense.sum(axis=1)
 
 
-def in_turns(runtime: Runtime, own: Sequence[Call], dense: Sequence[Call], patience: Patience) -> Turns:
+def in_turns(clock: Clock, own: Sequence[Call], dense: Sequence[Call], patience: Patience) -> Turns:
     """Each side's calls run in their order, as the layers of a model do."""
 
     def once(calls: Sequence[Call]) -> list[float]:
-        return [*map(runtime.seconds, calls)]
+        return [*map(clock.seconds, calls)]
 
     sides, rounds = (own, dense), list[list[list[float]]]()
     is_quick = [min(sum(once(calls)), sum(once(calls))) < _CACHED_BELOW_SECONDS for calls in sides]
-    waited, spent = runtime.seconds_waited(), 0.0
+    waited, spent = clock.seconds_waited(), 0.0
     while len(rounds) < (patience.most_rounds if spent < patience.seconds else patience.fewest_rounds):
         rounds.append([])
         for calls, twice in zip(sides, is_quick, strict=True):
             spent += sum(once(calls)) if twice else 0
             rounds[-1].append(once(calls))
             spent += sum(rounds[-1][-1])
-    waiting = min(1, (runtime.seconds_waited() - waited) / spent)
+    waiting = min(1, (clock.seconds_waited() - waited) / spent)
     own_seconds, dense_seconds = map(np.array, zip(*rounds, strict=True))
     return Turns(own_seconds, dense_seconds, waiting)

@@ -18,8 +18,8 @@ from trainables.surgery.groups import Group
 from trainables.surgery.structure import Structure
 from trainables.timing.models import beside_dense
 from trainables.timing.operations import LayerOperations, Operation
-from trainables.timing.runtimes import Call, Loaded, Runtime
-from trainables.timing.stopwatch import Patience, in_turns
+from trainables.timing.runtimes import Loaded, Runtime
+from trainables.timing.stopwatch import Call, Patience, in_turns
 
 _GRID = (0, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1)  # Shares of each group's units.
 _STEPS = (1, 2, 4, 8, 16, 32)

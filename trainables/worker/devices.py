@@ -3,6 +3,8 @@
 import gc
 import math
 import socket
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import torch
@@ -60,6 +62,17 @@ def settle_into(granted: GrantedResources) -> torch.device:
         ) from None
     torch.backends.cudnn.deterministic = True  # Koopman replays an epoch, and so does a recovered trial.
     return torch.device("cuda", torch.cuda.current_device())
+
+
+@contextmanager
+def settled_for_a_while(granted: GrantedResources) -> Iterator[torch.device]:
+    """`settle_into` for the driver, which gets its threads back afterwards."""
+    threads = torch.get_num_threads()
+    try:
+        with threadpool_limits(granted.threads):
+            yield settle_into(granted)
+    finally:
+        torch.set_num_threads(threads)
 
 
 def room_for_data(granted: GrantedResources) -> int:
