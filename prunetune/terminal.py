@@ -122,8 +122,11 @@ def _show_gaps(console: Console, snapshot: Snapshot, data: "StudyData") -> None:
         console.print(blind_spot, style="yellow")
     with_result = {row.cell for row in snapshot.rows if row.complete}
     reasons = {row.cell: row.outcome for row in reversed(snapshot.rows) if row.cell not in with_result}
+    budgets_by_reason: dict[tuple[str, str], list[float | None]] = {}
     for (label, budget), outcome in reversed(reasons.items()):
-        where = label if budget is None else f"{label} @ {budget:g}"
-        console.print(
-            f"No result for {where}: {outcome.status.replace('_', ' ')}: {outcome.message}", style="yellow"
-        )
+        reason = f"{outcome.status.replace('_', ' ')}: {outcome.message}"
+        budgets_by_reason.setdefault((label, reason), []).append(budget)
+    for (label, reason), budgets in budgets_by_reason.items():
+        listed = ", ".join(f"{budget:g}" for budget in budgets if budget is not None)
+        where = f"{label} @ {listed}" if listed else label
+        console.print(f"No result for {where}: {reason}", style="yellow")

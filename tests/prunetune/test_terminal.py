@@ -78,6 +78,15 @@ def test_the_ending_names_what_failed_and_offers_only_a_model_that_exists():
     assert "--trial 1 --raw" in printed(terminal.show_results, rows.add("magnitude", 0.5, 0.5), study)
 
 
+def test_a_reason_that_holds_at_several_budgets_is_given_once():
+    rows = Rows().add("l1", 0.5, None, 0.7).add("random", 0.5, None, 0.7).add("l1", 0.5, None, 0.5)
+    ending = printed(terminal.show_results, rows, small_study(methods=["l1", "random"], budgets=[0.7, 0.5]))
+    assert [line for line in ending.splitlines() if line.startswith("No result")] == [
+        "No result for l1 @ 0.7, 0.5: failed: l1",
+        "No result for random @ 0.7: failed: random",
+    ]
+
+
 def test_a_study_cannot_be_both_quiet_and_verbose(tmp_path):
     with pytest.raises(prunetune.InputError, match="Choose one"):
         prunetune.run(small_study(), tmp_path, quiet=True, verbose=True)
