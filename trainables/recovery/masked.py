@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from trainables.recovery.ridge import factor
+from trainables.recovery.ridge import above_rounding, factor
 
 _BLOCK = 128
 _MOST_WORK = 2e10  # The multiplications that one layer's conjugate gradients may take.
@@ -37,7 +37,7 @@ def solve_masked(
 
     `means` are those of the inputs and the targets, and a 1 for each unit that has no bias to give its own.
     """
-    pull, (x, y, no_bias) = pull[:, :, None], means or (0 * gram[:, :1], 0, 0)
+    pull, (x, y, no_bias) = above_rounding(gram, pull)[:, :, None], means or (0 * gram[:, :1], 0, 0)
 
     def times_gram(weights: Tensor) -> Tensor:
         return (gram @ weights + pull * weights + x.mT * (no_bias * (x @ weights))) * mask

@@ -24,14 +24,24 @@ def typical_variance(gram: Tensor) -> Tensor:
 
 def factor(gram: Tensor, ridge: Tensor) -> Tensor:
     """L with LLᵀ = H + diag(ridge). Rounding can leave H just short of positive, and then the ridge grows."""
+    return _factor_and_ridge(gram, ridge)[0]
+
+
+def above_rounding(gram: Tensor, ridge: Tensor) -> Tensor:
+    """`ridge`, grown until half of it makes H positive. For a solver that has no factor to tell it so."""
+    most_rounding = torch.finfo(torch.float32).eps * gram.diagonal(dim1=1, dim2=2).sum(dim=1, keepdim=True)
+    return ridge if (ridge / 2 > most_rounding).all() else 2 * _factor_and_ridge(gram, ridge / 2)[1]
+
+
+def _factor_and_ridge(gram: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
     diagonal = gram.diagonal(dim1=1, dim2=2)
     own = diagonal.clone()
     try:
         for power in range(8):
-            diagonal.copy_(own + ridge * 10**power)
+            diagonal.copy_(own + (grown := ridge * 10**power))
             lower, failed = torch.linalg.cholesky_ex(gram)
             if not failed.any():
-                return lower
+                return lower, grown
     finally:
         diagonal.copy_(own)
     raise Diverged("the calibration data gives activations that are NaN or infinite. Check its values.")

@@ -109,6 +109,18 @@ def test_under_a_mask_each_unit_gets_its_own_least_squares(seed, density):
         torch.testing.assert_close(fitted, wanted[:, 0], atol=5e-3, rtol=0)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_under_a_mask_rounding_that_outweighs_the_ridge_gives_no_huge_weights(seed):
+    """Nine distinct rows leave most directions to rounding, which makes half of them negative."""
+    x, noise = drawn(9, 72, seed=seed).double(), drawn(72, 72, seed=seed + 1).double()
+    gram, mask = x.T @ x / 9 + 2e-7 * (noise + noise.T), (drawn(72, 8, seed=seed + 2) > 0).double()
+    weights = drawn(72, 8, seed=seed + 3).double()
+    cross, pull = x.T @ x @ weights / 9, torch.full((1, 1), ridge.RIDGES[0])
+    found = solve_masked(gram[None], cross[None], pull, weights[None], mask[None])[0]
+    assert found.abs().max() < 2 * weights.abs().max()
+    torch.testing.assert_close(x @ found, x @ weights, atol=1e-2, rtol=0)
+
+
 def test_the_sweep_hands_each_masked_weight_to_the_best_fit_by_the_later_inputs():
     x, weights = drawn(600, 150).double(), drawn(150, 2, seed=1).double()
     mask = (drawn(150, 2, seed=2) > 0).double()
