@@ -13,6 +13,7 @@ from rich.text import Text
 from orchestrator.ledger.ledger import Ledger
 from orchestrator.ledger.ranking import winners
 from orchestrator.ledger.rows import Row, searches_by_cell
+from orchestrator.ledger.tally import Tally
 from orchestrator.search.dispatcher import Assignment, Dispatcher
 from orchestrator.standings import result, standings
 from search_spaces.metrics import Metric
@@ -46,7 +47,7 @@ def show_progress(
 class _View:
     def __init__(self, console: Console, study: Study, ledger: Ledger, dispatcher: Dispatcher) -> None:
         self._console, self._study, self._rows, self._dispatcher = console, study, ledger.rows, dispatcher
-        self._metric = ledger.facts.metric
+        self._metric, self._tally = ledger.facts.metric, Tally(ledger.rows)
         self.live = Live(console=console, transient=True, redirect_stdout=False, redirect_stderr=False)
         self._bar = Progress(
             SpinnerColumn(), BarColumn(), MofNCompleteColumn(), "trials", TimeElapsedColumn()
@@ -102,7 +103,7 @@ class _View:
 
     def _counts(self) -> tuple[int, int]:
         total = len(self._rows) + self._dispatcher.agenda.rows_to_come()
-        return sum(row.finished for row in self._rows), total
+        return self._tally.counts().finished, total
 
 
 def _ending(assignment: Assignment) -> str:

@@ -1,5 +1,6 @@
 """What a sampler sees of a very long search."""
 
+import copy
 import heapq
 from collections.abc import Container
 
@@ -12,18 +13,28 @@ _BEST = 25  # TPE models no more than these as good.
 
 
 class BestAndRecent(InMemoryStorage):
-    """Lists a study's latest trials, and of the older ones only the best.
+    """Holds one study. Lists its latest trials, and of the older ones only the best.
 
     TPE walks through all that it is shown for each new trial, so a search's time would grow with its square.
     """
 
+    def __init__(self) -> None:
+        super().__init__()
+        self._ranked = 0  # How many of the older trials have been looked at.
+        self._contenders: list[int] = []  # The numbers of the best of them, and of the unfinished ones.
+
     def get_all_trials(
         self, study_id: int, deepcopy: bool = True, states: Container[TrialState] | None = None
     ) -> list[FrozenTrial]:
-        trials = super().get_all_trials(study_id, deepcopy, states)
-        older = [trial for trial in trials[:-RECENT] if trial.state == TrialState.COMPLETE]
-        best = _best(older, self.get_study_directions(study_id))
-        return sorted(best, key=lambda trial: trial.number) + trials[-RECENT:]
+        trials = super().get_all_trials(study_id, deepcopy=False)
+        older = [trials[number] for number in self._contenders] + trials[self._ranked : -RECENT]
+        complete = [trial for trial in older if trial.state == TrialState.COMPLETE]
+        best = sorted(trial.number for trial in _best(complete, self.get_study_directions(study_id)))
+        self._ranked = max(0, len(trials) - RECENT)
+        self._contenders = sorted(best + [trial.number for trial in older if not trial.state.is_finished()])
+        shown = [trials[number] for number in best] + trials[-RECENT:]
+        shown = [trial for trial in shown if states is None or trial.state in states]
+        return copy.deepcopy(shown) if deepcopy else shown
 
 
 def _best(trials: list[FrozenTrial], directions: list[StudyDirection]) -> list[FrozenTrial]:

@@ -7,6 +7,7 @@ from dataclasses import replace
 from orchestrator.ledger.ledger import Ledger
 from orchestrator.ledger.ranking import best, winners
 from orchestrator.ledger.rows import CellKey, Row, TrialSpec
+from orchestrator.ledger.tally import Tally
 from orchestrator.search.cells import Cell, Identity
 from orchestrator.search.corrections import corrections_due
 from orchestrator.search.sampling import distributions, next_sampler, repeating, startup_trials
@@ -28,6 +29,7 @@ class Agenda:
         self._most = {cell.key: cell.most_trials(study.trials, study.search.sampler) for cell in cells}
         self._exhausted: set[CellKey] = set()
         self._searches: dict[CellKey, list[Row]] = defaultdict(list)
+        self._tallies = {key: Tally(self._searches[key]) for key in self._cells}
         self._confirmations: dict[CellKey, list[Row]] = defaultdict(list)
         self._repeats: set[tuple[int | str, int]] = set()  # The search trial or the phase, and the seed.
         self._control_seeds = study.seeds if study.has_control else []
@@ -85,11 +87,12 @@ class Agenda:
         """
         rows = self._searches[cell.key]
         first = rows[0].outcome.history if rows and rows[0].finished else []
-        return sum(not row.finished for row in rows), len(rows), -sum(epoch.macs for epoch in first)
+        unfinished = self._tallies[cell.key].counts().unfinished
+        return len(unfinished), len(rows), -sum(epoch.macs for epoch in first)
 
     def _search(self, cell: Cell) -> Row | None:
         rows, spec = self._searches[cell.key], cell.spec(self._study.seeds[0])
-        if self._searches_left(cell) == 0 or self._awaits_startup(rows):
+        if self._searches_left(cell) == 0 or self._awaits_startup(cell):
             return None
         if won := winners(rows) if self._study.size == "latency" else None:
             spec = replace(spec, corrections=won[0].spec.corrections)
@@ -111,26 +114,24 @@ class Agenda:
         corrections = corrections_due(rows, self._confirmations[cell.key])
         return replace(winners(rows)[0].spec, corrections=corrections) if corrections else None
 
-    def _awaits_startup(self, rows: list[Row]) -> bool:
+    def _awaits_startup(self, cell: Cell) -> bool:
         """With many free workers, a cell would otherwise spend all its trials before TPE engages."""
-        startup, finished = startup_trials(self._study.trials), sum(row.finished for row in rows)
-        return (
-            self._study.search.sampler == "tpe" and finished < startup <= len(rows) and finished < len(rows)
-        )
+        opened, finished = len(self._searches[cell.key]), self._tallies[cell.key].counts().finished
+        return self._study.search.sampler == "tpe" and finished < startup_trials(self._study.trials) <= opened
 
     def _searches_left(self, cell: Cell) -> int:
         rows = self._searches[cell.key]
         if cell.ruled_out:
             return 0 if rows else 1
-        infeasible = sum(row.outcome.status == "infeasible" for row in rows)
+        counts = self._tallies[cell.key].counts()
+        infeasible = counts.statuses["infeasible"]
         hopeless = infeasible >= max(_INFEASIBLE_AT_LEAST, _INFEASIBLE_PER_TRIAL * self._study.trials)
         if hopeless or cell.key in self._exhausted or time.monotonic() > self._deadline:
             return 0
-        cut_again = max((len(row.spec.corrections) for row in rows if row.complete), default=0)
-        return max(0, self._most[cell.key] - (len(rows) - infeasible - cut_again))
+        return max(0, self._most[cell.key] - (len(rows) - infeasible - counts.most_corrections))
 
     def _has_ended(self, cell: Cell) -> bool:
-        return self._searches_left(cell) == 0 and all(row.finished for row in self._searches[cell.key])
+        return self._searches_left(cell) == 0 and not self._tallies[cell.key].counts().unfinished
 
     def _confirmations_due(self, cell: Cell) -> list[TrialSpec]:
         rows = self._searches[cell.key]
