@@ -5,6 +5,7 @@ python make_fixtures.py OUT_FOLDER, in an empty working folder whose path says n
 
 import inspect
 import json
+import runpy
 import shutil
 import sqlite3
 import subprocess
@@ -22,7 +23,8 @@ import yaml
 
 import prunetune
 from prunetune.cli import app
-from search_spaces.architectures import MODELS, FactorySpec
+from search_spaces.architectures import MODELS, FactorySpec, HubSpec
+from search_spaces.latency import Latency
 from search_spaces.methods import SETTINGS
 
 COMMON = {
@@ -56,16 +58,56 @@ STUDIES = {
         "seeds": [0],
         "methods": {"active": {"method": "net.py:Active", "power": [1, 2]}, "edmd": {"rank": 4}},
     },
-    # The release gave this model's one output a second, and trained it as any other classifier.
-    "one-output": {
-        "model": {"factory": "torchvision.ops:MLP", "args": {"in_channels": 2, "hidden_channels": [16, 1]}},
-        "data": {"name": "x-shape", "train_fraction": 0.2},
+    # Trained weights, lopsided classes and a held-out set.
+    "weights": {
+        "model": {"factory": "net.py:build", "weights": "inputs/net.pt"},
+        "data": {"path": "inputs/arrays.npz"},
+        "train": {"epochs": 0, "batch_size": 64},
+        "method_epochs": 1,
         "trials": 1,
         "seeds": [0],
-        "methods": ["l1"],
+        "methods": ["obs", "scratch"],
+    },
+    # Fronts, for a regression on a table with gaps and texts.
+    "table": {
+        "task": "regression",
+        "model": {"name": "mlp", "hidden": [12, 12]},
+        "data": {"path": "inputs/table.csv", "target": "price"},
+        "effort": "equal",
+        "budgets": [],
+        "trials": 2,
+        "seeds": [0],
+        "methods": {"l1": {"keep": [0.45, 0.3]}},
     },
 }
 VIEWS = ("logs", "figures", "report.html", "leaderboard.*")
+
+
+def write_inputs():
+    """The user's files that the studies name. All of their content is generated."""
+    Path("inputs").mkdir()
+    generator = np.random.default_rng(0)
+    labels = np.maximum(generator.integers(-30, 10, 600), 0)
+    images = (generator.normal(size=(10, 64))[labels] + generator.normal(size=(600, 64))).astype(np.float16)
+    parts = {"train": slice(400), "test": slice(400, None)}
+    arrays = {
+        f"{name}_{part}": each[rows]
+        for name, each in (("x", images), ("y", labels))
+        for part, rows in parts.items()
+    }
+    np.savez("inputs/arrays.npz", **arrays)
+    optimizer = torch.optim.Adam((model := runpy.run_path("net.py")["build"]()).parameters(), 0.02)
+    for _ in range(60):
+        optimizer.zero_grad()
+        outputs = model(torch.tensor(arrays["x_train"]).float())
+        torch.nn.functional.cross_entropy(outputs, torch.tensor(arrays["y_train"])).backward()
+        optimizer.step()
+    torch.save(model.state_dict(), "inputs/net.pt")
+    rows = []
+    for number, (area, rooms) in enumerate(generator.integers([30, 1], [200, 7], (400, 2))):
+        price = 3 * area + 20 * rooms + 50 * (number % 2)
+        rows.append(f"{area if number % 20 else ''},{rooms},{'NS'[number % 2]},{price}\n")
+    Path("inputs/table.csv").write_text("area,rooms,side,price\n" + "".join(rows))
 
 
 def run_until_killed(name):
@@ -85,7 +127,7 @@ def write_expected(name):
     expected.mkdir()
     for table in ("trials", "leaderboard", "recommendations"):
         getattr(results, table).to_json(expected / f"{table}.json", orient="split", double_precision=15)
-    inputs = torch.randn(5, 2) if name == "one-output" else torch.randn(5, 1, 8, 8)
+    inputs = torch.randn(5, *{"weights": [64], "table": [4]}.get(name, [1, 8, 8]))
     outputs = {}
     for file in Path(name, "models").glob("*.safetensors"):
         model = results.load_model(int(file.stem))
@@ -116,12 +158,16 @@ def pack(name, out):
 
     with tarfile.open(out / f"{name}.tar.xz", "w:xz") as archive:
         archive.add(folder, filter=ownerless)
+        for file in Path("inputs").iterdir():
+            if file.name in str(STUDIES[name]):
+                archive.add(file, filter=ownerless)
 
 
 def interface():
     """Every public name of the release."""
     owners = {name: getattr(prunetune, name) for name in prunetune.__all__}
-    owners |= {f"Results.{name}": each for name, each in vars(prunetune.Results).items() if name[0] != "_"}
+    for kind in ("Results", "Objective"):
+        owners |= {f"{kind}.{name}": each for name, each in vars(owners[kind]).items() if name[0] != "_"}
     keys = set()
     sections = {"": prunetune.Study} | {
         f"{name}.": field.annotation
@@ -130,7 +176,8 @@ def interface():
     }
     for prefix, section in [
         *sections.items(),
-        *(("model.", spec) for spec in (*MODELS.values(), FactorySpec)),
+        ("latency.", Latency),
+        *(("model.", spec) for spec in (*MODELS.values(), FactorySpec, HubSpec)),
     ]:
         keys |= {prefix + key for key in section.model_fields}
     keys |= {f"methods.{name}.{key}" for name, settings in SETTINGS.items() for key in settings.model_fields}
@@ -156,6 +203,7 @@ def main(out):
     out.mkdir(exist_ok=True)
     shutil.copy(Path(__file__).parent / "project" / "net.py", ".")
     torch.manual_seed(0)
+    write_inputs()
     for name, study in STUDIES.items():
         Path(f"{name}.yaml").write_text(yaml.safe_dump(COMMON | study, sort_keys=False))
         folder = "undisturbed" if name == "interrupted" else name

@@ -18,19 +18,19 @@ from trainables.models import cnn, model_source
 
 HERE = Path(__file__).parent
 MADE_IN = "/srv/project"
-STUDIES = ("finished", "interrupted", "own", "one-output")
+STUDIES = sorted(f"{file.parent.name}/{file.name.partition('.')[0]}" for file in HERE.glob("*/*.tar.xz"))
 RESULTS = ["trial", "method", "seed", "phase", "status", "val_accuracy", "test_accuracy", "params", "seconds"]
 
 
 def unpacked(name, home):
     """With the user's files where the study expects them."""
-    with tarfile.open(HERE / "format1" / f"{name}.tar.xz") as archive:
+    with tarfile.open(HERE / f"{name}.tar.xz") as archive:
         archive.extraction_filter = getattr(tarfile, "data_filter", None)  # Python has it from 3.11.4.
         archive.extractall(home)
     shutil.copy(HERE / "project" / "net.py", home)
-    study_file = home / name / "study.yaml"
+    study_file = home / Path(name).name / "study.yaml"
     study_file.write_text(study_file.read_text().replace(MADE_IN, str(home)))
-    return home / name
+    return study_file.parent
 
 
 @pytest.fixture(params=STUDIES)
@@ -91,14 +91,16 @@ def test_a_model_that_a_user_saved_with_torch_save_opens(folder):
     files = list(folder.glob("expected/*.pt"))
     assert files
     for file in files:
-        assert (b"trainables.models.own" in file.read_bytes()) == (folder.name in ("own", "one-output"))
+        assert (b"trainables.models.own" in file.read_bytes()) == (
+            folder.name in ("own", "one-output", "weights") or folder.name == "table"
+        )
         assert_gives_its_outputs(torch.load(file, weights_only=False), folder, file.stem)
 
 
 def test_it_is_reported_and_exports_the_same_model(folder):
     results, released = prunetune.load(folder), expected(folder, "about")["export"]
     page = results.write_report().read_text("utf-8")
-    assert all(f"{100 * accuracy:.2f}" in page for accuracy in results.leaderboard["test_accuracy"])
+    assert all(f"{100 * each:.2f}" in page for each in results.leaderboard["test_accuracy"].dropna())
     export = results.export(folder / "model.pt2")
     del released["largest_difference"]
     assert released.items() <= export.description.items()
@@ -124,12 +126,16 @@ def test_sync_keeps_each_run_and_logged_model(folder):
 
 
 @pytest.mark.parametrize(
-    "name", ["finished", *(pytest.param(name, marks=pytest.mark.slow) for name in ("own", "one-output"))]
+    "name",
+    [
+        "format1/finished",
+        *(pytest.param(f"format1/{name}", marks=pytest.mark.slow) for name in ("own", "one-output")),
+    ],
 )
 def test_it_is_extended_after_an_edit_to_the_built_in_models_source(name, tmp_path, monkeypatch):
     folder = unpacked(name, tmp_path)
     released = expected(folder, "trials")
-    if name == "finished":
+    if (name := folder.name) == "finished":
         (edited := tmp_path / "cnn.py").write_text(Path(cnn.__file__).read_text() + "# An edit.\n")
         monkeypatch.setattr(cnn, "__file__", str(edited))
         assert model_source(prunetune.load(folder).study.model).endswith("# An edit.\n")
@@ -147,7 +153,7 @@ def test_it_is_extended_after_an_edit_to_the_built_in_models_source(name, tmp_pa
 
 
 def test_an_interrupted_study_ends_as_the_releases_undisturbed_one(tmp_path):
-    folder = unpacked("interrupted", tmp_path)
+    folder = unpacked("format1/interrupted", tmp_path)
     released, undisturbed = expected(folder, "trials"), expected(folder, "undisturbed")
     trials = prunetune.resume(folder, quiet=True).trials
     assert_same(trials[RESULTS][: len(released)], released[RESULTS])
