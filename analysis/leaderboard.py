@@ -70,7 +70,7 @@ def own_figures(table: pd.DataFrame) -> list[str]:
 
 
 def newer_columns_last(table: pd.DataFrame) -> pd.DataFrame:
-    """So that the columns of format 1 keep their positions."""
+    """A program may take a column by its position, so those that were released first come first."""
     newer = ["metric", "val_score", "test_score", "test_score_std", "pruned_score", "epochs", "covers"]
     newer += ["baseline_epochs", "baseline_size", *own_figures(table)]
     return table[[*(name for name in table if name not in newer), *newer]]

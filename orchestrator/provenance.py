@@ -10,6 +10,7 @@ from search_spaces.architectures import ModelSpec
 from search_spaces.errors import InputError
 from trainables.deploy.probes import probe_inputs, write_probes
 from trainables.deploy.signature import input_names, output_name_for, tensor_types
+from trainables.models.fitting import content_as_written
 from trainables.models.own import outputs_of
 from trainables.nested import leaf_names
 from trainables.storage.locations import Location
@@ -19,7 +20,8 @@ from trainables.worker.node_check import versions
 def record_start(plan: Plan, ledger: Ledger, folder: StudyFolder) -> None:
     task, data = plan.task, plan.task.data
     for key, digest in task.contents.items():
-        if ledger.facts.contents.get(key, digest) != digest:
+        stored = ledger.facts.contents.get(key, digest)
+        if stored != digest and not (key == "model" and _was_hashed_as_written(plan, stored)):
             revision = ledger.facts.revision if key == "model" else None
             pinned = f" with --set model.revision={revision}" if revision else ""
             raise InputError(
@@ -58,6 +60,10 @@ def record_start(plan: Plan, ledger: Ledger, folder: StudyFolder) -> None:
         finished=False,
         id=ledger.facts.id or uuid.uuid4().hex,
     )
+
+
+def _was_hashed_as_written(plan: Plan, stored: str) -> bool:
+    return plan.task.origin.code is not None and stored == content_as_written(plan.study, plan.task.data)
 
 
 def record_machines(ledger: Ledger, hardware: dict[str, str], model: ModelSpec) -> None:

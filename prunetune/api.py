@@ -19,8 +19,8 @@ from prunetune._analysis_loader import load_analysis
 from prunetune._shadowing import shadowed_for_workers
 from prunetune.results import Results
 from prunetune.views import study_data, write_views
-from search_spaces.changes import check_extension
-from search_spaces.errors import InputError, WorkError, counted
+from search_spaces.changes import check_extension, differences
+from search_spaces.errors import InputError, WorkError, counted, dotted, first_few
 from search_spaces.study import Study
 from search_spaces.study_file import StudySource, read_study
 from trainables.storage.locations import Location
@@ -42,7 +42,7 @@ def run(
 
     - `study`: the path of a study file, a preset's name, a dict with a study file's keys, or a `Study`.
     - `out`: the study's folder; by default `studies/NAME`. If it already holds this study, only the missing
-      trials run.
+      trials run, and the keys that the study omits keep the folder's values.
     - `address`: a Ray cluster to join. By default `$RAY_ADDRESS`; without either, the study runs on the Ray
       that your program has started, or starts its own.
     - `overrides`: changes to the study as `KEY=VALUE`, such as `["train.epochs=5"]`.
@@ -54,8 +54,13 @@ def run(
     """
     checked = read_study(study, overrides)
     folder = StudyFolder.for_study(checked, out)
-    checked = folder.as_begun(checked)
-    return _carry_out(checked, folder, address, quiet, verbose, recheck=lambda: folder.check_accepts(checked))
+    begun = folder.as_begun(checked)
+    if kept := [dotted(path) for path in differences(checked, begun) if path != ("metric",)]:
+        terminal.console(quiet).print(
+            f"Keys that the study omits keep their values in {folder.study_file}: {first_few(kept, 6)}.",
+            soft_wrap=True,
+        )
+    return _carry_out(begun, folder, address, quiet, verbose, recheck=lambda: folder.check_accepts(begun))
 
 
 def resume(

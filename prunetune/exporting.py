@@ -64,7 +64,7 @@ def export_row(
     folder, facts = snapshot.folder, snapshot.facts
     require_runtime(suffix := path.suffix.lower())
     inputs = stored_probes(folder.path)
-    model = load_model(folder.model_file(row.trial), folder.path, strict=True)
+    model = load_model(folder.model_file(row.trial), folder.path)
     names, output_name = input_names(model, inputs), output_name_for(snapshot.study.task)
     held = held_inputs(snapshot, inputs) if raw else facts.held
     steps = raw_inputs(facts, held, inputs, names) if raw else None

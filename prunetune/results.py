@@ -132,7 +132,7 @@ class Results:
     def sample_scores(self, trial_id: int) -> list[float]:
         """A kept model's result for each test sample, such as 1 for a right answer. Their mean is its score.
 
-        Empty where none were stored, as in a study of format 1.
+        Empty where none were stored.
         """
         return self._folder.files(self._kept(trial_id).trial).read_sample_scores()
 

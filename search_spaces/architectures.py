@@ -27,6 +27,8 @@ class ModelSpec(Section):
     weights: str | None = None
     ignore: list[str] = []  # Layers that no method may prune.
     round_to: RoundTo = 1
+    # With per_class, a model that trains gets an output for each of the data's classes, whatever it had.
+    last_layer: Literal["auto", "per_class"] = "auto"
 
     @property
     def has_weights(self) -> bool:

@@ -1,12 +1,15 @@
-"""Which changes to a study leave its finished trials valid."""
+"""How a study may differ from the one that has begun in its folder."""
 
 from collections.abc import Iterator
 from typing import Any
+
+from pydantic import ValidationError
 
 from search_spaces.architectures import HubSpec
 from search_spaces.errors import InputError, KeyPath, dotted
 from search_spaces.references import is_reference
 from search_spaces.study import Study
+from search_spaces.written_keys import WrittenKeys
 
 # These say where and how a study runs, not what a trial computes.
 _PLACEMENT: tuple[KeyPath, ...] = (
@@ -33,6 +36,22 @@ _FREE: tuple[KeyPath, ...] = (
     ("data", "download"),
     ("search", "timeout"),
 )
+# These say what the study is about, so one that is left out is never taken from another study.
+_SUBJECTS: tuple[KeyPath, ...] = (
+    ("model", "name"),
+    ("model", "factory"),
+    ("data", "name"),
+    ("data", "path"),
+    ("data", "factory"),
+)
+
+
+def as_begun(study: Study, begun: Study) -> Study:
+    """`study`, with the values of `begun` for the keys that it omits: the defaults may have changed since."""
+    try:
+        return Study.model_validate(_inherited(study.model_dump(), begun.model_dump(), study.written_keys))
+    except ValidationError:  # The two are too different to be combined.
+        return study
 
 
 def differences(old: Study, new: Study) -> list[KeyPath]:
@@ -60,6 +79,26 @@ def check_extension(old: Study, new: Study) -> None:
         )
 
 
+def _inherited(
+    own: dict[str, Any], stored: dict[str, Any], written: WrittenKeys, section: KeyPath = ()
+) -> dict[str, Any]:
+    merged = dict(own)
+    for key, value in stored.items():
+        path = (*section, key)
+        if path in _SUBJECTS or path[::2] == ("methods", "method"):
+            continue
+        if path not in written and section != ("methods",):  # A list of methods names all of them.
+            merged[key] = value
+        elif _is_section(path) and isinstance(own.get(key), dict) and isinstance(value, dict):
+            merged[key] = _inherited(own[key], value, written, path)
+    return merged
+
+
+def _is_section(path: KeyPath) -> bool:
+    """False for a value that only looks like one, such as a range or a factory's arguments."""
+    return len(path) == 1 or (path[0] == "methods" and path[2:] in ((), ("resources",)))
+
+
 def _under(path: KeyPath, sections: tuple[KeyPath, ...]) -> bool:
     return any(path[: len(section)] == section for section in sections)
 
@@ -71,6 +110,8 @@ def _only_adds(path: KeyPath, old: Study, new: Study) -> bool:
         return is_reference(old.task) and is_reference(new.task)
     if path == ("model", "name"):  # So may a Hugging Face model's folder.
         return isinstance(old.model, HubSpec) and isinstance(new.model, HubSpec)
+    if path == ("control",):
+        return new.control
     if path == ("budgets",):
         return bool(old.budgets) and set(old.budgets) <= set(new.budgets)
     return path[0] == "methods" and path[1] not in old.methods

@@ -29,7 +29,6 @@ class Conditions(Section):
     diagnostics: bool
     has_weights: bool  # Whether the initial weights are trained ones.
     total_epochs: int = 0  # That every model gets, with `effort: equal`.
-    in_format_1: bool = False
 
     @property
     def method_recipe(self) -> Recipe:

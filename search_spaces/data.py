@@ -51,6 +51,7 @@ class DataSpec(Section):
     val_fraction: Annotated[Real, Field(gt=0, lt=1)] = 0.1
     train_fraction: Fraction = 1.0
     split_seed: Seed = 0
+    allow_overlap: bool = False  # Whether a split may consist mostly of training samples.
 
     @property
     def form(self) -> str:

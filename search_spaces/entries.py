@@ -1,6 +1,6 @@
 """One entry under `methods:`, read into the space that its search covers."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 from pydantic import ValidationError
@@ -25,8 +25,6 @@ class Entry:
     # A user's own method keeps its settings as written: reading a study must not run their code.
     unread: dict[str, Any] = field(default_factory=dict)
     resources: dict[str, Any] = field(default_factory=dict)  # Those that differ from the study's.
-    # The same entry in a study of format 1, which had narrower defaults. None if that would lack it.
-    in_format_1: Space | None = field(default=None, compare=False, repr=False)
 
     def as_written(self) -> dict[str, Any]:
         space = {name: domain.as_written() for name, domain in self.space.items()}
@@ -45,15 +43,13 @@ def read_entry(label: str, written: Any, context: SearchContext) -> Entry:
     except ValidationError as error:
         raise first_problem(error, under=("resources",)) from None
     if is_reference(method):
-        return Entry(method, {}, written, resources, in_format_1={})
+        return Entry(method, {}, written, resources)
     if not isinstance(method, str) or method not in SETTINGS:
         problem = unknown("method", method, SETTINGS)
         if str(method).endswith(".py"):
             problem = f"name the class too, as in {method}:MyMethod."
         raise KeyProblem(("method",) if named else (), problem)
-    contexts = context, replace(context, in_format_1=True)
-    space, narrower = (read_space(method, SETTINGS[method], written, each) for each in contexts)
-    return Entry(method, space, {}, resources, narrower)
+    return Entry(method, read_space(method, SETTINGS[method], written, context), {}, resources)
 
 
 def read_space(
@@ -62,8 +58,6 @@ def read_space(
     """Each setting takes what the user wrote, else its default range, else its default value."""
     defaults: Values = {name: each.default for name, each in settings.model_fields.items()}
     space: Space = {name: fixed(value) for name, value in defaults.items()} | settings.default_ranges(context)
-    if context.in_format_1:
-        space = {name: domain for name, domain in space.items() if name not in settings.since_format_2}
     for name, values in keys_spelt_as(written, defaults).items():
         if name not in defaults:
             raise KeyProblem((str(name),), unknown(f"{method} setting", name, defaults))

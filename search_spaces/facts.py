@@ -46,7 +46,7 @@ class HeldInputs(BaseModel, frozen=True):
 
 
 class StudyFacts(BaseModel, frozen=True):
-    """Each default is what holds before the study has started, or for a study of format 1."""
+    """Each default is what holds before the study has started."""
 
     id: str = ""
     finished: bool = False

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from pydantic import AfterValidator
 
 from search_spaces.letter_case import keys_spelt_as
-from search_spaces.sqlite_uris import anchored_uri, sqlite_file
+from search_spaces.sqlite_uris import anchored_uri
 
 HUB = "hf/"
 
@@ -59,7 +59,7 @@ def anchor_paths(document: dict[str, Any], home: Path) -> None:
     if isinstance(tracking := document.get("tracking"), dict):
         document["tracking"] = tracking = keys_spelt_as(tracking, ["uri"])
         if isinstance(uri := tracking.get("uri"), str):
-            tracking["uri"] = _with_database(uri, home, is_stored="format" in document)
+            tracking["uri"] = anchored_uri(uri, home)
 
     methods = document.get("methods")
     names = [methods] if isinstance(methods, str) else methods
@@ -78,12 +78,6 @@ def anchored(reference: str, home: Path) -> str:
     if Path(where).name == where and (Path(f"{module}.py").is_file() or (module / "__init__.py").is_file()):
         return f"{home.resolve() / where}:{attribute}"
     return reference
-
-
-def _with_database(uri: str, home: Path, is_stored: bool) -> str:
-    """Only earlier releases stored a relative path, and they counted it from the working folder."""
-    began_here = is_stored and (file := sqlite_file(uri)) is not None and file.is_file()
-    return anchored_uri(uri, Path.cwd() if began_here else home)
 
 
 def _with_hub_folder(name: Any, home: Path) -> Any:

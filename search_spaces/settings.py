@@ -25,7 +25,6 @@ class SearchContext:
     has_budgets: bool
     has_weights: bool = False  # Whether the initial weights are trained ones.
     extended: bool = False  # Whether the default ranges go beyond the papers' own.
-    in_format_1: bool = False
 
 
 class Settings(Section):
@@ -38,8 +37,6 @@ class Settings(Section):
     method: ClassVar[str]
     produces: ClassVar[Kind] = "structured"
     extra_columns: ClassVar[tuple[str, ...]] = ()  # Those of `Pruned.figures` that every table has.
-    since_format_2: ClassVar[tuple[str, ...]] = ()  # A study of format 1 has these only where it writes them.
-    defaults_in_format_1: ClassVar[Values] = {}  # Where they were others.
 
     @classmethod
     def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:
@@ -58,9 +55,7 @@ class Settings(Section):
 
     @classmethod
     def default_ranges(cls, context: SearchContext) -> Space:
-        return cls.ranges(context) | (
-            cls.further_ranges(context) if context.extended and not context.in_format_1 else {}
-        )
+        return cls.ranges(context) | (cls.further_ranges(context) if context.extended else {})
 
     @classmethod
     def first(cls, context: SearchContext) -> Values:
@@ -99,8 +94,6 @@ class Settings(Section):
 class RefitSettings(Settings):
     """For methods that remove or mask trained weights."""
 
-    since_format_2: ClassVar[tuple[str, ...]] = ("refit",)
-
     refit: bool = Field(False, description="Fit the weights that remain by least squares, layer by layer.")
 
     @classmethod
@@ -122,9 +115,6 @@ class KeepSettings(Settings):
 
 class RoundSettings(RefitSettings, KeepSettings):
     """For methods that remove units in rounds while they train."""
-
-    defaults_in_format_1: ClassVar[Values] = {"pace": "count", "score_batches": 1, "min_width": 0.0}
-    since_format_2: ClassVar[tuple[str, ...]] = ("refit", "scope", *defaults_in_format_1)
 
     interval: Count | None = Field(
         None, description="Epochs between rounds (E2). Null: the least that gives at most 20 rounds."

@@ -1,12 +1,13 @@
 """The study file's schema."""
 
-from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 from pydantic import (
     BeforeValidator,
     Field,
     InstanceOf,
+    ModelWrapValidatorHandler,
+    PrivateAttr,
     SerializeAsAny,
     ValidationInfo,
     field_serializer,
@@ -26,19 +27,18 @@ from search_spaces.latency import LatencyKey
 from search_spaces.letter_case import keys_spelt_as, spelt_as
 from search_spaces.methods import SETTINGS
 from search_spaces.metrics import CLASSIFICATION, TaskName, metric_name
+from search_spaces.migrations import FORMAT, upgraded_study
 from search_spaces.recipe import Recipe
 from search_spaces.references import is_reference
 from search_spaces.resources import Resources
 from search_spaces.section import Count, Fraction, Listed, Positive, Section, Seed, as_list
 from search_spaces.settings import SearchContext
+from search_spaces.written_keys import WrittenKeys
 
-FORMAT = 2
 DENSE = "dense"
 CONTROL = "dense+finetune"
 MAX_NAME_LENGTH = 100
 _MAX_EXPERIMENT_LENGTH = 240  # MLflow's column holds 256, and a deleted one's successor gets a number.
-
-_NEWER_METHODS = ("obs", "thinet", "sfp")
 
 
 def _check_name(name: str, longest: int = MAX_NAME_LENGTH) -> str:
@@ -87,7 +87,7 @@ class Study(Section):
     `prunetune.run` takes one, and `results.study` is one. It cannot be changed.
     """
 
-    format: Literal[1, 2] = 2  # That in which the study began. A stored study goes on as it began.
+    format: Literal[3] = 3  # An older one is upgraded as it is read.
     name: str = "study"
     task: TaskName = CLASSIFICATION
     metric: str | None = Field(None, validate_default=True)
@@ -97,6 +97,7 @@ class Study(Section):
     method_epochs: Count = Field(default_factory=lambda known: known["train"].epochs or 3)
     finetune: FinetuningRecipe = Field({}, validate_default=True)
     effort: Literal["own", "equal"] = "own"
+    control: bool = True
     calibration: Count = CALIBRATION
     budgets: Annotated[list[Fraction], Listed] = []
     size: SizeMeasure = "params"
@@ -111,6 +112,12 @@ class Study(Section):
     storage: Annotated[str, Field(min_length=1)] | None = None
     tracking: Tracking = Tracking()
 
+    _written: WrittenKeys = PrivateAttr(WrittenKeys())
+
+    @property
+    def written_keys(self) -> WrittenKeys:
+        return self._written
+
     @property
     def context(self) -> SearchContext:
         return _context(dict(self))
@@ -124,7 +131,6 @@ class Study(Section):
             round_to=self.model.round_to,
             has_weights=self.context.has_weights,
             total_epochs=self.total_epochs,
-            in_format_1=self.format == 1,
         )
 
     @property
@@ -143,7 +149,7 @@ class Study(Section):
     @property
     def has_control(self) -> bool:
         """Without fine-tuning, it would only repeat the dense model."""
-        return self.format > 1 and self.conditions.dense_finetuning.epochs > 0
+        return self.control and self.conditions.dense_finetuning.epochs > 0
 
     @property
     def blind_spots(self) -> list[str]:
@@ -163,10 +169,9 @@ class Study(Section):
         own = self.methods[label].resources if label in self.methods else {}
         return self.resources.model_copy(update=own)
 
-    def in_format(self, number: int) -> "Study":
-        """As it would have been read by the release that wrote that format."""
-        methods = _as_in_format_1(self.methods) if number == 1 else self.methods
-        return self.model_copy(update={"format": number, "methods": methods})
+    def with_written_keys(self, keys: WrittenKeys) -> "Study":
+        (twin := self.model_copy())._written = keys
+        return twin
 
     def as_stored(self) -> dict[str, Any]:
         """Without credentials."""
@@ -175,15 +180,19 @@ class Study(Section):
             section[key] = section[key] and without_credentials(section[key])
         return stored
 
-    @model_validator(mode="before")
+    @model_validator(mode="wrap")
     @classmethod
-    def _refuse_newer_format(cls, given: Any) -> Any:
-        # Runs before the other checks: a newer file's keys would only look misspelt.
-        if isinstance(given, dict) and isinstance(found := given.get("format"), int) and found > FORMAT:
+    def _in_todays_format(cls, given: Any, build: ModelWrapValidatorHandler["Study"]) -> "Study":
+        if not isinstance(given, dict):
+            return build(given)
+        # This comes before the other checks, to which a newer file's keys would only look misspelt.
+        if isinstance(found := given.get("format"), int) and found > FORMAT:
             raise KeyProblem(
                 ("format",), f"this version reads formats up to {FORMAT}, not {found}. Upgrade prunetune."
             )
-        return given
+        study = build(given := upgraded_study(given))
+        study._written = WrittenKeys.of(given)
+        return study
 
     @field_validator("name")
     @classmethod
@@ -241,20 +250,18 @@ class Study(Section):
     @classmethod
     def _read_entries(cls, written: Any, info: ValidationInfo) -> dict[str, Entry]:
         known = info.data
-        if not {"format", "model", "train", "method_epochs", "budgets", "search"} <= known.keys():
+        if not {"control", "model", "train", "method_epochs", "budgets", "search"} <= known.keys():
             return {}  # An earlier key is wrong, and that is the error to report.
         context = _context(known)
         entries = {}
         for label, settings in _by_label(written).items():
-            if label == DENSE or (label == CONTROL and known["format"] > 1):
+            if label == DENSE or (label == CONTROL and known["control"]):
                 raise KeyProblem((label,), "this label stands for the unpruned model. Choose another.")
             try:
                 entries[label] = read_entry(label, settings, context)
             except KeyProblem as inner:
                 raise KeyProblem((label, *inner.path), inner.problem) from None
-        if written is None:  # "All methods" was fewer in format 1.
-            entries |= {label: replace(entries[label], in_format_1=None) for label in _NEWER_METHODS}
-        return _as_in_format_1(entries) if known["format"] == 1 else entries
+        return entries
 
     @field_serializer("methods")
     def _write_entries(self, methods: dict[str, Entry]) -> dict[str, Any]:
@@ -264,18 +271,8 @@ class Study(Section):
 def _context(known: dict[str, Any]) -> SearchContext:
     epochs = known["train"].epochs
     trained = known["model"].has_weights or epochs == 0
-    extended, in_format_1 = known["search"].ranges == "extended", known["format"] == 1
-    return SearchContext(
-        epochs, known["method_epochs"], bool(known["budgets"]), trained, extended, in_format_1
-    )
-
-
-def _as_in_format_1(entries: dict[str, Entry]) -> dict[str, Entry]:
-    return {
-        label: replace(entry, space=entry.in_format_1)
-        for label, entry in entries.items()
-        if entry.in_format_1 is not None
-    }
+    extended = known["search"].ranges == "extended"
+    return SearchContext(epochs, known["method_epochs"], bool(known["budgets"]), trained, extended)
 
 
 def _by_label(written: Any) -> dict[str, Any]:

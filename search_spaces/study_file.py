@@ -13,9 +13,11 @@ from search_spaces.credentials import without_credentials
 from search_spaces.errors import InputError, KeyPath, KeyProblem, unknown
 from search_spaces.letter_case import keys_spelt_as, spelt_as
 from search_spaces.methods import SETTINGS
+from search_spaces.migrations import upgraded_study
 from search_spaces.references import anchor_paths
 from search_spaces.section import first_problem
 from search_spaces.study import Study
+from search_spaces.written_keys import SHORT_FORMS, WrittenKeys
 
 StudySource = Study | Mapping[str, Any] | str | os.PathLike[str]
 
@@ -25,9 +27,6 @@ REPRODUCTIONS = {
     folder.name: sorted(folder.glob("*.yaml"))
     for folder in sorted((Path(__file__).parent / "reproductions").iterdir())
 }
-
-# `model: mlp` is short for `model: {name: mlp}`.
-_SHORT_FORMS: dict[KeyPath, str] = {("model",): "name", ("data",): "name", ("finetune",): "epochs"}
 
 
 def read_study(source: StudySource, changes: Sequence[str] = ()) -> Study:
@@ -45,7 +44,7 @@ def read_study(source: StudySource, changes: Sequence[str] = ()) -> Study:
         document.setdefault("name", path.stem)
         home = path.parent
 
-    document = keys_spelt_as(document, Study.model_fields)
+    document = upgraded_study(keys_spelt_as(document, Study.model_fields))
     anchor_paths(document, home)
     changed = {_apply(document, change): change for change in changes}
     anchor_paths(document, Path.cwd())
@@ -54,8 +53,12 @@ def read_study(source: StudySource, changes: Sequence[str] = ()) -> Study:
     except ValidationError as error:
         problem = first_problem(error)
         raise InputError(without_credentials(f"{_place(problem, name, lines, changed)}: {problem}")) from None
-    # Its dump no longer tells the default ranges from those that were written, as its own entries do.
-    return source if isinstance(source, Study) and study == source else study
+    if isinstance(source, Study):  # Its dump has every key, whether its author wrote it or not.
+        only_changes: dict[str, Any] = {}
+        for change in changes:
+            _apply(only_changes, change)
+        return study.with_written_keys(source.written_keys | WrittenKeys.of(only_changes))
+    return study
 
 
 def study_text(study: Study) -> str:
@@ -112,9 +115,9 @@ def _spelt_out(path: KeyPath, section: Any, change: str) -> dict[str, Any]:
             return dict.fromkeys(map(str, names))
     if section is None:
         return {}
-    if path not in _SHORT_FORMS:
+    if path not in SHORT_FORMS:
         raise InputError(f"--set {change}: {path[-1]} is {section!r}, which has no keys. Set it as a whole.")
-    return {_SHORT_FORMS[path]: section}
+    return {SHORT_FORMS[path]: section}
 
 
 def _place(problem: KeyProblem, name: str, lines: dict[KeyPath, int], changed: dict[KeyPath, str]) -> str:

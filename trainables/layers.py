@@ -23,7 +23,7 @@ ModuleT = TypeVar("ModuleT", bound=nn.Module)
 
 
 def weighted_layers(model: nn.Module) -> dict[str, Weighted]:
-    """Not those whose weight is computed, which only a study of format 1 still has."""
+    """The linear and convolutional layers, except those whose weight is computed from other tensors."""
     return {
         name: cast(Weighted, layer)
         for name, layer in model.named_modules()

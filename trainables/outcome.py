@@ -10,10 +10,6 @@ Status = Literal["running", "complete", "stopped", "infeasible", "not_applicable
 
 FINETUNING = "fine-tuning"  # The name of a trial's last segment.
 
-# Format 1 knew no score but accuracy. Its ledgers, checkpoints and cached stages are read through these.
-_FORMAT_1_EPOCH = {"phase": "segment", "val_accuracy": "val_score"}
-_FORMAT_1_SCORES = {f"{part}_accuracy": f"{part}_score" for part in ("val", "test", "pruned")}
-
 
 @dataclass(frozen=True)
 class Epoch:
@@ -25,10 +21,6 @@ class Epoch:
     train_loss: float
     val_score: float
     macs: int
-
-    @classmethod
-    def from_dict(cls, stored: dict[str, Any]) -> "Epoch":
-        return cls(**{_FORMAT_1_EPOCH.get(key, key): value for key, value in stored.items()})
 
 
 @dataclass(frozen=True)
@@ -66,9 +58,7 @@ class Outcome:
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Outcome":
-        figures, history = stored["figures"], [Epoch.from_dict(epoch) for epoch in stored["history"]]
-        scores = {new: figures[old] for old, new in _FORMAT_1_SCORES.items() if old in figures}
-        return replace(cls(**stored), history=history, figures=scores | figures)
+        return replace(cls(**stored), history=[Epoch(**epoch) for epoch in stored["history"]])
 
 
 class NoResult(Exception):

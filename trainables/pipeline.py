@@ -35,7 +35,7 @@ def prune_and_finetune(
         pruned.notes[:] = saved.plain_data["notes"]
         method.restore(pruned.model, saved.tensors["method"])
         refitted = saved.tensors.get("refitted", {})
-    start = saved.plain_data["phase"] if saved else 0
+    start = saved.plain_data["segment"] if saved else 0
     for segment in segments[:start]:
         segment.at_end(pruned.model)
 
@@ -111,8 +111,7 @@ def _train(
     refitted: Tensors,
 ) -> Iterator[None]:
     def checkpoint() -> Checkpoint:
-        # "phase" is the name that released checkpoints have for the segment.
-        plain_data = {"phase": segment, "outcome": asdict(outcome), "notes": pruned.notes}
+        plain_data = {"segment": segment, "outcome": asdict(outcome), "notes": pruned.notes}
         return Checkpoint(plain_data, trainer.state() | {"method": method.state(), "refitted": refitted})
 
     for epoch in trainer.run():

@@ -61,7 +61,7 @@ class Task:
             _require_plain_images(data)
         dense, example = origin.model(seed=0), data.example()
         self._build: Callable[[int], nn.Module] = origin.model
-        self._splits_attention = not conditions.in_format_1 and can_split_attention(dense, example)
+        self._splits_attention = can_split_attention(dense, example)
         if self._splits_attention:
             dense, self._build = split_attention(dense), partial(_with_split_attention, origin)
         counted = counted_pass(dense, example)
@@ -76,7 +76,6 @@ class Task:
             find_heads(dense, example),
             self.ignored,
             conditions.round_to,
-            cuts_heads=not conditions.in_format_1,
         )
         self._whole: dict[bool, list[str]] = {}
         self.norm_after = norms_after(dense, example)
@@ -89,8 +88,7 @@ class Task:
 
     @classmethod
     def of_study(cls, study: Study, data: Dataset, cache: Path) -> "Task":
-        # A study of format 1 goes on as it began.
-        data = data.with_notes(*check_shared_samples(data, refuse=study.format > 1))
+        data = data.with_notes(*check_shared_samples(data, refuse=not study.data.allow_overlap))
         task = cls(study.conditions, *fit_together(study, data), cache)
         for budget in study.budgets:
             task.data = task.data.with_notes(*task.sizer.embeddings_rule_out(budget))
@@ -102,7 +100,7 @@ class Task:
             if is_reference(entry.method)
         }
         # Where the files lie changes no stage, nor does what trials may prune.
-        keys = study.model.model_dump(exclude={"ignore", "round_to", "weights", "factory"})
+        keys = study.model.model_dump(exclude={"ignore", "round_to", "last_layer", "weights", "factory"})
         source = None if isinstance(study.model, FactorySpec | HubSpec) else model_source(study.model)
         if hub := task.hub:
             keys, source = {}, hub.written
@@ -111,7 +109,7 @@ class Task:
             source,
             task.origin.content,
             task.data.fingerprint,
-            *filter(None, [task.objective.identity]),
+            task.objective.identity,
             *["split attention"] * task._splits_attention,
         ]
         task.fingerprint = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()

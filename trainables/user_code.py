@@ -109,7 +109,7 @@ class UserCode:
         own_name = f"{self.copy_name}_{self.module.replace('.', '_')}"
         module = ModuleType(f"{user_modules.__name__}.{own_name}")
         module.__file__, module.__package__ = str(root / self.files[0]), ""
-        sys.modules[module.__name__] = sys.modules[own_name] = module  # Older pickles have the second name.
+        sys.modules[module.__name__] = sys.modules[own_name] = module  # Users' pickles may have either.
         exec(compile(Path(module.__file__).read_bytes(), module.__file__, "exec"), vars(module))
         return module
 

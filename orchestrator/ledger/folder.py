@@ -9,7 +9,7 @@ from pathlib import Path
 
 from filelock import SoftFileLock, Timeout
 
-from search_spaces.changes import differences
+from search_spaces.changes import as_begun, differences
 from search_spaces.errors import InputError, dotted
 from search_spaces.study import Study
 from search_spaces.study_file import read_study, study_text
@@ -120,8 +120,8 @@ class StudyFolder:
             partial.write_text(study_text(study), encoding="utf-8")
 
     def as_begun(self, study: Study) -> Study:
-        """`study` in the format of the one that the folder holds, if it holds one."""
-        return study.in_format(self.read_study().format) if self.holds_study else study
+        """`study`, with the stored study's values for the keys that it omits, if the folder holds one."""
+        return as_begun(study, self.read_study()) if self.holds_study else study
 
     def check_accepts(self, study: Study) -> None:
         if self.holds_study:

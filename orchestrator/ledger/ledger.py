@@ -24,6 +24,7 @@ from search_spaces.columns import LATENCIES
 from search_spaces.errors import InputError, WorkError
 from search_spaces.facts import LatencySetting, StudyFacts
 from search_spaces.latency import SHARE, SHARE_ERROR
+from search_spaces.migrations import upgraded_facts, upgraded_name, upgraded_outcome
 from trainables.outcome import Outcome
 from trainables.storage.folders import replacing
 
@@ -32,7 +33,7 @@ LATER_VALUES = ("latency_ms", "mlflow_run_id")
 FAULTS = (DatabaseError, optuna.exceptions.StorageInternalError)
 
 _TIMES = (*LATENCIES, SHARE, SHARE_ERROR)
-_UNSEARCHED = "dense and confirm"
+_UNSEARCHED = "unsearched"
 _LOCK_PATIENCE = 60  # Seconds that SQLite waits for another process's read or write.
 
 
@@ -54,11 +55,11 @@ class Ledger:
                     optuna.storages.RDBStorage(sqlite_url(partial)).engine.dispose()
             options = {"connect_args": {"timeout": _LOCK_PATIENCE}}
             self._storage = optuna.storages.RDBStorage(sqlite_url(path), engine_kwargs=options)
-            studies = {study.study_name: study.user_attrs for study in self._storage.get_all_studies()}
-            stored = studies.get(_UNSEARCHED, {})
-            self.facts = _as_facts(stored)
-            for name in studies:
-                self._read(name)
+            studies = {upgraded_name(study.study_name): study for study in self._storage.get_all_studies()}
+            stored = studies[_UNSEARCHED].user_attrs if _UNSEARCHED in studies else {}
+            self.facts = StudyFacts.model_validate(upgraded_facts(stored))
+            for name, study in studies.items():
+                self._read(name, self._storage.get_study_id_from_name(study.study_name))
         except FAULTS as error:
             reason = fault_reason(error)
             if not path.exists():
@@ -142,7 +143,7 @@ class Ledger:
         self, row: Row, params: dict[str, Any], distributions: dict[str, BaseDistribution], number: int
     ) -> FrozenTrial:
         """`number` is its place in the copy of its study."""
-        about = {"trial": row.trial, "order": row.spec.as_stored()} | (
+        about = {"trial": row.trial, "spec": row.spec.as_stored()} | (
             {"attempt": row.attempt} if row.attempt else {}
         )
         whole = optuna.create_trial(
@@ -160,8 +161,8 @@ class Ledger:
     def _store(self, key: str, value: Any) -> None:
         self._storage.set_study_user_attr(self._study_id(*self._study_of(None)), key, value)
 
-    def _read(self, name: str) -> None:
-        study_id = self._study_ids[name] = self._storage.get_study_id_from_name(name)
+    def _read(self, name: str, study_id: int) -> None:
+        self._study_ids[name] = study_id
         self._stored[name] = self._storage.get_all_trials(study_id, deepcopy=False)
         for trial in self._stored[name]:
             if row := _as_row(trial, self.facts):
@@ -227,20 +228,15 @@ def _times_of(row: Row) -> dict[str, float]:
     return {name: value for name, value in row.later_values.items() if name in _TIMES}
 
 
-def _as_facts(stored: dict[str, Any]) -> StudyFacts:
-    # Format 1 kept each content's hash as an attribute of its own.
-    contents = {key: stored[key] for key in stored if key in ("data", "model") or key.startswith("methods.")}
-    return StudyFacts.model_validate({"contents": contents} | stored)
-
-
 def _as_row(trial: FrozenTrial, facts: StudyFacts) -> Row | None:
     if "row" not in trial.user_attrs:
         return None
-    stored, ended = trial.user_attrs["row"], trial.user_attrs.get("outcome")
-    outcome = Outcome.from_dict(ended) if ended else Outcome()
+    stored = {upgraded_name(key): value for key, value in trial.user_attrs["row"].items()}
+    ended = trial.user_attrs.get("outcome")
+    outcome = Outcome.from_dict(upgraded_outcome(ended)) if ended else Outcome()
     return Row(
         stored["trial"],
-        TrialSpec(**stored["order"]),
+        TrialSpec(**stored["spec"]),
         outcome,
         metric=facts.metric,
         attempt=stored.get("attempt", 0),

@@ -47,9 +47,13 @@ class Cell:
     def spec(self, seed: int) -> TrialSpec:
         return TrialSpec(self.label, self.method, self.kind, self.budget, seed, "search", self.first)
 
+    def completed(self, values: Values) -> Values:
+        """A stored row's values, and the study's own for any setting that its method has gained since."""
+        return self.first | values
+
     def identity(self, values: Values) -> Identity:
         """Equal for two sets of values that describe the same trial."""
-        return frozenset(self.settings.in_effect(values).items())
+        return frozenset(self.settings.in_effect(self.completed(values)).items())
 
     def grid(self) -> Iterator[Values]:
         """The openings, then every combination that differs in effect."""

@@ -44,6 +44,7 @@ class Dispatcher:
         self.running: list[Assignment] = []
         self.listeners: list[Callable[[Assignment], None]] = []
         self._plan, self._ledger, self._files, self._censor = plan, ledger, files, plan.study.censor
+        self._cells = {cell.key: cell for cell in plan.cells}
         self._waiting = [row for row in ledger.rows if not row.finished]
         self._exists: dict[Stage, bool] = {}  # Storage is asked once.
         self._broken: dict[Stage, str] = {}
@@ -131,9 +132,10 @@ class Dispatcher:
 
     def _trial(self, row: Row) -> Trial:
         spec = row.spec
-        # The study's own reference: the file of a user's method may have moved since the row was entered.
-        method = spec.method if row.is_unpruned else self.study.methods[spec.label].method
-        return Trial(method, spec.values, spec.seed, spec.budget, self._files(row), spec.corrections)
+        method, values = spec.method, spec.values
+        if not row.is_unpruned:  # The file of a user's method may have moved since the row was entered.
+            method, values = (cell := self._cells[row.cell]).method, cell.completed(values)
+        return Trial(method, values, spec.seed, spec.budget, self._files(row), spec.corrections)
 
     def _announce(self, assignment: Assignment) -> None:
         for listener in self.listeners:

@@ -151,8 +151,7 @@ def _signature(folder: StudyFolder, facts: StudyFacts) -> "ModelSignature":
         )
 
     probes = read_probes(folder.probes_file)
-    # Format 1 recorded no outputs, since they were always a score for each class.
-    outputs = facts.outputs or {"logits": TensorType(dtype="float32", shape=(len(facts.classes),))}
+    outputs = facts.outputs
     if columns := facts.reading.get("text"):
         # One column goes without a name, so that MLflow takes a plain list of texts.
         inputs = Schema([ColSpec("string", name if len(columns) > 1 else None) for name in columns])

@@ -72,7 +72,6 @@ class RandomSettings(RefitSettings, KeepSettings):
     """Baseline: removes units, or masks weights, at random."""
 
     method: ClassVar[str] = "random"
-    since_format_2: ClassVar[tuple[str, ...]] = ("refit", "scope")
 
     kind: Kind = Field("structured", description=_KINDS)
     scope: Literal["layer", "optimal"] = Field("layer", description=_EVEN_OR_OPTIMAL)

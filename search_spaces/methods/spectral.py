@@ -11,7 +11,6 @@ class SpectralSettings(RefitSettings):
     """Trains one eigenvalue per unit, and removes the units with the smallest (Buffoni et al.)."""
 
     method: ClassVar[str] = "spectral"
-    since_format_2: ClassVar[tuple[str, ...]] = ("refit", "scope")
 
     percentile: Annotated[Real, Field(ge=0, lt=100)] | None = Field(
         None, description="Percent of all hidden units to remove. Null: the least that fits the budget."

@@ -11,7 +11,6 @@ class SplineSettings(RefitSettings, KeepSettings):
     """Removes units whose partition line nearly repeats another's (You, Balestriero et al.)."""
 
     method: ClassVar[str] = "spline"
-    since_format_2: ClassVar[tuple[str, ...]] = ("refit", "finish_training")
 
     rho: NonNegative = Field(0.05, description="Weight of the bias gap against the angle (ρ).")
     scope: Literal["layer", "global", "optimal"] = Field(

@@ -163,5 +163,4 @@ def test_an_interrupted_study_ends_as_the_releases_undisturbed_one(tmp_path):
     assert trials["val_accuracy"].tolist() == pytest.approx(
         undisturbed["val_accuracy"].tolist(), abs=0.05, nan_ok=True
     )
-    assert "going on from" in (folder / "logs" / "study.log").read_text()
     assert_mlflow_mirrors(folder, trials)

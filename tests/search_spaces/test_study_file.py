@@ -93,7 +93,7 @@ def test_plain_values_follow_yaml_1_2(read):
         ("methods:\n  random: {kind: [mask, structured]}", "Use two labels"),
         ("methods:\n  dense: {method: l1}", "stands for the unpruned model"),
         ("methods:\n  - spline: {rho: 1}", "no dash"),
-        ("format: 3\nnew_key: 1", "Upgrade prunetune"),
+        ("format: 4\nnew_key: 1", "Upgrade prunetune"),
         ("resources: {gpu: 2}", "runs on one GPU"),
         ("methods: {l1: {resources: {cpus: 2}}}", "Did you mean 'cpu'"),
         ("train:\n\tepochs: 1", "line 4: not valid YAML"),
@@ -328,14 +328,16 @@ def test_bad_settings_of_recovery_are_named(read, text, complaint):
         read(BASE + text)
 
 
-def test_a_study_that_began_in_format_1_keeps_its_methods_and_ranges(read):
-    stored = read(f"{BASE}format: 1")
-    assert "obs" not in stored.methods and "refit" not in study_text(stored)
-    assert stored.methods["l1"].space["scope"] == Choice(("layer", "global"))
-    assert stored.methods["spline"].space["merge"] == fixed(False)
-    assert read(BASE).in_format(1) == read_study(read(BASE)).in_format(1) == stored
-    asked = read(BASE + "methods: {l1: {refit: [false, true]}, obs: }").in_format(1)
-    assert asked.methods["l1"].space["refit"] == Choice((False, True)) and "obs" in asked.methods
+def test_what_format_1_implied_becomes_settings(read):
+    old = read(BASE + "format: 1\nmethods: {l1: , flat: {method: hgnp}, taylor: {pace: fraction}}")
+    assert (old.format, old.effort, old.control, old.metric) == (3, "own", False, "accuracy")
+    assert old.methods["l1"].space["scope"] == Choice(("layer", "global"))
+    assert old.methods["l1"].space["refit"] == fixed(False)
+    assert [old.methods[label].space["pace"] for label in ("flat", "taylor")] == [
+        fixed("count"),
+        fixed("fraction"),
+    ]
+    assert read(study_text(old)) == old
 
 
 def test_the_papers_own_studies_have_none_of_our_additions():

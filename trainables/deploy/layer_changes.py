@@ -96,20 +96,6 @@ def apply_changes(
     return model
 
 
-def from_format_1(changes: Changes) -> Changes:
-    def upgraded(change: dict[str, Any]) -> dict[str, Any]:
-        if change["type"] == "identity":
-            return {"type": "replaced", "class": [nn.Identity.__module__, "Identity"]}
-        if change["type"] != "resized":
-            return change
-        widths = {
-            name: tuple(each) if isinstance(each, list) else each for name, each in change["widths"].items()
-        }
-        return {"type": "altered", "attributes": {name: encoded(width) for name, width in widths.items()}}
-
-    return {path: upgraded(change) for path, change in changes.items()}
-
-
 _NOTHING = LayerState([], {}, {}, [], {})
 
 

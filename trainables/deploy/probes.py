@@ -18,7 +18,6 @@ if TYPE_CHECKING:
     from trainables.data.dataset import Dataset
 
 _COUNT = 6
-_FORMAT_1_KEY = "inputs"
 
 
 @dataclass(frozen=True)
@@ -41,8 +40,8 @@ def write_probes(file: Location, tensors: Any, names: Any) -> None:
 def read_probes(path: Path) -> Probes:
     try:
         with safe_open(path, "np") as file:
-            if not file.metadata():
-                return Probes(file.get_tensor(_FORMAT_1_KEY), ONE_INPUT)
+            if not file.metadata():  # A file without names holds one array.
+                return Probes(file.get_tensor(file.keys()[0]), ONE_INPUT)
             names = json.loads(file.metadata()["names"])
             return Probes(map_leaves(file.get_tensor, names), names)
     except (OSError, SafetensorError, KeyError, ValueError):

@@ -75,7 +75,7 @@ def checked_own(found: object, key: str) -> tuple[type[AnyMethod], type[Settings
 def make_method(name: str, values: Values, task: Task, seed: int, budget: float | None) -> AnyMethod:
     """Raises NoResult if the architecture or the task rules these settings out."""
     kind, settings = find_method(name, task)
-    own: dict[str, Any] = (settings.defaults_in_format_1 if task.conditions.in_format_1 else {}) | values
+    own: dict[str, Any] = dict(values)
     rate = own.pop(FINETUNE_RATE, None)
     method = kind(settings.model_validate(own), task, seed, budget, rate)
     method.check()

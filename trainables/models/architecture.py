@@ -31,7 +31,7 @@ class Architecture:
     resized_head: str | None = None
     all_outputs: bool = False  # The user's own objective gets whatever the model returns.
     several_inputs: Any = None  # Nested as they are, each as its type and sizes: "float32 3 8 8".
-    plain_weights: bool = False  # Whether computed weights are made plain. Format 1 left them as they were.
+    plain_weights: bool = True  # Whether computed weights, such as those of `weight_norm`, are made plain.
     hub: HubConfig | None = None
 
     def __call__(self) -> nn.Module:
@@ -66,7 +66,7 @@ class Architecture:
         return describe_plain(make_plain(model) if self.plain_weights else []) + [UNFROZEN] * frozen
 
     def as_header(self) -> dict[str, Any]:
-        header = {"model": self.spec.model_dump(), "input_shape": self.input_shape, "classes": self.outputs}
+        header = {"model": self.spec.model_dump(), "input_shape": self.input_shape, "width": self.outputs}
         own = {name: getattr(self, name) for name in _OF_A_FACTORY}
         if self.hub:
             return header | {"hub": asdict(self.hub)} | own
@@ -77,7 +77,7 @@ class Architecture:
         code = UserCode.from_dict(header["code"]) if "code" in header else None
         own = {name: header[name] for name in _OF_A_FACTORY if name in header}
         own |= {"hub": HubConfig(**header["hub"])} if "hub" in header else {}
-        return cls(read_model(header["model"]), tuple(header["input_shape"]), header["classes"], code, **own)
+        return cls(read_model(header["model"]), tuple(header["input_shape"]), header["width"], code, **own)
 
     def _blank_inputs(self) -> Inputs:
         def zeros(written: str) -> torch.Tensor:

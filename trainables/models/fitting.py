@@ -69,6 +69,11 @@ def fit_together(study: Study, data: Dataset) -> tuple[Origin, Dataset, TaskObje
     return fit.finish()
 
 
+def content_as_written(study: Study, data: Dataset) -> str:
+    """The hash of the user's model before its computed weights are made plain, which format 1 stored."""
+    return _Fit(study, data, None, plain_weights=False).finish()[0].content
+
+
 def _hub_model(study: Study, reads_text: bool) -> HubModel | None:
     return HubModel.open(study.model, reads_text) if isinstance(study.model, HubSpec) else None
 
@@ -77,8 +82,7 @@ def _for_the_trained_head(study: Study, data: Dataset, fit: "_Fit") -> Dataset |
     """The data with a class or a target for each output of the trained weights, if it has fewer."""
     if study.task == REGRESSION and data.unlabelled and (outputs := fit.trained_outputs()):
         return with_a_target_for_each(data, outputs)
-    # Format 1 trained a new last layer wherever it could, and its studies go on like that.
-    new_head = study.train.epochs > 0 and (study.format == 1 or study.data.name is not None)
+    new_head = study.train.epochs > 0 and (study.model.last_layer == "per_class" or bool(study.data.name))
     if study.task != CLASSIFICATION or study.data.classes or new_head or not names_outputs(data, sys.maxsize):
         return None
     classes = (outputs := fit.trained_outputs()) and max(outputs, 2)
@@ -87,7 +91,8 @@ def _for_the_trained_head(study: Study, data: Dataset, fit: "_Fit") -> Dataset |
 
 
 class _Fit:
-    def __init__(self, study: Study, data: Dataset, hub: HubModel | None) -> None:
+    def __init__(self, study: Study, data: Dataset, hub: HubModel | None, plain_weights: bool = True) -> None:
+        self._plain_weights = plain_weights
         own = None if study.task in METRICS else OwnObjective(UserCode.find(study.task, "task"))
         self._study, self._own, self._hub, spec = study, own, hub, study.model
         self._code = UserCode.find(spec.factory, "model.factory") if isinstance(spec, FactorySpec) else None
@@ -221,10 +226,9 @@ class _Fit:
 
     @property
     def _takes_one_logit(self) -> bool:
-        """Format 1 gave such a model a second output and trained it, and its studies go on like that."""
         study = self._study
         binary = study.task == CLASSIFICATION and self._outputs == 2
-        return binary and (study.format > 1 or study.train.epochs == 0)
+        return binary and (study.model.last_layer == "auto" or study.train.epochs == 0)
 
     def _built_for(self, data: Dataset) -> Architecture:
         return Architecture(
@@ -234,7 +238,7 @@ class _Fit:
             self._code,
             all_outputs=self._own is not None,
             several_inputs=written_inputs(data.example()),
-            plain_weights=self._study.format > 1,
+            plain_weights=self._plain_weights,
             hub=self._hub.config if self._hub else None,
         )
 

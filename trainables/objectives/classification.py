@@ -41,8 +41,7 @@ class Classification(TaskObjective):
 
     @property
     def identity(self) -> Any:
-        """None for the only task of format 1, so that its cached stages still count."""
-        return None if (self.metric, self.form) == (ACCURACY, "logits") else [self.metric.name, self.form]
+        return [self.metric.name, self.form]
 
     @property
     def for_small_samples(self) -> TaskObjective:

@@ -34,12 +34,12 @@ class _StaysWhole(Exception):
     """Its message is the obstacle."""
 
 
-def discover(model: nn.Module, example: Inputs, cuts_heads: bool = True) -> Discovery:
+def discover(model: nn.Module, example: Inputs) -> Discovery:
     with seeded(0, "proof"):
         model, example = telling_copy(model), first_samples(example, 2)
         reworked = counted_pass(model, example).reworked
         found = _candidates(model, trace_units(model, example), reworked)
-        found = _with_heads(found, model, reworked) if cuts_heads else found
+        found = _with_heads(found, model, reworked)
         safe = safe_groups(model, found.groups, example)
     proven = {group.producers for group in safe}
     failed = [name for group in found.groups if group.producers not in proven for name in group.producers]

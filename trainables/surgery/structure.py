@@ -20,12 +20,11 @@ class Structure:
     last_layers: list[str]  # The layers that give the outputs, which nobody expects to lose units.
     ignored: frozenset[str]
     round_to: int
-    cuts_heads: bool = True  # Of attention. Format 1 left them whole.
     liked_step: int = 1  # Of the hardware, with a latency budget.
 
     @cached_property
     def discovery(self) -> Discovery:
-        return discover(self.dense(), self.example, self.cuts_heads)
+        return discover(self.dense(), self.example)
 
     @cached_property
     def groups(self) -> list[Group]:

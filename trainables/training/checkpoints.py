@@ -13,6 +13,7 @@ import torch
 from safetensors.torch import load, save
 from torch import Tensor
 
+from search_spaces.migrations import FORMAT
 from trainables.storage.buckets import StorageError, briefly
 from trainables.storage.locations import Location
 
@@ -49,8 +50,8 @@ class Checkpointer:
         if content is None:
             return None
         self._exists = True
-        if content[-4:] != zlib.crc32(content[:-4]).to_bytes(4) or len(content) <= 4:
-            logger.warning("%s is damaged, so its work starts again", self._file)
+        if content[-4:] != _checksum(content[:-4]) or len(content) <= 4:
+            logger.warning("%s is damaged or another release's, so its work starts again", self._file)
             return None
         flat = unpacked(content[:-4])
         facts, parts = json.loads(flat.pop("facts").numpy().tobytes())
@@ -73,7 +74,7 @@ class Checkpointer:
         facts = bytearray(json.dumps([checkpoint.plain_data, list(checkpoint.tensors)]).encode())
         content = packed(flat | {"facts": torch.frombuffer(facts, dtype=torch.uint8)})
         with _only_logged():
-            self._file.write(content + zlib.crc32(content).to_bytes(4))
+            self._file.write(content + _checksum(content))
         self._exists, ended = True, time.monotonic()
         self._due = ended + max(_LEAST_SECONDS, _WORK_PER_WRITE * (ended - started))
 
@@ -81,6 +82,11 @@ class Checkpointer:
         if self._file and self._exists:
             with _only_logged():
                 self._file.remove()
+
+
+def _checksum(content: bytes) -> bytes:
+    """It starts from the format, so that a checkpoint in another one is never read."""
+    return zlib.crc32(content, FORMAT).to_bytes(4)
 
 
 @contextmanager

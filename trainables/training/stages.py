@@ -85,7 +85,7 @@ class StageWriter:
         history: list[Epoch] = []
         if saved := self.checkpointer.load():
             history, self.entries = (
-                [Epoch.from_dict(each) for each in saved.plain_data["history"]],
+                [Epoch(**each) for each in saved.plain_data["history"]],
                 saved.plain_data["entries"],
             )
             trainer.restore(saved.tensors, len(history))
@@ -123,7 +123,7 @@ class StageResult:
         return {key: value.to(self._task.device) for key, value in self.get(name).items()}
 
     def history(self) -> list[Epoch]:
-        return [Epoch.from_dict(epoch) for epoch in self._manifest["history"]]
+        return [Epoch(**epoch) for epoch in self._manifest["history"]]
 
     def _read(self, name: str) -> bytes | None:
         entry = self._manifest["entries"][name]

@@ -242,7 +242,9 @@ def test_where_lower_is_better_tpe_closes_in_on_the_least_score(tmp_path):
     assert selected_trials(rows) == {min(rows, key=lambda row: row.val_score).trial}
 
 
-@pytest.mark.parametrize(("changes", "seeds"), [({}, [0, 1]), ({"finetune": 0}, []), ({"format": 1}, [])])
+@pytest.mark.parametrize(
+    ("changes", "seeds"), [({}, [0, 1]), ({"finetune": 0}, []), ({"control": False}, [])]
+)
 def test_a_new_study_that_fine_tunes_ends_with_a_control_on_each_seed(tmp_path, changes, seeds):
     rows = search(tmp_path, methods="l1", seeds=[0, 1], **changes)
     after = Ledger(tmp_path / "study.db").rows[2 + len(rows) :]

@@ -12,6 +12,7 @@ from orchestrator.ledger.rows import Row, TrialSpec
 from orchestrator.ledger.table import trials_table
 from search_spaces.errors import InputError, WorkError
 from tests.helpers import MLP, load_model, make_task, run_trial
+from trainables.deploy.generated_inputs import generated, record_on_generated
 from trainables.deploy.model_file import save_model
 from trainables.storage.locations import Location
 
@@ -134,7 +135,7 @@ def rewritten(path, change):
             WorkError,
             "does not give the trial's outputs",
         ),
-        (lambda _, tensors: tensors.pop("fc2.bias"), InputError, "does not fit the model"),
+        (lambda header, _: header["model"].update(batch_norm=True), InputError, "does not fit the model"),
         (lambda header, _: header.update(format=99), InputError, "Upgrade prunetune"),
         (
             lambda header, _: header["changed"].update(act1={"type": "replaced", "class": ["os", "getcwd"]}),
@@ -149,8 +150,19 @@ def test_every_load_checks_the_file(change, error, words, tmp_path):
         load_model(rewritten(tmp_path / "model", change))
 
 
-def test_without_the_probes_a_model_loads_and_says_that_it_is_unchecked(tmp_path):
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_without_the_probes_a_model_proves_itself_on_generated_inputs(tmp_path):
     task = make_task()
     save_model(task.initial_model(0), task, Location(tmp_path / "model"))
-    with pytest.warns(UserWarning, match="were not checked"):
-        assert isinstance(load_model(tmp_path / "model"), nn.Sequential)
+    assert isinstance(load_model(tmp_path / "model"), nn.Sequential)
+    with pytest.raises(WorkError, match="does not give the trial's outputs"):
+        load_model(rewritten(tmp_path / "model", lambda header, _: header["model"].update(activation="tanh")))
+
+
+def test_indices_that_a_model_refuses_to_mix_are_generated_at_their_lowest():
+    class Lookup(nn.Module):
+        def forward(self, x):
+            return torch.stack([torch.ones(3)[x[:, 0]], torch.arange(900.0)[x[:, 1]] + 1], dim=1)
+
+    proof = record_on_generated(Lookup(), torch.tensor([[0, 871], [2, 5], [1, 33]]))
+    assert generated(proof["inputs"]).tolist() == [[0, 0]] * 3 and "871" not in json.dumps(proof)

@@ -11,7 +11,7 @@ import prunetune
 from analysis import draw_diagnostics
 from orchestrator.search.plan import make_plan
 from search_spaces.study_file import read_study
-from tests import own_models, tiny_transformers
+from tests import tiny_transformers
 from tests.helpers import FIVE, files_beside, load_model, loss_with, recovery_for, run_trial, task_from
 from tests.tiny_transformers import (
     HEADS,
@@ -176,12 +176,6 @@ def test_a_model_with_pytorchs_attention_is_stored_and_exported(network, data, m
         write_checked(
             stored, task.data.example(), tmp_path / "file", ".onnx", free_length=task.data.has_free_length
         )
-
-
-def test_a_study_of_format_1_goes_on_without_heads_or_blocks(tmp_path):
-    task = task_from(format=1, model={"factory": f"{own_models.__file__}:Transformer"}, train={"epochs": 1})
-    assert [group.producers for group in task.groups] == [("encoder.linear1",), ("mlp.1",)]
-    assert run_trial(task, "edmd", {}, 0.9, tmp_path / "model").status == "not_applicable"
 
 
 def test_embeddings_that_rule_out_a_budget_are_named(tmp_path):

@@ -209,9 +209,9 @@ def test_units_go_gradually_and_the_last_round_stops_at_the_budget():
     assert units == [60, 58, 58, 56, 56, 30, 30] and "removed 26 units" in notes[0]
 
 
-def test_each_round_takes_the_same_fraction_unless_the_study_began_in_format_1():
+def test_each_round_takes_the_same_fraction_or_the_same_count():
     assert units_by_epoch({}, 0.1)[0] == [60, 60, 38, 24, 15, 9, 6]  # 60 × 0.1^(round / 5)
-    assert units_by_epoch({}, 0.1, format=1)[0] == [60, 60, 49, 38, 27, 16, 6]
+    assert units_by_epoch({"pace": "count"}, 0.1)[0] == [60, 60, 49, 38, 27, 16, 6]
 
 
 @pytest.mark.parametrize("method", ["hgnp", "taylor"])

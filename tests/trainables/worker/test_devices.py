@@ -119,7 +119,7 @@ def stored_under_tf32(device, folder):
     with torch.no_grad(), tf32_convolutions(device):
         there = model(probes).cpu()
         model_file.save_model(model, task, Location(folder / "model"))
-        return are_close(there, model_file.load_model(folder / "model", folder, strict=True)(probes.cpu()))
+        return are_close(there, model_file.load_model(folder / "model", folder)(probes.cpu()))
 
 
 def observe(device, events, folder):

@@ -77,7 +77,7 @@ def _feed_forward_blocks(task: Task) -> Spans:
         for name, layer in model.named_modules()
         if type(layer) is nn.Linear and uses[f"{name}.weight"] > 1 and name in task.hookable - task.ignored
     }
-    if task.conditions.in_format_1 or not on_tokens:
+    if not on_tokens:
         return ()
     blocks = []
     for group in task.groups:

@@ -78,8 +78,6 @@ class CurvaturePenalty(Term):
         self.blocks = {
             name: Block(state[f"eigenvalue.{name}"], state[f"psi.{name}"], state[f"gamma.{name}"])
             for name in names
-            # A released checkpoint may hold a vector of zeros, which no power step leaves.
-            if state[f"psi.{name}"].any() and state[f"gamma.{name}"].any()
         }
 
     def around(self, model: nn.Module) -> AbstractContextManager[object]:

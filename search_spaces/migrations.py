@@ -1,0 +1,85 @@
+"""Upgrades what a release has stored to today's format, as it is read. No other module knows an old format.
+
+A model's file has its own upgrade, in `trainables/deploy/model_header.py`.
+"""
+
+from pathlib import Path
+from typing import Any
+
+from search_spaces.sqlite_uris import anchored_uri, sqlite_file
+
+FORMAT = 3
+
+# Format 1 had no keys for these, and always behaved so.
+_IMPLIED_BY_FORMAT_1: dict[str, Any] = {
+    "effort": "own",
+    "control": False,
+    "metric": "accuracy",
+    "model": {"last_layer": "per_class"},
+    "data": {"allow_overlap": True},
+    "search": {"ranges": "published"},
+}
+_PAPERS_ROUNDS = {"pace": "count", "score_batches": 1, "min_width": 0.0}
+_IN_ROUNDS = ("hgnp", "taylor")
+
+_OLD_EPOCH_KEYS = {"phase": "segment", "val_accuracy": "val_score"}
+_SCORES_FROM_ACCURACIES = {f"{part}_accuracy": f"{part}_score" for part in ("val", "test", "pruned")}
+_OLD_LEDGER_NAMES = {"dense and confirm": "unsearched", "order": "spec"}
+
+
+def upgraded_study(document: dict[str, Any]) -> dict[str, Any]:
+    """A study's keys, with whatever its format implied written out as settings."""
+    if (stored_in := document.get("format")) not in range(1, FORMAT):
+        return document
+    if stored_in == 1:
+        rounds = dict.fromkeys(_labels_in_rounds(document.get("methods")), _PAPERS_ROUNDS)
+        implied = _IMPLIED_BY_FORMAT_1 | ({"methods": rounds} if rounds else {})
+        document = _with_defaults(document, implied)
+    return _with_database_found(document) | {"format": FORMAT}
+
+
+def upgraded_name(name: str) -> str:
+    """Today's name for an Optuna study or for a key of a row."""
+    return _OLD_LEDGER_NAMES.get(name, name)
+
+
+def upgraded_outcome(stored: dict[str, Any]) -> dict[str, Any]:
+    """A row's outcome. Format 1 knew no score but accuracy."""
+    figures = stored["figures"]
+    scores = {new: figures[old] for old, new in _SCORES_FROM_ACCURACIES.items() if old in figures}
+    history = [
+        {_OLD_EPOCH_KEYS.get(key, key): value for key, value in epoch.items()} for epoch in stored["history"]
+    ]
+    return stored | {"figures": scores | figures, "history": history}
+
+
+def upgraded_facts(stored: dict[str, Any]) -> dict[str, Any]:
+    """A study's facts. Format 1 kept each hash by itself, and its models all gave a logit for each class."""
+    contents = {key: stored[key] for key in stored if key in ("data", "model") or key.startswith("methods.")}
+    logits = {"dtype": "float32", "shape": [len(stored.get("classes", []))]}
+    return {"contents": contents, "outputs": {"logits": logits} if stored else {}} | stored
+
+
+def _labels_in_rounds(methods: Any) -> list[str]:
+    entries = methods.items() if isinstance(methods, dict) else ()
+    return [
+        label
+        for label, entry in entries
+        if isinstance(entry, dict | None) and (entry or {}).get("method", label) in _IN_ROUNDS
+    ]
+
+
+def _with_defaults(written: Any, defaults: Any) -> Any:
+    if isinstance(defaults, dict) and isinstance(written, dict):
+        return written | {key: _with_defaults(written.get(key), value) for key, value in defaults.items()}
+    return defaults if written is None else written
+
+
+def _with_database_found(document: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 stored a relative SQLite path as it was written, and counted it from the working folder."""
+    tracking = document.get("tracking")
+    if not isinstance(tracking, dict) or not isinstance(uri := tracking.get("uri"), str):
+        return document
+    if (file := sqlite_file(uri)) is None or not file.is_file():
+        return document
+    return document | {"tracking": tracking | {"uri": anchored_uri(uri, Path.cwd())}}
