@@ -14,7 +14,7 @@ Line = dict[str, Any]
 
 BASELINE, BETTER, WORSE, UNCLEAR = "baseline", "better", "worse", "no clear difference"
 ONE_SEED, NO_BASELINE = "one seed: no claim", "no baseline of this kind"
-OTHER_SIZE = "sizes differ: no claim"
+OTHER_SIZE, OTHER_EPOCHS = "sizes differ: no claim", "epochs differ: no claim"
 ON_THIS_SEED = " on this seed"  # One seed's test samples can tell two models apart, but not two methods.
 
 COLUMNS = {
@@ -30,6 +30,7 @@ COLUMNS = {
     "baseline_size": "float64",
 }
 _LIKE_SIZES = 1.1  # The most by which the larger of two models may exceed the smaller.
+_LIKE_EPOCHS = 1e-9  # They are means over the seeds, which may round otherwise.
 _FRONT_BUDGETS = (0.5, 0.2, 0.05, 0.01)
 
 
@@ -107,9 +108,14 @@ def _judged(
 
 def _verdict(line: Line, seeds: int, metric: Metric) -> str:
     is_clear, leads = line["p_value"] < ALPHA, metric.merit(line["difference"]) > 0
-    smaller_wins = is_clear and leads == (line["size"] < line["baseline_size"])
-    if not are_alike(line["size"], line["baseline_size"]) and not smaller_wins:
+
+    def wins_with_less(cost: str) -> bool:
+        return is_clear and leads == (line[cost] < line[f"baseline_{cost}"])
+
+    if not are_alike(line["size"], line["baseline_size"]) and not wins_with_less("size"):
         return OTHER_SIZE
+    if abs(line["epochs"] - line["baseline_epochs"]) > _LIKE_EPOCHS and not wins_with_less("epochs"):
+        return OTHER_EPOCHS
     return (BETTER if leads else WORSE) + ON_THIS_SEED * (seeds == 1) if is_clear else UNCLEAR
 
 

@@ -6,7 +6,7 @@ import pandas as pd
 
 from search_spaces.metrics import Metric
 
-from .contests import BASELINE, BETTER, NO_BASELINE, ON_THIS_SEED, ONE_SEED, OTHER_SIZE, UNCLEAR, WORSE, Line
+from .contests import BASELINE, BETTER, NO_BASELINE, ON_THIS_SEED, ONE_SEED, OTHER_EPOCHS, OTHER_SIZE, UNCLEAR, WORSE, Line
 from .intervals import BOTH, MOST_SEEDS
 from .wording import between, difference, difference_unit, digits, epochs, seeds
 
@@ -17,6 +17,8 @@ def verdict(line: Line) -> str:
     """For a table."""
     if pd.isna(line["verdict"]):
         return ""
+    if line["verdict"] == OTHER_EPOCHS:
+        return f"no claim{_epochs(line, 1)}"
     return line["verdict"] + ("" if line["verdict"] in (ONE_SEED, OTHER_SIZE) else _epochs(line, 1))
 
 
@@ -50,6 +52,8 @@ def sureness_in_brief(rivals: Sequence[Line], metric: Metric) -> str:
         said = "one seed gives no claim"
     elif line["verdict"] == OTHER_SIZE:
         said = f"no claim against {other}, whose size differs"
+    elif line["verdict"] == OTHER_EPOCHS:
+        said = f"no claim against {other}{_epochs(line, sign)}"
     elif line["verdict"] == UNCLEAR:
         said = f"no clear difference from {other}{_epochs(line, sign)}"
     else:
@@ -77,6 +81,8 @@ def _against(line: Line, sign: int, other: str, metric: Metric) -> str:
     if line["verdict"] == OTHER_SIZE:
         own, theirs = map(digits, (line["size"], line["baseline_size"])[::sign])
         return f"No verdict against {other}: its size is {own} against {theirs}, over a tenth apart."
+    if line["verdict"] == OTHER_EPOCHS:
+        return f"No verdict against {other}{_epochs(line, sign)}. `effort: equal` trains them alike."
     low, high = sorted((sign * line["difference_low"], sign * line["difference_high"]))
     mean, ends = sign * line["difference"], between(difference(low, metric), difference(high, metric))
     gap = f"{other}{_epochs(line, sign)}: {difference(mean, metric)} {difference_unit(metric)} ({ends})"

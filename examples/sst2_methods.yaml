@@ -6,6 +6,7 @@ budgets: [0.5]
 calibration: 384
 method_epochs: 1
 finetune: 0
+effort: own
 trials: 2
 seeds: [0]
 diagnostics: false

@@ -6,6 +6,7 @@ data: {path: cifar10, image_size: 32, val_fraction: 0.02, train_fraction: 0.0612
 train: {epochs: 3, batch_size: 64, optimizer: adamw, lr: 0.004, flip: true}
 method_epochs: 3
 finetune: {epochs: 2}
+effort: own
 size: macs
 budgets: [0.5]
 trials: 1

@@ -170,6 +170,8 @@ def _carry_out(
             console.print(
                 f"{study.name}: {counted(len(plan.cells), 'cell')}, {where}, in {folder.path}", soft_wrap=True
             )
+            if study.total_epochs > study.train.epochs + study.finetune.epochs:
+                console.print(f"With `effort: equal`, every model gets {study.total_epochs} epochs in all.")
             if not folder.holds_study:
                 folder.write_study(study)
             try:

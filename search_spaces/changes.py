@@ -74,8 +74,8 @@ def check_extension(old: Study, new: Study) -> None:
     if new.total_epochs != old.total_epochs:
         raise InputError(
             f"methods: a new one needs {new.total_epochs} epochs, and with `effort: equal` the finished "
-            f"trials got {old.total_epochs}. Give it settings that need fewer, or start a new study with "
-            "`prunetune run --out`."
+            f"trials got {old.total_epochs}. Give it settings that need fewer, or add it to the study file "
+            "and start a new study with `prunetune run --out`."
         )
 
 

@@ -96,7 +96,7 @@ class Study(Section):
     train: Recipe = Field({}, validate_default=True)
     method_epochs: Count = Field(default_factory=lambda known: known["train"].epochs or 3)
     finetune: FinetuningRecipe = Field({}, validate_default=True)
-    effort: Literal["own", "equal"] = "own"
+    effort: Literal["own", "equal"] = "equal"
     control: bool = True
     calibration: Count = CALIBRATION
     budgets: Annotated[list[Fraction], Listed] = []

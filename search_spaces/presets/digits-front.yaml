@@ -4,7 +4,6 @@ model: {name: mlp, hidden: [64, 64, 64]}
 data: {name: digits, val_fraction: 0.2}
 train: {epochs: 12, batch_size: 32, optimizer: sgd, lr: 0.02}
 finetune: {epochs: 3}
-effort: equal
 # With no `budgets`, size is searched too, and each method gives a front.
 # To find the best model at given sizes instead, add for example: budgets: [0.5, 0.2]
 trials: 10

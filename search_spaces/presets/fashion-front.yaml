@@ -4,7 +4,6 @@ model: {name: mlp, hidden: [256, 256, 256], activation: relu}
 data: {name: fashion-mnist}
 train: {epochs: 6, batch_size: 128, optimizer: sgd, lr: 0.02}
 finetune: {epochs: 2}
-effort: equal
 trials: 10
 seeds: [0, 1, 2]
 methods:  # Empty: the default ranges, which `prunetune list` shows.

@@ -4,7 +4,6 @@ model: {name: mlp, hidden: [256, 256, 256], activation: relu}
 data: {name: fashion-mnist}
 train: {epochs: 6, batch_size: 128, optimizer: sgd, lr: 0.02}
 finetune: {epochs: 2}
-effort: equal
 budgets: [0.5, 0.2, 0.05]
 trials: 5
 seeds: [0, 1, 2]

@@ -5,6 +5,7 @@ data: {name: flowers102, image_size: 224}
 train: {epochs: 20, batch_size: 32, lr: 0.001, weight_decay: 1e-4, schedule: constant, flip: true}
 method_epochs: 475  # Room for every round of 100 units.
 finetune: 50
+effort: own
 budgets: [0.9, 0.7, 0.5, 0.4, 0.35]
 seeds: [0]
 trials: 100

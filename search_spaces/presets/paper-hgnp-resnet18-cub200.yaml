@@ -5,6 +5,7 @@ data: {name: cub200, image_size: 160}
 train: {epochs: 60, batch_size: 32, lr: 0.001, weight_decay: 1e-4, schedule: constant}
 method_epochs: 170  # Room for every round of 100 units.
 finetune: 20
+effort: own
 budgets: [0.8, 0.5, 0.2, 0.1, 0.05]
 seeds: [0]
 trials: 100

@@ -5,6 +5,7 @@ data: cifar10
 train: {epochs: 200, batch_size: 128, lr: 0.1, weight_decay: 5e-4, flip: true}
 method_epochs: 265  # Room for every round of 100 units.
 finetune: 20
+effort: own
 budgets: [0.8, 0.5, 0.2, 0.1, 0.05]
 seeds: [0]
 trials: 100

@@ -4,6 +4,7 @@ model: preresnet101
 data: cifar100
 train: {epochs: 160, batch_size: 256, lr: 0.1, weight_decay: 1e-4, schedule: step, flip: true, crop: 4}
 finetune: 160
+effort: own
 size: units
 budgets: [0.7, 0.5, 0.3]
 trials: 100

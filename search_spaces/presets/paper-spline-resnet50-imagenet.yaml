@@ -6,6 +6,7 @@ train:
   {epochs: 90, batch_size: 256, lr: 0.1, weight_decay: 1e-4, schedule: step, milestones: [0.3333, 0.6666],
    flip: true, crop: 16}
 finetune: 0  # The early-bird ticket trains for the rest of the 90 epochs.
+effort: own
 size: units
 budgets: [0.7, 0.5]
 seeds: [0]

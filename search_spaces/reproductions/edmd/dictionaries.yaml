@@ -4,6 +4,7 @@ model: edmd-mlp
 data: {name: mnist, val_fraction: 0.05}
 train: {epochs: 14, batch_size: 64, optimizer: adadelta, lr: 1.0, schedule: exponential, gamma: 0.7}
 finetune: 0
+effort: own
 seeds: [0, 1, 2, 3, 4]
 trials: 100
 search: {ranges: published, sampler: grid, confirm: all}

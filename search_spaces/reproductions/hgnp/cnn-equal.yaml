@@ -5,6 +5,7 @@ data: {name: fashion-mnist, val_fraction: 0.02, train_fraction: 0.1}
 train: {epochs: 2, batch_size: 64, lr: 0.05, weight_decay: 5e-4}
 method_epochs: 4
 finetune: 2
+effort: own
 budgets: [0.5, 0.2, 0.05]
 diagnostics: false
 search: {ranges: published}

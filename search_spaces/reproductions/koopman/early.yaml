@@ -4,6 +4,7 @@ model: mnistnet
 data: {name: mnist, val_fraction: 0.05, train_fraction: 0.5}
 train: {epochs: 8, batch_size: 128, lr: 0.001, nesterov: true, schedule: constant}
 finetune: 1
+effort: own
 budgets: [0.25, 0.0625, 0.015625]  # Compression 4, 16 and 64.
 search: {ranges: published, sampler: grid, confirm: all}
 methods:
