@@ -6,7 +6,18 @@ import pandas as pd
 
 from search_spaces.metrics import Metric
 
-from .contests import BASELINE, BETTER, NO_BASELINE, ON_THIS_SEED, ONE_SEED, OTHER_EPOCHS, OTHER_SIZE, UNCLEAR, WORSE, Line
+from .contests import (
+    BASELINE,
+    BETTER,
+    NO_BASELINE,
+    ON_THIS_SEED,
+    ONE_SEED,
+    OTHER_EPOCHS,
+    OTHER_SIZE,
+    UNCLEAR,
+    WORSE,
+    Line,
+)
 from .intervals import BOTH, MOST_SEEDS
 from .wording import between, difference, difference_unit, digits, epochs, seeds
 

@@ -15,7 +15,7 @@ from pydantic import (
 from search_spaces.domains import Domain, is_searched
 from search_spaces.errors import KeyProblem
 from search_spaces.letter_case import keys_spelt_as, spelt_as
-from search_spaces.recipe import Recipe
+from search_spaces.recipe import Recipe, rate_for
 from search_spaces.section import NonNegative, Positive, Real
 from search_spaces.written_domains import read_domain
 
@@ -73,10 +73,14 @@ def _inherit_from_train(written: Any, info: ValidationInfo) -> Any:
         return written
     inherited = info.data["train"].model_dump() | {"epochs": 2}
     written = keys_spelt_as(written or {}, Finetuning.model_fields)
-    # One optimiser's learning rate, or one schedule's decay, means nothing to another.
-    for owner, dependant in (("optimizer", "lr"), ("schedule", "gamma")):
-        if spelt_as(written.get(owner, inherited[owner]), [inherited[owner]]) != inherited[owner]:
-            del inherited[dependant]
+
+    def is_another(key: str) -> bool:
+        return spelt_as(written.get(key, inherited[key]), [inherited[key]]) != inherited[key]
+
+    if is_another("optimizer"):
+        inherited |= rate_for(written["optimizer"], inherited["optimizer"], inherited["lr"])
+    if is_another("schedule"):  # One schedule's decay means nothing to another.
+        del inherited["gamma"]
     return inherited | written
 
 

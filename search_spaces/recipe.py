@@ -1,6 +1,6 @@
 """The `train:` section."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -8,6 +8,15 @@ from search_spaces.errors import KeyProblem
 from search_spaces.section import Count, Fraction, NonNegative, Positive, Real, Section, Whole
 
 _USUAL_LR = {"sgd": 0.02, "adam": 0.001, "adamw": 0.001, "adadelta": 1.0}
+
+
+def rate_for(optimizer: Any, like: str, rate: float) -> dict[str, float]:
+    """The key `lr` for `optimizer`, as far below its usual rate as `rate` is for the optimiser `like`.
+
+    It is never above the usual rate. An unknown optimiser gets no key, and is refused later.
+    """
+    usual = _USUAL_LR.get(str(optimizer).lower())
+    return {"lr": float(f"{usual * min(1, rate / _USUAL_LR[like]):.12g}")} if usual else {}
 
 
 class Recipe(Section):

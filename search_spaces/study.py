@@ -28,7 +28,7 @@ from search_spaces.letter_case import keys_spelt_as, spelt_as
 from search_spaces.methods import SETTINGS
 from search_spaces.metrics import CLASSIFICATION, TaskName, metric_name
 from search_spaces.migrations import FORMAT, upgraded_study
-from search_spaces.recipe import Recipe
+from search_spaces.recipe import Recipe, rate_for
 from search_spaces.references import is_reference
 from search_spaces.resources import Resources
 from search_spaces.section import Count, Fraction, Listed, Positive, Section, Seed, as_list
@@ -220,13 +220,11 @@ class Study(Section):
     @classmethod
     def _gentle_for_hugging_face(cls, written: Any, info: ValidationInfo) -> Any:
         """The usual recipe is for a small network with random weights, and would ruin such a model."""
-        if not isinstance(info.data.get("model"), HubSpec) or not isinstance(written, dict):
+        if not isinstance(info.data.get("model"), HubSpec) or not isinstance(written, dict | None):
             return written
-        written = keys_spelt_as(written, Recipe.model_fields)
-        adam = str(written.get("optimizer", "adamw")).lower().startswith("adam")
-        return (
-            {"epochs": 0, "batch_size": 32, "optimizer": "adamw"} | ({"lr": 3e-5} if adam else {}) | written
-        )
+        written = keys_spelt_as(written or {}, Recipe.model_fields)
+        gentle = rate_for(written.get("optimizer", "adamw"), "adamw", 3e-5)
+        return {"epochs": 0, "batch_size": 32, "optimizer": "adamw"} | gentle | written
 
     @field_validator("train")
     @classmethod

@@ -349,3 +349,22 @@ def test_the_papers_own_studies_have_none_of_our_additions():
                 for name, d in entry.space.items()
                 for value in d.grid()
             ), path
+
+
+@pytest.mark.parametrize(
+    ("model", "train", "optimizer", "rate"),
+    [
+        ("hf/some/model", {}, "adam", 3e-5),
+        ("hf/some/model", None, "adamw", 3e-5),
+        ("hf/some/model", {}, "SGD", 6e-4),
+        ("hf/some/model", {"optimizer": "sgd"}, "sgd", 6e-4),
+        ("mlp", {"optimizer": "adam", "lr": 1e-5}, "adamw", 1e-5),
+        ("mlp", {"lr": 0.002}, "adam", 1e-4),
+        ("mlp", {"lr": 0.1}, "adam", 1e-3),
+    ],
+)
+def test_another_optimiser_fine_tunes_as_gently_as_training_does(model, train, optimizer, rate):
+    study = read_study(
+        {"model": model, "data": "digits", "train": train, "finetune": {"optimizer": optimizer}}
+    )
+    assert study.finetune.lr == rate
