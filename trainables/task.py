@@ -21,7 +21,7 @@ from search_spaces.study import Study
 from trainables.batches import sample_count
 from trainables.data.dataset import Dataset
 from trainables.data.shared_samples import check_shared_samples
-from trainables.layers import masked_layers, norms_after, tied_layers, trace
+from trainables.layers import masked_layers, norms_after, tied_layers, trace, weighted_layers
 from trainables.measure import count_params, counted_pass
 from trainables.models import model_source
 from trainables.models.attention_swaps import can_split_attention, split_attention
@@ -119,6 +119,12 @@ class Task:
     def hub(self) -> HubConfig | None:
         """Of a study's Hugging Face model."""
         return getattr(self.origin.build, "hub", None)
+
+    @cached_property
+    def starts_trained(self) -> bool:
+        """Whether the initial model has trained weights, which a factory may have loaded itself."""
+        layers = weighted_layers(self.origin.model(seed=0))
+        return self.conditions.has_weights or any(f"{name}.weight" in self.origin.weights for name in layers)
 
     @property
     def groups(self) -> list[Group]:

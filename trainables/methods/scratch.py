@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from search_spaces.methods.baselines import ScratchSettings
 from trainables.batches import Inputs
-from trainables.layer_kinds import BatchNorm, Weighted, unit_rows, weighted_kind
+from trainables.layer_kinds import BatchNorm, Weighted, is_frozen_norm, unit_rows, weighted_kind
 from trainables.layers import input_of, per_unit, trace, unit_axis, weighted_layers
 from trainables.macs import MacCounter
 from trainables.methods.base import KeepMethod, Pruned
@@ -22,21 +22,23 @@ from trainables.training.stages import Stage
 from trainables.training.trainer import Segment
 
 _PRETRAINING_LR = 0.001
+_FREE_PARAMETER_SPREAD = 0.02  # As is usual for a transformer's class token and positions.
+_NEUTRAL_NORM = {"weight": 1, "bias": 0, "running_mean": 0, "running_var": 1}
 
 
 class Scratch(KeepMethod[ScratchSettings]):
-    """Narrows every layer by the same share before any training."""
+    """Narrows every layer by the same share, and draws new weights even where trained ones are given."""
 
     def stages(self) -> list[Stage]:
         return []
 
     def prune(self) -> Pruned:
         pruned = self.remove(DenseRun(self.seed).after(0, self.task), even_order(self.task.groups))
-        # Trained weights are the start, as for the other methods that train.
-        if not self.task.conditions.has_weights:
-            for layer in pruned.model.modules():
-                if isinstance(layer, Weighted | BatchNorm) and _trains(layer):
-                    layer.reset_parameters()  # At the scale that suits its new width.
+        if self.task.starts_trained:
+            _forget(pruned.model)
+        for layer in pruned.model.modules():
+            if isinstance(layer, Weighted | BatchNorm) and _trains(layer):
+                layer.reset_parameters()  # At the scale that suits its new width.
         if self.settings.init == "layerwise":
             pruned.spent += Spent(macs=self._pretrain(pruned.model))
         pruned.segments.append(Segment("training from scratch", self.task.conditions.method_recipe))
@@ -58,6 +60,22 @@ class Scratch(KeepMethod[ScratchSettings]):
                 self.task.conditions.method_recipe.batch_size, generator
             ):
                 yield inputs
+
+
+@torch.no_grad()
+def _forget(model: nn.Module) -> None:
+    """Replace all that was learnt. A frozen layer must then train too, or it would stay random."""
+    for name, parameter in model.requires_grad_().named_parameters():  # For those that no layer draws itself.
+        if parameter.dim() > 1:
+            parameter.normal_(0, _FREE_PARAMETER_SPREAD)
+        else:
+            parameter.fill_(0 if "bias" in name.rpartition(".")[2] else 1)
+    for layer in model.modules():
+        if is_frozen_norm(layer):
+            for name, value in _NEUTRAL_NORM.items():
+                layer.get_buffer(name).fill_(value)
+        elif callable(reset := getattr(layer, "reset_parameters", None)):
+            reset()
 
 
 def _trains(layer: nn.Module) -> bool:
