@@ -29,6 +29,7 @@ class Conditions(Section):
     diagnostics: bool
     has_weights: bool  # Whether the initial weights are trained ones.
     total_epochs: int = 0  # That every model gets, with `effort: equal`.
+    earlier_epochs: list[int] = []  # Those of the dense model's training that are stored beside the last.
 
     @property
     def method_recipe(self) -> Recipe:

@@ -73,6 +73,11 @@ class Settings(Section):
         return context.epochs
 
     @classmethod
+    def dense_epochs(cls, space: Space, context: SearchContext, diagnostics: bool) -> set[int]:
+        """The epochs of the dense model's training that it may start from or look at, beside the last."""
+        return set()
+
+    @classmethod
     def idle(cls, values: Values) -> set[str]:
         """The settings that the others make irrelevant."""
         return set()
@@ -157,6 +162,10 @@ class EpochMaskSettings(RefitSettings, KeepSettings):
     @classmethod
     def first(cls, context: SearchContext) -> Values:
         return super().first(context) | {"epoch": context.epochs}
+
+    @classmethod
+    def dense_epochs(cls, space: Space, context: SearchContext, diagnostics: bool) -> set[int]:
+        return {context.epochs if epoch is None else int(epoch) for epoch in space["epoch"].grid()}
 
     @classmethod
     def limits(cls, context: SearchContext) -> dict[str, tuple[int, str]]:

@@ -19,7 +19,7 @@ from search_spaces.architectures import FactorySpec, HubSpec, ModelSpec, read_mo
 from search_spaces.conditions import CALIBRATION, Conditions, SizeMeasure
 from search_spaces.credentials import Censor, without_credentials
 from search_spaces.data import DataSpec
-from search_spaces.effort import most_epochs
+from search_spaces.effort import earlier_epochs, most_epochs
 from search_spaces.entries import Entry, read_entry
 from search_spaces.errors import KeyProblem
 from search_spaces.finetuning import FinetuningRecipe
@@ -131,6 +131,7 @@ class Study(Section):
             round_to=self.model.round_to,
             has_weights=self.context.has_weights,
             total_epochs=self.total_epochs,
+            earlier_epochs=earlier_epochs(self.methods.values(), self.context, self.diagnostics),
         )
 
     @property

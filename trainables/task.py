@@ -10,7 +10,6 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from search_spaces.architectures import FactorySpec, HubSpec
 from search_spaces.conditions import Conditions
 from search_spaces.errors import InputError, unknown
 from search_spaces.latency import LatencyTable
@@ -23,9 +22,9 @@ from trainables.data.dataset import Dataset
 from trainables.data.shared_samples import check_shared_samples
 from trainables.layers import masked_layers, norms_after, tied_layers, trace, weighted_layers
 from trainables.measure import count_params, counted_pass
-from trainables.models import model_source
 from trainables.models.attention_swaps import can_split_attention, split_attention
 from trainables.models.checks import require_countable, require_prunable, require_training_on_one
+from trainables.models.computation import computation_hash
 from trainables.models.fitting import fit_together
 from trainables.models.hub_config import HubConfig
 from trainables.models.origin import Origin
@@ -61,8 +60,7 @@ class Task:
             _require_plain_images(data)
         dense, example = origin.model(seed=0), data.example()
         self._build: Callable[[int], nn.Module] = origin.model
-        self._splits_attention = can_split_attention(dense, example)
-        if self._splits_attention:
+        if can_split_attention(dense, example):
             dense, self._build = split_attention(dense), partial(_with_split_attention, origin)
         counted = counted_pass(dense, example)
         self._count_notes = require_countable(counted, conditions.size)
@@ -99,19 +97,8 @@ class Task:
             for label, entry in study.methods.items()
             if is_reference(entry.method)
         }
-        # Where the files lie changes no stage, nor does what trials may prune.
-        keys = study.model.model_dump(exclude={"ignore", "round_to", "last_layer", "weights", "factory"})
-        source = None if isinstance(study.model, FactorySpec | HubSpec) else model_source(study.model)
-        if hub := task.hub:
-            keys, source = {}, hub.written
-        identity = [
-            keys,
-            source,
-            task.origin.content,
-            task.data.fingerprint,
-            task.objective.identity,
-            *["split attention"] * task._splits_attention,
-        ]
+        computes = computation_hash(task.initial_model(seed=0), task.data.example_batch(), task.objective)
+        identity = [computes, task.origin.content, task.data.fingerprint, task.objective.identity]
         task.fingerprint = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
         return task
 

@@ -1,3 +1,4 @@
+import math
 from typing import ClassVar, Literal
 
 from pydantic import Field
@@ -18,3 +19,15 @@ class KoopmanSettings(EpochMaskSettings):
     @classmethod
     def most_epochs(cls, space: Space, context: SearchContext) -> int:
         return context.epochs or 1  # Weights that came trained must move for an epoch.
+
+    @classmethod
+    def dense_epochs(cls, space: Space, context: SearchContext, diagnostics: bool) -> set[int]:
+        """An epoch is replayed from the one before it."""
+        chosen = super().dense_epochs(space, context, diagnostics)
+        watched = {each for epoch in chosen for each in compared_epochs(epoch)} if diagnostics else chosen
+        return watched | {epoch - 1 for epoch in watched}
+
+
+def compared_epochs(epoch: int) -> list[int]:
+    """Those whose masks the diagnostics compare with this one's. They are few, since each is replayed."""
+    return sorted({1, math.ceil(epoch / 2), epoch})

@@ -32,5 +32,10 @@ class SplineSettings(RefitSettings, KeepSettings):
         return super().further_ranges(context) | dict.fromkeys(switches, Choice((False, True)))
 
     @classmethod
+    def dense_epochs(cls, space: Space, context: SearchContext, diagnostics: bool) -> set[int]:
+        """The distances between partitions, for the ticket or the diagnostics, take every epoch."""
+        return set(range(context.epochs)) if diagnostics or True in space["early_bird"].grid() else set()
+
+    @classmethod
     def idle(cls, values: Values) -> set[str]:
         return set() if values["early_bird"] else {"threshold", "finish_training"}

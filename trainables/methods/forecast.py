@@ -65,7 +65,8 @@ class Forecast:
         match stage:
             case DenseRun():
                 recipe = stage.recipe(task)
-                stored = recipe.epochs * speeds.model_bytes * (1 + _optimizer_states(recipe))
+                kept = min(recipe.epochs, 1 + len(task.conditions.earlier_epochs))
+                stored = kept * speeds.model_bytes * (1 + _optimizer_states(recipe))
                 seconds = self._epochs(recipe.epochs, recipe) + speeds.passes(4 * stored)
                 return StageForecast(loading + seconds, stored, recipe.epochs)
             case TrainingRun():

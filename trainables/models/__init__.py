@@ -1,6 +1,5 @@
 """The networks that have a name."""
 
-import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -41,11 +40,6 @@ def build_model(spec: ModelSpec, input_shape: tuple[int, ...], classes: int) -> 
             "Choose another model, or other data."
         )
     return _builder(spec)(spec, input_shape, classes)
-
-
-def model_source(spec: ModelSpec) -> str:
-    """The code that defines the model. When it changes, cached stages must miss."""
-    return inspect.getsource(inspect.getmodule(_builder(spec)) or build_model)
 
 
 def _builder(spec: ModelSpec) -> Builder:

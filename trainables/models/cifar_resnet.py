@@ -36,6 +36,8 @@ class PaddedBlock(nn.Module):
 
 
 class PreActivatedBottleneck(nn.Module):
+    """A residual block that is narrow inside, and normalises and activates before each convolution."""
+
     def __init__(self, inputs: int, outputs: int, stride: int) -> None:
         super().__init__()
         inner = outputs // 4

@@ -12,6 +12,8 @@ def _normalised_conv(inputs: int, outputs: int, kernel: int, stride: int = 1) ->
 
 
 class ResidualBlock(nn.Module):
+    """A branch of convolutions, added to a shortcut."""
+
     def __init__(self, inputs: int, outputs: int, stride: int) -> None:
         super().__init__()
         self.branch = nn.Sequential(

@@ -17,6 +17,8 @@ ChannelValues = tuple[tuple[float, ...], tuple[float, ...]]  # The mean and the 
 
 @dataclass(frozen=True)
 class Pretrained:
+    """A published network's weights, and the normalisation that they were trained with."""
+
     weights: dict[str, Tensor]
     normalization: ChannelValues
 

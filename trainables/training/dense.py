@@ -1,7 +1,8 @@
-"""Training the unpruned model, with a checkpoint after every epoch."""
+"""Training the unpruned model. Its last epoch is stored, and any earlier ones that the methods need."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any, ClassVar
 
 from torch import nn
@@ -10,7 +11,7 @@ from search_spaces.recipe import Recipe
 from trainables.layers import load_into
 from trainables.outcome import Epoch, Spent
 from trainables.task import Task
-from trainables.training.stages import StageWriter, TrainingRun, fetch
+from trainables.training.stages import Stage, StageWriter, TrainingRun, fetch
 from trainables.training.trainer import Segment, Trainer
 
 
@@ -36,21 +37,29 @@ class DenseRun(TrainingRun):
         return self.recipe(task).model_dump()
 
     def compute(self, task: Task, writer: StageWriter) -> Iterator[Epoch]:
+        return self.train(task, writer, [*task.conditions.earlier_epochs, self.recipe(task).epochs])
+
+    def train(self, task: Task, writer: StageWriter, kept: Collection[int]) -> Iterator[Epoch]:
+        """From the initial weights. The weights and the optimiser of the `kept` epochs go into `writer`."""
         start = self.after(0, task)
         trainer = Trainer(start.model, start.rest, task, self.seed)
 
         def keep(epoch: Epoch) -> None:
-            writer.put(f"weights-{epoch.number}", start.model.state_dict())
-            writer.put(f"optimizer-{epoch.number}", trainer.optimizer.tensors())
+            if epoch.number in kept:
+                writer.put(f"weights-{epoch.number}", start.model.state_dict())
+                writer.put(f"optimizer-{epoch.number}", trainer.optimizer.tensors())
 
         return writer.train(trainer, keep)
 
     def after(self, epochs: int, task: Task) -> DenseState:
         model, state, spent = task.initial_model(self.seed), {}, Spent()
         if epochs > 0:
-            run = fetch(self, task)
-            load_into(model, run.get(f"weights-{epochs}"))
-            state = run.get(f"optimizer-{epochs}")
+            stored = run = fetch(self, task)
+            if f"weights-{epochs}" not in run:
+                wanted = sorted({epochs, *task.conditions.earlier_epochs})
+                stored = fetch(DenseReplay(self.seed, self, tuple(wanted)), task)
+            load_into(model, stored.get(f"weights-{epochs}"))
+            state = stored.get(f"optimizer-{epochs}")
             spent = Spent.on(run.history()[:epochs])
         return DenseState(
             model, Segment("train", self.recipe(task), epochs_done=epochs, optimizer_state=state), spent
@@ -71,3 +80,22 @@ class ExtraEpoch(DenseRun):
 
     def recipe(self, task: Task) -> Recipe:
         return task.conditions.train.lasting(1)
+
+
+@dataclass(frozen=True)
+class DenseReplay(Stage):
+    """Epochs that a cached run did not keep, since its study had other methods. The run itself stays."""
+
+    title: ClassVar[str] = "earlier epochs"
+
+    run: DenseRun
+    epochs: tuple[int, ...]
+
+    def needs(self) -> list[Stage]:
+        return [self.run]
+
+    def compute(self, task: Task, writer: StageWriter) -> Iterator[Epoch]:
+        return islice(self.run.train(task, writer, self.epochs), max(self.epochs))
+
+    def __str__(self) -> str:
+        return f"{self.title} of {self.run}"

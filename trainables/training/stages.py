@@ -109,6 +109,9 @@ class StageResult:
         self._stage, self._task = stage, task
         self._manifest = self._obtain()
 
+    def __contains__(self, name: str) -> bool:
+        return name in self._manifest["entries"]
+
     def get(self, name: str) -> Tensors:
         """On the CPU. A damaged file is computed again."""
         if (content := self._read(name)) is None:

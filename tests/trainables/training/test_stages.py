@@ -1,3 +1,4 @@
+import json
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -7,7 +8,7 @@ import torch
 
 from search_spaces.data import DataSpec
 from search_spaces.study_file import read_study
-from tests.helpers import BN_MLP, command, make_task, small_study
+from tests.helpers import BN_MLP, command, make_task, run_trial, small_study
 from trainables.data import load_data
 from trainables.methods.koopman import KoopmanModes
 from trainables.task import Task
@@ -82,3 +83,73 @@ def test_two_who_need_one_stage_compute_it_once(tmp_path):
     with ThreadPoolExecutor(2) as pool:
         answers = list(pool.map(lambda _: fetch(Slow(0), task).get("answer")["x"].item(), range(2)))
     assert (answers, len(computed)) == ([1, 1], 1)
+
+
+def stored_epochs(task):
+    files = fetch(DenseRun(0), task).folder.local.glob("weights-*")
+    return sorted(int(file.name.partition(".")[0].removeprefix("weights-")) for file in files)
+
+
+@pytest.mark.parametrize(
+    ("methods", "epochs"),
+    [
+        (["l1", "hgnp", "edmd", "spectral"], [8]),
+        ({"magnitude": {"epoch": [2, 5]}}, [2, 5, 8]),
+        ({"koopman": {"epoch": 6}}, [1, 2, 3, 5, 6, 8]),
+        (["spline"], [*range(1, 9)]),
+    ],
+)
+def test_the_dense_run_keeps_the_epochs_that_the_methods_need(tmp_path, methods, epochs):
+    task = make_task(tmp_path, train={"epochs": 8, "batch_size": 512}, methods=methods, budgets=[0.5])
+    assert stored_epochs(task) == epochs
+    if "koopman" in methods:
+        assert run_trial(task, "koopman", {"epoch": 6}, 0.5, tmp_path / "model").status == "complete"
+        assert not list(tmp_path.glob("stages/DenseReplay*"))
+
+
+def test_a_later_study_gets_an_epoch_that_the_cached_run_lacks(tmp_path):
+    assert stored_epochs(make_task(tmp_path / "shared", methods=["l1"])) == [3]
+    found, wanted = (
+        DenseRun(0).after(2, make_task(tmp_path / cache, methods=["magnitude"]))
+        for cache in ("shared", "own")
+    )
+    torch.testing.assert_close(found.model.state_dict(), wanted.model.state_dict(), rtol=0, atol=0)
+    torch.testing.assert_close(found.rest.optimizer_state, wanted.rest.optimizer_state, rtol=0, atol=0)
+    assert found.spent == wanted.spent and len(list(tmp_path.glob("*/stages/DenseReplay*/"))) == 1
+
+
+CONFIGURED = """
+import json, pathlib, torch
+from torch import nn
+
+class Net(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.config = config = json.loads(pathlib.Path(__file__).with_name("config.json").read_text())
+        self.hidden, self.out = nn.Linear(64, 64), nn.Linear(64, 10)
+        self.rest = nn.Sequential(
+            nn.BatchNorm1d(64, momentum=config["momentum"]),
+            getattr(nn, config["act"])(),
+            nn.Dropout(config["drop"]),
+        )
+        self.order = torch.arange(64).roll(config["shift"])
+        nn.init.normal_(self.hidden.weight, std=config["std"])
+        nn.init.zeros_(self.out.weight)  # So the outputs alone tell nothing.
+
+    def forward(self, x):
+        x = x.flatten(1)[:, self.order]
+        y = self.rest(self.hidden(x))
+        return self.out(y + (x if self.config["skip"] else y))
+"""
+CONFIG = {"momentum": 0.1, "act": "ReLU", "drop": 0.1, "shift": 0, "std": 0.1, "skip": True, "unused": 0}
+EDITS = {"momentum": 0.2, "act": "Tanh", "drop": 0.2, "shift": 1, "std": 0.2, "skip": False, "unused": 1}
+
+
+@pytest.mark.parametrize("edit", EDITS.items(), ids=EDITS)
+def test_the_cache_is_keyed_by_what_a_factorys_model_computes(tmp_path, edit):
+    def fingerprint(config):
+        (tmp_path / "config.json").write_text(json.dumps(config))
+        return make_task(model={"factory": f"{tmp_path}/net.py:Net"}).fingerprint
+
+    (tmp_path / "net.py").write_text(CONFIGURED + f"# {tmp_path}")
+    assert (fingerprint(CONFIG) == fingerprint(CONFIG | dict([edit]))) == (edit[0] == "unused")

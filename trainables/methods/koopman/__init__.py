@@ -3,14 +3,13 @@
 An epoch of training is a dynamical system. Its mode with eigenvalue 1 predicts where the weights will settle.
 """
 
-import math
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
-from search_spaces.methods.koopman import KoopmanSettings
+from search_spaces.methods.koopman import KoopmanSettings, compared_epochs
 from trainables.methods.base import Diagnostics, EpochMaskMethod, Pruned
 from trainables.methods.koopman.dmd import decompose
 from trainables.methods.koopman.snapshots import record_epoch
@@ -58,13 +57,13 @@ class Koopman(EpochMaskMethod[KoopmanSettings]):
         return pruned
 
     def diagnostic_stages(self) -> list[Stage]:
-        return [self._stage(epoch) for epoch in self._compared_epochs()]
+        return [self._stage(epoch) for epoch in compared_epochs(self.epoch)]
 
     def diagnose(self, model: nn.Module) -> Diagnostics:
         def shared_with(scores: Tensor) -> float:
             return overlap(self._masks, self.masks_for(model, scores, self.by_layer))  # eq. 8
 
-        epochs = self._compared_epochs()
+        epochs = compared_epochs(self.epoch)
         weights = (flattened(self.source_run.after(epoch, self.task).model) for epoch in epochs)
         magnitude = [shared_with(theta.abs()) for theta in weights]  # figure 3
         koopman = [shared_with(self._modes(epoch)["magnitude"]) for epoch in epochs]  # figure 5
@@ -73,10 +72,6 @@ class Koopman(EpochMaskMethod[KoopmanSettings]):
             "koopman_spectrum": self._spectrum(),
             "mask_overlap": {"epochs": epochs, "magnitude": magnitude, "koopman": koopman},
         }
-
-    def _compared_epochs(self) -> list[int]:
-        """Few, since the modes of each cost an epoch of training."""
-        return sorted({1, math.ceil(self.epoch / 2), self.epoch})
 
     def _stage(self, epoch: int) -> "KoopmanModes":
         return KoopmanModes(self.seed, epoch, extra=self.task.conditions.train.epochs == 0 or None)
