@@ -50,6 +50,7 @@ def record_start(plan: Plan, ledger: Ledger, folder: StudyFolder) -> None:
         outputs=tensor_types(outputs, leaf_names(outputs, output_name_for(plan.study.task))),
         output_meaning=task.objective.output_meaning,
         notes=task.notes,
+        cautions=data.cautions,
         test_samples=len(data.test),
         dense=hashlib.sha256(repr((task.fingerprint, plan.study.train)).encode()).hexdigest(),
         searched={

@@ -48,7 +48,7 @@ class DataSpec(Section):
     normalize: Literal["auto", "standard", "unit", "imagenet", "none"] = "auto"
     mean: Annotated[list[Real], Listed] = []
     std: Annotated[list[Positive], Listed] = []
-    val_fraction: Annotated[Real, Field(gt=0, lt=1)] = 0.1
+    val_fraction: Annotated[Real, Field(gt=0, lt=1)] | None = None  # Of the training data.
     train_fraction: Fraction = 1.0
     split_seed: Seed = 0
     allow_overlap: bool = False  # Whether a split may consist mostly of training samples.

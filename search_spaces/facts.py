@@ -68,6 +68,7 @@ class StudyFacts(BaseModel, frozen=True):
     outputs: dict[str, TensorType] = {}
     output_meaning: str = "logits: one score for each class"
     notes: list[str] = []
+    cautions: list[str] = []  # The notes that are shown with the results.
 
     hardware: dict[str, str] = {}  # By node.
     versions: dict[str, str] = {}

@@ -67,13 +67,13 @@ def _share(name: str, title: str) -> Metric:
 
 
 ACCURACY = _share("accuracy", "accuracy")
+BALANCED_ACCURACY = _share("balanced_accuracy", "balanced accuracy")
 
-# The first of each task is its default.
 _BY_TASK = {
     CLASSIFICATION: (
         ACCURACY,
         _share("top5", "top-5 accuracy"),
-        _share("balanced_accuracy", "balanced accuracy"),
+        BALANCED_ACCURACY,
         _share("f1", "F1"),
         _share("auc", "AUC"),
     ),
@@ -96,13 +96,13 @@ TaskName = Annotated[str, AfterValidator(_check_task)]
 
 
 def metric_name(task: str, written: str | None) -> str | None:
-    """The task's default if none is written. None for the user's own task, whose class has its metric."""
+    """None where the file cannot tell: a classifier's data decides, and a user's own task has its metric."""
     if task not in METRICS:
         if written is not None:
             raise ValueError(f"{task.rpartition(':')[2]} has a metric of its own. Drop this key.")
         return None
     if written is None:
-        return next(iter(METRICS[task]))
+        return "rmse" if task == REGRESSION else None
     if written.lower() in METRICS[task]:
         return written.lower()
     for other, names in METRICS.items():

@@ -10,6 +10,7 @@ from search_spaces.domains import FINETUNE_RATE
 from search_spaces.entries import read_space
 from search_spaces.errors import InputError
 from search_spaces.latency import LatencyTable
+from search_spaces.metrics import METRICS
 from search_spaces.study import Study
 from trainables.layers import with_autograd
 from trainables.methods import find_method, make_method
@@ -53,6 +54,8 @@ class Plan:
 def make_plan(study: Study, say: Callable[[str], None] = lambda _: None) -> Plan:
     require_installed(study.latency)
     task = Task.of_study(study, load_study_data(study, say), cache_folder())
+    if study.task in METRICS:  # Stored, the metric that the data has decided holds for good.
+        study = study.model_copy(update={"metric": task.objective.metric.name})
     cells = _cells(study, task)
     for note in task.notes:  # Only now is it known whether any method cuts.
         say(note)

@@ -24,6 +24,7 @@ StoredT = TypeVar("StoredT", bound=Stored)
 Scale = float | Tensor  # One number, or one for each channel or column.
 
 EVALUATION_BATCH = 512
+SPLIT_TITLES = {"train": "training", "val": "validation", "test": "test"}
 
 _BATCH_VALUES = 1 << 22  # Large images come in smaller batches.
 _BATCH_TOKENS = 1 << 12
@@ -179,6 +180,8 @@ class Dataset:
     code: UserCode | None = None  # The factory.
     channels_last: bool = True  # Whether the model can take images in that memory layout.
     unlabelled: tuple[str, ...] = ()  # The splits that came without targets, for the model to give them.
+    cut_from_training: tuple[str, ...] = ()  # The other splits, where they were not held out by the user.
+    cautions: tuple[str, ...] = ()  # The notes that bear on the results, and are shown with them.
     tokenizer_files: dict[str, bytes] = field(default_factory=dict)  # By name, to ship with a model.
     held: HeldInputs | None = None  # For an export that takes the inputs as they were given.
 
@@ -229,6 +232,9 @@ class Dataset:
 
     def with_notes(self, *notes: str) -> "Dataset":
         return replace(self, notes=(*self.notes, *notes))
+
+    def with_cautions(self, *cautions: str) -> "Dataset":
+        return replace(self.with_notes(*cautions), cautions=(*self.cautions, *cautions))
 
 
 def _batch_count(samples: int, size: int) -> int:

@@ -6,12 +6,11 @@ import numpy as np
 
 from search_spaces.errors import InputError
 from trainables.data.bundle import Bundle, parts_of
-from trainables.data.dataset import Dataset, Stored
+from trainables.data.dataset import SPLIT_TITLES, Dataset, Stored
 from trainables.data.sample_keys import keys_of_rows
 
 _MOSTLY = 0.5
 _OFTEN = 0.25
-_TITLES = {"train": "training", "val": "validation", "test": "test"}
 
 
 def check_shared_samples(data: Dataset, refuse: bool) -> list[str]:
@@ -20,8 +19,8 @@ def check_shared_samples(data: Dataset, refuse: bool) -> list[str]:
     for first, second in combinations(keys, 2):
         shared, total = int(np.isin(keys[second], keys[first]).sum()), len(keys[second])
         found = (
-            f"{shared:,} of the {total:,} {_TITLES[second]} samples ({shared / total:.1%}) have the same "
-            f"inputs as a {_TITLES[first]} sample"
+            f"{shared:,} of the {total:,} {SPLIT_TITLES[second]} samples ({shared / total:.1%}) have the "
+            f"same inputs as a {SPLIT_TITLES[first]} sample"
         )
         mostly = first == "train" and shared > _MOSTLY * total
         if mostly and refuse and not _repeats_by_nature(data.train.inputs, keys["train"]):
@@ -29,7 +28,7 @@ def check_shared_samples(data: Dataset, refuse: bool) -> list[str]:
                 f"data: {found}, so its scores would show what a model has memorised. Keep the splits apart, "
                 "and remove repeated samples."
             )
-        notes += [f"{found}, which may flatter the {_TITLES[second]} scores."] * (shared > 0)
+        notes += [f"{found}, which may flatter the {SPLIT_TITLES[second]} scores."] * (shared > 0)
     return notes
 
 

@@ -21,8 +21,12 @@ from trainables.user_code import UserCode
 
 Labelled = tuple[Stored, Any]  # Inputs and their targets. Classes may be numbers or text, or None.
 
-_TEST_FRACTION = 0.2
+_TEST_FRACTION, _VAL_FRACTION = 0.2, 0.1
 _SPLITS = ("train", "val", "test")
+_HALVED = (
+    "Half of the held-out samples are for validation and half for the test, since the given weights may have "
+    "seen the training samples. If they have not, data.val_fraction takes validation from those."
+)
 _NO_TARGETS = (
     "data: its samples have no targets, and only trained weights could give them. Give each sample as "
     "(input, label) or as a dict with the key `labels`, or give model.weights."
@@ -31,7 +35,7 @@ _NO_TARGETS = (
 
 @dataclass(frozen=True)
 class Source:
-    """Data as a loader found it. A split that it lacks is held out of `train`."""
+    """Data as a loader found it. A split that it lacks is cut from another."""
 
     train: Labelled
     test: Labelled | None = None
@@ -60,27 +64,30 @@ def make_dataset(source: Source, spec: DataSpec, task: str, trained: bool = Fals
     for name, part in given.items():
         _check_shapes(name, part, source.train)
     targets, classes, notes = _targets(labelled, source, spec, task, trained)
+    # Each split's inputs, its targets, and their rows in the given part that it comes from.
     parts: dict[str, Any] = {
-        name: (inputs, targets.get(name, np.zeros(len(inputs), np.int64)))
+        name: (inputs, targets.get(name, np.zeros(len(inputs), np.int64)), np.arange(len(inputs)))
         for name, (inputs, _) in given.items()
     }
-    if source.weights is not None:
-        parts["train"] += (source.weights,)
+    comes_from = {name: name if name in given else "train" for name in _SPLITS}
 
-    def split_off(fraction: float, seed: int, key: str) -> tuple[Any, Any]:
-        return hold_out(
-            parts["train"], fraction, seed, key, classes * ("train" in labelled), pool_rare=trained
-        )
+    def split_off(fraction: float, seed: int, key: str, of: str = "train") -> tuple[Any, Any]:
+        return hold_out(parts[of], fraction, seed, key, classes * (of in labelled), pool_rare=trained)
 
+    if trained and spec.val_fraction is None and (held_out := _only_held_out_set(given)):
+        parts["test"], parts["val"] = split_off(0.5, spec.split_seed, "data", held_out)
+        comes_from |= {"val": held_out, "test": held_out}
+        notes.append(_HALVED)
     if "test" not in parts:  # The same in every study.
         parts["train"], parts["test"] = split_off(_TEST_FRACTION, 0, "data")
     if "val" not in parts:
-        parts["train"], parts["val"] = split_off(spec.val_fraction, spec.split_seed, "data.val_fraction")
+        share = spec.val_fraction or _VAL_FRACTION
+        parts["train"], parts["val"] = split_off(share, spec.split_seed, "data.val_fraction")
     if spec.train_fraction < 1:
         _, parts["train"] = split_off(spec.train_fraction, spec.split_seed, "data.train_fraction")
     splits, reading = [Split(*parts[name][:2]) for name in _SPLITS], source.reading
     if source.weights is not None:
-        splits[0] = replace(splits[0], weights=parts["train"][2])
+        splits[0] = replace(splits[0], weights=source.weights[parts["train"][2]])
     if source.fill:
         values, described = source.fill(np.asarray(splits[0].inputs))
         splits = [replace(each, inputs=_filled(np.asarray(each.inputs), values)) for each in splits]
@@ -88,7 +95,7 @@ def make_dataset(source: Source, spec: DataSpec, task: str, trained: bool = Fals
 
     train, val, test = splits
     fingerprint = _fingerprint(splits, "unit" if spec.normalize == "unit" else "standard")
-    unlabelled = tuple(name for name in _SPLITS if (name if name in given else "train") not in labelled)
+    unlabelled = tuple(name for name in _SPLITS if comes_from[name] not in labelled)
     names = (tuple(source.target_names) or numbered_targets(train)) if task == REGRESSION else ()
     all_notes = (*source.notes, *notes)
     return Dataset(
@@ -102,9 +109,16 @@ def make_dataset(source: Source, spec: DataSpec, task: str, trained: bool = Fals
         all_notes,
         source.code,
         unlabelled=unlabelled,
+        cut_from_training=tuple(name for name in ("val", "test") if comes_from[name] == "train"),
         tokenizer_files=source.tokenizer_files,
         held=source.held or HeldInputs.of(leaves(train.inputs[np.arange(1)])),
     )
+
+
+def _only_held_out_set(given: dict[str, Labelled]) -> str | None:
+    """Its name, if the data has one set beside the training set, and that can be halved."""
+    others = [name for name in given if name != "train"]
+    return others[0] if len(others) == 1 and len(given[others[0]][0]) > 1 else None
 
 
 def _targets(

@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 from torch import nn
@@ -13,8 +13,9 @@ from search_spaces.errors import InputError, counted
 from search_spaces.metrics import CLASSIFICATION, METRICS, REGRESSION
 from search_spaces.study import Study
 from trainables.data import NO_PREPROCESSING, load_data
+from trainables.data.balance import describe_balance
 from trainables.data.classes import only_one_class
-from trainables.data.dataset import Dataset
+from trainables.data.dataset import SPLIT_TITLES, Dataset
 from trainables.layers import weighted_layers
 from trainables.models import zoo
 from trainables.models.architecture import Architecture, written_inputs
@@ -43,12 +44,23 @@ _MOSTLY_RIGHT = 0.5
 
 
 def load_study_data(study: Study, say: Callable[[str], None] = lambda _: None) -> Dataset:
-    """Texts and image files are read as a Hugging Face model wants them."""
+    """Texts and image files are read as a Hugging Face model wants them, and split to suit any weights."""
     hub = _hub_model(study, reads_text=bool(study.data.text)) if not study.data.factory else None
     models_own = hub.preprocessing(study.data) if hub else NO_PREPROCESSING
-    return load_data(
-        study.data, study.task, say, study.context.has_weights, models_own, largest_file(study.storage)
+    load = partial(
+        load_data,
+        study.data,
+        study.task,
+        say,
+        models_own=models_own,
+        largest_file=largest_file(study.storage),
     )
+    data = load(trained=study.context.has_weights)
+    may_load_weights = isinstance(study.model, FactorySpec) and not study.context.has_weights
+    could_be_fairer = study.data.val_fraction is None and len(data.cut_from_training) == 1
+    if may_load_weights and could_be_fairer and _Fit(study, data, None).trained_outputs():
+        return load(trained=True)
+    return data
 
 
 def fit_together(study: Study, data: Dataset) -> tuple[Origin, Dataset, TaskObjective]:
@@ -88,6 +100,16 @@ def _for_the_trained_head(study: Study, data: Dataset, fit: "_Fit") -> Dataset |
     classes = (outputs := fit.trained_outputs()) and max(outputs, 2)
     lacks_some = data.classes < classes and names_outputs(data, classes)
     return with_a_class_for_each(data, classes) if lacks_some else None
+
+
+def _perhaps_seen(data: Dataset) -> list[str]:
+    """What a user with trained weights must know of the splits that were cut from the training data."""
+    titles = [SPLIT_TITLES[name] for name in data.cut_from_training if name not in data.unlabelled]
+    caution = (
+        f"The {' and '.join(titles)} samples were cut from the training data, so their scores are fair only "
+        "if the given weights have not seen them. Otherwise give data that the weights were not trained on."
+    )
+    return [caution] * bool(titles)
 
 
 class _Fit:
@@ -217,8 +239,12 @@ class _Fit:
                 model, [] if self._resized else objectives, self._published, data, study.data
             )
 
-        task = self._own or study.task
-        return fit_objective(model, data, task, str(study.metric), trained and not self._resized, normalise)
+        if trained := trained and not self._resized:
+            data = data.with_cautions(*_perhaps_seen(data))
+        data, objective = fit_objective(
+            model, data, self._own or study.task, study.metric, trained, normalise
+        )
+        return data.with_notes(*describe_balance(data, objective.metric)), objective
 
     @property
     def _wanted(self) -> str:

@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 from search_spaces.errors import InputError, counted
-from search_spaces.metrics import CLASSIFICATION, METRICS, REGRESSION
+from search_spaces.metrics import CLASSIFICATION, REGRESSION
 from search_spaces.prune_arguments import PruneArguments
 from trainables.data import NO_PREPROCESSING, load_data
 from trainables.data.dataset import Dataset
@@ -58,7 +58,7 @@ def fit_to_model(
         published = hub.normalization() if hub else None
         return normalized_for(model, objectives, published, data, spec) if spec else data
 
-    return fit_objective(model, data, own or task, next(iter(METRICS.get(task, [""]))), True, normalise)
+    return fit_objective(model, data, own or task, None, True, normalise)
 
 
 def _with_validation(data: Dataset, held_out: bool) -> Dataset:

@@ -21,7 +21,7 @@ def fit_objective(
     model: nn.Module,
     data: Dataset,
     task: str | OwnObjective,
-    metric: str,
+    metric: str | None,
     trained: bool,
     normalise: Normalise,
 ) -> tuple[Dataset, TaskObjective]:
@@ -42,7 +42,7 @@ def fit_objective(
 
 
 def _candidates(
-    model: nn.Module, data: Dataset, task: str | OwnObjective, metric: str, trained: bool
+    model: nn.Module, data: Dataset, task: str | OwnObjective, metric: str | None, trained: bool
 ) -> tuple[Dataset, list[TaskObjective]]:
     if isinstance(task, OwnObjective):
         task.require_fit(model, data)

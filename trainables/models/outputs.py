@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from search_spaces.metrics import CLASSIFICATION, METRICS, REGRESSION
 from trainables.batches import Inputs
+from trainables.data.balance import suitable_metric
 from trainables.data.dataset import Dataset
 from trainables.models.inputs import training_merit
 from trainables.models.own import find_heads, head_outputs, outputs_of
@@ -15,8 +16,10 @@ from trainables.objectives.classification import Classification, OutputForm
 from trainables.objectives.regression import Regression
 
 
-def classification_for(model: nn.Module, data: Dataset, metric: str) -> tuple[Classification, list[str]]:
-    """Also what the user should be told."""
+def classification_for(
+    model: nn.Module, data: Dataset, metric: str | None
+) -> tuple[Classification, list[str]]:
+    """Also what the user should be told. Without a `metric`, the classes' sizes decide."""
     outputs, raw = _outputs_and_last_layers(model, data.example())
     form: OutputForm = "logits"
     notes = []
@@ -31,12 +34,13 @@ def classification_for(model: nn.Module, data: Dataset, metric: str) -> tuple[Cl
         )
     if metric == "f1" and data.classes == 2:
         notes.append(f"F1 is that of the class {data.class_names[1]!r}. data.classes sets another order.")
-    return Classification(METRICS[CLASSIFICATION][metric], data.class_names, form), notes
+    ranking = METRICS[CLASSIFICATION][metric] if metric else suitable_metric(data)
+    return Classification(ranking, data.class_names, form), notes
 
 
-def regressions_for(model: nn.Module, data: Dataset, metric: str, trained: bool) -> list[Regression]:
+def regressions_for(model: nn.Module, data: Dataset, metric: str | None, trained: bool) -> list[Regression]:
     """Each way in which the outputs may be meant. Of trained weights, only their error can tell."""
-    standardised = Regression.of(METRICS[REGRESSION][metric], data)
+    standardised = Regression.of(METRICS[REGRESSION][metric or "rmse"], data)
     in_own_units = replace(standardised, standardised=False)
     if trained:
         return [in_own_units, standardised]
