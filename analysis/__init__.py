@@ -4,6 +4,7 @@ Imports here are relative: the front door loads this package under a private nam
 an `analysis.py` of their own.
 """
 
+from .choosing import ExportLimits, choose
 from .comparison import cautions, render_comparison
 from .diagnostics import draw_diagnostics
 from .papers import JUDGES, Evidence
@@ -15,12 +16,14 @@ from .tables import as_latex, as_markdown
 __all__ = [
     "JUDGES",
     "Evidence",
+    "ExportLimits",
     "Palette",
     "Report",
     "StudyData",
     "as_latex",
     "as_markdown",
     "cautions",
+    "choose",
     "draw_diagnostics",
     "render_comparison",
 ]

@@ -1,6 +1,6 @@
 """A contest is one budget and kind. Validation data picks its winner and its baseline; test data judges."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import pandas as pd
@@ -38,12 +38,11 @@ def contests(
     board: pd.DataFrame, runs: pd.DataFrame, baselines: Collection[str], metric: Metric, estimator: Estimator
 ) -> pd.DataFrame:
     """A leaderboard's line for each method and budget, with COLUMNS added."""
-    validation = runs.pivot(index="seed", columns="winner", values="val_score")
     entries = _entries(board[board["kind"] != "dense"], metric)
     lines = [
         line
         for _, rivals in entries.groupby(["budget", "kind"], sort=False)
-        for line in _judged(rivals.to_dict("records"), validation, baselines, metric, estimator)
+        for line in _judged(rivals.to_dict("records"), runs, baselines, metric, estimator)
     ]
     return pd.DataFrame(lines, columns=[*board, *COLUMNS]).astype(board.dtypes.to_dict() | COLUMNS)
 
@@ -64,13 +63,11 @@ def _entries(pruned: pd.DataFrame, metric: Metric) -> pd.DataFrame:
     )
 
 
-def _judged(
-    lines: list[Line],
-    by_seed: pd.DataFrame,
-    baselines: Collection[str],
-    metric: Metric,
-    estimator: Estimator,
+def by_validation(
+    lines: list[Line], runs: pd.DataFrame, baselines: Collection[str], metric: Metric
 ) -> list[Line]:
+    """The leaderboard's `lines`, with the best on validation data first."""
+    by_seed = runs.pivot(index="seed", columns="winner", values="val_score")
     # On the seeds that all have finished, so that none gains by missing a hard one.
     validation = by_seed[[line["trial"] for line in lines]].dropna().mean().map(_rounded)
 
@@ -83,7 +80,25 @@ def _judged(
             line["trial"],
         )
 
-    ranked = sorted(lines, key=standing)
+    return sorted(lines, key=standing)
+
+
+def beats_constant(line: Line, constant: Mapping[str, float], metric: Metric) -> bool:
+    """`constant` has the score of an answer that ignores the input, by split. Empty if that is unknown."""
+    return all(
+        metric.merit(_rounded(line[f"{split}_score"])) > metric.merit(_rounded(score))
+        for split, score in constant.items()
+    )
+
+
+def _judged(
+    lines: list[Line],
+    runs: pd.DataFrame,
+    baselines: Collection[str],
+    metric: Metric,
+    estimator: Estimator,
+) -> list[Line]:
+    ranked = by_validation(lines, runs, baselines, metric)
     baseline = next((line for line in ranked if line["method"] in baselines), None)
     tested: list[tuple[Line, Estimate]] = []
     for rank, line in enumerate(ranked, start=1):

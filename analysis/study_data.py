@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from search_spaces.columns import METHOD_COLUMNS
@@ -15,7 +16,7 @@ from search_spaces.metrics import Metric
 from search_spaces.study import DENSE
 
 from . import verdicts, wording
-from .contests import COLUMNS, Line, contests
+from .contests import COLUMNS, Line, beats_constant, contests
 from .estimator import Estimator
 from .latency import timed_winners
 from .leaderboard import leaderboard, newer_columns_last, own_figures, winning_runs
@@ -37,8 +38,9 @@ class StudyData:
     finetuned: Collection[int] = ()  # The trials that had an epoch of fine-tuning.
     diagnostics: Callable[[int], dict[str, Any]] = lambda _: {}
     sample_scores: Callable[[int], Sequence[float]] = lambda _: ()
-    blind_spots: Sequence[str] = ()  # What its choice of methods leaves unknown.
+    blind_spots: Sequence[str] = ()  # What its data or its choice of methods leaves unknown.
     latency: Latency | None = None
+    constant: Mapping[str, float] = field(default_factory=dict)  # By split: the score of a constant answer.
 
     @cached_property
     def runs(self) -> pd.DataFrame:
@@ -108,15 +110,43 @@ class StudyData:
 
     @cached_property
     def recommendations(self) -> pd.DataFrame:
-        """For each budget and kind, the line that did best on validation data, and how sure that is."""
-        said = [verdicts.sureness(rivals, self.metric) for rivals in self._rivals]
+        """For each budget and kind, the line that did best on validation data, and how sure that is.
+
+        A line that does no better than a constant is left out. No other takes its place, since test data has
+        a say in that.
+        """
         best = self.contests[self.contests["val_rank"] == 1]
-        return newer_columns_last(best.assign(sureness=said).reset_index(drop=True))
+        best = best.assign(sureness=[verdicts.sureness(rivals, self.metric) for rivals in self._rivals])
+        is_useful = np.array([self.beats_constant(rivals[0]) for rivals in self._rivals], bool)
+        return newer_columns_last(best[is_useful].reset_index(drop=True))
+
+    @cached_property
+    def recommended(self) -> Line | None:
+        """The one model to ship unless the user asks for another: the first structured recommendation.
+
+        That is the largest budget's. A masked model is no faster, so it comes only after all of those.
+        """
+        lines = self.recommendations.to_dict("records")
+        return min(lines, key=lambda line: line["kind"] != "structured", default=None)
 
     @property
     def sureness_in_brief(self) -> list[str]:
         """A clause for each of the `recommendations`."""
-        return [verdicts.sureness_in_brief(rivals, self.metric) for rivals in self._rivals]
+        useful = [rivals for rivals in self._rivals if self.beats_constant(rivals[0])]
+        return [verdicts.sureness_in_brief(rivals, self.metric) for rivals in useful]
+
+    @property
+    def unrecommended(self) -> str:
+        """Says which budgets and kinds have results but no recommendation, and why. Empty if none has."""
+        useless = [rivals[0] for rivals in self._rivals if not self.beats_constant(rivals[0])]
+        return verdicts.no_better_than_constant(useless, self.constant, self.metric) if useless else ""
+
+    def beats_constant(self, line: Line) -> bool:
+        return beats_constant(line, self.constant, self.metric)
+
+    def own_test_score(self, line: Line) -> float:
+        """That of the one model which an export writes. The line's own is a mean over the seeds."""
+        return self._by_trial[line["trial"]]["test_score"]
 
     def searched(self, label: str) -> Mapping[str, bool]:
         """The settings that were searched, and whether on a logarithmic scale."""

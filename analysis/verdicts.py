@@ -1,6 +1,6 @@
 """Verdicts in words, the same in the report, the tables and the terminal."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
@@ -19,7 +19,7 @@ from .contests import (
     Line,
 )
 from .intervals import BOTH, MOST_SEEDS
-from .wording import between, difference, difference_unit, digits, epochs, seeds
+from .wording import KINDS, between, difference, difference_unit, digits, epochs, seeds
 
 _SAMPLES_ONLY = "that interval covers test samples only"
 
@@ -74,6 +74,17 @@ def sureness_in_brief(rivals: Sequence[Line], metric: Metric) -> str:
     if ahead := _ahead_on_test_data(rivals):
         said += f"; on test data, {ahead} clearly beat the baseline"
     return said
+
+
+def no_better_than_constant(lines: Sequence[Line], constant: Mapping[str, float], metric: Metric) -> str:
+    """Why none of these lines is recommended, and what might help."""
+    where = ", ".join(f"{KINDS[line['kind']]} at {line['budget']:g}" for line in lines)
+    return (
+        f"No model is recommended for {where}: the best does no better than a constant answer, whose "
+        f"{metric.title} is {metric.show(constant['val'])} on validation data and "
+        f"{metric.show(constant['test'])} on test data. Train for longer, allow a larger size, or check "
+        "the data."
+    )
 
 
 def _ahead_on_test_data(rivals: Sequence[Line]) -> str:

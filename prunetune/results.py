@@ -7,7 +7,6 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from orchestrator.ledger.choosing import ExportLimits, choose
 from orchestrator.ledger.ranking import selected_trials
 from orchestrator.ledger.rows import Row
 from orchestrator.ledger.snapshot import Snapshot
@@ -86,7 +85,8 @@ class Results:
     def recommendations(self) -> pd.DataFrame:
         """For each budget and kind, the leaderboard's row that did best on validation data.
 
-        The column `sureness` says in words how far the test data backs that choice.
+        The column `sureness` says in words how far the test data backs that choice. A model that does no
+        better than a constant answer is left out.
         """
         return self._data.recommendations
 
@@ -111,23 +111,28 @@ class Results:
         min_accuracy: float | None = None,
         min_score: float | None = None,
         max_score: float | None = None,
-        raw: bool = False,
+        raw: bool = True,
         int8: bool = False,
+        force: bool = False,
         say: Callable[[str], None] | None = None,
     ) -> Export:
-        """Write `trial`, or the best model on validation data within the limits, as .pt2 or .onnx.
+        """Write the recommended model as .pt2 or .onnx; or `trial`, or the best model within the limits.
 
-        With `raw`, the file takes inputs as your data holds them, and normalises them itself. `int8`
-        quantises an ONNX file, for which it reads the study's data again; `description["int8"]` then has its
-        score, size and speed beside the float file's. That may take minutes, and `say` is told of each step.
+        - `raw`: the file takes inputs as your data holds them, and normalises them itself. With False, it
+          takes `(x - mean) / std`.
+        - `int8`: quantise an ONNX file, for which the study's data is read again. `description["int8"]` then
+          has its score, size and speed beside the float file's. That may take minutes.
+        - `force`: replace a file that prunetune did not write.
+        - `say`: it is told of each step.
         """
-        check_target(path := Path(out).expanduser(), int8)
-        limits = ExportLimits(method, max_keep, max_size, min_accuracy, min_score, max_score)
-        if trial is not None and limits != ExportLimits():
+        check_target(path := Path(out).expanduser(), int8, force)
+        analysis = load_analysis()
+        limits = analysis.ExportLimits(method, max_keep, max_size, min_accuracy, min_score, max_score)
+        if trial is None:
+            trial = analysis.choose(self._data, limits, lambda each: self._folder.model_file(each).is_file())
+        elif limits != analysis.ExportLimits():
             raise InputError("--trial names one model. Drop it, or drop the other limits.")
-        stored = [row for row in self._rows if row.complete and self._folder.model_file(row.trial).is_file()]
-        row = choose(stored, limits) if trial is None else self._kept(trial)
-        return export_row(row, self._snapshot, path, raw, int8, say or (lambda _: None))
+        return export_row(self._kept(trial), self._snapshot, path, raw, int8, say or (lambda _: None))
 
     def sample_scores(self, trial_id: int) -> list[float]:
         """A kept model's result for each test sample, such as 1 for a right answer. Their mean is its score.

@@ -105,10 +105,8 @@ def _show_next_steps(
 ) -> None:
     folder, uri = snapshot.folder, outside_uri(snapshot.study)
     steps = files | {"MLflow": without_credentials(uri) if uri else f"prunetune ui {folder.quoted}"}
-    if len(best := data.recommendations):
-        # The largest structured one: a masked model is no faster. A bare `export` would judge by one seed.
-        trial = min(best.itertuples(), key=lambda line: line.kind != "structured").trial
-        steps["Export"] = f"prunetune export {folder.quoted} --trial {trial} --raw --out {data.export_name}"
+    if best := data.recommended:
+        steps["Export"] = f"prunetune export {folder.quoted} --trial {best['trial']} --out {data.export_name}"
     if any(row.outcome.status == "failed" for row in snapshot.rows):
         steps["Retry"] = f"{resume or resume_command(folder, snapshot.study)} --retry-failed"
     console.print()
@@ -118,7 +116,7 @@ def _show_next_steps(
 
 def _show_gaps(console: Console, snapshot: Snapshot, data: "StudyData") -> None:
     """Say what the study cannot tell, and why a method is missing from the leaderboard."""
-    for blind_spot in data.blind_spots:
+    for blind_spot in filter(None, [data.unrecommended, *data.blind_spots]):
         console.print(blind_spot, style="yellow")
     with_result = {row.cell for row in snapshot.rows if row.complete}
     reasons = {row.cell: row.outcome for row in reversed(snapshot.rows) if row.cell not in with_result}

@@ -39,8 +39,9 @@ def study_data(snapshot: Snapshot) -> StudyData:
         },
         diagnostics=lambda trial: snapshot.folder.files(trial).read_diagnostics(),
         sample_scores=lambda trial: snapshot.folder.files(trial).read_sample_scores(),
-        blind_spots=study.blind_spots,
+        blind_spots=[*snapshot.facts.cautions, *study.blind_spots],
         latency=study.latency,
+        constant=next((row.outcome.constant for row in rows if row.outcome.constant), {}),
     )
 
 

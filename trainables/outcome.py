@@ -54,6 +54,7 @@ class Outcome:
     node: str = ""
     device: str = ""
     widths: dict[str, float] = field(default_factory=dict)  # By layer: its units left, or its weights' share.
+    constant: dict[str, float] = field(default_factory=dict)  # A dense row's: by split, a constant's score.
     out_of_memory: bool = False  # Whether that is why it failed, so that another try may succeed.
 
     @classmethod

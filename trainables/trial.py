@@ -6,6 +6,7 @@ import logging
 import socket
 import time
 from collections.abc import Generator, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 from torch import nn
@@ -107,6 +108,11 @@ def _run_trial(trial: Trial, task: Task, outcome: Outcome) -> Iterator[None]:
         outcome.history = fetch(DenseRun(trial.seed), task).history()
         outcome.figures |= dense.spent.figures
         _deploy(dense.model, False, task, trial.files, outcome)
+        with suppress(NoResult, InputError, RuntimeError):  # The user's own score may take no constant.
+            splits = {"val": task.data.val, "test": task.data.test}
+            outcome.constant = {
+                name: task.objective.constant_score(dense.model, splits[name]) for name in splits
+            }
         return
 
     task = task.corrected(trial.corrections)

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor, nn
 
 from search_spaces.metrics import Metric
-from trainables.batches import Outputs, Targets, forward, joined, moved_to
+from trainables.batches import Outputs, Targets, forward, joined, moved_to, sample_count
 from trainables.data.dataset import Split
 from trainables.layers import evaluating
-from trainables.nested import leaves
+from trainables.nested import leaves, map_leaves
 from trainables.outcome import Diverged
 from trainables.user_code import UserCode
 
@@ -94,6 +94,22 @@ class TaskObjective(ABC):
     def evaluate_by_sample(self, model: nn.Module, split: Split) -> tuple[Scores, np.ndarray | None]:
         held = self._predictions_of(model, split)
         return self._finite_scores(*held), self.contributions(*held)
+
+    def constant_score(self, model: nn.Module, split: Split) -> float:
+        """The score of an answer that ignores the input. Unless the task knows better, the mean output."""
+        with evaluating(model), torch.no_grad():
+            sums = [
+                map_leaves(lambda each: each.sum(0, keepdim=True), forward(model, inputs))
+                for inputs, _ in split.batches()
+            ]
+        mean = map_leaves(lambda *parts: (sum(parts) / len(split)).to(parts[0].dtype), *sums)
+
+        def repeated(count: int) -> Outputs:
+            return map_leaves(lambda each: each.repeat_interleave(count, 0), mean)
+
+        return self.judge((repeated(sample_count(targets)), targets) for _, targets in split.batches())[
+            "score"
+        ]
 
     def judge(self, batches: Iterable[tuple[Outputs, Targets]]) -> Scores:
         return self._finite_scores(*self._predictions(batches))

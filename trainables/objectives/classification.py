@@ -6,12 +6,12 @@ from typing import Any, Literal
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional
 
 from search_spaces.errors import InputError
 from search_spaces.metrics import ACCURACY, Metric
-from trainables.data.dataset import Dataset
+from trainables.data.dataset import Dataset, Split
 from trainables.objectives.base import Scores, TaskObjective, noise_like
 from trainables.objectives.contributions import to_auc, to_balanced_accuracy, to_f1
 
@@ -99,6 +99,15 @@ class Classification(TaskObjective):
             ranked = self._against_the_rest(class_scores)
             each = (to_auc(ranked[:, label], true == label) for label in labels)
         return sum(each, np.zeros(len(true))) / len(labels)
+
+    def constant_score(self, model: nn.Module, split: Split) -> float:
+        """That of always naming the commonest classes or, for the F1 of two classes, the second."""
+        targets = torch.tensor(np.asarray(split.targets))
+        counts = targets.bincount(minlength=len(self.classes)).float()
+        answer = 1 if self.metric.name == "f1" and len(self.classes) == 2 else int(counts.argmax())
+        return self.scores((torch.full_like(targets, answer), counts.expand(len(targets), -1)), targets)[
+            "score"
+        ]
 
     def require_fit(self, data: Dataset) -> None:
         if self.metric.name == "top5" and len(self.classes) <= _TOP:

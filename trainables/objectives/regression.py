@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from search_spaces.errors import InputError
 from search_spaces.metrics import METRICS, REGRESSION, Metric
-from trainables.data.dataset import Dataset
+from trainables.data.dataset import Dataset, Split
 from trainables.objectives.base import OutputScale, Scores, TaskObjective, noise_like
 from trainables.objectives.contributions import to_regression
 from trainables.transfers import sent
@@ -111,6 +111,12 @@ class Regression(TaskObjective):
             predictions.numpy().T, targets.double().reshape(predictions.shape).numpy().T, strict=True
         )
         return np.mean([to_regression(self.metric.name, *pair) for pair in columns], axis=0)
+
+    def constant_score(self, model: nn.Module, split: Split) -> float:
+        """That of always giving each target's mean or, for MAE, its median."""
+        targets = torch.tensor(np.asarray(split.targets)).double()
+        best = targets.median(dim=0).values if self.metric.name == "mae" else targets.mean(dim=0)
+        return self.scores(best.expand_as(targets), targets)["score"]
 
     def require_fit(self, data: Dataset) -> None:
         for name in ("val", "test") if self.metric.name == "r2" else ():
