@@ -2,6 +2,7 @@
 
 import importlib.util
 import logging
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -174,6 +175,8 @@ def _reading(place: str, what: str, remedy: str = "Check its files, and the netw
     before, had_bars = logging.root.manager.disable, reports.is_progress_bar_enabled()
     logging.disable(logging.WARNING)
     reports.disable_progress_bar()
+    # Or a checkpoint that is no safetensors file starts a thread, which asks the hub to convert it.
+    os.environ.setdefault("DISABLE_SAFETENSORS_CONVERSION", "true")
     try:
         yield
     except InputError:
