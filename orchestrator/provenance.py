@@ -8,7 +8,8 @@ from orchestrator.ledger.ledger import Ledger
 from orchestrator.search.plan import Plan
 from search_spaces.architectures import ModelSpec
 from search_spaces.errors import InputError
-from trainables.deploy.probes import probe_inputs, write_probes
+from trainables.deploy.held_probes import write_held_probes
+from trainables.deploy.probes import write_probes
 from trainables.deploy.signature import input_names, output_name_for, tensor_types
 from trainables.models.fitting import content_as_written
 from trainables.models.own import outputs_of
@@ -33,8 +34,9 @@ def record_start(plan: Plan, ledger: Ledger, folder: StudyFolder) -> None:
         code.copy_to(folder.code)
     for name, content in data.tokenizer_files.items():
         Location(folder.tokenizer / name).write(content)
-    model, probes = task.initial_model(seed=0), probe_inputs(data)
+    model, probes = task.initial_model(seed=0), data.probes()
     write_probes(Location(folder.probes_file), probes, input_names(model, probes))
+    write_held_probes(Location(folder.held_probes_file), () if data.has_free_length else data.held_probes)
     outputs = outputs_of(model, probes)
     ledger.recover()
     ledger.update_facts(

@@ -23,7 +23,6 @@ from search_spaces.facts import LatencySetting
 from search_spaces.latency import Latency, LatencyTable
 from trainables.batches import Inputs, sample_count
 from trainables.deploy.model_file import load_model
-from trainables.deploy.probes import probe_inputs
 from trainables.storage.trial_files import PROBES
 from trainables.task import Task
 from trainables.timing.models import measure_share, time_model
@@ -112,7 +111,7 @@ def _request(task: Task, granted: GrantedResources | None) -> _Request:
     if not (granted and granted.on_gpu):
         size = min(size, max(_SMALLEST_BATCH, _CPU_MACS_A_BATCH // task.dense_macs))
     batch, _ = (data.train if data.has_free_length else data.val).typical(size)
-    return _Request(latency, probe_inputs(data), data.has_free_length, batch, latency and timed_inputs(task))
+    return _Request(latency, data.probes(), data.has_free_length, batch, latency and timed_inputs(task))
 
 
 def _remote(function: Callable[..., Any], granted: GrantedResources) -> Any:

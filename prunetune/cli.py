@@ -200,19 +200,24 @@ def export(
     ] = None,
     raw: Annotated[
         bool,
-        typer.Option("--raw", help="The file takes inputs as your data holds them, and normalises them."),
-    ] = False,
+        typer.Option(
+            "--raw/--no-raw", help="The file takes inputs as your data holds them, or normalised ones."
+        ),
+    ] = True,
     int8: Annotated[
         bool, typer.Option("--int8", help="Quantise an ONNX file, and measure it beside the float one.")
     ] = False,
+    force: Annotated[
+        bool, typer.Option("--force", help="Replace a file that prunetune did not write.")
+    ] = False,
 ) -> None:
-    """Write a model to ship. Unless told otherwise: the structured one that did best on validation data."""
-    check_target(out, int8)
+    """Write a model to ship. Unless told otherwise: the first one that the report recommends."""
+    check_target(out, int8, force)
     sizes = {"max_keep": max_keep, "max_size": max_size}
     scores = {"min_accuracy": min_accuracy, "min_score": min_score, "max_score": max_score}
     console, snapshot = terminal.console(), _read(folder)
     written = Results(snapshot).export(
-        out, trial, method=method, raw=raw, int8=int8, say=console.print, **sizes, **scores
+        out, trial, method=method, raw=raw, int8=int8, force=force, say=console.print, **sizes, **scores
     )
     show_export(console, written, snapshot.facts.metric)
 

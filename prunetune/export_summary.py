@@ -26,11 +26,15 @@ def show_export(console: Console, export: Export, metric: Metric) -> None:
         lines.append(_what_a_mask_gains(size, about["bytes_with_zeros"]))
     if "int8" in about:
         lines += ["", *_beside_the_float_file(about["int8"], metric), *_int8_verdict(about["int8"], metric)]
-    lines += ["", f"It takes {_inputs(about)}.", *about["instructions"]]
+    lines += ["", *what_it_takes(about)]
     if tokenizer := about["preprocessing"].get("tokenizer"):
         lines.append(f"Its tokenizer is in {export.path.with_name(tokenizer)}. Ship the two together.")
     lines.append(f"What its inputs and outputs mean is in {export.description_path}.")
     console.print("\n".join(lines), soft_wrap=True)
+
+
+def what_it_takes(about: dict[str, Any]) -> list[str]:
+    return [f"It takes {_inputs(about)}.", *about["instructions"]]
 
 
 def _inputs(about: dict[str, Any]) -> str:

@@ -1,5 +1,6 @@
 """Writing a trial's model to ship, with a description beside it."""
 
+import hashlib
 import json
 import shutil
 from collections.abc import Callable
@@ -21,6 +22,7 @@ _FIGURES = (
 )
 # Of the description, what the model's file holds too, since it may be shipped alone.
 _IN_THE_FILE = ("raw", "instructions", "preprocessing", "output", "classes", "targets")
+_IN_EVERY_DESCRIPTION = {"trial", "method", "kind", "settings", "preprocessing", "largest_difference"}
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ class Export:
         return self.description["trial"]
 
 
-def check_target(path: Path, int8: bool = False) -> None:
+def check_target(path: Path, int8: bool = False, force: bool = False) -> None:
     if path.suffix.lower() not in (".pt2", ".onnx") or path.is_dir():
         raise InputError(f"--out: name a file that ends in .pt2 or .onnx, not {path}.")
     if int8 and path.suffix.lower() != ".onnx":
@@ -49,16 +51,45 @@ def check_target(path: Path, int8: bool = False) -> None:
             f"--int8 uses onnxruntime's quantiser, so it writes ONNX only. Use --out "
             f"{path.with_suffix('.onnx')}, or drop --int8."
         )
+    if not force and (foreign := _foreign_file(path)):
+        raise InputError(
+            f"--out: {foreign} exists, and prunetune did not write it as it is. Choose another name, or "
+            "replace it with --force."
+        )
+
+
+def _foreign_file(path: Path) -> Path | None:
+    """A file that an export to `path` would replace, and for which no description beside it vouches."""
+    description_path, tokenizer = _beside(path, "json"), _beside(path, "tokenizer")
+    try:
+        about = json.loads(description_path.read_bytes())
+    except (OSError, ValueError, RecursionError):
+        about = None
+    if not (isinstance(about, dict) and about.keys() >= _IN_EVERY_DESCRIPTION):
+        return next((each for each in (path, description_path, tokenizer) if each.exists()), None)
+    was_replaced = path.exists() and "sha256" in about and about["sha256"] != _sha256(path)
+    return path if was_replaced else None
+
+
+def _beside(path: Path, ending: str) -> Path:
+    return path.with_name(f"{path.name}.{ending}")
+
+
+def _sha256(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def export_row(
     row: Row, snapshot: Snapshot, path: Path, raw: bool, int8: bool, say: Callable[[str], None]
 ) -> Export:
     from prunetune.input_description import describe_inputs, described
-    from prunetune.study_inputs import held_inputs, raw_inputs
+    from prunetune.study_inputs import with_held_inputs
     from trainables.deploy.compact import compact
     from trainables.deploy.export import require_runtime, write_checked
+    from trainables.deploy.held_probes import read_held_probes
     from trainables.deploy.model_file import load_model, stored_probes
+    from trainables.deploy.raw_inputs import raw_inputs
     from trainables.deploy.signature import input_names, output_name_for
 
     folder, facts = snapshot.folder, snapshot.facts
@@ -66,20 +97,23 @@ def export_row(
     inputs = stored_probes(folder.path)
     model = load_model(folder.model_file(row.trial), folder.path)
     names, output_name = input_names(model, inputs), output_name_for(snapshot.study.task)
-    held = held_inputs(snapshot, inputs) if raw else facts.held
-    steps = raw_inputs(facts, held, inputs, names) if raw else None
+    facts = with_held_inputs(snapshot, inputs) if raw else facts
+    steps, held_probes = (
+        raw_inputs(facts, inputs, names) if raw else None,
+        read_held_probes(folder.held_probes_file),
+    )
     quantiser = None
     if int8:
         from prunetune.int8_export import Int8Export
 
         quantiser = Int8Export.of(snapshot, model, inputs, steps, say)
 
-    description_path = path.with_name(f"{path.name}.json")
+    description_path = _beside(path, "json")
     tokenizer = _tokenizer_beside(path, folder) if "text" in facts.reading else None
     description = {
         **_about_the_trial(row, facts),
         "raw": raw,
-        **describe_inputs(snapshot, path, inputs, names, held, steps),
+        **describe_inputs(snapshot, path, inputs, names, facts.held, steps),
         "output": facts.output_meaning,
         **({"outputs": described(facts.outputs)} if facts.outputs else {}),
     }
@@ -92,7 +126,7 @@ def export_row(
     ):
         exact = Path(scratch, "float.onnx") if quantiser else partial
         description["largest_difference"] = write_checked(
-            model, inputs, exact, suffix, output_name, facts.free_length, steps, about
+            model, inputs, exact, suffix, output_name, facts.free_length, steps, about, held_probes
         )
         if quantiser:
             description["int8"] = quantiser.write(exact, partial)
@@ -103,6 +137,7 @@ def export_row(
         if quantiser:
             description["int8"] |= quantiser.compare(exact, partial)
             description["largest_difference"] = quantiser.largest_difference(partial)
+        description["sha256"] = _sha256(partial)
         partial_description.write_text(
             json.dumps(description, indent=2, ensure_ascii=False), encoding="utf-8"
         )
@@ -128,4 +163,4 @@ def _about_the_trial(row: Row, facts: StudyFacts) -> dict[str, Any]:
 def _tokenizer_beside(path: Path, folder: StudyFolder) -> Path:
     if not folder.tokenizer.is_dir():
         raise InputError(f"{folder.tokenizer} is missing. `prunetune resume` writes it again.")
-    return path.with_name(f"{path.name}.tokenizer")
+    return _beside(path, "tokenizer")

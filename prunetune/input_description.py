@@ -8,8 +8,8 @@ from search_spaces.data import DataSpec
 from search_spaces.errors import first_few
 from search_spaces.facts import HeldInputs, StudyFacts, TensorType
 from trainables.batches import Inputs
-from trainables.deploy.raw_inputs import EMPTY_CELL, TEXT_INPUT, Photos, RawInputs, Table, is_unscaled
-from trainables.deploy.signature import ONE_INPUT, tensor_types
+from trainables.deploy.raw_inputs import EMPTY_CELL, Photos, RawInputs, Table, is_unscaled
+from trainables.deploy.signature import ONE_INPUT, TEXT_INPUT, tensor_types
 
 _SHOWN = 8
 _FACTORY = (
@@ -85,7 +85,7 @@ def _for_a_plain_file(facts: StudyFacts, side_file: str) -> list[str]:
         )
         by_raw.append(f"Its inputs must be normalised first, or its predictions are wrong: {formula}.")
     if by_raw:
-        by_raw.append("Or export with --raw, and the file does this itself.")
+        by_raw.append("Or export without --no-raw, and the file does this itself.")
     return words + by_raw or ["Its inputs need no normalising."]
 
 
@@ -117,14 +117,15 @@ def _for_a_raw_table(raw: Table, takes_strings: bool, side_file: str) -> list[st
     words = []
     if raw.numbers:
         words.append(f"`{ONE_INPUT}` is these columns, in this order: {first_few(raw.numbers, _SHOWN)}.")
-    if filled := [name for name in raw.numbers if name in raw.fill]:
-        words.append(f"An empty cell is NaN, which the file fills only in {first_few(filled, _SHOWN)}.")
+        unfilled = [name for name in raw.numbers if name not in raw.fill]
+        but = f" But in {first_few(unfilled, _SHOWN)} it makes the outputs NaN." * bool(unfilled)
+        words.append(f"An empty cell is NaN, which the file fills.{but}")
     if raw.categories:
         words.append(
             f"`{TEXT_INPUT}` is these columns, in this order: {first_few([*raw.categories], _SHOWN)}."
         )
         words.append(
-            "Give their cells as strings, with no spaces around them, and '' for an empty one."
+            "Give their cells as strings, and '' for an empty one."
             if takes_strings
             else f"A .pt2 file takes no strings: give each cell's position in its list under `texts` in "
             f"{side_file}, from 0, and {EMPTY_CELL} for an empty one."

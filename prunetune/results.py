@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
@@ -11,6 +12,7 @@ from orchestrator.ledger.ranking import selected_trials
 from orchestrator.ledger.rows import Row
 from orchestrator.ledger.snapshot import Snapshot
 from prunetune._analysis_loader import load_analysis
+from prunetune.export_summary import what_it_takes
 from prunetune.exporting import Export, check_target, export_row
 from prunetune.views import study_data, write_views
 from search_spaces.errors import InputError
@@ -123,7 +125,7 @@ class Results:
         - `int8`: quantise an ONNX file, for which the study's data is read again. `description["int8"]` then
           has its score, size and speed beside the float file's. That may take minutes.
         - `force`: replace a file that prunetune did not write.
-        - `say`: it is told of each step.
+        - `say`: it is told of each step. Without it, one line on standard error says what the file takes.
         """
         check_target(path := Path(out).expanduser(), int8, force)
         analysis = load_analysis()
@@ -132,7 +134,10 @@ class Results:
             trial = analysis.choose(self._data, limits, lambda each: self._folder.model_file(each).is_file())
         elif limits != analysis.ExportLimits():
             raise InputError("--trial names one model. Drop it, or drop the other limits.")
-        return export_row(self._kept(trial), self._snapshot, path, raw, int8, say or (lambda _: None))
+        written = export_row(self._kept(trial), self._snapshot, path, raw, int8, say or (lambda _: None))
+        if say is None:
+            print(f"Wrote {path}.", *what_it_takes(written.description), file=sys.stderr)
+        return written
 
     def sample_scores(self, trial_id: int) -> list[float]:
         """A kept model's result for each test sample, such as 1 for a right answer. Their mean is its score.

@@ -1,47 +1,28 @@
 """What an export needs of the study's data: how it was held, and for int8 the samples themselves."""
 
-from typing import Any
-
 from orchestrator.ledger.snapshot import Snapshot
 from search_spaces.errors import InputError
-from search_spaces.facts import HeldInputs, StudyFacts
+from search_spaces.facts import StudyFacts
 from trainables.batches import Inputs
 from trainables.data.dataset import Dataset
-from trainables.data.framing import Framing
-from trainables.deploy.raw_inputs import Arrays, Photos, RawInputs, Table
+from trainables.deploy.raw_inputs import as_the_model_takes
 from trainables.layers import with_autograd
 from trainables.models.fitting import fit_together, load_study_data
-from trainables.nested import leaves
 from trainables.objectives.base import TaskObjective
 
 
-def held_inputs(snapshot: Snapshot, example: Inputs) -> HeldInputs | None:
-    """Read from the data again, for a study that did not record it. None if the data is gone too."""
+def with_held_inputs(snapshot: Snapshot, example: Inputs) -> StudyFacts:
+    """The study's facts. If they lack how its arrays were held, those are read again if they exist."""
     study, facts = snapshot.study, snapshot.facts
     if facts.held or facts.reading.keys() & {"text", "image", "columns"}:
-        return facts.held
+        return facts
     offline = study.model_copy(update={"data": study.data.model_copy(update={"download": False})})
     try:
         held = load_study_data(offline).held
     except InputError:
-        return None
-    return held if held and held.values == _as_the_model_takes(example).values else None
-
-
-def raw_inputs(facts: StudyFacts, held: HeldInputs | None, example: Inputs, names: Any) -> RawInputs | None:
-    """The steps that `--raw` builds in. None for texts. `example` and `names` are the model's inputs'."""
-    if "text" in facts.reading:
-        return None
-    if "image" in facts.reading:
-        cuts = Framing(example.shape[-1]).steps in facts.reading["image"]
-        return Photos(facts.normalization, example, cuts)
-    if "columns" in facts.reading:
-        return Table(facts.normalization, example, facts.reading)
-    return Arrays(facts.normalization, held or _as_the_model_takes(example), example, names)
-
-
-def _as_the_model_takes(example: Inputs) -> HeldInputs:
-    return HeldInputs.of([each.numpy() for each in leaves(example)])
+        return facts
+    is_the_same_data = held and held.values == as_the_model_takes(example).values
+    return facts.model_copy(update={"held": held}) if is_the_same_data else facts
 
 
 @with_autograd()

@@ -33,6 +33,9 @@ class HeldInputs(BaseModel, frozen=True):
 
     types: tuple[TensorType, ...]
     channels_last: bool = False
+    # For a table, by column: what fills an empty cell, and the category of each other spelling that it has.
+    fills: dict[str, str | float] = {}
+    spellings: dict[str, dict[str, str]] = {}
 
     @classmethod
     def of(cls, arrays: list[Any], channels_last: bool = False) -> "HeldInputs":

@@ -15,7 +15,7 @@ from search_spaces.study_file import read_study
 from trainables.batches import moved_to
 from trainables.data import load_data
 from trainables.deploy import model_file
-from trainables.deploy.probes import probe_inputs, write_probes
+from trainables.deploy.probes import write_probes
 from trainables.deploy.signature import input_names
 from trainables.layers import evaluating
 from trainables.models.fitting import load_study_data
@@ -81,7 +81,7 @@ def run_trial(task, method, values, budget, path, seed=0):
     files.checkpoint.remove()
     if outcome.status == "complete":
         files.model.local.replace(path)
-        probes = moved_to(probe_inputs(task.data), "cpu")
+        probes = moved_to(task.data.probes(), "cpu")
         write_probes(Location(path.parent / PROBES), probes, input_names(task.initial_model(0), probes))
     return outcome
 

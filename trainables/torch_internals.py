@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -33,6 +34,11 @@ def remove_forward_hook(model: nn.Module, function: Callable[..., Any]) -> None:
     """By its function, since a copy of a model has its hooks but not their handles."""
     for number in [number for number, hook in model._forward_hooks.items() if hook is function]:
         del model._forward_hooks[number]
+
+
+def checks_metadata(operator: Any) -> bool:
+    """True for the check of a tensor's device and type that torch.export records before each cast."""
+    return operator is torch.ops.aten._assert_tensor_metadata.default
 
 
 def empty_slots(layer: nn.Module) -> list[str]:

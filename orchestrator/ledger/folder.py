@@ -97,6 +97,10 @@ class StudyFolder:
     def probes_file(self) -> Path:
         return self.path / PROBES
 
+    @property
+    def held_probes_file(self) -> Path:
+        return self.path / "probes-as-held.npz"
+
     def model_file(self, trial: int) -> Path:
         return self.path.joinpath(*self.files(trial).model.parts)
 

@@ -58,3 +58,12 @@ def test_the_hook_that_spectral_norm_leaves_behind_can_be_found():
     layer = nn.utils.remove_spectral_norm(nn.utils.spectral_norm(nn.Linear(2, 2)))
     torch_internals.remove_load_hooks_of_utilities(layer)
     assert not layer.load_state_dict(layer.state_dict()).missing_keys
+
+
+def test_an_exported_cast_has_a_check_of_the_metadata():
+    class Cast(nn.Module):
+        def forward(self, x):
+            return x.double()
+
+    nodes = torch.export.export(Cast(), (torch.ones(2),)).graph.nodes
+    assert sum(torch_internals.checks_metadata(node.target) for node in nodes) == 1

@@ -22,21 +22,24 @@ _CHANNELS = (1, 3, 4)
 def load_arrays(spec: DataSpec, say: Callable[[str], None], task: str) -> Source:
     arrays = _read(Path(str(spec)))
 
-    def pair(*suffixes: str) -> Labelled | None:
+    untouched: dict[str, np.ndarray] = {}
+
+    def pair(split: str, *suffixes: str) -> Labelled | None:
         for suffix in suffixes:
             x, y = f"x{suffix}", f"y{suffix}"
             if (x in arrays) != (y in arrays):
                 raise InputError(f"data: {spec} has only one of {x} and {y}. Save both.")
             if x in arrays:
+                untouched[split] = arrays[x]
                 return as_inputs(arrays[x], x), as_targets(arrays[y], y, task)
         return None
 
-    if (train := pair("_train", "")) is None:
+    if (train := pair("train", "_train", "")) is None:
         raise InputError(
             f"data: {spec} holds {', '.join(arrays) or 'nothing'}. Save it with "
             "numpy.savez(path, x_train=..., y_train=..., x_test=..., y_test=...)."
         )
-    parts, notes = [train, pair("_test"), pair("_val", "_valid")], []
+    parts, notes = [train, pair("test", "_test"), pair("val", "_val", "_valid")], []
     shape = train[0].shape
     if channels_last := len(shape) == 4 and shape[3] in _CHANNELS and shape[1] not in _CHANNELS:
         parts = [
@@ -44,8 +47,12 @@ def load_arrays(spec: DataSpec, say: Callable[[str], None], task: str) -> Source
             for part in parts
         ]
         notes.append("The images have their channels last. The model gets them first, as PyTorch expects.")
-    held = HeldInputs.of([arrays["x_train" if "x_train" in arrays else "x"]], channels_last)
-    return Source(parts[0] or train, parts[1], parts[2], notes=notes, held=held)
+    held = HeldInputs.of([untouched["train"]], channels_last)
+
+    def as_held(split: str, rows: np.ndarray) -> list[np.ndarray]:
+        return [untouched[split][rows]] if untouched[split].dtype == untouched["train"].dtype else []
+
+    return Source(parts[0] or train, parts[1], parts[2], notes=notes, held=held, as_held=as_held)
 
 
 def as_inputs(values: Any, name: str) -> np.ndarray | Bundle:

@@ -1,8 +1,9 @@
 """Inputs and their targets, cut into batches by indexing."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -21,6 +22,7 @@ from trainables.user_code import UserCode
 
 Stored = np.ndarray | Bundle | StoredImages | Streamed
 StoredT = TypeVar("StoredT", bound=Stored)
+HeldSamples = Sequence[np.ndarray] | Sequence[Path]  # Untouched: the rows of each input, or image files.
 Scale = float | Tensor  # One number, or one for each channel or column.
 
 EVALUATION_BATCH = 512
@@ -28,6 +30,7 @@ SPLIT_TITLES = {"train": "training", "val": "validation", "test": "test"}
 
 _BATCH_VALUES = 1 << 22  # Large images come in smaller batches.
 _BATCH_TOKENS = 1 << 12
+_PROBES = 6
 
 
 @dataclass(frozen=True)
@@ -178,12 +181,14 @@ class Dataset:
     reading: dict[str, Any] = field(default_factory=dict)  # How a file becomes an input, for an export.
     notes: tuple[str, ...] = ()
     code: UserCode | None = None  # The factory.
+    is_built_in: bool = False
     channels_last: bool = True  # Whether the model can take images in that memory layout.
     unlabelled: tuple[str, ...] = ()  # The splits that came without targets, for the model to give them.
     cut_from_training: tuple[str, ...] = ()  # The other splits, where they were not held out by the user.
     cautions: tuple[str, ...] = ()  # The notes that bear on the results, and are shown with them.
     tokenizer_files: dict[str, bytes] = field(default_factory=dict)  # By name, to ship with a model.
     held: HeldInputs | None = None  # For an export that takes the inputs as they were given.
+    held_probes: HeldSamples = ()  # The validation samples at `probe_rows`, to check such an export with.
 
     @property
     def classes(self) -> int:
@@ -212,6 +217,9 @@ class Dataset:
         """A few real samples, for tracing and checking a model."""
         return self.train.typical(min(4, len(self.train)))
 
+    def probes(self) -> Inputs:
+        return self.val.take(probe_rows(len(self.val)))[0]
+
     def example(self) -> Inputs:
         return self.example_batch()[0]
 
@@ -235,6 +243,11 @@ class Dataset:
 
     def with_cautions(self, *cautions: str) -> "Dataset":
         return replace(self.with_notes(*cautions), cautions=(*self.cautions, *cautions))
+
+
+def probe_rows(samples: int) -> np.ndarray:
+    """The few validation samples, of so many, on which stored models and exports are checked."""
+    return np.linspace(0, samples - 1, _PROBES).astype(int)
 
 
 def _batch_count(samples: int, size: int) -> int:

@@ -56,7 +56,13 @@ class Photos:
 
         reading = {"image": f"upright by its EXIF tag, RGB, {framing.steps}, channels first, values 0 to 255"}
         train, test, val = [*map(labelled, self.listings), None, None][:3]
-        return Source(cast(Labelled, train), test, val, self.names, reading, gaps=self.gaps)
+
+        def as_held(split: str, rows: np.ndarray) -> list[Path]:
+            """An export does not hold a model's own framing, so it is not given whole files."""
+            listing = self.listings[("train", "test", "val").index(split)]
+            return [] if models_own else [listing[row][0] for row in rows]
+
+        return Source(cast(Labelled, train), test, val, self.names, reading, gaps=self.gaps, as_held=as_held)
 
 
 def load_path(spec: DataSpec, say: Say) -> Photos:

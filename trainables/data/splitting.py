@@ -14,7 +14,7 @@ from search_spaces.facts import HeldInputs
 from search_spaces.metrics import CLASSIFICATION, REGRESSION
 from trainables.data.bundle import Bundle, parts_of
 from trainables.data.classes import number_classes
-from trainables.data.dataset import Dataset, Split, Stored, subset
+from trainables.data.dataset import Dataset, HeldSamples, Split, Stored, probe_rows, subset
 from trainables.data.targets import are_names, as_labels
 from trainables.nested import leaves, map_leaves
 from trainables.user_code import UserCode
@@ -49,8 +49,18 @@ class Source:
     gaps: Sequence[str] = ()  # Errors, unless the model is trained and so needs no sample of every class.
     tokenizer_files: dict[str, bytes] = field(default_factory=dict)
     held: HeldInputs | None = None  # Where the user's arrays differ from `train`'s in type or layout.
-    # From the training inputs to what stands in for each input's NaN, and to more of `reading`.
-    fill: Callable[[np.ndarray], tuple[np.ndarray, dict[str, Any]]] | None = None
+    # From a split's name and rows to those samples as the user holds them, where its inputs are not that.
+    as_held: Callable[[str, np.ndarray], HeldSamples] | None = None
+    fill: Callable[[np.ndarray], "Fill"] | None = None  # It gets the training inputs.
+
+
+@dataclass(frozen=True)
+class Fill:
+    """What stands in for a table's empty cells."""
+
+    inputs: np.ndarray | None  # For each input's NaN. None if the data has no empty cell.
+    by_column: dict[str, str | float]  # For every column, since new rows may have gaps in any.
+    reading: dict[str, Any]
 
 
 def make_dataset(source: Source, spec: DataSpec, task: str, trained: bool = False) -> Dataset:
@@ -88,10 +98,12 @@ def make_dataset(source: Source, spec: DataSpec, task: str, trained: bool = Fals
     splits, reading = [Split(*parts[name][:2]) for name in _SPLITS], source.reading
     if source.weights is not None:
         splits[0] = replace(splits[0], weights=source.weights[parts["train"][2]])
+    held = source.held or HeldInputs.of(leaves(splits[0].inputs[np.arange(1)]))
     if source.fill:
-        values, described = source.fill(np.asarray(splits[0].inputs))
-        splits = [replace(each, inputs=_filled(np.asarray(each.inputs), values)) for each in splits]
-        reading = reading | described
+        fill = source.fill(np.asarray(splits[0].inputs))
+        reading, held = reading | fill.reading, held.model_copy(update={"fills": fill.by_column})
+        if fill.inputs is not None:
+            splits = [replace(each, inputs=_filled(np.asarray(each.inputs), fill.inputs)) for each in splits]
 
     train, val, test = splits
     fingerprint = _fingerprint(splits, "unit" if spec.normalize == "unit" else "standard")
@@ -108,11 +120,21 @@ def make_dataset(source: Source, spec: DataSpec, task: str, trained: bool = Fals
         reading,
         all_notes,
         source.code,
+        is_built_in=spec.name is not None,
         unlabelled=unlabelled,
         cut_from_training=tuple(name for name in ("val", "test") if comes_from[name] == "train"),
         tokenizer_files=source.tokenizer_files,
-        held=source.held or HeldInputs.of(leaves(train.inputs[np.arange(1)])),
+        held=held,
+        held_probes=_as_held(source, comes_from["val"], parts["val"][2][probe_rows(len(val))]),
     )
+
+
+def _as_held(source: Source, part: str, rows: np.ndarray) -> HeldSamples:
+    """Nothing for samples that are read anew each time, which may then differ."""
+    if source.as_held:
+        return source.as_held(part, rows)
+    inputs = getattr(source, part)[0]
+    return leaves(inputs[rows]) if isinstance(inputs, np.ndarray | Bundle) else ()
 
 
 def _only_held_out_set(given: dict[str, Labelled]) -> str | None:

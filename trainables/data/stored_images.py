@@ -133,10 +133,14 @@ def _decode_row(files: list[Path], framing: Framing, row: int) -> tuple[np.ndarr
 def _decode(file: Path, framing: Framing) -> np.ndarray:
     """Upright and in RGB, with the channels first."""
     with _opened(file) as image:
-        upright = ImageOps.exif_transpose(image)
-        if upright.mode.startswith("I;16"):  # Converting would clip it to 255, not scale it.
-            upright = Image.fromarray((np.asarray(upright) >> 8).astype(np.uint8))
-        return framing.pixels(upright.convert("RGB"))
+        return framing.pixels(upright_rgb(image))
+
+
+def upright_rgb(image: Image.Image) -> Image.Image:
+    upright = ImageOps.exif_transpose(image)
+    if upright.mode.startswith("I;16"):  # Converting would clip it to 255, not scale it.
+        upright = Image.fromarray((np.asarray(upright) >> 8).astype(np.uint8))
+    return upright.convert("RGB")
 
 
 @contextmanager

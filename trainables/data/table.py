@@ -9,6 +9,7 @@ import numpy as np
 
 from search_spaces.data import DataSpec
 from search_spaces.errors import InputError
+from search_spaces.facts import HeldInputs
 from trainables.data.splitting import Source
 from trainables.data.table_cells import in_threads
 from trainables.data.table_columns import (
@@ -18,6 +19,7 @@ from trainables.data.table_columns import (
     fill_values,
     kind_of,
     one_hot,
+    other_spellings,
     side_by_side,
 )
 from trainables.data.table_targets import cell_place, in_header, read_targets, require_one_each, tidy_name
@@ -48,12 +50,24 @@ def load_table(spec: DataSpec, say: Callable[[str], None], task: str) -> Source:
     reading: dict[str, Any] = {"columns": [name for column in columns for name in column.input_names]}
     if texts:
         reading["one_hot"] = {column.name: [*column.categories] for column in columns if column.categories}
+    by_place = dict(zip(chosen, columns, strict=True))
+    of_text = [place for place in chosen if place in texts]
+
+    def as_held(_: str, rows: np.ndarray) -> list[np.ndarray]:
+        numbers = [column.values[rows] for place, column in by_place.items() if place not in texts]
+        cells = [table.columns[place].text.take(rows).to_pylist() for place in of_text]
+        return [np.array(each).T for each in (numbers, cells) if each]
+
+    inputs = side_by_side(columns)
+    spellings = {by_place[at].name: other_spellings(by_place[at], table.columns[at]) for at in of_text}
     return Source(
-        (side_by_side(columns), values),
+        (inputs, values),
         reading=reading,
         notes=table.notes + notes + describe(columns),
         target_names=targets,
-        fill=partial(fill_values, columns) if any(column.empty_cells for column in columns) else None,
+        held=HeldInputs.of([inputs]).model_copy(update={"spellings": spellings}),
+        as_held=as_held,
+        fill=partial(fill_values, columns),
     )
 
 

@@ -5,11 +5,12 @@ import unicodedata
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
 from search_spaces.errors import InputError, counted, first_few
+from trainables.data.splitting import Fill
 from trainables.data.table_cells import Cells, in_threads
 from trainables.data.table_numbers import LARGEST, decimal_mark, parse_number
 
@@ -17,6 +18,7 @@ MAX_CATEGORIES = 64
 EMPTY = {"", "nan", "n/a", "#n/a", "null", "?"}
 
 _SHOWN = 8
+_ROWS_FOR_A_MEDIAN = 10_000
 _CELLS_FOR_A_GUESS = 256
 _BLOCK_VALUES = 1 << 18  # As many as a core's cache holds.
 _WITH_A_SIGN = re.compile(r"[^\w\s]?\s*[-+]?\d[\d.,\s]*[^\w\s+]?")  # Such as $3.50 or 12%.
@@ -99,32 +101,32 @@ def one_hot(name: str, cells: Cells, place: Place) -> Column:
     spellings: dict[str, str] = {}
     for cell, _ in Counter(cells.counts()).most_common():
         if cell.lower() not in EMPTY:
-            spellings.setdefault(_folded(cell), cell)
+            spellings.setdefault(folded(cell), cell)
     if len(spellings) > min(MAX_CATEGORIES, len(cells) // 2):
         raise InputError(
             f"{place(0)}: the column is text with {len(spellings):,} different values in {len(cells):,} "
             f"rows. To be one-hot encoded it may have {MAX_CATEGORIES} at most, and half as many as rows. "
             "List it in data.drop."
         )
-    order = {folded: number for number, folded in enumerate(sorted(spellings))}
-    places = cells.spread(np.array([order.get(_folded(cell), -1) for cell in cells.counts()], np.int8))
-    return Column(name, places, int((places < 0).sum()), tuple(spellings[folded] for folded in order))
+    order = {key: number for number, key in enumerate(sorted(spellings))}
+    places = cells.spread(np.array([order.get(folded(cell), -1) for cell in cells.counts()], np.int8))
+    return Column(name, places, int((places < 0).sum()), tuple(spellings[key] for key in order))
 
 
-def _folded(cell: str) -> str:
+def folded(cell: str) -> str:
     """Without what nobody means as a difference: case, spacing, wide letters and padding."""
     return " ".join(unicodedata.normalize("NFKC", cell).casefold().replace("\0", "").split())
 
 
-def fill_values(columns: Sequence[Column], train: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
-    """For each input, what stands in for an empty cell. Also by column, for an export."""
+def fill_values(columns: Sequence[Column], train: np.ndarray) -> Fill:
+    """Each column's median or commonest text in the training rows."""
     row = np.zeros(train.shape[1], np.float32)
     by_column: dict[str, str | float] = {}
     ends = np.cumsum([len(column.input_names) for column in columns])
     for column, start, end in zip(columns, [0, *ends], ends, strict=False):
-        if not column.empty_cells:
-            continue
-        own = np.ascontiguousarray(train[:, start:end])
+        # A column without gaps is filled only in new rows, and a sample of it will do for those.
+        step = 1 if column.empty_cells else -(-len(train) // _ROWS_FOR_A_MEDIAN)
+        own = np.ascontiguousarray(train[::step, start:end])
         known = own.compress(~np.isnan(own[:, 0]), axis=0)
         if not len(known):
             raise InputError(
@@ -136,7 +138,15 @@ def fill_values(columns: Sequence[Column], train: np.ndarray) -> tuple[np.ndarra
         else:
             row[start] = np.median(known)
             by_column[column.name] = float(str(row[start]))  # The fewest digits that give this float32.
-    return row, {"fill": by_column}
+    with_gaps = {column.name: by_column[column.name] for column in columns if column.empty_cells}
+    return Fill(row, by_column, {"fill": with_gaps}) if with_gaps else Fill(None, by_column, {})
+
+
+def other_spellings(column: Column, cells: Cells) -> dict[str, str]:
+    """The category of each cell that is not spelt as its category is."""
+    categories = {folded(category): category for category in column.categories}
+    found = {cell: categories.get(folded(cell)) for cell in cells.counts()}
+    return {cell: category for cell, category in found.items() if category and category != cell}
 
 
 def describe(columns: Sequence[Column]) -> list[str]:

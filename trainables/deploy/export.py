@@ -5,17 +5,19 @@ import inspect
 import io
 import logging
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from search_spaces.errors import InputError, WorkError
-from trainables.batches import Inputs, Outputs, first_samples, forward, sample_count
+from trainables.batches import Inputs, Outputs, first_samples, forward, joined, sample_count
+from trainables.deploy.any_device import follow_the_inputs_device
 from trainables.deploy.raw_inputs import RawInputs, Table, WithRawInputs
 from trainables.deploy.running import opened
 from trainables.deploy.signature import input_names, with_tokens
@@ -47,10 +49,12 @@ def write_checked(
     free_length: bool = False,
     raw: RawInputs | None = None,
     about: str = "",
+    held_probes: Sequence[np.ndarray] = (),
 ) -> float:
     """Write the file, read it back, and return its largest difference from the model's outputs.
 
-    With `raw`, the file includes those steps. It holds the text `about` too.
+    With `raw`, the file includes those steps, and is also run on `held_probes`, which are `inputs` as the
+    user holds them. It holds the text `about` too.
     """
     if suffix == ".onnx" and sum(each.nbytes for each in model.state_dict().values()) >= _LARGEST_ONNX:
         raise InputError("one ONNX file holds 2 GiB at most, and this model has more. Write a .pt2 file.")
@@ -61,6 +65,9 @@ def write_checked(
         checks = [(first_samples(held, n), first_samples(expected, n)) for n in (1, 3, sample_count(inputs))]
         others = _of_other_lengths(held) if free_length else raw.of_other_sizes(held) if raw else []
         checks += [(each, forward(whole, each)) for each in others]
+        if raw and held_probes:
+            _require_same_inputs(raw, batches := raw.batches_of([*held_probes]), inputs)
+            checks += [(each, forward(whole, raw.as_tensors(each))) for each in batches]
     try:
         with hushed():
             if suffix == ".onnx":
@@ -113,7 +120,7 @@ def to_onnx(
     if isinstance(raw, Table) and raw.categories:
         from trainables.deploy.text_cells import take_strings
 
-        take_strings(proto, raw.categories)
+        take_strings(proto, raw)
     return proto
 
 
@@ -126,6 +133,17 @@ def _of_other_lengths(inputs: Inputs) -> Iterator[Inputs]:
     for length in {min(2, tokens[0].shape[1]), max(tokens[0].shape[1] - 1, 1)}:
         shorter = {id(each): each[:, :length].contiguous() for each in tokens}
         yield map_leaves(lambda each, shorter=shorter: shorter.get(id(each), each), inputs)
+
+
+def _require_same_inputs(raw: RawInputs, held: list[Inputs], inputs: Inputs) -> None:
+    """From the samples as the user holds them, the steps must give the `inputs` that the study scored."""
+    prepared = joined([raw(*leaves(raw.as_tensors(batch))) for batch in held])
+    for found, wanted in zip(leaves(prepared), leaves(inputs), strict=True):
+        if found.shape != wanted.shape or (found.double() - wanted.double()).abs().mean() > raw.allowed_error:
+            raise WorkError(
+                "the file would not prepare your data as the study did, so nothing was written. Export with "
+                "--no-raw, and prepare the inputs as its description says."
+            )
 
 
 def _require_close(found: Tensor, expected: Tensor) -> float:
@@ -196,6 +214,7 @@ class _Called(nn.Module):
 
 
 def _write_pt2(program: torch.export.ExportedProgram, path: Path, about: str) -> None:
+    follow_the_inputs_device(program)
     program.example_inputs = map_leaves(torch.zeros_like, program.example_inputs)  # No sample is shipped.
     with path.open("wb") as file:
         torch.export.save(program, file, extra_files={"about.json": about} if about else None)

@@ -23,7 +23,7 @@ from trainables.batches import Inputs, moved_to
 from trainables.deploy.generated_inputs import generated, record_on_generated
 from trainables.deploy.layer_changes import LayerState, apply_changes, changes_from, layer_states
 from trainables.deploy.model_header import HEADER_KEY, REMAKE, Header, read_header
-from trainables.deploy.probes import probe_inputs, read_probes
+from trainables.deploy.probes import read_probes
 from trainables.deploy.recording import Recording
 from trainables.layers import copied, load_into
 from trainables.models.architecture import Architecture
@@ -43,7 +43,7 @@ def save_model(model: nn.Module, task: Task, file: Location) -> int:
     """Returns the file's length. Raises an InputError for a model that a file cannot bring back."""
     on_cpu = with_packed_attention(model if task.device.type == "cpu" else copied(model).cpu())
     changes, unsaved = changes_from(_dense_layers(task), on_cpu)
-    probes, tensors = moved_to(probe_inputs(task.data), "cpu"), on_cpu.state_dict() | unsaved
+    probes, tensors = moved_to(task.data.probes(), "cpu"), on_cpu.state_dict() | unsaved
     modules = {change["class"][0] for change in changes.values() if "class" in change}
     may_define_layers = filter(None, [task.origin.code, *task.own_methods.values()])
     header = cast(Architecture, task.origin.build).as_header() | {
@@ -75,11 +75,24 @@ def save_model(model: nn.Module, task: Task, file: Location) -> int:
 
 def load_model(path: Path, home: Path) -> nn.Module:
     """`home` holds the user's code, and in a study's folder the probes."""
+    model = load_bare_model(path, home)
+    if scale := read_header(path)["output_scale"]:
+        model.register_forward_hook(InTargetUnits(*scale))
+    return model
+
+
+def load_bare_model(path: Path, home: Path) -> nn.Module:
+    """As it was trained and recorded: a regression's outputs may not yet be in the targets' units."""
     header, tensors = _read(path)
     try:
         model = _rebuilt(header, tensors, home / CODE)
-    except InputError:
-        raise
+    except InputError as error:
+        if not (withheld := header.get("withheld")):
+            raise
+        raise InputError(
+            f"{error} The arguments {', '.join(withheld)} looked like secrets, and were not published. Let "
+            "the factory read a secret from an environment variable, and give other arguments another name."
+        ) from None
     except (AttributeError, ImportError, KeyError, RuntimeError, ValueError) as error:
         raise InputError(
             f"{path} does not fit the model as it is built today ({error}). Install the study's libraries."
@@ -90,8 +103,6 @@ def load_model(path: Path, home: Path) -> nn.Module:
         _require_recorded_outputs(model, Recording(**proof["recording"]), generated(proof["inputs"]), path)
     else:
         warnings.warn(f"{home / PROBES} is missing, so the model's outputs were not checked.", stacklevel=3)
-    if scale := header["output_scale"]:
-        model.register_forward_hook(InTargetUnits(*scale))
     return model
 
 

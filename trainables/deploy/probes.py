@@ -3,9 +3,8 @@
 import json
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
 from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save
 
@@ -14,11 +13,6 @@ from trainables.deploy.signature import ONE_INPUT
 from trainables.nested import leaves, map_leaves
 from trainables.storage.locations import Location
 
-if TYPE_CHECKING:
-    from trainables.data.dataset import Dataset
-
-_COUNT = 6
-
 
 @dataclass(frozen=True)
 class Probes:
@@ -26,10 +20,6 @@ class Probes:
 
     inputs: Any
     names: Any
-
-
-def probe_inputs(data: "Dataset") -> Any:
-    return data.val.take(np.linspace(0, len(data.val) - 1, _COUNT).astype(int))[0]
 
 
 def write_probes(file: Location, tensors: Any, names: Any) -> None:

@@ -1,19 +1,22 @@
 """The steps from inputs as the user's data holds them to the model's, as a module that an export includes."""
 
+import io
 from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
 import torch
+from PIL import Image
 from torch import Tensor, nn
 
-from search_spaces.facts import HeldInputs, TensorType
+from search_spaces.facts import HeldInputs, StudyFacts, TensorType
 from trainables.batches import Inputs, Outputs, forward
+from trainables.data.stored_images import upright_rgb
+from trainables.data.table_columns import EMPTY, folded
 from trainables.deploy.resampling import central_square
-from trainables.deploy.signature import ONE_INPUT
+from trainables.deploy.signature import ONE_INPUT, TEXT_INPUT, cuts_photos, number_columns
 from trainables.nested import leaf_names, leaves, map_leaves
 
-TEXT_INPUT = "text"
 EMPTY_CELL = -1
 
 
@@ -40,6 +43,19 @@ class RawInputs(nn.Module, ABC):
     @abstractmethod
     def held(self, inputs: Inputs) -> Inputs:
         """The reverse: a batch of the model's inputs, as the user would hold it."""
+
+    @abstractmethod
+    def batches_of(self, stored: list[np.ndarray]) -> list[Inputs]:
+        """The study's held probes, as a user would give them to the file. A table's texts are strings."""
+
+    def as_tensors(self, given: Inputs) -> Inputs:
+        """From what a user gives to what `forward` takes."""
+        return map_leaves(lambda each: each if isinstance(each, Tensor) else torch.tensor(each), given)
+
+    @property
+    def allowed_error(self) -> float:
+        """How far its results may be from the study's own inputs, on average."""
+        return 1e-3
 
     def of_other_sizes(self, held: Inputs) -> list[Inputs]:
         """Along the free axes, to check a file with."""
@@ -83,6 +99,11 @@ class Arrays(RawInputs):
         held = map(_as_type, parts, self._form.types)
         return map_leaves(lambda _: next(held), self.names)
 
+    def batches_of(self, stored: list[np.ndarray]) -> list[Inputs]:
+        native = (each.astype(np.float64 if each.dtype.kind == "f" else np.int64) for each in stored)
+        held = map(_as_type, map(torch.from_numpy, native), self._form.types)
+        return [map_leaves(lambda _: next(held), self.names)]
+
 
 class Photos(RawInputs):
     """Decoded RGB pixels, with the channels last. Of any size, if it `cuts` their central square."""
@@ -100,6 +121,14 @@ class Photos(RawInputs):
     def held(self, inputs: Tensor) -> Tensor:
         return self._restored(inputs).round().byte().permute(0, 2, 3, 1).contiguous()
 
+    def batches_of(self, stored: list[np.ndarray]) -> list[Tensor]:
+        images = (upright_rgb(Image.open(io.BytesIO(file.tobytes()))) for file in stored)
+        return [torch.tensor(np.asarray(image))[None] for image in images]
+
+    @property
+    def allowed_error(self) -> float:
+        return float(1 / self.std.min())  # One level of a pixel.
+
     def of_other_sizes(self, held: Tensor) -> list[Tensor]:
         return [held[:2].repeat(1, 2, 1, 1), held[:2].repeat(1, 1, 3, 1)] if self.free_axes else []
 
@@ -113,12 +142,15 @@ class Table(RawInputs):
     fills: Tensor
     order: Tensor
 
-    def __init__(self, normalization: dict[str, Any], example: Tensor, reading: dict[str, Any]) -> None:
+    def __init__(
+        self, normalization: dict[str, Any], example: Tensor, reading: dict[str, Any], held: HeldInputs | None
+    ) -> None:
         super().__init__(normalization, example)
         self.categories: dict[str, list[str]] = reading.get("one_hot", {})
-        self.fill: dict[str, Any] = reading.get("fill", {})
+        self.fill: dict[str, Any] = (held.fills if held else {}) | reading.get("fill", {})
+        self.spellings = held.spellings if held else {}
         encoded = [f"{column}={each}" for column, values in self.categories.items() for each in values]
-        self.numbers = [name for name in reading["columns"] if name not in encoded]
+        self.numbers = number_columns(reading)
         names = [ONE_INPUT] * bool(self.numbers) + [TEXT_INPUT] * bool(self.categories)
         self.names = names[0] if len(names) == 1 else tuple(names)
         places = {name: place for place, name in enumerate([*self.numbers, *encoded])}
@@ -145,6 +177,18 @@ class Table(RawInputs):
             held[TEXT_INPUT] = torch.stack([each.argmax(dim=1) for each in one_hot], dim=1)
         return map_leaves(held.__getitem__, self.names)
 
+    def batches_of(self, stored: list[np.ndarray]) -> list[Inputs]:
+        parts = iter(each.astype(object) if each.dtype.kind == "U" else torch.tensor(each) for each in stored)
+        return [map_leaves(lambda _: next(parts), self.names)]
+
+    def as_tensors(self, given: Inputs) -> Inputs:
+        """Texts may be strings, in which case and spaces do not count, or their positions already."""
+        parts = dict(zip(leaves(self.names), leaves(given), strict=True))
+        if isinstance(cells := parts.get(TEXT_INPUT), np.ndarray) and cells.dtype.kind in "OU":
+            columns = zip(self.categories.values(), cells.reshape(len(cells), -1).T, strict=True)
+            parts[TEXT_INPUT] = np.array([_positions(*each) for each in columns], np.int64).T
+        return super().as_tensors(map_leaves(parts.__getitem__, self.names))
+
     def spelt_out(self, positions: np.ndarray) -> np.ndarray:
         """As the strings that an ONNX file takes."""
         columns = zip(self.categories.values(), positions.T, strict=True)
@@ -160,6 +204,27 @@ class WithRawInputs(nn.Module):
 
     def forward(self, *held: Any, **named: Any) -> Outputs:
         return forward(self.model, self.steps(*leaves((held, named))))
+
+
+def raw_inputs(facts: StudyFacts, example: Inputs, names: Any) -> RawInputs | None:
+    """The steps for a study's data. None for texts. `example` and `names` are the model's inputs'."""
+    if "text" in facts.reading:
+        return None
+    if "image" in facts.reading:
+        return Photos(facts.normalization, example, cuts_photos(facts.reading))
+    if "columns" in facts.reading:
+        return Table(facts.normalization, example, facts.reading, facts.held)
+    return Arrays(facts.normalization, facts.held or as_the_model_takes(example), example, names)
+
+
+def as_the_model_takes(example: Inputs) -> HeldInputs:
+    return HeldInputs.of([each.numpy() for each in leaves(example)])
+
+
+def _positions(categories: list[str], cells: np.ndarray) -> list[int]:
+    """None and NaN are empty cells too."""
+    known = dict.fromkeys(EMPTY, EMPTY_CELL) | {folded(each): n for n, each in enumerate(categories)}
+    return [known.get("" if cell is None else folded(str(cell)), len(categories)) for cell in cells]
 
 
 def _as_type(values: Tensor, held: TensorType) -> Tensor:

@@ -38,8 +38,10 @@ class OnnxRunner:
         self._names, self._raw = [each.name for each in self.session.get_inputs()], raw
 
     def feed(self, inputs: Inputs) -> Feed:
-        arrays = [each.cpu().contiguous().numpy() for each in leaves(inputs)]
-        if isinstance(self._raw, Table) and self._raw.categories:
+        arrays = [
+            each.cpu().contiguous().numpy() if isinstance(each, Tensor) else each for each in leaves(inputs)
+        ]
+        if isinstance(self._raw, Table) and self._raw.categories and arrays[-1].dtype != object:
             arrays[-1] = self._raw.spelt_out(arrays[-1])
         return dict(zip(self._names, arrays, strict=True))
 
@@ -56,4 +58,8 @@ def opened(path: Path, suffix: str, raw: RawInputs | None = None) -> Runner:
         return OnnxRunner(path, raw)
     with path.open("rb") as file:
         module = torch.export.load(file).module()
-    return lambda inputs: [output.detach() for output in leaves(forward(module, inputs))]
+
+    def run(inputs: Inputs) -> list[Tensor]:
+        return [each.detach() for each in leaves(forward(module, raw.as_tensors(inputs) if raw else inputs))]
+
+    return run

@@ -3,11 +3,11 @@
 import inspect
 from typing import Any
 
-from search_spaces.facts import MASK, TensorType
+from search_spaces.facts import MASK, StudyFacts, TensorType
 from search_spaces.metrics import CLASSIFICATION
 from trainables.nested import leaf_names, leaves
 
-ONE_INPUT, OUTPUT = "input", "output"
+ONE_INPUT, TEXT_INPUT, OUTPUT = "input", "text", "output"
 FREE = -1
 
 
@@ -40,6 +40,33 @@ def tensor_types(nested: Any, names: Any, free_length: bool = False) -> dict[str
         )
         for name, each in zip(leaves(names), leaves(nested), strict=True)
     }
+
+
+def held_types(facts: StudyFacts, own: dict[str, TensorType]) -> dict[str, TensorType]:
+    """The inputs of a model that takes data as the user holds it. `own` are those of the bare model."""
+    reading = facts.reading
+    if "image" in reading:
+        side = FREE if cuts_photos(reading) else own[ONE_INPUT].shape[-1]
+        return {ONE_INPUT: TensorType(dtype="uint8", shape=(side, side, 3))}
+    if "columns" in reading:
+        numbers = TensorType(dtype="float32", shape=(len(number_columns(reading)),))
+        texts = TensorType(dtype="object", shape=(len(reading.get("one_hot", ())),))
+        return {name: each for name, each in ((ONE_INPUT, numbers), (TEXT_INPUT, texts)) if each.shape[0]}
+    if facts.held is None or facts.free_length:
+        return own
+    names = own if len(own) == len(facts.held.types) else leaves(leaf_names(facts.held.types, ONE_INPUT))
+    return dict(zip(names, facts.held.types, strict=True))
+
+
+def cuts_photos(reading: dict[str, Any]) -> bool:
+    """False where a model's own image processor framed them, whose steps a file cannot hold."""
+    return "the central square" in reading["image"]
+
+
+def number_columns(reading: dict[str, Any]) -> list[str]:
+    """A table's columns that are not one-hot encoded, in its order."""
+    encoded = {f"{column}={each}" for column, values in reading.get("one_hot", {}).items() for each in values}
+    return [name for name in reading["columns"] if name not in encoded]
 
 
 def with_tokens(inputs: Any) -> list[Any]:

@@ -5,14 +5,15 @@ from typing import Any
 from onnx import ModelProto, TensorProto, helper
 
 from trainables.data.table_columns import EMPTY
-from trainables.deploy.raw_inputs import EMPTY_CELL, TEXT_INPUT
+from trainables.deploy.raw_inputs import EMPTY_CELL, Table
+from trainables.deploy.signature import TEXT_INPUT
 
 _DOMAIN, _VERSION = "ai.onnx.ml", 2
 
 
-def take_strings(proto: ModelProto, categories: dict[str, list[str]]) -> None:
-    """Its input of positions among each column's `categories` becomes one of the cells themselves."""
-    graph, positions = proto.graph, f"{TEXT_INPUT}.positions"
+def take_strings(proto: ModelProto, steps: Table) -> None:
+    """Its input of positions among each column's categories becomes one of the cells themselves."""
+    graph, categories, positions = proto.graph, steps.categories, f"{TEXT_INPUT}.positions"
     for node in graph.node:
         node.input[:] = [positions if name == TEXT_INPUT else name for name in node.input]
     next(
@@ -21,9 +22,10 @@ def take_strings(proto: ModelProto, categories: dict[str, list[str]]) -> None:
 
     columns = [f"{TEXT_INPUT}.{number}" for number in range(len(categories))]
     nodes = [helper.make_node("Split", [TEXT_INPUT], columns, axis=1, num_outputs=len(columns))]
-    for column, values in zip(columns, categories.values(), strict=True):
+    for column, (name, values) in zip(columns, categories.items(), strict=True):
+        seen = {cell: values.index(value) for cell, value in steps.spellings.get(name, {}).items()}
         known = _spellings(
-            dict.fromkeys(sorted(EMPTY), EMPTY_CELL) | {value: n for n, value in enumerate(values)}
+            dict.fromkeys(sorted(EMPTY), EMPTY_CELL) | seen | {value: n for n, value in enumerate(values)}
         )
         table: dict[str, Any] = {
             "keys_strings": [*known],
@@ -42,6 +44,10 @@ def take_strings(proto: ModelProto, categories: dict[str, list[str]]) -> None:
 
 
 def _spellings(positions: dict[str, int]) -> dict[str, int]:
-    """ONNX's own way of ignoring letter case needs a locale, which many machines lack."""
+    """In the usual letter cases, and with the space that many files have beside a delimiter.
+
+    ONNX cannot strip a text, and its way of ignoring case needs a locale, which many machines lack.
+    """
     cases = (str.lower, str.upper, str.title, str.capitalize)
-    return {case(text): position for text, position in positions.items() for case in cases} | positions
+    bare = {case(text): position for text, position in positions.items() for case in cases} | positions
+    return {form.format(text): n for form in (" {}", "{} ", " {} ", "{}") for text, n in bare.items()}

@@ -8,7 +8,6 @@ import torch
 
 from search_spaces.latency import Latency, LatencyTable
 from trainables.batches import Inputs, shapes_of
-from trainables.deploy.probes import probe_inputs
 from trainables.outcome import Epoch
 from trainables.storage.stage_files import MANIFEST
 from trainables.task import Task
@@ -47,7 +46,7 @@ def latency_table(task: Task, hardware: str) -> LatencyTable:
 
 
 def runtime_of(task: Task) -> Runtime:
-    probes = probe_inputs(task.data)
+    probes = task.data.probes()
     return runtime_for(task.conditions.latency, task.device, probes, task.data.has_free_length)
 
 

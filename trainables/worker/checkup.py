@@ -18,7 +18,7 @@ from search_spaces.study_file import read_study
 from trainables.batches import moved_to
 from trainables.deploy.export import require_runtime, write_checked
 from trainables.deploy.model_file import load_model, stored_probes
-from trainables.deploy.probes import probe_inputs, write_probes
+from trainables.deploy.probes import write_probes
 from trainables.deploy.signature import ONE_INPUT
 from trainables.models.fitting import load_study_data
 from trainables.storage.buckets import briefly
@@ -92,7 +92,7 @@ class Checkup:
     def _task(self) -> Task:
         device, study = settle_into(self._granted), read_study(_STUDY)
         task = Task.of_study(study, load_study_data(study), self._scratch)
-        write_probes(Location(self._scratch / PROBES), moved_to(probe_inputs(task.data), "cpu"), ONE_INPUT)
+        write_probes(Location(self._scratch / PROBES), moved_to(task.data.probes(), "cpu"), ONE_INPUT)
         return task.on(device, room_for_data(self._granted))
 
     def _require(self, requirements: NodeRequirements) -> str:

@@ -10,7 +10,6 @@ from tests.helpers import load_model, make_task, run_trial
 from tests.trainables.models.test_own_models import task_for
 from trainables.batches import first_samples, forward
 from trainables.deploy.export import write_checked
-from trainables.deploy.probes import probe_inputs
 
 
 def run_file(path, x):
@@ -27,7 +26,7 @@ def test_a_file_gives_the_models_outputs_at_any_batch_size(name, method, suffix,
     task, path = task_for(name), tmp_path / f"model{suffix}"
     run_trial(task, method, {"rank": 2} if method == "edmd" else {}, 0.9, tmp_path / "stored")
     model, (x, _) = load_model(tmp_path / "stored"), next(task.data.test.batches(101))
-    assert write_checked(model, probe_inputs(task.data), path, suffix) < 1e-4
+    assert write_checked(model, task.data.probes(), path, suffix) < 1e-4
     torch.testing.assert_close(run_file(path, x), model(x), rtol=1e-4, atol=1e-4)
     assert b"own_models.py" not in path.read_bytes()
 
@@ -37,7 +36,7 @@ def test_a_structured_file_is_smaller_in_proportion(suffix, tmp_path):
     task, sizes = make_task(model={"name": "mlp", "hidden": [600, 600]}, train={"epochs": 1}, finetune=0), []
     for method, budget in (("dense", None), ("l1", 0.25)):
         run_trial(task, method, {}, budget, tmp_path / "stored")
-        write_checked(load_model(tmp_path / "stored"), probe_inputs(task.data), tmp_path / method, suffix)
+        write_checked(load_model(tmp_path / "stored"), task.data.probes(), tmp_path / method, suffix)
         sizes.append((tmp_path / method).stat().st_size)
     assert sizes[1] / sizes[0] == pytest.approx(0.25, abs=0.015)
 

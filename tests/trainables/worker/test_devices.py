@@ -20,7 +20,7 @@ from tests.trainables.methods.test_contract import UNSOLVED, VARIANTS
 from tests.trainables.methods.test_contract_on_tasks import TASKS
 from trainables.batches import are_close
 from trainables.deploy import model_file
-from trainables.deploy.probes import probe_inputs, write_probes
+from trainables.deploy.probes import write_probes
 from trainables.methods.hgnp.curvature import CurvaturePenalty
 from trainables.precision import tf32_convolutions
 from trainables.storage.locations import Location
@@ -113,7 +113,7 @@ def other_steps(device, folder):
 def stored_under_tf32(device, folder):
     """Whether the device's outputs are near enough to the CPU's to pass for them."""
     task = make_task(model="resnet20").on(device)
-    model, probes = task.initial_model(0).eval(), probe_inputs(task.data)
+    model, probes = task.initial_model(0).eval(), task.data.probes()
     recalibrate_batch_norm(model, with_few_samples(task).data.train, 0)  # As if trained.
     write_probes(Location(folder / PROBES), probes.cpu(), "input")
     with torch.no_grad(), tf32_convolutions(device):
