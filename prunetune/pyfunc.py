@@ -14,6 +14,8 @@ from trainables.data.tokenizing import Tokenizer
 from trainables.data.tokens import Tokens
 from trainables.deploy.model_file import load_model
 from trainables.deploy.probes import read_probes
+from trainables.deploy.publishing import INPUTS, MODEL, PublishedInputs
+from trainables.deploy.raw_inputs import RawInputs, raw_inputs
 from trainables.deploy.signature import ONE_INPUT, OUTPUT
 from trainables.nested import leaf_names, leaves, map_leaves
 from trainables.storage.trial_files import PROBES, TOKENIZER
@@ -23,16 +25,17 @@ _TEXTS_AT_A_TIME = 32
 
 class _Predictor:
     def __init__(self, folder: Path) -> None:
-        self._model = load_model(folder / "model.safetensors", folder)
-        self._names = read_probes(folder / PROBES).names if (folder / PROBES).is_file() else ONE_INPUT
+        self._model = load_model(folder / MODEL, folder)
+        self._steps, self._names = _steps_and_names(folder)
 
     @torch.no_grad()
     def predict(self, model_input: Any, params: object = None) -> np.ndarray | dict[str, np.ndarray]:
         """One input or output is an array. Several are a dict, by the names in the signature."""
         arrays = model_input if isinstance(model_input, Mapping) else {leaves(self._names)[0]: model_input}
-        outputs = forward(
-            self._model, map_leaves(lambda name: torch.tensor(np.asarray(arrays[name])), self._names)
-        )
+        given = map_leaves(lambda name: np.array(arrays[name], order="C"), self._names)
+        steps = self._steps
+        inputs = steps(*leaves(steps.as_tensors(given))) if steps else map_leaves(torch.from_numpy, given)
+        outputs = forward(self._model, inputs)
         values = [output.numpy() for output in leaves(outputs)]
         return (
             values[0]
@@ -61,6 +64,20 @@ class _TextPredictor(_Predictor):
                 super().predict({name: each.astype(np.int64) for name, each in tokens[rows].items()})
             )
         return map_leaves(lambda *parts: np.concatenate(parts), *outputs)
+
+
+def _steps_and_names(folder: Path) -> tuple[RawInputs | None, Any]:
+    """What prepares the inputs, and their names. A model logged without steps takes prepared ones."""
+    if not (folder / INPUTS).is_file():
+        return None, read_probes(folder / PROBES).names if (folder / PROBES).is_file() else ONE_INPUT
+    own = PublishedInputs.model_validate_json((folder / INPUTS).read_bytes())
+
+    def blank(name: str) -> torch.Tensor:
+        shape = [max(size, 1) for size in own.types[name].shape]
+        return torch.zeros(1, *shape, dtype=getattr(torch, own.types[name].dtype))
+
+    steps = raw_inputs(own.facts, map_leaves(blank, own.names), own.names)
+    return steps, steps.names if steps else own.names
 
 
 def _load_pyfunc(data_path: str) -> _Predictor:

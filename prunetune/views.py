@@ -10,7 +10,7 @@ from orchestrator.tracking.publication import Publication
 from prunetune._analysis_loader import load_analysis
 from prunetune._drawing import draw_all
 from search_spaces.methods import BASELINES, additions
-from search_spaces.study_file import study_text
+from search_spaces.study_file import published_text
 from trainables.outcome import FINETUNING
 from trainables.storage.locations import Location
 
@@ -31,7 +31,7 @@ def study_data(snapshot: Snapshot) -> StudyData:
         baselines={label for label, entry in study.methods.items() if entry.method in BASELINES},
         additions={row.trial: additions(row.spec.method, row.spec.values) for row in rows},
         measure=study.size,
-        study_text=study_text(study),
+        study_text=published_text(study),
         facts=snapshot.facts,
         widths={row.trial: row.outcome.widths for row in rows},
         finetuned={
@@ -71,4 +71,6 @@ def write_views(study: StudyData, folder: StudyFolder, in_full: bool = True) -> 
         each.line["trial"]: {name: picture.svg for name, picture in each.pictures.items()}
         for each in report.details.diagnostics
     }
-    return Publication([folder.study_file, leaderboard, *files], pictures)
+    recommended = study.recommendations["trial"].tolist()
+    first = study.recommended["trial"] if study.recommended else None
+    return Publication([leaderboard, *files], study.study_text, pictures, recommended, first)

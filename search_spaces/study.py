@@ -17,7 +17,7 @@ from pydantic import (
 
 from search_spaces.architectures import FactorySpec, HubSpec, ModelSpec, read_model
 from search_spaces.conditions import CALIBRATION, Conditions, SizeMeasure
-from search_spaces.credentials import Censor, without_credentials
+from search_spaces.credentials import Censor, secrets_in, without_credentials, without_secrets
 from search_spaces.data import DataSpec
 from search_spaces.effort import earlier_epochs, most_epochs
 from search_spaces.entries import Entry, read_entry
@@ -164,7 +164,8 @@ class Study(Section):
 
     @property
     def censor(self) -> Censor:
-        return Censor([self.storage, self.tracking.uri])
+        secrets = secrets_in([getattr(self.model, "args", {}), self.data.args])
+        return Censor([self.storage, self.tracking.uri, *secrets], secrets)
 
     def resources_of(self, label: str) -> Resources:
         own = self.methods[label].resources if label in self.methods else {}
@@ -175,11 +176,19 @@ class Study(Section):
         return twin
 
     def as_stored(self) -> dict[str, Any]:
-        """Without credentials."""
+        """For the study's own folder: without the credentials in its URIs."""
         stored = self.model_dump()
         for section, key in ((stored, "storage"), (stored["tracking"], "uri")):
             section[key] = section[key] and without_credentials(section[key])
         return stored
+
+    def as_published(self) -> dict[str, Any]:
+        """For the report and MLflow: also without the model's secrets or the data factory's texts."""
+        shown = self.as_stored()
+        shown["data"]["args"] = without_secrets(self.data.args, every_text=True)
+        if "args" in shown["model"]:
+            shown["model"]["args"] = without_secrets(shown["model"]["args"])
+        return shown
 
     @model_validator(mode="wrap")
     @classmethod

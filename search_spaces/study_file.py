@@ -65,6 +65,10 @@ def study_text(study: Study) -> str:
     return yaml_text.dump(study.as_stored())
 
 
+def published_text(study: Study) -> str:
+    return yaml_text.dump(study.as_published())
+
+
 def _find(source: str | os.PathLike[str]) -> Path:
     path, name = Path(source).expanduser(), os.fspath(source)
     if (preset := spelt_as(name, PRESETS)) in PRESETS and not path.is_file():

@@ -53,8 +53,8 @@ class UserCode:
     def copy_name(self) -> str:
         return f"code_{self.digest[:16]}"
 
-    def copy_to(self, copies: Path) -> None:
-        if (root := self.locate(copies)) is not None:
+    def copy_to(self, copies: Path, earlier_copies: Path | None = None) -> None:
+        if (root := self.locate(earlier_copies or copies)) is not None:
             for name in self.files:
                 (target := copies / self.copy_name / name).parent.mkdir(parents=True, exist_ok=True)
                 with replacing(target) as partial:

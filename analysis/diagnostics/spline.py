@@ -31,7 +31,7 @@ def _partition(figure: Figure, data: dict[str, Any]) -> None:
                 LineCollection(lines, colors=colour, linewidths=0.9 if len(lines) < 40 else 0.25)
             )
         axes.add_collection(LineCollection(panel["boundary"], colors="#CC3311", linewidths=2, zorder=3))
-        x, y = np.array(data["points"]).T
+        x, y = np.reshape(data["points"], (-1, 2)).T
         if len(x) > 3:
             axes.scatter(x, y, 4, np.where(np.array(data["labels"]) % 2, "black", "silver"))
         else:

@@ -20,6 +20,11 @@ _RELOCATIONS = (
     "UPDATE runs SET artifact_uri = :here || '/' || run_uuid || '/artifacts'",
     "UPDATE logged_models SET artifact_location = :here || '/models/' || model_id || '/artifacts'",
 )
+# A registered version has its own copy of the path to its logged model's files.
+_RELOCATE_VERSIONS = """
+    UPDATE model_versions SET storage_location = :here || '/models/' || model_id || '/artifacts'
+    FROM logged_models WHERE storage_location = artifact_location AND experiment_id = :id
+"""
 
 _VIEW = "trials"
 VIEW_TAG = f"mlflow.sharedViewState.{_VIEW}"
@@ -74,5 +79,6 @@ def relocate_artifacts(folder: StudyFolder) -> None:
             "SELECT experiment_id FROM experiments WHERE experiment_id != 0 AND artifact_location != :here"
         )
         for (experiment,) in database.execute(elsewhere, here).fetchall():
+            database.execute(_RELOCATE_VERSIONS, here | {"id": experiment})
             for update in _RELOCATIONS:
                 database.execute(f"{update} WHERE experiment_id = :id", here | {"id": experiment})

@@ -4,16 +4,18 @@ import importlib.metadata
 import platform
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import yaml
 from mlflow import MlflowClient
 from mlflow.entities import LoggedModel, LoggedModelOutput
+from mlflow.exceptions import MlflowException
+from mlflow.utils.mlflow_tags import MLFLOW_MODEL_VERSIONS
 
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.rows import Row
@@ -22,12 +24,13 @@ from orchestrator.tracking.run import texts
 from orchestrator.tracking.uploads import bytes_in
 from orchestrator.tracking.written import Fault
 from search_spaces.facts import StudyFacts, TensorType
-from trainables.deploy.probes import read_probes
-from trainables.deploy.signature import tensor_types
-from trainables.storage.trial_files import CODE, PROBES, TOKENIZER
+from trainables.deploy.publishing import PublishedInputs, write_published
+from trainables.deploy.signature import held_types
 
 if TYPE_CHECKING:
     from mlflow.models import ModelSignature
+
+RECOMMENDED_TAG = "recommended"
 
 _NAME, _DATA = "model", "data/trial"
 _REQUIREMENTS, _CONDA, _VIRTUALENV = "requirements.txt", "conda.yaml", "python_env.yaml"
@@ -43,24 +46,46 @@ def log_winners(
     artifacts: Path | None,
     guarded: GuardedWrites,
 ) -> Iterator[Fault | None]:
-    """`searched` are the search trials by their runs. The model of one that has since lost is deleted."""
+    """`searched` are the search trials by their runs. A loser's model goes, unless it is registered."""
     wanted = {run: row for run, row in searched.items() if row.trial in selected}
     for model in _logged(client, experiment):
         if model.source_run_id in wanted and model.status == "READY":
             del wanted[model.source_run_id]
         elif model.source_run_id in searched:
-            yield from guarded.write("an old model's removal", partial(_delete, client, model, artifacts))
+            delete = partial(_delete_unless_registered, client, model, artifacts)
+            yield from guarded.write("an old model's removal", delete)
     for run, row in wanted.items():
         if (file := folder.model_file(row.trial)).is_file():
             log = partial(_log, client, experiment, run, row, folder, facts)
-            files = [file, folder.probes_file, *folder.tokenizer.rglob("*"), *folder.code.rglob("*")]
+            files = [file, *folder.tokenizer.rglob("*"), *folder.code.rglob("*")]
             yield from guarded.upload(f"the model of {row}", log, bytes_in(files))
 
 
-def _delete(client: MlflowClient, model: LoggedModel, artifacts: Path | None) -> None:
+def tag_recommended(client: MlflowClient, experiment: str, by_run: dict[str, bool]) -> None:
+    for model in _logged(client, experiment):
+        tag = texts({RECOMMENDED_TAG: by_run.get(str(model.source_run_id))})
+        if not tag.items() <= model.tags.items():
+            client.set_logged_model_tags(model.model_id, tag)
+
+
+def _delete_unless_registered(client: MlflowClient, model: LoggedModel, artifacts: Path | None) -> None:
+    if _may_be_registered(client, model):
+        return
     client.delete_logged_model(model.model_id)
     if artifacts:  # MLflow leaves the files.
         shutil.rmtree(artifacts / "models" / model.model_id, ignore_errors=True)
+
+
+def _may_be_registered(client: MlflowClient, model: LoggedModel) -> bool:
+    """A registered version holds no files of its own. One in another registry leaves only a tag here."""
+    if MLFLOW_MODEL_VERSIONS in model.tags:
+        return True
+    try:
+        versions = _all_pages(client.search_model_versions)
+    except MlflowException:  # The server has no registry, or does not let us read it.
+        return True
+    marks = (model.model_id, str(model.source_run_id))
+    return any(mark in f"{each.model_id} {each.run_id} {each.source}" for each in versions for mark in marks)
 
 
 def _log(
@@ -81,12 +106,15 @@ def _log(
 
 
 def _logged(client: MlflowClient, experiment: str) -> list[LoggedModel]:
-    models: list[LoggedModel] = []
-    token = None
+    return _all_pages(partial(client.search_logged_models, [experiment], f"name = '{_NAME}'"))
+
+
+def _all_pages(search: Callable[..., Any]) -> list[Any]:
+    found, token = [], None
     while True:
-        models += (page := client.search_logged_models([experiment], f"name = '{_NAME}'", page_token=token))
+        found += (page := search(page_token=token))
         if not (token := page.token):
-            return models
+            return found
 
 
 def _save(row: Row, folder: StudyFolder, facts: StudyFacts, scratch: Path) -> Path:
@@ -95,15 +123,13 @@ def _save(row: Row, folder: StudyFolder, facts: StudyFacts, scratch: Path) -> Pa
     from mlflow.models import Model
 
     (data := (saved := scratch / _NAME) / _DATA).mkdir(parents=True)
-    shutil.copy(folder.model_file(row.trial), data / "model.safetensors")
-    if folder.code.is_dir():
-        shutil.copytree(folder.code, data / CODE, ignore=shutil.ignore_patterns("__pycache__"))
-    if folder.tokenizer.is_dir():
-        shutil.copytree(folder.tokenizer, data / TOKENIZER)
-    shutil.copy(folder.probes_file, data / PROBES)
+    write_published(
+        folder.model_file(row.trial), folder.path, inputs := PublishedInputs.of(folder.path, facts), data
+    )
     model = Model(
-        signature=_signature(folder, facts),
+        signature=_signature(inputs, facts),
         metadata=facts.model_dump(include={"classes", "targets", "normalization", "output_meaning"})
+        | {"raw": True}
         | ({"revision": facts.revision} if facts.revision else {}),
         model_size_bytes=bytes_in(data.rglob("*")),
     )
@@ -136,26 +162,21 @@ def _write_environments(saved: Path, libraries: list[str]) -> None:
     (saved / _VIRTUALENV).write_text(yaml.safe_dump(virtualenv))
 
 
-def _signature(folder: StudyFolder, facts: StudyFacts) -> "ModelSignature":
+def _signature(inputs: PublishedInputs, facts: StudyFacts) -> "ModelSignature":
     from mlflow.models import ModelSignature
     from mlflow.types import ColSpec, Schema, TensorSpec
 
     def schema(types: dict[str, TensorType]) -> Schema:
         """One tensor goes without a name, so that MLflow takes and returns a plain array."""
-        named = len(types) > 1
-        return Schema(
-            [
-                TensorSpec(np.dtype(each.dtype), (-1, *each.shape), name if named else None)
-                for name, each in types.items()
-            ]
-        )
+        specs = []
+        for name, each in types.items():
+            # Only with this shape does MLflow let strings pass both as objects and as NumPy's own.
+            shape = (-1,) if each.dtype == "object" else (-1, *each.shape)
+            specs.append(TensorSpec(np.dtype(each.dtype), shape, name if len(types) > 1 else None))
+        return Schema([*specs])
 
-    probes = read_probes(folder.probes_file)
-    outputs = facts.outputs
     if columns := facts.reading.get("text"):
         # One column goes without a name, so that MLflow takes a plain list of texts.
-        inputs = Schema([ColSpec("string", name if len(columns) > 1 else None) for name in columns])
-        return ModelSignature(inputs, schema(outputs))
-    return ModelSignature(
-        schema(tensor_types(probes.inputs, probes.names, facts.free_length)), schema(outputs)
-    )
+        strings = Schema([ColSpec("string", name if len(columns) > 1 else None) for name in columns])
+        return ModelSignature(strings, schema(facts.outputs))
+    return ModelSignature(schema(held_types(facts, inputs.types)), schema(facts.outputs))

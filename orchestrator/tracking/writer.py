@@ -11,7 +11,7 @@ from orchestrator.ledger.ranking import selected_trials
 from orchestrator.ledger.rows import Row
 from orchestrator.tracking.experiment import surprises
 from orchestrator.tracking.guarded_writes import GuardedWrites
-from orchestrator.tracking.models import log_winners
+from orchestrator.tracking.models import RECOMMENDED_TAG, log_winners, tag_recommended
 from orchestrator.tracking.publication import Publication
 from orchestrator.tracking.run import LoggedRun, Point, texts
 from orchestrator.tracking.store import artifact_folder, connect
@@ -114,6 +114,8 @@ class RunWriter:
             yield from self._guarded.upload("a long value of the study", self._parent.upload_long_values)
         if publication is None:
             return
+        send_study = partial(self._client.log_text, self._parent.id, publication.study_text, "study.yaml")
+        yield from self._guarded.upload("study.yaml", send_study)
         for file in publication.files:
             folder = "/".join(file.parent.relative_to(self._folder.path).parts) or None
             send = partial(self._client.log_artifact, self._parent.id, str(file), folder)
@@ -124,6 +126,19 @@ class RunWriter:
                 size = sum(map(len, pictures.values()))
                 yield from self._guarded.upload(f"the pictures of {whole[trial]}", send, size)
         yield from self._log_models(whole, selected, facts)
+        yield from self._guarded.write("the recommendations", partial(self._tag_recommendations, publication))
+
+    def _tag_recommendations(self, publication: Publication) -> None:
+        """The tag `recommended` is true on their runs and models, and false on those that have lost it."""
+        first = "none" if publication.recommended is None else publication.recommended
+        self._parent.write(tags={"recommended_trial": first})
+        is_recommended = {
+            run.id: trial in publication.recommendations for trial, run in self._children.items()
+        }
+        for run in self._children.values():
+            if is_recommended[run.id] or RECOMMENDED_TAG in run.tags:
+                run.write(tags={RECOMMENDED_TAG: is_recommended[run.id]})
+        tag_recommended(self._client, self._experiment, is_recommended)
 
     def _log_models(
         self, whole: dict[int, Row], selected: set[int], facts: StudyFacts
@@ -235,6 +250,6 @@ def _under_mlflow_names(figures: dict[str, float], metric: Metric) -> dict[str, 
 
 def _study_params(study: Study) -> dict[str, Any]:
     """Only what a resumed study cannot change."""
-    sections = study.model_dump(include={"model", "train", "finetune"})
-    nested = {f"{section}.{key}": value for section, keys in sections.items() for key, value in keys.items()}
+    shown, sections = study.as_published(), ("model", "train", "finetune")
+    nested = {f"{section}.{key}": value for section in sections for key, value in shown[section].items()}
     return nested | {"data": str(study.data)} | study.model_dump(include={"size", "method_epochs", "effort"})

@@ -47,10 +47,12 @@ def has_picture(task: Task) -> bool:
 def partition_picture(models: dict[str, nn.Module], task: Task) -> Diagnostics:
     plane = _plane(task.data.val.on(torch.device("cpu")))
     side = min(max(math.isqrt(_MACS_A_PICTURE // task.dense_macs), _SMALLEST_GRID), _LARGEST_GRID)
+    # The picture is published, and the points of a two-dimensional input are the samples themselves.
+    shown = 0 if math.prod(task.data.input_shape) == 2 and not task.data.is_built_in else None
     return {
         "extent": [plane.low, plane.high],
-        "points": plane.points.double().round(decimals=3).tolist(),
-        "labels": plane.labels.tolist(),
+        "points": plane.points[:shown].double().round(decimals=3).tolist(),
+        "labels": plane.labels[:shown].tolist(),
         "panels": {title: lines_on(plane, side, model, task) for title, model in models.items()},
     }
 
