@@ -19,6 +19,7 @@ from trainables.storage.locks import locked_if_possible
 from trainables.storage.trial_files import CODE, PROBES, TOKENIZER, TrialFiles
 
 _LOCK = ".lock"
+_SMALLEST_DATABASE = 512  # Bytes: SQLite's smallest page.
 _MARKER = ".running"  # Stands in for the lock on a file system without flock.
 
 
@@ -41,6 +42,7 @@ class StudyFolder:
         folder = cls(Path(path).expanduser())
         if not folder.holds_study:
             raise InputError(f"{path} holds no study. Name the folder that `prunetune run` wrote.")
+        folder._require_ledger()
         return folder
 
     @property
@@ -129,6 +131,7 @@ class StudyFolder:
 
     def check_accepts(self, study: Study) -> None:
         if self.holds_study:
+            self._require_ledger()
             if changed := differences(self.read_study(), self.as_begun(study)):
                 raise InputError(
                     f"{self.path} holds a different study ({dotted(changed[0])} differs). Choose another "
@@ -138,6 +141,21 @@ class StudyFolder:
             not self.path.is_dir() or any(not entry.name.startswith(".") for entry in self.path.iterdir())
         ):
             raise InputError(f"{self.path} exists and holds no study. Choose a new folder with --out.")
+
+    def _require_ledger(self) -> None:
+        """SQLite takes an empty or missing file for a new database, whose views would replace the study's."""
+        if self.ledger_file.is_file():
+            problem = (
+                None if self.ledger_file.stat().st_size >= _SMALLEST_DATABASE else "is empty or cut short"
+            )
+        else:
+            has_rows = self.table_file.is_file() and self.table_file.read_bytes().strip().count(b"\n") > 0
+            problem = "is missing" if has_rows or any(self.path.glob("models/*")) else None
+        if problem:
+            raise InputError(
+                f"{self.ledger_file} {problem}. The study's other files were left as they are. Restore it, "
+                "or run the study anew in another folder."
+            )
 
     @contextmanager
     def locked(self) -> Iterator[None]:
