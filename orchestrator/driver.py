@@ -16,6 +16,7 @@ from orchestrator.cluster.head_start import HeadStart
 from orchestrator.cluster.machine import Machine
 from orchestrator.cluster.nodes import check_nodes, for_other_nodes, require_writable, requirements_of
 from orchestrator.cluster.session import ray_session
+from orchestrator.kept_models import remove_damaged_models, rows_without_their_model
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.ledger import FAULTS, Ledger, fault_reason
 from orchestrator.ledger.retention import ModelRetention
@@ -30,7 +31,7 @@ from orchestrator.tracking.publication import Publication
 from orchestrator.tracking.tracker import Tracker
 from orchestrator.tune.halving import Halving
 from orchestrator.tune.tuner import run_tuner
-from search_spaces.errors import WorkError, counted
+from search_spaces.errors import WorkError, counted, first_few
 from search_spaces.latency import LatencyTable
 from search_spaces.study import DENSE, Study
 from trainables.task import Task
@@ -97,6 +98,10 @@ class Driver:
     ) -> Snapshot:
         """Returns the finished study, with everything measured. `meanwhile` runs as the workers start."""
         ledger = self._ledger
+        if ledger.rows:
+            remove_damaged_models(ledger.rows, self._folder)
+            self._retention.sweep()
+            self._remake_lost_models()
         # A latency budget is checked where the trials run, even if only that is left to do.
         needs_ray = self._dispatcher.has_work or bool(
             ledger.facts.latency_table and untimed_rows(ledger, self._folder)
@@ -107,9 +112,11 @@ class Driver:
                 self._run_trials(address, machine, verbose, meanwhile)
                 ledger.update_facts(seconds=ledger.facts.seconds + time.monotonic() - started)
             self._time_winners(None)
+            if self._dispatcher.has_work:
+                self._console.print("Some winners have missed their latency budget. Cutting those again.")
+            self._remake_lost_models()  # A model that came out otherwise may have changed its cell's winner.
             if not (needs_ray := self._dispatcher.has_work):
                 break
-            self._console.print("Some winners have missed their latency budget. Cutting those again.")
         ledger.update_facts(finished=True)
         self._tracker.log_models()
         return Snapshot(self._folder, self._folder.read_study(), ledger.rows, ledger.facts)
@@ -168,6 +175,11 @@ class Driver:
                     reason = study.censor(last_line(error))
                     self._warn(f"No worker could time the models ({reason}), so the driver's CPU does.")
 
+    def _remake_lost_models(self) -> None:
+        if rows := self._dispatcher.remake(rows_without_their_model(self._ledger.rows, self._folder)):
+            trials = first_few([str(row.trial) for row in rows], 8)
+            self._warn(f"The file of a kept model is missing or damaged. Making it again for trial {trials}.")
+
     def _follow(self, plan: Plan) -> None:
         self._plan, self._dispatcher = plan, Dispatcher(plan, self._ledger, self._retention.files)
         self._dispatcher.listeners.append(self._notice)
@@ -190,6 +202,8 @@ class Driver:
             self._warn(problem)
 
     def _notice(self, assignment: Assignment) -> None:
+        if assignment.remakes and assignment.row:
+            self._warn(f"{assignment.row} came out otherwise this time, so its row has the new figures.")
         if row := assignment.row:
             self._tracker.notice(row)
             if row.finished:

@@ -3,6 +3,7 @@
 import hashlib
 import uuid
 
+from orchestrator.kept_models import require_the_same_network
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.ledger import Ledger
 from orchestrator.search.plan import Plan
@@ -29,6 +30,8 @@ def record_start(plan: Plan, ledger: Ledger, folder: StudyFolder) -> None:
                 f"{key}: its content has changed since {folder.path} was started, so new trials could not be "
                 f"compared with the old. Restore it{pinned}, or start a new study with --out."
             )
+    if task.origin.code:
+        require_the_same_network(ledger.rows, folder)
     folder.write_study(plan.study)
     for code in task.user_code:
         code.copy_to(folder.code)

@@ -98,12 +98,12 @@ class Ledger:
         return row
 
     def reopen(self, row: Row) -> None:
-        """Optuna's failed trial cannot change, so a new one with the same settings takes over its row."""
-        failed = self._storage.get_trial(self._trial_id(row))
+        """Optuna's finished trial cannot change, so a new one with the same settings takes over its row."""
+        ended = self._storage.get_trial(self._trial_id(row))
         row.attempt, row.outcome = row.attempt + 1, Outcome()
         copy = self._copy(row.spec)
         number = copy.get_trials(False)[-1].number + 1
-        copy.add_trial(self._enter(row, failed.params, failed.distributions, number))
+        copy.add_trial(self._enter(row, ended.params, ended.distributions, number))
 
     def finish(self, row: Row, outcome: Outcome) -> None:
         # The outcome first: once told, a trial can no longer change.

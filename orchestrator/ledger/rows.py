@@ -43,7 +43,7 @@ class Row:
         default_factory=dict
     )  # Learnt after the trial ended, such as latency.
     metric: Metric = ACCURACY
-    attempt: int = 0  # How often it was opened again after it had failed.
+    attempt: int = 0  # How often it was opened again, as after it had failed.
 
     @property
     def cell(self) -> CellKey:

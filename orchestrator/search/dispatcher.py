@@ -5,6 +5,7 @@ and a trial goes out only once its stages exist.
 """
 
 import logging
+import math
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field, replace
 
@@ -30,9 +31,10 @@ class Assignment:
     label: str  # Whose resources it takes.
     row: Row | None = None  # None for a stage.
     outcome: Outcome = field(default_factory=Outcome)
+    remakes: Row | None = None  # A finished row whose model was lost. `row` is then None.
 
     def __str__(self) -> str:
-        return str(self.row or self.work)
+        return str(self.row or self.remakes or self.work)
 
 
 class Dispatcher:
@@ -48,6 +50,7 @@ class Dispatcher:
         self._waiting = [row for row in ledger.rows if not row.finished]
         self._exists: dict[Stage, bool] = {}  # Storage is asked once.
         self._broken: dict[Stage, str] = {}
+        self._remade: set[Row] = set()
 
     @property
     def has_work(self) -> bool:
@@ -56,6 +59,12 @@ class Dispatcher:
     @property
     def rows_left(self) -> int:
         return len(self._waiting) + self.agenda.rows_to_come()
+
+    def remake(self, rows: list[Row]) -> list[Row]:
+        """Run these finished rows again for their models, once at most. Returns those that will run."""
+        self._waiting += (due := [row for row in rows if row not in self._remade])
+        self._remade.update(due)
+        return due
 
     def assign(self, no_room: Collection[str] = ()) -> Assignment | None:
         """Work that can start now, if there is any. `no_room` are the labels whose resources are taken."""
@@ -78,6 +87,9 @@ class Dispatcher:
             logger.info("%s: %s. %s", assignment, outcome.status, outcome.message)
             if assignment in self.running:
                 self.running.remove(assignment)
+            if (row := assignment.remakes) and _is_another_model(outcome, row.outcome):
+                self._ledger.reopen(row)  # A row's figures must be those of its file.
+                assignment.row = row
             if assignment.row:
                 self._ledger.finish(assignment.row, outcome)
             elif isinstance(stage := assignment.work, Stage):
@@ -98,7 +110,8 @@ class Dispatcher:
 
     def _first_step(self, row: Row, no_room: Collection[str]) -> Assignment | None:
         """The trial itself, or a stage that it lacks. None while it must wait, or if it cannot run."""
-        own = Assignment(trial := self._trial(row), DENSE if row.is_unpruned else row.spec.label, row)
+        trial, label = self._trial(row), DENSE if row.is_unpruned else row.spec.label
+        own = Assignment(trial, label, remakes=row) if row.finished else Assignment(trial, label, row)
         try:
             lacking = [stage for needed in trial.stages(self._plan.task) for stage in self._lacking(needed)]
         except NoResult as reason:
@@ -127,7 +140,7 @@ class Dispatcher:
         return [deeper for needed in stage.needs() for deeper in self._lacking(needed)] or [stage]
 
     def _end_unrun(self, assignment: Assignment, outcome: Outcome) -> None:
-        self._waiting = [row for row in self._waiting if row is not assignment.row]
+        self._waiting = [row for row in self._waiting if row not in (assignment.row, assignment.remakes)]
         self.report(assignment, outcome)
 
     def _trial(self, row: Row) -> Trial:
@@ -140,3 +153,11 @@ class Dispatcher:
     def _announce(self, assignment: Assignment) -> None:
         for listener in self.listeners:
             listener(assignment)
+
+
+def _is_another_model(new: Outcome, old: Outcome) -> bool:
+    """As it may be on other hardware, or by a later release's code."""
+    return new.status == "complete" and not all(
+        math.isclose(new.figures[name], old.figures[name], rel_tol=1e-6)
+        for name in ("val_score", "test_score", "params")
+    )

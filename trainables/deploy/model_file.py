@@ -22,7 +22,7 @@ from search_spaces.migrations import FORMAT
 from trainables.batches import Inputs, moved_to
 from trainables.deploy.generated_inputs import generated, record_on_generated
 from trainables.deploy.layer_changes import LayerState, apply_changes, changes_from, layer_states
-from trainables.deploy.model_header import HEADER_KEY, REMAKE, Header, read_header
+from trainables.deploy.model_header import HEADER_KEY, REMAKE, Damaged, Header, read_header
 from trainables.deploy.probes import read_probes
 from trainables.deploy.recording import Recording
 from trainables.layers import copied, load_into
@@ -118,7 +118,7 @@ def is_whole(path: Path) -> bool:
     """False for a file that is missing, truncated or changed. It builds no model."""
     try:
         _read(path)
-    except (InputError, WorkError):
+    except (Damaged, WorkError):
         return False
     return True
 

@@ -19,13 +19,17 @@ HEADER_KEY = "prunetune"
 REMAKE = "In a study's folder, `prunetune resume` makes it again."
 
 
+class Damaged(InputError):
+    """A model's file is missing, or cannot be read as one."""
+
+
 def read_header(path: Path) -> Header:
-    """In today's format. A file that is missing or truncated is an InputError."""
+    """In today's format."""
     try:
         with safe_open(path, "np") as file:
             header = json.loads((file.metadata() or {})[HEADER_KEY])
     except (OSError, SafetensorError, KeyError, ValueError) as error:
-        raise InputError(f"{path} is missing or damaged ({error}). {REMAKE}") from None
+        raise Damaged(f"{path} is missing or damaged ({error}). {REMAKE}") from None
     if header["format"] > FORMAT:
         raise InputError(
             f"{path} has format {header['format']}; this version reads {FORMAT}. Upgrade prunetune."
