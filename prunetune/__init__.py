@@ -11,14 +11,13 @@ from prunetune._shadowing import require_unshadowed
 
 require_unshadowed()
 
-from prunetune.api import compare, load, resume, run, sync
-from prunetune.pruning import prune
-from prunetune.results import Results
-from search_spaces.errors import InputError, WorkError
-from search_spaces.settings import OwnSettings as Settings
-from search_spaces.study import Study
-
 if TYPE_CHECKING:
+    from prunetune.api import compare, load, resume, run, sync
+    from prunetune.pruning import prune
+    from prunetune.results import Results
+    from search_spaces.errors import InputError, WorkError
+    from search_spaces.settings import OwnSettings as Settings
+    from search_spaces.study import Study
     from trainables.methods.own import MaskMethod, UnitMethod
     from trainables.objectives.own import Objective
 
@@ -39,15 +38,27 @@ __all__ = [
     "sync",
 ]
 
-# These need torch, which `import prunetune` does not wait for.
-_IMPORTED_ON_USE = {
-    "MaskMethod": "trainables.methods.own",
-    "UnitMethod": "trainables.methods.own",
-    "Objective": "trainables.objectives.own",
+# Each name is imported on its first use. So the command can take care of Ctrl-C before anything slow loads.
+_HOMES = {
+    **{name: f"prunetune.api:{name}" for name in ("compare", "load", "resume", "run", "sync")},
+    "prune": "prunetune.pruning:prune",
+    "Results": "prunetune.results:Results",
+    "InputError": "search_spaces.errors:InputError",
+    "WorkError": "search_spaces.errors:WorkError",
+    "Settings": "search_spaces.settings:OwnSettings",
+    "Study": "search_spaces.study:Study",
+    "MaskMethod": "trainables.methods.own:MaskMethod",
+    "UnitMethod": "trainables.methods.own:UnitMethod",
+    "Objective": "trainables.objectives.own:Objective",
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _IMPORTED_ON_USE:
+    if name not in _HOMES:
         raise AttributeError(f"module 'prunetune' has no attribute {name!r}")
-    return getattr(importlib.import_module(_IMPORTED_ON_USE[name]), name)
+    module, _, attribute = _HOMES[name].partition(":")
+    return getattr(importlib.import_module(module), attribute)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

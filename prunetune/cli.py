@@ -4,7 +4,6 @@ import atexit
 import gc
 import importlib.metadata
 import io
-import signal
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -274,7 +273,6 @@ def _exit_by_outcome(results: Results) -> None:
 
 
 def main() -> None:
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # Stop as for Ctrl-C.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # A Greek letter must not end a study on an ASCII terminal.
     # The libraries' millions of objects live until the end. Collecting among them only costs time.

@@ -15,7 +15,7 @@ from tests.helpers import small_study
 DRIVER = """
 import os, ray
 from ray._private.accelerators import NvidiaGPUAcceleratorManager as Gpus
-from prunetune.cli import main
+from prunetune.__main__ import main
 
 def time_out_once(*arguments, **named):
     ray.init = start
