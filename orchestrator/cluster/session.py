@@ -25,7 +25,7 @@ from trainables.worker import preload
 # Ray's sockets live under its folder, and a socket's path may not pass 107 bytes.
 _LONGEST_TEMP_ROOT = 20
 _PRELOAD = "prunetune_preload"
-_STARTS = 3  # Ray gives up on its own start after 30 s, and has no setting for that.
+_STARTS = 6
 # For a machine that is busy with other work. The user's own values come first. The time to reconnect to the
 # GCS stays as it is, since Ray's agents outlive a killed driver by that long.
 _UNDER_LOAD = {
@@ -97,12 +97,12 @@ def _start(machine: Machine, scratch: Path, runtime_env: dict[str, Any] | None, 
     if preloads and not machine.gpus:  # Ray hides GPUs from a worker only with its first task.
         variables |= _preloading(scratch)
     with _our_sigterm_handler_kept(), environment(**STAY_LOCAL, **variables, **machine.variables):
-        for starts_left in reversed(range(_STARTS)):
+        for start in range(1, _STARTS + 1):
             try:
-                start_one_node(machine.cpus, runtime_env)
+                start_one_node(machine.cpus, runtime_env, with_fixed_ports=start > 1)
                 return
             except Exception as error:  # Ray has errors of many kinds.
-                if not starts_left:
+                if start == _STARTS:
                     raise WorkError(f"Ray does not start ({_first_line(error)}). See logs/ray/.") from None
                 ray.shutdown()
 

@@ -1,9 +1,12 @@
 """Starting and joining Ray. It does not import Tune, which takes a second longer."""
 
 import os
+import random
+import socket
 import sys
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import ray
@@ -16,6 +19,15 @@ from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 IDLE_SERVICES = ("start_api_server", "start_monitor")
 # Tune's workers need an environment of their own, so those started ahead would never be used.
 NO_PRESTART = {"enable_worker_prestart": False, "prestart_worker_first_driver": False}
+AGENT_PORTS = (
+    "metrics_agent_port",
+    "metrics_export_port",
+    "dashboard_agent_listen_port",
+    "runtime_env_agent_port",
+)
+
+_QUIET_PORTS = range(20_000, 32_000)  # Between those of Ray's workers and those that Linux hands out.
+_PATIENCE_SECONDS = 1800
 
 
 def local_cpus() -> int:
@@ -46,9 +58,13 @@ def latest_cluster_address() -> str:
         return str(services.canonicalize_bootstrap_address("auto"))
 
 
-def start_one_node(cpus: int, runtime_env: dict[str, Any] | None) -> None:
-    """On loopback."""
-    with _clusters_allowed(False), _without_idle_services():
+def start_one_node(cpus: int, runtime_env: dict[str, Any] | None, with_fixed_ports: bool = False) -> None:
+    """On loopback.
+
+    The raylet dies if its agents take over 15 s to choose their ports, as they do on a busy machine. It does
+    not wait for ports that are fixed, but another program may then take one first.
+    """
+    with _clusters_allowed(False), _without_idle_services(), _patient_start(with_fixed_ports):
         ray.init(
             "local",
             num_cpus=cpus,
@@ -90,3 +106,37 @@ def _without_idle_services() -> Iterator[None]:
     finally:
         for name, starter in starters.items():
             setattr(Node, name, starter)
+
+
+@contextmanager
+def _patient_start(with_fixed_ports: bool) -> Iterator[None]:
+    """Ray gives its raylet 30 s to register, and has no setting for that. This waits while it lives."""
+    usual = Node.start_ray_processes
+
+    def start_and_wait(node: Any) -> None:
+        if with_fixed_ports:
+            node._ray_params.update(**dict(zip(AGENT_PORTS, _free_ports(), strict=False)))
+        usual(node)
+        deadline = time.monotonic() + _PATIENCE_SECONDS
+        while node.remaining_processes_alive() and time.monotonic() < deadline:
+            with suppress(RuntimeError):  # It has not registered yet.
+                services.get_node(node.gcs_address, node.node_id)
+                return
+            time.sleep(0.05)
+        node.kill_all_processes(check_alive=False)
+        raise RuntimeError("its raylet has ended, or does not answer")
+
+    Node.start_ray_processes = start_and_wait  # type: ignore[method-assign]
+    try:
+        yield
+    finally:
+        Node.start_ray_processes = usual  # type: ignore[method-assign]
+
+
+def _free_ports() -> Iterator[int]:
+    for port in random.SystemRandom().sample(_QUIET_PORTS, 100):  # The user may have seeded `random`.
+        try:
+            socket.create_server(("127.0.0.1", port)).close()
+        except OSError:
+            continue
+        yield port

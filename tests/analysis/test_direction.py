@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from orchestrator.ledger.choosing import ExportLimits, choose
 
 from analysis import Report, as_latex, as_markdown, cautions, render_comparison
 from analysis.fronts import curve_crossings, curve_summaries, pareto_fronts
 from analysis.search import gains
-from orchestrator.ledger.choosing import ExportLimits, choose
 from search_spaces.errors import InputError
 from search_spaces.metrics import METRICS
 from tests.synthetic import Rows

@@ -16,6 +16,7 @@ from ray.air.execution._internal.tracked_actor import TrackedActor
 from ray.air.execution._internal.tracked_actor_task import TrackedActorTask
 from ray.exceptions import NodeDiedError, OutOfMemoryError, RayActorError, WorkerCrashedError
 
+from orchestrator.ray_internals.node import AGENT_PORTS
 from orchestrator.ray_internals.tune import _TolerantManager
 from tests.wheel import PACKAGES, ROOT
 
@@ -32,6 +33,11 @@ NAMES = {
     "ray.tune.experiment:Trial.error_file": None,
     "ray._private.node:Node.start_api_server": None,
     "ray._private.node:Node.start_monitor": None,
+    "ray._private.node:Node.start_ray_processes": ["self"],
+    "ray._private.node:Node.remaining_processes_alive": ["self"],
+    "ray._private.node:Node.kill_all_processes": ["self", "check_alive"],
+    "ray._private.services:get_node": ["gcs_address", "node_id"],
+    "ray._private.parameter:RayParams": AGENT_PORTS,
     "ray._private.utils:get_num_cpus": [],
     "ray._raylet:AuthenticationTokenLoader.instance": None,
     "ray._raylet:AuthenticationTokenLoader.reset_cache": None,
@@ -48,6 +54,7 @@ ATTRIBUTES = {
         "_failed_trials _live_trials _trials_to_cache"
     ),
     "ray.tune.execution.tune_controller:TrialRunnerWrapper": "_tune_controller",
+    "ray._private.node:Node": "_ray_params",
     "ray.tune.experiment:Trial": "max_failures temporary_state",
     "ray.tune.experiment.trial:_TemporaryTrialState": "ray_actor",
 }

@@ -1,5 +1,7 @@
 """Letting a .pt2 file run on any device. torch.export writes the CPU, where it traced, into the graph."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.export import ExportedProgram
@@ -19,8 +21,8 @@ def follow_the_inputs_device(program: ExportedProgram) -> None:
     placeholders = {node.name: node for node in graph.find_nodes(op="placeholder")}
     given, first_call = placeholders[str(signature.user_inputs[0])], [*placeholders.values()][-1].next
 
-    def call(operator: object, *arguments: object, like: Tensor, **named: object) -> Node:
-        (node := graph.call_function(operator, arguments, named)).meta["val"] = like  # type: ignore[arg-type]
+    def call(operator: Any, *arguments: Any, like: Tensor, **named: Any) -> Node:
+        (node := graph.call_function(operator, arguments, named)).meta["val"] = like
         return node
 
     def on_the_inputs_device(like: Tensor) -> Node:

@@ -102,7 +102,7 @@ class TaskObjective(ABC):
                 map_leaves(lambda each: each.sum(0, keepdim=True), forward(model, inputs))
                 for inputs, _ in split.batches()
             ]
-        mean = map_leaves(lambda *parts: (sum(parts) / len(split)).to(parts[0].dtype), *sums)
+        mean = map_leaves(lambda *parts: (torch.stack(parts).sum(0) / len(split)).to(parts[0].dtype), *sums)
 
         def repeated(count: int) -> Outputs:
             return map_leaves(lambda each: each.repeat_interleave(count, 0), mean)

@@ -2,9 +2,9 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from orchestrator.ledger.choosing import ExportLimits, choose
 
 from analysis import StudyData
-from orchestrator.ledger.choosing import ExportLimits, choose
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.ledger import Ledger
 from orchestrator.ledger.table import trials_table
