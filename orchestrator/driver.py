@@ -2,7 +2,7 @@
 
 import socket
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 
 import ray
@@ -16,10 +16,11 @@ from orchestrator.cluster.head_start import HeadStart
 from orchestrator.cluster.machine import Machine
 from orchestrator.cluster.nodes import check_nodes, for_other_nodes, require_writable, requirements_of
 from orchestrator.cluster.session import ray_session
-from orchestrator.kept_models import remove_damaged_models, rows_without_their_model
+from orchestrator.kept_models import rows_with_damaged_files, rows_without_their_model
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.ledger import FAULTS, Ledger, fault_reason
 from orchestrator.ledger.retention import ModelRetention
+from orchestrator.ledger.rows import Row
 from orchestrator.ledger.snapshot import Snapshot
 from orchestrator.ledger.table import trials_table, write_table
 from orchestrator.progress import show_progress
@@ -99,9 +100,8 @@ class Driver:
         """Returns the finished study, with everything measured. `meanwhile` runs as the workers start."""
         ledger = self._ledger
         if ledger.rows:
-            remove_damaged_models(ledger.rows, self._folder)
             self._retention.sweep()
-            self._remake_lost_models()
+            self._remake_lost_models(rows_with_damaged_files(ledger.rows, self._folder))
         # A latency budget is checked where the trials run, even if only that is left to do.
         needs_ray = self._dispatcher.has_work or bool(
             ledger.facts.latency_table and untimed_rows(ledger, self._folder)
@@ -175,8 +175,9 @@ class Driver:
                     reason = study.censor(last_line(error))
                     self._warn(f"No worker could time the models ({reason}), so the driver's CPU does.")
 
-    def _remake_lost_models(self) -> None:
-        if rows := self._dispatcher.remake(rows_without_their_model(self._ledger.rows, self._folder)):
+    def _remake_lost_models(self, damaged: Sequence[Row] = ()) -> None:
+        missing = rows_without_their_model(self._ledger.rows, self._folder)
+        if rows := self._dispatcher.remake([*dict.fromkeys([*damaged, *missing])]):
             trials = first_few([str(row.trial) for row in rows], 8)
             self._warn(f"The file of a kept model is missing or damaged. Making it again for trial {trials}.")
 

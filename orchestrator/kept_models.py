@@ -7,14 +7,19 @@ from search_spaces.errors import InputError, WorkError
 from trainables.deploy.model_file import is_whole, load_model
 
 
-def remove_damaged_models(rows: list[Row], folder: StudyFolder) -> None:
-    """A model goes too if its results for the test samples are damaged, so that both are made again."""
+def rows_with_damaged_files(rows: list[Row], folder: StudyFolder) -> list[Row]:
+    """Those whose model, or whose results for the test samples, cannot be read. Such a model is deleted."""
+    damaged = []
     for row in rows:
-        file, files = folder.model_file(row.trial), folder.files(row.trial)
-        scores = files.sample_scores.local
-        scores_are_damaged = scores and scores.is_file() and not files.read_sample_scores()
-        if row.complete and file.is_file() and (scores_are_damaged or not is_whole(file)):
-            file.unlink()
+        model, files = folder.model_file(row.trial), folder.files(row.trial)
+        if not (row.complete and model.is_file()):
+            continue
+        if not is_whole(model):
+            model.unlink()
+            damaged.append(row)
+        elif (scores := files.sample_scores.local) and scores.is_file() and not files.read_sample_scores():
+            damaged.append(row)
+    return damaged
 
 
 def rows_without_their_model(rows: list[Row], folder: StudyFolder) -> list[Row]:

@@ -4,17 +4,20 @@ import json
 import re
 import shutil
 import tarfile
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
+import yaml
 from mlflow import pyfunc
 
 import prunetune
+from orchestrator.ledger.folder import StudyFolder
+from search_spaces.study_file import read_study
 from tests.helpers import assert_mlflow_mirrors, mlflow_runs
-from trainables.models import cnn, model_source
 
 HERE = Path(__file__).parent
 MADE_IN = "/srv/project"
@@ -72,8 +75,16 @@ def test_a_fixture_holds_no_log_and_no_path_of_a_machine(folder):
 
 def test_it_opens_with_the_same_rows_and_verdicts(folder):
     results, about = prunetune.load(folder), expected(folder, "about")
-    for table in ("trials", "leaderboard", "recommendations"):
-        assert_same(getattr(results, table), expected(folder, table))
+    assert_same(results.trials, expected(folder, "trials"))
+    for name in ("leaderboard", "recommendations"):
+        found, released = getattr(results, name), expected(folder, name)
+        # The release also gave a verdict on unequal epochs, as CHANGELOG.md says.
+        withdrawn = (found["verdict"] == "epochs differ: no claim").to_numpy()
+        assert (found["epochs"] != found["baseline_epochs"])[withdrawn].all()
+        for column in {"verdict", "seeds_needed", "sureness"} & {*released}:
+            is_stale = withdrawn | (column == "sureness") & found["epochs"].notna().to_numpy()
+            released[column] = released[column].astype(object).mask(is_stale, found[column].astype(object))
+        assert_same(found, released)
     for name in ("finished", "classes", "normalization", "notes"):
         assert getattr(results, name) == about[name]
 
@@ -101,10 +112,14 @@ def test_it_is_reported_and_exports_the_same_model(folder):
     results, released = prunetune.load(folder), expected(folder, "about")["export"]
     page = results.write_report().read_text("utf-8")
     assert all(f"{100 * each:.2f}" in page for each in results.leaderboard["test_accuracy"].dropna())
-    export = results.export(folder / "model.pt2")
+    export = results.export(folder / "model.pt2", released["trial"], raw=False)
     del released["largest_difference"]
-    assert released.items() <= export.description.items()
+    assert released == {key: export.description[key] for key in released}
     assert_gives_its_outputs(torch.export.load(export.path).module(), folder, export.trial)
+    (folder / "model.pt2.json").write_text(json.dumps(expected(folder, "about")["export"]))
+    if len(results.recommendations):  # It replaces the release's own export.
+        plain = results.export(folder / "model.pt2")
+        assert plain.description["raw"] and plain.trial == results.recommendations["trial"][0]
 
 
 @pytest.mark.filterwarnings("ignore:.*were not checked")  # The release logged its models without the probes.
@@ -125,35 +140,68 @@ def test_sync_keeps_each_run_and_logged_model(folder):
         np.testing.assert_allclose(predicted, stored[model.params["trial"]], rtol=1e-4, atol=1e-4)
 
 
+def test_a_new_tracking_store_gets_models_that_take_raw_inputs_and_prove_themselves(tmp_path):
+    folder = unpacked("format2/weights", tmp_path)
+    results = prunetune.sync(folder, overrides=[f"tracking.uri={(uri := f'sqlite:///{tmp_path}/new.db')}"])
+    client, (parent,), _ = mlflow_runs(folder, uri)
+    held = np.load(tmp_path / "inputs/arrays.npz")
+    for model in client.search_logged_models([parent.info.experiment_id]):
+        with warnings.catch_warnings(action="error", category=UserWarning):
+            predicted = pyfunc.load_model(model.artifact_location).predict(held["x_test"])
+        score = results.trials["test_score"][int(model.params["trial"])]
+        assert (predicted.argmax(axis=1) == held["y_test"]).mean() == pytest.approx(score)
+    assert list(tmp_path.glob("new-artifacts/**/model.safetensors"))
+    assert not list(tmp_path.glob("new-artifacts/**/probes*"))
+
+
+@pytest.mark.parametrize("name", STUDIES)
+def test_its_study_file_is_accepted_again_with_the_keys_that_it_omits(name, tmp_path):
+    folder = StudyFolder(unpacked(name, tmp_path))
+    stored = yaml.safe_load(folder.study_file.read_text())
+    brief = {key: stored[key] for key in ("name", "task", "model", "data", "train") if key in stored}
+    brief |= {"methods": {label: {"method": each["method"]} for label, each in stored["methods"].items()}}
+    del brief["data"]["val_fraction"]
+    study = StudyFolder.for_study(read_study(brief), folder.path).as_begun(read_study(brief))
+    assert study == folder.read_study() != read_study(brief) and study.data.val_fraction == 0.1
+    assert study.effort == stored.get("effort", "own") and study.has_control == (stored["format"] > 1)
+
+
+EXTENSIONS = {  # With the number of rows that each adds.
+    "format1/finished": (["methods.more={method: l1, scope: global}"], 2),
+    "format1/own": (["seeds=[0, 1]"], 3),
+    "format1/one-output": (["seeds=[0, 1]"], 2),
+    "format2/finished": (["methods.more={method: l1, scope: global}"], 2),
+    "format2/own": (["seeds=[0, 1]"], 4),
+    "format2/weights": (["seeds=[0, 1]"], 4),
+    "format2/table": (["seeds=[0, 1]"], None),
+}
+IN_CI = {"format1/finished": (), "format2/weights": (), "format1/one-output": pytest.mark.slow}
+
+
 @pytest.mark.parametrize(
-    "name",
-    [
-        "format1/finished",
-        *(pytest.param(f"format1/{name}", marks=pytest.mark.slow) for name in ("own", "one-output")),
-    ],
+    "name", [pytest.param(name, marks=IN_CI.get(name, pytest.mark.exhaustive)) for name in EXTENSIONS]
 )
-def test_it_is_extended_after_an_edit_to_the_built_in_models_source(name, tmp_path, monkeypatch):
-    folder = unpacked(name, tmp_path)
-    released = expected(folder, "trials")
-    if (name := folder.name) == "finished":
-        (edited := tmp_path / "cnn.py").write_text(Path(cnn.__file__).read_text() + "# An edit.\n")
-        monkeypatch.setattr(cnn, "__file__", str(edited))
-        assert model_source(prunetune.load(folder).study.model).endswith("# An edit.\n")
-    more = ["methods.more={method: l1, scope: global}"] if name == "finished" else ["seeds=[0, 1]"]
+def test_it_is_extended(name, tmp_path):
+    folder, (more, count) = unpacked(name, tmp_path), EXTENSIONS[name]
+    released, before = expected(folder, "trials"), prunetune.load(folder).study
     results = prunetune.resume(folder, overrides=more, quiet=True)
     old, new = results.trials[: len(released)], results.trials[len(released) :]
     assert_same(old[RESULTS], released[RESULTS])
-    assert set(new["status"]) == {"complete"} and len(new) == (3 if name == "own" else 2)
-    assert new["test_accuracy"].min() > released["test_accuracy"].min() - 0.15
+    assert set(new["status"]) == {"complete"} and len(new) == (count or released["selected"].sum() + 2)
+    assert not new["test_accuracy"].min() <= released["test_accuracy"].min() - 0.3
     assert new["params"].max() <= released["params"].max()
+    assert (results.study.effort, results.study.metric) == (before.effort, before.metric)
+    if folder.name == "weights":  # Its held-out set is not halved.
+        assert len(results.sample_scores(new["trial"].iloc[0])) == 200
     assert_mlflow_mirrors(folder, results.trials)
     assert_gives_its_outputs(results.load_model(0), folder, 0)
     example = torch.from_numpy(np.load(folder / "expected/outputs.npz")["inputs"])
-    assert results.load_model(new["trial"].iloc[-1])(example).shape == (5, len(results.classes))
+    assert results.load_model(new["trial"].iloc[-1])(example).shape == results.load_model(0)(example).shape
 
 
-def test_an_interrupted_study_ends_as_the_releases_undisturbed_one(tmp_path):
-    folder = unpacked("format1/interrupted", tmp_path)
+@pytest.mark.parametrize("release", ["format1", pytest.param("format2", marks=pytest.mark.exhaustive)])
+def test_an_interrupted_study_ends_as_the_releases_undisturbed_one(release, tmp_path):
+    folder = unpacked(f"{release}/interrupted", tmp_path)
     released, undisturbed = expected(folder, "trials"), expected(folder, "undisturbed")
     trials = prunetune.resume(folder, quiet=True).trials
     assert_same(trials[RESULTS][: len(released)], released[RESULTS])

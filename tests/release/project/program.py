@@ -196,7 +196,7 @@ def run_and_read():
     assert "</svg>" in results.draw_diagnostics(trial_id=trial)["edmd_survey"]
     assert results.write_report() == Path("a/report.html")
 
-    export = results.export(out="m.pt2", method="l1", max_keep=0.9, max_size=0.9, min_accuracy=0.1)
+    export = results.export(out="m.pt2", method="l1", max_keep=0.9, max_size=0.9, min_accuracy=0.1, raw=False)
     assert export.description == json.loads(export.description_path.read_text())
     assert export.description["method"] == "l1" and export.description["val_accuracy"] >= 0.1
     outputs = torch.export.load(export.path).module()(images)

@@ -28,6 +28,7 @@ STUDY = {
     "train": {"epochs": 3, "batch_size": 32},
     "method_epochs": 2,
     "finetune": {"epochs": 2, "distill": 0.5, "temperature": 2, "warmup_epochs": 0.5, "lr": [0.005, 0.01]},
+    "effort": "own",
     "calibration": 128,
     "budgets": [0.7],
     "latency": {"runtime": "torch", "batch_size": 4},
@@ -83,7 +84,7 @@ def ship(results):
     normalised = (torch.tensor([[60.0, 1, 0], [150, 0, 1]]) - scale["mean"]) / scale["std"]
     held = {"input": np.float32([[60], [150]]), "text": np.array([["N"], ["S"]], object)}
 
-    plain = results.export("plain.pt2", max_score=1000)
+    plain = results.export("plain.pt2", max_score=1000, raw=False)
     expected = results.load_model(plain.trial)(normalised).detach()
     assert torch.allclose(torch.export.load(plain.path).module()(normalised), expected, rtol=1e-3)
     raw = results.export("raw.onnx", plain.trial, raw=True)
@@ -96,7 +97,7 @@ def ship(results):
     mlflow.set_tracking_uri(f"sqlite:///{Path('a/mlflow.db').resolve()}")
     experiment = mlflow.get_experiment_by_name("shared").experiment_id
     logged = mlflow.search_logged_models([experiment], output_format="list")[0]
-    found = mlflow.pyfunc.load_model(f"models:/{logged.model_id}").predict(normalised.numpy())
+    found = mlflow.pyfunc.load_model(f"models:/{logged.model_id}").predict(held)
     assert np.allclose(found, results.load_model(int(logged.params["trial"]))(normalised).detach(), rtol=1e-3)
     mlflow.set_tracking_uri(None)
 
