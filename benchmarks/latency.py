@@ -40,7 +40,7 @@ class Cut:
 
 
 def against_macs(effort: Effort) -> Iterator[Finding | Lead]:
-    with unpacked_photos() as folder, cold_task(RESNET, {"path": folder}, "latency", epochs=0) as task:
+    with unpacked_photos() as photos, cold_task(RESNET, photos, "latency", epochs=0) as task:
         yield from findings_of("ResNet-18", timed_cuts(task))
     sst2 = Path(os.environ["PRUNETUNE_DATA"], "sst2")
     data = {"path": str(sst2 / "train.tsv"), "test": str(sst2 / "dev.tsv"), "val_fraction": 0.01}

@@ -31,11 +31,11 @@ class Result:
 
 
 def against_peers(effort: Effort) -> Iterator[Finding | Lead]:
-    with unpacked_photos() as folder:
-        with cold_task(MODEL, {"path": folder}, size="macs", epochs=0) as task:
+    with unpacked_photos() as photos:
+        with cold_task(MODEL, photos, size="macs", epochs=0) as task:
             yield from _obs_against_peers(task)
             yield from _with_our_additions(task)
-        with cold_task(MODEL, {"path": folder}, epochs=0) as by_weights:
+        with cold_task(MODEL, photos, epochs=0) as by_weights:
             yield _masks(by_weights)
 
 

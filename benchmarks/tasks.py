@@ -25,9 +25,10 @@ def cold_task(
 
 
 @contextmanager
-def unpacked_photos() -> Iterator[str]:
+def unpacked_photos() -> Iterator[dict[str, Any]]:
+    """A study's `data`. Validation is cut from the training photos, so that all test photos are scored."""
     with tempfile.TemporaryDirectory() as folder:
         with tarfile.open(Path(os.environ["PRUNETUNE_DATA"], "imagenet-photos.tar")) as archive:
             archive.extraction_filter = getattr(tarfile, "data_filter", None)  # Python has it from 3.11.4.
             archive.extractall(folder)
-        yield folder
+        yield {"path": folder, "val_fraction": 0.1}

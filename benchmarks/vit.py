@@ -37,8 +37,8 @@ class Way(NamedTuple):
 
 def against_torch_pruning(effort: Effort) -> Iterator[Lead]:
     with (
-        unpacked_photos() as folder,
-        cold_task(MODEL, {"path": folder}, "macs", calibration=SAMPLES, epochs=0) as task,
+        unpacked_photos() as photos,
+        cold_task(MODEL, photos, "macs", calibration=SAMPLES, epochs=0) as task,
     ):
         ours = _accuracy(task, "obs", lambda: make_method("obs", {}, task, 0, KEEP).prune().model)
         peer = _accuracy(task, "Torch-Pruning", lambda: _best_of_torch_pruning(task))
