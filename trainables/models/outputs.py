@@ -40,7 +40,7 @@ def classification_for(
 
 def regressions_for(model: nn.Module, data: Dataset, metric: str | None, trained: bool) -> list[Regression]:
     """Each way in which the outputs may be meant. Of trained weights, only their error can tell."""
-    standardised = Regression.of(METRICS[REGRESSION][metric or "rmse"], data)
+    standardised = Regression.of(METRICS[REGRESSION][metric] if metric else None, data)
     in_own_units = replace(standardised, standardised=False)
     if trained:
         return [in_own_units, standardised]

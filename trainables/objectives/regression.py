@@ -1,5 +1,6 @@
 """Regression, of one target or several."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -33,7 +34,8 @@ class Regression(TaskObjective):
     starts_at_the_minimum: bool = False
 
     @classmethod
-    def of(cls, metric: Metric, data: Dataset) -> "Regression":
+    def of(cls, metric: Metric | None, data: Dataset) -> "Regression":
+        """Without a `metric` it takes RMSE, or R² where one target's spread would drown another's."""
         targets, names = np.asarray(data.train.targets), data.target_names
         mean, std = targets.mean(axis=0, dtype=np.float64), targets.std(axis=0, dtype=np.float64)
         if (constant := np.ptp(targets, axis=0) == 0).any():
@@ -41,6 +43,9 @@ class Regression(TaskObjective):
                 f"data: the target {names[constant.argmax()]} is the same in every training sample, so there "
                 "is nothing to predict. Check that it is the right column."
             )
+        if metric is None:
+            suits_r2 = _are_unlike(std.tolist()) and not _constant_split(data)
+            metric = METRICS[REGRESSION]["r2" if suits_r2 else "rmse"]
         if metric.name != "r2":
             metric = replace(metric, unit=names[0] if len(names) == 1 else "the targets")
         return cls(metric, names, tuple(mean.tolist()), tuple(std.tolist()))
@@ -63,9 +68,11 @@ class Regression(TaskObjective):
 
     @property
     def notes(self) -> list[str]:
-        if self.metric.name == "r2" or max(self.std) < _UNLIKE_SPREADS * min(self.std):
+        if not _are_unlike(self.std):
             return []
         widest = self.names[self.std.index(max(self.std))]
+        if self.metric.name == "r2":
+            return [f"{widest} varies far more than another target, and R² weighs the targets alike."]
         return [
             f"The score is the mean of each target's {self.metric.title}, and {widest} varies far more than "
             "another, so it decides the ranking. `metric: r2` weighs the targets alike."
@@ -119,12 +126,21 @@ class Regression(TaskObjective):
         return self.scores(best.expand_as(targets), targets)["score"]
 
     def require_fit(self, data: Dataset) -> None:
-        for name in ("val", "test") if self.metric.name == "r2" else ():
-            if (np.ptp(np.asarray(data.splits[name].targets), axis=0) == 0).any():
-                raise InputError(
-                    f"metric: r2 needs targets that vary, and one is constant in the {name} split. "
-                    "Add samples, or use rmse."
-                )
+        if self.metric.name == "r2" and (name := _constant_split(data)):
+            raise InputError(
+                f"metric: r2 needs targets that vary, and one is constant in the {name} split. "
+                "Add samples, or use rmse."
+            )
+
+
+def _are_unlike(spreads: Sequence[float]) -> bool:
+    return max(spreads) >= _UNLIKE_SPREADS * min(spreads)
+
+
+def _constant_split(data: Dataset) -> str | None:
+    """The name of a split that judges, and in which some target does not vary."""
+    spreads = {name: np.ptp(np.asarray(data.splits[name].targets), axis=0) for name in ("val", "test")}
+    return next((name for name, spread in spreads.items() if (spread == 0).any()), None)
 
 
 def _beside(tensor: Tensor, values: tuple[float, ...]) -> Tensor:

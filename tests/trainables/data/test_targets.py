@@ -90,7 +90,7 @@ def test_faulty_regression_arrays_name_the_cause(y, words, tmp_path):
 def test_targets_of_unlike_spread_get_a_note(tmp_path):
     np.savez(tmp_path / "a.npz", x=X, y=Y * [1, 100])
     study = {"task": "regression", "data": {"path": tmp_path / "a.npz"}}
-    assert "y1 varies far more" in task_from(**study).notes[0] and task_from(**study, metric="r2").notes == []
+    assert "so it decides the ranking" in task_from(**study, metric="rmse").notes[0]
 
 
 @pytest.mark.parametrize(
