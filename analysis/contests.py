@@ -84,11 +84,21 @@ def by_validation(
 
 
 def beats_constant(line: Line, constant: Mapping[str, float], metric: Metric) -> bool:
-    """`constant` has the score of an answer that ignores the input, by split. Empty if that is unknown."""
-    return all(
-        metric.merit(_rounded(line[f"{split}_score"])) > metric.merit(_rounded(score))
-        for split, score in constant.items()
-    )
+    """`constant` has the score of an answer that ignores the input, by split. Empty if that is unknown.
+
+    A slight lead on validation data may be the luck of the best of many, so test data must confirm it. One
+    that gets halfway from the constant to a perfect score needs no more.
+    """
+    if not constant:
+        return True
+    lead = lead_over_constant(line, constant, "val", metric)
+    perfect = metric.highest if metric.higher_is_better else metric.lowest
+    is_clear = perfect is not None and 2 * lead > metric.merit(perfect - constant["val"])
+    return lead > 0 and (is_clear or lead_over_constant(line, constant, "test", metric) > 0)
+
+
+def lead_over_constant(line: Line, constant: Mapping[str, float], split: str, metric: Metric) -> float:
+    return metric.merit(_rounded(line[f"{split}_score"]) - _rounded(constant[split]))
 
 
 def _judged(

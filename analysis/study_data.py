@@ -16,10 +16,15 @@ from search_spaces.metrics import Metric
 from search_spaces.study import DENSE
 
 from . import verdicts, wording
-from .contests import COLUMNS, Line, beats_constant, contests
+from .contests import COLUMNS, Line, beats_constant, contests, lead_over_constant
 from .estimator import Estimator
 from .latency import timed_winners
 from .leaderboard import leaderboard, newer_columns_last, own_figures, winning_runs
+
+_ONLY_ON_VALIDATION = (
+    "The recommended model does well on validation data, and no better than a constant on test data. Check "
+    "that the two are the same kind of data, with the same labels."
+)
 
 
 @dataclass(frozen=True)
@@ -112,8 +117,8 @@ class StudyData:
     def recommendations(self) -> pd.DataFrame:
         """For each budget and kind, the line that did best on validation data, and how sure that is.
 
-        A line that does no better than a constant is left out. No other takes its place, since test data has
-        a say in that.
+        A line that does no better than a constant is left out. No other takes its place, since test data may
+        have a say in that.
         """
         best = self.contests[self.contests["val_rank"] == 1]
         best = best.assign(sureness=[verdicts.sureness(rivals, self.metric) for rivals in self._rivals])
@@ -140,6 +145,16 @@ class StudyData:
         """Says which budgets and kinds have results but no recommendation, and why. Empty if none has."""
         useless = [rivals[0] for rivals in self._rivals if not self.beats_constant(rivals[0])]
         return verdicts.no_better_than_constant(useless, self.constant, self.metric) if useless else ""
+
+    @property
+    def cautions(self) -> list[str]:
+        """What must be read with the results."""
+        said = [self.unrecommended] if self.unrecommended else []
+        if (best := self.recommended) and self.constant:
+            said += [_ONLY_ON_VALIDATION] * (
+                lead_over_constant(best, self.constant, "test", self.metric) <= 0
+            )
+        return [*said, *self.blind_spots]
 
     def beats_constant(self, line: Line) -> bool:
         return beats_constant(line, self.constant, self.metric)

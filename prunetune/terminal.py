@@ -116,8 +116,8 @@ def _show_next_steps(
 
 def _show_gaps(console: Console, snapshot: Snapshot, data: "StudyData") -> None:
     """Say what the study cannot tell, and why a method is missing from the leaderboard."""
-    for blind_spot in filter(None, [data.unrecommended, *data.blind_spots]):
-        console.print(blind_spot, style="yellow")
+    for caution in data.cautions:
+        console.print(caution, style="yellow")
     with_result = {row.cell for row in snapshot.rows if row.complete}
     reasons = {row.cell: row.outcome for row in reversed(snapshot.rows) if row.cell not in with_result}
     budgets_by_reason: dict[tuple[str, str], list[float | None]] = {}

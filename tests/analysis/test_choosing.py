@@ -69,7 +69,7 @@ def test_a_study_of_masks_alone_gives_its_recommended_mask():
     assert choose(Rows().add("magnitude", 0.8, 0.8).add("koopman", 0.9, 0.8)) == 1
 
 
-@pytest.mark.parametrize(("val", "test"), [(0.99, 0.995), (0.995, 0.99), (0.9, 0.9)])
+@pytest.mark.parametrize(("val", "test"), [(0.99, 0.995), (0.992, 0.99), (0.9, 0.9)])
 def test_a_model_no_better_than_a_constant_is_never_recommended(val, test):
     rows, constant = Rows().add("l1", val, [test] * 3), {"val": 0.99, "test": 0.99}
     study = replace(rows.study(), constant=constant)
@@ -79,6 +79,11 @@ def test_a_model_no_better_than_a_constant_is_never_recommended(val, test):
         with pytest.raises(InputError, match=r"no better than a constant answer, whose accuracy is 99\.00%"):
             choose(rows, constant, **limits)
     assert choose(rows, constant, method="l1") == 0
+
+
+def test_a_clear_lead_on_validation_data_stands_and_the_test_data_is_doubted():
+    study = replace(Rows().add("l1", 0.9, 0.08).study(), constant={"val": 0.1, "test": 0.1})
+    assert study.recommended["trial"] == 0 and "same kind of data" in study.cautions[0]
 
 
 def test_where_lower_is_better_a_budget_with_a_useful_model_keeps_its_recommendation():

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from orchestrator.ledger.choosing import ExportLimits, choose
 
 from analysis import Report, as_latex, as_markdown, cautions, render_comparison
 from analysis.fronts import curve_crossings, curve_summaries, pareto_fronts
 from analysis.search import gains
 from search_spaces.errors import InputError
 from search_spaces.metrics import METRICS
+from tests.analysis.test_choosing import choose
 from tests.synthetic import Rows
 
 RMSE = METRICS["regression"]["rmse"]
@@ -53,9 +53,8 @@ def test_every_conclusion_is_the_same(seed, unit, budgets):
         )
 
     assert conclusions(accurate) == conclusions(erring)
-    assert choose(rows[0], ExportLimits()).trial == choose(rows[1], ExportLimits()).trial
-    enough = ExportLimits(min_score=0.7), ExportLimits(max_score=0.3 * unit)
-    assert choose(rows[0], enough[0]).trial == choose(rows[1], enough[1]).trial
+    assert choose(rows[0]) == choose(rows[1])
+    assert choose(rows[0], min_score=0.7) == choose(rows[1], max_score=0.3 * unit)
 
 
 def test_a_hypervolume_runs_from_the_worst_score_to_the_best():
@@ -78,7 +77,7 @@ def test_an_export_limit_on_the_wrong_side_is_refused():
         (accurate, {"min_score": 90}, "expected a fraction"),
     ):
         with pytest.raises(InputError, match=words):
-            choose(rows, ExportLimits(**limits))
+            choose(rows, **limits)
 
 
 def test_pages_and_tables_print_the_metric_and_never_a_percentage_of_it():

@@ -124,24 +124,23 @@ def test_of_two_sizes_over_a_tenth_apart_only_the_smaller_can_win(size, lead, ve
 
 
 @pytest.mark.parametrize(
-    ("val", "epochs", "sentence"),
+    ("test", "epochs", "verdict", "sentence"),
     [
-        (0.9, 14, r"Clearly better than l1, the best baseline, with 14 epochs against 8: \+10.00 points"),
-        (
-            0.7,
-            14,
-            r"the runner-up, with 8 epochs against 14: .* spectral \(14 epochs against 8\) clearly beat",
-        ),
-        (0.9, 8, r"Clearly better than l1, the best baseline: \+10.00 points"),
+        (0.8, 8, "better", r"Clearly better than l1, the best baseline: \+10.00 points"),
+        (0.8, 5, "better", r"Clearly better than l1, the best baseline, with 5 epochs against 8: \+10.00"),
+        (0.6, 14, "worse", r"Clearly worse than l1, the best baseline, with 14 epochs against 8"),
+        (0.8, 14, "epochs differ: no claim", r"No verdict against l1, .* with 14 epochs against 8"),
+        (0.6, 5, "epochs differ: no claim", r"No verdict against l1, .* with 5 epochs against 8"),
+        (0.7, 5, "epochs differ: no claim", r"`effort: equal`"),
     ],
 )
-def test_a_verdict_between_unequal_epochs_says_so(val, epochs, sentence):
+def test_between_unequal_epochs_only_the_model_that_trained_less_can_win(test, epochs, verdict, sentence):
     rows = Rows().add("l1", 0.8, [0.7, 0.71, 0.72], epochs=8)
-    study = rows.add("spectral", val, [0.801, 0.81, 0.819], epochs=epochs).study()
-    assert re.search(sentence, study.recommendations["sureness"][0])
-    assert study.leaderboard["epochs"].tolist() == [epochs, 8]
-    for text in (as_markdown(study), Report(study, in_full=False).page()):
-        assert "Epochs" in text and ("better, with 14 epochs against 8" in text) == (epochs == 14)
+    study = rows.add("spectral", 0.9, test + np.array([0.001, 0.01, 0.019]), epochs=epochs).study()
+    (best,) = study.recommendations.to_dict("records")
+    assert best["verdict"] == verdict and re.search(sentence, best["sureness"])
+    for text in (as_markdown(study), Report(study, in_full=False).page(), study.sureness_in_brief[0]):
+        assert (f"with {epochs} epochs against 8" in text) == (epochs != 8)
 
 
 @pytest.mark.parametrize(

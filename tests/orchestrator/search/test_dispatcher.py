@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from orchestrator.ledger.choosing import ExportLimits, choose
+import pytest
 
 from analysis import StudyData
 from orchestrator.ledger.folder import StudyFolder
@@ -65,10 +65,12 @@ def test_scrambling_the_test_labels_changes_no_selection(tmp_path, monkeypatch):
         monkeypatch.setenv("PRUNETUNE_CACHE", str(tmp_path / f"cache-{name}"))
         methods = ["spline", "edmd", "l1", "random"]
         rows, _ = work_through(tmp_path / name, **how, methods=methods, diagnostics=False)
-        study = StudyData(name, trials_table(rows), methods, {"l1", "random"})
+        study = StudyData(
+            name, trials_table(rows), methods, {"l1", "random"}, constant=rows[0].outcome.constant
+        )
         searched = study.trials.filter(regex="^(trial|status|selected|val_accuracy|param\\..*)$")
         ranks = study.contests.set_index("trial")[["val_rank", "baseline"]].sort_index()
-        return searched.join(ranks), choose(rows, ExportLimits()).trial, study.trials["test_accuracy"]
+        return searched.join(ranks), study.recommended["trial"], study.trials["test_accuracy"]
 
     (chosen, exported, true), (again, exported_again, generator) = (
         selections("a"),
@@ -82,3 +84,20 @@ def test_a_failed_stage_fails_its_trials_and_is_not_tried_again(tmp_path):
     rows, stages = work_through(tmp_path / "study", methods=["koopman"], train={"epochs": 2, "lr": 1e12})
     assert len(stages) == len(set(stages)) == 3 and len(rows) == 8  # Two dense runs, and the first replay.
     assert all(row.outcome.status == "failed" and "dense training" in row.outcome.message for row in rows)
+
+
+@pytest.mark.parametrize("comes_out_otherwise", [False, True])
+def test_a_row_changes_only_if_its_model_comes_out_otherwise_when_it_is_made_again(
+    tmp_path, comes_out_otherwise
+):
+    work_through(folder := tmp_path / "study", methods=["l1"], diagnostics=False)
+    plan = make_plan(read_study(small_study(budgets=[0.5, 0.3], seeds=[0, 1], trials=2, methods=["l1"])))
+    dispatcher = Dispatcher(plan, ledger := Ledger(folder / "study.db"), files_in(folder))
+    before = (row := ledger.rows[2]).outcome
+    assert dispatcher.remake([row]) == [row] and dispatcher.remake([row]) == []
+    *_, outcome = perform((assignment := dispatcher.assign()).work, plan.task)
+    outcome.figures["test_score"] -= 0.01 * comes_out_otherwise
+    dispatcher.report(assignment, outcome)
+    stored = Ledger(folder / "study.db").rows
+    assert len(stored) == len(ledger.rows) and not dispatcher.has_work
+    assert stored[2].outcome == (outcome if comes_out_otherwise else before) and outcome != before
