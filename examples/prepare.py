@@ -13,13 +13,15 @@ files.mkdir(exist_ok=True)
 
 digits = datasets.load_digits()
 x, y = (digits.images[:, None] / 16).astype(np.float32), digits.target
-np.savez(files / "digits.npz", x_train=x[:1400], y_train=y[:1400], x_test=x[1400:], y_test=y[1400:])
+rows_of = {"train": slice(1200), "val": slice(1200, 1400), "test": slice(1400, None)}
+arrays = {f"x_{name}": x[rows] for name, rows in rows_of.items()}
+np.savez(files / "digits.npz", **arrays, **{f"y_{name}": y[rows] for name, rows in rows_of.items()})
 
 torch.manual_seed(0)
 net = Net()
 optimizer = torch.optim.Adam(net.parameters(), 0.003)
 for _ in range(200):
-    rows = torch.randint(1400, (64,)).numpy()
+    rows = torch.randint(1200, (64,)).numpy()
     torch.nn.functional.cross_entropy(net(torch.tensor(x[rows])), torch.tensor(y[rows])).backward()
     optimizer.step()
     optimizer.zero_grad()

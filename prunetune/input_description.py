@@ -85,7 +85,7 @@ def _for_a_plain_file(facts: StudyFacts, side_file: str) -> list[str]:
         )
         by_raw.append(f"Its inputs must be normalised first, or its predictions are wrong: {formula}.")
     if by_raw:
-        by_raw.append("Or export without --no-raw, and the file does this itself.")
+        by_raw.append("Or export with --raw, and the file does this itself.")
     return words + by_raw or ["Its inputs need no normalising."]
 
 

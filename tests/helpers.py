@@ -45,8 +45,13 @@ needs_data = pytest.mark.skipif(
 
 
 def small_study(**changes):
-    train = {"epochs": 3, "batch_size": 64, "lr": 0.05}
-    return {"model": MLP, "data": "digits", "train": train, "finetune": {"epochs": 1}, "seeds": [0]} | changes
+    """Each method trains only as long as its paper says."""
+    training = {
+        "train": {"epochs": 3, "batch_size": 64, "lr": 0.05},
+        "finetune": {"epochs": 1},
+        "effort": "own",
+    }
+    return {"model": MLP, "data": "digits", "seeds": [0]} | training | changes
 
 
 @functools.cache

@@ -257,11 +257,11 @@ def test_the_parent_run_holds_the_report_and_each_winner_predicts_after_a_move(s
     models = client.search_logged_models([parent.info.experiment_id])
     winners = study.trials.query("selected and phase == 'search'").set_index("mlflow_run_id")
     assert sorted(model.source_run_id for model in models) == sorted(winners.index)
-    inputs, labels = next(digits().test.batches(1000))
+    inputs, labels = digits().test.inputs, digits().test.targets
     for model in models[:3]:
         loaded = pyfunc.load_model(model.artifact_location)
         assert loaded.metadata.signature.inputs.inputs[0].shape == (-1, 1, 8, 8)
-        right = loaded.predict(inputs.numpy()).argmax(axis=1) == labels.numpy()
+        right = loaded.predict(inputs).argmax(axis=1) == labels
         assert right.mean() == winners["test_accuracy"][model.source_run_id]
 
 

@@ -65,7 +65,7 @@ def test_the_export_gives_the_reported_accuracy_on_its_own(name, results, prepar
         results.export(tmp_path / name)
     searched = results.trials.query("kind == 'structured' and phase == 'search' and status == 'complete'")
     row = searched.set_index("trial").loc[json.loads((tmp_path / f"{name}.json").read_text())["trial"]]
-    assert row["val_accuracy"] == searched["val_accuracy"].max()
+    assert row.name == results.recommendations["trial"][0]
 
     shutil.copytree(prepared / "files", tmp_path / "files")
     script = "import sys; sys.modules.update(prunetune=None, trainables=None)\n"

@@ -9,7 +9,7 @@ import pytest
 
 import prunetune
 from search_spaces.yaml_text import dump
-from tests.helpers import small_study
+from tests.helpers import command, small_study
 
 # One allowed core, a GPU that Ray finds and torch does not, and a first start of Ray that times out.
 DRIVER = """
@@ -76,3 +76,21 @@ def test_only_the_allowed_cores_count(ran):
 
 def test_workers_get_a_fair_share_and_a_slow_node_is_not_called_dead(ran):
     assert ran["niceness"] == os.nice(0) and ran["patience"] >= 300
+
+
+SLOW_AGENTS = """
+import sys, time
+
+if any(word.endswith(("dashboard/agent.py", "agent/main.py")) for word in sys.orig_argv):
+    time.sleep(40)
+"""
+
+
+@pytest.mark.exhaustive
+def test_a_study_outlasts_agents_that_start_later_than_ray_waits_for(tmp_path, monkeypatch):
+    (tmp_path / "sitecustomize.py").write_text(SLOW_AGENTS)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    study = small_study(budgets=[0.5], trials=1, finetune=0, methods=["l1"], diagnostics=False)
+    (tmp_path / "study.yaml").write_text(dump(study))
+    done = command("run", "study.yaml", "--out", "out", cwd=tmp_path)
+    assert done.returncode == 0 and "2 complete" in done.stdout, done.stdout + done.stderr

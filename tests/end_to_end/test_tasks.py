@@ -42,12 +42,6 @@ def exported(results, *limits):
     return onnxruntime.InferenceSession(results.path / "model.onnx"), about
 
 
-def normalised(inputs, about):
-    return (
-        (inputs - np.array(about["preprocessing"]["mean"])) / np.array(about["preprocessing"]["std"])
-    ).astype("float32")
-
-
 def logged_models(results):
     client, (parent,), _ = mlflow_runs(results.path)
     models = client.search_logged_models([parent.info.experiment_id])
@@ -102,13 +96,10 @@ def test_mlflow_names_the_metric_and_sorts_by_it(diabetes):
 def test_the_export_and_the_logged_model_give_the_reported_error_in_the_targets_units(diabetes, prepared):
     results, _ = diabetes
     session, about = exported(results)
-    assert (
-        about["val_score"]
-        == results.trials.query("kind == 'structured' and phase == 'search'")["val_score"].min()
-    )
+    assert about["trial"] == results.recommendations["trial"][0]
     test = task_from(prepared / "regression.yaml").data.test
     assert set(test.targets[:, 0]) <= set(pd.read_csv(prepared / "files/diabetes.csv")["progression"])
-    inputs, logged = normalised(test.inputs, about), pyfunc.load_model(logged_models(results)[about["trial"]])
+    inputs, logged = test.inputs, pyfunc.load_model(logged_models(results)[about["trial"]])
     for predicted in (session.run(["output"], {"input": inputs})[0], logged.predict(inputs)):
         assert np.sqrt(np.mean((predicted - test.targets) ** 2)) == pytest.approx(
             about["test_score"], rel=1e-4
@@ -135,7 +126,7 @@ def test_the_segmentation_example_is_ranked_by_its_iou_and_exported(prepared, ch
 
     session, about = exported(results, "--min-score", "0.5")
     test = task_from(prepared / "segmentation.yaml").data.test
-    found = session.run(None, {"input": normalised(test.inputs, about)})[0].argmax(axis=1).astype(bool)
+    found = session.run(None, {"input": test.inputs})[0].argmax(axis=1).astype(bool)
     masks = test.targets.astype(bool)
     assert (found & masks).sum() / (found | masks).sum() == pytest.approx(about["test_score"], abs=1e-3)
     assert about["size"] <= 0.5 and about["outputs"]["output"]["shape"] == ["batch", 2, 24, 24]

@@ -97,7 +97,8 @@ def test_a_regression_model_keeps_its_units(method):
     small = prunetune.prune(
         dense, method, 0.8, (points.X, points.AMOUNT), task="regression", train=recipe, finetune=4
     )
-    assert (small(points.X)[:, 0] - points.AMOUNT).abs().mean() < 4 and not small._forward_hooks
+    most = 10 if method == "scratch" else 4  # From random weights, it must still learn the mean of 50.
+    assert (small(points.X)[:, 0] - points.AMOUNT).abs().mean() < most and not small._forward_hooks
 
 
 def test_without_targets_a_regression_model_is_its_own_teacher_and_has_no_gradient_to_rank_by():

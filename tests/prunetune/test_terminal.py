@@ -43,7 +43,7 @@ def test_the_quickstart_ends_on_one_screen():
     assert "Unpruned: dense 91.00 ± 1.00, dense+finetune 93.00 ± 0.00" in lines
     assert "Best structured at 0.5: obs, trial 30; no clear difference from scratch." in lines
     assert sum(line.startswith("Best ") for line in lines) == 4
-    assert lines[-1] == "Export   prunetune export studies/quickstart --trial 30 --raw --out model.pt2"
+    assert lines[-1] == "Export   prunetune export studies/quickstart --trial 30 --out model.pt2"
 
 
 def test_the_full_results_have_a_line_for_each_winner():
@@ -75,7 +75,7 @@ def test_the_ending_names_what_failed_and_offers_only_a_model_that_exists():
     ending = printed(terminal.show_results, rows, study)
     assert "No result for l1 @ 0.5: failed" in ending and "export" not in ending
     assert ending.endswith("prunetune resume studies/quickstart --retry-failed\n")
-    assert "--trial 1 --raw" in printed(terminal.show_results, rows.add("magnitude", 0.5, 0.5), study)
+    assert "--trial 1 --out" in printed(terminal.show_results, rows.add("magnitude", 0.5, 0.5), study)
 
 
 def test_a_reason_that_holds_at_several_budgets_is_given_once():

@@ -103,7 +103,7 @@ def test_a_model_that_a_user_saved_with_torch_save_opens(folder):
     assert files
     for file in files:
         assert (b"trainables.models.own" in file.read_bytes()) == (
-            folder.name in ("own", "one-output", "weights") or folder.name == "table"
+            folder.name in ("own", "one-output", "weights", "table")
         )
         assert_gives_its_outputs(torch.load(file, weights_only=False), folder, file.stem)
 
@@ -136,8 +136,16 @@ def test_sync_keeps_each_run_and_logged_model(folder):
     )
     assert len(logged) == len(trials.query("selected and phase == 'search'"))
     for model in logged:
-        predicted = pyfunc.load_model(model.artifact_location).predict(stored["inputs"])
-        np.testing.assert_allclose(predicted, stored[model.params["trial"]], rtol=1e-4, atol=1e-4)
+        loaded, inputs = pyfunc.load_model(model.artifact_location), stored["inputs"]
+        wanted = stored[model.params["trial"]]
+        if loaded.metadata.metadata.get("raw"):  # The interrupted release had not logged it yet.
+            results, scale = prunetune.load(folder), expected(folder, "about")["normalization"]
+            inputs = (
+                (4 * inputs).clip(0, 16).round().astype(loaded.metadata.signature.inputs.numpy_types()[0])
+            )
+            normalised = torch.tensor((inputs - scale["mean"]) / scale["std"]).float()
+            wanted = results.load_model(int(model.params["trial"]))(normalised).detach()
+        np.testing.assert_allclose(loaded.predict(inputs), wanted, rtol=1e-4, atol=1e-4)
 
 
 def test_a_new_tracking_store_gets_models_that_take_raw_inputs_and_prove_themselves(tmp_path):
@@ -188,7 +196,8 @@ def test_it_is_extended(name, tmp_path):
     old, new = results.trials[: len(released)], results.trials[len(released) :]
     assert_same(old[RESULTS], released[RESULTS])
     assert set(new["status"]) == {"complete"} and len(new) == (count or released["selected"].sum() + 2)
-    assert not new["test_accuracy"].min() <= released["test_accuracy"].min() - 0.3
+    pruned = new[new["method"] != "scratch"]  # The release's kept the given weights.
+    assert not pruned["test_accuracy"].min() <= released["test_accuracy"].min() - 0.15
     assert new["params"].max() <= released["params"].max()
     assert (results.study.effort, results.study.metric) == (before.effort, before.metric)
     if folder.name == "weights":  # Its held-out set is not halved.

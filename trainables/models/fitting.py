@@ -239,12 +239,10 @@ class _Fit:
                 model, [] if self._resized else objectives, self._published, data, study.data
             )
 
-        if trained := trained and not self._resized:
-            data = data.with_cautions(*_perhaps_seen(data))
-        data, objective = fit_objective(
-            model, data, self._own or study.task, study.metric, trained, normalise
-        )
-        return data.with_notes(*describe_balance(data, objective.metric)), objective
+        task, trained = self._own or study.task, trained and not self._resized
+        data, objective = fit_objective(model, data, task, study.metric, trained, normalise)
+        data = data.with_notes(*describe_balance(data, objective.metric))
+        return data.with_cautions(*_perhaps_seen(data)) if trained else data, objective
 
     @property
     def _wanted(self) -> str:

@@ -1,5 +1,6 @@
 """A study's folder and ledger, filled with no trial run."""
 
+import json
 import uuid
 
 import numpy as np
@@ -12,8 +13,10 @@ from orchestrator.ledger.rows import TrialSpec
 from orchestrator.tracking.publication import Publication
 from orchestrator.tracking.tracker import Tracker
 from orchestrator.tracking.writer import RunWriter
+from search_spaces.migrations import FORMAT
 from search_spaces.study_file import read_study
 from tests.helpers import small_study
+from trainables.deploy.model_header import HEADER_KEY
 from trainables.outcome import Epoch, Outcome
 
 
@@ -29,7 +32,12 @@ class MadeUpStudy:
         self.folder.write_study(self.study)
         self.folder.probes_file.write_bytes(save({"inputs": np.zeros((6, 4), np.float32)}))
         self.ledger = Ledger(self.folder.ledger_file)
-        self.ledger.update_facts(id=uuid.uuid4().hex, finished=True, classes=["a", "b"])
+        self.ledger.update_facts(
+            id=uuid.uuid4().hex,
+            finished=True,
+            classes=["a", "b"],
+            outputs={"logits": {"dtype": "float32", "shape": [2]}},
+        )
         self.warnings = []
 
     def add_winner(self, model_bytes=0, **values):
@@ -37,7 +45,9 @@ class MadeUpStudy:
         row = self.ledger.add(TrialSpec(f"m{len(self.ledger.rows)}", "l1", "mask", 0.5, 0, "search", values))
         self.folder.files(row.trial).write_diagnostics({"error": 0.25})
         if model_bytes:
-            self.folder.model_file(row.trial).write_bytes(bytes(model_bytes))
+            header = {"format": FORMAT, "model": {}, "layer_code": [], "on_generated": {"inputs": ""}}
+            content = save({"weight": np.zeros(model_bytes, np.uint8)}, {HEADER_KEY: json.dumps(header)})
+            self.folder.model_file(row.trial).write_bytes(content)
         figures = {"val_score": 0.9, "size": 0.5}
         self.ledger.finish(row, Outcome("complete", history=epochs(0.9), figures=figures))
         return row
@@ -50,7 +60,8 @@ class MadeUpStudy:
     def publication(self):
         for file in (files := [self.folder.report_file, self.folder.table_file]):
             file.write_text("text")
-        return Publication(files, {row.trial: {"picture": "<svg/>"} for row in self.ledger.rows})
+        pictures = {row.trial: {"picture": "<svg/>"} for row in self.ledger.rows}
+        return Publication(files, "name: made up", pictures, [0], 0)
 
     def tracker(self):
         return Tracker(self.study, self.ledger, self.folder, self.warnings.append)

@@ -97,7 +97,7 @@ def test_the_files_of_a_model_that_has_lost_are_deleted_beside_the_database(uri,
     assert len(list(tmp_path.glob("shared/**/model.safetensors"))) == 1
     better = made.ledger.add(made.ledger.rows[0].spec)
     made.ledger.finish(better, Outcome("complete", figures={"val_score": 1.0, "size": 0.5}))
-    made.write(Publication([], {}))
+    made.write(Publication([], "", {}, [], None))
     assert list(tmp_path.glob("shared/**/model.safetensors")) == []
 
 

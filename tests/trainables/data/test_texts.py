@@ -62,7 +62,12 @@ def test_a_quoted_text_may_look_like_two_rows(tmp_path):
 def test_a_test_file_is_the_test_split_and_a_pair_is_tokenised_as_one(tmp_path):
     rows = [{"a": text, "b": "the film", "label": label} for text, label in zip(TEXTS, LABELS, strict=True)]
     test = write_json_lines(tmp_path / "test.jsonl", rows[:7])
-    data = load(write_json_lines(tmp_path / "train.jsonl", rows[7:]), text=["a", "B"], test=str(test))
+    data = load(
+        write_json_lines(tmp_path / "train.jsonl", rows[7:]),
+        text=["a", "B"],
+        test=str(test),
+        val_fraction=0.1,
+    )
     inputs, labels = data.test.take(np.arange(7))
     wanted = tokenizer()(TEXTS[:7], ["the film"] * 7, padding=True, return_tensors="pt")
     assert labels.tolist() == LABELS[:7] and len(data.train) + len(data.val) == 53

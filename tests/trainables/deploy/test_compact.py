@@ -25,7 +25,7 @@ def results(tmp_path_factory):
 
 @pytest.mark.parametrize(("suffix", "most"), [(".onnx", 0.45), (".pt2", 0.52)])
 def test_a_masked_file_leaves_its_zeros_out_and_gives_the_same_outputs(suffix, most, results, tmp_path):
-    export, x = results.export(tmp_path / f"model{suffix}", 1), torch.randn(7, 1, 8, 8)
+    export, x = results.export(tmp_path / f"model{suffix}", 1, raw=False), torch.randn(7, 1, 8, 8)
     model, size = results.load_model(1), export.path.stat().st_size
     assert 0.35 < size / sum(each.nbytes for each in model.parameters()) < most
     assert f"{size / export.description['bytes_with_zeros']:.0%} of the" in printed(export)

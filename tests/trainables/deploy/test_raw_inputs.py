@@ -184,7 +184,7 @@ def test_several_inputs_keep_their_bytes(form, suffix, tmp_path):
 
 @pytest.mark.parametrize("has_data", [True, pytest.param(False, marks=pytest.mark.exhaustive)])
 def test_a_study_of_format_1_is_exported_raw_with_or_without_its_data(has_data, tmp_path):
-    folder = unpacked("own", tmp_path)
+    folder = unpacked("format1/own", tmp_path)
     if not has_data:
         study = yaml.safe_load((folder / "study.yaml").read_text())
         (folder / "study.yaml").write_text(yaml.safe_dump(study | {"data": {"path": "gone.npz"}}))

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -6,7 +8,9 @@ from hypothesis import strategies as st
 from torch import nn
 from torch.nn import functional
 from torch.nn.utils import prune
+from torchvision.ops import FrozenBatchNorm2d
 
+import prunetune
 from tests.helpers import BN_MLP, CNN, MLP, loss_with, make_task, run_trial
 from trainables.methods import make_method
 from trainables.methods.gradient import mean_gradient
@@ -156,6 +160,34 @@ def test_scratch_starts_as_a_new_network_of_its_widths_would():
     assert pruned.model.fc2.weight.std().item() == pytest.approx(
         nn.Linear(100, 100).weight.std().item(), rel=0.05
     )
+
+
+class Learnt(nn.Module):
+    """It has every kind of tensor that training fills."""
+
+    def __init__(self):
+        super().__init__()
+        self.stem = nn.Sequential(nn.Conv2d(1, 8, 3), FrozenBatchNorm2d(8), nn.ReLU()).requires_grad_(False)
+        self.mix, self.norm = nn.Conv2d(8, 8, 1), nn.BatchNorm2d(8)
+        self.places, self.scale = nn.Embedding(36, 8), nn.Parameter(torch.ones(8))
+        self.encoder = nn.TransformerEncoderLayer(8, 2, 64, batch_first=True)
+        self.gru, self.out = nn.GRU(8, 8, batch_first=True), nn.Linear(8, 10)
+
+    def forward(self, x):
+        tokens = self.norm(self.mix(self.stem(x))).flatten(2).mT * self.scale + self.places(torch.arange(36))
+        return self.out(self.gru(self.encoder(tokens))[0][:, -1])
+
+
+def test_scratch_gives_the_same_model_whatever_the_given_weights_have_learnt():
+    def from_scratch(seed):
+        torch.manual_seed(seed)
+        for tensor in (model := Learnt().eval()).state_dict().values():
+            tensor.copy_(torch.rand(tensor.shape) + 1)
+        data = torch.randn(40, 1, 8, 8, generator=torch.Generator().manual_seed(0)), torch.arange(40) % 10
+        return prunetune.prune(model, "scratch", 0.9, data, method_epochs=1).state_dict()
+
+    with warnings.catch_warnings(action="ignore"):
+        torch.testing.assert_close(from_scratch(0), from_scratch(1), rtol=0, atol=0)
 
 
 @pytest.mark.parametrize("convolves", [False, True])

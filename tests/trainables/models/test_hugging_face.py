@@ -241,7 +241,9 @@ def test_images_are_read_as_the_models_own_processor_reads_them(settings, tmp_pa
             parents=True, exist_ok=True
         )
         Image.fromarray(each).save(folder / f"{number}.png")
-    task = task_from({"model": f"hf/{tmp_path / 'vit'}", "data": {"path": tmp_path}, "finetune": 0})
+    task = task_from(
+        {"model": f"hf/{tmp_path / 'vit'}", "data": {"path": tmp_path, "val_fraction": 0.1}, "finetune": 0}
+    )
     inputs, labels = task.data.test.take(np.arange(2))
     wanted = processor([*map(Image.fromarray, pixels[:2])], return_tensors="pt")["pixel_values"]
     assert torch.allclose(inputs, wanted, atol=1e-5) and labels.tolist() == [1, 0]
@@ -264,3 +266,16 @@ def test_prune_takes_texts_as_their_users_hold_them(form, tmp_path):
     }[form]
     small, (texts, labels) = prunetune.prune(dense, "obs", 0.4, data, size="macs"), reviews(50, seed=3)
     assert (small(**encoded(texts)).logits.argmax(dim=1) == torch.tensor(labels)).float().mean() > 0.95
+
+
+def test_transformers_is_told_not_to_ask_the_hub_for_a_conversion(tmp_path, monkeypatch):
+    def switch_when_reading(*arguments, **named):
+        seen.append(transformers.modeling_utils.is_env_variable_true("DISABLE_SAFETENSORS_CONVERSION"))
+        return usual(*arguments, **named)
+
+    study, reader, seen = text_study(tmp_path), transformers.AutoModelForSequenceClassification, []
+    usual = reader.from_pretrained
+    monkeypatch.delenv("DISABLE_SAFETENSORS_CONVERSION", raising=False)
+    monkeypatch.setattr(reader, "from_pretrained", switch_when_reading)
+    task_from(study)
+    assert seen and all(seen)

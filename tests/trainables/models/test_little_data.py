@@ -35,7 +35,7 @@ def keeps_its_head(task):
 def test_one_sample_for_each_class_is_enough(study, tmp_path):
     rows = np.unique(Y, return_index=True)[1][:-1]
     task = study(x_train=X[rows], y_train=Y[rows], x_test=TEST_X, y_test=TEST_Y)
-    assert [len(split) for split in task.data.splits.values()] == [8, 1, 100] and keeps_its_head(task)
+    assert [len(split) for split in task.data.splits.values()] == [9, 52, 48] and keeps_its_head(task)
     assert task.notes[0] == "Training has no samples of 1 of the classes, such as '9'."
     assert run_trial(task, "koopman", {}, 0.5, tmp_path / "model").status == "complete"
 
