@@ -10,7 +10,7 @@ path = sys.argv[1]
 about = json.loads(Path(f"{path}.json").read_text(encoding="utf-8"))
 digits = np.load("files/digits.npz")
 inputs = digits["x_test"]
-if not about["raw"]:  # A plain export leaves the normalisation to its caller.
+if not about["raw"]:  # An export with --no-raw leaves the normalisation to its caller.
     scale = about["preprocessing"]
     inputs = ((inputs - np.array(scale["mean"])) / np.array(scale["std"])).astype(np.float32)
 
