@@ -21,6 +21,8 @@ from trainables.worker.node_check import versions
 
 def record_start(plan: Plan, ledger: Ledger, folder: StudyFolder) -> None:
     task, data = plan.task, plan.task.data
+    if not ledger.rows:
+        folder.require_no_results("holds no trial")
     for key, digest in task.contents.items():
         stored = ledger.facts.contents.get(key, digest)
         if stored != digest and not (key == "model" and _was_hashed_as_written(plan, stored)):

@@ -142,20 +142,24 @@ class StudyFolder:
         ):
             raise InputError(f"{self.path} exists and holds no study. Choose a new folder with --out.")
 
+    def require_no_results(self, problem: str) -> None:
+        """For a ledger that has no rows. Its views, and new trials, would replace those in the folder."""
+        has_rows = self.table_file.is_file() and b"\n" in self.table_file.read_bytes().strip()
+        if has_rows or any(self.path.glob("models/*")):
+            self._refuse_ledger(problem)
+
     def _require_ledger(self) -> None:
-        """SQLite takes an empty or missing file for a new database, whose views would replace the study's."""
-        if self.ledger_file.is_file():
-            problem = (
-                None if self.ledger_file.stat().st_size >= _SMALLEST_DATABASE else "is empty or cut short"
-            )
-        else:
-            has_rows = self.table_file.is_file() and self.table_file.read_bytes().strip().count(b"\n") > 0
-            problem = "is missing" if has_rows or any(self.path.glob("models/*")) else None
-        if problem:
-            raise InputError(
-                f"{self.ledger_file} {problem}. The study's other files were left as they are. Restore it, "
-                "or run the study anew in another folder."
-            )
+        """Before SQLite opens it, which takes an empty or missing file for a new database."""
+        if not self.ledger_file.is_file():
+            self.require_no_results("is missing")
+        elif self.ledger_file.stat().st_size < _SMALLEST_DATABASE:
+            self._refuse_ledger("is empty or cut short")
+
+    def _refuse_ledger(self, problem: str) -> None:
+        raise InputError(
+            f"{self.ledger_file} {problem}. The study's other files were left as they are. Restore it, or "
+            "run the study anew in another folder."
+        )
 
     @contextmanager
     def locked(self) -> Iterator[None]:

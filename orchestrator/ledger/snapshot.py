@@ -26,4 +26,6 @@ class Snapshot:
         if not folder.ledger_file.is_file():
             return cls(folder, study, [], StudyFacts())
         with closing(Ledger(folder.ledger_file)) as ledger:
+            if not ledger.rows:
+                folder.require_no_results("holds no trial")
             return cls(folder, study, ledger.rows, ledger.facts)

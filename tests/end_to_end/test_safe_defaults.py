@@ -10,6 +10,7 @@ from mlflow import pyfunc
 from sklearn import metrics
 
 import prunetune
+from orchestrator.ledger.ledger import Ledger
 from tests.helpers import assert_mlflow_mirrors, command, mlflow_runs
 from trainables.data.splitting import hold_out
 from trainables.deploy.probes import read_probes
@@ -168,6 +169,14 @@ def test_a_database_that_is_cut_short_or_gone_is_refused_and_nothing_changes(cop
         with pytest.raises(prunetune.InputError, match=r"study\.db .* Restore it"):
             opening(copy)
     assert {file: file.read_bytes() for file in copy.glob("*.*")} == before
+
+
+def test_a_new_database_in_the_old_ones_place_is_refused(copy):
+    (copy / "study.db").unlink()
+    Ledger(copy / "study.db").close()
+    for opening in (prunetune.load, prunetune.resume):
+        with pytest.raises(prunetune.InputError, match="holds no trial"):
+            opening(copy)
 
 
 def test_resume_makes_damaged_models_again_and_spares_a_registered_one(results, copy):
