@@ -4,6 +4,7 @@ model: {factory: "my_task.py:UNet"}
 data: {path: files/discs.npz}
 train: {epochs: 6, batch_size: 16, optimizer: adam, lr: 0.01}
 finetune: {epochs: 3}
+effort: own   # each method trains as its paper says
 size: macs
 budgets: [0.5]
 trials: 2

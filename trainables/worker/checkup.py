@@ -38,6 +38,7 @@ _STUDY = {
     "data": "digits",
     "train": {"epochs": 4, "batch_size": 64, "lr": 0.05},
     "finetune": {"epochs": 1, "lr": 0.01},
+    "effort": "own",
     "calibration": 256,
     "diagnostics": False,
 }
