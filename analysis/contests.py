@@ -126,7 +126,7 @@ def _judged(
         line["difference_low"], line["difference_high"] = paired.interval
         line["p_value"] = p_value
         line["verdict"] = _verdict(line, paired.seeds, metric)
-        if line["verdict"] == UNCLEAR and paired.seeds > 1:
+        if line["verdict"] != OTHER_SIZE and p_value >= ALPHA and paired.seeds > 1:
             line["seeds_needed"] = paired.seeds_needed(ALPHA / len(tested))
     return lines
 
