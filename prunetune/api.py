@@ -19,7 +19,7 @@ from prunetune._analysis_loader import load_analysis
 from prunetune._shadowing import shadowed_for_workers
 from prunetune.results import Results
 from prunetune.views import study_data, write_views
-from search_spaces.changes import check_extension, differences
+from search_spaces.changes import all_differences, check_extension
 from search_spaces.errors import InputError, WorkError, counted, dotted, first_few
 from search_spaces.study import Study
 from search_spaces.study_file import StudySource, read_study
@@ -55,7 +55,7 @@ def run(
     checked = read_study(study, overrides)
     folder = StudyFolder.for_study(checked, out)
     begun = folder.as_begun(checked)
-    if kept := [dotted(path) for path in differences(checked, begun) if path != ("metric",)]:
+    if kept := [dotted(path) for path in all_differences(checked, begun) if path != ("metric",)]:
         terminal.console(quiet).print(
             f"Keys that the study omits keep their values in {folder.study_file}: {first_few(kept, 6)}.",
             soft_wrap=True,

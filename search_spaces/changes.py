@@ -46,21 +46,27 @@ _SUBJECTS: tuple[KeyPath, ...] = (
 )
 
 
-def as_begun(study: Study, begun: Study) -> Study:
-    """`study`, with the values of `begun` for the keys that it omits: the defaults may have changed since."""
+def as_begun(study: Study, begun: Study, has_run: bool = True) -> Study:
+    """`study`, with the values of `begun` for the keys that it omits: the defaults may have changed since.
+
+    One that never ran may have been refused for where it was to run, so it does not pass that on.
+    """
+    written = study.written_keys
+    if not has_run:
+        written |= WrittenKeys.leading_to(filter(_is_placement, all_differences(study, begun)))
     try:
-        return Study.model_validate(_inherited(study.model_dump(), begun.model_dump(), study.written_keys))
+        return Study.model_validate(_inherited(study.model_dump(), begun.model_dump(), written))
     except ValidationError:  # The two are too different to be combined.
         return study
 
 
 def differences(old: Study, new: Study) -> list[KeyPath]:
     """Other than in where it runs."""
-    return [
-        path
-        for path in _differences(old.model_dump(), new.model_dump(), ())
-        if not _under(path, _PLACEMENT) and (path[0], *path[2:3]) != ("methods", "resources")
-    ]
+    return [path for path in all_differences(old, new) if not _is_placement(path)]
+
+
+def all_differences(old: Study, new: Study) -> list[KeyPath]:
+    return list(_differences(old.model_dump(), new.model_dump(), ()))
 
 
 def check_extension(old: Study, new: Study) -> None:
@@ -92,6 +98,10 @@ def _inherited(
         elif _is_section(path) and isinstance(own.get(key), dict) and isinstance(value, dict):
             merged[key] = _inherited(own[key], value, written, path)
     return merged
+
+
+def _is_placement(path: KeyPath) -> bool:
+    return _under(path, _PLACEMENT) or (path[0], *path[2:3]) == ("methods", "resources")
 
 
 def _is_section(path: KeyPath) -> bool:

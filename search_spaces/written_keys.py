@@ -1,6 +1,6 @@
 """Which keys a study's author wrote, as opposed to those that took a default."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -27,11 +27,19 @@ class WrittenKeys:
     def of(cls, document: Any) -> "WrittenKeys":
         return cls(frozenset(_paths_in(document, ())))
 
+    @classmethod
+    def leading_to(cls, paths: Iterable[KeyPath]) -> "WrittenKeys":
+        return cls(frozenset(_folded(path[: depth + 1]) for path in paths for depth in range(len(path))))
+
     def __contains__(self, path: KeyPath) -> bool:
-        return tuple(str(key).casefold() for key in path) in self.paths
+        return _folded(path) in self.paths
 
     def __or__(self, other: "WrittenKeys") -> "WrittenKeys":
         return WrittenKeys(self.paths | other.paths)
+
+
+def _folded(path: KeyPath) -> KeyPath:
+    return tuple(str(key).casefold() for key in path)
 
 
 def _paths_in(written: Any, path: KeyPath) -> Iterator[KeyPath]:

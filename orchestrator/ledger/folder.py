@@ -127,7 +127,7 @@ class StudyFolder:
 
     def as_begun(self, study: Study) -> Study:
         """`study`, with the stored study's values for the keys that it omits, if the folder holds one."""
-        return as_begun(study, self.read_study()) if self.holds_study else study
+        return as_begun(study, self.read_study(), self._has_results) if self.holds_study else study
 
     def check_accepts(self, study: Study) -> None:
         if self.holds_study:
@@ -144,9 +144,13 @@ class StudyFolder:
 
     def require_no_results(self, problem: str) -> None:
         """For a ledger that has no rows. Its views, and new trials, would replace those in the folder."""
-        has_rows = self.table_file.is_file() and b"\n" in self.table_file.read_bytes().strip()
-        if has_rows or any(self.path.glob("models/*")):
+        if self._has_results:
             self._refuse_ledger(problem)
+
+    @property
+    def _has_results(self) -> bool:
+        has_rows = self.table_file.is_file() and b"\n" in self.table_file.read_bytes().strip()
+        return has_rows or any(self.path.glob("models/*"))
 
     def _require_ledger(self) -> None:
         """Before SQLite opens it, which takes an empty or missing file for a new database."""

@@ -65,6 +65,12 @@ def test_the_keys_that_a_study_omits_take_the_values_that_it_began_with(source):
     assert moved.search.max_concurrent == 1 and differences(begun, moved) == []
 
 
+def test_a_study_that_never_ran_passes_on_all_but_where_it_was_to_run():
+    begun = read_study(WRITTEN, [*OTHER_DEFAULTS, "resources.cpu=64", "search.max_concurrent=3"])
+    again = as_begun(read_study(WRITTEN), begun, has_run=False)
+    assert again == read_study(WRITTEN, [each for each in OTHER_DEFAULTS if "resources" not in each])
+
+
 @pytest.mark.parametrize(
     ("change", "key"),
     [
