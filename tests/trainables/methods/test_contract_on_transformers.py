@@ -41,7 +41,9 @@ SIZE = WIDTH // HEADS
 
 @pytest.fixture(scope="module")
 def task(tmp_path_factory):
-    return task_from(text_study(tmp_path_factory.mktemp("texts"), finetune={"epochs": 1, "distill": 0.5}))
+    study = text_study(tmp_path_factory.mktemp("texts"), finetune={"epochs": 1, "distill": 0.5}, effort="own")
+    study["data"]["val_fraction"] = 0.1  # So that the held-out file is the test set, whole.
+    return task_from(study)
 
 
 def layers_of(model):

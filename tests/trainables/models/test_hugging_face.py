@@ -241,9 +241,8 @@ def test_images_are_read_as_the_models_own_processor_reads_them(settings, tmp_pa
             parents=True, exist_ok=True
         )
         Image.fromarray(each).save(folder / f"{number}.png")
-    task = task_from(
-        {"model": f"hf/{tmp_path / 'vit'}", "data": {"path": tmp_path, "val_fraction": 0.1}, "finetune": 0}
-    )
+    data = {"path": tmp_path, "val_fraction": 0.1}
+    task = task_from({"model": f"hf/{tmp_path / 'vit'}", "data": data, "finetune": 0, "effort": "own"})
     inputs, labels = task.data.test.take(np.arange(2))
     wanted = processor([*map(Image.fromarray, pixels[:2])], return_tensors="pt")["pixel_values"]
     assert torch.allclose(inputs, wanted, atol=1e-5) and labels.tolist() == [1, 0]
