@@ -44,6 +44,10 @@ needs_data = pytest.mark.skipif(
 )
 
 
+def exhaustive_unless(in_ci, parameter):
+    return pytest.param(parameter, marks=() if in_ci else pytest.mark.exhaustive)
+
+
 def small_study(**changes):
     """Each method trains only as long as its paper says."""
     training = {

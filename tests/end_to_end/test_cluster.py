@@ -209,7 +209,7 @@ def test_a_stage_that_lacks_memory_gets_the_gpu_to_itself_and_failed_trials_can_
     assert_mlflow_mirrors(folder, after)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_doctor_tries_each_node_and_names_the_one_whose_gpu_torch_cannot_use(cluster, s3, tmp_path):
     nodes = cluster.add_node(cpus=1), cluster.add_node(cpus=1, gpus=1, CUDA_VISIBLE_DEVICES="99")
     with joined(cluster, "doctor", "--storage", s3, cwd=tmp_path) as process:

@@ -97,7 +97,7 @@ def test_a_full_disk_stops_the_study_and_fails_no_trial(tmp_path, small_disk):
     assert set(assert_whole(folder, 8, earlier)["status"]) == {"complete"}
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_trials_never_wait_for_an_mlflow_server_that_is_down_restarted_or_silent(tmp_path):
     slow_study(tmp_path)
     folder, port = tmp_path / "out", free_port()

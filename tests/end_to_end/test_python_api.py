@@ -112,7 +112,7 @@ class Brief(prunetune.UnitMethod):
 """
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.skipif(os.cpu_count() < 2, reason="needs two cores")
 def test_trials_that_are_shorter_than_a_workers_start_are_still_shared_by_two_workers(tmp_path):
     (tmp_path / "brief.py").write_text(WORKER_DIARY.format(diary=str(diary := tmp_path / "diary")))

@@ -5,7 +5,7 @@ import pytest
 from tests.helpers import command
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_paper_is_run_judged_and_drawn(tmp_path):
     small = [
         "data=digits",

@@ -17,7 +17,7 @@ from mlflow import pyfunc
 import prunetune
 from orchestrator.ledger.folder import StudyFolder
 from search_spaces.study_file import read_study
-from tests.helpers import assert_mlflow_mirrors, mlflow_runs
+from tests.helpers import assert_mlflow_mirrors, exhaustive_unless, mlflow_runs
 
 HERE = Path(__file__).parent
 MADE_IN = "/srv/project"
@@ -114,6 +114,7 @@ def test_it_is_reported_and_exports_the_same_model(folder):
     assert all(f"{100 * each:.2f}" in page for each in results.leaderboard["test_accuracy"].dropna())
     export = results.export(folder / "model.pt2", released["trial"], raw=False)
     del released["largest_difference"]
+    released = json.loads(json.dumps(released).replace(f"{folder.name}.pt2", "model.pt2"))
     assert released == {key: export.description[key] for key in released}
     assert_gives_its_outputs(torch.export.load(export.path).module(), folder, export.trial)
     (folder / "model.pt2.json").write_text(json.dumps(expected(folder, "about")["export"]))
@@ -122,9 +123,13 @@ def test_it_is_reported_and_exports_the_same_model(folder):
         assert plain.description["raw"] and plain.trial == results.recommendations["trial"][0]
 
 
+SYNCED_IN_CI = {"format1/finished", "format1/own", "format2/own", "format2/interrupted"}
+
+
 @pytest.mark.filterwarnings("ignore:.*were not checked")  # The release logged its models without the probes.
-def test_sync_keeps_each_run_and_logged_model(folder):
-    released = expected(folder, "trials")
+@pytest.mark.parametrize("name", [exhaustive_unless(name in SYNCED_IN_CI, name) for name in STUDIES])
+def test_sync_keeps_each_run_and_logged_model(name, tmp_path):
+    released = expected(folder := unpacked(name, tmp_path), "trials")
     trials = prunetune.sync(folder).trials
     tracked = released["mlflow_run_id"] != ""
     assert trials["mlflow_run_id"][tracked].tolist() == released["mlflow_run_id"][tracked].tolist()
@@ -183,12 +188,10 @@ EXTENSIONS = {  # With the number of rows that each adds.
     "format2/weights": (["seeds=[0, 1]"], 4),
     "format2/table": (["seeds=[0, 1]"], None),
 }
-IN_CI = {"format1/finished": (), "format2/weights": (), "format1/one-output": pytest.mark.slow}
+EXTENDED_IN_CI = {"format1/finished", "format1/one-output", "format2/weights"}
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=IN_CI.get(name, pytest.mark.exhaustive)) for name in EXTENSIONS]
-)
+@pytest.mark.parametrize("name", [exhaustive_unless(name in EXTENDED_IN_CI, name) for name in EXTENSIONS])
 def test_it_is_extended(name, tmp_path):
     folder, (more, count) = unpacked(name, tmp_path), EXTENSIONS[name]
     released, before = expected(folder, "trials"), prunetune.load(folder).study

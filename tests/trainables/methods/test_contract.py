@@ -11,7 +11,18 @@ from torch import nn
 
 from analysis import draw_diagnostics
 from search_spaces.methods import SETTINGS
-from tests.helpers import BN_MLP, CNN, FIVE, MLP, files_beside, load_model, make_task, recovery_for, run_trial
+from tests.helpers import (
+    BN_MLP,
+    CNN,
+    FIVE,
+    MLP,
+    exhaustive_unless,
+    files_beside,
+    load_model,
+    make_task,
+    recovery_for,
+    run_trial,
+)
 from trainables.methods import METHODS, make_method
 
 BUDGET = 0.45
@@ -54,6 +65,7 @@ UNSOLVED = {
     "edmd-monomial": ("edmd", {"dictionary": "monomial", "degree": 1, "rank": 4}),
     "edmd-tensor-train": ("edmd", {"dictionary": "tensor_train", "degree": 1, "max_tt_rank": 2}),
 }
+ON_THE_CNN_IN_CI = {*METHODS, *(f"{method}-recovered" for method in FIVE)}
 # Momentum and weight decay are what a mask has to hold against.
 TRAIN = {"epochs": 3, "batch_size": 64, "lr": 0.05, "weight_decay": 1e-3}
 
@@ -109,7 +121,11 @@ def macs_by_hand(model, x, masked):
 
 @pytest.fixture(
     scope="module",
-    params=[(variant, model) for variant in VARIANTS | UNSOLVED for model in MODELS],
+    params=[
+        exhaustive_unless(model != "cnn" or variant in ON_THE_CNN_IN_CI, (variant, model))
+        for variant in VARIANTS | UNSOLVED
+        for model in MODELS
+    ],
     ids=lambda param: "/".join(param),
 )
 def case(request, tmp_path_factory):
