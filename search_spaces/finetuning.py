@@ -67,7 +67,7 @@ class Finetuning(Recipe):
 def _inherit_from_train(written: Any, info: ValidationInfo) -> Any:
     if isinstance(written, Recipe):
         return written.model_dump()
-    if isinstance(written, int):
+    if isinstance(written, int | str):
         written = {"epochs": written}
     if not isinstance(written, dict | None) or "train" not in info.data:
         return written

@@ -76,6 +76,7 @@ def test_a_study_that_never_ran_passes_on_all_but_where_it_was_to_run():
     [
         ({"EFFORT": "equal"}, ("effort",)),
         ({"finetune": 5}, ("finetune", "epochs")),
+        ({"finetune": "5"}, ("finetune", "epochs")),
         ({"latency": "onnxruntime"}, ("latency", "runtime")),
         ({"methods": ["l1"]}, ("methods", "hgnp")),
         ({"methods": {"hgnp": {"mu": {"low": 1e-4, "high": 0.1}}}}, ("methods", "hgnp", "mu", "log")),
