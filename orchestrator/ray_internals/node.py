@@ -14,7 +14,11 @@ from ray._private import ray_constants, services
 from ray._private.accelerators import get_accelerator_manager_for_resource
 from ray._private.node import Node
 from ray._private.utils import get_num_cpus
-from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
+from ray._raylet import (  # type: ignore[attr-defined]
+    DASHBOARD_AGENT_LISTEN_PORT_NAME,
+    AuthenticationTokenLoader,
+    persist_port,
+)
 
 IDLE_SERVICES = ("start_api_server", "start_monitor")
 # Tune's workers need an environment of their own, so those started ahead would never be used.
@@ -115,7 +119,7 @@ def _patient_start(with_fixed_ports: bool) -> Iterator[None]:
 
     def start_and_wait(node: Any) -> None:
         if with_fixed_ports:
-            node._ray_params.update(**dict(zip(AGENT_PORTS, _free_ports(), strict=False)))
+            _fix_agent_ports(node)
         usual(node)
         deadline = time.monotonic() + _PATIENCE_SECONDS
         while node.remaining_processes_alive() and time.monotonic() < deadline:
@@ -131,6 +135,14 @@ def _patient_start(with_fixed_ports: bool) -> Iterator[None]:
         yield
     finally:
         Node.start_ray_processes = usual  # type: ignore[method-assign]
+
+
+def _fix_agent_ports(node: Any) -> None:
+    ports = dict(zip(AGENT_PORTS, _free_ports(), strict=False))
+    node._ray_params.update(**ports)
+    # Ray does not pass this one on to the raylet, which would still wait for the agent's file.
+    listens_at = ports["dashboard_agent_listen_port"]
+    persist_port(node.get_session_dir_path(), node.node_id, DASHBOARD_AGENT_LISTEN_PORT_NAME, listens_at)
 
 
 def _free_ports() -> Iterator[int]:
