@@ -12,6 +12,7 @@ from tests.servers import s3_server
 
 os.environ.update(STAY_LOCAL)  # Before any test imports Ray or MLflow.
 os.environ["RAY_ENABLE_AUTO_CONNECT"] = "0"  # Or a stray call starts a Ray without our settings.
+os.environ["ORT_DISABLE_TELEMETRY"] = "1"  # Tests import onnxruntime themselves.
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 for name in ("RAY_ADDRESS", "MLFLOW_TRACKING_URI", "AWS_ENDPOINT_URL", "AWS_ENDPOINT_URL_S3"):
     os.environ.pop(name, None)  # Tests talk only to the servers that they start.

@@ -21,7 +21,7 @@ def open_session(model: bytes, threads: int) -> Any:
     """In onnxruntime, on the CPU. With 0 threads, it takes as many as it likes."""
     import onnxruntime
 
-    onnxruntime.disable_telemetry_events()
+    onnxruntime.disable_telemetry_events()  # The user may have imported it before prunetune.
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads, options.log_severity_level = threads, 4  # Errors are raised anyway.
     # Sessions are timed in turns, and the idle threads of one would otherwise spin during the next.
