@@ -95,7 +95,7 @@ def test_a_node_dies_in_a_stage_and_a_worker_in_a_half_pruned_model(cluster, s3,
         assert (tmp_path / "calm").read_bytes() == (results.path / f"models/{trial}.safetensors").read_bytes()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_what_a_cluster_cannot_do_is_an_error_and_not_a_wait(cluster, tmp_path):
     (tmp_path / "study.yaml").write_text(dump(small_study(budgets=[0.5], trials=1, methods=["l1"])))
     (private := tmp_path / "private").mkdir()

@@ -32,7 +32,7 @@ class Unruly(prunetune.UnitMethod):
 """
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_overrunning_trials_fail_with_the_reason_while_another_study_shares_the_cache(tmp_path):
     (tmp_path / "unruly.py").write_text(UNRULY)
     faults = {"method": "unruly.py:Unruly", "fault": ["none", "hang", "allocate", "killed"]}

@@ -8,7 +8,7 @@ from tests.helpers import assert_mlflow_mirrors, small_study
 from tests.simulated_hardware import Simulated
 from trainables.timing import stage
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.exhaustive
 
 
 def test_a_winner_that_is_slower_than_the_table_said_is_cut_again(tmp_path, monkeypatch, capsys):

@@ -86,6 +86,7 @@ if any(word.endswith(("dashboard/agent.py", "agent/main.py")) for word in sys.or
 """
 
 
+@pytest.mark.exhaustive
 def test_a_study_outlasts_agents_that_start_later_than_ray_waits_for(tmp_path, monkeypatch):
     (tmp_path / "sitecustomize.py").write_text(SLOW_AGENTS)
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))

@@ -1,7 +1,6 @@
 """Regression, segmentation and several inputs, from the command line to a report, MLflow and an export."""
 
 import json
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -108,16 +107,9 @@ def test_the_export_and_the_logged_model_give_the_reported_error_in_the_targets_
         results.export(results.path / "model.pt2", min_accuracy=0.9)
 
 
-@pytest.mark.parametrize(
-    "changes",
-    [
-        pytest.param(["methods=[spline, edmd, magnitude]"], id="three methods"),
-        pytest.param([], id="all", marks=pytest.mark.exhaustive),
-    ],
-)
-def test_the_segmentation_example_is_ranked_by_its_iou_and_exported(prepared, changes):
-    shutil.rmtree(prepared / "segmentation", ignore_errors=True)  # The other variant's study.
-    results, output = run(prepared / "segmentation.yaml", "seeds=0", "trials=1", *changes)
+@pytest.mark.exhaustive
+def test_the_segmentation_example_is_ranked_by_its_iou_and_exported(prepared):
+    results, output = run(prepared / "segmentation.yaml", "seeds=0", "trials=1")
     status = results.trials.set_index("method")["status"]
     assert status.pop("edmd") == "not_applicable" and set(status) == {"complete"}
     assert "no fully connected hidden layers" in output and results.leaderboard["test_score"].min() > 0.5

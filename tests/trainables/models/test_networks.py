@@ -80,15 +80,14 @@ def task_for(name):
 def marks_for(name, method):
     if name not in LARGE:
         return ()
-    # AlexNet's 57 million weights cost as much as the other three networks together.
-    often = method in {*FIVE, "l1"} and name != "alexnet"
+    often = method in {*FIVE, "l1"} and name == "resnet18"
     return pytest.mark.slow if often else pytest.mark.exhaustive
 
 
 @pytest.mark.parametrize(
     ("name", "method"),
     [pytest.param(name, method, marks=marks_for(name, method)) for name in FAMILIES for method in METHODS]
-    + [pytest.param(name, "spline", marks=pytest.mark.slow) for name in DEEPER],
+    + [pytest.param(name, "spline", marks=pytest.mark.exhaustive) for name in DEEPER],
 )
 def test_every_method_that_applies_gets_through_a_trial(name, method, tmp_path):
     task, values = (
