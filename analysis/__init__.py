@@ -5,13 +5,13 @@ an `analysis.py` of their own.
 """
 
 from .choosing import ExportLimits, choose
-from .comparison import cautions, render_comparison
-from .diagnostics import draw_diagnostics
-from .papers import JUDGES, Evidence
-from .report import Report
+from .diagnostics.pictures import draw_diagnostics
+from .papers.judges import JUDGES, Evidence
+from .plots.style import Palette
+from .report.comparison import cautions, render_comparison
+from .report.study_page import Report
+from .report.tables import as_latex, as_markdown
 from .study_data import StudyData
-from .style import Palette
-from .tables import as_latex, as_markdown
 
 __all__ = [
     "JUDGES",

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import pandas as pd
 
 from search_spaces.errors import InputError, unknown
-from search_spaces.letter_case import spelt_as
-from search_spaces.metrics import ACCURACY, Metric
+from search_spaces.reading.letter_case import spelt_as
+from search_spaces.sections.metrics import ACCURACY, Metric
 
-from .contests import Line, by_validation
+from .report.verdicts import no_better_than_constant
+from .statistics.contests import Line, by_validation
 from .study_data import StudyData
-from .verdicts import no_better_than_constant
 
 _BY_NAME = "To export a model all the same, name a --method or a --trial."
 

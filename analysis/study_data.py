@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from search_spaces.columns import METHOD_COLUMNS
-from search_spaces.facts import StudyFacts
-from search_spaces.latency import SHARE, SHARE_ERROR, Latency
-from search_spaces.metrics import Metric
+from search_spaces.records.columns import METHOD_COLUMNS
+from search_spaces.records.facts import StudyFacts
+from search_spaces.sections.latency import SHARE, SHARE_ERROR, Latency
+from search_spaces.sections.metrics import Metric
 from search_spaces.study import DENSE
 
-from . import verdicts, wording
-from .contests import COLUMNS, Line, beats_constant, contests, lead_over_constant
-from .estimator import Estimator
-from .latency import timed_winners
-from .leaderboard import leaderboard, newer_columns_last, own_figures, winning_runs
+from . import wording
+from .report import verdicts
+from .statistics.contests import COLUMNS, Line, beats_constant, contests, lead_over_constant
+from .statistics.estimator import Estimator
+from .statistics.leaderboard import leaderboard, newer_columns_last, own_figures, timed_winners, winning_runs
 
 _ONLY_ON_VALIDATION = (
     "The recommended model does well on validation data, and no better than a constant on test data. Check "

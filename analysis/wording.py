@@ -6,9 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from search_spaces.metrics import Metric
+from search_spaces.sections.metrics import Metric
 
-from .intervals import MOST_SEEDS, SAMPLES
+from .statistics.intervals import MOST_SEEDS, SAMPLES
 
 MEASURES = {"params": "parameters", "macs": "MACs", "units": "hidden units", "latency": "latency"}
 KINDS = {"structured": "structured", "mask": "masked", "dense": "dense"}

@@ -14,11 +14,11 @@ from benchmarks.harness import require_same
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.ledger import Ledger
 from orchestrator.ledger.rows import Row
-from trainables.data import load_data
+from trainables.data.sources.loading import load_data
 from trainables.task import Task
 from trainables.training.stages import Stage
 from trainables.trial import Trial, Work, perform
-from trainables.worker.devices import GrantedResources, settle_into
+from trainables.worker.grants import GrantedResources, settle_into
 
 CORES = len(os.sched_getaffinity(0))
 

@@ -13,7 +13,7 @@ from benchmarks.processes import run_python
 from benchmarks.tasks import cold_task
 from trainables.methods.edmd.block import Gaussians, Monomials, Shape
 from trainables.methods.edmd.fit import fit_block, least_squares
-from trainables.methods.edmd.moments import Sums, lift, snapshot_pairs
+from trainables.methods.edmd.snapshot_sums import Sums, lift, snapshot_pairs
 from trainables.methods.edmd.spans import candidate_spans
 from trainables.training.dense import DenseRun
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from benchmarks.harness import Effort, Finding
 from benchmarks.processes import run_python
-from prunetune.dry_run import SECONDS_IN
+from prunetune.cli.dry_run import SECONDS_IN
 
 _MEGABYTES_IN = {"bytes": 1e-6, "kB": 1e-3, "MB": 1, "GB": 1e3}
 

@@ -11,7 +11,8 @@ from torch.nn import functional
 
 from benchmarks.harness import Effort, Finding, in_turns, require_same
 from benchmarks.tasks import cold_task
-from trainables.layers import watching, weighted_layers
+from trainables.layers.finding import weighted_layers
+from trainables.layers.tracing import watching
 from trainables.methods.hgnp.curvature import CurvaturePenalty
 from trainables.methods.hgnp.elementary import thrice_differentiable
 from trainables.task import Task

@@ -12,16 +12,16 @@ import torch
 from benchmarks.harness import Effort, Finding, Lead
 from benchmarks.photos import MODEL as RESNET
 from benchmarks.tasks import cold_task, unpacked_photos
-from search_spaces.latency import TOLERANCE
-from trainables.methods import make_method
+from search_spaces.sections.latency import TOLERANCE
+from trainables.latency.checked_cut import cut_to_time
+from trainables.latency.stage import runtime_of, timed_inputs
+from trainables.latency.whole_models import beside_dense
 from trainables.methods.base import Pruned
+from trainables.methods.registry import make_method
 from trainables.outcome import Outcome
 from trainables.surgery.costs import Macs
 from trainables.surgery.sizing import Sizer
 from trainables.task import Task
-from trainables.timing.checked_cut import cut_to_time
-from trainables.timing.models import beside_dense
-from trainables.timing.stage import runtime_of, timed_inputs
 
 DISTILBERT = "hf/distilbert/distilbert-base-uncased-finetuned-sst-2-english"
 BUDGETS = (0.7, 0.5)

@@ -14,7 +14,7 @@ from PIL import Image
 from benchmarks.harness import Effort, Finding, require_same
 from benchmarks.processes import peak_gigabytes, run_python
 from orchestrator.search.plan import make_plan
-from search_spaces.study_file import read_study
+from search_spaces.reading.study_file import read_study
 
 PHOTOS = 3_000
 _PHOTOS_A_CLASS = 30  # So the classes grow tenfold too.

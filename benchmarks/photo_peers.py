@@ -19,8 +19,9 @@ import torch
 import torch_pruning
 from torch import Tensor, nn
 
-from trainables.batches import joined
-from trainables.layers import batch_norms, evaluating
+from trainables.layers.finding import batch_norms
+from trainables.layers.modes import evaluating
+from trainables.runtime.batches import joined
 from trainables.task import Task
 
 _QUICK_BATCHES = 4  # For BatchNorm's statistics, while candidates are compared.

@@ -13,9 +13,9 @@ from benchmarks import photo_peers
 from benchmarks.harness import Effort, Finding, Lead, require_same
 from benchmarks.tasks import cold_task, unpacked_photos
 from search_spaces.domains import Values
-from search_spaces.settings import RECOVERY
-from trainables.methods import make_method
-from trainables.recovery.samples import Samples
+from search_spaces.methods.base import RECOVERY
+from trainables.methods.registry import make_method
+from trainables.recovery.calibration.samples import CalibrationSamples
 from trainables.task import Task
 from trainables.training.trainer import recalibrate_batch_norm
 
@@ -96,7 +96,7 @@ def _measured(task: Task, name: str, prune: Callable[[], nn.Module], keep: float
 def _seconds_for_a_pass(task: Task) -> float:
     """From four batches, in the faster memory layout. The mirrored copies count."""
     dense = task.initial_model(0).eval()
-    samples = Samples(task, 0, batch_size := 16, dense)
+    samples = CalibrationSamples(task, 0, batch_size := 16, dense)
     dense(samples[0])
     started = time.perf_counter()
     for batch in range(4):

@@ -13,9 +13,9 @@ from torch import nn
 import prunetune
 from benchmarks.harness import Lead
 from orchestrator.ledger.folder import StudyFolder
-from search_spaces.study_file import read_study
-from trainables.deploy.model_file import load_model
-from trainables.models.fitting import load_study_data
+from search_spaces.reading.study_file import read_study
+from trainables.checkpoint.model_file import load_model
+from trainables.models.for_study import load_study_data
 from trainables.outcome import FINETUNING
 from trainables.recovery.distillation import teacher_terms
 from trainables.storage.folders import cache_folder

@@ -13,8 +13,8 @@ import onnxruntime
 import prunetune
 from benchmarks.harness import Effort, Finding, Lead, require_same
 from benchmarks.sentence_distillation import after_distillation
-from trainables.data.table_text import read_table
-from trainables.data.tokenizing import Tokenizer
+from trainables.data.sources.table.text import read_table
+from trainables.data.sources.text.tokenizing import Tokenizer
 
 STUDY = Path(__file__).parents[1] / "examples" / "sst2.yaml"
 TARGETS = {0.5: (90.3, 1.6), 0.25: (88.8, 2.7), 0.125: (87, 4)}  # Accuracy, and speed-up.

@@ -13,16 +13,16 @@ import numpy as np
 import optuna
 
 import prunetune
-from analysis.curves import hypervolume
+from analysis.statistics.curves import hypervolume
 from benchmarks.bare_loop import CORES, limit
 from benchmarks.harness import Effort, Finding, in_turns, require_same
 from benchmarks.processes import ROOT, Ran, run_python
 from benchmarks.release import RELEASE, unpack_release
 from orchestrator.ledger.folder import sqlite_url
-from search_spaces.data import DataSpec
-from search_spaces.study_file import read_study
-from search_spaces.yaml_text import dump
-from trainables.data import load_data
+from search_spaces.reading.study_file import read_study
+from search_spaces.reading.yaml_text import dump
+from search_spaces.sections.data import DataSpec
+from trainables.data.sources.loading import load_data
 from trainables.storage.stage_files import MANIFEST, STAGES
 
 TRIALS, EPOCHS = 24, 4

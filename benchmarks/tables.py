@@ -13,10 +13,10 @@ from pyarrow import csv
 
 from benchmarks.harness import Effort, Finding, in_turns, require_same
 from benchmarks.processes import peak_gigabytes, run_python
-from search_spaces.data import DataSpec
-from search_spaces.metrics import CLASSIFICATION
-from trainables.data import load_data
-from trainables.data.table import load_table
+from search_spaces.sections.data import DataSpec
+from search_spaces.sections.metrics import CLASSIFICATION
+from trainables.data.sources.loading import load_data
+from trainables.data.sources.table.loading import load_table
 
 ROWS = 662_000
 CHECKED = "sensor_4"

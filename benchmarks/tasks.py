@@ -8,9 +8,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from search_spaces.conditions import CALIBRATION
-from search_spaces.study_file import read_study
-from trainables.models.fitting import load_study_data
+from search_spaces.reading.study_file import read_study
+from search_spaces.sections.conditions import CALIBRATION
+from trainables.models.for_study import load_study_data
 from trainables.task import Task
 
 

@@ -16,7 +16,7 @@ from torch import Tensor, nn
 
 from benchmarks.harness import Effort, Lead, require_same
 from benchmarks.tasks import cold_task, unpacked_photos
-from trainables.methods import make_method
+from trainables.methods.registry import make_method
 from trainables.task import Task
 
 MODEL, KEEP = "hf/google/vit-base-patch16-224", 0.7

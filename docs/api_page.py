@@ -10,8 +10,8 @@ from typing import Any
 from pydantic import BaseModel
 
 import prunetune
-from prunetune.exporting import Export
-from trainables.methods.own import OwnMethod
+from prunetune.export.shipping import Export
+from trainables.methods.user_methods import OwnMethod
 
 _LINE_LENGTH = 100
 _SECTIONS = {

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from docs.api_page import api_page
-from prunetune.listings import SETTING_HEADINGS, setting_rows
+from prunetune.cli.listings import SETTING_HEADINGS, setting_rows
 
 PAGES = sorted((Path(__file__).parent / "methods").glob("*.md"))
 API_PAGE = Path(__file__).parent / "api.md"

@@ -13,6 +13,7 @@ from rich.text import Text
 from orchestrator.chatter import chatter_to
 from orchestrator.cluster.capacity import Capacity
 from orchestrator.cluster.head_start import HeadStart
+from orchestrator.cluster.latency import last_line, time_layers, time_rows, untimed_rows
 from orchestrator.cluster.machine import Machine
 from orchestrator.cluster.nodes import check_nodes, for_other_nodes, require_writable, requirements_of
 from orchestrator.cluster.session import ray_session
@@ -27,16 +28,15 @@ from orchestrator.progress import show_progress
 from orchestrator.provenance import record_machines, record_start
 from orchestrator.search.dispatcher import Assignment, Dispatcher
 from orchestrator.search.plan import Plan
-from orchestrator.timing import last_line, time_layers, time_rows, untimed_rows
 from orchestrator.tracking.publication import Publication
 from orchestrator.tracking.tracker import Tracker
 from orchestrator.tune.halving import Halving
 from orchestrator.tune.tuner import run_tuner
 from search_spaces.errors import WorkError, counted, first_few
-from search_spaces.latency import LatencyTable
+from search_spaces.sections.latency import LatencyTable
 from search_spaces.study import DENSE, Study
 from trainables.task import Task
-from trainables.worker.devices import GrantedResources
+from trainables.worker.grants import GrantedResources
 from trainables.worker.node_check import hardware
 
 _TABLE_SECONDS = 5

@@ -4,7 +4,7 @@ from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.ranking import selected_trials
 from orchestrator.ledger.rows import Row
 from search_spaces.errors import InputError, WorkError
-from trainables.deploy.model_file import is_whole, load_model
+from trainables.checkpoint.model_file import is_whole, load_model
 
 
 def rows_with_damaged_files(rows: list[Row], folder: StudyFolder) -> list[Row]:

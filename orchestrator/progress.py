@@ -16,7 +16,7 @@ from orchestrator.ledger.rows import Row, searches_by_cell
 from orchestrator.ledger.tally import Tally
 from orchestrator.search.dispatcher import Assignment, Dispatcher
 from orchestrator.standings import result, standings
-from search_spaces.metrics import Metric
+from search_spaces.sections.metrics import Metric
 from search_spaces.study import Study
 
 _REDRAW_SECONDS = 0.2

@@ -7,14 +7,14 @@ from orchestrator.kept_models import require_the_same_network
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.ledger import Ledger
 from orchestrator.search.plan import Plan
-from search_spaces.architectures import ModelSpec
 from search_spaces.errors import InputError
-from trainables.deploy.held_probes import write_held_probes
-from trainables.deploy.probes import write_probes
-from trainables.deploy.signature import input_names, output_name_for, tensor_types
-from trainables.models.fitting import content_as_written
-from trainables.models.own import outputs_of
-from trainables.nested import leaf_names
+from search_spaces.sections.model import ModelSpec
+from trainables.checkpoint.held_probes import write_held_probes
+from trainables.checkpoint.probes import write_probes
+from trainables.checkpoint.signature import input_names, output_name_for, tensor_types
+from trainables.models.adapting.adoption import outputs_of
+from trainables.models.for_study import content_as_written
+from trainables.runtime.nested import leaf_names
 from trainables.storage.locations import Location
 from trainables.worker.node_check import versions
 

@@ -10,7 +10,7 @@ from rich.text import Text
 from orchestrator.ledger.ranking import winners
 from orchestrator.ledger.rows import Row, searches_by_cell
 from search_spaces.errors import counted
-from search_spaces.metrics import Metric
+from search_spaces.sections.metrics import Metric
 from search_spaces.study import CONTROL, DENSE, Study
 
 

@@ -16,10 +16,10 @@ if TYPE_CHECKING:
     from prunetune.pruning import prune
     from prunetune.results import Results
     from search_spaces.errors import InputError, WorkError
-    from search_spaces.settings import OwnSettings as Settings
+    from search_spaces.methods.base import OwnSettings as Settings
     from search_spaces.study import Study
-    from trainables.methods.own import MaskMethod, UnitMethod
-    from trainables.objectives.own import Objective
+    from trainables.methods.user_methods import MaskMethod, UnitMethod
+    from trainables.objectives.user_objective import Objective
 
 __all__ = [
     "InputError",
@@ -45,11 +45,11 @@ _HOMES = {
     "Results": "prunetune.results:Results",
     "InputError": "search_spaces.errors:InputError",
     "WorkError": "search_spaces.errors:WorkError",
-    "Settings": "search_spaces.settings:OwnSettings",
+    "Settings": "search_spaces.methods.base:OwnSettings",
     "Study": "search_spaces.study:Study",
-    "MaskMethod": "trainables.methods.own:MaskMethod",
-    "UnitMethod": "trainables.methods.own:UnitMethod",
-    "Objective": "trainables.objectives.own:Objective",
+    "MaskMethod": "trainables.methods.user_methods:MaskMethod",
+    "UnitMethod": "trainables.methods.user_methods:UnitMethod",
+    "Objective": "trainables.objectives.user_objective:Objective",
 }
 
 

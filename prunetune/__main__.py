@@ -13,7 +13,7 @@ _AGAIN_SECONDS = 0.05
 
 def main() -> None:
     _on_a_stop_signal(lambda *_: os._exit(_INTERRUPTED))  # Nothing has begun that would need tidying up.
-    from prunetune import cli
+    from prunetune.cli import commands
 
     was_interrupted = False
 
@@ -25,7 +25,7 @@ def main() -> None:
     try:
         _on_a_stop_signal(interrupt)
         sys.unraisablehook = _without_lost_interrupts
-        cli.main()
+        commands.main()
     except BaseException:
         # A library that is interrupted while it is imported may raise an error of its own instead.
         if was_interrupted:

@@ -13,10 +13,10 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from trainables.cores import usable_cores
+from trainables.runtime.cores import usable_cores
 
 if TYPE_CHECKING:
-    from analysis.style import Picture
+    from analysis.plots.style import Picture
 
 _MOST_HELPERS = 7
 _PICTURES_A_PROCESS = 3  # At least.

@@ -14,15 +14,15 @@ from orchestrator.environment import NO_TELEMETRY, STAY_LOCAL, environment
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.snapshot import Snapshot
 from orchestrator.tracking.store import with_database_pinned
-from prunetune import terminal
 from prunetune._analysis_loader import load_analysis
 from prunetune._shadowing import shadowed_for_workers
+from prunetune.cli import terminal
 from prunetune.results import Results
 from prunetune.views import study_data, write_views
-from search_spaces.changes import all_differences, check_extension
 from search_spaces.errors import InputError, WorkError, counted, dotted, first_few
+from search_spaces.reading.changes import all_differences, check_extension
+from search_spaces.reading.study_file import StudySource, read_study
 from search_spaces.study import Study
-from search_spaces.study_file import StudySource, read_study
 from trainables.storage.locations import Location
 
 if TYPE_CHECKING:

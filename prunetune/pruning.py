@@ -7,16 +7,16 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from search_spaces.conditions import CALIBRATION
-from search_spaces.data import DATA_SETS
 from search_spaces.errors import InputError
-from search_spaces.letter_case import spelt_as
-from search_spaces.prune_arguments import PruneArguments
+from search_spaces.reading.letter_case import spelt_as
+from search_spaces.sections.conditions import CALIBRATION
+from search_spaces.sections.data import DATA_SETS
+from search_spaces.sections.prune_arguments import PruneArguments
 
 if TYPE_CHECKING:
     from torch import nn
 
-    from trainables.objectives.own import Objective
+    from trainables.objectives.user_objective import Objective
 
 
 def prune(

@@ -9,15 +9,15 @@ import pandas
 import torch
 
 from search_spaces.errors import InputError
-from trainables.batches import forward
-from trainables.data.tokenizing import Tokenizer
+from trainables.checkpoint.model_file import load_model
+from trainables.checkpoint.probes import read_probes
+from trainables.checkpoint.publishing import INPUTS, MODEL, PublishedInputs
+from trainables.checkpoint.signature import ONE_INPUT, OUTPUT
+from trainables.data.sources.text.tokenizing import Tokenizer
 from trainables.data.tokens import Tokens
-from trainables.deploy.model_file import load_model
-from trainables.deploy.probes import read_probes
-from trainables.deploy.publishing import INPUTS, MODEL, PublishedInputs
-from trainables.deploy.raw_inputs import RawInputs, raw_inputs
-from trainables.deploy.signature import ONE_INPUT, OUTPUT
-from trainables.nested import leaf_names, leaves, map_leaves
+from trainables.export.raw_inputs import RawInputs, raw_inputs
+from trainables.runtime.batches import forward
+from trainables.runtime.nested import leaf_names, leaves, map_leaves
 from trainables.storage.trial_files import PROBES, TOKENIZER
 
 _TEXTS_AT_A_TIME = 32

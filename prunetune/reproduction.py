@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from orchestrator.ledger.folder import StudyFolder
-from prunetune import api, terminal
+from prunetune import api
 from prunetune._analysis_loader import load_analysis
+from prunetune.cli import terminal
 from prunetune.results import Results
 from search_spaces.errors import InputError, unknown
-from search_spaces.letter_case import spelt_as
-from search_spaces.study_file import REPRODUCTIONS, read_study
+from search_spaces.reading.letter_case import spelt_as
+from search_spaces.reading.study_file import REPRODUCTIONS, read_study
 
 
 def reproduce(

@@ -12,8 +12,8 @@ from orchestrator.ledger.ranking import selected_trials
 from orchestrator.ledger.rows import Row
 from orchestrator.ledger.snapshot import Snapshot
 from prunetune._analysis_loader import load_analysis
-from prunetune.export_summary import what_it_takes
-from prunetune.exporting import Export, check_target, export_row
+from prunetune.export.shipping import Export, check_target, export_row
+from prunetune.export.summary import what_it_takes
 from prunetune.views import study_data, write_views
 from search_spaces.errors import InputError
 from search_spaces.study import Study
@@ -98,7 +98,7 @@ class Results:
         Raises `InputError` if the model was not kept. By default a study keeps the dense model, the control
         and the winners.
         """
-        from trainables.deploy.model_file import load_for_the_user
+        from trainables.checkpoint.model_file import load_for_the_user
 
         return load_for_the_user(self._folder.model_file(self._kept(trial_id).trial), self.path)
 

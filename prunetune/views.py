@@ -9,8 +9,8 @@ from orchestrator.ledger.snapshot import Snapshot
 from orchestrator.tracking.publication import Publication
 from prunetune._analysis_loader import load_analysis
 from prunetune._drawing import draw_all
-from search_spaces.methods import BASELINES, additions
-from search_spaces.study_file import published_text
+from search_spaces.methods.registry import BASELINES, additions
+from search_spaces.reading.study_file import published_text
 from trainables.outcome import FINETUNING
 from trainables.storage.locations import Location
 

@@ -1,12 +1,12 @@
 """Upgrades what a release has stored to today's format, as it is read. No other module knows an old format.
 
-A model's file has its own upgrade, in `trainables/deploy/model_header.py`.
+A model's file has its own upgrade, in `trainables/checkpoint/model_header.py`.
 """
 
 from pathlib import Path
 from typing import Any
 
-from search_spaces.sqlite_uris import anchored_uri, sqlite_file
+from search_spaces.reading.references import anchored_uri, sqlite_file
 
 FORMAT = 3
 

@@ -15,25 +15,24 @@ from pydantic import (
     model_validator,
 )
 
-from search_spaces.architectures import FactorySpec, HubSpec, ModelSpec, read_model
-from search_spaces.conditions import CALIBRATION, Conditions, SizeMeasure
-from search_spaces.credentials import Censor, secrets_in, without_credentials, without_secrets
-from search_spaces.data import DataSpec
-from search_spaces.effort import earlier_epochs, most_epochs
-from search_spaces.entries import Entry, read_entry
 from search_spaces.errors import KeyProblem
-from search_spaces.finetuning import FinetuningRecipe
-from search_spaces.latency import LatencyKey
-from search_spaces.letter_case import keys_spelt_as, spelt_as
-from search_spaces.methods import SETTINGS
-from search_spaces.metrics import CLASSIFICATION, TaskName, metric_name
+from search_spaces.methods.base import SearchContext
+from search_spaces.methods.registry import SETTINGS
 from search_spaces.migrations import FORMAT, upgraded_study
-from search_spaces.recipe import Recipe, rate_for
-from search_spaces.references import is_reference
-from search_spaces.resources import Resources
-from search_spaces.section import Count, Fraction, Listed, Positive, Section, Seed, as_list
-from search_spaces.settings import SearchContext
-from search_spaces.written_keys import WrittenKeys
+from search_spaces.reading.credentials import Censor, secrets_in, without_credentials, without_secrets
+from search_spaces.reading.letter_case import keys_spelt_as, spelt_as
+from search_spaces.reading.references import is_reference
+from search_spaces.reading.written_keys import WrittenKeys
+from search_spaces.sections.base import Count, Fraction, Listed, Positive, Section, Seed, as_list
+from search_spaces.sections.conditions import CALIBRATION, Conditions, SizeMeasure
+from search_spaces.sections.data import DataSpec
+from search_spaces.sections.entries import Entry, earlier_epochs, most_epochs, read_entry
+from search_spaces.sections.finetuning import FinetuningRecipe
+from search_spaces.sections.latency import LatencyKey
+from search_spaces.sections.metrics import CLASSIFICATION, TaskName, metric_name
+from search_spaces.sections.model import FactorySpec, HubSpec, ModelSpec, read_model
+from search_spaces.sections.recipe import Recipe, rate_for
+from search_spaces.sections.resources import Resources
 
 DENSE = "dense"
 CONTROL = "dense+finetune"

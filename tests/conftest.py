@@ -8,7 +8,7 @@ import torch
 from hypothesis import settings
 
 from orchestrator.environment import STAY_LOCAL
-from tests.servers import s3_server
+from tests.support.servers import s3_server
 
 os.environ.update(STAY_LOCAL)  # Before any test imports Ray or MLflow.
 os.environ["RAY_ENABLE_AUTO_CONNECT"] = "0"  # Or a stray call starts a Ray without our settings.

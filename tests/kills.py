@@ -15,11 +15,11 @@ import pandas as pd
 
 import prunetune
 from orchestrator.environment import STAY_LOCAL
-from search_spaces.columns import LATENCIES
-from search_spaces.yaml_text import dump
-from tests.faults import assert_whole, driver, ending, outcomes
-from tests.helpers import FIVE, small_study
-from tests.servers import wait_until
+from search_spaces.reading.yaml_text import dump
+from search_spaces.records.columns import LATENCIES
+from tests.support.faults import assert_whole, driver, ending, outcomes
+from tests.support.helpers import FIVE, small_study
+from tests.support.servers import wait_until
 
 WHILE_STARTING, AMONG_TRIALS, WHILE_ENDING = 5, 20, 4  # And one as the study begins.
 STUDY = small_study(

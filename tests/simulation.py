@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 from scipy import special
 
-from analysis.intervals import ALPHA, Estimate, SampledEstimate
+from analysis.statistics.intervals import ALPHA, Estimate, SampledEstimate
 
 ACCURACY = 0.85
 # Of the variance that decides an answer: the share that belongs to the method, and to the seed. The rest

@@ -17,10 +17,10 @@ from pathlib import Path
 import psutil
 
 from orchestrator.environment import NO_TELEMETRY, STAY_LOCAL
-from search_spaces.yaml_text import dump
-from tests.faults import assert_whole, outcomes
-from tests.helpers import small_study
-from tests.servers import BIN, running, wait_until
+from search_spaces.reading.yaml_text import dump
+from tests.support.faults import assert_whole, outcomes
+from tests.support.helpers import small_study
+from tests.support.servers import BIN, running, wait_until
 from tests.two_nodes import BRIDGE, Machine, shell
 
 SCRIPT = Path(__file__).parents[1] / "examples" / "cluster" / "slurm.sh"

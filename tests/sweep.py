@@ -17,8 +17,8 @@ import torch
 from torchvision import models
 
 import prunetune
-from tests.hand_count import macs_by_hand
-from trainables.deploy.export import write_checked
+from tests.support.hand_count import macs_by_hand
+from trainables.export.writing import write_checked
 
 TORCHVISION = """
 alexnet convnext_tiny densenet121 efficientnet_b0 efficientnet_v2_s googlenet inception_v3 maxvit_t mnasnet0_5

@@ -10,8 +10,8 @@ import pytest
 import typer
 import yaml
 
-from prunetune.cli import app
-from search_spaces.study_file import read_study
+from prunetune.cli.commands import app
+from search_spaces.reading.study_file import read_study
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "cluster" / "rayjob.yaml"
 

@@ -4,7 +4,7 @@ from pathlib import Path
 import prunetune
 from docs.api_page import api_page
 from docs.generate import API_PAGE, MARKED, PAGES, updated
-from search_spaces.methods import SETTINGS
+from search_spaces.methods.registry import SETTINGS
 
 ROOT = Path(__file__).parents[1]
 

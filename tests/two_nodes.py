@@ -17,9 +17,9 @@ from pathlib import Path
 
 import prunetune
 from orchestrator.environment import STAY_LOCAL
-from search_spaces.yaml_text import dump
-from tests.faults import assert_whole, files_holding
-from tests.servers import (
+from search_spaces.reading.yaml_text import dump
+from tests.support.faults import assert_whole, files_holding
+from tests.support.servers import (
     BIN,
     KEY,
     SECRET,
@@ -32,7 +32,7 @@ from tests.servers import (
     started,
     wait_until,
 )
-from tests.unreliable_s3 import UnreliableS3
+from tests.support.unreliable_s3 import UnreliableS3
 from trainables.storage.locations import Location
 
 BRIDGE, HEAD, MLFLOW = "10.77.0.1", "10.77.0.2", "http://127.0.0.1:5000"

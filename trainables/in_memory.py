@@ -10,31 +10,32 @@ from typing import Any
 from torch import nn
 
 from search_spaces.domains import is_searched
-from search_spaces.entries import read_space
 from search_spaces.errors import InputError, unknown
-from search_spaces.letter_case import keys_spelt_as, spelt_as
-from search_spaces.methods import SETTINGS
-from search_spaces.metrics import METRICS
-from search_spaces.prune_arguments import PruneArguments
-from search_spaces.references import anchored, is_reference
-from search_spaces.settings import SearchContext, Settings
-from trainables.layers import copied, with_autograd
-from trainables.methods import METHODS, checked_own
+from search_spaces.methods.base import SearchContext, Settings
+from search_spaces.methods.registry import SETTINGS
+from search_spaces.reading.letter_case import keys_spelt_as, spelt_as
+from search_spaces.reading.references import anchored, is_reference
+from search_spaces.sections.entries import read_space
+from search_spaces.sections.metrics import METRICS
+from search_spaces.sections.prune_arguments import PruneArguments
+from trainables.latency.checked_cut import cut_to_time
+from trainables.latency.runtimes import require_installed
+from trainables.layers.copying import copied
+from trainables.layers.modes import with_autograd
 from trainables.methods.base import AnyMethod, Pruned
-from trainables.models.attention_swaps import with_packed_attention
-from trainables.models.checks import require_finite
-from trainables.models.computed_weights import describe_plain, make_plain
-from trainables.models.given import fit_to_model
+from trainables.methods.registry import METHODS, checked_own
+from trainables.models.adapting.adoption import UNFROZEN, adopt, is_frozen, release
+from trainables.models.adapting.attention_swaps import with_packed_attention
+from trainables.models.adapting.checks import require_finite
+from trainables.models.adapting.computed_weights import describe_plain, make_plain
+from trainables.models.for_prune import fit_to_model
 from trainables.models.origin import Origin
-from trainables.models.own import UNFROZEN, adopt, is_frozen, release
-from trainables.objectives.own import OwnObjective
+from trainables.objectives.user_objective import OwnObjective
 from trainables.outcome import Diverged, NoResult, Outcome
 from trainables.pipeline import prune_and_finetune
+from trainables.runtime.user_code import UserCode
 from trainables.task import Task
-from trainables.timing.checked_cut import cut_to_time
-from trainables.timing.runtimes import require_installed
-from trainables.training.checkpoints import Checkpointer
-from trainables.user_code import UserCode
+from trainables.training.resuming import Checkpointer
 
 
 @with_autograd()

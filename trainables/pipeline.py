@@ -4,14 +4,14 @@ import math
 from collections.abc import Generator, Iterator
 from dataclasses import asdict
 
-from search_spaces.columns import EPOCH_METRICS, LEADERBOARD_ONLY, is_extra
 from search_spaces.errors import InputError
-from trainables.layers import load_into
+from search_spaces.records.columns import EPOCH_METRICS, LEADERBOARD_ONLY, is_extra
+from trainables.layers.copying import load_into
 from trainables.methods.base import AnyMethod, Pruned, require_fit
 from trainables.outcome import FINETUNING, Diverged, Outcome, Spent
 from trainables.recovery.distillation import teacher_terms
-from trainables.seeds import seeded
-from trainables.training.checkpoints import Checkpoint, Checkpointer, Tensors
+from trainables.runtime.seeds import seeded
+from trainables.training.resuming import Checkpoint, Checkpointer, Tensors
 from trainables.training.trainer import Segment, Trainer, recalibrate_batch_norm
 
 

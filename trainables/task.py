@@ -10,37 +10,38 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from search_spaces.conditions import Conditions
 from search_spaces.errors import InputError, unknown
-from search_spaces.latency import LatencyTable
-from search_spaces.letter_case import spelt_as
-from search_spaces.recipe import Recipe
-from search_spaces.references import is_reference
+from search_spaces.reading.letter_case import spelt_as
+from search_spaces.reading.references import is_reference
+from search_spaces.sections.conditions import Conditions
+from search_spaces.sections.latency import LatencyTable
+from search_spaces.sections.recipe import Recipe
 from search_spaces.study import Study
-from trainables.batches import sample_count
 from trainables.data.dataset import Dataset
 from trainables.data.shared_samples import check_shared_samples
-from trainables.layers import masked_layers, norms_after, tied_layers, trace, weighted_layers
-from trainables.measure import count_params, counted_pass
-from trainables.models.attention_swaps import can_split_attention, split_attention
-from trainables.models.checks import require_countable, require_prunable, require_training_on_one
+from trainables.layers.counting import count_params, counted_pass
+from trainables.layers.finding import masked_layers, tied_layers, weighted_layers
+from trainables.layers.tracing import norms_after, trace
+from trainables.models.adapting.adoption import find_heads, outputs_of
+from trainables.models.adapting.attention_swaps import can_split_attention, split_attention
+from trainables.models.adapting.checks import require_countable, require_prunable, require_training_on_one
 from trainables.models.computation import computation_hash
-from trainables.models.fitting import fit_together
-from trainables.models.hub_config import HubConfig
+from trainables.models.for_study import fit_together
+from trainables.models.loading.hub_config import HubConfig
 from trainables.models.origin import Origin
-from trainables.models.own import find_heads, outputs_of
-from trainables.nested import leaves
 from trainables.objectives.base import TaskObjective
-from trainables.precision import forbid_tf32
+from trainables.runtime.batches import sample_count
+from trainables.runtime.devices import forbid_tf32
+from trainables.runtime.nested import leaves
+from trainables.runtime.user_code import UserCode
 from trainables.storage.folders import cache_folder
 from trainables.storage.locations import Location
 from trainables.surgery.costs import COSTS
+from trainables.surgery.discovery.structure import Structure
 from trainables.surgery.groups import Group
 from trainables.surgery.latency_cost import TimedLatency
 from trainables.surgery.sizing import Sizer
-from trainables.surgery.structure import Structure
 from trainables.surgery.whole_layers import describe_whole_layers
-from trainables.user_code import UserCode
 
 
 class Task:

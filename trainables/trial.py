@@ -14,19 +14,19 @@ from torch import nn
 from search_spaces.domains import Values
 from search_spaces.errors import InputError
 from search_spaces.study import DENSE
-from trainables.deploy.model_file import save_model
-from trainables.measure import count_macs, count_params, layer_widths
-from trainables.memory import is_out_of_memory
-from trainables.methods import make_method
+from trainables.checkpoint.model_file import save_model
+from trainables.layers.counting import count_macs, count_params, layer_widths
 from trainables.methods.base import AnyMethod, Pruned
+from trainables.methods.registry import make_method
 from trainables.outcome import NoResult, Outcome
 from trainables.pipeline import prune_and_finetune
-from trainables.seeds import seeded
+from trainables.runtime.memory import is_out_of_memory
+from trainables.runtime.seeds import seeded
 from trainables.storage.buckets import StorageError
 from trainables.storage.trial_files import TrialFiles
 from trainables.task import Task
-from trainables.training.checkpoints import Checkpointer
 from trainables.training.dense import DenseRun
+from trainables.training.resuming import Checkpointer
 from trainables.training.stages import Stage, build, fetch
 
 logger = logging.getLogger(__name__)

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from search_spaces.metrics import ACCURACY, Metric
+from search_spaces.sections.metrics import ACCURACY, Metric
 
 
 def _singular_values(figure: Figure, data: dict[str, Any]) -> None:

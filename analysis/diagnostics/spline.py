@@ -7,7 +7,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..style import COLOURS
+from ..plots.style import COLOURS
 
 
 def _partition_distances(figure: Figure, data: dict[str, Any]) -> None:

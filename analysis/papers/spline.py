@@ -4,8 +4,8 @@ import math
 
 import pandas as pd
 
-from ..contests import are_alike
-from ..diagnostics import draw_diagnostics
+from ..diagnostics.pictures import draw_diagnostics
+from ..statistics.contests import are_alike
 from .evidence import Evidence, gaps, spread
 from .findings import Findings
 

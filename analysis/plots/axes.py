@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator, PercentFormatter
 
-from search_spaces.metrics import Metric
+from search_spaces.sections.metrics import Metric
 
 # One collapsed model must not flatten all the others, so an axis may end this far from the best score:
 _WIDEST_SHARE = 0.25

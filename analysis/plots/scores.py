@@ -9,12 +9,12 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from search_spaces.metrics import ACCURACY, Metric
+from search_spaces.sections.metrics import ACCURACY, Metric
 
 from ..study_data import StudyData
-from ..style import Palette, Picture, legend_below
 from ..wording import MEASURES, capitalised
 from .axes import log_axis, score_axis, score_label
+from .style import Palette, Picture, legend_below
 
 _INCHES = (5.4, 3.5)
 

@@ -8,14 +8,14 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from search_spaces.metrics import ACCURACY, Metric
+from search_spaces.sections.metrics import ACCURACY, Metric
 
 from .. import wording
-from ..curves import hypervolume
-from ..search import is_numeric
+from ..statistics.curves import hypervolume
+from ..statistics.search import is_numeric
 from ..study_data import StudyData
-from ..style import MARKERS, Palette, Picture, legend_below, short, slug
 from .axes import log_axis, score_axis, score_label
+from .style import MARKERS, Palette, Picture, legend_below, short, slug
 
 MOST_POINTS = 400
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from ..study_data import StudyData
-from ..style import Palette, Picture, legend_below, short
+from .style import Palette, Picture, legend_below, short
 
 MOST_NAMED_LAYERS = 12
 

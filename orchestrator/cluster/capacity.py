@@ -10,7 +10,7 @@ import ray
 from orchestrator.cluster.machine import Machine
 from search_spaces.errors import InputError, counted
 from search_spaces.study import DENSE, Study
-from trainables.worker.devices import GrantedResources
+from trainables.worker.grants import GrantedResources
 
 Node = dict[str, float]
 

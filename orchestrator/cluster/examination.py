@@ -12,7 +12,7 @@ from orchestrator.cluster.nodes import name_of
 from orchestrator.cluster.session import Session
 from trainables.storage.locations import Location
 from trainables.worker.checkup import CHECKS, Checkup, Finding
-from trainables.worker.devices import GrantedResources
+from trainables.worker.grants import GrantedResources
 from trainables.worker.node_check import versions
 
 Findings = dict[str, Finding]  # By check.

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass, field
 
-from orchestrator.ray_internals.node import local_cpus, local_gpus
+from orchestrator.cluster.ray_internals.node import local_cpus, local_gpus
 from search_spaces.errors import counted
-from trainables.cores import usable_cores
+from trainables.runtime.cores import usable_cores
 from trainables.worker.gpu_check import gpu_problems
 
 

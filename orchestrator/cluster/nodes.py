@@ -14,7 +14,7 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 from search_spaces.errors import InputError
 from search_spaces.study import Study
 from trainables.data.dataset import Split
-from trainables.data.stored_images import StoredImages
+from trainables.data.sources.images.stored_images import StoredImages
 from trainables.data.streamed import Streamed
 from trainables.storage.buckets import StorageError, briefly
 from trainables.storage.locations import Location
@@ -27,7 +27,7 @@ _SECONDS = 120  # Ray may first have to build a job's runtime environment there.
 
 
 @dataclass(frozen=True)
-class Findings:
+class NodeProblems:
     """What the check of the nodes has learnt of the cluster."""
 
     hardware: dict[str, str]  # By node.
@@ -74,7 +74,7 @@ def name_of(node: dict[str, Any]) -> str:
     return f"{node['NodeManagerHostname']} ({node['NodeManagerAddress']})"
 
 
-def check_nodes(requirements: NodeRequirements) -> Findings:
+def check_nodes(requirements: NodeRequirements) -> NodeProblems:
     port = str(ray.get_runtime_context().gcs_address).rpartition(":")[2]
     inspect: Any = ray.remote(num_cpus=0, max_retries=0)(inspect_node)
     asked = {
@@ -109,7 +109,7 @@ def check_nodes(requirements: NodeRequirements) -> Findings:
             ]
             hardware[name] += f", {gpus:g} {' '.join([*kinds, 'GPU'])}"
         autoscales |= sees_one
-    return Findings(hardware, autoscales)
+    return NodeProblems(hardware, autoscales)
 
 
 def for_other_nodes(study: Study, task: Task) -> Task:

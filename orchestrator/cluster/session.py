@@ -17,8 +17,13 @@ import ray
 
 from orchestrator.cluster.address import require_answer
 from orchestrator.cluster.machine import Machine
+from orchestrator.cluster.ray_internals.node import (
+    forget_token,
+    join_cluster,
+    latest_cluster_address,
+    start_one_node,
+)
 from orchestrator.environment import STAY_LOCAL, environment
-from orchestrator.ray_internals.node import forget_token, join_cluster, latest_cluster_address, start_one_node
 from search_spaces.errors import InputError, WorkError
 from trainables.worker import preload
 

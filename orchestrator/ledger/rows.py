@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
 from search_spaces.domains import Values
-from search_spaces.metrics import ACCURACY, Metric
+from search_spaces.sections.metrics import ACCURACY, Metric
 from trainables.outcome import Outcome
 
 CellKey = tuple[str, float | None]  # A label and a budget.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.rows import Row
-from search_spaces.facts import StudyFacts
+from search_spaces.records.facts import StudyFacts
 from search_spaces.study import Study
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from orchestrator.ledger.ranking import selected_trials
 from orchestrator.ledger.rows import Row
-from search_spaces.columns import AFTER_SETTINGS, BEFORE_SETTINGS, SETTING_PREFIX, is_extra
+from search_spaces.records.columns import AFTER_SETTINGS, BEFORE_SETTINGS, SETTING_PREFIX, is_extra
 from trainables.storage.folders import replacing
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from orchestrator.ledger.rows import CellKey, TrialSpec
 from search_spaces.domains import Range, Space, Value, Values, fixed, is_searched
-from search_spaces.settings import RECOVERY, Settings
+from search_spaces.methods.base import RECOVERY, Settings
 from trainables.outcome import Outcome
 
 Identity = frozenset[tuple[str, Value]]

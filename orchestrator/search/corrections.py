@@ -5,7 +5,7 @@ from statistics import fmean
 
 from orchestrator.ledger.ranking import winners
 from orchestrator.ledger.rows import Corrections, Row
-from search_spaces.latency import MOST_CORRECTIONS, SHARE, SHARE_ERROR, check_budget
+from search_spaces.sections.latency import MOST_CORRECTIONS, SHARE, SHARE_ERROR, check_budget
 
 
 def corrections_due(searched: Sequence[Row], confirmations: Sequence[Row]) -> Corrections | None:

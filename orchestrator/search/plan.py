@@ -7,18 +7,18 @@ from itertools import islice
 
 from orchestrator.search.cells import Cell
 from search_spaces.domains import FINETUNE_RATE
-from search_spaces.entries import read_space
 from search_spaces.errors import InputError
-from search_spaces.latency import LatencyTable
-from search_spaces.metrics import METRICS
+from search_spaces.sections.entries import read_space
+from search_spaces.sections.latency import LatencyTable
+from search_spaces.sections.metrics import METRICS
 from search_spaces.study import Study
-from trainables.layers import with_autograd
-from trainables.methods import find_method, make_method
-from trainables.models.fitting import load_study_data
+from trainables.latency.runtimes import require_installed
+from trainables.layers.modes import with_autograd
+from trainables.methods.registry import find_method, make_method
+from trainables.models.for_study import load_study_data
 from trainables.outcome import NoResult
 from trainables.storage.folders import cache_folder
 from trainables.task import Task
-from trainables.timing.runtimes import require_installed
 from trainables.training.dense import DenseRun
 from trainables.training.stages import Stage
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from orchestrator.tracking.internals import VIEW_TAG, experiment_tags
 from search_spaces.errors import InputError
-from search_spaces.metrics import Metric
+from search_spaces.sections.metrics import Metric
 from search_spaces.study import Study
 
 if TYPE_CHECKING:

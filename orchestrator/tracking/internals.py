@@ -11,7 +11,7 @@ from collections.abc import Iterable
 from contextlib import closing, suppress
 
 from orchestrator.ledger.folder import StudyFolder
-from search_spaces.metrics import Metric
+from search_spaces.sections.metrics import Metric
 
 # MLflow stores absolute paths to artifacts, and has no call to change them.
 PLACE_EXPERIMENTS = "UPDATE experiments SET artifact_location = :here"

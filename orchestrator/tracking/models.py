@@ -23,9 +23,9 @@ from orchestrator.tracking.guarded_writes import GuardedWrites
 from orchestrator.tracking.run import texts
 from orchestrator.tracking.uploads import bytes_in
 from orchestrator.tracking.written import Fault
-from search_spaces.facts import StudyFacts, TensorType
-from trainables.deploy.publishing import PublishedInputs, write_published
-from trainables.deploy.signature import held_types
+from search_spaces.records.facts import StudyFacts, TensorType
+from trainables.checkpoint.publishing import PublishedInputs, write_published
+from trainables.checkpoint.signature import held_types
 
 if TYPE_CHECKING:
     from mlflow.models import ModelSignature

@@ -10,8 +10,8 @@ from orchestrator.ledger.folder import StudyFolder, sqlite_url
 from orchestrator.tracking.database import set_up_if_fresh
 from orchestrator.tracking.experiment import open_experiment, require_path_on_databricks
 from orchestrator.tracking.internals import relocate_artifacts
-from search_spaces.metrics import ACCURACY, Metric
-from search_spaces.sqlite_uris import anchored_uri, sqlite_file
+from search_spaces.reading.references import anchored_uri, sqlite_file
+from search_spaces.sections.metrics import ACCURACY, Metric
 from search_spaces.study import Study
 
 if TYPE_CHECKING:

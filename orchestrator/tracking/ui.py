@@ -18,8 +18,8 @@ from orchestrator.ledger.folder import StudyFolder, sqlite_url
 from orchestrator.tracking.experiment import experiment_names
 from orchestrator.tracking.internals import relocate_artifacts, runs_page
 from orchestrator.tracking.store import outside_uri
-from search_spaces.credentials import without_credentials
 from search_spaces.errors import InputError, WorkError
+from search_spaces.reading.credentials import without_credentials
 
 HOST = "127.0.0.1"
 

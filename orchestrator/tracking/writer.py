@@ -17,10 +17,10 @@ from orchestrator.tracking.run import LoggedRun, Point, texts
 from orchestrator.tracking.store import artifact_folder, connect
 from orchestrator.tracking.uploads import bytes_in
 from orchestrator.tracking.written import Fault, Remark, Written
-from search_spaces.columns import LATENCIES
 from search_spaces.errors import InputError
-from search_spaces.facts import StudyFacts
-from search_spaces.metrics import Metric
+from search_spaces.records.columns import LATENCIES
+from search_spaces.records.facts import StudyFacts
+from search_spaces.sections.metrics import Metric
 from search_spaces.study import Study
 
 _STUDY_TAG = "prunetune.study"

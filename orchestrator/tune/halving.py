@@ -9,8 +9,8 @@ from typing import Any
 from ray.tune.schedulers import ASHAScheduler, TrialScheduler
 
 from orchestrator.ledger.rows import CellKey, Row
-from search_spaces.methods import SETTINGS
-from search_spaces.settings import Settings
+from search_spaces.methods.base import Settings
+from search_spaces.methods.registry import SETTINGS
 from trainables.outcome import FINETUNING, Epoch, Outcome
 
 

@@ -4,7 +4,7 @@ import time
 from dataclasses import dataclass, field
 
 from orchestrator.search.dispatcher import Assignment
-from trainables.worker.devices import GrantedResources
+from trainables.worker.grants import GrantedResources
 
 _PAUSE, _LAST_PAUSE = 2, 8  # Seconds for a neighbour's peak of memory to pass.
 

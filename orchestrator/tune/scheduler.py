@@ -10,7 +10,7 @@ from ray.tune.experiment import Trial
 from ray.tune.schedulers import FIFOScheduler, TrialScheduler
 
 from orchestrator.cluster.capacity import Capacity
-from orchestrator.ray_internals.tune import Controller, last_error
+from orchestrator.cluster.ray_internals.tune import Controller, last_error
 from orchestrator.tune.halving import Halving
 from orchestrator.tune.retries import Attempt
 from orchestrator.tune.searcher import CellSearcher, Unsaved

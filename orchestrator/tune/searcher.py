@@ -16,7 +16,7 @@ from search_spaces.errors import WorkError
 from search_spaces.study import DENSE
 from trainables.outcome import Outcome
 from trainables.trial import LESS_MEMORY
-from trainables.worker.devices import GrantedResources
+from trainables.worker.grants import GrantedResources
 from trainables.worker.trainable import HALT, OUTCOME, RESOURCES, WORK
 
 _REST_SECONDS = 1  # With nothing to offer. Any trial's end cuts it short.

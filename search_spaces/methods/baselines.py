@@ -3,8 +3,7 @@ from typing import Annotated, ClassVar, Literal
 from pydantic import Field
 
 from search_spaces.domains import Choice, Space, Values
-from search_spaces.section import Count, NonNegative, Whole
-from search_spaces.settings import (
+from search_spaces.methods.base import (
     OPTIMAL,
     EpochMaskSettings,
     KeepSettings,
@@ -13,6 +12,7 @@ from search_spaces.settings import (
     RoundSettings,
     SearchContext,
 )
+from search_spaces.sections.base import Count, NonNegative, Whole
 
 _KINDS = "Remove units (structured) or mask weights (mask)."
 _EVEN_OR_OPTIMAL = f"Every layer loses the same share, or {OPTIMAL}"

@@ -3,8 +3,8 @@ from typing import Annotated, ClassVar, Literal
 from pydantic import AfterValidator, Field
 
 from search_spaces.domains import Range, Space, Values
-from search_spaces.section import Count, Fraction, Positive, Whole
-from search_spaces.settings import RefitSettings, SearchContext
+from search_spaces.methods.base import RefitSettings, SearchContext
+from search_spaces.sections.base import Count, Fraction, Positive, Whole
 
 MAX_DICTIONARY_SIZE = 8192  # Its float64 Gram matrix takes 512 MiB.
 

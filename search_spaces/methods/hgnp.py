@@ -3,8 +3,8 @@ from typing import Annotated, ClassVar, Literal
 from pydantic import Field
 
 from search_spaces.domains import Range, Space, Values
-from search_spaces.section import Fraction, NonNegative, Whole
-from search_spaces.settings import RoundSettings, SearchContext
+from search_spaces.methods.base import RoundSettings, SearchContext
+from search_spaces.sections.base import Fraction, NonNegative, Whole
 
 
 class HgnpSettings(RoundSettings):

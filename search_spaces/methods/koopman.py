@@ -4,7 +4,7 @@ from typing import ClassVar, Literal
 from pydantic import Field
 
 from search_spaces.domains import Space
-from search_spaces.settings import EpochMaskSettings, SearchContext
+from search_spaces.methods.base import EpochMaskSettings, SearchContext
 
 
 class KoopmanSettings(EpochMaskSettings):

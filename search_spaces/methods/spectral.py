@@ -3,8 +3,8 @@ from typing import Annotated, ClassVar, Literal
 from pydantic import Field
 
 from search_spaces.domains import Choice, Range, Space, fixed
-from search_spaces.section import NonNegative, Real
-from search_spaces.settings import OPTIMAL, RefitSettings, SearchContext
+from search_spaces.methods.base import OPTIMAL, RefitSettings, SearchContext
+from search_spaces.sections.base import NonNegative, Real
 
 
 class SpectralSettings(RefitSettings):

@@ -3,8 +3,8 @@ from typing import ClassVar, Literal
 from pydantic import Field
 
 from search_spaces.domains import Choice, Range, Space, Values
-from search_spaces.section import Fraction, NonNegative
-from search_spaces.settings import OPTIMAL, KeepSettings, RefitSettings, SearchContext
+from search_spaces.methods.base import OPTIMAL, KeepSettings, RefitSettings, SearchContext
+from search_spaces.sections.base import Fraction, NonNegative
 
 
 class SplineSettings(RefitSettings, KeepSettings):

@@ -4,8 +4,8 @@ import pytest
 
 import analysis
 from search_spaces.errors import InputError
-from search_spaces.metrics import METRICS
-from tests.synthetic import Rows
+from search_spaces.sections.metrics import METRICS
+from tests.support.synthetic import Rows
 
 ROWS = (
     Rows()

@@ -17,10 +17,10 @@ import prunetune
 from orchestrator.ledger.folder import StudyFolder, sqlite_url
 from orchestrator.tracking.internals import relocate_artifacts
 from orchestrator.tracking.ui import ui_link
-from search_spaces.yaml_text import dump
-from tests.browser import browser_page
-from tests.helpers import PRUNETUNE, assert_mlflow_mirrors, command, digits, mlflow_runs, small_study
-from tests.servers import BIN, free_port, request, running, wait_until
+from search_spaces.reading.yaml_text import dump
+from tests.support.browser import browser_page
+from tests.support.helpers import PRUNETUNE, assert_mlflow_mirrors, command, digits, mlflow_runs, small_study
+from tests.support.servers import BIN, free_port, request, running, wait_until
 
 pytestmark = pytest.mark.slow
 

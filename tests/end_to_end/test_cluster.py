@@ -11,11 +11,11 @@ import pytest
 import torch
 
 import prunetune
-from search_spaces.yaml_text import dump
-from tests.faults import SLOW_NET, assert_whole, driver, ending, files_holding, workers
-from tests.helpers import assert_mlflow_mirrors, command, run_trial, small_study, task_from
-from tests.servers import KEY, SECRET, Cluster, free_port, kill_family, wait_until
-from trainables.methods import METHODS
+from search_spaces.reading.yaml_text import dump
+from tests.support.faults import SLOW_NET, assert_whole, driver, ending, files_holding, workers
+from tests.support.helpers import assert_mlflow_mirrors, command, run_trial, small_study, task_from
+from tests.support.servers import KEY, SECRET, Cluster, free_port, kill_family, wait_until
+from trainables.methods.registry import METHODS
 from trainables.storage.locations import Location
 from trainables.worker.checkup import CHECKS
 

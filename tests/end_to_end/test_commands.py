@@ -8,10 +8,10 @@ import zipfile
 import psutil
 import pytest
 
-from search_spaces.methods import SETTINGS
-from search_spaces.study_file import PRESETS
-from tests.helpers import command
-from tests.servers import wait_until
+from search_spaces.methods.registry import SETTINGS
+from search_spaces.reading.study_file import PRESETS
+from tests.support.helpers import command
+from tests.support.servers import wait_until
 from tests.wheel import PACKAGES, ROOT, build_wheel
 
 

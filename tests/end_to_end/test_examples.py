@@ -10,8 +10,8 @@ import pytest
 import torch
 
 import prunetune
-from search_spaces.study_file import read_study
-from tests.helpers import FIVE, command, load_model, run_trial, task_from
+from search_spaces.reading.study_file import read_study
+from tests.support.helpers import FIVE, command, load_model, run_trial, task_from
 
 pytestmark = pytest.mark.slow
 

@@ -8,10 +8,18 @@ import pandas as pd
 import pytest
 
 import prunetune
-from search_spaces.yaml_text import dump
-from tests.faults import RESULT_COLUMNS, SLOW_NET, assert_whole, driver, ending, files_holding, outcomes
-from tests.helpers import command, mlflow_runs, small_study
-from tests.servers import Relay, free_port, kill_family, mlflow_command, request, running, wait_until
+from search_spaces.reading.yaml_text import dump
+from tests.support.faults import (
+    RESULT_COLUMNS,
+    SLOW_NET,
+    assert_whole,
+    driver,
+    ending,
+    files_holding,
+    outcomes,
+)
+from tests.support.helpers import command, mlflow_runs, small_study
+from tests.support.servers import Relay, free_port, kill_family, mlflow_command, request, running, wait_until
 
 UNRULY = """
 import os, signal, time

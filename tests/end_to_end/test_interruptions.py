@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 import prunetune
-from search_spaces.yaml_text import dump
-from tests.faults import (
+from search_spaces.reading.yaml_text import dump
+from tests.support.faults import (
     RESULT_COLUMNS,
     SLOW_NET,
     assert_whole,
@@ -20,8 +20,8 @@ from tests.faults import (
     outcomes,
     workers,
 )
-from tests.helpers import assert_mlflow_mirrors, command, small_study
-from tests.servers import wait_until
+from tests.support.helpers import assert_mlflow_mirrors, command, small_study
+from tests.support.servers import wait_until
 
 
 def write_study(home, pause):

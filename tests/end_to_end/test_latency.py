@@ -3,10 +3,10 @@
 import pytest
 
 import prunetune
-from orchestrator import timing
-from tests.helpers import assert_mlflow_mirrors, small_study
-from tests.simulated_hardware import Simulated
-from trainables.timing import stage
+from orchestrator.cluster import latency as timing
+from tests.support.helpers import assert_mlflow_mirrors, small_study
+from tests.support.simulated_hardware import Simulated
+from trainables.latency import stage
 
 pytestmark = pytest.mark.exhaustive
 

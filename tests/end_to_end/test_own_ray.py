@@ -8,8 +8,8 @@ import sys
 import pytest
 
 import prunetune
-from search_spaces.yaml_text import dump
-from tests.helpers import command, small_study
+from search_spaces.reading.yaml_text import dump
+from tests.support.helpers import command, small_study
 
 # One allowed core, a GPU that Ray finds and torch does not, and a first start of Ray that times out.
 DRIVER = """

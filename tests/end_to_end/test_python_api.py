@@ -7,8 +7,8 @@ import pytest
 import torch
 
 import prunetune
-from tests.helpers import assert_mlflow_mirrors, command, digits, small_study
-from tests.trainables.models.test_own_models import own
+from tests.support.helpers import assert_mlflow_mirrors, command, digits, small_study
+from tests.trainables.models.adapting.test_own_models import own
 
 FINETUNE = {"epochs": 1, "distill": 0.5, "warmup_epochs": 0.2, "lr": [0.05, 0.01]}
 STUDY = small_study(trials=4, seeds=[0, 1], methods=["spline", "edmd"], finetune=FINETUNE)

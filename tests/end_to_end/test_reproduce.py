@@ -2,7 +2,7 @@ import re
 
 import pytest
 
-from tests.helpers import command
+from tests.support.helpers import command
 
 
 @pytest.mark.exhaustive

@@ -11,9 +11,9 @@ from sklearn import metrics
 
 import prunetune
 from orchestrator.ledger.ledger import Ledger
-from tests.helpers import assert_mlflow_mirrors, command, mlflow_runs
+from tests.support.helpers import assert_mlflow_mirrors, command, mlflow_runs
+from trainables.checkpoint.probes import read_probes
 from trainables.data.splitting import hold_out
-from trainables.deploy.probes import read_probes
 
 NET = """
 from torch import nn

@@ -13,10 +13,10 @@ from mlflow import pyfunc
 
 import prunetune
 from orchestrator.ledger.folder import sqlite_url
-from search_spaces.yaml_text import dump
-from tests.helpers import FIVE, OWN_TASKS, command, mlflow_runs, own_task_code, small_study, task_from
-from tests.own_tasks import fusion_arrays
-from tests.trainables.deploy.test_model_file import METHOD
+from search_spaces.reading.yaml_text import dump
+from tests.support.helpers import FIVE, OWN_TASKS, command, mlflow_runs, own_task_code, small_study, task_from
+from tests.support.own_tasks import fusion_arrays
+from tests.trainables.checkpoint.test_model_file import METHOD
 
 pytestmark = pytest.mark.slow
 

@@ -12,11 +12,11 @@ from mlflow import pyfunc
 from rich.console import Console
 from transformers import AutoTokenizer, BertForSequenceClassification
 
-from prunetune.export_summary import show_export
-from search_spaces.metrics import ACCURACY
+from prunetune.export.summary import show_export
+from search_spaces.sections.metrics import ACCURACY
 from tests.end_to_end.test_tasks import logged_models, run
-from tests.helpers import FIVE
-from tests.tiny_transformers import LABELS, reviews, saved_classifier, text_study
+from tests.support.helpers import FIVE
+from tests.support.tiny_transformers import LABELS, reviews, saved_classifier, text_study
 
 pytestmark = pytest.mark.slow
 

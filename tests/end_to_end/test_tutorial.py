@@ -13,8 +13,8 @@ import yaml
 from PIL import Image
 
 import prunetune
-from search_spaces.study_file import read_study
-from tests.servers import BIN
+from search_spaces.reading.study_file import read_study
+from tests.support.servers import BIN
 
 pytestmark = pytest.mark.slow
 

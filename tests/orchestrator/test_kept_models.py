@@ -6,7 +6,7 @@ from orchestrator.ledger.ledger import Ledger
 from orchestrator.provenance import record_start
 from orchestrator.search.plan import make_plan
 from search_spaces.errors import InputError
-from tests.stored_study import stored_study
+from tests.support.stored_study import stored_study
 
 NET = """
 import pathlib

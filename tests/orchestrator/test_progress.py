@@ -10,8 +10,8 @@ from orchestrator.ledger.ledger import Ledger
 from orchestrator.progress import show_progress
 from orchestrator.search.dispatcher import Dispatcher
 from orchestrator.search.plan import make_plan
-from search_spaces.study_file import read_study
-from tests.helpers import small_study
+from search_spaces.reading.study_file import read_study
+from tests.support.helpers import small_study
 from trainables.outcome import Outcome
 
 FIGURES = {"val_score": 0.5, "size": 0.1, "seconds": 1.0}

@@ -5,9 +5,9 @@ import time
 import psutil
 import pytest
 
-from analysis.style import Picture
+from analysis.plots.style import Picture
 from prunetune import _drawing
-from tests.servers import wait_until
+from tests.support.servers import wait_until
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
 

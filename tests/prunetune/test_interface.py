@@ -3,7 +3,7 @@ import inspect
 import pytest
 
 import prunetune
-from prunetune.exporting import Export
+from prunetune.export.shipping import Export
 
 
 @pytest.mark.parametrize("public", [*(getattr(prunetune, name) for name in prunetune.__all__), Export])

@@ -10,12 +10,12 @@ import torch
 from torch.utils.data import DataLoader, TensorDataset
 
 import prunetune
-from tests import own_models, own_tasks
-from tests.helpers import OWN_TASKS, accuracy, digits
-from tests.trainables.models import test_outputs as points
-from tests.trainables.models.test_own_weights import UTILITIES, trained
-from trainables.measure import count_params
-from trainables.methods import METHODS
+from tests.support import own_models, own_tasks
+from tests.support.helpers import OWN_TASKS, accuracy, digits
+from tests.trainables.models.adapting import test_outputs as points
+from tests.trainables.models.loading.test_own_weights import UTILITIES, trained
+from trainables.layers.counting import count_params
+from trainables.methods.registry import METHODS
 
 X, Y = digits().train.take(np.arange(600))
 

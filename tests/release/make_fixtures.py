@@ -22,10 +22,10 @@ import typer
 import yaml
 
 import prunetune
-from prunetune.cli import app
-from search_spaces.architectures import MODELS, FactorySpec, HubSpec
-from search_spaces.latency import Latency
-from search_spaces.methods import SETTINGS
+from prunetune.cli.commands import app
+from search_spaces.methods.registry import SETTINGS
+from search_spaces.sections.latency import Latency
+from search_spaces.sections.model import MODELS, FactorySpec, HubSpec
 
 COMMON = {
     "data": {"name": "digits", "train_fraction": 0.5},

@@ -16,8 +16,8 @@ from mlflow import pyfunc
 
 import prunetune
 from orchestrator.ledger.folder import StudyFolder
-from search_spaces.study_file import read_study
-from tests.helpers import assert_mlflow_mirrors, exhaustive_unless, mlflow_runs
+from search_spaces.reading.study_file import read_study
+from tests.support.helpers import assert_mlflow_mirrors, exhaustive_unless, mlflow_runs
 
 HERE = Path(__file__).parent
 MADE_IN = "/srv/project"

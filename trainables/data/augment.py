@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from trainables.transfers import sent
+from trainables.runtime.devices import sent
 
 
 def augment(images: Tensor, flip: bool, crop: int, generator: torch.Generator) -> Tensor:

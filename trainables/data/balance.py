@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from search_spaces.metrics import ACCURACY, BALANCED_ACCURACY, CLASSIFICATION, METRICS, Metric
+from search_spaces.sections.metrics import ACCURACY, BALANCED_ACCURACY, CLASSIFICATION, METRICS, Metric
 from trainables.data.dataset import Dataset
 
 _LOPSIDED = 0.25  # The share of the samples that would have to change their class, as at 75:25.

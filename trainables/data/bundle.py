@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from trainables.nested import leaves, map_leaves
+from trainables.runtime.nested import leaves, map_leaves
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Bundle:
         return Bundle(self[chosen])
 
 
-def bundled(arrays: Any) -> np.ndarray | Bundle:
+def as_bundle(arrays: Any) -> np.ndarray | Bundle:
     return arrays if isinstance(arrays, np.ndarray) else Bundle(arrays)
 
 

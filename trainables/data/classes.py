@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from search_spaces.errors import InputError, unknown
-from search_spaces.letter_case import spelt_as
+from search_spaces.reading.letter_case import spelt_as
 
 ORDER_NOTE = "The outputs 0, 1, ... stand for the classes"
 

@@ -10,15 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from search_spaces.facts import HeldInputs
-from trainables.batches import Batch, Inputs
+from search_spaces.records.facts import HeldInputs
 from trainables.data.bundle import Bundle
-from trainables.data.stored_images import StoredImages
+from trainables.data.sources.images.stored_images import StoredImages
 from trainables.data.streamed import Streamed
 from trainables.data.tokens import Tokens
-from trainables.nested import leaves, map_leaves
-from trainables.transfers import sent, sent_ahead
-from trainables.user_code import UserCode
+from trainables.runtime.batches import Batch, Inputs
+from trainables.runtime.devices import sent, sent_ahead
+from trainables.runtime.nested import leaves, map_leaves
+from trainables.runtime.user_code import UserCode
 
 Stored = np.ndarray | Bundle | StoredImages | Streamed
 StoredT = TypeVar("StoredT", bound=Stored)

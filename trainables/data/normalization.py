@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from search_spaces.data import DataSpec
 from search_spaces.errors import InputError
+from search_spaces.sections.data import DataSpec
 from trainables.data.dataset import Dataset, Scale
 
 IMAGENET = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from search_spaces.data import DataSpec
 from search_spaces.errors import InputError, counted
-from search_spaces.facts import HeldInputs
-from search_spaces.metrics import CLASSIFICATION, REGRESSION
+from search_spaces.records.facts import HeldInputs
+from search_spaces.sections.data import DataSpec
+from search_spaces.sections.metrics import CLASSIFICATION, REGRESSION
 from trainables.data.bundle import Bundle, parts_of
 from trainables.data.classes import number_classes
 from trainables.data.dataset import Dataset, HeldSamples, Split, Stored, probe_rows, subset
 from trainables.data.targets import are_names, as_labels
-from trainables.nested import leaves, map_leaves
-from trainables.user_code import UserCode
+from trainables.runtime.nested import leaves, map_leaves
+from trainables.runtime.user_code import UserCode
 
 Labelled = tuple[Stored, Any]  # Inputs and their targets. Classes may be numbers or text, or None.
 

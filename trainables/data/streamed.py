@@ -11,8 +11,8 @@ import torch
 from torch.utils.data import DataLoader, default_convert
 
 from trainables.data.bundle import stacked
-from trainables.nested import map_leaves
-from trainables.seeds import seeded_everywhere
+from trainables.runtime.nested import map_leaves
+from trainables.runtime.seeds import seeded_everywhere
 
 _MOST_READERS = 16
 _BATCHES_A_READER = 8  # Fewer would not pay for starting it.

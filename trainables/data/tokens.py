@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from search_spaces.facts import MASK
+from search_spaces.records.facts import MASK
 from trainables.data.bundle import Bundle
-from trainables.nested import map_leaves
+from trainables.runtime.nested import map_leaves
 
 _SORTED_TOGETHER = 32  # Batches. An epoch then still mixes its samples anew.
 

@@ -8,27 +8,27 @@ from typing import Any, ClassVar, Generic, TypeVar
 from torch import Tensor, nn
 
 from search_spaces.domains import Space, Values, clip, fixed
-from search_spaces.settings import EpochMaskSettings, KeepSettings, Settings
-from trainables.layer_kinds.base import AddedLayer
-from trainables.optimizer import Optimizer
+from search_spaces.methods.base import EpochMaskSettings, KeepSettings, Settings
+from trainables.layers.kinds.base import AddedLayer
 from trainables.outcome import Infeasible, NotApplicable, Spent
-from trainables.recovery.allocation import allocate
-from trainables.recovery.calibration import Calibration, CalibrationRun
+from trainables.recovery.allocation.unit_curves import unit_errors
+from trainables.recovery.allocation.weight_scores import allocated_scores
+from trainables.recovery.allocation.widths import allocate
+from trainables.recovery.calibration.stage import Calibration, CalibrationRun
 from trainables.recovery.damage import Damage
 from trainables.recovery.distillation import teacher_stages
-from trainables.recovery.refit import refit
-from trainables.recovery.unit_errors import unit_errors
-from trainables.recovery.weight_errors import allocated_scores
+from trainables.recovery.refit.network import refit
 from trainables.surgery.cutting import cut
 from trainables.surgery.groups import Group
 from trainables.surgery.masks import Masks, Prices, apply_masks, best_masks
 from trainables.surgery.ordering import ascending, by_layer, by_score
 from trainables.task import Task
-from trainables.training.checkpoints import Tensors
 from trainables.training.dense import DenseRun, DenseState
 from trainables.training.losses import Term
+from trainables.training.resuming import Tensors
 from trainables.training.stages import Stage, TrainingRun
 from trainables.training.trainer import Segment
+from trainables.training.update_rules import Optimizer
 
 SettingsT = TypeVar("SettingsT", bound=Settings)
 KeepT = TypeVar("KeepT", bound=KeepSettings)

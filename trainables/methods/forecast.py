@@ -3,26 +3,26 @@
 import math
 from dataclasses import dataclass
 
-from search_spaces.recipe import Recipe
-from trainables.layers import batch_norms
+from search_spaces.sections.recipe import Recipe
+from trainables.layers.finding import batch_norms
 from trainables.methods.base import AnyMethod, EpochMaskMethod
-from trainables.methods.edmd import Edmd
+from trainables.methods.baselines.gradient import Gradient
+from trainables.methods.baselines.obs import Obs, SurgeonOrders, SurgeonScores
+from trainables.methods.baselines.scratch import Scratch
+from trainables.methods.baselines.unpruned import Unpruned
 from trainables.methods.edmd.feed_forward import FeedForward
-from trainables.methods.edmd.moments import Moments, TensorTrainMoments
+from trainables.methods.edmd.method import Edmd
+from trainables.methods.edmd.snapshot_sums import SnapshotSums, TensorTrainMoments
 from trainables.methods.edmd.survey import Survey
-from trainables.methods.gradient import Gradient
-from trainables.methods.hgnp import Hgnp
 from trainables.methods.hgnp.curvature import CurvaturePenalty
+from trainables.methods.hgnp.method import Hgnp
 from trainables.methods.hgnp.rounds import RoundMethod
-from trainables.methods.koopman import KoopmanModes
+from trainables.methods.koopman.method import KoopmanModes
 from trainables.methods.koopman.snapshots import recorded_steps
-from trainables.methods.obs import Obs, SurgeonOrders, SurgeonScores
-from trainables.methods.scratch import Scratch
-from trainables.methods.spectral import Spectral
-from trainables.methods.spline import Spline
+from trainables.methods.spectral.method import Spectral
 from trainables.methods.spline.early_bird import PartitionDistances
-from trainables.methods.unpruned import Unpruned
-from trainables.recovery.calibration import CalibrationRun
+from trainables.methods.spline.method import Spline
+from trainables.recovery.calibration.stage import CalibrationRun
 from trainables.recovery.distillation import TeacherOutputs, teacher_stages
 from trainables.recovery.forecast import RecoveryForecast
 from trainables.training.dense import DenseRun
@@ -87,7 +87,7 @@ class Forecast:
             case TeacherOutputs():
                 samples = len(task.data.train)
                 return StageForecast(loading + speeds.forward(samples), samples * task.output_bytes)
-            case Moments() | TensorTrainMoments():
+            case SnapshotSums() | TensorTrainMoments():
                 return self._edmd_moments(stage)
             case Survey():
                 fits = speeds.products(20 * self._edmd_functions(stage.moments)[0] ** 3) + speeds.calls(
@@ -160,7 +160,7 @@ class Forecast:
         seconds = self._loading + speeds.epoch(recipe) + decomposing + speeds.passes(6 * on_disk)
         return StageForecast(seconds, 8 * task.dense_params, temporary_bytes=on_disk)
 
-    def _edmd_moments(self, stage: Moments | TensorTrainMoments) -> StageForecast:
+    def _edmd_moments(self, stage: SnapshotSums | TensorTrainMoments) -> StageForecast:
         task, spans = self._task, stage.spans(self._task)
         samples = len(task.data.train)
         if isinstance(stage, TensorTrainMoments):
@@ -172,7 +172,7 @@ class Forecast:
         sums = self.speeds.products(samples * spans[0].tokens * sum(entries))
         return StageForecast(self._loading + self.speeds.forward(samples) + sums, 10 * sum(entries))
 
-    def _edmd_functions(self, stage: Moments | TensorTrainMoments) -> list[int]:
+    def _edmd_functions(self, stage: SnapshotSums | TensorTrainMoments) -> list[int]:
         """L, for each span."""
         widths = [span.inputs for span in stage.spans(self._task)]
         if isinstance(stage, TensorTrainMoments):

@@ -1,46 +1,27 @@
-"""The networks that have a name."""
+"""The source of a model: how it is built or loaded, and adapted to its data.
 
-from collections.abc import Callable
+A file that `torch.save` wrote names each class and hook by its module, as it was called at the time. Those
+names are stored data. Each name in `_MOVED` stands for today's module, which is imported on first use.
+"""
+
+import importlib
+import sys
+from types import ModuleType
 from typing import Any
 
-from torch import nn
-
-from search_spaces.architectures import TIMM, ModelSpec
-from search_spaces.errors import InputError
-from trainables.models import cifar_resnet, cnn, mlp, mnistnet, vgg, zoo
-
-Builder = Callable[[Any, tuple[int, ...], int], nn.Module]
-
-BUILDERS: dict[str, Builder] = {
-    "mlp": mlp.build_mlp,
-    "cnn": cnn.build_cnn,
-    "vgg": vgg.build_vgg,
-    "edmd-mlp": mlp.build_edmd_mlp,
-    "mnistnet": mnistnet.build_mnistnet,
-    "resnet20": cifar_resnet.build_resnet,
-    "resnet56": cifar_resnet.build_resnet,
-    "preresnet101": cifar_resnet.build_preresnet,
-    "vgg16": vgg.build_vgg16,
-    "resnet18": zoo.build_torchvision,
-    "resnet50": zoo.build_torchvision,
-    "alexnet": zoo.build_torchvision,
+_MOVED = {
+    "attention": "adapting.attention",
+    "cifar_resnet": "builtin.cifar_resnet",
+    "cnn": "builtin.cnn",
+    "own": "adapting.adoption",
 }
 
-# The shortest side of an image that a network can take. The MLPs take any input.
-_SHORTEST_SIDE = {"mlp": 0, "edmd-mlp": 0, "mnistnet": 16, "alexnet": 63}
+
+class _StoredName(ModuleType):
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):  # Tools that look through all loaded modules must not import torch.
+            raise AttributeError(name)
+        return getattr(importlib.import_module(f"{__name__}.{_MOVED[self.__name__]}"), name)
 
 
-def build_model(spec: ModelSpec, input_shape: tuple[int, ...], classes: int) -> nn.Module:
-    """With random weights."""
-    side = _SHORTEST_SIDE.get(spec.name, 1)
-    if side and (len(input_shape) != 3 or min(input_shape[1:]) < side):
-        images = f"images of at least {side}x{side}" if side > 1 else "images"
-        raise InputError(
-            f"model: {spec.name} takes {images}, but the data's shape is {'x'.join(map(str, input_shape))}. "
-            "Choose another model, or other data."
-        )
-    return _builder(spec)(spec, input_shape, classes)
-
-
-def _builder(spec: ModelSpec) -> Builder:
-    return BUILDERS.get(spec.name, zoo.build_timm if spec.name.startswith(TIMM) else zoo.build_torchvision)
+sys.modules.update({f"{__name__}.{old}": _StoredName(old) for old in _MOVED})

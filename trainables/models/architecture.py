@@ -7,15 +7,15 @@ from typing import Any
 import torch
 from torch import nn
 
-from search_spaces.architectures import FactorySpec, ModelSpec, read_model
-from trainables.batches import Inputs, forward
-from trainables.layers import evaluating
-from trainables.models import build_model
-from trainables.models.computed_weights import describe_plain, make_plain, settle_spectral_norms
-from trainables.models.hub_config import HubConfig
-from trainables.models.own import UNFROZEN, adopt, is_frozen, resize_head
-from trainables.nested import map_leaves
-from trainables.user_code import UserCode, blamed_on
+from search_spaces.sections.model import FactorySpec, ModelSpec, read_model
+from trainables.layers.modes import evaluating
+from trainables.models.adapting.adoption import UNFROZEN, adopt, is_frozen, resize_head
+from trainables.models.adapting.computed_weights import describe_plain, make_plain, settle_spectral_norms
+from trainables.models.builtin.catalogue import build_model
+from trainables.models.loading.hub_config import HubConfig
+from trainables.runtime.batches import Inputs, forward
+from trainables.runtime.nested import map_leaves
+from trainables.runtime.user_code import UserCode, blamed_on
 
 _OF_A_FACTORY = ("resized_head", "all_outputs", "several_inputs", "plain_weights")
 

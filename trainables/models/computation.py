@@ -10,10 +10,10 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakTensorKeyDictionary
 
-from trainables.batches import Batch, forward
-from trainables.nested import leaves
 from trainables.objectives.base import TaskObjective
-from trainables.seeds import seeded_everywhere
+from trainables.runtime.batches import Batch, forward
+from trainables.runtime.nested import leaves
+from trainables.runtime.seeds import seeded_everywhere
 
 
 def computation_hash(model: nn.Module, batch: Batch, objective: TaskObjective) -> str:

@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 import torch
 from torch import nn
 
-from trainables.layers import load_into
-from trainables.models.weights import Weights
-from trainables.seeds import seeded_everywhere
-from trainables.user_code import UserCode
+from trainables.layers.copying import load_into
+from trainables.models.loading.weights import Weights
+from trainables.runtime.seeds import seeded_everywhere
+from trainables.runtime.user_code import UserCode
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from search_spaces.metrics import Metric
-from trainables.batches import Outputs, Targets, forward, joined, moved_to, sample_count
+from search_spaces.sections.metrics import Metric
 from trainables.data.dataset import Split
-from trainables.layers import evaluating
-from trainables.nested import leaves, map_leaves
+from trainables.layers.modes import evaluating
 from trainables.outcome import Diverged
-from trainables.user_code import UserCode
+from trainables.runtime.batches import Outputs, Targets, forward, joined, moved_to, sample_count
+from trainables.runtime.nested import leaves, map_leaves
+from trainables.runtime.user_code import UserCode
 
 Scores = dict[str, float]  # "score" is the metric's. Each is a column, with val_ or test_ in front.
 OutputScale = tuple[list[float], list[float]]  # Each target's mean and standard deviation.

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from search_spaces.errors import InputError
-from search_spaces.metrics import ACCURACY, Metric
+from search_spaces.sections.metrics import ACCURACY, Metric
 from trainables.data.dataset import Dataset, Split
 from trainables.objectives.base import Scores, TaskObjective, noise_like
 from trainables.objectives.contributions import to_auc, to_balanced_accuracy, to_f1

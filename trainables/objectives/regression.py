@@ -9,11 +9,11 @@ import torch
 from torch import Tensor, nn
 
 from search_spaces.errors import InputError
-from search_spaces.metrics import METRICS, REGRESSION, Metric
+from search_spaces.sections.metrics import METRICS, REGRESSION, Metric
 from trainables.data.dataset import Dataset, Split
 from trainables.objectives.base import OutputScale, Scores, TaskObjective, noise_like
 from trainables.objectives.contributions import to_regression
-from trainables.transfers import sent
+from trainables.runtime.devices import sent
 
 _LIBRARY_NAMES = {"rmse": "root_mean_squared_error", "mae": "mean_absolute_error", "r2": "r2_score"}
 _UNLIKE_SPREADS = 10

@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor, nn
 
-from trainables.layer_kinds import has_weights, kind_of
+from trainables.layers.kinds.registry import has_weights, kind_of
 from trainables.surgery.groups import Group
 from trainables.surgery.masks import Masks
 

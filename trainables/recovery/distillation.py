@@ -6,16 +6,16 @@ from typing import ClassVar
 
 import torch
 
-from trainables.batches import Outputs, forward, joined, moved_to
 from trainables.data.streamed import Streamed
-from trainables.nested import leaves, map_leaves
 from trainables.objectives.base import TaskObjective
 from trainables.outcome import Epoch
+from trainables.runtime.batches import Outputs, forward, joined, moved_to
+from trainables.runtime.devices import sent
+from trainables.runtime.nested import leaves, map_leaves
 from trainables.task import Task
 from trainables.training.dense import DenseRun
 from trainables.training.losses import ForwardPass, Term
 from trainables.training.stages import Stage, StageWriter, fetch
-from trainables.transfers import sent
 
 MOST_STORED_BYTES = 1 << 30  # Where the teacher's outputs take more, it runs in every step.
 

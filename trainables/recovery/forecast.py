@@ -10,11 +10,12 @@ from functools import cached_property
 import torch
 
 from trainables.data.tokens import Tokens
-from trainables.layer_kinds import unit_rows
-from trainables.layers import trace, weighted_layers
-from trainables.recovery.layer_rows import rows_wanted
-from trainables.recovery.samples import are_mirrored
-from trainables.seeds import seeded_generator
+from trainables.layers.finding import weighted_layers
+from trainables.layers.kinds.registry import unit_rows
+from trainables.layers.tracing import trace
+from trainables.recovery.calibration.layer_rows import rows_wanted
+from trainables.recovery.calibration.samples import are_mirrored
+from trainables.runtime.seeds import seeded_generator
 from trainables.training.speeds import Speeds
 
 

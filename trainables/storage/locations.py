@@ -10,7 +10,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any, ParamSpec, TypeVar
 from urllib.parse import unquote, urlsplit
 
-from search_spaces.credentials import without_credentials
+from search_spaces.reading.credentials import without_credentials
 from trainables.storage.buckets import Outage, StorageError, connect, may_pass, through_outages
 from trainables.storage.folders import replacing
 

@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import nn
 
-from search_spaces.conditions import SizeMeasure
-from trainables.layer_kinds import kind_of, unit_rows
-from trainables.measure import count_macs, count_params, counted_pass, weight_uses
+from search_spaces.sections.conditions import SizeMeasure
+from trainables.layers.counting import count_macs, count_params, counted_pass, weight_uses
+from trainables.layers.kinds.registry import kind_of, unit_rows
 from trainables.outcome import NotApplicable
 from trainables.surgery.cutting import cut_for_now
+from trainables.surgery.discovery.structure import Structure
 from trainables.surgery.groups import Group
-from trainables.surgery.structure import Structure
 
 # From how many units each group has lost, to what one more unit of each would save.
 Savings = Callable[[np.ndarray], np.ndarray]
@@ -127,7 +127,7 @@ class Macs(Cost):
         return counted.macs - counted.by_weight.total()
 
 
-class Units(Cost):
+class UnitCount(Cost):
     """The hidden units that can be removed."""
 
     name = "units"
@@ -167,4 +167,6 @@ class UntimedLatency(Macs):
         return Macs(self.structure).of_units(model, groups)
 
 
-COSTS: dict[SizeMeasure, type[Cost]] = {cost.name: cost for cost in (Parameters, Macs, Units, UntimedLatency)}
+COSTS: dict[SizeMeasure, type[Cost]] = {
+    cost.name: cost for cost in (Parameters, Macs, UnitCount, UntimedLatency)
+}

@@ -8,10 +8,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from trainables.layer_kinds import kind_of
-from trainables.layer_kinds.base import Side, own_tensors
-from trainables.optimizer import Optimizer
+from trainables.layers.kinds.base import Side, own_tensors
+from trainables.layers.kinds.registry import kind_of
 from trainables.surgery.groups import Group
+from trainables.training.update_rules import Optimizer
 
 
 @torch.no_grad()

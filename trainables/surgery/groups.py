@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from trainables.layer_kinds.base import Side
+from trainables.layers.kinds.base import Side
 
 _FEWEST_WIDTHS = 4
 

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from torch import nn
 
-from search_spaces.latency import LatencyTable
-from trainables.layer_kinds import has_weights, kind_of
-from trainables.layer_kinds.base import Side
-from trainables.measure import counted_pass
+from search_spaces.sections.latency import LatencyTable
+from trainables.layers.counting import counted_pass
+from trainables.layers.kinds.base import Side
+from trainables.layers.kinds.registry import has_weights, kind_of
 from trainables.outcome import NotApplicable
 from trainables.surgery.costs import NO_MASK_IS_FASTER, Cost, Savings
 from trainables.surgery.groups import Group

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from trainables.layer_kinds import kind_of, weighted_kind
-from trainables.layers import masked_layers
+from trainables.layers.finding import masked_layers
+from trainables.layers.kinds.registry import kind_of, weighted_kind
 
 Masks = dict[str, Tensor]  # By parameter name: 1 keeps a weight, 0 masks it.
 

@@ -6,13 +6,13 @@ from collections.abc import Collection, Mapping
 
 from torch import nn
 
-from search_spaces.conditions import SizeMeasure
-from trainables.layer_kinds import has_weights, is_known, unit_rows
-from trainables.layers import masked_layers, weighted_layers
-from trainables.measure import counted_pass
+from search_spaces.sections.conditions import SizeMeasure
+from trainables.layers.counting import counted_pass
+from trainables.layers.finding import masked_layers, weighted_layers
+from trainables.layers.kinds.registry import has_weights, is_known, unit_rows
+from trainables.surgery.discovery.structure import Structure
+from trainables.surgery.discovery.ties import OUTPUT
 from trainables.surgery.masks import prunable
-from trainables.surgery.structure import Structure
-from trainables.surgery.ties import OUTPUT
 
 Shares = Mapping[str, float]  # By parameter.
 

@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 
 from torch import nn
 
-from search_spaces.recipe import Recipe
-from trainables.layers import load_into
+from search_spaces.sections.recipe import Recipe
+from trainables.layers.copying import load_into
 from trainables.outcome import Epoch, Spent
 from trainables.task import Task
 from trainables.training.stages import Stage, StageWriter, TrainingRun, fetch

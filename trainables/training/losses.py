@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from torch import Tensor, nn
 
-from trainables.batches import Inputs, Outputs, Targets, forward
 from trainables.objectives.base import TaskObjective
+from trainables.runtime.batches import Inputs, Outputs, Targets, forward
 
 
 @dataclass(frozen=True)

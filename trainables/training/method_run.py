@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import nn
 
-from trainables.layers import load_into
+from trainables.layers.copying import load_into
 from trainables.outcome import Epoch
 from trainables.task import Task
 from trainables.training.stages import StageWriter, TrainingRun, fetch

@@ -4,8 +4,8 @@ import math
 
 from torch import Tensor, nn
 
-from search_spaces.recipe import Recipe
-from trainables.optimizer import SGD, Adadelta, Adam, Optimizer
+from search_spaces.sections.recipe import Recipe
+from trainables.training.update_rules import SGD, Adadelta, Adam, Optimizer
 
 
 def make_optimizer(model: nn.Module, recipe: Recipe) -> Optimizer:

@@ -12,12 +12,13 @@ import numpy as np
 import torch
 from torch import nn
 
-from search_spaces.recipe import Recipe
-from trainables.batches import forward
+from search_spaces.sections.recipe import Recipe
 from trainables.data.dataset import Split
 from trainables.data.tokens import Tokens
-from trainables.layers import copied, evaluating
-from trainables.measure import count_macs
+from trainables.layers.copying import copied
+from trainables.layers.counting import count_macs
+from trainables.layers.modes import evaluating
+from trainables.runtime.batches import forward
 from trainables.surgery.cutting import cut
 from trainables.surgery.ordering import even_order, first
 from trainables.task import Task

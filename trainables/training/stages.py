@@ -18,7 +18,7 @@ from trainables.storage.buckets import StorageError
 from trainables.storage.locations import Location
 from trainables.storage.stage_files import MANIFEST, STAGES, read_manifest, writing
 from trainables.task import Task
-from trainables.training.checkpoints import Checkpoint, Checkpointer, Tensors, packed, unpacked
+from trainables.training.resuming import Checkpoint, Checkpointer, Tensors, packed, unpacked
 from trainables.training.trainer import Trainer
 
 logger = logging.getLogger(__name__)

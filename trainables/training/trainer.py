@@ -9,20 +9,22 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from search_spaces.recipe import Recipe
-from trainables.batches import Inputs, Targets, forward, sample_count
+from search_spaces.sections.recipe import Recipe
 from trainables.data.augment import augment
 from trainables.data.dataset import Split
-from trainables.layers import batch_norms, evaluating, load_into
-from trainables.macs import MacCounter
+from trainables.layers.copying import load_into
+from trainables.layers.finding import batch_norms
+from trainables.layers.macs import MacCounter
+from trainables.layers.modes import evaluating
 from trainables.outcome import Diverged, Epoch
-from trainables.precision import tf32_convolutions
-from trainables.seeds import seeded, seeded_generator
+from trainables.runtime.batches import Inputs, Targets, forward, sample_count
+from trainables.runtime.devices import tf32_convolutions
+from trainables.runtime.seeds import seeded, seeded_generator
 from trainables.surgery.masks import Masks
 from trainables.task import Task
-from trainables.training.checkpoints import Tensors
 from trainables.training.losses import Loss, Term
 from trainables.training.optimizers import learning_rate, make_optimizer, warmup_factor
+from trainables.training.resuming import Tensors
 
 _RECALIBRATION_SAMPLES = 4096
 _RECALIBRATION_BATCH = 256

@@ -11,22 +11,22 @@ from tempfile import TemporaryDirectory
 import torch
 
 from search_spaces.errors import InputError, WorkError
-from search_spaces.methods import SETTINGS
-from search_spaces.settings import RECOVERY
+from search_spaces.methods.base import RECOVERY
+from search_spaces.methods.registry import SETTINGS
+from search_spaces.reading.study_file import read_study
 from search_spaces.study import DENSE
-from search_spaces.study_file import read_study
-from trainables.batches import moved_to
-from trainables.deploy.export import require_runtime, write_checked
-from trainables.deploy.model_file import load_model, stored_probes
-from trainables.deploy.probes import write_probes
-from trainables.deploy.signature import ONE_INPUT
-from trainables.models.fitting import load_study_data
+from trainables.checkpoint.model_file import load_model, stored_probes
+from trainables.checkpoint.probes import write_probes
+from trainables.checkpoint.signature import ONE_INPUT
+from trainables.export.writing import require_runtime, write_checked
+from trainables.models.for_study import load_study_data
+from trainables.runtime.batches import moved_to
 from trainables.storage.buckets import briefly
 from trainables.storage.locations import Location
 from trainables.storage.trial_files import PROBES, TrialFiles
 from trainables.task import Task
 from trainables.trial import Trial, perform
-from trainables.worker.devices import GrantedResources, room_for_data, settle_into
+from trainables.worker.grants import GrantedResources, room_for_data, settle_into
 from trainables.worker.node_check import NodeRequirements
 
 _EXPORTS = (".pt2", ".onnx")

@@ -11,10 +11,10 @@ from pathlib import Path
 import psutil
 
 from search_spaces.errors import InputError
-from trainables.cores import usable_cores
+from trainables.runtime.cores import usable_cores
+from trainables.runtime.user_code import UserCode
 from trainables.storage.buckets import StorageError
 from trainables.storage.locations import Location
-from trainables.user_code import UserCode
 
 _LIBRARIES = ("prunetune", "torch", "torchvision", "ray", "numpy", "pydantic", "safetensors")
 _SHARE_IT = "Set `storage` to a folder that every node mounts, or to a bucket."

@@ -9,11 +9,11 @@ from typing import Any
 from ray import tune
 
 from search_spaces.errors import WorkError
-from trainables.memory import is_out_of_memory
 from trainables.outcome import Outcome
+from trainables.runtime.memory import is_out_of_memory
 from trainables.task import Task
 from trainables.trial import note_failure, perform
-from trainables.worker.devices import GrantedResources, release_gpu_memory, room_for_data, settle_into
+from trainables.worker.grants import GrantedResources, release_gpu_memory, room_for_data, settle_into
 from trainables.worker.node_check import NodeRequirements
 
 WORK, RESOURCES = "work", "resources"

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from orchestrator.cluster import machine
 from orchestrator.cluster.capacity import Capacity
 from orchestrator.cluster.machine import Machine
-from search_spaces.study_file import read_study
-from tests.helpers import small_study
+from search_spaces.reading.study_file import read_study
+from tests.support.helpers import small_study
 from tests.trainables.worker.test_devices import needs_cuda
 from trainables.worker.gpu_check import gpu_problems, problem_of
 

@@ -12,10 +12,10 @@ from orchestrator.ledger.ranking import selected_trials
 from orchestrator.search.agenda import Agenda
 from orchestrator.search.plan import make_plan
 from search_spaces.domains import Range
-from search_spaces.methods import additions
-from search_spaces.metrics import METRICS
-from search_spaces.study_file import read_study
-from tests.helpers import CNN, FIVE, small_study
+from search_spaces.methods.registry import additions
+from search_spaces.reading.study_file import read_study
+from search_spaces.sections.metrics import METRICS
+from tests.support.helpers import CNN, FIVE, small_study
 from trainables.outcome import Epoch, Outcome
 
 

@@ -11,14 +11,14 @@ from orchestrator.ledger.ranking import selected_trials
 from orchestrator.ledger.table import trials_table
 from orchestrator.search.agenda import Agenda
 from orchestrator.search.plan import make_plan
-from prunetune.latency_summary import show_latencies
-from prunetune.terminal import console
-from search_spaces.facts import LatencySetting
-from search_spaces.latency import SHARE, SHARE_ERROR, Latency
-from search_spaces.study_file import read_study
-from tests.helpers import make_task, small_study
-from tests.simulated_hardware import Simulated
-from tests.synthetic import Rows
+from prunetune.cli.tables import show_latencies
+from prunetune.cli.terminal import console
+from search_spaces.reading.study_file import read_study
+from search_spaces.records.facts import LatencySetting
+from search_spaces.sections.latency import SHARE, SHARE_ERROR, Latency
+from tests.support.helpers import make_task, small_study
+from tests.support.simulated_hardware import Simulated
+from tests.support.synthetic import Rows
 from trainables.outcome import Outcome
 
 SETTING = LatencySetting(node="here", device="CPU", threads=1, batch=1)

@@ -10,8 +10,8 @@ from orchestrator.ledger.ledger import Ledger
 from orchestrator.ledger.table import trials_table
 from orchestrator.search.dispatcher import Dispatcher
 from orchestrator.search.plan import make_plan
-from search_spaces.study_file import read_study
-from tests.helpers import small_study
+from search_spaces.reading.study_file import read_study
+from tests.support.helpers import small_study
 from trainables.training.stages import is_cached
 from trainables.trial import perform
 

@@ -14,9 +14,9 @@ from orchestrator.tracking.publication import Publication
 from orchestrator.tracking.tracker import Tracker
 from orchestrator.tracking.writer import RunWriter
 from search_spaces.migrations import FORMAT
-from search_spaces.study_file import read_study
-from tests.helpers import small_study
-from trainables.deploy.model_header import HEADER_KEY
+from search_spaces.reading.study_file import read_study
+from tests.support.helpers import small_study
+from trainables.checkpoint.model_header import HEADER_KEY
 from trainables.outcome import Epoch, Outcome
 
 

@@ -10,10 +10,10 @@ from orchestrator.tracking.store import connect
 from orchestrator.tracking.ui import ui_link
 from orchestrator.tracking.written import Remark
 from search_spaces.errors import InputError
-from search_spaces.study_file import read_study
-from tests.helpers import small_study
+from search_spaces.reading.study_file import read_study
 from tests.orchestrator.tracking.studies import MadeUpStudy
-from tests.servers import wait_until
+from tests.support.helpers import small_study
+from tests.support.servers import wait_until
 
 
 def remarks(answers):

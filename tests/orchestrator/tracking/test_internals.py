@@ -10,8 +10,8 @@ import pytest
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.tracking.internals import relocate_artifacts
 from orchestrator.tracking.store import connect
-from search_spaces.study_file import read_study
-from tests.helpers import small_study
+from search_spaces.reading.study_file import read_study
+from tests.support.helpers import small_study
 
 
 @pytest.fixture(scope="module")

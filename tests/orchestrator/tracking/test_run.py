@@ -3,8 +3,8 @@ from pathlib import Path
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.tracking.run import LoggedRun
 from orchestrator.tracking.store import connect
-from search_spaces.study_file import read_study
-from tests.helpers import small_study
+from search_spaces.reading.study_file import read_study
+from tests.support.helpers import small_study
 
 
 def test_long_values_and_odd_signs_lose_nothing_and_a_repeated_write_adds_nothing(tmp_path):

@@ -15,7 +15,7 @@ from orchestrator.tracking.uploads import signs_of_life
 from orchestrator.tracking.writer import RunWriter
 from tests.orchestrator.tracking.proxy import Proxy
 from tests.orchestrator.tracking.studies import MadeUpStudy, files_of
-from tests.servers import free_port, mlflow_command, request, running, wait_until
+from tests.support.servers import free_port, mlflow_command, request, running, wait_until
 
 pytestmark = pytest.mark.slow
 

@@ -12,9 +12,9 @@ from orchestrator.ledger.rows import TrialSpec
 from orchestrator.ledger.table import trials_table
 from orchestrator.tracking import written
 from orchestrator.tracking.tracker import Tracker
-from search_spaces.study_file import read_study
-from tests.helpers import mlflow_runs, small_study
-from tests.servers import wait_until
+from search_spaces.reading.study_file import read_study
+from tests.support.helpers import mlflow_runs, small_study
+from tests.support.servers import wait_until
 from trainables.outcome import Outcome
 
 KILLED_DRIVER = """

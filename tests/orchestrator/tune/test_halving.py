@@ -1,7 +1,7 @@
 from dataclasses import replace
 
 from orchestrator.tune.halving import Halving
-from search_spaces.metrics import METRICS
+from search_spaces.sections.metrics import METRICS
 from tests.orchestrator.ledger.test_ranking import row
 from trainables.outcome import Epoch, Outcome
 

@@ -14,14 +14,14 @@ from orchestrator.search.dispatcher import Dispatcher
 from orchestrator.search.plan import make_plan
 from orchestrator.tune import retries, searcher
 from orchestrator.tune.searcher import CellSearcher
-from search_spaces.study_file import read_study
-from tests.helpers import make_task, run_trial, small_study
+from search_spaces.reading.study_file import read_study
 from tests.orchestrator.search.test_dispatcher import files_in
+from tests.support.helpers import make_task, run_trial, small_study
 from trainables.methods.edmd.spans import Span
 from trainables.outcome import Epoch, Outcome
 from trainables.trial import note_failure
 from trainables.worker import trainable
-from trainables.worker.devices import GrantedResources
+from trainables.worker.grants import GrantedResources
 from trainables.worker.trainable import OUTCOME, RESOURCES, WORK, PruningTrainable
 
 

@@ -10,10 +10,10 @@ from orchestrator.ledger.ledger import Ledger
 from orchestrator.search.dispatcher import Dispatcher
 from orchestrator.search.plan import make_plan
 from orchestrator.tune.searcher import CellSearcher, Finished
-from search_spaces.study_file import read_study
-from tests.helpers import small_study
+from search_spaces.reading.study_file import read_study
 from tests.orchestrator.search.test_dispatcher import files_in
 from tests.orchestrator.tune.test_retries import done
+from tests.support.helpers import small_study
 from trainables.worker.trainable import WORK
 
 

@@ -6,8 +6,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from search_spaces.data import DataSpec
-from tests.helpers import task_from
+from search_spaces.sections.data import DataSpec
+from tests.support.helpers import task_from
 from trainables.data.splitting import Source, make_dataset
 
 NET = """

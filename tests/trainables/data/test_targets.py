@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 import torch
 
-from search_spaces.data import DataSpec
 from search_spaces.errors import InputError
-from tests.helpers import own_task_code, task_from
-from tests.own_tasks import Listed, fusion_arrays
-from trainables.batches import joined
-from trainables.data import load_data
-from trainables.data.given import read_given
+from search_spaces.sections.data import DataSpec
+from tests.support.helpers import own_task_code, task_from
+from tests.support.own_tasks import Listed, fusion_arrays
+from trainables.data.sources.loading import load_data
+from trainables.data.sources.torch.prune_data import read_given
 from trainables.data.splitting import hold_out
+from trainables.runtime.batches import joined
 
 X = np.random.default_rng(0).integers(100, size=(60, 2)) / 4
 Y = np.column_stack([1000.5 + X[:, 0], -X[:, 1]])

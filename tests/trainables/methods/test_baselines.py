@@ -11,15 +11,15 @@ from torch.nn.utils import prune
 from torchvision.ops import FrozenBatchNorm2d
 
 import prunetune
-from tests.helpers import BN_MLP, CNN, MLP, loss_with, make_task, run_trial
-from trainables.methods import make_method
-from trainables.methods.gradient import mean_gradient
-from trainables.methods.scratch import train_to_preserve
-from trainables.methods.sfp import SoftPruningRun
-from trainables.methods.slimming import SlimmingRun
-from trainables.methods.thinet import channel_scales, contribution_products, greedy_order
-from trainables.recovery.layer_error import LayerError
-from trainables.recovery.readers import weights_of
+from tests.support.helpers import BN_MLP, CNN, MLP, loss_with, make_task, run_trial
+from trainables.methods.baselines.gradient import mean_gradient
+from trainables.methods.baselines.scratch import train_to_preserve
+from trainables.methods.baselines.sfp import SoftPruningRun
+from trainables.methods.baselines.slimming import SlimmingRun
+from trainables.methods.baselines.thinet import channel_scales, contribution_products, greedy_order
+from trainables.methods.registry import make_method
+from trainables.recovery.calibration.quadratic_model import LayerError
+from trainables.recovery.calibration.readers import weights_of
 from trainables.surgery.masks import flattened, overlap, prunable
 from trainables.training.dense import DenseRun
 from trainables.training.stages import fetch

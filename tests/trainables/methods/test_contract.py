@@ -10,8 +10,8 @@ from safetensors.torch import load_file
 from torch import nn
 
 from analysis import draw_diagnostics
-from search_spaces.methods import SETTINGS
-from tests.helpers import (
+from search_spaces.methods.registry import SETTINGS
+from tests.support.helpers import (
     BN_MLP,
     CNN,
     FIVE,
@@ -23,7 +23,7 @@ from tests.helpers import (
     recovery_for,
     run_trial,
 )
-from trainables.methods import METHODS, make_method
+from trainables.methods.registry import METHODS, make_method
 
 BUDGET = 0.45
 MODELS = {"mlp": MLP, "bn-mlp": BN_MLP, "cnn": CNN}

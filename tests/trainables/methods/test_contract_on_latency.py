@@ -7,12 +7,12 @@ from torch import nn
 import prunetune
 from orchestrator.search.plan import make_plan
 from search_spaces.errors import InputError
-from search_spaces.study_file import read_study
-from tests.helpers import load_model, make_task, recovery_for, run_trial, small_study
-from tests.simulated_hardware import Simulated
-from tests.tiny_transformers import text_study
-from trainables.methods import METHODS
-from trainables.timing import stage
+from search_spaces.reading.study_file import read_study
+from tests.support.helpers import load_model, make_task, recovery_for, run_trial, small_study
+from tests.support.simulated_hardware import Simulated
+from tests.support.tiny_transformers import text_study
+from trainables.latency import stage
+from trainables.methods.registry import METHODS
 
 MODEL = {"name": "mlp", "hidden": [96, 96, 96], "batch_norm": True}
 HARDWARE = Simulated(block=8, fixed=6000)

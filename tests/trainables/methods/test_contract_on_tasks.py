@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from analysis import draw_diagnostics
-from tests.helpers import (
+from tests.support.helpers import (
     FIVE,
     OWN_TASKS,
     files_beside,
@@ -19,8 +19,8 @@ from tests.helpers import (
     run_trial,
     task_from,
 )
-from trainables.batches import forward, joined
-from trainables.methods import METHODS
+from trainables.methods.registry import METHODS
+from trainables.runtime.batches import forward, joined
 from trainables.storage.folders import cache_folder
 
 EXAMPLE = Path(__file__).parents[3] / "examples" / "my_task.py"

@@ -10,10 +10,18 @@ from torch import nn
 import prunetune
 from analysis import draw_diagnostics
 from orchestrator.search.plan import make_plan
-from search_spaces.study_file import read_study
-from tests import tiny_transformers
-from tests.helpers import FIVE, files_beside, load_model, loss_with, recovery_for, run_trial, task_from
-from tests.tiny_transformers import (
+from search_spaces.reading.study_file import read_study
+from tests.support import tiny_transformers
+from tests.support.helpers import (
+    FIVE,
+    files_beside,
+    load_model,
+    loss_with,
+    recovery_for,
+    run_trial,
+    task_from,
+)
+from tests.support.tiny_transformers import (
     HEADS,
     HIDDEN,
     WIDTH,
@@ -24,11 +32,11 @@ from tests.tiny_transformers import (
     text_study,
     timm_vit,
 )
-from trainables.deploy.export import write_checked
-from trainables.methods import METHODS, make_method
+from trainables.export.writing import write_checked
 from trainables.methods.edmd.block import TokenBlock
 from trainables.methods.hgnp.curvature import top_block
 from trainables.methods.hgnp.sensitivity import sensitivities
+from trainables.methods.registry import METHODS, make_method
 from trainables.methods.spline.early_bird import distance, partition_code
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

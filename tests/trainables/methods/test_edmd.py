@@ -7,13 +7,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from search_spaces.errors import InputError
-from tests.helpers import CNN, MLP, accuracy, load_model, make_task, run_trial
-from trainables.measure import count_macs, count_params
-from trainables.methods import make_method
+from tests.support.helpers import CNN, MLP, accuracy, load_model, make_task, run_trial
+from trainables.layers.counting import count_macs, count_params
 from trainables.methods.edmd.block import KoopmanBlock, Shape
 from trainables.methods.edmd.fit import least_squares
 from trainables.methods.edmd.spans import candidate_spans
 from trainables.methods.edmd.tensor_train import fit_tensor_train
+from trainables.methods.registry import make_method
 from trainables.training.dense import DenseRun
 
 NARROW = {"name": "mlp", "hidden": [6, 12, 8], "activation": "tanh"}

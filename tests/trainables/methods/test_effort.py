@@ -3,9 +3,9 @@
 import pytest
 import torch
 
-from search_spaces.study_file import PRESETS, read_study
-from tests.helpers import BN_MLP, MLP, make_task, run_trial, small_study
-from trainables.methods import METHODS
+from search_spaces.reading.study_file import PRESETS, read_study
+from tests.support.helpers import BN_MLP, MLP, make_task, run_trial, small_study
+from trainables.methods.registry import METHODS
 
 E, M, F = 4, 3, 1
 STUDY = {"model": BN_MLP, "train": {"epochs": E, "batch_size": 256}, "method_epochs": M, "diagnostics": False}

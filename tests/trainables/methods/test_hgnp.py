@@ -6,7 +6,7 @@ from torch import nn
 from torch.func import functional_call
 from torch.nn import functional
 
-from tests.helpers import (
+from tests.support.helpers import (
     CLASSIFIER,
     CNN,
     cross_entropy,
@@ -16,15 +16,15 @@ from tests.helpers import (
     make_task,
     run_trial,
 )
-from trainables.layers import weighted_layers
-from trainables.methods import make_method
+from trainables.layers.finding import weighted_layers
 from trainables.methods.hgnp import curvature, rounds
 from trainables.methods.hgnp.curvature import CurvaturePenalty
 from trainables.methods.hgnp.elementary import thrice_differentiable
 from trainables.methods.hgnp.sensitivity import sensitivities
 from trainables.methods.hgnp.sharpness import top_eigenvalue
-from trainables.models.cnn import ResidualBlock
-from trainables.surgery.discovery import discover
+from trainables.methods.registry import make_method
+from trainables.models.builtin.cnn import ResidualBlock
+from trainables.surgery.discovery.search import discover
 from trainables.training.trainer import Trainer
 
 NETWORKS = {

@@ -5,10 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pydmd import DMD
 
-from tests.helpers import CNN, MLP, make_task, run_trial
-from trainables.methods import make_method
+from tests.support.helpers import CNN, MLP, make_task, run_trial
 from trainables.methods.koopman.dmd import decompose
 from trainables.methods.koopman.snapshots import MAX_BYTES, MAX_INTERVALS, record_epoch, recorded_steps
+from trainables.methods.registry import make_method
 from trainables.outcome import NotApplicable
 from trainables.surgery.masks import flattened
 from trainables.training.dense import DenseRun

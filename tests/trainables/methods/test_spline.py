@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 from torch import nn
 
 import prunetune
-from search_spaces.study_file import read_study
-from tests.helpers import CNN, MLP, make_task, run_trial, small_study
-from trainables.data import load_data
-from trainables.methods import make_method
+from search_spaces.reading.study_file import read_study
+from tests.support.helpers import CNN, MLP, make_task, run_trial, small_study
+from trainables.data.sources.loading import load_data
+from trainables.methods.registry import make_method
 from trainables.methods.spline.early_bird import PartitionDistances, ticket_epoch
 from trainables.methods.spline.picture import partition_picture
 from trainables.methods.spline.redundancy import (

@@ -7,11 +7,11 @@ from sklearn import dummy, metrics
 from torch import nn
 
 import prunetune
-from search_spaces.metrics import METRICS
+from search_spaces.sections.metrics import METRICS
 from trainables.data.dataset import Split
 from trainables.objectives.classification import Classification
-from trainables.objectives.own import OwnObjective
 from trainables.objectives.regression import Regression
+from trainables.objectives.user_objective import OwnObjective
 
 INPUTS = np.random.default_rng(0).normal(size=(1201, 1)).astype(np.float32)
 

@@ -6,10 +6,10 @@ import torch
 from torch.nn import functional
 
 from prunetune import Objective
-from search_spaces.metrics import METRICS
+from search_spaces.sections.metrics import METRICS
 from trainables.objectives.classification import Classification
-from trainables.objectives.own import OwnObjective
 from trainables.objectives.regression import Regression
+from trainables.objectives.user_objective import OwnObjective
 
 SAMPLES = 400
 

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from torch.nn import functional
 
 from search_spaces.errors import InputError
-from search_spaces.metrics import METRICS
-from search_spaces.study_file import read_study
-from tests.helpers import own_task_code, small_study, task_from
+from search_spaces.reading.study_file import read_study
+from search_spaces.sections.metrics import METRICS
+from tests.support.helpers import own_task_code, small_study, task_from
 from trainables.objectives.classification import Classification
 from trainables.objectives.regression import Regression
 from trainables.outcome import Diverged

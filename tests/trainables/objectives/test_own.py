@@ -4,9 +4,9 @@ import pytest
 import torch
 
 from search_spaces.errors import InputError
-from tests.helpers import run_trial, task_from
+from tests.support.helpers import run_trial, task_from
 from tests.trainables.methods.test_contract_on_tasks import TASKS, task_for
-from trainables.seeds import seeded_generator
+from trainables.runtime.seeds import seeded_generator
 
 MINE = """
 import prunetune

@@ -7,17 +7,17 @@ from torch.nn import functional
 from torch.utils.data import Dataset
 
 import prunetune
-from tests.helpers import CNN, load_model, make_task, run_trial
-from tests.recovery_models import drawn, images, network, relative_error, task_of
-from trainables.methods import make_method
+from tests.support.helpers import CNN, load_model, make_task, run_trial
+from tests.support.recovery_models import drawn, images, network, relative_error, task_of
+from trainables.methods.registry import make_method
 from trainables.outcome import FINETUNING, Outcome
 from trainables.pipeline import prune_and_finetune
 from trainables.recovery import distillation
 from trainables.recovery.distillation import TeacherOutputs, teacher_stages, teacher_terms
 from trainables.storage.locations import Location
-from trainables.training import checkpoints
-from trainables.training.checkpoints import Checkpointer
+from trainables.training import resuming
 from trainables.training.losses import Loss
+from trainables.training.resuming import Checkpointer
 from trainables.training.trainer import Segment, Trainer
 
 
@@ -143,8 +143,8 @@ def test_without_a_refit_fine_tuning_has_the_last_word(tmp_path):
 
 @pytest.mark.parametrize("name", ["l1", "taylor"])
 def test_a_trial_that_is_picked_up_while_it_fine_tunes_can_still_go_back(name, monkeypatch, tmp_path):
-    monkeypatch.setattr(checkpoints, "_LEAST_SECONDS", 0)
-    monkeypatch.setattr(checkpoints, "_WORK_PER_WRITE", 0)
+    monkeypatch.setattr(resuming, "_LEAST_SECONDS", 0)
+    monkeypatch.setattr(resuming, "_WORK_PER_WRITE", 0)
     task = make_task(finetune={"epochs": 2, "lr": 3}, method_epochs=2, diagnostics=False)
 
     def steps(outcome):

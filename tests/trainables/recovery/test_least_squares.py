@@ -7,12 +7,12 @@ from hypothesis import strategies as st
 from timm.layers import Conv2dSame, StdConv2d
 from torch import nn
 
-from tests.recovery_models import drawn
+from tests.support.recovery_models import drawn
 from trainables.outcome import Diverged
-from trainables.recovery import ridge
-from trainables.recovery.masked import solve_masked, sweep
-from trainables.recovery.moments import MomentSums
-from trainables.recovery.readers import Readers, as_rows, by_group, weights_of
+from trainables.recovery.calibration import ridge
+from trainables.recovery.calibration.moments import MomentSums
+from trainables.recovery.calibration.readers import Readers, as_rows, by_group, weights_of
+from trainables.recovery.refit.masked import solve_masked, sweep
 
 
 def moments_of(x, y, weights=None):

@@ -10,13 +10,13 @@ from hypothesis import strategies as st
 from torch import nn
 
 import prunetune
-from tests.recovery_models import NETWORKS, calibrated, drawn, images, network, task_of
-from trainables.recovery.allocation import allocate
-from trainables.recovery.layer_error import LayerError
-from trainables.recovery.readers import as_matrix
-from trainables.recovery.surgeon import RIDGE_SHARE, surgeon_order
-from trainables.recovery.unit_errors import unit_columns, unit_errors
-from trainables.recovery.weight_errors import surgeon_scores
+from tests.support.recovery_models import NETWORKS, calibrated, drawn, images, network, task_of
+from trainables.recovery.allocation.surgeon import RIDGE_SHARE, surgeon_order
+from trainables.recovery.allocation.unit_curves import unit_columns, unit_errors
+from trainables.recovery.allocation.weight_scores import surgeon_scores
+from trainables.recovery.allocation.widths import allocate
+from trainables.recovery.calibration.quadratic_model import LayerError
+from trainables.recovery.calibration.readers import as_matrix
 from trainables.surgery.ordering import first
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 import prunetune
-from tests.recovery_models import (
+from tests.support.recovery_models import (
     NETWORKS,
     calibrated,
     drawn,
@@ -18,10 +18,12 @@ from tests.recovery_models import (
     relative_error,
     task_of,
 )
-from trainables.layers import batch_norms, input_of
-from trainables.recovery import readers, walk
-from trainables.recovery.layer_rows import LayerRows
-from trainables.recovery.readers import Readers
+from trainables.layers.finding import batch_norms
+from trainables.layers.tracing import input_of
+from trainables.recovery.calibration import readers
+from trainables.recovery.calibration.layer_rows import LayerRows
+from trainables.recovery.calibration.readers import Readers
+from trainables.recovery.refit import walk
 
 UNSEEN = images(256, seed=1)
 

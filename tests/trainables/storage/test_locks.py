@@ -9,7 +9,7 @@ from filelock import Timeout
 
 from orchestrator.ledger.folder import StudyFolder
 from search_spaces.errors import InputError
-from tests.helpers import make_task
+from tests.support.helpers import make_task
 from trainables.storage.locations import Location
 from trainables.storage.stage_files import writing
 from trainables.training.dense import DenseRun

@@ -9,17 +9,17 @@ from types import SimpleNamespace
 import pytest
 import torch
 
-from tests.helpers import task_from
-from tests.paper_data import write_classes
-from tests.servers import free_port, wait_until
-from tests.unreliable_s3 import UnreliableS3
-from trainables.data.stored_images import StoredImages
+from tests.support.helpers import task_from
+from tests.support.paper_data import write_classes
+from tests.support.servers import free_port, wait_until
+from tests.support.unreliable_s3 import UnreliableS3
+from trainables.data.sources.images.stored_images import StoredImages
 from trainables.data.streamed import Streamed
 from trainables.storage import buckets, locations
 from trainables.storage.buckets import StorageError
 from trainables.storage.locations import Location
-from trainables.training import checkpoints
-from trainables.training.checkpoints import Checkpoint, Checkpointer
+from trainables.training import resuming
+from trainables.training.resuming import Checkpoint, Checkpointer
 
 
 @pytest.fixture
@@ -100,7 +100,7 @@ def test_an_answer_that_takes_six_seconds_is_waited_for(bucket, clock):
 
 
 def test_a_checkpoint_that_fails_is_only_logged(bucket, clock, caplog, monkeypatch):
-    monkeypatch.setattr(checkpoints, "_LEAST_SECONDS", 0)
+    monkeypatch.setattr(resuming, "_LEAST_SECONDS", 0)
     bucket.fault, checkpointer = "slow down", Checkpointer(Location(bucket.uri) / "checkpoint")
     checkpointer.save_if_due(lambda: Checkpoint({}, {"model": {"weight": torch.ones(1)}}))
     checkpointer.discard()

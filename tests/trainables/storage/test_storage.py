@@ -7,12 +7,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from orchestrator.cluster.nodes import for_other_nodes, require_writable
-from search_spaces.credentials import Censor, without_credentials
 from search_spaces.errors import InputError
-from search_spaces.study_file import read_study, study_text
-from tests.helpers import small_study, task_from
-from tests.paper_data import write_classes
-from tests.servers import SECRET, free_port, s3_uri
+from search_spaces.reading.credentials import Censor, without_credentials
+from search_spaces.reading.study_file import read_study, study_text
+from tests.support.helpers import small_study, task_from
+from tests.support.paper_data import write_classes
+from tests.support.servers import SECRET, free_port, s3_uri
 from trainables.storage.locations import Location
 from trainables.worker.node_check import NodeRequirements, versions
 

@@ -8,12 +8,12 @@ from hypothesis import strategies as st
 from torch import nn
 from torch.nn import functional
 
-from tests.helpers import CNN, make_task
-from trainables.optimizer import SGD, Adam
+from tests.support.helpers import CNN, make_task
 from trainables.surgery.cutting import cut
-from trainables.surgery.discovery import discover
+from trainables.surgery.discovery.search import discover
 from trainables.surgery.masks import Prices, _affordable, apply_masks, best_masks, flattened
 from trainables.surgery.ordering import by_layer, by_score
+from trainables.training.update_rules import SGD, Adam
 
 cnn_task = functools.cache(lambda: make_task(model=CNN))
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import pytest
 import torch
 
-from search_spaces.data import DataSpec
-from search_spaces.study_file import read_study
-from tests.helpers import BN_MLP, command, make_task, run_trial, small_study
-from trainables.data import load_data
-from trainables.methods.koopman import KoopmanModes
+from search_spaces.reading.study_file import read_study
+from search_spaces.sections.data import DataSpec
+from tests.support.helpers import BN_MLP, command, make_task, run_trial, small_study
+from trainables.data.sources.loading import load_data
+from trainables.methods.koopman.method import KoopmanModes
 from trainables.task import Task
 from trainables.training.dense import DenseRun
 from trainables.training.stages import Stage, build, fetch, is_cached

@@ -7,12 +7,12 @@ from torch import nn
 from torch.optim import lr_scheduler
 
 from search_spaces.errors import InputError
-from search_spaces.recipe import Recipe
-from tests.helpers import BN_MLP, CNN, load_model, make_task, run_trial
-from tests.trainables.models.test_own_models import own
-from trainables.training.checkpoints import packed
+from search_spaces.sections.recipe import Recipe
+from tests.support.helpers import BN_MLP, CNN, load_model, make_task, run_trial
+from tests.trainables.models.adapting.test_own_models import own
 from trainables.training.dense import DenseRun
 from trainables.training.optimizers import learning_rate
+from trainables.training.resuming import packed
 from trainables.training.trainer import Segment, Trainer
 
 

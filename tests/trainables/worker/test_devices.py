@@ -13,22 +13,22 @@ import numpy as np
 import pytest
 import torch
 
-from search_spaces.recipe import Recipe
-from tests import tiny_transformers
-from tests.helpers import BN_MLP, accuracy, files_beside, load_model, make_task, run_trial, task_from
+from search_spaces.sections.recipe import Recipe
+from tests.support import tiny_transformers
+from tests.support.helpers import BN_MLP, accuracy, files_beside, load_model, make_task, run_trial, task_from
 from tests.trainables.methods.test_contract import UNSOLVED, VARIANTS
 from tests.trainables.methods.test_contract_on_tasks import TASKS
-from trainables.batches import are_close
-from trainables.deploy import model_file
-from trainables.deploy.probes import write_probes
+from trainables.checkpoint import model_file
+from trainables.checkpoint.probes import write_probes
 from trainables.methods.hgnp.curvature import CurvaturePenalty
-from trainables.precision import tf32_convolutions
+from trainables.runtime.batches import are_close
+from trainables.runtime.devices import tf32_convolutions
 from trainables.storage.locations import Location
 from trainables.storage.trial_files import PROBES
-from trainables.training import checkpoints
+from trainables.training import resuming
 from trainables.training.trainer import Segment, Trainer, recalibrate_batch_norm
 from trainables.trial import Trial, perform
-from trainables.worker.devices import GrantedResources, settle_into
+from trainables.worker.grants import GrantedResources, settle_into
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
 
@@ -123,7 +123,7 @@ def stored_under_tf32(device, folder):
 
 
 def observe(device, events, folder):
-    """tests/fake_device.py runs this."""
+    """tests/support/fake_device.py runs this."""
     found = {"trials": {}, "in steps": {}, "tf32 elsewhere": {}}
     for case in CASES:
         torch.set_float32_matmul_precision("high")  # As a user's file may.
@@ -140,7 +140,7 @@ def observe(device, events, folder):
 @pytest.fixture(scope="module")
 def far(tmp_path_factory):
     folder = tmp_path_factory.mktemp("far")
-    command = [sys.executable, "-m", "tests.fake_device", folder]
+    command = [sys.executable, "-m", "tests.support.fake_device", folder]
     ran = subprocess.run(command, cwd=Path(__file__).parents[3], capture_output=True, text=True)
     assert ran.returncode == 0, ran.stderr
     return json.loads((folder / "found.json").read_text()) | {"folder": folder}
@@ -228,7 +228,7 @@ def test_each_method_on_cuda(case, tmp_path):
 
 @needs_cuda
 def test_a_checkpoint_from_cuda_goes_on_on_the_cpu(tmp_path, monkeypatch):
-    monkeypatch.setattr(checkpoints, "_LEAST_SECONDS", 0)
+    monkeypatch.setattr(resuming, "_LEAST_SECONDS", 0)
     trial = Trial("hgnp", {}, 0, 0.5, files_beside(tmp_path / "model"))
     first = next(perform(trial, make_task().on(settle_into(GrantedResources(1, 1, True)))))
     *_, last = perform(trial, make_task())

@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch.overrides import TorchFunctionMode
 
-from tests.helpers import FIVE, recovery_for, run_trial, task_from
+from tests.support.helpers import FIVE, recovery_for, run_trial, task_from
 from tests.trainables.worker.test_devices import needs_cuda
 
 OWN_CODE = """

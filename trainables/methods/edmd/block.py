@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from trainables.layer_kinds.base import AddedLayer
+from trainables.layers.kinds.base import AddedLayer
 from trainables.methods.edmd.tensor_train import TensorTrain, core_shapes
 
 

@@ -8,14 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from trainables.batches import Batch, are_close, forward
 from trainables.data.dataset import Split
-from trainables.layers import copied
-from trainables.measure import count_params, weight_uses
-from trainables.memory import raise_if_out_of_memory
+from trainables.layers.copying import copied
+from trainables.layers.counting import count_params, weight_uses
 from trainables.methods.edmd.block import BothSigns, KoopmanBlock, TokenBlock
 from trainables.methods.edmd.spans import Span, candidate_spans
 from trainables.outcome import NotApplicable
+from trainables.runtime.batches import Batch, are_close, forward
+from trainables.runtime.memory import raise_if_out_of_memory
 from trainables.task import Task
 
 Spans = tuple[Span, ...]  # Those that are replaced together, each by a block of its own.

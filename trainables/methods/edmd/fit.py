@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from trainables.methods.edmd.block import KoopmanBlock, Shape
-from trainables.methods.edmd.moments import lift, stored_dictionary
+from trainables.methods.edmd.snapshot_sums import lift, stored_dictionary
 from trainables.outcome import Diverged
 
 _RIDGES = (0.0, 1e-10, 1e-8, 1e-6, 1e-4)

@@ -9,12 +9,14 @@ import torch
 from torch import Tensor, nn
 
 from search_spaces.errors import InputError, unknown
-from trainables.batches import Inputs, Outputs, forward
-from trainables.layers import Call, copied, evaluating, trace
-from trainables.measure import count_params
-from trainables.memory import raise_if_out_of_memory
-from trainables.nested import leaves
+from trainables.layers.copying import copied
+from trainables.layers.counting import count_params
+from trainables.layers.modes import evaluating
+from trainables.layers.tracing import Call, trace
 from trainables.outcome import NotApplicable
+from trainables.runtime.batches import Inputs, Outputs, forward
+from trainables.runtime.memory import raise_if_out_of_memory
+from trainables.runtime.nested import leaves
 from trainables.task import Task
 
 Pairs = tuple[Tensor, Tensor]  # What enters a span, and what leaves it.

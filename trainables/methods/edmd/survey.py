@@ -9,16 +9,22 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from search_spaces.metrics import ACCURACY
-from trainables.batches import Batch, first_samples, joined, sample_count
+from search_spaces.sections.metrics import ACCURACY
 from trainables.data.dataset import Split
 from trainables.methods.edmd.block import Shape
 from trainables.methods.edmd.fit import leading_directions, least_squares
-from trainables.methods.edmd.moments import Moments, TensorTrainMoments, fitted_shape, lift, stored_dictionary
+from trainables.methods.edmd.snapshot_sums import (
+    SnapshotSums,
+    TensorTrainMoments,
+    fitted_shape,
+    lift,
+    stored_dictionary,
+)
 from trainables.methods.edmd.spans import Span
-from trainables.nested import leaves
 from trainables.outcome import Epoch
-from trainables.seeds import seeded_generator
+from trainables.runtime.batches import Batch, first_samples, joined, sample_count
+from trainables.runtime.nested import leaves
+from trainables.runtime.seeds import seeded_generator
 from trainables.task import Task
 from trainables.training.dense import DenseRun
 from trainables.training.stages import Stage, StageWriter
@@ -34,7 +40,7 @@ class Survey(Stage):
 
     title: ClassVar[str] = "EDMD survey"
 
-    moments: Moments | TensorTrainMoments
+    moments: SnapshotSums | TensorTrainMoments
     truncation: str
 
     def needs(self) -> list[Stage]:

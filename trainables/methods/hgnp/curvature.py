@@ -8,14 +8,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from trainables.batches import Batch
-from trainables.layer_kinds import Weighted, unit_rows, weighted_kind
-from trainables.layers import per_unit, tied_layers, unit_axis, watching, weighted_layers
+from trainables.layers.finding import per_unit, tied_layers, unit_axis, weighted_layers
+from trainables.layers.kinds.registry import Weighted, unit_rows, weighted_kind
+from trainables.layers.tracing import watching
 from trainables.methods.hgnp.elementary import thrice_differentiable
 from trainables.objectives.base import TaskObjective
 from trainables.outcome import NotApplicable
+from trainables.runtime.batches import Batch
+from trainables.runtime.devices import is_host
 from trainables.training.losses import ForwardPass, Loss, Term
-from trainables.transfers import is_host
 
 # The vectors move little from batch to batch, so one power step keeps up once they have been found.
 _COLD_STEPS = 20

@@ -9,7 +9,8 @@ from torch import Tensor
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
-from trainables.layers import affine, per_unit, plain_attention
+from trainables.layers.finding import affine, per_unit
+from trainables.layers.modes import plain_attention
 
 _RECURRENT = (torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu)
 

@@ -9,21 +9,21 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from search_spaces.settings import RoundSettings
+from search_spaces.methods.base import RoundSettings
 from trainables.methods.base import Diagnostics, KeepMethod, Pruned, require_gradient
 from trainables.methods.hgnp.sensitivity import sensitivities
 from trainables.methods.hgnp.sharpness import Sharpness
-from trainables.optimizer import Optimizer
 from trainables.outcome import Diverged
-from trainables.recovery.calibration import Calibration, calibrated_for_now
+from trainables.recovery.calibration.stage import Calibration, calibrated_for_now
 from trainables.recovery.damage import Damage
-from trainables.seeds import seeded_generator
+from trainables.runtime.seeds import seeded_generator
 from trainables.surgery.cutting import cut
 from trainables.surgery.ordering import even_order, first, sparing
-from trainables.training.checkpoints import Tensors
 from trainables.training.dense import DenseState
 from trainables.training.losses import Loss, Term
+from trainables.training.resuming import Tensors
 from trainables.training.trainer import Segment, Trainer
+from trainables.training.update_rules import Optimizer
 
 RoundT = TypeVar("RoundT", bound=RoundSettings)
 

@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from trainables.batches import Batch, sample_count
-from trainables.layers import copied, unit_axis
+from trainables.layers.copying import copied
+from trainables.layers.finding import unit_axis
+from trainables.runtime.batches import Batch, sample_count
 from trainables.surgery.groups import Group
 from trainables.training.losses import Loss
 

@@ -3,17 +3,17 @@
 import torch
 from torch import Tensor, nn
 
-from trainables.batches import Batch
-from trainables.layers import scoring_copy
+from trainables.layers.copying import scoring_copy
 from trainables.methods.base import Diagnostics
 from trainables.methods.hgnp.curvature import CurvaturePenalty
 from trainables.methods.hgnp.elementary import thrice_differentiable
 from trainables.methods.hgnp.smoothness import missing_derivative
 from trainables.outcome import NotApplicable
-from trainables.seeds import seeded_generator
+from trainables.runtime.batches import Batch
+from trainables.runtime.seeds import seeded_generator
 from trainables.task import Task
-from trainables.training.checkpoints import Tensors
 from trainables.training.losses import Loss
+from trainables.training.resuming import Tensors
 
 _LANCZOS_STEPS = 15
 _MOST_SAMPLES = 1024

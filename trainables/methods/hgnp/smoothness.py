@@ -4,10 +4,10 @@ from functools import lru_cache
 
 import torch
 
-from trainables.memory import raise_if_out_of_memory
 from trainables.methods.hgnp.elementary import thrice_differentiable
-from trainables.nested import leaves
-from trainables.objectives.own import OwnObjective
+from trainables.objectives.user_objective import OwnObjective
+from trainables.runtime.memory import raise_if_out_of_memory
+from trainables.runtime.nested import leaves
 from trainables.task import Task
 from trainables.training.losses import Loss
 

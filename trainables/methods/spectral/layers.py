@@ -11,8 +11,8 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor, nn
 
-from trainables.layer_kinds import BatchNorm, editing_rows, has_weights, unit_rows
-from trainables.layers import per_row, per_unit, unit_axis, weighted_layers
+from trainables.layers.finding import per_row, per_unit, unit_axis, weighted_layers
+from trainables.layers.kinds.registry import BatchNorm, editing_rows, has_weights, unit_rows
 from trainables.surgery.groups import Group
 from trainables.task import Task
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from trainables.batches import Inputs, Outputs, forward
-from trainables.layers import evaluating
+from trainables.layers.modes import evaluating
+from trainables.runtime.batches import Inputs, Outputs, forward
 
 Reading = TypeVar("Reading")
 

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from trainables.batches import Inputs, sample_count
 from trainables.data.tokens import without_padding
 from trainables.methods.spline.activations import read_pre_activations
 from trainables.outcome import Epoch
-from trainables.seeds import seeded_generator
+from trainables.runtime.batches import Inputs, sample_count
+from trainables.runtime.seeds import seeded_generator
 from trainables.task import Task
 from trainables.training.dense import DenseRun
 from trainables.training.stages import Stage, StageWriter

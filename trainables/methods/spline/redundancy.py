@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from trainables.layer_kinds import Weighted, editing_rows, unit_rows
-from trainables.layers import weighted_layers
+from trainables.layers.finding import weighted_layers
+from trainables.layers.kinds.registry import Weighted, editing_rows, unit_rows
 from trainables.methods.gram import gram_of
 from trainables.surgery.groups import Group
 

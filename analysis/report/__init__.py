@@ -1,0 +1,1 @@
+"""The pages, tables and verdicts that show a study."""

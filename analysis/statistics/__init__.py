@@ -1,0 +1,1 @@
+"""From the results table to leaderboards, intervals, contests and curves."""

@@ -1,0 +1,90 @@
+"""Each winner's results, over all its seeds."""
+
+import pandas as pd
+
+from search_spaces.records.columns import LEADERBOARD_ONLY, METHOD_COLUMNS, is_extra
+from search_spaces.sections.latency import SHARE, SHARE_ERROR, check_budget
+from search_spaces.sections.metrics import Metric
+
+from .contests import Line
+from .estimator import Estimator
+
+_MEANS = ("pruned_accuracy", "executed_macs", "bytes", "train_macs", "seconds")
+_MEDIANS = ("latency_spread_ms", "speedup", "batch_latency_ms", "batch_latency_spread_ms", "batch_speedup")
+
+
+def winning_runs(trials: pd.DataFrame) -> pd.DataFrame:
+    """The complete unpruned and selected rows. `winner` is their search trial, or their phase's first."""
+    complete = trials[trials["status"] == "complete"]
+    unpruned, first = complete["kind"] == "dense", complete.groupby("phase")["trial"].transform("min")
+    winner = complete["confirms"].fillna(complete["trial"]).mask(unpruned, first)
+    return complete.assign(winner=winner.astype("int64"))[unpruned | complete["selected"]]
+
+
+def leaderboard(runs: pd.DataFrame, metric: Metric, estimator: Estimator) -> pd.DataFrame:
+    """A line for the dense model, one for each cell's winner or each point of its front, and the control's.
+
+    Validation data chose the winners. The order is a conclusion, so it is by test score within a budget
+    and kind; a front is in order of size.
+    """
+    by_winner = runs.assign(trial=runs["winner"]).groupby("trial")
+    board = by_winner.agg(
+        method=("method", "first"),
+        kind=("kind", "first"),
+        budget=("budget", "first"),
+        seeds=("seed", "count"),
+        val_accuracy=("val_accuracy", "mean"),
+        test_accuracy=("test_accuracy", "mean"),
+        test_accuracy_std=("test_accuracy", "std"),
+        **{name: (name, "mean") for name in ("keep", *METHOD_COLUMNS, "size", "params", "macs")},
+        latency_ms=("latency_ms", "median"),
+        **{name: (name, "median") for name in _MEDIANS},
+        **{name: (name, "mean") for name in _MEANS},
+        metric=("metric", "first"),
+        val_score=("val_score", "mean"),
+        test_score=("test_score", "mean"),
+        test_score_std=("test_score", "std"),
+        pruned_score=("pruned_score", "mean"),
+        epochs=("epochs", "mean"),
+        **{name: (name, "mean") for name in own_figures(runs)},
+    ).reset_index()
+    estimates = [estimator.of(trial) for trial in board["trial"]]
+    ends = pd.DataFrame([each.interval for each in estimates], columns=[0, 1], dtype=float)
+    board[["test_low", "test_high"]] = ends.clip(metric.lowest, metric.highest)
+    board["covers"] = pd.Series([each.covers for each in estimates], dtype="str")
+    board["epochs"] = board["epochs"].astype(float)
+    # The control comes last, since programs take lines by their position.
+    part = by_winner["phase"].first().map({"dense": 0, "control": 2}).fillna(1).to_numpy()
+    if board["budget"].notna().any():
+        keys, ascending = (
+            ["part", "budget", "kind", "test_score"],
+            [True, False, False, not metric.higher_is_better],
+        )
+    else:
+        keys, ascending = ["part", "kind", "method", "size"], [True, False, True, False]
+    ordered = board.assign(part=part).sort_values([*keys, "trial"], ascending=[*ascending, True])
+    return ordered.drop(columns="part").reset_index(drop=True)
+
+
+def own_figures(table: pd.DataFrame) -> list[str]:
+    """The columns that a user's method has added, and the scores of each target."""
+    return [name for name in table if is_extra(name) and name not in (*METHOD_COLUMNS, *LEADERBOARD_ONLY)]
+
+
+def newer_columns_last(table: pd.DataFrame) -> pd.DataFrame:
+    """A program may take a column by its position, so those that were released first come first."""
+    newer = ["metric", "val_score", "test_score", "test_score_std", "pruned_score", "epochs", "covers"]
+    newer += ["baseline_epochs", "baseline_size", *own_figures(table)]
+    return table[[*(name for name in table if name not in newer), *newer]]
+
+
+def timed_winners(leaderboard: pd.DataFrame, measure: str) -> list[Line]:
+    """None unless the study has a `latency` section. `check` is empty where latency is not the budget."""
+    if SHARE not in leaderboard:
+        return []
+    lines = leaderboard[(leaderboard["kind"] != "dense") & leaderboard[SHARE].notna()].to_dict("records")
+    for line in lines:
+        is_budget = measure == "latency" and pd.notna(line["budget"])
+        figures = line["budget"], line["size"], line[SHARE], line[SHARE_ERROR]
+        line["check"] = check_budget(*figures) if is_budget else ""
+    return lines

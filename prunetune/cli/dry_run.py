@@ -1,0 +1,80 @@
+"""What `run --dry-run` prints: the plan, and an estimate of the study's time and disk."""
+
+from __future__ import annotations
+
+import os
+import time
+from typing import TYPE_CHECKING
+
+from rich.console import Console
+from rich.filesize import decimal
+
+from orchestrator.environment import STAY_LOCAL, environment
+from prunetune.cli.listings import show_plan
+from search_spaces.errors import counted
+from search_spaces.reading.references import is_reference
+from search_spaces.study import Study
+
+if TYPE_CHECKING:
+    from orchestrator.estimate import StudyEstimate
+
+SECONDS_IN = {"days": 86_400, "h": 3600, "min": 60, "s": 1}
+
+
+def show_dry_run(console: Console, study: Study, address: str | None) -> None:
+    with environment(**STAY_LOCAL):
+        # They import torch, so only once the study file has passed.
+        from orchestrator.estimate import estimate
+        from orchestrator.search.plan import make_plan
+
+        import_seconds = time.process_time()
+        show_plan(console, plan := make_plan(study, say=console.print))
+        try:
+            found = estimate(plan, import_seconds)
+        except Exception as error:  # It trains the user's model, which may raise anything. The plan stands.
+            reason = study.censor(f"{type(error).__name__}: {error}").strip().splitlines()[0].rstrip(".")
+            console.print(
+                f"\nNo estimate, since a few steps with the model failed ({reason}).", style="yellow"
+            )
+            return
+    # Not `cluster_address`, which would connect to it.
+    on_a_cluster = (address or os.environ.get("RAY_ADDRESS") or "local") != "local"
+    console.print("", *describe(found, study, on_a_cluster), sep="\n", soft_wrap=True)
+
+
+def describe(found: StudyEstimate, study: Study, on_a_cluster: bool) -> list[str]:
+    stages = f"{_size(found.stage_bytes)} in {'its storage' if study.storage else 'the cache'}"
+    temporary = f", and {_size(found.temporary_bytes)} while it runs" if found.temporary_bytes > 1e7 else ""
+    steps = f"{counted(found.steps_timed, 'training step')}, " if found.steps_timed else ""
+    cached = f" It leaves out {counted(found.stages_cached, 'cached stage')}." if found.stages_cached else ""
+    lines = [
+        f"Time  about {_duration(found.seconds)}, with {counted(found.workers, 'trial')} at a time on this "
+        f"machine's {found.device}",
+        f"Disk  about {_size(found.folder_bytes)} in the study's folder, {stages}{temporary}",
+        f"The estimate rests on {steps}a few passes of the model and some matrix products, timed just now. "
+        f"Allow a factor of two, and more on a busy machine.{cached}",
+    ]
+    if on_a_cluster:
+        lines.append("It is for this machine alone. The cluster was not asked what nodes it has.")
+    if study.size == "latency":
+        lines.append(
+            "Timing the layers comes on top, as does cutting again any winner that misses its budget."
+        )
+    if own := [label for label, entry in study.methods.items() if is_reference(entry.method)]:
+        lines.append(
+            f"The time that {', '.join(own)} takes to score a model cannot be known, and comes on top."
+        )
+    return lines
+
+
+def _duration(seconds: float) -> str:
+    unit = next((unit for unit, length in SECONDS_IN.items() if seconds >= 2 * length), "s")
+    return f"{_rounded(seconds / SECONDS_IN[unit]):g} {unit}"
+
+
+def _size(size: float) -> str:
+    return decimal(int(_rounded(size))).replace(".0 ", " ")
+
+
+def _rounded(number: float) -> float:
+    return float(f"{number:.2g}")

@@ -1,0 +1,133 @@
+"""What an export's description says of its inputs: their types, and in words what the caller must do."""
+
+from pathlib import Path
+from typing import Any
+
+from orchestrator.ledger.snapshot import Snapshot
+from search_spaces.errors import first_few
+from search_spaces.records.facts import HeldInputs, StudyFacts, TensorType
+from search_spaces.sections.data import DataSpec
+from trainables.checkpoint.signature import ONE_INPUT, TEXT_INPUT, tensor_types
+from trainables.export.raw_inputs import EMPTY_CELL, RawInputs, RawPhotos, RawTable, is_unscaled
+from trainables.runtime.batches import Inputs
+
+_SHOWN = 8
+_FACTORY = (
+    "Give it samples as your data factory yields them: the factory's own transforms are not in the file."
+)
+
+
+def describe_inputs(
+    snapshot: Snapshot, path: Path, inputs: Inputs, names: Any, held: HeldInputs | None, raw: RawInputs | None
+) -> dict[str, Any]:
+    """`inputs` and `names` are the model's own, and `raw` the steps that the file has in front of it."""
+    facts, takes_strings = snapshot.facts, path.suffix.lower() == ".onnx"
+    plain = facts.reading | {"formula": "(x - mean) / std"} | facts.normalization
+    if raw:
+        inputs, names = raw.held(inputs), raw.names
+    types = described(tensor_types(inputs, names, facts.free_length))
+
+    if "text" in facts.reading:
+        preprocessing = facts.reading | {"tokenizer": f"{path.name}.tokenizer"}
+        words = [f"Tokenize the texts first, with the tokenizer in {preprocessing['tokenizer']}."]
+    elif raw is None:
+        preprocessing, words = plain, _for_a_plain_file(facts, f"{path.name}.json")
+    elif isinstance(raw, RawTable):
+        preprocessing = {"numbers": raw.numbers, "texts": raw.categories, "built_in": plain}
+        words = _for_a_raw_table(raw, takes_strings, f"{path.name}.json")
+        if raw.categories and takes_strings:
+            types[TEXT_INPUT]["dtype"] = "string"
+    elif isinstance(raw, RawPhotos):
+        preprocessing, words = {"built_in": plain}, _for_raw_photos(raw, facts)
+        types[ONE_INPUT]["shape"][1 : 1 + len(raw.free_axes)] = raw.free_axes
+    else:
+        preprocessing, words = {"built_in": plain}, [_for_raw_arrays(snapshot.study.data, held)]
+    if raw:
+        words.append("Do not normalise them" + (": the file does." if raw.scales else "."))
+    return {
+        **({"input": types[ONE_INPUT]} if [*types] == [ONE_INPUT] else {"inputs": types}),
+        "instructions": words,
+        "preprocessing": preprocessing,
+    }
+
+
+def described(types: dict[str, TensorType]) -> dict[str, Any]:
+    return {
+        name: {
+            "shape": ["batch", *("length" if size < 0 else size for size in each.shape)],
+            "dtype": each.dtype,
+        }
+        for name, each in types.items()
+    }
+
+
+def _for_a_plain_file(facts: StudyFacts, side_file: str) -> list[str]:
+    reading, words, by_raw = facts.reading, [], []
+    if "factory" in reading:
+        words.append(_FACTORY)
+    if "image" in reading:
+        words.append(f"Read each image as the study did: {reading['image']}.")
+    if "columns" in reading:
+        words.append(f"Give it these columns, in this order: {first_few(reading['columns'], _SHOWN)}.")
+    if "one_hot" in reading:
+        by_raw.append(f"Encode the columns of text as `one_hot` in {side_file} says.")
+    if "fill" in reading:
+        by_raw.append(f"Fill empty cells as `fill` in {side_file} says.")
+    if facts.held and facts.held.channels_last:
+        by_raw.append("Move the images' channels to the front.")
+    if not is_unscaled(facts.normalization):
+        mean, std = facts.normalization["mean"], facts.normalization["std"]
+        one_scale = isinstance(mean, float) and isinstance(std, float)
+        formula = (
+            f"(x - {mean:.7g}) / {std:.7g}"
+            if one_scale
+            else f"(x - mean) / std, with the values in {side_file}"
+        )
+        by_raw.append(f"Its inputs must be normalised first, or its predictions are wrong: {formula}.")
+    if by_raw:
+        by_raw.append("Or export with --raw, and the file does this itself.")
+    return words + by_raw or ["Its inputs need no normalising."]
+
+
+def _for_raw_arrays(spec: DataSpec, held: HeldInputs | None) -> str:
+    if held is None:
+        return (
+            "This study did not record how its data was held, and the data is gone. So give it your values "
+            "in the model's own type and shape, with any channels first."
+        )
+    if spec.factory:
+        return _FACTORY
+    if spec.name:
+        pixels = {"digits": ": pixels from 0 to 16", "x-shape": ""}.get(spec.name, ": pixels from 0 to 255")
+        return f"Give it the values as {spec.name} holds them{pixels}."
+    return f"Give it the arrays as {Path(str(spec.path)).name} holds them."
+
+
+def _for_raw_photos(raw: RawPhotos, facts: StudyFacts) -> list[str]:
+    if not raw.free_axes:
+        steps = facts.reading["image"].replace("channels first", "channels last")
+        return [f"Decode and resize each image yourself: {steps}."]
+    return [
+        "Give it images upright and in RGB: numpy.asarray(ImageOps.exif_transpose(image).convert('RGB')).",
+        "They may have any size, the same within a batch: the file cuts and resizes their central square.",
+    ]
+
+
+def _for_a_raw_table(raw: RawTable, takes_strings: bool, side_file: str) -> list[str]:
+    words = []
+    if raw.numbers:
+        words.append(f"`{ONE_INPUT}` is these columns, in this order: {first_few(raw.numbers, _SHOWN)}.")
+        unfilled = [name for name in raw.numbers if name not in raw.fill]
+        but = f" But in {first_few(unfilled, _SHOWN)} it makes the outputs NaN." * bool(unfilled)
+        words.append(f"An empty cell is NaN, which the file fills.{but}")
+    if raw.categories:
+        words.append(
+            f"`{TEXT_INPUT}` is these columns, in this order: {first_few([*raw.categories], _SHOWN)}."
+        )
+        words.append(
+            "Give their cells as strings, and '' for an empty one."
+            if takes_strings
+            else f"A .pt2 file takes no strings: give each cell's position in its list under `texts` in "
+            f"{side_file}, from 0, and {EMPTY_CELL} for an empty one."
+        )
+    return words

@@ -1,0 +1,166 @@
+"""Writing a trial's model to ship, with a description beside it."""
+
+import hashlib
+import json
+import shutil
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from orchestrator.ledger.folder import StudyFolder
+from orchestrator.ledger.rows import Row
+from orchestrator.ledger.snapshot import Snapshot
+from search_spaces.errors import InputError
+from search_spaces.records.facts import StudyFacts
+from trainables.storage.folders import replacing
+
+_FIGURES = (
+    *("val_score", "test_score", "val_accuracy", "test_accuracy"),
+    *("params", "keep", "size", "macs", "executed_macs"),
+)
+# Of the description, what the model's file holds too, since it may be shipped alone.
+_IN_THE_FILE = ("raw", "instructions", "preprocessing", "output", "classes", "targets")
+_IN_EVERY_DESCRIPTION = {"trial", "method", "kind", "settings", "preprocessing", "largest_difference"}
+
+
+@dataclass(frozen=True)
+class Export:
+    """What `Results.export` has written: the model at `path`, and a JSON file about it at `description_path`.
+
+    `description` is that file's content: the trial's settings and scores, and how to prepare the inputs and
+    read the outputs. A model for texts has its tokenizer in a folder beside them.
+    """
+
+    path: Path
+    description_path: Path
+    description: dict[str, Any]
+
+    @property
+    def trial(self) -> int:
+        """The number of the trial whose model was written."""
+        return self.description["trial"]
+
+
+def check_target(path: Path, int8: bool = False, force: bool = False) -> None:
+    if path.suffix.lower() not in (".pt2", ".onnx") or path.is_dir():
+        raise InputError(f"--out: name a file that ends in .pt2 or .onnx, not {path}.")
+    if int8 and path.suffix.lower() != ".onnx":
+        raise InputError(
+            f"--int8 uses onnxruntime's quantiser, so it writes ONNX only. Use --out "
+            f"{path.with_suffix('.onnx')}, or drop --int8."
+        )
+    if not force and (foreign := _foreign_file(path)):
+        raise InputError(
+            f"--out: {foreign} exists, and prunetune did not write it as it is. Choose another name, or "
+            "replace it with --force."
+        )
+
+
+def _foreign_file(path: Path) -> Path | None:
+    """A file that an export to `path` would replace, and for which no description beside it vouches."""
+    description_path, tokenizer = _beside(path, "json"), _beside(path, "tokenizer")
+    try:
+        about = json.loads(description_path.read_bytes())
+    except (OSError, ValueError, RecursionError):
+        about = None
+    if not (isinstance(about, dict) and about.keys() >= _IN_EVERY_DESCRIPTION):
+        return next((each for each in (path, description_path, tokenizer) if each.exists()), None)
+    was_replaced = path.exists() and "sha256" in about and about["sha256"] != _sha256(path)
+    return path if was_replaced else None
+
+
+def _beside(path: Path, ending: str) -> Path:
+    return path.with_name(f"{path.name}.{ending}")
+
+
+def _sha256(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def export_row(
+    row: Row, snapshot: Snapshot, path: Path, raw: bool, int8: bool, say: Callable[[str], None]
+) -> Export:
+    from prunetune.export.description import describe_inputs, described
+    from prunetune.export.study_inputs import with_held_inputs
+    from trainables.checkpoint.held_probes import read_held_probes
+    from trainables.checkpoint.model_file import load_model, stored_probes
+    from trainables.checkpoint.signature import input_names, output_name_for
+    from trainables.export.compact import compact
+    from trainables.export.raw_inputs import raw_inputs
+    from trainables.export.writing import require_runtime, write_checked
+
+    folder, facts = snapshot.folder, snapshot.facts
+    require_runtime(suffix := path.suffix.lower())
+    inputs = stored_probes(folder.path)
+    model = load_model(folder.model_file(row.trial), folder.path)
+    names, output_name = input_names(model, inputs), output_name_for(snapshot.study.task)
+    facts = with_held_inputs(snapshot, inputs) if raw else facts
+    steps, held_probes = (
+        raw_inputs(facts, inputs, names) if raw else None,
+        read_held_probes(folder.held_probes_file),
+    )
+    quantiser = None
+    if int8:
+        from prunetune.export.int8 import Int8Export
+
+        quantiser = Int8Export.of(snapshot, model, inputs, steps, say)
+
+    description_path = _beside(path, "json")
+    tokenizer = _tokenizer_beside(path, folder) if "text" in facts.reading else None
+    description = {
+        **_about_the_trial(row, facts),
+        "raw": raw,
+        **describe_inputs(snapshot, path, inputs, names, facts.held, steps),
+        "output": facts.output_meaning,
+        **({"outputs": described(facts.outputs)} if facts.outputs else {}),
+    }
+    about = json.dumps({key: description[key] for key in _IN_THE_FILE if key in description})
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with (
+        replacing(description_path) as partial_description,
+        replacing(path) as partial,
+        TemporaryDirectory(prefix="prunetune-") as scratch,
+    ):
+        exact = Path(scratch, "float.onnx") if quantiser else partial
+        description["largest_difference"] = write_checked(
+            model, inputs, exact, suffix, output_name, facts.free_length, steps, about, held_probes
+        )
+        if quantiser:
+            description["int8"] = quantiser.write(exact, partial)
+        if row.spec.kind == "mask":
+            description["bytes_with_zeros"] = partial.stat().st_size
+            for file in {exact, partial}:
+                compact(file, suffix, steps.held(inputs) if steps else inputs, steps)
+        if quantiser:
+            description["int8"] |= quantiser.compare(exact, partial)
+            description["largest_difference"] = quantiser.largest_difference(partial)
+        description["sha256"] = _sha256(partial)
+        partial_description.write_text(
+            json.dumps(description, indent=2, ensure_ascii=False), encoding="utf-8"
+        )
+        if tokenizer:
+            shutil.copytree(folder.tokenizer, tokenizer, dirs_exist_ok=True)
+    return Export(path, description_path, description)
+
+
+def _about_the_trial(row: Row, facts: StudyFacts) -> dict[str, Any]:
+    figures = row.outcome.figures
+    return {
+        "trial": row.trial,
+        "method": row.spec.label,
+        "kind": row.spec.kind,
+        "settings": row.settings,
+        "metric": facts.metric.name,
+        **{name: figures[name] for name in _FIGURES if name in figures},
+        **{name: names for name in ("classes", "targets") if (names := getattr(facts, name))},
+        **({"revision": facts.revision} if facts.revision else {}),
+    }
+
+
+def _tokenizer_beside(path: Path, folder: StudyFolder) -> Path:
+    if not folder.tokenizer.is_dir():
+        raise InputError(f"{folder.tokenizer} is missing. `prunetune resume` writes it again.")
+    return _beside(path, "tokenizer")

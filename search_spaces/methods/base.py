@@ -1,0 +1,187 @@
+"""The base of every method's settings."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any, ClassVar, Literal
+
+from pydantic import Field
+
+from search_spaces.domains import Choice, Range, Space, Values, fixed
+from search_spaces.sections.base import Count, Fraction, Real, Section, words_of
+
+Kind = Literal["mask", "structured"]
+
+OPTIMAL = "allocate each layer's share by its error."
+RECOVERY: Values = {"refit": True, "scope": "optimal"}  # What a search tries second.
+
+SETTINGS: dict[str, type["Settings"]] = {}
+
+
+@dataclass(frozen=True)
+class SearchContext:
+    """The facts about a study that defaults and limits depend on."""
+
+    epochs: int
+    method_epochs: int
+    has_budgets: bool
+    has_weights: bool = False  # Whether the initial weights are trained ones.
+    extended: bool = False  # Whether the default ranges go beyond the papers' own.
+
+
+class Settings(Section):
+    """One trial's settings. A default is usually the paper's value, or null where the trial works it out.
+
+    A subclass with a `method` name becomes available in study files. Its docstring and its fields'
+    descriptions are what `prunetune list` prints.
+    """
+
+    method: ClassVar[str]
+    produces: ClassVar[Kind] = "structured"
+    extra_columns: ClassVar[tuple[str, ...]] = ()  # Those of `Pruned.figures` that every table has.
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:
+        if "method" in vars(cls):
+            SETTINGS[cls.method] = cls
+
+    @classmethod
+    def ranges(cls, context: SearchContext) -> Space:
+        """What is searched of the published method, unless the study says otherwise."""
+        return {}
+
+    @classmethod
+    def further_ranges(cls, context: SearchContext) -> Space:
+        """What a study searches as well, unless it keeps to the published methods."""
+        return {}
+
+    @classmethod
+    def default_ranges(cls, context: SearchContext) -> Space:
+        return cls.ranges(context) | (cls.further_ranges(context) if context.extended else {})
+
+    @classmethod
+    def first(cls, context: SearchContext) -> Values:
+        """The settings that a search starts from."""
+        return {name: field.default for name, field in cls.model_fields.items()}
+
+    @classmethod
+    def limits(cls, context: SearchContext) -> dict[str, tuple[int, str]]:
+        """The largest value that the study allows a setting, and why."""
+        return {}
+
+    @classmethod
+    def most_epochs(cls, space: Space, context: SearchContext) -> int:
+        """That a model of this method can have behind it when fine-tuning starts."""
+        return context.epochs
+
+    @classmethod
+    def dense_epochs(cls, space: Space, context: SearchContext, diagnostics: bool) -> set[int]:
+        """The epochs of the dense model's training that it may start from or look at, beside the last."""
+        return set()
+
+    @classmethod
+    def idle(cls, values: Values) -> set[str]:
+        """The settings that the others make irrelevant."""
+        return set()
+
+    @classmethod
+    def in_effect(cls, values: Values) -> Values:
+        """Without the idle settings, so that equal trials look equal."""
+        idle = cls.idle(values)
+        return {name: value for name, value in values.items() if name not in idle}
+
+    @classmethod
+    def refits_with(cls, values: Values) -> bool:
+        return bool(cls.in_effect(values).get("refit"))
+
+    def as_space(self) -> Space:
+        return {name: fixed(value) for name, value in self}
+
+
+class RefitSettings(Settings):
+    """For methods that remove or mask trained weights."""
+
+    refit: bool = Field(False, description="Fit the weights that remain by least squares, layer by layer.")
+
+    @classmethod
+    def further_ranges(cls, context: SearchContext) -> Space:
+        scopes = words_of(cls.model_fields["scope"].annotation) if "scope" in cls.model_fields else []
+        ranges: Space = {"refit": Choice((False, True))}
+        return ranges | {"scope": Choice(tuple(scopes))} if scopes else ranges
+
+
+class KeepSettings(Settings):
+    """For methods that can be asked for any size."""
+
+    keep: Fraction | None = Field(None, description="Share of the dense model's size. Null: the budget.")
+
+    @classmethod
+    def ranges(cls, context: SearchContext) -> Space:
+        return {} if context.has_budgets else {"keep": Range(0.02, 0.8, log=True)}
+
+
+class RoundSettings(RefitSettings, KeepSettings):
+    """For methods that remove units in rounds while they train."""
+
+    interval: Count | None = Field(
+        None, description="Epochs between rounds (E2). Null: the least that gives at most 20 rounds."
+    )
+    neurons_per_round: Count | None = Field(
+        None, description="Units removed in a round (N). Null: as `pace` says."
+    )
+    pace: Literal["fraction", "count"] = Field(
+        "fraction", description="Each round removes the same fraction of the survivors, or the same count."
+    )
+    score_batches: Count = Field(8, description="Batches on which a round scores the units. The paper: 1.")
+    min_width: Annotated[Real, Field(ge=0, le=1)] = Field(
+        0.5, description="No layer ends below this share of the width that an even cut leaves. The paper: 0."
+    )
+    scope: Literal["global", "optimal"] = Field(
+        "global", description=f"Rank all units together, or {OPTIMAL}"
+    )
+
+    @classmethod
+    def idle(cls, values: Values) -> set[str]:
+        return {"pace"} if values["neurons_per_round"] else set()
+
+
+class EpochMaskSettings(RefitSettings, KeepSettings):
+    """For methods that mask the dense run at some epoch. One schedule keeps their comparison fair."""
+
+    produces: ClassVar[Kind] = "mask"
+
+    epoch: Count | None = Field(None, description="Mask the weights after this epoch. Null: the last.")
+    scope: Literal["global", "layer", "optimal"] = Field(
+        "global", description=f"Rank all weights together, by layer, or {OPTIMAL}"
+    )
+    finish_training: bool = Field(True, description="Train the remaining epochs under the mask.")
+
+    @classmethod
+    def ranges(cls, context: SearchContext) -> Space:
+        epochs: Space = {"epoch": Range(1, context.epochs, whole=True)} if context.epochs else {}
+        return super().ranges(context) | epochs
+
+    @classmethod
+    def first(cls, context: SearchContext) -> Values:
+        return super().first(context) | {"epoch": context.epochs}
+
+    @classmethod
+    def dense_epochs(cls, space: Space, context: SearchContext, diagnostics: bool) -> set[int]:
+        return {context.epochs if epoch is None else int(epoch) for epoch in space["epoch"].grid()}
+
+    @classmethod
+    def limits(cls, context: SearchContext) -> dict[str, tuple[int, str]]:
+        if context.epochs == 0:
+            return {"epoch": (0, "with train.epochs 0 there is no epoch to choose, so drop this key")}
+        return {"epoch": (context.epochs, f"training ends after epoch {context.epochs} (train.epochs)")}
+
+
+class OwnSettings(RefitSettings, KeepSettings):
+    """The settings of your own method, which a study file can fix or search.
+
+    Derive a class called `Settings` from this one inside your method's class, and add a typed field with a
+    default for each setting. `keep`, `scope` and `refit` are there already. The method reads them as
+    `self.settings`.
+    """
+
+    scope: Literal["layer", "global", "optimal"] = Field(
+        "layer", description=f"Rank by layer, all layers together, or {OPTIMAL}"
+    )

@@ -1,0 +1,79 @@
+"""What is known of a study beyond its file. The ledger stores it, and every view of the study reads it."""
+
+import math
+from typing import Any
+
+from pydantic import BaseModel
+
+from search_spaces.sections.latency import LatencyTable
+from search_spaces.sections.metrics import ACCURACY, Metric
+
+MASK = "attention_mask"  # The input that tells tokens from padding.
+
+
+class LatencySetting(BaseModel, frozen=True):
+    """Where and how the models were timed."""
+
+    node: str
+    device: str
+    threads: int
+    batch: int
+    runtime: str = "torch"
+
+
+class TensorType(BaseModel, frozen=True):
+    """One of a model's inputs or outputs. The shape leaves out the batch, and has -1 for a free size."""
+
+    dtype: str
+    shape: tuple[int, ...]
+
+
+class HeldInputs(BaseModel, frozen=True):
+    """The input arrays as the user's data holds them, before they are cast, turned or normalised."""
+
+    types: tuple[TensorType, ...]
+    channels_last: bool = False
+    # For a table, by column: what fills an empty cell, and the category of each other spelling that it has.
+    fills: dict[str, str | float] = {}
+    spellings: dict[str, dict[str, str]] = {}
+
+    @classmethod
+    def of(cls, arrays: list[Any], channels_last: bool = False) -> "HeldInputs":
+        types = tuple(TensorType(dtype=each.dtype.name, shape=each.shape[1:]) for each in arrays)
+        return cls(types=types, channels_last=channels_last)
+
+    @property
+    def values(self) -> int:
+        """In one sample."""
+        return sum(math.prod(each.shape) for each in self.types)
+
+
+class StudyFacts(BaseModel, frozen=True):
+    """Each default is what holds before the study has started."""
+
+    id: str = ""
+    finished: bool = False
+    seconds: float = 0.0
+
+    contents: dict[str, str] = {}  # By study key: a hash of the data, the weights or the user's code.
+    dense: str = ""  # A hash of all that decides the dense model.
+    searched: dict[str, dict[str, bool]] = {}  # By label and setting: whether its scale is logarithmic.
+
+    metric: Metric = ACCURACY
+    classes: list[str] = []
+    targets: list[str] = []
+    test_samples: int = 0
+    reading: dict[str, Any] = {}  # How a file becomes an input.
+    held: HeldInputs | None = None
+    free_length: bool = False  # Whether the inputs are tokens, of any number.
+    revision: str | None = None  # Of a model from the Hugging Face hub.
+    normalization: dict[str, Any] = {}
+    outputs: dict[str, TensorType] = {}
+    output_meaning: str = "logits: one score for each class"
+    notes: list[str] = []
+    cautions: list[str] = []  # The notes that are shown with the results.
+
+    hardware: dict[str, str] = {}  # By node.
+    versions: dict[str, str] = {}
+    latency: LatencySetting | None = None
+    latency_table: LatencyTable | None = None  # With `size: latency`. The study keeps to it on any machine.

@@ -1,0 +1,124 @@
+"""The `data:` section."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, get_args
+
+from pydantic import Field, JsonValue, field_validator, model_validator
+
+from search_spaces.errors import KeyProblem
+from search_spaces.reading.references import Reference
+from search_spaces.sections.base import Fraction, Listed, Positive, Real, Section, Seed, Whole, as_list
+from search_spaces.sections.metrics import CLASSIFICATION, REGRESSION
+
+DataName = Literal[
+    "digits", "x-shape", "mnist", "fashion-mnist", "cifar10", "cifar100", "flowers102", "cub200", "imagenet"
+]
+DATA_SETS = get_args(DataName)
+
+JSON_LINES = (".jsonl", ".ndjson", ".json")
+
+_OF_ANY_SIZE = ("folder", "flowers102", "cub200", "imagenet")
+_FORMS = {".csv": "table", ".tsv": "table", ".txt": "table", ".npz": "arrays"}
+_OWN_KEYS = {
+    **dict.fromkeys(("target", "decimal", "encoding"), ("table", "table of texts")),
+    **dict.fromkeys(("test", "max_length"), ("table of texts",)),
+    "drop": ("table",),
+    "args": ("factory",),
+}
+
+
+class DataSpec(Section):
+    """Where the data lies, and how it is read, split and normalised."""
+
+    name: DataName | None = None
+    path: str | None = None
+    factory: Reference | None = None
+    args: dict[str, JsonValue] = {}
+    root: str | None = None
+    download: bool = True
+    image_size: Annotated[Whole, Field(ge=4, le=1024)] | None = None
+    target: str | list[str] | None = None
+    text: str | list[str] | None = None
+    test: str | None = None
+    max_length: Annotated[Whole, Field(ge=4, le=32_768)] | None = None
+    drop: Annotated[list[str], Listed] = []
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
+    classes: list[str] = []
+    normalize: Literal["auto", "standard", "unit", "imagenet", "none"] = "auto"
+    mean: Annotated[list[Real], Listed] = []
+    std: Annotated[list[Positive], Listed] = []
+    val_fraction: Annotated[Real, Field(gt=0, lt=1)] | None = None  # Of the training data.
+    train_fraction: Fraction = 1.0
+    split_seed: Seed = 0
+    allow_overlap: bool = False  # Whether a split may consist mostly of training samples.
+
+    @property
+    def form(self) -> str:
+        """A built-in data set's name, or factory, table, table of texts, arrays or folder."""
+        if self.path is None:
+            return self.name or "factory"
+        if self.text:
+            return "table of texts"
+        return _FORMS.get(Path(self.path).suffix.lower(), "folder")
+
+    @property
+    def targets(self) -> list[str]:
+        return as_list(self.target)
+
+    @property
+    def texts(self) -> list[str]:
+        return as_list(self.text)
+
+    @property
+    def is_image_files(self) -> bool:
+        return self.form in _OF_ANY_SIZE
+
+    @property
+    def comes_in_classes(self) -> bool:
+        return self.form not in ("table", "table of texts", "arrays", "factory")
+
+    def require_fit_for(self, task: str) -> None:
+        if task == CLASSIFICATION and len(self.targets) > 1:
+            raise KeyProblem(("target",), "a classifier has one target. For several, set `task: regression`.")
+        if task == REGRESSION and self.comes_in_classes:
+            raise KeyProblem((), f"{self} comes in classes. Regression takes a table, arrays or a factory.")
+        if task == REGRESSION and self.classes:
+            raise KeyProblem(("classes",), "regression has no classes. Drop this key.")
+
+    @field_validator("target", "text", mode="before")
+    @classmethod
+    def _names_once_each(cls, written: Any) -> Any:
+        names = as_list(written)
+        if not isinstance(names, list) or not all(isinstance(name, str | int | float) for name in names):
+            raise ValueError(f"expected a column's name or a list of names, got {written!r}.")
+        if len(set(names)) < len(names):
+            raise ValueError("a column is repeated. List each one once.")
+        return written
+
+    @model_validator(mode="after")
+    def _keys_go_together(self) -> "DataSpec":
+        if [self.name, self.path, self.factory].count(None) != 2:
+            raise KeyProblem((), f"give either a `path`, a `factory` or a `name`: {', '.join(DATA_SETS)}.")
+        if self.text and not self.path:
+            raise KeyProblem(("text",), f"this key is for a table, and {self} is none. Drop it.")
+        if len(self.texts) > 2:
+            raise KeyProblem(("text",), "a model takes one text or a pair. List two columns at most.")
+        if self.path and not self.text and Path(self.path).suffix.lower() in JSON_LINES:
+            raise KeyProblem((), "JSON Lines need `text`: the key that holds the texts.")
+        if self.image_size and not self.is_image_files:
+            raise KeyProblem(("image_size",), f"{self} comes in one size. Drop this key.")
+        for key, forms in _OWN_KEYS.items():
+            if getattr(self, key) and self.form not in forms:
+                remedy = "Name the texts' column in `text`, or drop it" if self.form == "table" else "Drop it"
+                raise KeyProblem((key,), f"this key is for a {forms[0]}, and {self} is none. {remedy}.")
+        if self.form in _OWN_KEYS["target"] and not self.target:
+            raise KeyProblem((), "a table needs `target`: the name of the column to predict.")
+        if bool(self.mean) != bool(self.std) or (self.mean and self.normalize != "auto"):
+            raise KeyProblem((), "give both `mean` and `std`, or `normalize`, or none of them.")
+        if len(set(self.classes)) < len(self.classes):
+            raise KeyProblem(("classes",), "a class is repeated. List each one once.")
+        return self
+
+    def __str__(self) -> str:
+        return str(self.name or self.path or self.factory)

@@ -1,0 +1,96 @@
+"""One entry under `methods:`, read into the space that its search covers."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+from pydantic import ValidationError
+
+from search_spaces.domains import Choice, Space, Values, fixed, is_searched
+from search_spaces.errors import KeyProblem, unknown
+from search_spaces.methods.base import SearchContext, Settings
+from search_spaces.methods.registry import SETTINGS
+from search_spaces.reading.letter_case import keys_spelt_as, spelt_as
+from search_spaces.reading.references import is_reference
+from search_spaces.reading.written_domains import read_domain
+from search_spaces.sections.base import first_problem
+from search_spaces.sections.resources import Resources
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A method under one label, with the values that each of its settings may take."""
+
+    method: str
+    space: Space
+    # A user's own method keeps its settings as written: reading a study must not run their code.
+    unread: dict[str, Any] = field(default_factory=dict)
+    resources: dict[str, Any] = field(default_factory=dict)  # Those that differ from the study's.
+
+    def as_written(self) -> dict[str, Any]:
+        space = {name: domain.as_written() for name, domain in self.space.items()}
+        resources = {"resources": self.resources} if self.resources else {}
+        return {"method": self.method} | space | self.unread | resources
+
+
+def read_entry(label: str, written: Any, context: SearchContext) -> Entry:
+    if not isinstance(written, dict | None):
+        raise KeyProblem((), f"expected `setting: value` pairs or nothing, got {written!r}.")
+    written = keys_spelt_as(written or {}, ("method", "resources"))
+    named = "method" in written
+    method = spelt_as(written.pop("method", label), SETTINGS)
+    try:
+        resources = Resources.model_validate(written.pop("resources", None)).model_dump(exclude_unset=True)
+    except ValidationError as error:
+        raise first_problem(error, under=("resources",)) from None
+    if is_reference(method):
+        return Entry(method, {}, written, resources)
+    if not isinstance(method, str) or method not in SETTINGS:
+        problem = unknown("method", method, SETTINGS)
+        if str(method).endswith(".py"):
+            problem = f"name the class too, as in {method}:MyMethod."
+        raise KeyProblem(("method",) if named else (), problem)
+    return Entry(method, read_space(method, SETTINGS[method], written, context), {}, resources)
+
+
+def read_space(
+    method: str, settings: type[Settings], written: dict[str, Any], context: SearchContext
+) -> Space:
+    """Each setting takes what the user wrote, else its default range, else its default value."""
+    defaults: Values = {name: each.default for name, each in settings.model_fields.items()}
+    space: Space = {name: fixed(value) for name, value in defaults.items()} | settings.default_ranges(context)
+    for name, values in keys_spelt_as(written, defaults).items():
+        if name not in defaults:
+            raise KeyProblem((str(name),), unknown(f"{method} setting", name, defaults))
+        space[name] = read_domain(settings, name, values)
+
+    _check_against_study(settings, space, context)
+    return space
+
+
+def _check_against_study(settings: type[Settings], space: Space, context: SearchContext) -> None:
+    for name, (most, why) in settings.limits(context).items():
+        domain = space[name]
+        for value in domain.values if isinstance(domain, Choice) else (domain.high,):
+            if isinstance(value, int | float) and value > most:
+                raise KeyProblem((name,), f"{value} is too late: {why}. Use at most {most}.")
+    if "kind" in space and is_searched(space["kind"]):
+        raise KeyProblem(("kind",), "each kind has its own winner, so it is not searched. Use two labels.")
+    if not context.has_budgets:
+        for name in ("keep", "percentile"):
+            if isinstance(domain := space.get(name, fixed(0)), Choice) and None in domain.values:
+                raise KeyProblem((name,), "null needs a budget to solve for. Give a value, or add budgets.")
+
+
+def most_epochs(entries: Iterable[Entry], context: SearchContext) -> int:
+    """Before fine-tuning, over the dense model and every setting that the methods may be given."""
+    own = (SETTINGS.get(entry.method, Settings).most_epochs(entry.space, context) for entry in entries)
+    return max(context.epochs, *own)
+
+
+def earlier_epochs(entries: Iterable[Entry], context: SearchContext, diagnostics: bool) -> list[int]:
+    """The epochs of the dense model's training, before the last, whose weights some method may need."""
+    own = (
+        SETTINGS.get(each.method, Settings).dense_epochs(each.space, context, diagnostics) for each in entries
+    )
+    return sorted(epoch for epoch in set[int]().union(*own) if 0 < epoch < context.epochs)

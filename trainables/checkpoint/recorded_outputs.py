@@ -1,0 +1,98 @@
+"""A model's outputs on a few inputs, which its file holds and must give again."""
+
+import math
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from trainables.layers.modes import evaluating
+from trainables.runtime.batches import Inputs, forward
+from trainables.runtime.nested import leaves, map_leaves
+from trainables.runtime.seeds import seeded_everywhere
+
+_VALUES = 16  # Of each output tensor, for each input.
+
+
+@dataclass(frozen=True)
+class RecordedOutputs:
+    """Some of the output values for each input, and how they were taken. All of it fits JSON."""
+
+    values: list[list[float]]
+    spaced: bool = True  # Whether the values are spread over each output, or are its first ones.
+    seeded: bool = True  # Whether a model that is random in eval mode gives them again.
+    tolerance: float = 1e-3  # As a share of the largest value.
+
+    @classmethod
+    def of(cls, model: nn.Module, inputs: Inputs) -> "RecordedOutputs":
+        rows = cls([])._taken(model, inputs).tolist()
+        return cls([[float(f"{value:.6g}") for value in row] for row in rows])
+
+    def gap(self, model: nn.Module, inputs: Inputs) -> float:
+        """The model's largest difference from the values, as a share of the largest of them."""
+        found, recorded = self._taken(model, inputs), torch.tensor(self.values)
+        if found.shape != recorded.shape:
+            return float("inf")
+        return float((found - recorded).abs().max()) / max(float(recorded.abs().max()), 1e-30)
+
+    def can_check(self, model: nn.Module, inputs: Inputs) -> bool:
+        """False for a random model whose values were taken without a seed."""
+        return self.seeded or torch.equal(*(self._taken(model, inputs, n).nan_to_num() for n in (0, 1)))
+
+    @torch.no_grad()
+    def _taken(self, model: nn.Module, inputs: Inputs, seed: int = 0) -> Tensor:
+        with evaluating(model), seeded_everywhere(seed, "recorded outputs"):
+            rows = [output.reshape(len(output), -1).float() for output in leaves(forward(model, inputs))]
+        # The step is odd, or it would stay in one column of an image.
+        steps = [max(1, (row.shape[1] // _VALUES - 1) | 1) if self.spaced else 1 for row in rows]
+        return torch.cat([row[:, ::step][:, :_VALUES] for row, step in zip(rows, steps, strict=True)], dim=1)
+
+
+def record_on_generated(model: nn.Module, probes: Inputs) -> dict[str, Any] | None:
+    """For a model's header: how to generate such inputs, and the model's `Recording` on them.
+
+    Whole numbers may be indices, of which not every mix is valid. If the model refuses them, they all take
+    the lowest value. None if it refuses that too.
+    """
+    for wholes_vary in (True, False):
+        recipe = map_leaves(lambda each, vary=wholes_vary: _recipe_for(each, vary), probes)
+        with suppress(Exception):  # The user's model may raise anything.
+            recording = RecordedOutputs.of(model, generated(recipe))
+            if np.isfinite(recording.values).all():
+                return {"inputs": recipe, "recording": asdict(recording)}
+    return None
+
+
+def generated(recipe: Any) -> Inputs:
+    """The same on every machine: NumPy's RandomState keeps its numbers in all versions."""
+    generator = np.random.RandomState(0)
+
+    def drawn(written: str) -> Tensor:
+        dtype, numbers, low, high, *sizes = written.split()
+        shape = [*map(int, sizes)]
+        if numbers == "whole":
+            values = generator.randint(int(low), int(high) + 1, shape, np.int64).astype(np.float64)
+        else:
+            values = generator.uniform(float(low), float(high), shape)
+        return torch.from_numpy(values).to(getattr(torch, dtype))
+
+    return map_leaves(drawn, recipe)
+
+
+def _recipe_for(real: Tensor, wholes_vary: bool) -> str:
+    """Such as "float32 real -2 3 6 1 8 8". The range has one digit, so that it gives no real value away."""
+    values = real.double().nan_to_num(0, 0, 0)
+    low, high = _with_one_digit(float(values.min())), _with_one_digit(float(values.max()))
+    whole = not (values % 1).any()
+    ends = (int(low), int(high if wholes_vary else low)) if whole else (low, high)
+    parts = [str(real.dtype).removeprefix("torch."), "whole" if whole else "real", *ends, *real.shape]
+    return " ".join(map(str, parts))
+
+
+def _with_one_digit(value: float) -> float:
+    """Rounded toward zero, so that an index stays a valid one."""
+    step = 10.0 ** math.floor(math.log10(abs(value))) if value else 1
+    return float(f"{math.trunc(value / step) * step:.1g}")

@@ -1,0 +1,75 @@
+"""The names and types of a model's inputs and outputs, for an export and for MLflow. It needs no torch."""
+
+import inspect
+from typing import Any
+
+from search_spaces.records.facts import MASK, StudyFacts, TensorType
+from search_spaces.sections.metrics import CLASSIFICATION
+from trainables.runtime.nested import leaf_names, leaves
+
+ONE_INPUT, TEXT_INPUT, OUTPUT = "input", "text", "output"
+FREE = -1
+
+
+def input_names(model: Any, inputs: Any) -> Any:
+    """Nested as the inputs are. Those of a tuple take the names of `forward`'s parameters."""
+    if not isinstance(inputs, tuple):
+        return leaf_names(inputs, "" if isinstance(inputs, dict) else ONE_INPUT)
+    parameters = inspect.signature(model.forward).parameters.values()
+    names = [
+        each.name for each in parameters if each.kind in (each.POSITIONAL_ONLY, each.POSITIONAL_OR_KEYWORD)
+    ]
+    names += [f"{ONE_INPUT}_{number}" for number in range(len(names), len(inputs))]
+    if len(inputs) == 1 and isinstance(inputs[0], dict):  # The keys say more than the one parameter does.
+        names = [""]
+    return tuple(map(leaf_names, inputs, names))
+
+
+def output_name_for(task: str) -> str:
+    """Of a model's one output. Several have their keys or positions behind it."""
+    return "logits" if task == CLASSIFICATION else OUTPUT
+
+
+def tensor_types(nested: Any, names: Any, free_length: bool = False) -> dict[str, TensorType]:
+    """Of tensors or arrays."""
+    free = [id(each) for each in with_tokens(nested)] if free_length else []
+    return {
+        name: TensorType(
+            dtype=str(each.dtype).removeprefix("torch."),
+            shape=(FREE, *each.shape[2:]) if id(each) in free else tuple(each.shape[1:]),
+        )
+        for name, each in zip(leaves(names), leaves(nested), strict=True)
+    }
+
+
+def held_types(facts: StudyFacts, own: dict[str, TensorType]) -> dict[str, TensorType]:
+    """The inputs of a model that takes data as the user holds it. `own` are those of the bare model."""
+    reading = facts.reading
+    if "image" in reading:
+        side = FREE if cuts_photos(reading) else own[ONE_INPUT].shape[-1]
+        return {ONE_INPUT: TensorType(dtype="uint8", shape=(side, side, 3))}
+    if "columns" in reading:
+        numbers = TensorType(dtype="float32", shape=(len(number_columns(reading)),))
+        texts = TensorType(dtype="object", shape=(len(reading.get("one_hot", ())),))
+        return {name: each for name, each in ((ONE_INPUT, numbers), (TEXT_INPUT, texts)) if each.shape[0]}
+    if facts.held is None or facts.free_length:
+        return own
+    names = own if len(own) == len(facts.held.types) else leaves(leaf_names(facts.held.types, ONE_INPUT))
+    return dict(zip(names, facts.held.types, strict=True))
+
+
+def cuts_photos(reading: dict[str, Any]) -> bool:
+    """False where a model's own image processor framed them, whose steps a file cannot hold."""
+    return "the central square" in reading["image"]
+
+
+def number_columns(reading: dict[str, Any]) -> list[str]:
+    """A table's columns that are not one-hot encoded, in its order."""
+    encoded = {f"{column}={each}" for column, values in reading.get("one_hot", {}).items() for each in values}
+    return [name for name in reading["columns"] if name not in encoded]
+
+
+def with_tokens(inputs: Any) -> list[Any]:
+    """Of inputs with a free length, those that have an entry for each token."""
+    named = inputs[0] if isinstance(inputs, tuple) else inputs
+    return [each for each in named.values() if each.shape[:2] == named[MASK].shape]

@@ -1,0 +1,177 @@
+"""Data sets that are image files: which files there are, and their classes."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import cast
+
+import numpy as np
+
+from search_spaces.errors import InputError
+from search_spaces.sections.data import DataSpec
+from trainables.data.sources.built_in.places import obtain
+from trainables.data.sources.images.framing import Framing
+from trainables.data.sources.images.stored_images import natural_size, store_images
+from trainables.data.splitting import Labelled, Source
+
+Listing = list[tuple[Path, int]]
+Say = Callable[[str], None]
+
+_SPLITS = (("train", "training"), ("test", "testing"), ("val", "valid", "validation"))
+_SUFFIXES = {
+    ".jpg",
+    ".jpeg",
+    ".png",
+    ".bmp",
+    ".ppm",
+    ".pgm",
+    ".tif",
+    ".tiff",
+    ".webp",
+    ".gif",
+    ".jfif",
+    ".avif",
+    ".heic",
+}
+
+
+@dataclass(frozen=True)
+class Photos:
+    """The training images, and then any for testing and for validation."""
+
+    listings: list[Listing]
+    names: Sequence[str] = ()
+    gaps: Sequence[str] = ()  # As in a Source.
+
+    def decoded(
+        self, spec: DataSpec, say: Say, models_own: Framing | None, largest_file: int | None
+    ) -> Source:
+        framing = models_own or Framing(spec.image_size or natural_size(self.listings[0][0][0]))
+
+        def labelled(listing: Listing) -> Labelled:
+            files, labels = zip(*listing, strict=True)
+            return store_images([*files], framing, say, largest_file), np.array(labels)
+
+        reading = {"image": f"upright by its EXIF tag, RGB, {framing.steps}, channels first, values 0 to 255"}
+        train, test, val = [*map(labelled, self.listings), None, None][:3]
+
+        def as_held(split: str, rows: np.ndarray) -> list[Path]:
+            """An export does not hold a model's own framing, so it is not given whole files."""
+            listing = self.listings[("train", "test", "val").index(split)]
+            return [] if models_own else [listing[row][0] for row in rows]
+
+        return Source(cast(Labelled, train), test, val, self.names, reading, gaps=self.gaps, as_held=as_held)
+
+
+def load_path(spec: DataSpec, say: Say) -> Photos:
+    return _read_folder(Path(str(spec.path)))
+
+
+def load_imagenet(spec: DataSpec, say: Say) -> Photos:
+    find = partial(_folder_with, "train", ("imagenet",), spec)
+    folder = obtain(spec, find, None, "train/ and val/, each with a folder for every class,", say)
+    return _read_folder(folder)
+
+
+def load_cub(spec: DataSpec, say: Say) -> Photos:
+    """The official archive's image folder, divided as its own list says."""
+    find = partial(
+        _folder_with, "train_test_split.txt", ("cub200/CUB_200_2011", "cub200", "CUB_200_2011"), spec
+    )
+    folder = obtain(spec, find, None, "the unpacked CUB_200_2011/", say)
+    try:
+        files, sides = (
+            dict(line.split(maxsplit=1) for line in (folder / name).read_text().strip().splitlines())
+            for name in ("images.txt", "train_test_split.txt")
+        )
+        trains = {folder / "images" / file: sides[number] == "1" for number, file in files.items()}
+        names, (listing,), gaps = _list_classes([folder / "images"])
+        train, test = ([item for item in listing if trains[item[0]] == side] for side in (True, False))
+    except (OSError, ValueError, KeyError) as error:
+        raise InputError(f"data: {folder} is not as it was published ({error}). Unpack it again.") from None
+    return Photos([train, test], names, gaps)
+
+
+def load_flowers(spec: DataSpec, say: Say) -> Photos:
+    """The official training and validation images are for training, as in Ebrahimi and Klabjan."""
+    from torchvision.datasets import Flowers102
+
+    def read(folder: Path, download: bool = False) -> list[Listing]:
+        train, val, test = (
+            list(Flowers102(folder, split, download=download, loader=Path))
+            for split in ("train", "val", "test")
+        )
+        return [train + val, test]
+
+    def find(root: Path) -> list[Listing] | None:
+        for folder in (root / "flowers102", root):
+            with suppress(RuntimeError):  # Absent, or not the official files.
+                return read(folder)
+        return None
+
+    return Photos(obtain(spec, find, partial(read, download=True), "flowers-102/", say))
+
+
+def _folder_with(marker: str, names: tuple[str, ...], spec: DataSpec, root: Path) -> Path | None:
+    folders = [root / name for name in names] + ([root] if str(root) == spec.root else [])
+    return next((folder for folder in folders if (folder / marker).exists()), None)
+
+
+def _read_folder(folder: Path) -> Photos:
+    """Training images, then test and validation images if it has them. val/ on its own is the test set."""
+    if not folder.is_dir():
+        problem = "is no .csv, .tsv or .npz file, and not a folder" if folder.exists() else "is not a folder"
+        raise InputError(f"data.path: {folder} {problem}. Name one that has a folder for each class.")
+    inside = {entry.name.lower(): entry for entry in _folders_in(folder)}
+    train, test, val = (next((inside[name] for name in names if name in inside), None) for names in _SPLITS)
+    if not train and test and val:
+        raise InputError(f"data.path: {folder} has {test.name}/ and {val.name}/, but no train/. Add it.")
+    names, listings, gaps = _list_classes(
+        [split for split in (train, test, val) if split] if train else [folder]
+    )
+    return Photos(listings, names, gaps)
+
+
+def _list_classes(splits: list[Path]) -> tuple[list[str], list[Listing], list[str]]:
+    """The classes' names, each split's images, and the `gaps` of a Source."""
+    folders = [_folders_in(split) for split in splits]
+    names = [path.name for path in sorted({Path(folder.name) for found in folders for folder in found})]
+    labels, trained = (
+        {name: label for label, name in enumerate(names)},
+        {folder.name for folder in folders[0]},
+    )
+    too_few = f"data: {splits[0]} needs a folder of images for each class, and at least two classes."
+    if not trained:
+        raise InputError(too_few)
+    listings, gaps = [], [too_few] * (len(trained) < 2)
+    for split, found in zip(splits, folders, strict=True):
+        listing: Listing = []
+        for folder in found:
+            if folder.name not in trained:
+                gaps.append(f"data: {folder} is a class that {splits[0]} lacks. Add it, or remove this one.")
+            if not (images := _images_in(folder)):
+                gaps.append(f"data: {folder} holds no images. Add some, or remove it.")
+            listing += [(path, labels[folder.name]) for path in images]
+        if not listing:
+            raise InputError(
+                f"data: {split} has no class folders with images. Sort its images into them, or remove it."
+            )
+        listings.append(listing)
+    return names, listings, gaps
+
+
+def _folders_in(folder: Path) -> list[Path]:
+    return sorted(entry for entry in folder.iterdir() if entry.is_dir() and not _is_hidden(entry.name))
+
+
+def _images_in(folder: Path) -> list[Path]:
+    """At any depth."""
+    depth = len(folder.parts)
+    images = (path for path in folder.rglob("*") if path.suffix.lower() in _SUFFIXES)
+    return sorted(path for path in images if not any(map(_is_hidden, path.parts[depth:])))
+
+
+def _is_hidden(name: str) -> bool:
+    return name.startswith(".") or name == "__MACOSX"

@@ -1,0 +1,1 @@
+"""Reading a CSV table as people really save it."""

@@ -1,0 +1,1 @@
+"""Reading texts, and turning them into a model's tokens."""

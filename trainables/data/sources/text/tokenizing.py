@@ -1,0 +1,66 @@
+"""From texts to a model's inputs, by the model's own tokenizer."""
+
+import tempfile
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from search_spaces.records.facts import MASK
+
+_AT_A_TIME = 4096  # The library's record of one text takes far more memory than its tokens.
+
+
+@dataclass(frozen=True)
+class Tokenizer:
+    """One of transformers', whose `model_max_length` is the most tokens that an input may have."""
+
+    own: Any
+
+    @classmethod
+    def read(cls, place: str | Path, **source: Any) -> "Tokenizer":
+        """`source` are arguments of `from_pretrained`, such as the revision."""
+        from transformers import AutoTokenizer
+
+        return cls(AutoTokenizer.from_pretrained(place, **source, trust_remote_code=False))
+
+    @property
+    def max_length(self) -> int:
+        return self.own.model_max_length
+
+    def encode(self, columns: Sequence[Sequence[str]]) -> tuple[dict[str, np.ndarray], int]:
+        """Of one column of texts or a pair: the inputs, padded on the right, and how many were cut short."""
+        rows: dict[str, list[np.ndarray]] = {}
+        cut_short = 0
+        for start in range(0, len(columns[0]), _AT_A_TIME):
+            texts = [[*map(_tidy, column[start : start + _AT_A_TIME])] for column in columns]
+            encoded = self.own(*texts, return_attention_mask=True, verbose=False)
+            for row in (row for row, ids in enumerate(encoded["input_ids"]) if len(ids) > self.max_length):
+                short = self.own(*(each[row] for each in texts), return_attention_mask=True, truncation=True)
+                for name, values in short.items():
+                    encoded[name][row] = values
+                cut_short += 1
+            for name, values in encoded.items():
+                rows.setdefault(name, []).extend(np.array(each, np.int32) for each in values)
+        return {name: self._padded(name, each) for name, each in rows.items()}, cut_short
+
+    def files(self) -> dict[str, bytes]:
+        """What `AutoTokenizer.from_pretrained` reads from a folder, by name."""
+        with tempfile.TemporaryDirectory() as folder:
+            self.own.save_pretrained(folder)
+            return {file.name: file.read_bytes() for file in Path(folder).iterdir() if file.is_file()}
+
+    def _padded(self, name: str, rows: list[np.ndarray]) -> np.ndarray:
+        filler = self.own.pad_token_id if name == "input_ids" else 0
+        padded = np.full((len(rows), max(map(len, rows))), filler, np.int8 if name == MASK else np.int32)
+        for target, row in zip(padded, rows, strict=True):
+            target[: len(row)] = row
+        return padded
+
+
+def _tidy(text: str) -> str:
+    """As a table's cells are read, wherever the text comes from."""
+    return unicodedata.normalize("NFC", text.strip())

@@ -1,0 +1,205 @@
+"""From a DataLoader, or anything else that yields data, to the samples that it yields.
+
+A study draws batches of its own, so a loader's batch size, order and `drop_last` play no part.
+"""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from itertools import chain, islice
+from typing import Any
+
+import numpy as np
+from torch.utils.data import (
+    BatchSampler,
+    DataLoader,
+    Dataset,
+    IterableDataset,
+    Subset,
+    WeightedRandomSampler,
+    default_collate,
+)
+
+from search_spaces.errors import InputError
+from trainables.data.sources.torch.sample_arrays import (
+    MAX_BYTES_IN_MEMORY,
+    bytes_of,
+    is_same,
+    own_copy,
+    shapes_in,
+)
+from trainables.data.sources.torch.unbatching import could_be_a_batch, must_be_a_batch, unbatched
+from trainables.runtime.seeds import seeded_everywhere
+
+MAX_SAMPLES_WITHOUT_LENGTH = 1_000_000
+
+_EPOCHS_TO_DRAW = 50
+_MOST_DRAWS = 5_000_000
+_PROBE_BATCH = 32
+_MOST_PROBES = 4096
+_MOST_PROBED_BYTES = 64 << 20
+
+
+@dataclass(frozen=True)
+class Samples:
+    """`items` has a length, and gives a sample for each row."""
+
+    items: Any
+    weights: np.ndarray | None = None  # How often training draws each, where they differ.
+    held: bool = False  # Whether they have been read once and for all.
+    notes: list[str] = field(default_factory=list)
+
+
+def is_readable(given: Any) -> bool:
+    return (
+        not hasattr(given, "shape")
+        and not isinstance(given, str | bytes | Mapping)
+        and (isinstance(given, Iterable) or hasattr(given, "__getitem__"))
+    )
+
+
+def samples_of(given: Any, name: str, task: str, training: bool) -> Samples:
+    with seeded_everywhere(0, "reading"):
+        if _is_plain_loader(given):
+            return _of_plain_loader(given, name, training)
+        if _is_indexed(given) and not (len(given) and must_be_a_batch(given[0], task)):
+            return Samples(given)
+        items = iter(map(given.__getitem__, range(len(given))) if _is_indexed(given) else given)
+        first = list(islice(items, 1))
+        # A Dataset yields samples, and anything else batches, unless what it yields shows otherwise.
+        batches = any(
+            must_be_a_batch(item, task) if isinstance(given, Dataset) else could_be_a_batch(item)
+            for item in first
+        )
+        return _held(chain(first, items), given, name, batches or _batches_by_itself(given))
+
+
+def base_rows(items: Any) -> tuple[Any, np.ndarray]:
+    """The Dataset behind any subsets and loaders, and the row that each sample has there."""
+    rows = np.arange(len(items))
+    while isinstance(items, Subset | _Collated):
+        rows, items = np.asarray(items.indices)[rows] if isinstance(items, Subset) else rows, items.dataset
+    return items, rows
+
+
+def _is_indexed(given: Any) -> bool:
+    indexable = hasattr(given, "__len__") and hasattr(given, "__getitem__")
+    return indexable and not isinstance(given, IterableDataset | DataLoader)
+
+
+def _batches_by_itself(given: Any) -> bool:
+    return isinstance(given, DataLoader) and given.batch_sampler is not None
+
+
+def _is_plain_loader(given: Any) -> bool:
+    """One whose batches are just its `collate_fn` on its sampler's rows. A subclass may iterate otherwise."""
+    if not _batches_by_itself(given) or not _is_indexed(given.dataset):
+        return False
+    subclasses = type(given).__mro__[: type(given).__mro__.index(DataLoader)]
+    return not any("iter" in name for each in subclasses for name in vars(each))
+
+
+def _of_plain_loader(loader: Any, name: str, training: bool) -> Samples:
+    rows, weights = _rows_and_weights(loader, training)
+    chosen = Subset(loader.dataset, rows)
+    notes = [] if weights is None else [f"Each epoch draws the samples of {name} as unevenly as its sampler."]
+    if loader.collate_fn is default_collate or not rows:
+        return Samples(chosen, weights, notes=notes)
+    if _collates_one_by_one(chosen, loader.collate_fn):
+        return Samples(_Collated(chosen, loader.collate_fn), weights, notes=notes)
+    read = _held(loader, loader, name, batches=True)
+    if len({repr(shapes_in(item)) for item in read.items}) == 1:
+        return read
+    whole = unbatched(loader.collate_fn([chosen[row] for row in range(len(rows))]), name)
+    note = f"The batches of {name} differ in shape, so its collate_fn gets all samples as one batch."
+    return Samples(whole, held=True, notes=[note])
+
+
+def _rows_and_weights(loader: Any, training: bool) -> tuple[list[Any], np.ndarray | None]:
+    """Training gets each row once, so that none can land in the validation data too."""
+    sampler = loader.batch_sampler.sampler if type(loader.batch_sampler) is BatchSampler else None
+    most = max(_MOST_DRAWS // 5, 2 * len(loader.dataset))  # Some samplers never end.
+
+    def epoch() -> list[Any]:
+        rows = chain.from_iterable(loader.batch_sampler) if sampler is None else sampler
+        return sorted(row.item() if hasattr(row, "item") else row for row in islice(rows, most))
+
+    drawn = epoch()
+    if not training or not all(isinstance(row, int) for row in drawn):
+        return drawn, None
+    if type(sampler) is WeightedRandomSampler and sampler.replacement:
+        rows = np.flatnonzero(weights := sampler.weights.numpy())
+        weights = weights[rows]
+    else:
+        if (again := epoch()) != drawn:  # Many epochs show which rows it draws, and how often.
+            wanted = min(_EPOCHS_TO_DRAW * len(loader.dataset), _MOST_DRAWS)
+            drawn += again
+            while again and len(drawn) < wanted:
+                drawn += (again := epoch())
+        rows, weights = np.unique(np.array(drawn, dtype=int), return_counts=True)
+    return rows.tolist(), weights.astype(float) if len(set(weights.tolist())) > 1 else None
+
+
+@dataclass(frozen=True)
+class _Collated:
+    """Each sample as a `collate_fn` makes it."""
+
+    dataset: Any
+    collate: Any
+
+    def __len__(self) -> int:
+        return len(self.dataset)
+
+    def __getitem__(self, row: int) -> Any:
+        if len(samples := unbatched(self.collate([self.dataset[row]]), "the loader")) != 1:
+            raise InputError(f"data: the collate_fn makes {len(samples)} samples of row {row}. Make it one.")
+        return samples[0]
+
+
+def _collates_one_by_one(dataset: Any, collate: Any) -> bool:
+    """Not if it pads, sorts, mixes or filters, for then a sample depends on its batch."""
+    rows, size = np.random.RandomState(0).permutation(len(dataset))[:_MOST_PROBES], 0
+    for batch in np.array_split(rows, math.ceil(len(rows) / _PROBE_BATCH)):
+        try:
+            with seeded_everywhere(0):
+                together = unbatched(
+                    own_copy(collate([dataset[row] for row in batch.tolist()])), "the loader"
+                )
+            with seeded_everywhere(0):
+                apart = [own_copy(_Collated(dataset, collate)[row]) for row in batch.tolist()]
+        except Exception:  # It may need a whole batch. If it is faulty, reading the loader will say so.
+            return False
+        if len(together) != len(apart) or not all(map(is_same, together, apart)):
+            return False
+        if (size := size + bytes_of(apart)) > _MOST_PROBED_BYTES:
+            break
+    return True
+
+
+def _held(items: Iterable[Any], given: Any, name: str, batches: bool) -> Samples:
+    held, size = [], 0
+    for sample in _copies(items, name, batches):
+        held.append(sample)
+        if (size := size + bytes_of(sample)) > MAX_BYTES_IN_MEMORY:
+            raise InputError(
+                f"data: {name} passes 2 GiB, and can only be read in one go. Give a Dataset with __len__ and "
+                "__getitem__, or a plain DataLoader of one, and it is streamed."
+            )
+        if len(held) > MAX_SAMPLES_WITHOUT_LENGTH and not hasattr(given, "__len__"):
+            raise InputError(
+                f"data: {name} has no length, and has not ended after {MAX_SAMPLES_WITHOUT_LENGTH:,} "
+                "samples. Cut it short with itertools.islice, or give it __len__."
+            )
+    note = f"Each pass over {name} gives other samples. It is read once, so every epoch gets that one draw."
+    return Samples(held, held=True, notes=[note] * _is_random(given, held, name, batches))
+
+
+def _copies(items: Iterable[Any], name: str, batches: bool) -> Iterator[Any]:
+    for item in map(own_copy, items):
+        yield from unbatched(item, name) if batches else [item]
+
+
+def _is_random(given: Any, held: list[Any], name: str, batches: bool) -> bool:
+    """Whether a second pass begins with a sample that the first did not have."""
+    again = [] if isinstance(given, Iterator) else islice(_copies(given, name, batches), 1)
+    return any(not any(is_same(sample, other) for other in held) for sample in again)

@@ -1,1 +1,0 @@
-"""A finished model: its file, its export and its latency."""

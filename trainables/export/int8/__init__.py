@@ -1,0 +1,1 @@
+"""Making an ONNX file 8-bit, in the way that changes its outputs least."""

@@ -1,0 +1,235 @@
+"""The steps from inputs as the user's data holds them to the model's, as a module that an export includes."""
+
+import io
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor, nn
+
+from search_spaces.records.facts import HeldInputs, StudyFacts, TensorType
+from trainables.checkpoint.signature import ONE_INPUT, TEXT_INPUT, cuts_photos, number_columns
+from trainables.data.sources.images.stored_images import upright_rgb
+from trainables.data.sources.table.columns import EMPTY, folded
+from trainables.export.resampling import central_square
+from trainables.runtime.batches import Inputs, Outputs, forward
+from trainables.runtime.nested import leaf_names, leaves, map_leaves
+
+EMPTY_CELL = -1
+
+
+def is_unscaled(normalization: dict[str, Any]) -> bool:
+    return not np.any(normalization["mean"]) and bool(np.all(np.equal(normalization["std"], 1)))
+
+
+class RawInputs(nn.Module, ABC):
+    """`forward` takes the held tensors one by one, and gives the model's inputs."""
+
+    names: Any = ONE_INPUT  # Nested as the held inputs are.
+    free_axes: tuple[str, ...] = ()  # The names of those after the batch that may have any size.
+    mean: Tensor
+    std: Tensor
+
+    def __init__(self, normalization: dict[str, Any], example: Inputs) -> None:
+        """`example` is a batch as the model takes it."""
+        super().__init__()
+        self._wanted = map_leaves(lambda each: each.new_empty([0] * each.dim()), example)
+        self.scales = not is_unscaled(normalization)
+        for name in ("mean", "std"):
+            self.register_buffer(name, torch.tensor(normalization[name], dtype=torch.float32))
+
+    @abstractmethod
+    def held(self, inputs: Inputs) -> Inputs:
+        """The reverse: a batch of the model's inputs, as the user would hold it."""
+
+    @abstractmethod
+    def batches_of(self, stored: list[np.ndarray]) -> list[Inputs]:
+        """The study's held probes, as a user would give them to the file. A table's texts are strings."""
+
+    def as_tensors(self, given: Inputs) -> Inputs:
+        """From what a user gives to what `forward` takes."""
+        return map_leaves(lambda each: each if isinstance(each, Tensor) else torch.tensor(each), given)
+
+    @property
+    def allowed_error(self) -> float:
+        """How far its results may be from the study's own inputs, on average."""
+        return 1e-3
+
+    def of_other_sizes(self, held: Inputs) -> list[Inputs]:
+        """Along the free axes, to check a file with."""
+        return []
+
+    def _normalised(self, values: Tensor, wanted: Tensor) -> Tensor:
+        while values.dim() < wanted.dim():  # The data lacks its one channel.
+            values = values.unsqueeze(1)
+        return (values - self.mean) / self.std if self.scales else values
+
+    def _restored(self, values: Tensor) -> Tensor:
+        return values.double() * self.std + self.mean if self.scales else values
+
+
+class RawArrays(RawInputs):
+    """Any type of number, channels last or missing, and like arrays that the model takes as one."""
+
+    def __init__(self, normalization: dict[str, Any], form: HeldInputs, example: Inputs, names: Any) -> None:
+        super().__init__(normalization, example)
+        self._form, self._stacks = form, len(form.types) > len(leaves(example))
+        self.names = leaf_names(form.types, ONE_INPUT) if self._stacks else names
+
+    def forward(self, *held: Tensor) -> Inputs:
+        given = iter(
+            [torch.stack([each.to(self._wanted.dtype) for each in held], 1)] if self._stacks else held
+        )
+        return map_leaves(lambda wanted: self._like(next(given), wanted), self._wanted)
+
+    def _like(self, values: Tensor, wanted: Tensor) -> Tensor:
+        values = values if values.dtype == wanted.dtype else values.to(wanted.dtype)
+        if self._form.channels_last:
+            values = values.permute(0, 3, 1, 2).contiguous()
+        return self._normalised(values, wanted)
+
+    def held(self, inputs: Inputs) -> Inputs:
+        parts = [self._restored(each) for each in leaves(inputs)]
+        if self._stacks:
+            parts = [*parts[0].unbind(1)]
+        if self._form.channels_last:
+            parts = [parts[0].permute(0, 2, 3, 1)]
+        held = map(_as_type, parts, self._form.types)
+        return map_leaves(lambda _: next(held), self.names)
+
+    def batches_of(self, stored: list[np.ndarray]) -> list[Inputs]:
+        native = (each.astype(np.float64 if each.dtype.kind == "f" else np.int64) for each in stored)
+        held = map(_as_type, map(torch.from_numpy, native), self._form.types)
+        return [map_leaves(lambda _: next(held), self.names)]
+
+
+class RawPhotos(RawInputs):
+    """Decoded RGB pixels, with the channels last. Of any size, if it `cuts` their central square."""
+
+    def __init__(self, normalization: dict[str, Any], example: Tensor, cuts: bool) -> None:
+        super().__init__(normalization, example)
+        self._size, self.free_axes = example.shape[-1], ("height", "width") if cuts else ()
+
+    def forward(self, photos: Tensor) -> Tensor:
+        pixels = photos.permute(0, 3, 1, 2).contiguous().float()
+        return self._normalised(
+            central_square(pixels, self._size) if self.free_axes else pixels, self._wanted
+        )
+
+    def held(self, inputs: Tensor) -> Tensor:
+        return self._restored(inputs).round().byte().permute(0, 2, 3, 1).contiguous()
+
+    def batches_of(self, stored: list[np.ndarray]) -> list[Tensor]:
+        images = (upright_rgb(Image.open(io.BytesIO(file.tobytes()))) for file in stored)
+        return [torch.tensor(np.asarray(image))[None] for image in images]
+
+    @property
+    def allowed_error(self) -> float:
+        return float(1 / self.std.min())  # One level of a pixel.
+
+    def of_other_sizes(self, held: Tensor) -> list[Tensor]:
+        return [held[:2].repeat(1, 2, 1, 1), held[:2].repeat(1, 1, 3, 1)] if self.free_axes else []
+
+
+class RawTable(RawInputs):
+    """A table's columns of numbers as one tensor, and its columns of text as another.
+
+    A text is its position among its column's `categories`, `EMPTY_CELL`, or else unknown.
+    """
+
+    fills: Tensor
+    order: Tensor
+
+    def __init__(
+        self, normalization: dict[str, Any], example: Tensor, reading: dict[str, Any], held: HeldInputs | None
+    ) -> None:
+        super().__init__(normalization, example)
+        self.categories: dict[str, list[str]] = reading.get("one_hot", {})
+        self.fill: dict[str, Any] = (held.fills if held else {}) | reading.get("fill", {})
+        self.spellings = held.spellings if held else {}
+        encoded = [f"{column}={each}" for column, values in self.categories.items() for each in values]
+        self.numbers = number_columns(reading)
+        names = [ONE_INPUT] * bool(self.numbers) + [TEXT_INPUT] * bool(self.categories)
+        self.names = names[0] if len(names) == 1 else tuple(names)
+        places = {name: place for place, name in enumerate([*self.numbers, *encoded])}
+        self.register_buffer("order", torch.tensor([places[name] for name in reading["columns"]]))
+        self.register_buffer("fills", torch.tensor([self.fill.get(name, torch.nan) for name in self.numbers]))
+
+    def forward(self, *held: Tensor) -> Tensor:
+        parts = []
+        if self.numbers:
+            parts.append(torch.where(held[0].isnan(), self.fills, held[0]) if self.fill else held[0])
+        for place, (column, values) in enumerate(self.categories.items()):
+            chosen = held[-1][:, place : place + 1]
+            if column in self.fill:
+                chosen = torch.where(chosen == EMPTY_CELL, values.index(self.fill[column]), chosen)
+            parts.append((chosen == torch.arange(len(values))).float())
+        joined = torch.cat(parts, dim=1).index_select(1, self.order) if self.categories else parts[0]
+        return self._normalised(joined, self._wanted)
+
+    def held(self, inputs: Tensor) -> Inputs:
+        values = self._restored(inputs).flatten(1)[:, self.order.argsort()]
+        numbers, *one_hot = values.split([len(self.numbers), *map(len, self.categories.values())], dim=1)
+        held = {ONE_INPUT: numbers.float().contiguous()}
+        if one_hot:
+            held[TEXT_INPUT] = torch.stack([each.argmax(dim=1) for each in one_hot], dim=1)
+        return map_leaves(held.__getitem__, self.names)
+
+    def batches_of(self, stored: list[np.ndarray]) -> list[Inputs]:
+        parts = iter(each.astype(object) if each.dtype.kind == "U" else torch.tensor(each) for each in stored)
+        return [map_leaves(lambda _: next(parts), self.names)]
+
+    def as_tensors(self, given: Inputs) -> Inputs:
+        """Texts may be strings, in which case and spaces do not count, or their positions already."""
+        parts = dict(zip(leaves(self.names), leaves(given), strict=True))
+        if isinstance(cells := parts.get(TEXT_INPUT), np.ndarray) and cells.dtype.kind in "OU":
+            columns = zip(self.categories.values(), cells.reshape(len(cells), -1).T, strict=True)
+            parts[TEXT_INPUT] = np.array([_positions(*each) for each in columns], np.int64).T
+        return super().as_tensors(map_leaves(parts.__getitem__, self.names))
+
+    def spelt_out(self, positions: np.ndarray) -> np.ndarray:
+        """As the strings that an ONNX file takes."""
+        columns = zip(self.categories.values(), positions.T, strict=True)
+        return np.stack([np.array(values, object)[chosen] for values, chosen in columns], axis=1)
+
+
+class WithRawInputs(nn.Module):
+    """A model behind the steps that prepare its inputs."""
+
+    def __init__(self, steps: RawInputs, model: nn.Module) -> None:
+        super().__init__()
+        self.steps, self.model = steps, model
+
+    def forward(self, *held: Any, **named: Any) -> Outputs:
+        return forward(self.model, self.steps(*leaves((held, named))))
+
+
+def raw_inputs(facts: StudyFacts, example: Inputs, names: Any) -> RawInputs | None:
+    """The steps for a study's data. None for texts. `example` and `names` are the model's inputs'."""
+    if "text" in facts.reading:
+        return None
+    if "image" in facts.reading:
+        return RawPhotos(facts.normalization, example, cuts_photos(facts.reading))
+    if "columns" in facts.reading:
+        return RawTable(facts.normalization, example, facts.reading, facts.held)
+    return RawArrays(facts.normalization, facts.held or as_the_model_takes(example), example, names)
+
+
+def as_the_model_takes(example: Inputs) -> HeldInputs:
+    return HeldInputs.of([each.numpy() for each in leaves(example)])
+
+
+def _positions(categories: list[str], cells: np.ndarray) -> list[int]:
+    """None and NaN are empty cells too."""
+    known = dict.fromkeys(EMPTY, EMPTY_CELL) | {folded(each): n for n, each in enumerate(categories)}
+    return [known.get("" if cell is None else folded(str(cell)), len(categories)) for cell in cells]
+
+
+def _as_type(values: Tensor, held: TensorType) -> Tensor:
+    while values.dim() > 1 + len(held.shape):
+        values = values.select(1, 0)
+    dtype = getattr(torch, held.dtype, torch.float64)  # NumPy alone has a longer float.
+    to_whole = values.is_floating_point() and not dtype.is_floating_point
+    return (values.round() if to_whole else values).to(dtype).contiguous()

@@ -1,0 +1,235 @@
+"""A model as a file that runs without us: torch.export's .pt2, or ONNX."""
+
+import importlib.util
+import inspect
+import io
+import logging
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from search_spaces.errors import InputError, WorkError
+from trainables.checkpoint.signature import input_names, with_tokens
+from trainables.export.any_device import follow_the_inputs_device
+from trainables.export.raw_inputs import RawInputs, RawTable, WithRawInputs
+from trainables.export.running import opened
+from trainables.runtime.batches import Inputs, Outputs, first_samples, forward, joined, sample_count
+from trainables.runtime.nested import leaf_names, leaves, map_leaves
+
+if TYPE_CHECKING:
+    import onnx
+
+_TOLERANCE = 1e-3  # Of the largest output. Runtimes fold BatchNorm, and add in another order.
+_LARGEST_ONNX = 2**31 - 2**22  # Protobuf's limit, less room for the graph.
+_BARE_SQUEEZES = {
+    torch.ops.aten.squeeze.default: torch.ops.aten.squeeze.dims,
+    torch.ops.aten.squeeze_.default: torch.ops.aten.squeeze_.dims,
+}
+
+
+def require_runtime(suffix: str, instead: str = "write a .pt2 file") -> None:
+    needed = ("onnx", "onnxscript", "onnxruntime") if suffix == ".onnx" else ()
+    if missing := [name for name in needed if importlib.util.find_spec(name) is None]:
+        raise InputError(f'ONNX needs {missing[0]}. Install it: pip install "prunetune[onnx]". Or {instead}.')
+
+
+def write_checked(
+    model: nn.Module,
+    inputs: Inputs,
+    path: Path,
+    suffix: str,
+    output_name: str = "logits",
+    free_length: bool = False,
+    raw: RawInputs | None = None,
+    about: str = "",
+    held_probes: Sequence[np.ndarray] = (),
+) -> float:
+    """Write the file, read it back, and return its largest difference from the model's outputs.
+
+    With `raw`, the file includes those steps, and is also run on `held_probes`, which are `inputs` as the
+    user holds them. It holds the text `about` too.
+    """
+    if suffix == ".onnx" and sum(each.nbytes for each in model.state_dict().values()) >= _LARGEST_ONNX:
+        raise InputError("one ONNX file holds 2 GiB at most, and this model has more. Write a .pt2 file.")
+    whole, held = _with_steps(model, inputs, raw)
+    # Other sizes than the traced ones, so that a fixed one is caught.
+    with torch.no_grad():
+        expected = forward(model, inputs)
+        checks = [(first_samples(held, n), first_samples(expected, n)) for n in (1, 3, sample_count(inputs))]
+        others = _of_other_lengths(held) if free_length else raw.of_other_sizes(held) if raw else []
+        checks += [(each, forward(whole, each)) for each in others]
+        if raw and held_probes:
+            _require_same_inputs(raw, batches := raw.batches_of([*held_probes]), inputs)
+            checks += [(each, forward(whole, raw.as_tensors(each))) for each in batches]
+    try:
+        with hushed():
+            if suffix == ".onnx":
+                proto = to_onnx(model, inputs, output_name, free_length, raw)
+                proto.doc_string = about
+                path.write_bytes(proto.SerializeToString())
+            else:
+                _write_pt2(_program(whole, held, free_length, raw), path, about)
+            run = opened(path, suffix, raw)
+            pairs = [pair for each, wanted in checks for pair in zip(run(each), leaves(wanted), strict=True)]
+    except OSError:
+        raise
+    except Exception as error:
+        cause = error.__cause__ or error
+        reason = (str(cause).strip().splitlines() or [""])[0][:300]
+        raise WorkError(
+            f"the model cannot be exported as {suffix} ({type(cause).__name__}: {reason}). "
+            f"Its `forward` must "
+            "not branch on the values or the batch size. results.load_model still gives the module."
+        ) from error
+    return max(_require_close(found.double(), wanted.double()) for found, wanted in pairs)
+
+
+def to_onnx(
+    model: nn.Module,
+    inputs: Inputs,
+    output_name: str = "logits",
+    free_length: bool = False,
+    raw: RawInputs | None = None,
+) -> "onnx.ModelProto":
+    """For any batch size. Its inputs are named by `input_names`. It is not checked against the model."""
+    names = leaves(raw.names if raw else input_names(model, inputs))
+    with torch.no_grad():
+        outputs = leaves(leaf_names(forward(model, inputs), output_name))
+    with hushed():
+        program = _program(*_with_steps(model, inputs, raw), free_length, raw)
+        converted = torch.onnx.export(program, input_names=names, output_names=outputs, verbose=False)
+    proto = converted.model_proto  # type: ignore[union-attr]
+    graph = proto.graph
+    for part in (graph, *graph.node, *graph.input, *graph.output, *graph.initializer):
+        del part.metadata_props[:]
+    del graph.value_info[:]
+    for end in graph.output:
+        end.type.tensor_type.shape.dim[0].dim_param = "batch"
+    axes = ("batch", *((raw and raw.free_axes) or ["length"]))
+    for end in graph.input:
+        for size, name in zip(end.type.tensor_type.shape.dim, axes, strict=False):
+            if size.dim_param or name == "batch":
+                size.dim_param = name
+    if isinstance(raw, RawTable) and raw.categories:
+        from trainables.export.text_cells import take_strings
+
+        take_strings(proto, raw)
+    return proto
+
+
+def _with_steps(model: nn.Module, inputs: Inputs, raw: RawInputs | None) -> tuple[nn.Module, Inputs]:
+    return (WithRawInputs(raw, model), raw.held(inputs)) if raw else (model, inputs)
+
+
+def _of_other_lengths(inputs: Inputs) -> Iterator[Inputs]:
+    tokens = with_tokens(inputs)
+    for length in {min(2, tokens[0].shape[1]), max(tokens[0].shape[1] - 1, 1)}:
+        shorter = {id(each): each[:, :length].contiguous() for each in tokens}
+        yield map_leaves(lambda each, shorter=shorter: shorter.get(id(each), each), inputs)
+
+
+def _require_same_inputs(raw: RawInputs, held: list[Inputs], inputs: Inputs) -> None:
+    """From the samples as the user holds them, the steps must give the `inputs` that the study scored."""
+    prepared = joined([raw(*leaves(raw.as_tensors(batch))) for batch in held])
+    for found, wanted in zip(leaves(prepared), leaves(inputs), strict=True):
+        if found.shape != wanted.shape or (found.double() - wanted.double()).abs().mean() > raw.allowed_error:
+            raise WorkError(
+                "the file would not prepare your data as the study did, so nothing was written. Export with "
+                "--no-raw, and prepare the inputs as its description says."
+            )
+
+
+def _require_close(found: Tensor, expected: Tensor) -> float:
+    if found.shape != expected.shape:
+        raise WorkError(
+            f"for a batch of {len(expected)} the exported file gives the shape {tuple(found.shape)}, and not "
+            f"{tuple(expected.shape)}, so nothing was written. Make `forward` keep the batch's axis at any "
+            "size: a batch of one loses it to `squeeze`."
+        )
+    gap = float((found - expected).abs().max())
+    if not gap <= _TOLERANCE * float(expected.abs().max()):
+        raise WorkError(
+            f"the exported file does not give the trial's outputs (off by {gap:.3g}), so nothing was "
+            "written. Check that "
+            "the model has no randomness in eval mode, "
+            "and that its code and libraries are those of the study."
+        )
+    return gap
+
+
+def _program(
+    model: nn.Module, inputs: Inputs, free_length: bool, raw: RawInputs | None = None
+) -> torch.export.ExportedProgram:
+    example, free_sizes = map_leaves(torch.clone, first_samples(inputs, 2)), torch.export.ShapesCollection()
+    tokens = [id(each) for each in with_tokens(example)] if free_length else []
+    for tensor in leaves(example):
+        free = 2 if id(tensor) in tokens else 1 + len(raw.free_axes if raw else ())
+        free_sizes[tensor] = dict.fromkeys(range(free), torch.export.Dim.DYNAMIC)
+    arguments = () if isinstance(example, dict) else example if isinstance(example, tuple) else (example,)
+    named = example if isinstance(example, dict) else {}
+    trace = partial(
+        torch.export.export, _Called(model, named).eval(), arguments, named, dynamic_shapes=free_sizes
+    )
+    try:
+        program = trace()
+    except Exception:  # Only the slower, strict tracer sees that len(x) is the batch size.
+        program = trace(strict=True)
+    _squeeze_fixed_axes_only(program)
+    for node in program.graph.nodes:  # These name the user's files, and outweigh a small model.
+        for key in ("stack_trace", "from_node", "source_fn_stack"):
+            node.meta.pop(key, None)
+    return program
+
+
+def _squeeze_fixed_axes_only(program: torch.export.ExportedProgram) -> None:
+    """A bare `squeeze()` would take the batch's axis away too, for a batch of one."""
+    for node in program.graph.nodes:
+        if node.target in _BARE_SQUEEZES:
+            sizes = node.args[0].meta["val"].shape
+            fixed = [axis for axis, size in enumerate(sizes) if isinstance(size, int) and size == 1]
+            node.target, node.args = _BARE_SQUEEZES[node.target], (node.args[0], fixed)
+    program.graph_module.recompile()
+
+
+class _Called(nn.Module):
+    """Hides a `forward`'s optional arguments, runs the model's hooks, and returns plain containers."""
+
+    def __init__(self, model: nn.Module, keywords: Iterable[str]) -> None:
+        super().__init__()
+        self.model = model
+        if named := [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY) for name in keywords]:
+            # torch.export's checks of the shapes find an input by its parameter's name, and none in **named.
+            self.forward = spelt_out = partial(self.forward)  # type: ignore[method-assign]
+            spelt_out.__signature__ = inspect.Signature(named)  # type: ignore[attr-defined]
+
+    def forward(self, *inputs: Any, **named: Any) -> Outputs:
+        return map_leaves(lambda output: output, self.model(*inputs, **named))
+
+
+def _write_pt2(program: torch.export.ExportedProgram, path: Path, about: str) -> None:
+    follow_the_inputs_device(program)
+    program.example_inputs = map_leaves(torch.zeros_like, program.example_inputs)  # No sample is shipped.
+    with path.open("wb") as file:
+        torch.export.save(program, file, extra_files={"about.json": about} if about else None)
+
+
+@contextmanager
+def hushed() -> Iterator[None]:
+    before = logging.root.manager.disable
+    logging.disable(logging.CRITICAL)
+    try:
+        with (
+            warnings.catch_warnings(action="ignore"),
+            redirect_stdout(io.StringIO()),
+            redirect_stderr(io.StringIO()),
+        ):
+            yield
+    finally:
+        logging.disable(before)

@@ -1,0 +1,125 @@
+"""A layer's work at some widths, as one operation that a runtime can run on made-up numbers."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from trainables.layers.finding import weighted_layers
+from trainables.layers.kinds.base import Side
+from trainables.layers.kinds.registry import Transposed, kind_of
+from trainables.layers.modes import evaluating, plain_attention
+from trainables.runtime.batches import Inputs, forward, sample_count
+from trainables.surgery.groups import Group
+
+Sizes = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Linear:
+    """A product of two matrices, by their shapes."""
+
+    inputs: Sizes
+    weight: Sizes
+
+
+@dataclass(frozen=True)
+class Convolution:
+    """By the shapes of its inputs and of its weight, which is laid out as in PyTorch."""
+
+    inputs: Sizes
+    weight: Sizes
+    stride: Sizes
+    padding: Sizes
+    dilation: Sizes
+    groups: int
+    transposed: bool
+
+    @property
+    def units(self) -> int:
+        return self.weight[1] * self.groups if self.transposed else self.weight[0]
+
+
+@dataclass(frozen=True)
+class Attention:
+    """The two products and the softmax, in which no weight takes part."""
+
+    inputs: Sizes  # Samples, heads, tokens and the size of a head.
+
+
+Operation = Linear | Convolution | Attention
+
+
+class LayerOperations:
+    """The operations of a model's weighted layers, for one batch and at any widths of its groups."""
+
+    def __init__(self, model: nn.Module, batch: Inputs, groups: Sequence[Group]) -> None:
+        self._layers, self._groups, self._samples = weighted_layers(model), groups, sample_count(batch)
+        self._calls: dict[str, list[tuple[Sizes, Sizes]]] = defaultdict(list)
+        with torch.no_grad(), evaluating(model), plain_attention(), ExitStack() as hooks:
+            for name, layer in self._layers.items():
+                hooks.enter_context(layer.register_forward_hook(partial(self._note, name)))
+            forward(model, batch)
+        self._head_sizes = {
+            piece.layer: group.head_size for group in groups if group.head_size for piece in group.consumers
+        }
+
+    @property
+    def names(self) -> list[str]:
+        """Of the layers that are called, in the order in which they run."""
+        return [*self._calls]
+
+    def width(self, name: str, side: Side, kept: Sequence[int]) -> int:
+        """With so many units left in each group."""
+        return kind_of(layer := self._layers[name]).width(layer, side) - sum(
+            (group.width - left) * piece.positions.shape[1]
+            for group, left in zip(self._groups, kept, strict=True)
+            for piece in group.slices
+            if (piece.layer, piece.side) == (name, side)
+        )
+
+    def of(self, name: str, inputs: int, outputs: int) -> tuple[Operation, ...]:
+        """Attention's own products go with the layer that reads the heads, since they shrink together."""
+        layer, found = self._layers[name], list[Operation]()
+        for entered, left in self._calls[name]:
+            if not isinstance(layer, nn.Linear):
+                found.append(_convolution(layer, entered, left, inputs, outputs))
+                continue
+            if head_size := self._head_sizes.get(name):
+                tokens = max(1, math.prod(entered[:-1]) // self._samples)
+                found.append(Attention((self._samples, inputs // head_size, tokens, head_size)))
+            found.append(Linear((math.prod(entered[:-1]), inputs), (outputs, inputs)))
+        return tuple(found)
+
+    def _note(self, name: str, _: nn.Module, arguments: tuple[Any, ...], output: Any) -> None:
+        if arguments and isinstance(arguments[0], Tensor) and isinstance(output, Tensor):
+            self._calls[name].append((tuple(arguments[0].shape), tuple(output.shape)))
+
+
+def _convolution(layer: Any, entered: Sizes, left: Sizes, inputs: int, outputs: int) -> Convolution:
+    groups = layer.groups
+    if kind_of(layer).follows_its_inputs(layer):
+        inputs = groups = outputs
+    axes, transposed = len(layer.kernel_size), isinstance(layer, Transposed)
+    shape = (math.prod(entered[: -axes - 1]), inputs, *entered[-axes:])
+    channels = (inputs, outputs // groups) if transposed else (outputs, inputs // groups)
+    # From the sizes, since a layer may pad by a word such as "same", or in its own `forward`.
+    sizes = zip(entered[-axes:], left[-axes:], layer.stride, layer.dilation, layer.kernel_size, strict=True)
+    padding = [
+        max(0, (out - 1) * step + gap * (kernel - 1) + 2 - n) // 2 for n, out, step, gap, kernel in sizes
+    ]
+    return Convolution(
+        shape,
+        (*channels, *layer.kernel_size),
+        layer.stride,
+        layer.padding if transposed else tuple(padding),
+        layer.dilation,
+        groups,
+        transposed,
+    )

@@ -1,0 +1,1 @@
+"""A model's layers: their kinds, and how to find, copy, watch and count them."""

@@ -1,0 +1,58 @@
+"""Context managers that run a model in some mode of PyTorch's, and then restore the one before."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import nn
+from torch.nn.attention import SDPBackend, sdpa_kernel
+
+
+@contextmanager
+def evaluating(model: nn.Module) -> Iterator[None]:
+    modes = {module: module.training for module in model.modules()}
+    model.eval()
+    try:
+        with _without_fused_layers():
+            yield
+    finally:
+        for module, training in modes.items():
+            module.training = training
+
+
+@contextmanager
+def with_autograd() -> Iterator[None]:
+    """PyTorch as it starts, though the caller may be inside `inference_mode`, `no_grad` or `autocast`."""
+    with torch.inference_mode(False), torch.enable_grad(), torch.autocast("cpu", enabled=False):
+        yield
+
+
+@contextmanager
+def plain_attention() -> Iterator[None]:
+    """As matrix products. The fused kernels hide their MACs, and have no second derivative."""
+    with _without_fused_layers(), sdpa_kernel(SDPBackend.MATH):
+        yield
+
+
+@contextmanager
+def _without_fused_layers() -> Iterator[None]:
+    """In eval mode, PyTorch's transformer layers pass their children by, or hand them nested tensors."""
+    fast = torch.backends.mha.get_fastpath_enabled()
+    torch.backends.mha.set_fastpath_enabled(False)
+    try:
+        yield
+    finally:
+        torch.backends.mha.set_fastpath_enabled(fast)
+
+
+@contextmanager
+def recurrent_gradients(model: nn.Module) -> Iterator[None]:
+    """For a forward pass that is differentiated in eval mode, which cuDNN's RNNs refuse."""
+    enabled = torch.backends.cudnn.enabled
+    torch.backends.cudnn.enabled = enabled and not any(
+        isinstance(each, nn.RNNBase) for each in model.modules()
+    )
+    try:
+        yield
+    finally:
+        torch.backends.cudnn.enabled = enabled

@@ -1,0 +1,1 @@
+"""The methods that the five published ones are compared with."""

@@ -1,0 +1,90 @@
+"""Baseline: Optimal Brain Surgeon (Hassibi and Stork), layer by layer as in ZipLM, OSSCAR and SparseGPT."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from search_spaces.methods.baselines import ObsSettings
+from trainables.layers.finding import weighted_layers
+from trainables.methods.base import EitherKindMethod, Pruned
+from trainables.methods.baselines.l1 import incoming_l1
+from trainables.outcome import Epoch
+from trainables.recovery.allocation.surgeon import surgeon_order
+from trainables.recovery.allocation.unit_curves import is_calibrated, unit_errors
+from trainables.recovery.allocation.weight_scores import surgeon_scores
+from trainables.recovery.allocation.widths import allocate
+from trainables.recovery.calibration.stage import CalibrationRun
+from trainables.surgery.masks import flattened, from_unit_rows
+from trainables.surgery.ordering import ascending, by_layer
+from trainables.task import Task
+from trainables.training.dense import DenseRun
+from trainables.training.stages import Stage, StageWriter, fetch
+
+
+class Obs(EitherKindMethod[ObsSettings]):
+    """Takes what adds the least error once the other weights have made up for it."""
+
+    def stages(self) -> list[Stage]:
+        return [SurgeonScores(self.seed) if self.settings.kind == "mask" else SurgeonOrders(self.seed)]
+
+    def prune(self) -> Pruned:
+        dense, found = self.dense(), fetch(self.stages()[0], self.task)
+        if self.settings.kind == "mask":
+            scores = found.on_device("scores")["scores"]
+            return self.mask(dense, self.masks_for(dense.model, scores, evenly=not self.allocates))
+        groups, stored = self.task.groups, found.get("orders")
+        orders = [stored[str(number)] for number in range(len(groups))]
+        if not self.allocates:
+            return self.remove(dense, by_layer(orders))
+        errors = {int(number): each for number, each in found.get("errors").items()}
+        return self.remove(dense, allocate(dense.model, groups, orders, errors, self.task.sizer.cost))
+
+
+@dataclass(frozen=True)
+class _AfterCalibration(Stage):
+    @property
+    def calibration_run(self) -> CalibrationRun:
+        return CalibrationRun(self.seed, DenseRun(self.seed))
+
+    def needs(self) -> list[Stage]:
+        return [self.calibration_run]
+
+
+@dataclass(frozen=True)
+class SurgeonOrders(_AfterCalibration):
+    """Each group's order, and its error at every width. A group that is not calibrated has `l1`'s order."""
+
+    title: ClassVar[str] = "obs orders"
+
+    def inputs(self, task: Task) -> Any:
+        return [group.producers for group in task.groups]
+
+    def compute(self, task: Task, writer: StageWriter) -> list[Epoch]:
+        model, calibration = DenseRun(self.seed).model(task), self.calibration_run.open(task)
+        orders = [
+            surgeon_order(model, group, calibration)
+            if is_calibrated(group, calibration)
+            else ascending(incoming_l1(model, group))
+            for group in task.groups
+        ]
+        errors = unit_errors(model, task.groups, orders, calibration, task)
+        writer.put("orders", {str(number): order for number, order in enumerate(orders)})
+        writer.put("errors", {str(number): each for number, each in errors.items()})
+        return []
+
+
+@dataclass(frozen=True)
+class SurgeonScores(_AfterCalibration):
+    """One for each entry of θ. A layer that is not calibrated has its magnitudes."""
+
+    title: ClassVar[str] = "obs scores"
+
+    def compute(self, task: Task, writer: StageWriter) -> list[Epoch]:
+        model, calibration = DenseRun(self.seed).model(task), self.calibration_run.open(task)
+        known = {
+            name: surgeon_scores(model, name, calibration)
+            for name in weighted_layers(model)
+            if name in calibration
+        }
+        scores = from_unit_rows(model, known)
+        writer.put("scores", {"scores": scores.where(scores.isfinite(), flattened(model).abs()).float()})
+        return []

@@ -1,0 +1,124 @@
+"""Sugishita, Kinjo and Ohkubo, Extraction of nonlinearity in neural networks and model compression with
+Koopman operator, section 3.1.
+
+A span of layers is one step of a dynamical system. Replace it by a linear map on functions of its input.
+"""
+
+import copy
+from collections.abc import Iterator
+from dataclasses import asdict
+from functools import cached_property
+
+import torch
+from torch import Tensor, nn
+
+from search_spaces.domains import Space
+from search_spaces.methods.edmd import EdmdSettings
+from trainables.methods.base import Diagnostics, Method, Pruned
+from trainables.methods.edmd.block import BothSigns, KoopmanBlock, Shape, TokenBlock
+from trainables.methods.edmd.feed_forward import FeedForward
+from trainables.methods.edmd.fit import fit_block, least_squares
+from trainables.methods.edmd.layout import Layout, choose_layout, narrow_space
+from trainables.methods.edmd.snapshot_sums import SnapshotSums, TensorTrainMoments, as_vectors, fitted_shape
+from trainables.methods.edmd.spans import ends_of
+from trainables.methods.edmd.survey import Survey
+from trainables.recovery.damage import Damage
+from trainables.task import Task
+from trainables.training.stages import Stage, fetch
+
+_FEWEST_SHARED_CENTRES = 256
+
+
+class Edmd(Method[EdmdSettings]):
+    """Fits a block to what enters and leaves a span of the dense model, and puts it in the span's place."""
+
+    added_layers = (KoopmanBlock, BothSigns, TokenBlock)
+
+    @classmethod
+    def narrow(cls, space: Space, task: Task, budget: float | None) -> Space:
+        return narrow_space(space, task, budget)
+
+    @cached_property
+    def layout(self) -> Layout:
+        return choose_layout(self.settings, self.task, self.budget)
+
+    @cached_property
+    def moments(self) -> SnapshotSums | TensorTrainMoments:
+        span, settings = str(self.layout), self.settings
+        if settings.dictionary == "tensor_train":
+            bounds = settings.snapshots, settings.max_tt_rank, settings.tt_share
+            return TensorTrainMoments(self.seed, span, settings.degree, *bounds)
+        if settings.dictionary == "monomial":
+            return SnapshotSums(self.seed, span, 0, settings.degree, None)
+        # Rounded up to a power of two, so that dictionaries of many sizes share one pass over the data.
+        most = max(shape.centres for shape in self.layout.shapes.values())
+        centres = max(_FEWEST_SHARED_CENTRES, 1 << (most - 1).bit_length())
+        return SnapshotSums(self.seed, span, centres, None, settings.epsilon)
+
+    def check(self) -> None:
+        self.stages()
+
+    def stages(self) -> list[Stage]:
+        return [self.moments]
+
+    def prune(self) -> Pruned:
+        dense = self.dense()  # step (i)
+        pruned = Pruned(dense.model, dense.spent, solved={"span": str(self.layout)})
+        before, self._fitted = dict(dense.model.named_modules()), {}
+        for number, (span, planned) in enumerate(self.layout.shapes.items()):
+            moments = self.moments.read(self.task, number)  # step (ii)
+            shape = fitted_shape(planned, moments)
+            block, ridge = fit_block(shape, moments, self.settings.truncation)  # steps (iii) and (iv)
+            span.replace(dense.model, block)  # step (v)
+            self._fitted[span] = copy.deepcopy(block)
+            pruned.notes += [each for each in self._notes(shape, planned, ridge) if each not in pruned.notes]
+        added = frozenset(name for name, _ in dense.model.named_modules() if name not in before)
+        self.refit_if_asked(pruned, Damage(added=added))
+
+        fitted = Layout({span: each.shape for span, each in self._fitted.items()})
+        if fitted.replaced_size:
+            pruned.figures["span_keep"] = fitted.block_size(self.task) / fitted.replaced_size  # section 4.2.1
+        if not shape.tt_ranks:
+            pruned.solved["dictionary_size"] = fitted.functions
+        if shape.degree is None and len(self._fitted) == 1:  # Several blocks each have their own.
+            pruned.solved["epsilon"] = block.scale
+        return pruned
+
+    def _notes(self, shape: Shape, planned: Shape, ridge: float) -> Iterator[str]:
+        if shape.centres < planned.centres:
+            yield f"only {shape.centres} samples could be centres, so L is {shape.functions}."
+        if ridge:
+            yield f"a ridge of {ridge:g} keeps the fit accurate in float32."
+        if self.settings.max_tt_rank in shape.tt_ranks:
+            yield f"the ranks reached their bound of {self.settings.max_tt_rank}."
+
+    def diagnostic_stages(self) -> list[Stage]:
+        """The survey would run a whole transformer for each of its sizes and ranks."""
+        on_tokens = any(isinstance(span, FeedForward) for span in self.layout.shapes)
+        return [] if on_tokens else [Survey(self.seed, self.moments, self.settings.truncation)]
+
+    @torch.no_grad()
+    def diagnose(self, model: nn.Module) -> Diagnostics:
+        """All of the fit, before any fine-tuning. The singular values are those of the first block."""
+        shape, moments = next(iter(self._fitted.values())).shape, self.moments.read(self.task)
+        a = least_squares(
+            moments["gram"][: shape.functions, : shape.functions], moments["cross"][: shape.functions]
+        )
+        found: Diagnostics = {
+            "prediction_error": float(torch.cat([*self._errors()]).mean()),  # table 3
+            "singular_values": {"values": torch.linalg.svdvals(a).tolist(), "rank": shape.left_width},
+        }
+        for stage in self.diagnostic_stages():
+            survey = fetch(stage, self.task).get("survey")
+            metric = {"metric": asdict(self.task.objective.metric)} if "score" in survey else {}
+            found["edmd_survey"] = {name: values.tolist() for name, values in survey.items()} | metric
+        return found
+
+    def _errors(self) -> Iterator[Tensor]:
+        """Of each block on each test sample, or on each of its tokens."""
+        dense = self.dense().model
+        for inputs, _ in self.task.data.test.batches():
+            ends, _ = ends_of([*self._fitted], dense, inputs)
+            for block, each in zip(self._fitted.values(), ends, strict=True):
+                x, y = as_vectors(each, inputs)
+                yield (block(x) - y).norm(dim=1)

@@ -1,0 +1,117 @@
+"""What a model's outputs mean, and so which objective it is trained and judged by."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+
+from search_spaces.errors import InputError
+from search_spaces.sections.metrics import CLASSIFICATION, METRICS, REGRESSION
+from trainables.data.balance import suitable_metric
+from trainables.data.dataset import Dataset
+from trainables.models.adapting.adoption import find_heads, head_outputs, outputs_of
+from trainables.models.adapting.inputs import training_merit
+from trainables.models.adapting.labels import labelled_by
+from trainables.objectives.base import TaskObjective
+from trainables.objectives.classification import Classification, OutputForm
+from trainables.objectives.regression import Regression
+from trainables.objectives.user_objective import OwnObjective
+from trainables.runtime.batches import Inputs
+
+
+def classification_for(
+    model: nn.Module, data: Dataset, metric: str | None
+) -> tuple[Classification, list[str]]:
+    """Also what the user should be told. Without a `metric`, the classes' sizes decide."""
+    outputs, raw = _outputs_and_last_layers(model, data.example())
+    form: OutputForm = "logits"
+    notes = []
+    if outputs.shape[1] == 1:
+        within_0_and_1 = bool(outputs.min() >= 0 and outputs.max() <= 1)
+        squashed = within_0_and_1 if raw is None else torch.allclose(outputs, raw.sigmoid())
+        form = "probability" if squashed else "logit"
+        notes.append(f"The model's one output is taken as the {form} of the class {data.class_names[1]!r}.")
+    elif outputs.min() >= 0 and torch.allclose(outputs.sum(dim=1), torch.ones(())):
+        notes.append(
+            "The model's outputs look like probabilities. It trains better without its last softmax."
+        )
+    if metric == "f1" and data.classes == 2:
+        notes.append(f"F1 is that of the class {data.class_names[1]!r}. data.classes sets another order.")
+    ranking = METRICS[CLASSIFICATION][metric] if metric else suitable_metric(data)
+    return Classification(ranking, data.class_names, form), notes
+
+
+def regressions_for(model: nn.Module, data: Dataset, metric: str | None, trained: bool) -> list[Regression]:
+    """Each way in which the outputs may be meant. Of trained weights, only their error can tell."""
+    standardised = Regression.of(METRICS[REGRESSION][metric] if metric else None, data)
+    in_own_units = replace(standardised, standardised=False)
+    if trained:
+        return [in_own_units, standardised]
+    outputs, raw = _outputs_and_last_layers(model, data.example())
+    # A last ReLU, sigmoid or rescaling was written for the targets as they are, and may never go below 0.
+    return [standardised if raw is None or torch.allclose(outputs, raw) else in_own_units]
+
+
+def _outputs_and_last_layers(model: nn.Module, example: Inputs) -> tuple[Tensor, Tensor | None]:
+    """Both with a row for each input. The second is None if no layer gives just as many values."""
+    outputs, heads = outputs_of(model, example), find_heads(model, example)
+    outputs = outputs.reshape(len(outputs), -1)
+    raw = head_outputs(model, heads[0], example) if heads else None
+    return outputs, raw.reshape(outputs.shape) if raw is not None and raw.numel() == outputs.numel() else None
+
+
+def best_reading(
+    model: nn.Module, candidates: list[TaskObjective], data: Dataset
+) -> tuple[Dataset, TaskObjective]:
+    """Of the ways in which a trained model's outputs may be meant, the one that fits the training data."""
+    if len(candidates) == 1:
+        return data, candidates[0]
+    objective = max(candidates, key=lambda each: training_merit(model, each, data))
+    if objective.output_scale:
+        note = "The weights fit standardised targets better than the targets as they are, and are read so."
+        data = data.with_notes(note)
+    return data, objective
+
+
+# Gets the ways in which the outputs may be meant, and gives the data in the scale that suits them.
+Normalise = Callable[[Sequence[TaskObjective], Dataset], Dataset]
+
+
+def fit_objective(
+    model: nn.Module,
+    data: Dataset,
+    task: str | OwnObjective,
+    metric: str | None,
+    trained: bool,
+    normalise: Normalise,
+) -> tuple[Dataset, TaskObjective]:
+    """`trained` says whether the model's last layer is."""
+    if not data.unlabelled:
+        data, candidates = _candidates(model, data, task, metric, trained)
+        return best_reading(model, candidates, normalise(candidates, data))
+    if isinstance(task, OwnObjective):
+        raise InputError("data: your objective needs targets. Give each sample as (inputs, targets).")
+    data = normalise([], data)
+    data = labelled_by(
+        model, data, None if task == REGRESSION else classification_for(model, data, metric)[0]
+    )
+    data, (objective, *_) = _candidates(model, data, task, metric, trained=True)
+    if task == REGRESSION and "train" in data.unlabelled:
+        objective = replace(objective, starts_at_the_minimum=True)  # type: ignore[type-var]
+    return data, objective
+
+
+def _candidates(
+    model: nn.Module, data: Dataset, task: str | OwnObjective, metric: str | None, trained: bool
+) -> tuple[Dataset, list[TaskObjective]]:
+    if isinstance(task, OwnObjective):
+        task.require_fit(model, data)
+        return data, [task]
+    if task == REGRESSION:
+        regressions = regressions_for(model, data, metric, trained)
+        regressions[0].require_fit(data)
+        return data.with_notes(*regressions[0].notes), [*regressions]
+    classification, notes = classification_for(model, data, metric)
+    classification.require_fit(data)
+    return data.with_notes(*notes), [classification]

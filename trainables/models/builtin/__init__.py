@@ -1,0 +1,1 @@
+"""The networks that prunetune defines itself."""

@@ -1,0 +1,47 @@
+"""The networks that have a name."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import nn
+
+from search_spaces.errors import InputError
+from search_spaces.sections.model import TIMM, ModelSpec
+from trainables.models.builtin import cifar_resnet, cnn, mlp, mnistnet, vgg
+from trainables.models.loading import zoo
+
+Builder = Callable[[Any, tuple[int, ...], int], nn.Module]
+
+BUILDERS: dict[str, Builder] = {
+    "mlp": mlp.build_mlp,
+    "cnn": cnn.build_cnn,
+    "vgg": vgg.build_vgg,
+    "edmd-mlp": mlp.build_edmd_mlp,
+    "mnistnet": mnistnet.build_mnistnet,
+    "resnet20": cifar_resnet.build_resnet,
+    "resnet56": cifar_resnet.build_resnet,
+    "preresnet101": cifar_resnet.build_preresnet,
+    "vgg16": vgg.build_vgg16,
+    "resnet18": zoo.build_torchvision,
+    "resnet50": zoo.build_torchvision,
+    "alexnet": zoo.build_torchvision,
+}
+
+# The shortest side of an image that a network can take. The MLPs take any input.
+_SHORTEST_SIDE = {"mlp": 0, "edmd-mlp": 0, "mnistnet": 16, "alexnet": 63}
+
+
+def build_model(spec: ModelSpec, input_shape: tuple[int, ...], classes: int) -> nn.Module:
+    """With random weights."""
+    side = _SHORTEST_SIDE.get(spec.name, 1)
+    if side and (len(input_shape) != 3 or min(input_shape[1:]) < side):
+        images = f"images of at least {side}x{side}" if side > 1 else "images"
+        raise InputError(
+            f"model: {spec.name} takes {images}, but the data's shape is {'x'.join(map(str, input_shape))}. "
+            "Choose another model, or other data."
+        )
+    return _builder(spec)(spec, input_shape, classes)
+
+
+def _builder(spec: ModelSpec) -> Builder:
+    return BUILDERS.get(spec.name, zoo.build_timm if spec.name.startswith(TIMM) else zoo.build_torchvision)

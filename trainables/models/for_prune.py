@@ -1,0 +1,127 @@
+"""Fitting the model, data and task that are handed to `prunetune.prune`. The model stays as it is."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from search_spaces.errors import InputError, counted
+from search_spaces.sections.metrics import CLASSIFICATION, REGRESSION
+from search_spaces.sections.prune_arguments import PruneArguments
+from trainables.data.dataset import Dataset
+from trainables.data.sources.loading import NO_PREPROCESSING, load_data
+from trainables.data.sources.torch.prune_data import read_given
+from trainables.data.splitting import numbered_targets
+from trainables.models.adapting.adoption import output_width
+from trainables.models.adapting.inputs import first_form_that_works, normalized_for
+from trainables.models.adapting.labels import (
+    matched_by_name,
+    names_outputs,
+    with_a_class_for_each,
+    with_a_target_for_each,
+)
+from trainables.models.adapting.outputs import fit_objective
+from trainables.models.loading.hub import HubModel
+from trainables.objectives.base import TaskObjective
+from trainables.objectives.user_objective import OwnObjective
+from trainables.runtime.seeds import seeded_generator
+from trainables.runtime.user_code import blamed_on
+
+_VALIDATION_SAMPLES = 256
+_FEWEST_HELD_OUT = 10
+
+
+def fit_to_model(
+    model: nn.Module, arguments: PruneArguments, given: Any, own: OwnObjective | None, validates: bool = False
+) -> tuple[Dataset, TaskObjective]:
+    """`validates` is whether the score after an epoch decides anything."""
+    task, spec = arguments.task or "", arguments.data
+    hub = HubModel.behind(model, spec) if spec else None
+    with blamed_on("data"):
+        models_own = hub.preprocessing(spec) if hub and spec else NO_PREPROCESSING
+        data = load_data(spec, task, trained=True, models_own=models_own) if spec else read_given(given, task)
+    if hub and task == CLASSIFICATION:
+        data = matched_by_name(data, hub.config.labels, must=False)
+    if not spec:
+        data = _with_validation(data, validates)
+    _, data = first_form_that_works(data, lambda _: model)
+    if task == CLASSIFICATION:
+        outputs = output_width(model, data.example())
+        data = _with_named_classes(data, outputs) if spec else _with_numbered_classes(data, outputs)
+    elif task == REGRESSION:
+        data = _with_columns(data, output_width(model, data.example()))
+
+    def normalise(objectives: Sequence[TaskObjective], data: Dataset) -> Dataset:
+        published = hub.normalization() if hub else None
+        return normalized_for(model, objectives, published, data, spec) if spec else data
+
+    return fit_objective(model, data, own or task, None, True, normalise)
+
+
+def _with_validation(data: Dataset, held_out: bool) -> Dataset:
+    count = min(_VALIDATION_SAMPLES, len(data.train) // 10)
+    generator = seeded_generator(0, "watched")
+    if not held_out or count < _FEWEST_HELD_OUT:
+        watched = data.train.sample(_VALIDATION_SAMPLES, generator)
+        return replace(data, val=watched, test=watched)
+    rows = torch.randperm(len(data.train), generator=generator).numpy()
+    val = replace(data.train.of_rows(rows[:count]), weights=None)
+    return replace(data, train=data.train.of_rows(np.sort(rows[count:])), val=val, test=val)
+
+
+def _with_named_classes(data: Dataset, outputs: int) -> Dataset:
+    """Of data that is read as a study's is."""
+    classes = max(outputs, 2)
+    if data.classes > classes:
+        raise InputError(
+            f"data: it has {data.classes} classes, but the model has {counted(outputs, 'output')}."
+            + _remedy(outputs)
+        )
+    if data.classes == classes:
+        return data
+    if names_outputs(data, classes):
+        return with_a_class_for_each(data, classes)
+    note = (
+        f"Nothing says which of the model's {classes} outputs the data's {data.classes} classes are, so the "
+        "model labels the inputs itself. To use the labels, list all its classes in data.classes."
+    )
+    return replace(data, class_names=_numbers(classes), unlabelled=tuple(data.splits)).with_notes(note)
+
+
+def _with_numbered_classes(data: Dataset, outputs: int) -> Dataset:
+    labels, data = np.asarray(data.train.targets), replace(data, class_names=_numbers(max(outputs, 2)))
+    if labels.dtype.kind in "US" or (labels % 1).any():
+        raise InputError(
+            'data: each label must be the number of its class. For quantities, pass task="regression".'
+        )
+    if labels.min() < 0 or labels.max() >= data.classes:
+        raise InputError(
+            f"data: its labels run from {labels.min()} to {labels.max()}, but the model has "
+            f"{counted(outputs, 'output')}.{_remedy(outputs)}"
+        )
+    if outputs == 1 and data.unlabelled:  # Nothing shows that it is a classifier at all.
+        data = data.with_notes('If the model\'s one output is a quantity, pass task="regression".')
+    return data.with_splits(lambda split: replace(split, targets=np.asarray(split.targets).astype(np.int64)))
+
+
+def _remedy(outputs: int) -> str:
+    one_logit = ' One logit takes the labels 0 and 1. For quantities, pass task="regression".'
+    return one_logit if outputs == 1 else " Give it only its own classes, numbered from 0."
+
+
+def _numbers(count: int) -> tuple[str, ...]:
+    return tuple(map(str, range(count)))
+
+
+def _with_columns(data: Dataset, outputs: int) -> Dataset:
+    if data.unlabelled:
+        return with_a_target_for_each(data, outputs)
+    if (columns := data.train.targets.shape[1]) != outputs:
+        raise InputError(
+            f"data: it has {counted(columns, 'target')}, but the model has {counted(outputs, 'output')}. "
+            "Give one target for each."
+        )
+    return replace(data, target_names=data.target_names or numbered_targets(data.train))

@@ -1,0 +1,190 @@
+"""Reading a Hugging Face model from the hub or a folder. Only the driver does. No remote code is run."""
+
+import importlib.util
+import logging
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from search_spaces.errors import InputError, first_few
+from search_spaces.sections.data import DataSpec
+from search_spaces.sections.model import HubSpec
+from trainables.data.sources.images.framing import ProcessorFraming
+from trainables.data.sources.loading import Preprocessing
+from trainables.data.sources.text.tokenizing import Tokenizer
+from trainables.models.loading.hub_config import HubConfig
+from trainables.models.loading.weights import Weights
+from trainables.models.loading.zoo import ChannelValues
+from trainables.runtime.seeds import seeded
+
+_USUAL_LENGTH = 512
+_POSITIONS_FROM_TWO = ("roberta", "camembert", "mpnet")  # They keep the first two for padding.
+_MOST_NAMED = 4
+
+
+@dataclass(frozen=True)
+class HubModel:
+    """One revision of a model, whose parts are read as they are asked for."""
+
+    place: str  # Its name on the hub, or a folder.
+    config: HubConfig
+
+    @classmethod
+    def open(cls, spec: HubSpec, reads_text: bool) -> "HubModel":
+        if importlib.util.find_spec("transformers") is None:
+            raise InputError(f'model: {spec.name} needs transformers: pip install "prunetune[transformers]"')
+        file, revision = _config_file(spec)
+        with _reading(spec.place, "its config.json"):
+            return cls(spec.place, HubConfig.read(file.read_bytes(), reads_text, revision))
+
+    @classmethod
+    def behind(cls, model: Any, data: DataSpec) -> "HubModel | None":
+        """Where `from_pretrained` has read a model in memory, if that has settings for this data."""
+        is_theirs = type(model).__module__.startswith("transformers.")
+        if (
+            not is_theirs
+            or not getattr(model, "name_or_path", None)
+            or not (data.text or data.is_image_files)
+        ):
+            return None
+        return cls(model.name_or_path, HubConfig.read(model.config.to_json_string(), bool(data.text), None))
+
+    def preprocessing(self, data: DataSpec) -> Preprocessing:
+        if data.text:
+            return Preprocessing(tokenizer=self._tokenizer(data.max_length))
+        processor = self._image_processor() if data.is_image_files and not data.image_size else None
+        return Preprocessing(framing=processor and ProcessorFraming.of(processor))
+
+    def normalization(self) -> ChannelValues | None:
+        """For pixels that run from 0 to 1."""
+        if self.config.reads_text or (processor := self._image_processor()) is None:
+            return None
+        full = 255 * (processor.rescale_factor if processor.do_rescale else 1)
+        values = (processor.image_mean, processor.image_std) if processor.do_normalize else (0.0, 1.0)
+        mean, std = (
+            tuple((torch.tensor(each, dtype=torch.float64) / full).view(-1).tolist()) for each in values
+        )
+        return mean, std
+
+    def weights(self) -> tuple[Weights, list[str]]:
+        """Also the layers that the checkpoint lacks, as one that was never fine-tuned lacks a classifier."""
+        with _reading(self.place, "its weights"), seeded(0, "missing weights"):
+            model, report = self.config.auto_class.from_pretrained(
+                self.place,
+                config=self.config.as_transformers(),
+                **self._source,
+                dtype=torch.float32,
+                trust_remote_code=False,
+                use_kernels=False,
+                weights_only=True,
+                ignore_mismatched_sizes=True,  # Or its error points to a report that we do not show.
+                output_loading_info=True,
+            )
+        if misfits := sorted({key.rpartition(".")[0] for key, *_ in report["mismatched_keys"]}):
+            raise InputError(
+                f"model: the weights of {self.place} have other sizes than its config.json gives, as after "
+                f"pruning: {first_few(misfits, _MOST_NAMED)}. Start from the dense model, or use a `factory`."
+            )
+        missing = sorted({key.rpartition(".")[0] for key in report["missing_keys"]})
+        inside = f"{model.base_model_prefix}."
+        if lacking := [name for name in missing if name.startswith(inside) and ".pooler" not in name]:
+            raise InputError(
+                f"model: the weights of {self.place} lack {first_few(lacking, _MOST_NAMED)}. Check that they "
+                "belong to its config.json."
+            )
+        return model.state_dict(), missing
+
+    def _tokenizer(self, max_length: int | None) -> Tokenizer:
+        with _reading(self.place, "its tokenizer"):
+            tokenizer = Tokenizer.read(self.place, **self._source)
+        own, config = tokenizer.own, self.config.as_transformers()
+        if len(own) <= len(own.all_special_ids):  # What transformers builds where it finds no files.
+            raise InputError(f"model: {self.place} has no tokenizer. Save one there with save_pretrained.")
+        if own.pad_token_id is None or config.pad_token_id is None:
+            raise InputError(
+                f"model: {self.place} has no padding token. Give its tokenizer a pad_token and its config a "
+                "pad_token_id, and save both to a folder."
+            )
+        positions = getattr(config, "max_position_embeddings", None) or _USUAL_LENGTH
+        positions -= 2 * any(name in config.model_type for name in _POSITIONS_FROM_TWO)
+        most = min(own.model_max_length, positions)
+        if (max_length or 0) > most:
+            raise InputError(f"data.max_length: {self.place} takes {most:,} tokens at most. Use no more.")
+        own.model_max_length, own.padding_side = max_length or min(most, _USUAL_LENGTH), "right"
+        taken = self.config.input_names  # A tokenizer may give more.
+        names = [name for name in own.model_input_names if name in taken]
+        own.model_input_names = own.init_kwargs["model_input_names"] = names
+        return tokenizer
+
+    def _image_processor(self) -> Any:
+        from transformers import AutoImageProcessor
+
+        folder = Path(self.place)
+        if folder.is_dir() and not any(folder.glob("*processor_config.json")):
+            return None
+        with _reading(self.place, "its image settings"):
+            return AutoImageProcessor.from_pretrained(self.place, **self._source, trust_remote_code=False)
+
+    @cached_property
+    def _source(self) -> dict[str, Any]:
+        """With no network, transformers would try the hub for minutes before it turned to its cache."""
+        is_local = Path(self.place).is_dir() or not _hub_answers(self.place, self.config.revision)
+        return {"revision": self.config.revision, "local_files_only": is_local}
+
+
+def _hub_answers(name: str, revision: str | None) -> bool:
+    from huggingface_hub import get_hf_file_metadata, hf_hub_url
+    from huggingface_hub.errors import HfHubHTTPError
+
+    try:
+        with suppress(HfHubHTTPError):  # A refusal is an answer, which the reader then explains.
+            get_hf_file_metadata(hf_hub_url(name, "config.json", revision=revision))
+    except Exception:  # Its HTTP client has errors of many kinds.
+        return False
+    return True
+
+
+def _config_file(spec: HubSpec) -> tuple[Path, str | None]:
+    """Also the hub's commit, so that all other files come from the same one."""
+    if (folder := Path(spec.place)).is_absolute():
+        if not (folder / "config.json").is_file():
+            raise InputError(f"model: {folder} has no config.json. Name a folder that save_pretrained wrote.")
+        if spec.revision:
+            raise InputError(f"model.revision: {folder} is a folder, which has none. Drop this key.")
+        return folder / "config.json", None
+    from huggingface_hub import hf_hub_download
+
+    remedy = "It is no folder here either. Check the name, your access to it and the network."
+    what = f"its revision {spec.revision!r}" if spec.revision else "it"
+    with _reading(spec.place, f"{what} from the Hugging Face hub", remedy):
+        file = Path(hf_hub_download(spec.place, "config.json", revision=spec.revision))
+    return file, file.parent.name
+
+
+@contextmanager
+def _reading(place: str, what: str, remedy: str = "Check its files, and the network.") -> Iterator[None]:
+    """Without the libraries' reports and progress bars: our notes say what matters."""
+    from transformers.utils import logging as reports
+
+    before, had_bars = logging.root.manager.disable, reports.is_progress_bar_enabled()
+    logging.disable(logging.WARNING)
+    reports.disable_progress_bar()
+    # Or a checkpoint that is no safetensors file starts a thread, which asks the hub to convert it.
+    os.environ.setdefault("DISABLE_SAFETENSORS_CONVERSION", "true")
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:  # The hub's client and the readers have errors of many kinds.
+        reason = (str(error).strip().splitlines() or [type(error).__name__])[0].partition(". ")[0].rstrip(".")
+        raise InputError(f"model: {place}: cannot read {what} ({reason}). {remedy}") from None
+    finally:
+        logging.disable(before)
+        if had_bars:
+            reports.enable_progress_bar()

@@ -1,0 +1,117 @@
+"""A Hugging Face model's architecture as plain data, from which a worker builds it without the hub."""
+
+import importlib.util
+import inspect
+import json
+import re
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+from torch import nn
+
+from search_spaces.errors import InputError
+from trainables.layers.copying import copied
+from trainables.runtime.seeds import seeded
+
+# Keys that can name code to download, or a place on the author's machine.
+_LEFT_OUT = re.compile(r"auto_map|custom_pipelines|.*_implementation.*|_name_or_path|(torch_)?dtype")
+
+
+@dataclass(frozen=True)
+class HubConfig:
+    """It builds transformers' own class for sequences or for images, with a score for each output."""
+
+    written: str  # Its config.json.
+    reads_text: bool
+    revision: str | None = None
+
+    @classmethod
+    def read(cls, content: str | bytes, reads_text: bool, revision: str | None) -> "HubConfig":
+        import transformers
+
+        written = json.loads(content)
+        kind = written.get("model_type")
+        if kind not in transformers.CONFIG_MAPPING:
+            why = (
+                "needs code from its own repository, which is never run"
+                if "auto_map" in written
+                else "is unknown"
+            )
+            raise InputError(
+                f"model: its model_type {kind!r} {why}. Build it in a `factory`, or upgrade transformers."
+            )
+        if "quantization_config" in written:
+            raise InputError("model: it is quantised. Prune the float model, and quantise the result.")
+        config = cls(json.dumps(_without_code(written)), reads_text, revision)
+        for_text = type(config.as_transformers()) in transformers.MODEL_FOR_SEQUENCE_CLASSIFICATION_MAPPING
+        for_images = type(config.as_transformers()) in transformers.MODEL_FOR_IMAGE_CLASSIFICATION_MAPPING
+        if not for_text and not for_images:
+            raise InputError(f"model: transformers has no {kind} for sequences or images. Use a `factory`.")
+        if not (for_text if reads_text else for_images):
+            remedy = "Name the column of texts in data.text." if for_text else "Give it images."
+            raise InputError(f"model: a {kind} takes {'texts' if for_text else 'images'}. {remedy}")
+        return config
+
+    @property
+    def auto_class(self) -> Any:
+        if importlib.util.find_spec("transformers") is None:
+            raise InputError(
+                'This model needs transformers. Install it: pip install "prunetune[transformers]"'
+            )
+        import transformers
+
+        if self.reads_text:
+            return transformers.AutoModelForSequenceClassification
+        return transformers.AutoModelForImageClassification
+
+    @property
+    def input_names(self) -> list[str]:
+        """Of a model for texts."""
+        import transformers
+
+        model_class: Any = transformers.MODEL_FOR_SEQUENCE_CLASSIFICATION_MAPPING[
+            type(self.as_transformers())
+        ]
+        return [*inspect.signature(model_class.forward).parameters]
+
+    @property
+    def labels(self) -> list[str]:
+        return labels_in(self.as_transformers())
+
+    def as_transformers(self) -> Any:
+        import transformers
+
+        written = json.loads(self.written)
+        return transformers.CONFIG_MAPPING[written["model_type"]].from_dict(written)
+
+    def build(self, outputs: int) -> nn.Module:
+        """With random weights. Only those above the encoder differ by seed, since no other goes untrained."""
+        model = copied(_template(self, outputs))
+        encoder = set(model.base_model.modules())
+        for layer in model.modules():
+            if isinstance(layer, nn.Linear) and layer not in encoder:
+                layer.reset_parameters()
+        return model
+
+
+def labels_in(config: Any) -> list[str]:
+    """The names of a model's outputs. Empty if they are only transformers' own, such as LABEL_0."""
+    names = [str(name) for _, name in sorted((getattr(config, "id2label", None) or {}).items())]
+    return [] if all(re.fullmatch(r"LABEL_\d+", name) for name in names) else names
+
+
+@lru_cache(maxsize=1)
+def _template(hub: HubConfig, outputs: int) -> Any:
+    """Copying it is ten times faster than drawing new weights."""
+    build, config = hub.auto_class.from_config, hub.as_transformers()
+    if config.num_labels != outputs:
+        config.num_labels, config.problem_type = outputs, None
+    with seeded(0, "template"):
+        return build(config, trust_remote_code=False)
+
+
+def _without_code(written: Any) -> Any:
+    if not isinstance(written, dict):
+        return written
+    return {key: _without_code(value) for key, value in written.items() if not _LEFT_OUT.fullmatch(key)}

@@ -1,0 +1,1 @@
+"""Deciding how much each layer loses, by the error that calibration predicts."""

@@ -1,0 +1,72 @@
+"""What changing one layer's weights costs, by calibration's quadratic model of the loss."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from trainables.layers.kinds.registry import unit_rows
+from trainables.recovery.calibration.ridge import factor, typical_variance
+from trainables.recovery.calibration.stage import Calibration
+
+_LEAST_RIDGE = 1e-5
+
+
+@dataclass(frozen=True)
+class LayerError:
+    """Changing the weights by Δ adds tr(Δᵀ H Δ G) to the loss. Each tensor has the groups first."""
+
+    gram: Tensor  # H, [groups, inputs, inputs]
+    ridge: Tensor  # What is added to its diagonal.
+    mean: Tensor  # Of the inputs, [groups, 1, inputs]
+    weights: Tensor  # W, [groups, inputs, units]
+    scaled: Tensor  # W times a square root of G.
+    sensitivity: Tensor  # G's diagonal, [groups, 1, units]
+
+    @classmethod
+    def of(cls, layer: str, calibration: Calibration) -> "LayerError":
+        stored = {name: value.double() for name, value in calibration.moments(layer).items()}
+        gram, rows = stored.pop("gram"), float(stored.pop("rows"))
+        # With few rows, inputs seem to predict each other better than they do.
+        share = min(max((gram.shape[1] / rows) ** 2, _LEAST_RIDGE), 1.0)
+        ridge = share * (gram.diagonal(dim1=1, dim2=2).clamp_min(0) + 0.1 * typical_variance(gram))
+        return cls(gram, ridge, **stored)
+
+    def removing(self, columns: Tensor) -> "Removal":
+        stay = torch.ones(self.gram.shape[1], dtype=torch.bool)
+        stay[columns] = False
+        order = torch.cat([stay.nonzero().flatten(), columns.flip(0)]).to(self.gram.device)
+        return Removal(self, order, factor(self.among(order), self.ridge[:, order]), len(columns))
+
+    def among(self, columns: Tensor) -> Tensor:
+        return self.gram.index_select(1, columns).index_select(2, columns)
+
+
+@dataclass(frozen=True)
+class Removal:
+    """Inputs that go one after another. With the first to go put last, one factor serves every width."""
+
+    layer: LayerError
+    order: Tensor
+    lower: Tensor
+    count: int
+
+    def errors(self) -> Tensor:
+        """What each adds when its turn comes: the squares of its row of LᵀW."""
+        last = slice(len(self.order) - self.count, None)
+        rows = self.lower[:, last, last].mT @ self.layer.scaled[:, self.order[last]]
+        return rows.square().sum(dim=(0, 2)).flip(0)
+
+    def weights_without(self, count: int) -> Tensor:
+        """With the first `count` at zero, and the others making up for them."""
+        stay, gone = self.order.split([split := len(self.order) - count, count])
+        weights = self.layer.weights.index_fill(1, gone, 0)
+        lost = self.lower[:, split:, :split].mT @ self.layer.weights[:, gone]
+        weights[:, stay] += torch.linalg.solve_triangular(self.lower[:, :split, :split].mT, lost, upper=True)
+        return weights
+
+
+def columns_of(layer: torch.nn.Module, channels: Tensor) -> Tensor:
+    """The rows of W that each of these input channels is, along a new last axis."""
+    rows = unit_rows(layer)
+    return channels[..., None] + rows.shape[1] * torch.arange(rows[0, 0].numel())

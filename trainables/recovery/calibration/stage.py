@@ -1,0 +1,175 @@
+"""What calibration has found, as a stage that all methods and budgets share."""
+
+import tempfile
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from trainables.layers.copying import copied
+from trainables.layers.finding import per_unit, unit_axis
+from trainables.layers.modes import recurrent_gradients
+from trainables.outcome import Diverged, Epoch
+from trainables.recovery.calibration.layer_rows import LayerRows, Put, Seen
+from trainables.recovery.calibration.readers import Reader, Readers
+from trainables.recovery.calibration.recording import OtherPath, Replay
+from trainables.recovery.calibration.samples import (
+    CalibrationSamples,
+    are_mirrored,
+    batch_size_for,
+    recorder,
+    temperature_for,
+)
+from trainables.runtime.batches import Inputs
+from trainables.runtime.seeds import seeded_generator
+from trainables.task import Task
+from trainables.training.dense import DenseRun
+from trainables.training.resuming import Tensors, packed, unpacked
+from trainables.training.stages import Stage, StageWriter, TrainingRun, fetch
+
+
+class Calibration:
+    """Of one model, before it is pruned. A layer's part is read only when it is asked for."""
+
+    def __init__(self, read: Callable[[str], Tensors], task: Task, seed: int) -> None:
+        self._read, self._task, self._seed = read, task, seed
+        self._layers = {name: entry.tolist() for name, entry in read("layers").items()}
+        self.sum_takers = {name for name, (_, _, takes_sum) in self._layers.items() if takes_sum}
+
+    def __contains__(self, layer: str) -> bool:
+        return layer in self._layers
+
+    def samples(self, model: nn.Module) -> CalibrationSamples:
+        return CalibrationSamples(self._task, self._seed, int(self._read("batches")["size"]), model)
+
+    def moments(self, layer: str) -> Tensors:
+        """What a `LayerError` is made of."""
+        return self._on_device(f"moments-{self._layers[layer][0]}")
+
+    def rows(self, layer: str) -> Iterator[tuple[int, Tensors]]:
+        """Each batch's number, and the rows that were drawn from it."""
+        key, files, _ = self._layers[layer]
+        for file in range(files):
+            batches: dict[int, Tensors] = defaultdict(dict)
+            for name, value in self._on_device(f"rows-{key}-{file}").items():
+                batch, _, part = name.partition(".")
+                batches[int(batch)][part] = value
+            yield from sorted(batches.items())
+
+    def _on_device(self, name: str) -> Tensors:
+        return {key: value.to(self._task.device) for key, value in self._read(name).items()}
+
+
+@dataclass(frozen=True)
+class CalibrationRun(Stage):
+    """The calibration of the model that a run of training has given."""
+
+    title: ClassVar[str] = "calibration"
+
+    run: TrainingRun
+    epoch: int | None = None  # None is the last.
+
+    @classmethod
+    def after(cls, epoch: int, run: DenseRun, task: Task) -> "CalibrationRun":
+        return cls(run.seed, run, None if epoch == run.recipe(task).epochs else epoch)
+
+    def needs(self) -> list[Stage]:
+        return [self.run]
+
+    def inputs(self, task: Task) -> Any:
+        return [task.conditions.calibration, are_mirrored(task)]
+
+    def compute(self, task: Task, writer: StageWriter) -> list[Epoch]:
+        calibrate(self.run.model(task, self.epoch), task, self.seed, writer.put)
+        return []
+
+    def open(self, task: Task) -> Calibration:
+        return Calibration(fetch(self, task).get, task, self.seed)
+
+    def __str__(self) -> str:
+        return f"{self.title} after {'' if self.epoch is None else f'epoch {self.epoch} of '}{self.run}"
+
+
+@contextmanager
+def calibrated_for_now(model: nn.Module, task: Task, seed: int) -> Iterator[Calibration]:
+    """Of a model that only one trial has."""
+    with tempfile.TemporaryDirectory(prefix="calibration-", dir=task.scratch) as folder:
+
+        def put(name: str, tensors: Tensors) -> None:
+            Path(folder, name).write_bytes(packed(tensors))
+
+        calibrate(model, task, seed, put)
+        yield Calibration(lambda name: unpacked(Path(folder, name).read_bytes()), task, seed)
+
+
+_LEAST_SHARE_OF_SUM = 0.01  # A unit that adds less would need huge weights to correct the shortcut.
+
+
+@torch.enable_grad()
+def calibrate(model: nn.Module, task: Task, seed: int, put: Put) -> None:
+    """For each layer, it stores H and G, and the rows that a refit aims at."""
+    model = copied(model).eval().requires_grad_(False)
+    batch_size, keys = (
+        batch_size_for(model, task),
+        {name: key for key, (name, _) in enumerate(model.named_modules())},
+    )
+    samples, readers_for = CalibrationSamples(task, seed, batch_size, model), recorder(model)
+    generator = seeded_generator(seed, "calibration rows")
+    layers: dict[str, LayerRows] = {}
+
+    def take_in(batch: int, inputs: Inputs, anew: bool) -> None:
+        readers = readers_for(inputs, anew)
+        wanted = [name for name in readers.by_name if name not in layers or layers[name].wants_more]
+        with recurrent_gradients(model):
+            seen, outputs = _run(readers, wanted, inputs)
+        loss = task.objective.label_free_loss(outputs, generator, temperature_for(task))
+        if not loss.isfinite():
+            raise Diverged(
+                "the model's outputs on the calibration data are NaN or infinite. Check its values."
+            )
+        for name, each, gradient in zip(wanted, seen, _gradients(loss, seen), strict=True):
+            rows = layers.setdefault(name, LayerRows(each.reader.layer, keys[name], samples, put))
+            rows.add(batch, each, gradient, generator)
+
+    for batch, inputs in enumerate(samples):
+        try:
+            take_in(batch, inputs, anew=False)
+        except OtherPath:
+            take_in(batch, inputs, anew=True)
+    put("layers", {name: rows.close() for name, rows in layers.items() if rows.has_rows})
+    put("batches", {"size": torch.tensor(batch_size)})
+
+
+def _run(readers: Readers, wanted: list[str], inputs: Inputs) -> tuple[list[Seen], Any]:
+    replay, seen = Replay(readers.recording, inputs), []
+    for reader in map(readers.by_name.__getitem__, wanted):
+        replay.run_until(reader.step)
+        x, shortcut = reader.received(replay.values)
+        z = replay.advance().requires_grad_()
+        replay.values[reader.step.name] = z.clone()  # An activation may work in place.
+        seen.append(Seen(reader, x, z, *_target(reader, z.detach(), shortcut)))
+    return seen, replay.finish()
+
+
+def _target(reader: Reader, z: Tensor, shortcut: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    """Ahead of a sum it is the whole sum, in the units of z. Also what the shortcut was multiplied by."""
+    if reader.slope is None or shortcut is None:
+        return z, None
+    matters = reader.slope.abs() * z[0].norm() > _LEAST_SHARE_OF_SUM * shortcut[0].norm()
+    share = reader.slope.reciprocal().where(matters, 0)
+    return z.addcmul(shortcut, per_unit(share, z, unit_axis(reader.layer))), share
+
+
+def _gradients(loss: Tensor, seen: list[Seen]) -> list[Tensor]:
+    """Where none arrives, as behind an argmax, an error counts by its size relative to z."""
+    outputs = [each.z for each in seen]
+    found = torch.autograd.grad(loss, outputs, allow_unused=True) if loss.requires_grad and seen else None
+    return [
+        torch.ones_like(z) / z.detach()[0].norm().clamp_min(1e-12) if gradient is None else gradient
+        for z, gradient in zip(outputs, found or [None] * len(seen), strict=True)
+    ]

@@ -1,0 +1,1 @@
+"""The refit gives each pruned layer the weights that best restore its old outputs."""

@@ -1,0 +1,100 @@
+"""One layer's new weights, from its rows."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from trainables.layers.kinds.registry import unit_rows
+from trainables.recovery.calibration import ridge
+from trainables.recovery.calibration.moments import Moments, MomentSums
+from trainables.recovery.calibration.quadratic_model import LayerError
+from trainables.recovery.calibration.readers import Reader, as_matrix, set_weights, weights_of
+from trainables.recovery.calibration.stage import Calibration
+from trainables.recovery.damage import Damage
+from trainables.recovery.refit.masked import solve_masked, sweep
+from trainables.surgery.masks import mask_rows
+
+_FEWEST_HELD_OUT = 8  # Rows.
+_RIDGE_FOR_FEW_ROWS = 1.0
+_MOST_WIDENING = 2.0
+
+
+def first_guess(name: str, layer: Any, damage: Damage, calibration: Calibration) -> Tensor:
+    """The weights that make up for the layer's own loss, if its other inputs were as before.
+
+    The errors of earlier layers are noise to the rows' fit, which then needs a large λ. Pulled toward the
+    surviving weights, it would leave much of this undone.
+    """
+    start, mask, kept = weights_of(layer), _mask_of(name, layer, damage), damage.kept_inputs.get(name)
+    if kept is None and mask is None:
+        return start
+    before = LayerError.of(name, calibration)
+    wanted = before.weights
+    if (units := damage.kept_outputs.get(name)) is not None:
+        wanted = wanted[:, :, units[: wanted.shape[2]].nonzero().flatten()]
+    cross = before.gram @ wanted
+    if mask is not None:
+        # The sweep uses only the later inputs. A few steps from there bring in the earlier ones too.
+        swept = sweep(before.gram, before.ridge, wanted, mask)
+        return solve_masked(before.gram, cross, before.ridge, swept, mask)
+    assert kept is not None
+    stay = kept[: len(kept) // len(wanted)].repeat(unit_rows(layer)[0, 0].numel()).nonzero().flatten()
+    stay = stay.to(wanted.device)
+    return ridge.solve(before.among(stay), cross[:, stay], before.ridge[:, stay], start)
+
+
+def fit_layer(
+    name: str,
+    reader: Reader,
+    sums: tuple[MomentSums, MomentSums],
+    start: Tensor,
+    damage: Damage,
+    first: float,
+) -> float:
+    """`sums` are over the fitted and the held-out rows. The search for λ begins at `first`. Returns λ."""
+    layer, (fitted, held_out), chosen = reader.layer, sums, _RIDGE_FOR_FEW_ROWS
+    moments = fitted.result()
+    if held_out.rows:
+        judged = held_out.result()
+        if held_out.rows >= _FEWEST_HELD_OUT:
+            chosen = ridge.choose_ridge(moments, judged, start, first)
+        moments = moments.joined(judged)
+        del judged
+    pull, shifts = chosen * ridge.typical_variance(moments.gram), _can_shift(name, reader, damage, moments)
+    if (mask := _mask_of(name, layer, damage)) is not None:
+        means = moments.x, moments.y, 1 - shifts
+        weights = solve_masked(moments.gram, moments.cross, pull, start, mask, means)
+    else:
+        moments = moments if shifts.any() else moments.about(0 * moments.x, 0 * moments.y)
+        weights = ridge.solve(moments.gram, moments.cross, pull, start)
+    if reader.running_mean is not None and reader.shortcut is None:
+        weights = _with_the_targets_spread(weights, moments)
+
+    set_weights(layer, weights)
+    shift = ((moments.y - moments.x @ weights) * shifts).flatten()
+    if reader.running_mean is not None:
+        reader.running_mean.sub_(shift.to(reader.running_mean))
+    elif layer.bias is not None:
+        layer.bias.add_(shift.to(layer.bias))
+    return chosen
+
+
+def _mask_of(name: str, layer: Any, damage: Damage) -> Tensor | None:
+    is_masked = f"{name}.weight" in damage.masks
+    return as_matrix(layer, mask_rows(layer, name, damage.masks)).double() if is_masked else None
+
+
+def _can_shift(name: str, reader: Reader, damage: Damage, moments: Moments) -> Tensor:
+    """1 for each unit whose mean can go into the BatchNorm behind it, or else into its bias."""
+    everywhere, bias = torch.ones_like(moments.y), reader.layer.bias
+    if reader.running_mean is not None:
+        return everywhere
+    trains = bias is not None and bias.requires_grad
+    return damage.masks.get(f"{name}.bias", everywhere).view_as(everywhere).double() * trains
+
+
+def _with_the_targets_spread(weights: Tensor, moments: Moments) -> Tensor:
+    """Least squares shrinks toward the mean, so fewer values would pass the next activation."""
+    spread = (weights * (moments.gram @ weights)).sum(dim=1, keepdim=True)
+    return weights * (moments.spread / spread).sqrt().nan_to_num(1).clamp(1, _MOST_WIDENING)

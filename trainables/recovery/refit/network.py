@@ -1,0 +1,89 @@
+"""Each layer in turn is fitted to give what it gave before pruning, from the inputs that it now gets."""
+
+import tempfile
+from collections import defaultdict
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from search_spaces.errors import first_few
+from trainables.layers.modes import evaluating
+from trainables.recovery.calibration import ridge
+from trainables.recovery.calibration.moments import MomentSums
+from trainables.recovery.calibration.readers import by_group
+from trainables.recovery.calibration.stage import Calibration
+from trainables.recovery.damage import Damage
+from trainables.recovery.refit.layer_fit import first_guess, fit_layer
+from trainables.recovery.refit.norms import restate_batch_norms
+from trainables.recovery.refit.walk import Walk
+from trainables.task import Task
+
+_MOST_NAMED = 6
+
+
+@torch.no_grad()
+def refit(model: nn.Module, damage: Damage, calibration: Calibration, task: Task) -> list[str]:
+    """In place. Returns notes on the layers that needed it, and have kept their weights."""
+    if not damage.changed:
+        return []
+    samples = calibration.samples(model)
+    with evaluating(model), tempfile.TemporaryDirectory(prefix="refit-", dir=task.scratch) as scratch:
+        walk = Walk(model, samples, Path(scratch), calibration.sum_takers)
+        obstacles = _fit_in_turn(walk, damage, calibration, task.ignored)
+        restate_batch_norms(model, samples)
+    return _notes({name: obstacles[name] for name, _ in model.named_modules() if name in obstacles})
+
+
+def _fit_in_turn(
+    walk: Walk, damage: Damage, calibration: Calibration, ignored: frozenset[str]
+) -> dict[str, str]:
+    """Returns what was in the way of each layer that has lost inputs or weights, and is not fitted."""
+    readers, hurt, last_ridge = walk.readers, damage.hurt, ridge.USUAL_RIDGE
+    known = dict.fromkeys(readers.by_name, "no calibration sample reaches it as before") | readers.obstacles
+    obstacles = {name: known.get(name, "it is not called as a plain layer") for name in hurt}
+    changed = [calls[0] for name, calls in readers.recording.calls.items() if name in damage.changed]
+    for name, reader in readers.by_name.items():
+        gets_other_inputs = name not in ignored and any(step < reader.step for step in changed)
+        if name not in calibration or not (name in hurt or gets_other_inputs):
+            continue
+        if not reader.layer.weight.requires_grad:
+            obstacles |= {name: "it is frozen"} if name in hurt else {}
+        elif (sums := _sums(walk, name, calibration, damage.kept_outputs.get(name)))[0].rows:
+            guess = first_guess(name, reader.layer, damage, calibration)
+            last_ridge = fit_layer(name, reader, sums, guess, damage, last_ridge)
+            obstacles.pop(name, None)
+    return obstacles
+
+
+def _sums(
+    walk: Walk, name: str, calibration: Calibration, kept: Tensor | None
+) -> tuple[MomentSums, MomentSums]:
+    """Over the rows that are fitted, and over those that are held out."""
+    sums, units = (MomentSums(), MomentSums()), slice(None) if kept is None else kept.nonzero().flatten()
+    for batch, rows in calibration.rows(name):
+        arrival = walk.arrive(batch, name)
+        # Code that branches on its activations may go another way than it did before pruning.
+        if arrival is None or (arrival.shortcut is None and "shortcut_share" in rows):
+            continue
+        reader, places, targets = arrival.reader, rows["places"].long(), rows["targets"][:, units]
+        if reader.step.meta["shape"].numel() != rows["positions"] * targets.shape[1]:
+            continue
+        if arrival.shortcut is not None and "shortcut_share" in rows:
+            targets = targets - reader.by_position(arrival.shortcut)[places] * rows["shortcut_share"][units]
+        if reader.layer.bias is not None:
+            targets = targets - reader.layer.bias
+        for part, chosen in zip(sums, (~rows["held_out"], rows["held_out"]), strict=True):
+            if chosen.any():
+                x = reader.rows(arrival.x, places[chosen])
+                part.add(x, by_group(reader.layer, targets[chosen]), rows["weights"][chosen])
+    return sums
+
+
+def _notes(obstacles: dict[str, str]) -> list[str]:
+    by_reason = defaultdict(list)
+    for name, reason in obstacles.items():
+        by_reason[reason].append(name)
+    return [
+        f"not refitted: {first_few(names, _MOST_NAMED)} ({reason})." for reason, names in by_reason.items()
+    ]

@@ -1,0 +1,50 @@
+"""A batch, and the one way in which a model is called on it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from trainables.runtime.nested import leaves, map_leaves
+
+Inputs = Any  # A tensor, a tuple of the model's arguments, or a dict of its keyword arguments.
+Outputs = Any  # A tensor. For the user's own objective, also tuples and dicts of them.
+Targets = Any  # The same.
+Batch = tuple[Inputs, Targets]
+
+
+def forward(model: nn.Module, inputs: Inputs) -> Outputs:
+    if isinstance(inputs, Tensor):
+        return model(inputs)
+    return model(**inputs) if isinstance(inputs, dict) else model(*inputs)
+
+
+def sample_count(nested: Any) -> int:
+    return len(leaves(nested)[0])
+
+
+def first_samples(nested: Any, count: int) -> Any:
+    return map_leaves(lambda tensor: tensor[:count], nested)
+
+
+def moved_to(nested: Any, device: torch.device | str | None) -> Any:
+    return map_leaves(lambda tensor: tensor.to(device), nested)
+
+
+def joined(batches: Sequence[Any]) -> Any:
+    return map_leaves(lambda *parts: torch.cat(parts), *batches)
+
+
+def shapes_of(nested: Any) -> str:
+    """For a message."""
+    return " and ".join("x".join(map(str, leaf.shape)) for leaf in leaves(nested))
+
+
+def are_close(found: Any, wanted: Any, tolerance: float = 1e-3) -> bool:
+    """Whether each tensor is within that share of the largest value that is wanted of it."""
+    pairs = [*zip(leaves(found), leaves(wanted), strict=False)]
+    return len(leaves(found)) == len(leaves(wanted)) and all(
+        a.shape == b.shape and (a.double() - b.double()).abs().max() <= tolerance * b.double().abs().max()
+        for a, b in pairs
+    )

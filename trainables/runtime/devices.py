@@ -1,0 +1,70 @@
+"""Working on a GPU: sending tensors to it without waiting, and where it may round to TF32.
+
+A plain copy returns only once the GPU has done all that is queued, so it idles while the next batch is read.
+With TF32 a GPU multiplies at three digits. Only the convolutions of a training step may use it.
+"""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from trainables.runtime.nested import leaves, map_leaves
+
+
+def is_host(device: torch.device | None) -> bool:
+    return device is None or device.type == "cpu"
+
+
+def sent(values: Any, device: torch.device | None) -> Tensor:
+    """Of an array, or a tensor that may be there already."""
+    tensor = torch.as_tensor(values)
+    if is_host(device) or not tensor.is_cpu:
+        return tensor
+    return tensor.pin_memory().to(device, non_blocking=True)
+
+
+def sent_ahead(batches: Iterable[Any], device: torch.device | None) -> Iterator[Any]:
+    """Nested arrays as tensors. Each batch is copied while the one before it is computed on."""
+    if is_host(device):
+        yield from (map_leaves(torch.as_tensor, batch) for batch in batches)
+        return
+    streams = torch.get_device_module(device)
+    copying, computing = streams.Stream(), streams.current_stream()
+
+    def arrived(batch: Any, copied: Any) -> Any:
+        computing.wait_event(copied)
+        for tensor in leaves(batch):
+            tensor.record_stream(computing)  # Or a later copy could take its memory while it is still read.
+        return batch
+
+    under_way = None
+    for arrays in batches:
+        with streams.stream(copying):
+            following = map_leaves(lambda each: sent(each, device), arrays), copying.record_event()
+        if under_way:
+            yield arrived(*under_way)
+        under_way = following
+    if under_way:
+        yield arrived(*under_way)
+
+
+def forbid_tf32(device: torch.device) -> None:
+    """In the whole worker. cuDNN uses it by default, and a user's file may ask for more."""
+    if device.type != "cpu":
+        torch.backends.fp32_precision = torch.backends.cudnn.fp32_precision = "none"  # type: ignore[attr-defined]
+        torch.set_float32_matmul_precision("highest")
+        torch.backends.cudnn.allow_tf32 = False
+
+
+@contextmanager
+def tf32_convolutions(device: torch.device) -> Iterator[None]:
+    """PyTorch's default, which is faster, and whose error is far below the noise of a batch."""
+    if device.type != "cpu":
+        torch.backends.cudnn.allow_tf32 = True
+    try:
+        yield
+    finally:
+        forbid_tf32(device)
