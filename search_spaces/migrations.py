@@ -6,6 +6,7 @@ A model's file has its own upgrade, in `trainables/checkpoint/model_header.py`.
 from pathlib import Path
 from typing import Any
 
+from search_spaces.errors import KeyProblem
 from search_spaces.reading.references import anchored_uri, sqlite_file
 
 FORMAT = 3
@@ -25,6 +26,14 @@ _IN_ROUNDS = ("hgnp", "taylor")
 _OLD_EPOCH_KEYS = {"phase": "segment", "val_accuracy": "val_score"}
 _SCORES_FROM_ACCURACIES = {f"{part}_accuracy": f"{part}_score" for part in ("val", "test", "pruned")}
 _OLD_LEDGER_NAMES = {"dense and confirm": "unsearched", "order": "spec"}
+
+
+def refuse_newer_study(document: dict[str, Any]) -> None:
+    """Refuses a newer format. Call it before other checks, to which its keys would only look misspelt."""
+    if isinstance(found := document.get("format"), int) and found > FORMAT:
+        raise KeyProblem(
+            ("format",), f"this version reads formats up to {FORMAT}, not {found}. Upgrade prunetune."
+        )
 
 
 def upgraded_study(document: dict[str, Any]) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 from typing import Annotated, Any, Literal
 
 from pydantic import (
+    AfterValidator,
     BeforeValidator,
     Field,
     InstanceOf,
@@ -17,66 +18,31 @@ from pydantic import (
 
 from search_spaces.errors import KeyProblem
 from search_spaces.methods.base import SearchContext
-from search_spaces.methods.registry import SETTINGS
-from search_spaces.migrations import FORMAT, upgraded_study
+from search_spaces.migrations import refuse_newer_study, upgraded_study
 from search_spaces.reading.credentials import Censor, secrets_in, without_credentials, without_secrets
-from search_spaces.reading.letter_case import keys_spelt_as, spelt_as
+from search_spaces.reading.letter_case import keys_spelt_as
 from search_spaces.reading.references import is_reference
 from search_spaces.reading.written_keys import WrittenKeys
-from search_spaces.sections.base import Count, Fraction, Listed, Positive, Section, Seed, as_list
+from search_spaces.sections.base import (
+    Count,
+    Distinct,
+    Fraction,
+    Listed,
+    Section,
+    Seed,
+    check_name,
+)
 from search_spaces.sections.conditions import CALIBRATION, Conditions, SizeMeasure
 from search_spaces.sections.data import DataSpec
-from search_spaces.sections.entries import Entry, earlier_epochs, most_epochs, read_entry
-from search_spaces.sections.finetuning import FinetuningRecipe
+from search_spaces.sections.entries import Entry, earlier_epochs, most_epochs, read_entries
 from search_spaces.sections.latency import LatencyKey
 from search_spaces.sections.metrics import CLASSIFICATION, TaskName, metric_name
 from search_spaces.sections.model import FactorySpec, HubSpec, ModelSpec, read_model
-from search_spaces.sections.recipe import Recipe, rate_for
-from search_spaces.sections.resources import Resources
+from search_spaces.sections.recipe import FinetuningRecipe, Recipe, rate_for
+from search_spaces.sections.resources import Resources, Search, Tracking
 
 DENSE = "dense"
 CONTROL = "dense+finetune"
-MAX_NAME_LENGTH = 100
-_MAX_EXPERIMENT_LENGTH = 240  # MLflow's column holds 256, and a deleted one's successor gets a number.
-
-
-def _check_name(name: str, longest: int = MAX_NAME_LENGTH) -> str:
-    visible = name.replace("\u200c", "").replace("\u200d", "")  # Joiners are part of Persian, and of emoji.
-    if not visible.strip() or len(name) > longest or not visible.isprintable():
-        raise ValueError(f"a name takes 1 to {longest} printable characters, got {name!r}.")
-    return name
-
-
-class Search(Section):
-    """The `search:` section."""
-
-    sampler: Literal["tpe", "random", "grid"] = "tpe"
-    ranges: Literal["extended", "published"] = "extended"
-    scheduler: Literal["asha", "none"] = "asha"
-    confirm: Literal["selected", "all"] = "selected"
-    timeout: Positive | None = None
-    trial_timeout: Positive | None = None
-    max_concurrent: Count | None = None
-    autoscaling: bool | None = None
-
-
-class Tracking(Section):
-    """The `tracking:` section."""
-
-    uri: str | None = None
-    experiment: str | None = None  # The study's name by default.
-
-    @field_validator("uri")
-    @classmethod
-    def _server_or_database(cls, uri: str | None) -> str | None:
-        if uri is not None and uri != "databricks" and ("://" not in uri or uri.startswith("file:")):
-            raise ValueError(f"expected a server or a database, such as http://host:5000, got {uri!r}.")
-        return uri
-
-    @field_validator("experiment")
-    @classmethod
-    def _printable(cls, name: str | None) -> str | None:
-        return name if name is None else _check_name(name, _MAX_EXPERIMENT_LENGTH)
 
 
 class Study(Section):
@@ -87,9 +53,9 @@ class Study(Section):
     """
 
     format: Literal[3] = 3  # An older one is upgraded as it is read.
-    name: str = "study"
+    name: Annotated[str, AfterValidator(check_name)] = "study"
     task: TaskName = CLASSIFICATION
-    metric: str | None = Field(None, validate_default=True)
+    metric: str | None = None
     model: Annotated[SerializeAsAny[ModelSpec], BeforeValidator(read_model)]
     data: DataSpec
     train: Recipe = Field({}, validate_default=True)
@@ -98,11 +64,11 @@ class Study(Section):
     effort: Literal["own", "equal"] = "equal"
     control: bool = True
     calibration: Count = CALIBRATION
-    budgets: Annotated[list[Fraction], Listed] = []
+    budgets: Annotated[list[Fraction], Listed, Distinct] = []
     size: SizeMeasure = "params"
     latency: LatencyKey = None
     trials: Count = 8
-    seeds: Annotated[list[Seed], Field(min_length=1), Listed] = [0, 1, 2]
+    seeds: Annotated[list[Seed], Field(min_length=1), Listed, Distinct] = [0, 1, 2]
     search: Search = Search()
     methods: dict[str, InstanceOf[Entry]] = Field(None, validate_default=True)
     diagnostics: bool = True
@@ -194,29 +160,15 @@ class Study(Section):
     def _in_todays_format(cls, given: Any, build: ModelWrapValidatorHandler["Study"]) -> "Study":
         if not isinstance(given, dict):
             return build(given)
-        # This comes before the other checks, to which a newer file's keys would only look misspelt.
-        if isinstance(found := given.get("format"), int) and found > FORMAT:
-            raise KeyProblem(
-                ("format",), f"this version reads formats up to {FORMAT}, not {found}. Upgrade prunetune."
-            )
+        refuse_newer_study(given)
         study = build(given := upgraded_study(given))
         study._written = WrittenKeys.of(given)
         return study
-
-    @field_validator("name")
-    @classmethod
-    def _printable(cls, name: str) -> str:
-        return _check_name(name)
 
     @field_validator("metric")
     @classmethod
     def _suits_the_task(cls, written: str | None, info: ValidationInfo) -> str | None:
         return metric_name(info.data["task"], written) if "task" in info.data else written
-
-    @field_validator("data", mode="before")
-    @classmethod
-    def _name_alone(cls, written: Any) -> Any:
-        return {"name": written} if isinstance(written, str) else written
 
     @field_validator("data")
     @classmethod
@@ -246,29 +198,13 @@ class Study(Section):
             )
         return train
 
-    @field_validator("budgets", "seeds")
-    @classmethod
-    def _no_repeats(cls, values: list[float]) -> list[float]:
-        if len(set(values)) < len(values):
-            raise ValueError(f"{values} repeats a value. List each one once.")
-        return values
-
     @field_validator("methods", mode="before")
     @classmethod
     def _read_entries(cls, written: Any, info: ValidationInfo) -> dict[str, Entry]:
         known = info.data
         if not {"control", "model", "train", "method_epochs", "budgets", "search"} <= known.keys():
             return {}  # An earlier key is wrong, and that is the error to report.
-        context = _context(known)
-        entries = {}
-        for label, settings in _by_label(written).items():
-            if label == DENSE or (label == CONTROL and known["control"]):
-                raise KeyProblem((label,), "this label stands for the unpruned model. Choose another.")
-            try:
-                entries[label] = read_entry(label, settings, context)
-            except KeyProblem as inner:
-                raise KeyProblem((label, *inner.path), inner.problem) from None
-        return entries
+        return read_entries(written, _context(known), (DENSE, CONTROL) if known["control"] else (DENSE,))
 
     @field_serializer("methods")
     def _write_entries(self, methods: dict[str, Entry]) -> dict[str, Any]:
@@ -280,24 +216,3 @@ def _context(known: dict[str, Any]) -> SearchContext:
     trained = known["model"].has_weights or epochs == 0
     extended = known["search"].ranges == "extended"
     return SearchContext(epochs, known["method_epochs"], bool(known["budgets"]), trained, extended)
-
-
-def _by_label(written: Any) -> dict[str, Any]:
-    """`methods:` may be absent (all of them), a name, a list of names, or settings by label."""
-    if written is None:
-        return dict.fromkeys(SETTINGS)
-    if not isinstance(written, dict):
-        names = as_list(written)
-        if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
-            raise ValueError("write `name: {settings}` for each method, with no dash in front.")
-        written = dict.fromkeys(names)
-    if not written:
-        raise ValueError("name at least one method, or leave this key out to run them all.")
-    # A label that is to name the method. Beside a `method` key it is the user's own, in any case.
-    bare = [
-        name
-        for name in SETTINGS
-        if not isinstance(entry := written.get(spelt_as(name, written)), dict) or "method" not in entry
-    ]
-    written = keys_spelt_as(written, bare)
-    return {_check_name(str(label)): settings for label, settings in written.items()}

@@ -1,11 +1,21 @@
 """The base of every part of a study file, and the value types that the parts share."""
 
 import re
-from typing import Annotated, Any, Literal, get_args, get_origin
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Annotated, Any, ClassVar, Literal, get_args, get_origin
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    model_validator,
+)
 
-from search_spaces.errors import KeyPath, KeyProblem, unknown
+from search_spaces.errors import KeyProblem, unknown
 from search_spaces.reading.letter_case import keys_spelt_as, spelt_as
 
 
@@ -24,6 +34,20 @@ def as_list(written: Any) -> Any:
     return [written] if isinstance(written, int | float | str) else written
 
 
+def check_name(name: str, longest: int = 100) -> str:
+    visible = name.replace("\u200c", "").replace("\u200d", "")  # Joiners are part of Persian, and of emoji.
+    if not visible.strip() or len(name) > longest or not visible.isprintable():
+        raise ValueError(f"a name takes 1 to {longest} printable characters, got {name!r}.")
+    return name
+
+
+def _without_repeats(values: list[float]) -> list[float]:
+    if len(set(values)) < len(values):
+        raise ValueError(f"{values} repeats a value. List each one once.")
+    return values
+
+
+Distinct = AfterValidator(_without_repeats)
 Listed = BeforeValidator(as_list)
 Whole = Annotated[int, BeforeValidator(_as_number)]
 Real = Annotated[float, BeforeValidator(_as_number)]
@@ -39,11 +63,15 @@ class Section(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True)
 
+    main_key: ClassVar[str] = ""  # The key that a word alone stands for, as in `data: digits`.
+
     @model_validator(mode="before")
     @classmethod
     def _known_keys_in_any_case(cls, given: Any) -> Any:
         if given is None:
             return {}
+        if isinstance(given, str) and cls.main_key:
+            given = {cls.main_key: given}
         if isinstance(given, dict):
             given = keys_spelt_as(given, cls.model_fields)
             for key in given:
@@ -64,10 +92,10 @@ def words_of(annotation: Any) -> list[Any]:
     )
 
 
-def first_problem(error: ValidationError, under: KeyPath = ()) -> KeyProblem:
+def first_problem(error: ValidationError) -> KeyProblem:
     """Put pydantic's first complaint in our words. Later ones are often its echoes."""
     detail = error.errors()[0]
-    path, given, context = (*under, *detail["loc"]), detail["input"], detail.get("ctx", {})
+    path, given, context = detail["loc"], detail["input"], detail.get("ctx", {})
     cause = context.get("error")
     if isinstance(cause, KeyProblem):
         return KeyProblem((*path, *cause.path), cause.problem)
@@ -81,3 +109,13 @@ def first_problem(error: ValidationError, under: KeyPath = ()) -> KeyProblem:
         return KeyProblem(path, f"expected `key: value` pairs, got {given!r}.")
     complaint = detail["msg"].removeprefix("Input ").split(",")[0]
     return KeyProblem(path, f"{complaint[0].lower()}{complaint[1:]}, got {given!r}.")
+
+
+@contextmanager
+def problems_under(*path: str) -> Iterator[None]:
+    """Raises the first problem that a check finds as a KeyProblem, with `path` in front of its own."""
+    try:
+        yield
+    except (ValidationError, KeyProblem) as error:
+        problem = first_problem(error) if isinstance(error, ValidationError) else error
+        raise KeyProblem((*path, *problem.path), problem.problem) from None

@@ -5,9 +5,8 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from search_spaces.sections.base import Count, Section
-from search_spaces.sections.finetuning import Finetuning, FinetuningRecipe
 from search_spaces.sections.latency import LatencyKey
-from search_spaces.sections.recipe import Recipe
+from search_spaces.sections.recipe import Finetuning, FinetuningRecipe, Recipe
 
 SizeMeasure = Literal["params", "macs", "units", "latency"]
 RoundTo = Annotated[Count, Field(le=256)]

@@ -30,6 +30,8 @@ _OWN_KEYS = {
 class DataSpec(Section):
     """Where the data lies, and how it is read, split and normalised."""
 
+    main_key = "name"
+
     name: DataName | None = None
     path: str | None = None
     factory: Reference | None = None

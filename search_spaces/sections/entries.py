@@ -1,19 +1,16 @@
 """One entry under `methods:`, read into the space that its search covers."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
-from pydantic import ValidationError
-
-from search_spaces.domains import Choice, Space, Values, fixed, is_searched
+from search_spaces.domains import Choice, Space, Values, fixed, is_searched, read_domain
 from search_spaces.errors import KeyProblem, unknown
 from search_spaces.methods.base import SearchContext, Settings
 from search_spaces.methods.registry import SETTINGS
 from search_spaces.reading.letter_case import keys_spelt_as, spelt_as
 from search_spaces.reading.references import is_reference
-from search_spaces.reading.written_domains import read_domain
-from search_spaces.sections.base import first_problem
+from search_spaces.sections.base import as_list, check_name, problems_under
 from search_spaces.sections.resources import Resources
 
 
@@ -33,16 +30,46 @@ class Entry:
         return {"method": self.method} | space | self.unread | resources
 
 
-def read_entry(label: str, written: Any, context: SearchContext) -> Entry:
+def read_entries(written: Any, context: SearchContext, reserved: Collection[str]) -> dict[str, Entry]:
+    """Reads `methods:` into an entry for each label. The `reserved` labels are refused."""
+    entries = {}
+    for label, settings in _by_label(written).items():
+        if label in reserved:
+            raise KeyProblem((label,), "this label stands for the unpruned model. Choose another.")
+        with problems_under(label):
+            entries[label] = _read_entry(label, settings, context)
+    return entries
+
+
+def _by_label(written: Any) -> dict[str, Any]:
+    """`methods:` may be absent (all of them), a name, a list of names, or settings by label."""
+    if written is None:
+        return dict.fromkeys(SETTINGS)
+    if not isinstance(written, dict):
+        names = as_list(written)
+        if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
+            raise ValueError("write `name: {settings}` for each method, with no dash in front.")
+        written = dict.fromkeys(names)
+    if not written:
+        raise ValueError("name at least one method, or leave this key out to run them all.")
+    # A label that is to name the method. Beside a `method` key it is the user's own, in any case.
+    bare = [
+        name
+        for name in SETTINGS
+        if not isinstance(entry := written.get(spelt_as(name, written)), dict) or "method" not in entry
+    ]
+    written = keys_spelt_as(written, bare)
+    return {check_name(str(label)): settings for label, settings in written.items()}
+
+
+def _read_entry(label: str, written: Any, context: SearchContext) -> Entry:
     if not isinstance(written, dict | None):
         raise KeyProblem((), f"expected `setting: value` pairs or nothing, got {written!r}.")
     written = keys_spelt_as(written or {}, ("method", "resources"))
     named = "method" in written
     method = spelt_as(written.pop("method", label), SETTINGS)
-    try:
+    with problems_under("resources"):
         resources = Resources.model_validate(written.pop("resources", None)).model_dump(exclude_unset=True)
-    except ValidationError as error:
-        raise first_problem(error, under=("resources",)) from None
     if is_reference(method):
         return Entry(method, {}, written, resources)
     if not isinstance(method, str) or method not in SETTINGS:

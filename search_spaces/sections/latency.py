@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, Field, ValidationInfo, model_validator
+from pydantic import BaseModel, BeforeValidator, Field, ValidationInfo
 
 from search_spaces.sections.base import Count, Section
 
@@ -20,13 +20,10 @@ BudgetCheck = Literal["met", "missed", "too noisy to tell"]
 class Latency(Section):
     """The `latency:` section: how the model will be run."""
 
+    main_key = "runtime"
+
     runtime: Literal["onnxruntime", "torch"] = "onnxruntime"
     batch_size: Annotated[Count, Field(le=4096)] = 1
-
-    @model_validator(mode="before")
-    @classmethod
-    def _runtime_alone(cls, written: Any) -> Any:
-        return {"runtime": written} if isinstance(written, str) else written
 
     def __str__(self) -> str:
         return f"{self.runtime}, {'one input' if self.batch_size == 1 else f'batches of {self.batch_size}'}"

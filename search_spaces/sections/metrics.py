@@ -97,12 +97,10 @@ TaskName = Annotated[str, AfterValidator(_check_task)]
 
 def metric_name(task: str, written: str | None) -> str | None:
     """None where the file cannot tell: the data decides, and a user's own task has its metric."""
-    if task not in METRICS:
-        if written is not None:
-            raise ValueError(f"{task.rpartition(':')[2]} has a metric of its own. Drop this key.")
-        return None
     if written is None:
         return None
+    if task not in METRICS:
+        raise ValueError(f"{task.rpartition(':')[2]} has a metric of its own. Drop this key.")
     if written.lower() in METRICS[task]:
         return written.lower()
     for other, names in METRICS.items():

@@ -15,8 +15,6 @@ TIMM = "timm/"
 TORCHVISION = "torchvision/"
 
 Width = Annotated[Count, Field(le=16384)]
-
-
 Channels = Annotated[Count, Field(le=2048)]
 
 

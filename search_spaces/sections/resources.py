@@ -1,11 +1,13 @@
-"""The `resources:` section, of the study or of one method."""
+"""The sections that say how a study runs: `resources:`, `search:` and `tracking:`."""
 
 from contextlib import suppress
 from typing import Any, Literal
 
 from pydantic import ValidationError, ValidatorFunctionWrapHandler, field_validator
 
-from search_spaces.sections.base import NonNegative, Positive, Section
+from search_spaces.sections.base import Count, NonNegative, Positive, Section, check_name
+
+_MAX_EXPERIMENT_LENGTH = 240  # MLflow's column holds 256, and a deleted one's successor gets a number.
 
 
 class Resources(Section):
@@ -30,3 +32,35 @@ class Resources(Section):
         if gpu != "auto" and not (number and (gpu == 0 or 0.01 <= gpu <= 1)):
             raise ValueError(f"a trial runs on one GPU. Use auto, 0, or a share from 0.01 to 1, got {gpu!r}.")
         return gpu
+
+
+class Search(Section):
+    """The `search:` section."""
+
+    sampler: Literal["tpe", "random", "grid"] = "tpe"
+    ranges: Literal["extended", "published"] = "extended"
+    scheduler: Literal["asha", "none"] = "asha"
+    confirm: Literal["selected", "all"] = "selected"
+    timeout: Positive | None = None
+    trial_timeout: Positive | None = None
+    max_concurrent: Count | None = None
+    autoscaling: bool | None = None
+
+
+class Tracking(Section):
+    """The `tracking:` section."""
+
+    uri: str | None = None
+    experiment: str | None = None  # The study's name by default.
+
+    @field_validator("uri")
+    @classmethod
+    def _server_or_database(cls, uri: str | None) -> str | None:
+        if uri is not None and uri != "databricks" and ("://" not in uri or uri.startswith("file:")):
+            raise ValueError(f"expected a server or a database, such as http://host:5000, got {uri!r}.")
+        return uri
+
+    @field_validator("experiment")
+    @classmethod
+    def _printable(cls, name: str | None) -> str | None:
+        return name if name is None else check_name(name, _MAX_EXPERIMENT_LENGTH)
