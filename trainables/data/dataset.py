@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 import torch
@@ -12,7 +12,6 @@ from torch import Tensor
 
 from search_spaces.records.facts import HeldInputs
 from trainables.data.bundle import Bundle
-from trainables.data.sources.images.stored_images import StoredImages
 from trainables.data.streamed import Streamed
 from trainables.data.tokens import Tokens
 from trainables.runtime.batches import Batch, Inputs
@@ -20,7 +19,10 @@ from trainables.runtime.devices import sent, sent_ahead
 from trainables.runtime.nested import leaves, map_leaves
 from trainables.runtime.user_code import UserCode
 
-Stored = np.ndarray | Bundle | StoredImages | Streamed
+if TYPE_CHECKING:  # It needs Pillow, which data in memory does not.
+    from trainables.data.sources.images.stored_images import StoredImages
+
+Stored: TypeAlias = "np.ndarray | Bundle | StoredImages | Streamed"
 StoredT = TypeVar("StoredT", bound=Stored)
 HeldSamples = Sequence[np.ndarray] | Sequence[Path]  # Untouched: the rows of each input, or image files.
 Scale = float | Tensor  # One number, or one for each channel or column.

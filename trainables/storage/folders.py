@@ -6,10 +6,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from platformdirs import user_cache_path
-
 
 def cache_folder() -> Path:
+    """The folder for stages, downloads and decoded images: $PRUNETUNE_CACHE, or else the user's cache."""
+    from platformdirs import user_cache_path
+
     return Path(os.environ.get("PRUNETUNE_CACHE") or user_cache_path("prunetune")).expanduser().resolve()
 
 

@@ -5,17 +5,17 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from filelock import FileLock
-
 _NO_FLOCK = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 
 
 @contextmanager
 def locked_if_possible(file: Path, timeout: float = -1) -> Iterator[bool]:
-    """Yields whether it holds the lock. Raises filelock's Timeout if another process keeps it for too long.
+    """Lock a file, and yield whether that worked. Raises TimeoutError if another process keeps it too long.
 
     Some Lustre and NFS mounts have no flock. filelock's marker file would outlive a dead node there.
     """
+    from filelock import FileLock
+
     lock = FileLock(file, timeout, thread_local=False, fallback_to_soft=False)
     try:
         lock.acquire()

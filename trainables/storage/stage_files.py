@@ -7,8 +7,6 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
-from filelock import Timeout
-
 from trainables.storage.locations import Location, Stored
 from trainables.storage.locks import locked_if_possible
 
@@ -69,6 +67,6 @@ def remove_stage(stage: CachedStage) -> bool:
         with writing(stage.folder, timeout=0):
             (stage.folder / MANIFEST).remove()
             stage.folder.clear()
-    except Timeout:
+    except TimeoutError:
         return False
     return True

@@ -2,7 +2,6 @@
 
 import zipfile
 import zlib
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +18,7 @@ from trainables.runtime.nested import leaves, map_leaves
 _CHANNELS = (1, 3, 4)
 
 
-def load_arrays(spec: DataSpec, say: Callable[[str], None], task: str) -> Source:
+def load_arrays(spec: DataSpec, task: str) -> Source:
     arrays = _read(Path(str(spec)))
 
     untouched: dict[str, np.ndarray] = {}

@@ -1,4 +1,4 @@
-"""The built-in data sets, and the user's own."""
+"""Choosing the reader for a study's data, and making its three normalised splits."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,37 +7,12 @@ from search_spaces.sections.data import DataSpec
 from search_spaces.sections.metrics import CLASSIFICATION
 from trainables.data.dataset import Dataset
 from trainables.data.normalization import as_asked
-from trainables.data.sources import arrays
-from trainables.data.sources.built_in import cifar, idx
-from trainables.data.sources.built_in import small_sets as bundled
-from trainables.data.sources.images import photos
+from trainables.data.sources.arrays import load_arrays
+from trainables.data.sources.built_in.array_sets import load_array_set
 from trainables.data.sources.images.framing import Framing
-from trainables.data.sources.table import loading as table
-from trainables.data.sources.text import texts
 from trainables.data.sources.text.tokenizing import Tokenizer
-from trainables.data.sources.torch import datasets as torch_datasets
-from trainables.data.splitting import Source, make_dataset
-
-LOADERS: dict[str, Callable[[DataSpec, Callable[[str], None]], Source]] = {
-    "digits": bundled.load_digits,
-    "x-shape": bundled.load_x_shape,
-    "mnist": idx.load_idx,
-    "fashion-mnist": idx.load_idx,
-    "cifar10": cifar.load_cifar,
-    "cifar100": cifar.load_cifar,
-}
-PHOTO_LOADERS: dict[str, Callable[[DataSpec, Callable[[str], None]], photos.Photos]] = {
-    "flowers102": photos.load_flowers,
-    "cub200": photos.load_cub,
-    "imagenet": photos.load_imagenet,
-    "folder": photos.load_path,
-}
-# The user's own targets are read as the task needs them.
-TASK_LOADERS: dict[str, Callable[[DataSpec, Callable[[str], None], str], Source]] = {
-    "table": table.load_table,
-    "arrays": arrays.load_arrays,
-    "factory": torch_datasets.load_factory,
-}
+from trainables.data.sources.torch.datasets import load_factory
+from trainables.data.splitting import make_dataset
 
 
 @dataclass(frozen=True)
@@ -59,13 +34,28 @@ def load_data(
     models_own: Preprocessing = NO_PREPROCESSING,
     largest_file: int | None = None,
 ) -> Dataset:
-    """For a `trained` model, classes may be rare or absent in any split, and targets missing."""
+    """Read, split and normalise the data that `spec` names.
+
+    For a `trained` model, classes may be rare or absent in any split, and targets may be missing.
+    `largest_file` is the most bytes that one file in the study's storage may have.
+    """
+    # The readers that need pyarrow or Pillow are imported only when chosen: `prune` on tensors needs neither.
     if spec.text:
-        source = texts.load_texts(spec, task, models_own.tokenizer)
+        from trainables.data.sources.text.texts import load_texts
+
+        source = load_texts(spec, task, models_own.tokenizer)
+    elif spec.form == "table":
+        from trainables.data.sources.table.loading import load_table
+
+        source = load_table(spec, say, task)
     elif spec.is_image_files:
-        source = PHOTO_LOADERS[spec.form](spec, say).decoded(spec, say, models_own.framing, largest_file)
-    elif spec.comes_in_classes:
-        source = LOADERS[spec.form](spec, say)
+        from trainables.data.sources.images.photos import load_photos
+
+        source = load_photos(spec, say, models_own.framing, largest_file)
+    elif spec.name:
+        source = load_array_set(spec, say)
+    elif spec.factory:
+        source = load_factory(spec, task)
     else:
-        source = TASK_LOADERS[spec.form](spec, say, task)
+        source = load_arrays(spec, task)
     return as_asked(make_dataset(source, spec, task, trained), spec)

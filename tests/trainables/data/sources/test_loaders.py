@@ -152,6 +152,8 @@ def test_faulty_iterables_name_the_cause(monkeypatch):
         read(itertools.cycle(DataLoader(POINTS, 7)))
     with pytest.raises(InputError, match=r"shapes \(3, 7\), \(7,\). Give each part the samples on its first"):
         read(DataLoader(POINTS, 7, collate_fn=lambda samples: (halved(samples)[0].T, halved(samples)[1])))
+    with pytest.raises(InputError, match="differ in length"):
+        read(DataLoader(POINTS, 7, collate_fn=lambda samples: {"ids": [[1], [1, 2]]}))
     with pytest.raises(InputError, match="is empty"):
         read(iter([]))
 

@@ -2,7 +2,6 @@
 
 import gzip
 import math
-import shutil
 import tempfile
 import urllib.request
 import zlib
@@ -91,8 +90,7 @@ def _download(name: str, folder: Path) -> list[Path]:
 
 def _fetch(mirrors: list[str], path: Path) -> None:
     try:
-        with urllib.request.urlopen(mirrors[0]) as reply, path.open("wb") as file:
-            shutil.copyfileobj(reply, file)
+        urllib.request.urlretrieve(mirrors[0], path)
     except OSError:
         if len(mirrors) == 1:
             raise

@@ -2,6 +2,8 @@
 
 import os
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
@@ -39,3 +41,17 @@ def obtain(
             return download(downloads)
     except DOWNLOAD_ERRORS as error:
         raise InputError(f"{missing}, and its download failed ({error}). {remedy}") from None
+
+
+def obtain_through_torchvision(
+    spec: DataSpec, read: Callable[..., Found], what: str, say: Callable[[str], None]
+) -> Found:
+    """`obtain` a set that `read(folder, download=...)` opens with one of torchvision's classes."""
+
+    def find(root: Path) -> Found | None:
+        for folder in (root / str(spec), root):
+            with suppress(RuntimeError):  # The files are absent, or not the official ones.
+                return read(folder, download=False)
+        return None
+
+    return obtain(spec, find, partial(read, download=True), what, say)

@@ -1,12 +1,14 @@
-"""How an image of any size becomes a square of pixels."""
+"""How an image of any size becomes a square of pixels. Pillow is imported only once there is an image."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from PIL import Image, ImageOps
 
 from search_spaces.errors import InputError
+
+if TYPE_CHECKING:
+    from PIL import Image
 
 
 @dataclass(frozen=True)
@@ -25,8 +27,10 @@ class Framing:
         """For an export's description."""
         return f"the central square, bilinear resize to {self.size}x{self.size}"
 
-    def pixels(self, image: Image.Image) -> np.ndarray:
-        """Of an RGB image, with the channels first."""
+    def pixels(self, image: "Image.Image") -> np.ndarray:
+        """The framed pixels of an RGB image, with the channels first."""
+        from PIL import Image, ImageOps
+
         square = ImageOps.fit(image, (self.size, self.size), Image.Resampling.BILINEAR)
         return np.asarray(square).transpose(2, 0, 1)
 
@@ -39,6 +43,8 @@ class ProcessorFraming(Framing):
 
     @classmethod
     def of(cls, processor: Any) -> "ProcessorFraming":
+        from PIL import Image
+
         shapes = {cls(0, processor).pixels(Image.new("RGB", size)).shape for size in ((64, 48), (48, 64))}
         channels, height, width = shapes.pop()
         if shapes or height != width or channels != 3:
@@ -58,6 +64,6 @@ class ProcessorFraming(Framing):
         own += [f"crop_size {settings.get('crop_size')}"] * bool(settings.get("do_center_crop"))
         return f"{self.size}x{self.size} by transformers' {type(self.processor).__name__} ({', '.join(own)})"
 
-    def pixels(self, image: Image.Image) -> np.ndarray:
+    def pixels(self, image: "Image.Image") -> np.ndarray:
         (values,) = self.processor(image, do_rescale=False, do_normalize=False)["pixel_values"]
         return np.asarray(values).round().astype(np.uint8)

@@ -1,17 +1,15 @@
 """Data sets that are image files: which files there are, and their classes."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import cast
 
 import numpy as np
 
 from search_spaces.errors import InputError
 from search_spaces.sections.data import DataSpec
-from trainables.data.sources.built_in.places import obtain
+from trainables.data.sources.built_in.places import obtain, obtain_through_torchvision
 from trainables.data.sources.images.framing import Framing
 from trainables.data.sources.images.stored_images import natural_size, store_images
 from trainables.data.splitting import Labelled, Source
@@ -38,44 +36,45 @@ _SUFFIXES = {
 
 
 @dataclass(frozen=True)
-class Photos:
-    """The training images, and then any for testing and for validation."""
+class _Photos:
+    """The image files of a data set, each with the number of its class."""
 
-    listings: list[Listing]
-    names: Sequence[str] = ()
-    gaps: Sequence[str] = ()  # As in a Source.
-
-    def decoded(
-        self, spec: DataSpec, say: Say, models_own: Framing | None, largest_file: int | None
-    ) -> Source:
-        framing = models_own or Framing(spec.image_size or natural_size(self.listings[0][0][0]))
-
-        def labelled(listing: Listing) -> Labelled:
-            files, labels = zip(*listing, strict=True)
-            return store_images([*files], framing, say, largest_file), np.array(labels)
-
-        reading = {"image": f"upright by its EXIF tag, RGB, {framing.steps}, channels first, values 0 to 255"}
-        train, test, val = [*map(labelled, self.listings), None, None][:3]
-
-        def as_held(split: str, rows: np.ndarray) -> list[Path]:
-            """An export does not hold a model's own framing, so it is not given whole files."""
-            listing = self.listings[("train", "test", "val").index(split)]
-            return [] if models_own else [listing[row][0] for row in rows]
-
-        return Source(cast(Labelled, train), test, val, self.names, reading, gaps=self.gaps, as_held=as_held)
+    listings: list[Listing]  # For training, and then any for testing and for validation.
+    names: Sequence[str] = ()  # Of the classes.
+    gaps: Sequence[str] = ()  # Errors, unless the model is trained and so needs no sample of every class.
 
 
-def load_path(spec: DataSpec, say: Say) -> Photos:
-    return _read_folder(Path(str(spec.path)))
+def load_photos(spec: DataSpec, say: Say, models_own: Framing | None, largest_file: int | None) -> Source:
+    """Decode a folder of images, or a built-in set of them. A model's own framing beats `image_size`."""
+    built_in = {"imagenet": _list_imagenet, "cub200": _list_cub, "flowers102": _list_flowers}
+    photos = built_in[spec.name](spec, say) if spec.name else _read_folder(Path(str(spec.path)))
+    listings = dict(zip(("train", "test", "val"), photos.listings, strict=False))
+    framing = models_own or Framing(spec.image_size or natural_size(listings["train"][0][0]))
+
+    def labelled(listing: Listing) -> Labelled:
+        files, labels = zip(*listing, strict=True)
+        return store_images([*files], framing, say, largest_file), np.array(labels)
+
+    def as_held(split: str, rows: np.ndarray) -> list[Path]:
+        # An export does not hold a model's own framing, so it is then not checked on whole files.
+        return [] if models_own else [listings[split][row][0] for row in rows]
+
+    return Source(
+        **{split: labelled(listing) for split, listing in listings.items()},
+        names=photos.names,
+        reading={"image": f"upright by its EXIF tag, RGB, {framing.steps}, channels first, values 0 to 255"},
+        gaps=photos.gaps,
+        as_held=as_held,
+    )
 
 
-def load_imagenet(spec: DataSpec, say: Say) -> Photos:
+def _list_imagenet(spec: DataSpec, say: Say) -> _Photos:
     find = partial(_folder_with, "train", ("imagenet",), spec)
     folder = obtain(spec, find, None, "train/ and val/, each with a folder for every class,", say)
     return _read_folder(folder)
 
 
-def load_cub(spec: DataSpec, say: Say) -> Photos:
+def _list_cub(spec: DataSpec, say: Say) -> _Photos:
     """The official archive's image folder, divided as its own list says."""
     find = partial(
         _folder_with, "train_test_split.txt", ("cub200/CUB_200_2011", "cub200", "CUB_200_2011"), spec
@@ -91,27 +90,21 @@ def load_cub(spec: DataSpec, say: Say) -> Photos:
         train, test = ([item for item in listing if trains[item[0]] == side] for side in (True, False))
     except (OSError, ValueError, KeyError) as error:
         raise InputError(f"data: {folder} is not as it was published ({error}). Unpack it again.") from None
-    return Photos([train, test], names, gaps)
+    return _Photos([train, test], names, gaps)
 
 
-def load_flowers(spec: DataSpec, say: Say) -> Photos:
+def _list_flowers(spec: DataSpec, say: Say) -> _Photos:
     """The official training and validation images are for training, as in Ebrahimi and Klabjan."""
     from torchvision.datasets import Flowers102
 
-    def read(folder: Path, download: bool = False) -> list[Listing]:
+    def read(folder: Path, download: bool) -> list[Listing]:
         train, val, test = (
             list(Flowers102(folder, split, download=download, loader=Path))
             for split in ("train", "val", "test")
         )
         return [train + val, test]
 
-    def find(root: Path) -> list[Listing] | None:
-        for folder in (root / "flowers102", root):
-            with suppress(RuntimeError):  # Absent, or not the official files.
-                return read(folder)
-        return None
-
-    return Photos(obtain(spec, find, partial(read, download=True), "flowers-102/", say))
+    return _Photos(obtain_through_torchvision(spec, read, "flowers-102/", say))
 
 
 def _folder_with(marker: str, names: tuple[str, ...], spec: DataSpec, root: Path) -> Path | None:
@@ -119,7 +112,7 @@ def _folder_with(marker: str, names: tuple[str, ...], spec: DataSpec, root: Path
     return next((folder for folder in folders if (folder / marker).exists()), None)
 
 
-def _read_folder(folder: Path) -> Photos:
+def _read_folder(folder: Path) -> _Photos:
     """Training images, then test and validation images if it has them. val/ on its own is the test set."""
     if not folder.is_dir():
         problem = "is no .csv, .tsv or .npz file, and not a folder" if folder.exists() else "is not a folder"
@@ -131,7 +124,7 @@ def _read_folder(folder: Path) -> Photos:
     names, listings, gaps = _list_classes(
         [split for split in (train, test, val) if split] if train else [folder]
     )
-    return Photos(listings, names, gaps)
+    return _Photos(listings, names, gaps)
 
 
 def _list_classes(splits: list[Path]) -> tuple[list[str], list[Listing], list[str]]:

@@ -1,4 +1,4 @@
-"""torch Datasets and DataLoaders, from the user's factory or from memory."""
+"""Reading samples into memory or setting them up to be streamed, and the user's factory of data."""
 
 import functools
 import hashlib
@@ -15,13 +15,8 @@ from search_spaces.sections.metrics import CLASSIFICATION, REGRESSION
 from trainables.data.bundle import stacked
 from trainables.data.sample_keys import key_of
 from trainables.data.sources.arrays import as_inputs
-from trainables.data.sources.torch.loaders import Samples, base_rows, is_readable, samples_of
-from trainables.data.sources.torch.sample_arrays import (
-    MAX_BYTES_IN_MEMORY,
-    as_sample,
-    bytes_of,
-    ends_with_an_index,
-)
+from trainables.data.sources.torch.items import as_sample, bytes_of, ends_with_an_index
+from trainables.data.sources.torch.loaders import MAX_BYTES_IN_MEMORY, Samples, is_readable, samples_of
 from trainables.data.splitting import Labelled, Source
 from trainables.data.streamed import Streamed
 from trainables.data.targets import are_names, as_targets
@@ -57,23 +52,18 @@ class SampleForm:
         return as_sample(items[row][:-1] if self.has_index else items[row], self.task)
 
 
-def load_factory(spec: DataSpec, say: Callable[[str], None], task: str) -> Source:
+def load_factory(spec: DataSpec, task: str) -> Source:
     code, arguments = UserCode.find(str(spec.factory), _KEY), json.dumps(spec.args)
-    # The files that it reads may have changed since an earlier study.
+    # The files that the factory reads may have changed since an earlier study.
     for cached in (_opened, _split, _same_items):
         cached.cache_clear()
     with blamed_on(_KEY):
         splits = {split: _split(code, arguments, split, task) for split in _opened(code, arguments)}
         form = SampleForm.of(splits["train"], task)
-        parts = {
-            split: read_samples(
-                samples,
-                form,
-                f"the {split} set",
-                _ReadAgain(code, arguments, split, form, _rows_digest(samples)),
-            )
-            for split, samples in splits.items()
-        }
+        parts = {}
+        for split, samples in splits.items():
+            read_again = _ReadAgain(code, arguments, split, form, _rows_digest(samples))
+            parts[split] = read_samples(samples, form, f"the {split} set", read_again)
     names = _class_names(_opened(code, arguments)["train"]) if task == CLASSIFICATION else []
     known = bool(names) and all(
         labels is None or (labels.dtype.kind in "iu" and 0 <= labels.min() <= labels.max() < len(names))
@@ -94,7 +84,10 @@ def load_factory(spec: DataSpec, say: Callable[[str], None], task: str) -> Sourc
 def read_samples(
     samples: Samples, form: SampleForm, name: str, read_again: Callable[[int], tuple[Any, Any]]
 ) -> Labelled:
-    """In memory, unless they are many, or have random transforms that every epoch should draw anew."""
+    """Read the samples into memory, unless they are many or have random transforms that epochs should redraw.
+
+    Then only their targets are held, and `read_again` gives a row whenever it is needed.
+    """
     if not len(items := samples.items):
         raise InputError(f"data: {name} is empty. Check where it looks for its samples.")
     random, size = (False, 0) if samples.held else _probe(items, form)
@@ -108,14 +101,14 @@ def read_samples(
         for array in leaves((inputs, target if with_targets else None)):
             digest.update(array.tobytes())
         keys.append(key_of(leaves(inputs)))
-        # Regression needs its targets' spread. The user's own may be as large as their inputs.
+        # Regression needs its targets' spread. Those of the user's own task may be as large as the inputs.
         held.append(np.array(number) if with_targets and form.task != REGRESSION else target)
     shape = inputs.shape if isinstance(inputs, np.ndarray) else (sum(x.size for x in leaves(inputs)),)
     streamed = Streamed(
         read_again, np.arange(len(held)), shape, digest.hexdigest(), np.array(keys), (), with_targets
     )
     if random:  # No two draws are alike, so a sample is known only by where it comes from.
-        base, rows = base_rows(items)
+        base, rows = samples.origin()
         places = np.array([hash((id(base), str(row))) for row in rows.tolist()])
         streamed = replace(streamed, keys=places, is_random=True)
     return streamed, _as_targets(stacked(held), name, form)
@@ -131,6 +124,7 @@ def _read(items: Any, form: SampleForm) -> Iterator[tuple[Any, Any]]:
 
 
 def _checked(samples: Iterable[tuple[Any, Any]], name: str) -> Iterator[tuple[Any, Any]]:
+    """Pass the samples on, and refuse one whose shape differs from the first one's."""
     first = None
     for number, sample in enumerate(samples):
         shapes = map_leaves(np.shape, sample)
@@ -158,6 +152,7 @@ def _probe(items: Any, form: SampleForm) -> tuple[bool, float]:
 
 @functools.lru_cache(maxsize=1)
 def _opened(code: UserCode, arguments: str) -> dict[Any, Any]:
+    """What the factory returns, by the names of the splits."""
     with seeded_everywhere(0, "data factory"):  # A random_split must be the same on every worker.
         given = code.call(**json.loads(arguments))
     if isinstance(given, Mapping):
@@ -181,7 +176,7 @@ def _split(code: UserCode, arguments: str, split: str, task: str) -> Samples:
 
 
 def _rows_digest(samples: Samples) -> str:
-    return hashlib.sha256(base_rows(samples.items)[1].tobytes()).hexdigest()
+    return hashlib.sha256(samples.origin()[1].tobytes()).hexdigest()
 
 
 @dataclass(frozen=True)
@@ -200,7 +195,7 @@ class _ReadAgain:
 
 @functools.lru_cache(maxsize=len(_SPLITS))
 def _same_items(reader: _ReadAgain) -> Any:
-    """The labels were read once, on the driver, so other rows would get the wrong ones."""
+    """The split's items, if they are the rows whose labels the driver read. Others would get wrong labels."""
     samples = _split(reader.code, reader.arguments, reader.split, reader.form.task)
     if _rows_digest(samples) != reader.rows_digest:
         raise InputError(

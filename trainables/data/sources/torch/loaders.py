@@ -1,6 +1,7 @@
-"""From a DataLoader, or anything else that yields data, to the samples that it yields.
+"""From a Dataset, a DataLoader or any other iterable to the samples that it yields.
 
-A study draws batches of its own, so a loader's batch size, order and `drop_last` play no part.
+A study draws batches of its own. So a plain DataLoader is read row by row, which leaves no part to its batch
+size, order and `drop_last`, and lets it be streamed. Anything that has no rows is read in one pass, and held.
 """
 
 import math
@@ -10,27 +11,22 @@ from itertools import chain, islice
 from typing import Any
 
 import numpy as np
-from torch.utils.data import (
-    BatchSampler,
-    DataLoader,
-    Dataset,
-    IterableDataset,
-    Subset,
-    WeightedRandomSampler,
-    default_collate,
-)
+from torch.utils import data as torch_data
+from torch.utils.data import DataLoader, Subset
 
 from search_spaces.errors import InputError
-from trainables.data.sources.torch.sample_arrays import (
-    MAX_BYTES_IN_MEMORY,
+from trainables.data.sources.torch.items import (
     bytes_of,
+    copied,
+    could_be_a_batch,
     is_same,
-    own_copy,
+    must_be_a_batch,
     shapes_in,
+    unbatched,
 )
-from trainables.data.sources.torch.unbatching import could_be_a_batch, must_be_a_batch, unbatched
 from trainables.runtime.seeds import seeded_everywhere
 
+MAX_BYTES_IN_MEMORY = 2 << 30
 MAX_SAMPLES_WITHOUT_LENGTH = 1_000_000
 
 _EPOCHS_TO_DRAW = 50
@@ -42,15 +38,24 @@ _MOST_PROBED_BYTES = 64 << 20
 
 @dataclass(frozen=True)
 class Samples:
-    """`items` has a length, and gives a sample for each row."""
+    """The samples of one Dataset, loader or iterable."""
 
-    items: Any
-    weights: np.ndarray | None = None  # How often training draws each, where they differ.
-    held: bool = False  # Whether they have been read once and for all.
+    items: Any  # It has a length, and gives a sample for each row.
+    weights: np.ndarray | None = None  # How often training draws each sample, where they differ.
+    held: bool = False  # Whether the samples have been read once and for all.
     notes: list[str] = field(default_factory=list)
+
+    def origin(self) -> tuple[Any, np.ndarray]:
+        """The Dataset behind any subsets and loaders, and the row that each sample has there."""
+        items, rows = self.items, np.arange(len(self.items))
+        while isinstance(items, Subset | _Collated):
+            rows = np.asarray(items.indices)[rows] if isinstance(items, Subset) else rows
+            items = items.dataset
+        return items, rows
 
 
 def is_readable(given: Any) -> bool:
+    """Whether `samples_of` takes it: it can be iterated or indexed, and is no array, text or dict."""
     return (
         not hasattr(given, "shape")
         and not isinstance(given, str | bytes | Mapping)
@@ -59,32 +64,25 @@ def is_readable(given: Any) -> bool:
 
 
 def samples_of(given: Any, name: str, task: str, training: bool) -> Samples:
+    """Find the samples that `given` yields, the same ones each time. Messages call them `name`."""
     with seeded_everywhere(0, "reading"):
         if _is_plain_loader(given):
             return _of_plain_loader(given, name, training)
-        if _is_indexed(given) and not (len(given) and must_be_a_batch(given[0], task)):
+        if _is_indexed(given) and not (len(given) and must_be_a_batch(copied(given[0]), task)):
             return Samples(given)
         items = iter(map(given.__getitem__, range(len(given))) if _is_indexed(given) else given)
         first = list(islice(items, 1))
         # A Dataset yields samples, and anything else batches, unless what it yields shows otherwise.
-        batches = any(
-            must_be_a_batch(item, task) if isinstance(given, Dataset) else could_be_a_batch(item)
-            for item in first
+        batches = _batches_by_itself(given) or any(
+            must_be_a_batch(item, task) if isinstance(given, torch_data.Dataset) else could_be_a_batch(item)
+            for item in map(copied, first)
         )
-        return _held(chain(first, items), given, name, batches or _batches_by_itself(given))
-
-
-def base_rows(items: Any) -> tuple[Any, np.ndarray]:
-    """The Dataset behind any subsets and loaders, and the row that each sample has there."""
-    rows = np.arange(len(items))
-    while isinstance(items, Subset | _Collated):
-        rows, items = np.asarray(items.indices)[rows] if isinstance(items, Subset) else rows, items.dataset
-    return items, rows
+        return _in_one_pass(chain(first, items), given, name, batches)
 
 
 def _is_indexed(given: Any) -> bool:
     indexable = hasattr(given, "__len__") and hasattr(given, "__getitem__")
-    return indexable and not isinstance(given, IterableDataset | DataLoader)
+    return indexable and not isinstance(given, torch_data.IterableDataset | DataLoader)
 
 
 def _batches_by_itself(given: Any) -> bool:
@@ -92,7 +90,7 @@ def _batches_by_itself(given: Any) -> bool:
 
 
 def _is_plain_loader(given: Any) -> bool:
-    """One whose batches are just its `collate_fn` on its sampler's rows. A subclass may iterate otherwise."""
+    """Whether its batches are just its `collate_fn` on its sampler's rows. A subclass's may not be."""
     if not _batches_by_itself(given) or not _is_indexed(given.dataset):
         return False
     subclasses = type(given).__mro__[: type(given).__mro__.index(DataLoader)]
@@ -103,21 +101,23 @@ def _of_plain_loader(loader: Any, name: str, training: bool) -> Samples:
     rows, weights = _rows_and_weights(loader, training)
     chosen = Subset(loader.dataset, rows)
     notes = [] if weights is None else [f"Each epoch draws the samples of {name} as unevenly as its sampler."]
-    if loader.collate_fn is default_collate or not rows:
+    if loader.collate_fn is torch_data.default_collate or not rows:
         return Samples(chosen, weights, notes=notes)
-    if _collates_one_by_one(chosen, loader.collate_fn):
-        return Samples(_Collated(chosen, loader.collate_fn), weights, notes=notes)
-    read = _held(loader, loader, name, batches=True)
+    if (collated := _Collated(chosen, loader.collate_fn)).equals_whole_batches():
+        return Samples(collated, weights, notes=notes)
+    read = _in_one_pass(loader, loader, name, batches=True)
     if len({repr(shapes_in(item)) for item in read.items}) == 1:
         return read
-    whole = unbatched(loader.collate_fn([chosen[row] for row in range(len(rows))]), name)
     note = f"The batches of {name} differ in shape, so its collate_fn gets all samples as one batch."
-    return Samples(whole, held=True, notes=[note])
+    return Samples(collated.together(range(len(rows)), name), held=True, notes=[note])
 
 
 def _rows_and_weights(loader: Any, training: bool) -> tuple[list[Any], np.ndarray | None]:
-    """Training gets each row once, so that none can land in the validation data too."""
-    sampler = loader.batch_sampler.sampler if type(loader.batch_sampler) is BatchSampler else None
+    """The rows that a loader's sampler draws, in order, and how often it draws each if that differs.
+
+    Training gets each row once, so that none can land in the validation data too.
+    """
+    sampler = loader.batch_sampler.sampler if type(loader.batch_sampler) is torch_data.BatchSampler else None
     most = max(_MOST_DRAWS // 5, 2 * len(loader.dataset))  # Some samplers never end.
 
     def epoch() -> list[Any]:
@@ -127,7 +127,7 @@ def _rows_and_weights(loader: Any, training: bool) -> tuple[list[Any], np.ndarra
     drawn = epoch()
     if not training or not all(isinstance(row, int) for row in drawn):
         return drawn, None
-    if type(sampler) is WeightedRandomSampler and sampler.replacement:
+    if type(sampler) is torch_data.WeightedRandomSampler and sampler.replacement:
         rows = np.flatnonzero(weights := sampler.weights.numpy())
         weights = weights[rows]
     else:
@@ -142,7 +142,7 @@ def _rows_and_weights(loader: Any, training: bool) -> tuple[list[Any], np.ndarra
 
 @dataclass(frozen=True)
 class _Collated:
-    """Each sample as a `collate_fn` makes it."""
+    """A Dataset whose samples each go through a `collate_fn`, as a batch of one."""
 
     dataset: Any
     collate: Any
@@ -151,34 +151,40 @@ class _Collated:
         return len(self.dataset)
 
     def __getitem__(self, row: int) -> Any:
-        if len(samples := unbatched(self.collate([self.dataset[row]]), "the loader")) != 1:
+        if len(samples := self.together([row])) != 1:
             raise InputError(f"data: the collate_fn makes {len(samples)} samples of row {row}. Make it one.")
         return samples[0]
 
+    def together(self, rows: Iterable[int], name: str = "the loader") -> list[Any]:
+        """The samples that the `collate_fn` makes of these rows as one batch."""
+        return unbatched(self.collate([self.dataset[row] for row in rows]), name)
 
-def _collates_one_by_one(dataset: Any, collate: Any) -> bool:
-    """Not if it pads, sorts, mixes or filters, for then a sample depends on its batch."""
-    rows, size = np.random.RandomState(0).permutation(len(dataset))[:_MOST_PROBES], 0
-    for batch in np.array_split(rows, math.ceil(len(rows) / _PROBE_BATCH)):
-        try:
-            with seeded_everywhere(0):
-                together = unbatched(
-                    own_copy(collate([dataset[row] for row in batch.tolist()])), "the loader"
-                )
-            with seeded_everywhere(0):
-                apart = [own_copy(_Collated(dataset, collate)[row]) for row in batch.tolist()]
-        except Exception:  # It may need a whole batch. If it is faulty, reading the loader will say so.
-            return False
-        if len(together) != len(apart) or not all(map(is_same, together, apart)):
-            return False
-        if (size := size + bytes_of(apart)) > _MOST_PROBED_BYTES:
-            break
-    return True
+    def equals_whole_batches(self) -> bool:
+        """Whether a sample is the same in any batch. Padding, sorting, mixing and filtering rule that out."""
+        rows, size = np.random.RandomState(0).permutation(len(self))[:_MOST_PROBES], 0
+        for batch in np.array_split(rows, math.ceil(len(rows) / _PROBE_BATCH)):
+            try:
+                with seeded_everywhere(0):
+                    together = self.together(batch.tolist())
+                with seeded_everywhere(0):
+                    apart = [self[row] for row in batch.tolist()]
+            except Exception:  # It may need a whole batch. If it is faulty, reading the loader will say so.
+                return False
+            if len(together) != len(apart) or not all(map(is_same, together, apart)):
+                return False
+            if (size := size + bytes_of(apart)) > _MOST_PROBED_BYTES:
+                break
+        return True
 
 
-def _held(items: Iterable[Any], given: Any, name: str, batches: bool) -> Samples:
+def _in_one_pass(items: Iterable[Any], given: Any, name: str, batches: bool) -> Samples:
+    """Hold all the samples of `items`, which is a pass over `given`."""
+
+    def samples_in(items: Iterable[Any]) -> Iterator[Any]:
+        return chain.from_iterable(unbatched(item, name) if batches else [copied(item)] for item in items)
+
     held, size = [], 0
-    for sample in _copies(items, name, batches):
+    for sample in samples_in(items):
         held.append(sample)
         if (size := size + bytes_of(sample)) > MAX_BYTES_IN_MEMORY:
             raise InputError(
@@ -190,16 +196,8 @@ def _held(items: Iterable[Any], given: Any, name: str, batches: bool) -> Samples
                 f"data: {name} has no length, and has not ended after {MAX_SAMPLES_WITHOUT_LENGTH:,} "
                 "samples. Cut it short with itertools.islice, or give it __len__."
             )
+    # The samples are random if a second pass begins with one that the first pass did not have.
+    again = [] if isinstance(given, Iterator) else islice(samples_in(given), 1)
+    is_random = any(not any(is_same(sample, other) for other in held) for sample in again)
     note = f"Each pass over {name} gives other samples. It is read once, so every epoch gets that one draw."
-    return Samples(held, held=True, notes=[note] * _is_random(given, held, name, batches))
-
-
-def _copies(items: Iterable[Any], name: str, batches: bool) -> Iterator[Any]:
-    for item in map(own_copy, items):
-        yield from unbatched(item, name) if batches else [item]
-
-
-def _is_random(given: Any, held: list[Any], name: str, batches: bool) -> bool:
-    """Whether a second pass begins with a sample that the first did not have."""
-    again = [] if isinstance(given, Iterator) else islice(_copies(given, name, batches), 1)
-    return any(not any(is_same(sample, other) for other in held) for sample in again)
+    return Samples(held, held=True, notes=[note] * is_random)

@@ -6,26 +6,20 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import torch
 
 from search_spaces.errors import InputError
 from trainables.data.dataset import Dataset, Split
 from trainables.data.sources.arrays import as_inputs
 from trainables.data.sources.torch.datasets import INDEX_NOTE, SampleForm, read_samples
+from trainables.data.sources.torch.items import as_arrays, ends_with_an_index, has_parts, inputs_and_target
 from trainables.data.sources.torch.loaders import is_readable, samples_of
-from trainables.data.sources.torch.sample_arrays import (
-    as_parts,
-    ends_with_an_index,
-    has_parts,
-    inputs_and_target,
-)
 from trainables.data.splitting import Labelled
 from trainables.data.targets import as_targets
 from trainables.runtime.nested import map_leaves
 
 
 def read_given(data: Any, task: str) -> Dataset:
-    """All of it is training data, and the other splits are the same."""
+    """Read arrays, a Dataset or an iterable as training data, which stands in for the other splits too."""
     weights = None
     if hasattr(data, "shape") or isinstance(data, Mapping) or _is_arrays(data):
         (inputs, targets), notes = _read_arrays(data, task)
@@ -45,29 +39,21 @@ def read_given(data: Any, task: str) -> Dataset:
 def _read_arrays(data: Any, task: str) -> tuple[Labelled, list[str]]:
     flat = isinstance(data, tuple) and len(data) > 2 and getattr(data[-1], "ndim", 0) == 1
     has_index = flat and ends_with_an_index([(None, None, each) for each in data[-1]], task)
-    inputs, targets = inputs_and_target(data[:-1] if has_index else data)
+    parts = inputs_and_target(data[:-1] if has_index else data)
+    inputs, targets = (map_leaves(np.asarray, as_arrays(part)) for part in parts)
     if inputs is None:
         raise InputError("data: it holds no inputs. Give (inputs, labels), or inputs alone.")
-    stored = as_inputs(_arrays(inputs), "the inputs")
-    targets = None if targets is None else as_targets(_arrays(targets), "the labels", task)
+    stored = as_inputs(inputs, "the inputs")
+    targets = None if targets is None else as_targets(targets, "the labels", task)
     if len(stored) == 0 or (targets is not None and len(targets) != len(stored)):
         raise InputError("data: give at least one input, and one label for each.")
     return (stored, targets), [INDEX_NOTE] * has_index
 
 
 def _is_arrays(data: Any) -> bool:
-    """(inputs, labels), and not a list of samples."""
+    """Whether the data is (inputs, labels), and not a list of samples."""
     if not isinstance(data, tuple | list) or len(data) < 2:
         return False
     if hasattr(data[0], "shape"):
         return len(data) == 2 or isinstance(data, tuple)
     return len(data) == 2 and has_parts(data[0]) and (isinstance(data, tuple) or hasattr(data[1], "shape"))
-
-
-def _arrays(nested: Any) -> Any:
-    def array(values: Any) -> np.ndarray:
-        if isinstance(values, torch.Tensor):
-            return (values.float() if values.is_floating_point() else values).numpy(force=True)
-        return np.asarray(values)
-
-    return map_leaves(array, as_parts(nested))
