@@ -25,8 +25,8 @@ _INTRODUCTION = """\
 <!-- `make docs` writes this page from the docstrings. Edit those, not the page. -->
 # Python API
 
-Only the package `prunetune` is public. The [glossary](glossary.md) explains the terms,
-[The study file](study-file.md) the keys, and [Results](results.md#columns) the tables' columns.
+Only the package `prunetune` is public. Other pages list the [study file's keys](study-file.md) and the
+[tables' columns](results.md#columns).
 
 ```python
 import prunetune
@@ -102,4 +102,4 @@ def _docstring(public: Any) -> str:
 
 
 def _code(text: str) -> str:
-    return f"```text\n{text}\n```"
+    return f"```text\n{text}\n```" if "\n" in text else f"`{text}`"

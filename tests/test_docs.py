@@ -3,7 +3,7 @@ from pathlib import Path
 
 import prunetune
 from docs.api_page import api_page
-from docs.generate import API_PAGE, MARKED, PAGES, updated
+from docs.generate import API_PAGE, MARKED, PAGES, SHARED, updated
 from search_spaces.methods.registry import SETTINGS
 
 ROOT = Path(__file__).parents[1]
@@ -11,7 +11,7 @@ ROOT = Path(__file__).parents[1]
 
 def test_every_methods_settings_are_documented_as_the_code_has_them():
     text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
-    assert sorted(found[2] for found in MARKED.finditer(text)) == sorted(SETTINGS)
+    assert sorted(found[2] for found in MARKED.finditer(text)) == sorted([*SETTINGS, SHARED])
     assert updated(text) == text, "run `make docs`"
 
 
