@@ -1,29 +1,24 @@
 """From the results table to statistics, plots and a report.
 
-Imports here are relative: the front door loads this package under a private name, because users often have
-an `analysis.py` of their own.
+Imports here are relative: `prunetune` loads this package under a private name, because users often have an
+`analysis.py` of their own. It reaches the package only through the names in this file.
 """
+# ruff: noqa: F401
 
 from .choosing import ExportLimits, choose
 from .diagnostics.pictures import draw_diagnostics
-from .papers.judges import JUDGES, Evidence
+from .papers import edmd, hgnp, koopman, spectral, spline
+from .papers.judging import Evidence
 from .plots.style import Palette
-from .report.comparison import cautions, render_comparison
-from .report.study_page import Report
+from .report.pages import Report, cautions, render_comparison
 from .report.tables import as_latex, as_markdown
 from .study_data import StudyData
 
-__all__ = [
-    "JUDGES",
-    "Evidence",
-    "ExportLimits",
-    "Palette",
-    "Report",
-    "StudyData",
-    "as_latex",
-    "as_markdown",
-    "cautions",
-    "choose",
-    "draw_diagnostics",
-    "render_comparison",
-]
+# For each paper, the function that turns the evidence of its studies into findings.
+JUDGES = {
+    "edmd": edmd.judge,
+    "hgnp": hgnp.judge,
+    "koopman": koopman.judge,
+    "spectral": spectral.judge,
+    "spline": spline.judge,
+}

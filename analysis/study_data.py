@@ -18,7 +18,7 @@ from search_spaces.study import DENSE
 from . import wording
 from .report import verdicts
 from .statistics.contests import COLUMNS, Line, beats_constant, contests, lead_over_constant
-from .statistics.estimator import Estimator
+from .statistics.intervals import Estimator
 from .statistics.leaderboard import leaderboard, newer_columns_last, own_figures, timed_winners, winning_runs
 
 _ONLY_ON_VALIDATION = (

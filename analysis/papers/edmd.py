@@ -2,8 +2,7 @@
 
 from typing import Any
 
-from .evidence import Evidence, gaps, spread
-from .findings import Findings
+from .judging import Evidence, Findings, gaps, spread
 
 _PAPER_DENSE = 95.62
 # Name, label and settings, then the paper's accuracy and error.

@@ -5,8 +5,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from .evidence import Evidence, gaps, spread
-from .findings import Findings
+from .judging import Evidence, Findings, gaps, spread
 
 _ABLATIONS = ["scoring-only", "training-only"]
 # Table 4: the area's gain over Taylor's in percent, from the worst of four networks to the best.

@@ -4,8 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from .evidence import Evidence, gaps, spread
-from .findings import Findings
+from .judging import Evidence, Findings, gaps, spread
 
 # By when the accuracy is taken: its column, and the gap that counts as none.
 _MOMENTS = {"before": ("pruned_accuracy", 2), "after": ("test_accuracy", 1)}

@@ -1,7 +1,6 @@
 """Buffoni et al.: figures 3 and 4."""
 
-from .evidence import Evidence, gaps, spread
-from .findings import Findings
+from .judging import Evidence, Findings, gaps, spread
 
 _LABELS = ("l1", "post", "pre")
 # The paper has plots only. These are the authors' stored results for three layers: means of five runs.

@@ -6,8 +6,7 @@ import pandas as pd
 
 from ..diagnostics.pictures import draw_diagnostics
 from ..statistics.contests import are_alike
-from .evidence import Evidence, gaps, spread
-from .findings import Findings
+from .judging import Evidence, Findings, gaps, spread
 
 _RHO = 0.05
 # Table 5, VGG-16 on CIFAR-10, by the share of the units pruned: slimming, spline and early-bird spline.

@@ -14,8 +14,7 @@ from .. import wording
 from ..statistics.curves import hypervolume
 from ..statistics.search import is_numeric
 from ..study_data import StudyData
-from .axes import log_axis, score_axis, score_label
-from .style import MARKERS, Palette, Picture, legend_below, short, slug
+from .style import MARKERS, Palette, Picture, legend_below, log_axis, score_axis, score_label, short, slug
 
 MOST_POINTS = 400
 
@@ -60,9 +59,8 @@ def _progress(study: StudyData, searches: pd.DataFrame, palette: Palette, figure
     axes.set_xlabel("Trials of the method")
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     label = "Hypervolume so far" if fronts else score_label("Best validation", metric)
-    score_axis(
-        axes, label, drawn, ACCURACY if fronts else metric, all_in=True
-    )  # A hypervolume is a share too.
+    # A hypervolume is a share, so it takes an accuracy's axis.
+    score_axis(axes, label, drawn, ACCURACY if fronts else metric, all_in=True)
     legend_below(figure, legend)
 
 

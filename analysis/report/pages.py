@@ -1,6 +1,9 @@
-"""Filling the templates. Every value is escaped, and every picture is embedded."""
+"""report.html: one file that works offline, and the figures in it."""
 
 import base64
+import inspect
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -8,11 +11,189 @@ import jinja2
 import pandas as pd
 
 from .. import wording
-from ..plots.style import Picture
-from . import verdicts
+from ..diagnostics.pictures import diagnostic_pictures
+from ..plots.search import MOST_POINTS, against_settings, progress
+from ..plots.style import Palette, Picture
+from ..plots.winners import against_costs, against_size, before_finetuning, remaining_widths
+from ..statistics.contests import Line
+from ..statistics.fronts import COSTS, curve_crossings, curve_summaries, pareto_fronts
+from ..statistics.search import FEWEST_FOR_IMPORTANCES, gains, importances
+from ..study_data import StudyData
+from .verdicts import verdict
+
+_MOST_REASONS = 50
+_MOST_CROSSINGS = 200
+_STATUSES = {
+    "stopped": "Behind the median of their method and budget early in training, so ended to save time.",
+    "infeasible": "These settings cannot reach the budget.",
+    "not_applicable": "The method cannot work on this network or task.",
+    "failed": "An error, a diverged loss, too little memory or too much time. Tracebacks are in logs/.",
+}
 
 
-def render(template: str, **values: Any) -> str:
+@dataclass(frozen=True)
+class Searched:
+    """Which of one method's settings mattered."""
+
+    label: str
+    trials: int
+    importances: dict[str, float]
+    pictures: list[Picture]
+
+
+@dataclass(frozen=True)
+class Illustrated:
+    """A winner, and the pictures of its diagnostics."""
+
+    line: Line
+    pictures: dict[str, Picture]
+
+
+@dataclass
+class Details:
+    """The parts that take long to draw."""
+
+    finetuning: list[Picture] = field(default_factory=list)
+    progress: list[Picture] = field(default_factory=list)
+    settings: list[Searched] = field(default_factory=list)
+    widths: list[Picture] = field(default_factory=list)
+    diagnostics: list[Illustrated] = field(default_factory=list)
+
+
+class Report:
+    """One study's page, and the pictures in it."""
+
+    def __init__(self, study: StudyData, in_full: bool = True) -> None:
+        """An interrupted study is in a hurry, and leaves out the details."""
+        self._study, self._in_full, self._palette = study, in_full, Palette(study.labels)
+        self._costs = list(against_costs(study, self._palette))
+        self.details = _details(study, self._palette) if in_full else Details()
+
+    @property
+    def pictures(self) -> list[Picture]:
+        details = self.details
+        return [
+            *self._costs,
+            *details.finetuning,
+            *details.progress,
+            *(picture for each in details.settings for picture in each.pictures),
+            *details.widths,
+            *(picture for each in details.diagnostics for picture in each.pictures.values()),
+        ]
+
+    def page(self) -> str:
+        study, board = self._study, self._study.leaderboard
+        crossings = curve_crossings(study)
+        return _render(
+            "report.html",
+            study=study,
+            facts=study.facts,
+            metric=study.metric,
+            in_full=self._in_full,
+            colours=self._palette.colours,
+            counts=study.trials["status"].value_counts().to_dict(),
+            search_seed=next(iter(study.searches["seed"]), None),
+            by_seed={
+                winner: list(zip(runs["seed"], runs["test_score"], strict=True))
+                for winner, runs in study.runs.groupby("winner")
+            },
+            recommendations=study.recommendations.to_dict("records"),
+            contests=study.contests.to_dict("records"),
+            board=board.to_dict("records"),
+            costs=self._costs,
+            cost_names=COSTS,
+            fronts=pareto_fronts(study),
+            curves=curve_summaries(study),
+            crossings=crossings[:_MOST_CROSSINGS],
+            crossing_count=len(crossings),
+            gains=gains(study.searches, study.metric),
+            details=self.details,
+            most_points=MOST_POINTS,
+            fewest_for_importances=FEWEST_FOR_IMPORTANCES,
+            statuses=_STATUSES,
+            **_unranked(study.trials),
+        )
+
+
+def _details(study: StudyData, palette: Palette) -> Details:
+    settings = [
+        Searched(label, len(complete), importances(complete, study.searched(label), study.metric), pictures)
+        for label, complete in study.complete_searches.items()
+        if (pictures := list(against_settings(study, palette, label)))
+    ]
+    return Details(
+        list(before_finetuning(study, palette)),
+        list(progress(study, palette)),
+        settings,
+        list(remaining_widths(study, palette)),
+        list(_illustrated(study, palette)),
+    )
+
+
+def _illustrated(study: StudyData, palette: Palette) -> Iterator[Illustrated]:
+    """For each method, its winner of middle size. Drawing every trial's diagnostics would be slow."""
+    for label, complete in study.complete_searches.items():
+        winners = complete[complete["selected"]].sort_values(["size", "trial"]).to_dict("records")
+        line, prefix = winners[len(winners) // 2], f"diagnostics-{palette.slug(label)}-"
+        data = study.diagnostics(line["trial"])
+        if pictures := dict(diagnostic_pictures(data, prefix, palette.colours[label])):
+            yield Illustrated(line, pictures)
+
+
+def _unranked(trials: pd.DataFrame) -> dict[str, Any]:
+    """Failures come first, so that they are never the ones left out."""
+    unranked = trials[trials["status"] != "complete"].sort_values("status", kind="stable")
+    reasons = unranked.groupby(["status", "method", "message"], sort=False)["trial"].agg(["size", "min"])
+    listed = reasons.reset_index().head(_MOST_REASONS).to_dict("records")
+    return {"reasons": listed, "more_reasons": len(reasons) - len(listed)}
+
+
+def cautions(studies: Mapping[str, StudyData]) -> list[str]:
+    """Why their figures may not be comparable. `studies` are by the names to show."""
+
+    def differ(values: Iterable[object]) -> bool:
+        return len(set(filter(None, values))) > 1
+
+    found, facts = [], [study.facts for study in studies.values()]
+    if differ(each.metric for each in facts):
+        found.append("The metrics differ, so the scores cannot be compared.")
+    if differ(each.contents.get("data") for each in facts):
+        found.append("The data or its split differs, so the scores cannot be compared.")
+    if differ(each.dense for each in facts):
+        found.append("The dense models differ: in their network, weights, data or training recipe.")
+    elif len({frozenset(study.trials["seed"]) for study in studies.values()}) > 1:
+        found.append("The seeds differ, so the means are over different dense models.")
+    if len({study.measure for study in studies.values()}) > 1:
+        found.append("The budgets measure different things (`size`).")
+    return found + [
+        f"{name} has not finished." for name, study in studies.items() if not study.facts.finished
+    ]
+
+
+def render_comparison(studies: Mapping[str, StudyData]) -> str:
+    palette = Palette(label for study in studies.values() for label in study.labels)
+    drawable = {name: study for name, study in studies.items() if len(study.leaderboard)}
+
+    def frame(study: StudyData) -> pd.DataFrame:
+        """Studies of one metric share their axes."""
+        return pd.concat([other.leaderboard for other in drawable.values() if other.metric == study.metric])
+
+    rows: dict[tuple[float, str, str], dict[str, Any]] = {}
+    for name, study in studies.items():
+        for line in study.contests.to_dict("records"):
+            rows.setdefault((line["budget"], line["kind"], line["method"]), {})[name] = line
+    return _render(
+        "comparison.html",
+        studies=studies,
+        cautions=cautions(studies),
+        colours=palette.colours,
+        rows=sorted(rows.items(), key=lambda row: row[0][:2], reverse=True),
+        pictures={name: against_size(study, palette, frame(study)) for name, study in drawable.items()},
+    )
+
+
+def _render(template: str, **values: Any) -> str:
+    """Fills a template, with every value escaped. Each function of `wording` is a filter there."""
     templates = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent / "templates"),
         autoescape=True,
@@ -21,22 +202,11 @@ def render(template: str, **values: Any) -> str:
         lstrip_blocks=True,
     )
     templates.tests["known"] = pd.notna
-    formats = (
-        wording.score,
-        wording.difference,
-        wording.capitalised,
-        wording.digits,
-        wording.scaled,
-        wording.seeds,
-        wording.epochs,
-        wording.interval,
-        verdicts.verdict,
-        embedded,
-    )
-    templates.filters |= {function.__name__: function for function in formats}
+    templates.filters |= dict(inspect.getmembers(wording, inspect.isfunction))
+    templates.filters |= {"verdict": verdict, "embedded": _embedded}
     templates.globals |= {"KINDS": wording.KINDS, "MEASURES": wording.MEASURES, "between": wording.between}
     return templates.get_template(template).render(values)
 
 
-def embedded(picture: Picture) -> str:
+def _embedded(picture: Picture) -> str:
     return f"data:image/svg+xml;base64,{base64.b64encode(picture.svg.encode()).decode()}"

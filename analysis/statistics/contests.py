@@ -7,8 +7,7 @@ import pandas as pd
 
 from search_spaces.sections.metrics import Metric
 
-from .estimator import Estimator
-from .intervals import ALPHA, Estimate, holm
+from .intervals import ALPHA, Estimate, Estimator, holm
 
 Line = dict[str, Any]
 

@@ -7,7 +7,7 @@ from search_spaces.sections.latency import SHARE, SHARE_ERROR, check_budget
 from search_spaces.sections.metrics import Metric
 
 from .contests import Line
-from .estimator import Estimator
+from .intervals import Estimator
 
 _MEANS = ("pruned_accuracy", "executed_macs", "bytes", "train_macs", "seconds")
 _MEDIANS = ("latency_spread_ms", "speedup", "batch_latency_ms", "batch_latency_spread_ms", "batch_speedup")

@@ -4,8 +4,8 @@ import pandas as pd
 import pytest
 
 from analysis import JUDGES, Evidence
-from analysis.papers.findings import Findings
 from analysis.papers.hgnp import area, crossings, hybrid, switch_point
+from analysis.papers.judging import Findings
 from orchestrator.ledger.rows import Row, TrialSpec
 from orchestrator.ledger.table import trials_table
 from search_spaces.reading.study_file import REPRODUCTIONS, read_study
