@@ -30,10 +30,8 @@ def _dictionaries(study: Evidence, findings: Findings) -> None:
     dense = study.accuracy("dense")
     rows, accuracy_gaps, error_gaps = [["dense", f"{_PAPER_DENSE}", spread(dense), "", ""]], [], []
     for name, label, settings, paper_accuracy, paper_error in _TABLES:
-        accuracy, error = (
-            study.accuracy(label, **settings),
-            study.diagnostic("prediction_error", label, **settings),
-        )
+        accuracy = study.accuracy(label, **settings)
+        error = study.diagnostic("prediction_error", label, **settings)
         rows.append([name, f"{paper_accuracy}", spread(accuracy), f"{paper_error:.2f}", spread(error)])
         accuracy_gaps.append(accuracy.mean() - paper_accuracy)
         error_gaps.append(error.mean() / paper_error - 1)

@@ -47,7 +47,7 @@ def hybrid(hgnp: pd.DataFrame, taylor: pd.DataFrame, switch: float) -> pd.DataFr
 
 def _curve(study: Evidence, label: str, sizes: list[float], part: str = "test") -> pd.DataFrame:
     """A row for each seed, and a column for each size."""
-    return pd.DataFrame({size: 100 * study.column(f"{part}_accuracy", label, size) for size in sizes})
+    return pd.DataFrame({size: study.accuracy(label, size, part) for size in sizes})
 
 
 def _curves(network: str, paper: Evidence, equal: Evidence, findings: Findings, is_judged: bool) -> None:

@@ -26,9 +26,11 @@ class Evidence:
             rows = rows[rows["selected"]]
         return rows.set_index("seed")
 
-    def accuracy(self, label: str, budget: float | None = None, **settings: Any) -> pd.Series:
-        """On test data, in percent, by seed."""
-        return 100 * self.column("test_accuracy", label, budget, **settings)
+    def accuracy(
+        self, label: str, budget: float | None = None, of: str = "test", **settings: Any
+    ) -> pd.Series:
+        """The accuracy in percent, by seed. `of` is "test", "val", or "pruned" for before fine-tuning."""
+        return 100 * self.column(f"{of}_accuracy", label, budget, **settings)
 
     def column(self, name: str, label: str, budget: float | None = None, **settings: Any) -> pd.Series:
         """By seed. NaN where no trial has that column."""

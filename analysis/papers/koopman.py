@@ -2,12 +2,10 @@
 
 from typing import Any
 
-import pandas as pd
-
 from .judging import Evidence, Findings, gaps, spread
 
-# By when the accuracy is taken: its column, and the gap that counts as none.
-_MOMENTS = {"before": ("pruned_accuracy", 2), "after": ("test_accuracy", 1)}
+# Before and after refinement: which accuracy is taken, and the gap that counts as none.
+_MOMENTS = {"before": ("pruned", 2), "after": ("test", 1)}
 
 
 def judge(studies: dict[str, Evidence]) -> Findings:
@@ -24,7 +22,7 @@ def judge(studies: dict[str, Evidence]) -> Findings:
     ):
         findings.claim(
             f"{when}, after refinement, KMP beats {rival} above compression 8",
-            _leads(study, "test_accuracy", rival, above=8, **settings),
+            _leads(study, "test", rival, above=8, **settings),
             lambda gap: gap > 0,
         )
     _overlap(converged, early, last, findings)
@@ -32,33 +30,33 @@ def judge(studies: dict[str, Evidence]) -> Findings:
 
 
 def _accuracies(title: str, study: Evidence, rivals: list[str], findings: Findings, **settings: Any) -> None:
-    columns = [(when, label) for when in _MOMENTS for label in ("kmp", "magnitude", *rivals)]
-
-    def cell(when: str, label: str, budget: float) -> str:
-        return spread(100 * study.column(_MOMENTS[when][0], label, budget, **settings))
-
-    findings.table(
-        f"{title}: validation % before refinement, and test % after. Dense at the end: "
-        + spread(study.accuracy("dense")),
-        ["compression", *(f"{label}, {when}" for when, label in columns)],
-        ([f"{1 / budget:g}", *(cell(*column, budget) for column in columns)] for budget in study.budgets),
+    labels = ("kmp", "magnitude", *rivals)
+    columns = {f"{label}, {when}": (label, of) for when, (of, _) in _MOMENTS.items() for label in labels}
+    rows = (
+        [f"{1 / b:g}", *(spread(study.accuracy(label, b, of, **settings)) for label, of in columns.values())]
+        for b in study.budgets
     )
+    dense = spread(study.accuracy("dense"))
+    title += f": validation % before refinement, and test % after. Dense at the end: {dense}"
+    findings.table(title, ["compression", *columns], rows)
 
 
 def _equality(title: str, study: Evidence, findings: Findings, **settings: Any) -> None:
-    for when, (column, margin) in _MOMENTS.items():
-        leads = _leads(study, column, "magnitude", **settings)
+    for when, (of, margin) in _MOMENTS.items():
+        leads = _leads(study, of, "magnitude", **settings)
         findings.joint_claim(
             f"{title}, {when} refinement, KMP is within {margin} of magnitude",
             [(lead, abs(lead) <= margin) for lead in leads],
         )
 
 
-def _leads(study: Evidence, column: str, rival: str, above: float = 1, **settings: Any) -> list[float]:
-    def percent(label: str, budget: float) -> pd.Series:
-        return 100 * study.column(column, label, budget, **settings)
-
-    return gaps((percent("kmp", each), percent(rival, each)) for each in study.budgets if 1 / each > above)
+def _leads(study: Evidence, of: str, rival: str, above: float = 1, **settings: Any) -> list[float]:
+    """KMP's lead over `rival` in points, at each compression that is greater than `above`."""
+    return gaps(
+        (study.accuracy("kmp", budget, of, **settings), study.accuracy(rival, budget, of, **settings))
+        for budget in study.budgets
+        if 1 / budget > above
+    )
 
 
 def _overlap(converged: Evidence, early: Evidence, last: int, findings: Findings) -> None:
@@ -67,23 +65,15 @@ def _overlap(converged: Evidence, early: Evidence, last: int, findings: Findings
         (f"epoch {last}", early, {"epoch": last}),
         ("convergence", converged, {}),
     ]
-    shares = [
-        [study.diagnostic("magnitude_overlap", "kmp", budget, **settings) for budget in early.budgets]
-        for _, study, settings in cases
-    ]
+    budgets, shares, rows = early.budgets, [], []
+    for name, study, settings in cases:
+        distance = study.column("fixed_point_distance", "kmp", min(budgets, default=1), **settings)
+        shares.append([study.diagnostic("magnitude_overlap", "kmp", each, **settings) for each in budgets])
+        rows.append([name, *(spread(each, 3) for each in (distance, *shares[-1]))])
     findings.table(
         "Figure 3: overlap of KMP's mask with magnitude's",
-        ["when", "fixed point's distance", *(f"compression {1 / b:g}" for b in early.budgets)],
-        (
-            [
-                name,
-                spread(
-                    study.column("fixed_point_distance", "kmp", min(early.budgets, default=1), **settings), 3
-                ),
-                *(spread(each, 3) for each in own),
-            ]
-            for (name, study, settings), own in zip(cases, shares, strict=True)
-        ),
+        ["when", "fixed point's distance", *(f"compression {1 / budget:g}" for budget in budgets)],
+        rows,
     )
     findings.claim(
         f"The overlap is lowest early: at epoch 1 it is below that at epoch {last} (figure 3)",

@@ -1,6 +1,7 @@
 """You, Balestriero et al.: table 5, and figures 2b, 3 and 9."""
 
 import math
+from typing import Any
 
 import pandas as pd
 
@@ -24,10 +25,6 @@ def judge(studies: dict[str, Evidence]) -> Findings:
     _rho(studies["cnn"], findings)
     _toy(studies["x-shape"], findings)
     return findings
-
-
-def _pruned(budget: float) -> str:
-    return f"{1 - budget:.0%}"
 
 
 def _against_slimming(study: Evidence, findings: Findings) -> None:
@@ -70,22 +67,18 @@ def _early_bird(study: Evidence, findings: Findings) -> None:
         savings.append(100 * (1 - early["train_macs"] / late["train_macs"]))
         rows.append([_size(budget), spread(epochs, 1), spread(savings[-1], 1)])
     findings.table("The early-bird ticket", [_SIZE, "its epoch", "% of spline's training MACs saved"], rows)
-    first = (
-        study.rows("early-bird", next(iter(study.budgets), None))["trial"]
-        .head(1)
-        .map(study.diagnostics)
-        .tolist()
+    distances = _first_diagnostic(
+        study, "partition_distances", "early-bird", max(study.budgets, default=None)
     )
-    trained = [len(each["partition_distances"]["matrix"]) for each in first if "partition_distances" in each]
-    shares = [epochs.mean() / total for total in trained]
+    shares = [epochs.mean() / len(each["matrix"]) for each in distances.values()]
     findings.claim(
         "The ticket comes within the first 20% of training", shares, lambda share: share <= 0.2, ".0%"
     )
     findings.claim(
         "It saves training MACs (%)", (each.mean() for each in savings), lambda saved: saved > 0, ".1f"
     )
-    for diagnostics in first:
-        _picture("spline-distances", diagnostics, "partition_distances", findings)
+    for svg in draw_diagnostics(distances).values():
+        findings.pictures["spline-distances"] = svg
 
 
 def _rho(study: Evidence, findings: Findings) -> None:
@@ -104,17 +97,17 @@ def _rho(study: Evidence, findings: Findings) -> None:
 
 def _toy(study: Evidence, findings: Findings) -> None:
     rows = [["0%", spread(study.accuracy("dense"))]]
-    rows += [[_pruned(budget), spread(study.accuracy("spline", budget))] for budget in study.budgets]
+    rows += [[f"{1 - budget:.0%}", spread(study.accuracy("spline", budget))] for budget in study.budgets]
     findings.table("Figure 2b: the X-shaped task", ["units pruned", "test %"], rows)
     means = (study.accuracy("spline", budget).mean() for budget in study.budgets if budget >= 0.2)
     findings.claim("The X survives (95% or more) until 80% are pruned", means, lambda mean: mean >= 95, ".2f")
     for budget in _PICTURED:
-        for trial in study.rows("spline", budget)["trial"].head(1):
-            _picture(
-                f"spline-x-{100 * (1 - budget):.0f}-pruned", study.diagnostics(trial), "partition", findings
-            )
+        for svg in draw_diagnostics(_first_diagnostic(study, "partition", "spline", budget)).values():
+            findings.pictures[f"spline-x-{100 * (1 - budget):.0f}-pruned"] = svg
 
 
-def _picture(title: str, diagnostics: dict[str, object], name: str, findings: Findings) -> None:
-    if name in diagnostics:
-        findings.pictures[title] = draw_diagnostics({name: diagnostics[name]})[name]
+def _first_diagnostic(study: Evidence, name: str, label: str, budget: float | None) -> dict[str, Any]:
+    """The first seed's diagnostic under its name. Empty if there is no such trial, or if it has none."""
+    trials = study.rows(label, budget)["trial"].tolist()
+    found = study.diagnostics(trials[0]) if trials else {}
+    return {name: found[name]} if name in found else {}
