@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from search_spaces.records.columns import METHOD_COLUMNS
+from search_spaces.records.columns import CONTEST_COLUMNS, METHOD_COLUMNS
 from search_spaces.records.facts import StudyFacts
 from search_spaces.sections.latency import SHARE, SHARE_ERROR, Latency
 from search_spaces.sections.metrics import Metric
@@ -17,7 +17,7 @@ from search_spaces.study import DENSE
 
 from . import wording
 from .report import verdicts
-from .statistics.contests import COLUMNS, Line, beats_constant, contests, lead_over_constant
+from .statistics.contests import Line, beats_constant, contests, lead_over_constant
 from .statistics.intervals import Estimator
 from .statistics.leaderboard import leaderboard, newer_columns_last, own_figures, timed_winners, winning_runs
 
@@ -80,7 +80,7 @@ class StudyData:
     @cached_property
     def leaderboard(self) -> pd.DataFrame:
         """Points of fronts differ in size, so they are compared only in `contests`."""
-        judged = self.contests[["trial", *COLUMNS]].iloc[: None if self.has_budgets else 0]
+        judged = self.contests[["trial", *CONTEST_COLUMNS]].iloc[: None if self.has_budgets else 0]
         return newer_columns_last(self._board.merge(judged, "left", "trial"))
 
     @cached_property
@@ -121,7 +121,7 @@ class StudyData:
         have a say in that.
         """
         best = self.contests[self.contests["val_rank"] == 1]
-        best = best.assign(sureness=[verdicts.sureness(rivals, self.metric) for rivals in self._rivals])
+        best = best.assign(sureness=[verdicts.sureness(rivals, self.metric)[0] for rivals in self._rivals])
         is_useful = np.array([self.beats_constant(rivals[0]) for rivals in self._rivals], bool)
         return newer_columns_last(best[is_useful].reset_index(drop=True))
 
@@ -138,7 +138,7 @@ class StudyData:
     def sureness_in_brief(self) -> list[str]:
         """A clause for each of the `recommendations`."""
         useful = [rivals for rivals in self._rivals if self.beats_constant(rivals[0])]
-        return [verdicts.sureness_in_brief(rivals, self.metric) for rivals in useful]
+        return [verdicts.sureness(rivals, self.metric)[1] for rivals in useful]
 
     @property
     def unrecommended(self) -> str:
@@ -150,10 +150,9 @@ class StudyData:
     def cautions(self) -> list[str]:
         """What must be read with the results."""
         said = [self.unrecommended] if self.unrecommended else []
-        if (best := self.recommended) and self.constant:
-            said += [_ONLY_ON_VALIDATION] * (
-                lead_over_constant(best, self.constant, "test", self.metric) <= 0
-            )
+        best = self.recommended
+        if best and self.constant and lead_over_constant(best, self.constant, "test", self.metric) <= 0:
+            said.append(_ONLY_ON_VALIDATION)
         return [*said, *self.blind_spots]
 
     def beats_constant(self, line: Line) -> bool:
@@ -169,12 +168,8 @@ class StudyData:
 
     def settings(self, line: Line) -> str:
         """Those that were searched, since the others are in the study file."""
-        values = {
-            name: self._by_trial[line["trial"]].get(f"param.{name}") for name in self.searched(line["method"])
-        }
-        return ", ".join(
-            f"{name} {wording.setting(value)}" for name, value in values.items() if pd.notna(value)
-        )
+        row = self._by_trial[line["trial"]]
+        return wording.listed({name: row.get(f"param.{name}") for name in self.searched(line["method"])})
 
     def added(self, trial: int) -> str:
         """What the trial has beyond the published method."""
@@ -187,10 +182,7 @@ class StudyData:
     def figures(self, line: Line) -> str:
         """Those that only some methods or tasks have."""
         names = (*METHOD_COLUMNS, *own_figures(self._board))
-        values = {name: line[name] for name in names if name not in (SHARE, SHARE_ERROR)}
-        return ", ".join(
-            f"{name} {wording.setting(value)}" for name, value in values.items() if pd.notna(value)
-        )
+        return wording.listed({name: line[name] for name in names if name not in (SHARE, SHARE_ERROR)})
 
     def as_shares(self, scores: pd.Series) -> pd.Series:
         """From 0 to 1 and with more better, for a hypervolume.

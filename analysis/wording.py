@@ -59,6 +59,11 @@ def setting(value: Any) -> str:
     return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
+def listed(values: Mapping[str, Any]) -> str:
+    """Names with their values, as in "rho 0.05, refit True". Missing values are left out."""
+    return ", ".join(f"{name} {setting(value)}" for name, value in values.items() if pd.notna(value))
+
+
 def seeds(needed: Any) -> str:
     if pd.isna(needed):
         return ""

@@ -33,47 +33,27 @@ def verdict(line: Line) -> str:
     return line["verdict"] + ("" if line["verdict"] in (ONE_SEED, OTHER_SIZE) else _epochs(line, 1))
 
 
-def sureness(rivals: Sequence[Line], metric: Metric) -> str:
-    """How far test data backs the first of a contest's lines, which are in order of validation score."""
+def sureness(rivals: Sequence[Line], metric: Metric) -> tuple[str, str]:
+    """How far test data backs the first of a contest's lines: in whole sentences, and as a brief clause.
+
+    The lines are in order of validation score.
+    """
     best, others = rivals[0], rivals[1:]
     if not others:
-        return "It is the only method of this kind with a result here."
+        return "It is the only method of this kind with a result here.", "the only result of its kind"
     if best["verdict"] == NO_BASELINE:
-        return "No baseline of this kind has a result here, so nothing is claimed."
+        said = "No baseline of this kind has a result here, so nothing is claimed."
+        return said, "no baseline to compare it with"
     if best["verdict"] == BASELINE:
-        said = "It is a baseline. " + _against(others[0], -1, f"{others[0]['method']}, the runner-up", metric)
+        said, brief = _against(others[0], -1, metric)
+        said = f"It is a baseline. {said}"
     else:
-        said = _against(best, 1, f"{best['baseline']}, the best baseline", metric)
-    if ahead := _ahead_on_test_data(rivals):
-        said += f" On test data, {ahead} clearly beat the baseline."
-    return said
-
-
-def sureness_in_brief(rivals: Sequence[Line], metric: Metric) -> str:
-    """What `sureness` says, as a clause without the interval."""
-    best, others = rivals[0], rivals[1:]
-    if not others:
-        return "the only result of its kind"
-    if best["verdict"] == NO_BASELINE:
-        return "no baseline to compare it with"
-    is_baseline = best["verdict"] == BASELINE
-    line, sign = (others[0], -1) if is_baseline else (best, 1)
-    other = line["method" if is_baseline else "baseline"]
-    if line["verdict"] == ONE_SEED:
-        said = "one seed gives no claim"
-    elif line["verdict"] == OTHER_SIZE:
-        said = f"no claim against {other}, whose size differs"
-    elif line["verdict"] == OTHER_EPOCHS:
-        said = f"no claim against {other}{_epochs(line, sign)}"
-    elif line["verdict"] == UNCLEAR:
-        said = f"no clear difference from {other}{_epochs(line, sign)}"
-    else:
-        gap = f"{BETTER if metric.merit(sign * line['difference']) > 0 else WORSE} than {other}"
-        said = f"clearly {gap}" if line["verdict"] in (BETTER, WORSE) else gap + ON_THIS_SEED
-        said += _epochs(line, sign)
-    if ahead := _ahead_on_test_data(rivals):
-        said += f"; on test data, {ahead} clearly beat the baseline"
-    return said
+        said, brief = _against(best, 1, metric)
+    ahead = [line["method"] + _epochs(line, 1, " ({})") for line in others if line["verdict"] == BETTER]
+    if ahead and best["verdict"] != BETTER:
+        said += f" On test data, {', '.join(ahead)} clearly beat the baseline."
+        brief += f"; on test data, {', '.join(ahead)} clearly beat the baseline"
+    return said, brief
 
 
 def no_better_than_constant(lines: Sequence[Line], constant: Mapping[str, float], metric: Metric) -> str:
@@ -87,33 +67,30 @@ def no_better_than_constant(lines: Sequence[Line], constant: Mapping[str, float]
     )
 
 
-def _ahead_on_test_data(rivals: Sequence[Line]) -> str:
-    """The methods that clearly beat the baseline, where the recommended one does not."""
-    if rivals[0]["verdict"] == BETTER:
-        return ""
-    return ", ".join(
-        line["method"] + _epochs(line, 1, " ({})") for line in rivals[1:] if line["verdict"] == BETTER
-    )
-
-
-def _against(line: Line, sign: int, other: str, metric: Metric) -> str:
-    """With a `sign` of -1 it speaks for the line's baseline."""
+def _against(line: Line, sign: int, metric: Metric) -> tuple[str, str]:
+    """The line against its baseline, in full and in brief. A `sign` of -1 speaks for the baseline."""
+    name, role = (line["baseline"], "the best baseline") if sign > 0 else (line["method"], "the runner-up")
+    other, other_in_brief = f"{name}, {role}{_epochs(line, sign)}", name + _epochs(line, sign)
     if line["verdict"] == ONE_SEED:
-        return "One seed gives no interval and no claim."
+        return "One seed gives no interval and no claim.", "one seed gives no claim"
     if line["verdict"] == OTHER_SIZE:
         own, theirs = map(digits, (line["size"], line["baseline_size"])[::sign])
-        return f"No verdict against {other}: its size is {own} against {theirs}, over a tenth apart."
+        said = f"No verdict against {name}, {role}: its size is {own} against {theirs}, over a tenth apart."
+        return said, f"no claim against {name}, whose size differs"
     if line["verdict"] == OTHER_EPOCHS:
-        return f"No verdict against {other}{_epochs(line, sign)}. `effort: equal` trains them alike."
+        said = f"No verdict against {other}. `effort: equal` trains them alike."
+        return said, f"no claim against {other_in_brief}"
     low, high = sorted((sign * line["difference_low"], sign * line["difference_high"]))
     mean, ends = sign * line["difference"], between(difference(low, metric), difference(high, metric))
-    gap = f"{other}{_epochs(line, sign)}: {difference(mean, metric)} {difference_unit(metric)} ({ends})"
+    gap = f"{other}: {difference(mean, metric)} {difference_unit(metric)} ({ends})"
     if line["verdict"] == UNCLEAR:
-        return f"No clear difference from {gap}; {_remedy(line)}."
+        said = f"No clear difference from {gap}; {_remedy(line)}."
+        return said, f"no clear difference from {other_in_brief}"
     way = BETTER if metric.merit(mean) > 0 else WORSE
     if line["verdict"] in (BETTER, WORSE):
-        return f"Clearly {way} than {gap}."
-    return f"On this one seed, {way} than {gap}; {_SAMPLES_ONLY}, so another seed may differ."
+        return f"Clearly {way} than {gap}.", f"clearly {way} than {other_in_brief}"
+    said = f"On this one seed, {way} than {gap}; {_SAMPLES_ONLY}, so another seed may differ."
+    return said, f"{way} than {name}{ON_THIS_SEED}{_epochs(line, sign)}"
 
 
 def _remedy(line: Line) -> str:

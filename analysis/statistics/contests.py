@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from search_spaces.records.columns import CONTEST_COLUMNS
 from search_spaces.sections.metrics import Metric
 
 from .intervals import ALPHA, Estimate, Estimator, holm
@@ -16,18 +17,6 @@ ONE_SEED, NO_BASELINE = "one seed: no claim", "no baseline of this kind"
 OTHER_SIZE, OTHER_EPOCHS = "sizes differ: no claim", "epochs differ: no claim"
 ON_THIS_SEED = " on this seed"  # One seed's test samples can tell two models apart, but not two methods.
 
-COLUMNS = {
-    "val_rank": "Int64",
-    "baseline": "str",
-    "difference": "float64",
-    "difference_low": "float64",
-    "difference_high": "float64",
-    "p_value": "float64",
-    "verdict": "str",
-    "seeds_needed": "Int64",
-    "baseline_epochs": "float64",
-    "baseline_size": "float64",
-}
 _LIKE_SIZES = 1.1  # The most by which the larger of two models may exceed the smaller.
 _LIKE_EPOCHS = 1e-9  # They are means over the seeds, which may round otherwise.
 _FRONT_BUDGETS = (0.5, 0.2, 0.05, 0.01)
@@ -36,14 +25,16 @@ _FRONT_BUDGETS = (0.5, 0.2, 0.05, 0.01)
 def contests(
     board: pd.DataFrame, runs: pd.DataFrame, baselines: Collection[str], metric: Metric, estimator: Estimator
 ) -> pd.DataFrame:
-    """A leaderboard's line for each method and budget, with COLUMNS added."""
+    """A leaderboard's line for each method and budget, with CONTEST_COLUMNS added."""
     entries = _entries(board[board["kind"] != "dense"], metric)
     lines = [
         line
         for _, rivals in entries.groupby(["budget", "kind"], sort=False)
         for line in _judged(rivals.to_dict("records"), runs, baselines, metric, estimator)
     ]
-    return pd.DataFrame(lines, columns=[*board, *COLUMNS]).astype(board.dtypes.to_dict() | COLUMNS)
+    return pd.DataFrame(lines, columns=[*board, *CONTEST_COLUMNS]).astype(
+        board.dtypes.to_dict() | CONTEST_COLUMNS
+    )
 
 
 def _entries(pruned: pd.DataFrame, metric: Metric) -> pd.DataFrame:

@@ -14,11 +14,8 @@ from numpy.typing import ArrayLike
 def on_front(costs: ArrayLike, scores: ArrayLike) -> np.ndarray:
     """True for each point that no other beats in one of the two while matching it in the other."""
     cost, score = np.asarray(costs, float), np.asarray(scores, float)
-    front, best = np.zeros(len(cost), bool), (np.inf, -np.inf)
-    for index in np.lexsort((-score, cost)):
-        if score[index] > best[1] or (cost[index], score[index]) == best:
-            front[index], best = True, (cost[index], score[index])
-    return front
+    as_good = (cost[:, None] <= cost) & (score[:, None] >= score)  # Whether point i is as good as point j.
+    return ~(as_good & ~as_good.T).any(axis=0)
 
 
 def hypervolume(shares: ArrayLike, scores: ArrayLike) -> float:

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from search_spaces.records.columns import LEADERBOARD_ONLY, METHOD_COLUMNS, is_extra
+from search_spaces.records.columns import LATENCIES, LEADERBOARD_ONLY, METHOD_COLUMNS, is_extra
 from search_spaces.sections.latency import SHARE, SHARE_ERROR, check_budget
 from search_spaces.sections.metrics import Metric
 
@@ -10,7 +10,7 @@ from .contests import Line
 from .intervals import Estimator
 
 _MEANS = ("pruned_accuracy", "executed_macs", "bytes", "train_macs", "seconds")
-_MEDIANS = ("latency_spread_ms", "speedup", "batch_latency_ms", "batch_latency_spread_ms", "batch_speedup")
+_SCORES = ("val_score", "test_score", "pruned_score")
 
 
 def winning_runs(trials: pd.DataFrame) -> pd.DataFrame:
@@ -29,24 +29,13 @@ def leaderboard(runs: pd.DataFrame, metric: Metric, estimator: Estimator) -> pd.
     """
     by_winner = runs.assign(trial=runs["winner"]).groupby("trial")
     board = by_winner.agg(
-        method=("method", "first"),
-        kind=("kind", "first"),
-        budget=("budget", "first"),
+        **{name: (name, "first") for name in ("method", "kind", "budget", "metric")},
         seeds=("seed", "count"),
-        val_accuracy=("val_accuracy", "mean"),
-        test_accuracy=("test_accuracy", "mean"),
-        test_accuracy_std=("test_accuracy", "std"),
+        **{name: (name, "mean") for name in ("val_accuracy", "test_accuracy")},
+        **{f"{name}_std": (name, "std") for name in ("test_accuracy", "test_score")},
         **{name: (name, "mean") for name in ("keep", *METHOD_COLUMNS, "size", "params", "macs")},
-        latency_ms=("latency_ms", "median"),
-        **{name: (name, "median") for name in _MEDIANS},
-        **{name: (name, "mean") for name in _MEANS},
-        metric=("metric", "first"),
-        val_score=("val_score", "mean"),
-        test_score=("test_score", "mean"),
-        test_score_std=("test_score", "std"),
-        pruned_score=("pruned_score", "mean"),
-        epochs=("epochs", "mean"),
-        **{name: (name, "mean") for name in own_figures(runs)},
+        **{name: (name, "median") for name in LATENCIES},
+        **{name: (name, "mean") for name in (*_MEANS, *_SCORES, "epochs", *own_figures(runs))},
     ).reset_index()
     estimates = [estimator.of(trial) for trial in board["trial"]]
     ends = pd.DataFrame([each.interval for each in estimates], columns=[0, 1], dtype=float)
@@ -56,13 +45,11 @@ def leaderboard(runs: pd.DataFrame, metric: Metric, estimator: Estimator) -> pd.
     # The control comes last, since programs take lines by their position.
     part = by_winner["phase"].first().map({"dense": 0, "control": 2}).fillna(1).to_numpy()
     if board["budget"].notna().any():
-        keys, ascending = (
-            ["part", "budget", "kind", "test_score"],
-            [True, False, False, not metric.higher_is_better],
-        )
+        ascending = {"budget": False, "kind": False, "test_score": not metric.higher_is_better}
     else:
-        keys, ascending = ["part", "kind", "method", "size"], [True, False, True, False]
-    ordered = board.assign(part=part).sort_values([*keys, "trial"], ascending=[*ascending, True])
+        ascending = {"kind": False, "method": True, "size": False}
+    ascending = {"part": True} | ascending | {"trial": True}
+    ordered = board.assign(part=part).sort_values([*ascending], ascending=[*ascending.values()])
     return ordered.drop(columns="part").reset_index(drop=True)
 
 

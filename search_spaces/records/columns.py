@@ -45,20 +45,24 @@ AFTER_SETTINGS = {
     "epochs": "Int64",
 }
 
-# What the leaderboard adds to those.
+# What the comparison with a baseline adds to a line of the leaderboard.
+CONTEST_COLUMNS = {
+    "val_rank": "Int64",
+    "baseline": "str",
+    "difference": "float64",
+    "difference_low": "float64",
+    "difference_high": "float64",
+    "p_value": "float64",
+    "verdict": "str",
+    "seeds_needed": "Int64",
+    "baseline_epochs": "float64",
+    "baseline_size": "float64",
+}
+# The leaderboard's columns that the results table lacks.
 LEADERBOARD_ONLY = (
-    *(
-        "winner",
-        "seeds",
-        "test_accuracy_std",
-        "test_score_std",
-        "test_low",
-        "test_high",
-        "val_rank",
-        "baseline",
-    ),
-    *("difference", "difference_low", "difference_high", "p_value", "verdict", "seeds_needed", "sureness"),
-    *("covers", "baseline_epochs", "baseline_size"),
+    *("winner", "seeds", "test_accuracy_std", "test_score_std", "test_low", "test_high", "covers"),
+    *CONTEST_COLUMNS,
+    "sureness",
 )
 EPOCH_METRICS = ("epoch", "train_loss")  # What MLflow has beside the columns.
 
