@@ -34,7 +34,7 @@ class ExportLimits:
 
 
 def choose(study: StudyData, limits: ExportLimits, is_kept: Callable[[int], bool]) -> int:
-    """The best model that fits. With a score to reach, the smallest that reaches it."""
+    """Returns the trial of the best model within the limits, or of the smallest that reaches a score."""
     if limits == ExportLimits():
         if study.recommended:
             return study.recommended["trial"]
@@ -66,7 +66,7 @@ def choose(study: StudyData, limits: ExportLimits, is_kept: Callable[[int], bool
 
 
 def _candidates(study: StudyData, method: str | None) -> list[Line]:
-    """Rows of the trials' table: the winners as the leaderboard ranks them, and then any other trial.
+    """The trials to choose from: first the winners, ranked on validation data, then the other search trials.
 
     All are of the first seed, or the choice would be of the luckiest seed.
     """

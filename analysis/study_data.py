@@ -38,12 +38,12 @@ class StudyData:
     measure: str = "params"
     study_text: str = ""
     facts: StudyFacts = field(default_factory=StudyFacts)
-    widths: Mapping[int, Mapping[str, float]] = field(default_factory=dict)  # By trial and layer.
-    additions: Mapping[int, Sequence[str]] = field(default_factory=dict)  # By trial: what no paper has.
+    widths: Mapping[int, Mapping[str, float]] = field(default_factory=dict)  # By trial, then layer.
+    additions: Mapping[int, Sequence[str]] = field(default_factory=dict)  # Our additions, by trial.
     finetuned: Collection[int] = ()  # The trials that had an epoch of fine-tuning.
     diagnostics: Callable[[int], dict[str, Any]] = lambda _: {}
     sample_scores: Callable[[int], Sequence[float]] = lambda _: ()
-    blind_spots: Sequence[str] = ()  # What its data or its choice of methods leaves unknown.
+    blind_spots: Sequence[str] = ()  # What the data or the choice of methods leaves unknown.
     latency: Latency | None = None
     constant: Mapping[str, float] = field(default_factory=dict)  # By split: the score of a constant answer.
 
@@ -70,16 +70,17 @@ class StudyData:
 
     @property
     def has_additions(self) -> bool:
-        """Whether any winner has."""
+        """Whether any winner has one of our additions to its published method."""
         return any(map(self.added, self._board["trial"]))
 
     @cached_property
     def contests(self) -> pd.DataFrame:
+        """A line for each method and budget, ranked on validation data and judged against its baseline."""
         return contests(self._board, self.runs, self.baselines, self.metric, self._estimator)
 
     @cached_property
     def leaderboard(self) -> pd.DataFrame:
-        """Points of fronts differ in size, so they are compared only in `contests`."""
+        """A line for each winner. Points of fronts differ in size, so only `contests` has their verdicts."""
         judged = self.contests[["trial", *CONTEST_COLUMNS]].iloc[: None if self.has_budgets else 0]
         return newer_columns_last(self._board.merge(judged, "left", "trial"))
 
@@ -89,7 +90,7 @@ class StudyData:
 
     @property
     def export_name(self) -> str:
-        """Of the file that we suggest: in the format that was timed."""
+        """The file name that we suggest for an export, in the format that was timed."""
         return "model.onnx" if self.latency and self.latency.runtime == "onnxruntime" else "model.pt2"
 
     @cached_property
@@ -103,12 +104,12 @@ class StudyData:
 
     @property
     def reference(self) -> Line | None:
-        """What "from dense" is measured against: of the two, the better on validation data."""
+        """The line that "from dense" refers to: dense or the control, whichever validation data prefers."""
         return max(self.unpruned, key=lambda line: self.metric.merit(line["val_score"]), default=None)
 
     @property
     def intervals_cover(self) -> str:
-        """What follows "95% intervals over"."""
+        """The words that complete "95% intervals over"."""
         if not self._estimator.has_samples:
             return "seeds"
         return "seeds and test samples" if self.runs["seed"].nunique() > 1 else "test samples only"
@@ -136,7 +137,7 @@ class StudyData:
 
     @property
     def sureness_in_brief(self) -> list[str]:
-        """A clause for each of the `recommendations`."""
+        """For each of the `recommendations`, a clause that says how far test data backs it."""
         useful = [rivals for rivals in self._rivals if self.beats_constant(rivals[0])]
         return [verdicts.sureness(rivals, self.metric)[1] for rivals in useful]
 
@@ -148,7 +149,7 @@ class StudyData:
 
     @property
     def cautions(self) -> list[str]:
-        """What must be read with the results."""
+        """The warnings that must be read with the results."""
         said = [self.unrecommended] if self.unrecommended else []
         best = self.recommended
         if best and self.constant and lead_over_constant(best, self.constant, "test", self.metric) <= 0:
@@ -159,7 +160,7 @@ class StudyData:
         return beats_constant(line, self.constant, self.metric)
 
     def own_test_score(self, line: Line) -> float:
-        """That of the one model which an export writes. The line's own is a mean over the seeds."""
+        """The test score of the one model that an export writes. The line's own is a mean over seeds."""
         return self._by_trial[line["trial"]]["test_score"]
 
     def searched(self, label: str) -> Mapping[str, bool]:
@@ -167,25 +168,25 @@ class StudyData:
         return self.facts.searched.get(label, {})
 
     def settings(self, line: Line) -> str:
-        """Those that were searched, since the others are in the study file."""
+        """The line's searched settings as text. The fixed ones are in the study file."""
         row = self._by_trial[line["trial"]]
         return wording.listed({name: row.get(f"param.{name}") for name in self.searched(line["method"])})
 
     def added(self, trial: int) -> str:
-        """What the trial has beyond the published method."""
+        """What the trial has beyond the published method, as text."""
         return ", ".join(self.additions.get(trial, ()))
 
     def message(self, line: Line) -> str:
-        """Of its search trial."""
+        """The message of the line's search trial."""
         return self._by_trial[line["trial"]]["message"]
 
     def figures(self, line: Line) -> str:
-        """Those that only some methods or tasks have."""
+        """The line's figures that only some methods or tasks have, as text."""
         names = (*METHOD_COLUMNS, *own_figures(self._board))
         return wording.listed({name: line[name] for name in names if name not in (SHARE, SHARE_ERROR)})
 
     def as_shares(self, scores: pd.Series) -> pd.Series:
-        """From 0 to 1 and with more better, for a hypervolume.
+        """The scores on a scale from 0 to 1, where more is better, for a hypervolume.
 
         A score without such bounds runs from the study's worst complete trial to its best, in its column.
         """
@@ -214,7 +215,7 @@ class StudyData:
 
     @property
     def _resolution(self) -> float:
-        """What one test sample is worth: of a share, or of a typical score."""
+        """How far one test sample can move a score: its part of 1 for a share, else of a typical score."""
         return (1.0 if self.metric.percent else self._typical_score) / (self.facts.test_samples or math.inf)
 
     @property

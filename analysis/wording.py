@@ -19,7 +19,7 @@ def score(value: Any, metric: Metric) -> str:
 
 
 def difference(gap: Any, metric: Metric) -> str:
-    """With its sign. For a metric in percent, in points."""
+    """A difference of scores, with its sign. For a metric in percent, it is in points."""
     if pd.isna(gap):
         return ""
     size = metric.number(abs(gap))
@@ -31,7 +31,7 @@ def difference_unit(metric: Metric) -> str:
 
 
 def capitalised(text: str) -> str:
-    """Unlike str.capitalize, it leaves the rest of a name such as IoU alone."""
+    """The text with a capital first letter. Unlike str.capitalize, it leaves a name such as IoU alone."""
     return text[:1].upper() + text[1:]
 
 
@@ -40,14 +40,14 @@ def between(low: str, high: str) -> str:
 
 
 def digits(number: Any) -> str:
-    """Three significant ones, and never an exponent."""
+    """A number with three significant digits, and never an exponent."""
     if pd.isna(number):
         return ""
     return f"{number:,.{max(0, 2 - math.floor(math.log10(abs(number))))}f}" if number else "0"
 
 
 def scaled(number: Any, unit: str = "") -> str:
-    """As in 1.25 M, or 340 kB."""
+    """A number with a metric prefix, as in 1.25 M or 340 kB."""
     if pd.isna(number):
         return ""
     power = min(6, int(math.log10(max(1, number)) // 3))
@@ -71,7 +71,7 @@ def seeds(needed: Any) -> str:
 
 
 def epochs(count: Any) -> str:
-    """A mean over seeds, which need not be whole."""
+    """A count of epochs. It is a mean over seeds, so it need not be whole."""
     return "" if pd.isna(count) else f"{round(count, 1):g}"
 
 

@@ -1,4 +1,4 @@
-"""The values that one setting may take in a search."""
+"""The values that one setting may take in a search, and how a study file writes them."""
 
 import math
 from dataclasses import dataclass, replace
@@ -12,7 +12,7 @@ from search_spaces.sections.base import Section, first_problem, problems_under
 Value = bool | int | float | str | None
 Values = dict[str, Value]
 
-FINETUNE_RATE = "finetune.lr"  # Its name among a trial's settings, where it is searched.
+FINETUNE_RATE = "finetune.lr"  # The name of a searched fine-tuning rate among a trial's settings.
 
 # A grid takes this many points from a range of real numbers.
 GRID_POINTS = 5
@@ -21,7 +21,7 @@ MAX_CHOICES = 1000
 
 @dataclass(frozen=True)
 class Choice:
-    """One of a list. A fixed setting is a choice of one."""
+    """A setting that takes one value of a list. A fixed setting is a choice of one."""
 
     values: tuple[Value, ...]
 
@@ -121,6 +121,7 @@ class _WrittenRange(Section):
 
 
 def read_domain(section: type[Section], name: str, written: Any) -> Domain:
+    """Reads a value, a list or a range for the key `name`, and checks each value as `section` would."""
     if isinstance(written, dict):
         return _read_range(section, name, written)
     listed = written if isinstance(written, list | tuple) else [written]
@@ -146,6 +147,6 @@ def _read_value(section: type[Section], name: str, written: Any) -> Value:
     try:
         return getattr(section.model_validate({name: written}), name)
     except ValidationError as error:
-        if isinstance(written, str) and written.lower() == "none":  # Python's spelling of null.
+        if isinstance(written, str) and written.lower() == "none":  # None is Python's spelling of null.
             return _read_value(section, name, None)
         raise first_problem(error) from None

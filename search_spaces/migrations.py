@@ -53,7 +53,7 @@ def upgraded_name(name: str) -> str:
 
 
 def upgraded_outcome(stored: dict[str, Any]) -> dict[str, Any]:
-    """A row's outcome. Format 1 knew no score but accuracy."""
+    """A row's outcome in today's format. Format 1 knew no score but accuracy."""
     figures = stored["figures"]
     scores = {new: figures[old] for old, new in _SCORES_FROM_ACCURACIES.items() if old in figures}
     history = [
@@ -63,7 +63,7 @@ def upgraded_outcome(stored: dict[str, Any]) -> dict[str, Any]:
 
 
 def upgraded_facts(stored: dict[str, Any]) -> dict[str, Any]:
-    """A study's facts. Format 1 kept each hash by itself, and its models all gave a logit for each class."""
+    """A study's facts in today's format. Format 1 kept each hash apart, and gave a logit for each class."""
     contents = {key: stored[key] for key in stored if key in ("data", "model") or key.startswith("methods.")}
     logits = {"dtype": "float32", "shape": [len(stored.get("classes", []))]}
     return {"contents": contents, "outputs": {"logits": logits} if stored else {}} | stored
@@ -85,7 +85,7 @@ def _with_defaults(written: Any, defaults: Any) -> Any:
 
 
 def _with_database_found(document: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 stored a relative SQLite path as it was written, and counted it from the working folder."""
+    """Makes a relative SQLite path absolute. Format 1 stored it as written, from the working folder."""
     tracking = document.get("tracking")
     if not isinstance(tracking, dict) or not isinstance(uri := tracking.get("uri"), str):
         return document

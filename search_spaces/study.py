@@ -52,7 +52,7 @@ class Study(Section):
     `prunetune.run` takes one, and `results.study` is one. It cannot be changed.
     """
 
-    format: Literal[3] = 3  # An older one is upgraded as it is read.
+    format: Literal[3] = 3  # An older format is upgraded as it is read.
     name: Annotated[str, AfterValidator(check_name)] = "study"
     task: TaskName = CLASSIFICATION
     metric: str | None = None
@@ -101,7 +101,7 @@ class Study(Section):
 
     @property
     def total_epochs(self) -> int:
-        """That every model gets. 0 if each method trains as its paper says."""
+        """The epochs that every model gets in all, or 0 if each method trains as its paper says."""
         if self.effort == "own":
             return 0
         return most_epochs(self.methods.values(), self.context) + self.finetune.epochs
@@ -114,12 +114,12 @@ class Study(Section):
 
     @property
     def has_control(self) -> bool:
-        """Without fine-tuning, it would only repeat the dense model."""
+        """Whether the control runs. Without fine-tuning, it would only repeat the dense model."""
         return self.control and self.conditions.dense_finetuning.epochs > 0
 
     @property
     def blind_spots(self) -> list[str]:
-        """What its choice of methods leaves unknown."""
+        """Sentences that say what the study's choice of methods leaves unknown."""
         if {"scratch", "obs"} & {entry.method for entry in self.methods.values()}:
             return []
         return [
@@ -141,14 +141,14 @@ class Study(Section):
         return twin
 
     def as_stored(self) -> dict[str, Any]:
-        """For the study's own folder: without the credentials in its URIs."""
+        """The keys as the study's own folder stores them: without the credentials in URIs."""
         stored = self.model_dump()
         for section, key in ((stored, "storage"), (stored["tracking"], "uri")):
             section[key] = section[key] and without_credentials(section[key])
         return stored
 
     def as_published(self) -> dict[str, Any]:
-        """For the report and MLflow: also without the model's secrets or the data factory's texts."""
+        """The keys for the report and MLflow: without credentials, secrets or the data factory's texts."""
         shown = self.as_stored()
         shown["data"]["args"] = without_secrets(self.data.args, every_text=True)
         if "args" in shown["model"]:
@@ -180,7 +180,7 @@ class Study(Section):
     @field_validator("train", mode="before")
     @classmethod
     def _gentle_for_hugging_face(cls, written: Any, info: ValidationInfo) -> Any:
-        """The usual recipe is for a small network with random weights, and would ruin such a model."""
+        """Gives a Hugging Face model gentle defaults. The usual ones, for random weights, would ruin it."""
         if not isinstance(info.data.get("model"), HubSpec) or not isinstance(written, dict | None):
             return written
         written = keys_spelt_as(written or {}, Recipe.model_fields)

@@ -1,4 +1,4 @@
-"""Pictures of what the methods return as data. One function for each name in a trial's diagnostics."""
+"""Draws what the methods return as data, with one function for each name in a trial's diagnostics."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -20,7 +20,7 @@ Data = dict[str, Any]
 
 
 def draw_diagnostics(diagnostics: Data, colour: str = "black") -> dict[str, str]:
-    """SVG text by name."""
+    """Draws each diagnostic that has a picture, and returns the SVG texts by name."""
     return {name: picture.svg for name, picture in diagnostic_pictures(diagnostics, "", colour)}
 
 
@@ -32,7 +32,7 @@ def diagnostic_pictures(diagnostics: Data, prefix: str, colour: str) -> Iterator
 
 
 def _in_colour(drawer: Callable[[Figure, Data], None], data: Data, colour: str, figure: Figure) -> None:
-    """The method's own, so that no picture borrows another method's."""
+    """Draws in the method's own colour, so that no picture borrows another method's."""
     with rc_context({"axes.prop_cycle": cycler(color=[colour])}):
         drawer(figure, data)
 

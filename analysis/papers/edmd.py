@@ -1,11 +1,11 @@
-"""Sugishita, Kinjo and Ohkubo: tables 2 and 3, and figures 2, 7 and 10."""
+"""Judges the paper of Sugishita, Kinjo and Ohkubo: tables 2 and 3, and figures 2, 7 and 10."""
 
 from typing import Any
 
 from .judging import Evidence, Findings, gaps, spread
 
 _PAPER_DENSE = 95.62
-# Name, label and settings, then the paper's accuracy and error.
+# Each row of tables 2 and 3: its name, our label and settings, and the paper's accuracy and error.
 _TABLES: list[tuple[str, str, dict[str, Any], float, float]] = [
     ("monomial, degree 1", "monomial", {"degree": 1}, 79.71, 6.6181),
     ("monomial, degree 2", "monomial", {"degree": 2}, 93.54, 3.2294),

@@ -1,4 +1,4 @@
-"""Ebrahimi and Klabjan: figures 1 to 5 and table 4, and whether the penalty flattens the minimum."""
+"""Judges Ebrahimi and Klabjan's figures 1 to 5 and table 4, and whether the penalty flattens the minimum."""
 
 from itertools import pairwise
 
@@ -22,7 +22,7 @@ def judge(studies: dict[str, Evidence]) -> Findings:
 
 
 def area(curves: pd.DataFrame) -> pd.Series:
-    """For each row, the area under it over the width of its columns: the mean height of the curve."""
+    """The mean height of each row's curve: the area under it, divided by the range of its sizes."""
     curves = curves.sort_index(axis=1)
     sizes = curves.columns.to_numpy(float)
     width = np.diff(sizes).sum() or np.nan
@@ -36,22 +36,22 @@ def crossings(sizes: list[float], leads: list[float]) -> list[float]:
 
 
 def switch_point(hgnp: pd.DataFrame, taylor: pd.DataFrame) -> float:
-    """The size from which downward HGNP gives the hybrid its largest mean area. 0 is never."""
+    """The size at which switching to HGNP gives the hybrid its largest mean area. 0 means never."""
     return max([0.0, *sorted(hgnp.columns)], key=lambda size: area(hybrid(hgnp, taylor, size)).mean())
 
 
 def hybrid(hgnp: pd.DataFrame, taylor: pd.DataFrame, switch: float) -> pd.DataFrame:
-    """Section 4.4: Taylor's curve above the size `switch`, and HGNP's from there."""
+    """The hybrid of section 4.4: Taylor's curve above the size `switch`, and HGNP's from there down."""
     return pd.DataFrame({size: (hgnp if size <= switch else taylor)[size] for size in hgnp})
 
 
 def _curve(study: Evidence, label: str, sizes: list[float], part: str = "test") -> pd.DataFrame:
-    """A row for each seed, and a column for each size."""
+    """A method's accuracies in percent, with a row for each seed and a column for each size."""
     return pd.DataFrame({size: study.accuracy(label, size, part) for size in sizes})
 
 
 def _curves(network: str, paper: Evidence, equal: Evidence, findings: Findings, is_judged: bool) -> None:
-    """`equal` has Taylor alone, with HGNP's epochs."""
+    """Compares HGNP with Taylor on one network. The study `equal` has Taylor alone, with HGNP's epochs."""
     sizes, epochs = paper.budgets, paper.epochs("hgnp")
     own = {label: _curve(paper, label, sizes) for label in ["hgnp", *_ABLATIONS * is_judged]}
     columns, rows = [], []

@@ -1,4 +1,4 @@
-"""A study's results, as values over seeds."""
+"""What a paper's judge reads, `Evidence`, and what it writes, `Findings`."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -16,7 +16,7 @@ class Evidence:
     diagnostics: Callable[[int], dict[str, Any]]
 
     def rows(self, label: str, budget: float | None = None, **settings: Any) -> pd.DataFrame:
-        """By seed: the complete trials with these settings, or the winners if that leaves several a seed."""
+        """The complete trials with these settings, by seed. If a seed has several, only the winners."""
         rows = self.trials[(self.trials["method"] == label) & (self.trials["status"] == "complete")]
         if budget is not None:
             rows = rows[rows["budget"] == budget]
@@ -33,7 +33,7 @@ class Evidence:
         return 100 * self.column(f"{of}_accuracy", label, budget, **settings)
 
     def column(self, name: str, label: str, budget: float | None = None, **settings: Any) -> pd.Series:
-        """By seed. NaN where no trial has that column."""
+        """One column of `rows`, by seed. It is NaN if no trial has that column."""
         return self.rows(label, budget, **settings).reindex(columns=[name])[name].astype(float)
 
     def epochs(self, label: str) -> str:
@@ -45,7 +45,7 @@ class Evidence:
 
     @property
     def budgets(self) -> list[float]:
-        """From the largest to the smallest."""
+        """The study's budgets, from the largest to the smallest."""
         return sorted(self.trials["budget"].dropna().unique().tolist(), reverse=True)
 
     def tried(self, label: str, setting: str) -> list[Any]:
@@ -54,7 +54,7 @@ class Evidence:
 
 
 def spread(values: pd.Series, decimals: int = 2) -> str:
-    """The mean and standard deviation over seeds."""
+    """The mean and standard deviation over seeds, as text."""
     if not values.count():
         return "no result"
     mean = f"{values.mean():.{decimals}f}"
@@ -102,11 +102,11 @@ class Findings:
     def claim(
         self, text: str, values: Iterable[float], holds: Callable[[float], bool], form: str = "+.2f"
     ) -> None:
-        """A claim about some figures. It held only if it holds for every one."""
+        """Records a claim about some figures. It held only if it holds for every one."""
         self.joint_claim(text, [(value, holds(value)) for value in values], form)
 
     def joint_claim(self, text: str, parts: list[tuple[float, bool]], form: str = "+.2f") -> None:
-        """The same, where each figure has a condition of its own."""
+        """Records a claim whose figures each have a condition of their own: (figure, whether it holds)."""
         if not parts or any(math.isnan(value) for value, _ in parts):
             self.claims.append(Claim(text, "no result", None))
         else:

@@ -1,4 +1,4 @@
-"""Redman et al.: figures 1 to 3, as far as they are about MnistNet. The paper gives plots, and no tables."""
+"""Judges Redman et al.'s figures 1 to 3, as far as they are about MnistNet. The paper has no tables."""
 
 from typing import Any
 

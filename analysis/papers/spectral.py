@@ -1,4 +1,4 @@
-"""Buffoni et al.: figures 3 and 4."""
+"""Judges the paper of Buffoni et al.: figures 3 and 4."""
 
 from .judging import Evidence, Findings, gaps, spread
 

@@ -1,4 +1,4 @@
-"""You, Balestriero et al.: table 5, and figures 2b, 3 and 9."""
+"""Judges the paper of You, Balestriero et al.: table 5, and figures 2b, 3 and 9."""
 
 import math
 from typing import Any
@@ -28,7 +28,7 @@ def judge(studies: dict[str, Evidence]) -> Findings:
 
 
 def _against_slimming(study: Evidence, findings: Findings) -> None:
-    entries: dict[str, dict[str, float]] = {"slimming": {}, "spline": {"rho": _RHO}, "early-bird": {}}
+    entries: dict[str, dict[str, Any]] = {"slimming": {}, "spline": {"rho": _RHO}, "early-bird": {}}
     leads: dict[str, list[float]] = {"spline": [], "early-bird": []}
     rows = []
     for budget in study.budgets:

@@ -1,4 +1,4 @@
-"""How the search went. Only the validation score is shown, since that is all it saw."""
+"""Figures of the search. They show only the validation score, since that is all that the search saw."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -30,7 +30,7 @@ def progress(study: StudyData, palette: Palette) -> Iterator[Picture]:
 
 def against_settings(study: StudyData, palette: Palette, label: str) -> Iterator[Picture]:
     complete = study.complete_searches[label]
-    # Thinned evenly, the winners apart, so that the page stays light.
+    # All but the winners are thinned out evenly, so that the page stays light.
     shown = complete[
         complete["selected"] | (np.arange(len(complete)) % -(-len(complete) // MOST_POINTS) == 0)
     ]

@@ -1,4 +1,4 @@
-"""What all figures share."""
+"""What all figures share: how they are saved, and their colours, legends and axes."""
 
 import io
 import itertools
@@ -27,9 +27,9 @@ COLOURS = (
 MARKERS = "osD^vPX"
 MOST_NAMED_LAYERS = 12
 
-# One collapsed model must not flatten all the others, so an axis may end this far from the best score:
+# One collapsed model must not flatten all the others, so an axis ends at most this far from the best score.
 _WIDEST_SHARE = 0.25
-_MEDIAN_DISTANCES = 4  # For a score that is no share. It is never less than the best score's own size.
+_MEDIAN_DISTANCES = 4  # A score that is no share gets this many, or the best score's own size if larger.
 _LONGEST_NAME = 22
 _STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # Labels are the user's text, never mathematics.
@@ -50,7 +50,7 @@ _STYLE: dict[Any, Any] = {
 class Picture:
     """A figure that is drawn when one of its formats is first asked for."""
 
-    name: str  # Fit for a file.
+    name: str  # It is safe as a file's name.
     title: str
     draw: Callable[[Figure], object]
     inches: tuple[float, float] = (4.8, 3.4)
@@ -77,7 +77,7 @@ class Picture:
     def _figure(self) -> Figure:
         self.draw(figure := Figure(figsize=self.inches, layout="constrained"))
         if layout := figure.get_layout_engine():
-            layout.execute(figure)  # Once, and not again for each format.
+            layout.execute(figure)  # The layout is computed once, not for each format.
         figure.set_layout_engine(None)
         return figure
 
@@ -99,7 +99,7 @@ class Palette:
         return look | ({"linestyle": "--", "markerfacecolor": "white"} if kind == "mask" else {}) | changes
 
     def slug(self, label: str) -> str:
-        """For a file's name. The number keeps apart labels that differ only in odd signs or in case."""
+        """The label as part of a file's name. A number keeps apart labels that differ in signs or case."""
         return f"{list(self.colours).index(label) + 1}-{slug(label)}"
 
 
@@ -114,7 +114,7 @@ def short(text: object) -> str:
 
 
 def legend_below(figure: Figure, entries: Mapping[tuple[str, str], Artist]) -> None:
-    """`entries` are by label and kind. The figure grows, so that the plot keeps its height."""
+    """Adds a legend of `entries`, keyed by label and kind. The figure grows, so the plot keeps its height."""
     names = [f"{short(label)} (masked)" if kind == "mask" else short(label) for label, kind in entries]
     if names:
         columns = max(1, min(4, int(14 * figure.get_figwidth()) // (max(map(len, names)) + 4)))
@@ -123,7 +123,7 @@ def legend_below(figure: Figure, entries: Mapping[tuple[str, str], Artist]) -> N
 
 
 def score_axis(axes: Axes, label: str, values: Iterable[float], metric: Metric, all_in: bool = False) -> None:
-    """Its range follows `values`, so a wide error band may be cut off."""
+    """Sets up the y axis for scores. Its range follows `values`, so a wide error band may be cut off."""
     merits = metric.merit(np.array([*values], float))
     low, high = merits.min(), merits.max()
     gap = _WIDEST_SHARE if metric.percent else max(abs(high), _MEDIAN_DISTANCES * np.median(high - merits))
@@ -141,7 +141,7 @@ def score_label(prefix: str, metric: Metric) -> str:
 
 
 def log_axis(axes: Axes, label: str, values: Iterable[float]) -> None:
-    """With plain numbers, and enough of them however narrow the range is."""
+    """Sets up a logarithmic x axis with plain numbers, and enough of them however narrow the range is."""
     low, high = min(values) / 1.15, max(values) * 1.15
     axes.set(xscale="log", xlabel=label, xlim=(low, high))
     decades = 10.0 ** np.arange(np.floor(np.log10(low)), np.ceil(np.log10(high)) + 1)

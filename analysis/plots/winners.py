@@ -1,4 +1,4 @@
-"""The winners' scores against what they cost, and before fine-tuning."""
+"""Figures of the winners: their scores against cost and before fine-tuning, and their layers' widths."""
 
 from collections.abc import Iterator, Mapping
 from functools import partial
@@ -20,7 +20,7 @@ _INCHES = (5.4, 3.5)
 
 
 def against_size(study: StudyData, palette: Palette, frame: pd.DataFrame | None = None) -> Picture:
-    """The axes are made to fit `frame`, so that several studies can share them."""
+    """Test score against size. The axes fit the lines in `frame`, so that studies can share them."""
     label = f"Share of the dense model's {MEASURES[study.measure]}"
     draw = partial(_against, _drawn(study), study.metric, palette, "size", label, frame)
     return Picture(_file_name(study, "size"), f"Test {study.metric.title} against size", draw, _INCHES)
@@ -72,7 +72,7 @@ def before_finetuning(study: StudyData, palette: Palette) -> Iterator[Picture]:
 
 
 def _drawn(study: StudyData) -> pd.DataFrame:
-    """Of the two unpruned models, only the one that the others are measured against."""
+    """The leaderboard with only one unpruned model: the one that the others are measured against."""
     hidden = [line["trial"] for line in study.unpruned if line is not study.reference]
     return study.leaderboard[~study.leaderboard["trial"].isin(hidden)]
 

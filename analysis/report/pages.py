@@ -1,4 +1,4 @@
-"""report.html: one file that works offline, and the figures in it."""
+"""The HTML pages, each one file that works offline: a study's report, and several studies side by side."""
 
 import base64
 import inspect
@@ -51,7 +51,7 @@ class Illustrated:
 
 @dataclass
 class Details:
-    """The parts that take long to draw."""
+    """The parts of a report that take long to draw."""
 
     finetuning: list[Picture] = field(default_factory=list)
     progress: list[Picture] = field(default_factory=list)
@@ -64,7 +64,7 @@ class Report:
     """One study's page, and the pictures in it."""
 
     def __init__(self, study: StudyData, in_full: bool = True) -> None:
-        """An interrupted study is in a hurry, and leaves out the details."""
+        """Without `in_full` the details are left out, so that an interrupted study ends quickly."""
         self._study, self._in_full, self._palette = study, in_full, Palette(study.labels)
         self._costs = list(against_costs(study, self._palette))
         self.details = _details(study, self._palette) if in_full else Details()
@@ -141,7 +141,7 @@ def _illustrated(study: StudyData, palette: Palette) -> Iterator[Illustrated]:
 
 
 def _unranked(trials: pd.DataFrame) -> dict[str, Any]:
-    """Failures come first, so that they are never the ones left out."""
+    """The reasons why trials have no result. Failures come first, so they are never left out."""
     unranked = trials[trials["status"] != "complete"].sort_values("status", kind="stable")
     reasons = unranked.groupby(["status", "method", "message"], sort=False)["trial"].agg(["size", "min"])
     listed = reasons.reset_index().head(_MOST_REASONS).to_dict("records")
@@ -149,7 +149,7 @@ def _unranked(trials: pd.DataFrame) -> dict[str, Any]:
 
 
 def cautions(studies: Mapping[str, StudyData]) -> list[str]:
-    """Why their figures may not be comparable. `studies` are by the names to show."""
+    """The reasons why the studies' figures may not be comparable. The keys are the names to show."""
 
     def differ(values: Iterable[object]) -> bool:
         return len(set(filter(None, values))) > 1
@@ -175,7 +175,7 @@ def render_comparison(studies: Mapping[str, StudyData]) -> str:
     drawable = {name: study for name, study in studies.items() if len(study.leaderboard)}
 
     def frame(study: StudyData) -> pd.DataFrame:
-        """Studies of one metric share their axes."""
+        """The lines of all studies with this study's metric, which share their axes."""
         return pd.concat([other.leaderboard for other in drawable.values() if other.metric == study.metric])
 
     rows: dict[tuple[float, str, str], dict[str, Any]] = {}

@@ -45,7 +45,7 @@ def _is_number(heading: str) -> bool:
 
 
 def _cells(study: StudyData) -> list[list[str]]:
-    """The headings, then the rows. A column with nothing in it is left out."""
+    """The table as text: the headings, then the rows. A column with nothing in it is left out."""
     metric = study.metric
     rows = [
         {

@@ -25,7 +25,7 @@ _SAMPLES_ONLY = "that interval covers test samples only"
 
 
 def verdict(line: Line) -> str:
-    """For a table."""
+    """A line's verdict as a table shows it, with the epochs if they differ from the baseline's."""
     if pd.isna(line["verdict"]):
         return ""
     if line["verdict"] == OTHER_EPOCHS:
@@ -57,7 +57,7 @@ def sureness(rivals: Sequence[Line], metric: Metric) -> tuple[str, str]:
 
 
 def no_better_than_constant(lines: Sequence[Line], constant: Mapping[str, float], metric: Metric) -> str:
-    """Why none of these lines is recommended, and what might help."""
+    """Says why none of these lines is recommended, and what might help."""
     where = ", ".join(f"{KINDS[line['kind']]} at {line['budget']:g}" for line in lines)
     return (
         f"No model is recommended for {where}: the best does no better than a constant answer, whose "
@@ -102,7 +102,7 @@ def _remedy(line: Line) -> str:
 
 
 def _epochs(line: Line, sign: int, form: str = ", with {}") -> str:
-    """Empty if it has as many as its baseline, or if the study has not recorded them."""
+    """Words such as "5 epochs against 8". Empty if line and baseline have as many, or if it is unknown."""
     own, theirs = map(epochs, (line["epochs"], line["baseline_epochs"])[::sign])
     if not own or not theirs or own == theirs:
         return ""

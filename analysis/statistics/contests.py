@@ -18,7 +18,7 @@ OTHER_SIZE, OTHER_EPOCHS = "sizes differ: no claim", "epochs differ: no claim"
 ON_THIS_SEED = " on this seed"  # One seed's test samples can tell two models apart, but not two methods.
 
 _LIKE_SIZES = 1.1  # The most by which the larger of two models may exceed the smaller.
-_LIKE_EPOCHS = 1e-9  # They are means over the seeds, which may round otherwise.
+_LIKE_EPOCHS = 1e-9  # Epochs are means over the seeds, so equal ones may differ by rounding.
 _FRONT_BUDGETS = (0.5, 0.2, 0.05, 0.01)
 
 
@@ -38,7 +38,7 @@ def contests(
 
 
 def _entries(pruned: pd.DataFrame, metric: Metric) -> pd.DataFrame:
-    """A study of fronts has no budgets. Each method then enters its best point under some round sizes."""
+    """The lines that compete. Without budgets, each method enters its best point under some round sizes."""
     if pruned.empty or pruned["budget"].notna().any():
         return pruned
     lowest_first = not metric.higher_is_better
@@ -62,7 +62,7 @@ def by_validation(
     validation = by_seed[[line["trial"] for line in lines]].dropna().mean().map(_rounded)
 
     def standing(line: Line) -> tuple[float, float, bool, int]:
-        """In a dead heat the baseline wins: it is the simpler choice."""
+        """A line's sort key. In a dead heat the baseline wins, since it is the simpler choice."""
         return (
             -metric.merit(validation[line["trial"]]),
             line["size"],
@@ -74,10 +74,10 @@ def by_validation(
 
 
 def beats_constant(line: Line, constant: Mapping[str, float], metric: Metric) -> bool:
-    """`constant` has the score of an answer that ignores the input, by split. Empty if that is unknown.
+    """Whether the line beats an answer that ignores the input, whose scores by split are `constant`.
 
     A slight lead on validation data may be the luck of the best of many, so test data must confirm it. One
-    that gets halfway from the constant to a perfect score needs no more.
+    that gets halfway from the constant to a perfect score needs no more. Without a `constant`, it is true.
     """
     if not constant:
         return True
@@ -139,5 +139,5 @@ def are_alike(size: float, other: float) -> bool:
 
 
 def _rounded(mean: float) -> float:
-    """So that the order of a sum breaks no tie. To significant digits, since scores may be of any size."""
+    """Rounds to 12 significant digits, so that the order of a sum breaks no tie at any scale of scores."""
     return float(f"{mean:.12g}")

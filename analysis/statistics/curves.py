@@ -15,7 +15,7 @@ def on_front(costs: ArrayLike, scores: ArrayLike) -> np.ndarray:
     """True for each point that no other beats in one of the two while matching it in the other."""
     cost, score = np.asarray(costs, float), np.asarray(scores, float)
     as_good = (cost[:, None] <= cost) & (score[:, None] >= score)  # Whether point i is as good as point j.
-    return ~(as_good & ~as_good.T).any(axis=0)
+    return np.count_nonzero(as_good & ~as_good.T, axis=0) == 0
 
 
 def hypervolume(shares: ArrayLike, scores: ArrayLike) -> float:
@@ -29,7 +29,7 @@ def hypervolume(shares: ArrayLike, scores: ArrayLike) -> float:
 class Curve:
     """One method's scores at its costs."""
 
-    costs: np.ndarray  # Ascending.
+    costs: np.ndarray  # They are in ascending order.
     scores: np.ndarray
 
     @classmethod
@@ -41,7 +41,7 @@ class Curve:
         return np.interp(np.log(costs), np.log(self.costs), self.scores)
 
     def area(self, low: float, high: float) -> float:
-        """Divided by the range's width, so that it is a mean score."""
+        """The area under the curve, divided by the range's width so that it is a mean score."""
         knots = _knots([self], low, high)
         return float(np.trapezoid(self.at(knots), np.log(knots)) / np.log(high / low))
 
@@ -59,7 +59,7 @@ def crossings(first: Curve, second: Curve) -> list[tuple[float, bool]]:
         return []
     knots = _knots([first, second], *shared)
     gaps, places, found = first.at(knots) - second.at(knots), np.log(knots), []
-    gaps[abs(gaps) <= 1e-12 * abs(first.scores).max()] = 0  # Rounding error, in scores of any size.
+    gaps[abs(gaps) <= 1e-12 * abs(first.scores).max()] = 0  # So small a gap is rounding error.
     for left, right in itertools.pairwise(np.flatnonzero(gaps)):
         if gaps[left] * gaps[right] < 0:
             way = gaps[left] / (gaps[left] - gaps[left + 1])

@@ -66,7 +66,7 @@ def _by_kind(board: pd.DataFrame) -> Any:
 
 
 def _curves(lines: pd.DataFrame, metric: Metric) -> dict[str, Curve]:
-    """With the sign that makes more better."""
+    """The curve of each method that has several sizes, signed so that more is better."""
     return {
         method: Curve.through(own["size"], metric.merit(own["test_score"]))
         for method, own in lines.groupby("method", sort=False)

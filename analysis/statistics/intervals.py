@@ -22,7 +22,7 @@ _LEAST_P_VALUE = 1e-12
 
 @dataclass(frozen=True)
 class Estimate:
-    """A mean over seeds, with Student's t. With one seed, all else is NaN."""
+    """A mean over seeds, with Student's t interval. With one seed, all but the mean is NaN."""
 
     mean: float
     std: float
@@ -30,7 +30,7 @@ class Estimate:
 
     @staticmethod
     def of(values: ArrayLike, resolution: float = 0.0) -> "Estimate":
-        """`resolution` is one test sample's worth of accuracy.
+        """Estimates the mean of one value for each seed. `resolution` is what one test sample is worth.
 
         Values that are all equal would give certainty. They get the least spread that could have been seen:
         that of one seed differing by one sample.
@@ -43,7 +43,7 @@ class Estimate:
 
     @property
     def covers(self) -> str:
-        """Whose luck the interval allows for. Empty if there is no interval."""
+        """The sources of chance that the interval allows for. Empty if there is no interval."""
         return SEEDS if self.seeds > 1 else ""
 
     @property
@@ -53,11 +53,11 @@ class Estimate:
 
     @property
     def p_value(self) -> float:
-        """Two-sided, against a mean of zero."""
+        """The two-sided p-value against a mean of zero."""
         return float(2 * special.stdtr(self.seeds - 1, -abs(self.mean) / self.std * math.sqrt(self.seeds)))
 
     def seeds_needed(self, alpha: float) -> int:
-        """To find a mean and spread like these four times in five. MOST_SEEDS + 1 stands for any more."""
+        """The seeds that would detect this mean four times in five. MOST_SEEDS + 1 stands for any more."""
         seeds = np.arange(self.seeds + 1, MOST_SEEDS + 1)
         enough = seeds[~(self._misses(alpha, seeds) > 1 - POWER)]  # Far out in the tail, a miss is NaN.
         return int(enough[0]) if len(enough) else MOST_SEEDS + 1
@@ -83,7 +83,7 @@ class SampledEstimate(Estimate):
 
     @classmethod
     def over(cls, scores: ArrayLike, by_sample: np.ndarray, resolution: float) -> "SampledEstimate":
-        """`scores` has a value for each seed, and `by_sample` a row."""
+        """Estimates from `scores`, with a value for each seed, and `by_sample`, with a row for each."""
         (seeds, samples), means = by_sample.shape, by_sample.mean(axis=0)
         variance = means.var(ddof=1)
         if seeds > 1:  # The mean covariance of two seeds. What they do not share is in their own spread.
@@ -107,7 +107,7 @@ class SampledEstimate(Estimate):
         if excess(0) >= 0:
             return 1.0
         least = math.log(_LEAST_P_VALUE)
-        from scipy.optimize import brentq  # Slow to import, and many reports never need it.
+        from scipy.optimize import brentq  # It is slow to import, and many reports never need it.
 
         return _LEAST_P_VALUE if excess(least) <= 0 else math.exp(brentq(excess, least, 0))
 
@@ -125,7 +125,7 @@ def _critical(count: Any, alpha: float) -> Any:
 
 
 def holm(p_values: Sequence[float]) -> list[float]:
-    """Adjusted so that the chance of any false claim among them is at most alpha."""
+    """Adjusts the p-values so that the chance of any false claim among them is at most alpha."""
     order = np.argsort(p_values)
     adjusted = np.empty(len(order))
     adjusted[order] = np.maximum.accumulate(np.asarray(p_values)[order] * np.arange(len(order), 0, -1))
@@ -141,12 +141,12 @@ class Estimator:
         self._resolution = resolution
         self._runs = {winner: own.set_index("seed") for winner, own in runs.groupby("winner")}
         self._samples = {trial: np.array(sample_scores(trial), np.float64) for trial in runs["trial"]}
-        # For all models or for none, so that a study's intervals can be compared.
+        # Samples are used for all models or for none, so that a study's intervals can be compared.
         counts = set(map(len, self._samples.values()))
         self.has_samples = len(counts) == 1 and min(counts) > 1
 
     def of(self, winner: int, less: int | None = None) -> Estimate:
-        """On the seeds that both have finished."""
+        """Estimates a winner's test score, or its lead over `less` on the seeds that both have finished."""
         sides = [self._runs[each] for each in (winner, less) if each is not None]
         seeds = sides[0].index.intersection(sides[-1].index)
 

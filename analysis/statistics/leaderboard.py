@@ -59,14 +59,14 @@ def own_figures(table: pd.DataFrame) -> list[str]:
 
 
 def newer_columns_last(table: pd.DataFrame) -> pd.DataFrame:
-    """A program may take a column by its position, so those that were released first come first."""
+    """Orders the columns as they were released, since a program may take one by its position."""
     newer = ["metric", "val_score", "test_score", "test_score_std", "pruned_score", "epochs", "covers"]
     newer += ["baseline_epochs", "baseline_size", *own_figures(table)]
     return table[[*(name for name in table if name not in newer), *newer]]
 
 
 def timed_winners(leaderboard: pd.DataFrame, measure: str) -> list[Line]:
-    """None unless the study has a `latency` section. `check` is empty where latency is not the budget."""
+    """The winners that were timed for a `latency` section. `check` is empty unless latency is the budget."""
     if SHARE not in leaderboard:
         return []
     lines = leaderboard[(leaderboard["kind"] != "dense") & leaderboard[SHARE].notna()].to_dict("records")

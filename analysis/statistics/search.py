@@ -12,12 +12,15 @@ from optuna.distributions import BaseDistribution, CategoricalDistribution, Floa
 from search_spaces.sections.metrics import Metric
 
 FEWEST_FOR_IMPORTANCES = 8
-_BEST_SHARE = 0.25  # Of the trials. Optuna's own tenth would be one trial of a small search.
+_BEST_SHARE = 0.25  # The share of trials that count as good. Optuna's tenth is one trial of a small search.
 _MOST_FOR_IMPORTANCES = 1000
 
 
 def gains(searches: pd.DataFrame, metric: Metric) -> list[dict[str, Any]]:
-    """A cell's first trial has the paper's settings. On a front, its rival may be no larger than it is."""
+    """For each cell, what its winner gained over its first trial, which has the paper's settings.
+
+    On a front, the winner is the best point that is no larger than the first trial.
+    """
     found = []
     for _, cell in searches.groupby(["method", "budget"], dropna=False, sort=False):
         first, winners = cell.iloc[0], cell[cell["selected"]]
@@ -41,9 +44,10 @@ def is_numeric(values: pd.Series) -> bool:
 
 
 def importances(complete: pd.DataFrame, searched: Mapping[str, bool], metric: Metric) -> dict[str, float]:
-    """Optuna's, over one method's complete search trials. `searched` tells which scales are logarithmic.
+    """Optuna's importance of each setting, over one method's complete search trials.
 
-    Budgets are pooled, each trial scored by its rank within its own. Empty when there is too little to tell.
+    `searched` tells which scales are logarithmic. Budgets are pooled, each trial scored by its rank within
+    its own. The result is empty when there is too little to tell.
     """
     complete = complete.iloc[:: 1 + len(complete) // _MOST_FOR_IMPORTANCES]
     scores = complete.groupby("budget", dropna=False)["val_score"].transform(

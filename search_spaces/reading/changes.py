@@ -20,7 +20,7 @@ _PLACEMENT: tuple[KeyPath, ...] = (
     ("search", "max_concurrent"),
     ("search", "autoscaling"),
 )
-# And these how much is run and kept.
+# These may change too. They say how much is run and kept, or where a file lies.
 _FREE: tuple[KeyPath, ...] = (
     ("trials",),
     ("keep_models",),
@@ -49,7 +49,7 @@ _SUBJECTS: tuple[KeyPath, ...] = (
 def as_begun(study: Study, begun: Study, has_run: bool = True) -> Study:
     """`study`, with the values of `begun` for the keys that it omits: the defaults may have changed since.
 
-    One that never ran may have been refused for where it was to run, so it does not pass that on.
+    A study that never ran may have been refused for where it was to run, so those keys are not taken over.
     """
     written = study.written_keys
     if not has_run:
@@ -61,7 +61,7 @@ def as_begun(study: Study, begun: Study, has_run: bool = True) -> Study:
 
 
 def differences(old: Study, new: Study) -> list[KeyPath]:
-    """Other than in where it runs."""
+    """The paths of the keys that differ, except those that say where the study runs."""
     return [path for path in all_differences(old, new) if not _is_placement(path)]
 
 
@@ -105,7 +105,7 @@ def _is_placement(path: KeyPath) -> bool:
 
 
 def _is_section(path: KeyPath) -> bool:
-    """False for a value that only looks like one, such as a range or a factory's arguments."""
+    """True for a mapping of keys, false for a value that only looks like one, such as a range or `args`."""
     return len(path) == 1 or (path[0] == "methods" and path[2:] in ((), ("resources",)))
 
 
@@ -116,9 +116,9 @@ def _under(path: KeyPath, sections: tuple[KeyPath, ...]) -> bool:
 def _only_adds(path: KeyPath, old: Study, new: Study) -> bool:
     if path == ("seeds",):
         return old.seeds[0] == new.seeds[0] and set(old.seeds) <= set(new.seeds)
-    if path == ("task",):  # Its file may move, like the model's.
+    if path == ("task",):  # The task's file may move, like the model's.
         return is_reference(old.task) and is_reference(new.task)
-    if path == ("model", "name"):  # So may a Hugging Face model's folder.
+    if path == ("model", "name"):  # A Hugging Face model's folder may move.
         return isinstance(old.model, HubSpec) and isinstance(new.model, HubSpec)
     if path == ("control",):
         return new.control

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from typing import Any
 from urllib.parse import unquote
 
-# Whatever stands before a bucket, user:password, or a token alone. host:port/ is no password.
+# A login is whatever stands before a bucket, user:password, or a token alone. host:port/ is no password.
 _LOGIN = re.compile(r"(?:(?<=s3://)[^\s?]*|(?<=://)[^\s/@:]*:(?!\d+/)\S*|(?<=https://)[^\s/@]+)@")
 _IN_QUERY = re.compile(
     r"(?<=[?&])\w*(?:password|pwd|secret|token|key|signature|credential|sig)\w*=([^&\s\"']*)&?", re.IGNORECASE
@@ -20,7 +20,7 @@ _VARIABLES = (
     "MLFLOW_TRACKING_TOKEN",
     "RAY_AUTH_TOKEN",
 )
-_SHORTEST = 6  # A shorter one is hidden only inside its URI: elsewhere it would be an ordinary word.
+_SHORTEST = 6  # A shorter secret is hidden only inside its URI: elsewhere it would be an ordinary word.
 
 WITHHELD = "***"
 # The end of an argument's name that marks any value as a secret, and those that mark only a text as one.
@@ -32,7 +32,7 @@ _HOLDS_A_SECRET = re.compile(r"(?:password|pwd|secret|token|key)\s*[=:]|^bearer\
 
 
 def without_credentials(text: str) -> str:
-    """A URI, or text with URIs in it."""
+    """Removes the logins and secret query values from a URI, or from text with URIs in it."""
     bare = _LOGIN.sub("", text)
     shorter = _IN_QUERY.sub("", bare)
     return bare if shorter == bare else shorter.rstrip("?&")

@@ -5,7 +5,7 @@ from typing import Any
 
 
 def spelt_as(written: Any, known: Iterable[Any]) -> Any:
-    """The one of `known` that differs from `written` in case at most. Otherwise `written` as it is."""
+    """The one name in `known` that differs from `written` in case at most, or else `written` itself."""
     if not isinstance(written, str):
         return written
     alike = {name for name in known if isinstance(name, str) and name.casefold() == written.casefold()}
@@ -13,7 +13,7 @@ def spelt_as(written: Any, known: Iterable[Any]) -> Any:
 
 
 def keys_spelt_as(written: dict[Any, Any], known: Iterable[str]) -> dict[Any, Any]:
-    """A key that is given in two spellings keeps the other, to be refused as unknown."""
+    """Respells the keys as in `known`. A key's second spelling stays, so that it is refused as unknown."""
     known, spelt = list(known), {}
     for key, value in written.items():
         name = spelt_as(key, known)

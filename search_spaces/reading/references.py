@@ -69,7 +69,7 @@ def anchor_paths(document: dict[str, Any], home: Path) -> None:
 
 
 def anchored(reference: str, home: Path) -> str:
-    """A file, or a module that lies in `home`, gets that folder in front. An installed module does not."""
+    """Makes a reference absolute if it names a file, or a module in `home`. An installed module stays."""
     where, _, attribute = reference.rpartition(":")
     if where.endswith(".py"):
         return f"{(home / Path(where).expanduser()).resolve()}:{attribute}"
@@ -80,7 +80,7 @@ def anchored(reference: str, home: Path) -> str:
 
 
 def _with_hub_folder(name: Any, home: Path) -> Any:
-    """After hf/, a folder comes before the hub's model of that name."""
+    """Makes the folder in hf/FOLDER absolute. A folder takes precedence over a hub model of its name."""
     if not isinstance(name, str) or not name.lower().startswith(HUB) or len(name) == len(HUB):
         return name
     folder = home / Path(place := name[len(HUB) :]).expanduser()
@@ -95,10 +95,10 @@ def _with_method(label: str, entry: Any, home: Path) -> Any:
 
 
 def sqlite_file(uri: str) -> Path | None:
-    """None for any other URI, and for one that SQLAlchemy will refuse or keep in memory."""
+    """A SQLite URI's file. None for any other URI, and for one that SQLAlchemy refuses or keeps in memory."""
     if not uri.startswith("sqlite"):
         return None
-    from sqlalchemy import make_url  # Slow to import, and an error in the study file should be quick.
+    from sqlalchemy import make_url  # It is slow to import, and `prune` does without it.
     from sqlalchemy.exc import ArgumentError
 
     try:
@@ -111,7 +111,7 @@ def sqlite_file(uri: str) -> Path | None:
 
 
 def anchored_uri(uri: str, home: Path) -> str:
-    """With a relative file counted from `home`. Any other URI stays as it is."""
+    """The URI, with a relative SQLite file counted from `home`. Any other URI stays as it is."""
     if (file := sqlite_file(uri)) is None or file.is_absolute():
         return uri
     from sqlalchemy import make_url

@@ -30,7 +30,7 @@ REPRODUCTIONS = {
 
 
 def read_study(source: StudySource, changes: Sequence[str] = ()) -> Study:
-    """`changes` are KEY=VALUE, with dots in a nested key and the value in YAML."""
+    """Reads and checks a study. `changes` are KEY=VALUE, with dots in a nested key and the value in YAML."""
     lines: dict[KeyPath, int] = {}
     name, home = "the study", Path.cwd()
     if isinstance(source, Study):

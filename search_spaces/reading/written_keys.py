@@ -19,7 +19,7 @@ SHORT_FORMS: dict[KeyPath, str] = {
 
 @dataclass(frozen=True)
 class WrittenKeys:
-    """The paths of those keys, in lower case. They play no part when two studies are compared."""
+    """The paths of the keys that were written, in lower case. They play no part in comparing studies."""
 
     paths: frozenset[KeyPath] = field(default=frozenset(), compare=False)
 

@@ -10,7 +10,7 @@ from search_spaces.errors import InputError, KeyPath
 
 MAX_BYTES = 1 << 20
 MAX_DEPTH = 16
-MAX_VALUES = 50_000  # Counted with aliases expanded.
+MAX_VALUES = 50_000  # Values are counted with aliases expanded.
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -62,7 +62,7 @@ def decode(raw: bytes, source: str) -> str:
 
 
 def parse(text: str, source: str) -> tuple[Any, dict[KeyPath, int]]:
-    """The document, and the line on which each key stands."""
+    """Returns the document, and the line on which each key stands."""
     lines: dict[KeyPath, int] = {}
     try:
         loader = _Loader(_without_inner_tabs(text))
@@ -92,7 +92,7 @@ def dump(document: Any) -> str:
 
 
 def _without_inner_tabs(text: str) -> str:
-    """YAML forbids a tab only as an indent, but PyYAML refuses it after a value or a colon too."""
+    """Turns each tab that is no indent into a space. YAML allows such tabs, but PyYAML refuses them."""
     return re.sub(r"(?m)^[ \t]+(?=#|\r?$)|(?<=\S) *\t[ \t]*", " ", text)
 
 

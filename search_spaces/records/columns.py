@@ -68,6 +68,6 @@ EPOCH_METRICS = ("epoch", "train_loss")  # What MLflow has beside the columns.
 
 
 def is_extra(column: str) -> bool:
-    """Whether it holds a figure that only some methods or tasks have."""
+    """Whether the column holds a figure that only some methods or tasks have."""
     known = column in BEFORE_SETTINGS or column in AFTER_SETTINGS or column.startswith(SETTING_PREFIX)
     return column in METHOD_COLUMNS or not known

@@ -44,12 +44,12 @@ class HeldInputs(BaseModel, frozen=True):
 
     @property
     def values(self) -> int:
-        """In one sample."""
+        """The number of values in one sample."""
         return sum(math.prod(each.shape) for each in self.types)
 
 
 class StudyFacts(BaseModel, frozen=True):
-    """Each default is what holds before the study has started."""
+    """What a study has found out about its data, model and machines. The defaults hold before it starts."""
 
     id: str = ""
     finished: bool = False
@@ -66,14 +66,14 @@ class StudyFacts(BaseModel, frozen=True):
     reading: dict[str, Any] = {}  # How a file becomes an input.
     held: HeldInputs | None = None
     free_length: bool = False  # Whether the inputs are tokens, of any number.
-    revision: str | None = None  # Of a model from the Hugging Face hub.
+    revision: str | None = None  # The revision of a model from the Hugging Face hub.
     normalization: dict[str, Any] = {}
     outputs: dict[str, TensorType] = {}
     output_meaning: str = "logits: one score for each class"
     notes: list[str] = []
     cautions: list[str] = []  # The notes that are shown with the results.
 
-    hardware: dict[str, str] = {}  # By node.
+    hardware: dict[str, str] = {}  # Each node's hardware.
     versions: dict[str, str] = {}
     latency: LatencySetting | None = None
-    latency_table: LatencyTable | None = None  # With `size: latency`. The study keeps to it on any machine.
+    latency_table: LatencyTable | None = None  # A study with `size: latency` keeps to it on any machine.

@@ -28,7 +28,7 @@ def _as_number(value: Any) -> Any:
 
 
 def as_list(written: Any) -> Any:
-    """One value stands for a list of one."""
+    """Turns one value into a list of one, and null into an empty list."""
     if written is None:
         return []
     return [written] if isinstance(written, int | float | str) else written
@@ -85,7 +85,7 @@ class Section(BaseModel):
 
 
 def words_of(annotation: Any) -> list[Any]:
-    """The values of each Literal in it."""
+    """The values of every Literal in a type annotation."""
     parts = get_args(annotation)
     return (
         [*parts] if get_origin(annotation) is Literal else [word for part in parts for word in words_of(part)]

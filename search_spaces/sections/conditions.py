@@ -27,19 +27,19 @@ class Conditions(Section):
     round_to: RoundTo
     diagnostics: bool
     has_weights: bool  # Whether the initial weights are trained ones.
-    total_epochs: int = 0  # That every model gets, with `effort: equal`.
-    earlier_epochs: list[int] = []  # Those of the dense model's training that are stored beside the last.
+    total_epochs: int = 0  # The epochs that every model gets with `effort: equal`.
+    earlier_epochs: list[int] = []  # The dense model's epochs whose weights are stored, beside the last.
 
     @property
     def method_recipe(self) -> Recipe:
-        """For a method that trains a model of its own."""
+        """The recipe for a method that trains a model of its own."""
         return self.train.lasting(self.method_epochs)
 
     def finetuning_after(self, epochs: int) -> Finetuning:
-        """For a model that has so many epochs behind it."""
+        """The fine-tuning for a model that has already trained for `epochs`."""
         return self.finetune.lasting(max(self.finetune.epochs, self.total_epochs - epochs))
 
     @property
     def dense_finetuning(self) -> Finetuning:
-        """For a model that is cut from the dense one, and for the control."""
+        """The fine-tuning for a model that is cut from the dense one, and for the control."""
         return self.finetuning_after(self.train.epochs)

@@ -50,14 +50,14 @@ class DataSpec(Section):
     normalize: Literal["auto", "standard", "unit", "imagenet", "none"] = "auto"
     mean: Annotated[list[Real], Listed] = []
     std: Annotated[list[Positive], Listed] = []
-    val_fraction: Annotated[Real, Field(gt=0, lt=1)] | None = None  # Of the training data.
+    val_fraction: Annotated[Real, Field(gt=0, lt=1)] | None = None  # A share of the training data.
     train_fraction: Fraction = 1.0
     split_seed: Seed = 0
     allow_overlap: bool = False  # Whether a split may consist mostly of training samples.
 
     @property
     def form(self) -> str:
-        """A built-in data set's name, or factory, table, table of texts, arrays or folder."""
+        """The kind of source: a built-in set's name, factory, table, table of texts, arrays or folder."""
         if self.path is None:
             return self.name or "factory"
         if self.text:

@@ -1,4 +1,4 @@
-"""One entry under `methods:`, read into the space that its search covers."""
+"""The `methods:` section. Each entry is read into the space that its search covers."""
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
@@ -22,7 +22,7 @@ class Entry:
     space: Space
     # A user's own method keeps its settings as written: reading a study must not run their code.
     unread: dict[str, Any] = field(default_factory=dict)
-    resources: dict[str, Any] = field(default_factory=dict)  # Those that differ from the study's.
+    resources: dict[str, Any] = field(default_factory=dict)  # The keys that override the study's resources.
 
     def as_written(self) -> dict[str, Any]:
         space = {name: domain.as_written() for name, domain in self.space.items()}
@@ -42,7 +42,7 @@ def read_entries(written: Any, context: SearchContext, reserved: Collection[str]
 
 
 def _by_label(written: Any) -> dict[str, Any]:
-    """`methods:` may be absent (all of them), a name, a list of names, or settings by label."""
+    """Each label's settings. `methods:` may be absent (all methods), a name, a list of names or a mapping."""
     if written is None:
         return dict.fromkeys(SETTINGS)
     if not isinstance(written, dict):
@@ -52,7 +52,7 @@ def _by_label(written: Any) -> dict[str, Any]:
         written = dict.fromkeys(names)
     if not written:
         raise ValueError("name at least one method, or leave this key out to run them all.")
-    # A label that is to name the method. Beside a `method` key it is the user's own, in any case.
+    # Only a label that names its method is respelt. Beside a `method` key, it keeps the user's letter case.
     bare = [
         name
         for name in SETTINGS
@@ -83,7 +83,7 @@ def _read_entry(label: str, written: Any, context: SearchContext) -> Entry:
 def read_space(
     method: str, settings: type[Settings], written: dict[str, Any], context: SearchContext
 ) -> Space:
-    """Each setting takes what the user wrote, else its default range, else its default value."""
+    """Gives each setting what the user wrote, else its default range, else its default value."""
     defaults: Values = {name: each.default for name, each in settings.model_fields.items()}
     space: Space = {name: fixed(value) for name, value in defaults.items()} | settings.default_ranges(context)
     for name, values in keys_spelt_as(written, defaults).items():
@@ -110,7 +110,7 @@ def _check_against_study(settings: type[Settings], space: Space, context: Search
 
 
 def most_epochs(entries: Iterable[Entry], context: SearchContext) -> int:
-    """Before fine-tuning, over the dense model and every setting that the methods may be given."""
+    """The most epochs before fine-tuning, over the dense model and every setting that a method may get."""
     own = (SETTINGS.get(entry.method, Settings).most_epochs(entry.space, context) for entry in entries)
     return max(context.epochs, *own)
 

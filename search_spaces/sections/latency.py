@@ -41,20 +41,20 @@ class LayerTimes(BaseModel, frozen=True):
 
     inputs: list[int]
     outputs: list[int]
-    nanoseconds: list[list[float]]  # By inputs, then outputs. It never falls as a width grows.
+    nanoseconds: list[list[float]]  # Indexed by inputs, then outputs. No time falls as a width grows.
 
 
 class LatencyTable(BaseModel, frozen=True):
     """What each layer costs on one machine and runtime, and what whole models then take."""
 
     layers: dict[str, LayerTimes]
-    step: int  # The hardware likes widths that are multiples of it.
-    nanoseconds_a_mac: float  # Of linear layers, for the layers that a method adds.
+    step: int  # The hardware likes widths that are multiples of this step.
+    nanoseconds_a_mac: float  # The linear layers' rate, which prices the layers that a method adds.
     # Whole models that were timed, from the narrowest to the dense one: the sum of their layers' times in
     # the table, and their measured share. This accounts for activations, norms and the runtime's own work.
     sums: list[float]
     shares: list[float]
-    error: float  # The largest of those shares', relative to the share.
+    error: float  # The largest relative error of those shares.
     dense_milliseconds: float
 
     @property
@@ -86,7 +86,7 @@ class LatencyTable(BaseModel, frozen=True):
 
 
 def check_budget(budget: float, planned: float, measured: float, error: float) -> BudgetCheck:
-    """`planned` is the table's share. A model that is meant to be well below its budget is held to that."""
+    """Whether a measured share meets its budget. If the table `planned` far less, it is held to that."""
     aim = budget if planned >= (1 - TOLERANCE) * budget else planned
     off, doubt = max(measured / budget - 1, 1 - measured / aim), error / budget
     if doubt > _QUIET_ERROR and abs(off - TOLERANCE) < doubt:

@@ -19,28 +19,31 @@ _DIGITS = 4
 class Metric:
     """How scores compare and print. It is plain data, so results are read without the code that scored."""
 
-    name: str  # In the `metric` column, and in MLflow's val_NAME and test_NAME.
+    name: str  # It appears in the `metric` column, and in MLflow's val_NAME and test_NAME.
     title: str
     higher_is_better: bool = True
-    percent: bool = False  # A share from 0 to 1, which prints in percent.
+    percent: bool = False  # Whether a score is a share from 0 to 1, which prints in percent.
     lowest: float | None = None
     highest: float | None = None
     unit: str = ""
-    decimals: int | None = field(default=None, compare=False)  # None: four significant digits.
+    decimals: int | None = field(default=None, compare=False)  # None gives four significant digits.
 
     def merit(self, score: Any) -> Any:
         """A score, a difference or a column of either, with the sign that makes more better."""
         return score if self.higher_is_better else -score
 
     def number(self, score: float) -> str:
-        """Without its percent sign, as in a table."""
+        """A score as a table shows it, without the percent sign."""
         if self.percent:
             return f"{100 * score:.2f}"
         decimals = self.with_decimals_of(score).decimals if self.decimals is None else self.decimals
         return f"{score:.{_DIGITS}g}" if decimals is None else f"{score:,.{decimals}f}"
 
     def with_decimals_of(self, typical: float) -> "Metric":
-        """So that a study's scores and their differences line up. Extreme sizes get an exponent instead."""
+        """This metric with the decimals of a typical score, so that scores and differences line up.
+
+        Extreme sizes get an exponent instead.
+        """
         plain = 1e-4 <= abs(typical) < 1e9
         return replace(
             self, decimals=max(0, _DIGITS - 1 - math.floor(math.log10(abs(typical)))) if plain else None
@@ -51,7 +54,7 @@ class Metric:
 
     @property
     def heading(self) -> str:
-        """What follows "Test" above a column of numbers."""
+        """The words that follow "Test" above a column of scores."""
         return "%" if self == ACCURACY else self.title + " %" * self.percent
 
     @property
@@ -96,7 +99,7 @@ TaskName = Annotated[str, AfterValidator(_check_task)]
 
 
 def metric_name(task: str, written: str | None) -> str | None:
-    """None where the file cannot tell: the data decides, and a user's own task has its metric."""
+    """Checks the written metric against the task. With None, the data or the user's own task decides."""
     if written is None:
         return None
     if task not in METRICS:

@@ -34,14 +34,14 @@ class ModelSpec(Section):
 
     @property
     def libraries(self) -> list[str]:
-        """The optional ones that build it."""
+        """The optional libraries that are needed to build the model."""
         return [
             name for prefix, name in ((TIMM, "timm"), (HUB, "transformers")) if self.name.startswith(prefix)
         ]
 
 
 class FactorySpec(ModelSpec):
-    """What the user's function returns."""
+    """A model that the user's own function builds."""
 
     factory: Reference
     name: str = "your model"
@@ -49,7 +49,7 @@ class FactorySpec(ModelSpec):
 
 
 class MlpSpec(ModelSpec):
-    """Fully connected layers."""
+    """A network of fully connected layers."""
 
     hidden: list[Width] = Field([256, 256, 256], min_length=1, max_length=100)
     activation: Literal["relu", "elu", "tanh"] = "relu"
@@ -74,7 +74,7 @@ class VggSpec(ModelSpec):
 
 
 class ZooSpec(ModelSpec):
-    """torchvision's or timm's network of this name."""
+    """A network from torchvision or timm, by its name."""
 
     pretrained: bool = False
     args: dict[str, JsonValue] = {}
@@ -85,7 +85,7 @@ class ZooSpec(ModelSpec):
 
 
 class TimmSpec(ZooSpec):
-    """timm's network of this name."""
+    """A network from timm, by its name."""
 
     # A tag, as in resnet18.a1_in1k, names a set of weights.
     pretrained: bool = Field(default_factory=lambda known: "." in known["name"] and not known["weights"])
@@ -106,7 +106,7 @@ class HubSpec(ModelSpec):
 
 
 class ResnetSpec(ZooSpec):
-    """torchvision's network of this name. The CIFAR stem keeps small images at full size."""
+    """A ResNet from torchvision. The CIFAR stem keeps small images at full size."""
 
     stem: Literal["imagenet", "cifar"] = "imagenet"
 
@@ -148,7 +148,7 @@ def read_model(written: Any) -> ModelSpec:
 
 
 def _own_spelling(name: str) -> str:
-    """timm's names are all in lower case, but some of its tags are not."""
+    """The name in its library's letter case. timm's names are lower case, but not all of its tags are."""
     if name.lower().startswith(HUB):
         return HUB + name[len(HUB) :]
     if name.lower().startswith(TIMM):

@@ -12,7 +12,7 @@ from search_spaces.sections.metrics import TaskName
 
 
 class PruneArguments(Section):
-    """`task` is None for an Objective that is handed over, and `data` for data that is."""
+    """The checked arguments. `task` and `data` are None where the caller hands over the object itself."""
 
     conditions: Conditions
     task: TaskName | None

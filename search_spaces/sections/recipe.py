@@ -71,7 +71,7 @@ class Finetuning(Recipe):
 
     @property
     def rates(self) -> Domain | None:
-        """Where `lr` was written as a list or a range. `lr` itself is then one of them."""
+        """The rates to search, if `lr` was written as a list or a range. `lr` itself is then one of them."""
         return self._rates
 
     @property

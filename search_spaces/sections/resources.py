@@ -11,7 +11,7 @@ _MAX_EXPERIMENT_LENGTH = 240  # MLflow's column holds 256, and a deleted one's s
 
 
 class Resources(Section):
-    """What one trial asks for."""
+    """The `resources:` section of a study or a method: what one trial asks for."""
 
     cpu: Positive | Literal["auto"] = "auto"
     gpu: NonNegative | Literal["auto"] = "auto"
@@ -35,7 +35,7 @@ class Resources(Section):
 
 
 class Search(Section):
-    """The `search:` section."""
+    """The `search:` section: how trials are chosen, stopped and confirmed."""
 
     sampler: Literal["tpe", "random", "grid"] = "tpe"
     ranges: Literal["extended", "published"] = "extended"
@@ -48,10 +48,10 @@ class Search(Section):
 
 
 class Tracking(Section):
-    """The `tracking:` section."""
+    """The `tracking:` section: where MLflow records the study."""
 
     uri: str | None = None
-    experiment: str | None = None  # The study's name by default.
+    experiment: str | None = None  # The default is the study's name.
 
     @field_validator("uri")
     @classmethod
