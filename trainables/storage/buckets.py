@@ -8,14 +8,15 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import lru_cache
-from typing import Any, TypeVar
+from functools import lru_cache, wraps
+from typing import Any, ParamSpec, TypeVar
 from urllib.parse import parse_qsl, unquote
 
 from search_spaces.errors import WorkError
 
 logger = logging.getLogger(__name__)
 
+P = ParamSpec("P")
 T = TypeVar("T")
 
 LARGEST_S3_OBJECT = 10_000 * (10 << 20)  # S3 takes 10,000 parts, and pyarrow sends 10 MiB in each.
@@ -56,22 +57,27 @@ def briefly() -> Iterator[None]:
         _is_brief.reset(before)
 
 
-def through_outages(operation: Callable[[], T]) -> T:
-    """The operation must be one that can be repeated."""
-    patience, pause = _BRIEF_PATIENCE if _is_brief.get() else _PATIENCE, _FIRST_PAUSE
-    began: float | None = None
-    while True:
-        try:
-            return operation()
-        except Outage as outage:
-            if began is None:
-                began = time.monotonic()
-                logger.warning("%s Trying again for %g s.", outage, patience)
-            if time.monotonic() - began >= patience:
-                raise
-        # Jittered, or all workers would come back at once. Not by the global generator, which trials seed.
-        time.sleep(pause * random.SystemRandom().uniform(0.5, 1))
-        pause = min(2 * pause, _LONGEST_PAUSE)
+def through_outages(operation: Callable[P, T]) -> Callable[P, T]:
+    """Make an operation try again, with growing pauses, while it raises Outage. It must bear repeating."""
+
+    @wraps(operation)
+    def repeated(*arguments: P.args, **named: P.kwargs) -> T:
+        patience, pause = _BRIEF_PATIENCE if _is_brief.get() else _PATIENCE, _FIRST_PAUSE
+        began: float | None = None
+        while True:
+            try:
+                return operation(*arguments, **named)
+            except Outage as outage:
+                if began is None:
+                    began = time.monotonic()
+                    logger.warning("%s Trying again for %g s.", outage, patience)
+                if time.monotonic() - began >= patience:
+                    raise
+            # Jitter keeps the workers from coming back at once. It spares the generator that trials seed.
+            time.sleep(pause * random.SystemRandom().uniform(0.5, 1))
+            pause = min(2 * pause, _LONGEST_PAUSE)
+
+    return repeated
 
 
 def largest_file(storage: str | None) -> int | None:

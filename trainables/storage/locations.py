@@ -2,34 +2,22 @@
 
 import os
 import shutil
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import partial, wraps
 from pathlib import Path, PurePosixPath
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 from urllib.parse import unquote, urlsplit
 
 from search_spaces.reading.credentials import without_credentials
 from trainables.storage.buckets import Outage, StorageError, connect, may_pass, through_outages
 from trainables.storage.folders import replacing
 
-P = ParamSpec("P")
-T = TypeVar("T")
-
 _CHUNK = 64 << 20
 
 
-def _repeated_in_outages(method: Callable[P, T]) -> Callable[P, T]:
-    @wraps(method)
-    def repeated(*arguments: P.args, **named: P.kwargs) -> T:
-        return through_outages(partial(method, *arguments, **named))
-
-    return repeated
-
-
 @dataclass(frozen=True)
-class Stored:
+class FileStatus:
     """A file's length in bytes, and when it was written."""
 
     size: int
@@ -56,25 +44,25 @@ class Location:
             return Path(unquote(urlsplit(root).path), *self.parts)
         return None if "://" in root else Path(root, *self.parts)
 
-    @_repeated_in_outages
+    @through_outages
     def read(self) -> bytes:
         with self._opened() as file:
             return file.read()
 
-    @_repeated_in_outages
+    @through_outages
     def write(self, content: bytes) -> None:
         with self._created() as file:
             file.write(content)
 
-    @_repeated_in_outages
+    @through_outages
     def copy_to(self, target: "Location") -> None:
         with self._opened() as source, target._created() as copy:
             while chunk := self._next_chunk(source):
                 copy.write(chunk)
                 copy.flush()  # pyarrow uploads in the background, and would hold all that it has yet to send.
 
-    @_repeated_in_outages
-    def files(self) -> dict[str, Stored]:
+    @through_outages
+    def files(self) -> dict[str, FileStatus]:
         """All that lie below, by relative path."""
         found = {}
         with suppress(FileNotFoundError, NotADirectoryError), self._doing("read"):
@@ -83,7 +71,7 @@ class Location:
                     with suppress(FileNotFoundError):  # Another process has just renamed it.
                         if path.is_file():
                             status = path.stat()
-                            found[path.relative_to(self.local).as_posix()] = Stored(
+                            found[path.relative_to(self.local).as_posix()] = FileStatus(
                                 status.st_size, status.st_mtime
                             )
                 return found
@@ -92,10 +80,12 @@ class Location:
             system, folder = self._remote()
             for each in system.get_file_info(FileSelector(folder, allow_not_found=True, recursive=True)):
                 if each.is_file:
-                    found[each.path.removeprefix(f"{folder}/")] = Stored(each.size, each.mtime.timestamp())
+                    found[each.path.removeprefix(f"{folder}/")] = FileStatus(
+                        each.size, each.mtime.timestamp()
+                    )
         return found
 
-    @_repeated_in_outages
+    @through_outages
     def remove(self) -> None:
         """The file, if there is one."""
         with suppress(FileNotFoundError), self._doing("delete"):
@@ -105,7 +95,7 @@ class Location:
                 system, path = self._remote()
                 system.delete_file(path)
 
-    @_repeated_in_outages
+    @through_outages
     def clear(self) -> None:
         """The folder, if there is one, with all in it."""
         with suppress(FileNotFoundError), self._doing("delete"):

@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
-from trainables.storage.locations import Location, Stored
+from trainables.storage.locations import FileStatus, Location
 from trainables.storage.locks import locked_if_possible
 
 STAGES = "stages"
@@ -43,7 +43,7 @@ def writing(folder: Location, timeout: float = -1) -> AbstractContextManager[Any
 
 def cached_stages(cache: Location) -> list[CachedStage]:
     """The oldest first."""
-    folders: dict[str, list[Stored]] = defaultdict(list)
+    folders: dict[str, list[FileStatus]] = defaultdict(list)
     for path, file in (cache / STAGES).files().items():
         if ours := re.fullmatch(r"(\w+-[0-9a-f]{24}(?:\.partial)?)/.+", path):
             folders[ours[1]].append(file)
