@@ -29,10 +29,6 @@ class Bundle:
         return Bundle(self[chosen])
 
 
-def as_bundle(arrays: Any) -> np.ndarray | Bundle:
-    return arrays if isinstance(arrays, np.ndarray) else Bundle(arrays)
-
-
 def parts_of(stored: Any) -> list[Any]:
     """A Bundle's arrays. Anything else is its own one part."""
     return leaves(stored.arrays if isinstance(stored, Bundle) else stored)

@@ -17,7 +17,7 @@ def number_classes(
     labels: dict[str, np.ndarray], names: Sequence[str], listed: Sequence[str], trained: bool = False
 ) -> tuple[dict[str, np.ndarray], tuple[str, ...], list[str]]:
     """Each split's class numbers, the classes' names, and what the user should be told."""
-    distinct = {split: _distinct(values) for split, values in labels.items()}
+    distinct = {split: np.unique(values, return_inverse=True) for split, values in labels.items()}
     texts = {
         split: [_name(value, names) for value in values.tolist()] for split, (values, _) in distinct.items()
     }
@@ -47,12 +47,6 @@ def number_classes(
         for split, (_, inverse) in distinct.items()
     }
     return numbered, tuple(order), notes
-
-
-def _distinct(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The different labels, and each sample's place among them. `return_inverse` would sort all samples."""
-    found = np.unique(labels)
-    return found, np.searchsorted(found, labels)
 
 
 def only_one_class(name: str) -> InputError:

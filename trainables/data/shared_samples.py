@@ -1,5 +1,7 @@
 """Finding inputs that lie in more than one split, which make a model look better than it is."""
 
+import hashlib
+from collections.abc import Iterable
 from itertools import combinations
 
 import numpy as np
@@ -7,7 +9,6 @@ import numpy as np
 from search_spaces.errors import InputError
 from trainables.data.bundle import Bundle, parts_of
 from trainables.data.dataset import SPLIT_TITLES, Dataset, Stored
-from trainables.data.sample_keys import keys_of_rows
 
 _MOSTLY = 0.5
 _OFTEN = 0.25
@@ -32,9 +33,15 @@ def check_shared_samples(data: Dataset, refuse: bool) -> list[str]:
     return notes
 
 
+def key_of(parts: Iterable[np.ndarray]) -> int:
+    """A number for one sample's inputs, which equal inputs share."""
+    digest = hashlib.blake2b(b"".join(part.tobytes() for part in parts), digest_size=8)
+    return int.from_bytes(digest.digest(), signed=True)
+
+
 def _keys(inputs: Stored) -> np.ndarray:
     if isinstance(inputs, np.ndarray | Bundle):
-        return keys_of_rows(parts_of(inputs))
+        return np.fromiter(map(key_of, zip(*parts_of(inputs), strict=True)), np.int64)
     return inputs.keys[inputs.rows]
 
 

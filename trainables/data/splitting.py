@@ -62,6 +62,9 @@ class Fill:
     by_column: dict[str, str | float]  # For every column, since new rows may have gaps in any.
     reading: dict[str, Any]
 
+    def applied_to(self, inputs: np.ndarray) -> np.ndarray:
+        return inputs if self.inputs is None else np.where(np.isnan(inputs), self.inputs, inputs)
+
 
 def make_dataset(source: Source, spec: DataSpec, task: str, trained: bool = False) -> Dataset:
     """Not yet normalised."""
@@ -102,8 +105,7 @@ def make_dataset(source: Source, spec: DataSpec, task: str, trained: bool = Fals
     if source.fill:
         fill = source.fill(np.asarray(splits[0].inputs))
         reading, held = reading | fill.reading, held.model_copy(update={"fills": fill.by_column})
-        if fill.inputs is not None:
-            splits = [replace(each, inputs=_filled(np.asarray(each.inputs), fill.inputs)) for each in splits]
+        splits = [replace(each, inputs=fill.applied_to(np.asarray(each.inputs))) for each in splits]
 
     train, val, test = splits
     fingerprint = _fingerprint(splits, "unit" if spec.normalize == "unit" else "standard")
@@ -154,10 +156,6 @@ def _targets(
     return targets, (), []
 
 
-def _filled(inputs: np.ndarray, values: np.ndarray) -> np.ndarray:
-    return np.where(np.isnan(inputs), values, inputs)
-
-
 def stacked_into_one(data: Dataset) -> Iterator[Dataset]:
     """The data with each sample's like arrays, such as frames, as one input. Nothing if it has none."""
     first = data.train.inputs
@@ -194,7 +192,9 @@ def hold_out(
     # Not scikit-learn's splitter: stored studies need this split to stay the same in every version.
     shuffled = np.random.RandomState(seed).permutation(len(strata))
     held, rare = np.zeros(len(strata), dtype=bool), np.zeros(len(strata), dtype=bool)
-    for stratum, rows in _by_stratum(shuffled, strata):
+    by_stratum = shuffled[strata[shuffled].argsort(kind="stable")]
+    present, counts = np.unique(strata, return_counts=True)
+    for stratum, rows in zip(present, np.split(by_stratum, counts.cumsum()[:-1]), strict=False):
         if 0 < (count := round(len(rows) * fraction)) < len(rows):
             held[rows[:count]] = True
         elif pool_rare and len(strata) > 1:
@@ -205,15 +205,6 @@ def hold_out(
     count = round(len(pool) * fraction)
     held[pool[: count if held.any() else min(max(count, 1), len(pool) - 1)]] = True
     return tuple(subset(each, ~held) for each in data), tuple(subset(each, held) for each in data)
-
-
-def _by_stratum(rows: np.ndarray, strata: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-    """Each one's rows, in their order. One sort serves all: a search for each would take classes × rows."""
-    counts = np.bincount(strata)
-    # NumPy sorts 16 bits or fewer by radix, in linear time.
-    order = strata.astype(np.min_scalar_type(len(counts)))[rows].argsort(kind="stable")
-    parts = np.split(rows[order], counts.cumsum()[:-1])
-    return ((stratum, part) for stratum, part in enumerate(parts) if len(part))
 
 
 def _too_few(key: str, fraction: float, samples: int, of_class: str | None) -> str:

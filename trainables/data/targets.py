@@ -6,7 +6,7 @@ import numpy as np
 
 from search_spaces.errors import InputError
 from search_spaces.sections.metrics import CLASSIFICATION, REGRESSION
-from trainables.data.bundle import Bundle, as_bundle
+from trainables.data.bundle import Bundle
 from trainables.runtime.nested import leaves, map_leaves
 
 _OTHER_TASKS = "For numbers to predict, set `task: regression`; for anything else, see prunetune.Objective."
@@ -18,7 +18,8 @@ def as_targets(values: Any, name: str, task: str) -> np.ndarray | Bundle:
         return as_labels(values, name)
     if task == REGRESSION:
         return _as_columns(values, name)
-    return as_bundle(map_leaves(lambda array: as_numbers(array, name), values))
+    arrays = map_leaves(lambda array: as_numbers(array, name), values)
+    return arrays if isinstance(arrays, np.ndarray) else Bundle(arrays)
 
 
 def are_names(values: Any) -> bool:

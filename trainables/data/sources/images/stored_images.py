@@ -15,7 +15,7 @@ import psutil
 from PIL import Image, ImageOps
 
 from search_spaces.errors import InputError
-from trainables.data.sample_keys import key_of
+from trainables.data.shared_samples import key_of
 from trainables.data.sources.images.framing import Framing
 from trainables.data.streamed import Streamed
 from trainables.runtime.cores import usable_cores

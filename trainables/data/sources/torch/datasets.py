@@ -13,7 +13,7 @@ from search_spaces.errors import InputError
 from search_spaces.sections.data import DataSpec
 from search_spaces.sections.metrics import CLASSIFICATION, REGRESSION
 from trainables.data.bundle import stacked
-from trainables.data.sample_keys import key_of
+from trainables.data.shared_samples import key_of
 from trainables.data.sources.arrays import as_inputs
 from trainables.data.sources.torch.items import as_sample, bytes_of, ends_with_an_index
 from trainables.data.sources.torch.loaders import MAX_BYTES_IN_MEMORY, Samples, is_readable, samples_of
