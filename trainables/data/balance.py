@@ -6,7 +6,7 @@ from search_spaces.sections.metrics import ACCURACY, BALANCED_ACCURACY, CLASSIFI
 from trainables.data.dataset import Dataset
 
 _LOPSIDED = 0.25  # The share of the samples that would have to change their class, as at 75:25.
-_FEWEST_A_CLASS = 10  # On average. With fewer, equal classes look lopsided by chance.
+_FEWEST_A_CLASS = 10  # Samples, on average. With fewer, equal classes look lopsided by chance.
 
 
 def suitable_metric(data: Dataset) -> Metric:
@@ -14,7 +14,7 @@ def suitable_metric(data: Dataset) -> Metric:
 
 
 def describe_balance(data: Dataset, metric: Metric) -> list[str]:
-    """What the user should be told of a study that `metric` ranks."""
+    """A note on lopsided classes, if they are so, for a study that ranks by `metric`."""
     if metric not in METRICS[CLASSIFICATION].values() or not _is_lopsided(counts := _class_counts(data)):
         return []
     share, commonest = counts.max() / counts.sum(), data.class_names[counts.argmax()]

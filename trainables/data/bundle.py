@@ -10,13 +10,13 @@ from trainables.runtime.nested import leaves, map_leaves
 
 @dataclass(frozen=True)
 class Bundle:
-    """Indexing it gives the arrays' rows, nested in tuples and dicts as the samples were."""
+    """Several arrays that are indexed as one. Their rows come in tuples and dicts, as the samples did."""
 
     arrays: Any
 
     @property
     def shape(self) -> tuple[int, int]:
-        """As if each sample's values lay in one row."""
+        """The number of samples, and of the values that one sample has in all the arrays together."""
         return len(self), sum(array[:1].size for array in leaves(self.arrays))
 
     def __len__(self) -> int:

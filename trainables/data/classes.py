@@ -65,6 +65,7 @@ def _require_all_in_training(texts: dict[str, list[str]], untrained: list[str]) 
 
 
 def _name(label: Any, names: Sequence[str]) -> str:
+    """The name of the class that a label stands for."""
     if isinstance(label, bytes):
         label = label.decode(errors="replace")
     if isinstance(label, str):
@@ -79,6 +80,7 @@ def _name(label: Any, names: Sequence[str]) -> str:
 
 
 def _sorted(names: set[str]) -> list[str]:
+    """Sort classes by number if all are numbers, and else by name. Refuse two that differ only in case."""
     spellings: dict[str, str] = {}
     for name in sorted(names):
         if (other := spellings.setdefault(name.casefold(), name)) != name:

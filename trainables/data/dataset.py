@@ -1,4 +1,4 @@
-"""Inputs and their targets, cut into batches by indexing."""
+"""A data set's three splits, and the batches that are cut from them by indexing."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -24,7 +24,7 @@ if TYPE_CHECKING:  # It needs Pillow, which data in memory does not.
 
 Stored: TypeAlias = "np.ndarray | Bundle | StoredImages | Streamed"
 StoredT = TypeVar("StoredT", bound=Stored)
-HeldSamples = Sequence[np.ndarray] | Sequence[Path]  # Untouched: the rows of each input, or image files.
+HeldSamples = Sequence[np.ndarray] | Sequence[Path]  # As the user holds them: arrays' rows, or image files.
 Scale = float | Tensor  # One number, or one for each channel or column.
 
 EVALUATION_BATCH = 512
@@ -37,15 +37,15 @@ _PROBES = 6
 
 @dataclass(frozen=True)
 class Split:
-    """Inputs in their stored type, so that all trials on a node share one copy."""
+    """One split's samples. The inputs stay in their stored type, so that a node's trials share one copy."""
 
     inputs: Stored
     targets: np.ndarray | Bundle
     mean: Scale = 0.0
     std: Scale = 1.0
-    tokens: bool = False  # Whole numbers that a model looks up, and that must stay as they are.
+    tokens: bool = False  # Whether the inputs are whole numbers that a model looks up, and so stay unscaled.
     packed: bool = False  # Whether the model takes its several inputs as one tuple or dict.
-    device: torch.device | None = None  # Of its batches.
+    device: torch.device | None = None  # Where its batches go.
     weights: np.ndarray | None = None  # How often a shuffled epoch draws each sample, where they differ.
     resident: Any = None  # A copy of all the inputs on `device`, in their stored type.
 
@@ -58,12 +58,14 @@ class Split:
 
     @property
     def resident_bytes(self) -> int | None:
-        """What its inputs would take on the device. None if each batch is trimmed or read anew."""
+        """The bytes that the inputs would take on the device. None if each batch is trimmed or read anew."""
         if isinstance(self.inputs, Streamed | Tokens):
             return None
         return len(self) * sum(each.nbytes for each in leaves(self.inputs[np.arange(1)]))
 
     def made_resident(self) -> "Split":
+        """This split with a copy of all its inputs on the device, from which its batches are then cut."""
+
         def room_for(first: np.ndarray) -> Tensor:
             dtype = torch.as_tensor(first).dtype
             return torch.empty(len(self), *first.shape[1:], dtype=dtype, device=self.device)
@@ -82,7 +84,7 @@ class Split:
         return replace(self.of_rows(self._drawn(generator)[:count]), weights=None)
 
     def calibration_rows(self, count: int, generator: torch.Generator) -> np.ndarray:
-        """At most `count`, at random. Long texts are likelier: a short one shows little of attention."""
+        """Draw at most `count` rows. Long texts are likelier, since a short one shows little of attention."""
         if not isinstance(self.inputs, Tokens):
             return self._drawn(generator)[:count]
         chances = self.inputs.lengths**2.0 * (1 if self.weights is None else self.weights)
@@ -96,7 +98,7 @@ class Split:
         return replace(self, inputs=inputs, targets=targets, weights=weights, resident=None)
 
     def fitting(self, size: int) -> int:
-        """`size`, or less where a batch of so many inputs would take too much memory."""
+        """The batch size `size`, or a smaller one if so many inputs would take too much memory."""
         if isinstance(self.inputs, Tokens):
             return max(2, min(size, _BATCH_TOKENS // int(self.inputs.lengths.max())))
         return max(2, min(size, _BATCH_VALUES // math.prod(self.inputs.shape[1:])))
@@ -107,20 +109,20 @@ class Split:
     def parts(
         self, size: int, shuffle: torch.Generator | None = None, most: int | None = None
     ) -> list[np.ndarray]:
-        """The rows of each batch."""
+        """The rows of each batch in one pass over the samples, or over `most` of them."""
         rows = (np.arange(len(self)) if shuffle is None else self._drawn(shuffle))[:most]
         parts = np.split(rows, range(size, size * _batch_count(len(rows), size), size))
         return self.inputs.by_length(parts, shuffle) if isinstance(self.inputs, Tokens) else parts
 
     def in_row_order(self, values: Any) -> Any:
-        """Of values that were joined over `batches()`, which takes texts by their length."""
+        """Put values that were joined over `batches()`, which takes texts by length, in the rows' order."""
         if not isinstance(self.inputs, Tokens):
             return values
         places = torch.from_numpy(np.concatenate(self.parts(len(self)))).argsort()
         return map_leaves(lambda each: each[places], values)
 
     def typical(self, count: int) -> Batch:
-        """The first samples, or texts of the median length at most. They are repeated if they are too few."""
+        """A batch of the first samples, or of texts up to the median length. Too few samples are repeated."""
         tokens = self.inputs if isinstance(self.inputs, Tokens) else None
         return self.take(tokens.typical_rows(count) if tokens else np.arange(count) % len(self))
 
@@ -162,7 +164,7 @@ class Split:
 
 
 def _one_of_several(raw: Tensor) -> Tensor:
-    """Bytes are pixels."""
+    """Convert one of a model's several inputs. Bytes are taken for pixels, and become floats."""
     return raw.float() if raw.dtype == torch.uint8 else _as_given(raw)
 
 
@@ -179,17 +181,17 @@ class Dataset:
     test: Split
     fingerprint: str
     class_names: tuple[str, ...] = ()
-    target_names: tuple[str, ...] = ()  # For regression.
+    target_names: tuple[str, ...] = ()  # The columns that a regression predicts.
     reading: dict[str, Any] = field(default_factory=dict)  # How a file becomes an input, for an export.
     notes: tuple[str, ...] = ()
-    code: UserCode | None = None  # The factory.
+    code: UserCode | None = None  # The user's factory, if the data comes from one.
     is_built_in: bool = False
     channels_last: bool = True  # Whether the model can take images in that memory layout.
     unlabelled: tuple[str, ...] = ()  # The splits that came without targets, for the model to give them.
     cut_from_training: tuple[str, ...] = ()  # The other splits, where they were not held out by the user.
     cautions: tuple[str, ...] = ()  # The notes that bear on the results, and are shown with them.
-    tokenizer_files: dict[str, bytes] = field(default_factory=dict)  # By name, to ship with a model.
-    held: HeldInputs | None = None  # For an export that takes the inputs as they were given.
+    tokenizer_files: dict[str, bytes] = field(default_factory=dict)  # By name, to ship with a model of texts.
+    held: HeldInputs | None = None  # The form in which the user holds the inputs, which an export can take.
     held_probes: HeldSamples = ()  # The validation samples at `probe_rows`, to check such an export with.
 
     @property
@@ -202,13 +204,13 @@ class Dataset:
 
     @property
     def normalization(self) -> dict[str, Any]:
-        """As numbers, or as nested lists that broadcast over one input."""
+        """The inputs' mean and std, as numbers or as nested lists that broadcast over one input."""
         scales = {"mean": self.train.mean, "std": self.train.std}
         return {name: value if isinstance(value, float) else value.tolist() for name, value in scales.items()}
 
     @property
     def has_several_inputs(self) -> bool:
-        """Or one that is given by its name. They reach the model as they are, with no normalisation."""
+        """Whether a sample has several inputs, or one by name. Such inputs reach the model unnormalised."""
         return not isinstance(self.train.inputs[np.arange(1)], np.ndarray)
 
     @property
@@ -233,7 +235,7 @@ class Dataset:
         return replace(self, train=change(self.train), val=change(self.val), test=change(self.test))
 
     def on(self, device: torch.device, room: int = 0) -> "Dataset":
-        """Its batches are on `device`. A split's inputs stay there if they fit into `room` bytes."""
+        """This data with its batches on `device`. A split's inputs stay there if they fit `room` bytes."""
         splits = {name: split.on(device) for name, split in self.splits.items()}
         for name in ("train", "val") if room else ():  # The test split is read once in a trial.
             if (needed := splits[name].resident_bytes) is not None and needed <= room:
@@ -248,7 +250,7 @@ class Dataset:
 
 
 def probe_rows(samples: int) -> np.ndarray:
-    """The few validation samples, of so many, on which stored models and exports are checked."""
+    """The few rows, in a validation split of this length, on which stored models and exports are checked."""
     return np.linspace(0, samples - 1, _PROBES).astype(int)
 
 

@@ -15,10 +15,11 @@ from trainables.data.dataset import Dataset, Scale
 IMAGENET = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 
 _PART_VALUES = 1 << 16
-_SAMPLE = 2000  # Inputs that stand for a set which is not in memory.
+_SAMPLE = 2000  # So many inputs stand for a set that is not in memory.
 
 
 def as_asked(data: Dataset, spec: DataSpec) -> Dataset:
+    """Normalise the data as the study's `normalize`, `mean` and `std` say."""
     if data.has_several_inputs:
         if spec.mean or spec.normalize not in ("auto", "none"):
             raise InputError(
@@ -34,7 +35,7 @@ def as_asked(data: Dataset, spec: DataSpec) -> Dataset:
 
 
 def normalized(data: Dataset, how: str, marked: bool = True) -> Dataset:
-    """`marked` moves the fingerprint, so that no stage is shared with another normalisation."""
+    """Normalise in a named way. `marked` moves its fingerprint, so no other way shares its stages."""
     if how == "imagenet":
         return with_values(data, *IMAGENET)
     if how == "none":
@@ -49,7 +50,7 @@ def normalized(data: Dataset, how: str, marked: bool = True) -> Dataset:
         spread = inputs.max(axis) - shift
     else:
         shift = inputs.mean(axis, dtype=np.float64)
-        # In parts: NumPy's own would make a float64 copy, eight times the size of an image set.
+        # In parts, since NumPy's `std` would make a float64 copy, eight times the size of an image set.
         parts = np.array_split(inputs, math.ceil(inputs.size / _PART_VALUES))
         squares = sum(np.square(part - shift).sum(axis) for part in parts)
         spread = np.sqrt(squares / (inputs.size if axis is None else len(inputs)))
@@ -61,7 +62,7 @@ def normalized(data: Dataset, how: str, marked: bool = True) -> Dataset:
 
 
 def with_values(data: Dataset, mean: Sequence[float], std: Sequence[float]) -> Dataset:
-    """For each channel or column. As in torchvision, the values are for pixels that run from 0 to 1."""
+    """Normalise each channel or column by given values. As in torchvision, pixels count from 0 to 1."""
     channels, *rest = data.input_shape
     if {len(mean), len(std)} - {1, channels}:
         raise InputError(

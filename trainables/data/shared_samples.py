@@ -15,7 +15,7 @@ _OFTEN = 0.25
 
 
 def check_shared_samples(data: Dataset, refuse: bool) -> list[str]:
-    """What the user should be told. With `refuse`, a split that training mostly holds too is an error."""
+    """Notes on the samples that splits share. With `refuse`, a split mostly in training is an error."""
     keys, notes = {name: _keys(split.inputs) for name, split in data.splits.items()}, []
     for first, second in combinations(keys, 2):
         shared, total = int(np.isin(keys[second], keys[first]).sum()), len(keys[second])
@@ -46,7 +46,7 @@ def _keys(inputs: Stored) -> np.ndarray:
 
 
 def _repeats_by_nature(inputs: Stored, keys: np.ndarray) -> bool:
-    """As in a table of a few categories, where different cases often look alike, within training too."""
+    """Whether different cases often look alike, within training too, as in a table of a few categories."""
     if not isinstance(inputs, np.ndarray | Bundle) or any(array.ndim > 2 for array in parts_of(inputs)):
         return False
     _, counts = np.unique(keys, return_counts=True)

@@ -35,7 +35,7 @@ _NO_TARGETS = (
 
 @dataclass(frozen=True)
 class Source:
-    """Data as a loader found it. A split that it lacks is cut from another."""
+    """Data as a reader found it. A split that it lacks is cut from another."""
 
     train: Labelled
     test: Labelled | None = None
@@ -51,15 +51,15 @@ class Source:
     held: HeldInputs | None = None  # Where the user's arrays differ from `train`'s in type or layout.
     # From a split's name and rows to those samples as the user holds them, where its inputs are not that.
     as_held: Callable[[str, np.ndarray], HeldSamples] | None = None
-    fill: Callable[[np.ndarray], "Fill"] | None = None  # It gets the training inputs.
+    fill: Callable[[np.ndarray], "Fill"] | None = None  # From the training inputs to what fills empty cells.
 
 
 @dataclass(frozen=True)
 class Fill:
     """What stands in for a table's empty cells."""
 
-    inputs: np.ndarray | None  # For each input's NaN. None if the data has no empty cell.
-    by_column: dict[str, str | float]  # For every column, since new rows may have gaps in any.
+    inputs: np.ndarray | None  # What replaces NaN in each input. None if the data has no empty cell.
+    by_column: dict[str, str | float]  # A value for every column, since new rows may have gaps in any.
     reading: dict[str, Any]
 
     def applied_to(self, inputs: np.ndarray) -> np.ndarray:
@@ -67,7 +67,7 @@ class Fill:
 
 
 def make_dataset(source: Source, spec: DataSpec, task: str, trained: bool = False) -> Dataset:
-    """Not yet normalised."""
+    """Number the classes, cut the missing splits and fill empty cells. The inputs are not yet normalised."""
     given = {name: part for name in _SPLITS if (part := getattr(source, name)) is not None}
     labelled = {name: part for name, part in given.items() if part[1] is not None}
     if not trained and source.gaps:
@@ -91,7 +91,7 @@ def make_dataset(source: Source, spec: DataSpec, task: str, trained: bool = Fals
         parts["test"], parts["val"] = split_off(0.5, spec.split_seed, "data", held_out)
         comes_from |= {"val": held_out, "test": held_out}
         notes.append(_HALVED)
-    if "test" not in parts:  # The same in every study.
+    if "test" not in parts:  # Its seed is fixed, so that every study has the same test split.
         parts["train"], parts["test"] = split_off(_TEST_FRACTION, 0, "data")
     if "val" not in parts:
         share = spec.val_fraction or _VAL_FRACTION
@@ -132,7 +132,7 @@ def make_dataset(source: Source, spec: DataSpec, task: str, trained: bool = Fals
 
 
 def _as_held(source: Source, part: str, rows: np.ndarray) -> HeldSamples:
-    """Nothing for samples that are read anew each time, which may then differ."""
+    """Some samples as the user holds them. Empty for streamed ones, which may differ at each reading."""
     if source.as_held:
         return source.as_held(part, rows)
     inputs = getattr(source, part)[0]
@@ -140,7 +140,7 @@ def _as_held(source: Source, part: str, rows: np.ndarray) -> HeldSamples:
 
 
 def _only_held_out_set(given: dict[str, Labelled]) -> str | None:
-    """Its name, if the data has one set beside the training set, and that can be halved."""
+    """The name of the one set beside the training set, if there is just one and it can be halved."""
     others = [name for name in given if name != "train"]
     return others[0] if len(others) == 1 and len(given[others[0]][0]) > 1 else None
 
@@ -183,7 +183,7 @@ def hold_out(
     classes: Sequence[str],
     pool_rare: bool = False,
 ) -> tuple[Any, Any]:
-    """Split off the same share of every class. Without `classes`, of all samples together.
+    """Split `data` into a rest and the same share of every class, or without `classes` of all samples.
 
     `data` begins with the inputs and the targets. With `pool_rare`, the classes that are too small for
     that count as one.

@@ -15,20 +15,22 @@ from trainables.runtime.nested import map_leaves
 from trainables.runtime.seeds import seeded_everywhere
 
 _MOST_READERS = 16
-_BATCHES_A_READER = 8  # Fewer would not pay for starting it.
+_BATCHES_A_READER = 8  # Fewer batches would not pay for starting a reader.
 
 
 @dataclass(frozen=True)
 class Streamed:
-    """Some rows of what `read` gives. Sending it to a worker sends no inputs."""
+    """Inputs that `read` gives row by row as they are needed. Sending this to a worker sends no inputs."""
 
-    read: Callable[[int], tuple[Any, Any]]  # A sample's inputs and its target.
+    read: Callable[[int], tuple[Any, Any]]  # From a row to its inputs and its target.
     rows: np.ndarray
     item_shape: tuple[int, ...]
-    digest: str  # Of all that `read` gives.
+    digest: str  # A hash of all that `read` gives.
     keys: np.ndarray  # For each row of `read`, a number that equal inputs share.
-    files: tuple[Path, ...] = ()  # A few of those that `read` opens, which a worker must see too.
-    with_targets: bool = False  # A random transform may move a target with its input, as in segmentation.
+    files: tuple[Path, ...] = ()  # A few of the files that `read` opens, which a worker must see too.
+    with_targets: bool = (
+        False  # Whether targets are read anew too: a random crop moves a mask with its image.
+    )
     is_random: bool = False  # Whether a sample may differ each time that it is read.
 
     @property
@@ -42,7 +44,7 @@ class Streamed:
         return self.samples(rows)[0]
 
     def samples(self, rows: np.ndarray) -> tuple[Any, Any]:
-        """The inputs, and the targets or None."""
+        """Read these rows' inputs, and their targets if `with_targets` says so. Else the targets are None."""
         chosen = self.rows[rows]
         # Random transforms then differ from epoch to epoch, as the batches do, and an epoch can be replayed.
         with seeded_everywhere(zlib.crc32(chosen.tobytes())):
@@ -53,7 +55,7 @@ class Streamed:
         return replace(self, rows=self.rows[chosen])
 
     def stream(self, batches: list[np.ndarray]) -> Iterator[tuple[Any, Any]]:
-        """A trial with several cores reads ahead in other processes."""
+        """Read the batches in turn. A trial with several cores reads ahead in other processes."""
         readers = min(torch.get_num_threads() - 1, _MOST_READERS, len(batches) // _BATCHES_A_READER)
         rows: Any = batches
         # With a generator of its own, the loader leaves the trial's random numbers alone.
@@ -63,5 +65,5 @@ class Streamed:
         return (map_leaves(np.asarray, batch) for batch in loader)
 
     def _shared(self, rows: Any) -> Any:
-        """As tensors, which leave a reader through shared memory."""
+        """Read a batch as tensors, which leave a reader's process through shared memory."""
         return default_convert(self.samples(rows))

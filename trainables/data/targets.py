@@ -13,7 +13,7 @@ _OTHER_TASKS = "For numbers to predict, set `task: regression`; for anything els
 
 
 def as_targets(values: Any, name: str, task: str) -> np.ndarray | Bundle:
-    """`values` has a row for each sample. Text stands for classes, in the user's own task too."""
+    """Check and convert the samples' targets. Text stands for classes, in the user's own task too."""
     if task == CLASSIFICATION or (task != REGRESSION and are_names(values)):
         return as_labels(values, name)
     if task == REGRESSION:
@@ -27,7 +27,7 @@ def are_names(values: Any) -> bool:
 
 
 def as_labels(values: Any, name: str) -> np.ndarray:
-    """Also from a column, and from one-hot rows."""
+    """One label for each sample, from a vector, a single column or one-hot rows."""
     if not isinstance(values, np.ndarray):
         raise InputError(f"data: {name} has several parts, and a classifier takes one. {_OTHER_TASKS}")
     if values.ndim == 2 and values.shape[1] == 1:
@@ -43,7 +43,7 @@ def as_labels(values: Any, name: str) -> np.ndarray:
 
 
 def as_numbers(values: np.ndarray, name: str) -> np.ndarray:
-    """Floats become float32. Whole numbers and truth values stay as they are."""
+    """Check that an array holds finite numbers. Floats become float32, and integers int64 unless uint8."""
     if values.dtype.kind not in "biuf" or values.ndim == 0 or 0 in values.shape[1:]:
         raise InputError(
             f"data: {name} must be an array of numbers, not {values.dtype} of shape {values.shape}."

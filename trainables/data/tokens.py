@@ -12,12 +12,12 @@ from search_spaces.records.facts import MASK
 from trainables.data.bundle import Bundle
 from trainables.runtime.nested import map_leaves
 
-_SORTED_TOGETHER = 32  # Batches. An epoch then still mixes its samples anew.
+_SORTED_TOGETHER = 32  # So few batches are sorted by length together that each epoch still mixes anew.
 
 
 @dataclass(frozen=True)
 class Tokens(Bundle):
-    """A dict of arrays, padded on the right. Its `attention_mask` says where."""
+    """Tokenised texts: a dict of arrays that are padded on the right, as its `attention_mask` shows."""
 
     @staticmethod
     def could_hold(stored: Any) -> bool:
@@ -47,13 +47,13 @@ class Tokens(Bundle):
         return Tokens(super().__getitem__(chosen))
 
     def typical_rows(self, count: int) -> np.ndarray:
-        """One of the median length, and then shorter ones, so that the batch has some padding."""
+        """The rows of a text of the median length and then of shorter ones, so that a batch has padding."""
         longest_first = np.argsort(-self.lengths, kind="stable")
         shorter = longest_first[self.lengths[longest_first] <= self.median_length]
         return shorter[np.linspace(0, len(shorter) // 2, count).astype(int)]
 
     def by_length(self, parts: list[np.ndarray], shuffle: torch.Generator | None) -> list[np.ndarray]:
-        """Batches of the same sizes, each with rows of about one length."""
+        """Regroup the rows into batches of the same sizes, each with texts of about one length."""
         together, batches = len(parts) if shuffle is None else _SORTED_TOGETHER, []
         for start in range(0, len(parts), together):
             rows = np.concatenate(some := parts[start : start + together])
@@ -70,13 +70,13 @@ class Tokens(Bundle):
         numbers = self.lengths[rows].cumsum() // (size * self.median_length)
         ends = [0]
         for end in (np.flatnonzero(np.diff(numbers)) + 1).tolist():
-            ends += [end] if ends[-1] + 2 <= end <= len(rows) - 2 else []  # None has a single row.
+            ends += [end] if ends[-1] + 2 <= end <= len(rows) - 2 else []  # No batch has a single row.
         batches = np.split(rows, ends[1:])
         return [batches[number] for number in torch.randperm(len(batches), generator=shuffle).tolist()]
 
 
 def padded_alike(samples: list[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
-    """Of inputs and targets. Inputs that have an attention mask get zeros up to the longest."""
+    """Pad the samples' inputs with zeros up to the longest, if they all have an attention mask."""
     if not all(isinstance(inputs, dict) and np.ndim(inputs.get(MASK, 0)) == 1 for inputs, _ in samples):
         return samples
     longest = max(len(inputs[MASK]) for inputs, _ in samples)

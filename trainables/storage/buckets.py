@@ -35,7 +35,7 @@ _is_brief = ContextVar("is_brief", default=False)
 
 
 class StorageError(WorkError):
-    """No fault of the trial that met it: the study stops, and the trial stays open."""
+    """A failure of the storage. The trial that met it is not at fault, and stays open as the study stops."""
 
 
 class Outage(StorageError):
@@ -43,13 +43,13 @@ class Outage(StorageError):
 
 
 def may_pass(error: Exception) -> bool:
-    """pyarrow tells the kinds of failure apart only in words. An unknown one is worth another try."""
+    """Whether a failure is worth another try, as an unknown one is. pyarrow names its kind only in words."""
     return type(error) is OSError and not _REFUSALS.search(str(error))
 
 
 @contextmanager
 def briefly() -> Iterator[None]:
-    """For work that someone waits for, or that can be made up later: it gives up within seconds."""
+    """Give up on an outage within seconds, for work that someone waits for or that can be made up later."""
     before = _is_brief.set(True)
     try:
         yield
@@ -81,12 +81,13 @@ def through_outages(operation: Callable[P, T]) -> Callable[P, T]:
 
 
 def largest_file(storage: str | None) -> int | None:
+    """The most bytes that one file in this storage may have, or None if there is no limit to mind."""
     return LARGEST_S3_OBJECT if storage and storage.startswith("s3://") else None
 
 
 @lru_cache(maxsize=4)
 def connect(uri: str) -> tuple[Any, str]:
-    """pyarrow's file system, and the path in it."""
+    """Connect to a URI. Returns pyarrow's file system, and the path in it."""
     from pyarrow import fs
 
     if uri.startswith("s3://"):
@@ -97,7 +98,7 @@ def connect(uri: str) -> tuple[Any, str]:
 
 
 def _connect_to_s3(uri: str) -> tuple[Any, str]:
-    """Not by from_uri, which has no timeouts, and takes a slash in a key for the start of the path."""
+    """Connect to S3 without `from_uri`, which has no timeouts and starts the path at a slash in a key."""
     from pyarrow import fs
 
     address, _, query = uri.removeprefix("s3://").partition("?")

@@ -11,6 +11,7 @@ DOWNLOAD_ERRORS = (OSError, RuntimeError, http.client.HTTPException)
 
 @contextmanager
 def impatient() -> Iterator[None]:
+    """Make the sockets that are opened in the block time out after `PATIENCE` seconds of silence."""
     before = socket.getdefaulttimeout()
     socket.setdefaulttimeout(PATIENCE)
     try:

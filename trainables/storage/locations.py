@@ -26,7 +26,10 @@ class FileStatus:
 
 @dataclass(frozen=True, repr=False)
 class Location:
-    """A write is whole or absent. What is missing raises FileNotFoundError, any other fault StorageError."""
+    """A file or folder, on a disk or in a bucket.
+
+    A write is whole or absent. What is missing raises FileNotFoundError, and any other fault StorageError.
+    """
 
     root: str | Path
     parts: tuple[str, ...] = ()
@@ -63,7 +66,7 @@ class Location:
 
     @through_outages
     def files(self) -> dict[str, FileStatus]:
-        """All that lie below, by relative path."""
+        """All the files below this folder, at any depth, by their relative paths."""
         found = {}
         with suppress(FileNotFoundError, NotADirectoryError), self._doing("read"):
             if self.local:
@@ -71,23 +74,21 @@ class Location:
                     with suppress(FileNotFoundError):  # Another process has just renamed it.
                         if path.is_file():
                             status = path.stat()
-                            found[path.relative_to(self.local).as_posix()] = FileStatus(
-                                status.st_size, status.st_mtime
-                            )
+                            name = path.relative_to(self.local).as_posix()
+                            found[name] = FileStatus(status.st_size, status.st_mtime)
                 return found
             from pyarrow.fs import FileSelector
 
             system, folder = self._remote()
             for each in system.get_file_info(FileSelector(folder, allow_not_found=True, recursive=True)):
                 if each.is_file:
-                    found[each.path.removeprefix(f"{folder}/")] = FileStatus(
-                        each.size, each.mtime.timestamp()
-                    )
+                    name = each.path.removeprefix(f"{folder}/")
+                    found[name] = FileStatus(each.size, each.mtime.timestamp())
         return found
 
     @through_outages
     def remove(self) -> None:
-        """The file, if there is one."""
+        """Delete the file, if there is one."""
         with suppress(FileNotFoundError), self._doing("delete"):
             if self.local:
                 self.local.unlink()
@@ -97,7 +98,7 @@ class Location:
 
     @through_outages
     def clear(self) -> None:
-        """The folder, if there is one, with all in it."""
+        """Delete the folder, if there is one, with all that is in it."""
         with suppress(FileNotFoundError), self._doing("delete"):
             if self.local:
                 shutil.rmtree(self.local)
@@ -106,7 +107,7 @@ class Location:
                 system.delete_dir(path)
 
     def _next_chunk(self, source: Any) -> bytes:
-        with self._doing("read"):  # Or its failure would count as the target's.
+        with self._doing("read"):  # Otherwise a failure to read would count as the target's.
             return source.read(_CHUNK)
 
     @contextmanager

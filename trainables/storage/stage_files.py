@@ -25,7 +25,7 @@ class CachedStage:
 
 
 def read_manifest(folder: Location) -> dict[str, Any] | None:
-    """None unless the stage is there, with every file at its full length."""
+    """A stage's manifest, or None unless the stage is there with every file at its full length."""
     try:
         manifest, found = json.loads((folder / MANIFEST).read()), folder.files()
         whole = all(found[entry["file"]].size == entry["bytes"] for entry in manifest["entries"].values())
@@ -35,14 +35,14 @@ def read_manifest(folder: Location) -> dict[str, Any] | None:
 
 
 def writing(folder: Location, timeout: float = -1) -> AbstractContextManager[Any]:
-    """Whoever comes second waits. Where there are no locks, as in a bucket, two may compute one stage."""
+    """Lock a stage, so that a second writer waits. Without locks, as in a bucket, two may compute it."""
     if folder.local is None:
         return nullcontext()
     return locked_if_possible(folder.local.with_suffix(".lock"), timeout)
 
 
 def cached_stages(cache: Location) -> list[CachedStage]:
-    """The oldest first."""
+    """All the stages in a cache, finished or not, the oldest first."""
     folders: dict[str, list[FileStatus]] = defaultdict(list)
     for path, file in (cache / STAGES).files().items():
         if ours := re.fullmatch(r"(\w+-[0-9a-f]{24}(?:\.partial)?)/.+", path):
@@ -62,7 +62,7 @@ def cached_stages(cache: Location) -> list[CachedStage]:
 
 
 def remove_stage(stage: CachedStage) -> bool:
-    """False if a study is computing it now."""
+    """Delete a stage. Returns False, and leaves it, if a study is computing it."""
     try:
         with writing(stage.folder, timeout=0):
             (stage.folder / MANIFEST).remove()

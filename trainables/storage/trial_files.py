@@ -8,7 +8,7 @@ from trainables.storage.locations import Location
 
 # What a model's file needs beside it: copies of the user's code, and the inputs of its recorded outputs.
 CODE, PROBES = "code", "probes.safetensors"
-TOKENIZER = "tokenizer"  # The folder with that of a model for texts.
+TOKENIZER = "tokenizer"  # The folder with the tokenizer of a model for texts.
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class TrialFiles:
         self.sample_scores.write(f"[{','.join(f'{each:.9g}' for each in scores)}]".encode())
 
     def read_sample_scores(self) -> list[float]:
-        """Empty for a trial that has none."""
+        """The trial's score on each test sample, or an empty list if it has stored none."""
         return _read_json(self.sample_scores) or []
 
     def write_diagnostics(self, diagnostics: dict[str, Any]) -> None:
@@ -46,7 +46,7 @@ class TrialFiles:
             self.diagnostics.write(json.dumps(diagnostics, separators=(",", ":")).encode())
 
     def read_diagnostics(self) -> dict[str, Any]:
-        """Empty for a trial that has none."""
+        """The trial's diagnostics, or an empty dict if it has stored none."""
         return _read_json(self.diagnostics) or {}
 
 

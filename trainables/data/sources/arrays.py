@@ -1,4 +1,4 @@
-"""Arrays in an .npz file."""
+"""Reading arrays from an .npz file, and checking arrays of inputs."""
 
 import zipfile
 import zlib
@@ -55,7 +55,7 @@ def load_arrays(spec: DataSpec, task: str) -> Source:
 
 
 def as_inputs(values: Any, name: str) -> np.ndarray | Bundle:
-    """From an array, or from several in a tuple or a dict."""
+    """Check and convert a model's inputs: an array, or several in a tuple or a dict."""
     if not isinstance(values, np.ndarray):
         several = map_leaves(lambda array: as_numbers(array, name), values)
         if len(lengths := {len(array) for array in leaves(several)}) != 1:

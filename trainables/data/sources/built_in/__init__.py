@@ -1,1 +1,1 @@
-"""The data sets that have a name."""
+"""The built-in data sets, which a study asks for by name."""

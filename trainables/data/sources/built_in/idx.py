@@ -61,7 +61,7 @@ def _read_pair(images_path: Path, labels_path: Path) -> Labelled:
 def _read(path: Path, dimensions: int) -> np.ndarray:
     try:
         raw = path.read_bytes()
-        # By content, not by name: browsers unzip a download and leave it called .gz.
+        # The content tells, not the name: browsers unzip a download and leave it called .gz.
         if raw.startswith(b"\x1f\x8b"):
             raw = gzip.decompress(raw)
         shape = np.frombuffer(raw, ">u4", count=dimensions, offset=4).tolist()

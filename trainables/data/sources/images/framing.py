@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Framing:
-    """The central square."""
+    """Cuts out an image's central square, and resizes it to `size` pixels a side."""
 
     size: int
 
@@ -24,7 +24,7 @@ class Framing:
 
     @property
     def steps(self) -> str:
-        """For an export's description."""
+        """The framing in words, for an export's description."""
         return f"the central square, bilinear resize to {self.size}x{self.size}"
 
     def pixels(self, image: "Image.Image") -> np.ndarray:
@@ -37,7 +37,7 @@ class Framing:
 
 @dataclass(frozen=True)
 class ProcessorFraming(Framing):
-    """As a Hugging Face model's own image processor resizes and crops."""
+    """Resizes and crops an image with a Hugging Face model's own image processor."""
 
     processor: Any
 

@@ -40,7 +40,7 @@ class _Photos:
     """The image files of a data set, each with the number of its class."""
 
     listings: list[Listing]  # For training, and then any for testing and for validation.
-    names: Sequence[str] = ()  # Of the classes.
+    names: Sequence[str] = ()  # The classes' names.
     gaps: Sequence[str] = ()  # Errors, unless the model is trained and so needs no sample of every class.
 
 
@@ -59,13 +59,10 @@ def load_photos(spec: DataSpec, say: Say, models_own: Framing | None, largest_fi
         # An export does not hold a model's own framing, so it is then not checked on whole files.
         return [] if models_own else [listings[split][row][0] for row in rows]
 
-    return Source(
-        **{split: labelled(listing) for split, listing in listings.items()},
-        names=photos.names,
-        reading={"image": f"upright by its EXIF tag, RGB, {framing.steps}, channels first, values 0 to 255"},
-        gaps=photos.gaps,
-        as_held=as_held,
-    )
+    parts = {split: labelled(listing) for split, listing in listings.items()}
+    train, test, val = parts["train"], parts.get("test"), parts.get("val")
+    reading = {"image": f"upright by its EXIF tag, RGB, {framing.steps}, channels first, values 0 to 255"}
+    return Source(train, test, val, photos.names, reading, gaps=photos.gaps, as_held=as_held)
 
 
 def _list_imagenet(spec: DataSpec, say: Say) -> _Photos:
@@ -75,7 +72,7 @@ def _list_imagenet(spec: DataSpec, say: Say) -> _Photos:
 
 
 def _list_cub(spec: DataSpec, say: Say) -> _Photos:
-    """The official archive's image folder, divided as its own list says."""
+    """List the images of the official archive, divided as its own list says."""
     find = partial(
         _folder_with, "train_test_split.txt", ("cub200/CUB_200_2011", "cub200", "CUB_200_2011"), spec
     )
@@ -94,7 +91,7 @@ def _list_cub(spec: DataSpec, say: Say) -> _Photos:
 
 
 def _list_flowers(spec: DataSpec, say: Say) -> _Photos:
-    """The official training and validation images are for training, as in Ebrahimi and Klabjan."""
+    """List the flowers. The official training and validation images train, as in Ebrahimi and Klabjan."""
     from torchvision.datasets import Flowers102
 
     def read(folder: Path, download: bool) -> list[Listing]:
@@ -113,7 +110,7 @@ def _folder_with(marker: str, names: tuple[str, ...], spec: DataSpec, root: Path
 
 
 def _read_folder(folder: Path) -> _Photos:
-    """Training images, then test and validation images if it has them. val/ on its own is the test set."""
+    """List a folder's training images, and any test and validation images. val/ alone is the test set."""
     if not folder.is_dir():
         problem = "is no .csv, .tsv or .npz file, and not a folder" if folder.exists() else "is not a folder"
         raise InputError(f"data.path: {folder} {problem}. Name one that has a folder for each class.")
@@ -160,7 +157,7 @@ def _folders_in(folder: Path) -> list[Path]:
 
 
 def _images_in(folder: Path) -> list[Path]:
-    """At any depth."""
+    """The image files at any depth below a folder, but for hidden ones."""
     depth = len(folder.parts)
     images = (path for path in folder.rglob("*") if path.suffix.lower() in _SUFFIXES)
     return sorted(path for path in images if not any(map(_is_hidden, path.parts[depth:])))

@@ -29,12 +29,12 @@ _CHUNK = 1024
 
 @dataclass(frozen=True)
 class StoredImages:
-    """Some rows of the array. Sending it to a worker sends no pixels."""
+    """Some rows of an array of decoded images in the cache. Sending this to a worker sends no pixels."""
 
     path: Path
     rows: np.ndarray
     size: int
-    digest: str  # Of all the array's pixels.
+    digest: str  # A hash of all the array's pixels.
     keys: np.ndarray  # For each of the array's images, a number that equal ones share.
     published: Location | None = None  # Where a node that lacks `path` gets it.
 
@@ -52,6 +52,7 @@ class StoredImages:
         return replace(self, rows=self.rows[chosen])
 
     def publish(self, storage: Location) -> "StoredImages":
+        """Copy the array to the study's storage, unless it is there, so that other nodes can fetch it."""
         folder = storage / "images" / self.digest[:24]
         name = f"{self.digest[:24]}-{self.size}.pixels"
         if (found := folder.files().get(name)) is None or found.size != self.path.stat().st_size:
@@ -67,7 +68,10 @@ def natural_size(file: Path) -> int:
 def store_images(
     files: list[Path], framing: Framing, say: Callable[[str], None], largest_file: int | None = None
 ) -> StoredImages | Streamed:
-    """`largest_file` is that of the storage through which the array would reach other nodes."""
+    """Decode the files into the cache unless they are there, or stream them if they take too much room.
+
+    `largest_file` is the limit of the storage through which the array would reach other nodes.
+    """
     key, size = hashlib.sha256(framing.identity.encode()), framing.size
     for file in files:
         with _blamed_on(file):
@@ -131,7 +135,7 @@ def _decode_row(files: list[Path], framing: Framing, row: int) -> tuple[np.ndarr
 
 
 def _decode(file: Path, framing: Framing) -> np.ndarray:
-    """Upright and in RGB, with the channels first."""
+    """A file's framed pixels, upright and in RGB, with the channels first."""
     with _opened(file) as image:
         return framing.pixels(upright_rgb(image))
 

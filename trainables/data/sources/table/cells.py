@@ -19,7 +19,7 @@ class Cells:
 
     def __init__(self, text: pa.StringArray) -> None:
         self.text = text
-        # Not cached_property: in Python 3.11 its lock lets only one column work at a time.
+        # These are cached by hand: in Python 3.11, cached_property lets only one column work at a time.
         self._distinct: tuple[dict[str, int], np.ndarray] | None = None
         self._by_mark: dict[str, Numbers] = {}
 
@@ -35,7 +35,7 @@ class Cells:
         return self._encoded()[0]
 
     def spread(self, values: np.ndarray) -> np.ndarray:
-        """From a value for each different cell, in the order of `counts`, to one for each row."""
+        """Turn a value for each different cell, in the order of `counts`, into one for each row."""
         return values[self._encoded()[1]]
 
     def first_row(self, cell: str) -> int:
@@ -45,7 +45,7 @@ class Cells:
         if decimal not in self._by_mark:
             values = plain_numbers(self.text, decimal)
             rows = np.flatnonzero(np.isnan(values))
-            # A new Cells even so, since a cycle would keep the column in memory.
+            # Even if no cell is a number this is a new Cells, since a cycle would keep the column in memory.
             others = Cells(self.text if len(rows) == len(self) else self.text.take(rows))
             self._by_mark[decimal] = Numbers(values, others, rows)
         return self._by_mark[decimal]
@@ -69,6 +69,6 @@ class Numbers:
 
 
 def in_threads(work: Callable[[Any], Result], parts: Iterable[Any]) -> list[Result]:
-    """On as many as pyarrow uses. Of several errors, that of the first part is raised."""
+    """Do the work for each part, on as many threads as pyarrow uses. The first part's error wins."""
     with ThreadPoolExecutor(pa.cpu_count()) as pool:
         return [*pool.map(work, parts)]

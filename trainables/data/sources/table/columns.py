@@ -20,7 +20,7 @@ EMPTY = {"", "nan", "n/a", "#n/a", "null", "?"}
 _SHOWN = 8
 _ROWS_FOR_A_MEDIAN = 10_000
 _CELLS_FOR_A_GUESS = 256
-_BLOCK_VALUES = 1 << 18  # As many as a core's cache holds.
+_BLOCK_VALUES = 1 << 18  # About as many values as a core's cache holds.
 _WITH_A_SIGN = re.compile(r"[^\w\s]?\s*[-+]?\d[\d.,\s]*[^\w\s+]?")  # Such as $3.50 or 12%.
 
 Place = Callable[[int], str]  # Names a row's cell, for a message.
@@ -40,7 +40,7 @@ class Column:
         return [f"{self.name}={category}" for category in self.categories] or [self.name]
 
     def inputs(self, rows: slice) -> np.ndarray:
-        """[rows, inputs]. An empty cell is NaN."""
+        """The column's inputs for some rows, of the shape [rows, inputs]. An empty cell is NaN."""
         if not (count := len(self.categories)):
             return self.values[rows, None]
         choices = np.vstack([np.eye(count, dtype=np.float32), np.full(count, np.nan, np.float32)])
@@ -48,7 +48,7 @@ class Column:
 
 
 def side_by_side(columns: Sequence[Column]) -> np.ndarray:
-    """A block of rows at a time: a whole column at a time would pass over all the memory for each."""
+    """Join the columns' inputs, by blocks of rows: each whole column would pass over all the memory."""
     whole = np.empty((len(columns[0].values), sum(len(each.input_names) for each in columns)), np.float32)
     step = max(1024, _BLOCK_VALUES // whole.shape[1])
 
@@ -60,12 +60,12 @@ def side_by_side(columns: Sequence[Column]) -> np.ndarray:
 
 
 def is_empty(cell: str) -> bool:
-    """Among numbers. Among names, NA may be North America."""
+    """Whether a cell among numbers stands for no value. Among names, NA may be North America."""
     return cell.lower() in EMPTY or cell == "NA"
 
 
 def kind_of(cells: Cells) -> Literal["empty", "text", "numbers"]:
-    """It is text if most of its cells are nothing like numbers. Otherwise any text in it is stray."""
+    """A column's kind. It is text if most cells are nothing like numbers; else any text in it is stray."""
     # Either mark gives the same answer. The right one leaves fewer cells to look at one by one.
     others = cells.numbers(decimal_mark(cells.text[:_CELLS_FOR_A_GUESS].to_pylist(), "") or ".").others
     counts = {cell: count for cell, count in others.counts().items() if not is_empty(cell)}
@@ -76,7 +76,7 @@ def kind_of(cells: Cells) -> Literal["empty", "text", "numbers"]:
 
 
 def _looks_numeric(cell: str) -> bool:
-    """The pattern comes first: it takes most plain numbers too, without parsing them."""
+    """Whether a cell is a number, perhaps with a sign such as $. The pattern saves most of the parsing."""
     return bool(_WITH_A_SIGN.fullmatch(cell)) or any(parse_number(cell, mark) is not None for mark in ".,")
 
 
@@ -97,7 +97,7 @@ def as_numbers(cells: Cells, decimal: str, place: Place, otherwise: str) -> np.n
 
 
 def one_hot(name: str, cells: Cells, place: Place) -> Column:
-    """A category goes by its most common spelling, in whatever letter case."""
+    """Encode a column of text as categories. Each goes by its commonest spelling, in any letter case."""
     spellings: dict[str, str] = {}
     for cell, _ in Counter(cells.counts()).most_common():
         if cell.lower() not in EMPTY:
@@ -114,7 +114,7 @@ def one_hot(name: str, cells: Cells, place: Place) -> Column:
 
 
 def folded(cell: str) -> str:
-    """Without what nobody means as a difference: case, spacing, wide letters and padding."""
+    """A cell without what nobody means as a difference: case, spacing, wide letters and padding."""
     return " ".join(unicodedata.normalize("NFKC", cell).casefold().replace("\0", "").split())
 
 

@@ -13,13 +13,13 @@ from search_spaces.reading.yaml_text import marked_encoding
 MAX_BYTES = 256 << 20
 
 _PADDING = b"\x1a\0"  # What DOS and some databases put behind the last line.
-_COMBINING_MARKS = 0xCC  # Their first byte in UTF-8. Normalising changes no character before them.
+_COMBINING_MARKS = 0xCC  # The first byte of these marks in UTF-8. Normalising changes no earlier character.
 # Latin-1 stands in for the five bytes that the code page leaves out, so that no two names merge.
 _WINDOWS_1252 = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
 
 
 def read_as_utf8(path: Path, encoding: str | None) -> tuple[bytes, list[str]]:
-    """Also what the user should be told."""
+    """A file's content as normalised UTF-8, and a note if its encoding had to be guessed."""
     raw = _read(path)
     if not encoding and marked_encoding(raw) == "utf-8-sig":
         unmarked = raw.removeprefix(codecs.BOM_UTF8)

@@ -78,7 +78,7 @@ def load_table(spec: DataSpec, say: Callable[[str], None], task: str) -> Source:
 
 
 def _input_columns(table: TableText, others: list[str], spec: DataSpec) -> tuple[dict[int, str], list[str]]:
-    """Each one's kind by its place, and what the user should be told."""
+    """The kind of each column that gives inputs, by its place, and notes on the columns that are left out."""
     require_one_each(table, table.header, spec)
     candidates = {column: name for column, name in enumerate(table.header) if name not in others}
     named = [column for column, name in candidates.items() if name and not name.startswith("Unnamed: ")]

@@ -30,7 +30,7 @@ def parse_number(cell: str, decimal: str) -> float | None:
 
 
 def plain_numbers(cells: pa.StringArray, decimal: str) -> np.ndarray:
-    """As float32, and as `parse_number` reads them. NaN for the cells that are left to `parse_number`."""
+    """Read the plain numbers at once, as float32 and as `parse_number` would. Cells left to it are NaN."""
     # Digits, signs and marks sort between these two. Words, and the spellings of an empty cell, do not.
     is_likely = compute.and_(compute.greater_equal(cells, "+"), compute.less(cells, ":"))
     if is_likely.false_count:
@@ -64,7 +64,7 @@ def holds(cells: pa.StringArray, character: str) -> bool:
 
 
 def decimal_mark(cells: Iterable[str], delimiter: str) -> str | None:
-    """The mark of the first cell that can be read one way only. None if 1,234 is all there is to go by."""
+    """The decimal mark of the first cell that reads one way only. None if all are like 1,234."""
     doubtful = ""
     for cell in cells:
         if "," in cell or "." in cell:

@@ -36,7 +36,7 @@ class Rows:
     """The rows of a table whose header has been found. A row whose cells are all blank does not count."""
 
     path: Path
-    content: bytes  # UTF-8.
+    content: bytes  # The whole file, as UTF-8.
     delimiter: str
     header_line: int
     has_quoting: bool = True
@@ -100,7 +100,7 @@ class Rows:
 
 
 def lines_of(content: bytes) -> Iterator[str]:
-    """Each ends in a line feed, whatever the file has."""
+    """The lines of UTF-8 text, each ending in a line feed, whatever line ends the file has."""
     return io.TextIOWrapper(io.BytesIO(content), "utf-8")
 
 
@@ -113,7 +113,7 @@ def _as_columns(rows: Iterator[list[str]], width: int) -> list[pa.ChunkedArray]:
 
 def _checked_and_trimmed(column: pa.ChunkedArray) -> pa.StringArray:
     cells = column.combine_chunks()
-    # So long a cell comes from a quote that is not closed, which the csv module reports.
+    # A cell this long comes from a quote that is not closed, which the csv module reports.
     if (compute.max(compute.binary_length(cells)).as_py() or 0) > csv.field_size_limit():
         raise _Irregular
     if holds(cells, '"') and compute.any(compute.match_substring_regex(cells, '^ +"')).as_py():

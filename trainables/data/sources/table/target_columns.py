@@ -21,7 +21,7 @@ _ROWS_AT_ONCE = 256
 def read_targets(
     table: TableText, names: list[str], spec: DataSpec, task: str, numeric: Sequence[int] = ()
 ) -> tuple[np.ndarray, str]:
-    """Also the table's decimal mark, which the `numeric` columns help to tell."""
+    """Read the targets, and find the table's decimal mark, which the `numeric` columns help to tell."""
     predicted = [table.header.index(name) for name in names]
     in_classes = task == CLASSIFICATION or (task != REGRESSION and _holds_names(table, predicted, spec))
     numeric = [*numeric, *([] if in_classes else predicted)]
@@ -38,7 +38,7 @@ def read_targets(
 
 
 def _cells_by_row(table: TableText, columns: Sequence[int]) -> Iterator[str]:
-    """Of those of the columns that have a mark at all. The first row usually settles the matter."""
+    """The cells of columns that hold a point or comma, row by row: the first row usually shows the mark."""
     texts = [table.columns[column].text for column in columns]
     marked = [text for text in texts if holds(text, ".") or holds(text, ",")]
     for start in range(0, len(marked[0]) if marked else 0, _ROWS_AT_ONCE):
@@ -72,7 +72,7 @@ def require_one_each(table: TableText, names: Iterable[str], spec: DataSpec) -> 
 
 
 def _holds_names(table: TableText, predicted: list[int], spec: DataSpec) -> bool:
-    """For the user's own task: whether its one target is listed classes, or text with no number in it."""
+    """Whether the one target of the user's own task is listed classes, or text with no number in it."""
     cells = table.columns[predicted[0]].counts()
     text = all(parse_number(cell, mark) is None for cell in cells for mark in ".,")
     return len(predicted) == 1 and (text or bool(spec.classes))
@@ -91,7 +91,7 @@ def _quantities(table: TableText, column: int, decimal: str, spec: DataSpec) -> 
 def _labels(table: TableText, column: int, decimal: str, spec: DataSpec) -> np.ndarray:
     cells = table.columns[column]
     written = [*cells.counts()]
-    spelt = [cell.replace("\xa0", " ") for cell in written]  # Nobody can see the difference.
+    spelt = [cell.replace("\xa0", " ") for cell in written]  # A no-break space looks like any other.
     distinct = dict.fromkeys(spelt)
     numbers = {cell: parse_number(cell, decimal) for cell in distinct if not cell.isalpha()}
     numeric = {cell for cell, value in numbers.items() if value is not None}

@@ -15,7 +15,7 @@ from trainables.data.sources.table.encoding import read_as_utf8
 from trainables.data.sources.table.rows import Rows, lines_of
 
 _DELIMITERS = ",;\t|"
-_HEADER_WITHIN = 50  # Lines.
+_HEADER_WITHIN = 50  # The header is looked for in so many lines.
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class TableText:
 
 
 def read_table(path: Path, target: str, encoding: str | None, has_texts: bool = False) -> TableText:
-    """The header is the first row that names `target`."""
+    """Read a table's cells. Its header is the first row that names `target`."""
     content, notes = read_as_utf8(path, encoding)
     delimiter, header_line = _find_header(content, target, path)
     dialect = _dialect_of_texts(content, delimiter, header_line) if has_texts else {}
@@ -45,7 +45,7 @@ def read_table(path: Path, target: str, encoding: str | None, has_texts: bool = 
 
 
 def _dialect_of_texts(content: bytes, delimiter: str, header_line: int) -> dict[str, Any]:
-    """Many files of texts have no quoting, and there a stray quote must not swallow the lines behind it."""
+    """How to read quotes. Many files of texts have no quoting, and a stray quote must not swallow lines."""
     lines = [line.rstrip("\n") for line in islice(lines_of(content), header_line - 1, None)]
     lines = [line for line in lines if line.replace(delimiter, "").strip()]
     is_a_row_each = {line.count(delimiter) for line in lines} == {lines[0].count(delimiter)}

@@ -16,7 +16,7 @@ from trainables.data.sources.table.text import TableText
 
 
 def read_json_lines(path: Path, wanted: Sequence[str], encoding: str | None) -> TableText:
-    """Only the `wanted` columns have their cells filled."""
+    """Read a JSON Lines file as a table. Only the `wanted` columns have their cells filled."""
     content, notes = read_as_utf8(path, encoding)
     # Not `splitlines`, which also splits at characters that a JSON string may hold.
     numbered = enumerate(content.decode().replace("\r\n", "\n").replace("\r", "\n").split("\n"), start=1)

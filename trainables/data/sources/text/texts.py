@@ -19,7 +19,7 @@ _MOST_NAMED = 8
 
 @dataclass(frozen=True)
 class _File:
-    texts: dict[str, list[str]]  # By column.
+    texts: dict[str, list[str]]  # The texts of each column, by its name.
     targets: np.ndarray
     target_names: list[str]
     notes: list[str]
@@ -31,7 +31,7 @@ def load_texts(spec: DataSpec, task: str, tokenizer: Tokenizer | None) -> Source
     if spec.test and not Path(spec.test).is_file():
         raise InputError(f"data.test: there is no file {spec.test}. Check the path.")
     files = [_read(spec.model_copy(update={"path": path}), task) for path in (spec.path, spec.test) if path]
-    # All at once, so that the files are padded alike.
+    # The files are encoded together, so that they are padded alike.
     by_column = zip(*(each.texts.values() for each in files), strict=True)
     arrays, cut_short = tokenizer.encode([[text for part in parts for text in part] for parts in by_column])
     everything, train = Bundle(arrays), files[0]

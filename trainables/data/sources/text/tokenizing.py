@@ -16,13 +16,13 @@ _AT_A_TIME = 4096  # The library's record of one text takes far more memory than
 
 @dataclass(frozen=True)
 class Tokenizer:
-    """One of transformers', whose `model_max_length` is the most tokens that an input may have."""
+    """A tokenizer of transformers, whose `model_max_length` is the most tokens that an input may have."""
 
     own: Any
 
     @classmethod
     def read(cls, place: str | Path, **source: Any) -> "Tokenizer":
-        """`source` are arguments of `from_pretrained`, such as the revision."""
+        """Load a tokenizer. `source` holds arguments of `from_pretrained`, such as the revision."""
         from transformers import AutoTokenizer
 
         return cls(AutoTokenizer.from_pretrained(place, **source, trust_remote_code=False))
@@ -32,7 +32,7 @@ class Tokenizer:
         return self.own.model_max_length
 
     def encode(self, columns: Sequence[Sequence[str]]) -> tuple[dict[str, np.ndarray], int]:
-        """Of one column of texts or a pair: the inputs, padded on the right, and how many were cut short."""
+        """Encode one or two columns of texts. Returns inputs padded on the right, and how many were cut."""
         rows: dict[str, list[np.ndarray]] = {}
         cut_short = 0
         for start in range(0, len(columns[0]), _AT_A_TIME):
@@ -48,7 +48,7 @@ class Tokenizer:
         return {name: self._padded(name, each) for name, each in rows.items()}, cut_short
 
     def files(self) -> dict[str, bytes]:
-        """What `AutoTokenizer.from_pretrained` reads from a folder, by name."""
+        """The files that `AutoTokenizer.from_pretrained` reads from a folder, by name."""
         with tempfile.TemporaryDirectory() as folder:
             self.own.save_pretrained(folder)
             return {file.name: file.read_bytes() for file in Path(folder).iterdir() if file.is_file()}
@@ -62,5 +62,5 @@ class Tokenizer:
 
 
 def _tidy(text: str) -> str:
-    """As a table's cells are read, wherever the text comes from."""
+    """Strip and normalise a text as a table's cells are, so that its tokens do not depend on its source."""
     return unicodedata.normalize("NFC", text.strip())
