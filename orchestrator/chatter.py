@@ -31,7 +31,7 @@ def chatter_to(path: Path, censor: Callable[[str], str]) -> Iterator[None]:
         handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(name)s: %(message)s"))
         for name in {*_TALKERS, *logging.root.manager.loggerDict}:
             if name.partition(".")[0] in _TALKERS:
-                restore.enter_context(routed(logging.getLogger(name), handler if name in _TALKERS else None))
+                restore.enter_context(_routed(logging.getLogger(name), handler if name in _TALKERS else None))
         restore.enter_context(redirect_stdout(file))
         restore.enter_context(redirect_stderr(file))
         restore.enter_context(warnings.catch_warnings())
@@ -39,7 +39,7 @@ def chatter_to(path: Path, censor: Callable[[str], str]) -> Iterator[None]:
 
 
 @contextmanager
-def routed(logger: logging.Logger, handler: logging.Handler | None) -> Iterator[None]:
+def _routed(logger: logging.Logger, handler: logging.Handler | None) -> Iterator[None]:
     """To `handler`, or without one to the logger's parent."""
     handlers, propagate, level = logger.handlers, logger.propagate, logger.level
     logger.handlers, logger.propagate = [handler] if handler else [], handler is None

@@ -2,7 +2,7 @@
 
 import socket
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 
 import ray
@@ -12,7 +12,6 @@ from rich.text import Text
 
 from orchestrator.chatter import chatter_to
 from orchestrator.cluster.capacity import Capacity
-from orchestrator.cluster.head_start import HeadStart
 from orchestrator.cluster.latency import last_line, time_layers, time_rows, untimed_rows
 from orchestrator.cluster.machine import Machine
 from orchestrator.cluster.nodes import check_nodes, for_other_nodes, require_writable, requirements_of
@@ -49,9 +48,9 @@ def machine_for(study: Study, address: str | None) -> Machine | None:
     return Machine.inspect(tries_gpus=any(study.resources_of(each).gpu for each in (DENSE, *study.methods)))
 
 
-def preflight(plan: Plan, address: str | None, machine: Machine | None, early: HeadStart | None) -> str:
+def preflight(plan: Plan, address: str | None, machine: Machine | None) -> str:
     """Refuse what can be seen before any trial. Returns where the trials will run."""
-    if machine and (early or not ray.is_initialized()):
+    if machine and not ray.is_initialized():
         (capacity := Capacity(plan.study, machine)).require_fit()
         where = f"{counted(capacity.at_once, 'trial')} at a time"
     else:
@@ -62,7 +61,7 @@ def preflight(plan: Plan, address: str | None, machine: Machine | None, early: H
 
 @contextmanager
 def driving(
-    plan: Plan, folder: StudyFolder, console: Console, early: HeadStart | None, retry_failed: bool = False
+    plan: Plan, folder: StudyFolder, console: Console, retry_failed: bool = False
 ) -> Iterator["Driver"]:
     """The caller holds the folder's lock. Leaving the block completes MLflow's runs."""
     try:
@@ -73,7 +72,7 @@ def driving(
                 for row in failed:
                     ledger.reopen(row)
                 console.print(f"Running {counted(len(failed), 'failed trial')} again.")
-            with closing(driver := Driver(plan, ledger, folder, console, early)):
+            with closing(driver := Driver(plan, ledger, folder, console)):
                 yield driver
             driver.write_table()  # With the last of MLflow's ids.
     except FAULTS as error:
@@ -83,21 +82,16 @@ def driving(
 class Driver:
     """Runs a study's trials on Ray, and keeps its table, models and MLflow runs up to date meanwhile."""
 
-    def __init__(
-        self, plan: Plan, ledger: Ledger, folder: StudyFolder, console: Console, early: HeadStart | None
-    ) -> None:
+    def __init__(self, plan: Plan, ledger: Ledger, folder: StudyFolder, console: Console) -> None:
         self._plan, self._ledger, self._folder, self._console = plan, ledger, folder, console
         self._retention = ModelRetention(plan.study, ledger, folder)
         self._tracker = Tracker(plan.study, ledger, folder, self._warn)
-        self._early = early
         self._follow(plan.with_latency_table(table) if (table := ledger.facts.latency_table) else plan)
         self._table_due = 0.0
         self._publication: Publication | None = None
 
-    def run(
-        self, address: str | None, machine: Machine | None, verbose: bool, meanwhile: Callable[[], object]
-    ) -> Snapshot:
-        """Returns the finished study, with everything measured. `meanwhile` runs as the workers start."""
+    def run(self, address: str | None, machine: Machine | None, verbose: bool) -> Snapshot:
+        """Returns the finished study, with everything measured."""
         ledger = self._ledger
         if ledger.rows:
             self._retention.sweep()
@@ -109,7 +103,7 @@ class Driver:
         while True:
             if needs_ray:
                 started = time.monotonic()
-                self._run_trials(address, machine, verbose, meanwhile)
+                self._run_trials(address, machine, verbose)
                 ledger.update_facts(seconds=ledger.facts.seconds + time.monotonic() - started)
             self._time_winners(None)
             if self._dispatcher.has_work:
@@ -131,18 +125,11 @@ class Driver:
             command = f"prunetune sync {self._folder.quoted}"
             self._warn(f"MLflow lacks some runs or files ({problem}). `{command}` adds them.")
 
-    def _run_trials(
-        self, address: str | None, machine: Machine | None, verbose: bool, meanwhile: Callable[[], object]
-    ) -> None:
+    def _run_trials(self, address: str | None, machine: Machine | None, verbose: bool) -> None:
         study, task, ledger, folder = self._plan.study, self._plan.task, self._ledger, self._folder
         code = sorted({folder.code / each.copy_name for each in task.user_code if each.root})
-        early, self._early = self._early, None  # It serves one round of trials.
         with ExitStack() as stack:
-            session = stack.enter_context(
-                early.ray_session()
-                if early
-                else ray_session(address or machine, code, folder.logs, study.censor, preloads=True)
-            )
+            session = stack.enter_context(ray_session(address or machine, code, folder.logs, study.censor))
             if session.is_ours:
                 requirements, capacity = None, Capacity(study, machine)
                 record_machines(ledger, {socket.gethostname(): hardware()}, study.model)
@@ -165,9 +152,7 @@ class Driver:
             halves = study.budgets and study.search.scheduler == "asha" and study.search.confirm == "selected"
             with show_progress(self._console, study, ledger, self._dispatcher, verbose):
                 halving = Halving(ledger.rows) if halves else None
-                run_tuner(
-                    task, self._dispatcher, halving, capacity, session, requirements, self._warn, meanwhile
-                )
+                run_tuner(task, self._dispatcher, halving, capacity, session, requirements, self._warn)
             if timer:  # The driver's own CPU is quieter once Ray has gone.
                 try:
                     self._time_winners(timer)

@@ -12,7 +12,6 @@ NO_TELEMETRY = {
     "MLFLOW_MODEL_CATALOG_URI": "",
 }
 STAY_LOCAL = NO_TELEMETRY | {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
-FOR_TUNES_WORKERS = {"RAY_CHDIR_TO_TRIAL_DIR": "0"}  # The user's code may open files by relative paths.
 
 
 @contextmanager

@@ -1,11 +1,9 @@
 """Running and loading studies from Python. The command line calls the same functions."""
 
-import sys
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from rich.console import Console
 
@@ -24,9 +22,6 @@ from search_spaces.reading.changes import all_differences, check_extension
 from search_spaces.reading.study_file import StudySource, read_study
 from search_spaces.study import Study
 from trainables.storage.locations import Location
-
-if TYPE_CHECKING:
-    from orchestrator.cluster.head_start import HeadStart
 
 
 def run(
@@ -152,10 +147,7 @@ def _carry_out(
     if problem := shadowed_for_workers():
         raise InputError(problem)
     address = cluster_address(address)
-    with (
-        environment(**(NO_TELEMETRY if address else STAY_LOCAL)),
-        _head_start(study, folder, address) as early,
-    ):
+    with environment(**(NO_TELEMETRY if address else STAY_LOCAL)):
         # Imported late, so that an error in the study file is reported before torch and Ray have loaded.
         from orchestrator.search.plan import make_plan
 
@@ -164,7 +156,7 @@ def _carry_out(
 
         if (machine := machine_for(study, address)) and machine.notice:
             console.print(machine.notice, style="yellow", soft_wrap=True)
-        where = preflight(plan, address, machine, early)
+        where = preflight(plan, address, machine)
         with folder.locked():
             recheck()  # Another process may have written the folder in the meantime.
             console.print(
@@ -175,8 +167,8 @@ def _carry_out(
             if not folder.holds_study:
                 folder.write_study(study)
             try:
-                with driving(plan, folder, console, early, retry_failed) as driver:
-                    finished = driver.run(address, machine, verbose, meanwhile=load_analysis)
+                with driving(plan, folder, console, retry_failed) as driver:
+                    finished = driver.run(address, machine, verbose)
                     driver.publish(write_views(study_data(finished), folder))
             except KeyboardInterrupt:
                 terminal.show_interrupted(console, _reported_so_far(folder), study, address)
@@ -193,22 +185,6 @@ def _carry_out(
         console, snapshot := Snapshot.read(folder), terminal.resume_command(folder, study, address)
     )
     return Results(snapshot)
-
-
-def _head_start(
-    study: Study, folder: StudyFolder, address: str | None
-) -> AbstractContextManager["HeadStart | None"]:
-    """Ray starts before the plan is made only if it is sure to be needed, and has torch's import to overlap.
-
-    The user's code may set variables that workers must inherit, or start a Ray itself. And the layers
-    of a latency budget are timed first, which a worker's imports would disturb.
-    """
-    must_wait = study.names_user_code or study.size == "latency"
-    if address or folder.holds_study or must_wait or "torch" in sys.modules:
-        return nullcontext()
-    from orchestrator.cluster.head_start import head_start
-
-    return head_start(study, folder.logs)
 
 
 def _reported_so_far(folder: StudyFolder) -> Snapshot:

@@ -25,11 +25,9 @@ from orchestrator.cluster.ray_internals.node import (
 )
 from orchestrator.environment import STAY_LOCAL, environment
 from search_spaces.errors import InputError, WorkError
-from trainables.worker import preload
 
 # Ray's sockets live under its folder, and a socket's path may not pass 107 bytes.
 _LONGEST_TEMP_ROOT = 20
-_PRELOAD = "prunetune_preload"
 _STARTS = 6
 # For a machine that is busy with other work. The user's own values come first. The time to reconnect to the
 # GCS stays as it is, since Ray's agents outlive a killed driver by that long.
@@ -57,15 +55,11 @@ class Session:
 
 @contextmanager
 def ray_session(
-    where: str | Machine | None,
-    code: list[Path],
-    logs: Path,
-    censor: Callable[[str], str],
-    preloads: bool = False,
+    where: str | Machine | None, code: list[Path], logs: Path, censor: Callable[[str], str]
 ) -> Iterator[Session]:
     """Joins an address, or starts Ray on a machine. A Ray that the caller has started is left running.
 
-    `code` are folders for the workers' path. With `preloads`, our own workers import torch as they start.
+    `code` are folders for the workers' path.
     """
     root = tempfile.gettempdir()
     with ExitStack() as cleanup:
@@ -80,13 +74,13 @@ def ray_session(
             copies = [str(shutil.copytree(folder, scratch / folder.name)) for folder in code]
             runtime_env = {"py_modules": copies} if copies else None
             if isinstance(where, Machine):
-                _start(where, scratch, runtime_env, preloads)
+                _start(where, scratch, runtime_env)
             else:
                 _join(str(where), runtime_env)
         yield Session(scratch, is_ours)
 
 
-def _start(machine: Machine, scratch: Path, runtime_env: dict[str, Any] | None, preloads: bool) -> None:
+def _start(machine: Machine, scratch: Path, runtime_env: dict[str, Any] | None) -> None:
     """It listens on loopback only, and connects nowhere else."""
     # Without this file in its home, a Ray head asks the cloud's metadata addresses who it is.
     home = scratch / "home"
@@ -99,8 +93,6 @@ def _start(machine: Machine, scratch: Path, runtime_env: dict[str, Any] | None, 
     forget_token()
     variables = {"HOME": str(home), "PYTHONUSERBASE": site.getuserbase(), "RAY_TMPDIR": str(scratch)}
     variables |= {name: value for name, value in _UNDER_LOAD.items() if name not in os.environ}
-    if preloads and not machine.gpus:  # Ray hides GPUs from a worker only with its first task.
-        variables |= _preloading(scratch)
     with _our_sigterm_handler_kept(), environment(**STAY_LOCAL, **variables, **machine.variables):
         for start in range(1, _STARTS + 1):
             try:
@@ -110,17 +102,6 @@ def _start(machine: Machine, scratch: Path, runtime_env: dict[str, Any] | None, 
                 if start == _STARTS:
                     raise WorkError(f"Ray does not start ({_first_line(error)}). See logs/ray/.") from None
                 ray.shutdown()
-
-
-def _preloading(scratch: Path) -> dict[str, str]:
-    """The variables that make each worker run trainables/worker/preload.py."""
-    (folder := scratch / "preload").mkdir()
-    shutil.copy(preload.__file__, folder / f"{_PRELOAD}.py")
-    additions = {"PYTHONPATH": (str(folder), os.pathsep), "RAY_preload_python_modules": (_PRELOAD, ",")}
-    return {
-        name: separator.join(filter(None, [os.environ.get(name), ours]))
-        for name, (ours, separator) in additions.items()
-    }
 
 
 def _join(address: str, runtime_env: dict[str, Any] | None) -> None:

@@ -1,9 +1,7 @@
 """Tune's scheduler for a study: it stops trials that trail or overrun, and says what it is waiting for."""
 
-import math
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 from ray.tune.experiment import Trial
@@ -18,7 +16,6 @@ from trainables.worker.trainable import OUTCOME
 
 _QUIET_SECONDS = 5  # Before a wait for a missing node is mentioned.
 _BUSY_SECONDS = 60  # And one for resources that exist.
-_ASKING_SECONDS = 0.1  # For Tune to ask Ray for the first worker.
 
 
 class CellScheduler(Unsaved, FIFOScheduler):
@@ -32,21 +29,16 @@ class CellScheduler(Unsaved, FIFOScheduler):
         timeout: float | None,
         ray_is_ours: bool,
         say: Callable[[str], None],
-        meanwhile: Callable[[], object],
     ) -> None:
-        """`meanwhile` is done once, while the first worker starts. It only saves time later, and may fail."""
         super().__init__()
         self.controller: Controller | None = None
         self._attempts, self._capacity, self._halving = searcher.attempts, capacity, halving
         self._searcher, self._timeout, self._ray_is_ours, self._say = searcher, timeout, ray_is_ours, say
         self._mentioned: set[str] = set()
-        self._meanwhile: Callable[[], object] | None = meanwhile
-        self._meanwhile_at = math.inf
 
     def on_trial_add(self, tune_controller: Any, trial: Trial) -> None:
         if self.controller is None:
             self.controller, self._first = Controller(tune_controller), trial
-            self._meanwhile_at = time.monotonic() + _ASKING_SECONDS
 
     def on_trial_result(self, tune_controller: Any, trial: Trial, result: dict[str, Any]) -> str:
         row = self._attempts[trial.trial_id].assignment.row
@@ -70,10 +62,6 @@ class CellScheduler(Unsaved, FIFOScheduler):
                     self._watch(trial, self._attempts[trial.trial_id], self.controller)
                 else:
                     self._mention_wait(self._attempts[trial.trial_id])
-        if self._meanwhile and time.monotonic() > self._meanwhile_at:
-            with suppress(Exception):
-                self._meanwhile()
-            self._meanwhile = None
         return super().choose_trial_to_run(tune_controller)
 
     def _watch(self, trial: Trial, attempt: Attempt, controller: Controller) -> None:

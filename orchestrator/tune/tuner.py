@@ -7,7 +7,7 @@ from ray import tune
 
 from orchestrator.cluster.capacity import Capacity
 from orchestrator.cluster.session import Session
-from orchestrator.environment import FOR_TUNES_WORKERS, environment
+from orchestrator.environment import environment
 from orchestrator.search.dispatcher import Dispatcher
 from orchestrator.tune.halving import Halving
 from orchestrator.tune.scheduler import CellScheduler
@@ -27,11 +27,10 @@ def run_tuner(
     session: Session,
     requirements: NodeRequirements | None,
     say: Callable[[str], None],
-    meanwhile: Callable[[], object],
 ) -> None:
     searcher = CellSearcher(dispatcher, capacity, say, spares_a_core=session.is_ours)
     scheduler = CellScheduler(
-        searcher, capacity, halving, dispatcher.study.search.trial_timeout, session.is_ours, say, meanwhile
+        searcher, capacity, halving, dispatcher.study.search.trial_timeout, session.is_ours, say
     )
     trainable = tune.with_parameters(
         PruningTrainable, task=task, requirements=requirements, home=session.users_home
@@ -58,7 +57,7 @@ def run_tuner(
         TUNE_DISABLE_AUTO_CALLBACK_LOGGERS="1",
         TUNE_DISABLE_SIGINT_HANDLER="1",
         TUNE_GLOBAL_CHECKPOINT_S="1000000",
-        **FOR_TUNES_WORKERS,
+        RAY_CHDIR_TO_TRIAL_DIR="0",  # The user's code may open files by relative paths.
     ):
         ends_workers = not session.is_ours  # Our own Ray's end is theirs too.
         try:

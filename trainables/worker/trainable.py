@@ -1,5 +1,6 @@
 """The Ray Trainable. One step is one epoch, and one actor serves many trials."""
 
+import gc
 import os
 import socket
 from collections.abc import Generator
@@ -29,6 +30,7 @@ class PruningTrainable(tune.Trainable):
     ) -> None:
         if home:
             os.environ["HOME"] = home  # A local Ray is started under a private one, which workers inherit.
+        gc.freeze()  # The libraries' millions of objects live until the end, so collections can skip them.
         self._given, self._task, self._requirements = task, task, requirements
         self._granted: GrantedResources | None = None
         self._steps = self._perform(config)
