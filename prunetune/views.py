@@ -8,7 +8,6 @@ from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.snapshot import Snapshot
 from orchestrator.tracking.publication import Publication
 from prunetune._analysis_loader import load_analysis
-from prunetune._drawing import draw_all
 from search_spaces.methods.registry import BASELINES, additions
 from search_spaces.reading.study_file import published_text
 from trainables.outcome import FINETUNING
@@ -52,8 +51,6 @@ def write_views(study: StudyData, folder: StudyFolder, in_full: bool = True) -> 
     write_table(study.leaderboard, leaderboard := folder.path / "leaderboard.csv")
     analysis = load_analysis()
     report = analysis.Report(study, in_full)
-    if in_full:
-        draw_all(report.pictures)
     files = {
         folder.report_file: report.page().encode(),
         leaderboard.with_suffix(".md"): analysis.as_markdown(study).encode(),
