@@ -61,12 +61,6 @@ class Capacity:
         """How many may stay while idle. With mixed resources, one would hold what other work needs."""
         return 0 if self.grows or len(set(self.granted_by_label.values())) > 1 else self.at_once
 
-    @property
-    def takes_every_core(self) -> bool:
-        """Whether several standing workers would leave none to the driver."""
-        cores = self.standing_workers * self.granted_by_label[DENSE].cpu
-        return self.standing_workers > 1 and cores > self.total("CPU") - 1
-
     def __str__(self) -> str:
         resources = f"{self.total('CPU'):g} CPU and {self.total('GPU'):g} GPU"
         return f"{counted(len(self.nodes), 'node')}, {resources}; {counted(self.at_once, 'trial')} at a time"

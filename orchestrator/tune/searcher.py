@@ -16,12 +16,9 @@ from search_spaces.errors import WorkError
 from search_spaces.study import DENSE
 from trainables.outcome import Outcome
 from trainables.trial import LESS_MEMORY
-from trainables.worker.grants import GrantedResources
 from trainables.worker.trainable import HALT, OUTCOME, RESOURCES, WORK
 
 _REST_SECONDS = 1  # With nothing to offer. Any trial's end cuts it short.
-# Work that ends sooner would end before a worker is up, whose imports would only slow the driver and MLflow.
-_SPARING_SECONDS = 2
 
 
 class Halt(BaseException):
@@ -53,23 +50,13 @@ class Unsaved:
 class CellSearcher(Unsaved, Searcher):
     """Tune asks it for each next trial, and it answers with whatever work the dispatcher can start."""
 
-    def __init__(
-        self,
-        dispatcher: Dispatcher,
-        capacity: Capacity,
-        say: Callable[[str], None],
-        spares_a_core: bool = False,
-    ) -> None:
-        """With `spares_a_core`, a worker on the last core starts only if the work lasts for some seconds."""
+    def __init__(self, dispatcher: Dispatcher, capacity: Capacity, say: Callable[[str], None]) -> None:
         super().__init__()
         self.attempts: dict[str, Attempt] = {}
         self._dispatcher, self._capacity, self._say = dispatcher, capacity, say
         self._retries: list[Attempt] = []  # Yet to be offered.
         self._rests_until = 0.0
-        self._holds_a_worker_back = spares_a_core and capacity.takes_every_core
-        self._work_began_at: float | None = None
-        workers = capacity.standing_workers - self._holds_a_worker_back
-        self._workers_to_start = min(workers, dispatcher.rows_left)
+        self._workers_to_start = min(capacity.standing_workers, dispatcher.rows_left)
 
     def suggest(self, trial_id: str) -> Any:
         with halting():
@@ -123,14 +110,10 @@ class CellSearcher(Unsaved, Searcher):
         # New work would take the room that a last try is waiting for.
         if self.needs_a_whole_gpu or any(retry.granted.alone for retry in self._retries):
             return None
-        granted_by_label = self._capacity.granted_by_label
-        if self._holds_a_worker_back and self._last_worker_is_due(under_way):
-            self._holds_a_worker_back = False
-            return Attempt(Assignment(None, DENSE), granted_by_label[DENSE])
         if time.monotonic() < self._rests_until:
             return None
         under_way += [retry.granted for retry in self._retries]  # Each keeps its place through its pause.
-        under_way += [granted_by_label[DENSE]] * self._holds_a_worker_back
+        granted_by_label = self._capacity.granted_by_label
         room = {
             granted: self._capacity.has_room(granted, under_way) for granted in set(granted_by_label.values())
         }
@@ -141,15 +124,6 @@ class CellSearcher(Unsaved, Searcher):
             return Attempt(Assignment(None, DENSE), granted_by_label[DENSE])
         self._rests_until = time.monotonic() + _REST_SECONDS
         return None
-
-    def _last_worker_is_due(self, under_way: list[GrantedResources]) -> bool:
-        """Only while all others are busy, or Tune would give a free one the attempt that starts it."""
-        heard = [attempt.heard_at for attempt in self.attempts.values()]
-        self._work_began_at = self._work_began_at or next(filter(None, heard), None)
-        if not (self._work_began_at and heard and all(heard) and self._dispatcher.has_work):
-            return False
-        has_room = self._capacity.has_room(self._capacity.granted_by_label[DENSE], under_way)
-        return has_room and time.monotonic() - self._work_began_at > _SPARING_SECONDS
 
 
 def _retrying(retry: Attempt, died: bool) -> str:

@@ -28,7 +28,7 @@ def run_tuner(
     requirements: NodeRequirements | None,
     say: Callable[[str], None],
 ) -> None:
-    searcher = CellSearcher(dispatcher, capacity, say, spares_a_core=session.is_ours)
+    searcher = CellSearcher(dispatcher, capacity, say)
     scheduler = CellScheduler(
         searcher, capacity, halving, dispatcher.study.search.trial_timeout, session.is_ours, say
     )
