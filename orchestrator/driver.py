@@ -2,8 +2,8 @@
 
 import socket
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, ExitStack, closing
 
 import ray
 from ray.exceptions import RayError
@@ -23,11 +23,10 @@ from orchestrator.ledger.retention import ModelRetention
 from orchestrator.ledger.rows import Row
 from orchestrator.ledger.snapshot import Snapshot
 from orchestrator.ledger.table import trials_table, write_table
-from orchestrator.progress import show_progress
 from orchestrator.provenance import record_machines, record_start
 from orchestrator.search.dispatcher import Assignment, Dispatcher
 from orchestrator.search.plan import Plan
-from orchestrator.tracking.publication import Publication
+from orchestrator.tracking.messages import Publication
 from orchestrator.tracking.tracker import Tracker
 from orchestrator.tune.halving import Halving
 from orchestrator.tune.tuner import run_tuner
@@ -37,6 +36,8 @@ from search_spaces.study import DENSE, Study
 from trainables.task import Task
 from trainables.worker.grants import GrantedResources
 from trainables.worker.node_check import hardware
+
+ShowProgress = Callable[[Ledger, Dispatcher], AbstractContextManager[None]]
 
 _TABLE_SECONDS = 5
 
@@ -59,11 +60,16 @@ def preflight(plan: Plan, address: str | None, machine: Machine | None) -> str:
     return where
 
 
-@contextmanager
-def driving(
-    plan: Plan, folder: StudyFolder, console: Console, retry_failed: bool = False
-) -> Iterator["Driver"]:
-    """The caller holds the folder's lock. Leaving the block completes MLflow's runs."""
+def run_study(
+    plan: Plan,
+    folder: StudyFolder,
+    where: str | Machine | None,
+    console: Console,
+    show_progress: ShowProgress,
+    write_views: Callable[[Snapshot], Publication],
+    retry_failed: bool,
+) -> None:
+    """Run the missing trials, write the views and complete MLflow. The caller holds the folder's lock."""
     try:
         with chatter_to(folder.log_file, plan.study.censor), closing(Ledger(folder.ledger_file)) as ledger:
             record_start(plan, ledger, folder)
@@ -72,25 +78,36 @@ def driving(
                 for row in failed:
                     ledger.reopen(row)
                 console.print(f"Running {counted(len(failed), 'failed trial')} again.")
-            with closing(driver := Driver(plan, ledger, folder, console)):
-                yield driver
+            driver, publication = _Driver(plan, ledger, folder, where, console, show_progress), None
+            try:
+                publication = write_views(driver.run())
+            finally:
+                driver.close(publication)
             driver.write_table()  # With the last of MLflow's ids.
     except FAULTS as error:
         raise WorkError(f"cannot write {folder.ledger_file}: {fault_reason(error)}.") from None
 
 
-class Driver:
+class _Driver:
     """Runs a study's trials on Ray, and keeps its table, models and MLflow runs up to date meanwhile."""
 
-    def __init__(self, plan: Plan, ledger: Ledger, folder: StudyFolder, console: Console) -> None:
-        self._plan, self._ledger, self._folder, self._console = plan, ledger, folder, console
+    def __init__(
+        self,
+        plan: Plan,
+        ledger: Ledger,
+        folder: StudyFolder,
+        where: str | Machine | None,
+        console: Console,
+        show_progress: ShowProgress,
+    ) -> None:
+        self._ledger, self._folder, self._where = ledger, folder, where
+        self._console, self._show_progress = console, show_progress
         self._retention = ModelRetention(plan.study, ledger, folder)
         self._tracker = Tracker(plan.study, ledger, folder, self._warn)
         self._follow(plan.with_latency_table(table) if (table := ledger.facts.latency_table) else plan)
         self._table_due = 0.0
-        self._publication: Publication | None = None
 
-    def run(self, address: str | None, machine: Machine | None, verbose: bool) -> Snapshot:
+    def run(self) -> Snapshot:
         """Returns the finished study, with everything measured."""
         ledger = self._ledger
         if ledger.rows:
@@ -103,7 +120,7 @@ class Driver:
         while True:
             if needs_ray:
                 started = time.monotonic()
-                self._run_trials(address, machine, verbose)
+                self._run_trials()
                 ledger.update_facts(seconds=ledger.facts.seconds + time.monotonic() - started)
             self._time_winners(None)
             if self._dispatcher.has_work:
@@ -115,29 +132,25 @@ class Driver:
         self._tracker.log_models()
         return Snapshot(self._folder, self._folder.read_study(), ledger.rows, ledger.facts)
 
-    def publish(self, publication: Publication) -> None:
-        """Have MLflow take the report and the winners too."""
-        self._publication = publication
-
-    def close(self) -> None:
+    def close(self, publication: Publication | None) -> None:
         self._retention.close()
-        if problem := self._tracker.close(self._publication):
+        if problem := self._tracker.close(publication):
             command = f"prunetune sync {self._folder.quoted}"
             self._warn(f"MLflow lacks some runs or files ({problem}). `{command}` adds them.")
 
-    def _run_trials(self, address: str | None, machine: Machine | None, verbose: bool) -> None:
+    def _run_trials(self) -> None:
         study, task, ledger, folder = self._plan.study, self._plan.task, self._ledger, self._folder
         code = sorted({folder.code / each.copy_name for each in task.user_code if each.root})
-        with ExitStack() as stack:
-            session = stack.enter_context(ray_session(address or machine, code, folder.logs, study.censor))
+        machine = self._where if isinstance(self._where, Machine) else None
+        with ray_session(self._where, code, folder.logs, study.censor) as session, ExitStack() as stack:
             if session.is_ours:
                 requirements, capacity = None, Capacity(study, machine)
                 record_machines(ledger, {socket.gethostname(): hardware()}, study.model)
             else:
                 requirements = stack.enter_context(requirements_of(study, task, self._retention.home))
-                findings, said = check_nodes(requirements), study.search.autoscaling
-                capacity = Capacity(study, machine, grows=findings.autoscales if said is None else said)
-                record_machines(ledger, findings.hardware, study.model)
+                nodes, said = check_nodes(requirements), study.search.autoscaling
+                capacity = Capacity(study, machine, grows=nodes.autoscales if said is None else said)
+                record_machines(ledger, nodes.hardware, study.model)
             capacity.require_fit()
             if not session.is_ours:
                 task = for_other_nodes(study, task)
@@ -150,7 +163,7 @@ class Driver:
 
             # Without budgets ASHA would stop the small models, and `confirm: all` asks for every result.
             halves = study.budgets and study.search.scheduler == "asha" and study.search.confirm == "selected"
-            with show_progress(self._console, study, ledger, self._dispatcher, verbose):
+            with self._show_progress(ledger, self._dispatcher):
                 halving = Halving(ledger.rows) if halves else None
                 run_tuner(task, self._dispatcher, halving, capacity, session, requirements, self._warn)
             if timer:  # The driver's own CPU is quieter once Ray has gone.

@@ -5,16 +5,16 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
-from rich.console import Console
-
 from orchestrator.cluster.address import cluster_address
 from orchestrator.environment import NO_TELEMETRY, STAY_LOCAL, environment
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.snapshot import Snapshot
+from orchestrator.tracking.messages import Publication
 from orchestrator.tracking.store import with_database_pinned
 from prunetune._analysis_loader import load_analysis
 from prunetune._shadowing import shadowed_for_workers
 from prunetune.cli import terminal
+from prunetune.cli.progress import show_progress
 from prunetune.results import Results
 from prunetune.views import study_data, write_views
 from search_spaces.errors import InputError, WorkError, counted, dotted, first_few
@@ -101,14 +101,14 @@ def sync(path: str | Path, *, overrides: Sequence[str] = ()) -> Results:
             "`prunetune resume`."
         )
     with folder.locked(), environment(**STAY_LOCAL):
-        from orchestrator.tracking.syncing import sync_runs
+        from orchestrator.tracking.tracker import sync_runs
 
         if not (snapshot := Snapshot.read(folder)).facts.id:
             raise InputError(
                 f"{folder.path} has no trials yet. Start them with `prunetune resume {folder.quoted}`."
             )
         warn = partial(terminal.console().print, style="yellow", soft_wrap=True)
-        sync_runs(study, folder, write_views(study_data(snapshot), folder), warn)
+        sync_runs(study, folder, _publish(snapshot), warn)
         folder.write_study(study)
     return Results(Snapshot.read(folder))
 
@@ -141,18 +141,20 @@ def _carry_out(
 ) -> Results:
     if quiet and verbose:
         raise InputError("quiet=True prints nothing, and verbose=True a line for each trial. Choose one.")
-    console: Console = terminal.console(quiet)
+    console = terminal.console(quiet)
     study = with_database_pinned(study)
     folder.require_idle()
     if problem := shadowed_for_workers():
         raise InputError(problem)
     address = cluster_address(address)
+    progress = partial(show_progress, console, verbose=verbose)
+    resume_command = terminal.resume_command(folder, study, address)
     with environment(**(NO_TELEMETRY if address else STAY_LOCAL)):
         # Imported late, so that an error in the study file is reported before torch and Ray have loaded.
         from orchestrator.search.plan import make_plan
 
         plan = make_plan(study, say=console.print)
-        from orchestrator.driver import driving, machine_for, preflight
+        from orchestrator.driver import machine_for, preflight, run_study
 
         if (machine := machine_for(study, address)) and machine.notice:
             console.print(machine.notice, style="yellow", soft_wrap=True)
@@ -167,24 +169,23 @@ def _carry_out(
             if not folder.holds_study:
                 folder.write_study(study)
             try:
-                with driving(plan, folder, console, retry_failed) as driver:
-                    finished = driver.run(address, machine, verbose)
-                    driver.publish(write_views(study_data(finished), folder))
+                run_study(plan, folder, address or machine, console, progress, _publish, retry_failed)
             except KeyboardInterrupt:
-                terminal.show_interrupted(console, _reported_so_far(folder), study, address)
+                terminal.show_interrupted(console, _reported_so_far(folder), resume_command)
                 raise
             except (WorkError, OSError) as error:
                 with suppress(OSError, InputError, WorkError):  # The same fault may forbid it.
                     _reported_so_far(folder)
                 reason = study.censor(str(error)).rstrip(".")
-                command = terminal.resume_command(folder, study, address)
                 raise WorkError(
-                    f"{reason}. Finished trials are safe. Mend this, and go on with: {command}"
+                    f"{reason}. Finished trials are safe. Mend this, and go on with: {resume_command}"
                 ) from None
-    terminal.show_results(
-        console, snapshot := Snapshot.read(folder), terminal.resume_command(folder, study, address)
-    )
+    terminal.show_results(console, snapshot := Snapshot.read(folder), resume_command)
     return Results(snapshot)
+
+
+def _publish(snapshot: Snapshot) -> Publication:
+    return write_views(study_data(snapshot), snapshot.folder)
 
 
 def _reported_so_far(folder: StudyFolder) -> Snapshot:

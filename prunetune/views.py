@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.snapshot import Snapshot
-from orchestrator.tracking.publication import Publication
+from orchestrator.tracking.messages import Publication
 from prunetune._analysis_loader import load_analysis
 from search_spaces.methods.registry import BASELINES, additions
 from search_spaces.reading.study_file import published_text

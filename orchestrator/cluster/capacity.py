@@ -12,7 +12,7 @@ from search_spaces.errors import InputError, counted
 from search_spaces.study import DENSE, Study
 from trainables.worker.grants import GrantedResources
 
-Node = dict[str, float]
+NodeResources = dict[str, float]
 
 _FRESH_SECONDS = 2
 _ROUNDING = 1e-6
@@ -40,7 +40,7 @@ class Capacity:
         }
 
     @property
-    def nodes(self) -> list[Node]:
+    def nodes(self) -> list[NodeResources]:
         if time.monotonic() - self._read_at > _FRESH_SECONDS:  # They come and go.
             self._nodes, self._read_at = self._read_nodes(), time.monotonic()
         return self._nodes
@@ -98,13 +98,13 @@ class Capacity:
             and sum(each.gpu for each in under_way) + granted.gpu <= self.total("GPU") + _ROUNDING
         )
 
-    def _read_nodes(self) -> list[Node]:
+    def _read_nodes(self) -> list[NodeResources]:
         if self._machine and not ray.is_initialized():
             return [self._machine.resources]
         return [node["Resources"] for node in ray.nodes() if node["Alive"]]
 
 
-def _fitting(granted: GrantedResources, node: Node) -> int:
+def _fitting(granted: GrantedResources, node: NodeResources) -> int:
     by_cpu = math.floor(node.get("CPU", 0) / granted.cpu + _ROUNDING)
     return (
         min(by_cpu, int(node.get("GPU", 0)) * math.floor(1 / granted.gpu + _ROUNDING))

@@ -15,14 +15,12 @@ from trainables.worker.checkup import CHECKS, Checkup, Finding
 from trainables.worker.grants import GrantedResources
 from trainables.worker.node_check import versions
 
-Findings = dict[str, Finding]  # By check.
-
 _SECONDS_A_CHECK = 180
 _MOST_DEATHS = 3
 _WITHOUT_TRIALS = ("versions", "storage")  # For a node with no CPUs, such as a head.
 
 
-def examine_nodes(session: Session, marker: Location, use_gpus: bool) -> dict[str, Findings]:
+def examine_nodes(session: Session, marker: Location, use_gpus: bool) -> dict[str, dict[str, Finding]]:
     """By node. `marker` is a file that the driver has written to the storage."""
     nodes = sorted((node for node in ray.nodes() if node["Alive"]), key=name_of)
     examinations = [_Examination(node, marker, use_gpus, session.users_home) for node in nodes]
@@ -48,7 +46,7 @@ class _Examination:
 
     def __init__(self, node: dict[str, Any], marker: Location, use_gpus: bool, home: str | None) -> None:
         cpu, gpu = min(1, node["Resources"].get("CPU", 0)), use_gpus and bool(node["Resources"].get("GPU"))
-        self.findings: Findings = {}
+        self.findings: dict[str, Finding] = {}
         self.checks_left = [name for name in CHECKS if cpu or name in _WITHOUT_TRIALS]
         self._granted = GrantedResources(cpu, float(gpu and cpu), bool(gpu and cpu))
         self._node, self._deaths = node["NodeID"], 0

@@ -27,7 +27,7 @@ _SECONDS = 120  # Ray may first have to build a job's runtime environment there.
 
 
 @dataclass(frozen=True)
-class NodeProblems:
+class CheckedNodes:
     """What the check of the nodes has learnt of the cluster."""
 
     hardware: dict[str, str]  # By node.
@@ -74,7 +74,7 @@ def name_of(node: dict[str, Any]) -> str:
     return f"{node['NodeManagerHostname']} ({node['NodeManagerAddress']})"
 
 
-def check_nodes(requirements: NodeRequirements) -> NodeProblems:
+def check_nodes(requirements: NodeRequirements) -> CheckedNodes:
     port = str(ray.get_runtime_context().gcs_address).rpartition(":")[2]
     inspect: Any = ray.remote(num_cpus=0, max_retries=0)(inspect_node)
     asked = {
@@ -109,7 +109,7 @@ def check_nodes(requirements: NodeRequirements) -> NodeProblems:
             ]
             hardware[name] += f", {gpus:g} {' '.join([*kinds, 'GPU'])}"
         autoscales |= sees_one
-    return NodeProblems(hardware, autoscales)
+    return CheckedNodes(hardware, autoscales)
 
 
 def for_other_nodes(study: Study, task: Task) -> Task:

@@ -2,16 +2,17 @@
 
 import time
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import replace
+from statistics import fmean
 
 from orchestrator.ledger.ledger import Ledger
 from orchestrator.ledger.ranking import best, winners
-from orchestrator.ledger.rows import CellKey, Row, TrialSpec
-from orchestrator.ledger.tally import Tally
+from orchestrator.ledger.rows import CellKey, Corrections, Row, Tally, TrialSpec
 from orchestrator.search.cells import Cell, Identity
-from orchestrator.search.corrections import corrections_due
 from orchestrator.search.sampling import distributions, next_sampler, repeating, startup_trials
 from search_spaces.domains import FINETUNE_RATE, Values
+from search_spaces.sections.latency import MOST_CORRECTIONS, SHARE, SHARE_ERROR, check_budget
 from search_spaces.study import CONTROL, DENSE, Study
 
 # Infeasible trials cost no training and do not count against `trials`, but a cell must end.
@@ -111,7 +112,7 @@ class Agenda:
         if self._study.size != "latency" or not self._has_ended(cell) or self._confirmations_due(cell):
             return None
         rows = self._searches[cell.key]
-        corrections = corrections_due(rows, self._confirmations[cell.key])
+        corrections = _corrections_due(rows, self._confirmations[cell.key])
         return replace(winners(rows)[0].spec, corrections=corrections) if corrections else None
 
     def _awaits_startup(self, cell: Cell) -> bool:
@@ -155,3 +156,19 @@ class Agenda:
             self._confirmations[row.cell].append(row)
             self._repeats.add((spec.phase if spec.confirms is None else spec.confirms, spec.seed))
         return row
+
+
+def _corrections_due(searched: Sequence[Row], confirmations: Sequence[Row]) -> Corrections | None:
+    """Those with which the winner of a cell that has ended is to be cut again, if it is."""
+    if not (won := winners(searched)) or (budget := won[0].spec.budget) is None:
+        return None
+    so_far = won[0].spec.corrections
+    runs = [*won, *(row for row in confirmations if row.spec.confirms == won[0].trial and row.complete)]
+    has_failed = searched[-1].spec.corrections != so_far  # The last cut gave no model.
+    if has_failed or len(so_far) >= MOST_CORRECTIONS or any(SHARE not in row.later_values for row in runs):
+        return None
+    planned = fmean(row.size for row in runs)
+    measured, error = (fmean(row.later_values[name] for row in runs) for name in (SHARE, SHARE_ERROR))
+    return (
+        [*so_far, [planned, measured]] if check_budget(budget, planned, measured, error) == "missed" else None
+    )

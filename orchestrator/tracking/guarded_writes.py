@@ -1,19 +1,29 @@
 """Writes that fail alone. One that fails is reported, and the next is tried, unless MLflow itself is down."""
 
 import logging
+import threading
 import time
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import Future, wait
+from pathlib import Path
 
 from mlflow.environment_variables import MLFLOW_HTTP_REQUEST_TIMEOUT
 
-from orchestrator.tracking.problems import explain
-from orchestrator.tracking.uploads import signs_of_life
-from orchestrator.tracking.written import Fault
+from orchestrator.environment import environment
+from orchestrator.tracking.messages import Fault
+from orchestrator.tracking.store import outside_uri
+from search_spaces.errors import InputError
 from search_spaces.study import Study
 
 logger = logging.getLogger(__name__)
 
 _ARTIFACT_REMEDY = "check the experiment's artifact store"
+_SLOWEST_BYTES_A_SECOND = 50_000
+_LONGEST_CAUSE = 200
+# Their messages begin with the request or the query, and tell what went wrong only at the end.
+_WRAPPERS = ("mlflow", "requests", "urllib3", "sqlalchemy")
+_STATUS_OF_CODE = {"UNAUTHENTICATED": 401, "CUSTOMER_UNAUTHORIZED": 401, "PERMISSION_DENIED": 403}
+_LOGIN = "the password in tracking.uri, MLFLOW_TRACKING_PASSWORD or MLFLOW_TRACKING_TOKEN"
 
 Steps = Generator[Fault | None, None, bool]  # Returns whether it succeeded.
 
@@ -74,3 +84,73 @@ class _LostTime:
     @property
     def is_too_much(self) -> bool:
         return self._timeouts > 1.5
+
+
+def signs_of_life(upload: Callable[[], object], size: int, ping: Callable[[], object]) -> Iterator[None]:
+    """Carry out `upload`, of `size` bytes, and yield whenever MLflow answers a `ping` meanwhile."""
+    usual = MLFLOW_HTTP_REQUEST_TIMEOUT.get()
+    # A proxy or a server may take the whole file at once, and answer only when it has passed it on.
+    timeout = usual + size // _SLOWEST_BYTES_A_SECOND
+    # For the stores with clients of their own, such as S3, which retry for minutes.
+    seconds = timeout + 2 * usual
+    deadline = time.monotonic() + seconds
+    with environment(**{MLFLOW_HTTP_REQUEST_TIMEOUT.name: str(timeout)}):
+        done = _in_background(upload)
+        while wait([done], usual / 10).not_done:
+            if time.monotonic() > deadline:
+                raise TimeoutError(f"the upload has not ended after {seconds} s")
+            # In the background too, or an unanswered ping would hide the upload's end.
+            pinged = _in_background(ping)
+            wait([done, pinged], deadline - time.monotonic(), "FIRST_COMPLETED")
+            if pinged.done() and not pinged.exception():
+                yield
+    done.result()
+
+
+def bytes_in(files: Iterable[Path]) -> int:
+    return sum(file.stat().st_size for file in files if file.is_file())
+
+
+def _in_background(action: Callable[[], object]) -> Future[object]:
+    """Not by an executor, whose threads keep a process from ending."""
+    future: Future[object] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(action())
+        except Exception as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return future
+
+
+def explain(error: BaseException, study: Study, remedy: str | None = None) -> str:
+    """Without credentials. `remedy` is for a cause that has none of its own."""
+    if isinstance(error, InputError):
+        return study.censor(str(error)).rstrip(".")
+    if (status := _status(error)) == 401:
+        return f"the server refused the login; check {_LOGIN}, which is never stored"
+    if status == 403:
+        return f"the server denied access; check your rights to the experiment, and {_LOGIN}"
+    while _is_wrapper(error) and (inner := error.__cause__ or error.__context__):
+        error = inner
+    cause = study.censor(str(error)).strip().partition("\n")[0][:_LONGEST_CAUSE].rstrip(".")
+    return f"{cause or type(error).__name__}; {remedy or _usual_remedy(study)}"
+
+
+def _status(error: BaseException) -> int | None:
+    """An upload fails with an error of `requests`, and any other request with one of MLflow's."""
+    status = getattr(getattr(error, "response", None), "status_code", None)
+    return status or _STATUS_OF_CODE.get(getattr(error, "error_code", ""))
+
+
+def _is_wrapper(error: BaseException) -> bool:
+    return type(error).__module__.partition(".")[0] in _WRAPPERS
+
+
+def _usual_remedy(study: Study) -> str:
+    if outside_uri(study):
+        key = "tracking.uri" if study.tracking.uri else "MLFLOW_TRACKING_URI"
+        return f"check the server or database, and {key} with any password"
+    return "check the disk, and delete mlflow.db if it is damaged"

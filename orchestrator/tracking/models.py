@@ -19,10 +19,9 @@ from mlflow.utils.mlflow_tags import MLFLOW_MODEL_VERSIONS
 
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.rows import Row
-from orchestrator.tracking.guarded_writes import GuardedWrites
+from orchestrator.tracking.guarded_writes import GuardedWrites, bytes_in
+from orchestrator.tracking.messages import Fault
 from orchestrator.tracking.run import texts
-from orchestrator.tracking.uploads import bytes_in
-from orchestrator.tracking.written import Fault
 from search_spaces.records.facts import StudyFacts, TensorType
 from trainables.checkpoint.publishing import PublishedInputs, write_published
 from trainables.checkpoint.signature import held_types

@@ -90,7 +90,7 @@ def serve() -> None:
         answers.write(pickle.dumps((kind, value)))
         answers.flush()
 
-    from orchestrator.tracking.problems import explain
+    from orchestrator.tracking.guarded_writes import explain
     from orchestrator.tracking.writer import RunWriter
 
     requests: queue.SimpleQueue[Any] = queue.SimpleQueue()

@@ -1,23 +1,31 @@
 """Where a study's MLflow runs are: on a server, or in its own folder, which may move."""
 
+import gzip
 import os
+import sqlite3
+import tempfile
+import zlib
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from platformdirs import user_data_path
 
 from orchestrator.ledger.folder import StudyFolder, sqlite_url
-from orchestrator.tracking.database import set_up_if_fresh
 from orchestrator.tracking.experiment import open_experiment, require_path_on_databricks
-from orchestrator.tracking.internals import relocate_artifacts
+from orchestrator.tracking.internals import PLACE_EXPERIMENTS, relocate_artifacts
 from search_spaces.reading.references import anchored_uri, sqlite_file
 from search_spaces.sections.metrics import ACCURACY, Metric
 from search_spaces.study import Study
+from trainables.storage.buckets import StorageError
+from trainables.storage.folders import cache_folder
+from trainables.storage.locations import Location
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
 
 _DATABASES = ("sqlite", "postgresql", "mysql", "mssql")
+_LOCK_PATIENCE = 20  # Seconds, as in MLflow.
 
 
 def outside_uri(study: Study) -> str | None:
@@ -47,11 +55,56 @@ def connect(study: Study, folder: StudyFolder, metric: Metric = ACCURACY) -> tup
 
     artifacts = files.as_uri() if (files := artifact_folder(study, folder)) else None
     if (uri := outside_uri(study)) is None:
-        set_up_if_fresh(folder.mlflow_file)
+        _set_up_if_fresh(folder.mlflow_file)
         relocate_artifacts(folder)
         uri = sqlite_url(folder.mlflow_file)
     elif file := sqlite_file(uri):
-        set_up_if_fresh(file, artifacts)
+        _set_up_if_fresh(file, artifacts)
     require_path_on_databricks(study, uri)
     client = MlflowClient(uri, registry_uri=uri)
     return client, open_experiment(client, study, artifacts, metric)
+
+
+def _set_up_if_fresh(file: Path, artifacts: str | None = None) -> None:
+    """The file may be missing, and its folder too, or empty. `artifacts` is for MLflow's own experiment."""
+    file.parent.mkdir(parents=True, exist_ok=True)
+    with closing(sqlite3.connect(file, _LOCK_PATIENCE, isolation_level=None)) as database:
+        if _has_tables(database):
+            return
+        statements = _statements()
+        database.execute("BEGIN IMMEDIATE")
+        if not _has_tables(database):  # Another study may have been quicker.
+            for statement in statements:
+                database.execute(statement)
+            if artifacts:  # Or it would name the working folder in which the cached database was made.
+                database.execute(PLACE_EXPERIMENTS, {"here": artifacts})
+        database.execute("COMMIT")
+
+
+def _has_tables(database: sqlite3.Connection) -> bool:
+    return bool(database.execute("SELECT 1 FROM sqlite_master LIMIT 1").fetchall())
+
+
+def _statements() -> list[str]:
+    """The SQL that makes an empty MLflow database."""
+    with tempfile.TemporaryDirectory(prefix="prunetune-") as scratch:
+        (file := Path(scratch, "mlflow.db")).write_bytes(_empty_database())
+        with closing(sqlite3.connect(file)) as empty:
+            return [each for each in empty.iterdump() if each not in ("BEGIN TRANSACTION;", "COMMIT;")]
+
+
+def _empty_database() -> bytes:
+    """Cached, since the migrations take seconds."""
+    import mlflow
+
+    cached = Location(cache_folder()) / f"mlflow-{mlflow.__version__}.db.gz"
+    with suppress(OSError, StorageError, EOFError, zlib.error):
+        if content := gzip.decompress(cached.read()):  # It checks its own sum.
+            return content
+    with tempfile.TemporaryDirectory(prefix="prunetune-") as scratch:
+        uri = sqlite_url(file := Path(scratch, "mlflow.db"))
+        mlflow.MlflowClient(uri, registry_uri=uri).search_experiments()  # Its first use makes the tables.
+        content = file.read_bytes()
+    with suppress(StorageError):
+        cached.write(gzip.compress(content))
+    return content

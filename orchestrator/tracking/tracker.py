@@ -8,14 +8,16 @@ from collections.abc import Callable, Sequence
 from contextlib import closing
 from typing import Any
 
+from orchestrator.chatter import chatter_to
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.ledger import Ledger
 from orchestrator.ledger.ranking import selected_trials
 from orchestrator.ledger.rows import Row
+from orchestrator.ledger.table import trials_table, write_table
+from orchestrator.tracking.messages import Fault, Publication, Remark, Written
 from orchestrator.tracking.process import TrackingError, WriterProcess
-from orchestrator.tracking.publication import Publication
 from orchestrator.tracking.store import outside_uri
-from orchestrator.tracking.written import Fault, Remark, Written
+from search_spaces.errors import WorkError
 from search_spaces.study import Study
 
 logger = logging.getLogger(__name__)
@@ -166,3 +168,14 @@ class Tracker:
                 f"A write to MLflow failed ({self._problem}). No result is lost: "
                 f"`prunetune sync {self._folder.quoted}` adds whatever MLflow lacks at the end."
             )
+
+
+def sync_runs(
+    study: Study, folder: StudyFolder, publication: Publication, warn: Callable[[str], None]
+) -> None:
+    """The caller holds the folder's lock."""
+    with chatter_to(folder.log_file, study.censor), closing(Ledger(folder.ledger_file)) as ledger:
+        problem = Tracker(study, ledger, folder, warn).close(publication)
+        write_table(trials_table(ledger.rows), folder.table_file)
+    if problem:
+        raise WorkError(f"MLflow still lacks some runs or files ({problem}). Mend this, and sync again.")

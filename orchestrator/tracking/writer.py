@@ -10,13 +10,11 @@ from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.ranking import selected_trials
 from orchestrator.ledger.rows import Row
 from orchestrator.tracking.experiment import surprises
-from orchestrator.tracking.guarded_writes import GuardedWrites
+from orchestrator.tracking.guarded_writes import GuardedWrites, bytes_in
+from orchestrator.tracking.messages import Fault, Publication, Remark, Written
 from orchestrator.tracking.models import RECOMMENDED_TAG, log_winners, tag_recommended
-from orchestrator.tracking.publication import Publication
 from orchestrator.tracking.run import LoggedRun, Point, texts
 from orchestrator.tracking.store import artifact_folder, connect
-from orchestrator.tracking.uploads import bytes_in
-from orchestrator.tracking.written import Fault, Remark, Written
 from search_spaces.errors import InputError
 from search_spaces.records.columns import LATENCIES
 from search_spaces.records.facts import StudyFacts

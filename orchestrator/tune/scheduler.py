@@ -10,8 +10,7 @@ from ray.tune.schedulers import FIFOScheduler, TrialScheduler
 from orchestrator.cluster.capacity import Capacity
 from orchestrator.cluster.ray_internals.tune import Controller, last_error
 from orchestrator.tune.halving import Halving
-from orchestrator.tune.retries import Attempt
-from orchestrator.tune.searcher import CellSearcher, Unsaved
+from orchestrator.tune.searcher import Attempt, CellSearcher, Unsaved
 from trainables.worker.trainable import OUTCOME
 
 _QUIET_SECONDS = 5  # Before a wait for a missing node is mentioned.

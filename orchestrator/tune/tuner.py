@@ -16,7 +16,7 @@ from trainables.task import Task
 from trainables.worker.node_check import NodeRequirements
 from trainables.worker.trainable import RESOURCES, PruningTrainable
 
-_RETRIES = 1  # After a worker's death. Tune counts every pre-emption, so retries.py decides on any more.
+_RETRIES = 1  # After a worker's death. Tune counts every pre-emption, so `Attempt.retry` decides on more.
 
 
 def run_tuner(

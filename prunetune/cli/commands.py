@@ -14,9 +14,8 @@ from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.rows import only_failed
 from orchestrator.ledger.snapshot import Snapshot
 from orchestrator.tracking.ui import serve_ui
-from prunetune import api, reproduction
-from prunetune.cli import cache as caching
-from prunetune.cli import listings, terminal
+from prunetune import api
+from prunetune.cli import listings, reproduction, terminal
 from prunetune.cli.doctor import examine
 from prunetune.cli.dry_run import show_dry_run
 from prunetune.export.shipping import check_target
@@ -39,7 +38,7 @@ app = typer.Typer(
 )
 
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="A study's folder.")]
-Changes = Annotated[
+Overrides = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a key, as in train.epochs=5.")
 ]
 Address = Annotated[
@@ -73,7 +72,7 @@ def run(
         Path | None, typer.Option(metavar="DIR", help="Where to write. Default: studies/NAME.")
     ] = None,
     address: Address = None,
-    changes: Changes = None,
+    changes: Overrides = None,
     verbose: Verbose = False,
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Print the plan, and estimate its time and disk.")
@@ -90,7 +89,7 @@ def run(
 def resume(
     folder: Folder,
     address: Address = None,
-    changes: Changes = None,
+    changes: Overrides = None,
     verbose: Verbose = False,
     retry_failed: Annotated[
         bool, typer.Option("--retry-failed", help="Run the failed trials again.")
@@ -108,7 +107,7 @@ def resume(
 
 
 @app.command()
-def sync(folder: Folder, changes: Changes = None) -> None:
+def sync(folder: Folder, changes: Overrides = None) -> None:
     """Write a study's missing runs to MLflow, as after an outage."""
     print(f"MLflow has all {counted(len(api.sync(folder, overrides=changes or ()).trials), 'trial')}.")
 
@@ -125,7 +124,7 @@ def cache(
     """Show or clear the work that studies have cached."""
     location = Location(storage or cache_folder())
     with briefly():
-        (caching.clear if clear else caching.show)(terminal.console(), location)
+        (listings.clear_cache if clear else listings.show_cache)(terminal.console(), location)
 
 
 @app.command()
@@ -230,7 +229,7 @@ def reproduce(
         Path | None, typer.Option(metavar="DIR", help="Where to write. Default: studies/reproduce-PAPER.")
     ] = None,
     address: Address = None,
-    changes: Changes = None,
+    changes: Overrides = None,
     verbose: Verbose = False,
 ) -> None:
     """Repeat a paper's experiments at a small scale.

@@ -19,7 +19,6 @@ from trainables.storage.folders import cache_folder
 from trainables.storage.locations import Location
 
 if TYPE_CHECKING:
-    from orchestrator.cluster.examination import Findings
     from trainables.worker.checkup import Finding
 
 _NODES_A_TABLE = 4
@@ -71,7 +70,7 @@ def examine(console: Console, address: str | None, storage: str | None) -> bool:
     return not failures
 
 
-def _show(console: Console, findings: dict[str, "Findings"]) -> None:
+def _show(console: Console, findings: dict[str, dict[str, "Finding"]]) -> None:
     from trainables.worker.checkup import CHECKS
 
     console.print("Each method shows the accuracy of one tiny trial on digits.")

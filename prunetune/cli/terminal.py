@@ -11,10 +11,9 @@ from rich.table import Table
 
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.snapshot import Snapshot
-from orchestrator.standings import standings, tally
 from orchestrator.tracking.store import outside_uri
-from prunetune.cli import tables as leaderboards
-from prunetune.cli.tables import show_latencies
+from prunetune.cli import leaderboards
+from prunetune.cli.progress import standings, status_counts
 from prunetune.views import study_data
 from search_spaces.reading.credentials import without_credentials
 from search_spaces.study import Study
@@ -44,12 +43,12 @@ def table(title: str, *headings: str, numbers: tuple[str, ...] = ()) -> Table:
 def show_results(console: Console, snapshot: Snapshot, resume: str | None = None) -> None:
     """A study's ending, on one screen. `resume` is the command that goes on where the study has run."""
     data = study_data(snapshot)
-    console.print(tally(snapshot.rows))
+    console.print(status_counts(snapshot.rows))
     leaderboards.show_compact(console, data)
     console.print()
     for line, sureness in zip(data.recommendations.itertuples(), data.sureness_in_brief, strict=True):
         console.print(f"{_recommended(line)}; {sureness}.", style="bold", soft_wrap=True)
-    show_latencies(console, data)
+    leaderboards.show_latencies(console, data)
     _show_gaps(console, snapshot, data)
     report = f"{snapshot.folder.report_file} or prunetune report {snapshot.folder.quoted}"
     _show_next_steps(console, snapshot, data, {"Details": report}, resume)
@@ -58,13 +57,13 @@ def show_results(console: Console, snapshot: Snapshot, resume: str | None = None
 def show_results_in_full(console: Console, snapshot: Snapshot) -> None:
     """Every winner on a line of its own, and the figures behind each recommendation."""
     data = study_data(snapshot)
-    console.print(tally(snapshot.rows), end="\n\n")
+    console.print(status_counts(snapshot.rows), end="\n\n")
     if len(data.leaderboard):
         leaderboards.show_in_full(console, data)
     for line in data.recommendations.itertuples():
         console.print(f"{_recommended(line)}.", style="bold")
         console.print(Padding.indent(line.sureness, 2))
-    show_latencies(console, data)
+    leaderboards.show_latencies(console, data)
     _show_gaps(console, snapshot, data)
     files = {"Report": str(snapshot.folder.report_file), "Trials": str(snapshot.folder.table_file)}
     _show_next_steps(console, snapshot, data, files)
@@ -73,7 +72,7 @@ def show_results_in_full(console: Console, snapshot: Snapshot) -> None:
 def show_status(console: Console, snapshot: Snapshot) -> None:
     running = snapshot.folder.is_running
     state = "running" if running else "finished" if snapshot.facts.finished else "interrupted"
-    console.print(f"{snapshot.study.name} is {state}; {tally(snapshot.rows)}\n")
+    console.print(f"{snapshot.study.name} is {state}; {status_counts(snapshot.rows)}\n")
     console.print(standings(snapshot.study, snapshot.rows, snapshot.facts.metric))
     if running:
         for row in snapshot.rows:
@@ -83,9 +82,8 @@ def show_status(console: Console, snapshot: Snapshot) -> None:
         console.print(f"Go on with: {resume_command(snapshot.folder, snapshot.study)}", soft_wrap=True)
 
 
-def show_interrupted(console: Console, snapshot: Snapshot, study: Study, address: str | None) -> None:
-    command = resume_command(snapshot.folder, study, address)
-    console.print(f"\nInterrupted; {tally(snapshot.rows)}.\nGo on with: {command}", soft_wrap=True)
+def show_interrupted(console: Console, snapshot: Snapshot, resume: str) -> None:
+    console.print(f"\nInterrupted; {status_counts(snapshot.rows)}.\nGo on with: {resume}", soft_wrap=True)
 
 
 def resume_command(folder: StudyFolder, study: Study, address: str | None = None) -> str:

@@ -3,8 +3,7 @@ from collections import Counter
 
 import pytest
 
-from orchestrator.ledger.rows import Row, TrialSpec
-from orchestrator.ledger.tally import Tally
+from orchestrator.ledger.rows import Row, Tally, TrialSpec
 from trainables.outcome import Outcome
 
 

@@ -11,7 +11,7 @@ from orchestrator.ledger.ranking import selected_trials
 from orchestrator.ledger.table import trials_table
 from orchestrator.search.agenda import Agenda
 from orchestrator.search.plan import make_plan
-from prunetune.cli.tables import show_latencies
+from prunetune.cli.leaderboards import show_latencies
 from prunetune.cli.terminal import console
 from search_spaces.reading.study_file import read_study
 from search_spaces.records.facts import LatencySetting

@@ -10,7 +10,7 @@ from safetensors.numpy import save
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.ledger import Ledger
 from orchestrator.ledger.rows import TrialSpec
-from orchestrator.tracking.publication import Publication
+from orchestrator.tracking.messages import Publication
 from orchestrator.tracking.tracker import Tracker
 from orchestrator.tracking.writer import RunWriter
 from search_spaces.migrations import FORMAT

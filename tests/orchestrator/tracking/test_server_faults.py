@@ -8,10 +8,10 @@ from contextlib import closing
 import psutil
 import pytest
 
+from orchestrator.tracking import messages
 from orchestrator.tracking import tracker as tracker_module
-from orchestrator.tracking import written
+from orchestrator.tracking.guarded_writes import signs_of_life
 from orchestrator.tracking.store import connect
-from orchestrator.tracking.uploads import signs_of_life
 from orchestrator.tracking.writer import RunWriter
 from tests.orchestrator.tracking.proxy import Proxy
 from tests.orchestrator.tracking.studies import MadeUpStudy, files_of
@@ -51,7 +51,7 @@ def made(proxy, tmp_path):
 
 
 def faults(answers):
-    return [each.problem for each in answers if isinstance(each, written.Fault)]
+    return [each.problem for each in answers if isinstance(each, messages.Fault)]
 
 
 def models_of(client, parent):

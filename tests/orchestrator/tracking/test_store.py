@@ -11,9 +11,14 @@ from platformdirs import user_data_path
 
 import prunetune
 from orchestrator.ledger.folder import StudyFolder
-from orchestrator.tracking.database import _empty_database
-from orchestrator.tracking.publication import Publication
-from orchestrator.tracking.store import artifact_folder, connect, outside_uri, with_database_pinned
+from orchestrator.tracking.messages import Publication
+from orchestrator.tracking.store import (
+    _empty_database,
+    artifact_folder,
+    connect,
+    outside_uri,
+    with_database_pinned,
+)
 from search_spaces.reading.study_file import read_study
 from tests.orchestrator.tracking.studies import MadeUpStudy, files_of
 from tests.support.helpers import small_study

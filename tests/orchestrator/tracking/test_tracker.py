@@ -10,7 +10,7 @@ from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.ledger import Ledger
 from orchestrator.ledger.rows import TrialSpec
 from orchestrator.ledger.table import trials_table
-from orchestrator.tracking import written
+from orchestrator.tracking import messages
 from orchestrator.tracking.tracker import Tracker
 from search_spaces.reading.study_file import read_study
 from tests.support.helpers import mlflow_runs, small_study
@@ -21,7 +21,7 @@ KILLED_DRIVER = """
 import pathlib, sys
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.tracking.process import WriterProcess
-from search_spaces.facts import StudyFacts
+from search_spaces.records.facts import StudyFacts
 
 folder = StudyFolder(pathlib.Path(sys.argv[1]))
 writer = WriterProcess(folder.read_study(), folder)
@@ -84,7 +84,7 @@ def test_a_writer_is_replaced_after_a_fault_and_each_row_still_has_one_run(
         finish_one(1)
     else:
         with monkeypatch.context() as patch:
-            patch.delattr(written, "Written")
+            patch.delattr(messages, "Written")
             finish_one(1)
             wait_until(lambda: "Can't get attribute 'Written'" in caplog.text, seconds=30)
 

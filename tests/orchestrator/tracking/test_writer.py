@@ -4,8 +4,8 @@ import pytest
 from mlflow.entities import ViewType
 
 from orchestrator.ledger.folder import sqlite_url
+from orchestrator.tracking.messages import Written
 from orchestrator.tracking.writer import RunWriter
-from orchestrator.tracking.written import Written
 from tests.orchestrator.tracking.studies import MadeUpStudy, epochs
 from trainables.outcome import Outcome
 

@@ -12,7 +12,7 @@ from orchestrator.ledger.folder import sqlite_url
 from orchestrator.ledger.ledger import Ledger
 from orchestrator.search.dispatcher import Dispatcher
 from orchestrator.search.plan import make_plan
-from orchestrator.tune import retries, searcher
+from orchestrator.tune import searcher
 from orchestrator.tune.searcher import CellSearcher
 from search_spaces.reading.study_file import read_study
 from tests.orchestrator.search.test_dispatcher import files_in
@@ -38,8 +38,8 @@ def done(status="complete"):
 @pytest.fixture
 def searching(tmp_path, monkeypatch):
     monkeypatch.setenv("PRUNETUNE_CACHE", str(tmp_path / "cache"))
-    for module, name in ((retries, "_PAUSE"), (retries, "_LAST_PAUSE"), (searcher, "_REST_SECONDS")):
-        monkeypatch.setattr(module, name, 0)
+    for name in ("_PAUSE", "_LAST_PAUSE", "_REST_SECONDS"):
+        monkeypatch.setattr(searcher, name, 0)
 
     def start(machine, **changes):
         """Its first work is the dense run. HGNP's trials do not wait for that."""

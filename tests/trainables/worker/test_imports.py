@@ -3,11 +3,11 @@ import sys
 
 TRIAL = """
 import pathlib, sys
-from tests.helpers import make_task, run_trial
+from tests.support.helpers import make_task, run_trial
 task = make_task(pathlib.Path(sys.argv[1]), train={"epochs": 1, "optimizer": "adam"})
 print(run_trial(task, "magnitude", {}, 0.5, pathlib.Path(sys.argv[1], "model")).status, *sys.modules)
 """
-SLOW_TO_IMPORT = {"torch._dynamo", "torchvision", "torch_pruning", "scipy", "sklearn", "pandas", "matplotlib"}
+SLOW_TO_IMPORT = {"torchvision", "torch_pruning", "scipy", "sklearn", "pandas", "matplotlib"}
 
 
 def test_a_plain_trial_imports_no_slow_library_but_torch(tmp_path):

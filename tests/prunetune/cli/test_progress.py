@@ -7,9 +7,9 @@ from rich.console import Console
 
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.ledger import Ledger
-from orchestrator.progress import show_progress
 from orchestrator.search.dispatcher import Dispatcher
 from orchestrator.search.plan import make_plan
+from prunetune.cli.progress import show_progress
 from search_spaces.reading.study_file import read_study
 from tests.support.helpers import small_study
 from trainables.outcome import Outcome
@@ -25,7 +25,7 @@ def progress(folder, verbose, on_terminal):
     console = Console(file=io.StringIO(), force_terminal=on_terminal, force_interactive=on_terminal)
     with closing(Ledger(folder / "study.db")) as ledger:
         dispatcher = Dispatcher(make_plan(study), ledger, lambda row: StudyFolder(folder).files(row.trial))
-        with show_progress(console, study, ledger, dispatcher, verbose):
+        with show_progress(console, ledger, dispatcher, verbose):
             for assignment in iter(dispatcher.assign, None):
                 fails = assignment.row and assignment.row.trial == 5
                 dispatcher.report(

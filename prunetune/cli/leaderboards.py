@@ -97,10 +97,6 @@ def _test_score(line: dict[str, Any], metric: Metric, with_spread: bool = True) 
     return metric.number(line["test_score"]) + (f" ± {metric.number(spread)}" if shown else "")
 
 
-if TYPE_CHECKING:
-    from analysis import StudyData
-
-
 def show_latencies(console: Console, data: "StudyData") -> None:
     """Both figures for each recommended model, and a warning for each winner that did not meet its budget."""
     if not data.timed_winners:

@@ -1,23 +1,30 @@
 """A running study on the terminal: a live view, or a few plain lines when the output is a file or a pipe."""
 
+from __future__ import annotations
+
 import time
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from datetime import timedelta
+from typing import TYPE_CHECKING
 
+from rich import box
 from rich.console import Console, Group
 from rich.live import Live
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, SpinnerColumn, TimeElapsedColumn
+from rich.table import Table
 from rich.text import Text
 
-from orchestrator.ledger.ledger import Ledger
 from orchestrator.ledger.ranking import winners
-from orchestrator.ledger.rows import Row, searches_by_cell
-from orchestrator.ledger.tally import Tally
-from orchestrator.search.dispatcher import Assignment, Dispatcher
-from orchestrator.standings import result, standings
+from orchestrator.ledger.rows import Row, Tally, searches_by_cell
+from search_spaces.errors import counted
 from search_spaces.sections.metrics import Metric
-from search_spaces.study import Study
+from search_spaces.study import CONTROL, DENSE, Study
+
+if TYPE_CHECKING:
+    from orchestrator.ledger.ledger import Ledger
+    from orchestrator.search.dispatcher import Assignment, Dispatcher
 
 _REDRAW_SECONDS = 0.2
 _MOST_RUNNING_SHOWN = 6
@@ -27,11 +34,9 @@ _LONGEST_SILENCE_SECONDS = 600
 
 
 @contextmanager
-def show_progress(
-    console: Console, study: Study, ledger: Ledger, dispatcher: Dispatcher, verbose: bool
-) -> Iterator[None]:
+def show_progress(console: Console, ledger: Ledger, dispatcher: Dispatcher, verbose: bool) -> Iterator[None]:
     """A failure always gets a line of its own. With `verbose`, so does every trial and stage that ends."""
-    view = _View(console, study, ledger, dispatcher)
+    view = _View(console, ledger, dispatcher)
     dispatcher.listeners.append(view.print_line if verbose else view.print_failure)
     if not console.is_interactive:
         if not verbose:
@@ -45,8 +50,8 @@ def show_progress(
 
 
 class _View:
-    def __init__(self, console: Console, study: Study, ledger: Ledger, dispatcher: Dispatcher) -> None:
-        self._console, self._study, self._rows, self._dispatcher = console, study, ledger.rows, dispatcher
+    def __init__(self, console: Console, ledger: Ledger, dispatcher: Dispatcher) -> None:
+        self._console, self._rows, self._dispatcher = console, ledger.rows, dispatcher
         self._metric, self._tally = ledger.facts.metric, Tally(ledger.rows)
         self.live = Live(console=console, transient=True, redirect_stdout=False, redirect_stderr=False)
         self._bar = Progress(
@@ -68,7 +73,8 @@ class _View:
         done, total = self._counts()
         self._bar.update(self._bar_id, completed=done, total=total)
         running = [_activity(each, self._metric) for each in self._dispatcher.running[:_MOST_RUNNING_SHOWN]]
-        self.live.update(Group(standings(self._study, self._rows, self._metric), self._bar, *running))
+        table = standings(self._dispatcher.study, self._rows, self._metric)
+        self.live.update(Group(table, self._bar, *running))
 
     def print_line(self, assignment: Assignment) -> None:
         if assignment.outcome.status == "running":
@@ -99,7 +105,7 @@ class _View:
 
     def _best_so_far(self, row: Row) -> str:
         self._best[row.cell] = best = winners([*self._best.get(row.cell, []), row])
-        return f" (best so far {result(best[-1])})" if best else ""
+        return f" (best so far {_score(best[-1])})" if best else ""
 
     def _counts(self) -> tuple[int, int]:
         total = len(self._rows) + self._dispatcher.agenda.rows_to_come()
@@ -111,7 +117,7 @@ def _ending(assignment: Assignment) -> str:
     if outcome.status != "complete":
         return f"{assignment}: {outcome.status.replace('_', ' ')}: {outcome.message}"
     took = f"{outcome.figures['seconds']:.1f} s"
-    return f"{assignment}: {result(row)} in {took}" if row else f"{assignment}: done in {took}"
+    return f"{assignment}: {_score(row)} in {took}" if row else f"{assignment}: done in {took}"
 
 
 def _activity(assignment: Assignment, metric: Metric) -> Text:
@@ -121,3 +127,41 @@ def _activity(assignment: Assignment, metric: Metric) -> Text:
         line += f": epoch {epoch.number}/{epoch.last}, {metric.show(epoch.val_score)}"
         line += f", {epoch.segment}" if assignment.row else ""
     return Text(line, style="dim", no_wrap=True, overflow="ellipsis")
+
+
+def standings(study: Study, rows: Sequence[Row], metric: Metric) -> Table:
+    table = Table(title=f"Best validation {metric.title} so far", title_justify="left", box=box.SIMPLE_HEAD)
+    table.add_column("method", overflow="fold")
+    table.add_column("done", justify="right")
+    for heading in [f"{study.size} ≤ {budget:g}" for budget in study.budgets] or ["best", "front"]:
+        table.add_column(heading, justify="right")
+
+    cells, done = searches_by_cell(rows), Counter(row.spec.label for row in rows if row.finished)
+    for label in study.methods:
+        if study.budgets:
+            entries = [_best(cells[label, budget]) for budget in study.budgets]
+        else:
+            entries = [_best(cells[label, None]), str(len(winners(cells[label, None])) or "")]
+        table.add_row(Text(label), str(done[label]), *entries)
+    for label in (DENSE, CONTROL)[: 1 + study.has_control]:
+        complete = [row for row in rows if row.spec.label == label and row.complete]
+        table.add_row(label, str(done[label]), _score(complete[0]) if complete else "", style="dim")
+    return table
+
+
+def _score(row: Row) -> str:
+    size = f" at size {row.size:.3f}" if row.spec.budget is None and not row.is_unpruned else ""
+    return row.metric.show(row.val_score) + size
+
+
+def status_counts(rows: Sequence[Row]) -> str:
+    counts = Counter(row.outcome.status for row in rows if row.finished)
+    parts = [f"{count} {status.replace('_', ' ')}" for status, count in counts.most_common()]
+    return f"{counted(counts.total(), 'trial')}: {', '.join(parts)}" if parts else "no trial has finished"
+
+
+def _best(searched: list[Row]) -> str:
+    if best := winners(searched):
+        return _score(best[-1])
+    ended = [row.outcome.status for row in searched if row.finished]
+    return ended[-1].replace("_", " ") if ended else ""
