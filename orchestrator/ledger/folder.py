@@ -4,7 +4,6 @@ import re
 import shlex
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
-from dataclasses import dataclass
 from pathlib import Path
 
 from filelock import SoftFileLock, Timeout
@@ -23,11 +22,24 @@ _SMALLEST_DATABASE = 512  # Bytes: SQLite's smallest page.
 _MARKER = ".running"  # Stands in for the lock on a file system without flock.
 
 
-@dataclass(frozen=True)
 class StudyFolder:
     """Where each of a study's files lies, and the lock that lets only one driver write them."""
 
-    path: Path
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.study_file = path / "study.yaml"
+        self.ledger_file = path / "study.db"
+        self.mlflow_file = path / "mlflow.db"
+        self.table_file = path / "trials.csv"
+        self.report_file = path / "report.html"
+        self.figures = path / "figures"
+        self.logs = path / "logs"
+        self.log_file = self.logs / "study.log"
+        self.artifacts = path / "artifacts"
+        self.code = path / CODE  # Copies of the user's files, so that the models open without the originals.
+        self.tokenizer = path / TOKENIZER
+        self.probes_file = path / PROBES
+        self.held_probes_file = path / "probes-as-held.npz"
 
     @classmethod
     def for_study(cls, study: Study, out: str | Path | None) -> "StudyFolder":
@@ -49,59 +61,6 @@ class StudyFolder:
     def quoted(self) -> str:
         """For a command that we suggest."""
         return shlex.quote(str(self.path))
-
-    @property
-    def study_file(self) -> Path:
-        return self.path / "study.yaml"
-
-    @property
-    def ledger_file(self) -> Path:
-        return self.path / "study.db"
-
-    @property
-    def mlflow_file(self) -> Path:
-        return self.path / "mlflow.db"
-
-    @property
-    def table_file(self) -> Path:
-        return self.path / "trials.csv"
-
-    @property
-    def report_file(self) -> Path:
-        return self.path / "report.html"
-
-    @property
-    def figures(self) -> Path:
-        return self.path / "figures"
-
-    @property
-    def logs(self) -> Path:
-        return self.path / "logs"
-
-    @property
-    def log_file(self) -> Path:
-        return self.logs / "study.log"
-
-    @property
-    def artifacts(self) -> Path:
-        return self.path / "artifacts"
-
-    @property
-    def code(self) -> Path:
-        """Copies of the user's files, so that the models open whatever becomes of the originals."""
-        return self.path / CODE
-
-    @property
-    def tokenizer(self) -> Path:
-        return self.path / TOKENIZER
-
-    @property
-    def probes_file(self) -> Path:
-        return self.path / PROBES
-
-    @property
-    def held_probes_file(self) -> Path:
-        return self.path / "probes-as-held.npz"
 
     def model_file(self, trial: int) -> Path:
         return self.path.joinpath(*self.files(trial).model.parts)
