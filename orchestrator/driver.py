@@ -12,9 +12,15 @@ from rich.text import Text
 
 from orchestrator.chatter import chatter_to
 from orchestrator.cluster.capacity import Capacity
-from orchestrator.cluster.latency import last_line, time_layers, time_rows, untimed_rows
+from orchestrator.cluster.latency import time_layers, time_rows, untimed_rows
 from orchestrator.cluster.machine import Machine
-from orchestrator.cluster.nodes import check_nodes, for_other_nodes, require_writable, requirements_of
+from orchestrator.cluster.nodes import (
+    check_nodes,
+    for_other_nodes,
+    last_line,
+    require_writable,
+    requirements_of,
+)
 from orchestrator.cluster.session import ray_session
 from orchestrator.kept_models import rows_with_damaged_files, rows_without_their_model
 from orchestrator.ledger.folder import StudyFolder

@@ -106,8 +106,6 @@ class Capacity:
 
 def _fitting(granted: GrantedResources, node: NodeResources) -> int:
     by_cpu = math.floor(node.get("CPU", 0) / granted.cpu + _ROUNDING)
-    return (
-        min(by_cpu, int(node.get("GPU", 0)) * math.floor(1 / granted.gpu + _ROUNDING))
-        if granted.gpu
-        else by_cpu
-    )
+    if not granted.gpu:
+        return by_cpu
+    return min(by_cpu, int(node.get("GPU", 0)) * math.floor(1 / granted.gpu + _ROUNDING))

@@ -8,7 +8,7 @@ import ray
 from ray.exceptions import RayError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from orchestrator.cluster.nodes import name_of
+from orchestrator.cluster.nodes import last_line, name_of
 from orchestrator.cluster.session import Session
 from trainables.storage.locations import Location
 from trainables.worker.checkup import CHECKS, Checkup, Finding
@@ -68,11 +68,8 @@ class _Examination:
             )
             self.findings[name], self.checks_left = Finding(False, silence), []
         except RayError as error:
-            reason = str(error).strip().splitlines()[-1].rstrip(".")
-            self.findings[name], self._deaths = (
-                Finding(False, f"its worker died ({reason})."),
-                self._deaths + 1,
-            )
+            self.findings[name] = Finding(False, f"its worker died ({last_line(error)}).")
+            self._deaths += 1
             if self._deaths == _MOST_DEATHS or name == CHECKS[0]:  # The node cannot even start one.
                 self.checks_left = []
             else:

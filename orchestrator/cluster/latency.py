@@ -13,6 +13,7 @@ import torch
 from ray.exceptions import RayError
 from torch import nn
 
+from orchestrator.cluster.nodes import last_line
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.ledger import Ledger
 from orchestrator.ledger.ranking import selected_trials
@@ -76,11 +77,8 @@ def untimed_rows(ledger: Ledger, folder: StudyFolder) -> list[Row]:
     rows = [row for row in ledger.rows if row.trial in selected or (row.complete and row.is_unpruned)]
     rows = [row for row in rows if folder.model_file(row.trial).is_file()]
     rows.sort(key=lambda row: row.spec.phase != "dense")
-    return (
-        rows
-        if any("speedup" not in row.later_values for row in rows) and rows[0].spec.phase == "dense"
-        else []
-    )
+    is_due = any("speedup" not in row.later_values for row in rows) and rows[0].spec.phase == "dense"
+    return rows if is_due else []
 
 
 def time_rows(plan: Plan, ledger: Ledger, folder: StudyFolder, granted: GrantedResources | None) -> list[str]:
@@ -98,11 +96,6 @@ def time_rows(plan: Plan, ledger: Ledger, folder: StudyFolder, granted: GrantedR
             found = _time_files(files, folder.path, request, torch.device("cpu"))
     ledger.set_latencies(found.setting, dict(zip(rows, found.times, strict=False)), bool(plan.study.latency))
     return [f"Not every model could be timed: {problem}" for problem in dict.fromkeys(found.problems)]
-
-
-def last_line(error: RayError) -> str:
-    """The worker's own error, without Ray's traceback."""
-    return str(error).strip().splitlines()[-1].rstrip(".")
 
 
 def _request(task: Task, granted: GrantedResources | None) -> _Request:

@@ -70,6 +70,11 @@ def requirements_of(study: Study, task: Task, home: Location) -> Iterator[NodeRe
         yield NodeRequirements(versions(*study.model.libraries), markers, code, streamed)
 
 
+def last_line(error: RayError) -> str:
+    """The worker's own error, without Ray's traceback."""
+    return str(error).strip().splitlines()[-1].rstrip(".")
+
+
 def name_of(node: dict[str, Any]) -> str:
     return f"{node['NodeManagerHostname']} ({node['NodeManagerAddress']})"
 
@@ -96,11 +101,10 @@ def check_nodes(requirements: NodeRequirements) -> CheckedNodes:
         except RayError as error:
             if not any(each["Alive"] for each in ray.nodes() if each["NodeID"] == node["NodeID"]):
                 continue  # It died meanwhile.
-            reason = str(error).strip().splitlines()[-1].rstrip(".")
-            problem, sees_one = (
-                f"cannot run prunetune ({reason}). Install it there, or take the node out.",
-                False,
-            )
+            raise InputError(
+                f"node {name} cannot run prunetune ({last_line(error)}). "
+                "Install it there, or take the node out."
+            ) from None
         if problem:
             raise InputError(f"node {name} {problem}")
         if gpus := node["Resources"].get("GPU"):

@@ -6,8 +6,9 @@ import socket
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, suppress
 from typing import Any
+from unittest.mock import Mock, patch
 
 import ray
 from ray._private import ray_constants, services
@@ -20,7 +21,6 @@ from ray._raylet import (  # type: ignore[attr-defined]
     persist_port,
 )
 
-IDLE_SERVICES = ("start_api_server", "start_monitor")
 # Tune's workers need an environment of their own, so those started ahead would never be used.
 NO_PRESTART = {"enable_worker_prestart": False, "prestart_worker_first_driver": False}
 AGENT_PORTS = (
@@ -89,32 +89,18 @@ def _as_the_environment_says() -> bool:
     return asked.lower() in ("1", "true")
 
 
-@contextmanager
-def _clusters_allowed(allowed: bool) -> Iterator[None]:
-    """Ray read this from the environment on import, which may have been long ago."""
-    before, ray_constants.ENABLE_RAY_CLUSTER = ray_constants.ENABLE_RAY_CLUSTER, allowed
-    try:
-        yield
-    finally:
-        ray_constants.ENABLE_RAY_CLUSTER = before
+def _clusters_allowed(allowed: bool) -> AbstractContextManager[object]:
+    """Let Ray listen beyond loopback, or forbid it. Ray itself reads this setting only on import."""
+    return patch.object(ray_constants, "ENABLE_RAY_CLUSTER", allowed)
 
 
-@contextmanager
-def _without_idle_services() -> Iterator[None]:
-    """Ray waits seconds for a dashboard that is switched off, and starts an autoscaler for one machine."""
-    starters = {name: vars(Node)[name] for name in IDLE_SERVICES}
-    for name in starters:
-        setattr(Node, name, lambda *_, **__: None)
-    try:
-        yield
-    finally:
-        for name, starter in starters.items():
-            setattr(Node, name, starter)
+def _without_idle_services() -> AbstractContextManager[object]:
+    """Keep Ray from waiting for a dashboard that is off, and from starting an autoscaler for one machine."""
+    return patch.multiple(Node, start_api_server=Mock(), start_monitor=Mock())
 
 
-@contextmanager
-def _patient_start(with_fixed_ports: bool) -> Iterator[None]:
-    """Ray gives its raylet 30 s to register, and has no setting for that. This waits while it lives."""
+def _patient_start(with_fixed_ports: bool) -> AbstractContextManager[object]:
+    """Wait for the raylet to register while it lives. Ray gives it 30 s, and has no setting for that."""
     usual = Node.start_ray_processes
 
     def start_and_wait(node: Any) -> None:
@@ -123,18 +109,14 @@ def _patient_start(with_fixed_ports: bool) -> Iterator[None]:
         usual(node)
         deadline = time.monotonic() + _PATIENCE_SECONDS
         while node.remaining_processes_alive() and time.monotonic() < deadline:
-            with suppress(RuntimeError):  # It has not registered yet.
+            with suppress(RuntimeError):  # The raylet has not registered yet.
                 services.get_node(node.gcs_address, node.node_id)
                 return
             time.sleep(0.05)
         node.kill_all_processes(check_alive=False)
         raise RuntimeError("its raylet has ended, or does not answer")
 
-    Node.start_ray_processes = start_and_wait  # type: ignore[method-assign]
-    try:
-        yield
-    finally:
-        Node.start_ray_processes = usual  # type: ignore[method-assign]
+    return patch.object(Node, "start_ray_processes", start_and_wait)
 
 
 def _fix_agent_ports(node: Any) -> None:
