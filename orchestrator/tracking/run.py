@@ -1,7 +1,7 @@
 """One MLflow run. Every write asks what it still lacks, so it can be repeated without doubles."""
 
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from mlflow import MlflowClient
@@ -60,6 +60,15 @@ class LoggedRun:
         if self.status == "RUNNING":
             self.write(status="KILLED")
         self._client.delete_run(self.id)
+
+
+def all_pages(search: Callable[..., Any], *arguments: Any, **named: Any) -> list[Any]:
+    """Everything that one of the client's searches finds."""
+    found, token = [], None
+    while True:
+        found += (page := search(*arguments, **named, page_token=token))
+        if not (token := page.token):
+            return found
 
 
 def texts(values: Mapping[str, Any]) -> dict[str, str]:

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from functools import partial
 from typing import Any
 
@@ -12,8 +12,8 @@ from orchestrator.ledger.rows import Row
 from orchestrator.tracking.experiment import surprises
 from orchestrator.tracking.guarded_writes import GuardedWrites, bytes_in
 from orchestrator.tracking.messages import Fault, Publication, Remark, Written
-from orchestrator.tracking.models import RECOMMENDED_TAG, log_winners, tag_recommended
-from orchestrator.tracking.run import LoggedRun, Point, texts
+from orchestrator.tracking.models import RECOMMENDED_TAG, WinnerModels
+from orchestrator.tracking.run import LoggedRun, Point, all_pages, texts
 from orchestrator.tracking.store import artifact_folder, connect
 from search_spaces.errors import InputError
 from search_spaces.records.columns import LATENCIES
@@ -43,6 +43,9 @@ class RunWriter:
         experiment = self._client.get_experiment(self._experiment)
         yield from map(Remark, surprises(experiment, study, on_server=self._artifacts is None))
         self._guarded = GuardedWrites(study, self._ping)
+        self._models = WinnerModels(
+            self._client, self._experiment, self._folder, self._artifacts, self._guarded
+        )
         self._due_uploads: dict[int, Row] = {}
         parents = self._runs(_STUDY_TAG, facts.id)
         self._parent = parents[0] if parents else self._create(study.name, {_STUDY_TAG: facts.id})
@@ -85,12 +88,8 @@ class RunWriter:
 
     def conclude_trials(self, rows: list[Row], facts: StudyFacts) -> Iterator[Written | Fault | None]:
         """The part of `conclude` that needs no report, ahead of it."""
-        selected = selected_trials(rows := [row for row in rows if row.finished])
-        for row in rows:
-            yield from self.write(row, row.trial in selected)
-        whole = dict(self._due_uploads)
-        yield from self.upload()
-        yield from self._log_models(whole, selected, facts)
+        whole = yield from self._write_all(rows := [row for row in rows if row.finished])
+        yield from self._log_models(whole, rows, facts)
 
     def conclude(
         self, rows: list[Row], facts: StudyFacts, publication: Publication | None
@@ -103,11 +102,7 @@ class RunWriter:
             yield from self._guarded.write(f"the removal of #{trial}", self._children.pop(trial).delete)
         status = "FINISHED" if facts.finished else "KILLED"
         yield from self._guarded.write("the study's run", partial(self._parent.write, status=status))
-        selected = selected_trials(rows)
-        for row in rows:
-            yield from self.write(row, row.trial in selected)
-        whole = dict(self._due_uploads)  # The rows whose runs lack only files.
-        yield from self.upload()
+        whole = yield from self._write_all(rows)
         if self._parent.long_values:
             yield from self._guarded.upload("a long value of the study", self._parent.upload_long_values)
         if publication is None:
@@ -123,7 +118,7 @@ class RunWriter:
                 send = partial(self._send_pictures, run, whole[trial], pictures)
                 size = sum(map(len, pictures.values()))
                 yield from self._guarded.upload(f"the pictures of {whole[trial]}", send, size)
-        yield from self._log_models(whole, selected, facts)
+        yield from self._log_models(whole, rows, facts)
         yield from self._guarded.write("the recommendations", partial(self._tag_recommendations, publication))
 
     def _tag_recommendations(self, publication: Publication) -> None:
@@ -136,22 +131,22 @@ class RunWriter:
         for run in self._children.values():
             if is_recommended[run.id] or RECOMMENDED_TAG in run.tags:
                 run.write(tags={RECOMMENDED_TAG: is_recommended[run.id]})
-        tag_recommended(self._client, self._experiment, is_recommended)
+        self._models.tag_recommended(is_recommended)
+
+    def _write_all(self, rows: list[Row]) -> Generator[Written | Fault | None, None, dict[int, Row]]:
+        """Write the rows and upload their files. Return, by trial, those whose values MLflow has taken."""
+        selected = selected_trials(rows)
+        for row in rows:
+            yield from self.write(row, row.trial in selected)
+        whole = dict(self._due_uploads)
+        yield from self.upload()
+        return whole
 
     def _log_models(
-        self, whole: dict[int, Row], selected: set[int], facts: StudyFacts
+        self, whole: dict[int, Row], rows: list[Row], facts: StudyFacts
     ) -> Iterator[Fault | None]:
         searched = {self._children[row.trial].id: row for row in whole.values() if row.spec.phase == "search"}
-        yield from log_winners(
-            self._client,
-            self._experiment,
-            searched,
-            selected,
-            self._folder,
-            facts,
-            self._artifacts,
-            self._guarded,
-        )
+        return self._models.update(searched, selected_trials(rows), facts)
 
     def _ensure_run(self, row: Row, tags: dict[str, Any]) -> None:
         run = self._children.get(row.trial)
@@ -181,14 +176,9 @@ class RunWriter:
             diagnostics = self._unsent_diagnostics(run, row)
             figures |= {name: value for name, value in diagnostics.items() if isinstance(value, float)}
             latest = run.metrics | {name: value for name, value, _ in points}
+            epochs = len(outcome.history)
             points += [
-                (
-                    name,
-                    value,
-                    self._next_step(run, name, len(outcome.history))
-                    if name in latest
-                    else len(outcome.history),
-                )
+                (name, value, self._next_step(run, name, epochs) if name in latest else epochs)
                 for name, value in _under_mlflow_names(figures, row.metric).items()
                 if latest.get(name) != value
             ]
@@ -219,15 +209,9 @@ class RunWriter:
         return 1 + max([epochs, *(point.step for point in self._client.get_metric_history(run.id, name))])
 
     def _runs(self, tag: str, value: str) -> list[LoggedRun]:
-        query, token = f"tags.`{tag}` = '{value}'", None
-        runs: list[LoggedRun] = []
-        while True:
-            page = self._client.search_runs(
-                [self._experiment], query, order_by=["start_time"], page_token=token
-            )
-            runs += [LoggedRun(self._client, run) for run in page]
-            if not (token := page.token):
-                return runs
+        query = f"tags.`{tag}` = '{value}'"
+        found = all_pages(self._client.search_runs, [self._experiment], query, order_by=["start_time"])
+        return [LoggedRun(self._client, run) for run in found]
 
     def _create(self, name: str, tags: dict[str, Any]) -> LoggedRun:
         return LoggedRun(
