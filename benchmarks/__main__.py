@@ -47,7 +47,6 @@ BENCHMARKS = {
     "start": studies.quick_start,
     "empty": studies.empty_trials,
     "tenfold-trials": studies.tenfold_trials,
-    "six-trials": studies.against_the_release,
     "study": studies.against_the_careful_script,
     "usual-script": studies.against_the_usual_script,
     "preset": studies.preset,

@@ -34,6 +34,7 @@ class Finding:
     most: float | None = None  # Or for ours over the peer's; without a peer, for ours.
     unit: str = "s"
     paired: bool = False  # The ratio is then the median of each pair's, in which a slow minute cancels.
+    as_speedup: bool = False  # The ratio is then the peer's over ours, even without a target.
 
     @property
     def ratio(self) -> float:
@@ -43,7 +44,7 @@ class Finding:
                 replace(self, ours=[a], theirs=[b], paired=False).ratio for a, b in pairs
             )
         ours, theirs = statistics.median(self.ours), statistics.median(self.theirs or [1])
-        return ours / theirs if self.least is None else theirs / ours
+        return theirs / ours if self.least is not None or self.as_speedup else ours / theirs
 
     @property
     def met(self) -> bool | None:

@@ -22,12 +22,9 @@ class Ran:
     peak_megabytes: float  # Of the driver, and its process that writes to MLflow.
 
 
-def run_python(
-    *arguments: object, folder: Path, cache: Path | None = None, status: int = 0, source: Path = ROOT
-) -> Ran:
-    """`source` is the checkout whose packages it imports."""
+def run_python(*arguments: object, folder: Path, cache: Path | None = None, status: int = 0) -> Ran:
     folder.mkdir(exist_ok=True)
-    variables = os.environ | {"PYTHONPATH": str(source), "PRUNETUNE_CACHE": str(cache or folder / "cache")}
+    variables = os.environ | {"PYTHONPATH": str(ROOT), "PRUNETUNE_CACHE": str(cache or folder / "cache")}
     if data := os.environ.get("PRUNETUNE_DATA"):
         variables["PRUNETUNE_DATA"] = str(Path(data).resolve())
     writers: list[psutil.Process] = []

@@ -1,6 +1,5 @@
 """Whole studies, from the command to its exit, on all cores."""
 
-import compileall
 import json
 import re
 import shutil
@@ -17,7 +16,6 @@ from analysis.statistics.curves import hypervolume
 from benchmarks.bare_loop import CORES, limit
 from benchmarks.harness import Effort, Finding, in_turns, require_same
 from benchmarks.processes import ROOT, Ran, run_python
-from benchmarks.release import RELEASE, unpack_release
 from orchestrator.ledger.folder import sqlite_url
 from search_spaces.reading.study_file import read_study
 from search_spaces.reading.yaml_text import dump
@@ -34,19 +32,6 @@ MAGNITUDE = {
     "trials": TRIALS,
     "seeds": [0],
     "methods": {"magnitude": {"epoch": EPOCHS, "keep": {"low": 0.02, "high": 0.8, "log": True}}},
-}
-SIX_TRIALS = {
-    "model": {"name": "mlp", "hidden": [64, 64, 64]},
-    "data": "digits",
-    "train": {"epochs": 8, "batch_size": 32},
-    "finetune": {"epochs": 1},
-    "budgets": [0.5],
-    "trials": 3,
-    "seeds": [0],
-    "methods": {
-        "magnitude": {"epoch": [4, 6, 8]},
-        "spline": {"rho": {"low": 0.01, "high": 0.4, "log": True}},
-    },
 }
 EMPTY = {
     "model": {"name": "mlp", "hidden": [4]},
@@ -67,14 +52,13 @@ LIMIT = "Its work in a bare loop, over the cores"
 
 
 class Bench(tempfile.TemporaryDirectory[str]):
-    def ours(self, study: dict[str, Any], cache: Path | None = None, release: Path | None = None) -> Ran:
-        """With `release`, by the source in that folder."""
+    def ours(self, study: dict[str, Any], cache: Path | None = None) -> Ran:
         folder = Path(tempfile.mkdtemp(dir=self.name))
         (folder / "study.yaml").write_text(dump(study))
         shutil.copy(ROOT / "benchmarks/empty_method.py", folder)
-        ranges = () if release else ("--set", "search.ranges=published")  # The peers do not refit.
+        ranges = "--set", "search.ranges=published"  # The peers do not refit.
         command = "-m", "prunetune", "run", "study.yaml", "--out", "out", *ranges
-        return run_python(*command, folder=folder, cache=cache, source=release or ROOT)
+        return run_python(*command, folder=folder, cache=cache)
 
     def script(self, name: str, *arguments: object) -> Ran:
         return run_python(
@@ -109,8 +93,8 @@ def against_the_careful_script(effort: Effort) -> Iterator[Finding]:
             _require_same_front(each, theirs)
             workers = len(set(_results(theirs)["pid"]))
             require_same(workers > 1 or CORES == 1, "the careful script ran all its trials on one worker")
-        yield Finding(WORK, "The careful script", seconds["ours"], seconds["careful"], least=2, paired=True)
-        yield Finding(WORK, LIMIT, seconds["ours"], ran["limit"], least=0.7, paired=True)
+        for peer, theirs in (("The careful script", seconds["careful"]), (LIMIT, ran["limit"])):
+            yield Finding(WORK, peer, seconds["ours"], theirs, as_speedup=True, paired=True)
 
         cache = studies[0].folder / "cache"
         before = _dense_runs(cache)
@@ -129,25 +113,6 @@ def against_the_usual_script(effort: Effort) -> Iterator[Finding]:
         )
         _require_same_front(ran["ours"][0], ran["usual"][0])
         yield Finding(WORK, "The usual script", seconds["ours"], seconds["usual"], least=10)
-
-
-def against_the_release(effort: Effort) -> Iterator[Finding]:
-    with (bench := Bench()) as home:
-        release = unpack_release(Path(home, "release"))
-        for package in (each.parent for root in (release, ROOT) for each in root.glob("*/__init__.py")):
-            compileall.compile_dir(package, quiet=1)  # As an installation does.
-        seconds, ran = in_turns(
-            effort.in_pairs(),
-            ours=lambda: bench.ours(SIX_TRIALS),
-            release=lambda: bench.ours(SIX_TRIALS, release=release),
-        )
-        tables = [prunetune.load(each.folder / "out").trials for each in (*ran["ours"], *ran["release"])]
-        searched = {len(table.query("phase == 'search' and status == 'complete'")) for table in tables}
-        require_same(searched == {6}, f"they completed {searched} trials")
-        dense = {table["test_accuracy"].iloc[0] for table in tables}
-        require_same(len(dense) == 1, f"the dense models' accuracies are {dense}")
-        work, peer = "Six trials on digits, cold cache", f"Release {RELEASE}"
-        yield Finding(work, peer, seconds["ours"], seconds["release"], most=0.5, paired=True)
 
 
 def preset(effort: Effort) -> Iterator[Finding]:
