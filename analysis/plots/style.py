@@ -63,10 +63,6 @@ class Picture:
     def pdf(self) -> bytes:
         return self._saved("pdf", ("CreationDate", "Creator", "Producer"))
 
-    def take_drawn(self, svg: str, pdf: bytes) -> None:
-        """The formats as another process has drawn them."""
-        vars(self).update(svg=svg, pdf=pdf)
-
     def _saved(self, kind: str, unwanted: tuple[str, ...]) -> bytes:
         # Matplotlib warns of each letter that its own font lacks. A browser has others.
         with matplotlib.rc_context(_STYLE), warnings.catch_warnings(action="ignore"):
