@@ -16,10 +16,13 @@ STUDY = small_study(trials=4, seeds=[0, 1], methods=["spline", "edmd"], finetune
 
 @pytest.fixture(scope="module")
 def results(tmp_path_factory):
-    before = dict(os.environ)
-    results = prunetune.run(prunetune.Study(**STUDY), out=tmp_path_factory.mktemp("api"), quiet=True)
-    assert os.environ["HOME"] == before["HOME"] and not [name for name in os.environ if "TUNE_M" in name]
-    return results
+    """With a cache of its own, since a test counts the stages that it computes."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PRUNETUNE_CACHE", str(tmp_path_factory.mktemp("api-cache")))
+        before = dict(os.environ)
+        results = prunetune.run(prunetune.Study(**STUDY), out=tmp_path_factory.mktemp("api"), quiet=True)
+        assert os.environ["HOME"] == before["HOME"] and not [name for name in os.environ if "TUNE_M" in name]
+        yield results
 
 
 def test_without_budgets_each_method_has_a_front_and_nothing_is_stopped(results):

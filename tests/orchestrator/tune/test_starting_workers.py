@@ -18,7 +18,7 @@ from trainables.worker.trainable import WORK
 @pytest.fixture
 def on_two_cores(tmp_path, monkeypatch):
     monkeypatch.setenv("PRUNETUNE_CACHE", str(tmp_path / "cache"))
-    plan = make_plan(read_study(small_study(methods=["hgnp"], budgets=[0.5], trials=3, finetune=0)))
+    plan = make_plan(read_study(small_study(methods=["l1"], budgets=[0.5], trials=3, finetune=0)))
     dispatcher = Dispatcher(plan, Ledger(tmp_path / "study.db"), files_in(tmp_path))
     return CellSearcher(dispatcher, Capacity(plan.study, Machine(2, 0)), print)
 
