@@ -23,7 +23,7 @@ class _Log(io.TextIOWrapper):
 
 @contextmanager
 def chatter_to(path: Path, censor: Callable[[str], str]) -> Iterator[None]:
-    """Import the libraries first: each adds its own handlers then."""
+    """Send output and the libraries' logs to `path`. Import them first: each adds handlers on import."""
     path.parent.mkdir(exist_ok=True)
     with ExitStack() as restore:
         file = restore.enter_context(_Log(path, censor))
@@ -40,7 +40,7 @@ def chatter_to(path: Path, censor: Callable[[str], str]) -> Iterator[None]:
 
 @contextmanager
 def _routed(logger: logging.Logger, handler: logging.Handler | None) -> Iterator[None]:
-    """To `handler`, or without one to the logger's parent."""
+    """Send the logger's records to `handler`, or without one to the logger's parent."""
     handlers, propagate, level = logger.handlers, logger.propagate, logger.level
     logger.handlers, logger.propagate = [handler] if handler else [], handler is None
     if handler:

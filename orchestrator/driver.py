@@ -49,14 +49,14 @@ _TABLE_SECONDS = 5
 
 
 def machine_for(study: Study, address: str | None) -> Machine | None:
-    """None for a cluster. There, a GPU that torch cannot use is a fault to mend."""
+    """This machine's resources, or None for a cluster, where a GPU that torch cannot use is an error."""
     if address or (ray.is_initialized() and len(ray.nodes()) > 1):
         return None
     return Machine.inspect(tries_gpus=any(study.resources_of(each).gpu for each in (DENSE, *study.methods)))
 
 
 def preflight(plan: Plan, address: str | None, machine: Machine | None) -> str:
-    """Refuse what can be seen before any trial. Returns where the trials will run."""
+    """Refuse resources or storage that cannot work, and return words for where the trials will run."""
     if machine and not ray.is_initialized():
         (capacity := Capacity(plan.study, machine)).require_fit()
         where = f"{counted(capacity.at_once, 'trial')} at a time"
@@ -89,7 +89,7 @@ def run_study(
                 publication = write_views(driver.run())
             finally:
                 driver.close(publication)
-            driver.write_table()  # With the last of MLflow's ids.
+            driver.write_table()  # The table gains the last of MLflow's run ids.
     except FAULTS as error:
         raise WorkError(f"cannot write {folder.ledger_file}: {fault_reason(error)}.") from None
 
@@ -114,7 +114,7 @@ class _Driver:
         self._table_due = 0.0
 
     def run(self) -> Snapshot:
-        """Returns the finished study, with everything measured."""
+        """Run the study to its end, and return it with its winners timed."""
         ledger = self._ledger
         if ledger.rows:
             self._retention.sweep()
@@ -161,7 +161,7 @@ class _Driver:
             if not session.is_ours:
                 task = for_other_nodes(study, task)
                 self._console.print(f"The cluster: {capacity}.")
-            # Otherwise the driver's own CPU is like the trials'.
+            # With a Ray of our own on CPUs, the driver's CPU is like the trials', and does the timing.
             times_on_worker = not session.is_ours or capacity.granted_by_label[DENSE].on_gpu
             timer = capacity.granted_by_label[DENSE] if times_on_worker else None
             if study.size == "latency" and not ledger.facts.latency_table:
@@ -172,10 +172,10 @@ class _Driver:
             with self._show_progress(ledger, self._dispatcher):
                 halving = Halving(ledger.rows) if halves else None
                 run_tuner(task, self._dispatcher, halving, capacity, session, requirements, self._warn)
-            if timer:  # The driver's own CPU is quieter once Ray has gone.
+            if timer:  # Without a worker, `run` times them once Ray has gone and the CPU is quiet.
                 try:
                     self._time_winners(timer)
-                except RayError as error:  # As when a neighbour has filled the GPU.
+                except RayError as error:  # A neighbour may have filled the GPU.
                     reason = study.censor(last_line(error))
                     self._warn(f"No worker could time the models ({reason}), so the driver's CPU does.")
 

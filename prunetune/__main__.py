@@ -36,14 +36,14 @@ def main() -> None:
 
 
 def _on_a_stop_signal(handler: Callable[..., None]) -> None:
-    """Ctrl-C and SIGTERM alike, unless one is switched off, as a shell does for a background job."""
+    """Handle Ctrl-C and SIGTERM alike, unless one is ignored, as a shell has it for a background job."""
     for each in (signal.SIGINT, signal.SIGTERM):
         if signal.getsignal(each) != signal.SIG_IGN:
             signal.signal(each, handler)
 
 
 def _without_lost_interrupts(unraisable: Any) -> None:
-    """Python prints and drops an error in a finaliser, of which an import runs many. This tries again."""
+    """Repeat an interrupt that Python has dropped in a finaliser, of which an import runs many."""
     if issubclass(unraisable.exc_type, KeyboardInterrupt):
         Timer(_AGAIN_SECONDS, os.kill, (os.getpid(), signal.SIGTERM)).start()
     else:

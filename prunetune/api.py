@@ -150,7 +150,7 @@ def _carry_out(
     progress = partial(show_progress, console, verbose=verbose)
     resume_command = terminal.resume_command(folder, study, address)
     with environment(**(NO_TELEMETRY if address else STAY_LOCAL)):
-        # Imported late, so that an error in the study file is reported before torch and Ray have loaded.
+        # These are imported late, so that an error in the study file does not wait for torch and Ray.
         from orchestrator.search.plan import make_plan
 
         plan = make_plan(study, say=console.print)

@@ -20,6 +20,7 @@ _OUR_FIGURES = ("accuracy", "score", "search", "setting", "widths", "diagnostics
 
 
 def study_data(snapshot: Snapshot) -> StudyData:
+    """The study as `analysis` takes it."""
     from orchestrator.ledger.table import trials_table
 
     study, rows = snapshot.study, snapshot.rows
@@ -45,6 +46,7 @@ def study_data(snapshot: Snapshot) -> StudyData:
 
 
 def write_views(study: StudyData, folder: StudyFolder, in_full: bool = True) -> Publication:
+    """Write the tables, the report and, if `in_full`, the figures. Return what MLflow should get of them."""
     from orchestrator.ledger.table import write_table
 
     write_table(study.trials, folder.table_file)

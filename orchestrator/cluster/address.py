@@ -1,4 +1,4 @@
-"""Which Ray cluster to join. Ray itself would try a dead address for minutes."""
+"""Which Ray cluster to join. The address is tried first, since Ray would try a dead one for minutes."""
 
 import os
 import socket
@@ -12,7 +12,7 @@ _SETTINGS_FRAME = 4
 
 
 def cluster_address(given: str | None) -> str | None:
-    """None for a Ray of our own."""
+    """The checked address of the cluster to join, or None if the study is to start its own Ray."""
     address = given or os.environ.get("RAY_ADDRESS")
     if not address or address == "local":
         return None
@@ -28,6 +28,7 @@ def cluster_address(given: str | None) -> str | None:
 
 
 def require_answer(address: str, source: str) -> None:
+    """Refuse an address at which no Ray head answers. `source` is the option or variable that gave it."""
     try:
         parts = urlsplit(f"//{address}")
         if not parts.hostname or not parts.port:

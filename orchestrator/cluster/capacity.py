@@ -22,13 +22,13 @@ class Capacity:
     """The nodes' resources, and how much work fits on them."""
 
     def __init__(self, study: Study, machine: Machine | None, grows: bool = False) -> None:
-        """`machine` is for a Ray on this machine alone, and stands for it until it has started."""
+        """`machine` is given for a Ray on this machine alone, and stands for its node until it starts."""
         self.grows = grows
         self._study, self._machine = study, machine
         self._nodes, self._read_at = self._read_nodes(), time.monotonic()
         has_gpus = self.total("GPU") > 0 and (machine is None or machine.gpus_work)
         asked = {label: study.resources_of(label) for label in (DENSE, *study.methods)}
-        # By the node with the fewest, so that a trial fits on all of them.
+        # The node with the fewest cores for each GPU decides, so that a trial fits on every node.
         cores_a_gpu = min(
             (node["CPU"] / node["GPU"] for node in self.nodes if node.get("GPU") and node.get("CPU")),
             default=0,
@@ -41,7 +41,7 @@ class Capacity:
 
     @property
     def nodes(self) -> list[NodeResources]:
-        if time.monotonic() - self._read_at > _FRESH_SECONDS:  # They come and go.
+        if time.monotonic() - self._read_at > _FRESH_SECONDS:  # Nodes come and go.
             self._nodes, self._read_at = self._read_nodes(), time.monotonic()
         return self._nodes
 
@@ -58,7 +58,7 @@ class Capacity:
 
     @property
     def standing_workers(self) -> int:
-        """How many may stay while idle. With mixed resources, one would hold what other work needs."""
+        """How many workers may stay while idle. With mixed grants none do: they would hold up others."""
         return 0 if self.grows or len(set(self.granted_by_label.values())) > 1 else self.at_once
 
     def __str__(self) -> str:
@@ -78,11 +78,14 @@ class Capacity:
                 )
 
     def needs_all_to_wait(self, granted: GrantedResources) -> bool:
-        """Ray can keep a GPU for one trial, but not a machine's memory. A cluster is not idled for it."""
+        """True for a last try that needs the only node to itself.
+
+        Ray can keep a GPU for one trial, but not a machine's memory. A cluster is not idled for one trial.
+        """
         return granted.alone and not granted.gpu and sum(bool(node.get("CPU")) for node in self.nodes) == 1
 
     def has_room(self, granted: GrantedResources, under_way: Sequence[GrantedResources]) -> bool:
-        """No queue beyond that: settings that are chosen early would miss the latest results."""
+        """Whether such work can start now. Nothing is queued: its settings would miss later results."""
         most, alike = self._study.search.max_concurrent, Counter(under_way)[granted]
         if most and len(under_way) >= most:
             return False
@@ -90,7 +93,7 @@ class Capacity:
             return False
         if self.grows:  # An autoscaler adds nodes only for work that it sees waiting.
             return bool(most) or alike <= 2 * self.slots(granted)
-        if not under_way:  # Even if the last fitting node has died: another may take its place.
+        if not under_way:  # Work starts even if the last fitting node has died: another may take its place.
             return True
         return (
             alike < self.slots(granted)

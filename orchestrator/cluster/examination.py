@@ -17,11 +17,11 @@ from trainables.worker.node_check import versions
 
 _SECONDS_A_CHECK = 180
 _MOST_DEATHS = 3
-_WITHOUT_TRIALS = ("versions", "storage")  # For a node with no CPUs, such as a head.
+_WITHOUT_TRIALS = ("versions", "storage")  # The checks for a node with no CPUs, such as a head.
 
 
 def examine_nodes(session: Session, marker: Location, use_gpus: bool) -> dict[str, dict[str, Finding]]:
-    """By node. `marker` is a file that the driver has written to the storage."""
+    """Each node's findings, by check. `marker` is a file that the driver has written to the storage."""
     nodes = sorted((node for node in ray.nodes() if node["Alive"]), key=name_of)
     examinations = [_Examination(node, marker, use_gpus, session.users_home) for node in nodes]
     try:
@@ -70,7 +70,7 @@ class _Examination:
         except RayError as error:
             self.findings[name] = Finding(False, f"its worker died ({last_line(error)}).")
             self._deaths += 1
-            if self._deaths == _MOST_DEATHS or name == CHECKS[0]:  # The node cannot even start one.
+            if self._deaths == _MOST_DEATHS or name == CHECKS[0]:  # No worker survives on this node.
                 self.checks_left = []
             else:
                 self._start_worker()

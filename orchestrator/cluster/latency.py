@@ -57,7 +57,7 @@ class _Timings:
 
 
 def time_layers(plan: Plan, task: Task, granted: GrantedResources | None) -> LatencyTable:
-    """With `granted`, on a worker. Without, in this process and on its CPU."""
+    """Time the model's layers on a worker with `granted`, or without it on this process's CPU."""
     if granted:
         try:
             table = ray.get(_remote(_time_layers_on_worker, granted).remote(task, granted))
@@ -72,7 +72,7 @@ def time_layers(plan: Plan, task: Task, granted: GrantedResources | None) -> Lat
 
 
 def untimed_rows(ledger: Ledger, folder: StudyFolder) -> list[Row]:
-    """All that should have a latency if any lacks it, so that they are timed together. A dense one first."""
+    """The winners and unpruned rows, dense first, if any of them lacks a latency. They are timed together."""
     selected = selected_trials(ledger.rows)
     rows = [row for row in ledger.rows if row.trial in selected or (row.complete and row.is_unpruned)]
     rows = [row for row in rows if folder.model_file(row.trial).is_file()]
@@ -82,7 +82,7 @@ def untimed_rows(ledger: Ledger, folder: StudyFolder) -> list[Row]:
 
 
 def time_rows(plan: Plan, ledger: Ledger, folder: StudyFolder, granted: GrantedResources | None) -> list[str]:
-    """With `granted`, on a worker. Without, in this process and on its CPU. Returns what went wrong."""
+    """Time the untimed rows and store their latencies. `granted` is as for `time_layers`. Return problems."""
     if not (rows := untimed_rows(ledger, folder)):
         return []
     if plan.study.latency:  # A checked budget stays checked. Its share is of the dense model beside it.
@@ -139,7 +139,7 @@ def _time_on_worker(
 
 
 def _time_files(files: Iterable[Path], home: Path, request: _Request, device: torch.device) -> _Timings:
-    """The first file is a dense model's. Models of the same shapes take the same time, and are timed once."""
+    """Time each model against the first, which is dense. Models of the same shapes are timed only once."""
     runtime = runtime_for(request.latency, device, request.probes, request.free_length)
     setting = LatencySetting(
         node=socket.gethostname(),

@@ -14,13 +14,13 @@ class Machine:
 
     cpus: int
     gpus: int
-    gpus_work: bool = True  # Otherwise `gpu: auto` takes none, though one can still be reserved.
-    variables: dict[str, str] = field(default_factory=dict)  # They hide any unusable GPU among usable ones.
+    gpus_work: bool = True  # If false, `gpu: auto` takes no GPU, though one can still be reserved.
+    variables: dict[str, str] = field(default_factory=dict)  # Ray's environment, to hide unusable GPUs.
     notice: str = ""
 
     @classmethod
     def inspect(cls, tries_gpus: bool = True) -> "Machine":
-        """Trying the GPUs takes seconds."""
+        """Count this machine's usable cores and GPUs. `tries_gpus` computes on each, which takes seconds."""
         cpus, (variable, ids) = max(1, min(local_cpus(), usable_cores())), local_gpus()
         problems = gpu_problems(len(ids)) if ids and tries_gpus else []
         if not (reason := next(filter(None, problems), None)):

@@ -50,7 +50,7 @@ def require_writable(storage: Location, is_the_cache: bool) -> None:
 
 @contextmanager
 def marked(folder: Location) -> Iterator[Location]:
-    """Yields a file there, by which a node can tell that it sees the driver's folder."""
+    """Put a file in `folder` for the block, by which a node can tell that it sees the driver's folder."""
     (marker := folder / f".marker-{uuid.uuid4().hex}").write(b"marker")
     try:
         yield marker
@@ -61,7 +61,7 @@ def marked(folder: Location) -> Iterator[Location]:
 
 @contextmanager
 def requirements_of(study: Study, task: Task, home: Location) -> Iterator[NodeRequirements]:
-    """The markers stay for as long as the study runs, for nodes that join later."""
+    """What each node must have. Its markers stay until the block ends, for nodes that join later."""
     inputs, code = task.data.train.inputs, tuple(each for each in task.user_code if each.root)
     streamed = inputs.files if isinstance(inputs, Streamed) else ()
     with ExitStack() as stack:
@@ -71,7 +71,7 @@ def requirements_of(study: Study, task: Task, home: Location) -> Iterator[NodeRe
 
 
 def last_line(error: RayError) -> str:
-    """The worker's own error, without Ray's traceback."""
+    """A worker's own error message, without Ray's traceback."""
     return str(error).strip().splitlines()[-1].rstrip(".")
 
 
@@ -80,6 +80,7 @@ def name_of(node: dict[str, Any]) -> str:
 
 
 def check_nodes(requirements: NodeRequirements) -> CheckedNodes:
+    """Raise an InputError that names the first node that cannot work for the study."""
     port = str(ray.get_runtime_context().gcs_address).rpartition(":")[2]
     inspect: Any = ray.remote(num_cpus=0, max_retries=0)(inspect_node)
     asked = {
@@ -95,12 +96,12 @@ def check_nodes(requirements: NodeRequirements) -> CheckedNodes:
         name = name_of(node)
         try:
             problem, hardware[name], sees_one = ray.get(answer, timeout=0)
-        except GetTimeoutError:  # It is busy, and is checked before its first trial.
+        except GetTimeoutError:  # The node is busy, and is checked before its first trial.
             logger.warning("Node %s has not answered in %d s.", name, _SECONDS)
             continue
         except RayError as error:
             if not any(each["Alive"] for each in ray.nodes() if each["NodeID"] == node["NodeID"]):
-                continue  # It died meanwhile.
+                continue  # The node died meanwhile.
             raise InputError(
                 f"node {name} cannot run prunetune ({last_line(error)}). "
                 "Install it there, or take the node out."
@@ -117,7 +118,7 @@ def check_nodes(requirements: NodeRequirements) -> CheckedNodes:
 
 
 def for_other_nodes(study: Study, task: Task) -> Task:
-    """Arrays reach each node once through Ray's object store. Decoded images go through `storage`."""
+    """The task with its decoded images published to `storage`. Arrays go through Ray's object store."""
 
     def published(split: Split) -> Split:
         if study.storage and isinstance(split.inputs, StoredImages):

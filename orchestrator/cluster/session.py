@@ -29,8 +29,8 @@ from search_spaces.errors import InputError, WorkError
 # Ray's sockets live under its folder, and a socket's path may not pass 107 bytes.
 _LONGEST_TEMP_ROOT = 20
 _STARTS = 6
-# For a machine that is busy with other work. The user's own values come first. The time to reconnect to the
-# GCS stays as it is, since Ray's agents outlive a killed driver by that long.
+# These let Ray survive a machine that is busy with other work. The user's own values come first. The time to
+# reconnect to the GCS stays as it is, since Ray's agents outlive a killed driver by that long.
 _UNDER_LOAD = {
     "RAY_worker_niceness": "0",  # At Ray's 15, a worker gets 3% of a core that it shares.
     "RAY_worker_register_timeout_seconds": "1800",
@@ -45,11 +45,11 @@ class Session:
     """A running Ray, and a folder that lasts as long as it does."""
 
     scratch: Path
-    is_ours: bool  # Then it has one node, which is this machine.
+    is_ours: bool  # We started it, so it has one node, which is this machine.
 
     @property
     def users_home(self) -> str | None:
-        """For the workers of our own Ray, which inherit a private one."""
+        """The home to give back to the workers of our own Ray, which inherit a private one."""
         return str(Path.home()) if self.is_ours else None
 
 
@@ -57,9 +57,9 @@ class Session:
 def ray_session(
     where: str | Machine | None, code: list[Path], logs: Path, censor: Callable[[str], str]
 ) -> Iterator[Session]:
-    """Joins an address, or starts Ray on a machine. A Ray that the caller has started is left running.
+    """Join the address `where`, or start Ray on that machine. `code` are folders for the workers' path.
 
-    `code` are folders for the workers' path.
+    A Ray that the caller has started is used as it is, and left running.
     """
     root = tempfile.gettempdir()
     with ExitStack() as cleanup:
@@ -70,7 +70,7 @@ def ray_session(
             cleanup.callback(_keep_logs, scratch, logs, censor)
             cleanup.callback(forget_token)
             cleanup.callback(ray.shutdown)
-            # From the scratch folder: Ray would leave out whatever a .gitignore above them names.
+            # The code is copied aside, since Ray would leave out whatever a .gitignore above them names.
             copies = [str(shutil.copytree(folder, scratch / folder.name)) for folder in code]
             runtime_env = {"py_modules": copies} if copies else None
             if isinstance(where, Machine):
@@ -81,7 +81,7 @@ def ray_session(
 
 
 def _start(machine: Machine, scratch: Path, runtime_env: dict[str, Any] | None) -> None:
-    """It listens on loopback only, and connects nowhere else."""
+    """Start a Ray that listens on loopback only, and connects nowhere else."""
     # Without this file in its home, a Ray head asks the cloud's metadata addresses who it is.
     home = scratch / "home"
     token = home / ".ray" / "auth_token"
@@ -106,7 +106,7 @@ def _start(machine: Machine, scratch: Path, runtime_env: dict[str, Any] | None) 
 
 def _join(address: str, runtime_env: dict[str, Any] | None) -> None:
     try:
-        if address == "auto":  # It may name a cluster that has since ended.
+        if address == "auto":  # Ray's record may name a cluster that has since ended.
             require_answer(latest_cluster_address(), "--address auto")
         with _our_sigterm_handler_kept():
             join_cluster(address, runtime_env)

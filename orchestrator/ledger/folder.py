@@ -59,7 +59,7 @@ class StudyFolder:
 
     @property
     def quoted(self) -> str:
-        """For a command that we suggest."""
+        """The folder's path, quoted for a shell command that we suggest."""
         return shlex.quote(str(self.path))
 
     def model_file(self, trial: int) -> Path:
@@ -102,7 +102,7 @@ class StudyFolder:
             raise InputError(f"{self.path} exists and holds no study. Choose a new folder with --out.")
 
     def require_no_results(self, problem: str) -> None:
-        """For a ledger that has no rows. Its views, and new trials, would replace those in the folder."""
+        """Refuse a ledger without rows in a folder that has results, which new ones would replace."""
         if self._has_results:
             self._refuse_ledger(problem)
 
@@ -112,7 +112,7 @@ class StudyFolder:
         return has_rows or any(self.path.glob("models/*"))
 
     def _require_ledger(self) -> None:
-        """Before SQLite opens it, which takes an empty or missing file for a new database."""
+        """Refuse a lost or empty database before SQLite opens it, and takes it for a new one."""
         if not self.ledger_file.is_file():
             self.require_no_results("is missing")
         elif self.ledger_file.stat().st_size < _SMALLEST_DATABASE:
@@ -126,7 +126,7 @@ class StudyFolder:
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """Only one driver may write a study."""
+        """Hold the folder's lock for the block, since only one driver may write a study."""
         with ExitStack() as held:
             try:
                 self.path.mkdir(parents=True, exist_ok=True)
@@ -151,17 +151,17 @@ class StudyFolder:
         except Timeout:
             return True
         except OSError:
-            return False  # A folder that we may only read.
+            return False  # We may only read this folder.
 
     def require_idle(self) -> None:
-        """A quick refusal, before anything slow is loaded."""
+        """Refuse a folder that another process is running, before anything slow is loaded."""
         if (self.path / _LOCK).is_file():
             with self.locked():
                 pass
 
     @contextmanager
     def _lock(self, timeout: float) -> Iterator[None]:
-        """Never unlocked, as a stage may be: two drivers would give one number to two trials."""
+        """Lock by flock, or else by a marker file. Two drivers would give one number to two trials."""
         with (
             locked_if_possible(self.path / _LOCK, timeout) as has_flock,
             nullcontext() if has_flock else SoftFileLock(self.path / _MARKER, timeout),
@@ -170,6 +170,6 @@ class StudyFolder:
 
 
 def sqlite_url(path: Path) -> str:
-    from sqlalchemy import URL  # Slow to import, and an error in the study file should be quick.
+    from sqlalchemy import URL  # It is slow to import, and an error in the study file should be quick.
 
     return URL.create("sqlite", database=str(path.resolve())).render_as_string()

@@ -44,13 +44,13 @@ class Ledger:
         self.rows: list[Row] = []
         self._study_ids: dict[str, int] = {}
         self._trial_ids: dict[int, int] = {}
-        self._stored: dict[str, list[FrozenTrial]] = {}  # As they were read, until a copy is made of them.
+        self._stored: dict[str, list[FrozenTrial]] = {}  # Each study's trials, until its copy is made.
         self._copies: dict[str, optuna.Study] = {}
         self._numbers: dict[int, int] = {}
         self._untold: list[Row] = []
         self._rowless: list[int] = []
         try:
-            if not path.exists():  # Whole or not at all: a driver may be killed at any moment.
+            if not path.exists():  # It is made aside, since a driver may be killed at any moment.
                 with replacing(path) as partial:
                     optuna.storages.RDBStorage(sqlite_url(partial)).engine.dispose()
             options = {"connect_args": {"timeout": _LOCK_PATIENCE}}
@@ -84,11 +84,11 @@ class Ledger:
             self._tell(self._untold.pop())
 
     def add(self, spec: TrialSpec) -> Row:
-        """A row whose settings are already decided."""
+        """Open a row whose settings are already decided."""
         return self.ask(spec, RandomSampler(), {})
 
     def ask(self, spec: TrialSpec, sampler: BaseSampler, distributions: dict[str, BaseDistribution]) -> Row:
-        """A row whose searched settings `sampler` decides."""
+        """Open a row, with `sampler` deciding its searched settings."""
         (copy := self._copy(spec)).sampler = sampler
         trial = copy.ask(distributions)
         spec = replace(spec, values=spec.values | trial.params)
@@ -98,7 +98,7 @@ class Ledger:
         return row
 
     def reopen(self, row: Row) -> None:
-        """Optuna's finished trial cannot change, so a new one with the same settings takes over its row."""
+        """Open a finished row again. Optuna's trial cannot change, so a new one with its settings follows."""
         ended = self._storage.get_trial(self._trial_id(row))
         row.attempt, row.outcome = row.attempt + 1, Outcome()
         copy = self._copy(row.spec)
@@ -106,7 +106,7 @@ class Ledger:
         copy.add_trial(self._enter(row, ended.params, ended.distributions, number))
 
     def finish(self, row: Row, outcome: Outcome) -> None:
-        # The outcome first: once told, a trial can no longer change.
+        # The outcome is stored first: once told, a trial can no longer change.
         self._storage.set_trial_user_attr(self._trial_ids[row.trial], "outcome", asdict(outcome))
         row.outcome = outcome
         self._tell(row)
@@ -142,7 +142,7 @@ class Ledger:
     def _enter(
         self, row: Row, params: dict[str, Any], distributions: dict[str, BaseDistribution], number: int
     ) -> FrozenTrial:
-        """`number` is its place in the copy of its study."""
+        """Store a running Optuna trial for the row. `number` is its place in the copy of its study."""
         about = {"trial": row.trial, "spec": row.spec.as_stored()} | (
             {"attempt": row.attempt} if row.attempt else {}
         )
@@ -167,9 +167,9 @@ class Ledger:
         for trial in self._stored[name]:
             if row := _as_row(trial, self.facts):
                 self.rows.append(row)
-                self._numbers[row.trial] = trial.number  # Of its latest attempt, in the end.
+                self._numbers[row.trial] = trial.number  # A later attempt replaces an earlier one.
             if trial.state != TrialState.RUNNING:
-                continue  # It is never written again.
+                continue  # A finished trial is never written again.
             trial_id = self._storage.get_trial_id_from_study_id_trial_number(study_id, trial.number)
             if row is None:
                 self._rowless.append(trial_id)
@@ -220,7 +220,7 @@ class Ledger:
 
 
 def fault_reason(error: Exception) -> object:
-    """SQLite's own words."""
+    """SQLite's own message for one of `FAULTS`, without the wrappers of Optuna and SQLAlchemy."""
     return getattr(error.__cause__ or error, "orig", error.__cause__ or error)
 
 

@@ -6,7 +6,7 @@ from orchestrator.ledger.rows import Row, searches_by_cell
 
 
 def best(rows: Iterable[Row]) -> Row:
-    """Of equal ones the smaller, and then the earlier."""
+    """The row with the best validation score. Of equal ones it is the smaller, and then the earlier."""
     return min(rows, key=lambda row: (-row.merit, row.size, row.trial))
 
 
@@ -29,6 +29,6 @@ def winners(searched: Sequence[Row]) -> list[Row]:
 
 
 def selected_trials(rows: Sequence[Row]) -> set[int]:
-    """The winners and their confirmations. Derived, since more trials can change it."""
+    """The numbers of the winners and their confirmations. More trials can change them at any time."""
     won = {row.trial for cell in searches_by_cell(rows).values() for row in winners(cell)}
     return won | {row.trial for row in rows if row.spec.confirms in won and row.complete}

@@ -9,11 +9,11 @@ from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
 RECENT = 300
-_BEST = 25  # TPE models no more than these as good.
+_BEST = 25  # TPE counts at most this many trials as good.
 
 
 class BestAndRecent(InMemoryStorage):
-    """Holds one study. Lists its latest trials, and of the older ones only the best.
+    """A storage for one study that lists its latest trials, and of the older ones only the best.
 
     TPE walks through all that it is shown for each new trial, so a search's time would grow with its square.
     """
@@ -38,7 +38,7 @@ class BestAndRecent(InMemoryStorage):
 
 
 def _best(trials: list[FrozenTrial], directions: list[StudyDirection]) -> list[FrozenTrial]:
-    """By score, or for a score and a size those on the Pareto front."""
+    """The trials with the best scores, or with a score and a size those on the Pareto front."""
     sign = -1 if directions[0] == StudyDirection.MAXIMIZE else 1
     if len(directions) == 1:
         return heapq.nsmallest(_BEST, trials, key=lambda trial: sign * trial.values[0])

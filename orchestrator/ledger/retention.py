@@ -1,4 +1,4 @@
-"""Which models a study keeps. It brings them home from `storage`, and deletes those that have lost."""
+"""Which models a study keeps: winners are brought home from `storage`, and losers are deleted."""
 
 import json
 import logging
@@ -20,7 +20,7 @@ logger = logging.getLogger(__name__)
 
 
 class ModelRetention:
-    """Told of each finished row. A loser's model goes at once: no extension can make it win again."""
+    """Keeps or deletes each finished row's model. A loser's goes at once: no extension can make it win."""
 
     def __init__(self, study: Study, ledger: Ledger, folder: StudyFolder) -> None:
         self._study, self._rows, self._folder = study, ledger.rows, folder
@@ -35,7 +35,7 @@ class ModelRetention:
         self._thread = ThreadPoolExecutor(1, "retention")
 
     def files(self, row: Row) -> TrialFiles:
-        """Where the row's worker writes."""
+        """The files that the row's worker writes, in `storage` or in the study's folder."""
         if not self._study.storage:
             return self._folder.files(row.trial)
         # Two copies of one folder share this part of the storage, and may give a number to different trials.
@@ -43,11 +43,11 @@ class ModelRetention:
         return TrialFiles(self.home, f"{row.trial}-{spec:08x}")
 
     def notice(self, row: Row) -> None:
-        """Off the driver's loop, since storage may be slow. `sweep` makes up for any fault here."""
+        """Settle a finished row on a thread, since storage may be slow. `sweep` makes up for any fault."""
         self._thread.submit(self._settle, row)
 
     def sweep(self) -> None:
-        """Put everything in order, whatever an earlier driver has left."""
+        """Bring every wanted file home and delete the others, whatever an earlier driver has left."""
         self.close()
         self._thread = ThreadPoolExecutor(1, "retention")  # More rows may follow.
         selected = selected_trials(self._rows)

@@ -1,4 +1,4 @@
-"""A study's trials, as the ledger holds them."""
+"""A study's trials as the ledger holds them, and counts of how they stand."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable
@@ -10,7 +10,7 @@ from search_spaces.sections.metrics import ACCURACY, Metric
 from trainables.outcome import Outcome
 
 CellKey = tuple[str, float | None]  # A label and a budget.
-Corrections = list[list[float]]  # Of a latency table: earlier cuts' shares in it, and their measured ones.
+Corrections = list[list[float]]  # For each earlier cut, its share of the time by the table and as measured.
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class TrialSpec:
     corrections: Corrections = field(default_factory=list)
 
     def as_stored(self) -> dict[str, Any]:
-        """Files in `storage` are named by this, so a trial without corrections must not mention them."""
+        """The spec as plain data. It names files in `storage`, so empty corrections must be left out."""
         return {name: value for name, value in asdict(self).items() if name != "corrections" or value}
 
 
@@ -39,9 +39,7 @@ class Row:
     trial: int
     spec: TrialSpec
     outcome: Outcome = field(default_factory=Outcome)
-    later_values: dict[str, Any] = field(
-        default_factory=dict
-    )  # Learnt after the trial ended, such as latency.
+    later_values: dict[str, Any] = field(default_factory=dict)  # Values learnt after its end, like latency.
     metric: Metric = ACCURACY
     attempt: int = 0  # How often it was opened again, as after it had failed.
 
@@ -100,11 +98,11 @@ def only_failed(labels: Iterable[str], statuses: Iterable[str]) -> list[str]:
 
 @dataclass
 class Counts:
-    """How some rows stand."""
+    """The rows that are unfinished, and how the others have ended."""
 
     unfinished: list[Row] = field(default_factory=list)
-    statuses: Counter[str] = field(default_factory=Counter)  # Of the finished rows.
-    most_corrections: int = 0  # Of a complete row.
+    statuses: Counter[str] = field(default_factory=Counter)  # The finished rows, by status.
+    most_corrections: int = 0  # The most corrections that any complete row has.
 
     @property
     def finished(self) -> int:
@@ -112,7 +110,7 @@ class Counts:
 
 
 class Tally:
-    """Follows a list of rows that only grows, and in which a finished row stays as it is.
+    """Counts a list of rows that only grows, and in which a finished row stays as it is.
 
     Each row is counted once: counting all for every trial makes a study's time grow with its square.
     """

@@ -15,7 +15,7 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def trials_table(rows: Sequence[Row]) -> pd.DataFrame:
-    """One line for each finished row."""
+    """The table of trials, with one line for each finished row."""
     selected = selected_trials(rows)
     records = [_record(row, row.trial in selected) for row in rows if row.finished]
     names = sorted({name for record in records for name in record})
@@ -29,7 +29,7 @@ def trials_table(rows: Sequence[Row]) -> pd.DataFrame:
 
 
 def write_table(table: pd.DataFrame, path: Path) -> None:
-    """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+    """Write a CSV file. Text that a spreadsheet would run as a formula gets an apostrophe in front."""
 
     def as_text(value: Any) -> Any:
         return f"'{value}" if isinstance(value, str) and value.startswith(_FORMULA_STARTS) else value

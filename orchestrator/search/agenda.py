@@ -32,7 +32,7 @@ class Agenda:
         self._searches: dict[CellKey, list[Row]] = defaultdict(list)
         self._tallies = {key: Tally(self._searches[key]) for key in self._cells}
         self._confirmations: dict[CellKey, list[Row]] = defaultdict(list)
-        self._repeats: set[tuple[int | str, int]] = set()  # The search trial or the phase, and the seed.
+        self._repeats: set[tuple[int | str, int]] = set()  # Pairs of a search trial or phase, and a seed.
         self._control_seeds = study.seeds if study.has_control else []
         for row in ledger.rows:
             self._index(row)
@@ -55,7 +55,7 @@ class Agenda:
         return None
 
     def rows_to_come(self) -> int:
-        """An estimate: a front's length, and so its confirmations, is known only at the end."""
+        """Estimate how many rows are yet to be opened. A front's confirmations are known only at its end."""
         count = len(self._lacking("dense", self._study.seeds) + self._lacking("control", self._control_seeds))
         for cell in self._cells.values():
             if self._has_ended(cell):
@@ -70,21 +70,21 @@ class Agenda:
         return [seed for seed in seeds if (phase, seed) not in self._repeats]
 
     def _holds_control_back(self, cell: Cell) -> bool:
-        """The control fills the workers that the last trials leave idle, unless it needs their best rate."""
+        """Whether the control waits for this cell: for its last trial's start, or for its best rate."""
         return not self._has_ended(cell) if FINETUNE_RATE in cell.space else self._searches_left(cell) > 0
 
     def _control_values(self) -> Values:
-        """Where the rate of fine-tuning is searched, the control takes that of the best trial."""
+        """The control's settings. Where the rate of fine-tuning is searched, it takes the best trial's."""
         if begun := [row for row in self._ledger.rows if row.spec.phase == "control"]:
-            return begun[0].spec.values  # One rate on all seeds, even if the study was extended since.
+            return begun[0].spec.values  # All seeds get one rate, even if the study was extended since.
         complete = [row for rows in self._searches.values() for row in rows if row.complete]
         values = best(complete).spec.values if complete else {}
         return {name: value for name, value in values.items() if name == FINETUNE_RATE}
 
     def _urgency(self, cell: Cell) -> tuple[int, int, int]:
-        """Idle cells first, so that each sampler hears of one result before it chooses again.
+        """A key that sorts idle cells first, so that each sampler hears a result before it chooses again.
 
-        Then the longest work, so that none runs alone at the end. By MACs, since seconds vary between runs.
+        Next comes the longest work, so that none runs alone at the end. MACs measure it, since seconds vary.
         """
         rows = self._searches[cell.key]
         first = rows[0].outcome.history if rows and rows[0].finished else []
@@ -116,7 +116,7 @@ class Agenda:
         return replace(winners(rows)[0].spec, corrections=corrections) if corrections else None
 
     def _awaits_startup(self, cell: Cell) -> bool:
-        """With many free workers, a cell would otherwise spend all its trials before TPE engages."""
+        """Whether the cell waits for TPE's first results. Many free workers would use up its trials first."""
         opened, finished = len(self._searches[cell.key]), self._tallies[cell.key].counts().finished
         return self._study.search.sampler == "tpe" and finished < startup_trials(self._study.trials) <= opened
 
@@ -139,7 +139,7 @@ class Agenda:
         chosen = (
             [row for row in rows if row.complete] if self._study.search.confirm == "all" else winners(rows)
         )
-        # The values as asked, not as solved: a size is solved again for each seed.
+        # A confirmation takes the values as asked, not as solved: a size is solved again for each seed.
         return [
             replace(row.spec, phase="confirm", seed=seed, confirms=row.trial)
             for row in chosen
@@ -159,7 +159,7 @@ class Agenda:
 
 
 def _corrections_due(searched: Sequence[Row], confirmations: Sequence[Row]) -> Corrections | None:
-    """Those with which the winner of a cell that has ended is to be cut again, if it is."""
+    """The latency table's corrections with which to cut a cell's winner again, if it missed its budget."""
     if not (won := winners(searched)) or (budget := won[0].spec.budget) is None:
         return None
     so_far = won[0].spec.corrections

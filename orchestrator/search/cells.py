@@ -21,9 +21,9 @@ class Cell:
     settings: type[Settings]
     kind: str
     budget: float | None
-    space: Space  # Clipped to what can fit.
+    space: Space  # The domains, clipped to what can fit the budget.
     first: Values  # The paper's settings, or the nearest that the space allows.
-    ruled_out: Outcome | None = None  # Set when no settings at all can work.
+    ruled_out: Outcome | None = None  # Why no settings at all can work, if that is so.
 
     @property
     def key(self) -> CellKey:
@@ -52,11 +52,11 @@ class Cell:
         return self.first | values
 
     def identity(self, values: Values) -> Identity:
-        """Equal for two sets of values that describe the same trial."""
+        """A key that is equal for two sets of values that describe the same trial."""
         return frozenset(self.settings.in_effect(self.completed(values)).items())
 
     def grid(self) -> Iterator[Values]:
-        """The openings, then every combination that differs in effect."""
+        """Yield the opening settings, and then every combination that differs in effect."""
         seen = set()
         combinations = itertools.product(*(domain.grid() for domain in self.space.values()))
         points = (dict(zip(self.space, combination, strict=True)) for combination in combinations)
@@ -66,6 +66,7 @@ class Cell:
                 yield values
 
     def most_trials(self, cap: int, sampler: str) -> int:
+        """How many different trials the cell can run, up to `cap`."""
         if self.ruled_out:
             return 1
         in_effect = {

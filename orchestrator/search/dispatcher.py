@@ -28,7 +28,7 @@ class Assignment:
     """One piece of work for a worker, and how it stands."""
 
     work: Work | None  # None only starts a worker.
-    label: str  # Whose resources it takes.
+    label: str  # The method whose resources it takes.
     row: Row | None = None  # None for a stage.
     outcome: Outcome = field(default_factory=Outcome)
     remakes: Row | None = None  # A finished row whose model was lost. `row` is then None.
@@ -48,7 +48,7 @@ class Dispatcher:
         self._plan, self._ledger, self._files, self._censor = plan, ledger, files, plan.study.censor
         self._cells = {cell.key: cell for cell in plan.cells}
         self._waiting = [row for row in ledger.rows if not row.finished]
-        self._exists: dict[Stage, bool] = {}  # Storage is asked once.
+        self._exists: dict[Stage, bool] = {}  # Storage is asked only once about each stage.
         self._broken: dict[Stage, str] = {}
         self._remade: set[Row] = set()
 
@@ -109,7 +109,7 @@ class Dispatcher:
                 yield row
 
     def _first_step(self, row: Row, no_room: Collection[str]) -> Assignment | None:
-        """The trial itself, or a stage that it lacks. None while it must wait, or if it cannot run."""
+        """The row's trial, or a stage that it lacks. None while it must wait, or if it cannot run."""
         trial, label = self._trial(row), DENSE if row.is_unpruned else row.spec.label
         own = Assignment(trial, label, remakes=row) if row.finished else Assignment(trial, label, row)
         try:
@@ -156,7 +156,7 @@ class Dispatcher:
 
 
 def _is_another_model(new: Outcome, old: Outcome) -> bool:
-    """As it may be on other hardware, or by a later release's code."""
+    """Whether a remade model has other figures, as it may on other hardware or with a later release."""
     return new.status == "complete" and not all(
         math.isclose(new.figures[name], old.figures[name], rel_tol=1e-6)
         for name in ("val_score", "test_score", "params")

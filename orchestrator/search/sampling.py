@@ -37,8 +37,8 @@ def next_sampler(cell: Cell, tried: int, used: Container[Identity], study: Study
     spare = next(filter(is_new, cell.grid()), None)
     if spare is None and tried >= cell.most_trials(tried + 1, study.search.sampler):
         return None
-    # Seeded by the trial's place in its cell, so that a resumed search goes on as it would have. Not by
-    # the method: two methods with the same ranges then get the same luck.
+    # The seed follows from the trial's place in its cell, so that a resumed search goes on as it would have.
+    # The method has no part in it, so that two methods with the same ranges get the same luck.
     seed = zlib.crc32(repr((study.seeds[0], cell.budget, tried)).encode())
     advisers: list[BaseSampler] = []
     if tried >= len(cell.openings) and study.search.sampler == "tpe":
@@ -50,11 +50,12 @@ def next_sampler(cell: Cell, tried: int, used: Container[Identity], study: Study
 
 
 def repeating(cell: Cell, values: Values) -> BaseSampler:
+    """A sampler that gives exactly these `values`."""
     return _Unrepeated(distributions(cell), [], lambda _: True, values)
 
 
 class _Unrepeated(BaseSampler):
-    """Takes the first new settings that an adviser offers, or else `spare`."""
+    """A sampler that takes the first new settings that an adviser offers, or else `spare`."""
 
     def __init__(
         self,

@@ -15,9 +15,12 @@ if TYPE_CHECKING:
 
 
 def experiment_names(study: Study, on_server: bool) -> Iterator[str]:
-    """The first that is not deleted is the study's. A deleted one takes no runs, but keeps its name."""
+    """Yield names for the study's experiment, of which the first that is not deleted is used.
+
+    A deleted experiment takes no runs, but keeps its name.
+    """
     name = study.tracking.experiment or study.name
-    if name == "Default" and not on_server:  # MLflow's own keeps its files in the working folder.
+    if name == "Default" and not on_server:  # MLflow's default keeps its files in the working folder.
         name += " study"
     yield name
     yield from (f"{name} ({number})" for number in itertools.count(2))
@@ -33,7 +36,7 @@ def require_path_on_databricks(study: Study, uri: str) -> None:
 
 
 def open_experiment(client: "MlflowClient", study: Study, artifacts: str | None, metric: Metric) -> str:
-    """Its id. `artifacts` is the place for a new one's files, unless a server decides that."""
+    """Find or create the experiment, and return its id. `artifacts` is None if a server places its files."""
     from mlflow import MlflowException
 
     names = experiment_names(study, on_server=artifacts is None)
@@ -49,7 +52,7 @@ def open_experiment(client: "MlflowClient", study: Study, artifacts: str | None,
 
 
 def surprises(experiment: "Experiment", study: Study, on_server: bool) -> Iterator[str]:
-    """What its user would not expect of the study's experiment."""
+    """Yield a sentence for each thing about the study's experiment that its user would not expect."""
     if experiment.name != (wanted := next(experiment_names(study, on_server))):
         yield f"MLflow's experiment {wanted!r} is deleted, so this study's runs go to {experiment.name!r}."
     place = experiment.artifact_location

@@ -1,4 +1,4 @@
-"""Writes that fail alone. One that fails is reported, and the next is tried, unless MLflow itself is down."""
+"""Writes that fail alone: each fault is explained and the next write is tried, unless MLflow is down."""
 
 import logging
 import threading
@@ -20,12 +20,12 @@ logger = logging.getLogger(__name__)
 _ARTIFACT_REMEDY = "check the experiment's artifact store"
 _SLOWEST_BYTES_A_SECOND = 50_000
 _LONGEST_CAUSE = 200
-# Their messages begin with the request or the query, and tell what went wrong only at the end.
+# These libraries' errors begin with the request or the query, and tell what went wrong only at the end.
 _WRAPPERS = ("mlflow", "requests", "urllib3", "sqlalchemy")
 _STATUS_OF_CODE = {"UNAUTHENTICATED": 401, "CUSTOMER_UNAUTHORIZED": 401, "PERMISSION_DENIED": 403}
 _LOGIN = "the password in tracking.uri, MLFLOW_TRACKING_PASSWORD or MLFLOW_TRACKING_TOKEN"
 
-Steps = Generator[Fault | None, None, bool]  # Returns whether it succeeded.
+Steps = Generator[Fault | None, None, bool]  # It returns whether the write succeeded.
 
 
 class GuardedWrites:
@@ -36,6 +36,7 @@ class GuardedWrites:
         self._lost_on_runs, self._lost_on_uploads = _LostTime(), _LostTime()
 
     def write(self, what: str, action: Callable[[], object]) -> Steps:
+        """Carry out a write to a run. Yield a `Fault` if it fails, and raise if MLflow seems to be down."""
         started = time.monotonic()
         try:
             action()
@@ -50,7 +51,7 @@ class GuardedWrites:
         return False
 
     def upload(self, what: str, action: Callable[[], object], size: int = 0) -> Steps:
-        """An artifact store can be down by itself. Then uploads are left out, and runs are still written."""
+        """Carry out an upload. If the artifact store alone is down, uploads are left out and runs go on."""
         if self._lost_on_uploads.is_too_much:
             return False
         started = time.monotonic()
@@ -87,11 +88,11 @@ class _LostTime:
 
 
 def signs_of_life(upload: Callable[[], object], size: int, ping: Callable[[], object]) -> Iterator[None]:
-    """Carry out `upload`, of `size` bytes, and yield whenever MLflow answers a `ping` meanwhile."""
+    """Carry out `upload`, of `size` bytes, and yield at each answer to `ping`. MLflow reports no progress."""
     usual = MLFLOW_HTTP_REQUEST_TIMEOUT.get()
     # A proxy or a server may take the whole file at once, and answer only when it has passed it on.
     timeout = usual + size // _SLOWEST_BYTES_A_SECOND
-    # For the stores with clients of their own, such as S3, which retry for minutes.
+    # The deadline is for stores with clients of their own, such as S3, which retry for minutes.
     seconds = timeout + 2 * usual
     deadline = time.monotonic() + seconds
     with environment(**{MLFLOW_HTTP_REQUEST_TIMEOUT.name: str(timeout)}):
@@ -99,7 +100,7 @@ def signs_of_life(upload: Callable[[], object], size: int, ping: Callable[[], ob
         while wait([done], usual / 10).not_done:
             if time.monotonic() > deadline:
                 raise TimeoutError(f"the upload has not ended after {seconds} s")
-            # In the background too, or an unanswered ping would hide the upload's end.
+            # The ping runs in the background too, or an unanswered one would hide the upload's end.
             pinged = _in_background(ping)
             wait([done, pinged], deadline - time.monotonic(), "FIRST_COMPLETED")
             if pinged.done() and not pinged.exception():
@@ -112,7 +113,7 @@ def bytes_in(files: Iterable[Path]) -> int:
 
 
 def _in_background(action: Callable[[], object]) -> Future[object]:
-    """Not by an executor, whose threads keep a process from ending."""
+    """Run `action` on a daemon thread. An executor's threads would keep the process from ending."""
     future: Future[object] = Future()
 
     def run() -> None:
@@ -126,7 +127,7 @@ def _in_background(action: Callable[[], object]) -> Future[object]:
 
 
 def explain(error: BaseException, study: Study, remedy: str | None = None) -> str:
-    """Without credentials. `remedy` is for a cause that has none of its own."""
+    """One line with an error's cause and remedy, and no credentials. `remedy` replaces the usual one."""
     if isinstance(error, InputError):
         return study.censor(str(error)).rstrip(".")
     if (status := _status(error)) == 401:
@@ -140,7 +141,7 @@ def explain(error: BaseException, study: Study, remedy: str | None = None) -> st
 
 
 def _status(error: BaseException) -> int | None:
-    """An upload fails with an error of `requests`, and any other request with one of MLflow's."""
+    """An error's HTTP status. An upload fails with an error of `requests`, and all else with MLflow's."""
     status = getattr(getattr(error, "response", None), "status_code", None)
     return status or _STATUS_OF_CODE.get(getattr(error, "error_code", ""))
 

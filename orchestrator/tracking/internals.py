@@ -31,7 +31,7 @@ VIEW_TAG = f"mlflow.sharedViewState.{_VIEW}"
 
 
 def runs_page(folder: StudyFolder, names: Iterable[str]) -> str:
-    """Of the first experiment of these `names` that is not deleted in the folder's own database."""
+    """The UI's path to the runs of the first experiment in `names` that is not deleted."""
     experiments = {}
     with suppress(sqlite3.DatabaseError), closing(sqlite3.connect(folder.mlflow_file)) as database:
         query = "SELECT name, experiment_id, lifecycle_stage FROM experiments"
@@ -47,7 +47,7 @@ def runs_page(folder: StudyFolder, names: Iterable[str]) -> str:
 
 
 def experiment_tags(metric: Metric) -> dict[str, str]:
-    """A saved view. Left alone, the UI folds all trials under their parent and shows no figure."""
+    """Tags that save a view. Without it, the UI folds all trials under their parent and shows no figure."""
     columns = {
         "metrics": (f"val_{metric.name}", f"test_{metric.name}", "size", "speedup"),
         "tags": ("kind", "status", "selected"),

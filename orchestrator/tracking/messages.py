@@ -1,4 +1,4 @@
-"""What the writer's process tells the driver.
+"""What the driver and the writer's process tell each other.
 
 The driver imports this module to read an answer, so it must not import MLflow. That would take seconds on the
 tracker's thread, and can fail beside the main thread's own imports.
@@ -10,7 +10,7 @@ from pathlib import Path
 
 @dataclass(frozen=True)
 class Written:
-    """A row's run in MLflow."""
+    """The answer that a row has its run in MLflow."""
 
     trial: int
     run_id: str
@@ -18,14 +18,14 @@ class Written:
 
 @dataclass(frozen=True)
 class Fault:
-    """One write has failed, and the others go on."""
+    """The answer that one write has failed, while the others go on."""
 
-    problem: str  # What it was, the cause and the remedy.
+    problem: str  # What was being written, the cause and the remedy.
 
 
 @dataclass(frozen=True)
 class Remark:
-    """Nothing has failed, but the user should know this."""
+    """An answer for the user to read, though nothing has failed."""
 
     text: str
 
@@ -34,8 +34,8 @@ class Remark:
 class Publication:
     """The report's files, its recommendations and the winners' pictures, for MLflow's runs."""
 
-    files: list[Path]  # For the parent run.
+    files: list[Path]  # The parent run's artifacts.
     study_text: str  # The study file without secrets.
     pictures: dict[int, dict[str, str]]  # By trial, SVG text by name.
-    recommendations: list[int]  # Their trials.
-    recommended: int | None  # The one that a plain export writes.
+    recommendations: list[int]  # The recommended trials.
+    recommended: int | None  # The trial that a plain export writes.

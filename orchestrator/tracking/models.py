@@ -108,7 +108,7 @@ class WinnerModels:
 
 
 def _save(row: Row, folder: StudyFolder, facts: StudyFacts, scratch: Path) -> Path:
-    """File by file, as for a custom flavour: `pyfunc.save_model` takes a second to scan every package."""
+    """Write the row's model in MLflow's format. `pyfunc.save_model` would take a second to scan packages."""
     (data := (saved := scratch / _NAME) / _DATA).mkdir(parents=True)
     write_published(
         folder.model_file(row.trial), folder.path, inputs := PublishedInputs.of(folder.path, facts), data
@@ -131,7 +131,7 @@ def _save(row: Row, folder: StudyFolder, facts: StudyFacts, scratch: Path) -> Pa
 
 
 def _write_environments(saved: Path, libraries: list[str]) -> None:
-    """In the three forms that MLflow serves a model from."""
+    """Write the pinned requirements in the three forms that MLflow serves a model from."""
     pinned = [f"{name}=={importlib.metadata.version(name).partition('+')[0]}" for name in libraries]
     python = platform.python_version()
     conda = {
@@ -151,7 +151,7 @@ def _write_environments(saved: Path, libraries: list[str]) -> None:
 
 def _signature(inputs: PublishedInputs, facts: StudyFacts) -> ModelSignature:
     def schema(types: dict[str, TensorType]) -> Schema:
-        """One tensor goes without a name, so that MLflow takes and returns a plain array."""
+        """The tensors' schema. A single one has no name, so that MLflow takes and returns a plain array."""
         specs = []
         for name, each in types.items():
             # Only with this shape does MLflow let strings pass both as objects and as NumPy's own.

@@ -20,7 +20,7 @@ from search_spaces.study import Study
 
 logger = logging.getLogger(__name__)
 
-# Not multiprocessing, which would run the user's script again.
+# The process starts from this program, since multiprocessing would run the user's script again.
 _PROGRAM = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
 # MLflow's own retries last minutes, and can create a run twice.
 _SETTINGS = NO_TELEMETRY | {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0"}
@@ -28,11 +28,11 @@ _DEFAULTS = {"MLFLOW_HTTP_REQUEST_TIMEOUT": "20"}
 
 
 class TrackingError(Exception):
-    """Its traceback is in the study's log."""
+    """A call to the writer has failed. Its traceback is in the study's log."""
 
 
 class WriterProcess:
-    """Calls a `RunWriter`'s methods there, one at a time. The process ends with ours, however that ends."""
+    """Calls a `RunWriter`'s methods, one at a time, in a process that ends with ours however that ends."""
 
     def __init__(self, study: Study, folder: StudyFolder) -> None:
         self._subject: tuple[Study, StudyFolder] | None = study, folder
@@ -43,7 +43,7 @@ class WriterProcess:
                 stdout=subprocess.PIPE,
                 stderr=log,
                 env=_DEFAULTS | os.environ | _SETTINGS,
-                process_group=0,  # Out of Ctrl-C's reach: it has the last runs to write.
+                process_group=0,  # Ctrl-C must not reach it: it has the last runs to write.
             )
 
     @property
@@ -51,11 +51,11 @@ class WriterProcess:
         return self._process.poll() is None
 
     def steps(self, method: str, *arguments: Any) -> Generator[Any, None, None]:
-        """What the method yields. Raises a TrackingError if it fails."""
+        """Call the writer's `method`, and yield what it yields. Raise a TrackingError if it fails."""
         requests, answers = self._process.stdin, self._process.stdout
         assert requests and answers
         try:
-            if self._subject:  # Through the pipe, since a URI may hold a password.
+            if self._subject:  # The study goes through the pipe, since a URI may hold a password.
                 requests.write(pickle.dumps(self._subject))
                 self._subject = None
             requests.write(pickle.dumps((method, arguments)))
@@ -72,7 +72,7 @@ class WriterProcess:
             raise TrackingError(answer[1])
 
     def end(self) -> None:
-        """At once. A write that is cut short is made up for like any other gap."""
+        """Kill the process. A write that is cut short is made up for like any other gap."""
         self._process.kill()
         self._process.wait()
         for pipe in filter(None, (self._process.stdin, self._process.stdout)):
@@ -81,6 +81,7 @@ class WriterProcess:
 
 
 def serve() -> None:
+    """Answer the driver's calls until it goes. This is the program of the writer's process."""
     signal.signal(signal.SIGTERM, signal.SIG_IGN)  # A cluster sends it to every process of a job.
     gc.set_threshold(50_000, 20, 20)
     answers = os.fdopen(os.dup(1), "wb")

@@ -21,7 +21,7 @@ class LoggedRun:
         self.metrics: dict[str, float] = run.data.metrics
         self.tags: dict[str, str] = run.data.tags
         self._client, self._started, self._params = client, run.info.start_time, set(run.data.params)
-        self.long_values: set[str] = set()  # Those that `write` has cut, until they are uploaded.
+        self.long_values: set[str] = set()  # Values that `write` has cut, until they are uploaded.
 
     def write(
         self,
@@ -30,7 +30,7 @@ class LoggedRun:
         tags: Mapping[str, Any] = {},
         status: str | None = None,
     ) -> None:
-        """None stands for a value that is not yet known. A parameter cannot change."""
+        """Write what the run lacks. A value of None is not yet known, and a parameter cannot change."""
         new_params = {name: value for name, value in texts(params).items() if name not in self._params}
         new_tags = {name: value for name, value in texts(tags).items() if self.tags.get(name) != value}
         wholes = map(str, [*params.values(), *tags.values()])
@@ -72,6 +72,7 @@ def all_pages(search: Callable[..., Any], *arguments: Any, **named: Any) -> list
 
 
 def texts(values: Mapping[str, Any]) -> dict[str, str]:
+    """The values that are not None, as text that MLflow takes."""
     return {name: _text(value) for name, value in values.items() if value is not None}
 
 

@@ -1,4 +1,4 @@
-"""Where a study's MLflow runs are: on a server, or in its own folder, which may move."""
+"""Where a study's MLflow runs are, on a server or in its own folder, and setting up a database for them."""
 
 import gzip
 import os
@@ -29,28 +29,29 @@ _LOCK_PATIENCE = 20  # Seconds, as in MLflow.
 
 
 def outside_uri(study: Study) -> str | None:
+    """The URI of the study's runs, or None if they are in its own folder."""
     return study.tracking.uri or os.environ.get("MLFLOW_TRACKING_URI") or None
 
 
 def with_database_pinned(study: Study) -> Study:
-    """A relative file in $MLFLOW_TRACKING_URI becomes `tracking.uri`, or each folder would get its own."""
+    """The study with a relative file in $MLFLOW_TRACKING_URI as `tracking.uri`, so that it stays one file."""
     if (uri := outside_uri(study)) is None or (absolute := anchored_uri(uri, Path.cwd())) == uri:
         return study
     return study.model_copy(update={"tracking": study.tracking.model_copy(update={"uri": absolute})})
 
 
 def artifact_folder(study: Study, folder: StudyFolder) -> Path | None:
-    """For a new experiment. None if a server decides. Given a database alone, MLflow would use ./mlruns."""
+    """The folder for a new experiment's files, or None if a server decides. MLflow would use ./mlruns."""
     if (uri := outside_uri(study)) is None:
         return folder.artifacts.resolve()
     if file := sqlite_file(uri):
         return (file.parent / f"{file.stem}-artifacts").resolve()
-    # Not the study's folder, which may move or go while other studies still use the experiment.
+    # The study's folder will not do: it may move or go while other studies still use the experiment.
     return user_data_path("prunetune") / "mlflow-artifacts" if uri.startswith(_DATABASES) else None
 
 
 def connect(study: Study, folder: StudyFolder, metric: Metric = ACCURACY) -> tuple["MlflowClient", str]:
-    """A client, and the study's experiment."""
+    """Return a client and the id of the study's experiment."""
     from mlflow import MlflowClient
 
     artifacts = files.as_uri() if (files := artifact_folder(study, folder)) else None
@@ -66,7 +67,11 @@ def connect(study: Study, folder: StudyFolder, metric: Metric = ACCURACY) -> tup
 
 
 def _set_up_if_fresh(file: Path, artifacts: str | None = None) -> None:
-    """The file may be missing, and its folder too, or empty. `artifacts` is for MLflow's own experiment."""
+    """Give a missing or empty SQLite file MLflow's tables. `artifacts` is for its default experiment.
+
+    MLflow's own migrations are not one transaction. Cut short, or run by two processes at once, they leave a
+    database that it can never open. So they run aside, and their result is copied in under SQLite's own lock.
+    """
     file.parent.mkdir(parents=True, exist_ok=True)
     with closing(sqlite3.connect(file, _LOCK_PATIENCE, isolation_level=None)) as database:
         if _has_tables(database):
@@ -76,7 +81,7 @@ def _set_up_if_fresh(file: Path, artifacts: str | None = None) -> None:
         if not _has_tables(database):  # Another study may have been quicker.
             for statement in statements:
                 database.execute(statement)
-            if artifacts:  # Or it would name the working folder in which the cached database was made.
+            if artifacts:  # Otherwise it names the working folder in which the cached database was made.
                 database.execute(PLACE_EXPERIMENTS, {"here": artifacts})
         database.execute("COMMIT")
 
@@ -94,12 +99,12 @@ def _statements() -> list[str]:
 
 
 def _empty_database() -> bytes:
-    """Cached, since the migrations take seconds."""
+    """The bytes of an empty MLflow database. They are cached, since the migrations take seconds."""
     import mlflow
 
     cached = Location(cache_folder()) / f"mlflow-{mlflow.__version__}.db.gz"
     with suppress(OSError, StorageError, EOFError, zlib.error):
-        if content := gzip.decompress(cached.read()):  # It checks its own sum.
+        if content := gzip.decompress(cached.read()):  # gzip checks the file's checksum.
             return content
     with tempfile.TemporaryDirectory(prefix="prunetune-") as scratch:
         uri = sqlite_url(file := Path(scratch, "mlflow.db"))

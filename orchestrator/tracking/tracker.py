@@ -25,7 +25,7 @@ logger = logging.getLogger(__name__)
 _GATHER_SECONDS = 1.0  # Short epochs are gathered, and written in one call.
 _RETRY_SECONDS = 10
 _HURRIED_SECONDS = 4  # How long an interrupted study waits for a server.
-_SILENT_SECONDS = 60  # And a finished one, after the last answer. An upload has answers all along.
+_SILENT_SECONDS = 60  # How long a finished study waits after an answer. An upload has answers all along.
 _MENTION_SECONDS = 15
 
 
@@ -52,7 +52,7 @@ class Tracker:
         self._changed.put(row)
 
     def log_models(self) -> None:
-        """Once no row can change. MLflow then takes the winners while the report is drawn."""
+        """Have MLflow take the winners while the report is drawn. Call it once no row can change."""
         self._winners_are_final = True
         self._woken.set()
 
@@ -113,7 +113,7 @@ class Tracker:
         self._call("open", self._ledger.facts)
 
     def _follow(self) -> None:
-        due = [row for row in self._ledger.rows if row.finished]  # Whatever an outage has left out.
+        due = [row for row in self._ledger.rows if row.finished]  # An outage may have left any of them out.
         selected: set[int] = set()
         while True:
             due += [self._changed.get() for _ in range(self._changed.qsize())]
@@ -173,7 +173,7 @@ class Tracker:
 def sync_runs(
     study: Study, folder: StudyFolder, publication: Publication, warn: Callable[[str], None]
 ) -> None:
-    """The caller holds the folder's lock."""
+    """Complete a study's MLflow runs from its ledger. The caller holds the folder's lock."""
     with chatter_to(folder.log_file, study.censor), closing(Ledger(folder.ledger_file)) as ledger:
         problem = Tracker(study, ledger, folder, warn).close(publication)
         write_table(trials_table(ledger.rows), folder.table_file)

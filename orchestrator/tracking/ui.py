@@ -29,7 +29,7 @@ _LAST_LINES = 5
 
 
 def serve_ui(folder: StudyFolder, port: int, say: Callable[[str], None]) -> None:
-    """Runs until Ctrl-C. The link is given once it works, and all that the server prints goes to a log."""
+    """Serve MLflow's UI until Ctrl-C. The link is given once it works, and the server's output is logged."""
     command, variables = _server_command(folder, port)
     with _new_log(folder) as log:
         say(f"Starting MLflow. Its log is {log.name}")
@@ -49,7 +49,7 @@ def serve_ui(folder: StudyFolder, port: int, say: Callable[[str], None]) -> None
 
 
 def ui_link(folder: StudyFolder, port: int) -> str:
-    """To the study's runs."""
+    """The address at which the UI shows the study's runs."""
     return f"http://{HOST}:{port}{runs_page(folder, experiment_names(folder.read_study(), on_server=False))}"
 
 
@@ -92,7 +92,7 @@ def _listens(port: int) -> bool:
 
 
 def _stop(server: subprocess.Popen[bytes]) -> None:
-    """With the processes that it has started, which a signal sent to us alone does not reach."""
+    """End the server and the processes that it has started, which a signal to us alone does not reach."""
     if server.poll() is not None:
         return
     family = [process := psutil.Process(server.pid), *process.children(recursive=True)]

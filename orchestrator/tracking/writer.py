@@ -53,7 +53,7 @@ class RunWriter:
             _study_params(study) | {"metric": facts.metric.name}, tags={"phase": "study"}, status="RUNNING"
         )
         self._children: dict[int, LoggedRun] = {}
-        doubles = parents[1:]  # From a request that timed out, and was carried out all the same.
+        doubles = parents[1:]  # A request that timed out may have been carried out all the same.
         for run in self._runs(_PARENT_TAG, self._parent.id):
             if self._children.setdefault(int(run.tags["trial"]), run) is not run:
                 doubles.append(run)
@@ -61,7 +61,7 @@ class RunWriter:
             run.delete()
 
     def write(self, row: Row, selected: bool) -> Iterator[Written | Fault | None]:
-        """All but its files, which wait for `upload`."""
+        """Write a row's run, except for its files, which wait for `upload`."""
         spec, outcome, what = row.spec, row.outcome, f"the run of {row}"
         tags = _identity(row) | {"trial": row.trial, "kind": spec.kind, "phase": spec.phase}
         tags |= {"selected": selected, "status": outcome.status, "node": outcome.node or None}
@@ -72,12 +72,12 @@ class RunWriter:
         yield Written(row.trial, run.id)
         if (yield from self._guarded.write(what, partial(self._fill, run, row, tags))) and row.finished:
             self._due_uploads[row.trial] = row
-        # By itself, so that a refused value does not leave the run RUNNING.
+        # The status is written by itself, so that a refused value does not leave the run RUNNING.
         status = _RUN_STATUS.get(outcome.status, "FINISHED")
         yield from self._guarded.write(what, partial(run.write, status=status))
 
     def upload(self) -> Iterator[Fault | None]:
-        """The files of the rows that were written since the last call."""
+        """Upload the files of the rows that were written since the last call."""
         due, self._due_uploads = self._due_uploads, {}
         for row in due.values():
             if (run := self._children[row.trial]).long_values:
@@ -87,14 +87,14 @@ class RunWriter:
                 yield from self._guarded.upload(f"the diagnostics of {row}", send)
 
     def conclude_trials(self, rows: list[Row], facts: StudyFacts) -> Iterator[Written | Fault | None]:
-        """The part of `conclude` that needs no report, ahead of it."""
+        """Write the finished rows and the winners' models: the part of `conclude` that needs no report."""
         whole = yield from self._write_all(rows := [row for row in rows if row.finished])
         yield from self._log_models(whole, rows, facts)
 
     def conclude(
         self, rows: list[Row], facts: StudyFacts, publication: Publication | None
     ) -> Iterator[Written | Fault | None]:
-        """Yields after each step. What matters most comes first, since an interrupted study does not wait."""
+        """Write all that MLflow lacks. What matters most comes first: an interrupted study does not wait."""
         rows = [row for row in rows if row.finished]
         # An interrupted trial has no row in the table. It starts a new run when it is resumed.
         for trial in self._children.keys() - {row.trial for row in rows}:
@@ -122,7 +122,7 @@ class RunWriter:
         yield from self._guarded.write("the recommendations", partial(self._tag_recommendations, publication))
 
     def _tag_recommendations(self, publication: Publication) -> None:
-        """The tag `recommended` is true on their runs and models, and false on those that have lost it."""
+        """Set `recommended` to true on their runs and models, and to false on those that have lost it."""
         first = "none" if publication.recommended is None else publication.recommended
         self._parent.write(tags={"recommended_trial": first})
         is_recommended = {
@@ -205,7 +205,7 @@ class RunWriter:
             raise InputError("the experiment has been deleted; the runs are written again, to a new one")
 
     def _next_step(self, run: LoggedRun, name: str, epochs: int) -> int:
-        """A figure that differs from the last epoch's, or was measured again, needs a step of its own."""
+        """A new step for a figure that differs from the last epoch's, or was measured again."""
         return 1 + max([epochs, *(point.step for point in self._client.get_metric_history(run.id, name))])
 
     def _runs(self, tag: str, value: str) -> list[LoggedRun]:
@@ -224,14 +224,14 @@ def _identity(row: Row) -> dict[str, Any]:
 
 
 def _under_mlflow_names(figures: dict[str, float], metric: Metric) -> dict[str, float]:
-    """A score is there under its metric's name too. A target's name may hold signs that MLflow refuses."""
+    """The figures without signs that MLflow refuses, and with each score under its metric's name too."""
     scores = {f"{part}_{metric.name}": figures.get(f"{part}_score") for part in ("val", "test", "pruned")}
     named = figures | {name: score for name, score in scores.items() if score is not None}
     return {re.sub(r"[^\w .-]", "_", name)[:_LONGEST_NAME]: value for name, value in named.items()}
 
 
 def _study_params(study: Study) -> dict[str, Any]:
-    """Only what a resumed study cannot change."""
+    """The parent run's parameters: those settings that a resumed study cannot change."""
     shown, sections = study.as_published(), ("model", "train", "finetune")
     nested = {f"{section}.{key}": value for section in sections for key, value in shown[section].items()}
     return nested | {"data": str(study.data)} | study.model_dump(include={"size", "method_epochs", "effort"})

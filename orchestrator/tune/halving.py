@@ -26,14 +26,14 @@ class Halving:
             self.trails(row, row.outcome)
 
     def trails(self, row: Row, outcome: Outcome) -> bool:
-        """Each epoch is judged once. After a checkpoint, a trial may bring several, or repeat some."""
+        """Whether the trial is to stop. Each epoch is judged once, though a checkpoint may repeat some."""
         new = outcome.history[self._judged.get(row.trial, 0) :]
         self._judged[row.trial] = self._judged.get(row.trial, 0) + len(new)
         return any(self.should_stop(row, _at_its_best(row, outcome, epoch)) for epoch in new)
 
     def should_stop(self, row: Row, epoch: Epoch) -> bool:
         grace = math.ceil(epoch.last / 4)
-        # Only on the rung itself: ASHA would enter a trial that began later at a rung that it never ran.
+        # Only a rung's own epoch is judged: ASHA would enter a trial that began later at a rung it never ran.
         if row.spec.phase != "search" or epoch.number not in (grace, 2 * grace) or epoch.number == epoch.last:
             return False
         # With `effort: equal`, the trials of one cell may fine-tune for different lengths. And a winner
@@ -56,12 +56,12 @@ class Halving:
         return decision == TrialScheduler.STOP and not self._is_first(row)
 
     def _is_first(self, row: Row) -> bool:
-        """The paper's own settings always finish: they are what the search is measured against."""
+        """True for a cell's first row. The paper's settings always finish, as the search's yardstick."""
         return row is next(other for other in self._rows if other.cell == row.cell)
 
 
 def _at_its_best(row: Row, outcome: Outcome, epoch: Epoch) -> Epoch:
-    """A refitted model can go back to how it was before fine-tuning, so it is judged no worse than that."""
+    """The epoch, scored no worse than before fine-tuning if the model was refitted and so can go back."""
     settings = SETTINGS.get(row.spec.method, Settings)
     if epoch.segment != FINETUNING or not settings.refits_with(row.spec.values):
         return epoch

@@ -13,12 +13,12 @@ from orchestrator.tune.halving import Halving
 from orchestrator.tune.searcher import Attempt, CellSearcher, Unsaved
 from trainables.worker.trainable import OUTCOME
 
-_QUIET_SECONDS = 5  # Before a wait for a missing node is mentioned.
-_BUSY_SECONDS = 60  # And one for resources that exist.
+_QUIET_SECONDS = 5  # A wait for a missing node is mentioned after this long.
+_BUSY_SECONDS = 60  # A wait for resources that exist is mentioned after this long.
 
 
 class CellScheduler(Unsaved, FIFOScheduler):
-    """Tune calls it with each epoch's result, and in every turn of its loop."""
+    """Judges each epoch's result, and watches the trials' clocks in every turn of Tune's loop."""
 
     def __init__(
         self,
@@ -50,7 +50,7 @@ class CellScheduler(Unsaved, FIFOScheduler):
             attempt.offered_at = time.monotonic()
 
     def choose_trial_to_run(self, tune_controller: Any) -> Trial | None:
-        """Tune calls this in every turn of its loop."""
+        """Tend the workers and the trials before choosing. Tune calls this in every turn of its loop."""
         if self.controller:
             idle_workers = 0 if self._searcher.needs_a_whole_gpu else self._capacity.standing_workers
             self.controller.keep_idle_workers(self._first, idle_workers)
@@ -64,7 +64,7 @@ class CellScheduler(Unsaved, FIFOScheduler):
         return super().choose_trial_to_run(tune_controller)
 
     def _watch(self, trial: Trial, attempt: Attempt, controller: Controller) -> None:
-        """The clock runs only while the trial has a worker."""
+        """End a trial that overruns its time. The clock runs only while the trial has a worker."""
         attempt.heard_at = attempt.heard_at or time.monotonic()
         spent = attempt.assignment.outcome.figures.get("seconds", 0) + time.monotonic() - attempt.heard_at
         if self._timeout and spent > self._timeout and attempt.assignment.row and not attempt.end_reason:

@@ -1,4 +1,7 @@
-"""The dispatcher as Tune's searcher: each of its assignments is one Tune trial."""
+"""The dispatcher as Tune's searcher: each of its assignments is one Tune trial.
+
+Work that runs out of memory or loses its worker gets another try, and then a last one alone.
+"""
 
 import time
 from collections.abc import Callable, Iterator
@@ -18,7 +21,7 @@ from trainables.trial import LESS_MEMORY
 from trainables.worker.grants import GrantedResources
 from trainables.worker.trainable import HALT, OUTCOME, RESOURCES, WORK
 
-_REST_SECONDS = 1  # With nothing to offer. Any trial's end cuts it short.
+_REST_SECONDS = 1  # The pause when there is nothing to offer. Any trial's end cuts it short.
 _PAUSE, _LAST_PAUSE = 2, 8  # Seconds for a neighbour's peak of memory to pass.
 
 
@@ -32,6 +35,7 @@ class Finished(BaseException):
 
 @contextmanager
 def halting() -> Iterator[None]:
+    """Turn any error in the block into a `Halt`."""
     try:
         yield
     except Exception as error:
@@ -39,7 +43,7 @@ def halting() -> Iterator[None]:
 
 
 class Unsaved:
-    """Tune pickles its parts to restore them. We resume from the ledger instead."""
+    """Leaves a part of Tune out of its pickles. A study resumes from the ledger instead."""
 
     def __getstate__(self) -> dict[str, Any]:
         return {}
@@ -54,14 +58,14 @@ class Attempt:
 
     assignment: Assignment
     granted: GrantedResources
-    epochs_before: int | None = None  # The most that an earlier attempt reached. None for the first.
-    heard_at: float | None = None  # None while it has no worker.
-    offered_at: float = field(default_factory=time.monotonic)  # Or when it will be.
+    epochs_before: int | None = None  # The most epochs that an earlier attempt reached, if there was one.
+    heard_at: float | None = None  # When its worker was last heard of. None while it has no worker.
+    offered_at: float = field(default_factory=time.monotonic)  # In the future, while a retry pauses.
     cause_of_death: str = ""
-    end_reason: str = ""  # Why we ended it.
+    end_reason: str = ""  # Why we killed its worker, if we did.
 
     def retry(self, epochs: int, died: bool) -> "Attempt | None":
-        """After it has reached `epochs`. Work that gains one each time goes on, as on pre-emptible nodes."""
+        """The next attempt, or None. Work that gains an epoch each time goes on, as on pre-emptible nodes."""
         most = max(epochs, self.epochs_before or 0)
         is_stuck = most == (self.epochs_before or 0)
         if self.end_reason or (is_stuck and self.granted.alone):
@@ -74,13 +78,13 @@ class Attempt:
 
 
 class CellSearcher(Unsaved, Searcher):
-    """Tune asks it for each next trial, and it answers with whatever work the dispatcher can start."""
+    """Answers Tune's request for a next trial with whatever work the dispatcher can start."""
 
     def __init__(self, dispatcher: Dispatcher, capacity: Capacity, say: Callable[[str], None]) -> None:
         super().__init__()
         self.attempts: dict[str, Attempt] = {}
         self._dispatcher, self._capacity, self._say = dispatcher, capacity, say
-        self._retries: list[Attempt] = []  # Yet to be offered.
+        self._retries: list[Attempt] = []  # Those that are yet to be offered.
         self._rests_until = 0.0
         self._workers_to_start = min(capacity.standing_workers, dispatcher.rows_left)
 
@@ -122,7 +126,7 @@ class CellSearcher(Unsaved, Searcher):
 
     @property
     def needs_a_whole_gpu(self) -> bool:
-        """Whether a last try is waiting for one, of which each idle worker holds a part."""
+        """Whether a last try is waiting for a whole GPU, of which each idle worker holds a part."""
         waiting = [*self._retries, *(each for each in self.attempts.values() if each.heard_at is None)]
         return any(each.granted.alone and each.granted.gpu for each in waiting)
 
@@ -146,7 +150,7 @@ class CellSearcher(Unsaved, Searcher):
         no_room = {label for label, granted in granted_by_label.items() if not room[granted]}
         if any(room.values()) and (assignment := self._dispatcher.assign(no_room)):
             return Attempt(assignment, granted_by_label[assignment.label])
-        if self.attempts and self._workers_to_start > 0:  # They import while the first stage trains.
+        if self.attempts and self._workers_to_start > 0:  # Workers import while the first stage trains.
             return Attempt(Assignment(None, DENSE), granted_by_label[DENSE])
         self._rests_until = time.monotonic() + _REST_SECONDS
         return None

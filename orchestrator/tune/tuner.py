@@ -16,7 +16,7 @@ from trainables.task import Task
 from trainables.worker.node_check import NodeRequirements
 from trainables.worker.trainable import RESOURCES, PruningTrainable
 
-_RETRIES = 1  # After a worker's death. Tune counts every pre-emption, so `Attempt.retry` decides on more.
+_RETRIES = 1  # Tune's own, after a worker's death. It counts pre-emptions, so `Attempt` decides on more.
 
 
 def run_tuner(
@@ -28,6 +28,7 @@ def run_tuner(
     requirements: NodeRequirements | None,
     say: Callable[[str], None],
 ) -> None:
+    """Run all of the dispatcher's work as the trials of one Tuner."""
     searcher = CellSearcher(dispatcher, capacity, say)
     scheduler = CellScheduler(
         searcher, capacity, halving, dispatcher.study.search.trial_timeout, session.is_ours, say
@@ -53,13 +54,13 @@ def run_tuner(
         ),
     )
     with environment(
-        TUNE_MAX_PENDING_TRIALS_PG="100000",  # Or Tune starts the actors one by one.
+        TUNE_MAX_PENDING_TRIALS_PG="100000",  # Otherwise Tune starts the actors one by one.
         TUNE_DISABLE_AUTO_CALLBACK_LOGGERS="1",
         TUNE_DISABLE_SIGINT_HANDLER="1",
         TUNE_GLOBAL_CHECKPOINT_S="1000000",
         RAY_CHDIR_TO_TRIAL_DIR="0",  # The user's code may open files by relative paths.
     ):
-        ends_workers = not session.is_ours  # Our own Ray's end is theirs too.
+        ends_workers = not session.is_ours  # The workers of our own Ray end with it.
         try:
             tuner.fit()
         except Finished:

@@ -185,9 +185,7 @@ def export(
     max_keep: Annotated[
         float | None, typer.Option(metavar="K", help="At most this share of the parameters.")
     ] = None,
-    max_size: Annotated[
-        float | None, typer.Option(metavar="S", help="The same, in the study's `size`.")
-    ] = None,
+    max_size: Annotated[float | None, typer.Option(metavar="S", help="At most this share in `size`.")] = None,
     min_accuracy: Annotated[
         float | None, typer.Option(metavar="A", help="The smallest model with this validation accuracy.")
     ] = None,
@@ -196,7 +194,7 @@ def export(
         typer.Option(metavar="S", help="The smallest model with at least this validation score."),
     ] = None,
     max_score: Annotated[
-        float | None, typer.Option(metavar="S", help="The same with at most, where lower is better.")
+        float | None, typer.Option(metavar="S", help="The smallest model with at most this score.")
     ] = None,
     raw: Annotated[
         bool,

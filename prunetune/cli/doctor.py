@@ -25,7 +25,7 @@ _NODES_A_TABLE = 4
 
 
 def examine(console: Console, address: str | None, storage: str | None) -> bool:
-    """Returns whether all is well. Without `storage` it tries the cache, which a study's nodes then share."""
+    """Check each node, and return whether all is well. Without `storage`, the nodes must share the cache."""
     if problem := shadowed_for_workers():
         raise InputError(problem)
     address, censor, started = cluster_address(address), Censor([storage]), time.monotonic()

@@ -20,7 +20,7 @@ KINDS = {"structured": "structured", "mask": "masked"}
 
 
 def show_compact(console: Console, data: "StudyData") -> None:
-    """A row for each method, and a column for each budget."""
+    """Print the leaderboard with a row for each method, and a column for each budget."""
     metric, lines = data.metric, data.contests.to_dict("records")
     if not lines and not data.unpruned:
         return
@@ -49,7 +49,7 @@ def show_compact(console: Console, data: "StudyData") -> None:
 
 
 def show_in_full(console: Console, data: "StudyData") -> None:
-    """A terminal that is too narrow loses whole columns, since a folded number cannot be read."""
+    """Print a line for each winner. A narrow terminal loses whole columns: a folded number cannot be read."""
     metric, lines = data.metric, data.leaderboard.to_dict("records")
     texts = {
         "budget": ["" if math.isnan(line["budget"]) else f"{line['budget']:g}" for line in lines],
@@ -98,7 +98,7 @@ def _test_score(line: dict[str, Any], metric: Metric, with_spread: bool = True) 
 
 
 def show_latencies(console: Console, data: "StudyData") -> None:
-    """Both figures for each recommended model, and a warning for each winner that did not meet its budget."""
+    """Print the planned and measured time of each recommended model, and of each winner in doubt."""
     if not data.timed_winners:
         return
     planned = "by the table" if data.measure == "latency" else f"of the {data.measure}"

@@ -1,4 +1,4 @@
-"""A running study on the terminal: a live view, or a few plain lines when the output is a file or a pipe."""
+"""A study's progress on the terminal: a live view, or a few plain lines for a file or a pipe."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ _LONGEST_SILENCE_SECONDS = 600
 
 @contextmanager
 def show_progress(console: Console, ledger: Ledger, dispatcher: Dispatcher, verbose: bool) -> Iterator[None]:
-    """A failure always gets a line of its own. With `verbose`, so does every trial and stage that ends."""
+    """Show progress in the block. A failure gets a line, and with `verbose` so does all work that ends."""
     view = _View(console, ledger, dispatcher)
     dispatcher.listeners.append(view.print_line if verbose else view.print_failure)
     if not console.is_interactive:
@@ -60,7 +60,7 @@ class _View:
         self._bar_id = self._bar.add_task("")
         self._drawn_at = 0.0
         self._started_at = self._milestone_at = time.monotonic()
-        self._milestone = -1  # So that the first trial to end gets a line.
+        self._milestone = -1  # The first trial to end passes this, and gets a line.
         self._best = {cell: winners(rows) for cell, rows in searches_by_cell(self._rows).items()}
 
     def redraw(self, assignment: Assignment | None = None) -> None:
@@ -87,7 +87,7 @@ class _View:
             self._print_ending(assignment)
 
     def print_milestone(self, assignment: Assignment) -> None:
-        """At the first trial and at each quarter of the study. A long study also shows that it is alive."""
+        """Print a line at the first trial, at each quarter of the study, and after a long silence."""
         if not (assignment.row and assignment.row.finished):
             return
         (done, total), now = self._counts(), time.monotonic()
@@ -130,6 +130,7 @@ def _activity(assignment: Assignment, metric: Metric) -> Text:
 
 
 def standings(study: Study, rows: Sequence[Row], metric: Metric) -> Table:
+    """A table of each method's finished trials, and its best results so far."""
     table = Table(title=f"Best validation {metric.title} so far", title_justify="left", box=box.SIMPLE_HEAD)
     table.add_column("method", overflow="fold")
     table.add_column("done", justify="right")
@@ -155,6 +156,7 @@ def _score(row: Row) -> str:
 
 
 def status_counts(rows: Sequence[Row]) -> str:
+    """How the finished rows have ended, as in "5 trials: 4 complete, 1 failed"."""
     counts = Counter(row.outcome.status for row in rows if row.finished)
     parts = [f"{count} {status.replace('_', ' ')}" for status, count in counts.most_common()]
     return f"{counted(counts.total(), 'trial')}: {', '.join(parts)}" if parts else "no trial has finished"

@@ -16,7 +16,7 @@ from search_spaces.reading.study_file import REPRODUCTIONS, read_study
 def reproduce(
     paper: str, out: Path | None, overrides: Sequence[str], address: str | None, verbose: bool = False
 ) -> list[Results]:
-    """Each study gets a folder in `out`. A second call goes on where the first stopped."""
+    """Run each of the paper's studies in a folder of `out`, and judge them. A second call resumes them."""
     if (paper := spelt_as(paper, REPRODUCTIONS)) not in REPRODUCTIONS:
         raise InputError(unknown("paper", paper, REPRODUCTIONS))
     home = (out or Path("studies", f"reproduce-{paper}")).expanduser()

@@ -25,8 +25,8 @@ _PIPE_WIDTH = 160
 
 
 def console(quiet: bool = False) -> Console:
-    """Names are the user's text, so nothing printed is read as markup."""
-    # Bound to this stdout for good: while a study runs, sys.stdout is the log file.
+    """A console for the terminal. Names are the user's text, so nothing printed is read as markup."""
+    # It stays bound to this stdout: while a study runs, sys.stdout is the log file.
     made = Console(file=sys.stdout, quiet=quiet, markup=False, emoji=False, highlight=False)
     if not made.is_terminal:
         made.width = _PIPE_WIDTH
@@ -41,7 +41,7 @@ def table(title: str, *headings: str, numbers: tuple[str, ...] = ()) -> Table:
 
 
 def show_results(console: Console, snapshot: Snapshot, resume: str | None = None) -> None:
-    """A study's ending, on one screen. `resume` is the command that goes on where the study has run."""
+    """Print a study's ending on one screen. `resume` is the command that goes on with the study."""
     data = study_data(snapshot)
     console.print(status_counts(snapshot.rows))
     leaderboards.show_compact(console, data)
@@ -55,7 +55,7 @@ def show_results(console: Console, snapshot: Snapshot, resume: str | None = None
 
 
 def show_results_in_full(console: Console, snapshot: Snapshot) -> None:
-    """Every winner on a line of its own, and the figures behind each recommendation."""
+    """Print every winner on a line of its own, and the figures behind each recommendation."""
     data = study_data(snapshot)
     console.print(status_counts(snapshot.rows), end="\n\n")
     if len(data.leaderboard):

@@ -22,6 +22,7 @@ def gpu_problems(count: int) -> list[str | None]:
 
 
 def report(count: int) -> None:
+    """Print each GPU's problem as JSON. This is the program of the process that tries them."""
     print(json.dumps([problem_of(index) for index in range(count)]))
 
 
@@ -39,4 +40,5 @@ def problem_of(index: int) -> str | None:
 
 
 def reason_in(error: Exception) -> str:
+    """The first sentence of an error's message."""
     return (str(error).strip().splitlines() or [type(error).__name__])[0].partition(". ")[0].rstrip(".")

@@ -15,7 +15,9 @@ from search_spaces.sections.resources import Resources
 from trainables.runtime.memory import raise_if_out_of_memory
 from trainables.worker.gpu_check import reason_in
 
-_DATA_SHARE = 0.25  # Of a trial's part of the GPU's memory. The model and its activations need the rest.
+_DATA_SHARE = (
+    0.25  # Data may fill this share of a trial's GPU memory. The model and activations need the rest.
+)
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,7 @@ class GrantedResources:
     cpu: float
     gpu: float
     on_gpu: bool
-    alone: bool = False  # For a last try of work that has run out of memory.
+    alone: bool = False  # True for a last try of work that has run out of memory.
 
     @classmethod
     def of(cls, resources: Resources, has_gpus: bool, cores_a_gpu: float = 0) -> "GrantedResources":
@@ -47,7 +49,7 @@ class GrantedResources:
 
 def settle_into(granted: GrantedResources) -> torch.device:
     """Limit this process's threads, and return the device to compute on. Ray has hidden the other GPUs."""
-    threadpool_limits(granted.threads)  # NumPy's too.
+    threadpool_limits(granted.threads)  # This limits NumPy's threads.
     torch.set_num_threads(granted.threads)
     if not granted.on_gpu:
         return torch.device("cpu")
@@ -66,7 +68,7 @@ def settle_into(granted: GrantedResources) -> torch.device:
 
 @contextmanager
 def settled_for_a_while(granted: GrantedResources) -> Iterator[torch.device]:
-    """`settle_into` for the driver, which gets its threads back afterwards."""
+    """Apply `settle_into` for the block only, so that the driver gets its threads back afterwards."""
     threads = torch.get_num_threads()
     try:
         with threadpool_limits(granted.threads):
@@ -84,7 +86,7 @@ def room_for_data(granted: GrantedResources) -> int:
 
 
 def release_gpu_memory() -> None:
-    """torch keeps what it has used, which the other trials on a shared GPU then lack."""
+    """Give back the GPU memory that torch has cached, which other trials on a shared GPU would lack."""
     if torch.cuda.is_initialized():
         gc.collect()  # A failed trial's traceback holds its tensors in a cycle.
         torch.cuda.empty_cache()

@@ -1,4 +1,4 @@
-"""Whether a node can work for a study. It runs there, and loads no torch, so that the answer is quick."""
+"""Whether a node can work for a study. The check runs there, and loads no torch, so that it is quick."""
 
 import hashlib
 import importlib.metadata
@@ -25,13 +25,12 @@ class NodeRequirements:
     """What a node must have to work for a study: the driver's versions, its storage and the user's files."""
 
     versions: dict[str, str]
-    markers: tuple[
-        Location, ...
-    ]  # Files that the driver has written. A node must see them, and write beside.
+    markers: tuple[Location, ...]  # Files that the driver has written. A node must read and write there.
     code: tuple[UserCode, ...]
-    files: tuple[Path, ...]  # Some of those that are streamed.
+    files: tuple[Path, ...]  # A sample of the data's streamed files.
 
     def unmet(self) -> str | None:
+        """What this node lacks, as words that follow its name, or None."""
         here = versions(*self.versions.keys() & {"timm", "transformers"})
         for name, wanted in self.versions.items():
             if here[name] != wanted:
@@ -57,12 +56,15 @@ class NodeRequirements:
 
 
 def inspect_node(requirements: NodeRequirements | None, gcs_port: str) -> tuple[str | None, str, bool]:
-    """`needs` is None for a node that runs no trial."""
+    """The node's problem, its hardware, and whether it sees an autoscaler.
+
+    `requirements` is None for a node that runs no trial.
+    """
     return requirements.unmet() if requirements else None, hardware(), _sees_an_autoscaler(gcs_port)
 
 
 def versions(*more: str) -> dict[str, str]:
-    """A local build such as +cpu is the same version. Our own source is compared too."""
+    """The versions of Python and the libraries, without a build such as +cpu, and a hash of our source."""
 
     def version(name: str) -> str:
         try:
@@ -91,7 +93,7 @@ def hardware() -> str:
 
 
 def _sees_an_autoscaler(gcs_port: str) -> bool:
-    """Ray has no call that tells. KubeRay names each pod's type; `ray up` gives the monitor a config."""
+    """Whether KubeRay has named this pod's type, or `ray up` has set up a monitor. Ray has no such call."""
     if os.environ.get("RAY_NODE_TYPE_NAME"):
         return True
     return any(

@@ -46,8 +46,8 @@ class PruningTrainable(tune.Trainable):
         except WorkError as error:
             return {HALT: str(error), "done": True}
         if done := outcome.status != "running":
-            # Tune would leave this until the worker's next trial. After a CUDA fault it fails, here and
-            # then, when Tune replaces the worker.
+            # Tune would clean up only before the worker's next trial. After a CUDA fault that fails, both
+            # here and then, and Tune replaces the worker.
             with suppress(RuntimeError):
                 self.cleanup()
         return {OUTCOME: outcome, "done": done}
@@ -68,10 +68,10 @@ class PruningTrainable(tune.Trainable):
             yield from perform(config[WORK], self._task)
 
     def _settle(self, granted: GrantedResources) -> Outcome | None:
-        """Returns the failure, if the GPU is too full to begin."""
+        """Take up the granted threads and device. Return a failure if the GPU is too full to begin."""
         if granted == self._granted:
             return None
-        # In place, to free the data on the device: caches that are keyed by the old task keep it alive.
+        # The old task is changed in place to free its data on the device, since caches keep that task alive.
         self._task.data, self._granted = self._given.data, None
         try:
             self._task, self._granted = self._given.on(settle_into(granted), room_for_data(granted)), granted

@@ -1,4 +1,4 @@
-"""Starting and joining Ray. It does not import Tune, which takes a second longer."""
+"""Starting and joining Ray. This module does not import Tune, which takes a second longer."""
 
 import os
 import random
@@ -35,7 +35,7 @@ _PATIENCE_SECONDS = 1800
 
 
 def local_cpus() -> int:
-    """What a Ray would find here, without the seconds that starting one takes."""
+    """The number of CPUs that Ray would find here, without the seconds that starting it takes."""
     return int(get_num_cpus())
 
 
@@ -52,18 +52,18 @@ def local_gpus() -> tuple[str | None, list[str]]:
 
 
 def forget_token() -> None:
-    """Ray caches its authentication token, and each of our starts makes a new one."""
+    """Clear Ray's cached authentication token, since each of our starts makes a new one."""
     AuthenticationTokenLoader.instance().reset_cache()
 
 
 def latest_cluster_address() -> str:
-    """What the address `auto` stands for."""
+    """The HOST:PORT that the address `auto` stands for."""
     with _clusters_allowed(_as_the_environment_says()):
         return str(services.canonicalize_bootstrap_address("auto"))
 
 
 def start_one_node(cpus: int, runtime_env: dict[str, Any] | None, with_fixed_ports: bool = False) -> None:
-    """On loopback.
+    """Start a Ray of one node on loopback.
 
     The raylet dies if its agents take over 15 s to choose their ports, as they do on a busy machine. It does
     not wait for ports that are fixed, but another program may then take one first.

@@ -13,9 +13,9 @@ from ray.tune.experiment import Trial
 
 class _PatientController(TuneController):
     def _maybe_reuse_cached_actor(self, trial: Trial) -> bool:
-        """Tune gives a freed worker to a trial whose own is still starting, and ends that one.
+        """Keep a trial on its own worker while that starts. Tune would end it for a freed one.
 
-        With trials that are shorter than a worker's imports, a second worker would never come up.
+        With trials that are shorter than a worker's imports, a second worker would then never come up.
         """
         own = self._trial_to_actor.get(trial)
         if own and self._actor_manager.is_actor_started(own):
@@ -25,7 +25,7 @@ class _PatientController(TuneController):
 
 class _TolerantManager(RayActorManager):
     def _actor_task_failed(self, tracked_actor_task: Any, exception: Exception) -> None:
-        """Tune knows one error for a worker's death. On any other, it would end the whole run."""
+        """Report each kind of a worker's death as the one that Tune knows. Any other would end the run."""
         if isinstance(exception, OutOfMemoryError | NodeDiedError | WorkerCrashedError):
             exception = RayActorError(error_msg=str(exception))
         super()._actor_task_failed(tracked_actor_task, exception)
@@ -41,12 +41,12 @@ class Controller:
         self._idle_workers = 0
 
     def keep_idle_workers(self, like: Trial, count: int) -> None:
-        """Tune ends a worker that no queued trial wants, and a new one spends seconds on imports."""
+        """Keep up to `count` idle workers. Tune would end them, and a new one spends seconds on imports."""
         self._controller._actor_cache.increase_max(like.placement_group_factory, count - self._idle_workers)
         self._idle_workers = count
 
     def forget_finished(self) -> None:
-        """The ledger has them. Tune would hold each for good, and walk through them all in every turn."""
+        """Drop the finished trials, which the ledger has. Tune would walk through them all in every turn."""
         controller = self._controller
         ended = (controller._stopped_trials | controller._failed_trials) - controller._trial_to_actor.keys()
         if ended:
@@ -55,18 +55,18 @@ class Controller:
                 getattr(controller, name).difference_update(ended)
 
     def end_for_good(self, trial: Trial) -> None:
-        """In the middle of an epoch, which asking it to stop would wait for."""
+        """Kill the trial's worker, with no retry. Asking it to stop would wait for the end of its epoch."""
         trial.max_failures = 0
         if worker := trial.temporary_state.ray_actor:
             ray.kill(worker)
 
     def release_workers(self) -> None:
-        """Tune leaves them running when it is interrupted."""
+        """End all workers, which Tune leaves running when it is interrupted."""
         self._controller._actor_manager.cleanup()
 
 
 def last_error(trial: Trial) -> str:
-    """`trial.get_error` looks in the storage folder, where Tune has not yet copied the file."""
+    """The text of the trial's latest failure. `trial.get_error` looks where Tune has not yet copied it."""
     with suppress(OSError, TypeError):
         return Path(trial.error_file).read_text(errors="replace").rpartition("Failure #")[2]
     return ""
