@@ -13,7 +13,6 @@ from trainables.checkpoint.held_probes import write_held_probes
 from trainables.checkpoint.probes import write_probes
 from trainables.checkpoint.signature import input_names, output_name_for, tensor_types
 from trainables.models.adapting.adoption import outputs_of
-from trainables.models.for_study import content_as_written
 from trainables.runtime.nested import leaf_names
 from trainables.storage.locations import Location
 from trainables.worker.node_check import versions
@@ -25,7 +24,7 @@ def record_start(plan: Plan, ledger: Ledger, folder: StudyFolder) -> None:
         folder.require_no_results("holds no trial")
     for key, digest in task.contents.items():
         stored = ledger.facts.contents.get(key, digest)
-        if stored != digest and not (key == "model" and _was_hashed_as_written(plan, stored)):
+        if stored != digest and not (key == "model" and stored == task.origin.content_as_written()):
             revision = ledger.facts.revision if key == "model" else None
             pinned = f" with --set model.revision={revision}" if revision else ""
             raise InputError(
@@ -68,10 +67,6 @@ def record_start(plan: Plan, ledger: Ledger, folder: StudyFolder) -> None:
         finished=False,
         id=ledger.facts.id or uuid.uuid4().hex,
     )
-
-
-def _was_hashed_as_written(plan: Plan, stored: str) -> bool:
-    return plan.task.origin.code is not None and stored == content_as_written(plan.study, plan.task.data)
 
 
 def record_machines(ledger: Ledger, hardware: dict[str, str], model: ModelSpec) -> None:

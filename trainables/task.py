@@ -18,7 +18,6 @@ from search_spaces.sections.latency import LatencyTable
 from search_spaces.sections.recipe import Recipe
 from search_spaces.study import Study
 from trainables.data.dataset import Dataset
-from trainables.data.shared_samples import check_shared_samples
 from trainables.layers.counting import count_params, counted_pass
 from trainables.layers.finding import masked_layers, tied_layers, weighted_layers
 from trainables.layers.tracing import norms_after, trace
@@ -26,7 +25,6 @@ from trainables.models.adapting.adoption import find_heads, outputs_of
 from trainables.models.adapting.attention_swaps import can_split_attention, split_attention
 from trainables.models.adapting.checks import require_countable, require_prunable, require_training_on_one
 from trainables.models.computation import computation_hash
-from trainables.models.for_study import fit_together
 from trainables.models.loading.hub_config import HubConfig
 from trainables.models.origin import Origin
 from trainables.objectives.base import TaskObjective
@@ -86,9 +84,15 @@ class Task:
                 self.require_trainable(recipe, key)
 
     @classmethod
-    def of_study(cls, study: Study, data: Dataset, cache: Path) -> "Task":
-        data = data.with_notes(*check_shared_samples(data, refuse=not study.data.allow_overlap))
-        task = cls(study.conditions, *fit_together(study, data), cache)
+    def of_study(cls, study: Study, cache: Path, say: Callable[[str], None] = lambda _: None) -> "Task":
+        """Read the study's data, model and objective. `say` is told of slow steps, such as a download."""
+        # The readers of files need libraries that `prune` on tensors does without.
+        from trainables.models.for_study import prepare_study
+
+        given = None
+        if isinstance(cache, Dataset):
+            given, cache, say = cache, say, lambda _: None
+        task = cls(study.conditions, *prepare_study(study, say, given), cache)
         for budget in study.budgets:
             task.data = task.data.with_notes(*task.sizer.embeddings_rule_out(budget))
         if study.storage:

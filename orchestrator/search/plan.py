@@ -15,7 +15,6 @@ from search_spaces.study import Study
 from trainables.latency.runtimes import require_installed
 from trainables.layers.modes import with_autograd
 from trainables.methods.registry import find_method, make_method
-from trainables.models.for_study import load_study_data
 from trainables.outcome import NoResult
 from trainables.storage.folders import cache_folder
 from trainables.task import Task
@@ -53,7 +52,7 @@ class Plan:
 @with_autograd()
 def make_plan(study: Study, say: Callable[[str], None] = lambda _: None) -> Plan:
     require_installed(study.latency)
-    task = Task.of_study(study, load_study_data(study, say), cache_folder())
+    task = Task.of_study(study, cache_folder(), say)
     if study.task in METRICS:  # Stored, the metric that the data has decided holds for good.
         study = study.model_copy(update={"metric": task.objective.metric.name})
     cells = _cells(study, task)

@@ -4,9 +4,10 @@ from orchestrator.ledger.snapshot import Snapshot
 from search_spaces.errors import InputError
 from search_spaces.records.facts import StudyFacts
 from trainables.data.dataset import Dataset
+from trainables.data.sources.loading import load_data
 from trainables.export.raw_inputs import as_the_model_takes
 from trainables.layers.modes import with_autograd
-from trainables.models.for_study import fit_together, load_study_data
+from trainables.models.for_study import prepare_study
 from trainables.objectives.base import TaskObjective
 from trainables.runtime.batches import Inputs
 
@@ -16,9 +17,9 @@ def with_held_inputs(snapshot: Snapshot, example: Inputs) -> StudyFacts:
     study, facts = snapshot.study, snapshot.facts
     if facts.held or facts.reading.keys() & {"text", "image", "columns"}:
         return facts
-    offline = study.model_copy(update={"data": study.data.model_copy(update={"download": False})})
+    offline = study.data.model_copy(update={"download": False})
     try:
-        held = load_study_data(offline).held
+        held = load_data(offline, study.task, trained=study.context.has_weights).held
     except InputError:
         return facts
     is_the_same_data = held and held.values == as_the_model_takes(example).values
@@ -33,7 +34,7 @@ def data_at_hand(snapshot: Snapshot) -> tuple[Dataset, TaskObjective]:
     if str(study.data.factory).startswith("__main__:"):
         remedy = "The program that ran the study gave its data. Call results.export(..., int8=True) there."
     try:
-        _, data, objective = fit_together(study, load_study_data(study))
+        _, data, objective = prepare_study(study)
     except InputError as error:
         raise _not_at_hand(
             f"it cannot be read as the study read it ({str(error).rstrip('.')})", remedy

@@ -17,7 +17,6 @@ from trainables.checkpoint.probes import write_probes
 from trainables.checkpoint.signature import input_names
 from trainables.data.sources.loading import load_data
 from trainables.layers.modes import evaluating
-from trainables.models.for_study import load_study_data
 from trainables.objectives.classification import Classification
 from trainables.runtime.batches import moved_to
 from trainables.storage.folders import cache_folder
@@ -64,13 +63,11 @@ def digits():
 
 
 def make_task(cache=None, **changes):
-    return Task.of_study(read_study(small_study(**changes)), digits(), cache or cache_folder())
+    return Task.of_study(read_study(small_study(**changes)), cache or cache_folder())
 
 
 def task_from(file=None, **changes):
-    """With the study's own data."""
-    study = read_study(file or small_study(**changes))
-    return Task.of_study(study, load_study_data(study), cache_folder())
+    return Task.of_study(read_study(file or small_study(**changes)), cache_folder())
 
 
 def own_task_code(name, **arguments):

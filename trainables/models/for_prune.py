@@ -1,6 +1,5 @@
 """Fitting the model, data and task that are handed to `prunetune.prune`. The model stays as it is."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,14 +8,14 @@ import torch
 from torch import nn
 
 from search_spaces.errors import InputError, counted
+from search_spaces.sections.data import DataSpec
 from search_spaces.sections.metrics import CLASSIFICATION, REGRESSION
 from search_spaces.sections.prune_arguments import PruneArguments
 from trainables.data.dataset import Dataset
-from trainables.data.sources.loading import NO_PREPROCESSING, load_data
 from trainables.data.sources.torch.prune_data import read_given
 from trainables.data.splitting import numbered_targets
 from trainables.models.adapting.adoption import output_width
-from trainables.models.adapting.inputs import first_form_that_works, normalized_for
+from trainables.models.adapting.inputs import first_form_that_works
 from trainables.models.adapting.labels import (
     matched_by_name,
     names_outputs,
@@ -24,7 +23,7 @@ from trainables.models.adapting.labels import (
     with_a_target_for_each,
 )
 from trainables.models.adapting.outputs import fit_objective
-from trainables.models.loading.hub import HubModel
+from trainables.models.loading.weights import ChannelValues
 from trainables.objectives.base import TaskObjective
 from trainables.objectives.user_objective import OwnObjective
 from trainables.runtime.seeds import seeded_generator
@@ -37,15 +36,16 @@ _FEWEST_HELD_OUT = 10
 def fit_to_model(
     model: nn.Module, arguments: PruneArguments, given: Any, own: OwnObjective | None, validates: bool = False
 ) -> tuple[Dataset, TaskObjective]:
-    """`validates` is whether the score after an epoch decides anything."""
-    task, spec = arguments.task or "", arguments.data
-    hub = HubModel.behind(model, spec) if spec else None
-    with blamed_on("data"):
-        models_own = hub.preprocessing(spec) if hub and spec else NO_PREPROCESSING
-        data = load_data(spec, task, trained=True, models_own=models_own) if spec else read_given(given, task)
-    if hub and task == CLASSIFICATION:
-        data = matched_by_name(data, hub.config.labels, must=False)
-    if not spec:
+    """The data as the model wants it, and the objective for both.
+
+    `validates` says whether the score after an epoch decides anything, so that samples must be held out.
+    """
+    task, spec, published = arguments.task or "", arguments.data, None
+    if spec:
+        data, published = _read_as_a_study(model, spec, task)
+    else:
+        with blamed_on("data"):
+            data = read_given(given, task)
         data = _with_validation(data, validates)
     _, data = first_form_that_works(data, lambda _: model)
     if task == CLASSIFICATION:
@@ -53,12 +53,23 @@ def fit_to_model(
         data = _with_named_classes(data, outputs) if spec else _with_numbered_classes(data, outputs)
     elif task == REGRESSION:
         data = _with_columns(data, output_width(model, data.example()))
+    return fit_objective(model, data, own or task, spec=spec, published=published)
 
-    def normalise(objectives: Sequence[TaskObjective], data: Dataset) -> Dataset:
-        published = hub.normalization() if hub else None
-        return normalized_for(model, objectives, published, data, spec) if spec else data
 
-    return fit_objective(model, data, own or task, None, True, normalise)
+def _read_as_a_study(model: nn.Module, spec: DataSpec, task: str) -> tuple[Dataset, ChannelValues | None]:
+    """The data that `spec` names, and the normalisation that is published with a Hugging Face model."""
+    # The readers of files need libraries that `prune` on tensors does without.
+    from trainables.data.sources.loading import load_data
+    from trainables.models.loading.hub import HubModel
+
+    hub = HubModel.behind(model, spec)
+    with blamed_on("data"):
+        if hub is None:
+            return load_data(spec, task, trained=True), None
+        data = load_data(spec, task, trained=True, models_own=hub.preprocessing(spec))
+    if task == CLASSIFICATION:
+        data = matched_by_name(data, hub.config.labels, must=False)
+    return data, hub.normalization()
 
 
 def _with_validation(data: Dataset, held_out: bool) -> Dataset:

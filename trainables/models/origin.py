@@ -2,13 +2,17 @@
 
 import hashlib
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 import torch
 from torch import nn
 
 from trainables.layers.copying import load_into
-from trainables.models.loading.weights import Weights
+from trainables.layers.finding import weighted_layers
+from trainables.models.architecture import Architecture
+from trainables.models.loading.weights import Weights, match_weights
+from trainables.models.loading.weights_file import read_tensors
 from trainables.runtime.seeds import seeded_everywhere
 from trainables.runtime.user_code import UserCode
 
@@ -28,6 +32,19 @@ class Origin:
         if self.weights:
             load_into(model, self.weights)
         return model
+
+    def content_as_written(self) -> str:
+        """`content` as format 1 stored it: the hash of a factory's model with its computed weights intact."""
+        if self.code is None or not isinstance(self.build, Architecture):
+            return self.content
+        written = Origin(replace(self.build, plain_weights=False), code=self.code)
+        if file := self.build.spec.weights:
+            stored, model = read_tensors(Path(file)), written.model(0)
+            weights = match_weights(stored, model, [*weighted_layers(model)], self.build.as_written).weights
+        else:
+            weights = own_weights(written)
+        written = replace(written, weights=weights)
+        return content_hash(written, written.model(0))
 
 
 def own_weights(origin: Origin) -> Weights:

@@ -19,7 +19,6 @@ from trainables.checkpoint.model_file import load_model, stored_probes
 from trainables.checkpoint.probes import write_probes
 from trainables.checkpoint.signature import ONE_INPUT
 from trainables.export.writing import require_runtime, write_checked
-from trainables.models.for_study import load_study_data
 from trainables.runtime.batches import moved_to
 from trainables.storage.buckets import briefly
 from trainables.storage.locations import Location
@@ -92,7 +91,7 @@ class Checkup:
     @cached_property
     def _task(self) -> Task:
         device, study = settle_into(self._granted), read_study(_STUDY)
-        task = Task.of_study(study, load_study_data(study), self._scratch)
+        task = Task.of_study(study, self._scratch)
         write_probes(Location(self._scratch / PROBES), moved_to(task.data.probes(), "cpu"), ONE_INPUT)
         return task.on(device, room_for_data(self._granted))
 

@@ -17,7 +17,7 @@ from trainables.data.normalization import has_pixels, normalized, with_values
 from trainables.data.splitting import stacked_into_one
 from trainables.data.tokens import Tokens
 from trainables.models.adapting.adoption import outputs_of
-from trainables.models.loading.zoo import ChannelValues
+from trainables.models.loading.weights import ChannelValues
 from trainables.objectives.base import TaskObjective
 from trainables.outcome import Diverged
 from trainables.runtime.batches import are_close
@@ -98,13 +98,13 @@ def normalized_for(
     objectives: Sequence[TaskObjective],
     published: ChannelValues | None,
     data: Dataset,
-    spec: DataSpec,
+    spec: DataSpec | None,
 ) -> Dataset:
     """`normalize: auto` for trained weights.
 
     `objectives` are the ways in which the outputs may be meant. There are none while they mean nothing yet.
     """
-    if spec.normalize != "auto" or spec.mean or data.train.tokens or data.has_several_inputs:
+    if not spec or spec.normalize != "auto" or spec.mean or data.train.tokens or data.has_several_inputs:
         return data
     if spec.factory and not has_pixels(data):
         return data

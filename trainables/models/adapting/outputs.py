@@ -1,18 +1,19 @@
 """What a model's outputs mean, and so which objective it is trained and judged by."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
 
 from search_spaces.errors import InputError
+from search_spaces.sections.data import DataSpec
 from search_spaces.sections.metrics import CLASSIFICATION, METRICS, REGRESSION
 from trainables.data.balance import suitable_metric
 from trainables.data.dataset import Dataset
 from trainables.models.adapting.adoption import find_heads, head_outputs, outputs_of
-from trainables.models.adapting.inputs import training_merit
+from trainables.models.adapting.inputs import normalized_for, training_merit
 from trainables.models.adapting.labels import labelled_by
+from trainables.models.loading.weights import ChannelValues
 from trainables.objectives.base import TaskObjective
 from trainables.objectives.classification import Classification, OutputForm
 from trainables.objectives.regression import Regression
@@ -20,7 +21,7 @@ from trainables.objectives.user_objective import OwnObjective
 from trainables.runtime.batches import Inputs
 
 
-def classification_for(
+def _classification_for(
     model: nn.Module, data: Dataset, metric: str | None
 ) -> tuple[Classification, list[str]]:
     """Also what the user should be told. Without a `metric`, the classes' sizes decide."""
@@ -42,7 +43,7 @@ def classification_for(
     return Classification(ranking, data.class_names, form), notes
 
 
-def regressions_for(model: nn.Module, data: Dataset, metric: str | None, trained: bool) -> list[Regression]:
+def _regressions_for(model: nn.Module, data: Dataset, metric: str | None, trained: bool) -> list[Regression]:
     """Each way in which the outputs may be meant. Of trained weights, only their error can tell."""
     standardised = Regression.of(METRICS[REGRESSION][metric] if metric else None, data)
     in_own_units = replace(standardised, standardised=False)
@@ -61,44 +62,48 @@ def _outputs_and_last_layers(model: nn.Module, example: Inputs) -> tuple[Tensor,
     return outputs, raw.reshape(outputs.shape) if raw is not None and raw.numel() == outputs.numel() else None
 
 
-def best_reading(
+def fit_objective(
+    model: nn.Module,
+    data: Dataset,
+    task: str | OwnObjective,
+    *,
+    metric: str | None = None,
+    trained: bool = True,
+    resized: bool = False,
+    spec: DataSpec | None = None,
+    published: ChannelValues | None = None,
+) -> tuple[Dataset, TaskObjective]:
+    """The objective for the model's outputs, and the data with every target and in the scale that suits it.
+
+    `trained` says whether the last layer is trained, and `resized` whether a layer was drawn anew, so that
+    the outputs mean nothing yet. `spec` and `published` are those of `normalized_for`.
+    """
+    if not data.unlabelled:
+        data, candidates = _candidates(model, data, task, metric, trained)
+        data = normalized_for(model, [] if resized else candidates, published, data, spec)
+        return _best_reading(model, candidates, data)
+    if isinstance(task, OwnObjective):
+        raise InputError("data: your objective needs targets. Give each sample as (inputs, targets).")
+    data = normalized_for(model, [], published, data, spec)
+    data = labelled_by(
+        model, data, None if task == REGRESSION else _classification_for(model, data, metric)[0]
+    )
+    data, (objective, *_) = _candidates(model, data, task, metric, trained=True)
+    if task == REGRESSION and "train" in data.unlabelled:
+        objective = replace(objective, starts_at_the_minimum=True)  # type: ignore[type-var]
+    return data, objective
+
+
+def _best_reading(
     model: nn.Module, candidates: list[TaskObjective], data: Dataset
 ) -> tuple[Dataset, TaskObjective]:
-    """Of the ways in which a trained model's outputs may be meant, the one that fits the training data."""
+    """Choose, of the ways in which a trained model's outputs may be meant, the one that fits the data."""
     if len(candidates) == 1:
         return data, candidates[0]
     objective = max(candidates, key=lambda each: training_merit(model, each, data))
     if objective.output_scale:
         note = "The weights fit standardised targets better than the targets as they are, and are read so."
         data = data.with_notes(note)
-    return data, objective
-
-
-# Gets the ways in which the outputs may be meant, and gives the data in the scale that suits them.
-Normalise = Callable[[Sequence[TaskObjective], Dataset], Dataset]
-
-
-def fit_objective(
-    model: nn.Module,
-    data: Dataset,
-    task: str | OwnObjective,
-    metric: str | None,
-    trained: bool,
-    normalise: Normalise,
-) -> tuple[Dataset, TaskObjective]:
-    """`trained` says whether the model's last layer is."""
-    if not data.unlabelled:
-        data, candidates = _candidates(model, data, task, metric, trained)
-        return best_reading(model, candidates, normalise(candidates, data))
-    if isinstance(task, OwnObjective):
-        raise InputError("data: your objective needs targets. Give each sample as (inputs, targets).")
-    data = normalise([], data)
-    data = labelled_by(
-        model, data, None if task == REGRESSION else classification_for(model, data, metric)[0]
-    )
-    data, (objective, *_) = _candidates(model, data, task, metric, trained=True)
-    if task == REGRESSION and "train" in data.unlabelled:
-        objective = replace(objective, starts_at_the_minimum=True)  # type: ignore[type-var]
     return data, objective
 
 
@@ -109,9 +114,9 @@ def _candidates(
         task.require_fit(model, data)
         return data, [task]
     if task == REGRESSION:
-        regressions = regressions_for(model, data, metric, trained)
+        regressions = _regressions_for(model, data, metric, trained)
         regressions[0].require_fit(data)
         return data.with_notes(*regressions[0].notes), [*regressions]
-    classification, notes = classification_for(model, data, metric)
+    classification, notes = _classification_for(model, data, metric)
     classification.require_fit(data)
     return data.with_notes(*notes), [classification]

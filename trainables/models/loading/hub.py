@@ -19,8 +19,7 @@ from trainables.data.sources.images.framing import ProcessorFraming
 from trainables.data.sources.loading import Preprocessing
 from trainables.data.sources.text.tokenizing import Tokenizer
 from trainables.models.loading.hub_config import HubConfig
-from trainables.models.loading.weights import Weights
-from trainables.models.loading.zoo import ChannelValues
+from trainables.models.loading.weights import ChannelValues, Trained
 from trainables.runtime.seeds import seeded
 
 _USUAL_LENGTH = 512
@@ -72,7 +71,7 @@ class HubModel:
         )
         return mean, std
 
-    def weights(self) -> tuple[Weights, list[str]]:
+    def weights(self) -> Trained:
         """Also the layers that the checkpoint lacks, as one that was never fine-tuned lacks a classifier."""
         with _reading(self.place, "its weights"), seeded(0, "missing weights"):
             model, report = self.config.auto_class.from_pretrained(
@@ -98,7 +97,7 @@ class HubModel:
                 f"model: the weights of {self.place} lack {first_few(lacking, _MOST_NAMED)}. Check that they "
                 "belong to its config.json."
             )
-        return model.state_dict(), missing
+        return Trained(model.state_dict(), self.normalization(), missing)
 
     def _tokenizer(self, max_length: int | None) -> Tokenizer:
         with _reading(self.place, "its tokenizer"):

@@ -13,12 +13,22 @@ from trainables.models.adapting.computed_weights import computed_from, plain_nam
 from trainables.models.loading.weights_file import KEY
 
 Weights = dict[str, Tensor]
+ChannelValues = tuple[tuple[float, ...], tuple[float, ...]]  # Each channel's mean, and its deviation.
 
 # Where a file holds several sets of weights, the first of these names is the model itself.
 _NESTINGS = ("state_dict", "model", "model_state_dict", "model_state", "net", "network", "module", "weights")
 # DataParallel, torch.compile, activation checkpoints and FSDP put these into the names of what they wrap.
 _WRAPPERS = {"module", "_orig_mod", "_checkpoint_wrapped_module", "_fsdp_wrapped_module"}
 _MOST_NAMED = 5
+
+
+@dataclass(frozen=True)
+class Trained:
+    """Trained weights under the names that their file or their publisher gives them."""
+
+    tensors: Weights
+    normalization: ChannelValues | None = None  # What they were trained with, if that is published.
+    lacking: Sequence[str] = ()  # The layers that a Hugging Face checkpoint has no weights for.
 
 
 @dataclass(frozen=True)

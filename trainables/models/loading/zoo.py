@@ -2,25 +2,15 @@
 
 import importlib.util
 import pickle
-from dataclasses import dataclass
 from typing import Any
 
-from torch import Tensor, nn
+from torch import nn
 
 from search_spaces.errors import InputError, unknown
 from search_spaces.sections.model import TIMM, TORCHVISION, ZooSpec
+from trainables.models.loading.weights import Trained
 from trainables.runtime.user_code import blamed_on
 from trainables.storage.downloads import DOWNLOAD_ERRORS, impatient
-
-ChannelValues = tuple[tuple[float, ...], tuple[float, ...]]  # The mean and the deviation.
-
-
-@dataclass(frozen=True)
-class Pretrained:
-    """A published network's weights, and the normalisation that they were trained with."""
-
-    weights: dict[str, Tensor]
-    normalization: ChannelValues
 
 
 def build_torchvision(spec: ZooSpec, input_shape: tuple[int, ...], classes: int) -> nn.Module:
@@ -55,7 +45,7 @@ def build_timm(spec: ZooSpec, input_shape: tuple[int, ...], classes: int) -> nn.
         return _create_timm(spec, input_shape, num_classes=classes)
 
 
-def pretrained(spec: ZooSpec, input_shape: tuple[int, ...]) -> Pretrained:
+def pretrained(spec: ZooSpec, input_shape: tuple[int, ...]) -> Trained:
     """With the classifier that they were published with."""
     if spec.name.startswith(TIMM):
         try:
@@ -66,7 +56,7 @@ def pretrained(spec: ZooSpec, input_shape: tuple[int, ...]) -> Pretrained:
             raise _unobtainable(
                 spec, error, "Check the name and the network, or give model.weights."
             ) from None
-        return Pretrained(model.state_dict(), (model.pretrained_cfg["mean"], model.pretrained_cfg["std"]))
+        return Trained(model.state_dict(), (model.pretrained_cfg["mean"], model.pretrained_cfg["std"]))
 
     from torchvision import models
 
@@ -81,7 +71,7 @@ def pretrained(spec: ZooSpec, input_shape: tuple[int, ...]) -> Pretrained:
     if name.startswith("densenet"):  # Its files use older names, which only torchvision can translate.
         weights = models.get_model(name, weights=source).state_dict()
     weights = {key: value for key, value in weights.items() if not key.lower().startswith("aux")}
-    return Pretrained(weights, (source.transforms().mean, source.transforms().std))
+    return Trained(weights, (source.transforms().mean, source.transforms().std))
 
 
 def _create_timm(spec: ZooSpec, input_shape: tuple[int, ...], **arguments: Any) -> Any:

@@ -12,7 +12,6 @@ from search_spaces.reading.study_file import read_study
 from search_spaces.sections.model import MODELS, ModelSpec, read_model
 from tests.support.helpers import FIVE, accuracy, load_model, make_task, run_trial, small_study
 from tests.support.paper_data import write_classes
-from trainables.data.sources.loading import load_data
 from trainables.layers.counting import count_params
 from trainables.methods.registry import METHODS
 from trainables.models.builtin.catalogue import BUILDERS, build_model
@@ -74,7 +73,7 @@ def task_for(name):
     study = read_study(
         small_study(model=name, data={"path": folder}, train=train, diagnostics=name != "alexnet")
     )
-    return Task.of_study(study, load_data(study.data, study.task), cache_folder())
+    return Task.of_study(study, cache_folder())
 
 
 def marks_for(name, method):
@@ -138,4 +137,4 @@ def test_pretrained_weights_fill_every_layer_that_keeps_its_shape(tmp_path, monk
 def test_what_does_not_go_together_is_refused(changes, words, tmp_path):
     with pytest.raises(InputError, match=words):
         study = read_study(small_study(**changes))
-        Task.of_study(study, load_data(study.data, study.task), tmp_path)
+        Task.of_study(study, tmp_path)

@@ -36,12 +36,12 @@ from trainables.checkpoint.model_file import load_for_the_user
 
 COMMIT = "0123456789abcdef" * 2 + "01234567"
 READ_FROM_THE_HUB = """
-from search_spaces.study_file import read_study
-from trainables.models.hub import HubModel
+from search_spaces.reading.study_file import read_study
+from trainables.models.loading.hub import HubModel
 
 study = read_study({"model": "hf/someone/tiny", "data": {"path": "a.csv", "text": "text", "target": "label"}})
 model = HubModel.open(study.model, reads_text=True)
-assert model.preprocessing(study.data).tokenizer and model.weights()[0]
+assert model.preprocessing(study.data).tokenizer and model.weights().tensors
 """
 
 
