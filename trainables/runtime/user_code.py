@@ -2,6 +2,7 @@
 
 import hashlib
 import importlib
+import importlib.abc
 import modulefinder
 import operator
 import sys
@@ -9,6 +10,7 @@ import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
+from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -18,6 +20,7 @@ from trainables import user_modules
 from trainables.storage.folders import replacing
 
 _OUR_PACKAGES = ("prunetune", "orchestrator", "trainables", "search_spaces", "analysis")
+_HOME = Path(__file__).parents[2]
 
 
 @dataclass(frozen=True)
@@ -62,7 +65,8 @@ class UserCode:
 
     def load(self, copies: Path | None = None) -> Any:
         if (identity := (self.module, self.digest)) not in _imported:
-            _import_prunetune()
+            if _OURS_FIRST not in sys.meta_path:
+                sys.meta_path.insert(0, _OURS_FIRST)
             imports = _Imports(self.locate(copies), self.files)
             with blamed_on(self.key), imports.active():
                 _imported[identity] = self._import(imports.root), imports
@@ -96,14 +100,11 @@ class UserCode:
                     return root
         raise InputError(
             f"{self.key}: {Path(self.root, self.files[0])} is missing or has changed, "
-            f"and no copy of it is at "
-            "hand. Restore it."
+            "and no copy of it is at hand. Restore it."
         )
 
     def _import(self, root: Path | None) -> ModuleType:
-        if root is None:
-            return importlib.import_module(self.module)
-        if "/" in self.files[0]:
+        if root is None or "/" in self.files[0]:
             return importlib.import_module(self.module)
         # Under a name of its own, since a file may well be called random.py.
         own_name = f"{self.copy_name}_{self.module.replace('.', '_')}"
@@ -174,13 +175,18 @@ def blamed_on(key: str, doing: str = "") -> Iterator[None]:
         raise InputError(f"{key}: {doing}{type(error).__name__}: {reason}{place}.") from None
 
 
-def _import_prunetune() -> None:
-    """Before the user's code does, or a folder of that name beside their file would be taken for it."""
-    sys.path.insert(0, ours := str(Path(__file__).parents[2]))
-    try:
-        importlib.import_module("prunetune")
-    finally:
-        sys.path.remove(ours)
+class _OurPackages(importlib.abc.MetaPathFinder):
+    """Finds our packages where this one lies, even if a file or folder beside the user's code has the name.
+
+    `analysis` is left to the user, whose own module may well be called that.
+    """
+
+    def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
+        is_ours = name in _OUR_PACKAGES and name != "analysis"
+        return PathFinder.find_spec(name, [str(_HOME)]) if is_ours else None
+
+
+_OURS_FIRST = _OurPackages()
 
 
 def _root_and_file(where: Path) -> tuple[Path, Path]:
@@ -224,8 +230,7 @@ def _is_users(module: ModuleType | None) -> bool:
 
 def _is_own_file(file: str) -> bool:
     """Not Python's, an installed library's, or ours."""
-    ours = Path(__file__).parents[2]
-    elsewhere = [Path(importlib.__file__).parents[1], *(ours / name for name in _OUR_PACKAGES)]
+    elsewhere = [Path(importlib.__file__).parents[1], *(_HOME / name for name in _OUR_PACKAGES)]
     path = Path(file)
     installed = {"site-packages", "dist-packages"} & set(path.parts)
     return file[0] != "<" and not installed and not any(path.is_relative_to(place) for place in elsewhere)

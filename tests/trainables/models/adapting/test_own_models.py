@@ -224,6 +224,21 @@ def test_editing_the_file_or_what_it_imports_makes_the_stages_miss(reference, ne
     assert [type(task.initial_model(0)[2]) for task in (first, other)] == [nn.ReLU, nn.Tanh]
 
 
+@pytest.mark.parametrize("namesake", ["prunetune.py", "prunetune/notes.txt"])
+def test_a_users_file_imports_prunetune_beside_its_namesakes(namesake, tmp_path):
+    for name in (namesake, "orchestrator.py", "analysis.py"):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text("MINE = 7")
+    (tmp_path / "net.py").write_text(
+        "import analysis, prunetune\nfound = analysis.MINE, prunetune.InputError"
+    )
+    as_in_a_worker = (
+        "import sys; from trainables.runtime.user_code import InputError, UserCode\n"
+        "assert UserCode.find(sys.argv[1], 'model').load() == (7, InputError)"
+    )
+    subprocess.run([sys.executable, "-c", as_in_a_worker, f"{tmp_path}/net.py:found"], check=True)
+
+
 def test_a_factory_in_an_installed_module_takes_args():
     task = task_from(
         model={"factory": "torchvision.ops:MLP", "args": {"in_channels": 2, "hidden_channels": [8, 2]}},
