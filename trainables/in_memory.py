@@ -55,14 +55,18 @@ def prune_in_memory(
     own = None
     if arguments.task not in METRICS:
         own = OwnObjective(UserCode.find(arguments.task, "task") if arguments.task else task)
-    dense = adopt(model, "model", all_outputs=own is not None)
-    notes, frozen = describe_plain(make_plain(dense)), is_frozen(dense)
-    require_finite(dense.requires_grad_() if frozen else dense, "model")
-    _swap_classes(dense, nn.SyncBatchNorm, _LocalBatchNorm)
     may_go_back = settings.refits_with(dict(settings)) and arguments.conditions.finetune.epochs > 0
+    dense = adopt(model, "model", all_outputs=own is not None)
+    frozen, notes = is_frozen(dense), _make_ready(dense)
+    require_finite(dense, "model")
+    tensors = _tensor_names(dense)
     dataset, objective = fit_to_model(dense, arguments, data, own, validates=may_go_back)
+    # Each dense model is a copy of the user's own, unless its first call has drawn weights, as lazy layers do.
+    is_unchanged = _tensor_names(dense) == tensors
+    origin = Origin(partial(_ready_copy, model, own is not None) if is_unchanged else partial(copied, dense))
+    del dense
     with tempfile.TemporaryDirectory(prefix="prunetune-") as cache:
-        shared = Task(arguments.conditions, Origin(partial(copied, dense)), dataset, objective, Path(cache))
+        shared = Task(arguments.conditions, origin, dataset, objective, Path(cache))
 
         def cut(task: Task) -> tuple[Pruned, Outcome]:
             return _trial(kind(settings, task, arguments.seed, budget), label)
@@ -75,6 +79,23 @@ def prune_in_memory(
     _swap_classes(small, _LocalBatchNorm, nn.SyncBatchNorm)
     release(small.requires_grad_(False) if frozen else small)
     return small.to(original.device, original.dtype).train(model.training)
+
+
+def _ready_copy(model: nn.Module, all_outputs: bool) -> nn.Module:
+    _make_ready(dense := adopt(model, "model", all_outputs))
+    return dense
+
+
+def _make_ready(dense: nn.Module) -> list[str]:
+    """Change an adopted model so that it can be pruned and trained here. Returns the notes for the user."""
+    notes = describe_plain(make_plain(dense))
+    _swap_classes(dense.requires_grad_() if is_frozen(dense) else dense, nn.SyncBatchNorm, _LocalBatchNorm)
+    return notes
+
+
+def _tensor_names(model: nn.Module) -> list[str]:
+    """The names of the model's tensors, without those that a lazy layer has yet to make."""
+    return [name for name, each in model.state_dict(keep_vars=True).items() if not nn.parameter.is_lazy(each)]
 
 
 class _LocalBatchNorm(nn.SyncBatchNorm):

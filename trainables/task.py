@@ -4,7 +4,7 @@ import copy
 import hashlib
 import json
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -22,7 +22,7 @@ from trainables.layers.counting import count_params, counted_pass
 from trainables.layers.finding import masked_layers, tied_layers, weighted_layers
 from trainables.layers.tracing import norms_after, trace
 from trainables.models.adapting.adoption import find_heads, outputs_of
-from trainables.models.adapting.attention_swaps import can_split_attention, split_attention
+from trainables.models.adapting.attention_swaps import packed_layers, split_attention, survives_splitting
 from trainables.models.adapting.checks import require_countable, require_prunable, require_training_on_one
 from trainables.models.computation import computation_hash
 from trainables.models.loading.hub_config import HubConfig
@@ -58,15 +58,25 @@ class Task:
         if conditions.train.augments or conditions.finetune.augments:
             _require_plain_images(data)
         dense, example = origin.model(seed=0), data.example()
+        # Whether the initial model has trained weights, which a factory may have loaded itself.
+        self.starts_trained = conditions.has_weights or any(
+            f"{name}.weight" in origin.weights for name in weighted_layers(dense)
+        )
         self._build: Callable[[int], nn.Module] = origin.model
-        if can_split_attention(dense, example):
-            dense, self._build = split_attention(dense), partial(_with_split_attention, origin)
+        if packed_layers(dense):
+            if survives_splitting(dense, example):
+                self._build = partial(_with_split_attention, origin)
+            else:
+                dense = origin.model(seed=0)
         counted = counted_pass(dense, example)
         self._count_notes = require_countable(counted, conditions.size)
         require_prunable(dense, example)
         self.ignored = layers_within(dense, conditions.ignore)
         self.frozen = {name for name, parameter in dense.named_parameters() if not parameter.requires_grad}
         self.dense_params, self.dense_macs = count_params(dense), counted.macs
+        # Bytes of output for one sample, which decide whether a teacher's outputs are cached.
+        output_bytes = sum(each.nbytes for each in leaves(outputs_of(dense, example)))
+        self.output_bytes = output_bytes // sample_count(example)
         self.structure = Structure(
             partial(self._build, 0),
             example,
@@ -112,22 +122,9 @@ class Task:
         """Of a study's Hugging Face model."""
         return getattr(self.origin.build, "hub", None)
 
-    @cached_property
-    def starts_trained(self) -> bool:
-        """Whether the initial model has trained weights, which a factory may have loaded itself."""
-        layers = weighted_layers(self.origin.model(seed=0))
-        return self.conditions.has_weights or any(f"{name}.weight" in self.origin.weights for name in layers)
-
     @property
     def groups(self) -> list[Group]:
         return self.structure.groups
-
-    @cached_property
-    def output_bytes(self) -> int:
-        """Of one sample. Only a study with a teacher asks."""
-        example = self.data.example()
-        outputs = leaves(outputs_of(self.initial_model(seed=0), example))
-        return sum(each.nbytes for each in outputs) // sample_count(example)
 
     def require_trainable(self, recipe: Recipe, key: str) -> None:
         if recipe.batch_size == 1:

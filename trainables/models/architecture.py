@@ -9,7 +9,7 @@ from torch import nn
 
 from search_spaces.sections.model import FactorySpec, ModelSpec, read_model
 from trainables.layers.modes import evaluating
-from trainables.models.adapting.adoption import UNFROZEN, adopt, is_frozen, resize_head
+from trainables.models.adapting.adoption import UNFROZEN, adopt, adopt_in_place, is_frozen, resize_head
 from trainables.models.adapting.computed_weights import describe_plain, make_plain, settle_spectral_norms
 from trainables.models.builtin.catalogue import build_model
 from trainables.models.loading.hub_config import HubConfig
@@ -46,7 +46,7 @@ class Architecture:
     def as_written(self) -> nn.Module:
         """Before anything in it is changed."""
         if self.hub:
-            return adopt(self.hub.build(self.outputs), "model", self.all_outputs)
+            return adopt_in_place(self.hub.build(self.outputs), self.all_outputs)
         if self.code is None or not isinstance(self.spec, FactorySpec):
             return build_model(self.spec, self.input_shape, self.outputs)
         model = adopt(

@@ -28,8 +28,12 @@ def adopt(model: Any, key: str, all_outputs: bool = False) -> nn.Module:
     while isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel) or is_compiled(model):
         model = next(model.children())
     with blamed_on(key, "the model cannot be copied. "):
-        model = copied(model).float().cpu()
-    model.zero_grad()
+        return adopt_in_place(copied(model), all_outputs)
+
+
+def adopt_in_place(model: nn.Module, all_outputs: bool) -> nn.Module:
+    """Do what `adopt` does, with no copy, to a model that nothing else refers to."""
+    model.float().cpu().zero_grad()
     if not [*model.children()]:  # A layer needs a name.
         model = nn.Sequential(model)
     release(model)

@@ -16,7 +16,7 @@ _NESTING = "used_nested_tensor"
 
 def split_attention(model: nn.Module) -> nn.Module:
     """In place."""
-    for path, layer in _packed_layers(model).items():
+    for path, layer in packed_layers(model).items():
         model.set_submodule(path, SplitAttention(layer))
     for encoder in model.modules():
         # Its nested tensors need the packed weights.
@@ -26,18 +26,21 @@ def split_attention(model: nn.Module) -> nn.Module:
 
 
 @torch.no_grad()
-def can_split_attention(model: nn.Module, example: Inputs) -> bool:
-    """Whether it has some, and then works as before. Its code may read the packed weights, or hook them."""
+def survives_splitting(model: nn.Module, example: Inputs) -> bool:
+    """Split the model's attention in place, and say whether it still gives the same outputs.
 
-    def outputs(of: nn.Module) -> Outputs:
-        with evaluating(of), plain_attention(), seeded_everywhere(0):
-            return forward(of, example)
+    It may not, if its own code reads the packed weights or hooks them.
+    """
 
-    if not _packed_layers(model):
-        return False
+    def outputs() -> Outputs:
+        with evaluating(model), plain_attention(), seeded_everywhere(0):
+            return forward(model, example)
+
     try:
-        return are_close(outputs(split_attention(copied(model))), outputs(model))
-    except Exception:  # Whatever the model's own code makes of it.
+        before = outputs()
+        split_attention(model)
+        return are_close(outputs(), before)
+    except Exception:  # The model's own code may raise anything.
         return False
 
 
@@ -56,7 +59,7 @@ def with_packed_attention(model: nn.Module) -> nn.Module:
     return model
 
 
-def _packed_layers(model: nn.Module) -> dict[str, nn.MultiheadAttention]:
+def packed_layers(model: nn.Module) -> dict[str, nn.MultiheadAttention]:
     """Not a subclass, which may compute anything, nor one that shares its weights."""
     found = {
         path: layer

@@ -5,13 +5,11 @@ import inspect
 import json
 import re
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 from torch import nn
 
 from search_spaces.errors import InputError
-from trainables.layers.copying import copied
 from trainables.runtime.seeds import seeded
 
 # Keys that can name code to download, or a place on the author's machine.
@@ -77,7 +75,10 @@ class HubConfig:
 
     @property
     def labels(self) -> list[str]:
-        return labels_in(self.as_transformers())
+        """The names of its outputs. Empty if they are only transformers' own, such as LABEL_0."""
+        labels = getattr(self.as_transformers(), "id2label", None) or {}
+        names = [str(name) for _, name in sorted(labels.items())]
+        return [] if all(re.fullmatch(r"LABEL_\d+", name) for name in names) else names
 
     def as_transformers(self) -> Any:
         import transformers
@@ -86,29 +87,17 @@ class HubConfig:
         return transformers.CONFIG_MAPPING[written["model_type"]].from_dict(written)
 
     def build(self, outputs: int) -> nn.Module:
-        """With random weights. Only those above the encoder differ by seed, since no other goes untrained."""
-        model = copied(_template(self, outputs))
+        """Build it with random weights. Only the layers above the encoder, which may go untrained, vary."""
+        auto_class, config = self.auto_class, self.as_transformers()
+        if config.num_labels != outputs:
+            config.num_labels, config.problem_type = outputs, None
+        with seeded(0, "template"):
+            model = auto_class.from_config(config, trust_remote_code=False)
         encoder = set(model.base_model.modules())
         for layer in model.modules():
             if isinstance(layer, nn.Linear) and layer not in encoder:
                 layer.reset_parameters()
         return model
-
-
-def labels_in(config: Any) -> list[str]:
-    """The names of a model's outputs. Empty if they are only transformers' own, such as LABEL_0."""
-    names = [str(name) for _, name in sorted((getattr(config, "id2label", None) or {}).items())]
-    return [] if all(re.fullmatch(r"LABEL_\d+", name) for name in names) else names
-
-
-@lru_cache(maxsize=1)
-def _template(hub: HubConfig, outputs: int) -> Any:
-    """Copying it is ten times faster than drawing new weights."""
-    build, config = hub.auto_class.from_config, hub.as_transformers()
-    if config.num_labels != outputs:
-        config.num_labels, config.problem_type = outputs, None
-    with seeded(0, "template"):
-        return build(config, trust_remote_code=False)
 
 
 def _without_code(written: Any) -> Any:
