@@ -15,7 +15,7 @@ _HOME = Path(__file__).resolve().parents[1]
 
 def require_unshadowed() -> None:
     """For this process. Uncaught, the ImportError prints as one line."""
-    if not (problem := _problem(map(_spec_in_use, _PACKAGES))):
+    if not (problem := _problem(map(importlib.util.find_spec, _PACKAGES))):
         return
     error, usual = ImportError(problem), sys.excepthook
 
@@ -33,14 +33,6 @@ def shadowed_for_workers() -> str | None:
     """Ray puts the working folder first on each worker's path, whatever this process has."""
     found = (importlib.machinery.PathFinder.find_spec(name, [str(Path.cwd())]) for name in _PACKAGES)
     return _problem(spec for spec in found if spec and spec.origin)
-
-
-def _spec_in_use(name: str) -> importlib.machinery.ModuleSpec | None:
-    return (
-        getattr(sys.modules[name], "__spec__", None)
-        if name in sys.modules
-        else importlib.util.find_spec(name)
-    )
 
 
 def _problem(specs: Any) -> str | None:

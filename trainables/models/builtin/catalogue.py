@@ -7,21 +7,21 @@ from torch import nn
 
 from search_spaces.errors import InputError
 from search_spaces.sections.model import TIMM, ModelSpec
-from trainables.models.builtin import cifar_resnet, cnn, mlp, mnistnet, vgg
+from trainables.models.builtin import cifar_resnet, cnn, sequential
 from trainables.models.loading import zoo
 
 Builder = Callable[[Any, tuple[int, ...], int], nn.Module]
 
 BUILDERS: dict[str, Builder] = {
-    "mlp": mlp.build_mlp,
+    "mlp": sequential.build_mlp,
     "cnn": cnn.build_cnn,
-    "vgg": vgg.build_vgg,
-    "edmd-mlp": mlp.build_edmd_mlp,
-    "mnistnet": mnistnet.build_mnistnet,
+    "vgg": sequential.build_vgg,
+    "edmd-mlp": sequential.build_edmd_mlp,
+    "mnistnet": sequential.build_mnistnet,
     "resnet20": cifar_resnet.build_resnet,
     "resnet56": cifar_resnet.build_resnet,
     "preresnet101": cifar_resnet.build_preresnet,
-    "vgg16": vgg.build_vgg16,
+    "vgg16": sequential.build_vgg16,
     "resnet18": zoo.build_torchvision,
     "resnet50": zoo.build_torchvision,
     "alexnet": zoo.build_torchvision,
@@ -40,8 +40,5 @@ def build_model(spec: ModelSpec, input_shape: tuple[int, ...], classes: int) -> 
             f"model: {spec.name} takes {images}, but the data's shape is {'x'.join(map(str, input_shape))}. "
             "Choose another model, or other data."
         )
-    return _builder(spec)(spec, input_shape, classes)
-
-
-def _builder(spec: ModelSpec) -> Builder:
-    return BUILDERS.get(spec.name, zoo.build_timm if spec.name.startswith(TIMM) else zoo.build_torchvision)
+    from_a_zoo = zoo.build_timm if spec.name.startswith(TIMM) else zoo.build_torchvision
+    return BUILDERS.get(spec.name, from_a_zoo)(spec, input_shape, classes)
