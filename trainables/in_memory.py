@@ -61,7 +61,7 @@ def prune_in_memory(
     require_finite(dense, "model")
     tensors = _tensor_names(dense)
     dataset, objective = fit_to_model(dense, arguments, data, own, validates=may_go_back)
-    # Each dense model is a copy of the user's own, unless its first call has drawn weights, as lazy layers do.
+    # The adopted copy is kept only if its first call has drawn weights, as that of a lazy layer does.
     is_unchanged = _tensor_names(dense) == tensors
     origin = Origin(partial(_ready_copy, model, own is not None) if is_unchanged else partial(copied, dense))
     del dense

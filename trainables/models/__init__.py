@@ -1,7 +1,7 @@
 """The source of a model: how it is built or loaded, and adapted to its data.
 
 A file that `torch.save` wrote names each class and hook by its module, as it was called at the time. Those
-names are stored data. Each name in `_MOVED` stands for today's module, which is imported on first use.
+names are stored data. `_MOVED` gives each such name the module that holds its classes.
 """
 
 import importlib
@@ -18,6 +18,8 @@ _MOVED = {
 
 
 class _StoredName(ModuleType):
+    """Stands in for a module that has moved, and imports it on first use."""
+
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__"):  # Tools that look through all loaded modules must not import torch.
             raise AttributeError(name)

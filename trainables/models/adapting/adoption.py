@@ -53,7 +53,7 @@ def release(model: nn.Module) -> None:
 
 
 def _logits(_: nn.Module, inputs: Any, output: Any) -> Any:
-    """Models that users have saved with torch.save name this function, so it must stay here."""
+    """A forward hook that takes the logits out of what a model returns. Saved models hold its name."""
     if isinstance(output, Tensor):
         return output
     if isinstance(output, Mapping):
@@ -63,7 +63,7 @@ def _logits(_: nn.Module, inputs: Any, output: Any) -> Any:
 
 @dataclass(frozen=True)
 class InTargetUnits:
-    """A forward hook that undoes the targets' standardisation. Saved models name it, so it must stay here."""
+    """A forward hook that undoes the targets' standardisation. Saved models hold its name."""
 
     mean: list[float]
     std: list[float]

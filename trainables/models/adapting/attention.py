@@ -1,7 +1,7 @@
 """`nn.MultiheadAttention` as four linear layers, which every method can cut, mask, watch and refit.
 
 PyTorch's class packs three of them into one parameter, and needs its heads to fill the model's width.
-Models that users have saved name `SplitAttention`, so it keeps its name and this module.
+Saved models hold the name `SplitAttention`, so a move needs an entry in `trainables.models._MOVED`.
 """
 
 from typing import Any

@@ -229,14 +229,12 @@ def test_a_users_file_imports_prunetune_beside_its_namesakes(namesake, tmp_path)
     for name in (namesake, "orchestrator.py", "analysis.py"):
         (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).write_text("MINE = 7")
-    (tmp_path / "net.py").write_text(
-        "import analysis, prunetune\nfound = analysis.MINE, prunetune.InputError"
-    )
+    (tmp_path / "net.py").write_text("import analysis, prunetune\nown = analysis.MINE, prunetune.InputError")
     as_in_a_worker = (
         "import sys; from trainables.runtime.user_code import InputError, UserCode\n"
         "assert UserCode.find(sys.argv[1], 'model').load() == (7, InputError)"
     )
-    subprocess.run([sys.executable, "-c", as_in_a_worker, f"{tmp_path}/net.py:found"], check=True)
+    subprocess.run([sys.executable, "-c", as_in_a_worker, f"{tmp_path}/net.py:own"], check=True)
 
 
 def test_a_factory_in_an_installed_module_takes_args():
