@@ -8,7 +8,7 @@ from trainables.checkpoint.model_file import is_whole, load_model
 
 
 def rows_with_damaged_files(rows: list[Row], folder: StudyFolder) -> list[Row]:
-    """Those whose model, or whose results for the test samples, cannot be read. Such a model is deleted."""
+    """The rows whose model or scores for the test samples cannot be read. A damaged model is deleted."""
     damaged = []
     for row in rows:
         model, files = folder.model_file(row.trial), folder.files(row.trial)
@@ -23,14 +23,14 @@ def rows_with_damaged_files(rows: list[Row], folder: StudyFolder) -> list[Row]:
 
 
 def rows_without_their_model(rows: list[Row], folder: StudyFolder) -> list[Row]:
-    """Of the winners and the unpruned rows, whose models every study keeps."""
+    """The winners and the unpruned rows whose model is missing, though every study keeps those."""
     selected = selected_trials(rows)
     kept = (row for row in rows if row.complete and (row.is_unpruned or row.trial in selected))
     return [row for row in kept if not folder.model_file(row.trial).is_file()]
 
 
 def require_the_same_network(rows: list[Row], folder: StudyFolder) -> None:
-    """A factory may read files that no hash covers. A stored model shows whether it still builds the same."""
+    """Refuse a factory that cannot rebuild a stored model. It may read files that no hash covers."""
     files = (folder.model_file(row.trial) for row in rows if row.complete)
     if (file := next(filter(is_whole, files), None)) is None:
         return

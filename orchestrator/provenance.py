@@ -70,6 +70,6 @@ def record_start(plan: Plan, ledger: Ledger, folder: StudyFolder) -> None:
 
 
 def record_machines(ledger: Ledger, hardware: dict[str, str], model: ModelSpec) -> None:
-    """Of every run that the study has had."""
+    """Add this run's hardware to that of the study's earlier runs, and store the libraries' versions."""
     libraries = versions("optuna", "mlflow", *model.libraries)
     ledger.update_facts(hardware=ledger.facts.hardware | hardware, versions=libraries)

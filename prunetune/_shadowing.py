@@ -1,4 +1,4 @@
-"""A user's file that has the name of one of our packages would be imported in its place.
+"""Finding a user's file that has the name of one of our packages, and would be imported in its place.
 
 Their script may import that file, so ours cannot take the name. This module imports none of them.
 """
@@ -14,7 +14,7 @@ _HOME = Path(__file__).resolve().parents[1]
 
 
 def require_unshadowed() -> None:
-    """For this process. Uncaught, the ImportError prints as one line."""
+    """Raise an ImportError if such a file hides a package from this process. Uncaught, it prints one line."""
     if not (problem := _problem(map(importlib.util.find_spec, _PACKAGES))):
         return
     error, usual = ImportError(problem), sys.excepthook
@@ -30,7 +30,7 @@ def require_unshadowed() -> None:
 
 
 def shadowed_for_workers() -> str | None:
-    """Ray puts the working folder first on each worker's path, whatever this process has."""
+    """The message for such a file in the working folder, which Ray puts first on each worker's path."""
     found = (importlib.machinery.PathFinder.find_spec(name, [str(Path.cwd())]) for name in _PACKAGES)
     return _problem(spec for spec in found if spec and spec.origin)
 

@@ -90,6 +90,6 @@ def prune(
 
 
 def _holds_arrays(data: Mapping[str, Any]) -> bool:
-    """The model's keyword arguments, and not the keys of a study file's `data`."""
+    """Whether a dict holds the model's keyword arguments, and not the keys of a study file's `data`."""
     says_where = any(isinstance(data.get(key), str | os.PathLike) for key in ("name", "path", "factory"))
     return not says_where and any(hasattr(value, "shape") for value in data.values())

@@ -48,7 +48,7 @@ def prune_in_memory(
     data: Any,
     task: Any,
 ) -> nn.Module:
-    """`method`, `data` and `task` are as the user gave them, and `written` are the method's settings."""
+    """Prune a copy of `model`. `method`, its `written` settings, `data` and `task` are the user's own."""
     require_installed(arguments.conditions.latency)
     label, kind, schema = _find_method(method)
     settings = _one_trials_settings(label, schema, written, arguments.conditions.method_epochs)
@@ -99,7 +99,7 @@ def _tensor_names(model: nn.Module) -> list[str]:
 
 
 class _LocalBatchNorm(nn.SyncBatchNorm):
-    """The caller may be one process of a distributed run, whose others take no part in this work."""
+    """A SyncBatchNorm that waits for no other process, since those of a distributed run take no part."""
 
     forward = nn.BatchNorm1d.forward
 
@@ -111,7 +111,7 @@ def _swap_classes(model: nn.Module, old: type[nn.Module], new: type[nn.Module]) 
 
 
 def _trial(method: AnyMethod, label: str) -> tuple[Pruned, Outcome]:
-    """With the checks of a study's plan, and then those of its trial."""
+    """Run the method after the checks that a study's plan makes. Having no result is an InputError."""
     try:
         method.narrow(method.settings.as_space(), method.task, method.budget)
         method.check()
@@ -135,7 +135,7 @@ def _find_method(method: Any) -> tuple[str, type[AnyMethod], type[Settings]]:
 def _one_trials_settings(
     label: str, schema: type[Settings], written: Mapping[str, Any], epochs: int
 ) -> Settings:
-    """What a study would search takes the paper's value."""
+    """The method's settings for one trial. What a study would search takes the paper's value."""
     written = keys_spelt_as(dict(written), schema.model_fields)
     context = SearchContext(0, epochs, has_budgets=True, has_weights=True)
     space, paper = read_space(label, schema, dict(written), context), schema.first(context)

@@ -51,8 +51,8 @@ class Task:
         self.conditions, self.origin, self.data, self.objective = conditions, origin, data, objective
         self.device = torch.device("cpu")
         self.storage = Location(cache)
-        self.own_methods: dict[str, UserCode] = {}  # By their references.
-        self.fingerprint = ""  # Of the model, the data and the objective, where stages outlive the task.
+        self.own_methods: dict[str, UserCode] = {}  # The user's methods, by the references that name them.
+        self.fingerprint = ""  # A hash of a study's model, data and objective, in the keys of its stages.
         self._cache: Path | None = cache
 
         if conditions.train.augments or conditions.finetune.augments:
@@ -119,7 +119,7 @@ class Task:
 
     @property
     def hub(self) -> HubConfig | None:
-        """Of a study's Hugging Face model."""
+        """The config of a study's Hugging Face model, or None for any other model."""
         return getattr(self.origin.build, "hub", None)
 
     @property
@@ -131,8 +131,8 @@ class Task:
             require_training_on_one(self.initial_model(seed=0), self.data, self.objective, key)
 
     def initial_model(self, seed: int) -> nn.Module:
-        model = self._build(seed)  # Drawn on the CPU, so the same on any device.
-        forbid_tf32(self.device)  # After the user's code, which may have allowed it.
+        model = self._build(seed)  # It is drawn on the CPU, so it is the same for any device.
+        forbid_tf32(self.device)  # This follows the user's code, which may have allowed it.
         return model.to(self.device)
 
     def with_data(self, data: Dataset) -> "Task":
@@ -149,7 +149,7 @@ class Task:
         return twin
 
     def corrected(self, corrections: Sequence[Sequence[float]]) -> "Task":
-        """Each correction is a model's share by the latency table as it then stood, and its measured one."""
+        """The same task, with its latency table corrected by pairs of a planned and a measured share."""
         if not corrections:
             return self
         twin, cost = copy.copy(self), self.sizer.cost
@@ -168,7 +168,7 @@ class Task:
 
     @property
     def scratch(self) -> Path:
-        """For large temporary files. With shared storage, the driver's cache may not exist on this node."""
+        """A folder for large temporary files. With shared storage, this node may lack the driver's cache."""
         folder = self._cache or cache_folder()
         folder.mkdir(parents=True, exist_ok=True)
         return folder
@@ -197,7 +197,7 @@ class Task:
         ]
 
     def what_stays_whole(self) -> list[str]:
-        """What no method can prune and, once one has asked for the groups, what none can cut."""
+        """Notes on what no method can prune and, once one has asked for the groups, on what none can cut."""
         if (discovered := self.structure.is_discovered) not in self._whole:
             self._whole[discovered] = describe_whole_layers(self.structure, self.conditions.size)
         return self._whole[discovered]

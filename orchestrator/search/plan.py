@@ -44,7 +44,7 @@ class Plan:
 
     @with_autograd()
     def with_latency_table(self, table: LatencyTable) -> "Plan":
-        """Until then, MACs stand in for the layers' times."""
+        """The plan with measured times for its layers. Before that, their MACs stand in."""
         task = self.task.with_latency_table(table)
         return Plan(self.study, task, _cells(self.study, task))
 
@@ -53,7 +53,7 @@ class Plan:
 def make_plan(study: Study, say: Callable[[str], None] = lambda _: None) -> Plan:
     require_installed(study.latency)
     task = Task.of_study(study, cache_folder(), say)
-    if study.task in METRICS:  # Stored, the metric that the data has decided holds for good.
+    if study.task in METRICS:  # The metric that the data has decided is stored, so that it holds for good.
         study = study.model_copy(update={"metric": task.objective.metric.name})
     cells = _cells(study, task)
     for note in task.notes:  # Only now is it known whether any method cuts.

@@ -28,7 +28,7 @@ def with_held_inputs(snapshot: Snapshot, example: Inputs) -> StudyFacts:
 
 @with_autograd()
 def data_at_hand(snapshot: Snapshot) -> tuple[Dataset, TaskObjective]:
-    """The very samples of the study, as its models take them, and what judged those models."""
+    """The study's own samples, as its models take them, and the objective that judged those models."""
     study = snapshot.study
     remedy = f"If its files have moved, write their new paths into {snapshot.folder.study_file}."
     if str(study.data.factory).startswith("__main__:"):

@@ -22,7 +22,7 @@ _OF_A_FACTORY = ("resized_head", "all_outputs", "several_inputs", "plain_weights
 
 @dataclass(frozen=True)
 class Architecture:
-    """Called without arguments, it builds the model with random weights."""
+    """The recipe for a model. Calling it builds that model, with random weights."""
 
     spec: ModelSpec
     input_shape: tuple[int, ...]
@@ -30,7 +30,7 @@ class Architecture:
     code: UserCode | None = None
     resized_head: str | None = None
     all_outputs: bool = False  # The user's own objective gets whatever the model returns.
-    several_inputs: Any = None  # Nested as they are, each as its type and sizes: "float32 3 8 8".
+    several_inputs: Any = None  # The inputs' nesting, with each one's type and sizes: "float32 3 8 8".
     plain_weights: bool = True  # Whether computed weights, such as those of `weight_norm`, are made plain.
     hub: HubConfig | None = None
 
@@ -44,7 +44,7 @@ class Architecture:
         return model.requires_grad_() if is_frozen(model) else model
 
     def as_written(self) -> nn.Module:
-        """Before anything in it is changed."""
+        """Build the model as its author wrote it, with its computed weights and its own last layer."""
         if self.hub:
             return adopt_in_place(self.hub.build(self.outputs), self.all_outputs)
         if self.code is None or not isinstance(self.spec, FactorySpec):
@@ -60,7 +60,7 @@ class Architecture:
         return model
 
     def notes(self) -> list[str]:
-        """What calling it changes in the user's model."""
+        """Notes for the user on how the built model differs from the one that they wrote."""
         model = self.as_written()
         frozen = is_frozen(model) and not self.resized_head
         return describe_plain(make_plain(model) if self.plain_weights else []) + [UNFROZEN] * frozen
@@ -93,7 +93,7 @@ class Architecture:
 
 
 def written_inputs(example: Inputs) -> Any:
-    """For `Architecture.several_inputs`."""
+    """Describe several inputs as `Architecture.several_inputs` holds them. One tensor gives None."""
 
     def written(tensor: torch.Tensor) -> str:
         return " ".join(map(str, [tensor.dtype, *tensor.shape[1:]])).removeprefix("torch.")

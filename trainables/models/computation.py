@@ -17,7 +17,7 @@ from trainables.runtime.seeds import seeded_everywhere
 
 
 def computation_hash(model: nn.Module, batch: Batch, objective: TaskObjective) -> str:
-    """Covers every operation from `batch` to the loss, in eval and in training mode, and the weights' scale.
+    """Hash every operation from `batch` to the loss, in eval and training mode, and the weights' scale.
 
     No computed value goes into it, so another processor gives the same hash. It changes the model's mode and
     statistics.
@@ -62,7 +62,7 @@ class _Operations(TorchFunctionMode):
         if not isinstance(argument, Tensor):
             is_plain = isinstance(argument, int | float | str | slice | torch.dtype | np.generic)
             return argument if is_plain else type(argument).__name__
-        if argument not in self._numbers:  # A constant, such as a buffer.
+        if argument not in self._numbers:  # It is a constant, such as a buffer.
             self._number(argument)
             return tuple(argument.shape), f"{_weighted_sum(argument):.6g}"
         return self._numbers[argument], tuple(argument.shape)
@@ -72,7 +72,7 @@ class _Operations(TorchFunctionMode):
 
 
 def _weighted_sum(constant: Tensor) -> float:
-    """Each place has its own weight, so that another order of the same values gives another sum."""
+    """A sum with another weight at each place, so that it depends on the order of the values."""
     values = constant.to_dense().flatten()
     values = (values.abs() if values.is_complex() else values).double().nan_to_num(0, 1e9, -1e9)
     return float(values @ torch.arange(len(values), dtype=torch.float64).cos())

@@ -1,4 +1,4 @@
-"""Fitting the model, data and task that are handed to `prunetune.prune`. The model stays as it is."""
+"""Making the data and objective of `prunetune.prune` agree with its model, which stays as it is."""
 
 from dataclasses import replace
 from typing import Any
@@ -84,7 +84,7 @@ def _with_validation(data: Dataset, held_out: bool) -> Dataset:
 
 
 def _with_named_classes(data: Dataset, outputs: int) -> Dataset:
-    """Of data that is read as a study's is."""
+    """Match the classes of data that was read from a file to the model's outputs."""
     classes = max(outputs, 2)
     if data.classes > classes:
         raise InputError(

@@ -19,7 +19,7 @@ from trainables.runtime.user_code import UserCode
 
 @dataclass(frozen=True)
 class Origin:
-    """Gives a fresh initial model for any seed."""
+    """The source of a fresh initial model for any seed."""
 
     build: Callable[[], nn.Module]
     weights: Weights = field(default_factory=dict)
@@ -48,12 +48,13 @@ class Origin:
 
 
 def own_weights(origin: Origin) -> Weights:
-    """What a factory loads itself. No seed changes that."""
+    """The weights that a factory loads itself, which are those that no seed changes."""
     first, second = (origin.model(seed).state_dict() for seed in (0, 1))
     return {name: value for name, value in first.items() if value.any() and torch.equal(value, second[name])}
 
 
 def content_hash(origin: Origin, model: nn.Module) -> str:
+    """A hash of the user's code, the model's shapes and its trained weights. It is empty without any."""
     if not origin.code and not origin.weights:
         return ""
     digest = hashlib.sha256(f"{origin.code.digest} {origin.code.attribute}".encode() if origin.code else b"")

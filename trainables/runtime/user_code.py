@@ -25,7 +25,7 @@ _HOME = Path(__file__).parents[2]
 
 @dataclass(frozen=True)
 class UserCode:
-    """One version of the code. It is found again by its digest: where it was, or in a copy."""
+    """One version of the user's code. It is found again by its digest, where it was or in a copy."""
 
     key: str  # The study's key that names it.
     module: str
@@ -79,7 +79,7 @@ class UserCode:
 
     def call(self, **arguments: Any) -> Any:
         function = self.load()
-        # It may import its neighbours only now.
+        # The function may import its neighbours when it is called.
         with blamed_on(self.key), _imported[self.module, self.digest][1].active():
             return function(**arguments)
 
@@ -106,7 +106,7 @@ class UserCode:
     def _import(self, root: Path | None) -> ModuleType:
         if root is None or "/" in self.files[0]:
             return importlib.import_module(self.module)
-        # Under a name of its own, since a file may well be called random.py.
+        # A single file gets a name of its own, since it may well be called random.py.
         own_name = f"{self.copy_name}_{self.module.replace('.', '_')}"
         module = ModuleType(f"{user_modules.__name__}.{own_name}")
         module.__file__, module.__package__ = str(root / self.files[0]), ""
@@ -229,7 +229,7 @@ def _is_users(module: ModuleType | None) -> bool:
 
 
 def _is_own_file(file: str) -> bool:
-    """Not Python's, an installed library's, or ours."""
+    """Whether the file is the user's, and not Python's, an installed library's or ours."""
     elsewhere = [Path(importlib.__file__).parents[1], *(_HOME / name for name in _OUR_PACKAGES)]
     path = Path(file)
     installed = {"site-packages", "dist-packages"} & set(path.parts)

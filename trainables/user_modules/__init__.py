@@ -1,7 +1,7 @@
 """The user's single files are imported under this package, as `code_HASH_NAME`.
 
 A model that `torch.save` pickles names its class so. In a process that has not loaded the study, that name
-then stands for the plain module `NAME`. Saved models name this package, so it must stay.
+then stands for the plain module `NAME`. Saved models hold this package's name, so it cannot move.
 """
 
 import importlib

@@ -31,7 +31,7 @@ from trainables.worker.node_check import NodeRequirements
 _EXPORTS = (".pt2", ".onnx")
 CHECKS = ("versions", "device", "storage", DENSE, *SETTINGS, *(f"export {suffix}" for suffix in _EXPORTS))
 
-# Convolutions, BatchNorm and linear layers, so that cuDNN and cuBLAS both run.
+# The model has convolutions, BatchNorm and linear layers, so that cuDNN and cuBLAS both run.
 _STUDY = {
     "model": {"name": "cnn", "channels": [8, 16], "head": [48, 32]},
     "data": "digits",
@@ -56,13 +56,13 @@ class Finding:
 
 
 class Checkup:
-    """It lives on the node, as a Ray actor. Its stages are its own, so that nothing comes from a cache."""
+    """The Ray actor that runs the checks on a node. It has its own stages, so nothing comes from a cache."""
 
     def __init__(
         self, granted: GrantedResources, versions: dict[str, str], marker: Location, home: str | None
     ) -> None:
         if home:
-            os.environ["HOME"] = home  # With the user's credentials. A local Ray has a private one.
+            os.environ["HOME"] = home  # It holds the user's credentials. A local Ray has a private one.
         self._granted, self._versions, self._marker = granted, versions, marker
         self._folder = TemporaryDirectory(prefix="prunetune-")
         self._scratch = Path(self._folder.name)
@@ -107,7 +107,7 @@ class Checkup:
         return name + (f", at niceness {niceness}" if niceness > 0 else "")
 
     def _trial(self, method: str) -> str:
-        """With a refit and optimal widths where the method has them, which take in the linear algebra."""
+        """Run one trial, with any refit and optimal widths, so that the linear algebra is tried too."""
         task, files = self._task, TrialFiles(Location(self._scratch), method)
         known = SETTINGS[method].model_fields if method in SETTINGS else {}
         values = {name: value for name, value in RECOVERY.items() if name in known}

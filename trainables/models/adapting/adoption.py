@@ -1,4 +1,4 @@
-"""Making the user's module into one that every method can work on."""
+"""Making the user's module into one that every method can work on, and finding its last layers."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -43,7 +43,7 @@ def adopt_in_place(model: nn.Module, all_outputs: bool) -> nn.Module:
 
 
 def is_frozen(model: nn.Module) -> bool:
-    """As a whole, which is how a model is made ready for inference, and says nothing of what may train."""
+    """Whether all parameters are frozen. That is done for inference, and says nothing of what may train."""
     return not any(parameter.requires_grad for parameter in model.parameters())
 
 
@@ -69,7 +69,7 @@ class InTargetUnits:
     std: list[float]
 
     def __call__(self, _: nn.Module, inputs: Any, output: Any) -> Any:
-        if not isinstance(output, Tensor):  # A Hugging Face model's own.
+        if not isinstance(output, Tensor):  # It is a Hugging Face model's output class.
             output.logits = self(_, inputs, output.logits)
             return output
         return output * output.new_tensor(self.std) + output.new_tensor(self.mean)
@@ -93,7 +93,7 @@ def outputs_of(model: nn.Module, example: Inputs) -> Outputs:
 
 
 def output_width(model: nn.Module, example: Inputs) -> int:
-    """Of a classifier or a regression model, which gives one number or one row of them for each input."""
+    """The number of class scores or targets that the model gives for each input."""
     outputs = outputs_of(model, example)
     if not isinstance(outputs, Tensor) or outputs.dim() > 2:
         raise InputError(
@@ -114,7 +114,7 @@ def find_heads(model: nn.Module, example: Inputs) -> list[str]:
     heads: list[str] = []
     called = [call.name for call in reversed(trace(model, example)) if call.name in layers]
     for output in reversed(leaves(outputs_of(model, example))):
-        # The channels of a row, a map or tokens. One channel is often squeezed away.
+        # Channels lie on axis 1 of a row or a map, and last for tokens. A single one is often squeezed away.
         widths = {output.shape[1]} if output.dim() == 2 else {1, *output.shape[1:2], *output.shape[1:][-1:]}
         fitting = (name for name in called if len(unit_rows(layers[name])) in widths)
         if head := next((name for name in fitting if name not in heads), None):

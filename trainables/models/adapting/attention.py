@@ -15,7 +15,7 @@ _SETTINGS = ("embed_dim", "kdim", "vdim", "num_heads", "head_dim", "dropout", "b
 
 
 class SplitAttention(nn.Module):
-    """It is called as `nn.MultiheadAttention` is, with any number of heads left."""
+    """Attention that is called as `nn.MultiheadAttention` is, and may have any number of heads."""
 
     embed_dim: int
     kdim: int
@@ -25,7 +25,7 @@ class SplitAttention(nn.Module):
     dropout: float
     batch_first: bool
     add_zero_attn: bool
-    head_numbers: Tensor  # Among the dense model's, for a mask that has a part for each of those.
+    head_numbers: Tensor  # Each head's number in the dense model, to pick its part of a mask.
 
     # Without these, PyTorch's own transformer layers call `forward` and not their fused kernel.
     in_proj_weight = in_proj_bias = None
@@ -55,7 +55,7 @@ class SplitAttention(nn.Module):
         need_weights: bool = True,
         attn_mask: Tensor | None = None,
         average_attn_weights: bool = True,
-        is_causal: bool = False,  # Only a hint about `attn_mask`.
+        is_causal: bool = False,  # It only describes `attn_mask`, so it is not read.
     ) -> tuple[Tensor, Tensor | None]:
         batched = query.dim() == 3
         q, k, v = map(self._by_head, (self.q_proj, self.k_proj, self.v_proj), (query, key, value))
@@ -77,7 +77,7 @@ class SplitAttention(nn.Module):
         return output if self.batch_first else output.transpose(0, 1), weights
 
     def _by_head(self, projection: nn.Module, x: Tensor) -> Tensor:
-        """[batch, heads, tokens, head_dim]."""
+        """Project `x`, and arrange the result as [batch, heads, tokens, head_dim]."""
         x = x[None] if x.dim() == 2 else x if self.batch_first else x.transpose(0, 1)
         return projection(x).unflatten(-1, (self.num_heads, self.head_dim)).transpose(1, 2)
 
@@ -104,7 +104,7 @@ class SplitAttention(nn.Module):
         return takes_all and gives_all and self.num_heads == self.dense_heads
 
     def packed(self) -> nn.MultiheadAttention:
-        """Of one that `is_whole`."""
+        """The same attention in PyTorch's own class. It needs `is_whole`."""
         settings = {name: getattr(self, name) for name in _SETTINGS if name != "head_dim"}
         packed = nn.MultiheadAttention(**settings, device="meta").train(self.training)
         layers = self.q_proj, self.k_proj, self.v_proj

@@ -15,11 +15,11 @@ _NESTING = "used_nested_tensor"
 
 
 def split_attention(model: nn.Module) -> nn.Module:
-    """In place."""
+    """Replace each of the `packed_layers` with a `SplitAttention`, in place."""
     for path, layer in packed_layers(model).items():
         model.set_submodule(path, SplitAttention(layer))
     for encoder in model.modules():
-        # Its nested tensors need the packed weights.
+        # An encoder's nested tensors need the packed weights.
         if isinstance(encoder, nn.TransformerEncoder) and _split_layers(encoder):
             vars(encoder).update({_NESTING: encoder.use_nested_tensor}, use_nested_tensor=False)
     return model
@@ -45,7 +45,7 @@ def survives_splitting(model: nn.Module, example: Inputs) -> bool:
 
 
 def with_packed_attention(model: nn.Module) -> nn.Module:
-    """A copy in PyTorch's own class again, unless pruning has left something that its kernels cannot run."""
+    """A copy with PyTorch's own attention, or the model itself if PyTorch's kernels could not run it."""
     split = _split_layers(model)
     has_added_layers = any(isinstance(layer, AddedLayer) for layer in model.modules())
     if not split or has_added_layers or not all(layer.is_whole for layer in split.values()):
@@ -60,7 +60,7 @@ def with_packed_attention(model: nn.Module) -> nn.Module:
 
 
 def packed_layers(model: nn.Module) -> dict[str, nn.MultiheadAttention]:
-    """Not a subclass, which may compute anything, nor one that shares its weights."""
+    """The attention layers to split. A subclass may compute anything, and shared weights must stay so."""
     found = {
         path: layer
         for path, layer in model.named_modules(remove_duplicate=False)

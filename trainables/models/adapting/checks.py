@@ -1,4 +1,4 @@
-"""What any model must pass, whether a study builds it or `prune` is handed it."""
+"""The checks that any model must pass, whether a study builds it or `prune` is handed it."""
 
 import torch
 from torch import nn
@@ -18,7 +18,7 @@ from trainables.runtime.seeds import seeded
 
 
 def require_finite(model: nn.Module, key: str) -> None:
-    """Only in the layers that we know: elsewhere an infinity may be meant, as in an additive mask."""
+    """Refuse NaN or infinity in a known layer. Elsewhere an infinity may be meant, as in a mask."""
     for path, layer in model.named_modules():
         for name, tensor in own_tensors(layer, path) if is_known(layer) else ():
             if not nn.parameter.is_lazy(tensor) and not tensor.isfinite().all():
@@ -38,7 +38,7 @@ def require_prunable(model: nn.Module, example: Inputs) -> None:
 
 
 def require_countable(counted: MacCounter, size: SizeMeasure) -> list[str]:
-    """Returns what the user should be told of a count that is only reported, and is no budget."""
+    """Refuse a model whose size cannot be counted. Returns a note if only its reported MACs fall short."""
     operators = ", ".join(sorted(counted.uncounted))
     if "quantized" in operators:
         raise InputError(
@@ -53,7 +53,7 @@ def require_countable(counted: MacCounter, size: SizeMeasure) -> list[str]:
 
 @torch.no_grad()
 def require_training_on_one(model: nn.Module, data: Dataset, objective: TaskObjective, key: str) -> None:
-    """BatchNorm needs two values of each unit, and `squeeze()` takes away the axis of a batch of one."""
+    """Refuse a model that cannot train on a batch of one, as with BatchNorm or a bare `squeeze()`."""
     inputs, targets = first_samples(data.example_batch(), 1)
     try:
         with seeded(0, "a batch of one"):

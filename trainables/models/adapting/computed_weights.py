@@ -54,7 +54,7 @@ def describe_plain(names: list[str]) -> list[str]:
 
 
 def _undo_parametrisations(layer: Any) -> list[str]:
-    """Not by PyTorch's own function, which changes a class that a copy shares with the user's model."""
+    """Undo parametrisations by hand: PyTorch's function changes a class that the user's own model shares."""
     if not parametrize.is_parametrized(layer):
         return []
     plain = {
@@ -84,7 +84,7 @@ def _undo_hooks(layer: nn.Module) -> list[str]:
 
 @torch.no_grad()
 def settle_spectral_norms(model: nn.Module) -> None:
-    """Until it has trained, the older `spectral_norm` divides by a number that is drawn at random."""
+    """Converge the older `spectral_norm`, which divides by a random number until it has trained."""
     for layer in model.modules():
         u, v, weight = (getattr(layer, f"weight_{part}", None) for part in ("u", "v", "orig"))
         if u is None or v is None or weight is None:
@@ -97,7 +97,7 @@ def settle_spectral_norms(model: nn.Module) -> None:
 
 
 def plain_name(stored: str) -> str:
-    """Of the tensor that is computed from this one. Any other keeps its name."""
+    """The name of the tensor that is computed from the stored one, or else the stored name itself."""
     parts = _SOURCE.fullmatch(stored)
     return parts[1] + (parts[2] or parts[4]) if parts else stored
 
@@ -144,5 +144,5 @@ def _by_formula(parts: Tensors, layer: nn.Module) -> Tensor | None:
 
 
 def _as_matrix(weight: Tensor, layer: nn.Module) -> Tensor:
-    """As `spectral_norm` sees it."""
+    """The weight as the matrix that `spectral_norm` takes the norm of."""
     return (weight.transpose(0, 1) if isinstance(layer, Transposed) else weight).flatten(1)

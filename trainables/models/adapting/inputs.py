@@ -32,6 +32,7 @@ _PADDING_MATTERS = (
 
 
 def first_form_that_works(data: Dataset, build: Callable[[Dataset], nn.Module]) -> tuple[nn.Module, Dataset]:
+    """The model that `build` gives for the first form of the data that it can run on, and that form."""
     errors = []
     for form in _forms(data):
         try:
@@ -71,7 +72,7 @@ def _may_be_tokens(data: Dataset) -> bool:
 
 
 def _batched_by_length(model: nn.Module, data: Dataset) -> Dataset:
-    """If its inputs have an attention mask, and the padding makes no difference to the model."""
+    """Trim each batch to its longest text, if there is an attention mask and the padding has no effect."""
     if not all(Tokens.could_hold(split.inputs) for split in data.splits.values()):
         return data
     trimmed = data.with_splits(lambda split: replace(split, inputs=Tokens(cast(Bundle, split.inputs).arrays)))
@@ -84,7 +85,7 @@ def _batched_by_length(model: nn.Module, data: Dataset) -> Dataset:
 
 
 def _takes_channels_last(model: nn.Module, data: Dataset) -> bool:
-    """It is faster, but a model that flattens with `view` cannot take it."""
+    """Whether the model takes images in the faster layout. One that flattens with `view` does not."""
     try:
         if len(data.input_shape) == 3:
             outputs_of(model, data.example().to(memory_format=torch.channels_last))
@@ -100,7 +101,7 @@ def normalized_for(
     data: Dataset,
     spec: DataSpec | None,
 ) -> Dataset:
-    """`normalize: auto` for trained weights.
+    """The data in the scale that suits trained weights, if `spec` leaves that to `normalize: auto`.
 
     `objectives` are the ways in which the outputs may be meant. There are none while they mean nothing yet.
     """

@@ -19,13 +19,13 @@ from trainables.runtime.batches import forward
 
 
 def names_outputs(data: Dataset, outputs: int) -> bool:
-    """Whether each class's name is the number of another one of that many outputs."""
+    """Whether the classes' names are distinct numbers below `outputs`, so that each can mean one output."""
     numbers = {int(name) for name in data.class_names if name.isdecimal()}
     return len(numbers) == data.classes and all(number < outputs for number in numbers)
 
 
 def with_a_class_for_each(data: Dataset, outputs: int) -> Dataset:
-    """For data that `names_outputs`, but lacks some of them."""
+    """Give data that `names_outputs` a class for every output, also for those that it has no samples of."""
     named = {int(name): name for name in data.class_names}
     names = tuple(named.get(number, str(number)) for number in range(outputs))
     note = f"The labels are read as the numbers of {len(named):,} of the model's {outputs:,} outputs."
@@ -33,7 +33,7 @@ def with_a_class_for_each(data: Dataset, outputs: int) -> Dataset:
 
 
 def matched_by_name(data: Dataset, labels: Sequence[str], must: bool) -> Dataset:
-    """With the model's `labels` as its classes, if it has no others. Numbers may stand for them too."""
+    """Give the data the model's `labels`, if they name all its classes. `must` refuses any other names."""
     own = [spelt_as(name, labels) for name in data.class_names]
     if labels and own and set(own) <= set(labels):
         return _renumbered(data, [*map(labels.index, own)], tuple(labels))
@@ -53,7 +53,7 @@ def named_as(data: Dataset, labels: Sequence[str]) -> Dataset:
 
 
 def _renumbered(data: Dataset, numbers: list[int], names: tuple[str, ...]) -> Dataset:
-    """`numbers` has each class's place among `names`."""
+    """The data with `names` as its classes. `numbers` has each old class's place among them."""
     return replace(
         data.with_splits(lambda split: replace(split, targets=np.array(numbers)[np.asarray(split.targets)])),
         class_names=names,
@@ -63,7 +63,7 @@ def _renumbered(data: Dataset, numbers: list[int], names: tuple[str, ...]) -> Da
 
 
 def with_a_target_for_each(data: Dataset, outputs: int) -> Dataset:
-    """For regression: room for the model's outputs in the splits that have no targets."""
+    """Give each unlabelled split of a regression a blank target for each of the model's outputs."""
     blank = {
         name: replace(data.splits[name], targets=np.zeros((len(data.splits[name]), outputs), np.float32))
         for name in data.unlabelled
@@ -73,7 +73,7 @@ def with_a_target_for_each(data: Dataset, outputs: int) -> Dataset:
 
 
 def labelled_by(model: nn.Module, data: Dataset, classifier: TaskObjective | None) -> Dataset:
-    """With the model's own answers as the targets that are missing."""
+    """The data with the model's own answers in place of its missing targets."""
 
     def labelled(split: Split) -> Split:
         outputs = _outputs_for_all(model, split)

@@ -24,7 +24,7 @@ from trainables.runtime.batches import Inputs
 def _classification_for(
     model: nn.Module, data: Dataset, metric: str | None
 ) -> tuple[Classification, list[str]]:
-    """Also what the user should be told. Without a `metric`, the classes' sizes decide."""
+    """The objective for a classifier, and notes for the user. The classes' sizes pick a missing `metric`."""
     outputs, raw = _outputs_and_last_layers(model, data.example())
     form: OutputForm = "logits"
     notes = []
@@ -44,7 +44,7 @@ def _classification_for(
 
 
 def _regressions_for(model: nn.Module, data: Dataset, metric: str | None, trained: bool) -> list[Regression]:
-    """Each way in which the outputs may be meant. Of trained weights, only their error can tell."""
+    """An objective for each unit that the outputs may be in. For trained weights, only the error tells."""
     standardised = Regression.of(METRICS[REGRESSION][metric] if metric else None, data)
     in_own_units = replace(standardised, standardised=False)
     if trained:
@@ -55,7 +55,7 @@ def _regressions_for(model: nn.Module, data: Dataset, metric: str | None, traine
 
 
 def _outputs_and_last_layers(model: nn.Module, example: Inputs) -> tuple[Tensor, Tensor | None]:
-    """Both with a row for each input. The second is None if no layer gives just as many values."""
+    """The model's outputs and its last layer's, as rows. The second is None if their sizes differ."""
     outputs, heads = outputs_of(model, example), find_heads(model, example)
     outputs = outputs.reshape(len(outputs), -1)
     raw = head_outputs(model, heads[0], example) if heads else None

@@ -1,4 +1,4 @@
-"""The networks that have a name."""
+"""The networks that a study can ask for by name."""
 
 from collections.abc import Callable
 from typing import Any
@@ -32,7 +32,7 @@ _SHORTEST_SIDE = {"mlp": 0, "edmd-mlp": 0, "mnistnet": 16, "alexnet": 63}
 
 
 def build_model(spec: ModelSpec, input_shape: tuple[int, ...], classes: int) -> nn.Module:
-    """With random weights."""
+    """Build the named network for inputs of that shape, with random weights."""
     side = _SHORTEST_SIDE.get(spec.name, 1)
     if side and (len(input_shape) != 3 or min(input_shape[1:]) < side):
         images = f"images of at least {side}x{side}" if side > 1 else "images"

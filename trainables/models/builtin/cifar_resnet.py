@@ -19,7 +19,7 @@ def _norm_relu(width: int) -> list[nn.Module]:
 
 
 class PaddedBlock(nn.Module):
-    """Its shortcut has no weights: where the width grows, it is padded with zeros."""
+    """A residual block whose shortcut has no weights, and is padded with zeros where the width grows."""
 
     def __init__(self, inputs: int, outputs: int, stride: int) -> None:
         super().__init__()

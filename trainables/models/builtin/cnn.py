@@ -1,4 +1,4 @@
-"""stem, then stage1, stage2, ... of residual blocks, then pool, flatten, fc1, act1, ..., then out."""
+"""A small residual network, with the layers stem, stage1, ..., pool, flatten, fc1, act1, ..., out."""
 
 from torch import Tensor, nn
 

@@ -23,7 +23,7 @@ from trainables.models.loading.weights import ChannelValues, Trained
 from trainables.runtime.seeds import seeded
 
 _USUAL_LENGTH = 512
-_POSITIONS_FROM_TWO = ("roberta", "camembert", "mpnet")  # They keep the first two for padding.
+_POSITIONS_FROM_TWO = ("roberta", "camembert", "mpnet")  # These keep two positions for padding.
 _MOST_NAMED = 4
 
 
@@ -44,7 +44,7 @@ class HubModel:
 
     @classmethod
     def behind(cls, model: Any, data: DataSpec) -> "HubModel | None":
-        """Where `from_pretrained` has read a model in memory, if that has settings for this data."""
+        """The source of a model that `from_pretrained` has read, if the data is texts or image files."""
         is_theirs = type(model).__module__.startswith("transformers.")
         if (
             not is_theirs
@@ -61,7 +61,7 @@ class HubModel:
         return Preprocessing(framing=processor and ProcessorFraming.of(processor))
 
     def normalization(self) -> ChannelValues | None:
-        """For pixels that run from 0 to 1."""
+        """The image processor's mean and deviation, for pixels that run from 0 to 1."""
         if self.config.reads_text or (processor := self._image_processor()) is None:
             return None
         full = 255 * (processor.rescale_factor if processor.do_rescale else 1)
@@ -72,7 +72,7 @@ class HubModel:
         return mean, std
 
     def weights(self) -> Trained:
-        """Also the layers that the checkpoint lacks, as one that was never fine-tuned lacks a classifier."""
+        """Read the checkpoint. It may lack the classifier, if it was never fine-tuned, but nothing else."""
         with _reading(self.place, "its weights"), seeded(0, "missing weights"):
             model, report = self.config.auto_class.from_pretrained(
                 self.place,
@@ -82,7 +82,7 @@ class HubModel:
                 trust_remote_code=False,
                 use_kernels=False,
                 weights_only=True,
-                ignore_mismatched_sizes=True,  # Or its error points to a report that we do not show.
+                ignore_mismatched_sizes=True,  # Otherwise its error points to a report that we hide.
                 output_loading_info=True,
             )
         if misfits := sorted({key.rpartition(".")[0] for key, *_ in report["mismatched_keys"]}):
@@ -103,7 +103,7 @@ class HubModel:
         with _reading(self.place, "its tokenizer"):
             tokenizer = Tokenizer.read(self.place, **self._source)
         own, config = tokenizer.own, self.config.as_transformers()
-        if len(own) <= len(own.all_special_ids):  # What transformers builds where it finds no files.
+        if len(own) <= len(own.all_special_ids):  # transformers builds such a one if it finds no files.
             raise InputError(f"model: {self.place} has no tokenizer. Save one there with save_pretrained.")
         if own.pad_token_id is None or config.pad_token_id is None:
             raise InputError(
@@ -116,7 +116,7 @@ class HubModel:
         if (max_length or 0) > most:
             raise InputError(f"data.max_length: {self.place} takes {most:,} tokens at most. Use no more.")
         own.model_max_length, own.padding_side = max_length or min(most, _USUAL_LENGTH), "right"
-        taken = self.config.input_names  # A tokenizer may give more.
+        taken = self.config.input_names  # A tokenizer may give inputs that the model does not take.
         names = [name for name in own.model_input_names if name in taken]
         own.model_input_names = own.init_kwargs["model_input_names"] = names
         return tokenizer
@@ -132,7 +132,7 @@ class HubModel:
 
     @cached_property
     def _source(self) -> dict[str, Any]:
-        """With no network, transformers would try the hub for minutes before it turned to its cache."""
+        """Where transformers is to read. Untold, it tries a silent hub for minutes before its cache."""
         is_local = Path(self.place).is_dir() or not _hub_answers(self.place, self.config.revision)
         return {"revision": self.config.revision, "local_files_only": is_local}
 
@@ -150,7 +150,7 @@ def _hub_answers(name: str, revision: str | None) -> bool:
 
 
 def _config_file(spec: HubSpec) -> tuple[Path, str | None]:
-    """Also the hub's commit, so that all other files come from the same one."""
+    """The model's config.json, and its commit on the hub, which all other files must come from."""
     if (folder := Path(spec.place)).is_absolute():
         if not (folder / "config.json").is_file():
             raise InputError(f"model: {folder} has no config.json. Name a folder that save_pretrained wrote.")
@@ -168,13 +168,13 @@ def _config_file(spec: HubSpec) -> tuple[Path, str | None]:
 
 @contextmanager
 def _reading(place: str, what: str, remedy: str = "Check its files, and the network.") -> Iterator[None]:
-    """Without the libraries' reports and progress bars: our notes say what matters."""
+    """Turn a reader's error into one line, and hide its reports and bars: our notes say what matters."""
     from transformers.utils import logging as reports
 
     before, had_bars = logging.root.manager.disable, reports.is_progress_bar_enabled()
     logging.disable(logging.WARNING)
     reports.disable_progress_bar()
-    # Or a checkpoint that is no safetensors file starts a thread, which asks the hub to convert it.
+    # Without this, a checkpoint that is no safetensors file starts a thread that asks the hub to convert it.
     os.environ.setdefault("DISABLE_SAFETENSORS_CONVERSION", "true")
     try:
         yield

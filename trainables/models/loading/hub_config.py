@@ -18,7 +18,7 @@ _LEFT_OUT = re.compile(r"auto_map|custom_pipelines|.*_implementation.*|_name_or_
 
 @dataclass(frozen=True)
 class HubConfig:
-    """It builds transformers' own class for sequences or for images, with a score for each output."""
+    """The config from which transformers builds its own classifier of sequences or of images."""
 
     written: str  # Its config.json.
     reads_text: bool
@@ -65,7 +65,7 @@ class HubConfig:
 
     @property
     def input_names(self) -> list[str]:
-        """Of a model for texts."""
+        """The names of the arguments that a model for texts takes."""
         import transformers
 
         model_class: Any = transformers.MODEL_FOR_SEQUENCE_CLASSIFICATION_MAPPING[

@@ -26,7 +26,7 @@ _PROGRAMS = ("os", "posix", "nt", "sys", "subprocess")
 
 
 class RunsAProgram(Exception):
-    """No checkpoint has a reason to. The message is the function that it names."""
+    """Raised for a file that would call the system, as no checkpoint does. It names the function."""
 
 
 class Inert:
@@ -78,7 +78,7 @@ class StoredTensor:
 
 
 def read_inertly(file: IO[bytes]) -> Any:
-    """With a `StoredTensor` for each tensor. They need `file` to stay open."""
+    """The file's contents, with a `StoredTensor` for each tensor. Those need `file` to stay open."""
     file.seek(0)
     zipped = file.read(2) == b"PK"
     file.seek(0)
@@ -86,7 +86,7 @@ def read_inertly(file: IO[bytes]) -> Any:
 
 
 def _read_archive(archive: zipfile.ZipFile) -> Any:
-    """TorchScript's archives have this layout too."""
+    """Read the zip archive that `torch.save` or `torch.jit.save` wrote."""
     (folder,) = (
         name.removesuffix("data.pkl") for name in archive.namelist() if name.split("/")[1:] == ["data.pkl"]
     )
@@ -96,7 +96,7 @@ def _read_archive(archive: zipfile.ZipFile) -> Any:
 
 
 def _read_legacy(file: IO[bytes]) -> Any:
-    """Five pickles, then each storage behind its length. Or a plain pickle, with such a file in a tensor."""
+    """Read a plain pickle, or the older format: five pickles, and then each storage behind its length."""
     raw: dict[str, bytes] = {}
     storages: dict[str, _Storage] = {}
 
@@ -122,7 +122,7 @@ class _Unpickler(pickle.Unpickler):
         self._read, self._storages = read, {} if storages is None else storages
 
     def find_class(self, module: str, name: str) -> Any:
-        """Always a new object, since a pickle can set the attributes of whatever it gets."""
+        """A stand-in for the name. It is a new object each time, since a pickle can set its attributes."""
         if module in _PROGRAMS:
             raise RunsAProgram(f"{module}.{name}")
         if module.partition(".")[0] == "torch":

@@ -43,7 +43,7 @@ class Matched:
 def match_weights(
     stored: Weights, model: nn.Module, resizable: Sequence[str], written: Callable[[], nn.Module]
 ) -> Matched:
-    """`written` builds the model with its computed weights, where `model` has plain ones."""
+    """Find `model`'s weights among `stored`. `written` builds it with its computed weights intact."""
     own = model.state_dict(keep_vars=True)
     weights, used = _found_in(stored, own, cache(written))
     if quantised := [name for name, value in weights.items() if value.is_quantized]:
@@ -162,7 +162,7 @@ def _units(model: nn.Module, layer: str, weights: Weights) -> int:
 
 
 def _by_place(left_out: list[str], used: set[str]) -> str:
-    """An optimiser's hundreds of tensors go by the one name above them."""
+    """List the unused keys. Many in one place, such as an optimiser's, go by the name above them."""
     above_used = {".".join(key.split(".")[:cut]) for key in used for cut in range(key.count(".") + 1)}
 
     def place(key: str) -> str:

@@ -1,4 +1,4 @@
-"""Every tensor in a file of weights, as people really save them. No code in the file is ever run."""
+"""Reading every tensor in a file of weights, however it was saved. No code in the file is ever run."""
 
 import warnings
 from collections.abc import Iterator, Mapping
@@ -20,7 +20,7 @@ _OF_A_MODULE = ("_parameters", "_buffers", "_modules")  # A whole model's state 
 
 
 def read_tensors(path: Path) -> dict[str, Tensor]:
-    """Each under the keys that lead to it, joined by dots."""
+    """All of the file's tensors, each named by the keys that lead to it, joined by dots."""
     try:
         file = path.open("rb")
     except OSError as error:
@@ -51,7 +51,7 @@ def _unpickled(file: IO[bytes]) -> Any:
         file.seek(0)
         with warnings.catch_warnings(action="ignore"):
             return torch.load(file, map_location="cpu", weights_only=True)
-    except Exception:  # Most often, an object that it does not know.
+    except Exception:  # Most often, the file holds an object that the safe loader does not know.
         return read_inertly(file)
 
 

@@ -18,7 +18,7 @@ def build_torchvision(spec: ZooSpec, input_shape: tuple[int, ...], classes: int)
 
     name = spec.name.removeprefix(TORCHVISION)
     arguments: dict[str, Any] = {"num_classes": classes}
-    if name in ("googlenet", "inception_v3"):  # What torchvision itself sets beside its weights.
+    if name in ("googlenet", "inception_v3"):  # torchvision sets these itself when it loads weights.
         arguments |= {
             "aux_logits": False,
             "init_weights": not spec.pretrained,
@@ -46,7 +46,7 @@ def build_timm(spec: ZooSpec, input_shape: tuple[int, ...], classes: int) -> nn.
 
 
 def pretrained(spec: ZooSpec, input_shape: tuple[int, ...]) -> Trained:
-    """With the classifier that they were published with."""
+    """Download a network's published weights, with the classifier that they were trained with."""
     if spec.name.startswith(TIMM):
         try:
             model = _create_timm(spec, input_shape, pretrained=True)
