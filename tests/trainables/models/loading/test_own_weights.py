@@ -33,6 +33,7 @@ from tests.support.helpers import (
 )
 from trainables.methods.registry import METHODS
 from trainables.models.loading.weights_file import read_tensors
+from trainables.models.origin import Origin, content_hash
 from trainables.training.dense import DenseRun
 
 
@@ -176,6 +177,15 @@ def test_a_factorys_own_parametrisation_and_an_infinite_mask_load(tmp_path):
     torch.testing.assert_close(task.initial_model(0)(x), model(x), rtol=1e-4, atol=1e-4)
     assert torch.equal(task.initial_model(0).causal, model.causal) and "1.weight and 1 more" in task.notes[0]
     assert run_trial(task, "l1", {}, 0.5, tmp_path / "model").status == "complete"
+
+
+def test_the_hash_that_format_1_stored_is_that_of_the_model_with_its_computed_weights(tmp_path):
+    (tmp_path / "net.py").write_text(CONSTRAINED)
+    model = runpy.run_path(tmp_path / "net.py")["build"]()
+    torch.save(model.state_dict(), tmp_path / "net.pt")
+    origin = make_task(model={"factory": f"{tmp_path}/net.py:build", "weights": tmp_path / "net.pt"}).origin
+    as_written = content_hash(Origin(origin.build, model.state_dict(), code=origin.code), model)
+    assert origin.content_as_written() == as_written != origin.content
 
 
 @pytest.mark.parametrize("half", [torch.float16, torch.bfloat16])
