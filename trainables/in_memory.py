@@ -18,8 +18,6 @@ from search_spaces.reading.references import anchored, is_reference
 from search_spaces.sections.entries import read_space
 from search_spaces.sections.metrics import METRICS
 from search_spaces.sections.prune_arguments import PruneArguments
-from trainables.latency.checked_cut import cut_to_time
-from trainables.latency.runtimes import require_installed
 from trainables.layers.copying import copied
 from trainables.layers.modes import with_autograd
 from trainables.methods.base import AnyMethod, Pruned
@@ -49,7 +47,11 @@ def prune_in_memory(
     task: Any,
 ) -> nn.Module:
     """Prune a copy of `model`. `method`, its `written` settings, `data` and `task` are the user's own."""
-    require_installed(arguments.conditions.latency)
+    if latency := arguments.conditions.latency:  # Timing brings in the exporters, and their libraries.
+        from trainables.latency.checked_cut import cut_to_time
+        from trainables.latency.runtimes import require_installed
+
+        require_installed(latency)
     label, kind, schema = _find_method(method)
     settings = _one_trials_settings(label, schema, written, arguments.conditions.method_epochs)
     own = None
@@ -71,7 +73,7 @@ def prune_in_memory(
         def cut(task: Task) -> tuple[Pruned, Outcome]:
             return _trial(kind(settings, task, arguments.seed, budget), label)
 
-        pruned, outcome = cut_to_time(cut, shared, budget) if shared.conditions.latency else cut(shared)
+        pruned, outcome = cut_to_time(cut, shared, budget) if latency else cut(shared)
     notes += [UNFROZEN] * bool(frozen and outcome.figures["train_macs"])
     for note in notes + shared.notes + pruned.notes:
         warnings.warn(note, stacklevel=4)
