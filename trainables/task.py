@@ -101,7 +101,7 @@ class Task:
 
         given = None
         if isinstance(cache, Dataset):
-            given, cache, say = cache, say, lambda _: None
+            given, cache, say = cache, say, lambda _: None  # type: ignore[assignment]
         task = cls(study.conditions, *prepare_study(study, say, given), cache)
         for budget in study.budgets:
             task.data = task.data.with_notes(*task.sizer.embeddings_rule_out(budget))
