@@ -95,7 +95,7 @@ def test_it_takes_what_an_export_takes(make, tmp_path):
     np.testing.assert_allclose(_load_pyfunc(tmp_path / "out").predict(held), wanted, atol=1e-5)
 
 
-@pytest.mark.parametrize(("make", "steps"), [(photos, raw_inputs.Photos), (arrays, raw_inputs.Arrays)])
+@pytest.mark.parametrize(("make", "steps"), [(photos, raw_inputs.RawPhotos), (arrays, raw_inputs.RawArrays)])
 def test_an_export_whose_steps_differ_from_the_studys_is_not_written(make, steps, tmp_path, monkeypatch):
     """Mirroring both ways cancels out, so only the samples as they are held can show it."""
     results, forward, held = (

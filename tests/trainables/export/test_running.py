@@ -6,14 +6,14 @@ import pytest
 
 OPENS_A_SESSION = """
 from onnx.parser import parse_model
-from trainables.deploy.running import open_session
+from trainables.export.running import open_session
 copy = '<ir_version: 9, opset_import: ["": 18]> copy (float[1] x) => (float[1] y) { y = Identity(x) }'
 open_session(parse_model(copy).SerializeToString(), 1)
 """
 
 
 @pytest.mark.parametrize(
-    "use", [OPENS_A_SESSION, "import trainables.deploy.quantising"], ids=["a session", "the quantiser"]
+    "use", [OPENS_A_SESSION, "import trainables.export.int8.quantising"], ids=["a session", "the quantiser"]
 )
 def test_onnxruntime_stores_no_device_id_and_no_events_to_upload(use, tmp_path):
     # No other variable is passed on, since those of a CI service switch the telemetry off too.
