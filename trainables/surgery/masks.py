@@ -1,9 +1,8 @@
 """Masks over the weights and biases of linear, convolutional and recurrent layers."""
 
-from bisect import bisect_left
-from collections import Counter
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from trainables.layers.kinds.registry import kind_of, weighted_kind
 Masks = dict[str, Tensor]  # By parameter name: 1 keeps a weight, 0 masks it.
 
 _LAYER_FLOOR = 0.001  # Of all weights that are kept.
+_DIGITS = 1 << 16  # The values of the 16 bits that `_affordable` settles in one pass.
 
 
 def prunable(model: nn.Module) -> dict[str, nn.Parameter]:
@@ -67,13 +67,13 @@ def from_unit_rows(model: nn.Module, by_layer: Mapping[str, Tensor]) -> Tensor:
     for name, parameter in prunable(model).items():
         owner, _, part = name.rpartition(".")
         if owner not in by_layer:
-            scores.append(torch.full_like(parameter, torch.inf, dtype=torch.float64))
+            scores.append(torch.full_like(parameter, torch.inf))
         elif part == "weight":
             layer = model.get_submodule(owner)
             scores.append(weighted_kind(layer).swap_layout(layer, by_layer[owner]))
         else:  # A bias stays for as long as any of its unit's weights does.
             scores.append(by_layer[owner].flatten(1).amax(1))
-    return torch.cat([each.flatten().double() for each in scores])
+    return torch.cat([(each if each.is_floating_point() else each.double()).flatten() for each in scores])
 
 
 def mask_rows(layer: Any, name: str, masks: Masks) -> Tensor:
@@ -87,71 +87,87 @@ def best_masks(
 ) -> Masks:
     """Keep the highest scores that `allowed` pays for, and always each layer's best weights."""
     parts = {name: part for name, part in by_parameter(model, scores).items() if name in prices.each}
-    sizes = [len(part) for part in parts.values()]
-    priority = torch.cat(list(parts.values())).double()
-    if by_layer:
-        layer_sizes: Counter[str] = Counter()
-        for name, part in parts.items():
-            layer_sizes[name.rpartition(".")[0]] += len(part)
-        for part in priority.split(list(layer_sizes.values())):
-            places = torch.arange(len(part), dtype=part.dtype, device=part.device)
-            part[part.argsort(descending=True, stable=True)] = -(places + 0.5) / len(part)
+    rankings = dict(_by_place(parts)) if by_layer else {name: _Ranking(part) for name, part in parts.items()}
 
-    room = allowed - prices.fixed
+    room, total = allowed - prices.fixed, sum(map(len, parts.values()))
     share = min(1, room / sum(prices.each[name] * len(part) for name, part in parts.items()))
-    for name, part in zip(parts, priority.split(sizes), strict=True):
-        if is_weight(name):
-            _protect(part, int(share * min(len(part), _LAYER_FLOOR * len(priority))))
+    for name in filter(is_weight, parts):
+        rankings[name].protect(int(share * min(len(parts[name]), _LAYER_FLOOR * total)))
 
-    if set(prices.each.values()) == {1}:
-        kept = _highest(priority, room)
-    else:
-        kept = _affordable(priority, [prices.each[name] for name in parts], sizes, room)
+    kept = _affordable([*rankings.values()], [prices.each[name] for name in parts], room)
     parameters = prunable(model)
     return {
-        name: part.view_as(parameters[name]).to(parameters[name])
-        for name, part in zip(parts, kept.split(sizes), strict=True)
+        name: torch.from_numpy(part).view_as(parameters[name]).to(parameters[name])
+        for name, part in zip(parts, kept, strict=True)
     }
 
 
-def _protect(priority: Tensor, count: int) -> None:
-    """A layer of small weights, such as a new head on a pretrained network, would lose nearly all of them."""
-    best = priority.argmax()
-    priority[_highest(priority, count)] = torch.finfo(priority.dtype).max
-    priority[best] = torch.inf  # First of all, in case the room does not pay for every layer's floor.
+@dataclass
+class _Ranking:
+    """How one parameter's entries rank. Their float64 priorities are made on demand, and never kept."""
+
+    values: Tensor  # Their scores or, with `layer_size`, their places in the layer from the best one on.
+    layer_size: int = 0
+    protected: list[tuple[Any, float]] = field(default_factory=list)  # Positions, and their raised priority.
+
+    def priorities(self) -> np.ndarray:
+        priorities = self.values.to("cpu", torch.float64, copy=True).numpy()
+        if self.layer_size:
+            priorities = -(priorities + 0.5) / self.layer_size
+        for positions, raised in self.protected:
+            priorities[positions] = raised
+        return priorities
+
+    def protect(self, count: int) -> None:
+        """Put the `count` best first. A layer of small weights, such as a new head, would lose most."""
+        priorities = self.priorities()
+        if count > 0:
+            lowest = np.partition(priorities, -count)[-count]
+            best = np.concatenate([np.flatnonzero(priorities > lowest), np.flatnonzero(priorities == lowest)])
+            self.protected.append((best[:count].copy(), np.finfo(np.float64).max))
+        # The very best comes first of all, in case the room does not pay for every layer's floor.
+        self.protected.append((priorities.argmax(), np.inf))
+
+    def keys(self) -> np.ndarray:
+        """Integers that are in the same order as the priorities."""
+        bits = (self.priorities() + 0.0).view(np.int64)  # Adding zero turns -0.0 into 0.0.
+        return np.bitwise_xor(bits, np.iinfo(np.int64).max, out=bits, where=bits < 0)
 
 
-def _highest(values: Tensor, count: int) -> Tensor:
-    """Marks what a stable sort would put first, without sorting."""
-    count = min(count, len(values))
-    if count <= 0:
-        return torch.zeros_like(values, dtype=torch.bool)
-    on_cpu = values.device.type == "cpu"  # There, NumPy's selection is the faster one.
-    lowest = float(np.partition(values.numpy(), -count)[-count] if on_cpu else values.topk(count).values[-1])
-    kept = values > lowest
-    kept[(values == lowest).nonzero().flatten()[: count - int(kept.count_nonzero())]] = True
-    return kept
+def _by_place(parts: dict[str, Tensor]) -> Iterator[tuple[str, _Ranking]]:
+    """Rank each entry by its place in its own layer, so that all layers keep the same share."""
+    for _, of_layer in groupby(parts, lambda name: name.rpartition(".")[0]):
+        sizes = {name: len(parts[name]) for name in of_layer}
+        order = torch.cat([parts[name] for name in sizes]).argsort(descending=True, stable=True)
+        places = torch.empty_like(order, dtype=torch.int32)
+        places[order] = torch.arange(len(order), dtype=torch.int32, device=order.device)
+        for name, own in zip(sizes, places.split([*sizes.values()]), strict=True):
+            yield name, _Ranking(own, len(order))
 
 
-def _affordable(priority: Tensor, prices: list[int], sizes: list[int], room: int) -> Tensor:
-    """Marks the longest start of a stable sort that `room` pays for, without sorting any indices."""
-    values, ends = priority.cpu().numpy(), np.cumsum(sizes)
-    parts = list(zip(prices, np.split(values, ends[:-1]), strict=True))
-    ranked = {
-        price: np.sort(np.concatenate([p for own, p in parts if own == price])) for price in set(prices)
-    }
+def _affordable(rankings: Sequence[_Ranking], prices: Sequence[int], room: int) -> Iterator[np.ndarray]:
+    """For each ranking, mark its entries in the longest start of a stable sort of all that `room` pays for.
 
-    def left_after(lowest: float) -> int:
-        """Of the room, when all higher values are kept."""
-        return room - sum(
-            n * (len(each) - int(each.searchsorted(lowest, "right"))) for n, each in ranked.items()
-        )
+    Nothing is sorted or joined. The key at which the room runs out is found digit by digit, from histograms.
+    """
+    lowest = np.iinfo(np.int64).min
+    for shift in (48, 32, 16, 0):
+        costs = np.zeros(_DIGITS + 1, np.int64)  # By digit. The last one counts all keys above the range.
+        for ranking, price in zip(rankings, prices, strict=True):
+            digits = ranking.keys() >> shift
+            digits.clip(start := lowest >> shift, start + _DIGITS, out=digits)
+            costs += price * np.bincount(digits - start, minlength=len(costs))
+        above = costs.sum() - costs.cumsum()
+        digit = int(np.count_nonzero(above[: _DIGITS - 1] > room))
+        lowest += digit << shift
 
-    places = ((each, bisect_left(each, 0, key=left_after)) for each in ranked.values())
-    lowest = min(each[place] for each, place in places if place < len(each))
-    kept, ties = values > lowest, np.flatnonzero(values == lowest)
-    kept[ties[np.array(prices)[ends.searchsorted(ties, "right")].cumsum() <= left_after(lowest)]] = True
-    return torch.from_numpy(kept).to(priority.device)
+    room -= int(above[digit])
+    for ranking, price in zip(rankings, prices, strict=True):
+        keys = ranking.keys()
+        kept, ties = keys > lowest, np.flatnonzero(keys == lowest)
+        kept[ties[price * np.arange(1, len(ties) + 1) <= room]] = True
+        room -= price * len(ties)
+        yield kept
 
 
 def overlap(first: Masks, second: Masks) -> float:
