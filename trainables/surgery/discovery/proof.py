@@ -6,6 +6,7 @@ Following the units alone can be wrong, and says nothing of widths that `forward
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import torch
@@ -15,13 +16,13 @@ from torch.overrides import TorchFunctionMode
 
 from trainables.layers.copying import copied
 from trainables.layers.finding import affine, batch_norms
-from trainables.layers.kinds.registry import KINDS, editing_rows
+from trainables.layers.kinds.registry import KINDS, weighted_kind
 from trainables.layers.modes import evaluating
 from trainables.runtime.batches import Inputs, forward
 from trainables.runtime.nested import leaves, map_leaves
 from trainables.runtime.seeds import seeded_generator
 from trainables.surgery.cutting import cut_for_now
-from trainables.surgery.groups import Group
+from trainables.surgery.groups import Group, Slice
 
 _MIXING_AXES = {kind.mixes_units_in: kind.unit_axis for kind in KINDS.values() if kind.mixes_units_in}
 _TOLERANCE = {torch.float64: 1e-10, torch.float32: 1e-4}
@@ -45,9 +46,7 @@ def safe_groups(model: nn.Module, groups: list[Group], example: Inputs) -> list[
     place = {group.producers: number for number, group in enumerate(groups)}
     running.sort(key=lambda group: place[group.producers])
 
-    precise = map_leaves(lambda x: x.double() if x.is_floating_point() else x, example)
-    if not _runs(model.double(), precise, running):  # It holds some part to float32.
-        model, precise = model.float(), example
+    precise = _make_precise(model, example, running)
     return _by_halves(running, lambda some: all(_equals_silencing(model, precise, some, n) for n in _COUNTS))
 
 
@@ -59,6 +58,18 @@ def telling_copy(model: nn.Module) -> nn.Module:
         if parameter.numel() and parameter.abs().max() < 1e-4:
             parameter.uniform_(-0.5, 0.5)
     return model
+
+
+def _make_precise(model: nn.Module, example: Inputs, groups: list[Group]) -> Inputs:
+    """Give the model the most precise number type in which it runs, and return the example in that type."""
+    own_types = {name: each.dtype for name, each in chain(model.named_parameters(), model.named_buffers())}
+    for convert, dtype in ((model.double, torch.float64), (model.float, torch.float32)):
+        precise = map_leaves(lambda x, dtype=dtype: x.to(dtype) if x.is_floating_point() else x, example)
+        if _runs(convert(), precise, groups):
+            return precise
+    for name, tensor in chain(model.named_parameters(), model.named_buffers()):
+        tensor.data = tensor.to(own_types.get(name, tensor.dtype))
+    return example
 
 
 def _by_halves(
@@ -101,13 +112,9 @@ def _equals_silencing(
             found = leaves(forward(model, example))
     except Exception:
         return False
-    silenced = copied(model)
-    for number, group in enumerate(groups):
-        for piece in group.consumers:
-            with editing_rows(silenced.get_submodule(piece.layer)) as rows:
-                rows[:, piece.columns(rows)[removed[removed[:, 0] == number, 1]].flatten()] = 0
-    with _UnmixedChannels():
-        return all(map(_agree, found, leaves(forward(silenced, example))))
+    with _UnmixedChannels(), _Silencing(model, groups, removed):
+        expected = leaves(forward(model, example))
+    return all(map(_agree, found, expected))
 
 
 def _agree(found: Tensor, expected: Tensor) -> bool:
@@ -122,6 +129,31 @@ def _training(model: nn.Module) -> nn.Module:
     for norm in batch_norms(model).values():
         norm.eval()  # The example may be a single input.
     return model
+
+
+class _Silencing(TorchFunctionMode):
+    """Hands each function a reader's weight with zeros for the `removed` units, so no model is copied."""
+
+    def __init__(self, model: nn.Module, groups: list[Group], removed: Tensor) -> None:
+        super().__init__()
+        self._readers: dict[int, list[tuple[nn.Module, Slice, Tensor]]] = {}  # By the id of their weight.
+        for number, group in enumerate(groups):
+            units = removed[removed[:, 0] == number, 1]
+            for piece in group.consumers:
+                layer = model.get_submodule(piece.layer)
+                self._readers.setdefault(id(layer.weight), []).append((layer, piece, units))
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if any(id(each) in self._readers for each in leaves([args, kwargs])):
+            args, kwargs = map_leaves(self._silenced, [args, kwargs])
+        return func(*args, **(kwargs or {}))
+
+    def _silenced(self, value: Any) -> Any:
+        for layer, piece, units in self._readers.get(id(value), ()):
+            rows = weighted_kind(layer).swap_layout(layer, value)
+            rows = rows.index_fill(1, piece.columns(rows)[units].flatten().to(rows.device), 0)
+            value = weighted_kind(layer).swap_layout(layer, rows)
+        return value
 
 
 class _UnmixedChannels(TorchFunctionMode):

@@ -236,3 +236,22 @@ def test_a_users_method_gets_a_transposed_weight_with_its_units_first():
         assert prunetune.prune(
             own_models.Recurrent(), Entries, 0.7, x.view(4, 1, 8, 8)
         ).gru.weight_hh_l1.all()
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16, torch.float64])
+def test_a_model_of_any_number_type_is_proven_and_keeps_its_type(dtype):
+    model = nn.Sequential(nn.Linear(4, 8), nn.ReLU(), nn.Linear(8, 3)).to(dtype)
+    assert [group.producers for group in discover(model, torch.randn(2, 4).to(dtype)).groups] == [("0",)]
+    assert {each.dtype for each in model.parameters()} == {dtype}
+
+
+def test_a_model_that_insists_on_mixed_number_types_is_proven_in_them():
+    class Mixed(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.first, self.hidden, self.out = nn.Linear(4, 4).bfloat16(), nn.Linear(4, 8), nn.Linear(8, 3)
+
+        def forward(self, x):
+            return self.out(self.hidden(self.first(x.bfloat16()).float()).relu())
+
+    assert ("hidden",) in [group.producers for group in discover(Mixed(), torch.randn(2, 4)).groups]
