@@ -16,6 +16,7 @@ import torch
 from torch import Tensor, nn
 
 from trainables.checkpoint.plain_values import decoded, encoded
+from trainables.layers.copying import load_into
 from trainables.layers.kinds.base import AddedLayer
 from trainables.methods.registry import ADDED_LAYERS
 from trainables.runtime.torch_internals import empty_slots
@@ -27,7 +28,7 @@ _OF_EVERY_MODULE = frozenset(vars(nn.Module()))
 
 
 @dataclass(frozen=True)
-class LayerState:
+class _LayerState:
     """All of one layer that a file can hold, but the values in its state dict."""
 
     named_class: list[str]
@@ -37,7 +38,7 @@ class LayerState:
     unsaved: Tensors  # Those that a state dict leaves out.
 
 
-def layer_states(model: nn.Module) -> dict[str, LayerState]:
+def _layer_states(model: nn.Module) -> dict[str, _LayerState]:
     layers, saved = dict(model.named_modules(remove_duplicate=False)), model.state_dict().keys()
     children: dict[str, list[str]] = {path: [] for path in layers}
     for path in filter(None, layers):
@@ -46,11 +47,12 @@ def layer_states(model: nn.Module) -> dict[str, LayerState]:
     return {path: _state_of(layer, path, children[path], saved) for path, layer in layers.items()}
 
 
-def changes_from(dense: Mapping[str, LayerState], model: nn.Module) -> tuple[Changes, Tensors]:
+def changes_from(fresh: nn.Module, model: nn.Module) -> tuple[Changes, Tensors]:
     """Also the tensors that the changes need beyond the model's state dict."""
+    dense = _layer_states(fresh)
     changes: Changes = {}
     unsaved: Tensors = {}
-    for path, state in layer_states(model).items():
+    for path, state in _layer_states(model).items():
         layer, above = model.get_submodule(path), _nearest_replaced(path, changes)
         if above in ADDED_LAYERS:
             continue
@@ -72,9 +74,12 @@ def changes_from(dense: Mapping[str, LayerState], model: nn.Module) -> tuple[Cha
 
 
 def apply_changes(
-    model: nn.Module, changes: Changes, tensors: Tensors, own: Mapping[str, ModuleType]
+    model: nn.Module, changes: Changes, tensors: Tensors, own: Mapping[str, ModuleType], borrow: bool
 ) -> nn.Module:
-    """The model with the stored layers and shapes. `own` are the user's Python modules, by name."""
+    """Give a fresh model the stored layers and tensors. `own` are the user's Python modules, by name.
+
+    With `borrow`, the model uses the memory of `tensors`, which may be a mapped file, and frees its own.
+    """
     for path, change in changes.items():
         if change["type"] == "altered":
             layer = model.get_submodule(path)
@@ -87,19 +92,22 @@ def apply_changes(
                 model = layer
         _alter(layer, path, change, tensors)
     for name, tensor in model.state_dict(keep_vars=True).items():
-        if name in tensors and isinstance(tensor, Tensor) and tensor.shape != tensors[name].shape:
-            tensor.data = tensor.new_empty(tensors[name].shape)  # In place, so that tied weights stay tied.
+        stored = tensors[name]
+        dtype = stored.dtype if tensor.is_floating_point() else tensor.dtype
+        if borrow or (tensor.shape, tensor.dtype) != (stored.shape, dtype):
+            tensor.data = stored.to(dtype, copy=not borrow)  # In place, so that tied weights stay tied.
     for name in tensors.keys() - model.state_dict().keys():
         path, _, attribute = name.rpartition(".")
         if isinstance(getattr(layer := model.get_submodule(path), attribute), Tensor):
             setattr(layer, attribute, tensors[name])
+    load_into(model, {name: tensors[name] for name in model.state_dict()})
     return model
 
 
-_NOTHING = LayerState([], {}, {}, [], {})
+_NOTHING = _LayerState([], {}, {}, [], {})
 
 
-def _state_of(layer: nn.Module, path: str, children: list[str], saved: Any) -> LayerState:
+def _state_of(layer: nn.Module, path: str, children: list[str], saved: Any) -> _LayerState:
     plain = {name: value for name, value in vars(layer).items() if name not in _OF_EVERY_MODULE}
     buffers = dict(layer.named_buffers(recurse=False, remove_duplicate=False))
     unsaved = {name: each for name, each in buffers.items() if _joined(path, name) not in saved}
@@ -113,12 +121,12 @@ def _state_of(layer: nn.Module, path: str, children: list[str], saved: Any) -> L
             tensors[name], unsaved[name] = "attribute", value
         with suppress(TypeError):  # The check of the recorded outputs shows whether it mattered.
             attributes[name] = encoded(value)
-    return LayerState(
+    return _LayerState(
         [type(layer).__module__, type(layer).__qualname__], attributes, tensors, children, unsaved
     )
 
 
-def _differences(state: LayerState, old: LayerState) -> dict[str, Any]:
+def _differences(state: _LayerState, old: _LayerState) -> dict[str, Any]:
     kinds = dict.fromkeys(old.tensors, "none") | state.tensors
     found = {
         "attributes": {

@@ -7,23 +7,26 @@ if the model that it builds gives them, and they are checked again whenever it i
 import json
 import warnings
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
-from functools import lru_cache
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from types import ModuleType
 from typing import cast
 
 import torch
-from safetensors.torch import load_file
+from safetensors import SafetensorError
+from safetensors.torch import load_file, save_file
 from torch import nn
 
 from search_spaces.errors import InputError, WorkError
 from search_spaces.migrations import FORMAT
-from trainables.checkpoint.layer_changes import LayerState, apply_changes, changes_from, layer_states
+from trainables.checkpoint.layer_changes import Tensors, apply_changes, changes_from
 from trainables.checkpoint.model_header import HEADER_KEY, REMAKE, Damaged, Header, read_header
 from trainables.checkpoint.probes import read_probes
 from trainables.checkpoint.recorded_outputs import RecordedOutputs, generated, record_on_generated
-from trainables.layers.copying import copied, load_into
+from trainables.layers.copying import copied
 from trainables.models.adapting.adoption import InTargetUnits, release
 from trainables.models.adapting.attention_swaps import with_packed_attention
 from trainables.models.architecture import Architecture
@@ -32,20 +35,31 @@ from trainables.runtime.batches import Inputs, moved_to
 from trainables.runtime.nested import map_leaves
 from trainables.runtime.seeds import seeded
 from trainables.runtime.user_code import UserCode
+from trainables.storage.buckets import StorageError
 from trainables.storage.locations import Location
 from trainables.storage.trial_files import CODE, PROBES
 from trainables.task import Task
-from trainables.training.resuming import Tensors, packed, unpacked
 
 
 def save_model(model: nn.Module, task: Task, file: Location) -> int:
-    """Returns the file's length. Raises an InputError for a model that a file cannot bring back."""
-    on_cpu = with_packed_attention(model if task.device.type == "cpu" else copied(model).cpu())
-    changes, unsaved = changes_from(_dense_layers(task), on_cpu)
-    probes, tensors = moved_to(task.data.probes(), "cpu"), on_cpu.state_dict() | unsaved
+    """Store the model, and return the file's length. Raises an InputError if a file cannot bring it back."""
+    model = with_packed_attention(model if task.device.type == "cpu" else copied(model).cpu())
+    with TemporaryDirectory(prefix="prunetune-", ignore_cleanup_errors=True) as folder:
+        _write_and_prove(model, task, path := Path(folder, "model.safetensors"))
+        Location(path).copy_to(file)
+        return path.stat().st_size
+
+
+def _write_and_prove(model: nn.Module, task: Task, path: Path) -> None:
+    """Write the file and check its outputs. One fresh model shows what changed, then takes the file."""
+    header = cast(Architecture, task.origin.build).as_header()
+    with _refusing_on_error():
+        fresh = _fresh_model(json.loads(json.dumps(header)), None)
+    changes, unsaved = changes_from(fresh, model)
+    probes, tensors = moved_to(task.data.probes(), "cpu"), model.state_dict() | unsaved
     modules = {change["class"][0] for change in changes.values() if "class" in change}
     may_define_layers = filter(None, [task.origin.code, *task.own_methods.values()])
-    header = cast(Architecture, task.origin.build).as_header() | {
+    header |= {
         "format": FORMAT,
         "input_mean": task.data.normalization["mean"],
         "input_std": task.data.normalization["std"],
@@ -53,23 +67,43 @@ def save_model(model: nn.Module, task: Task, file: Location) -> int:
         "changed": changes,
         "layer_code": [asdict(code) for code in may_define_layers if modules & code.modules().keys()],
         "checksum": _checksum(tensors),
-        "on_probes": asdict(recording := RecordedOutputs.of(on_cpu, probes)),
-        "on_generated": record_on_generated(on_cpu, probes),
+        "on_probes": asdict(recording := RecordedOutputs.of(model, probes)),
+        "on_generated": record_on_generated(model, probes),
     }
-    content = packed(tensors, {HEADER_KEY: (written := json.dumps(header))})
+    _write(tensors, header, path)
+    with _refusing_on_error():
+        reloaded = _with_stored_layers(fresh, read_header(path), load_file(path), None, borrow=True)
+        gap = recording.gap(reloaded, probes)
+    if not gap <= recording.tolerance:
+        raise _refusal(f"reloaded, its outputs are off by {gap:.2g} of the largest")
+
+
+def _write(tensors: Tensors, header: Header, path: Path) -> None:
+    """Write from the tensors' own memory. Tied weights are copied, since safetensors refuses them."""
+    apart, storages = {}, set()
+    for name, tensor in tensors.items():
+        storage = tensor.untyped_storage().data_ptr()
+        apart[name] = (tensor.clone() if storage in storages else tensor).detach().cpu().contiguous()
+        storages.add(storage)
     try:
-        gap = recording.gap(_rebuilt(json.loads(written), unpacked(content), None), probes)
-        is_same = gap <= recording.tolerance
-        problem = None if is_same else f"reloaded, its outputs are off by {gap:.2g} of the largest"
-    except Exception as error:  # Whatever the layers' own code makes of it.
-        problem = f"{type(error).__name__}: {(str(error).splitlines() or [''])[0]}"
-    if problem:
-        raise InputError(
-            f"the model cannot be stored ({problem}). A file holds layers, their tensors and their plain "
-            "attributes, but no hooks or functions. Put such a change into the `forward` of a layer's class."
-        )
-    file.write(content)
-    return len(content)
+        save_file(apart, path, {HEADER_KEY: json.dumps(header)})
+    except (OSError, SafetensorError) as error:
+        raise StorageError(f"cannot write {path}: {error}.") from None
+
+
+@contextmanager
+def _refusing_on_error() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # The layers' own code may raise anything.
+        raise _refusal(f"{type(error).__name__}: {(str(error).splitlines() or [''])[0]}") from None
+
+
+def _refusal(problem: str) -> InputError:
+    return InputError(
+        f"the model cannot be stored ({problem}). A file holds layers, their tensors and their plain "
+        "attributes, but no hooks or functions. Put such a change into the `forward` of a layer's class."
+    )
 
 
 def load_model(path: Path, home: Path) -> nn.Module:
@@ -84,7 +118,7 @@ def load_bare_model(path: Path, home: Path) -> nn.Module:
     """As it was trained and recorded: a regression's outputs may not yet be in the targets' units."""
     header, tensors = _read(path)
     try:
-        model = _rebuilt(header, tensors, home / CODE)
+        model = _with_stored_layers(_fresh_model(header, home / CODE), header, tensors, home / CODE)
     except InputError as error:
         if not (withheld := header.get("withheld")):
             raise
@@ -138,25 +172,26 @@ def _read(path: Path) -> tuple[Header, Tensors]:
 def _checksum(tensors: Tensors) -> int:
     checksum = 0
     for _, tensor in sorted(tensors.items()):
-        values = tensor.detach().cpu().clone(memory_format=torch.contiguous_format)
-        checksum = zlib.crc32(values.view(-1).view(torch.uint8).numpy().data, checksum)
+        values = tensor.detach().cpu().contiguous().as_strided([tensor.numel()], [1])
+        checksum = zlib.crc32(values.view(torch.uint8).numpy().data, checksum)
     return checksum
 
 
-@lru_cache(maxsize=2)
-def _dense_layers(task: Task) -> dict[str, LayerState]:
-    return layer_states(task.origin.model(seed=0))
-
-
-def _rebuilt(header: Header, tensors: Tensors, code_copies: Path | None) -> nn.Module:
+def _fresh_model(header: Header, code_copies: Path | None) -> nn.Module:
     architecture = Architecture.from_header(header)
+    if architecture.code:
+        architecture.code.load(code_copies)
+    return Origin(architecture).model(seed=0)
+
+
+def _with_stored_layers(
+    fresh: nn.Module, header: Header, tensors: Tensors, code_copies: Path | None, borrow: bool = False
+) -> nn.Module:
     own: dict[str, ModuleType] = {}
-    for code in filter(None, [architecture.code, *map(UserCode.from_dict, header["layer_code"])]):
-        own |= code.modules(code_copies)
-    with seeded(0):  # Building draws random weights, which must not move the caller's generator.
-        model = apply_changes(Origin(architecture).model(seed=0), header["changed"], tensors, own)
-    load_into(model, {name: tensors[name] for name in model.state_dict()})
-    return model.eval()
+    for code in filter(None, [header.get("code"), *header["layer_code"]]):
+        own |= UserCode.from_dict(code).modules(code_copies)
+    with seeded(0):  # Building a layer draws random weights, which must not move the caller's generator.
+        return apply_changes(fresh, header["changed"], tensors, own, borrow).eval()
 
 
 def _require_recorded_outputs(

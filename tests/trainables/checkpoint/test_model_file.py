@@ -166,3 +166,37 @@ def test_indices_that_a_model_refuses_to_mix_are_generated_at_their_lowest():
 
     proof = record_on_generated(Lookup(), torch.tensor([[0, 871], [2, 5], [1, 33]]))
     assert generated(proof["inputs"]).tolist() == [[0, 0]] * 3 and "871" not in json.dumps(proof)
+
+
+def test_tied_and_strided_weights_are_stored_and_the_loaded_model_owns_its_memory(tmp_path):
+    task = make_task(model={"name": "mlp", "hidden": [24, 24, 24]})
+    model = task.initial_model(1)
+    model.fc3.weight = model.fc2.weight
+    model.fc1.weight.data = model.fc1.weight.data.T.contiguous().T
+    save_model(model, task, Location(path := tmp_path / "model"))
+    loaded = load_model(path)
+    with path.open("r+b") as file:
+        file.write(bytes(path.stat().st_size))
+    torch.testing.assert_close(loaded.state_dict(), model.state_dict(), rtol=0, atol=0)
+
+
+ANY_TYPE = """
+from torch import nn
+
+class Casting(nn.Linear):
+    def forward(self, x):
+        return super().forward(x.flatten(1).to(self.weight.dtype))
+
+def net():
+    return nn.Sequential(Casting(64, 20), nn.ReLU(), Casting(20, 10))
+"""
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16, torch.float64])
+def test_each_tensor_comes_back_in_its_own_number_type(dtype, tmp_path):
+    (tmp_path / "net.py").write_text(ANY_TYPE)
+    task = make_task(model={"factory": f"{tmp_path}/net.py:net"})
+    (model := task.initial_model(0))[0].to(dtype)
+    save_model(model, task, Location(tmp_path / "model"))
+    loaded = load_model(tmp_path / "model")
+    torch.testing.assert_close(loaded.state_dict(), model.state_dict(), rtol=0, atol=0)
