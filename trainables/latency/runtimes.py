@@ -9,7 +9,6 @@ from torch import nn
 from torch.nn import functional
 
 from search_spaces.sections.latency import Latency
-from trainables.export.writing import require_runtime
 from trainables.latency.operations import Attention, Linear, Operation
 from trainables.latency.stopwatch import Call, Clock
 from trainables.runtime.batches import Inputs, forward, moved_to
@@ -74,6 +73,8 @@ def device_name(latency: Latency | None, device: torch.device) -> str:
 
 def require_installed(latency: Latency | None) -> None:
     if not _is_torch(latency):
+        from trainables.export.writing import require_runtime  # Timing in torch needs none of its imports.
+
         require_runtime(".onnx", instead="time models with `latency: {runtime: torch}`")
 
 
