@@ -11,7 +11,7 @@ from trainables.layers.counting import counted_pass
 from trainables.layers.finding import masked_layers, weighted_layers
 from trainables.layers.kinds.registry import has_weights, is_known, unit_rows
 from trainables.surgery.discovery.structure import Structure
-from trainables.surgery.discovery.ties import OUTPUT
+from trainables.surgery.discovery.units import OUTPUT
 from trainables.surgery.masks import prunable
 
 Shares = Mapping[str, float]  # By parameter.

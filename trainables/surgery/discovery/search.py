@@ -1,7 +1,7 @@
 """Finding a model's groups, and what is in the way of its other layers."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 
 import torch
@@ -9,14 +9,14 @@ from torch import Tensor, nn
 
 from trainables.layers.counting import counted_pass
 from trainables.layers.finding import tied_layers, weighted_layers
+from trainables.layers.kinds.attention import AttentionKind
 from trainables.layers.kinds.base import Side
 from trainables.layers.kinds.registry import kind_of
 from trainables.runtime.batches import Inputs, first_samples
 from trainables.runtime.seeds import seeded
-from trainables.surgery.discovery.attention_heads import head_groups
 from trainables.surgery.discovery.proof import safe_groups, telling_copy
-from trainables.surgery.discovery.ties import NO_UNIT, OUTPUT
-from trainables.surgery.discovery.unit_flow import Flow, trace_units
+from trainables.surgery.discovery.unit_flow import trace_units
+from trainables.surgery.discovery.units import NO_UNIT, OUTPUT, Flow
 from trainables.surgery.groups import Group, Slice
 
 _FAILED_PROOF = "code that depends on their width"
@@ -51,10 +51,10 @@ def _candidates(model: nn.Module, flow: Flow, reworked: set[str]) -> Discovery:
     outputs = {name: flow.sides[name, "out"] for name in layers if (name, "out") in flow.sides}
     roots = [name for name in outputs if not kind_of(layers[name]).follows_its_inputs(layers[name])]
     # Tied units make one unit of a group. With each layer's units tied too, they make the group.
-    unit_of = flow.ties.classes([])
-    group_of = flow.ties.classes([torch.stack([outputs[name], outputs[name].roll(1)]) for name in roots])
+    unit_of = flow.classes([])
+    group_of = flow.classes([torch.stack([outputs[name], outputs[name].roll(1)]) for name in roots])
     stopped: dict[int, str] = {}
-    for numbers, obstacle in sorted(flow.ties.stopped, key=lambda stop: stop[1] == OUTPUT, reverse=True):
+    for numbers, obstacle in sorted(flow.stopped, key=lambda stop: stop[1] == OUTPUT, reverse=True):
         for number in group_of[numbers].unique().tolist():
             stopped.setdefault(number, obstacle)
     members: dict[int, dict[tuple[str, Side], Tensor]] = {}  # By group: its units along each side, or -1.
@@ -83,7 +83,7 @@ def _candidates(model: nn.Module, flow: Flow, reworked: set[str]) -> Discovery:
 def _with_heads(found: Discovery, model: nn.Module, reworked: set[str]) -> Discovery:
     """The flow stops at the reshape into heads. For attention that we know, its heads stand in."""
     groups, obstacles, tied = found.groups, found.obstacles, tied_layers(model)
-    for heads in head_groups(model):
+    for heads in _head_groups(model):
         groups = [group for group in groups if set(group.producers).isdisjoint(heads.producers)]
         obstacles = {name: each for name, each in obstacles.items() if name not in heads.producers}
         try:
@@ -93,6 +93,30 @@ def _with_heads(found: Discovery, model: nn.Module, reworked: set[str]) -> Disco
             obstacles |= dict.fromkeys(heads.producers, str(obstacle))
     names = [*weighted_layers(model)]
     return Discovery(sorted(groups, key=lambda group: names.index(group.producers[0])), obstacles)
+
+
+def _head_groups(model: nn.Module) -> Iterator[Group]:
+    """By what each class is known to do. The proof still has to run them."""
+    linear = {name: layer for name, layer in weighted_layers(model).items() if isinstance(layer, nn.Linear)}
+    for path, layer in model.named_modules():
+        if not isinstance(kind := kind_of(layer), AttentionKind):
+            continue
+        (projections, reader), heads = kind.layer_names(layer, path), kind.width(layer, "out")
+        if not projections or not linear.keys() >= {*projections, reader}:  # An adapter may wrap them.
+            continue
+        joint = linear[reader].in_features
+        if joint % heads or any(linear[name].out_features % joint for name in projections):
+            continue
+        by_head = torch.arange(joint).view(heads, -1)
+        # A fused projection holds all queries, then all keys, then all values.
+        slices = [
+            Slice(
+                name, "out", torch.cat([by_head + n for n in range(0, linear[name].out_features, joint)], 1)
+            )
+            for name in projections
+        ]
+        slices += [Slice(reader, "in", by_head), Slice(path, "out", torch.arange(heads)[:, None])]
+        yield Group(tuple(projections), tuple(slices), head_size=joint // heads)
 
 
 def _require_plain_weights(sides: Collection[tuple[str, Side]], tied: set[str], reworked: set[str]) -> None:

@@ -5,14 +5,14 @@ The rules are hopeful: the proof still runs every group that they find.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from trainables.runtime.nested import leaves
 from trainables.runtime.torch_internals import named_arguments
-from trainables.surgery.discovery.ties import NO_UNIT, Ties, Units
+from trainables.surgery.discovery.units import NO_UNIT, Flow, Units
 
 # Operators that only move entries about, as views do.
 _MOVING = {
@@ -33,42 +33,25 @@ class Stopped(Exception):
     """The units in an operator's inputs cannot be cut. The message, if any, names the tensor in their way."""
 
 
-class Context(Protocol):
-    """What a rule may ask of the pass."""
-
-    @property
-    def ties(self) -> Ties: ...
-
-    @property
-    def place(self) -> str:
-        """The layer that is running."""
-
-    def units_of(self, tensor: Any) -> Units | None: ...
-
-    def own_name(self, tensor: Tensor) -> str | None:
-        """Of a parameter or a buffer, or of what is made of one alone."""
-
-
 def follow(
-    func: Any, args: Any, kwargs: Any, results: list[Tensor], context: Context
+    func: Any, args: Any, kwargs: Any, operands: list[Tensor], results: list[Tensor], flow: Flow
 ) -> Sequence[Units | None]:
-    """The units in each of an operator's results."""
+    """The units in each of an operator's results. `operands` are the tensors among its arguments."""
     name = func.overloadpacket.__name__
-    operands = [each for each in leaves([args, kwargs]) if isinstance(each, Tensor)]
     if not results or name.startswith(_OF_THE_TYPE_ALONE):
         return []
     if name in ("cat", "stack"):
-        return [_joined(name, args[0], named_arguments(func, args, kwargs)["dim"], results[0], context)]
+        return [_joined(name, args[0], named_arguments(func, args, kwargs)["dim"], results[0], flow)]
     if torch.Tag.pointwise in func.tags or name in _ENTRY_BY_ENTRY:
-        return [_aligned(operands, results[0], context)] * len(results)
+        return [_aligned(operands, results[0], flow)] * len(results)
 
-    (carrier,) = (each for each in operands if context.units_of(each))
-    units = context.units_of(carrier)
+    (carrier,) = (each for each in operands if flow.units_of(each))
+    units = flow.units_of(carrier)
     assert units is not None
     if carrier is args[0] and (func.is_view or name.removesuffix("_") in _MOVING or _reshapes_in_place(func)):
         return [*map(_along_one_axis, leaves(func(units.everywhere(), *args[1:], **kwargs)))]
     for other in operands:
-        if (own := context.own_name(other)) and len(units.numbers) in other.shape:
+        if (own := flow.own_name(other)) and len(units.numbers) in other.shape:
             raise Stopped(own if other.dim() == 1 else "")
     axis, along = units.axis, named_arguments(func, args, kwargs).get("dim")
     if torch.Tag.reduction in func.tags or along is not None:  # A mean, or a softmax.
@@ -105,17 +88,17 @@ def _axis_after_reduction(units: Units, written: Any, result: Tensor) -> int:
     return units.axis - sum(axis < units.axis for axis in axes) * (result.dim() < len(units.shape))
 
 
-def _aligned(operands: Sequence[Tensor], result: Tensor, context: Context) -> Units:
+def _aligned(operands: Sequence[Tensor], result: Tensor, flow: Flow) -> Units:
     """Operands that meet entry by entry, lined up from their last axes as in broadcasting."""
-    first = next(filter(None, map(context.units_of, operands)))
+    first = next(filter(None, map(flow.units_of, operands)))
     from_end = first.axis - len(first.shape)
     for operand in operands:
-        if units := context.units_of(operand):
+        if units := flow.units_of(operand):
             if units.axis - len(units.shape) != from_end:
                 raise Stopped
-            context.ties.tie(first.numbers, units.numbers, context.place)
+            flow.tie(first.numbers, units.numbers)
         elif operand.dim() >= -from_end and operand.shape[from_end] > 1:
-            if own := context.own_name(operand):
+            if own := flow.own_name(operand):
                 raise Stopped(own)
             # What is the same for all units, like zeros to add to, most likely takes its width from them.
             if (operand != operand.narrow(from_end, 0, 1)).any():
@@ -123,17 +106,17 @@ def _aligned(operands: Sequence[Tensor], result: Tensor, context: Context) -> Un
     return Units(result.dim() + from_end, first.numbers, result.shape)
 
 
-def _joined(name: str, parts: Sequence[Tensor], dim: int, result: Tensor, context: Context) -> Units:
+def _joined(name: str, parts: Sequence[Tensor], dim: int, result: Tensor, flow: Flow) -> Units:
     parts, dim = [part for part in parts if part.numel()], dim % result.dim()
-    first = next(filter(None, map(context.units_of, parts)))
+    first = next(filter(None, map(flow.units_of, parts)))
     if name == "stack":
-        units = _aligned(parts, parts[0], context)
+        units = _aligned(parts, parts[0], flow)
         return replace(units, axis=units.axis + (dim <= units.axis), shape=result.shape)
     if dim != first.axis:
-        return _aligned(parts, result, context)
+        return _aligned(parts, result, flow)
     numbers = []
     for part in parts:
-        if (own := context.units_of(part)) and own.axis != dim:
+        if (own := flow.units_of(part)) and own.axis != dim:
             raise Stopped
         numbers.append(own.numbers if own else torch.full([part.shape[dim]], NO_UNIT))
     return Units(dim, torch.cat(numbers), result.shape)
