@@ -3,9 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from contextlib import ExitStack
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import torch
@@ -15,6 +13,7 @@ from trainables.layers.finding import weighted_layers
 from trainables.layers.kinds.base import Side
 from trainables.layers.kinds.registry import Transposed, kind_of
 from trainables.layers.modes import evaluating, plain_attention
+from trainables.layers.tracing import watching
 from trainables.runtime.batches import Inputs, forward, sample_count
 from trainables.surgery.groups import Group
 
@@ -62,9 +61,7 @@ class LayerOperations:
     def __init__(self, model: nn.Module, batch: Inputs, groups: Sequence[Group]) -> None:
         self._layers, self._groups, self._samples = weighted_layers(model), groups, sample_count(batch)
         self._calls: dict[str, list[tuple[Sizes, Sizes]]] = defaultdict(list)
-        with torch.no_grad(), evaluating(model), plain_attention(), ExitStack() as hooks:
-            for name, layer in self._layers.items():
-                hooks.enter_context(layer.register_forward_hook(partial(self._note, name)))
+        with torch.no_grad(), evaluating(model), plain_attention(), watching(self._layers, self._note):
             forward(model, batch)
         self._head_sizes = {
             piece.layer: group.head_size for group in groups if group.head_size for piece in group.consumers
@@ -97,9 +94,8 @@ class LayerOperations:
             found.append(Linear((math.prod(entered[:-1]), inputs), (outputs, inputs)))
         return tuple(found)
 
-    def _note(self, name: str, _: nn.Module, arguments: tuple[Any, ...], output: Any) -> None:
-        if arguments and isinstance(arguments[0], Tensor) and isinstance(output, Tensor):
-            self._calls[name].append((tuple(arguments[0].shape), tuple(output.shape)))
+    def _note(self, name: str, received: Tensor, output: Tensor) -> None:
+        self._calls[name].append((tuple(received.shape), tuple(output.shape)))
 
 
 def _convolution(layer: Any, entered: Sizes, left: Sizes, inputs: int, outputs: int) -> Convolution:

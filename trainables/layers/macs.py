@@ -27,17 +27,13 @@ def _recurrent(steps: Tensor, weights: Iterable[Tensor]) -> list[tuple[Tensor, i
     return [(each, each.numel() * math.prod(steps.shape[:-1])) for each in weights if each.dim() == 2]
 
 
-def _bilinear(first: Tensor, weight: Tensor, *_: Any) -> int:
-    return len(first) * weight.numel()
-
-
 # Operators for which torch has no formula. A fused RNN gives its weights, each with its products.
 _FORMULAS: dict[str, Callable[..., int]] = {
     "dot": lambda a, b: a.numel(),
     "mv": lambda matrix, vector: matrix.numel(),
     "addmv": lambda bias, matrix, vector: matrix.numel(),
     "addbmm": lambda bias, a, b: a.numel() * b.shape[-1],
-    "_trilinear": _bilinear,
+    "_trilinear": lambda first, weight, *_: len(first) * weight.numel(),
 }
 _RECURRENT: dict[str, Callable[..., list[tuple[Tensor, int]]]] = {
     "mkldnn_rnn_layer": lambda steps, *weights: _recurrent(steps, weights[:2]),

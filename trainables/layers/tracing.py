@@ -4,16 +4,13 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from typing import Any, cast
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from trainables.layers.finding import (
-    device_of,
-    unit_axis,
-    weighted_layers,
-)
+from trainables.layers.finding import device_of, unit_axis, weighted_layers
 from trainables.layers.kinds.registry import BatchNorm, has_weights, is_frozen_norm
 from trainables.layers.modes import evaluating
 from trainables.runtime.batches import Inputs, forward, moved_to
@@ -25,17 +22,15 @@ Watcher = Callable[[str, Tensor, Tensor], Tensor | None]
 
 @contextmanager
 def watching(layers: Mapping[str, nn.Module], watcher: Watcher) -> Iterator[None]:
-    def hook_for(name: str) -> Callable[..., Tensor | None]:
-        def hook(_: nn.Module, inputs: tuple[Any, ...], named: dict[str, Any], output: Any) -> Tensor | None:
-            first = next(iter([*inputs, *named.values()]), None)
-            both = isinstance(first, Tensor) and isinstance(output, Tensor)
-            return watcher(name, cast(Tensor, first), output) if both else None
-
-        return hook
+    def hook(name: str, _: nn.Module, inputs: Any, named: dict[str, Any], output: Any) -> Tensor | None:
+        first = next(iter([*inputs, *named.values()]), None)
+        if isinstance(first, Tensor) and isinstance(output, Tensor):
+            return watcher(name, first, output)
+        return None
 
     with ExitStack() as hooks:
         for name, layer in layers.items():
-            hooks.enter_context(layer.register_forward_hook(hook_for(name), with_kwargs=True))
+            hooks.enter_context(layer.register_forward_hook(partial(hook, name), with_kwargs=True))
         yield
 
 

@@ -40,7 +40,8 @@ _LIKE_BERT = AttentionKind(
 )
 _LIKE_VIT = AttentionKind(("q_proj", "k_proj", "v_proj"), "o_proj", "num_attention_heads")
 
-_BY_PACKAGE_AND_CLASS = {
+# By the class's package, or its module, and its name.
+_KNOWN = {
     ("transformers", "BertSelfAttention"): _LIKE_BERT,
     ("transformers", "RobertaSelfAttention"): _LIKE_BERT,
     ("transformers", "XLMRobertaSelfAttention"): _LIKE_BERT,
@@ -51,16 +52,14 @@ _BY_PACKAGE_AND_CLASS = {
     ("transformers", "ViTAttention"): _LIKE_VIT,
     ("transformers", "DeiTAttention"): _LIKE_VIT,
     ("trainables", "SplitAttention"): AttentionKind(("q_proj", "k_proj", "v_proj"), "out_proj", "num_heads"),
-}
-# timm has dozens of classes called Attention, and this is the one in its ViT and DeiT.
-_BY_MODULE_AND_CLASS = {
-    ("timm.layers.attention", "Attention"): AttentionKind(("qkv", "gate"), "proj", "num_heads", "attn_dim")
+    # timm has dozens of classes called Attention, and this is the one in its ViT and DeiT.
+    ("timm.layers.attention", "Attention"): AttentionKind(("qkv", "gate"), "proj", "num_heads", "attn_dim"),
 }
 
 
 def attention_kind(layer: object) -> AttentionKind | None:
     for base in type(layer).__mro__:
-        in_package = _BY_PACKAGE_AND_CLASS.get((base.__module__.partition(".")[0], base.__name__))
-        if kind := in_package or _BY_MODULE_AND_CLASS.get((base.__module__, base.__name__)):
-            return kind
+        for place in (base.__module__.partition(".")[0], base.__module__):
+            if kind := _KNOWN.get((place, base.__name__)):
+                return kind
     return None
