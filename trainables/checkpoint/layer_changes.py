@@ -12,10 +12,10 @@ from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from trainables.checkpoint.plain_values import decoded, encoded
 from trainables.layers.copying import load_into
 from trainables.layers.kinds.base import AddedLayer
 from trainables.methods.registry import ADDED_LAYERS
@@ -120,7 +120,7 @@ def _state_of(layer: nn.Module, path: str, children: list[str], saved: Any) -> _
         if isinstance(value, Tensor):
             tensors[name], unsaved[name] = "attribute", value
         with suppress(TypeError):  # The check of the recorded outputs shows whether it mattered.
-            attributes[name] = encoded(value)
+            attributes[name] = _encoded(value)
     return _LayerState(
         [type(layer).__module__, type(layer).__qualname__], attributes, tensors, children, unsaved
     )
@@ -173,7 +173,7 @@ def _new_layer(change: dict[str, Any], own: Mapping[str, ModuleType]) -> nn.Modu
 
 def _alter(layer: nn.Module, path: str, change: dict[str, Any], tensors: Tensors) -> None:
     for name, value in change.get("attributes", {}).items():
-        vars(layer)[name] = decoded(value)
+        vars(layer)[name] = _decoded(value)
     for name, kind in change.get("tensors", {}).items():
         with suppress(AttributeError):
             delattr(layer, name)
@@ -200,3 +200,30 @@ def _alter(layer: nn.Module, path: str, change: dict[str, Any], tensors: Tensors
 
 def _joined(path: str, name: str) -> str:
     return f"{path}.{name}" if path else name
+
+
+def _encoded(value: Any) -> Any:
+    """JSON has lists only, and a layer may need a tuple. Raises TypeError for what is no plain data."""
+    if value is None or type(value) in (bool, int, float, str):
+        return value
+    if type(value) is list:
+        return [*map(_encoded, value)]
+    if isinstance(value, tuple):
+        return {"tuple": [*map(_encoded, value)]}
+    if type(value) is dict:
+        return {"dict": [*map(_encoded, map(list, value.items()))]}
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        return {"array": value.tolist(), "dtype": value.dtype.name}
+    if isinstance(value, np.number | np.bool_):
+        return value.item()
+    raise TypeError(type(value))
+
+
+def _decoded(value: Any) -> Any:
+    if isinstance(value, list):
+        return [*map(_decoded, value)]
+    if isinstance(value, dict) and "array" in value:
+        return np.array(value["array"], value["dtype"])
+    if isinstance(value, dict):
+        return tuple(_decoded(value["tuple"])) if "tuple" in value else dict(_decoded(value["dict"]))
+    return value

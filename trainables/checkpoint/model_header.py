@@ -11,7 +11,6 @@ from safetensors import SafetensorError, safe_open
 
 from search_spaces.errors import InputError
 from search_spaces.migrations import FORMAT
-from trainables.checkpoint.plain_values import encoded
 
 Header = dict[str, Any]
 
@@ -60,6 +59,6 @@ def _as_a_change_of_format_2(change: dict[str, Any]) -> dict[str, Any]:
     if change["type"] != "resized":
         return change
     widths = {
-        name: tuple(each) if isinstance(each, list) else each for name, each in change["widths"].items()
+        name: {"tuple": each} if isinstance(each, list) else each for name, each in change["widths"].items()
     }
-    return {"type": "altered", "attributes": {name: encoded(width) for name, width in widths.items()}}
+    return {"type": "altered", "attributes": widths}
