@@ -1,7 +1,6 @@
 """An int8 export: quantised from the float file, and measured beside it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +11,12 @@ from torch import nn
 from orchestrator.ledger.snapshot import Snapshot
 from prunetune.export.study_inputs import data_at_hand
 from search_spaces.errors import WorkError
-from trainables.data.dataset import Dataset, Split
+from trainables.data.dataset import Split
 from trainables.export.int8.choosing import write_int8
 from trainables.export.raw_inputs import RawInputs
 from trainables.export.running import OnnxRunner
 from trainables.latency.stopwatch import Clock, Patience, in_turns
 from trainables.models.adapting.adoption import outputs_of
-from trainables.objectives.base import TaskObjective
 from trainables.outcome import Diverged
 from trainables.runtime.batches import Inputs, Outputs, first_samples, sample_count
 from trainables.runtime.nested import leaves, map_leaves
@@ -30,39 +28,25 @@ _PATIENCE = Patience(fewest_rounds=7, most_rounds=200, seconds=2)
 _NOISY = 0.1  # A speed-up's uncertainty, as a share of it.
 
 
-@dataclass(frozen=True)
 class Int8Export:
-    """`expected` are the model's outputs on `probes`, and `raw` the steps that the files have before it."""
+    """Writes and measures an int8 file. `raw` are the steps that the files have in front of the model."""
 
-    data: Dataset
-    objective: TaskObjective
-    probes: Inputs
-    expected: Outputs
-    raw: RawInputs | None
-    say: Callable[[str], None]
-
-    @classmethod
-    def of(
-        cls,
+    def __init__(
+        self,
         snapshot: Snapshot,
         model: nn.Module,
         probes: Inputs,
         raw: RawInputs | None,
         say: Callable[[str], None],
-    ) -> "Int8Export":
-        """Raises an InputError if the study's data is no longer at hand."""
-        return cls(*data_at_hand(snapshot), probes, outputs_of(model, probes), raw, say)
+    ) -> None:
+        """Raises an InputError if the study's data is not at hand."""
+        self.data, self.objective = data_at_hand(snapshot)
+        self.probes, self.expected = probes, outputs_of(model, probes)
+        self.raw, self.say = raw, say
 
     def write(self, exact: Path, out: Path) -> dict[str, Any]:
-        """Returns how it was done."""
-        choice = write_int8(exact, out, self.data, self.raw, self.say)
-        return {
-            "recipe": str(choice.recipe),
-            "calibration_samples": choice.calibration_samples if choice.recipe.calibrated else 0,
-            "validation_samples": choice.validation_samples,
-            "output_error": choice.errors[choice.recipe],
-            "tried": {str(recipe): error for recipe, error in choice.errors.items()},
-        }
+        """Quantise the float file `exact`, and return how it was done."""
+        return write_int8(exact, out, self.data, self.raw, self.say)
 
     def largest_difference(self, path: Path) -> float:
         pairs = zip(OnnxRunner(path, self.raw)(self._held(self.probes)), leaves(self.expected), strict=True)

@@ -9,7 +9,6 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.rows import Row
 from orchestrator.ledger.snapshot import Snapshot
 from search_spaces.errors import InputError
@@ -98,18 +97,17 @@ def export_row(
     model = load_model(folder.model_file(row.trial), folder.path)
     names, output_name = input_names(model, inputs), output_name_for(snapshot.study.task)
     facts = with_held_inputs(snapshot, inputs) if raw else facts
-    steps, held_probes = (
-        raw_inputs(facts, inputs, names) if raw else None,
-        read_held_probes(folder.held_probes_file),
-    )
+    steps = raw_inputs(facts, inputs, names) if raw else None
+    held_probes = read_held_probes(folder.held_probes_file)
     quantiser = None
     if int8:
         from prunetune.export.int8 import Int8Export
 
-        quantiser = Int8Export.of(snapshot, model, inputs, steps, say)
+        quantiser = Int8Export(snapshot, model, inputs, steps, say)
 
     description_path = _beside(path, "json")
-    tokenizer = _tokenizer_beside(path, folder) if "text" in facts.reading else None
+    if "text" in facts.reading and not folder.tokenizer.is_dir():
+        raise InputError(f"{folder.tokenizer} is missing. `prunetune resume` writes it again.")
     description = {
         **_about_the_trial(row, facts),
         "raw": raw,
@@ -141,8 +139,8 @@ def export_row(
         partial_description.write_text(
             json.dumps(description, indent=2, ensure_ascii=False), encoding="utf-8"
         )
-        if tokenizer:
-            shutil.copytree(folder.tokenizer, tokenizer, dirs_exist_ok=True)
+        if "text" in facts.reading:
+            shutil.copytree(folder.tokenizer, _beside(path, "tokenizer"), dirs_exist_ok=True)
     return Export(path, description_path, description)
 
 
@@ -158,9 +156,3 @@ def _about_the_trial(row: Row, facts: StudyFacts) -> dict[str, Any]:
         **{name: names for name in ("classes", "targets") if (names := getattr(facts, name))},
         **({"revision": facts.revision} if facts.revision else {}),
     }
-
-
-def _tokenizer_beside(path: Path, folder: StudyFolder) -> Path:
-    if not folder.tokenizer.is_dir():
-        raise InputError(f"{folder.tokenizer} is missing. `prunetune resume` writes it again.")
-    return _beside(path, "tokenizer")

@@ -20,12 +20,14 @@ from trainables.export.writing import hushed
 from trainables.runtime.batches import Inputs, are_close
 from trainables.storage.folders import replacing
 
+_FEWEST_WEIGHTS = 256  # A smaller tensor is not worth the nodes that unpack it.
+
 
 def compact(path: Path, suffix: str, inputs: Inputs, raw: RawInputs | None = None) -> None:
     """The file stays as it is, unless the compact one is smaller and gives the same outputs on `inputs`."""
     with replacing(path) as partial:
         if suffix == ".onnx":
-            write_packed(path, partial)
+            _write_packed(path, partial)
         else:
             _write_deflated(path, partial)
         with hushed():
@@ -41,10 +43,7 @@ def _write_deflated(path: Path, out: Path) -> None:
             deflated.writestr(name, plain.read(name))
 
 
-_FEWEST_WEIGHTS = 256
-
-
-def write_packed(path: Path, out: Path) -> None:
+def _write_packed(path: Path, out: Path) -> None:
     proto = onnx.load(path, format="protobuf")
     graph, steps = proto.graph, []
     for number, tensor in enumerate([*graph.initializer]):

@@ -9,22 +9,20 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.export import ExportedProgram
 
 from search_spaces.errors import InputError, WorkError
 from trainables.checkpoint.signature import input_names, with_tokens
-from trainables.export.any_device import follow_the_inputs_device
-from trainables.export.raw_inputs import RawInputs, RawTable, WithRawInputs
+from trainables.export.pt2_file import write_pt2
+from trainables.export.raw_inputs import RawInputs, WithRawInputs
 from trainables.export.running import opened
 from trainables.runtime.batches import Inputs, Outputs, first_samples, forward, joined, sample_count
 from trainables.runtime.nested import leaf_names, leaves, map_leaves
-
-if TYPE_CHECKING:
-    import onnx
 
 _TOLERANCE = 1e-3  # Of the largest output. Runtimes fold BatchNorm, and add in another order.
 _LARGEST_ONNX = 2**31 - 2**22  # Protobuf's limit, less room for the graph.
@@ -58,7 +56,7 @@ def write_checked(
     """
     if suffix == ".onnx" and sum(each.nbytes for each in model.state_dict().values()) >= _LARGEST_ONNX:
         raise InputError("one ONNX file holds 2 GiB at most, and this model has more. Write a .pt2 file.")
-    whole, held = _with_steps(model, inputs, raw)
+    whole, held = (WithRawInputs(raw, model), raw.held(inputs)) if raw else (model, inputs)
     # Other sizes than the traced ones, so that a fixed one is caught.
     with torch.no_grad():
         expected = forward(model, inputs)
@@ -70,12 +68,14 @@ def write_checked(
             checks += [(each, forward(whole, raw.as_tensors(each))) for each in batches]
     try:
         with hushed():
+            program = _program(whole, held, free_length, raw)
             if suffix == ".onnx":
-                proto = to_onnx(model, inputs, output_name, free_length, raw)
-                proto.doc_string = about
-                path.write_bytes(proto.SerializeToString())
+                from trainables.export.onnx_file import write_onnx  # onnx is an extra.
+
+                names = leaves(raw.names if raw else input_names(model, inputs))
+                write_onnx(program, path, about, names, leaves(leaf_names(expected, output_name)), raw)
             else:
-                _write_pt2(_program(whole, held, free_length, raw), path, about)
+                write_pt2(program, path, about)
             run = opened(path, suffix, raw)
             pairs = [pair for each, wanted in checks for pair in zip(run(each), leaves(wanted), strict=True)]
     except OSError:
@@ -89,43 +89,6 @@ def write_checked(
             "not branch on the values or the batch size. results.load_model still gives the module."
         ) from error
     return max(_require_close(found.double(), wanted.double()) for found, wanted in pairs)
-
-
-def to_onnx(
-    model: nn.Module,
-    inputs: Inputs,
-    output_name: str = "logits",
-    free_length: bool = False,
-    raw: RawInputs | None = None,
-) -> "onnx.ModelProto":
-    """For any batch size. Its inputs are named by `input_names`. It is not checked against the model."""
-    names = leaves(raw.names if raw else input_names(model, inputs))
-    with torch.no_grad():
-        outputs = leaves(leaf_names(forward(model, inputs), output_name))
-    with hushed():
-        program = _program(*_with_steps(model, inputs, raw), free_length, raw)
-        converted = torch.onnx.export(program, input_names=names, output_names=outputs, verbose=False)
-    proto = converted.model_proto  # type: ignore[union-attr]
-    graph = proto.graph
-    for part in (graph, *graph.node, *graph.input, *graph.output, *graph.initializer):
-        del part.metadata_props[:]
-    del graph.value_info[:]
-    for end in graph.output:
-        end.type.tensor_type.shape.dim[0].dim_param = "batch"
-    axes = ("batch", *((raw and raw.free_axes) or ["length"]))
-    for end in graph.input:
-        for size, name in zip(end.type.tensor_type.shape.dim, axes, strict=False):
-            if size.dim_param or name == "batch":
-                size.dim_param = name
-    if isinstance(raw, RawTable) and raw.categories:
-        from trainables.export.text_cells import take_strings
-
-        take_strings(proto, raw)
-    return proto
-
-
-def _with_steps(model: nn.Module, inputs: Inputs, raw: RawInputs | None) -> tuple[nn.Module, Inputs]:
-    return (WithRawInputs(raw, model), raw.held(inputs)) if raw else (model, inputs)
 
 
 def _of_other_lengths(inputs: Inputs) -> Iterator[Inputs]:
@@ -164,9 +127,7 @@ def _require_close(found: Tensor, expected: Tensor) -> float:
     return gap
 
 
-def _program(
-    model: nn.Module, inputs: Inputs, free_length: bool, raw: RawInputs | None = None
-) -> torch.export.ExportedProgram:
+def _program(model: nn.Module, inputs: Inputs, free_length: bool, raw: RawInputs | None) -> ExportedProgram:
     example, free_sizes = map_leaves(torch.clone, first_samples(inputs, 2)), torch.export.ShapesCollection()
     tokens = [id(each) for each in with_tokens(example)] if free_length else []
     for tensor in leaves(example):
@@ -188,7 +149,7 @@ def _program(
     return program
 
 
-def _squeeze_fixed_axes_only(program: torch.export.ExportedProgram) -> None:
+def _squeeze_fixed_axes_only(program: ExportedProgram) -> None:
     """A bare `squeeze()` would take the batch's axis away too, for a batch of one."""
     for node in program.graph.nodes:
         if node.target in _BARE_SQUEEZES:
@@ -211,13 +172,6 @@ class _Called(nn.Module):
 
     def forward(self, *inputs: Any, **named: Any) -> Outputs:
         return map_leaves(lambda output: output, self.model(*inputs, **named))
-
-
-def _write_pt2(program: torch.export.ExportedProgram, path: Path, about: str) -> None:
-    follow_the_inputs_device(program)
-    program.example_inputs = map_leaves(torch.zeros_like, program.example_inputs)  # No sample is shipped.
-    with path.open("wb") as file:
-        torch.export.save(program, file, extra_files={"about.json": about} if about else None)
 
 
 @contextmanager

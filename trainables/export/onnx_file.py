@@ -1,17 +1,47 @@
-"""Letting an ONNX file take a table's columns of text as strings, which torch has no type for."""
+"""Writing a traced model as an ONNX file, which takes a table's columns of text as strings."""
 
+from pathlib import Path
 from typing import Any
 
+import torch
 from onnx import ModelProto, TensorProto, helper
+from torch.export import ExportedProgram
 
 from trainables.checkpoint.signature import TEXT_INPUT
 from trainables.data.sources.table.columns import EMPTY
-from trainables.export.raw_inputs import EMPTY_CELL, RawTable
+from trainables.export.raw_inputs import EMPTY_CELL, RawInputs, RawTable
 
 _DOMAIN, _VERSION = "ai.onnx.ml", 2
 
 
-def take_strings(proto: ModelProto, steps: RawTable) -> None:
+def write_onnx(
+    program: ExportedProgram,
+    path: Path,
+    about: str,
+    inputs: list[str],
+    outputs: list[str],
+    raw: RawInputs | None,
+) -> None:
+    """Write the program with those names for its inputs and outputs. `raw` are the steps that it includes."""
+    converted = torch.onnx.export(program, input_names=inputs, output_names=outputs, verbose=False)
+    proto = converted.model_proto  # type: ignore[union-attr]
+    proto.doc_string, graph = about, proto.graph
+    for part in (graph, *graph.node, *graph.input, *graph.output, *graph.initializer):
+        del part.metadata_props[:]
+    del graph.value_info[:]
+    for end in graph.output:
+        end.type.tensor_type.shape.dim[0].dim_param = "batch"
+    axes = ("batch", *((raw and raw.free_axes) or ["length"]))
+    for end in graph.input:
+        for size, name in zip(end.type.tensor_type.shape.dim, axes, strict=False):
+            if size.dim_param or name == "batch":
+                size.dim_param = name
+    if isinstance(raw, RawTable) and raw.categories:
+        _take_strings(proto, raw)
+    path.write_bytes(proto.SerializeToString())
+
+
+def _take_strings(proto: ModelProto, steps: RawTable) -> None:
     """Its input of positions among each column's categories becomes one of the cells themselves."""
     graph, categories, positions = proto.graph, steps.categories, f"{TEXT_INPUT}.positions"
     for node in graph.node:

@@ -1,5 +1,6 @@
 """Letting a .pt2 file run on any device. torch.export writes the CPU, where it traced, into the graph."""
 
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -7,12 +8,20 @@ from torch import Tensor
 from torch.export import ExportedProgram
 from torch.fx import Node
 
+from trainables.runtime.nested import map_leaves
 from trainables.runtime.torch_internals import checks_metadata, named_arguments
 
 aten = torch.ops.aten
 
 
-def follow_the_inputs_device(program: ExportedProgram) -> None:
+def write_pt2(program: ExportedProgram, path: Path, about: str) -> None:
+    _follow_the_inputs_device(program)
+    program.example_inputs = map_leaves(torch.zeros_like, program.example_inputs)  # No sample is shipped.
+    with path.open("wb") as file:
+        torch.export.save(program, file, extra_files={"about.json": about} if about else None)
+
+
+def _follow_the_inputs_device(program: ExportedProgram) -> None:
     """Each tensor that the graph makes, moves or holds as a constant then goes to where the inputs are.
 
     `.to(device)` moves the parameters and buffers, and so the whole file.
