@@ -30,7 +30,7 @@ class _Predictor:
 
     @torch.no_grad()
     def predict(self, model_input: Any, params: object = None) -> np.ndarray | dict[str, np.ndarray]:
-        """One input or output is an array. Several are a dict, by the names in the signature."""
+        """Run the model on an array, or on a dict by the signature's names. Outputs come likewise."""
         arrays = model_input if isinstance(model_input, Mapping) else {leaves(self._names)[0]: model_input}
         given = map_leaves(lambda name: np.array(arrays[name], order="C"), self._names)
         steps = self._steps
@@ -53,7 +53,7 @@ class _TextPredictor(_Predictor):
         self._tokenizer = Tokenizer.read(folder / TOKENIZER)
 
     def predict(self, model_input: Any, params: object = None) -> np.ndarray | dict[str, np.ndarray]:
-        """Texts: a list, or a DataFrame with the study's column or its pair of them."""
+        """Run the model on a list of texts, or on a DataFrame with the study's one or two columns."""
         columns = [column.tolist() for _, column in pandas.DataFrame(model_input).items()]
         if not columns or not all(isinstance(text, str) for column in columns for text in column):
             raise InputError("give at least one text, and leave none of them out.")
@@ -67,7 +67,7 @@ class _TextPredictor(_Predictor):
 
 
 def _steps_and_names(folder: Path) -> tuple[RawInputs | None, Any]:
-    """What prepares the inputs, and their names. A model logged without steps takes prepared ones."""
+    """The steps that prepare the inputs, and their names. Without steps, a model takes prepared ones."""
     if not (folder / INPUTS).is_file():
         return None, read_probes(folder / PROBES).names if (folder / PROBES).is_file() else ONE_INPUT
     own = PublishedInputs.model_validate_json((folder / INPUTS).read_bytes())

@@ -20,7 +20,7 @@ _FACTORY = (
 def describe_inputs(
     snapshot: Snapshot, path: Path, inputs: Inputs, names: Any, held: HeldInputs | None, raw: RawInputs | None
 ) -> dict[str, Any]:
-    """`inputs` and `names` are the model's own, and `raw` the steps that the file has in front of it."""
+    """Describe the file's inputs. `inputs` and `names` are the model's, and `raw` the steps before it."""
     facts, takes_strings = snapshot.facts, path.suffix.lower() == ".onnx"
     plain = facts.reading | {"formula": "(x - mean) / std"} | facts.normalization
     if raw:

@@ -25,7 +25,7 @@ from trainables.runtime.seeds import seeded_everywhere, seeded_generator
 _MOST_TEST_SAMPLES = 10_000
 _TIMED_BATCH = 16
 _PATIENCE = Patience(fewest_rounds=7, most_rounds=200, seconds=2)
-_NOISY = 0.1  # A speed-up's uncertainty, as a share of it.
+_NOISY = 0.1  # A speed-up is called noisy if its uncertainty exceeds this share of it.
 
 
 class Int8Export:
@@ -53,6 +53,7 @@ class Int8Export:
         return max(float((found.double() - wanted.double()).abs().max()) for found, wanted in pairs)
 
     def compare(self, exact: Path, quantised: Path) -> dict[str, Any]:
+        """Score both files on test data, and time them in turns."""
         test = self.data.test
         if len(test) > _MOST_TEST_SAMPLES:
             test = test.sample(_MOST_TEST_SAMPLES, seeded_generator(0, "int8"))
@@ -97,7 +98,7 @@ class Int8Export:
         return self.raw.held(inputs) if self.raw else inputs
 
     def _as_in_training(self, outputs: list[torch.Tensor]) -> Outputs:
-        """Nested as the model gives them, and a regression's not yet in the targets' units."""
+        """Nest a file's outputs as the model does, and take a regression's out of the targets' units."""
         if scale := self.objective.output_scale:
             outputs = [(outputs[0] - torch.tensor(scale[0])) / torch.tensor(scale[1])]
         each = iter(outputs)

@@ -19,7 +19,7 @@ _FIGURES = (
     *("val_score", "test_score", "val_accuracy", "test_accuracy"),
     *("params", "keep", "size", "macs", "executed_macs"),
 )
-# Of the description, what the model's file holds too, since it may be shipped alone.
+# The keys of the description that the model's file holds too, since it may be shipped alone.
 _IN_THE_FILE = ("raw", "instructions", "preprocessing", "output", "classes", "targets")
 _IN_EVERY_DESCRIPTION = {"trial", "method", "kind", "settings", "preprocessing", "largest_difference"}
 

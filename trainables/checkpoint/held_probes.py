@@ -1,4 +1,4 @@
-"""The probes as the user holds them. They stay in the study's folder, and check each export end to end."""
+"""The probes as the user's data holds them. A study's folder keeps them, to check each export in full."""
 
 import io
 import zipfile
@@ -12,14 +12,14 @@ from trainables.storage.locations import Location
 
 
 def write_held_probes(file: Location, samples: HeldSamples) -> None:
-    """An image file is stored as its bytes."""
+    """Store the samples as one .npz file, in which an image file is an array of its bytes."""
     arrays = [np.fromfile(each, np.uint8) if isinstance(each, Path) else each for each in samples]
     np.savez(content := io.BytesIO(), *arrays, allow_pickle=False)
     file.write(content.getvalue())
 
 
 def read_held_probes(path: Path) -> list[np.ndarray]:
-    """Empty if the study has stored none."""
+    """The stored samples, or an empty list if the study has stored none."""
     try:
         with np.load(path, allow_pickle=False) as file:
             return [file[name] for name in file.files]

@@ -29,13 +29,13 @@ _OF_EVERY_MODULE = frozenset(vars(nn.Module()))
 
 @dataclass(frozen=True)
 class _LayerState:
-    """All of one layer that a file can hold, but the values in its state dict."""
+    """Everything about one layer that a file can hold, except the values in its state dict."""
 
     named_class: list[str]
     attributes: dict[str, Any]
     tensors: dict[str, str]  # By name: parameter, frozen, buffer, unsaved buffer, attribute, or none.
     children: list[str]
-    unsaved: Tensors  # Those that a state dict leaves out.
+    unsaved: Tensors  # The tensors that a state dict leaves out.
 
 
 def _layer_states(model: nn.Module) -> dict[str, _LayerState]:
@@ -48,7 +48,7 @@ def _layer_states(model: nn.Module) -> dict[str, _LayerState]:
 
 
 def changes_from(fresh: nn.Module, model: nn.Module) -> tuple[Changes, Tensors]:
-    """Also the tensors that the changes need beyond the model's state dict."""
+    """How `model` differs from a `fresh` one, and the tensors that this needs beyond its state dict."""
     dense = _layer_states(fresh)
     changes: Changes = {}
     unsaved: Tensors = {}
@@ -63,7 +63,7 @@ def changes_from(fresh: nn.Module, model: nn.Module) -> tuple[Changes, Tensors]:
             changes[path] = {"type": "replaced", "class": state.named_class} | _differences(state, _NOTHING)
             unsaved |= {_joined(path, name): tensor for name, tensor in state.unsaved.items()}
         else:
-            # Only those that a fresh model has. Any other is something that `forward` keeps of its last call.
+            # Only tensors that a fresh model has too. Any other is left over from a call of `forward`.
             redrawn = {
                 name: each for name, each in state.unsaved.items() if _differs(each, old.unsaved.get(name))
             }
@@ -119,7 +119,7 @@ def _state_of(layer: nn.Module, path: str, children: list[str], saved: Any) -> _
     for name, value in plain.items():
         if isinstance(value, Tensor):
             tensors[name], unsaved[name] = "attribute", value
-        with suppress(TypeError):  # The check of the recorded outputs shows whether it mattered.
+        with suppress(TypeError):  # The recorded outputs show whether a skipped attribute mattered.
             attributes[name] = _encoded(value)
     return _LayerState(
         [type(layer).__module__, type(layer).__qualname__], attributes, tensors, children, unsaved
@@ -186,7 +186,7 @@ def _alter(layer: nn.Module, path: str, change: dict[str, Any], tensors: Tensors
             layer.register_parameter(
                 name, None if stored is None else nn.Parameter(stored, kind == "parameter")
             )
-    if "children" in change:  # In their order, which a Sequential runs them in. New ones follow as changes.
+    if "children" in change:  # A Sequential runs them in this order. Later changes add the new ones.
         old = {
             name: child
             for name, child in layer.named_modules(remove_duplicate=False)
@@ -203,7 +203,7 @@ def _joined(path: str, name: str) -> str:
 
 
 def _encoded(value: Any) -> Any:
-    """JSON has lists only, and a layer may need a tuple. Raises TypeError for what is no plain data."""
+    """A value as JSON, with tuples, dicts and arrays tagged. Raises TypeError if it is no plain data."""
     if value is None or type(value) in (bool, int, float, str):
         return value
     if type(value) is list:

@@ -107,7 +107,7 @@ def _refusal(problem: str) -> InputError:
 
 
 def load_model(path: Path, home: Path) -> nn.Module:
-    """`home` holds the user's code, and in a study's folder the probes."""
+    """Load and check a stored model. `home` holds the user's code and, in a study, the probes."""
     model = load_bare_model(path, home)
     if scale := read_header(path)["output_scale"]:
         model.register_forward_hook(InTargetUnits(*scale))
@@ -115,7 +115,7 @@ def load_model(path: Path, home: Path) -> nn.Module:
 
 
 def load_bare_model(path: Path, home: Path) -> nn.Module:
-    """As it was trained and recorded: a regression's outputs may not yet be in the targets' units."""
+    """Load the model as it was trained: a regression's outputs may not be in the targets' units."""
     header, tensors = _read(path)
     try:
         model = _with_stored_layers(_fresh_model(header, home / CODE), header, tensors, home / CODE)
@@ -142,7 +142,7 @@ def load_bare_model(path: Path, home: Path) -> nn.Module:
 
 
 def load_for_the_user(path: Path, home: Path) -> nn.Module:
-    """A Hugging Face model returns its own kind of output, with a loss if it is given labels."""
+    """Load a model for the user: a Hugging Face one returns its own output class, with any loss."""
     model = load_model(path, home)
     if "hub" in read_header(path):
         release(model)
@@ -150,7 +150,7 @@ def load_for_the_user(path: Path, home: Path) -> nn.Module:
 
 
 def is_whole(path: Path) -> bool:
-    """False for a file that is missing, truncated or changed. It builds no model."""
+    """Whether the file exists, and is neither truncated nor changed. No model is built to tell."""
     try:
         _read(path)
     except (Damaged, WorkError):

@@ -23,7 +23,7 @@ class Damaged(InputError):
 
 
 def read_header(path: Path) -> Header:
-    """In today's format."""
+    """Read a model file's header, upgraded to the current format."""
     try:
         with safe_open(path, "np") as file:
             header = json.loads((file.metadata() or {})[HEADER_KEY])
@@ -39,7 +39,7 @@ def read_header(path: Path) -> Header:
 
 
 def _from_format_1(header: Header) -> Header:
-    """It recorded each output's first values, unseeded, and perhaps on a GPU that kept three digits."""
+    """Format 1 recorded each output's first values, unseeded, perhaps on a GPU that kept three digits."""
     return header | {
         "changed": {path: _as_a_change_of_format_2(change) for path, change in header["changed"].items()},
         "plain_weights": False,

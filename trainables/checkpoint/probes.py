@@ -16,7 +16,7 @@ from trainables.storage.locations import Location
 
 @dataclass(frozen=True)
 class Probes:
-    """Arrays, nested as the model takes them, and their names, nested alike."""
+    """The probes' arrays, nested as the model takes them, and their names, nested alike."""
 
     inputs: Any
     names: Any

@@ -20,15 +20,15 @@ from trainables.storage.trial_files import CODE, PROBES, TOKENIZER
 
 MODEL, INPUTS = "model.safetensors", "inputs.json"
 
-_LENGTH_BYTES = 8  # A safetensors file begins with the length of its JSON, which is a multiple of this too.
+_LENGTH_BYTES = 8  # The bytes that give the length of a safetensors file's JSON, which is padded to them.
 
 
 class PublishedInputs(BaseModel, frozen=True):
     """What a published model needs to prepare its inputs as an export does."""
 
-    names: Any  # Those of the bare model, nested as it takes them.
+    names: Any  # The names of the bare model's inputs, nested as it takes them.
     types: dict[str, TensorType]
-    facts: StudyFacts  # Only those about the inputs are filled in.
+    facts: StudyFacts  # Only the facts about the inputs are filled in.
 
     @classmethod
     def of(cls, home: Path, facts: StudyFacts) -> "PublishedInputs":
@@ -39,7 +39,7 @@ class PublishedInputs(BaseModel, frozen=True):
 
 
 def write_published(file: Path, home: Path, inputs: PublishedInputs, out: Path) -> None:
-    """`file` is a model's in the study's folder `home`, and `out` an empty folder."""
+    """Publish the model `file` of the study's folder `home` into the empty folder `out`."""
     header = read_header(file)
     header["on_probes"], header["on_generated"] = None, header["on_generated"] or _proof_for(file, home)
     header["layer_code"] = [
@@ -64,7 +64,7 @@ def _proof_for(file: Path, home: Path) -> dict[str, Any] | None:
 
 
 def _copy_with_header(file: Path, header: Header, out: Path) -> None:
-    """The tensors are copied as bytes, so that a large model is never held in memory."""
+    """Copy a model's file with another header, as a stream, so that a large model is never in memory."""
     with file.open("rb") as old, out.open("wb") as new:
         contents = json.loads(old.read(int.from_bytes(old.read(_LENGTH_BYTES), "little")))
         text = json.dumps(contents | {"__metadata__": {HEADER_KEY: json.dumps(header)}}).encode()

@@ -14,7 +14,7 @@ from trainables.runtime.batches import Inputs, forward
 from trainables.runtime.nested import leaves, map_leaves
 from trainables.runtime.seeds import seeded_everywhere
 
-_VALUES = 16  # Of each output tensor, for each input.
+_VALUES = 16  # How many values are recorded of each output tensor, for each input.
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class RecordedOutputs:
     values: list[list[float]]
     spaced: bool = True  # Whether the values are spread over each output, or are its first ones.
     seeded: bool = True  # Whether a model that is random in eval mode gives them again.
-    tolerance: float = 1e-3  # As a share of the largest value.
+    tolerance: float = 1e-3  # The allowed difference, as a share of the largest value.
 
     @classmethod
     def of(cls, model: nn.Module, inputs: Inputs) -> "RecordedOutputs":
@@ -39,7 +39,7 @@ class RecordedOutputs:
         return float((found - recorded).abs().max()) / max(float(recorded.abs().max()), 1e-30)
 
     def can_check(self, model: nn.Module, inputs: Inputs) -> bool:
-        """False for a random model whose values were taken without a seed."""
+        """Whether the values can check the model. They cannot if it is random and they had no seed."""
         return self.seeded or torch.equal(*(self._taken(model, inputs, n).nan_to_num() for n in (0, 1)))
 
     @torch.no_grad()
@@ -52,10 +52,10 @@ class RecordedOutputs:
 
 
 def record_on_generated(model: nn.Module, probes: Inputs) -> dict[str, Any] | None:
-    """For a model's header: how to generate such inputs, and the model's `Recording` on them.
+    """A recipe for inputs like the probes, and the model's outputs on those, for its header.
 
     Whole numbers may be indices, of which not every mix is valid. If the model refuses them, they all take
-    the lowest value. None if it refuses that too.
+    the lowest value. If it refuses that too, the result is None.
     """
     for wholes_vary in (True, False):
         recipe = map_leaves(lambda each, vary=wholes_vary: _recipe_for(each, vary), probes)
@@ -67,7 +67,7 @@ def record_on_generated(model: nn.Module, probes: Inputs) -> dict[str, Any] | No
 
 
 def generated(recipe: Any) -> Inputs:
-    """The same on every machine: NumPy's RandomState keeps its numbers in all versions."""
+    """The inputs of a recipe. They are the same everywhere, since NumPy never changes RandomState."""
     generator = np.random.RandomState(0)
 
     def drawn(written: str) -> Tensor:
@@ -83,7 +83,7 @@ def generated(recipe: Any) -> Inputs:
 
 
 def _recipe_for(real: Tensor, wholes_vary: bool) -> str:
-    """Such as "float32 real -2 3 6 1 8 8". The range has one digit, so that it gives no real value away."""
+    """A recipe such as "float32 real -2 3 6 1 8 8". Its range has one digit, to give no value away."""
     values = real.double().nan_to_num(0, 0, 0)
     low, high = _with_one_digit(float(values.min())), _with_one_digit(float(values.max()))
     whole = not (values % 1).any()
@@ -93,6 +93,6 @@ def _recipe_for(real: Tensor, wholes_vary: bool) -> str:
 
 
 def _with_one_digit(value: float) -> float:
-    """Rounded toward zero, so that an index stays a valid one."""
+    """Round to one significant digit, toward zero so that an index stays valid."""
     step = 10.0 ** math.floor(math.log10(abs(value))) if value else 1
     return float(f"{math.trunc(value / step) * step:.1g}")

@@ -12,7 +12,7 @@ FREE = -1
 
 
 def input_names(model: Any, inputs: Any) -> Any:
-    """Nested as the inputs are. Those of a tuple take the names of `forward`'s parameters."""
+    """The inputs' names, nested alike. A tuple's entries are named after `forward`'s parameters."""
     if not isinstance(inputs, tuple):
         return leaf_names(inputs, "" if isinstance(inputs, dict) else ONE_INPUT)
     parameters = inspect.signature(model.forward).parameters.values()
@@ -26,12 +26,12 @@ def input_names(model: Any, inputs: Any) -> Any:
 
 
 def output_name_for(task: str) -> str:
-    """Of a model's one output. Several have their keys or positions behind it."""
+    """The name of a model's single output. Several outputs add their keys or positions to it."""
     return "logits" if task == CLASSIFICATION else OUTPUT
 
 
 def tensor_types(nested: Any, names: Any, free_length: bool = False) -> dict[str, TensorType]:
-    """Of tensors or arrays."""
+    """The number type and one sample's shape of each tensor or array, by name."""
     free = [id(each) for each in with_tokens(nested)] if free_length else []
     return {
         name: TensorType(
@@ -43,7 +43,7 @@ def tensor_types(nested: Any, names: Any, free_length: bool = False) -> dict[str
 
 
 def held_types(facts: StudyFacts, own: dict[str, TensorType]) -> dict[str, TensorType]:
-    """The inputs of a model that takes data as the user holds it. `own` are those of the bare model."""
+    """The inputs' types for a model that takes data as the user holds it. `own` are the bare model's."""
     reading = facts.reading
     if "image" in reading:
         side = FREE if cuts_photos(reading) else own[ONE_INPUT].shape[-1]
@@ -59,7 +59,7 @@ def held_types(facts: StudyFacts, own: dict[str, TensorType]) -> dict[str, Tenso
 
 
 def cuts_photos(reading: dict[str, Any]) -> bool:
-    """False where a model's own image processor framed them, whose steps a file cannot hold."""
+    """Whether an export can cut photos itself. It cannot hold a model's own image processor."""
     return "the central square" in reading["image"]
 
 
@@ -70,6 +70,6 @@ def number_columns(reading: dict[str, Any]) -> list[str]:
 
 
 def with_tokens(inputs: Any) -> list[Any]:
-    """Of inputs with a free length, those that have an entry for each token."""
+    """The tensors that have an entry for each token, among inputs of a free length."""
     named = inputs[0] if isinstance(inputs, tuple) else inputs
     return [each for each in named.values() if each.shape[:2] == named[MASK].shape]

@@ -24,7 +24,7 @@ _FEWEST_WEIGHTS = 256  # A smaller tensor is not worth the nodes that unpack it.
 
 
 def compact(path: Path, suffix: str, inputs: Inputs, raw: RawInputs | None = None) -> None:
-    """The file stays as it is, unless the compact one is smaller and gives the same outputs on `inputs`."""
+    """Replace the file by a compact one, if that is smaller and gives the same outputs on `inputs`."""
     with replacing(path) as partial:
         if suffix == ".onnx":
             _write_packed(path, partial)
@@ -37,7 +37,7 @@ def compact(path: Path, suffix: str, inputs: Inputs, raw: RawInputs | None = Non
 
 
 def _write_deflated(path: Path, out: Path) -> None:
-    """A .pt2 file is a zip archive. torch writes its entries plain, but reads compressed ones too."""
+    """Compress a .pt2 file. It is a zip archive, which torch writes plain but also reads compressed."""
     with zipfile.ZipFile(path) as plain, zipfile.ZipFile(out, "w", zipfile.ZIP_DEFLATED) as deflated:
         for name in plain.namelist():
             deflated.writestr(name, plain.read(name))

@@ -42,7 +42,7 @@ def write_onnx(
 
 
 def _take_strings(proto: ModelProto, steps: RawTable) -> None:
-    """Its input of positions among each column's categories becomes one of the cells themselves."""
+    """Make the graph take the text cells themselves, in place of their positions among the categories."""
     graph, categories, positions = proto.graph, steps.categories, f"{TEXT_INPUT}.positions"
     for node in graph.node:
         node.input[:] = [positions if name == TEXT_INPUT else name for name in node.input]
@@ -74,7 +74,7 @@ def _take_strings(proto: ModelProto, steps: RawTable) -> None:
 
 
 def _spellings(positions: dict[str, int]) -> dict[str, int]:
-    """In the usual letter cases, and with the space that many files have beside a delimiter.
+    """Add each text in the usual letter cases, and with the space that may stand beside a delimiter.
 
     ONNX cannot strip a text, and its way of ignoring case needs a locale, which many machines lack.
     """

@@ -1,4 +1,4 @@
-"""Letting a .pt2 file run on any device. torch.export writes the CPU, where it traced, into the graph."""
+"""Writing a traced model as a .pt2 file that runs on any device."""
 
 from pathlib import Path
 from typing import Any
@@ -22,9 +22,10 @@ def write_pt2(program: ExportedProgram, path: Path, about: str) -> None:
 
 
 def _follow_the_inputs_device(program: ExportedProgram) -> None:
-    """Each tensor that the graph makes, moves or holds as a constant then goes to where the inputs are.
+    """Send each tensor that the graph makes, moves or holds as a constant to the inputs' device.
 
-    `.to(device)` moves the parameters and buffers, and so the whole file.
+    torch.export writes the CPU, where it traced, into the graph. With that gone, `.to(device)` moves the
+    whole file, though it only moves parameters and buffers.
     """
     graph, signature = program.graph, program.graph_signature
     placeholders = {node.name: node for node in graph.find_nodes(op="placeholder")}
@@ -64,6 +65,6 @@ def _follow_the_inputs_device(program: ExportedProgram) -> None:
 
 
 def _without_device_if_implied(node: Node) -> dict[str, object]:
-    """Its keyword arguments. An operator such as `zeros_like` takes the device of its tensor by itself."""
+    """The node's keyword arguments, without `device` where its tensor implies one, as in `zeros_like`."""
     has_tensor = any(isinstance(each.meta.get("val"), Tensor) for each in node.all_input_nodes)
     return {name: value for name, value in node.kwargs.items() if name != "device" or not has_tensor}

@@ -24,10 +24,10 @@ def is_unscaled(normalization: dict[str, Any]) -> bool:
 
 
 class RawInputs(nn.Module, ABC):
-    """`forward` takes the held tensors one by one, and gives the model's inputs."""
+    """The steps in front of a model. `forward` takes the held tensors one by one, and gives its inputs."""
 
-    names: Any = ONE_INPUT  # Nested as the held inputs are.
-    free_axes: tuple[str, ...] = ()  # The names of those after the batch that may have any size.
+    names: Any = ONE_INPUT  # The held inputs' names, nested as those are.
+    free_axes: tuple[str, ...] = ()  # The names of the axes after the batch that may have any size.
     mean: Tensor
     std: Tensor
 
@@ -41,23 +41,23 @@ class RawInputs(nn.Module, ABC):
 
     @abstractmethod
     def held(self, inputs: Inputs) -> Inputs:
-        """The reverse: a batch of the model's inputs, as the user would hold it."""
+        """Undo the steps: turn a batch of the model's inputs into what the user would hold."""
 
     @abstractmethod
     def batches_of(self, stored: list[np.ndarray]) -> list[Inputs]:
         """The study's held probes, as a user would give them to the file. A table's texts are strings."""
 
     def as_tensors(self, given: Inputs) -> Inputs:
-        """From what a user gives to what `forward` takes."""
+        """Turn what a user gives into the tensors that `forward` takes."""
         return map_leaves(lambda each: each if isinstance(each, Tensor) else torch.tensor(each), given)
 
     @property
     def allowed_error(self) -> float:
-        """How far its results may be from the study's own inputs, on average."""
+        """How far the steps' results may be from the study's own inputs, on average."""
         return 1e-3
 
     def of_other_sizes(self, held: Inputs) -> list[Inputs]:
-        """Along the free axes, to check a file with."""
+        """Batches like `held` with other sizes along the free axes, to check a file with."""
         return []
 
     def _normalised(self, values: Tensor, wanted: Tensor) -> Tensor:
@@ -70,7 +70,7 @@ class RawInputs(nn.Module, ABC):
 
 
 class RawArrays(RawInputs):
-    """Any type of number, channels last or missing, and like arrays that the model takes as one."""
+    """Steps for arrays of any type, with channels last or missing, or several that are stacked."""
 
     def __init__(self, normalization: dict[str, Any], form: HeldInputs, example: Inputs, names: Any) -> None:
         super().__init__(normalization, example)
@@ -105,7 +105,7 @@ class RawArrays(RawInputs):
 
 
 class RawPhotos(RawInputs):
-    """Decoded RGB pixels, with the channels last. Of any size, if it `cuts` their central square."""
+    """Steps for RGB pixels with the channels last. If it `cuts` their central square, any size will do."""
 
     def __init__(self, normalization: dict[str, Any], example: Tensor, cuts: bool) -> None:
         super().__init__(normalization, example)
@@ -133,7 +133,7 @@ class RawPhotos(RawInputs):
 
 
 class RawTable(RawInputs):
-    """A table's columns of numbers as one tensor, and its columns of text as another.
+    """Steps for a table, whose columns of numbers are one tensor and whose columns of text another.
 
     A text is its position among its column's `categories`, `EMPTY_CELL`, or else unknown.
     """
@@ -181,7 +181,7 @@ class RawTable(RawInputs):
         return [map_leaves(lambda _: next(parts), self.names)]
 
     def as_tensors(self, given: Inputs) -> Inputs:
-        """Texts may be strings, in which case and spaces do not count, or their positions already."""
+        """Turn texts that are strings into positions, ignoring case and spaces, and all into tensors."""
         parts = dict(zip(leaves(self.names), leaves(given), strict=True))
         if isinstance(cells := parts.get(TEXT_INPUT), np.ndarray) and cells.dtype.kind in "OU":
             columns = zip(self.categories.values(), cells.reshape(len(cells), -1).T, strict=True)
@@ -189,7 +189,7 @@ class RawTable(RawInputs):
         return super().as_tensors(map_leaves(parts.__getitem__, self.names))
 
     def spelt_out(self, positions: np.ndarray) -> np.ndarray:
-        """As the strings that an ONNX file takes."""
+        """Turn positions among the categories into the strings that an ONNX file takes."""
         columns = zip(self.categories.values(), positions.T, strict=True)
         return np.stack([np.array(values, object)[chosen] for values, chosen in columns], axis=1)
 
@@ -206,7 +206,7 @@ class WithRawInputs(nn.Module):
 
 
 def raw_inputs(facts: StudyFacts, example: Inputs, names: Any) -> RawInputs | None:
-    """The steps for a study's data. None for texts. `example` and `names` are the model's inputs'."""
+    """The steps for a study's data, or None for texts. `example` and `names` are the model's inputs."""
     if "text" in facts.reading:
         return None
     if "image" in facts.reading:
@@ -221,7 +221,7 @@ def as_the_model_takes(example: Inputs) -> HeldInputs:
 
 
 def _positions(categories: list[str], cells: np.ndarray) -> list[int]:
-    """None and NaN are empty cells too."""
+    """Each cell's position among the categories. None and NaN count as empty cells."""
     known = dict.fromkeys(EMPTY, EMPTY_CELL) | {folded(each): n for n, each in enumerate(categories)}
     return [known.get("" if cell is None else folded(str(cell)), len(categories)) for cell in cells]
 
@@ -229,15 +229,16 @@ def _positions(categories: list[str], cells: np.ndarray) -> list[int]:
 def _as_type(values: Tensor, held: TensorType) -> Tensor:
     while values.dim() > 1 + len(held.shape):
         values = values.select(1, 0)
-    dtype = getattr(torch, held.dtype, torch.float64)  # NumPy alone has a longer float.
+    dtype = getattr(torch, held.dtype, torch.float64)  # torch lacks NumPy's longest float.
     to_whole = values.is_floating_point() and not dtype.is_floating_point
     return (values.round() if to_whole else values).to(dtype).contiguous()
 
 
 def central_square(photos: Tensor, size: int) -> Tensor:
-    """Of floats with the channels first. The same pixels as `Framing` gets from Pillow, to one level in 255.
+    """Cut and resize the central square of float photos, channels first, as Pillow does in `Framing`.
 
-    PyTorch's and ONNX's own resizing cannot start between two pixels, as Pillow's square often does.
+    The pixels agree to one level in 255. PyTorch's and ONNX's own resizing would not do: they cannot start
+    between two pixels, as Pillow's square often does.
     """
     rows, columns = (torch.arange(length) + 0.5 for length in photos.shape[2:])
     side = torch.minimum(rows[-1], columns[-1]) + 0.5

@@ -18,7 +18,7 @@ Runner = Callable[[Inputs], list[Tensor]]
 
 
 def open_session(model: bytes, threads: int) -> Any:
-    """In onnxruntime, on the CPU. With 0 threads, it takes as many as it likes."""
+    """Open a model in onnxruntime, on the CPU. With 0 threads, it takes as many as it likes."""
     import onnxruntime
 
     onnxruntime.disable_telemetry_events()  # The user may have imported it before prunetune.
@@ -33,7 +33,7 @@ class OnnxRunner:
     """An ONNX file in onnxruntime. `raw` are the steps that it includes."""
 
     def __init__(self, path: Path, raw: RawInputs | None = None, threads: int = 0) -> None:
-        # From its bytes, so that a file which needs another beside it fails here.
+        # It is opened from its bytes, so that a file which needs another beside it fails here.
         self.session = open_session(path.read_bytes(), threads)
         self._names, self._raw = [each.name for each in self.session.get_inputs()], raw
 
@@ -54,6 +54,7 @@ class OnnxRunner:
 
 
 def opened(path: Path, suffix: str, raw: RawInputs | None = None) -> Runner:
+    """A function that runs an exported file of either format, and lists its outputs."""
     if suffix == ".onnx":
         return OnnxRunner(path, raw)
     with path.open("rb") as file:

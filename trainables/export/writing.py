@@ -1,4 +1,4 @@
-"""A model as a file that runs without us: torch.export's .pt2, or ONNX."""
+"""Exporting a model as a .pt2 or an ONNX file, and checking that the file gives its outputs."""
 
 import importlib.util
 import inspect
@@ -24,7 +24,7 @@ from trainables.export.running import opened
 from trainables.runtime.batches import Inputs, Outputs, first_samples, forward, joined, sample_count
 from trainables.runtime.nested import leaf_names, leaves, map_leaves
 
-_TOLERANCE = 1e-3  # Of the largest output. Runtimes fold BatchNorm, and add in another order.
+_TOLERANCE = 1e-3  # A share of the largest output. Runtimes fold BatchNorm, and add in another order.
 _LARGEST_ONNX = 2**31 - 2**22  # Protobuf's limit, less room for the graph.
 _BARE_SQUEEZES = {
     torch.ops.aten.squeeze.default: torch.ops.aten.squeeze.dims,
@@ -57,7 +57,7 @@ def write_checked(
     if suffix == ".onnx" and sum(each.nbytes for each in model.state_dict().values()) >= _LARGEST_ONNX:
         raise InputError("one ONNX file holds 2 GiB at most, and this model has more. Write a .pt2 file.")
     whole, held = (WithRawInputs(raw, model), raw.held(inputs)) if raw else (model, inputs)
-    # Other sizes than the traced ones, so that a fixed one is caught.
+    # The checks use other sizes than the traced ones, so that a size which became fixed is caught.
     with torch.no_grad():
         expected = forward(model, inputs)
         checks = [(first_samples(held, n), first_samples(expected, n)) for n in (1, 3, sample_count(inputs))]
@@ -99,7 +99,7 @@ def _of_other_lengths(inputs: Inputs) -> Iterator[Inputs]:
 
 
 def _require_same_inputs(raw: RawInputs, held: list[Inputs], inputs: Inputs) -> None:
-    """From the samples as the user holds them, the steps must give the `inputs` that the study scored."""
+    """Require that the steps turn the samples as the user holds them into the `inputs` of the study."""
     prepared = joined([raw(*leaves(raw.as_tensors(batch))) for batch in held])
     for found, wanted in zip(leaves(prepared), leaves(inputs), strict=True):
         if found.shape != wanted.shape or (found.double() - wanted.double()).abs().mean() > raw.allowed_error:
@@ -150,7 +150,7 @@ def _program(model: nn.Module, inputs: Inputs, free_length: bool, raw: RawInputs
 
 
 def _squeeze_fixed_axes_only(program: ExportedProgram) -> None:
-    """A bare `squeeze()` would take the batch's axis away too, for a batch of one."""
+    """Give each bare `squeeze()` its axes, since it would remove the batch's axis from a batch of one."""
     for node in program.graph.nodes:
         if node.target in _BARE_SQUEEZES:
             sizes = node.args[0].meta["val"].shape
@@ -160,7 +160,7 @@ def _squeeze_fixed_axes_only(program: ExportedProgram) -> None:
 
 
 class _Called(nn.Module):
-    """Hides a `forward`'s optional arguments, runs the model's hooks, and returns plain containers."""
+    """A wrapper that hides optional arguments, runs the model's hooks, and returns plain containers."""
 
     def __init__(self, model: nn.Module, keywords: Iterable[str]) -> None:
         super().__init__()
@@ -176,6 +176,7 @@ class _Called(nn.Module):
 
 @contextmanager
 def hushed() -> Iterator[None]:
+    """Silence the logs, warnings and prints of the exporters and the quantiser."""
     before = logging.root.manager.disable
     logging.disable(logging.CRITICAL)
     try:

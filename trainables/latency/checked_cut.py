@@ -16,7 +16,7 @@ Cut = Callable[[Task], tuple[Pruned, Outcome]]
 
 
 def cut_to_time(cut: Cut, task: Task, budget: float) -> tuple[Pruned, Outcome]:
-    """`task` has no table yet. Unless the budget is met, the model's notes give both figures."""
+    """Cut to a latency budget, for a task without a table. A budget that is not met gets a note."""
     try:
         return _cut_until_it_fits(cut, task.with_latency_table(latency_table(task, "this machine")), budget)
     except CannotRun as problem:

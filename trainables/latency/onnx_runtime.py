@@ -22,7 +22,7 @@ _OPSET = helper.make_opsetid("", 18)
 
 
 class OnnxRuntime(Runtime):
-    """`probes` are the inputs on which each model is exported, and its file checked."""
+    """Times ONNX files. `probes` are the inputs on which each model is exported, and its file checked."""
 
     def __init__(self, probes: Inputs, free_length: bool) -> None:
         self._probes, self._free_length = moved_to(probes, "cpu"), free_length

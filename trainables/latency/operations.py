@@ -30,7 +30,7 @@ class Linear:
 
 @dataclass(frozen=True)
 class Convolution:
-    """By the shapes of its inputs and of its weight, which is laid out as in PyTorch."""
+    """A convolution, by the shapes of its inputs and of its weight, which is laid out as in PyTorch."""
 
     inputs: Sizes
     weight: Sizes
@@ -47,7 +47,7 @@ class Convolution:
 
 @dataclass(frozen=True)
 class Attention:
-    """The two products and the softmax, in which no weight takes part."""
+    """Attention's two products and its softmax, in which no weight takes part."""
 
     inputs: Sizes  # Samples, heads, tokens and the size of a head.
 
@@ -69,11 +69,11 @@ class LayerOperations:
 
     @property
     def names(self) -> list[str]:
-        """Of the layers that are called, in the order in which they run."""
+        """The names of the layers that are called, in the order in which they run."""
         return [*self._calls]
 
     def width(self, name: str, side: Side, kept: Sequence[int]) -> int:
-        """With so many units left in each group."""
+        """A layer's width on one side, with `kept` units left in each group."""
         return kind_of(layer := self._layers[name]).width(layer, side) - sum(
             (group.width - left) * piece.positions.shape[1]
             for group, left in zip(self._groups, kept, strict=True)
@@ -82,7 +82,7 @@ class LayerOperations:
         )
 
     def of(self, name: str, inputs: int, outputs: int) -> tuple[Operation, ...]:
-        """Attention's own products go with the layer that reads the heads, since they shrink together."""
+        """A layer's operations at those widths. A reader of heads has attention's, which shrink with it."""
         layer, found = self._layers[name], list[Operation]()
         for entered, left in self._calls[name]:
             if not isinstance(layer, nn.Linear):
@@ -105,7 +105,7 @@ def _convolution(layer: Any, entered: Sizes, left: Sizes, inputs: int, outputs: 
     axes, transposed = len(layer.kernel_size), isinstance(layer, Transposed)
     shape = (math.prod(entered[: -axes - 1]), inputs, *entered[-axes:])
     channels = (inputs, outputs // groups) if transposed else (outputs, inputs // groups)
-    # From the sizes, since a layer may pad by a word such as "same", or in its own `forward`.
+    # Padding comes from the sizes, since a layer may pad by a word such as "same", or in its `forward`.
     sizes = zip(entered[-axes:], left[-axes:], layer.stride, layer.dilation, layer.kernel_size, strict=True)
     padding = [
         max(0, (out - 1) * step + gap * (kernel - 1) + 2 - n) // 2 for n, out, step, gap, kernel in sizes

@@ -13,9 +13,9 @@ from trainables.latency.operations import Attention, Linear, Operation
 from trainables.latency.stopwatch import Call, Clock
 from trainables.runtime.batches import Inputs, forward, moved_to
 
-Loaded = Callable[[Inputs], Call]  # A model. It takes inputs, and gives a call that does nothing but run it.
+Loaded = Callable[[Inputs], Call]  # A loaded model: for some inputs, a call that does nothing but run it.
 
-FILLING = 0.01  # Of made-up inputs and weights. Zeros might be skipped, and tiny numbers are slow.
+FILLING = 0.01  # The value of made-up inputs and weights. Zeros might be skipped, and tiny numbers are slow.
 
 
 class CannotRun(Exception):
@@ -23,11 +23,11 @@ class CannotRun(Exception):
 
 
 class Runtime(Clock, ABC):
-    """Makes calls that are ready to be timed."""
+    """A runtime turns a model, or one operation, into a call that is ready to be timed."""
 
     @abstractmethod
     def load(self, model: nn.Module) -> Loaded:
-        """Raises CannotRun. The model may be moved to the runtime's device."""
+        """Make a model ready to run, which may move it to the runtime's device. Raises CannotRun."""
 
     @abstractmethod
     def prepare(self, operation: Operation) -> Call: ...
@@ -62,12 +62,12 @@ class Torch(Runtime):
         return super().seconds(lambda: (call(), torch.cuda.synchronize()))  # type: ignore[func-returns-value]
 
     def seconds_waited(self) -> float:
-        """Waiting for a GPU is no sign of other programs."""
+        """The time without a core. On a GPU it is 0, since waiting for one is no sign of other programs."""
         return super().seconds_waited() if self.device.type == "cpu" else 0
 
 
 def device_name(latency: Latency | None, device: torch.device) -> str:
-    """Of what the runtime computes on, where trials compute on `device`."""
+    """The name of the device that the runtime computes on, where trials compute on `device`."""
     return torch.cuda.get_device_name() if device.type == "cuda" and _is_torch(latency) else "CPU"
 
 
@@ -79,7 +79,7 @@ def require_installed(latency: Latency | None) -> None:
 
 
 def runtime_for(latency: Latency | None, device: torch.device, probes: Inputs, free_length: bool) -> Runtime:
-    """It uses as many threads as torch does. `probes` are a few inputs, on which models are exported."""
+    """The study's runtime, with as many threads as torch. Models are exported on the few `probes`."""
     if _is_torch(latency):
         return Torch(device)
     from trainables.latency.onnx_runtime import OnnxRuntime

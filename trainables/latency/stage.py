@@ -18,7 +18,7 @@ from trainables.training.stages import Stage, StageWriter, fetch
 
 @dataclass(frozen=True)
 class LayerTiming(Stage):
-    """Each layer's time over a grid of widths. All seeds share it, since no weight has a say."""
+    """Each layer's time over a grid of widths. All seeds share it, since it does not depend on weights."""
 
     title: ClassVar[str] = "layer timing"
 
@@ -37,7 +37,7 @@ class LayerTiming(Stage):
 
 
 def latency_table(task: Task, hardware: str) -> LatencyTable:
-    """`task` has no table yet. One from a noisy moment is not left for the next study."""
+    """Fetch or measure the table for a task that has none. A noisy one is not kept for the next study."""
     result = fetch(LayerTiming(0, hardware), task)
     table = LatencyTable.model_validate_json(result.get("table")["json"].numpy().tobytes())
     if table.is_noisy:
@@ -51,6 +51,6 @@ def runtime_of(task: Task) -> Runtime:
 
 
 def timed_inputs(task: Task) -> Inputs:
-    """What a latency budget is for: a batch of `latency.batch_size`, and of texts the median length."""
+    """The batch that a latency budget is for: `latency.batch_size` samples, and texts of median length."""
     inputs, _ = task.data.train.typical((task.conditions.latency or Latency()).batch_size)
     return inputs

@@ -22,13 +22,13 @@ class Clock:
         return time.perf_counter() - started
 
     def seconds_waited(self) -> float:
-        """Runs on while this thread has no core."""
+        """A clock that advances only while this thread has no core."""
         return time.perf_counter() - time.thread_time()
 
 
 @dataclass(frozen=True)
 class Patience:
-    """How long to go on. Rounds beyond the fewest are taken only while there is time."""
+    """How long a timing goes on. Rounds beyond the fewest are taken only while there is time."""
 
     fewest_rounds: int
     most_rounds: int
@@ -37,7 +37,7 @@ class Patience:
 
 @dataclass(frozen=True)
 class Turns:
-    """Seconds, by round and call."""
+    """The seconds that a model's calls and the dense model's took, by round and call."""
 
     own: np.ndarray
     dense: np.ndarray
@@ -49,7 +49,7 @@ class Turns:
 
     @property
     def error(self) -> float:
-        """Half of a 95% interval for the median, from the order of the rounds. Waiting adds to it."""
+        """Half of a 95% interval for the median share, from the sorted rounds, widened by any waiting."""
         ordered = np.sort(self._ratios)
         low = max(0, math.floor(len(ordered) / 2 - 0.98 * math.sqrt(len(ordered))))
         return float(ordered[-1 - low] - ordered[low]) / 2 + self.share * max(
@@ -62,7 +62,7 @@ class Turns:
 
 
 def in_turns(clock: Clock, own: Sequence[Call], dense: Sequence[Call], patience: Patience) -> Turns:
-    """Each side's calls run in their order, as the layers of a model do."""
+    """Time `own` and `dense` in turns. Each side's calls run in their order, as a model's layers do."""
 
     def once(calls: Sequence[Call]) -> list[float]:
         return [*map(clock.seconds, calls)]

@@ -26,14 +26,14 @@ _STEPS = (1, 2, 4, 8, 16, 32)
 _AS_GOOD_A_STEP = 1.03  # A smaller step is worth so much time, since it leaves more widths to choose from.
 _FOR_A_POINT, _FOR_A_STEP = Patience(3, 15, 0.2), Patience(7, 50, 0.5)
 _TYPICAL_BUDGET = 0.55
-_LEAST_GAIN = 0.005  # Between two whole models, so that the table's share always rises with the widths.
+_LEAST_GAIN = 0.005  # The least gap between two whole models' shares, so that shares rise with the widths.
 
-Work = tuple[Operation, ...]  # Of one layer.
+Work = tuple[Operation, ...]  # The operations of one layer.
 
 
 def measure_table(runtime: Runtime, model: nn.Module, structure: Structure, batch: Inputs) -> LatencyTable:
-    """`model` is the dense one. Its weights play no part, so it may be untrained."""
-    dense = runtime.load(copied(model))  # First, since it fails soonest if the runtime cannot run it.
+    """Time the dense `model`'s layers over a grid of widths. It may be untrained."""
+    dense = runtime.load(copied(model))  # This comes first, to fail early if the runtime cannot run it.
     layers = _LayerClock(runtime, LayerOperations(model, batch, structure.groups), structure.groups)
     step = _liked_step(layers, structure.groups)
     groups = [group.in_steps_up_to(step) for group in structure.groups]
@@ -77,7 +77,7 @@ class _LayerClock:
         return np.median(turns.own, axis=0) / self._dense_seconds[-1]
 
     def over_grid(self, kept: Sequence[Sequence[int]]) -> dict[str, LayerTimes]:
-        """`kept` has each group's units for each line of the grid. Equal work pools its measurements."""
+        """Time the grid whose lines have `kept` units in each group. Equal work pools its measurements."""
         found: dict[Work, list[float]] = defaultdict(list)
         for inputs, outputs in dict.fromkeys(product(map(tuple, kept), repeat=2)):
             shares = self.shares(inputs, outputs, _FOR_A_POINT)
@@ -93,7 +93,7 @@ class _LayerClock:
         return times
 
     def weights(self, kept: Sequence[int]) -> np.ndarray:
-        """Of each layer. Its MACs are in proportion."""
+        """The number of weights in each layer, to which its MACs are in proportion."""
         return np.array([math.prod(work[-1].weight) for work in self._work(kept, kept)])  # type: ignore[union-attr]
 
     def _work(self, inputs: Sequence[int], outputs: Sequence[int]) -> list[Work]:
@@ -131,7 +131,7 @@ def _on_a_step(group: Group, share: float) -> int:
 
 
 def _rising(times: np.ndarray) -> np.ndarray:
-    """Midway between the nearest tables below and above in which no wider layer is faster."""
+    """The table midway between the nearest ones below and above in which no wider layer is faster."""
     above = np.maximum.accumulate(np.maximum.accumulate(times, axis=0), axis=1)
     below = np.minimum.accumulate(np.minimum.accumulate(times[::-1, ::-1], axis=0), axis=1)[::-1, ::-1]
     return (above + below) / 2
@@ -146,7 +146,7 @@ def _narrowed(runtime: Runtime, model: nn.Module, groups: list[Group], kept: Seq
 
 
 def _nanoseconds_a_mac(model: nn.Module, example: Inputs, times: dict[str, LayerTimes]) -> float:
-    """For each MAC of one input, as `count_macs` counts them."""
+    """The time for each MAC of one input, as `count_macs` counts them, in the linear layers if any."""
     macs = counted_pass(model, example).by_weight
     names = [name for name in times if isinstance(model.get_submodule(name), nn.Linear)] or [*times]
     counted = sum(macs[f"{name}.weight"] for name in names)

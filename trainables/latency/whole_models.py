@@ -14,7 +14,7 @@ _WANTED_ERROR = 0.015
 
 
 def time_model(runtime: Runtime, model: Loaded, dense: Loaded, batch: Inputs) -> dict[str, float]:
-    """For one input and for `batch`: the median and the interquartile range in ms, and the speed-up."""
+    """Time one input and `batch`: the median and the interquartile range in ms, and the speed-up."""
     figures: list[float] = []
     for inputs in (first_samples(batch, 1), batch):
         turns = in_turns(runtime, [model(inputs)], [dense(inputs)], _FOR_THE_REPORT)
@@ -24,7 +24,7 @@ def time_model(runtime: Runtime, model: Loaded, dense: Loaded, batch: Inputs) ->
 
 
 def beside_dense(runtime: Runtime, model: Loaded, dense: Loaded, inputs: Inputs) -> Turns:
-    """Closely enough to check a budget. Of a few tries on a noisy machine, the steadiest counts."""
+    """Time a model closely enough to check a budget. Of a few noisy tries, the steadiest counts."""
     tries = []
     for patience in _FOR_A_BUDGET:
         tries.append(turns := in_turns(runtime, [model(inputs)], [dense(inputs)], patience))

@@ -26,7 +26,7 @@ class _DetachingCopies(TorchFunctionMode):
 
 
 def load_into(model: nn.Module, weights: Mapping[str, Tensor]) -> None:
-    """Through the model's own state dict, whose version marks some layers insist on."""
+    """Load weights through the model's own state dict, whose version marks some layers insist on."""
     state = model.state_dict()
     state.update(weights)
     model.load_state_dict(state)

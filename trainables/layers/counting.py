@@ -26,7 +26,7 @@ def layer_widths(model: nn.Module, masked: bool) -> dict[str, float]:
 
 
 def count_macs(model: nn.Module, example: Inputs, masked: bool = False) -> int:
-    """For one input. With `masked`, products with a zero weight are left out."""
+    """The model's MACs for one input. With `masked`, products with a zero weight are left out."""
     counter = counted_pass(model, example)
     uses = _uses(model, counter) if masked else {}
     return counter.macs - sum(
@@ -35,12 +35,12 @@ def count_macs(model: nn.Module, example: Inputs, masked: bool = False) -> int:
 
 
 def weight_uses(model: nn.Module, example: Inputs) -> Counter[str]:
-    """By parameter: how many products each of its entries takes part in, for one input."""
+    """For each parameter, how many products each of its entries takes part in for one input."""
     return _uses(model, counted_pass(model, example))
 
 
 def counted_pass(model: nn.Module, example: Inputs) -> MacCounter:
-    """The products for one input."""
+    """Run the model on one input, and return the counter of its products."""
     try:
         return _counted(model, first_samples(example, 1))
     except (IndexError, RuntimeError, ValueError):  # A `squeeze()` takes away the axis of a batch of one.

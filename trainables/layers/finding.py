@@ -47,7 +47,7 @@ def batch_norms(model: nn.Module) -> dict[str, BatchNorm]:
 
 
 def unit_axis(layer: nn.Module) -> int:
-    """Where the units lie in a layer's inputs and outputs. A linear layer may work on tokens."""
+    """The axis of the units in a layer's inputs and outputs. A linear layer may work on tokens."""
     return kind_of(layer).unit_axis
 
 

@@ -16,14 +16,14 @@ from trainables.runtime.torch_internals import OperatorWatcher
 _PRODUCTS = re.compile(
     r"(^|_)(conv|convolution|rnn|lstm|gru|linear|matmul|attention|transformer|cdist|pdist|dist|\w*mm)(_|$)"
 )
-_NO_PRODUCTS = re.compile(r"_thnn_fused_|flatten_weight|roi_|nms")  # A cell's gates, a copy, and boxes.
+_NO_PRODUCTS = re.compile(r"_thnn_fused_|flatten_weight|roi_|nms")  # These match, but sum no products.
 _KEEPING_ZEROS = {"_unsafe_view", "_to_copy", "clone", "mul", "div", "neg"}
-_WITH_A_BIAS = ("add", "badd")  # Their first operand is only added.
+_WITH_A_BIAS = ("add", "badd")  # These operators only add their first operand.
 _PYTORCHS_OWN = ("aten", "prim", "profiler")
 
 
 def _recurrent(steps: Tensor, weights: Iterable[Tensor]) -> list[tuple[Tensor, int]]:
-    """Each entry of each matrix takes part in one product at each step."""
+    """Each matrix of a recurrent layer with its MACs: every entry is in one product at each step."""
     return [(each, each.numel() * math.prod(steps.shape[:-1])) for each in weights if each.dim() == 2]
 
 
@@ -49,13 +49,13 @@ class _Weight(NamedTuple):
 
 
 class MacCounter(OperatorWatcher):
-    """Counts by torch's own formulas. Its FlopCounterMode tracks modules too, which breaks autograd.grad."""
+    """Counts MACs by torch's formulas. FlopCounterMode also tracks modules, which breaks autograd.grad."""
 
     def __init__(self, weights: Iterable[tuple[str, Tensor]] = ()) -> None:
         super().__init__()
         self.macs = 0
         self.by_weight: Counter[str] = Counter()  # The products in which each of `weights` is a factor.
-        self.reworked: set[str] = set()  # Those of them whose zeros do not reach the product.
+        self.reworked: set[str] = set()  # The weights whose zeros do not reach their products.
         self.uncounted: set[str] = set()  # Operators that may multiply, and have no formula.
         # By id: the weights, and what is made of each. Holding a tensor keeps its id taken.
         self._weights = {
@@ -89,10 +89,12 @@ class MacCounter(OperatorWatcher):
                 self.reworked.add(weight.name)
 
     def _follow(self, source: _Weight, result: Any, keeps_zeros: bool) -> None:
-        """Not into a part of a weight, whose entries would then differ in what they cost."""
+        """Count `result` as the weight too, unless it is only a part: its entries would differ in cost."""
         for made in leaves(result)[:1]:
             if not isinstance(made, Tensor):
                 continue
-            repeated = made.numel() > source.tensor.numel() and 0 in made.stride()  # For a batch of products.
+            repeated = (
+                made.numel() > source.tensor.numel() and 0 in made.stride()
+            )  # It is expanded for a batch.
             if made.numel() == source.tensor.numel() or repeated:
                 self._weights[id(made)] = _Weight(source.name, made, source.keeps_zeros and keeps_zeros)

@@ -22,21 +22,21 @@ def evaluating(model: nn.Module) -> Iterator[None]:
 
 @contextmanager
 def with_autograd() -> Iterator[None]:
-    """PyTorch as it starts, though the caller may be inside `inference_mode`, `no_grad` or `autocast`."""
+    """Restore PyTorch's default modes, even inside `inference_mode`, `no_grad` or `autocast`."""
     with torch.inference_mode(False), torch.enable_grad(), torch.autocast("cpu", enabled=False):
         yield
 
 
 @contextmanager
 def plain_attention() -> Iterator[None]:
-    """As matrix products. The fused kernels hide their MACs, and have no second derivative."""
+    """Run attention as matrix products. The fused kernels hide their MACs, and have no second derivative."""
     with _without_fused_layers(), sdpa_kernel(SDPBackend.MATH):
         yield
 
 
 @contextmanager
 def _without_fused_layers() -> Iterator[None]:
-    """In eval mode, PyTorch's transformer layers pass their children by, or hand them nested tensors."""
+    """Turn off the fast path on which transformer layers skip their children, or give them nested tensors."""
     fast = torch.backends.mha.get_fastpath_enabled()
     torch.backends.mha.set_fastpath_enabled(False)
     try:
@@ -47,7 +47,7 @@ def _without_fused_layers() -> Iterator[None]:
 
 @contextmanager
 def recurrent_gradients(model: nn.Module) -> Iterator[None]:
-    """For a forward pass that is differentiated in eval mode, which cuDNN's RNNs refuse."""
+    """Turn cuDNN off for a model with RNNs, since cuDNN refuses to differentiate them in eval mode."""
     enabled = torch.backends.cudnn.enabled
     torch.backends.cudnn.enabled = enabled and not any(
         isinstance(each, nn.RNNBase) for each in model.modules()

@@ -40,7 +40,7 @@ class _Arrived(Exception):
 
 @torch.no_grad()
 def input_of(layer: nn.Module, model: nn.Module, inputs: Inputs) -> Tensor:
-    """What `layer` receives. The model runs no further."""
+    """Run the model only as far as `layer`, and return what that receives."""
 
     def stop(_: nn.Module, received: tuple[Tensor, ...]) -> None:
         raise _Arrived(received[0])
@@ -85,7 +85,7 @@ def trace(model: nn.Module, example: Inputs) -> list[Call]:
 
 
 def norms_after(model: nn.Module, example: Inputs) -> dict[str, str]:
-    """For each weighted layer that feeds a BatchNorm directly, that BatchNorm's name. It may be frozen."""
+    """For each weighted layer that directly feeds a BatchNorm, frozen or not, that BatchNorm's name."""
     weighted = weighted_layers(model)
     return {
         call.source: call.name

@@ -34,7 +34,7 @@ class Cost(ABC):
 
     @abstractmethod
     def of_model(self, model: nn.Module, masked: bool) -> int:
-        """With `masked`, weights that are zero cost nothing."""
+        """The model's size in this measure. With `masked`, weights that are zero cost nothing."""
 
     @abstractmethod
     def of_weights(self, dense: nn.Module) -> dict[str, int]:
@@ -42,14 +42,14 @@ class Cost(ABC):
 
     @abstractmethod
     def of_layers(self, params: int, macs: int) -> int:
-        """Of layers that a method adds."""
+        """The size of layers that a method adds, from their parameters and MACs."""
 
     def of_span(self, names: Iterable[str], params: int, macs: int) -> int:
-        """Of some of the dense model's layers, which a method replaces."""
+        """The size of the dense model's layers of those names, which a method replaces."""
         return self.of_layers(params, macs)
 
     def share(self, size: int, dense: int) -> float:
-        """What a budget is compared with. It never falls as `size` grows."""
+        """The share that a budget is compared with. It never falls as `size` grows."""
         return size / dense
 
     def why_out_of_reach(self, share: float) -> list[str]:
@@ -58,13 +58,14 @@ class Cost(ABC):
 
     @property
     def identity(self) -> Any:
-        """For a stage whose result depends on the cost."""
+        """What identifies this cost in the key of a stage whose result depends on it."""
         return self.name
 
     def of_units(self, model: nn.Module, groups: list[Group]) -> Savings:
-        """An estimate, from each layer's cost and the shares of its inputs and outputs that are left."""
+        """Estimate what a unit saves, from each layer's cost and the shares of its sides that are left."""
         names = list(dict.fromkeys(piece.layer for group in groups for piece in group.slices))
-        shares = {side: np.zeros((len(names), len(groups))) for side in ("in", "out")}  # That one unit is.
+        # By side, layer and group: the share of that side which one unit takes.
+        shares = {side: np.zeros((len(names), len(groups))) for side in ("in", "out")}
         for number, group in enumerate(groups):
             for piece in group.slices:
                 width = kind_of(layer := model.get_submodule(piece.layer)).width(layer, piece.side)
@@ -82,7 +83,7 @@ class Cost(ABC):
 
 
 class Parameters(Cost):
-    """Every parameter counts once."""
+    """The number of parameters, in which a shared one counts once."""
 
     name = "params"
 
@@ -113,7 +114,7 @@ class Macs(Cost):
         return macs
 
     def of_units(self, model: nn.Module, groups: list[Group]) -> Savings:
-        """A head also saves attention's own products, in which no weight is a factor."""
+        """Estimate what a unit saves. A head also saves attention's own products, which have no weight."""
         by_weights, more = super().of_units(model, groups), np.zeros(len(groups))
         heads = [number for number, group in enumerate(groups) if group.head_size and group.width > 1]
         before = self._without_weights(model) if heads else 0
@@ -151,12 +152,12 @@ class UnitCount(Cost):
 
 
 def _counted_as(group: Group) -> int:
-    """One unit of it: a head as one, and channels that go together as so many."""
+    """What one unit of the group counts for: a head as one, and tied channels as their number."""
     return 1 if group.head_size else group.rows_in_a_unit
 
 
 class UntimedLatency(Macs):
-    """Stands in until the layers have been timed, so that a study can be checked and planned."""
+    """A stand-in for latency until the layers are timed, so that a study can be checked and planned."""
 
     name = "latency"
 

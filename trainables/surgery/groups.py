@@ -34,7 +34,7 @@ class Group:
     producers: tuple[str, ...]  # The weighted layers that compute the units.
     slices: tuple[Slice, ...]
     step: int = 1  # The number of units that stay is a multiple of this.
-    head_size: int = 0  # Of each unit, where they are attention's heads.
+    head_size: int = 0  # The channels of each unit if the units are attention's heads, and else 0.
 
     @property
     def width(self) -> int:
@@ -46,11 +46,11 @@ class Group:
 
     @property
     def rows_in_a_unit(self) -> int:
-        """Of the first producer."""
+        """How many of the first producer's rows make one unit."""
         return self.slices[0].positions.shape[1]
 
     def by_unit(self, producer: str, values: Tensor) -> Tensor:
-        """From an entry or a row for each of the producer's outputs to a row for each unit."""
+        """Regroup `values`, which have an entry or a row for each producer's output, into a row a unit."""
         (piece,) = (piece for piece in self.slices if (piece.layer, piece.side) == (producer, "out"))
         return values[piece.positions].flatten(1)
 
@@ -59,7 +59,7 @@ class Group:
         return replace(self, step=math.lcm(self.step, units))
 
     def in_steps_up_to(self, channels: int) -> "Group":
-        """`in_multiples_of` that power of two, or of a smaller one where it would leave too few widths."""
+        """The group in multiples of that power of two, or of a smaller one if too few widths are left."""
         while channels > 1 and self.in_multiples_of(channels).step > max(
             self.step, self.width / _FEWEST_WIDTHS
         ):

@@ -80,7 +80,7 @@ class TimedLatency(Cost):
         return self.table.model_dump()
 
     def corrected(self, planned: float, measured: float) -> "TimedLatency":
-        """So that a model whose share was `planned` has its measured one. Points that contradict it go."""
+        """A cost that gives the `planned` model its measured share. Points that contradict that go."""
         size = float(np.interp(planned, *self._curve[::-1]))
         points = [*zip(self.table.sums, self.table.shares, strict=True)]
         if not self.is_corrected:  # The model in the middle was cut evenly, and says little about this one.
@@ -92,7 +92,7 @@ class TimedLatency(Cost):
 
     @cached_property
     def _curve(self) -> tuple[list[float], list[float]]:
-        """From a sum of zero on, since replaced layers can leave less than the narrowest model's."""
+        """The table's sums and shares from zero on: replaced layers can undercut the narrowest model."""
         sums, shares = self.table.sums, self.table.shares
         return [0, *sums], [max(0, shares[0] - sums[0] * shares[-1] / sums[-1]), *shares]
 
@@ -103,7 +103,7 @@ class TimedLatency(Cost):
         return widths, np.array([each.nanoseconds for each in layers])
 
     def _widths(self, model: nn.Module) -> np.ndarray:
-        """By side and layer. A layer that has been replaced has none."""
+        """The model's widths, by side and timed layer. A layer that has been replaced has 0."""
         layers = [*map(dict(model.named_modules()).get, self.table.layers)]
         return np.array(
             [
@@ -116,7 +116,7 @@ class TimedLatency(Cost):
         )
 
     def _times(self, layers: np.ndarray, widths: np.ndarray) -> np.ndarray:
-        """Bilinear between the grid's points, which is exact for a time in proportion to the MACs."""
+        """The layers' times, bilinear between the grid's points: exact if time follows the MACs."""
         grid, times = self._grid[0][:, layers], self._grid[1]
         below = ((widths[..., None] >= grid).sum(axis=-1) - 1).clip(0, grid.shape[-1] - 2)
         low, high = (np.take_along_axis(grid, below[..., None] + up, axis=-1)[..., 0] for up in (0, 1))

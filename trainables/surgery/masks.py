@@ -19,7 +19,7 @@ _DIGITS = 1 << 16  # The values of the 16 bits that `_affordable` settles in one
 
 
 def prunable(model: nn.Module) -> dict[str, nn.Parameter]:
-    """A parameter that layers share is listed once."""
+    """The parameters that a mask may cover, by name. One that layers share is listed once."""
     names: dict[nn.Parameter, str] = {}
     for layer_name, layer in masked_layers(model).items():
         for name in kind_of(layer).masked_names(layer):
@@ -28,7 +28,7 @@ def prunable(model: nn.Module) -> dict[str, nn.Parameter]:
 
 
 def is_weight(name: str) -> bool:
-    """And no bias."""
+    """True for a weight, false for a bias."""
     return name.rpartition(".")[2].startswith("weight")
 
 
@@ -50,19 +50,19 @@ class Prices:
         return self.fixed + sum(price for name, price in self.each.items() if is_weight(name))
 
     def without(self, parameters: Mapping[str, Tensor]) -> "Prices":
-        """For masks that leave these whole."""
+        """The prices for masks that leave those parameters whole."""
         fixed = self.fixed + sum(self.each.get(name, 0) * each.numel() for name, each in parameters.items())
         return Prices({name: price for name, price in self.each.items() if name not in parameters}, fixed)
 
 
 def by_parameter(model: nn.Module, scores: Tensor) -> dict[str, Tensor]:
-    """A vector laid out as θ, in flat pieces."""
+    """Split a vector that is laid out as θ into a flat piece for each parameter."""
     parameters = prunable(model)
     return dict(zip(parameters, scores.split([p.numel() for p in parameters.values()]), strict=True))
 
 
 def from_unit_rows(model: nn.Module, by_layer: Mapping[str, Tensor]) -> Tensor:
-    """θ's scores, from each weighted layer's as `unit_rows`. What is not among them scores highest."""
+    """Join layers' scores, each as `unit_rows`, into scores for θ. Other layers score highest."""
     scores = []
     for name, parameter in prunable(model).items():
         owner, _, part = name.rpartition(".")

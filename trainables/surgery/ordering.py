@@ -24,7 +24,7 @@ def by_layer(orders: Sequence[Tensor]) -> Tensor:
 
 
 def even_order(groups: Sequence[Group]) -> Tensor:
-    """For when only the widths matter: all groups lose the same share, each from its first unit on."""
+    """An order for when only widths matter: all groups lose the same share, from their first unit on."""
     return by_layer([torch.arange(group.width) for group in groups])
 
 
@@ -35,7 +35,7 @@ def by_score(scores: Sequence[Tensor]) -> Tensor:
 
 
 def merge(orders: Sequence[Tensor], priorities: Sequence[Tensor]) -> Tensor:
-    """One order from each group's own, lowest priority first. A group's last unit stays."""
+    """Merge each group's own order into one, lowest priority first. A group's last unit stays."""
     rows = [
         torch.stack([torch.full_like(order, group), order], dim=1)[:-1] for group, order in enumerate(orders)
     ]
@@ -43,7 +43,7 @@ def merge(orders: Sequence[Tensor], priorities: Sequence[Tensor]) -> Tensor:
 
 
 def sparing(order: Tensor, groups: Sequence[Group], widths: Sequence[int]) -> Tensor:
-    """Without the rows that would leave a group with fewer units than its entry of `widths`."""
+    """The order without the rows that would leave a group fewer units than its entry of `widths`."""
     allowed = torch.ones(len(order), dtype=torch.bool)
     for number, (group, least) in enumerate(zip(groups, widths, strict=True)):
         allowed[(order[:, 0] == number).nonzero().flatten()[max(0, group.width - least) :]] = False

@@ -14,7 +14,7 @@ from trainables.surgery.ordering import even_order, first
 
 
 class Sizer:
-    """Sizes are whole counts here. `share` turns one into what a budget is compared with."""
+    """Measures models in whole counts. `share` turns one into what a budget is compared with."""
 
     def __init__(self, dense: nn.Module, cost: Cost) -> None:
         self.cost = cost
@@ -34,11 +34,11 @@ class Sizer:
         return self.cost.share(size, self.dense)
 
     def allowance(self, share: float) -> int:
-        """The largest size whose share is at most `share`. Not a product: 0.29 * 100 rounds down to 28."""
+        """The largest size within `share`. It is searched for, since 0.29 * 100 would round down to 28."""
         return bisect_right(range(1, 2 * self.dense), share, key=self.share)
 
     def embeddings_rule_out(self, share: float) -> list[str]:
-        """What the user should be told, if no method could prune enough of the rest."""
+        """A note for the user if the embeddings, which no method prunes, alone exceed the budget."""
         if self.cost.name != "params" or self._embedded < self.allowance(share):
             return []
         return [

@@ -14,7 +14,7 @@ from trainables.surgery.discovery.structure import Structure
 from trainables.surgery.discovery.units import OUTPUT
 from trainables.surgery.masks import prunable
 
-Shares = Mapping[str, float]  # By parameter.
+Shares = Mapping[str, float]  # Each parameter's share of the model's size, by name.
 
 _MOST_LISTED = 12
 _MOST_LETTERS = 200
@@ -79,7 +79,7 @@ def _describe_uncut(model: nn.Module, structure: Structure, shares: Shares, meas
 
 
 def _describe_untouched(model: nn.Module, shares: Shares, measure: str) -> list[str]:
-    """Of the parameters that are neither cut nor masked. A norm's go with their units."""
+    """A note on the parameters that are neither cut nor masked. A norm's are cut with their units."""
     maskable, untouched = set(prunable(model).values()), {}
     for name, parameter in model.named_parameters():
         layer = model.get_submodule(name.rpartition(".")[0])
@@ -97,7 +97,7 @@ def _listed(shares: Shares, measure: str) -> str:
 
 
 def _alike(names: Collection[str]) -> list[list[str]]:
-    """In a long list, names that differ only in their numbers go together."""
+    """Group the names. In a long list, those that differ only in their numbers go together."""
     by_pattern = defaultdict(list)
     is_long = len(names) > _MOST_LISTED or sum(map(len, names)) > _MOST_LETTERS
     for name in names:

@@ -17,8 +17,8 @@ from trainables.export.raw_inputs import RawInputs
 from trainables.export.running import Feed, OnnxRunner
 from trainables.runtime.seeds import seeded_everywhere, seeded_generator
 
-_CLOSE_ENOUGH = 0.05  # Of the outputs' spread over samples.
-_SAMPLES = 256  # To calibrate on, and as many to choose by.
+_CLOSE_ENOUGH = 0.05  # The error that ends the search, as a share of the outputs' spread over samples.
+_SAMPLES = 256  # So many training samples calibrate, and so many validation samples choose.
 _BATCH = 16
 _BATCHES_FOR_A_LAYER = 2
 _LARGEST_LEVEL = 63  # The largest 7-bit signed weight.
@@ -27,9 +27,10 @@ _LARGEST_LEVEL = 63  # The largest 7-bit signed weight.
 def write_int8(
     source: Path, out: Path, data: Dataset, raw: RawInputs | None, say: Callable[[str], None]
 ) -> dict[str, Any]:
-    """By the first recipe that comes close enough to the float file's outputs, or else by the closest.
+    """Quantise `source` into `out`, and describe how. The folder of `source` gets temporary files.
 
-    Scores on so few samples would mostly tell noise apart. The folder of `source` gets temporary files.
+    It takes the first recipe that comes close enough to the float file's outputs, or else the closest.
+    Outputs decide, since scores on so few samples would mostly differ by noise.
     """
     exact, layers, tried = OnnxRunner(source, raw), Layers.of(source), source.with_name("tried.onnx")
     calibration, validation = (_feeds(split, exact, raw) for split in (data.train, data.val))
@@ -68,7 +69,7 @@ def write_int8(
 
 
 def _recipes(source: Path, layers: Layers, validation: list[Feed]) -> Iterator[Quantisation]:
-    """The fastest first. Without calibration, onnxruntime has no quick 8-bit convolution."""
+    """The recipes to try, fastest first. onnxruntime has no quick 8-bit convolution without calibration."""
     if not layers.nodes:
         return
     ways = [True] if layers.mostly_convolutions else [True, False]
@@ -97,7 +98,7 @@ def _outputs_on(runner: OnnxRunner, feeds: list[Feed]) -> list[np.ndarray]:
 
 
 def _relative_error(found: list[np.ndarray], wanted: list[np.ndarray]) -> float:
-    """The root mean square of the change, over that of the outputs around their mean. The worst output's."""
+    """For the worst output, the root mean square of its change over that of its spread around its mean."""
     norm = np.linalg.norm
     errors = [
         norm(own - exact) / (norm(exact - exact.mean(axis=0)) or norm(exact) or 1)

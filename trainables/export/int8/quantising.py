@@ -21,9 +21,9 @@ _WITHOUT_CALIBRATION = ["MatMul", "Gather", "LSTM"]  # The quantiser first turns
 
 @dataclass(frozen=True)
 class Layers:
-    """The operator of each node to quantise, by its name.
+    """The nodes to quantise, each with its operator.
 
-    Only layers with weights are, and what lies between convolutions. So the steps that prepare raw inputs
+    They are the layers with weights, and what lies between convolutions. So the steps that prepare raw inputs
     stay exact, and so do attention's own products.
     """
 

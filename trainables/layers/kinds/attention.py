@@ -8,12 +8,12 @@ from trainables.layers.kinds.base import LayerKind, Side
 
 @dataclass(frozen=True)
 class AttentionKind(LayerKind):
-    """Its width is its number of heads. Their weights lie in linear layers, which are cut as any other."""
+    """An attention layer, whose width is its heads. Their weights lie in ordinary linear layers."""
 
     projections: tuple[str, ...]  # The children with rows for each head. A layer may lack one.
     reader: str  # The layer that takes all heads' outputs.
     count: str  # The attribute with the number of heads.
-    total: str | None = None  # The one with their joint width.
+    total: str | None = None  # The attribute with the heads' joint width.
     reader_is_beside_it: bool = False
 
     def width_names(self, layer: Any, side: Side) -> tuple[str, ...]:
@@ -25,7 +25,7 @@ class AttentionKind(LayerKind):
         setattr(layer, self.count, width)
 
     def layer_names(self, layer: Any, path: str) -> tuple[list[str], str]:
-        """Of the projections and the reader, in a model that holds `layer` at `path`."""
+        """The full names of the projections and the reader, in a model that holds `layer` at `path`."""
         above_reader = path.rpartition(".")[0] if self.reader_is_beside_it else path
         present = [name for name in self.projections if getattr(layer, name, None) is not None]
         return [f"{path}.{name}".lstrip(".") for name in present], f"{above_reader}.{self.reader}".lstrip(".")

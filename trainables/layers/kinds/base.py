@@ -10,9 +10,9 @@ Cuts = dict[str, tuple[int, Tensor]]  # By tensor: the axis on which it is cut, 
 
 
 class LayerKind:
-    """A layer that we know nothing of. It has no width, so units that meet its tensors stay."""
+    """The base of all kinds, and the kind of an unknown layer: units that meet its tensors stay."""
 
-    unit_axis = 1  # Where the units lie in its inputs and outputs.
+    unit_axis = 1  # The axis of the units in the layer's inputs and outputs.
     mixes_units_in: Callable[..., Tensor] | None = None  # A function in which one unit moves the others.
 
     def width_names(self, layer: Any, side: Side) -> tuple[str, ...]:
@@ -24,7 +24,7 @@ class LayerKind:
         return width if isinstance(width, int) else width[0]
 
     def equal_parts(self, layer: Any) -> int:
-        """Into how many it divides its units. Each must lose as many as the others."""
+        """The number of parts into which the layer divides its units. All must lose equally many."""
         return 1
 
     def follows_its_inputs(self, layer: Any) -> bool:
@@ -36,7 +36,7 @@ class LayerKind:
         return []
 
     def cuts(self, layer: Any, side: Side, kept: Tensor) -> Cuts:
-        """How its tensors lose all units but `kept`."""
+        """How to cut each of the layer's tensors, so that only the `kept` units stay."""
         return dict.fromkeys(tensors_with(layer, 0, self.width(layer, side)), (0, kept))
 
     def set_width(self, layer: Any, side: Side, width: int) -> None:
@@ -46,7 +46,7 @@ class LayerKind:
 
 
 def own_tensors(layer: nn.Module, prefix: str = "") -> list[tuple[str, Tensor]]:
-    """Its parameters and buffers, without those of its children."""
+    """A layer's parameters and buffers, without those of its children."""
     return [*layer.named_parameters(prefix, recurse=False), *layer.named_buffers(prefix, recurse=False)]
 
 
@@ -60,7 +60,7 @@ class AddedLayer(nn.Module):
     stored_name: str
 
     def as_stored(self) -> dict[str, Any]:
-        """All but its state dict, as JSON."""
+        """Everything that builds the layer again, except its state dict, as JSON."""
         raise NotImplementedError
 
     @classmethod

@@ -12,7 +12,7 @@ _STATISTICS = {"weight", "bias", "running_mean", "running_var"}
 
 
 class PerUnitKind(LayerKind):
-    """It loses the units that its input loses."""
+    """A layer with one entry for each unit, which loses the units that its input loses."""
 
     def __init__(self, width_name: str) -> None:
         self._width_name = width_name
@@ -22,7 +22,7 @@ class PerUnitKind(LayerKind):
 
 
 class GroupNormKind(PerUnitKind):
-    """`nn.GroupNorm`."""
+    """`nn.GroupNorm`, whose groups must all keep as many channels."""
 
     mixes_units_in = staticmethod(functional.group_norm)
 
@@ -31,7 +31,7 @@ class GroupNormKind(PerUnitKind):
 
 
 class LastAxisNormKind(PerUnitKind):
-    """`nn.LayerNorm` and `nn.RMSNorm`."""
+    """`nn.LayerNorm` and `nn.RMSNorm`, whose units lie on the last axis."""
 
     unit_axis = -1
 

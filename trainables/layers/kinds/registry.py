@@ -1,4 +1,4 @@
-"""One adapter for each kind of layer: its widths, how it is cut, and what a mask covers.
+"""Which adapter serves which class of layer.
 
 Discovery, cutting, the proof and the masks ask `kind_of(layer)`, and know no layer's type themselves.
 """
@@ -72,13 +72,13 @@ def weighted_kind(layer: nn.Module) -> WeightedKind:
 
 
 def unit_rows(layer: Any) -> Tensor:
-    """A weighted layer's weight as [units, inputs, ...], however it stores it. For reading."""
+    """A weighted layer's weight as [units, inputs, ...], however it is stored. It may be a copy."""
     return weighted_kind(layer).swap_layout(layer, layer.weight)
 
 
 @contextmanager
 def editing_rows(layer: Any) -> Iterator[Tensor]:
-    """`unit_rows`, whose changes reach the layer."""
+    """Yield the layer's `unit_rows`, and write any changes to them back into its weight."""
     with torch.no_grad():
         yield (rows := unit_rows(layer))
         if rows is not layer.weight:

@@ -23,7 +23,7 @@ class WeightedKind(LayerKind):
         return [name for name, _ in layer.named_parameters(recurse=False) if name in ("weight", "bias")]
 
     def swap_layout(self, layer: Any, weight: Tensor) -> Tensor:
-        """From the layout in which the layer stores its weight to [units, inputs, ...], or back."""
+        """Turn the layout in which the layer stores its weight into [units, inputs, ...], or back."""
         return weight
 
     def cuts(self, layer: Any, side: Side, kept: Tensor) -> Cuts:
@@ -37,19 +37,19 @@ class WeightedKind(LayerKind):
         raise NotImplementedError
 
     def weight_gradient(self, layer: Any, x: Tensor, shape: Shape, above: Tensor) -> Tensor:
-        """Of rows of that shape, from the gradient `above` the layer."""
+        """The gradient for weight rows of that `shape`, from the input and the gradient `above` the layer."""
         with torch.enable_grad():
             rows = x.new_zeros(shape, requires_grad=True)
             return torch.autograd.grad(self.apply(layer, x, rows, None, above.shape), rows, above)[0]
 
     def input_gradient(self, layer: Any, shape: Shape, rows: Tensor, above: Tensor) -> Tensor:
-        """Of inputs of that shape: the transposed layer."""
+        """The gradient for inputs of that `shape`, which is the transposed layer applied to `above`."""
         x = above.new_zeros(shape, requires_grad=True)
         outputs = self.apply(layer, x, rows, None, above.shape)
         return torch.autograd.grad(outputs, x, above, create_graph=True)[0]
 
     def _of_one_part(self, layer: Any, kept: Tensor) -> Tensor:
-        """A convolution's groups all share the second axis of its weight."""
+        """The kept positions of the first group, since all groups share the weight's second axis."""
         return kept[: len(kept) // self.equal_parts(layer)]
 
 

@@ -35,7 +35,7 @@ _COUNTS: list[Callable[[Group], int]] = [
 
 @torch.no_grad()
 def safe_groups(model: nn.Module, groups: list[Group], example: Inputs) -> list[Group]:
-    """`model` is a `telling_copy`, and may be changed. A group costs a few forward passes at most."""
+    """The groups that pass the proof, at a few passes each. `model` is a `telling_copy`, and is changed."""
     # Whether a cut model runs at all is quick to try, and is where most groups fail.
     runs = partial(_runs, model, example)
     running = _by_halves(groups, runs)
@@ -52,7 +52,7 @@ def safe_groups(model: nn.Module, groups: list[Group], example: Inputs) -> list[
 
 @torch.no_grad()
 def telling_copy(model: nn.Module) -> nn.Module:
-    """Many networks start a branch, or the classifier, at zero. That would hide any fault behind it."""
+    """A copy whose all-zero parameters are random. A branch that starts at zero would hide any fault."""
     model = copied(model).eval()
     for parameter in model.parameters():
         if parameter.numel() and parameter.abs().max() < 1e-4:
@@ -75,7 +75,7 @@ def _make_precise(model: nn.Module, example: Inputs, groups: list[Group]) -> Inp
 def _by_halves(
     groups: list[Group], passes: Callable[[list[Group]], bool], accepted: Sequence[Group] = ()
 ) -> list[Group]:
-    """Those that pass together with the `accepted` ones. Most models pass as a whole, so try that first."""
+    """The groups that pass together with the `accepted` ones. All are tried at once, then by halves."""
     if not groups or passes([*accepted, *groups]):
         return groups
     if len(groups) == 1:
@@ -86,7 +86,7 @@ def _by_halves(
 
 
 def _removed(groups: list[Group], count: Callable[[Group], int]) -> Tensor:
-    """Rows of (group, unit)."""
+    """A fixed random choice of `count` units from each group, as rows of (group, unit)."""
     rows = [torch.zeros(0, 2, dtype=torch.int64)]
     for number, group in enumerate(groups):
         units = torch.randperm(group.width, generator=seeded_generator(number))[: count(group)]
@@ -98,7 +98,7 @@ def _runs(model: nn.Module, example: Inputs, groups: list[Group]) -> bool:
     try:
         with cut_for_now(model, groups, _removed(groups, _COUNTS[-1])), evaluating(model):
             forward(_training(model), example)  # An auxiliary classifier runs only then.
-    except Exception:  # Whatever the model's own code makes of the new widths.
+    except Exception:  # The model's own code may raise anything at the new widths.
         return False
     return True
 
@@ -157,10 +157,10 @@ class _Silencing(TorchFunctionMode):
 
 
 class _UnmixedChannels(TorchFunctionMode):
-    """Some norms let a silenced unit move the others. tanh stands in for them: it bounds the units alike."""
+    """Replaces norms in which a silenced unit would move the others by tanh, which bounds units alike."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*args, **(kwargs or {}))  # It still checks the shapes.
+        result = func(*args, **(kwargs or {}))  # The norm still runs, to check the shapes.
         if func not in _MIXING_AXES:
             return result
         named = dict(zip(("input", "shape", "weight", "bias"), args, strict=False)) | (kwargs or {})

@@ -31,7 +31,7 @@ class Discovery:
 
 
 class _StaysWhole(Exception):
-    """Its message is the obstacle."""
+    """A group cannot be cut. The message names the obstacle."""
 
 
 def discover(model: nn.Module, example: Inputs) -> Discovery:
@@ -81,7 +81,7 @@ def _candidates(model: nn.Module, flow: Flow, reworked: set[str]) -> Discovery:
 
 
 def _with_heads(found: Discovery, model: nn.Module, reworked: set[str]) -> Discovery:
-    """The flow stops at the reshape into heads. For attention that we know, its heads stand in."""
+    """Add the heads of known attention layers, whose projections the flow stops at their reshape."""
     groups, obstacles, tied = found.groups, found.obstacles, tied_layers(model)
     for heads in _head_groups(model):
         groups = [group for group in groups if set(group.producers).isdisjoint(heads.producers)]
@@ -96,7 +96,7 @@ def _with_heads(found: Discovery, model: nn.Module, reworked: set[str]) -> Disco
 
 
 def _head_groups(model: nn.Module) -> Iterator[Group]:
-    """By what each class is known to do. The proof still has to run them."""
+    """A group for each known attention layer, with a head as its unit. It still has to be proven."""
     linear = {name: layer for name, layer in weighted_layers(model).items() if isinstance(layer, nn.Linear)}
     for path, layer in model.named_modules():
         if not isinstance(kind := kind_of(layer), AttentionKind):
@@ -127,7 +127,7 @@ def _require_plain_weights(sides: Collection[tuple[str, Side]], tied: set[str], 
 
 
 def _slices(sides: dict[tuple[str, Side], Tensor], root: str) -> tuple[Slice, ...]:
-    """The root's first, and with the units in its order."""
+    """The group's slices, starting with the root layer's, and with the units in that layer's order."""
     in_order = torch.tensor(list(dict.fromkeys(sides[root, "out"].tolist())))
     slices = []
     for name, side in dict.fromkeys([(root, "out"), *sides]):
@@ -141,7 +141,7 @@ def _slices(sides: dict[tuple[str, Side], Tensor], root: str) -> tuple[Slice, ..
 
 
 def _bundled(group: Group, model: nn.Module) -> Group:
-    """With one channel from each part in a unit, where a layer divides the channels into equal parts."""
+    """Make a unit of one channel from each part, where a layer divides its channels into equal parts."""
     parts = 1
     for piece in group.slices:
         layer = model.get_submodule(piece.layer)

@@ -13,14 +13,14 @@ from trainables.surgery.groups import Group
 
 @dataclass
 class Structure:
-    """A study asks on the driver, and the answer travels to the workers with the task."""
+    """A model's groups, found on first use. A study finds them on the driver, and sends them to workers."""
 
     dense: Callable[[], nn.Module]
     example: Inputs
     last_layers: list[str]  # The layers that give the outputs, which nobody expects to lose units.
     ignored: frozenset[str]
     round_to: int
-    liked_step: int = 1  # Of the hardware, with a latency budget.
+    liked_step: int = 1  # The multiple of channels that the hardware likes, under a latency budget.
 
     @cached_property
     def discovery(self) -> Discovery:

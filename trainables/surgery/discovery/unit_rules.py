@@ -1,6 +1,6 @@
 """What each of PyTorch's operators does to the units in its inputs.
 
-The rules are hopeful: the proof still runs every group that they find.
+These rules may accept an unsafe group; `proof.py` checks each one.
 """
 
 from collections.abc import Sequence
@@ -26,7 +26,7 @@ _MOVING = {
     "channel_shuffle",
 }
 _ENTRY_BY_ENTRY = {"copy_", "masked_fill_"}  # PyTorch does not tag them as pointwise.
-_OF_THE_TYPE_ALONE = ("new_",)  # Such as x.new_zeros(shape).
+_OF_THE_TYPE_ALONE = ("new_",)  # These take only their tensor's type, as x.new_zeros(shape) does.
 
 
 class Stopped(Exception):
@@ -71,7 +71,7 @@ def _reshapes_in_place(func: Any) -> bool:
 
 
 def _along_one_axis(numbers: Tensor) -> Units | None:
-    """Units that come to lie along two axes, as in attention's heads or a shuffle, are stopped."""
+    """The units of a rearranged tensor. They are stopped if they lie along two axes, as in a shuffle."""
     if not numbers.numel():
         return None
     axes = [axis for axis in range(numbers.dim()) if (numbers != numbers.narrow(axis, 0, 1)).any()]
@@ -89,7 +89,7 @@ def _axis_after_reduction(units: Units, written: Any, result: Tensor) -> int:
 
 
 def _aligned(operands: Sequence[Tensor], result: Tensor, flow: Flow) -> Units:
-    """Operands that meet entry by entry, lined up from their last axes as in broadcasting."""
+    """Tie the units of operands that meet entry by entry, lined up from the end as in broadcasting."""
     first = next(filter(None, map(flow.units_of, operands)))
     from_end = first.axis - len(first.shape)
     for operand in operands:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from trainables.layers.kinds.base import Side
 
-NO_UNIT = 0  # At a position that no layer's unit fills, such as a channel of the model's input.
+NO_UNIT = 0  # Marks a position that no layer's unit fills, such as a channel of the model's input.
 OUTPUT = "the model's outputs"
 
 
@@ -18,7 +18,7 @@ class Units:
 
     axis: int
     numbers: Tensor
-    shape: torch.Size  # The tensor's.
+    shape: torch.Size  # The shape of the whole tensor.
 
     def lie_on(self, axis: int, width: int) -> bool:
         return self.axis == axis % len(self.shape) and len(self.numbers) == width
