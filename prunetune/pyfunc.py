@@ -36,7 +36,10 @@ class _Predictor:
         steps = self._steps
         inputs = steps(*leaves(steps.as_tensors(given))) if steps else map_leaves(torch.from_numpy, given)
         outputs = forward(self._model, inputs)
-        values = [output.numpy() for output in leaves(outputs)]
+        # NumPy has no bfloat16.
+        values = [
+            (each.float() if each.dtype == torch.bfloat16 else each).numpy() for each in leaves(outputs)
+        ]
         return (
             values[0]
             if len(values) == 1

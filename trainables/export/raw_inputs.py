@@ -63,7 +63,9 @@ class RawInputs(nn.Module, ABC):
     def _normalised(self, values: Tensor, wanted: Tensor) -> Tensor:
         while values.dim() < wanted.dim():  # The data lacks its one channel.
             values = values.unsqueeze(1)
-        return (values - self.mean) / self.std if self.scales else values
+        if self.scales:
+            values = (values - self.mean) / self.std
+        return values if values.dtype == wanted.dtype else values.to(wanted.dtype)
 
     def _restored(self, values: Tensor) -> Tensor:
         return values.double() * self.std + self.mean if self.scales else values
