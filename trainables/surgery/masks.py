@@ -97,7 +97,7 @@ def best_masks(
     kept = _affordable([*rankings.values()], [prices.each[name] for name in parts], room)
     parameters = prunable(model)
     return {
-        name: torch.from_numpy(part).view_as(parameters[name]).to(parameters[name])
+        name: torch.from_numpy(part).to(parameters[name]).view_as(parameters[name])
         for name, part in zip(parts, kept, strict=True)
     }
 
