@@ -11,12 +11,11 @@ from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.snapshot import Snapshot
 from orchestrator.tracking.messages import Publication
 from orchestrator.tracking.store import with_database_pinned
-from prunetune._analysis_loader import load_analysis
 from prunetune._shadowing import shadowed_for_workers
 from prunetune.cli import terminal
 from prunetune.cli.progress import show_progress
 from prunetune.results import Results
-from prunetune.views import study_data, write_views
+from prunetune.views import load_analysis, study_data, write_views
 from search_spaces.errors import InputError, WorkError, counted, dotted, first_few
 from search_spaces.reading.changes import all_differences, check_extension
 from search_spaces.reading.study_file import StudySource, read_study

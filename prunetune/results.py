@@ -11,10 +11,9 @@ from typing import TYPE_CHECKING, Any
 from orchestrator.ledger.ranking import selected_trials
 from orchestrator.ledger.rows import Row
 from orchestrator.ledger.snapshot import Snapshot
-from prunetune._analysis_loader import load_analysis
 from prunetune.export.shipping import Export, check_target, export_row
 from prunetune.export.summary import what_it_takes
-from prunetune.views import study_data, write_views
+from prunetune.views import load_analysis, study_data, write_views
 from search_spaces.errors import InputError
 from search_spaces.study import Study
 

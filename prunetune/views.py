@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import importlib.util
+import sys
+from pathlib import Path
+from types import ModuleType
 from typing import TYPE_CHECKING
 
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.snapshot import Snapshot
 from orchestrator.tracking.messages import Publication
-from prunetune._analysis_loader import load_analysis
 from search_spaces.methods.registry import BASELINES, additions
 from search_spaces.reading.study_file import published_text
 from trainables.outcome import FINETUNING
@@ -17,6 +20,24 @@ if TYPE_CHECKING:
     from analysis import StudyData
 
 _OUR_FIGURES = ("accuracy", "score", "search", "setting", "widths", "diagnostics")
+_ANALYSIS = "prunetune._analysis"
+
+
+def load_analysis() -> ModuleType:
+    """Import our `analysis` package under a private name, so that it never meets a user's analysis.py."""
+    if _ANALYSIS not in sys.modules:
+        spec = importlib.util.spec_from_file_location(
+            _ANALYSIS, Path(__file__).parents[1] / "analysis/__init__.py"
+        )
+        if spec is None or spec.loader is None:
+            raise ImportError("prunetune's installation is incomplete. Install it again.")
+        sys.modules[_ANALYSIS] = importlib.util.module_from_spec(spec)
+        try:
+            spec.loader.exec_module(sys.modules[_ANALYSIS])
+        except BaseException:
+            del sys.modules[_ANALYSIS]
+            raise
+    return sys.modules[_ANALYSIS]
 
 
 def study_data(snapshot: Snapshot) -> StudyData:

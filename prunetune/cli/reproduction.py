@@ -5,9 +5,9 @@ from pathlib import Path
 
 from orchestrator.ledger.folder import StudyFolder
 from prunetune import api
-from prunetune._analysis_loader import load_analysis
 from prunetune.cli import terminal
 from prunetune.results import Results
+from prunetune.views import load_analysis
 from search_spaces.errors import InputError, unknown
 from search_spaces.reading.letter_case import spelt_as
 from search_spaces.reading.study_file import REPRODUCTIONS, read_study
