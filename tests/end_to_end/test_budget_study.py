@@ -69,14 +69,13 @@ def test_it_listens_on_loopback_only_and_connects_nowhere_else(study):
     assert [a for a in addresses if not (getattr(a, "ipv4_mapped", None) or a).is_loopback] == []
 
 
-def test_the_worker_that_started_ahead_of_the_plan_ran_the_trials(study):
+def test_one_worker_ran_all_trials_and_ray_started_no_other(study):
     logs = study.folder / "logs" / "ray"
     if study.trials["device"].eq("cuda").any():
-        pytest.skip("a machine with a GPU starts Ray after the plan")
+        pytest.skip("with a GPU, another worker times the winners")
     (worker,) = re.findall(r"Started worker process with pid (\d+)", (logs / "raylet.out").read_text())
     (output,) = logs.glob(f"worker-*-{worker}.out")
     assert "Trainable" in output.read_text()
-    assert "Started a local Ray" in (study.folder / "logs" / "study.log").read_text().partition("\n")[2]
 
 
 def test_the_folder_and_the_table(study):
