@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar, Generic, TypeVar
 
 from torch import Tensor, nn
+from torch.optim import Optimizer
 
 from search_spaces.domains import Space, Values, clip, fixed
 from search_spaces.methods.base import EpochMaskSettings, KeepSettings, Settings
@@ -28,7 +29,6 @@ from trainables.training.losses import Term
 from trainables.training.resuming import Tensors
 from trainables.training.stages import Stage, TrainingRun
 from trainables.training.trainer import Segment
-from trainables.training.update_rules import Optimizer
 
 SettingsT = TypeVar("SettingsT", bound=Settings)
 KeepT = TypeVar("KeepT", bound=KeepSettings)

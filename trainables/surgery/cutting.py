@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
+from torch.optim import Optimizer
 
 from trainables.layers.kinds.base import Side, own_tensors
 from trainables.layers.kinds.registry import kind_of
 from trainables.surgery.groups import Group
-from trainables.training.update_rules import Optimizer
 
 
 @torch.no_grad()
@@ -74,7 +74,8 @@ def _cut_layer(layer: nn.Module, side: Side, removed: Tensor, optimizer: Optimiz
 
 
 def _hand_over(optimizer: Optimizer, old: Tensor, new: Tensor, axis: int, index: Tensor) -> None:
-    optimizer.parameters = [new if parameter is old else parameter for parameter in optimizer.parameters]
+    for group in optimizer.param_groups:
+        group["params"] = [new if parameter is old else parameter for parameter in group["params"]]
     if old in optimizer.state:
         optimizer.state[new] = {
             key: value.index_select(axis, index.to(value.device)) if value.shape == old.shape else value

@@ -47,7 +47,7 @@ class DenseRun(TrainingRun):
         def keep(epoch: Epoch) -> None:
             if epoch.number in kept:
                 writer.put(f"weights-{epoch.number}", start.model.state_dict())
-                writer.put(f"optimizer-{epoch.number}", trainer.optimizer.tensors())
+                writer.put(f"optimizer-{epoch.number}", trainer.state()["optimizer"])
 
         return writer.train(trainer, keep)
 

@@ -1,29 +1,55 @@
 """A recipe's optimiser and learning-rate schedule."""
 
 import math
+from functools import partial
+from typing import Any
 
-from torch import Tensor, nn
+import torch
+from torch import Tensor, nn, optim
 
+from search_spaces.errors import InputError
 from search_spaces.sections.recipe import Recipe
-from trainables.training.update_rules import SGD, Adadelta, Adam, Optimizer
 
 
-def make_optimizer(model: nn.Module, recipe: Recipe) -> Optimizer:
-    parameters: list[Tensor] = [each for each in model.parameters() if each.requires_grad]
-    lr, decay = recipe.lr, recipe.weight_decay
+def make_optimizer(model: nn.Module, recipe: Recipe, state: dict[str, Tensor]) -> optim.Optimizer:
+    """The recipe's optimiser for the parameters that train. It goes on from what `state_of` has given."""
+    parameters = [each for each in model.parameters() if each.requires_grad]
+    sparse = any(getattr(layer, "sparse", False) and _trains(layer) for layer in model.modules())
+    if sparse and recipe.optimizer != "sgd":
+        raise InputError(f"{recipe.optimizer} does not support sparse gradients. Use `optimizer: sgd`.")
     # A fused step walks through memory, so a parameter and its state must be laid out alike. State that was
     # restored or cut is contiguous.
-    sparse = any(getattr(module, "sparse", False) for module in model.modules())
     fused = not sparse and all(each.is_contiguous() and each.is_floating_point() for each in parameters)
-    if recipe.optimizer == "sgd":
-        return SGD(parameters, lr, decay, fused, momentum=recipe.momentum, nesterov=recipe.nesterov)
-    if recipe.optimizer == "adadelta":
-        return Adadelta(parameters, lr, decay)
-    return Adam(parameters, lr, decay, fused, decoupled=recipe.optimizer == "adamw")
+    rules: dict[str, Any] = {
+        "sgd": partial(optim.SGD, momentum=recipe.momentum, nesterov=recipe.nesterov, fused=fused),
+        "adam": partial(optim.Adam, fused=fused),
+        "adamw": partial(optim.AdamW, fused=fused),
+        "adadelta": optim.Adadelta,
+    }
+    optimizer = rules[recipe.optimizer](parameters, lr=recipe.lr, weight_decay=recipe.weight_decay)
+    by_number: dict[int, dict[str, Tensor]] = {}
+    if recipe.optimizer == "sgd" and recipe.momentum and fused:
+        # A fused step cannot begin one parameter's momentum later than another's, as a skipped layer needs.
+        by_number = {n: {"momentum_buffer": torch.zeros_like(each)} for n, each in enumerate(parameters)}
+    for name, value in state.items():
+        number, key = name.split(".")
+        by_number.setdefault(int(number), {})[key] = value.clone()
+    optimizer.load_state_dict(optimizer.state_dict() | {"state": by_number})
+    return optimizer
+
+
+def state_of(optimizer: optim.Optimizer) -> dict[str, Tensor]:
+    """The optimiser's state as safetensors can hold it, under names such as "0.exp_avg"."""
+    by_number = optimizer.state_dict()["state"]
+    return {f"{number}.{key}": value for number, each in by_number.items() for key, value in each.items()}
+
+
+def _trains(layer: nn.Module) -> bool:
+    return any(each.requires_grad for each in layer.parameters())
 
 
 def learning_rate(recipe: Recipe, epochs_done: float) -> float:
-    """A function of progress alone, so that training can be picked up at any epoch."""
+    """The rate after so many epochs. It depends on nothing else, so training can be picked up anywhere."""
     progress = epochs_done / recipe.epochs
     if recipe.schedule == "cosine":
         return recipe.lr * (1 + math.cos(math.pi * progress)) / 2
@@ -35,5 +61,5 @@ def learning_rate(recipe: Recipe, epochs_done: float) -> float:
 
 
 def warmup_factor(epochs_done: float, warmup_epochs: float) -> float:
-    """`epochs_done` counts the step that it is for, so the first one moves too."""
+    """The share of the rate in use. `epochs_done` includes the coming step, so the first one moves too."""
     return min(1.0, epochs_done / warmup_epochs) if warmup_epochs else 1.0

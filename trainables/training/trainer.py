@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -23,7 +24,7 @@ from trainables.runtime.seeds import seeded, seeded_generator
 from trainables.surgery.masks import Masks
 from trainables.task import Task
 from trainables.training.losses import Loss, Term
-from trainables.training.optimizers import learning_rate, make_optimizer, warmup_factor
+from trainables.training.optimizers import learning_rate, make_optimizer, state_of, warmup_factor
 from trainables.training.resuming import Tensors
 
 _RECALIBRATION_SAMPLES = 4096
@@ -55,20 +56,24 @@ class Trainer:
         if segment.recipe.epochs:
             task.require_trainable(segment.recipe, "train")
         self.model = model
-        self.optimizer = make_optimizer(model, segment.recipe)
+        self._optimizer_state = segment.optimizer_state
         self.epochs_done = segment.epochs_done
         self._segment, self._data, self._seed = segment, task.data, seed
         self._loss, self._device = Loss(task.objective, segment.terms), task.device
         self._masked = [(model.get_parameter(name), mask) for name, mask in (masks or {}).items()]
-        self.optimizer.restore(segment.optimizer_state)
+
+    @cached_property
+    def optimizer(self) -> torch.optim.Optimizer:
+        """The optimiser. It is made on first use, so that a segment of no epochs holds no state."""
+        return make_optimizer(self.model, self._segment.recipe, self._optimizer_state)
 
     def state(self) -> dict[str, Tensors]:
-        return {"model": self.model.state_dict(), "optimizer": self.optimizer.tensors()}
+        return {"model": self.model.state_dict(), "optimizer": state_of(self.optimizer)}
 
     def restore(self, state: dict[str, Tensors], epochs_done: int) -> None:
+        """Go on from what `state` has given. It must be called before the first epoch."""
         load_into(self.model, state["model"])
-        self.optimizer.restore(state["optimizer"])
-        self.epochs_done = epochs_done
+        self._optimizer_state, self.epochs_done = state["optimizer"], epochs_done
 
     def run(self) -> Iterator[Epoch]:
         while self.epochs_done < self._segment.recipe.epochs:
@@ -124,7 +129,7 @@ class Trainer:
 
     @torch.no_grad()
     def _update(self, lr: float) -> None:
-        self.optimizer.lr = lr
+        self.optimizer.param_groups[0]["lr"] = lr
         self.optimizer.step()
         self.optimizer.zero_grad()
         # After the step, not on the gradient: momentum from before the mask would revive a weight.

@@ -115,7 +115,7 @@ def test_the_rate_rises_step_by_step_through_the_warm_up():
         Trainer(task.initial_model(0), Segment("", task.conditions.finetune, warmup_epochs=0.5), task, 0),
         [],
     )
-    trainer.epoch(lambda _: rates.append(trainer.optimizer.lr))
+    trainer.epoch(lambda _: rates.append(trainer.optimizer.param_groups[0]["lr"]))
     assert rates == pytest.approx([min(0.1, 0.2 * step / len(rates)) for step in range(1, len(rates) + 1)])
 
 

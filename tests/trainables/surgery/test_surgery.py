@@ -7,13 +7,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
 from torch.nn import functional
+from torch.optim import SGD, Adam
 
 from tests.support.helpers import CNN, make_task
 from trainables.surgery.cutting import cut
 from trainables.surgery.discovery.search import discover
 from trainables.surgery.masks import Prices, _affordable, apply_masks, best_masks, flattened
 from trainables.surgery.ordering import by_layer, by_score
-from trainables.training.update_rules import SGD, Adam
 
 cnn_task = functools.cache(lambda: make_task(model=CNN))
 
@@ -104,7 +104,7 @@ def test_the_optimisers_state_is_cut_with_the_weights(make):
     cut(model, task.groups, torch.tensor([[4, 0], [5, 31]]), optimizer)
     for key, value in optimizer.state[model.fc2.weight].items():
         assert torch.equal(value, before[key] if key == "step" else before[key][:31, 1:])
-    assert [id(p) for p in optimizer.parameters] == [id(p) for p in model.parameters()]
+    assert [id(p) for p in optimizer.param_groups[0]["params"]] == [id(p) for p in model.parameters()]
 
 
 def test_orders():

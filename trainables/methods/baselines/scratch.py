@@ -6,6 +6,7 @@ from contextlib import nullcontext
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
+from torch.optim import Adam
 
 from search_spaces.methods.baselines import ScratchSettings
 from trainables.layers.finding import per_unit, unit_axis, weighted_layers
@@ -20,7 +21,6 @@ from trainables.surgery.ordering import even_order
 from trainables.training.dense import DenseRun
 from trainables.training.stages import Stage
 from trainables.training.trainer import Segment
-from trainables.training.update_rules import Adam
 
 _PRETRAINING_LR = 0.001
 _FREE_PARAMETER_SPREAD = 0.02  # As is usual for a transformer's class token and positions.

@@ -8,6 +8,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
+from torch.optim import Optimizer
 
 from search_spaces.methods.base import RoundSettings
 from trainables.methods.base import Diagnostics, KeepMethod, Pruned, require_gradient
@@ -23,7 +24,6 @@ from trainables.training.dense import DenseState
 from trainables.training.losses import Loss, Term
 from trainables.training.resuming import Tensors
 from trainables.training.trainer import Segment, Trainer
-from trainables.training.update_rules import Optimizer
 
 RoundT = TypeVar("RoundT", bound=RoundSettings)
 

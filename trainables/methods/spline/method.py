@@ -24,7 +24,7 @@ from trainables.outcome import NotApplicable
 from trainables.recovery.calibration.stage import Calibration, CalibrationRun
 from trainables.surgery.ordering import merge
 from trainables.training.dense import DenseRun
-from trainables.training.optimizers import make_optimizer
+from trainables.training.optimizers import make_optimizer, state_of
 from trainables.training.stages import Stage, fetch
 
 _NEAR_DUPLICATE = 0.9  # The least |cos| of such a pair.
@@ -58,8 +58,8 @@ class Spline(KeepMethod[SplineSettings]):
 
     def prune(self) -> Pruned:
         settings, start = self.settings, DenseRun(self.seed).after(self._epoch, self.task)
-        optimizer = make_optimizer(start.model, start.rest.recipe)
-        optimizer.restore(start.rest.optimizer_state)
+        rest, trains_on = start.rest, settings.early_bird and settings.finish_training
+        optimizer = make_optimizer(start.model, rest.recipe, rest.optimizer_state) if trains_on else None
         units, cosines = self._redundant_units(start.model)
         pruned = self.cut_units(Pruned(start.model, start.spent), units, optimizer)
         if len(cosines):
@@ -67,8 +67,8 @@ class Spline(KeepMethod[SplineSettings]):
             pruned.notes += _doubts(cosines)
         if settings.early_bird:  # section 4.2
             pruned.solved["epoch"] = self._epoch
-            if settings.finish_training:
-                pruned.segments.append(replace(start.rest, optimizer_state=optimizer.tensors()))
+            if optimizer:
+                pruned.segments.append(replace(rest, optimizer_state=state_of(optimizer)))
             if self._ticket is None:
                 pruned.notes.append(
                     f"the partition never settled, so the ticket is the last epoch, {self._epoch}."
