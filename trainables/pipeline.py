@@ -10,9 +10,11 @@ from trainables.layers.copying import load_into
 from trainables.methods.base import AnyMethod, Pruned, require_fit
 from trainables.outcome import FINETUNING, Diverged, Outcome, Spent
 from trainables.recovery.distillation import teacher_terms
+from trainables.recovery.norms import EstimateNorms
+from trainables.recovery.steps import Damage, repair
 from trainables.runtime.seeds import seeded
 from trainables.training.resuming import Checkpoint, Checkpointer, Tensors
-from trainables.training.trainer import Segment, Trainer, recalibrate_batch_norm
+from trainables.training.trainer import Segment, Trainer
 
 
 def prune_and_finetune(
@@ -95,8 +97,8 @@ def _measure_pruned(method: AnyMethod, pruned: Pruned, outcome: Outcome) -> None
     if method.budget is not None:
         size = task.sizer.size(pruned.model, bool(pruned.masks))
         require_fit(size, task, method.budget, "the pruned model")
-    if outcome.history or not pruned.is_refitted:
-        recalibrate_batch_norm(pruned.model, task.data.train, method.seed)
+    mended = frozenset() if outcome.history else pruned.mended  # Training has moved what was mended.
+    repair(pruned.model, Damage(), [EstimateNorms(task, method.seed)], mended)
     scores = task.objective.evaluate(pruned.model, task.data.val)
     outcome.figures |= {f"pruned_{name}": scores[name] for name in ("score", "accuracy") if name in scores}
 

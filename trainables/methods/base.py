@@ -16,9 +16,10 @@ from trainables.recovery.allocation.unit_curves import unit_errors
 from trainables.recovery.allocation.weight_scores import allocated_scores
 from trainables.recovery.allocation.widths import allocate
 from trainables.recovery.calibration.stage import Calibration, CalibrationRun
-from trainables.recovery.damage import Damage
 from trainables.recovery.distillation import teacher_stages
-from trainables.recovery.refit.network import refit
+from trainables.recovery.norms import RestateNorms
+from trainables.recovery.refit.network import Refit
+from trainables.recovery.steps import Damage, Step, repair
 from trainables.surgery.cutting import cut
 from trainables.surgery.groups import Group
 from trainables.surgery.masks import Masks, Prices, apply_masks, best_masks
@@ -49,7 +50,7 @@ class Pruned:
     solved: Values = field(default_factory=dict)  # The values found for settings that were null.
     figures: dict[str, float] = field(default_factory=dict)  # Columns that only this method fills.
     notes: list[str] = field(default_factory=list)
-    is_refitted: bool = False  # Wholly, so that BatchNorm's statistics are right as they are.
+    mended: frozenset[str] = frozenset()  # The layers that need no further repair.
 
     @property
     def epochs_before_finetuning(self) -> int:
@@ -141,11 +142,17 @@ class Method(ABC, Generic[SettingsT]):
         errors = unit_errors(model, groups, orders, self.open_calibration(), self.task)
         return allocate(model, groups, orders, errors, self.task.sizer.cost)
 
-    def refit_if_asked(self, pruned: Pruned, damage: Damage) -> Pruned:
-        if self.refits:
-            notes = refit(pruned.model, damage, self.open_calibration(), self.task)
-            pruned.notes += [note for note in notes if note not in pruned.notes]
-            pruned.is_refitted = not notes
+    def repair_steps(self) -> list[Step]:
+        """The steps that follow each cut or mask. The trial adds `EstimateNorms` before it fine-tunes."""
+        if not self.refits:
+            return []
+        calibration = self.open_calibration()
+        return [Refit(calibration, self.task), RestateNorms(calibration, self.task)]
+
+    def repaired(self, pruned: Pruned, damage: Damage) -> Pruned:
+        done = repair(pruned.model, damage, self.repair_steps())
+        pruned.mended = done.layers
+        pruned.notes += [note for note in done.notes if note not in pruned.notes]
         return pruned
 
     def dense(self) -> DenseState:
@@ -221,7 +228,7 @@ class KeepMethod(Method[KeepT]):
         damage = Damage.of_cut(pruned.model, self.task.groups, units)
         cut(pruned.model, self.task.groups, units, optimizer)
         pruned.solved["keep"] = self.keep
-        return self.refit_if_asked(pruned, damage)
+        return self.repaired(pruned, damage)
 
     @property
     def prices(self) -> Prices:
@@ -237,7 +244,7 @@ class KeepMethod(Method[KeepT]):
 
     def mask(self, start: DenseState, masks: Masks) -> Pruned:
         apply_masks(start.model, masks)
-        return self.refit_if_asked(
+        return self.repaired(
             Pruned(start.model, start.spent, masks, solved={"keep": self.keep}), Damage(masks=masks)
         )
 

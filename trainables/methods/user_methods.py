@@ -17,7 +17,7 @@ from trainables.layers.kinds.registry import Transposed, unit_rows, weighted_kin
 from trainables.layers.modes import evaluating, recurrent_gradients
 from trainables.methods.base import KeepMethod, Pruned
 from trainables.models.adapting.checks import require_finite
-from trainables.recovery.damage import Damage
+from trainables.recovery.steps import Damage
 from trainables.runtime.batches import Batch, Inputs, Targets
 from trainables.runtime.seeds import seeded_generator
 from trainables.surgery.masks import Prices, from_unit_rows, mask_rows, prunable

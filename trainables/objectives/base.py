@@ -13,7 +13,7 @@ from search_spaces.sections.metrics import Metric
 from trainables.data.dataset import Split
 from trainables.layers.modes import evaluating
 from trainables.outcome import Diverged
-from trainables.runtime.batches import Outputs, Targets, forward, joined, moved_to, sample_count
+from trainables.runtime.batches import Inputs, Outputs, Targets, forward, joined, moved_to, sample_count
 from trainables.runtime.nested import leaves, map_leaves
 from trainables.runtime.user_code import UserCode
 
@@ -39,12 +39,20 @@ class TaskObjective(ABC):
     def identity(self) -> Any:
         """What a cached stage depends on, as JSON."""
 
+    def call(self, model: nn.Module, inputs: Inputs, targets: Targets) -> Outputs:
+        """Run the model on a batch that has targets. All training, scoring and evaluation call it so."""
+        return forward(model, inputs)
+
+    def samples_in(self, inputs: Inputs) -> int:
+        """The size of a batch, by which its mean loss counts."""
+        return sample_count(inputs)
+
     @abstractmethod
     def loss(self, outputs: Outputs, targets: Targets) -> Tensor:
         """The mean over one batch."""
 
     @abstractmethod
-    def predict(self, outputs: Outputs) -> Any:
+    def predict(self, outputs: Outputs, targets: Targets) -> Any:
         """What `scores` needs of one batch's outputs. It is held for a whole split."""
 
     @abstractmethod
@@ -99,24 +107,23 @@ class TaskObjective(ABC):
         """The score of an answer that ignores the input. Unless the task knows better, the mean output."""
         with evaluating(model), torch.no_grad():
             sums = [
-                map_leaves(lambda each: each.sum(0, keepdim=True), forward(model, inputs))
-                for inputs, _ in split.batches()
+                map_leaves(lambda each: each.sum(0, keepdim=True), self.call(model, *batch))
+                for batch in split.batches()
             ]
         mean = map_leaves(lambda *parts: (torch.stack(parts).sum(0) / len(split)).to(parts[0].dtype), *sums)
 
         def repeated(count: int) -> Outputs:
             return map_leaves(lambda each: each.repeat_interleave(count, 0), mean)
 
-        return self.judge((repeated(sample_count(targets)), targets) for _, targets in split.batches())[
-            "score"
-        ]
+        answers = ((repeated(self.samples_in(inputs)), targets) for inputs, targets in split.batches())
+        return self.judge(answers)["score"]
 
     def judge(self, batches: Iterable[tuple[Outputs, Targets]]) -> Scores:
         return self._finite_scores(*self._predictions(batches))
 
     def _predictions_of(self, model: nn.Module, split: Split) -> tuple[Any, Targets]:
         with evaluating(model):
-            outputs = ((forward(model, inputs), targets) for inputs, targets in split.batches())
+            outputs = ((self.call(model, inputs, targets), targets) for inputs, targets in split.batches())
             return split.in_row_order(self._predictions(outputs))
 
     @torch.no_grad()
@@ -126,7 +133,7 @@ class TaskObjective(ABC):
             # argmax would turn NaN into a prediction, and so into a plausible score.
             if not all(tensor.isfinite().all() for tensor in leaves(outputs)):
                 raise Diverged("the model's outputs reached NaN or infinity. Try a lower learning rate.")
-            held.append(moved_to((self.predict(outputs), targets), "cpu"))
+            held.append(moved_to((self.predict(outputs, targets), targets), "cpu"))
         return joined(held)
 
     @torch.no_grad()

@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 import torch
@@ -19,7 +19,6 @@ from trainables.objectives.contributions import to_auc, to_balanced_accuracy, to
 OutputForm = Literal["logits", "logit", "probability"]
 
 _TOP = 5
-_NEED_ALL_SCORES = ("top5", "auc")
 _SMALLEST_PROBABILITY = 1e-7
 
 
@@ -72,31 +71,35 @@ class Classification(TaskObjective):
         logs = (self.class_scores(outputs) / temperature).log_softmax(dim=1)
         return (logs * (logs.detach() / 2).exp() * noise_like(logs, generator)).sum()
 
-    def predict(self, outputs: Tensor) -> tuple[Tensor, Tensor | None]:
+    def predict(self, outputs: Tensor, targets: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Each sample's class, and what the metric needs beside it. Only AUC needs every class's score."""
         scores = self.class_scores(outputs)
-        return scores.argmax(dim=1), scores if self.metric.name in _NEED_ALL_SCORES else None
+        if self.metric.name == "top5":  # Ties fall as in scikit-learn: to the later class.
+            best = scores.argsort(dim=1, stable=True)[:, -_TOP:]
+            return scores.argmax(dim=1), (best == targets[:, None]).any(dim=1)
+        return scores.argmax(dim=1), scores if self.metric.name == "auc" else None
 
     def scores(self, predictions: tuple[Tensor, Tensor], targets: Tensor) -> Scores:
-        (predicted, class_scores), true = predictions, targets.numpy()
+        (predicted, details), true = predictions, targets.numpy()
         # Not scikit-learn's, whose import would cost every worker of a plain study a second.
         accuracy = float(np.mean(predicted.numpy() == true))
-        score = accuracy if self.metric == ACCURACY else self._score(predicted.numpy(), class_scores, true)
+        score = accuracy if self.metric == ACCURACY else self._score(predicted.numpy(), details, true)
         return {"score": float(score), "accuracy": accuracy}
 
     def contributions(self, predictions: tuple[Tensor, Tensor], targets: Tensor) -> np.ndarray:
-        predicted, class_scores, true = predictions[0].numpy(), predictions[1], targets.numpy()
+        predicted, details, true = predictions[0].numpy(), predictions[1], targets.numpy()
         name = self.metric.name
         if name == "balanced_accuracy":
             return to_balanced_accuracy(predicted, true)
-        if name == "top5":  # Ties fall as in scikit-learn: to the later class.
-            return (class_scores.argsort(dim=1, stable=True)[:, -_TOP:] == targets[:, None]).any(1).numpy()
+        if name == "top5":
+            return details.numpy()
         if name == "accuracy":
             return predicted == true
         labels = self._averaged_classes(true)
         if name == "f1":
             each = (to_f1(predicted, true, label) for label in labels)
         else:
-            ranked = self._against_the_rest(class_scores)
+            ranked = self._against_the_rest(details)
             each = (to_auc(ranked[:, label], true == label) for label in labels)
         return sum(each, np.zeros(len(true))) / len(labels)
 
@@ -105,9 +108,8 @@ class Classification(TaskObjective):
         targets = torch.tensor(np.asarray(split.targets))
         counts = targets.bincount(minlength=len(self.classes)).float()
         answer = 1 if self.metric.name == "f1" and len(self.classes) == 2 else int(counts.argmax())
-        return self.scores((torch.full_like(targets, answer), counts.expand(len(targets), -1)), targets)[
-            "score"
-        ]
+        _, details = replace(self, form="logits").predict(counts.expand(len(targets), -1), targets)
+        return self.scores((torch.full_like(targets, answer), cast(Tensor, details)), targets)["score"]
 
     def require_fit(self, data: Dataset) -> None:
         if self.metric.name == "top5" and len(self.classes) <= _TOP:
@@ -122,7 +124,7 @@ class Classification(TaskObjective):
                     "one. Add samples, or use accuracy."
                 )
 
-    def _score(self, predicted: np.ndarray, class_scores: Tensor, true: np.ndarray) -> float:
+    def _score(self, predicted: np.ndarray, details: Tensor, true: np.ndarray) -> float:
         from sklearn import metrics
 
         name, labels = self.metric.name, self._averaged_classes(true)
@@ -132,8 +134,8 @@ class Classification(TaskObjective):
         if name == "f1":
             return metrics.f1_score(true, predicted, labels=labels, average="macro", zero_division=0)
         if name == "top5":
-            return metrics.top_k_accuracy_score(true, class_scores, k=_TOP, labels=range(len(self.classes)))
-        return metrics.roc_auc_score(true[:, None] == labels, self._against_the_rest(class_scores)[:, labels])
+            return float(details.numpy().mean())
+        return metrics.roc_auc_score(true[:, None] == labels, self._against_the_rest(details)[:, labels])
 
     def _averaged_classes(self, true: np.ndarray) -> np.ndarray:
         """Of two classes, F1 and AUC are the second one's."""

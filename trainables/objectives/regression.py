@@ -95,7 +95,7 @@ class Regression(TaskObjective):
         columns = outputs.reshape(-1, len(self.names))
         return columns if self.standardised else columns / _beside(columns, self.std)
 
-    def predict(self, outputs: Tensor) -> Tensor:
+    def predict(self, outputs: Tensor, targets: Tensor) -> Tensor:
         values = outputs.reshape(-1, len(self.names)).cpu().double()
         return (
             values * values.new_tensor(self.std) + values.new_tensor(self.mean)

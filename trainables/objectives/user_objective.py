@@ -16,7 +16,7 @@ from trainables.data.dataset import Dataset
 from trainables.layers.modes import evaluating
 from trainables.objectives.base import Scores, TaskObjective
 from trainables.objectives.contributions import by_jackknife
-from trainables.runtime.batches import Outputs, Targets, forward, sample_count
+from trainables.runtime.batches import Outputs, Targets, sample_count
 from trainables.runtime.nested import leaves, map_leaves
 from trainables.runtime.seeds import seeded_generator
 from trainables.runtime.user_code import UserCode, blamed_on
@@ -109,7 +109,7 @@ class OwnObjective(TaskObjective):
         own = self.given.distillation_loss(outputs, teacher)
         return super().divergence(outputs, teacher, temperature) if own is None else own.reshape(())
 
-    def predict(self, outputs: Outputs) -> Any:
+    def predict(self, outputs: Outputs, targets: Targets) -> Any:
         return self.given.predict(outputs)
 
     def scores(self, predictions: Any, targets: Targets) -> Scores:
@@ -135,7 +135,7 @@ class OwnObjective(TaskObjective):
         """Try the loss and the score now, so that a fault is one error and not a study of failures."""
         inputs, targets = data.example_batch()
         with blamed_on(_KEY, "its loss fails. "), evaluating(model), torch.enable_grad():
-            loss = self.given.loss(forward(model, inputs), targets)
+            loss = self.given.loss(self.call(model, inputs, targets), targets)
         if not isinstance(loss, Tensor) or loss.numel() != 1 or not loss.requires_grad:
             raise InputError(
                 f"{_KEY}: loss must return a tensor with one value, through which gradients flow. "

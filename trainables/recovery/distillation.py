@@ -9,7 +9,7 @@ import torch
 from trainables.data.streamed import Streamed
 from trainables.objectives.base import TaskObjective
 from trainables.outcome import Epoch
-from trainables.runtime.batches import Outputs, forward, joined, moved_to
+from trainables.runtime.batches import Outputs, joined, moved_to
 from trainables.runtime.devices import sent
 from trainables.runtime.nested import leaves, map_leaves
 from trainables.task import Task
@@ -47,10 +47,8 @@ class TeacherOutputs(Stage):
     @torch.no_grad()
     def compute(self, task: Task, writer: StageWriter) -> list[Epoch]:
         teacher = DenseRun(self.seed).model(task).eval()
-        outputs = joined(
-            [moved_to(forward(teacher, inputs), "cpu") for inputs, _ in task.data.train.batches()]
-        )
-        by_row = leaves(task.data.train.in_row_order(outputs))
+        outputs = [moved_to(task.objective.call(teacher, *each), "cpu") for each in task.data.train.batches()]
+        by_row = leaves(task.data.train.in_row_order(joined(outputs)))
         writer.put("outputs", {str(number): each for number, each in enumerate(by_row)})
         return []
 
@@ -82,13 +80,13 @@ def _can_be_stored(task: Task) -> bool:
 
 def _running(task: Task, seed: int) -> Callable[[ForwardPass], Outputs]:
     teacher = DenseRun(seed).model(task).eval()
-    return lambda done: forward(teacher, done.inputs)
+    return lambda done: task.objective.call(teacher, done.inputs, done.targets)
 
 
 def _stored(task: Task, seed: int) -> Callable[[ForwardPass], Outputs]:
     stored = fetch(TeacherOutputs(seed), task).get("outputs")
     with torch.no_grad():
-        form = forward(task.initial_model(seed).eval(), task.data.example())
+        form = task.objective.call(task.initial_model(seed).eval(), *task.data.example_batch())
 
     def look_up(done: ForwardPass) -> Outputs:
         parts = (stored[str(number)][torch.as_tensor(done.rows)] for number in range(len(stored)))

@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor, nn
 
 from trainables.objectives.base import TaskObjective
-from trainables.runtime.batches import Inputs, Outputs, Targets, forward
+from trainables.runtime.batches import Inputs, Outputs, Targets
 
 
 @dataclass(frozen=True)
@@ -71,5 +71,5 @@ class Loss:
         with ExitStack() as watchers:
             for term in self.terms:
                 watchers.enter_context(term.around(model))
-            outputs = forward(model, inputs)
+            outputs = self.objective.call(model, inputs, targets)
             return ForwardPass(model, inputs, targets, outputs, self.objective.loss(outputs, targets))

@@ -13,13 +13,14 @@ from typing import Any, ClassVar
 from torch import nn
 
 from search_spaces.domains import show
+from trainables.layers.copying import load_into
 from trainables.outcome import Epoch, Spent
 from trainables.storage.buckets import StorageError
 from trainables.storage.locations import Location
 from trainables.storage.stage_files import MANIFEST, STAGES, read_manifest, writing
 from trainables.task import Task
 from trainables.training.resuming import Checkpoint, Checkpointer, Tensors, packed, unpacked
-from trainables.training.trainer import Trainer
+from trainables.training.trainer import Segment, Trainer
 
 logger = logging.getLogger(__name__)
 
@@ -177,3 +178,25 @@ def _folder(stage: Stage, task: Task) -> Location:
     identity = [stage.version, asdict(stage), stage.inputs(task), needed, task.fingerprint]
     digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
     return task.storage / STAGES / f"{type(stage).__name__}-{digest[:24]}"
+
+
+@dataclass(frozen=True)
+class MethodRun(TrainingRun):
+    """`method_epochs` from the initial weights. Only the last weights are kept."""
+
+    @abstractmethod
+    def segment(self, task: Task) -> Segment:
+        """How the method trains."""
+
+    def inputs(self, task: Task) -> Any:
+        return task.conditions.method_recipe.model_dump()
+
+    def compute(self, task: Task, writer: StageWriter) -> Iterator[Epoch]:
+        model = task.initial_model(self.seed)
+        yield from writer.train(Trainer(model, self.segment(task), task, self.seed))
+        writer.put("weights", model.state_dict())
+
+    def model(self, task: Task, epoch: int | None = None) -> nn.Module:
+        model = task.initial_model(self.seed)
+        load_into(model, fetch(self, task).get("weights"))
+        return model

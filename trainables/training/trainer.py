@@ -12,13 +12,10 @@ from torch import Tensor, nn
 
 from search_spaces.sections.recipe import Recipe
 from trainables.data.augment import augment
-from trainables.data.dataset import Split
 from trainables.layers.copying import load_into
-from trainables.layers.finding import batch_norms
 from trainables.layers.macs import MacCounter
-from trainables.layers.modes import evaluating
 from trainables.outcome import Diverged, Epoch
-from trainables.runtime.batches import Inputs, Targets, forward, sample_count
+from trainables.runtime.batches import Inputs, Targets
 from trainables.runtime.devices import tf32_convolutions
 from trainables.runtime.seeds import seeded, seeded_generator
 from trainables.surgery.masks import Masks
@@ -27,9 +24,6 @@ from trainables.training.losses import Loss, Term
 from trainables.training.optimizers import learning_rate, make_optimizer, state_of, warmup_factor
 from trainables.training.resuming import Tensors
 
-_RECALIBRATION_SAMPLES = 4096
-_RECALIBRATION_BATCH = 256
-_FEWEST_TO_RECALIBRATE = 8
 _WIDEST_REGISTER = 16  # In floats.
 
 
@@ -98,11 +92,12 @@ class Trainer:
                     with torch.autocast(self._device.type, torch.bfloat16) if mixed else nullcontext():
                         loss = self._loss(self.model, inputs, targets, rows)
                     loss.backward()
+                samples = self._loss.objective.samples_in(inputs)
                 if step == 0:
-                    macs = first_step.macs * len(train) // sample_count(inputs)
+                    macs = first_step.macs * len(train) // samples
                 warmth = warmup_factor(self.epochs_done + (step + 1) / steps, self._segment.warmup_epochs)
                 self._update(warmth * learning_rate(recipe, self.epochs_done + step / steps))
-                total_loss += loss.detach() * sample_count(inputs)
+                total_loss += loss.detach() * samples
                 after_step(step + 1)
 
         self.epochs_done += 1
@@ -156,21 +151,3 @@ def _denormals_flushed() -> Iterator[None]:
         yield
     finally:
         torch.set_flush_denormal(False)
-
-
-@torch.no_grad()
-def recalibrate_batch_norm(model: nn.Module, train: Split, seed: int) -> None:
-    """Estimate BatchNorm's statistics again: the old ones describe the model before it was pruned."""
-    momenta = {norm: norm.momentum for norm in batch_norms(model).values()}
-    if not momenta or len(train) < _FEWEST_TO_RECALIBRATE:
-        return
-    sample = train.sample(_RECALIBRATION_SAMPLES, seeded_generator(seed, "recalibration"))
-    with evaluating(model):
-        for norm in momenta:
-            norm.reset_running_stats()
-            norm.momentum = None  # A plain average over the batches.
-            norm.train()
-        for inputs, _ in sample.batches(sample.fitting(_RECALIBRATION_BATCH)):
-            forward(model, inputs)
-    for norm, momentum in momenta.items():
-        norm.momentum = momentum

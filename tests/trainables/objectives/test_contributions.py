@@ -18,7 +18,10 @@ def assert_is_the_jackknifes(objective, outputs, targets):
     def score(rows):
         return objective.judge([(outputs[rows], targets[rows])])["score"]
 
-    found, everything = objective.contributions(objective.predict(outputs), targets), torch.arange(SAMPLES)
+    found, everything = (
+        objective.contributions(objective.predict(outputs, targets), targets),
+        torch.arange(SAMPLES),
+    )
     whole, tried = score(everything), range(0, SAMPLES, 29)
     left_out = [SAMPLES * whole - (SAMPLES - 1) * score(everything != row) for row in tried]
     assert len(found) == SAMPLES and found.mean() == pytest.approx(whole)

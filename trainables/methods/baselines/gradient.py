@@ -7,7 +7,6 @@ from search_spaces.methods.baselines import GradientSettings
 from trainables.data.dataset import Split
 from trainables.layers.copying import scoring_copy
 from trainables.methods.base import EpochMaskMethod, require_gradient
-from trainables.runtime.batches import sample_count
 from trainables.runtime.seeds import seeded_generator
 from trainables.surgery.masks import flattened, prunable
 from trainables.training.losses import Loss
@@ -39,7 +38,7 @@ def mean_gradient(model: nn.Module, loss: Loss, data: Split, batch_size: int) ->
     """∇L over `data`, laid out as θ."""
     model = scoring_copy(model).requires_grad_()
     for inputs, targets in data.batches(batch_size):
-        (loss(model, inputs, targets) * sample_count(inputs) / len(data)).backward()
+        (loss(model, inputs, targets) * loss.objective.samples_in(inputs) / len(data)).backward()
     return torch.cat(
         [(torch.zeros_like(p) if p.grad is None else p.grad).flatten() for p in prunable(model).values()]
     )

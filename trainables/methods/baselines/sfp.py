@@ -10,10 +10,10 @@ from search_spaces.methods.baselines import SfpSettings
 from trainables.layers.kinds.registry import editing_rows
 from trainables.methods.base import KeepMethod, Pruned
 from trainables.methods.spline.redundancy import partition_lines
-from trainables.recovery.damage import Damage
+from trainables.recovery.steps import Damage
 from trainables.surgery.ordering import ascending, by_layer
 from trainables.task import Task
-from trainables.training.method_run import MethodRun
+from trainables.training.stages import MethodRun
 from trainables.training.trainer import Segment, Trainer
 
 

@@ -16,7 +16,7 @@ from trainables.surgery.groups import Group
 from trainables.surgery.ordering import by_score, first
 from trainables.task import Task
 from trainables.training.losses import L1Penalty
-from trainables.training.method_run import MethodRun
+from trainables.training.stages import MethodRun
 from trainables.training.trainer import Segment
 
 

@@ -9,4 +9,4 @@ class Unpruned(Method[Settings]):
 
     def prune(self) -> Pruned:
         dense = self.dense()
-        return Pruned(dense.model, dense.spent, is_refitted=True)
+        return Pruned(dense.model, dense.spent, mended=frozenset(dict(dense.model.named_modules())))

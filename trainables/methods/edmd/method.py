@@ -22,7 +22,7 @@ from trainables.methods.edmd.layout import Layout, choose_layout, narrow_space
 from trainables.methods.edmd.snapshot_sums import SnapshotSums, TensorTrainMoments, as_vectors, fitted_shape
 from trainables.methods.edmd.spans import ends_of
 from trainables.methods.edmd.survey import Survey
-from trainables.recovery.damage import Damage
+from trainables.recovery.steps import Damage
 from trainables.task import Task
 from trainables.training.stages import Stage, fetch
 
@@ -73,7 +73,7 @@ class Edmd(Method[EdmdSettings]):
             self._fitted[span] = copy.deepcopy(block)
             pruned.notes += [each for each in self._notes(shape, planned, ridge) if each not in pruned.notes]
         added = frozenset(name for name, _ in dense.model.named_modules() if name not in before)
-        self.refit_if_asked(pruned, Damage(added=added))
+        self.repaired(pruned, Damage(added=added))
 
         fitted = Layout({span: each.shape for span, each in self._fitted.items()})
         if fitted.replaced_size:

@@ -12,8 +12,8 @@ from search_spaces.domains import Space
 from search_spaces.methods.hgnp import HgnpSettings
 from trainables.methods.base import Pruned
 from trainables.methods.hgnp.curvature import CurvaturePenalty
+from trainables.methods.hgnp.elementary import missing_derivative
 from trainables.methods.hgnp.rounds import RoundMethod
-from trainables.methods.hgnp.smoothness import missing_derivative
 from trainables.outcome import NotApplicable
 from trainables.task import Task
 from trainables.training.dense import DenseRun

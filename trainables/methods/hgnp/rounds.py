@@ -16,7 +16,7 @@ from trainables.methods.hgnp.sensitivity import sensitivities
 from trainables.methods.hgnp.sharpness import Sharpness
 from trainables.outcome import Diverged
 from trainables.recovery.calibration.stage import Calibration, calibrated_for_now
-from trainables.recovery.damage import Damage
+from trainables.recovery.steps import Damage
 from trainables.runtime.seeds import seeded_generator
 from trainables.surgery.cutting import cut
 from trainables.surgery.ordering import even_order, first, sparing
@@ -122,7 +122,7 @@ class RoundMethod(KeepMethod[RoundT]):
             units = first(order, self._quota(surplus, rounds_left), self._groups)
             damage = Damage.of_cut(model, self._groups, units)
             self._cut(model, units, trainer.optimizer)
-            self.refit_if_asked(self._pruned, damage)
+            self.repaired(self._pruned, damage)
 
     def _scores(self, model: nn.Module, generator: torch.Generator) -> list[Tensor]:
         """Eq. 6, at unit length in each layer."""

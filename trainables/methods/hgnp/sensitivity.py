@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from trainables.layers.copying import copied
 from trainables.layers.finding import unit_axis
-from trainables.runtime.batches import Batch, sample_count
+from trainables.runtime.batches import Batch
 from trainables.surgery.groups import Group
 from trainables.training.losses import Loss
 
@@ -21,11 +21,12 @@ def sensitivities(model: nn.Module, groups: list[Group], loss: Loss, batch: Batc
     """
     model = copied(model)  # Scoring must not move BatchNorm's statistics.
     gates: dict[str, Tensor] = {}
+    samples = loss.objective.samples_in(batch[0])
 
     def gated(name: str, layer: nn.Module, inputs: tuple[Any, ...]) -> tuple[Any, ...]:
         (a, *others), axis = inputs, unit_axis(layer)
         if name not in gates:
-            shape = [len(a), *[1] * (a.dim() - 1)] if len(a) == sample_count(batch) else [1] * a.dim()
+            shape = [len(a), *[1] * (a.dim() - 1)] if len(a) == samples else [1] * a.dim()
             shape[axis] = a.shape[axis]
             gates[name] = a.new_ones(shape, requires_grad=True)
         return a * gates[name], *others

@@ -6,8 +6,7 @@ from torch import Tensor, nn
 from trainables.layers.copying import scoring_copy
 from trainables.methods.base import Diagnostics
 from trainables.methods.hgnp.curvature import CurvaturePenalty
-from trainables.methods.hgnp.elementary import thrice_differentiable
-from trainables.methods.hgnp.smoothness import missing_derivative
+from trainables.methods.hgnp.elementary import missing_derivative, thrice_differentiable
 from trainables.outcome import NotApplicable
 from trainables.runtime.batches import Batch
 from trainables.runtime.seeds import seeded_generator

@@ -19,7 +19,7 @@ from trainables.methods.base import Diagnostics, Method, Pruned, require_fit
 from trainables.methods.spectral import layers
 from trainables.methods.spectral.shortcut import skip_first_product
 from trainables.outcome import Epoch, NotApplicable, Spent
-from trainables.recovery.damage import Damage
+from trainables.recovery.steps import Damage
 from trainables.runtime.seeds import seeded_generator
 from trainables.surgery.cutting import cut
 from trainables.surgery.ordering import ascending, by_score, first
@@ -73,7 +73,7 @@ class Spectral(Method[SpectralSettings]):
         pruned = Pruned(model, spent, solved={"percentile": 100 * count / _hidden_units(task)})
         if self.refits:
             with layers.folded_for_now(model, task):
-                self.refit_if_asked(pruned, damage)
+                self.repaired(pruned, damage)
         if protocol == "pre":
             layers.set_trainable(model, task, eigenvalues=False, eigenvectors=True)
             pruned.segments.append(

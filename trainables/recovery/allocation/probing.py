@@ -15,7 +15,7 @@ from trainables.recovery.calibration.readers import set_weights
 from trainables.recovery.calibration.recording import OtherPath, Recording, Replay
 from trainables.recovery.calibration.samples import temperature_for
 from trainables.recovery.calibration.stage import Calibration
-from trainables.runtime.batches import Outputs, forward, sample_count
+from trainables.runtime.batches import Outputs, forward
 from trainables.task import Task
 
 # All tries together run over about as many samples as this share of the calibration data.
@@ -45,7 +45,7 @@ class Probe:
             _Batch(self._model, each)
             for each in samples.held_out_batches(min(max(wanted, _SAMPLES[0]), _SAMPLES[1]))
         ]
-        self._count = sum(sample_count(each.inputs) for each in self._batches)
+        self._count = sum(self._objective.samples_in(each.inputs) for each in self._batches)
 
     def __bool__(self) -> bool:
         return self._count >= _FEWEST_SAMPLES
@@ -57,7 +57,7 @@ class Probe:
                 changed.enter_context(_changed(self._model.get_submodule(name), change))
             errors = [
                 self._objective.divergence(each.outputs_after([*changes]), each.outputs, self._temperature)
-                * sample_count(each.inputs)
+                * self._objective.samples_in(each.inputs)
                 for each in self._batches
             ]
         return float(

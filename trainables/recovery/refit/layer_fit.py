@@ -11,8 +11,8 @@ from trainables.recovery.calibration.moments import Moments, MomentSums
 from trainables.recovery.calibration.quadratic_model import LayerError
 from trainables.recovery.calibration.readers import Reader, as_matrix, set_weights, weights_of
 from trainables.recovery.calibration.stage import Calibration
-from trainables.recovery.damage import Damage
 from trainables.recovery.refit.masked import solve_masked, sweep
+from trainables.recovery.steps import Damage
 from trainables.surgery.masks import mask_rows
 
 _FEWEST_HELD_OUT = 8  # Rows.

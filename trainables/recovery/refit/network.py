@@ -2,6 +2,7 @@
 
 import tempfile
 from collections import defaultdict
+from dataclasses import dataclass
 from pathlib import Path
 
 import torch
@@ -13,32 +14,37 @@ from trainables.recovery.calibration import ridge
 from trainables.recovery.calibration.moments import MomentSums
 from trainables.recovery.calibration.readers import by_group
 from trainables.recovery.calibration.stage import Calibration
-from trainables.recovery.damage import Damage
 from trainables.recovery.refit.layer_fit import first_guess, fit_layer
-from trainables.recovery.refit.norms import restate_batch_norms
 from trainables.recovery.refit.walk import Walk
+from trainables.recovery.steps import Damage, Mended
 from trainables.task import Task
 
 _MOST_NAMED = 6
 
 
-@torch.no_grad()
-def refit(model: nn.Module, damage: Damage, calibration: Calibration, task: Task) -> list[str]:
-    """In place. Returns notes on the layers that needed it, and have kept their weights."""
-    if not damage.changed:
-        return []
-    samples = calibration.samples(model)
-    with evaluating(model), tempfile.TemporaryDirectory(prefix="refit-", dir=task.scratch) as scratch:
-        walk = Walk(model, samples, Path(scratch), calibration.sum_takers)
-        obstacles = _fit_in_turn(walk, damage, calibration, task.ignored)
-        restate_batch_norms(model, samples)
-    return _notes({name: obstacles[name] for name, _ in model.named_modules() if name in obstacles})
+@dataclass(frozen=True)
+class Refit:
+    """The step that mends weighted layers. Its notes name those that needed it, and kept their weights."""
+
+    calibration: Calibration
+    task: Task
+
+    @torch.no_grad()
+    def mend(self, model: nn.Module, damage: Damage, mended: frozenset[str]) -> Mended:
+        if not damage.changed:
+            return Mended()
+        calibration, task = self.calibration, self.task
+        with evaluating(model), tempfile.TemporaryDirectory(prefix="refit-", dir=task.scratch) as scratch:
+            walk = Walk(model, calibration.samples(model), Path(scratch), calibration.sum_takers)
+            obstacles = _fit_in_turn(walk, damage, calibration, task.ignored)
+        notes = _notes({name: obstacles[name] for name, _ in model.named_modules() if name in obstacles})
+        return Mended(frozenset(damage.hurt - obstacles.keys()), tuple(notes))
 
 
 def _fit_in_turn(
     walk: Walk, damage: Damage, calibration: Calibration, ignored: frozenset[str]
 ) -> dict[str, str]:
-    """Returns what was in the way of each layer that has lost inputs or weights, and is not fitted."""
+    """Fit the layers. Returns what was in the way of each that has lost inputs or weights, and is left."""
     readers, hurt, last_ridge = walk.readers, damage.hurt, ridge.USUAL_RIDGE
     known = dict.fromkeys(readers.by_name, "no calibration sample reaches it as before") | readers.obstacles
     obstacles = {name: known.get(name, "it is not called as a plain layer") for name in hurt}

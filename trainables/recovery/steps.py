@@ -1,7 +1,12 @@
-"""What pruning has done to the model that was calibrated."""
+"""A repair is an ordered list of steps. Each works on the damage, and says which layers it has mended.
 
+A later step sees what the earlier ones have mended, and so can leave those layers alone, or build on them.
+"""
+
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Protocol
 
 import torch
 from torch import Tensor, nn
@@ -13,9 +18,9 @@ from trainables.surgery.masks import Masks
 
 @dataclass(frozen=True)
 class Damage:
-    """A refit lines the pruned layers up with their calibration by this."""
+    """What pruning has done to a model. A refit lines the layers up with their calibration by it."""
 
-    # By weighted layer that has lost some: true for those that stay.
+    # For each weighted layer that has lost inputs or outputs, a tensor that is true for those that stay.
     kept_inputs: dict[str, Tensor] = field(default_factory=dict)
     kept_outputs: dict[str, Tensor] = field(default_factory=dict)
     masks: Masks = field(default_factory=dict)
@@ -23,7 +28,7 @@ class Damage:
 
     @classmethod
     def of_cut(cls, model: nn.Module, groups: list[Group], units: Tensor) -> "Damage":
-        """Of the cut that `model` is about to get."""
+        """The damage that removing `units` will do. It must be asked for before the cut."""
         kept: dict[str, dict[str, Tensor]] = {"in": {}, "out": {}}
         for number in units[:, 0].unique().tolist():
             gone = units[units[:, 0] == number, 1]
@@ -41,4 +46,31 @@ class Damage:
 
     @cached_property
     def changed(self) -> set[str]:
+        """The layers that differ in any way from those of the dense model."""
         return self.hurt | self.kept_outputs.keys() | self.added
+
+
+@dataclass(frozen=True)
+class Mended:
+    """The layers that need no further repair, and what the user should know about those that do."""
+
+    layers: frozenset[str] = frozenset()
+    notes: tuple[str, ...] = ()
+
+
+class Step(Protocol):
+    """One way of winning back what pruning has taken."""
+
+    def mend(self, model: nn.Module, damage: Damage, mended: frozenset[str]) -> Mended:
+        """Change `model` in place. `mended` holds the layers that earlier steps have mended."""
+
+
+def repair(
+    model: nn.Module, damage: Damage, steps: Iterable[Step], mended: frozenset[str] = frozenset()
+) -> Mended:
+    """Take the steps in order, and return what they have mended together."""
+    notes: tuple[str, ...] = ()
+    for step in steps:
+        done = step.mend(model, damage, mended)
+        mended, notes = mended | done.layers, notes + done.notes
+    return Mended(mended, notes)
