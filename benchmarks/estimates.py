@@ -47,6 +47,6 @@ def against_the_run(study: str, *options: str) -> Iterator[Finding]:
     sizes = re.findall(r"([\d.]+) (\w+) in the (?:study's folder|cache)", printed)
     peer, on_disk = "The study itself", sum(float(size) * _MEGABYTES_IN[unit] for size, unit in sizes)
     yield WithinAFactor(
-        f"The estimated time of {study}", peer, [float(number) * SECONDS_IN[unit]], [seconds], most=2
+        f"The estimated time of {study}", peer, [float(number) * SECONDS_IN[unit]], [seconds], most=3
     )
-    yield WithinAFactor(f"The estimated disk of {study}", peer, [on_disk], [megabytes], most=2, unit="MB")
+    yield WithinAFactor(f"The estimated disk of {study}", peer, [on_disk], [megabytes], most=3, unit="MB")

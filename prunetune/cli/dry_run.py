@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import time
 from typing import TYPE_CHECKING
 
 from rich.console import Console
@@ -27,10 +26,9 @@ def show_dry_run(console: Console, study: Study, address: str | None) -> None:
         from orchestrator.estimate import estimate
         from orchestrator.search.plan import make_plan
 
-        import_seconds = time.process_time()
         show_plan(console, plan := make_plan(study, say=console.print))
         try:
-            found = estimate(plan, import_seconds)
+            found = estimate(plan)
         except Exception as error:  # It trains the user's model, which may raise anything. The plan stands.
             reason = study.censor(f"{type(error).__name__}: {error}").strip().splitlines()[0].rstrip(".")
             console.print(
@@ -45,14 +43,13 @@ def show_dry_run(console: Console, study: Study, address: str | None) -> None:
 def describe(found: StudyEstimate, study: Study, on_a_cluster: bool) -> list[str]:
     stages = f"{_size(found.stage_bytes)} in {'its storage' if study.storage else 'the cache'}"
     temporary = f", and {_size(found.temporary_bytes)} while it runs" if found.temporary_bytes > 1e7 else ""
-    steps = f"{counted(found.steps_timed, 'training step')}, " if found.steps_timed else ""
     cached = f" It leaves out {counted(found.stages_cached, 'cached stage')}." if found.stages_cached else ""
     lines = [
         f"Time  about {_duration(found.seconds)}, with {counted(found.workers, 'trial')} at a time on this "
         f"machine's {found.device}",
         f"Disk  about {_size(found.folder_bytes)} in the study's folder, {stages}{temporary}",
-        f"The estimate rests on {steps}a few passes of the model and some matrix products, timed just now. "
-        f"Allow a factor of two, and more on a busy machine.{cached}",
+        "The estimate rests on a few steps with the model, timed just now. "
+        f"Allow a factor of three, and more on a busy machine.{cached}",
     ]
     if on_a_cluster:
         lines.append("It is for this machine alone. The cluster was not asked what nodes it has.")

@@ -1,12 +1,18 @@
-"""Each method's settings, with the ranges that are searched by default."""
+"""All methods' settings by name. Each module of this package that defines some is found by itself."""
 
-# isort: off
-# Importing a class registers it, and this is the order in which methods are listed.
-from search_spaces.methods import spline, hgnp, edmd, spectral, koopman, baselines  # noqa: F401
-from search_spaces.methods.base import SETTINGS
+import importlib
+import pkgutil
+from pathlib import Path
+
 from search_spaces.domains import Values
+from search_spaces.methods.base import SETTINGS
 
-BASELINES = {name for name, settings in SETTINGS.items() if settings.__module__ == baselines.__name__}
+# Importing a class registers it. Methods are listed in this order, and any others after these.
+_FIRST = ("spline", "hgnp", "edmd", "spectral", "koopman", "baselines")
+for _module in (*_FIRST, *(each.name for each in pkgutil.iter_modules([str(Path(__file__).parent)]))):
+    importlib.import_module(f"{__package__}.{_module}")
+
+BASELINES = {name for name, settings in SETTINGS.items() if settings.__module__.endswith(".baselines")}
 METHOD_COLUMNS = [name for settings in SETTINGS.values() for name in settings.extra_columns]
 
 _ADDITIONS = {("refit", True): "refit", ("scope", "optimal"): "optimal widths", ("merge", True): "merge"}

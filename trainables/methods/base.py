@@ -9,13 +9,13 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from search_spaces.domains import Space, Values, clip, fixed
-from search_spaces.methods.base import EpochMaskSettings, KeepSettings, Settings
+from search_spaces.methods.base import EpochMaskSettings, KeepSettings, SearchContext, Settings
 from trainables.layers.kinds.base import AddedLayer
 from trainables.outcome import Infeasible, NotApplicable, Spent
 from trainables.recovery.allocation.unit_curves import unit_errors
 from trainables.recovery.allocation.weight_scores import allocated_scores
 from trainables.recovery.allocation.widths import allocate
-from trainables.recovery.calibration.stage import Calibration, CalibrationRun
+from trainables.recovery.calibration.stage import Calibration, CalibrationRun, calibration_forecast
 from trainables.recovery.distillation import teacher_stages
 from trainables.recovery.norms import RestateNorms
 from trainables.recovery.refit.network import Refit
@@ -26,9 +26,10 @@ from trainables.surgery.masks import Masks, Prices, apply_masks, best_masks
 from trainables.surgery.ordering import ascending, by_layer, by_score
 from trainables.task import Task
 from trainables.training.dense import DenseRun, DenseState
+from trainables.training.forecast import Forecast
 from trainables.training.losses import Term
 from trainables.training.resuming import Tensors
-from trainables.training.stages import Stage, TrainingRun
+from trainables.training.stages import Stage, TrainingRun, with_needs
 from trainables.training.trainer import Segment
 
 SettingsT = TypeVar("SettingsT", bound=Settings)
@@ -36,6 +37,8 @@ KeepT = TypeVar("KeepT", bound=KeepSettings)
 EpochT = TypeVar("EpochT", bound=EpochMaskSettings)
 
 Diagnostics = dict[str, Any]  # Numbers, and for each picture its data. All of it fits JSON.
+
+_SAMPLES_A_TRIAL = 200  # Building, sizing and storing a model take about as long as running so many.
 
 
 @dataclass
@@ -116,6 +119,20 @@ class Method(ABC, Generic[SettingsT]):
             *teacher_stages(self.task, self.seed),
             *diagnostic,
         ]
+
+    def forecast(self) -> Forecast:
+        """What the trial will take once its stages exist, for `--dry-run`."""
+        conditions, data = self.task.conditions, self.task.data
+        context = SearchContext(conditions.train.epochs, conditions.method_epochs, has_budgets=True)
+        before = self.settings.most_epochs(self.settings.as_space(), context)
+        epochs = before - self.inherited_epochs + conditions.finetuning_after(before).epochs
+        measuring = Forecast(epochs, samples=2 * len(data.val) + len(data.test) + _SAMPLES_A_TRIAL)
+        return sum([calibration_forecast(self.task)] * (self.refits + self.allocates), measuring)
+
+    @property
+    def inherited_epochs(self) -> int:
+        """The epochs that its stages will have trained the model for, by the time that it prunes."""
+        return sum(stage.forecast(self.task).epochs for stage in with_needs(self.stages()))
 
     @property
     def refits(self) -> bool:
@@ -273,6 +290,10 @@ class EpochMaskMethod(KeepMethod[EpochT]):
         return (
             self.source_run.recipe(self.task).epochs if self.settings.epoch is None else self.settings.epoch
         )
+
+    @property
+    def inherited_epochs(self) -> int:
+        return self.epoch
 
     @property
     def calibration_run(self) -> CalibrationRun:

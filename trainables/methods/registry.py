@@ -1,52 +1,29 @@
-"""The pruning methods, in plain PyTorch."""
+"""Finding a method's class by the name in its settings.
 
+The class of `some_name` is `SomeName`. It lies in `some_name/method.py`, or in `baselines/some_name.py`.
+"""
+
+import importlib
 import inspect
 from typing import Any
 
 from search_spaces.domains import FINETUNE_RATE, Values
 from search_spaces.errors import InputError
 from search_spaces.methods.base import OwnSettings, Settings
-from search_spaces.methods.registry import SETTINGS
+from search_spaces.methods.registry import BASELINES, SETTINGS
 from search_spaces.study import CONTROL
 from trainables.methods.base import AnyMethod
-from trainables.methods.baselines.gradient import Gradient
-from trainables.methods.baselines.l1 import L1
-from trainables.methods.baselines.layer_shuffle import LayerShuffle
-from trainables.methods.baselines.magnitude import Magnitude
-from trainables.methods.baselines.obs import Obs
-from trainables.methods.baselines.random import Random
-from trainables.methods.baselines.scratch import Scratch
-from trainables.methods.baselines.sfp import Sfp
-from trainables.methods.baselines.slimming import Slimming
-from trainables.methods.baselines.taylor import Taylor
-from trainables.methods.baselines.thinet import Thinet
 from trainables.methods.baselines.unpruned import Unpruned
-from trainables.methods.edmd.method import Edmd
-from trainables.methods.hgnp.method import Hgnp
-from trainables.methods.koopman.method import Koopman
-from trainables.methods.spectral.method import Spectral
-from trainables.methods.spline.method import Spline
 from trainables.methods.user_methods import OwnMethod
 from trainables.task import Task
 
-METHODS: dict[str, type[AnyMethod]] = {
-    "spline": Spline,
-    "hgnp": Hgnp,
-    "edmd": Edmd,
-    "spectral": Spectral,
-    "koopman": Koopman,
-    "magnitude": Magnitude,
-    "gradient": Gradient,
-    "layer_shuffle": LayerShuffle,
-    "l1": L1,
-    "random": Random,
-    "taylor": Taylor,
-    "slimming": Slimming,
-    "scratch": Scratch,
-    "obs": Obs,
-    "thinet": Thinet,
-    "sfp": Sfp,
-}
+
+def _class_of(name: str) -> type[AnyMethod]:
+    module = f"baselines.{name}" if name in BASELINES else f"{name}.method"
+    return getattr(importlib.import_module(f"{__package__}.{module}"), name.title().replace("_", ""))
+
+
+METHODS = {name: _class_of(name) for name in SETTINGS}
 ADDED_LAYERS = {layer.stored_name: layer for method in METHODS.values() for layer in method.added_layers}
 
 

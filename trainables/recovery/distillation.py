@@ -14,6 +14,7 @@ from trainables.runtime.devices import sent
 from trainables.runtime.nested import leaves, map_leaves
 from trainables.task import Task
 from trainables.training.dense import DenseRun
+from trainables.training.forecast import Forecast
 from trainables.training.losses import ForwardPass, Term
 from trainables.training.stages import Stage, StageWriter, fetch
 
@@ -43,6 +44,9 @@ class TeacherOutputs(Stage):
 
     def needs(self) -> list[Stage]:
         return [DenseRun(self.seed)]
+
+    def forecast(self, task: Task) -> Forecast:
+        return Forecast(samples=len(task.data.train), stored_bytes=len(task.data.train) * task.output_bytes)
 
     @torch.no_grad()
     def compute(self, task: Task, writer: StageWriter) -> list[Epoch]:

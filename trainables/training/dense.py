@@ -11,6 +11,7 @@ from search_spaces.sections.recipe import Recipe
 from trainables.layers.copying import load_into
 from trainables.outcome import Epoch, Spent
 from trainables.task import Task
+from trainables.training.forecast import Forecast
 from trainables.training.stages import Stage, StageWriter, TrainingRun, fetch
 from trainables.training.trainer import Segment, Trainer
 
@@ -38,6 +39,12 @@ class DenseRun(TrainingRun):
 
     def compute(self, task: Task, writer: StageWriter) -> Iterator[Epoch]:
         return self.train(task, writer, [*task.conditions.earlier_epochs, self.recipe(task).epochs])
+
+    def forecast(self, task: Task) -> Forecast:
+        recipe = self.recipe(task)
+        kept = min(recipe.epochs, 1 + len(task.conditions.earlier_epochs))
+        optimizer_states = int(recipe.momentum > 0) if recipe.optimizer == "sgd" else 2
+        return Forecast(recipe.epochs, stored_bytes=4 * task.dense_params * kept * (1 + optimizer_states))
 
     def train(self, task: Task, writer: StageWriter, kept: Collection[int]) -> Iterator[Epoch]:
         """From the initial weights. The weights and the optimiser of the `kept` epochs go into `writer`."""

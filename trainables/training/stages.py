@@ -19,6 +19,7 @@ from trainables.storage.buckets import StorageError
 from trainables.storage.locations import Location
 from trainables.storage.stage_files import MANIFEST, STAGES, read_manifest, writing
 from trainables.task import Task
+from trainables.training.forecast import Forecast
 from trainables.training.resuming import Checkpoint, Checkpointer, Tensors, packed, unpacked
 from trainables.training.trainer import Segment, Trainer
 
@@ -45,6 +46,10 @@ class Stage(ABC):
     def compute(self, task: Task, writer: "StageWriter") -> Iterable[Epoch]:
         """Put the results into `writer`, and yield each epoch that is trained on the way."""
 
+    def forecast(self, task: Task) -> Forecast:
+        """What `compute` will take, for `--dry-run`. A stage that takes little need not say."""
+        return Forecast()
+
     def __str__(self) -> str:
         fields = ", ".join(
             f"{name} {show(value)}" for name, value in asdict(self).items() if value is not None
@@ -62,6 +67,36 @@ class TrainingRun(Stage):
 
     def spent(self, task: Task) -> Spent:
         return Spent.on(fetch(self, task).history())
+
+
+@dataclass(frozen=True)
+class MethodRun(TrainingRun):
+    """The training that a method needs before it can prune: `method_epochs`, of which the last is kept."""
+
+    @abstractmethod
+    def segment(self, task: Task) -> Segment:
+        """The recipe and the loss by which the method trains."""
+
+    def inputs(self, task: Task) -> Any:
+        return task.conditions.method_recipe.model_dump()
+
+    def forecast(self, task: Task) -> Forecast:
+        return Forecast(task.conditions.method_epochs, stored_bytes=4 * task.dense_params)
+
+    def compute(self, task: Task, writer: "StageWriter") -> Iterator[Epoch]:
+        model = task.initial_model(self.seed)
+        yield from writer.train(Trainer(model, self.segment(task), task, self.seed))
+        writer.put("weights", model.state_dict())
+
+    def model(self, task: Task, epoch: int | None = None) -> nn.Module:
+        model = task.initial_model(self.seed)
+        load_into(model, fetch(self, task).get("weights"))
+        return model
+
+
+def with_needs(stages: Iterable[Stage]) -> set[Stage]:
+    """These stages, and all that they need in turn."""
+    return {each for stage in stages for each in (stage, *with_needs(stage.needs()))}
 
 
 class StageWriter:
@@ -178,25 +213,3 @@ def _folder(stage: Stage, task: Task) -> Location:
     identity = [stage.version, asdict(stage), stage.inputs(task), needed, task.fingerprint]
     digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
     return task.storage / STAGES / f"{type(stage).__name__}-{digest[:24]}"
-
-
-@dataclass(frozen=True)
-class MethodRun(TrainingRun):
-    """`method_epochs` from the initial weights. Only the last weights are kept."""
-
-    @abstractmethod
-    def segment(self, task: Task) -> Segment:
-        """How the method trains."""
-
-    def inputs(self, task: Task) -> Any:
-        return task.conditions.method_recipe.model_dump()
-
-    def compute(self, task: Task, writer: StageWriter) -> Iterator[Epoch]:
-        model = task.initial_model(self.seed)
-        yield from writer.train(Trainer(model, self.segment(task), task, self.seed))
-        writer.put("weights", model.state_dict())
-
-    def model(self, task: Task, epoch: int | None = None) -> nn.Module:
-        model = task.initial_model(self.seed)
-        load_into(model, fetch(self, task).get("weights"))
-        return model

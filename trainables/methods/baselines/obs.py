@@ -1,6 +1,6 @@
 """Baseline: Optimal Brain Surgeon (Hassibi and Stork), layer by layer as in ZipLM, OSSCAR and SparseGPT."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 from search_spaces.methods.baselines import ObsSettings
@@ -17,6 +17,7 @@ from trainables.surgery.masks import flattened, from_unit_rows
 from trainables.surgery.ordering import ascending, by_layer
 from trainables.task import Task
 from trainables.training.dense import DenseRun
+from trainables.training.forecast import Forecast
 from trainables.training.stages import Stage, StageWriter, fetch
 
 
@@ -47,6 +48,9 @@ class _AfterCalibration(Stage):
 
     def needs(self) -> list[Stage]:
         return [self.calibration_run]
+
+    def forecast(self, task: Task) -> Forecast:
+        return replace(self.calibration_run.forecast(task), stored_bytes=0)
 
 
 @dataclass(frozen=True)

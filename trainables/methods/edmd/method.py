@@ -24,6 +24,7 @@ from trainables.methods.edmd.spans import ends_of
 from trainables.methods.edmd.survey import Survey
 from trainables.recovery.steps import Damage
 from trainables.task import Task
+from trainables.training.forecast import Forecast
 from trainables.training.stages import Stage, fetch
 
 _FEWEST_SHARED_CENTRES = 256
@@ -60,6 +61,10 @@ class Edmd(Method[EdmdSettings]):
 
     def stages(self) -> list[Stage]:
         return [self.moments]
+
+    def forecast(self) -> Forecast:
+        fits = sum(20 * shape.functions**3 for shape in self.layout.shapes.values())
+        return super().forecast() + Forecast(products=fits)
 
     def prune(self) -> Pruned:
         dense = self.dense()  # step (i)

@@ -1,5 +1,6 @@
 """One pass over the snapshot pairs, which leaves all that a least-squares fit needs."""
 
+from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
@@ -19,6 +20,7 @@ from trainables.runtime.nested import map_leaves
 from trainables.runtime.seeds import seeded_generator
 from trainables.task import Task
 from trainables.training.dense import DenseRun
+from trainables.training.forecast import Forecast
 from trainables.training.stages import Stage, StageWriter, fetch
 
 _BLOCK = 2048  # Pairs at a time, so that memory does not grow with the data.
@@ -41,6 +43,21 @@ class _OfSpans(Stage):
         (spans,) = span_choices(task, self.span)
         return spans
 
+    @abstractmethod
+    def most_functions(self, span: Span) -> int:
+        """The size L of the largest dictionary that the sums serve."""
+
+    def forecast(self, task: Task) -> Forecast:
+        spans, samples = self.spans(task), len(task.data.train)
+        if isinstance(spans[0], FeedForward):
+            samples = min(samples, task.conditions.calibration)
+        entries = sum(
+            self.most_functions(each) * (self.most_functions(each) + each.outputs) for each in spans
+        )
+        return Forecast(
+            samples=samples, products=samples * spans[0].tokens * entries, stored_bytes=10 * entries
+        )
+
     def read(self, task: Task, number: int = 0) -> dict[str, Tensor]:
         """Those of one of its spans."""
         return fetch(self, task).on_device(_entry(number))
@@ -55,6 +72,9 @@ class SnapshotSums(_OfSpans):
     centres: int
     degree: int | None
     epsilon: float | None
+
+    def most_functions(self, span: Span) -> int:
+        return Shape(span.inputs, span.outputs, self.centres, self.degree).functions
 
     @torch.no_grad()
     def compute(self, task: Task, writer: StageWriter) -> list[Epoch]:
@@ -86,6 +106,9 @@ class TensorTrainMoments(_OfSpans):
     snapshots: int
     max_rank: int
     share: float
+
+    def most_functions(self, span: Span) -> int:
+        return 1 + self.max_rank
 
     @torch.no_grad()
     def compute(self, task: Task, writer: StageWriter) -> list[Epoch]:

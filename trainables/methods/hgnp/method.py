@@ -17,6 +17,7 @@ from trainables.methods.hgnp.rounds import RoundMethod
 from trainables.outcome import NotApplicable
 from trainables.task import Task
 from trainables.training.dense import DenseRun
+from trainables.training.forecast import Forecast
 from trainables.training.losses import Term
 from trainables.training.resuming import Tensors
 from trainables.training.stages import Stage
@@ -43,6 +44,11 @@ class Hgnp(RoundMethod[HgnpSettings]):
     def warmup(self) -> int:
         epochs, written = self.task.conditions.method_recipe.epochs, self.settings.warmup_epochs
         return min(math.ceil(epochs / 4), epochs - 1) if written is None else written
+
+    def forecast(self) -> Forecast:
+        """A step with the penalty takes about four plain ones."""
+        plain = super().forecast()
+        return plain + Forecast(extra_epochs=3 * plain.epochs * (self.settings.mu > 0))
 
     def prune(self) -> Pruned:
         start = DenseRun(self.seed).after(0, self.task)

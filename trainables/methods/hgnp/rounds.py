@@ -15,12 +15,13 @@ from trainables.methods.base import Diagnostics, KeepMethod, Pruned, require_gra
 from trainables.methods.hgnp.sensitivity import sensitivities
 from trainables.methods.hgnp.sharpness import Sharpness
 from trainables.outcome import Diverged
-from trainables.recovery.calibration.stage import Calibration, calibrated_for_now
+from trainables.recovery.calibration.stage import Calibration, calibrated_for_now, calibration_forecast
 from trainables.recovery.steps import Damage
 from trainables.runtime.seeds import seeded_generator
 from trainables.surgery.cutting import cut
 from trainables.surgery.ordering import even_order, first, sparing
 from trainables.training.dense import DenseState
+from trainables.training.forecast import Forecast
 from trainables.training.losses import Loss, Term
 from trainables.training.resuming import Tensors
 from trainables.training.trainer import Segment, Trainer
@@ -67,6 +68,12 @@ class RoundMethod(KeepMethod[RoundT]):
         epochs = self.task.conditions.method_recipe.epochs
         interval = self.settings.interval or math.ceil((epochs - self.warmup) / _MAX_ROUNDS)
         return range(self.warmup, epochs, interval)
+
+    def forecast(self) -> Forecast:
+        """Each round scores a few batches, and has a calibration of its own for its refit and widths."""
+        scored = 3 * self.settings.score_batches * self.task.conditions.train.batch_size
+        calibrations = [calibration_forecast(self.task)] * (2 * self.refits + self.allocates)
+        return sum([Forecast(samples=scored), *calibrations] * len(self.rounds), super().forecast())
 
     def in_rounds(self, start: DenseState) -> Pruned:
         rounds, settings = self.rounds, self.settings

@@ -12,11 +12,12 @@ from torch import Tensor, nn
 from search_spaces.methods.koopman import KoopmanSettings, compared_epochs
 from trainables.methods.base import Diagnostics, EpochMaskMethod, Pruned
 from trainables.methods.koopman.dmd import decompose
-from trainables.methods.koopman.snapshots import record_epoch
+from trainables.methods.koopman.snapshots import record_epoch, recorded_steps
 from trainables.outcome import Epoch, NotApplicable
 from trainables.surgery.masks import flattened, overlap
 from trainables.task import Task
 from trainables.training.dense import DenseRun, ExtraEpoch
+from trainables.training.forecast import Forecast
 from trainables.training.stages import Stage, StageWriter, fetch
 
 _FAR = 0.1  # Of the weights' length.
@@ -105,6 +106,17 @@ class KoopmanModes(Stage):
 
     def inputs(self, task: Task) -> Any:
         return None if self.needs() else [self.run.version, self.run.inputs(task)]
+
+    def forecast(self, task: Task) -> Forecast:
+        count = len(
+            recorded_steps(task.data.train.batch_count(task.conditions.train.batch_size), task.dense_params)
+        )
+        return Forecast(
+            extra_epochs=1,
+            products=count**2 * (task.dense_params + 100 * count),
+            stored_bytes=8 * task.dense_params,
+            temporary_bytes=4 * count * task.dense_params,
+        )
 
     def compute(self, task: Task, writer: StageWriter) -> list[Epoch]:
         with record_epoch(task, self.run, self.epoch) as snapshots:  # step 1

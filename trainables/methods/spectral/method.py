@@ -7,7 +7,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -26,7 +26,7 @@ from trainables.surgery.ordering import ascending, by_score, first
 from trainables.task import Task
 from trainables.training.dense import DenseRun
 from trainables.training.losses import L1Penalty
-from trainables.training.stages import Stage, StageWriter, TrainingRun, fetch
+from trainables.training.stages import MethodRun, Stage, StageWriter, fetch
 from trainables.training.trainer import Segment, Trainer
 
 
@@ -105,7 +105,7 @@ class Spectral(Method[SpectralSettings]):
 
 
 @dataclass(frozen=True)
-class SpectralRun(TrainingRun):
+class SpectralRun(MethodRun):
     """The training that comes before the cut: λ alone for `pre`, λ and φ for `post`."""
 
     title: ClassVar[str] = "spectral training"
@@ -118,8 +118,8 @@ class SpectralRun(TrainingRun):
     def needs(self) -> list[Stage]:
         return [DenseRun(self.seed)] if self.init == "dense" else []
 
-    def inputs(self, task: Task) -> Any:
-        return task.conditions.method_recipe.model_dump()
+    def segment(self, task: Task) -> Segment:
+        return Segment(self.title, task.conditions.method_recipe, [L1Penalty(self.l1, layers.eigenvalues_of)])
 
     def compute(self, task: Task, writer: StageWriter) -> Iterator[Epoch]:
         if self.init == "dense":
@@ -128,9 +128,10 @@ class SpectralRun(TrainingRun):
         else:
             model = spectral_model(task, self.seed)
         layers.set_trainable(model, task, eigenvalues=True, eigenvectors=self.protocol == "post")
-        recipe = task.conditions.method_recipe
-        trained, data = (model, task.data) if recipe.augments else skip_first_product(model, task.data)
-        segment = Segment(self.title, recipe, [L1Penalty(self.l1, layers.eigenvalues_of)])
+        segment = self.segment(task)
+        trained, data = (
+            (model, task.data) if segment.recipe.augments else skip_first_product(model, task.data)
+        )
         yield from writer.train(Trainer(trained, segment, task.with_data(data), self.seed))
         writer.put("weights", model.state_dict())
 

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 from typing import cast
 
-import contourpy
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -100,6 +99,8 @@ def _one_value_a_unit(values: Tensor) -> Tensor:
 
 
 def _zero_lines(values: Tensor, ticks: Tensor, stride: int) -> Lines:
+    import contourpy  # Only a study draws, and `prunetune.prune` must work without this library.
+
     lines: Lines = []
     for surface in values.T.reshape(-1, len(ticks), len(ticks)).numpy():
         for line in contourpy.contour_generator(ticks.numpy(), ticks.numpy(), surface).lines(0):

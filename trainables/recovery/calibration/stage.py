@@ -1,10 +1,12 @@
 """What calibration has found, as a stage that all methods and budgets share."""
 
+import math
 import tempfile
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -12,10 +14,12 @@ import torch
 from torch import Tensor, nn
 
 from trainables.layers.copying import copied
-from trainables.layers.finding import per_unit, unit_axis
+from trainables.layers.finding import per_unit, unit_axis, weighted_layers
+from trainables.layers.kinds.registry import unit_rows
 from trainables.layers.modes import recurrent_gradients
+from trainables.layers.tracing import trace
 from trainables.outcome import Diverged, Epoch
-from trainables.recovery.calibration.layer_rows import LayerRows, Put, Seen
+from trainables.recovery.calibration.layer_rows import LayerRows, Put, Seen, rows_wanted
 from trainables.recovery.calibration.readers import Reader, Readers
 from trainables.recovery.calibration.recording import OtherPath, Replay
 from trainables.recovery.calibration.samples import (
@@ -29,8 +33,11 @@ from trainables.runtime.batches import Inputs
 from trainables.runtime.seeds import seeded_generator
 from trainables.task import Task
 from trainables.training.dense import DenseRun
+from trainables.training.forecast import Forecast
 from trainables.training.resuming import Tensors, packed, unpacked
 from trainables.training.stages import Stage, StageWriter, TrainingRun, fetch
+
+_LEAST_SHARE_OF_SUM = 0.01  # A unit that adds less would need huge weights to correct the shortcut.
 
 
 class Calibration:
@@ -88,6 +95,9 @@ class CalibrationRun(Stage):
         calibrate(self.run.model(task, self.epoch), task, self.seed, writer.put)
         return []
 
+    def forecast(self, task: Task) -> Forecast:
+        return calibration_forecast(task)
+
     def open(self, task: Task) -> Calibration:
         return Calibration(fetch(self, task).get, task, self.seed)
 
@@ -107,7 +117,18 @@ def calibrated_for_now(model: nn.Module, task: Task, seed: int) -> Iterator[Cali
         yield Calibration(lambda name: unpacked(Path(folder, name).read_bytes()), task, seed)
 
 
-_LEAST_SHARE_OF_SUM = 0.01  # A unit that adds less would need huge weights to correct the shortcut.
+@lru_cache(maxsize=4)
+def calibration_forecast(task: Task) -> Forecast:
+    """What a calibration takes. A refit, an allocation and the order of `obs` each take about as much."""
+    layers = weighted_layers(model := task.initial_model(seed=0))
+    samples = min(task.conditions.calibration, len(task.data.train))
+    found = Forecast(samples=2 * samples * (1 + are_mirrored(task)))
+    for call in (call for call in trace(model, task.data.example()) if call.name in layers):
+        units, inputs = unit_rows(layers[call.name]).flatten(1).shape
+        rows = min(samples * math.prod(call.output_shape) / units, rows_wanted(inputs))
+        stored = inputs**2 + 2 * inputs * units + rows * (units + 2)  # H, the weights twice, and the targets.
+        found += Forecast(products=inputs**2 * (rows / 3 + inputs + units), stored_bytes=4 * stored)
+    return found
 
 
 @torch.enable_grad()
