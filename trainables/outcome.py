@@ -16,7 +16,7 @@ class Epoch:
     """What one epoch of training gave and cost."""
 
     segment: str
-    number: int  # Within the segment's recipe, from 1.
+    number: int  # Epochs count from 1 within the segment's recipe.
     last: int  # The number of the segment's last epoch.
     train_loss: float
     val_score: float
@@ -53,9 +53,9 @@ class Outcome:
     figures: dict[str, float] = field(default_factory=dict)
     node: str = ""
     device: str = ""
-    widths: dict[str, float] = field(default_factory=dict)  # By layer: its units left, or its weights' share.
-    constant: dict[str, float] = field(default_factory=dict)  # A dense row's: by split, a constant's score.
-    out_of_memory: bool = False  # Whether that is why it failed, so that another try may succeed.
+    widths: dict[str, float] = field(default_factory=dict)  # Each layer's units, or share of weights, left.
+    constant: dict[str, float] = field(default_factory=dict)  # In a dense row, a constant's score by split.
+    out_of_memory: bool = False  # Whether it failed for lack of memory, so that another try may succeed.
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Outcome":
@@ -63,7 +63,7 @@ class Outcome:
 
 
 class NoResult(Exception):
-    """Ends a trial for a reason that is no bug. The message goes into its row."""
+    """This ends a trial for a reason that is no bug. The message goes into the trial's row."""
 
     status: ClassVar[Status]
 

@@ -20,7 +20,7 @@ from trainables.training.trainer import Segment, Trainer
 def prune_and_finetune(
     method: AnyMethod, outcome: Outcome, checkpointer: Checkpointer
 ) -> Generator[None, None, Pruned]:
-    """Pauses after each epoch. After a death, pruning is replayed, and training goes on where it stood."""
+    """Run a trial, and pause after each epoch. After a worker's death, training goes on where it stood."""
     task = method.task
     with seeded(method.seed, "pruning"):
         pruned = method.prune()
@@ -79,7 +79,7 @@ def _as_refitted(pruned: Pruned, weights: Tensors, why: str) -> Pruned:
 
 
 def _checked_figures(pruned: Pruned) -> dict[str, float]:
-    """Each becomes a column of the table, and a metric in MLflow."""
+    """The method's own figures, once each is shown fit to be a column of the table and an MLflow metric."""
     figures, taken = {}, (*LEADERBOARD_ONLY, *EPOCH_METRICS)
     for name, value in pruned.figures.items():
         if not (isinstance(name, str) and name.isidentifier() and is_extra(name)) or name in taken:

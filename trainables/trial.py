@@ -45,10 +45,10 @@ class Trial:
     seed: int
     budget: float | None
     files: TrialFiles
-    corrections: Sequence[Sequence[float]] = ()  # Of the latency table, from its cell's earlier cuts.
+    corrections: Sequence[Sequence[float]] = ()  # Its cell's earlier cuts correct the latency table so.
 
     def stages(self, task: Task) -> list[Stage]:
-        """Raises NoResult if the architecture or the task rules the trial out."""
+        """The stages that the trial waits for. Raises NoResult if the model or the task rules it out."""
         if self.method == DENSE:
             return [DenseRun(self.seed)]
         task = task.corrected(self.corrections)
@@ -65,7 +65,9 @@ def perform(work: Work, task: Task) -> Generator[Outcome, None, None]:
     def snapshot() -> Outcome:
         nonlocal lap
         before, lap = lap, time.perf_counter()
-        outcome.figures["seconds"] = outcome.figures.get("seconds", 0) + lap - before  # A checkpoint's too.
+        outcome.figures["seconds"] = (
+            outcome.figures.get("seconds", 0) + lap - before
+        )  # It adds to a checkpoint's.
         return copy.deepcopy(outcome)
 
     try:

@@ -36,7 +36,7 @@ class Settings(Section):
 
     method: ClassVar[str]
     produces: ClassVar[Kind] = "structured"
-    extra_columns: ClassVar[tuple[str, ...]] = ()  # Those of `Pruned.figures` that every table has.
+    extra_columns: ClassVar[tuple[str, ...]] = ()  # The `Pruned.figures` that every table has.
 
     @classmethod
     def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:
@@ -69,7 +69,7 @@ class Settings(Section):
 
     @classmethod
     def most_epochs(cls, space: Space, context: SearchContext) -> int:
-        """That a model of this method can have behind it when fine-tuning starts."""
+        """The most epochs that a model of this method can have behind it when fine-tuning starts."""
         return context.epochs
 
     @classmethod
@@ -84,7 +84,7 @@ class Settings(Section):
 
     @classmethod
     def in_effect(cls, values: Values) -> Values:
-        """Without the idle settings, so that equal trials look equal."""
+        """The values without the idle settings, so that equal trials look equal."""
         idle = cls.idle(values)
         return {name: value for name, value in values.items() if name not in idle}
 
@@ -97,7 +97,7 @@ class Settings(Section):
 
 
 class RefitSettings(Settings):
-    """For methods that remove or mask trained weights."""
+    """The settings of a method that removes or masks trained weights, and so can be refitted."""
 
     refit: bool = Field(False, description="Fit the weights that remain by least squares, layer by layer.")
 
@@ -109,7 +109,7 @@ class RefitSettings(Settings):
 
 
 class KeepSettings(Settings):
-    """For methods that can be asked for any size."""
+    """The settings of a method that can be asked for any size."""
 
     keep: Fraction | None = Field(None, description="Share of the dense model's size. Null: the budget.")
 
@@ -119,7 +119,7 @@ class KeepSettings(Settings):
 
 
 class RoundSettings(RefitSettings, KeepSettings):
-    """For methods that remove units in rounds while they train."""
+    """The settings of a method that removes units in rounds while it trains."""
 
     interval: Count | None = Field(
         None, description="Epochs between rounds (E2). Null: the least that gives at most 20 rounds."
@@ -144,7 +144,7 @@ class RoundSettings(RefitSettings, KeepSettings):
 
 
 class EpochMaskSettings(RefitSettings, KeepSettings):
-    """For methods that mask the dense run at some epoch. One schedule keeps their comparison fair."""
+    """The settings of a method that masks the dense run at some epoch. One schedule keeps them comparable."""
 
     produces: ClassVar[Kind] = "mask"
 

@@ -99,7 +99,7 @@ class SlimmingSettings(RefitSettings, KeepSettings):
 
     @classmethod
     def ranges(cls, context: SearchContext) -> Space:
-        # Few values, since each costs a training run.
+        # There are few values, since each costs a training run.
         return super().ranges(context) | {"l1": Choice((1e-5, 1e-4, 1e-3))}
 
     @classmethod

@@ -22,12 +22,12 @@ class KoopmanSettings(EpochMaskSettings):
 
     @classmethod
     def dense_epochs(cls, space: Space, context: SearchContext, diagnostics: bool) -> set[int]:
-        """An epoch is replayed from the one before it."""
+        """The epochs whose modes may be needed, and the one before each, from which it is replayed."""
         chosen = super().dense_epochs(space, context, diagnostics)
         watched = {each for epoch in chosen for each in compared_epochs(epoch)} if diagnostics else chosen
         return watched | {epoch - 1 for epoch in watched}
 
 
 def compared_epochs(epoch: int) -> list[int]:
-    """Those whose masks the diagnostics compare with this one's. They are few, since each is replayed."""
+    """The epochs whose masks the diagnostics compare with this one's. They are few, as each is replayed."""
     return sorted({1, math.ceil(epoch / 2), epoch})

@@ -33,7 +33,7 @@ class SplineSettings(RefitSettings, KeepSettings):
 
     @classmethod
     def dense_epochs(cls, space: Space, context: SearchContext, diagnostics: bool) -> set[int]:
-        """The distances between partitions, for the ticket or the diagnostics, take every epoch."""
+        """Every epoch, if the ticket or the diagnostics need the distances between partitions."""
         return set(range(context.epochs)) if diagnostics or True in space["early_bird"].grid() else set()
 
     @classmethod

@@ -68,7 +68,7 @@ class Method(ABC, Generic[SettingsT]):
     task: Task
     seed: int
     budget: float | None = None
-    finetune_rate: float | None = None  # Where the study searches it.
+    finetune_rate: float | None = None  # The rate of fine-tuning, where the study searches it.
 
     added_layers: ClassVar[tuple[type[AddedLayer], ...]] = ()  # The kinds of layer that it puts into a model.
 
@@ -97,18 +97,18 @@ class Method(ABC, Generic[SettingsT]):
         return []
 
     def observe(self, model: nn.Module) -> None:
-        """Called after each epoch of the trial, for the diagnostics. It must change nothing."""
+        """Look at the model after each epoch of the trial, for the diagnostics. It must change nothing."""
 
     def diagnose(self, model: nn.Module) -> Diagnostics:
-        """Called last, with the fine-tuned model."""
+        """The method's own diagnostics. They are asked for last, with the fine-tuned model."""
         return {}
 
     def state(self) -> Tensors:
-        """What it has gathered since `prune`, for a checkpoint."""
+        """What the method has gathered since `prune`, for a checkpoint."""
         return {}
 
     def restore(self, model: nn.Module, state: Tensors) -> None:
-        """Called after `prune`, on another worker. It must give `model` the shape that it had then."""
+        """Take up a `state` on another worker, after `prune`, and give `model` the shape that it had then."""
 
     def all_stages(self) -> list[Stage]:
         calibration = self.calibration_run if self.refits or self.allocates else None
@@ -147,7 +147,7 @@ class Method(ABC, Generic[SettingsT]):
 
     @property
     def calibration_run(self) -> CalibrationRun | None:
-        """Of the model that it prunes. None if that is known only once the trial runs."""
+        """The calibration of the model to prune. None if only the trial can tell which model that is."""
         return CalibrationRun(self.seed, self.source_run)
 
     def open_calibration(self) -> Calibration:
@@ -155,7 +155,7 @@ class Method(ABC, Generic[SettingsT]):
         return self.calibration_run.open(self.task)
 
     def optimal_order(self, model: nn.Module, groups: list[Group], orders: Sequence[Tensor]) -> Tensor:
-        """`scope: optimal`, from the method's own order within each group."""
+        """The order over all groups for `scope: optimal`, from the method's own order within each."""
         errors = unit_errors(model, groups, orders, self.open_calibration(), self.task)
         return allocate(model, groups, orders, errors, self.task.sizer.cost)
 
@@ -186,7 +186,7 @@ def require_fit(least: int, task: Task, share: float, what: str) -> None:
 
 
 def require_gradient(task: Task) -> None:
-    """For a method that ranks by the gradient of the loss at the trained weights."""
+    """Rule out a method that ranks by the loss's gradient, where that is zero at the trained weights."""
     if task.objective.starts_at_the_minimum:
         raise NotApplicable(
             "it ranks by the loss's gradient, which is zero where the targets are the model's own outputs. "
@@ -223,7 +223,7 @@ class KeepMethod(Method[KeepT]):
     def order_by_scope(
         self, model: nn.Module, scores: Sequence[Tensor], groups: list[Group] | None = None
     ) -> Tensor:
-        """From a score for each unit of each group to the order in which they go, by the setting `scope`."""
+        """The order in which units go, from a score for each unit of each group, by the setting `scope`."""
         if self.has_scope("global"):
             return by_score(scores)
         return self.order_by_layers(model, [ascending(each) for each in scores], groups)
@@ -231,7 +231,7 @@ class KeepMethod(Method[KeepT]):
     def order_by_layers(
         self, model: nn.Module, orders: Sequence[Tensor], groups: list[Group] | None = None
     ) -> Tensor:
-        """From each group's own order. All lose the same share, unless the widths are allocated."""
+        """Merge the groups' own orders. All groups lose the same share, unless the widths are allocated."""
         return (
             self.optimal_order(model, groups or self.task.groups, orders)
             if self.allocates
@@ -249,7 +249,7 @@ class KeepMethod(Method[KeepT]):
 
     @property
     def prices(self) -> Prices:
-        """Of the parameters that it masks."""
+        """What an entry of each parameter that the method masks adds to the model's size."""
         return self.task.sizer.prices
 
     def masks_for(self, model: nn.Module, scores: Tensor, evenly: bool = False) -> Masks:
@@ -305,7 +305,7 @@ class EpochMaskMethod(KeepMethod[EpochT]):
 
     @abstractmethod
     def scores(self, model: nn.Module) -> Tensor:
-        """One for each entry of θ; the highest are kept."""
+        """A score for each entry of θ. The entries with the highest are kept."""
 
     def prune(self) -> Pruned:
         start = self.source_run.after(self.epoch, self.task)

@@ -5,7 +5,7 @@ from torch import Tensor
 
 
 def gram_of(x: Tensor) -> Tensor:
-    """NumPy sees that the product is symmetric, and computes only half of it. torch does not."""
+    """XᵀX. On a CPU it goes through NumPy, which sees that the product is symmetric and computes half."""
     if not x.is_cpu:
         return x.T @ x
     values = x.detach().numpy()

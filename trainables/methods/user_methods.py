@@ -75,11 +75,11 @@ class OwnMethod(KeepMethod[OwnSettings]):
 
 
 class _UnitsFirst(nn.Module):
-    """Stands in for a transposed convolution, with its weight laid out as any other layer's."""
+    """A stand-in for a transposed convolution, with its weight laid out as any other layer's."""
 
     def __init__(self, layer: Any) -> None:
         super().__init__()
-        vars(self)["_layer"] = layer  # Not as a child, whose parameters would count twice.
+        vars(self)["_layer"] = layer  # As a child, it would have its parameters counted twice.
         self.weight = nn.Parameter(unit_rows(layer).detach().contiguous(), layer.weight.requires_grad)
         self.bias = layer.bias
 

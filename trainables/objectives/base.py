@@ -25,14 +25,14 @@ class TaskObjective(ABC):
     """A task's loss and metric, for one model's outputs and one data set's targets."""
 
     metric: Metric
-    code: UserCode | None = None  # Of the user's own task.
+    code: UserCode | None = None  # The code of the user's own task, if this is one.
     # Whether the targets are the dense model's own outputs, so that its loss has no gradient.
     starts_at_the_minimum = False
 
     @property
     @abstractmethod
     def output_meaning(self) -> str:
-        """For an export's description."""
+        """What the model's outputs mean, in words for an export's description."""
 
     @property
     @abstractmethod
@@ -49,7 +49,7 @@ class TaskObjective(ABC):
 
     @abstractmethod
     def loss(self, outputs: Outputs, targets: Targets) -> Tensor:
-        """The mean over one batch."""
+        """The mean loss over one batch."""
 
     @abstractmethod
     def predict(self, outputs: Outputs, targets: Targets) -> Any:
@@ -57,11 +57,11 @@ class TaskObjective(ABC):
 
     @abstractmethod
     def scores(self, predictions: Any, targets: Targets) -> Scores:
-        """Of a whole split, on the CPU."""
+        """The scores of a whole split, from its joined predictions and targets on the CPU."""
 
     @abstractmethod
     def contributions(self, predictions: Any, targets: Targets) -> np.ndarray | None:
-        """Of the same: each sample's to the score. None if they cannot be told."""
+        """What each sample of a split contributes to its score, or None if that cannot be told."""
 
     def divergence(self, outputs: Outputs, teacher: Outputs, temperature: float) -> Tensor:
         """How far one batch's outputs are from a teacher's: the squared error, over the teacher's square."""
@@ -82,12 +82,12 @@ class TaskObjective(ABC):
         return torch.stack(terms).sum()
 
     def class_scores(self, outputs: Outputs) -> Tensor | None:
-        """One column for each class. None for a task without classes."""
+        """The outputs as one column of scores for each class, or None for a task without classes."""
         return None
 
     @property
     def output_scale(self) -> OutputScale | None:
-        """From the outputs in training to those that a user gets, where the two differ."""
+        """How to scale the outputs of training into those that a user gets, or None if they are the same."""
         return None
 
     @property
@@ -96,7 +96,7 @@ class TaskObjective(ABC):
         return self
 
     def evaluate(self, model: nn.Module, split: Split) -> Scores:
-        """The one yardstick that every model is judged by."""
+        """The model's scores on a split. This is the one yardstick that every model is judged by."""
         return self._finite_scores(*self._predictions_of(model, split))
 
     def evaluate_by_sample(self, model: nn.Module, split: Split) -> tuple[Scores, np.ndarray | None]:
@@ -145,7 +145,7 @@ class TaskObjective(ABC):
 
 
 def noise_like(values: Tensor, generator: torch.Generator) -> Tensor:
-    """±1, drawn on the CPU so that it is the same on any device."""
+    """A random ±1 for each value. It is drawn on the CPU, so that it is the same on any device."""
     return (2 * torch.randint(2, values.shape, generator=generator) - 1).to(values)
 
 

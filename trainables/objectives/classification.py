@@ -24,7 +24,7 @@ _SMALLEST_PROBABILITY = 1e-7
 
 @dataclass(frozen=True)
 class Classification(TaskObjective):
-    """Cross-entropy. One logit z counts as the scores (0, z), which makes that the binary cross-entropy."""
+    """A classifier's task, with cross-entropy as its loss. A single logit z counts as the scores (0, z)."""
 
     metric: Metric
     classes: tuple[str, ...]
@@ -57,14 +57,14 @@ class Classification(TaskObjective):
         return functional.cross_entropy(self.class_scores(outputs), targets)
 
     def divergence(self, outputs: Tensor, teacher: Tensor, temperature: float) -> Tensor:
-        """Hinton et al.'s: the factor T² keeps its gradient as large at any temperature."""
+        """Hinton et al.'s distillation loss. The factor T² keeps its gradient as large at any temperature."""
         own, wanted = (
             (self.class_scores(each) / temperature).log_softmax(dim=1) for each in (outputs, teacher)
         )
         return temperature**2 * functional.kl_div(own, wanted, reduction="batchmean", log_target=True)
 
     def label_free_loss(self, outputs: Tensor, generator: torch.Generator, temperature: float = 1) -> Tensor:
-        """Its gradient has the covariance of cross-entropy's, at a label drawn from the prediction.
+        """A loss whose gradient has the covariance of cross-entropy's, at a label drawn from the prediction.
 
         A drawn label would give most samples almost no gradient, and a few a large one.
         """
@@ -81,7 +81,7 @@ class Classification(TaskObjective):
 
     def scores(self, predictions: tuple[Tensor, Tensor], targets: Tensor) -> Scores:
         (predicted, details), true = predictions, targets.numpy()
-        # Not scikit-learn's, whose import would cost every worker of a plain study a second.
+        # Importing scikit-learn for the accuracy would cost every worker of a plain study a second.
         accuracy = float(np.mean(predicted.numpy() == true))
         score = accuracy if self.metric == ACCURACY else self._score(predicted.numpy(), details, true)
         return {"score": float(score), "accuracy": accuracy}
@@ -104,7 +104,7 @@ class Classification(TaskObjective):
         return sum(each, np.zeros(len(true))) / len(labels)
 
     def constant_score(self, model: nn.Module, split: Split) -> float:
-        """That of always naming the commonest classes or, for the F1 of two classes, the second."""
+        """The score of always naming the commonest classes or, for the F1 of two classes, the second."""
         targets = torch.tensor(np.asarray(split.targets))
         counts = targets.bincount(minlength=len(self.classes)).float()
         answer = 1 if self.metric.name == "f1" and len(self.classes) == 2 else int(counts.argmax())
@@ -129,7 +129,7 @@ class Classification(TaskObjective):
 
         name, labels = self.metric.name, self._averaged_classes(true)
         if name == "balanced_accuracy":
-            with warnings.catch_warnings(action="ignore"):  # Of a predicted class that the split lacks.
+            with warnings.catch_warnings(action="ignore"):  # It warns of a class that the split lacks.
                 return metrics.balanced_accuracy_score(true, predicted)
         if name == "f1":
             return metrics.f1_score(true, predicted, labels=labels, average="macro", zero_division=0)
@@ -138,10 +138,10 @@ class Classification(TaskObjective):
         return metrics.roc_auc_score(true[:, None] == labels, self._against_the_rest(details)[:, labels])
 
     def _averaged_classes(self, true: np.ndarray) -> np.ndarray:
-        """Of two classes, F1 and AUC are the second one's."""
+        """The classes over which F1 and AUC are averaged. Of two classes, only the second one counts."""
         return np.array([1]) if len(self.classes) == 2 else np.unique(true)
 
     def _against_the_rest(self, class_scores: Tensor) -> np.ndarray:
-        if len(self.classes) == 2:  # By the logit: a softmax would round the surest samples into ties.
+        if len(self.classes) == 2:  # A softmax would round the surest samples into ties.
             return (class_scores - class_scores[:, :1]).numpy()
         return class_scores.double().log_softmax(dim=1).numpy()

@@ -18,13 +18,13 @@ def to_balanced_accuracy(predicted: np.ndarray, true: np.ndarray) -> np.ndarray:
 
 
 def to_f1(predicted: np.ndarray, true: np.ndarray, label: int) -> np.ndarray:
-    """Of one class against the rest. F1 is a ratio of two sums over the samples."""
+    """The contributions to the F1 of one class against the rest, which is a ratio of two sums."""
     said, meant = predicted == label, true == label
     return _to_ratio(2.0 * (said & meant), 1.0 * said + meant)
 
 
 def to_auc(scores: np.ndarray, positive: np.ndarray) -> np.ndarray:
-    """DeLong et al.'s: the share of the other class against which a sample is ranked rightly."""
+    """The contributions to AUC, after DeLong et al.: the share of the other class that a sample outranks."""
 
     def share_below(values: np.ndarray, others: np.ndarray) -> np.ndarray:
         others = np.sort(others)
@@ -38,7 +38,7 @@ def to_auc(scores: np.ndarray, positive: np.ndarray) -> np.ndarray:
 
 
 def to_regression(name: str, predicted: np.ndarray, true: np.ndarray) -> np.ndarray:
-    """Of one target."""
+    """The contributions to the RMSE, MAE or R² of one target."""
     squares = (predicted - true) ** 2
     if name == "r2":
         return 1 - _to_ratio(squares, (true - true.mean()) ** 2)
@@ -48,9 +48,9 @@ def to_regression(name: str, predicted: np.ndarray, true: np.ndarray) -> np.ndar
 
 
 def by_jackknife(score_of: Callable[[np.ndarray], float], count: int) -> np.ndarray:
-    """For a score of unknown form: leave out each group of samples in turn. One value for each group."""
+    """The contributions of groups of samples to a score of unknown form, by leaving out each in turn."""
     groups = min(count, _MOST_GROUPS)
-    group_of = np.random.default_rng(0).permutation(count) % groups  # The same for every model.
+    group_of = np.random.default_rng(0).permutation(count) % groups  # All models get these groups.
     without = np.array([score_of(np.flatnonzero(group_of != group)) for group in range(groups)])
     return score_of(np.arange(count)) + (groups - 1) * (without.mean() - without)
 

@@ -35,7 +35,7 @@ class Regression(TaskObjective):
 
     @classmethod
     def of(cls, metric: Metric | None, data: Dataset) -> "Regression":
-        """Without a `metric` it takes RMSE, or R² where one target's spread would drown another's."""
+        """The task for this data. Its default metric is RMSE, or R² where one target would drown another."""
         targets, names = np.asarray(data.train.targets), data.target_names
         mean, std = targets.mean(axis=0, dtype=np.float64), targets.std(axis=0, dtype=np.float64)
         if (constant := np.ptp(targets, axis=0) == 0).any():
@@ -120,7 +120,7 @@ class Regression(TaskObjective):
         return np.mean([to_regression(self.metric.name, *pair) for pair in columns], axis=0)
 
     def constant_score(self, model: nn.Module, split: Split) -> float:
-        """That of always giving each target's mean or, for MAE, its median."""
+        """The score of always giving each target's mean or, for MAE, its median."""
         targets = torch.tensor(np.asarray(split.targets)).double()
         best = targets.median(dim=0).values if self.metric.name == "mae" else targets.mean(dim=0)
         return self.scores(best.expand_as(targets), targets)["score"]

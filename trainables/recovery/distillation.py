@@ -23,7 +23,7 @@ MOST_STORED_BYTES = 1 << 30  # Where the teacher's outputs take more, it runs in
 
 @dataclass(frozen=True)
 class Distillation(Term):
-    """It turns the loss L into (1 − share) L + share D."""
+    """The term that turns the loss L into (1 − share) L + share D, where D is the distance to a teacher."""
 
     objective: TaskObjective
     teacher: Callable[[ForwardPass], Outputs]
@@ -38,7 +38,7 @@ class Distillation(Term):
 
 @dataclass(frozen=True)
 class TeacherOutputs(Stage):
-    """The dense model's, for every training sample."""
+    """The dense model's outputs for every training sample."""
 
     title: ClassVar[str] = "the teacher's outputs"
 

@@ -10,7 +10,7 @@ from trainables.runtime.nested import leaves, map_leaves
 
 Inputs = Any  # A tensor, a tuple of the model's arguments, or a dict of its keyword arguments.
 Outputs = Any  # A tensor. For the user's own objective, also tuples and dicts of them.
-Targets = Any  # The same.
+Targets = Any  # A tensor, or for the user's own objective also tuples and dicts of them.
 Batch = tuple[Inputs, Targets]
 
 
@@ -37,7 +37,7 @@ def joined(batches: Sequence[Any]) -> Any:
 
 
 def shapes_of(nested: Any) -> str:
-    """For a message."""
+    """The tensors' shapes in words for a message, such as "4x3 and 4"."""
     return " and ".join("x".join(map(str, leaf.shape)) for leaf in leaves(nested))
 
 

@@ -19,7 +19,7 @@ def is_host(device: torch.device | None) -> bool:
 
 
 def sent(values: Any, device: torch.device | None) -> Tensor:
-    """Of an array, or a tensor that may be there already."""
+    """An array or a tensor as a tensor on `device`. The copy does not wait for the GPU."""
     tensor = torch.as_tensor(values)
     if is_host(device) or not tensor.is_cpu:
         return tensor
@@ -27,7 +27,7 @@ def sent(values: Any, device: torch.device | None) -> Tensor:
 
 
 def sent_ahead(batches: Iterable[Any], device: torch.device | None) -> Iterator[Any]:
-    """Nested arrays as tensors. Each batch is copied while the one before it is computed on."""
+    """Batches of arrays as tensors on `device`. Each is copied while the one before it is computed on."""
     if is_host(device):
         yield from (map_leaves(torch.as_tensor, batch) for batch in batches)
         return
@@ -37,7 +37,7 @@ def sent_ahead(batches: Iterable[Any], device: torch.device | None) -> Iterator[
     def arrived(batch: Any, copied: Any) -> Any:
         computing.wait_event(copied)
         for tensor in leaves(batch):
-            tensor.record_stream(computing)  # Or a later copy could take its memory while it is still read.
+            tensor.record_stream(computing)  # This keeps a later copy from taking its memory too soon.
         return batch
 
     under_way = None
@@ -52,7 +52,7 @@ def sent_ahead(batches: Iterable[Any], device: torch.device | None) -> Iterator[
 
 
 def forbid_tf32(device: torch.device) -> None:
-    """In the whole worker. cuDNN uses it by default, and a user's file may ask for more."""
+    """Turn TF32 off in the whole process. cuDNN uses it by default, and a user's file may ask for more."""
     if device.type != "cpu":
         torch.backends.fp32_precision = torch.backends.cudnn.fp32_precision = "none"  # type: ignore[attr-defined]
         torch.set_float32_matmul_precision("highest")
@@ -61,7 +61,7 @@ def forbid_tf32(device: torch.device) -> None:
 
 @contextmanager
 def tf32_convolutions(device: torch.device) -> Iterator[None]:
-    """PyTorch's default, which is faster, and whose error is far below the noise of a batch."""
+    """Allow TF32 in convolutions, as PyTorch does. It is faster, and errs far less than a batch's noise."""
     if device.type != "cpu":
         torch.backends.cudnn.allow_tf32 = True
     try:

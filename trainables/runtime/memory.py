@@ -6,11 +6,11 @@ _WORDS = re.compile("out of memory|can't allocate memory|_STATUS_ALLOC_FAILED|cu
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """Only torch's own allocator has a class for it. CUDA, cuBLAS, cuDNN and cuSOLVER raise plain errors."""
+    """Whether an error means a lack of memory. CUDA, cuBLAS, cuDNN and cuSOLVER say so only in words."""
     return isinstance(error, MemoryError) or bool(_WORDS.search(str(error)))
 
 
 def raise_if_out_of_memory(error: BaseException) -> None:
-    """For code that tries something on a model, and would take the error for the model's answer."""
+    """Raise the error again if memory ran out, so that a try on a model does not take it for an answer."""
     if is_out_of_memory(error):
         raise error

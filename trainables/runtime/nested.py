@@ -5,7 +5,7 @@ from typing import Any
 
 
 def leaves(nested: Any) -> list[Any]:
-    """In order, and without None."""
+    """All arrays or tensors inside `nested`, in order, and without None."""
     if isinstance(nested, Mapping | tuple | list):
         parts = nested.values() if isinstance(nested, Mapping) else nested
         return [leaf for part in parts for leaf in leaves(part)]
@@ -13,7 +13,7 @@ def leaves(nested: Any) -> list[Any]:
 
 
 def map_leaves(function: Callable[..., Any], nested: Any, *others: Any) -> Any:
-    """As plain tuples and dicts. `others` are nested alike, and give the function's further arguments."""
+    """Apply `function` to each leaf, into plain tuples and dicts. `others` give its further arguments."""
     if isinstance(nested, Mapping):
         return {key: map_leaves(function, nested[key], *(each[key] for each in others)) for key in nested}
     if isinstance(nested, tuple | list):
@@ -22,7 +22,7 @@ def map_leaves(function: Callable[..., Any], nested: Any, *others: Any) -> Any:
 
 
 def leaf_names(nested: Any, prefix: str) -> Any:
-    """Nested alike, with each leaf's keys and positions joined to `prefix`."""
+    """A name in the place of each leaf: its keys and positions, joined to `prefix`."""
 
     def below(key: object, part: Any) -> Any:
         return leaf_names(part, f"{prefix}_{key}" if prefix else str(key))

@@ -29,7 +29,7 @@ def seeded(seed: int, *purpose: object) -> Iterator[None]:
 
 @contextmanager
 def seeded_everywhere(seed: int, *purpose: object) -> Iterator[None]:
-    """For the user's code, which may draw from Python's and NumPy's generators too."""
+    """Seed Python's and NumPy's generators as well as torch's, since the user's code may draw from any."""
     python, numpy = random.getstate(), np.random.get_state()
     random.seed(_derive(seed, purpose))
     np.random.seed(_derive(seed, purpose) % 2**32)

@@ -20,12 +20,12 @@ class OperatorWatcher(TorchDispatchMode):
 
 
 def convolve(layer: Any, x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-    """With the layer's stride and padding of any mode, but other weights."""
+    """Convolve `x` with the layer's stride and padding of any mode, but with other weights."""
     return layer._conv_forward(x, weight, bias)
 
 
 def changes_in_place(tensor: Tensor) -> int:
-    """A count that rises with each, such as `out += shortcut`."""
+    """A count that rises whenever the tensor is changed in place, as by `out += shortcut`."""
     return tensor._version
 
 
@@ -34,7 +34,7 @@ def is_compiled(model: nn.Module) -> bool:
 
 
 def remove_forward_hook(model: nn.Module, function: Callable[..., Any]) -> None:
-    """By its function, since a copy of a model has its hooks but not their handles."""
+    """Remove a hook by its function, since a copy of a model has the hooks but not their handles."""
     for number in [number for number, hook in model._forward_hooks.items() if hook is function]:
         del model._forward_hooks[number]
 
@@ -52,13 +52,13 @@ def empty_slots(layer: nn.Module) -> list[str]:
 
 
 def named_arguments(operator: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> dict[str, Any]:
-    """Of a call that an `OperatorWatcher` sees, with the defaults filled in."""
+    """The arguments of a call that an `OperatorWatcher` sees, by name, with the defaults filled in."""
     defaults = {each.name: each.default_value for each in operator._schema.arguments}
     return defaults | dict(zip(defaults, args, strict=False)) | dict(kwargs)
 
 
 def remove_load_hooks_of_utilities(layer: nn.Module) -> None:
-    """`spectral_norm` and `weight_norm` leave theirs behind, which then ask for tensors that are gone."""
+    """Remove the load hooks that `spectral_norm` and `weight_norm` leave, which ask for lost tensors."""
     for number, wrapped in list(layer._load_state_dict_pre_hooks.items()):
         if getattr(wrapped, "hook", wrapped).__module__.startswith("torch.nn.utils."):
             del layer._load_state_dict_pre_hooks[number]

@@ -26,7 +26,7 @@ def cut(
         for piece in group.slices:
             removed[piece.layer, piece.side].append(piece.positions[~stays[number]].flatten())
 
-    # All groups at once: behind a concatenation, one group's cut moves the next one's positions.
+    # All groups are cut at once: behind a concatenation, one group's cut moves the next one's positions.
     moved_to = {}
     for (name, side), positions in removed.items():
         kept = _cut_layer(model.get_submodule(name), side, torch.cat(positions), optimizer)
@@ -41,7 +41,7 @@ def cut(
 
 @contextmanager
 def cut_for_now(model: nn.Module, groups: list[Group], units: Tensor) -> Iterator[None]:
-    """To run or measure the smaller model without copying it. Cutting replaces tensors, and changes none."""
+    """Cut the model for the length of a `with` block, with no copy: cutting only replaces tensors."""
     before = []
     for piece in (piece for group in groups for piece in group.slices):
         layer = model.get_submodule(piece.layer)

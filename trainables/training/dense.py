@@ -47,7 +47,7 @@ class DenseRun(TrainingRun):
         return Forecast(recipe.epochs, stored_bytes=4 * task.dense_params * kept * (1 + optimizer_states))
 
     def train(self, task: Task, writer: StageWriter, kept: Collection[int]) -> Iterator[Epoch]:
-        """From the initial weights. The weights and the optimiser of the `kept` epochs go into `writer`."""
+        """Train from the initial weights. The weights and optimiser of the `kept` epochs go into `writer`."""
         start = self.after(0, task)
         trainer = Trainer(start.model, start.rest, task, self.seed)
 

@@ -21,7 +21,7 @@ class ForwardPass:
     targets: Targets
     outputs: Outputs
     loss: Tensor
-    rows: np.ndarray | None = None  # Of the training split, in a step of training.
+    rows: np.ndarray | None = None  # In a training step, the batch's rows in the training split.
 
 
 class Term(ABC):
@@ -29,21 +29,21 @@ class Term(ABC):
 
     @property
     def needs_float32(self) -> bool:
-        """Whether a step with it must do without TF32."""
+        """Whether a training step with this term must do without TF32."""
         return False
 
     def around(self, model: nn.Module) -> AbstractContextManager[object]:
-        """Entered for the forward pass, by a term that must see inside it."""
+        """A context for the forward pass, through which a term can see inside the model."""
         return nullcontext()
 
     @abstractmethod
     def value(self, done: ForwardPass) -> Tensor | None:
-        """None adds nothing."""
+        """What the term adds to the loss, or None for nothing."""
 
 
 @dataclass(frozen=True)
 class L1Penalty(Term):
-    """`weight` times the sum of the absolute values of some parameters."""
+    """A penalty of `weight` times the sum of the absolute values of some parameters."""
 
     weight: float
     penalised: Callable[[nn.Module], Iterable[Tensor]]
@@ -55,7 +55,7 @@ class L1Penalty(Term):
 
 @dataclass(frozen=True)
 class Loss:
-    """Called with a model and a batch, it gives the tensor to differentiate."""
+    """The whole loss of a step. Called with a model and a batch, it gives the tensor to differentiate."""
 
     objective: TaskObjective
     terms: Sequence[Term] = ()

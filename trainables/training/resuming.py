@@ -38,7 +38,7 @@ class Checkpointer:
     """Keeps the latest checkpoint in one file, and writes only as often as is worth it."""
 
     def __init__(self, file: Location | None) -> None:
-        """Without a file, nothing is kept."""
+        """The checkpoint lies in `file`. Without one, nothing is kept."""
         self._file, self._exists = file, False
         self._due = time.monotonic() + _LEAST_SECONDS
 
@@ -85,13 +85,13 @@ class Checkpointer:
 
 
 def _checksum(content: bytes) -> bytes:
-    """It starts from the format, so that a checkpoint in another one is never read."""
+    """A checksum that starts from the format's number, so that another release's checkpoint is never read."""
     return zlib.crc32(content, FORMAT).to_bytes(4)
 
 
 @contextmanager
 def _only_logged() -> Iterator[None]:
-    """A checkpoint only saves work after a death, so training neither ends nor waits for one."""
+    """Log a storage fault and go on: a checkpoint is not worth ending the training, or making it wait."""
     try:
         with briefly():
             yield
@@ -100,7 +100,7 @@ def _only_logged() -> Iterator[None]:
 
 
 def packed(tensors: Tensors, metadata: dict[str, str] | None = None) -> bytes:
-    """As safetensors, which loads on any device. Copied first, since it refuses tied weights."""
+    """The tensors as safetensors, which loads on any device. They are copied, since it refuses tied ones."""
     copies = {
         name: value.detach().to("cpu", memory_format=torch.contiguous_format, copy=True)
         for name, value in tensors.items()
@@ -109,5 +109,5 @@ def packed(tensors: Tensors, metadata: dict[str, str] | None = None) -> bytes:
 
 
 def unpacked(content: bytes) -> Tensors:
-    """By name, since safetensors gives them in another order each time."""
+    """The tensors that `packed` has stored, sorted by name: safetensors gives another order each time."""
     return dict(sorted(load(content).items()))

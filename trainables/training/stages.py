@@ -39,7 +39,7 @@ class Stage(ABC):
         return []
 
     def inputs(self, task: Task) -> Any:
-        """Whatever else of the study it depends on, beyond the model and the data."""
+        """What of the study the stage depends on beyond the model and the data, for its cache key."""
         return None
 
     @abstractmethod
@@ -63,7 +63,7 @@ class TrainingRun(Stage):
 
     @abstractmethod
     def model(self, task: Task, epoch: int | None = None) -> nn.Module:
-        """In plain layers, after its last epoch. Only a dense run can give an earlier one."""
+        """The model in plain layers, after its last epoch. Only a dense run can give an earlier one."""
 
     def spent(self, task: Task) -> Spent:
         return Spent.on(fetch(self, task).history())
@@ -117,7 +117,7 @@ class StageWriter:
     def train(
         self, trainer: Trainer, after_epoch: Callable[[Epoch], None] = lambda _: None
     ) -> Iterator[Epoch]:
-        """From the last checkpoint, if an earlier attempt has left one."""
+        """Train and yield each epoch. It goes on from the last checkpoint, if an earlier attempt left one."""
         history: list[Epoch] = []
         if saved := self.checkpointer.load():
             history, self.entries = (
@@ -138,7 +138,7 @@ class StageWriter:
 
 
 class StageResult:
-    """A finished stage. Always read back from storage, so that a first run and a hit see the same numbers."""
+    """A finished stage. It is always read from storage, so that a first run and a cache hit see the same."""
 
     def __init__(self, stage: Stage, task: Task) -> None:
         self.folder = _folder(stage, task)
@@ -149,7 +149,7 @@ class StageResult:
         return name in self._manifest["entries"]
 
     def get(self, name: str) -> Tensors:
-        """On the CPU. A damaged file is computed again."""
+        """One named set of the stage's tensors, on the CPU. If its file is damaged, it is computed again."""
         if (content := self._read(name)) is None:
             logger.warning("%s is damaged, so %s is computed again", self.folder, self._stage)
             (self.folder / MANIFEST).remove()
@@ -172,7 +172,7 @@ class StageResult:
         return None
 
     def _obtain(self) -> dict[str, Any]:
-        for _ in range(2):  # Once more, if a file from before a checkpoint has been damaged since.
+        for _ in range(2):  # The second try is for a file that was damaged after a checkpoint.
             if manifest := read_manifest(self.folder):
                 return manifest
             for _epoch in build(self._stage, self._task):

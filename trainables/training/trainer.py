@@ -24,7 +24,7 @@ from trainables.training.losses import Loss, Term
 from trainables.training.optimizers import learning_rate, make_optimizer, state_of, warmup_factor
 from trainables.training.resuming import Tensors
 
-_WIDEST_REGISTER = 16  # In floats.
+_WIDEST_REGISTER = 16  # A CPU's widest vector register holds so many floats.
 
 
 @dataclass(frozen=True)
@@ -33,12 +33,12 @@ class Segment:
 
     name: str
     recipe: Recipe
-    terms: Sequence[Term] = ()  # Added to the task's loss.
+    terms: Sequence[Term] = ()  # These are added to the task's loss.
     warmup_epochs: float = 0.0
-    # To go on from the middle of the recipe:
+    # These two let training go on from the middle of the recipe.
     epochs_done: int = 0
     optimizer_state: dict[str, Tensor] = field(default_factory=dict)
-    # For a method that changes the model as it trains, or afterwards:
+    # These two let a method change the model while it trains, or afterwards.
     before_epoch: Callable[["Trainer"], None] = lambda _: None
     at_end: Callable[[nn.Module], None] = lambda _: None
 
@@ -86,7 +86,7 @@ class Trainer:
             exact = any(term.needs_float32 for term in self._loss.terms)
             for step, (rows, inputs, targets) in enumerate(self._batches()):
                 with (
-                    first_step if step == 0 else nullcontext(),  # Counting is slow, so it stands for all.
+                    first_step if step == 0 else nullcontext(),  # Only one step's MACs are counted.
                     nullcontext() if exact else tf32_convolutions(self._device),
                 ):
                     with torch.autocast(self._device.type, torch.bfloat16) if mixed else nullcontext():
@@ -110,7 +110,7 @@ class Trainer:
 
     def _batches(self) -> Iterator[tuple[np.ndarray, Inputs, Targets]]:
         recipe, generator = self._segment.recipe, seeded_generator(self._seed, "batches", self.epochs_done)
-        # Asked in each epoch, since a method may have narrowed the model.
+        # The layout is chosen in each epoch, since a method may have narrowed the model.
         channels_last = self._data.channels_last and gains_from_channels_last(self.model)
         parts = self._data.train.parts(recipe.batch_size, generator)
         for rows, (inputs, targets) in zip(parts, self._data.train.read(parts), strict=True):
@@ -127,13 +127,13 @@ class Trainer:
         self.optimizer.param_groups[0]["lr"] = lr
         self.optimizer.step()
         self.optimizer.zero_grad()
-        # After the step, not on the gradient: momentum from before the mask would revive a weight.
+        # Masking the gradient would not do, since momentum from before the mask would revive a weight.
         for parameter, mask in self._masked:
             parameter.mul_(mask)
 
 
 def gains_from_channels_last(model: nn.Module) -> bool:
-    """A CPU convolves and pools that layout faster.
+    """Whether to feed the model images with their channels last, which a CPU convolves and pools faster.
 
     But in it, the gradient of a strided 1x1 convolution with fewer inputs than a vector register holds
     overruns its memory (oneDNN issue 6035). Pruning makes just such layers.
@@ -145,7 +145,7 @@ def gains_from_channels_last(model: nn.Module) -> bool:
 
 @contextmanager
 def _denormals_flushed() -> Iterator[None]:
-    """A dead unit's momentum decays into denormal numbers, on which a CPU is many times slower."""
+    """Treat denormal numbers as zero. A dead unit's momentum decays into them, and a CPU is slow on them."""
     torch.set_flush_denormal(True)
     try:
         yield

@@ -78,7 +78,7 @@ class SurgeonOrders(_AfterCalibration):
 
 @dataclass(frozen=True)
 class SurgeonScores(_AfterCalibration):
-    """One for each entry of θ. A layer that is not calibrated has its magnitudes."""
+    """The surgeon's score for each entry of θ. A layer that is not calibrated has its magnitudes."""
 
     title: ClassVar[str] = "obs scores"
 

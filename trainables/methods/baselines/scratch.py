@@ -23,7 +23,7 @@ from trainables.training.stages import Stage
 from trainables.training.trainer import Segment
 
 _PRETRAINING_LR = 0.001
-_FREE_PARAMETER_SPREAD = 0.02  # As is usual for a transformer's class token and positions.
+_FREE_PARAMETER_SPREAD = 0.02  # This is usual for a transformer's class token and positions.
 _NEUTRAL_NORM = {"weight": 1, "bias": 0, "running_mean": 0, "running_var": 1}
 
 
@@ -39,14 +39,14 @@ class Scratch(KeepMethod[ScratchSettings]):
             _forget(pruned.model)
         for layer in pruned.model.modules():
             if isinstance(layer, Weighted | BatchNorm) and _trains(layer):
-                layer.reset_parameters()  # At the scale that suits its new width.
+                layer.reset_parameters()  # The weights are drawn at the scale that suits the new width.
         if self.settings.init == "layerwise":
             pruned.spent += Spent(macs=self._pretrain(pruned.model))
         pruned.segments.append(Segment("training from scratch", self.task.conditions.method_recipe))
         return pruned
 
     def _pretrain(self, model: nn.Module) -> int:
-        """Each hidden layer in turn, on what the layers before it give. No label is used."""
+        """Train each hidden layer in turn on what the layers before it give, without labels. Returns MACs."""
         layers, images, macs = weighted_layers(model), self._endless_inputs(), 0
         called = dict.fromkeys(call.name for call in trace(model, self.task.data.example()))
         for layer in filter(_trains, [layers[name] for name in called if name in layers][:-1]):
@@ -66,7 +66,7 @@ class Scratch(KeepMethod[ScratchSettings]):
 @torch.no_grad()
 def _forget(model: nn.Module) -> None:
     """Replace all that was learnt. A frozen layer must then train too, or it would stay random."""
-    for name, parameter in model.requires_grad_().named_parameters():  # For those that no layer draws itself.
+    for name, parameter in model.requires_grad_().named_parameters():  # No layer draws some of these itself.
         if parameter.dim() > 1:
             parameter.normal_(0, _FREE_PARAMETER_SPREAD)
         else:

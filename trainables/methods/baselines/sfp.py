@@ -53,7 +53,7 @@ class SoftPruningRun(MethodRun):
         return Segment(self.title, task.conditions.method_recipe, before_epoch=zero_the_weakest)
 
     def weakest(self, model: nn.Module, task: Task) -> Tensor:
-        """The same share of each layer, by the L2 norm of the incoming weights with BatchNorm folded in."""
+        """The units to remove: in each layer the same share, by the norm of the weights with BatchNorm."""
         rows = (partition_lines(model, group, task.norm_after)[0] for group in task.groups)
         order = by_layer([ascending(each.norm(dim=1)) for each in rows])
         return task.sizer.surplus(model, task.groups, order, self.keep)
@@ -61,7 +61,7 @@ class SoftPruningRun(MethodRun):
 
 @torch.no_grad()
 def _zero(model: nn.Module, name: str, units: Tensor, task: Task) -> None:
-    """BatchNorm would divide a zero row's gradient by √ε and blow it up. So there the scale is zeroed."""
+    """Silence some units. Ahead of a BatchNorm, which would blow up a zero row's gradient, zero its scale."""
     layer = model.get_submodule(name)
     scale = model.get_submodule(task.norm_after[name]).weight if name in task.norm_after else None
     if isinstance(scale, Tensor) and scale.requires_grad:

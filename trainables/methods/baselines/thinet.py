@@ -15,7 +15,7 @@ from trainables.surgery.groups import Group, Slice
 from trainables.surgery.ordering import ascending
 from trainables.training.stages import Stage
 
-_RIDGE = 1e-4  # Of a unit's mean square. It holds the scale of a dead or duplicated unit near 1.
+_RIDGE = 1e-4  # This share of a unit's mean square holds the scale of a dead or duplicated unit near 1.
 _MOST_NAMED = 6
 
 
@@ -58,7 +58,7 @@ def contribution_products(model: nn.Module, piece: Slice, calibration: Calibrati
 
 
 def greedy_order(products: Tensor) -> Tensor:
-    """Each next unit is that with which (Σ x̂_j)², over all that have gone, is least."""
+    """ThiNet's order: each next unit is that with which (Σ x̂_j)², over all that have gone, is least."""
     added, order = products.diagonal().clone(), []
     for _ in range(len(products)):
         order.append(unit := int(added.argmin()))

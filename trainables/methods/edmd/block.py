@@ -17,7 +17,7 @@ from trainables.methods.edmd.tensor_train import TensorTrain, core_shapes
 
 
 class Gaussians(nn.Module):
-    """The inputs, then exp(−ε‖x − c‖²) for each centre c. Centres count as parameters, but never train."""
+    """The RBF dictionary: x, then exp(−ε‖x − c‖²) for each centre c. Centres are frozen parameters."""
 
     def __init__(self, inputs: int, centres: int, epsilon: float) -> None:
         super().__init__()
@@ -62,7 +62,7 @@ class Shape:
 
     @property
     def functions(self) -> int:
-        """L, the constant included."""
+        """The size L of the dictionary, the constant included."""
         if self.tt_ranks:
             return 1 + self.tt_ranks[-1]
         if self.degree is None:
@@ -100,7 +100,7 @@ class Shape:
 
 
 class KoopmanBlock(AddedLayer):
-    """The constant's row of A is the bias of `left`. `right` is A's second factor, if it has two."""
+    """The map x -> AᵀΦ(x). The constant's row of A is `left`'s bias, and `right` is any second factor."""
 
     stored_name = "edmd"
 

@@ -18,7 +18,7 @@ from trainables.runtime.batches import Batch, are_close, forward
 from trainables.runtime.memory import raise_if_out_of_memory
 from trainables.task import Task
 
-Spans = tuple[Span, ...]  # Those that are replaced together, each by a block of its own.
+Spans = tuple[Span, ...]  # Spans that are replaced together, each by a block of its own.
 
 _BATCH = 64
 
@@ -35,7 +35,7 @@ class FeedForward(Span):
 
 
 def span_choices(task: Task, written: str | None) -> list[Spans]:
-    """In the order in which they are tried: ever more feed-forward blocks, from the last one back."""
+    """The sets of spans to try, in order: in a transformer, ever more feed-forward blocks from the last."""
     blocks = _feed_forward_blocks(task)
     if written is not None:
         first, last = written.split(":")
@@ -61,7 +61,7 @@ def name_of(spans: Spans) -> str:
 
 
 def token_batches(sample: Split) -> Iterator[Batch]:
-    """The first one gives the centres, so it mixes all lengths. The others go by length."""
+    """The sample in batches. The first gives the centres, so it mixes all lengths; the rest go by length."""
     first, rest = np.split(np.arange(len(sample)), [sample.fitting(_BATCH)])
     yield sample.take(first)
     if len(rest):
@@ -110,6 +110,6 @@ def _can_be_replaced(model: nn.Module, task: Task, block: FeedForward) -> bool:
     block.replace(changed, stand_in := _StandIn(left))
     try:
         return are_close([forward(changed, example), stand_in.got], [outputs, entered], 1e-4)
-    except Exception as error:  # Whatever the model's own code makes of it.
+    except Exception as error:  # The model's own code may raise anything.
         raise_if_out_of_memory(error)
         return False

@@ -1,4 +1,4 @@
-"""From the moments to a block. In float64: the Gram matrix squares Φ's condition number."""
+"""Fitting a block to the snapshots' sums. It works in float64: a Gram matrix squares Φ's condition number."""
 
 import torch
 from torch import Tensor, nn

@@ -1,4 +1,4 @@
-"""Which span to replace, and by how large a block. Decided from the architecture alone."""
+"""Which span to replace, and by how large a block. The architecture alone decides that."""
 
 from bisect import bisect_right
 from dataclasses import dataclass, replace
@@ -29,7 +29,7 @@ class Layout:
 
     @property
     def functions(self) -> int:
-        """L, of the largest block."""
+        """The size L of the largest block's dictionary."""
         return max(shape.functions for shape in self.shapes.values())
 
     @property
@@ -41,11 +41,11 @@ class Layout:
         return sum(of_layers(shape.params, shape.macs * span.tokens) for span, shape in self.shapes.items())
 
     def size(self, task: Task) -> int:
-        """Of the whole model."""
+        """The size of the whole model, once the blocks have replaced their spans."""
         return task.sizer.dense - self.replaced_size + self.block_size(task)
 
     def grown(self, task: Task, share: float) -> "Layout":
-        """With as many centres in each block as `share` has room for."""
+        """The same layout, with as many centres in each block as `share` has room for."""
 
         def with_centres(count: int) -> Layout:
             return Layout({span: replace(shape, centres=count) for span, shape in self.shapes.items()})
@@ -62,7 +62,7 @@ class Layout:
 
 def choose_layout(settings: EdmdSettings, task: Task, budget: float | None) -> Layout:
     """The narrowest span, or the fewest feed-forward blocks, on which these settings fit."""
-    reasons: dict[str, str] = {}  # Of the feed-forward blocks, only the last and largest try is told.
+    reasons: dict[str, str] = {}  # For feed-forward blocks, only the last and largest try is reported.
     for spans in _tried(task, settings.span, budget):
         try:
             layout = Layout({span: _shape_for(span, settings, task) for span in spans})
@@ -77,7 +77,7 @@ def choose_layout(settings: EdmdSettings, task: Task, budget: float | None) -> L
 
 
 def _tried(task: Task, written: Any, budget: float | None) -> list[Spans]:
-    """Without a budget to say how many feed-forward blocks are needed, all are replaced."""
+    """The sets of spans to try. Without a budget to say how many feed-forward blocks must go, all do."""
     choices = span_choices(task, written)
     return choices[-1:] if budget is None and isinstance(choices[0][0], FeedForward) else choices
 
@@ -88,7 +88,7 @@ def _shape_for(span: Span, settings: EdmdSettings, task: Task) -> Shape:
         shape = replace(shape, degree=settings.degree)
     elif settings.dictionary == "tensor_train":
         _require_memory(span, settings, task)
-        # The smallest that it can turn out. The trial checks the budget again once the ranks are known.
+        # Ranks of 1 give the smallest size. The trial checks the budget again once the ranks are known.
         shape = replace(shape, degree=settings.degree, tt_ranks=(1,) * span.inputs)
     elif settings.dictionary_size is not None:
         if settings.dictionary_size < shape.functions:
@@ -116,7 +116,7 @@ def narrow_space(space: Space, task: Task, budget: float | None) -> Space:
     spans = [span for each in choices for span in each]
     space = space | {"rank": clip(space["rank"], high=max(span.outputs for span in spans))}
     if budget is None and space["dictionary_size"] == fixed(None):
-        # From a linear map up to a block as large as the layers that it replaces.
+        # The range runs from a linear map up to a block as large as the layers that it replaces.
         bare = Layout({span: Shape(span.inputs, span.outputs) for span in choices[0]})
         least, most = bare.functions, bare.grown(task, 1).functions
         space["dictionary_size"] = Range(least, max(most, least + 16), log=True, whole=True)

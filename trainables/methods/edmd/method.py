@@ -51,7 +51,7 @@ class Edmd(Method[EdmdSettings]):
             return TensorTrainMoments(self.seed, span, settings.degree, *bounds)
         if settings.dictionary == "monomial":
             return SnapshotSums(self.seed, span, 0, settings.degree, None)
-        # Rounded up to a power of two, so that dictionaries of many sizes share one pass over the data.
+        # The centres are rounded up to a power of two, so that many sizes share one pass over the data.
         most = max(shape.centres for shape in self.layout.shapes.values())
         centres = max(_FEWEST_SHARED_CENTRES, 1 << (most - 1).bit_length())
         return SnapshotSums(self.seed, span, centres, None, settings.epsilon)
@@ -98,13 +98,13 @@ class Edmd(Method[EdmdSettings]):
             yield f"the ranks reached their bound of {self.settings.max_tt_rank}."
 
     def diagnostic_stages(self) -> list[Stage]:
-        """The survey would run a whole transformer for each of its sizes and ranks."""
+        """The survey, except in a transformer, which it would have to run for each size and rank."""
         on_tokens = any(isinstance(span, FeedForward) for span in self.layout.shapes)
         return [] if on_tokens else [Survey(self.seed, self.moments, self.settings.truncation)]
 
     @torch.no_grad()
     def diagnose(self, model: nn.Module) -> Diagnostics:
-        """All of the fit, before any fine-tuning. The singular values are those of the first block."""
+        """Diagnostics of the fit, before any fine-tuning. The singular values are the first block's."""
         shape, moments = next(iter(self._fitted.values())).shape, self.moments.read(self.task)
         a = least_squares(
             moments["gram"][: shape.functions, : shape.functions], moments["cross"][: shape.functions]
@@ -120,7 +120,7 @@ class Edmd(Method[EdmdSettings]):
         return found
 
     def _errors(self) -> Iterator[Tensor]:
-        """Of each block on each test sample, or on each of its tokens."""
+        """The error of each block on each test sample, or on each of its tokens."""
         dense = self.dense().model
         for inputs, _ in self.task.data.test.batches():
             ends, _ = ends_of([*self._fitted], dense, inputs)

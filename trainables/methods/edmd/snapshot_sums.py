@@ -23,7 +23,7 @@ from trainables.training.dense import DenseRun
 from trainables.training.forecast import Forecast
 from trainables.training.stages import Stage, StageWriter, fetch
 
-_BLOCK = 2048  # Pairs at a time, so that memory does not grow with the data.
+_BLOCK = 2048  # So many pairs are summed at a time, so that memory does not grow with the data.
 _PROBES = 512
 
 
@@ -59,7 +59,7 @@ class _OfSpans(Stage):
         )
 
     def read(self, task: Task, number: int = 0) -> dict[str, Tensor]:
-        """Those of one of its spans."""
+        """The stored sums of one of the spans."""
         return fetch(self, task).on_device(_entry(number))
 
 
@@ -98,7 +98,7 @@ class SnapshotSums(_OfSpans):
 
 @dataclass(frozen=True)
 class TensorTrainMoments(_OfSpans):
-    """The same sums for a tensor train, which is itself fitted to the first snapshots."""
+    """Φ(X)ᵀΦ(X) and Φ(X)ᵀY for a tensor train, which is itself fitted to the first snapshots."""
 
     title: ClassVar[str] = "EDMD tensor train"
 
@@ -155,7 +155,7 @@ def fitted_shape(shape: Shape, moments: dict[str, Tensor]) -> Shape:
 
 
 def stored_dictionary(shape: Shape, moments: dict[str, Tensor]) -> nn.Module:
-    """In float64, on the moments' device."""
+    """The dictionary that the sums were made with, in float64 and on their device."""
     dictionary = shape.dictionary(float(moments["scale"])).to(moments["scale"].device, torch.float64)
     dictionary.load_state_dict(
         {name: moments[name][: len(own)] for name, own in dictionary.state_dict().items()}
@@ -195,13 +195,13 @@ def as_vectors(ends: Pairs, inputs: Inputs, samples: Tensor | None = None) -> Pa
 
 
 def _shuffled(pairs: Pairs, generator: torch.Generator) -> Pairs:
-    """Or the centres would all be tokens of the first few samples."""
+    """The pairs in a random order, so that the centres are not all tokens of the first few samples."""
     order = torch.randperm(len(pairs[0]), generator=generator)
     return pairs[0][order], pairs[1][order]
 
 
 def _first_pairs(batches: Iterator[list[Pairs]], count: int) -> list[Pairs]:
-    """Of each span."""
+    """The first `count` pairs of each span."""
     held, fewest = [], 0
     for batch in batches:
         held.append(batch)

@@ -29,7 +29,7 @@ class Span:
     layers: tuple[str, ...]
     inputs: int
     outputs: int
-    size: int  # In the study's measure.
+    size: int  # Its size, in the study's measure.
     tokens: int = 1  # How many vectors pass through it for one input.
 
     def __str__(self) -> str:
@@ -54,7 +54,7 @@ class Span:
 
 @torch.no_grad()
 def ends_of(spans: Sequence[Span], model: nn.Module, inputs: Inputs) -> tuple[list[Pairs], Outputs]:
-    seen: list[list[Tensor]] = [[] for _ in spans]  # Copies, since an activation may work in place.
+    seen: list[list[Tensor]] = [[] for _ in spans]  # It holds copies, since an activation may work in place.
     with evaluating(model), ExitStack() as hooks:
         for span, own in zip(spans, seen, strict=True):
             first, last = model.get_submodule(span.layers[0]), model.get_submodule(span.layers[-1])
@@ -131,6 +131,6 @@ def _is_self_contained(model: nn.Module, task: Task, span: Span) -> bool:
     span.replace(merged, block)
     try:
         return all(map(torch.allclose, leaves(forward(merged, example)), leaves(outputs)))
-    except Exception as error:  # Whatever the model's own code makes of it.
+    except Exception as error:  # The model's own code may raise anything.
         raise_if_out_of_memory(error)
         return False

@@ -36,7 +36,7 @@ _STEPS = 6
 
 @dataclass(frozen=True)
 class Survey(Stage):
-    """One set of moments gives all the fits, since each smaller dictionary is a prefix of the largest."""
+    """The scores of many fits. One set of sums serves all: a smaller dictionary is a prefix of a larger."""
 
     title: ClassVar[str] = "EDMD survey"
 
@@ -73,7 +73,7 @@ class Survey(Stage):
 
 
 def _rest_of_model(span: Span, model: nn.Module, sample: Split) -> Callable[[Tensor], Iterable[Batch]]:
-    """From what leaves the span, for all samples, to the model's outputs and their targets."""
+    """A function from what leaves the span, for all samples, to the model's outputs and their targets."""
     few = next(sample.batches(4))[0]
     _, left, outputs = span.ends(model, few)
     one, targets = first_samples(few, 1), joined([targets for _, targets in sample.batches()])

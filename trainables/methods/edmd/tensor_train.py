@@ -38,8 +38,8 @@ def core_shapes(degree: int, ranks: Sequence[int]) -> list[tuple[int, int]]:
 
 
 def fit_tensor_train(x: Tensor, degree: int, max_rank: int, share: float) -> TensorTrain:
-    """For the snapshots `x`, in float64."""
-    # Into [-1, 1]: products of D unscaled powers overflow.
+    """Fit the basis to the snapshots `x`, in float64."""
+    # The inputs are scaled into [-1, 1], since products of D unscaled powers overflow.
     low, high = x.double().aminmax(dim=0)
     middle, reach = (low + high) / 2, ((high - low) / 2).where(high > low, 1)
     z, cores = x.new_ones(len(x), 1, dtype=torch.float64), []
@@ -63,7 +63,7 @@ def fit_tensor_train(x: Tensor, degree: int, max_rank: int, share: float) -> Ten
 
 
 def most_bytes(inputs: int, degree: int, max_rank: int, snapshots: int) -> int:
-    """What the fit may take, with every rank at its bound."""
+    """The most memory that the fit may take, with every rank at its bound."""
     ranks = [1]
     for _ in range(inputs):
         ranks.append(min(ranks[-1] * (degree + 1), max_rank, snapshots))

@@ -28,8 +28,8 @@ class Block:
     """The top eigenpair of one layer's Ψ ⊗ Γ (eq. 4). Its vector is the outer product of these two."""
 
     eigenvalue: Tensor
-    psi: Tensor  # Over one unit's weights, then its bias.
-    gamma: Tensor  # Over the units.
+    psi: Tensor  # Ψ's eigenvector, over one unit's weights and then its bias.
+    gamma: Tensor  # Γ's eigenvector, over the units.
 
 
 @dataclass
@@ -140,7 +140,7 @@ class CurvaturePenalty(Term):
 
 
 def _in_float32(model: nn.Module) -> AbstractContextManager[object]:
-    """Three derivatives would leave nothing of bfloat16's eight bits."""
+    """Turn autocast off, since three derivatives would leave nothing of bfloat16's eight bits."""
     kind = next(model.parameters()).device.type
     return torch.autocast(kind, enabled=False) if torch.is_autocast_enabled(kind) else nullcontext()
 
@@ -150,7 +150,7 @@ def top_block(layer: Weighted, a: Tensor, g: Tensor, last: Block | None) -> Bloc
     """Power steps on Ψ = Σaaᵀ / (nT) and Γ = nΣggᵀ, for n samples, T positions and a mean loss."""
     samples, shape, counts = len(g), g.shape, None
     if unit_axis(layer) == -1 and g.dim() > 2:
-        counts = g.any(dim=-1, keepdim=True)  # Not the padding, which does not reach the loss.
+        counts = g.any(dim=-1, keepdim=True)  # Padding does not reach the loss, and does not count.
     g = g.movedim(unit_axis(layer), -1).flatten(0, -2)
     positions = len(g) if counts is None else counts.sum().clamp_min(1)
     if last is None:
@@ -168,7 +168,7 @@ def top_block(layer: Weighted, a: Tensor, g: Tensor, last: Block | None) -> Bloc
 
 
 def _unit(vector: Tensor, before: Tensor) -> tuple[Tensor, Tensor]:
-    """Its direction and length. A layer with no gradient yet keeps the direction from `before`."""
+    """A vector's direction and length. A layer with no gradient yet keeps the direction from `before`."""
     length = vector.norm()
     direction = vector.where(length > _TINY, before)
     return direction / direction.norm(), length
@@ -190,5 +190,5 @@ def _gather(layer: Weighted, a: Tensor, response: Tensor) -> Tensor:
 
 
 def _has_block(layer: Weighted) -> bool:
-    """A frozen layer has no curvature to lower, and a grouped one's block is no single Kronecker product."""
+    """False for a frozen layer, and for a grouped one, whose block is no single Kronecker product."""
     return layer.weight.requires_grad and getattr(layer, "groups", 1) == 1

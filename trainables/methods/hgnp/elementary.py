@@ -117,7 +117,7 @@ _STAND_INS: dict[Any, Callable[..., Tensor]] = {
 @lru_cache(maxsize=4)
 @torch.enable_grad()
 def missing_derivative(task: Task) -> str | None:
-    """What PyTorch says of the first that it lacks. The user's own loss may lack one, as CTC does."""
+    """PyTorch's complaint if the task's loss lacks one of three derivatives, as CTC does, or else None."""
     if not isinstance(task.objective, OwnObjective):
         return None
     inputs, targets = task.data.example_batch()

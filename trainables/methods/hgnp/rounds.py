@@ -36,7 +36,7 @@ class RoundMethod(KeepMethod[RoundT]):
 
     @property
     def warmup(self) -> int:
-        """E1."""
+        """The number of epochs before the first round (E1)."""
         return 0
 
     @property
@@ -56,11 +56,11 @@ class RoundMethod(KeepMethod[RoundT]):
         return None
 
     def open_calibration(self) -> Calibration:
-        """Of the model as it stood before the round that is under way."""
+        """The calibration of the model as it stood before the round that is under way."""
         return self._calibration
 
     def resized(self, model: nn.Module) -> None:
-        """Called after each round."""
+        """Take note of the model's new size. This is called after each round."""
 
     @property
     def rounds(self) -> range:
@@ -132,7 +132,7 @@ class RoundMethod(KeepMethod[RoundT]):
             self.repaired(self._pruned, damage)
 
     def _scores(self, model: nn.Module, generator: torch.Generator) -> list[Tensor]:
-        """Eq. 6, at unit length in each layer."""
+        """The units' scores by eq. 6, scaled to unit length in each layer."""
         batches = self.task.data.train.batches(self.task.conditions.method_recipe.batch_size, generator)
         loss = Loss(self.task.objective, self.scoring_terms)
         by_batch = [
@@ -149,7 +149,7 @@ class RoundMethod(KeepMethod[RoundT]):
         ]
 
     def _least_widths(self, model: nn.Module) -> list[int]:
-        """Shares of the widths that fit the budget evenly, so it can always be reached."""
+        """Each group's floor: a share of its width in an even cut, so the budget can always be reached."""
         groups = self.task.groups
         gone = self.surplus(model, even_order(groups))[:, 0]
         even = (group.width - int((gone == number).sum()) for number, group in enumerate(groups))
@@ -161,7 +161,7 @@ class RoundMethod(KeepMethod[RoundT]):
         self.resized(model)
 
     def _quota(self, surplus: int, rounds_left: int) -> int:
-        """N. No round goes past the budget, and the last one reaches it."""
+        """The number of units to remove now (N). No round goes past the budget, and the last reaches it."""
         wanted = self.settings.neurons_per_round
         if wanted is None and (self.settings.pace == "count" or rounds_left == 1):
             return math.ceil(surplus / rounds_left)

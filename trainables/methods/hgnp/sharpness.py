@@ -56,12 +56,12 @@ class Sharpness:
         }
 
     def _batch(self, size: int) -> Batch:
-        """The same one every time."""
+        """A training batch that is the same on every call."""
         return next(self._task.data.train.batches(size, seeded_generator(self._seed, "sharpness")))
 
 
 def top_eigenvalue(model: nn.Module, loss: Loss, batch: Batch, steps: int = _LANCZOS_STEPS) -> float:
-    """Of the loss's whole Hessian, by Lanczos's recurrence. It holds only three vectors."""
+    """The top eigenvalue of the loss's whole Hessian, by Lanczos's recurrence, which holds three vectors."""
     parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
 
     def gradient_of(value: Tensor, create_graph: bool = False) -> Tensor:

@@ -16,7 +16,7 @@ from trainables.methods.koopman.snapshots import SnapshotFile
 
 Snapshots = np.ndarray | SnapshotFile
 
-_BLOCK = 1 << 20  # Values at a time.
+_BLOCK = 1 << 20  # So many values of the snapshots are read at a time.
 _EPSILON = torch.finfo(torch.float64).eps
 
 
@@ -25,7 +25,7 @@ class Modes:
     """The eigenvalues of a decomposition. A mode itself is as long as θ, so `scaled` forms it on demand."""
 
     eigenvalues: Tensor
-    norms: Tensor  # Of the scaled modes.
+    norms: Tensor  # The lengths of the scaled modes.
     snapshots: Snapshots
     mixtures: Tensor  # Column k holds the weights of θ(1), ..., θ(τ) in scaled mode k.
     device: torch.device | None
@@ -51,14 +51,14 @@ class Modes:
         return torch.view_as_complex(torch.cat([block[1:].double().T @ mixture for block in blocks]))
 
     def distance_from_the_end(self, point: Tensor) -> float:
-        """Of a point from θ(τ), as a share of that vector's length."""
+        """How far a point is from the last snapshot θ(τ), as a share of that vector's length."""
         last = torch.from_numpy(self.snapshots[-1:, :])[0].to(point.device)
         return float((point - last).norm() / last.norm())
 
 
 def decompose(snapshots: Snapshots, device: torch.device | None = None) -> Modes:
-    """`snapshots` has one row for each of θ(0), ..., θ(τ). The passes over them run on `device`."""
-    path = _coordinates(snapshots, device).cpu()  # Small, and only a CPU has a solver for deficient ranks.
+    """The modes of `snapshots`, whose rows are θ(0), ..., θ(τ). The passes over them run on `device`."""
+    path = _coordinates(snapshots, device).cpu()  # Only a CPU has a solver for deficient ranks.
     before, after = path[:, :-1], path[:, 1:]
     u, sigma, vh = torch.linalg.svd(before, full_matrices=False)
     rank = int((sigma > sigma[0] * snapshots.shape[0] * _EPSILON).sum())
@@ -71,7 +71,7 @@ def decompose(snapshots: Snapshots, device: torch.device | None = None) -> Modes
 
 
 def _coordinates(snapshots: Snapshots, device: torch.device | None) -> Tensor:
-    # Of θ(0) and the increments: the snapshots are so alike that their own Gram matrix would lose the steps.
+    # This is the Gram matrix of θ(0) and the increments. That of the snapshots would lose the small steps.
     gram = torch.zeros(snapshots.shape[0], snapshots.shape[0], dtype=torch.float64, device=device)
     for block in _blocks(snapshots, device):
         steps = block.to(torch.float64, copy=True)

@@ -20,7 +20,7 @@ from trainables.training.dense import DenseRun, ExtraEpoch
 from trainables.training.forecast import Forecast
 from trainables.training.stages import Stage, StageWriter, fetch
 
-_FAR = 0.1  # Of the weights' length.
+_FAR = 0.1  # A fixed point is far if it lies more than this share of the weights' length from them.
 
 
 class Koopman(EpochMaskMethod[KoopmanSettings]):
@@ -101,7 +101,7 @@ class KoopmanModes(Stage):
         return ExtraEpoch(self.seed) if self.extra else DenseRun(self.seed)
 
     def needs(self) -> list[Stage]:
-        """The first epoch starts from the initial weights, so it is replayed while the run itself trains."""
+        """The run, except for the first epoch, which starts from the initial weights and need not wait."""
         return [self.run] if self.epoch > 1 else []
 
     def inputs(self, task: Task) -> Any:

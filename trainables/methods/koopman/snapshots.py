@@ -27,7 +27,7 @@ def recorded_steps(steps: int, parameters: int) -> range:
 
 @dataclass(frozen=True)
 class SnapshotFile:
-    """Rows of float32. Read, not mapped: every mapped page would count as this process's memory."""
+    """A file of float32 rows. It is read, not mapped: a mapped page would count as this process's memory."""
 
     file: Any
     shape: tuple[int, int]

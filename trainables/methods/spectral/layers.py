@@ -19,7 +19,7 @@ from trainables.task import Task
 # The authors draw λ from ±0.5 and φ from ±0.2, for 784 inputs. We keep w's variance as the width changes.
 _EIGENVALUE_RANGE = 0.5
 _EIGENVECTOR_RANGE = 0.2 * math.sqrt(784)
-_SMALLEST_START = 1e-3  # Of the mean λ of a trained layer.
+_SMALLEST_START = 1e-3  # No λ starts below this share of the mean λ of its layer.
 
 
 def spectral_layers(model: nn.Module, task: Task) -> dict[str, nn.Module]:
@@ -64,7 +64,7 @@ def unfold(model: nn.Module, task: Task) -> None:
 
 @contextmanager
 def folded_for_now(model: nn.Module, task: Task) -> Iterator[None]:
-    """In plain layers. Afterwards each has its λ again, and φ has taken any change."""
+    """Put the model in plain layers for a while. Afterwards each has its λ again, and φ has any change."""
     eigenvalues = {carrier: carrier.get_parameter("eigenvalues").detach() for carrier in carriers(model)}
     fold(model, task)
     yield
@@ -82,7 +82,7 @@ def _factor_out(carrier: nn.Module, wanted: Tensor) -> None:
 
 
 def _rows_of(carrier: nn.Module) -> Iterator[Tensor]:
-    """Each of its parameters with the units first, to be changed in place."""
+    """Each of the carrier's parameters with the units first, to be changed in place."""
     for name, parameter in carrier.named_parameters(recurse=False):
         if name == "weight" and has_weights(carrier):
             with editing_rows(carrier) as rows:

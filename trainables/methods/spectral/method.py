@@ -40,7 +40,7 @@ class Spectral(Method[SpectralSettings]):
             raise NotApplicable("every layer is frozen or shared, so there is no eigenvalue to train.")
         if budget is None:
             return space
-        # The luckiest case: the smallest eigenvalues all lie in the layers that cost most per unit.
+        # In the luckiest case, the smallest eigenvalues all lie in the layers that cost most per unit.
         model, sizer, groups = task.initial_model(seed=0), task.sizer, task.groups
         left = [
             sizer.size_without(model, groups, torch.tensor([[number, 0]])) for number in range(len(groups))

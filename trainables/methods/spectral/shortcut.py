@@ -26,7 +26,7 @@ def skip_first_product(model: nn.Module, data: Dataset) -> tuple[nn.Module, Data
 
     @torch.no_grad()
     def products(split: Split) -> Split:
-        # `forward` itself, since calling the layer would apply λ too.
+        # This calls `forward` itself, since calling the layer would apply λ too.
         parts = [first.forward(flatten(inputs)).cpu().numpy() for inputs, _ in split.batches()]
         return Split(np.concatenate(parts), split.targets, device=split.device, weights=split.weights)
 

@@ -27,7 +27,7 @@ from trainables.training.dense import DenseRun
 from trainables.training.optimizers import make_optimizer, state_of
 from trainables.training.stages import Stage, fetch
 
-_NEAR_DUPLICATE = 0.9  # The least |cos| of such a pair.
+_NEAR_DUPLICATE = 0.9  # Two units are near-duplicates from this |cos| on.
 
 
 class Spline(KeepMethod[SplineSettings]):
@@ -76,7 +76,7 @@ class Spline(KeepMethod[SplineSettings]):
         return pruned
 
     def _redundant_units(self, model: nn.Module) -> tuple[Tensor, Tensor]:
-        """Section 4.3, and each one's |cos| to its twin. With `merge`, the twins have taken over."""
+        """The units to remove (section 4.3) and their |cos| to their twins, which take over with `merge`."""
         groups, settings = self.task.groups, self.settings
         lines = [partition_lines(model, group, self.task.norm_after) for group in groups]
         rows = [w for w, _ in lines]

@@ -37,7 +37,7 @@ class Plane:
 
 
 def has_picture(task: Task) -> bool:
-    """It needs classes for its boundary, and no plane runs through tokens or through several inputs."""
+    """Whether the task has classes for a boundary, and one input of numbers for a plane to run through."""
     return isinstance(task.objective, Classification) and not (
         task.data.train.tokens or task.data.has_several_inputs
     )
@@ -92,7 +92,7 @@ def _plane(data: Split) -> Plane:
 
 
 def _one_value_a_unit(values: Tensor) -> Tensor:
-    """A channel has a line for each position. The middle one stands for them."""
+    """One pre-activation for each unit. A channel has one at each position, and the middle one is taken."""
     while values.dim() > 2:
         values = values[..., values.shape[-1] // 2]
     return values[:, :_UNITS_A_LAYER].to("cpu", copy=True)

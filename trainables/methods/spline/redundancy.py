@@ -24,11 +24,11 @@ class Removals:
 
     order: Tensor
     twins: Tensor  # The other unit of the pair for which each went.
-    redundancy: Tensor  # That pair's, which never falls along the order.
+    redundancy: Tensor  # The redundancy of that pair, which never falls along the order.
 
 
 def redundancy(w: Tensor, b: Tensor, rho: float) -> Tensor:
-    """For all pairs of units. Lower is more redundant."""
+    """The measure of eq. 3 for all pairs of units. A lower value is more redundant."""
     norms = w.norm(dim=1)
     # A unit with no weights draws no line, so it counts as parallel to every other.
     cosines = gram_of(w.T).div_(norms.outer(norms)).nan_to_num_(nan=1.0)
@@ -43,7 +43,7 @@ def removals(w: Tensor, b: Tensor, rho: float) -> Removals:
     values, alive = matrix.cpu().numpy(), np.ones(len(w), dtype=bool)
 
     def best_pair(unit: int) -> tuple[float, int, int]:
-        """With a later survivor. Infinite if there is none."""
+        """The unit's most redundant pair with a later survivor. Its value is infinite if there is none."""
         row = np.where(alive, values[unit], np.inf)
         row[: unit + 1] = np.inf
         partner = int(row.argmin())
@@ -83,7 +83,7 @@ def common_dimension(layers: list[Tensor], are_heads: Sequence[bool] = ()) -> li
 
 @torch.no_grad()
 def merge_into_twins(model: nn.Module, group: Group, w: Tensor, found: Removals, count: int) -> None:
-    """Behind a ReLU, a unit that is c times its twin gives c times its output, so the twin can stand in."""
+    """Let each twin stand in for its unit: behind a ReLU, c times the weights give c times the output."""
     pairs = zip(found.order[:count], found.twins[:count], strict=True)
     scales = [
         (unit, twin, float(w[unit].norm() / w[twin].norm())) for unit, twin in pairs if w[unit] @ w[twin] > 0
@@ -107,7 +107,7 @@ def partition_lines(model: nn.Module, group: Group, norm_after: dict[str, str]) 
 
 
 def _folded(layer: Weighted, norm: Any) -> tuple[Tensor, Tensor]:
-    """BatchNorm moves the line, and a layer ahead of it has no bias of its own."""
+    """A layer's w and b with its BatchNorm folded in, since that moves each unit's line."""
     w = unit_rows(layer).flatten(1).double()
     b = w.new_zeros(len(w)) if layer.bias is None else layer.bias.double()
     if norm is not None and norm.running_mean is not None and norm.running_var is not None:

@@ -34,7 +34,7 @@ class Change:
 
 
 class Probe:
-    """False where too few samples are held out. It runs the model only from the first changed layer on."""
+    """Tries changes, running the model from the first changed layer on. It is false with too few samples."""
 
     def __init__(self, model: nn.Module, calibration: Calibration, task: Task, tries: int) -> None:
         self._model, self._objective = copied(model).eval(), task.objective
@@ -51,7 +51,7 @@ class Probe:
         return self._count >= _FEWEST_SAMPLES
 
     def error_with(self, changes: Mapping[str, Change]) -> float:
-        """How far the outputs move."""
+        """How far the model's outputs move under these changes."""
         with ExitStack() as changed:
             for name, change in changes.items():
                 changed.enter_context(_changed(self._model.get_submodule(name), change))

@@ -16,7 +16,7 @@ _STEPS = 32  # At most one part in so many goes between two updates of all units
 
 
 def surgeon_order(model: nn.Module, group: Group, calibration: Calibration) -> Tensor:
-    """A unit's cost is summed over the layers that read it."""
+    """The order in which a group's units go. A unit's cost is summed over the layers that read it."""
     readers = [
         _Surgery.of(LayerError.of(piece.layer, calibration), unit_columns(model, piece))
         for piece in group.consumers
@@ -86,7 +86,7 @@ class _Surgery:
         return left
 
     def _block(self, rows: Tensor, columns: Tensor) -> Tensor:
-        """Picked in one pass over the matrix, in runs of k numbers."""
+        """A's block for these units. It is picked in one pass over the matrix, in runs of k numbers."""
         groups, units, k = self.inverse.shape[:3]
         starts = torch.arange(groups * units * k).view(groups, units, k, 1)[:, rows] * units
         runs = (starts + columns).flatten().to(self.inverse.device)

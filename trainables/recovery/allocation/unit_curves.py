@@ -39,7 +39,7 @@ def unit_columns(model: nn.Module, piece: Slice) -> Tensor:
 def unit_errors(
     model: nn.Module, groups: list[Group], orders: Sequence[Tensor], calibration: Calibration, task: Task
 ) -> dict[int, Tensor]:
-    """By group: what each unit adds when its turn comes. Not for a group with a reader that is not known."""
+    """For each group whose readers are calibrated, the error that each unit adds when its turn comes."""
     known = [number for number, group in enumerate(groups) if is_calibrated(group, calibration)]
     probe = Probe(model, calibration, task, tries=len(known) * len(_TRIED_SHARES))
     curves = {number: _curve(orders[number], model, groups[number], calibration, probe) for number in known}
@@ -56,7 +56,7 @@ class _Curve:
     found: np.ndarray  # The real error once each of `counts` units have gone.
 
     def errors(self, bounds: np.ndarray) -> Tensor:
-        """Of single units, with the sums that were found."""
+        """Each unit's error, scaled so that the running sums meet the errors that were really found."""
         ratios = (self.found / (self.expected[self.counts - 1] + 1e-100)).clip(*bounds)
         logs = np.interp(np.arange(1, len(self.expected) + 1), self.counts, np.log(ratios))
         return torch.from_numpy(np.diff(np.maximum.accumulate(self.expected * np.exp(logs)), prepend=0))

@@ -10,7 +10,7 @@ from trainables.surgery.costs import Cost
 from trainables.surgery.groups import Group
 from trainables.surgery.ordering import merge
 
-_REPRICINGS = 128  # At most, while one group loses all its units.
+_REPRICINGS = 128  # Savings are worked out at most so often while one group loses all its units.
 
 
 def allocate(
@@ -42,7 +42,7 @@ def allocate(
 
 
 def rising(values: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-    """The slopes of the convex hull of their running sum."""
-    from scipy.optimize import isotonic_regression  # Slow to import, and many studies never need it.
+    """The values made non-decreasing: the slopes of the convex hull of their running sum."""
+    from scipy.optimize import isotonic_regression  # It is slow to import, and many studies never need it.
 
     return isotonic_regression(values, weights=weights).x if len(values) else values

@@ -23,8 +23,8 @@ _FEWEST_ROWS_PER_SAMPLE = 8
 # A layer with more positions than this, and so with large inputs, needs only a part of the samples.
 _POSITIONS_FOR_ALL = 256
 _FEWEST_SAMPLES = 256
-_WEIGHT_FLOOR = 0.1  # Of the mean ‖g‖.
-_MOST_COUPLED_UNITS = 1024  # Of a layer with more, G is only a diagonal.
+_WEIGHT_FLOOR = 0.1  # A row's weight is at least this share of the mean ‖g‖.
+_MOST_COUPLED_UNITS = 1024  # For a layer with more units, only G's diagonal is kept.
 _FILE_BYTES = 1 << 22
 
 
@@ -40,7 +40,7 @@ class Seen:
 
 
 def rows_wanted(inputs: int) -> int:
-    """For a layer whose units each have so many inputs."""
+    """How many rows calibration draws for a layer whose units each have so many inputs."""
     return max(_FEWEST_ROWS, _ROWS_PER_INPUT * inputs)
 
 
@@ -75,7 +75,7 @@ class LayerRows:
         g = by_group(self._layer, gradients[places] / chances[:, None].sqrt())
         coupled = g.shape[2] <= _MOST_COUPLED_UNITS
         self._gradients = self._gradients + (g.mT @ g if coupled else g.square().sum(dim=1, keepdim=True))
-        if self._samples.is_mirrored(batch):  # They improve H, but would slow each refit for no gain.
+        if self._samples.is_mirrored(batch):  # Mirrored rows improve H, but would only slow a refit.
             return
         stored = {
             "places": places.int(),
@@ -90,7 +90,7 @@ class LayerRows:
             self._write()
 
     def close(self) -> Tensor:
-        """Its key, how many files its rows fill, and whether their targets are a residual sum."""
+        """Store the sums. Returns the layer's key, its number of files, and whether it aims at a sum."""
         self._write()
         moments, weights, g = (
             self._inputs.result(),
@@ -99,7 +99,7 @@ class LayerRows:
         )
         if g.shape[1] == g.shape[2]:
             sensitivity = g.diagonal(dim1=1, dim2=2)
-            # With a little of the diagonal, since few samples leave many directions unseen.
+            # A little of the diagonal is added, since few samples leave many directions unseen.
             scaled = weights @ factor(g, 0.01 * sensitivity + 1e-6 * g.amax() + 1e-60)
         else:
             sensitivity, scaled = g[:, 0], weights * g.sqrt()

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-_BLOCK_ROWS = 768  # Enough for a matrix product to reach its full speed.
+_BLOCK_ROWS = 768  # So many rows let a matrix product reach its full speed.
 _ROUNDING = 1e-12  # An input whose variance is less, relative to its square, is a constant.
 _STRIP = 384  # XᵀX is symmetric, so each strip of it begins at the diagonal.
 
@@ -17,18 +17,18 @@ class Moments:
     weight: float
     x: Tensor  # [groups, 1, inputs]
     y: Tensor  # [groups, 1, units]
-    gram: Tensor  # Of (x − x̄)(x − x̄)ᵀ.
-    cross: Tensor  # Of (x − x̄)(y − ȳ)ᵀ.
-    spread: Tensor  # Of (y − ȳ)², for each unit.
+    gram: Tensor  # The mean of (x − x̄)(x − x̄)ᵀ.
+    cross: Tensor  # The mean of (x − x̄)(y − ȳ)ᵀ.
+    spread: Tensor  # The mean of (y − ȳ)², for each unit.
 
     def about(self, x: Tensor, y: Tensor) -> "Moments":
-        """With the products taken about another point than the means. It uses up these moments."""
+        """The moments about another point than the means. It uses up these moments."""
         dx, dy = self.x - x, self.y - y
         gram, cross = self.gram.baddbmm_(dx.mT, dx), self.cross.baddbmm_(dx.mT, dy)
         return Moments(self.weight, x, y, gram, cross, self.spread + dy.square())
 
     def joined(self, other: "Moments") -> "Moments":
-        """Of the rows of both, which must be taken about their means. It uses up both."""
+        """The moments of the rows of both, which must be taken about their means. It uses up both."""
         share = other.weight / (total := self.weight + other.weight)
         x, y = self.x.lerp(other.x, share), self.y.lerp(other.y, share)
         own, other = self.about(x, y), other.about(x, y)
@@ -37,14 +37,14 @@ class Moments:
 
 
 class MomentSums:
-    """Rows are gathered into blocks, and multiplied in float32 once the first block's mean is taken off."""
+    """Running sums over rows. Blocks of them are multiplied in float32, less the first block's mean."""
 
     def __init__(self) -> None:
         self.rows, self._weight = 0, 0.0
         self._waiting: list[tuple[Tensor, Tensor, Tensor]] = []
 
     def add(self, x: Tensor, y: Tensor, weights: Tensor) -> None:
-        """`x` is [groups, rows, inputs], and `y` [groups, rows, units]."""
+        """Take in more rows. `x` is [groups, rows, inputs], and `y` is [groups, rows, units]."""
         if len(weights):
             self.rows += len(weights)
             self._waiting.append((x, y, weights[None, :, None]))
@@ -52,7 +52,7 @@ class MomentSums:
             self._multiply()
 
     def result(self) -> Moments:
-        """Once, after the last rows."""
+        """The moments of all rows. They can be asked for only once, after the last rows."""
         self._multiply()
         x, y, weight = self._x / self._weight, self._y / self._weight, self._weight
         upper = self._gram.triu_()

@@ -17,8 +17,8 @@ class LayerError:
     """Changing the weights by Δ adds tr(Δᵀ H Δ G) to the loss. Each tensor has the groups first."""
 
     gram: Tensor  # H, [groups, inputs, inputs]
-    ridge: Tensor  # What is added to its diagonal.
-    mean: Tensor  # Of the inputs, [groups, 1, inputs]
+    ridge: Tensor  # What is added to H's diagonal.
+    mean: Tensor  # The inputs' mean, [groups, 1, inputs]
     weights: Tensor  # W, [groups, inputs, units]
     scaled: Tensor  # W times a square root of G.
     sensitivity: Tensor  # G's diagonal, [groups, 1, units]
@@ -52,13 +52,13 @@ class Removal:
     count: int
 
     def errors(self) -> Tensor:
-        """What each adds when its turn comes: the squares of its row of LᵀW."""
+        """The error that each input adds when its turn comes: the squares of its row of LᵀW."""
         last = slice(len(self.order) - self.count, None)
         rows = self.lower[:, last, last].mT @ self.layer.scaled[:, self.order[last]]
         return rows.square().sum(dim=(0, 2)).flip(0)
 
     def weights_without(self, count: int) -> Tensor:
-        """With the first `count` at zero, and the others making up for them."""
+        """The weights with the first `count` inputs at zero, and the others making up for them."""
         stay, gone = self.order.split([split := len(self.order) - count, count])
         weights = self.layer.weights.index_fill(1, gone, 0)
         lost = self.lower[:, split:, :split].mT @ self.layer.weights[:, gone]

@@ -16,7 +16,7 @@ from trainables.recovery.calibration.recording import Recording, run_step
 from trainables.runtime.batches import Inputs
 from trainables.runtime.memory import raise_if_out_of_memory
 
-MOST_INPUTS = 9216  # Of one unit. Their Gram matrix then takes 0.7 GB in float64.
+MOST_INPUTS = 9216  # With so many inputs to a unit, the Gram matrix takes 0.7 GB in float64.
 
 _SUMS = (torch.add, Tensor.add, Tensor.add_, Tensor.__add__, Tensor.__radd__, Tensor.__iadd__, operator.add)
 
@@ -28,21 +28,21 @@ class Reader:
     layer: Any
     step: fx.Node
     taps: Tensor | None  # [output positions, kernel entries]: the input's position, or -1 in zero padding.
-    running_mean: Tensor | None  # Of a BatchNorm that alone gets its output.
-    shortcut: fx.Node | None = None  # What its output is added to,
-    slope: Tensor | None = None  # after each unit is multiplied by this.
+    running_mean: Tensor | None  # The running mean of a BatchNorm that alone gets the layer's output.
+    shortcut: fx.Node | None = None  # The step whose value the layer's output is added to.
+    slope: Tensor | None = None  # What each unit is multiplied by on its way to that sum.
 
     def received(self, values: dict[str, Any]) -> tuple[Tensor, Tensor | None]:
-        """Its input and the shortcut, among the values of a replay that stands ahead of it."""
+        """The layer's input and its shortcut, among the values of a replay that stands ahead of it."""
         shortcut = None if self.shortcut is None else values[self.shortcut.name].detach()
         return values[self.step.all_input_nodes[0].name].detach(), shortcut
 
     def by_position(self, values: Tensor) -> Tensor:
-        """Its inputs or outputs as [samples × positions, units]."""
+        """The layer's inputs or outputs as [samples × positions, units]."""
         return values.movedim(unit_axis(self.layer), -1).reshape(-1, values.shape[unit_axis(self.layer)])
 
     def rows(self, x: Tensor, places: Tensor) -> Tensor:
-        """[groups, rows, inputs], for those rows of the outputs' `by_position`."""
+        """The inputs behind some rows of the outputs' `by_position`, as [groups, rows, inputs]."""
         vectors = self.by_position(x)
         if self.taps is None:
             return vectors[places][None]
@@ -60,7 +60,7 @@ class Readers:
     def __init__(self, model: nn.Module, inputs: Inputs, sum_takers: Collection[str] = ()) -> None:
         """`sum_takers` are the layers that calibration has fitted to a sum. Pruning must not change that."""
         self.recording = Recording(model, inputs)
-        self.obstacles: dict[str, str] = {}  # For each other layer that ran.
+        self.obstacles: dict[str, str] = {}  # Why each other layer that ran cannot be refitted.
         found, tied = {}, tied_layers(model)
         for name, (step, *again) in self.recording.calls.items():
             if again or name in tied:
@@ -76,7 +76,7 @@ class Readers:
 
 
 def as_matrix(layer: Any, rows: Tensor) -> Tensor:
-    """From the layout of `unit_rows` to [groups, inputs, units], with the inputs as in `Reader.rows`."""
+    """Lay `unit_rows` out as [groups, inputs, units], with the inputs as in `Reader.rows`."""
     return rows.detach().movedim(1, -1).flatten(1).unflatten(0, (getattr(layer, "groups", 1), -1)).mT
 
 
@@ -86,7 +86,7 @@ def as_rows(layer: Any, matrix: Tensor) -> Tensor:
 
 
 def by_group(layer: Any, outputs: Tensor) -> Tensor:
-    """From [rows, units] to [groups, rows, units]."""
+    """Lay outputs of the shape [rows, units] out as [groups, rows, units]."""
     return outputs.unflatten(1, (getattr(layer, "groups", 1), -1)).transpose(0, 1)
 
 
@@ -101,7 +101,7 @@ def set_weights(layer: Any, matrix: Tensor) -> None:
 
 @torch.no_grad()
 def _as_reader(step: fx.Node) -> Reader | None:
-    """None unless rows times weights give what the layer gives: a subclass may compute anything."""
+    """The layer's reader, or None unless rows times weights give its output, as a subclass's may not."""
     layer: Any = step.target
     try:
         (source,) = step.all_input_nodes
@@ -112,7 +112,7 @@ def _as_reader(step: fx.Node) -> Reader | None:
         places = torch.arange(0, len(given), max(1, len(given) // 16), device=x.device)
         found = (reader.rows(x, places) @ as_matrix(layer, unit_rows(layer))).transpose(0, 1).flatten(1)
         gap = found + (0 if layer.bias is None else layer.bias) - given[places]
-    except Exception as error:  # Whatever a subclass's own code makes of our inputs.
+    except Exception as error:  # A subclass's own code may raise anything on our inputs.
         raise_if_out_of_memory(error)
         return None
     return reader if gap.norm() <= 0.01 * given[places].norm() else None
@@ -123,7 +123,7 @@ def _probe(shape: tuple[int, ...]) -> Tensor:
 
 
 def _taps(step: fx.Node, shape: tuple[int, ...]) -> Tensor:
-    """The layer's own code convolves an image of positions, so every kind of padding and stride is right."""
+    """A `Reader`'s taps. The layer itself convolves an image of positions, so any padding is right."""
     twin: Any = copy.copy(step.target)
     kernel, twin.groups = twin.kernel_size, 1
     one_entry_each = torch.eye(torch.Size(kernel).numel(), dtype=torch.float64).view(-1, 1, *kernel)
@@ -167,7 +167,7 @@ def _join_sums(readers: dict[str, Reader], sum_takers: Collection[str]) -> None:
 
 
 def _sole_path(step: fx.Node) -> list[fx.Node]:
-    """From a layer on, while each result goes only to one step: up to the first that takes in another."""
+    """The steps from a layer on while each result has one user, up to the first that takes in another."""
     path = [step]
     while len(path[-1].users) == 1:
         path.append(following := next(iter(path[-1].users)))

@@ -34,7 +34,7 @@ class OtherPath(Exception):
 
 
 class Recording:
-    """Each weighted layer is one step, so a replay uses its weights as they are by then."""
+    """One forward pass as a graph. A weighted layer is one step, so a replay uses its latest weights."""
 
     def __init__(self, model: nn.Module, inputs: Inputs) -> None:
         inputs = map_leaves(torch.clone, inputs)  # A model may change its inputs in place.
@@ -71,7 +71,7 @@ class Replay:
             self.advance()
 
     def finish(self) -> Any:
-        """The model's outputs."""
+        """Run the remaining steps, and return the model's outputs."""
         self.run_until(self._steps[-1])
         return map_arg(self._steps[-1].args[0], lambda node: self.values[node.name])
 

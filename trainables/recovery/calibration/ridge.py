@@ -12,12 +12,12 @@ from trainables.recovery.calibration.moments import Moments
 RIDGES = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1.0, 10.0, 100.0)
 USUAL_RIDGE = 1e-2
 
-_LEAST_GAIN = 0.01  # For a λ below the usual one, whose larger weights train worse.
+_LEAST_GAIN = 0.01  # A λ below the usual one must gain this much, since its larger weights train worse.
 _JUDGED_UNITS = 64
 
 
 def typical_variance(gram: Tensor) -> Tensor:
-    """For each group. Where every input is dead, any λ leaves the weights as they are."""
+    """The mean of H's diagonal for each group, or 1 where every input is dead and λ does not matter."""
     mean = gram.diagonal(dim1=1, dim2=2).mean(dim=1, keepdim=True)
     return mean.where(mean > 0, 1.0)
 
@@ -28,7 +28,7 @@ def factor(gram: Tensor, ridge: Tensor) -> Tensor:
 
 
 def above_rounding(gram: Tensor, ridge: Tensor) -> Tensor:
-    """`ridge`, grown until half of it makes H positive. For a solver that has no factor to tell it so."""
+    """Grow `ridge` until half of it makes H positive, for a solver that has no factor to tell it so."""
     most_rounding = torch.finfo(torch.float32).eps * gram.diagonal(dim1=1, dim2=2).sum(dim=1, keepdim=True)
     return ridge if (ridge / 2 > most_rounding).all() else 2 * _factor_and_ridge(gram, ridge / 2)[1]
 
@@ -48,18 +48,18 @@ def _factor_and_ridge(gram: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def solve(gram: Tensor, cross: Tensor, pull: Tensor, start: Tensor) -> Tensor:
-    """`pull` is λ, for each group or for each of its inputs."""
+    """Solve for W, with `start` as W₀. `pull` is λ, for each group or for each of its inputs."""
     return torch.cholesky_solve(cross + pull[:, :, None] * start, factor(gram, pull))
 
 
 def choose_ridge(fitted: Moments, held_out: Moments, start: Tensor, first: float) -> float:
-    """Goes from `first` in the direction in which the error on the held-out rows falls."""
+    """Choose λ, by going from `first` in the direction in which the error on the held-out rows falls."""
     some = slice(None, None, max(1, start.shape[2] // _JUDGED_UNITS))
 
     @cache
     def error(place: int) -> float:
         pull = RIDGES[place] * typical_variance(fitted.gram)
-        dtype = torch.float32 if RIDGES[place] > USUAL_RIDGE else torch.float64  # Twice as fast, and enough.
+        dtype = torch.float32 if RIDGES[place] > USUAL_RIDGE else torch.float64  # A large λ needs no float64.
         problem = fitted.gram, fitted.cross[..., some], pull, start[..., some]
         weights = solve(*(each.to(dtype) for each in problem)).double()
         off_centre = (held_out.x - fitted.x) @ weights - (held_out.y - fitted.y)[..., some]

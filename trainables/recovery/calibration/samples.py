@@ -16,7 +16,7 @@ from trainables.runtime.seeds import seeded_generator
 from trainables.task import Task
 from trainables.training.trainer import gains_from_channels_last
 
-_VALUES_IN_A_PASS = 1 << 27  # Autograd holds most of them.
+_VALUES_IN_A_PASS = 1 << 27  # A batch's activations may have so many values, since autograd holds most.
 _LARGEST_BATCH = 256
 _HELD_OUT_EVERY = 8
 _COLOURS = 3
@@ -59,9 +59,9 @@ class CalibrationSamples:
         return places % _HELD_OUT_EVERY == _HELD_OUT_EVERY - 1
 
     def held_out_batches(self, count: int) -> Iterator[Inputs]:
-        """Of at most `count` samples."""
+        """Batches of at most `count` held-out samples in all."""
         rows = np.concatenate(self._parts)[_HELD_OUT_EVERY - 1 :: _HELD_OUT_EVERY]
-        if isinstance(tokens := self._split.inputs, Tokens) and len(rows) > 1:  # Of all lengths.
+        if isinstance(tokens := self._split.inputs, Tokens) and len(rows) > 1:  # Take all lengths.
             spread = np.linspace(0, len(rows) - 1, min(count, len(rows))).astype(int)
             return map(self._read, tokens.of_equal_work(rows[spread], self._batch_size, seeded_generator(0)))
         rows = rows[:count]
@@ -77,7 +77,7 @@ class CalibrationSamples:
 
 
 def temperature_for(task: Task) -> float:
-    """A classifier is sure of nearly all texts that it was trained on, and the other few would decide all."""
+    """The temperature of calibration. It is high for texts, where the few unsure ones would decide all."""
     return _TEMPERATURE_FOR_TEXTS if task.data.has_free_length else 1.0
 
 

@@ -41,7 +41,7 @@ _LEAST_SHARE_OF_SUM = 0.01  # A unit that adds less would need huge weights to c
 
 
 class Calibration:
-    """Of one model, before it is pruned. A layer's part is read only when it is asked for."""
+    """What calibration has found of one unpruned model. A layer's part is read only when it is asked for."""
 
     def __init__(self, read: Callable[[str], Tensors], task: Task, seed: int) -> None:
         self._read, self._task, self._seed = read, task, seed
@@ -55,7 +55,7 @@ class Calibration:
         return CalibrationSamples(self._task, self._seed, int(self._read("batches")["size"]), model)
 
     def moments(self, layer: str) -> Tensors:
-        """What a `LayerError` is made of."""
+        """The stored tensors that a layer's `LayerError` is made of."""
         return self._on_device(f"moments-{self._layers[layer][0]}")
 
     def rows(self, layer: str) -> Iterator[tuple[int, Tensors]]:
@@ -107,7 +107,7 @@ class CalibrationRun(Stage):
 
 @contextmanager
 def calibrated_for_now(model: nn.Module, task: Task, seed: int) -> Iterator[Calibration]:
-    """Of a model that only one trial has."""
+    """Calibrate a model that only one trial has. The results last as long as the `with` block."""
     with tempfile.TemporaryDirectory(prefix="calibration-", dir=task.scratch) as folder:
 
         def put(name: str, tensors: Tensors) -> None:
@@ -133,7 +133,7 @@ def calibration_forecast(task: Task) -> Forecast:
 
 @torch.enable_grad()
 def calibrate(model: nn.Module, task: Task, seed: int, put: Put) -> None:
-    """For each layer, it stores H and G, and the rows that a refit aims at."""
+    """Run the model forward and back, without labels. Store each layer's H and G, and a refit's rows."""
     model = copied(model).eval().requires_grad_(False)
     batch_size, keys = (
         batch_size_for(model, task),
@@ -178,7 +178,7 @@ def _run(readers: Readers, wanted: list[str], inputs: Inputs) -> tuple[list[Seen
 
 
 def _target(reader: Reader, z: Tensor, shortcut: Tensor | None) -> tuple[Tensor, Tensor | None]:
-    """Ahead of a sum it is the whole sum, in the units of z. Also what the shortcut was multiplied by."""
+    """What a refit aims at, and the shortcut's factor. Ahead of a sum, that is the sum in the units of z."""
     if reader.slope is None or shortcut is None:
         return z, None
     matters = reader.slope.abs() * z[0].norm() > _LEAST_SHARE_OF_SUM * shortcut[0].norm()
@@ -187,7 +187,7 @@ def _target(reader: Reader, z: Tensor, shortcut: Tensor | None) -> tuple[Tensor,
 
 
 def _gradients(loss: Tensor, seen: list[Seen]) -> list[Tensor]:
-    """Where none arrives, as behind an argmax, an error counts by its size relative to z."""
+    """The gradient at each layer's output z. Where none arrives, an error counts by its size beside z."""
     outputs = [each.z for each in seen]
     found = torch.autograd.grad(loss, outputs, allow_unused=True) if loss.requires_grad and seen else None
     return [

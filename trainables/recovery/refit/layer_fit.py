@@ -15,7 +15,7 @@ from trainables.recovery.refit.masked import solve_masked, sweep
 from trainables.recovery.steps import Damage
 from trainables.surgery.masks import mask_rows
 
-_FEWEST_HELD_OUT = 8  # Rows.
+_FEWEST_HELD_OUT = 8  # With fewer held-out rows, λ is not searched.
 _RIDGE_FOR_FEW_ROWS = 1.0
 _MOST_WIDENING = 2.0
 
@@ -52,7 +52,7 @@ def fit_layer(
     damage: Damage,
     first: float,
 ) -> float:
-    """`sums` are over the fitted and the held-out rows. The search for λ begins at `first`. Returns λ."""
+    """Set a layer's weights from its fitted and held-out `sums`. Returns λ, searched from `first` on."""
     layer, (fitted, held_out), chosen = reader.layer, sums, _RIDGE_FOR_FEW_ROWS
     moments = fitted.result()
     if held_out.rows:
@@ -95,6 +95,6 @@ def _can_shift(name: str, reader: Reader, damage: Damage, moments: Moments) -> T
 
 
 def _with_the_targets_spread(weights: Tensor, moments: Moments) -> Tensor:
-    """Least squares shrinks toward the mean, so fewer values would pass the next activation."""
+    """Widen the outputs again: least squares shrinks them, so fewer would pass the next activation."""
     spread = (weights * (moments.gram @ weights)).sum(dim=1, keepdim=True)
     return weights * (moments.spread / spread).sqrt().nan_to_num(1).clamp(1, _MOST_WIDENING)

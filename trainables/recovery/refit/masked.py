@@ -13,7 +13,7 @@ _STEPS = (8, 300)
 
 
 def sweep(gram: Tensor, pull: Tensor, weights: Tensor, mask: Tensor) -> Tensor:
-    """As in SparseGPT: input by input, the later ones make up for the weights that are masked."""
+    """Mask the weights input by input, and let the later inputs make up for each, as in SparseGPT."""
     lower = factor(gram.flip(1, 2), pull.flip(1))
     identity = torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)
     upper = torch.linalg.solve_triangular(lower, identity, upper=False).flip(1, 2)  # UᵀU = H⁻¹
@@ -33,7 +33,7 @@ def sweep(gram: Tensor, pull: Tensor, weights: Tensor, mask: Tensor) -> Tensor:
 def solve_masked(
     gram: Tensor, cross: Tensor, pull: Tensor, start: Tensor, mask: Tensor, means: Sequence[Tensor] = ()
 ) -> Tensor:
-    """Each unit's own problem on its unmasked inputs, all at once by conjugate gradients.
+    """Solve each unit's own problem on its unmasked inputs, all at once by conjugate gradients.
 
     `means` are those of the inputs and the targets, and a 1 for each unit that has no bias to give its own.
     """

@@ -65,7 +65,7 @@ def _fit_in_turn(
 def _sums(
     walk: Walk, name: str, calibration: Calibration, kept: Tensor | None
 ) -> tuple[MomentSums, MomentSums]:
-    """Over the rows that are fitted, and over those that are held out."""
+    """A layer's sums over the rows that are fitted, and over those that are held out."""
     sums, units = (MomentSums(), MomentSums()), slice(None) if kept is None else kept.nonzero().flatten()
     for batch, rows in calibration.rows(name):
         arrival = walk.arrive(batch, name)

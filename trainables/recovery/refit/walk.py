@@ -36,7 +36,7 @@ class Walk:
         self.readers = self._readers_for(samples[0], False)
 
     def arrive(self, batch: int, layer: str) -> Arrival | None:
-        """None if that batch does not pass through the layer."""
+        """Run a batch up to a layer, and return what arrives, or None if it does not pass through it."""
         try:
             return self._go_on(batch, layer, *self._resumed(batch, layer) or self._started(batch, anew=False))
         except OtherPath:
