@@ -14,7 +14,6 @@ from benchmarks.harness import require_same
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.ledger import Ledger
 from orchestrator.ledger.rows import Row
-from trainables.data.sources.loading import load_data
 from trainables.task import Task
 from trainables.training.stages import Stage
 from trainables.trial import Trial, Work, perform
@@ -57,9 +56,7 @@ def _task(study: Path, scratch: Path) -> Task:
     import torch._dynamo  # noqa: F401  An optimiser would import it on the clock.
 
     spec = StudyFolder(study).read_study()
-    return Task.of_study(spec, load_data(spec.data, spec.task), scratch).on(
-        settle_into(GrantedResources(1, 0, False))
-    )
+    return Task.of_study(spec, scratch).on(settle_into(GrantedResources(1, 0, False)))
 
 
 def _timed(work: Work, row: Row | None, study: Path, scratch: Path) -> float:

@@ -15,7 +15,6 @@ from benchmarks.harness import Lead
 from orchestrator.ledger.folder import StudyFolder
 from search_spaces.reading.study_file import read_study
 from trainables.checkpoint.model_file import load_model
-from trainables.models.for_study import load_study_data
 from trainables.outcome import FINETUNING
 from trainables.recovery.distillation import teacher_terms
 from trainables.storage.folders import cache_folder
@@ -32,7 +31,7 @@ RATES = (3e-5, 2e-4)  # Validation accuracy on the first seed picks one.
 
 def after_distillation(results: prunetune.Results) -> Lead:
     study = read_study(results.study, CHANGES)
-    task = Task.of_study(study, load_study_data(study), cache_folder())
+    task = Task.of_study(study, cache_folder())
     rows = results.trials[results.trials["budget"] == BUDGET].sort_values("seed")
     trials = dict(zip(rows["seed"], rows["trial"], strict=True))
     terms = teacher_terms(task, seed=0)  # The dense model is the same on every seed.

@@ -10,7 +10,6 @@ from typing import Any
 
 from search_spaces.reading.study_file import read_study
 from search_spaces.sections.conditions import CALIBRATION
-from trainables.models.for_study import load_study_data
 from trainables.task import Task
 
 
@@ -21,7 +20,7 @@ def cold_task(
     written = {"model": model, "data": data, "size": size, "calibration": calibration}
     study = read_study(written | {"train": {"epochs": 1} | train})
     with tempfile.TemporaryDirectory() as cache:
-        yield Task.of_study(study, load_study_data(study), Path(cache))
+        yield Task.of_study(study, Path(cache))
 
 
 @contextmanager

@@ -99,10 +99,7 @@ class Task:
         # The readers of files need libraries that `prune` on tensors does without.
         from trainables.models.for_study import prepare_study
 
-        given = None
-        if isinstance(cache, Dataset):
-            given, cache, say = cache, say, lambda _: None  # type: ignore[assignment]
-        task = cls(study.conditions, *prepare_study(study, say, given), cache)
+        task = cls(study.conditions, *prepare_study(study, say), cache)
         for budget in study.budgets:
             task.data = task.data.with_notes(*task.sizer.embeddings_rule_out(budget))
         if study.storage:

@@ -32,11 +32,10 @@ _MOSTLY_RIGHT = 0.5
 
 
 def prepare_study(
-    study: Study, say: Callable[[str], None] = lambda _: None, given: Dataset | None = None
+    study: Study, say: Callable[[str], None] = lambda _: None
 ) -> tuple[Origin, Dataset, TaskObjective]:
     """The model for the study's data, the data as that model wants it, and the objective for both."""
     source, data = _read(study, say)
-    data = given or data
     data = data.with_notes(*check_shared_samples(data, refuse=not study.data.allow_overlap))
     if (hub := source.hub) and study.task == CLASSIFICATION and not study.model.weights:
         must = study.train.epochs == 0 and not study.data.classes and len(hub.config.labels) > 1
@@ -51,10 +50,6 @@ def prepare_study(
     if data.classes == 1:
         raise only_one_class(data.class_names[0])
     return _completed(draft)
-
-
-def load_study_data(study: Study) -> Dataset:
-    return _read(study, lambda _: None)[1]
 
 
 def _read(study: Study, say: Callable[[str], None]) -> tuple[ModelSource, Dataset]:

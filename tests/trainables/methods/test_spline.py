@@ -12,7 +12,6 @@ from torch import nn
 import prunetune
 from search_spaces.reading.study_file import read_study
 from tests.support.helpers import CNN, MLP, make_task, run_trial, small_study
-from trainables.data.sources.loading import load_data
 from trainables.methods.registry import make_method
 from trainables.methods.spline.early_bird import PartitionDistances, ticket_epoch
 from trainables.methods.spline.picture import partition_picture
@@ -204,7 +203,7 @@ def test_a_ticket_that_keeps_everything_finishes_as_the_dense_run_and_a_small_on
 @torch.no_grad()
 def test_the_pictures_lines_are_where_units_and_the_prediction_change(tmp_path):
     study = read_study(small_study(model={"name": "mlp", "hidden": [8]}, data="x-shape"))
-    task = Task.of_study(study, load_data(study.data, study.task), tmp_path)
+    task = Task.of_study(study, tmp_path)
     model = DenseRun(0).final(task).model
     panel = partition_picture({"dense": model}, task)["panels"]["dense"]
     for line in panel["layers"][0]:

@@ -7,9 +7,7 @@ import pytest
 import torch
 
 from search_spaces.reading.study_file import read_study
-from search_spaces.sections.data import DataSpec
 from tests.support.helpers import BN_MLP, command, make_task, run_trial, small_study
-from trainables.data.sources.loading import load_data
 from trainables.methods.koopman.method import KoopmanModes
 from trainables.task import Task
 from trainables.training.dense import DenseRun
@@ -34,7 +32,7 @@ def test_any_input_that_changes_makes_it_miss(tmp_path, monkeypatch):
     assert not is_cached(stage, make_task(tmp_path, train={"epochs": 3, "batch_size": 64, "lr": 0.04}))
     assert not is_cached(
         stage,
-        Task.of_study(read_study(small_study()), load_data(DataSpec(name="digits", split_seed=1)), tmp_path),
+        Task.of_study(read_study(small_study(data={"name": "digits", "split_seed": 1})), tmp_path),
     )
     monkeypatch.setattr(DenseRun, "version", DenseRun.version + 1)
     assert not is_cached(stage, task)

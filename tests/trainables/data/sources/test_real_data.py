@@ -11,7 +11,7 @@ pytestmark = needs_data
 @pytest.fixture(scope="module")
 def fashion(tmp_path_factory):
     study = read_study("fashion-mlp", ["data.download=false", "train.epochs=2", "finetune=1", "effort=own"])
-    return Task.of_study(study, load_data(study.data, study.task), tmp_path_factory.mktemp("fashion"))
+    return Task.of_study(study, tmp_path_factory.mktemp("fashion"))
 
 
 @pytest.mark.parametrize(("name", "mean"), [("mnist", 0.1307), ("fashion-mnist", 0.2860)])
