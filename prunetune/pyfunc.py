@@ -25,7 +25,7 @@ _TEXTS_AT_A_TIME = 32
 
 class _Predictor:
     def __init__(self, folder: Path) -> None:
-        self._model = load_model(folder / MODEL, folder)
+        self._model = load_model(folder / MODEL, folder).float()  # NumPy has no bfloat16.
         self._steps, self._names = _steps_and_names(folder)
 
     @torch.no_grad()
@@ -36,10 +36,7 @@ class _Predictor:
         steps = self._steps
         inputs = steps(*leaves(steps.as_tensors(given))) if steps else map_leaves(torch.from_numpy, given)
         outputs = forward(self._model, inputs)
-        # NumPy has no bfloat16.
-        values = [
-            (each.float() if each.dtype == torch.bfloat16 else each).numpy() for each in leaves(outputs)
-        ]
+        values = [each.numpy() for each in leaves(outputs)]
         return (
             values[0]
             if len(values) == 1

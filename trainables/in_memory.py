@@ -7,10 +7,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import nn
 
 from search_spaces.domains import is_searched
-from search_spaces.errors import InputError, unknown
+from search_spaces.errors import InputError, WorkError, unknown
 from search_spaces.methods.base import SearchContext, Settings
 from search_spaces.methods.registry import SETTINGS
 from search_spaces.reading.letter_case import keys_spelt_as, spelt_as
@@ -31,9 +32,12 @@ from trainables.models.origin import Origin
 from trainables.objectives.user_objective import OwnObjective
 from trainables.outcome import Diverged, NoResult, Outcome
 from trainables.pipeline import prune_and_finetune
+from trainables.runtime.devices import working_on
 from trainables.runtime.user_code import UserCode
 from trainables.task import Task
 from trainables.training.resuming import Checkpointer
+
+_GPUS = {"cuda"}  # A model on any other device is pruned on the CPU, since the fits need float64.
 
 
 @with_autograd()
@@ -67,8 +71,10 @@ def prune_in_memory(
     is_unchanged = _tensor_names(dense) == tensors
     origin = Origin(partial(_ready_copy, model, own is not None) if is_unchanged else partial(copied, dense))
     del dense
-    with tempfile.TemporaryDirectory(prefix="prunetune-") as cache:
-        shared = Task(arguments.conditions, origin, dataset, objective, Path(cache))
+    home = next(model.parameters(), torch.empty(0)).device
+    device = home if home.type in _GPUS else torch.device("cpu")
+    with tempfile.TemporaryDirectory(prefix="prunetune-") as cache, working_on(device):
+        shared = Task(arguments.conditions, origin, dataset, objective, Path(cache)).on(device)
 
         def cut(task: Task) -> tuple[Pruned, Outcome]:
             return _trial(kind(settings, task, arguments.seed, budget), label)
@@ -77,10 +83,10 @@ def prune_in_memory(
     notes += [UNFROZEN] * bool(frozen and outcome.figures["train_macs"])
     for note in notes + shared.notes + pruned.notes:
         warnings.warn(note, stacklevel=4)
-    small, original = with_packed_attention(pruned.model), next(model.parameters())
+    small = with_packed_attention(pruned.model)
     _swap_classes(small, _LocalBatchNorm, nn.SyncBatchNorm)
     release(small.requires_grad_(False) if frozen else small)
-    return small.to(original.device, original.dtype).train(model.training)
+    return small.to(home).train(model.training)
 
 
 def _ready_copy(model: nn.Module, all_outputs: bool) -> nn.Module:
@@ -121,6 +127,8 @@ def _trial(method: AnyMethod, label: str) -> tuple[Pruned, Outcome]:
     except NoResult as reason:
         in_the_way = [] if isinstance(reason, Diverged) else method.task.what_stays_whole()
         raise InputError(" ".join([f"{label}: {reason}", *in_the_way])) from None
+    except torch.OutOfMemoryError:
+        raise WorkError(f"{label}: the GPU ran out of memory. Pass the model on the CPU.") from None
 
 
 def _find_method(method: Any) -> tuple[str, type[AnyMethod], type[Settings]]:

@@ -94,7 +94,7 @@ def export_row(
     folder, facts = snapshot.folder, snapshot.facts
     require_runtime(suffix := path.suffix.lower())
     inputs = stored_probes(folder.path)
-    model = load_model(folder.model_file(row.trial), folder.path)
+    model = load_model(folder.model_file(row.trial), folder.path).float()  # Every runtime has that type.
     names, output_name = input_names(model, inputs), output_name_for(snapshot.study.task)
     facts = with_held_inputs(snapshot, inputs) if raw else facts
     steps = raw_inputs(facts, inputs, names) if raw else None

@@ -181,7 +181,8 @@ def _fresh_model(header: Header, code_copies: Path | None) -> nn.Module:
     architecture = Architecture.from_header(header)
     if architecture.code:
         architecture.code.load(code_copies)
-    return Origin(architecture).model(seed=0)
+    model = Origin(architecture).model(seed=0)
+    return model.float() if header.get("all_float32") else model
 
 
 def _with_stored_layers(

@@ -50,7 +50,7 @@ def _from_format_1(header: Header) -> Header:
 def _from_format_2(header: Header) -> Header:
     width, on_probes = header.pop("classes"), {"values": header.pop("outputs")} | header.pop("recording", {})
     defaults: Header = {"layer_code": [], "output_scale": None, "checksum": None, "on_generated": None}
-    return defaults | header | {"width": width, "on_probes": on_probes}
+    return defaults | header | {"width": width, "on_probes": on_probes, "all_float32": True}
 
 
 def _as_a_change_of_format_2(change: dict[str, Any]) -> dict[str, Any]:

@@ -31,7 +31,9 @@ class OnnxRuntime(Runtime):
         with tempfile.TemporaryDirectory(prefix="prunetune-") as folder:
             file = Path(folder, "model.onnx")
             try:
-                write_checked(model.cpu().eval(), self._probes, file, ".onnx", free_length=self._free_length)
+                write_checked(
+                    model.float().cpu().eval(), self._probes, file, ".onnx", free_length=self._free_length
+                )
             except WorkError as error:
                 raise CannotRun(str(error)) from error
             return OnnxRunner(file, threads=torch.get_num_threads()).prepared

@@ -27,7 +27,7 @@ class Runtime(Clock, ABC):
 
     @abstractmethod
     def load(self, model: nn.Module) -> Loaded:
-        """Make a model ready to run, which may move it to the runtime's device. Raises CannotRun."""
+        """Make a model ready to run, in float32 as its export is. It may change `model`. Raises CannotRun."""
 
     @abstractmethod
     def prepare(self, operation: Operation) -> Call: ...
@@ -40,7 +40,7 @@ class Torch(Runtime):
         self.device = device
 
     def load(self, model: nn.Module) -> Loaded:
-        model = model.to(self.device).eval()
+        model = model.float().to(self.device).eval()
         return lambda inputs: partial(forward, model, moved_to(inputs, self.device))
 
     def prepare(self, operation: Operation) -> Call:

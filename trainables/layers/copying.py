@@ -2,14 +2,13 @@
 
 import copy
 from collections.abc import Mapping
-from typing import Any, TypeVar
+from typing import Any
 
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from trainables.layers.kinds.registry import BatchNorm
-
-ModuleT = TypeVar("ModuleT", bound=nn.Module)
+from trainables.layers.number_types import ModuleT, widened
 
 
 def copied(model: ModuleT) -> ModuleT:
@@ -34,7 +33,7 @@ def load_into(model: nn.Module, weights: Mapping[str, Tensor]) -> None:
 
 def scoring_copy(model: nn.Module) -> nn.Module:
     """A copy that normalises by the batch, as in training, but without dropout's noise."""
-    twin = copied(model).eval()
+    twin = widened(copied(model)).eval()
     for layer in twin.modules():
         if isinstance(layer, nn.RNNBase):  # cuDNN gives an RNN's gradients only in training mode.
             layer.dropout = 0

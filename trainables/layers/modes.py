@@ -7,13 +7,16 @@ import torch
 from torch import nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
+from trainables.layers.number_types import widened_for_now
+
 
 @contextmanager
 def evaluating(model: nn.Module) -> Iterator[None]:
+    """Put the model in eval mode, with its half-precision tensors as float32, ready to be run."""
     modes = {module: module.training for module in model.modules()}
     model.eval()
     try:
-        with _without_fused_layers():
+        with _without_fused_layers(), widened_for_now(model):
             yield
     finally:
         for module, training in modes.items():

@@ -15,6 +15,7 @@ from trainables.layers.copying import copied
 from trainables.layers.finding import weighted_layers
 from trainables.layers.kinds.registry import Transposed, unit_rows, weighted_kind
 from trainables.layers.modes import evaluating, recurrent_gradients
+from trainables.layers.number_types import widened
 from trainables.methods.base import KeepMethod, Pruned
 from trainables.models.adapting.checks import require_finite
 from trainables.recovery.steps import Damage
@@ -94,7 +95,7 @@ class _UnitsFirst(nn.Module):
 
 
 def _copy_to_score(dense: nn.Module) -> nn.Module:
-    model = copied(dense)
+    model = widened(copied(dense))
     for name, layer in weighted_layers(model).items():
         if isinstance(layer, Transposed):
             model.set_submodule(name, _UnitsFirst(layer))

@@ -10,8 +10,9 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakTensorKeyDictionary
 
+from trainables.layers.number_types import widened
 from trainables.objectives.base import TaskObjective
-from trainables.runtime.batches import Batch, forward
+from trainables.runtime.batches import Batch
 from trainables.runtime.nested import leaves
 from trainables.runtime.seeds import seeded_everywhere
 
@@ -22,14 +23,14 @@ def computation_hash(model: nn.Module, batch: Batch, objective: TaskObjective) -
     No computed value goes into it, so another processor gives the same hash. It changes the model's mode and
     statistics.
     """
-    operations = _Operations([*model.parameters(), *leaves(batch)])
+    operations = _Operations([*widened(model).parameters(), *leaves(batch)])
     for name, parameter in model.named_parameters():
         operations.note((name, parameter.requires_grad, f"{float(parameter.detach().norm()):.3g}"))
     for training in (False, True):
         model.train(training)
         # A model that cannot train on this batch may never have to. Its operations until then still count.
         with seeded_everywhere(0, "computation"), suppress(Exception), torch.no_grad(), operations:
-            objective.loss(forward(model, batch[0]), batch[1])
+            objective.loss(objective.call(model, *batch), batch[1])
     return operations.digest.hexdigest()
 
 

@@ -62,5 +62,5 @@ def content_hash(origin: Origin, model: nn.Module) -> str:
     for name, value in sorted(model.state_dict().items()):
         digest.update(repr((name, tuple(value.shape))).encode())
         if name in origin.weights:
-            digest.update(value.contiguous().numpy().tobytes())
+            digest.update((value.float() if value.is_floating_point() else value).contiguous().numpy().data)
     return digest.hexdigest()

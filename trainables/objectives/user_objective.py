@@ -16,7 +16,7 @@ from trainables.data.dataset import Dataset
 from trainables.layers.modes import evaluating
 from trainables.objectives.base import Scores, TaskObjective
 from trainables.objectives.contributions import by_jackknife
-from trainables.runtime.batches import Outputs, Targets, sample_count
+from trainables.runtime.batches import Outputs, Targets, as_float64, sample_count
 from trainables.runtime.nested import leaves, map_leaves
 from trainables.runtime.seeds import seeded_generator
 from trainables.runtime.user_code import UserCode, blamed_on
@@ -103,7 +103,8 @@ class OwnObjective(TaskObjective):
         return self.code and f"{self.code.digest} {self.code.attribute}"
 
     def loss(self, outputs: Outputs, targets: Targets) -> Tensor:
-        return self.given.loss(outputs, targets).reshape(())
+        is_float64 = any(getattr(each, "dtype", None) == torch.float64 for each in leaves(outputs))
+        return self.given.loss(outputs, as_float64(targets) if is_float64 else targets).reshape(())
 
     def divergence(self, outputs: Outputs, teacher: Outputs, temperature: float) -> Tensor:
         own = self.given.distillation_loss(outputs, teacher)

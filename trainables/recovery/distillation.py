@@ -7,6 +7,7 @@ from typing import ClassVar
 import torch
 
 from trainables.data.streamed import Streamed
+from trainables.layers.number_types import widened
 from trainables.objectives.base import TaskObjective
 from trainables.outcome import Epoch
 from trainables.runtime.batches import Outputs, joined, moved_to
@@ -50,7 +51,7 @@ class TeacherOutputs(Stage):
 
     @torch.no_grad()
     def compute(self, task: Task, writer: StageWriter) -> list[Epoch]:
-        teacher = DenseRun(self.seed).model(task).eval()
+        teacher = widened(DenseRun(self.seed).model(task)).eval()
         outputs = [moved_to(task.objective.call(teacher, *each), "cpu") for each in task.data.train.batches()]
         by_row = leaves(task.data.train.in_row_order(joined(outputs)))
         writer.put("outputs", {str(number): each for number, each in enumerate(by_row)})
@@ -83,14 +84,14 @@ def _can_be_stored(task: Task) -> bool:
 
 
 def _running(task: Task, seed: int) -> Callable[[ForwardPass], Outputs]:
-    teacher = DenseRun(seed).model(task).eval()
+    teacher = widened(DenseRun(seed).model(task)).eval()
     return lambda done: task.objective.call(teacher, done.inputs, done.targets)
 
 
 def _stored(task: Task, seed: int) -> Callable[[ForwardPass], Outputs]:
     stored = fetch(TeacherOutputs(seed), task).get("outputs")
     with torch.no_grad():
-        form = task.objective.call(task.initial_model(seed).eval(), *task.data.example_batch())
+        form = task.objective.call(widened(task.initial_model(seed)).eval(), *task.data.example_batch())
 
     def look_up(done: ForwardPass) -> Outputs:
         parts = (stored[str(number)][torch.as_tensor(done.rows)] for number in range(len(stored)))

@@ -15,9 +15,16 @@ Batch = tuple[Inputs, Targets]
 
 
 def forward(model: nn.Module, inputs: Inputs) -> Outputs:
+    """Call the model. The data is float32, so a float64 model gets its inputs converted."""
+    if (first := next(model.parameters(), None)) is not None and first.dtype == torch.float64:
+        inputs = as_float64(inputs)
     if isinstance(inputs, Tensor):
         return model(inputs)
     return model(**inputs) if isinstance(inputs, dict) else model(*inputs)
+
+
+def as_float64(nested: Any) -> Any:
+    return map_leaves(lambda tensor: tensor.double() if tensor.is_floating_point() else tensor, nested)
 
 
 def sample_count(nested: Any) -> int:

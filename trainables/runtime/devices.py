@@ -60,6 +60,26 @@ def forbid_tf32(device: torch.device) -> None:
 
 
 @contextmanager
+def working_on(device: torch.device) -> Iterator[None]:
+    """Work on `device` in the caller's process. Its current GPU and its settings for TF32 come back."""
+    backends: Any = torch.backends
+    matmul, conv, on_cpu = backends.cuda.matmul, backends.cudnn.conv, backends.mkldnn.matmul
+    before = {
+        each: each.fp32_precision
+        for each in (backends, backends.cudnn, matmul, on_cpu, conv, backends.cudnn.rnn)
+    }
+    try:
+        with torch.cuda.device(device if device.type == "cuda" else -1):
+            yield
+    finally:
+        if not is_host(device):  # PyTorch has two sets of switches, and refuses to read them if they differ.
+            torch.set_float32_matmul_precision("high" if before[matmul] == "tf32" else "highest")
+            backends.cudnn.allow_tf32 = before[conv] == "tf32"
+            for each, precision in before.items():
+                each.fp32_precision = precision
+
+
+@contextmanager
 def tf32_convolutions(device: torch.device) -> Iterator[None]:
     """Allow TF32 in convolutions, as PyTorch does. It is faster, and errs far less than a batch's noise."""
     if device.type != "cpu":

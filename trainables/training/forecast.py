@@ -13,6 +13,7 @@ import torch
 
 from trainables.data.dataset import Split
 from trainables.layers.modes import evaluating
+from trainables.layers.number_types import widened
 from trainables.runtime.seeds import seeded_generator
 from trainables.task import Task
 from trainables.training.losses import Loss
@@ -41,7 +42,7 @@ class Speeds:
     """How fast this machine trains and runs the dense model. Each is timed when it is first needed."""
 
     def __init__(self, task: Task) -> None:
-        self._task, self._model = task, task.initial_model(seed=0)
+        self._task, self._model = task, widened(task.initial_model(seed=0))
 
     def seconds(self, work: Forecast) -> float:
         epochs, data = work.epochs + work.extra_epochs, self._task.data

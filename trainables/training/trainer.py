@@ -14,6 +14,7 @@ from search_spaces.sections.recipe import Recipe
 from trainables.data.augment import augment
 from trainables.layers.copying import load_into
 from trainables.layers.macs import MacCounter
+from trainables.layers.number_types import widen
 from trainables.outcome import Diverged, Epoch
 from trainables.runtime.batches import Inputs, Targets
 from trainables.runtime.devices import tf32_convolutions
@@ -49,6 +50,7 @@ class Trainer:
     def __init__(self, model: nn.Module, segment: Segment, task: Task, seed: int, masks: Masks | None = None):
         if segment.recipe.epochs:
             task.require_trainable(segment.recipe, "train")
+        self._narrow_again = widen(model) if segment.epochs_done < segment.recipe.epochs else lambda: None
         self.model = model
         self._optimizer_state = segment.optimizer_state
         self.epochs_done = segment.epochs_done
@@ -70,9 +72,13 @@ class Trainer:
         self._optimizer_state, self.epochs_done = state["optimizer"], epochs_done
 
     def run(self) -> Iterator[Epoch]:
-        while self.epochs_done < self._segment.recipe.epochs:
-            yield self.epoch()
-        self._segment.at_end(self.model)
+        """Train the remaining epochs. Afterwards the model has its own number types again."""
+        try:
+            while self.epochs_done < self._segment.recipe.epochs:
+                yield self.epoch()
+            self._segment.at_end(self.model)
+        finally:
+            self._narrow_again()
 
     @torch.enable_grad()  # A caller that only reads a stage may be the first to need it trained.
     def epoch(self, after_step: Callable[[int], None] = lambda _: None) -> Epoch:

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from search_spaces.methods.baselines import L1Settings
 from trainables.layers.kinds.registry import unit_rows
+from trainables.layers.number_types import wide
 from trainables.methods.base import KeepMethod, Pruned
 from trainables.surgery.groups import Group
 
@@ -20,7 +21,7 @@ class L1(KeepMethod[L1Settings]):
 
 def incoming_l1(model: nn.Module, group: Group) -> Tensor:
     rows = [group.by_unit(name, unit_rows(model.get_submodule(name)).detach()) for name in group.producers]
-    sums = torch.cat(rows, dim=1).abs().sum(dim=1)
+    sums = wide(torch.cat(rows, dim=1)).abs().sum(dim=1)
     if not group.head_size:
         return sums
     # A head has the mean of its rows, so that it can be ranked beside units of one row.

@@ -12,6 +12,7 @@ from search_spaces.methods.baselines import ScratchSettings
 from trainables.layers.finding import per_unit, unit_axis, weighted_layers
 from trainables.layers.kinds.registry import BatchNorm, Weighted, is_frozen_norm, unit_rows, weighted_kind
 from trainables.layers.macs import MacCounter
+from trainables.layers.number_types import widened_for_now
 from trainables.layers.tracing import input_of, trace
 from trainables.methods.base import KeepMethod, Pruned
 from trainables.outcome import Spent
@@ -41,7 +42,8 @@ class Scratch(KeepMethod[ScratchSettings]):
             if isinstance(layer, Weighted | BatchNorm) and _trains(layer):
                 layer.reset_parameters()  # The weights are drawn at the scale that suits the new width.
         if self.settings.init == "layerwise":
-            pruned.spent += Spent(macs=self._pretrain(pruned.model))
+            with widened_for_now(pruned.model):
+                pruned.spent += Spent(macs=self._pretrain(pruned.model))
         pruned.segments.append(Segment("training from scratch", self.task.conditions.method_recipe))
         return pruned
 

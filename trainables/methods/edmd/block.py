@@ -113,6 +113,9 @@ class KoopmanBlock(AddedLayer):
         self.right = nn.Linear(width, shape.outputs, bias=False) if shape.factored else nn.Identity()
 
     def forward(self, x: Tensor) -> Tensor:
+        # Half precision would ruin the fit. So in such a model, the block alone stays in float32.
+        if x.dtype != self.left.weight.dtype:
+            return KoopmanBlock.forward(self, x.to(self.left.weight.dtype)).to(x.dtype)
         return self.right(self.left(self.dictionary(x)))
 
     def as_stored(self) -> dict[str, Any]:
@@ -151,7 +154,7 @@ class TokenBlock(KoopmanBlock):
 
     @classmethod
     def of(cls, block: KoopmanBlock) -> "TokenBlock":
-        own = cls(block.shape, block.scale).to(block.left.weight.device)
+        own = cls(block.shape, block.scale).to(block.left.weight)
         own.load_state_dict(block.state_dict())
         return own
 

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from trainables.data.dataset import Split
 from trainables.layers.copying import copied
 from trainables.layers.counting import count_params, weight_uses
+from trainables.layers.number_types import widened
 from trainables.methods.edmd.block import BothSigns, KoopmanBlock, TokenBlock
 from trainables.methods.edmd.spans import Span, candidate_spans
 from trainables.outcome import NotApplicable
@@ -70,7 +71,7 @@ def token_batches(sample: Split) -> Iterator[Batch]:
 
 @lru_cache(maxsize=4)
 def _feed_forward_blocks(task: Task) -> Spans:
-    model = task.initial_model(seed=0).eval()
+    model = widened(task.initial_model(seed=0)).eval()
     uses = weight_uses(model, task.data.example())
     on_tokens = {
         name: layer

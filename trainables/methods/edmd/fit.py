@@ -40,7 +40,7 @@ def fit_block(shape: Shape, moments: dict[str, Tensor], truncation: str) -> tupl
     """The block, and the ridge that it took to make it work in float32: usually none."""
     size, scale, probes = shape.functions, float(moments["scale"]), moments["probes"]
     gram, cross = moments["gram"][:size, :size], moments["cross"][:size]
-    block, exact_dictionary = KoopmanBlock(shape, scale).to(gram.device), stored_dictionary(shape, moments)
+    block, exact_dictionary = KoopmanBlock(shape, scale).to(probes), stored_dictionary(shape, moments)
     block.dictionary.load_state_dict(exact_dictionary.state_dict())
     phi = lift(exact_dictionary, probes)
 

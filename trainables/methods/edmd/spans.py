@@ -12,6 +12,7 @@ from search_spaces.errors import InputError, unknown
 from trainables.layers.copying import copied
 from trainables.layers.counting import count_params
 from trainables.layers.modes import evaluating
+from trainables.layers.number_types import widened
 from trainables.layers.tracing import Call, trace
 from trainables.outcome import NotApplicable
 from trainables.runtime.batches import Inputs, Outputs, forward
@@ -69,7 +70,7 @@ def ends_of(spans: Sequence[Span], model: nn.Module, inputs: Inputs) -> tuple[li
 @lru_cache(maxsize=32)
 def candidate_spans(task: Task, written: str | None) -> list[Span]:
     """The span that the user wrote. Otherwise the paper's, and then the one that starts at the input."""
-    model = task.initial_model(seed=0).eval()
+    model = widened(task.initial_model(seed=0)).eval()
     head = _head(model, task)
     names = [call.name for call in head]
     linear = [place for place, name in enumerate(names) if isinstance(model.get_submodule(name), nn.Linear)]

@@ -66,7 +66,7 @@ class Survey(Stage):
             y, directions = phi[:, :size] @ a, leading_directions(a, gram, span.outputs, self.truncation)
             for row, rank in enumerate(ranks):
                 v = directions[:, :rank]
-                scores[row, column] = task.objective.judge(rest((y @ v @ v.T).float()))["score"]
+                scores[row, column] = task.objective.judge(rest((y @ v @ v.T).to(x)))["score"]
         name = "accuracy" if task.objective.metric == ACCURACY else "score"
         writer.put("survey", {"sizes": torch.tensor(sizes), "ranks": torch.tensor(ranks), name: scores})
         return []

@@ -12,6 +12,7 @@ from torch.overrides import TorchFunctionMode
 
 from trainables.layers.finding import affine, per_unit
 from trainables.layers.modes import plain_attention
+from trainables.layers.number_types import widened
 from trainables.objectives.user_objective import OwnObjective
 from trainables.runtime.memory import raise_if_out_of_memory
 from trainables.runtime.nested import leaves
@@ -122,7 +123,7 @@ def missing_derivative(task: Task) -> str | None:
         return None
     inputs, targets = task.data.example_batch()
     with thrice_differentiable():
-        done = Loss(task.objective).forward_pass(task.initial_model(seed=0).eval(), inputs, targets)
+        done = Loss(task.objective).forward_pass(widened(task.initial_model(seed=0)).eval(), inputs, targets)
     value, variables = done.loss, [each for each in leaves(done.outputs) if each.requires_grad]
     try:
         for _ in range(3):

@@ -51,7 +51,7 @@ def record_epoch(task: Task, run: DenseRun, epoch: int) -> Iterator[SnapshotFile
 
         def record(steps_done: int) -> None:
             if steps_done in wanted:
-                file.write(flattened(start.model).cpu().numpy().data)
+                file.write(flattened(start.model).float().cpu().numpy().data)
 
         record(0)
         Trainer(start.model, start.rest, task, run.seed).epoch(after_step=record)

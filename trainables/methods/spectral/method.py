@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from search_spaces.domains import Space, clip
 from search_spaces.methods.spectral import SpectralSettings
 from trainables.layers.copying import load_into
+from trainables.layers.number_types import widened
 from trainables.methods.base import Diagnostics, Method, Pruned, require_fit
 from trainables.methods.spectral import layers
 from trainables.methods.spectral.shortcut import skip_first_product
@@ -123,10 +124,10 @@ class SpectralRun(MethodRun):
 
     def compute(self, task: Task, writer: StageWriter) -> Iterator[Epoch]:
         if self.init == "dense":
-            model = DenseRun(self.seed).final(task).model
+            model = widened(DenseRun(self.seed).model(task))
             layers.unfold(model, task)
         else:
-            model = spectral_model(task, self.seed)
+            model = widened(spectral_model(task, self.seed))
         layers.set_trainable(model, task, eigenvalues=True, eigenvectors=self.protocol == "post")
         segment = self.segment(task)
         trained, data = (

@@ -27,7 +27,9 @@ def skip_first_product(model: nn.Module, data: Dataset) -> tuple[nn.Module, Data
     @torch.no_grad()
     def products(split: Split) -> Split:
         # This calls `forward` itself, since calling the layer would apply λ too.
-        parts = [first.forward(flatten(inputs)).cpu().numpy() for inputs, _ in split.batches()]
+        parts = [
+            first.forward(flatten(inputs).to(first.weight)).cpu().numpy() for inputs, _ in split.batches()
+        ]
         return Split(np.concatenate(parts), split.targets, device=split.device, weights=split.weights)
 
     stand_in = nn.Identity()

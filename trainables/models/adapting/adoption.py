@@ -22,7 +22,7 @@ UNFROZEN = "The whole model is frozen, as for inference. Where it has to train, 
 
 
 def adopt(model: Any, key: str, all_outputs: bool = False) -> nn.Module:
-    """A plain float32 copy on the CPU. It returns its logits as a tensor, unless `all_outputs` are wanted."""
+    """A plain copy on the CPU. It returns its logits as a tensor, unless `all_outputs` are wanted."""
     if not isinstance(model, nn.Module) or isinstance(model, torch.jit.ScriptModule):
         raise InputError(f"{key}: expected a plain torch.nn.Module, got {type(model).__name__}.")
     while isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel) or is_compiled(model):
@@ -33,7 +33,7 @@ def adopt(model: Any, key: str, all_outputs: bool = False) -> nn.Module:
 
 def adopt_in_place(model: nn.Module, all_outputs: bool) -> nn.Module:
     """Do what `adopt` does, with no copy, to a model that nothing else refers to."""
-    model.float().cpu().zero_grad()
+    model.cpu().zero_grad()
     if not [*model.children()]:  # A layer needs a name.
         model = nn.Sequential(model)
     release(model)

@@ -10,9 +10,10 @@ from trainables.layers.finding import masked_layers
 from trainables.layers.kinds.base import own_tensors
 from trainables.layers.kinds.registry import is_known
 from trainables.layers.macs import MacCounter
+from trainables.layers.number_types import widened
 from trainables.models.adapting.adoption import outputs_of
 from trainables.objectives.base import TaskObjective
-from trainables.runtime.batches import Inputs, first_samples, forward
+from trainables.runtime.batches import Inputs, first_samples
 from trainables.runtime.nested import leaves
 from trainables.runtime.seeds import seeded
 
@@ -57,7 +58,7 @@ def require_training_on_one(model: nn.Module, data: Dataset, objective: TaskObje
     inputs, targets = first_samples(data.example_batch(), 1)
     try:
         with seeded(0, "a batch of one"):
-            objective.loss(forward(model.train(), inputs), targets)
+            objective.loss(objective.call(widened(model).train(), inputs, targets), targets)
     except (IndexError, RuntimeError, ValueError) as error:
         reason = "BatchNorm needs more" if "more than 1 value" in str(error) else str(error).splitlines()[0]
         raise InputError(

@@ -78,7 +78,7 @@ def labelled_by(model: nn.Module, data: Dataset, classifier: TaskObjective | Non
     def labelled(split: Split) -> Split:
         outputs = _outputs_for_all(model, split)
         scores = classifier.class_scores(outputs) if classifier else None
-        targets = outputs.reshape(len(split), -1) if scores is None else scores.argmax(dim=1)
+        targets = outputs.reshape(len(split), -1).float() if scores is None else scores.argmax(dim=1)
         return replace(split, targets=targets.numpy())
 
     return replace(data, **{name: labelled(data.splits[name]) for name in data.unlabelled})  # type: ignore[arg-type]

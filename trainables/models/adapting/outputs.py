@@ -33,7 +33,7 @@ def _classification_for(
         squashed = within_0_and_1 if raw is None else torch.allclose(outputs, raw.sigmoid())
         form = "probability" if squashed else "logit"
         notes.append(f"The model's one output is taken as the {form} of the class {data.class_names[1]!r}.")
-    elif outputs.min() >= 0 and torch.allclose(outputs.sum(dim=1), torch.ones(())):
+    elif outputs.min() >= 0 and torch.allclose(outputs.sum(dim=1), outputs.new_ones(())):
         notes.append(
             "The model's outputs look like probabilities. It trains better without its last softmax."
         )

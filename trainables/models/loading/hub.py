@@ -78,7 +78,7 @@ class HubModel:
                 self.place,
                 config=self.config.as_transformers(),
                 **self._source,
-                dtype=torch.float32,
+                dtype=self.config.dtype,
                 trust_remote_code=False,
                 use_kernels=False,
                 weights_only=True,

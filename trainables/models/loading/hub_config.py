@@ -7,13 +7,14 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import nn
 
 from search_spaces.errors import InputError
 from trainables.runtime.seeds import seeded
 
 # Keys that can name code to download, or a place on the author's machine.
-_LEFT_OUT = re.compile(r"auto_map|custom_pipelines|.*_implementation.*|_name_or_path|(torch_)?dtype")
+_LEFT_OUT = re.compile(r"auto_map|custom_pipelines|.*_implementation.*|_name_or_path")
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,11 @@ class HubConfig:
         names = [str(name) for _, name in sorted(labels.items())]
         return [] if all(re.fullmatch(r"LABEL_\d+", name) for name in names) else names
 
+    @property
+    def dtype(self) -> torch.dtype:
+        """The number type of the checkpoint."""
+        return self.as_transformers().dtype or torch.float32
+
     def as_transformers(self) -> Any:
         import transformers
 
@@ -92,7 +98,7 @@ class HubConfig:
         if config.num_labels != outputs:
             config.num_labels, config.problem_type = outputs, None
         with seeded(0, "template"):
-            model = auto_class.from_config(config, trust_remote_code=False)
+            model = auto_class.from_config(config, dtype=self.dtype, trust_remote_code=False)
         encoder = set(model.base_model.modules())
         for layer in model.modules():
             if isinstance(layer, nn.Linear) and layer not in encoder:

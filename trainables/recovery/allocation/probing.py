@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from trainables.layers.copying import copied
 from trainables.layers.finding import per_unit, unit_axis
+from trainables.layers.number_types import widened
 from trainables.recovery.calibration.readers import set_weights
 from trainables.recovery.calibration.recording import OtherPath, Recording, Replay
 from trainables.recovery.calibration.samples import temperature_for
@@ -37,7 +38,7 @@ class Probe:
     """Tries changes, running the model from the first changed layer on. It is false with too few samples."""
 
     def __init__(self, model: nn.Module, calibration: Calibration, task: Task, tries: int) -> None:
-        self._model, self._objective = copied(model).eval(), task.objective
+        self._model, self._objective = widened(copied(model)).eval(), task.objective
         self._temperature = temperature_for(task)
         samples = calibration.samples(model)
         wanted = int(_SHARE_OF_A_PASS * samples.count / max(tries, 1))

@@ -12,6 +12,7 @@ from torch.nn import functional
 
 from trainables.layers.finding import per_unit, tied_layers, unit_axis
 from trainables.layers.kinds.registry import editing_rows, unit_rows, weighted_kind
+from trainables.layers.number_types import wide
 from trainables.recovery.calibration.recording import Recording, run_step
 from trainables.runtime.batches import Inputs
 from trainables.runtime.memory import raise_if_out_of_memory
@@ -35,7 +36,7 @@ class Reader:
     def received(self, values: dict[str, Any]) -> tuple[Tensor, Tensor | None]:
         """The layer's input and its shortcut, among the values of a replay that stands ahead of it."""
         shortcut = None if self.shortcut is None else values[self.shortcut.name].detach()
-        return values[self.step.all_input_nodes[0].name].detach(), shortcut
+        return wide(values[self.step.all_input_nodes[0].name].detach()), shortcut
 
     def by_position(self, values: Tensor) -> Tensor:
         """The layer's inputs or outputs as [samples × positions, units]."""

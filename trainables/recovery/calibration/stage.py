@@ -17,6 +17,7 @@ from trainables.layers.copying import copied
 from trainables.layers.finding import per_unit, unit_axis, weighted_layers
 from trainables.layers.kinds.registry import unit_rows
 from trainables.layers.modes import recurrent_gradients
+from trainables.layers.number_types import widened
 from trainables.layers.tracing import trace
 from trainables.outcome import Diverged, Epoch
 from trainables.recovery.calibration.layer_rows import LayerRows, Put, Seen, rows_wanted
@@ -134,7 +135,7 @@ def calibration_forecast(task: Task) -> Forecast:
 @torch.enable_grad()
 def calibrate(model: nn.Module, task: Task, seed: int, put: Put) -> None:
     """Run the model forward and back, without labels. Store each layer's H and G, and a refit's rows."""
-    model = copied(model).eval().requires_grad_(False)
+    model = widened(copied(model)).eval().requires_grad_(False)
     batch_size, keys = (
         batch_size_for(model, task),
         {name: key for key, (name, _) in enumerate(model.named_modules())},

@@ -6,7 +6,6 @@ Following the units alone can be wrong, and says nothing of widths that `forward
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import chain
 from typing import Any
 
 import torch
@@ -18,7 +17,8 @@ from trainables.layers.copying import copied
 from trainables.layers.finding import affine, batch_norms
 from trainables.layers.kinds.registry import KINDS, weighted_kind
 from trainables.layers.modes import evaluating
-from trainables.runtime.batches import Inputs, forward
+from trainables.layers.number_types import widened
+from trainables.runtime.batches import Inputs, as_float64, forward
 from trainables.runtime.nested import leaves, map_leaves
 from trainables.runtime.seeds import seeded_generator
 from trainables.surgery.cutting import cut_for_now
@@ -53,7 +53,7 @@ def safe_groups(model: nn.Module, groups: list[Group], example: Inputs) -> list[
 @torch.no_grad()
 def telling_copy(model: nn.Module) -> nn.Module:
     """A copy whose all-zero parameters are random. A branch that starts at zero would hide any fault."""
-    model = copied(model).eval()
+    model = widened(copied(model)).eval()
     for parameter in model.parameters():
         if parameter.numel() and parameter.abs().max() < 1e-4:
             parameter.uniform_(-0.5, 0.5)
@@ -61,14 +61,10 @@ def telling_copy(model: nn.Module) -> nn.Module:
 
 
 def _make_precise(model: nn.Module, example: Inputs, groups: list[Group]) -> Inputs:
-    """Give the model the most precise number type in which it runs, and return the example in that type."""
-    own_types = {name: each.dtype for name, each in chain(model.named_parameters(), model.named_buffers())}
-    for convert, dtype in ((model.double, torch.float64), (model.float, torch.float32)):
-        precise = map_leaves(lambda x, dtype=dtype: x.to(dtype) if x.is_floating_point() else x, example)
-        if _runs(convert(), precise, groups):
-            return precise
-    for name, tensor in chain(model.named_parameters(), model.named_buffers()):
-        tensor.data = tensor.to(own_types.get(name, tensor.dtype))
+    """Make the model float64, or float32 if it cannot run so, and return the example in that type."""
+    if _runs(model.double(), precise := as_float64(example), groups):
+        return precise
+    model.float()
     return example
 
 
