@@ -2,9 +2,11 @@ PYTHON ?= python3
 BIN := .venv/bin
 PRODUCT := .venv/.product
 EVERYTHING := .venv/.installed
-PYTEST := $(BIN)/pytest --numprocesses=2 --dist=loadfile --no-loadscope-reorder
+LOWEST ?= .venv-lowest
+IN_PARALLEL := --numprocesses=2 --dist=loadfile --no-loadscope-reorder
+PYTEST := $(BIN)/pytest $(IN_PARALLEL)
 
-.PHONY: install setup demo test test-slow test-all test-wheel lint docs two-nodes kills slurm sweep simulation bench
+.PHONY: install setup demo test test-slow test-all test-wheel test-lowest lint docs two-nodes kills slurm sweep simulation bench
 
 install: $(PRODUCT)
 
@@ -35,6 +37,13 @@ test-all: setup
 
 test-wheel: setup
 	$(BIN)/python -m tests.wheel
+
+# The oldest release of each library that pyproject.toml allows, in an environment of its own.
+test-lowest:
+	$(PYTHON) -m venv $(LOWEST)
+	$(LOWEST)/bin/python tests/lowest.py > $(LOWEST)/constraints.txt
+	$(LOWEST)/bin/python -m pip install $(PIP_OPTIONS) --constraint $(LOWEST)/constraints.txt --editable ".[dev]"
+	$(LOWEST)/bin/pytest $(IN_PARALLEL) -m "not slow and not exhaustive" $(ONLY)
 
 two-nodes: setup
 	$(BIN)/python -m tests.two_nodes
