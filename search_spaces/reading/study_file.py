@@ -1,4 +1,7 @@
-"""From a file, a preset or a dict, with `--set` changes, to a checked study, and back to text."""
+"""From a file, a preset or a dict, with `--set` changes, to a checked study, and back to text.
+
+YAML is imported only where text is read or written, so that a dict can be checked without PyYAML.
+"""
 
 import copy
 import os
@@ -11,7 +14,6 @@ from pydantic import ValidationError
 from search_spaces.errors import InputError, KeyPath, KeyProblem, unknown
 from search_spaces.methods.registry import SETTINGS
 from search_spaces.migrations import upgraded_study
-from search_spaces.reading import yaml_text
 from search_spaces.reading.credentials import without_credentials
 from search_spaces.reading.letter_case import keys_spelt_as, spelt_as
 from search_spaces.reading.references import anchor_paths
@@ -62,10 +64,14 @@ def read_study(source: StudySource, changes: Sequence[str] = ()) -> Study:
 
 
 def study_text(study: Study) -> str:
+    from search_spaces.reading import yaml_text
+
     return yaml_text.dump(study.as_stored())
 
 
 def published_text(study: Study) -> str:
+    from search_spaces.reading import yaml_text
+
     return yaml_text.dump(study.as_published())
 
 
@@ -81,6 +87,8 @@ def _find(source: str | os.PathLike[str]) -> Path:
 
 
 def _read_file(path: Path, name: str) -> tuple[dict[str, Any], dict[KeyPath, int]]:
+    from search_spaces.reading import yaml_text
+
     try:
         with path.open("rb") as file:
             raw = file.read(yaml_text.MAX_BYTES + 1)
@@ -93,6 +101,8 @@ def _read_file(path: Path, name: str) -> tuple[dict[str, Any], dict[KeyPath, int
 
 
 def _apply(document: dict[str, Any], change: str) -> KeyPath:
+    from search_spaces.reading import yaml_text
+
     key, equals, text = change.partition("=")
     first, *rest = key.strip().split(".")
     path = spelt_as(first, Study.model_fields), *rest

@@ -9,9 +9,11 @@ from pathlib import Path
 
 def cache_folder() -> Path:
     """The folder for stages, downloads and decoded images: $PRUNETUNE_CACHE, or else the user's cache."""
+    if chosen := os.environ.get("PRUNETUNE_CACHE"):
+        return Path(chosen).expanduser().resolve()
     from platformdirs import user_cache_path
 
-    return Path(os.environ.get("PRUNETUNE_CACHE") or user_cache_path("prunetune")).expanduser().resolve()
+    return user_cache_path("prunetune").resolve()
 
 
 @contextmanager

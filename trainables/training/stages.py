@@ -6,7 +6,7 @@ import logging
 import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import asdict, dataclass
 from typing import Any, ClassVar
 
@@ -196,7 +196,8 @@ def build(stage: Stage, task: Task) -> Iterator[Epoch]:
         return
     for needed in stage.needs():
         fetch(needed, task)
-    with writing(folder := _folder(stage, task)):
+    folder = _folder(stage, task)
+    with writing(folder) if task.fingerprint else nullcontext():  # Only studies share their stages.
         if is_cached(stage, task):
             return
         writer, history = StageWriter(folder), []

@@ -6,10 +6,12 @@ from torch import nn
 
 from search_spaces.records.facts import HeldInputs, StudyFacts
 from tests.support import tiny_transformers
-from trainables.export.raw_inputs import raw_inputs
-from trainables.export.writing import write_checked
 from trainables.models.adapting.adoption import InTargetUnits, adopt
 from trainables.runtime.batches import are_close, forward, moved_to
+
+# `python -m tests.gpu` collects this module, perhaps without the libraries that an export needs.
+write_checked = pytest.importorskip("trainables.export.writing").write_checked
+raw_inputs = pytest.importorskip("trainables.export.raw_inputs").raw_inputs
 
 DEVICES = [
     "meta",

@@ -9,7 +9,6 @@ import torch
 from safetensors.torch import load_file
 from torch import nn
 
-from analysis import draw_diagnostics
 from search_spaces.methods.registry import SETTINGS
 from tests.support.helpers import (
     BN_MLP,
@@ -227,6 +226,8 @@ def test_a_reloaded_model_gives_the_reported_accuracy(case):
 
 
 def test_diagnostics_are_data_that_can_be_drawn(case):
+    from analysis import draw_diagnostics  # The CUDA tests import this module, and must do without Optuna.
+
     diagnostics = files_beside(case.folder / "tuned").read_diagnostics()
     assert bool(diagnostics) == (case.method in FIVE | {"taylor"})
     assert "NaN" not in json.dumps(diagnostics)

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 import torch
 
-from analysis import draw_diagnostics
 from tests.support.helpers import (
     FIVE,
     OWN_TASKS,
@@ -116,6 +115,8 @@ def task_for(name, distill=0):
 )
 @pytest.mark.parametrize("name", TASKS)
 def test_the_stored_model_fits_has_learnt_and_gives_the_reported_score(name, method, recovered, tmp_path):
+    from analysis import draw_diagnostics  # The CUDA tests import this module, and must do without Optuna.
+
     task, (_, by_hand, bar) = task_for(name, distill=0.5 * recovered), TASKS[name]
     budget = 0.9 if method == "slimming" else BUDGET
     values = VALUES.get(method, {}) | (recovery_for(method) if recovered else {})
