@@ -17,7 +17,8 @@ from search_spaces.methods.base import RECOVERY
 from trainables.methods.registry import make_method
 from trainables.recovery.calibration.samples import CalibrationSamples
 from trainables.task import Task
-from trainables.training.trainer import recalibrate_batch_norm
+from trainables.recovery.norms import EstimateNorms
+from trainables.recovery.steps import Damage
 
 MODEL = "timm/resnet18.a1_in1k"
 TARGETS = {0.7: 72, 0.5: 50}
@@ -73,8 +74,7 @@ def _ours(task: Task, method: str, values: Values, keep: float) -> Result:
     def prune() -> nn.Module:
         """As a trial does it, with the stages that it is the first to need."""
         pruned = make_method(method, values, task, 0, keep).prune()
-        if not pruned.is_refitted:
-            recalibrate_batch_norm(pruned.model, task.data.train, 0)
+        EstimateNorms(task, 0).mend(pruned.model, Damage(), pruned.mended)
         return pruned.model
 
     return _measured(task, f"{method} {values} at {keep}", prune, keep)

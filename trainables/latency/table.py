@@ -28,7 +28,7 @@ _FOR_A_POINT, _FOR_A_STEP = Patience(3, 15, 0.2), Patience(7, 50, 0.5)
 _TYPICAL_BUDGET = 0.55
 _LEAST_GAIN = 0.005  # The least gap between two whole models' shares, so that shares rise with the widths.
 
-Work = tuple[Operation, ...]  # The operations of one layer.
+LayerWork = tuple[Operation, ...]  # The operations of one layer.
 
 
 def measure_table(runtime: Runtime, model: nn.Module, structure: Structure, batch: Inputs) -> LatencyTable:
@@ -78,7 +78,7 @@ class _LayerClock:
 
     def over_grid(self, kept: Sequence[Sequence[int]]) -> dict[str, LayerTimes]:
         """Time the grid whose lines have `kept` units in each group. Equal work pools its measurements."""
-        found: dict[Work, list[float]] = defaultdict(list)
+        found: dict[LayerWork, list[float]] = defaultdict(list)
         for inputs, outputs in dict.fromkeys(product(map(tuple, kept), repeat=2)):
             shares = self.shares(inputs, outputs, _FOR_A_POINT)
             for work, share in zip(self._work(inputs, outputs), shares, strict=True):
@@ -96,14 +96,14 @@ class _LayerClock:
         """The number of weights in each layer, to which its MACs are in proportion."""
         return np.array([math.prod(work[-1].weight) for work in self._work(kept, kept)])  # type: ignore[union-attr]
 
-    def _work(self, inputs: Sequence[int], outputs: Sequence[int]) -> list[Work]:
+    def _work(self, inputs: Sequence[int], outputs: Sequence[int]) -> list[LayerWork]:
         width = self.operations.width
         return [
             self.operations.of(name, width(name, "in", inputs), width(name, "out", outputs))
             for name in self.operations.names
         ]
 
-    def _prepare(self, work: Work) -> Call:
+    def _prepare(self, work: LayerWork) -> Call:
         calls = [*map(self._runtime.prepare, work)]
         return calls[0] if len(calls) == 1 else lambda: [call() for call in calls]
 

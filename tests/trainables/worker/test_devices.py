@@ -26,7 +26,11 @@ from trainables.runtime.devices import tf32_convolutions
 from trainables.storage.locations import Location
 from trainables.storage.trial_files import PROBES
 from trainables.training import resuming
-from trainables.training.trainer import Segment, Trainer, recalibrate_batch_norm
+from trainables.training.trainer import Segment, Trainer
+from trainables.recovery.norms import EstimateNorms
+from trainables.recovery.steps import Damage
+from tests import gpu
+from trainables import in_memory
 from trainables.trial import Trial, perform
 from trainables.worker.grants import GrantedResources, settle_into
 
@@ -114,7 +118,7 @@ def stored_under_tf32(device, folder):
     """Whether the device's outputs are near enough to the CPU's to pass for them."""
     task = make_task(model="resnet20").on(device)
     model, probes = task.initial_model(0).eval(), task.data.probes()
-    recalibrate_batch_norm(model, with_few_samples(task).data.train, 0)  # As if trained.
+    EstimateNorms(with_few_samples(task), 0).mend(model, Damage(), frozenset())  # As if trained.
     write_probes(Location(folder / PROBES), probes.cpu(), "input")
     with torch.no_grad(), tf32_convolutions(device):
         there = model(probes).cpu()
@@ -134,6 +138,13 @@ def observe(device, events, folder):
     for name, train in other_steps(device, folder).items():
         with counted_in_steps(events) as found["in steps"][name]:
             train()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(in_memory, "_GPUS", {device.type})
+        patch.setattr(gpu, "TRAIN", tuple(each[:128] for each in gpu.TRAIN))
+        patch.setattr(gpu, "trained", lambda network: gpu.NETWORKS[network]().eval())
+        before = events["sent ahead"]
+        found["faults of prune"] = gpu.compare(device, ["obs", "edmd"])
+        found["batches of prune"] = events["sent ahead"] - before
     return found | {"passes for the cpu": stored_under_tf32(device, folder / "probed")}
 
 
@@ -151,6 +162,11 @@ def test_no_method_mixes_devices(far):
     assert {device for _, _, device, _ in far["trials"].values()} == {"far"}
     for case in CASES:
         assert_loads_on_the_cpu(case, far["trials"][case], far["folder"])
+
+
+@pytest.mark.slow
+def test_prune_works_on_the_models_device(far):
+    assert far["faults of prune"] == [] and far["batches of prune"] > 0
 
 
 def reads_a_step(case):
