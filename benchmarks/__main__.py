@@ -26,7 +26,7 @@ from benchmarks import (
     vit,
 )
 from benchmarks.harness import Effort
-from orchestrator.environment import STAY_LOCAL
+from orchestrator.libraries import STAY_LOCAL
 from trainables.worker.node_check import hardware, versions
 
 BENCHMARKS = {

@@ -12,9 +12,8 @@ from pydmd import DMD
 from benchmarks.harness import Effort, Finding, in_turns, require_same
 from benchmarks.processes import peak_gigabytes, run_python
 from benchmarks.tasks import cold_task
-from trainables.methods.koopman.dmd import decompose
+from trainables.methods.koopman.dmd import decompose, record_epoch, recorded_steps
 from trainables.methods.koopman.method import KoopmanModes
-from trainables.methods.koopman.snapshots import record_epoch, recorded_steps
 from trainables.training.dense import DenseRun
 from trainables.training.stages import fetch
 

@@ -14,8 +14,8 @@ from benchmarks.photos import MODEL as RESNET
 from benchmarks.tasks import cold_task, unpacked_photos
 from search_spaces.sections.latency import TOLERANCE
 from trainables.latency.checked_cut import cut_to_time
-from trainables.latency.stage import runtime_of, timed_inputs
-from trainables.latency.whole_models import beside_dense
+from trainables.latency.runtimes import beside_dense
+from trainables.latency.table import runtime_of, timed_inputs
 from trainables.methods.base import Pruned
 from trainables.methods.registry import make_method
 from trainables.outcome import Outcome

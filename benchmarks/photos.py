@@ -16,9 +16,9 @@ from search_spaces.domains import Values
 from search_spaces.methods.base import RECOVERY
 from trainables.methods.registry import make_method
 from trainables.recovery.calibration.samples import CalibrationSamples
-from trainables.task import Task
 from trainables.recovery.norms import EstimateNorms
 from trainables.recovery.steps import Damage
+from trainables.task import Task
 
 MODEL = "timm/resnet18.a1_in1k"
 TARGETS = {0.7: 72, 0.5: 50}

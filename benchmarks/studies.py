@@ -12,7 +12,7 @@ import numpy as np
 import optuna
 
 import prunetune
-from analysis.statistics.curves import hypervolume
+from analysis.statistics.fronts import hypervolume
 from benchmarks.bare_loop import CORES, limit
 from benchmarks.harness import Effort, Finding, in_turns, require_same
 from benchmarks.processes import ROOT, Ran, run_python

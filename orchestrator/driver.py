@@ -10,10 +10,8 @@ from ray.exceptions import RayError
 from rich.console import Console
 from rich.text import Text
 
-from orchestrator.chatter import chatter_to
-from orchestrator.cluster.capacity import Capacity
+from orchestrator.cluster.capacity import Capacity, Machine
 from orchestrator.cluster.latency import time_layers, time_rows, untimed_rows
-from orchestrator.cluster.machine import Machine
 from orchestrator.cluster.nodes import (
     check_nodes,
     for_other_nodes,
@@ -22,19 +20,24 @@ from orchestrator.cluster.nodes import (
     requirements_of,
 )
 from orchestrator.cluster.session import ray_session
-from orchestrator.kept_models import rows_with_damaged_files, rows_without_their_model
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.ledger import FAULTS, Ledger, fault_reason
 from orchestrator.ledger.retention import ModelRetention
 from orchestrator.ledger.rows import Row
 from orchestrator.ledger.snapshot import Snapshot
 from orchestrator.ledger.table import trials_table, write_table
-from orchestrator.provenance import record_machines, record_start
+from orchestrator.libraries import chatter_to
+from orchestrator.provenance import (
+    record_machines,
+    record_start,
+    rows_with_damaged_files,
+    rows_without_their_model,
+)
 from orchestrator.search.dispatcher import Assignment, Dispatcher
 from orchestrator.search.plan import Plan
 from orchestrator.tracking.messages import Publication
 from orchestrator.tracking.tracker import Tracker
-from orchestrator.tune.halving import Halving
+from orchestrator.tune.scheduler import Halving
 from orchestrator.tune.tuner import run_tuner
 from search_spaces.errors import WorkError, counted, first_few
 from search_spaces.sections.latency import LatencyTable

@@ -7,8 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import islice
 
-from orchestrator.cluster.capacity import Capacity
-from orchestrator.cluster.machine import Machine
+from orchestrator.cluster.capacity import Capacity, Machine
 from orchestrator.search.cells import Cell
 from orchestrator.search.plan import Plan
 from search_spaces.domains import Values

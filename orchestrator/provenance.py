@@ -1,16 +1,16 @@
-"""What a study's folder remembers of the model and the data, so that it can stand on its own."""
+"""What a study's folder remembers of its model and data, and the checks of that before the study goes on."""
 
 import hashlib
 import uuid
 
-from orchestrator.kept_models import require_the_same_network
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.ledger import Ledger
+from orchestrator.ledger.rows import Row, selected_trials
 from orchestrator.search.plan import Plan
-from search_spaces.errors import InputError
+from search_spaces.errors import InputError, WorkError
 from search_spaces.sections.model import ModelSpec
-from trainables.checkpoint.held_probes import write_held_probes
-from trainables.checkpoint.probes import write_probes
+from trainables.checkpoint.model_file import is_whole, load_model
+from trainables.checkpoint.probes import write_held_probes, write_probes
 from trainables.checkpoint.signature import input_names, output_name_for, tensor_types
 from trainables.models.adapting.adoption import outputs_of
 from trainables.runtime.nested import leaf_names
@@ -73,3 +73,39 @@ def record_machines(ledger: Ledger, hardware: dict[str, str], model: ModelSpec) 
     """Add this run's hardware to that of the study's earlier runs, and store the libraries' versions."""
     libraries = versions("optuna", "mlflow", *model.libraries)
     ledger.update_facts(hardware=ledger.facts.hardware | hardware, versions=libraries)
+
+
+def rows_with_damaged_files(rows: list[Row], folder: StudyFolder) -> list[Row]:
+    """The rows whose model or scores for the test samples cannot be read. A damaged model is deleted."""
+    damaged = []
+    for row in rows:
+        model, files = folder.model_file(row.trial), folder.files(row.trial)
+        if not (row.complete and model.is_file()):
+            continue
+        if not is_whole(model):
+            model.unlink()
+            damaged.append(row)
+        elif (scores := files.sample_scores.local) and scores.is_file() and not files.read_sample_scores():
+            damaged.append(row)
+    return damaged
+
+
+def rows_without_their_model(rows: list[Row], folder: StudyFolder) -> list[Row]:
+    """The winners and the unpruned rows whose model is missing, though every study keeps those."""
+    selected = selected_trials(rows)
+    kept = (row for row in rows if row.complete and (row.is_unpruned or row.trial in selected))
+    return [row for row in kept if not folder.model_file(row.trial).is_file()]
+
+
+def require_the_same_network(rows: list[Row], folder: StudyFolder) -> None:
+    """Refuse a factory that cannot rebuild a stored model. It may read files that no hash covers."""
+    files = (folder.model_file(row.trial) for row in rows if row.complete)
+    if (file := next(filter(is_whole, files), None)) is None:
+        return
+    try:
+        load_model(file, folder.path)
+    except WorkError:
+        raise InputError(
+            f"model: it computes something else than when {folder.path} was started, as after an edit to a "
+            "file that its factory reads. Restore that, or start a new study with --out."
+        ) from None

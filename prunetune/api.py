@@ -5,10 +5,10 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
-from orchestrator.cluster.address import cluster_address
-from orchestrator.environment import NO_TELEMETRY, STAY_LOCAL, environment
+from orchestrator.cluster.session import cluster_address
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.snapshot import Snapshot
+from orchestrator.libraries import NO_TELEMETRY, STAY_LOCAL, environment
 from orchestrator.tracking.messages import Publication
 from orchestrator.tracking.store import with_database_pinned
 from prunetune._shadowing import shadowed_for_workers

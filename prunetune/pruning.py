@@ -9,9 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 from search_spaces.errors import InputError
 from search_spaces.reading.letter_case import spelt_as
-from search_spaces.sections.conditions import CALIBRATION
+from search_spaces.sections.conditions import CALIBRATION, PruneArguments
 from search_spaces.sections.data import DATA_SETS
-from search_spaces.sections.prune_arguments import PruneArguments
 
 if TYPE_CHECKING:
     from torch import nn

@@ -8,8 +8,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from orchestrator.ledger.ranking import selected_trials
-from orchestrator.ledger.rows import Row
+from orchestrator.ledger.rows import Row, selected_trials
 from orchestrator.ledger.snapshot import Snapshot
 from prunetune.export.shipping import Export, check_target, export_row
 from prunetune.export.summary import what_it_takes

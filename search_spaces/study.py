@@ -21,7 +21,6 @@ from search_spaces.methods.base import SearchContext
 from search_spaces.migrations import refuse_newer_study, upgraded_study
 from search_spaces.reading.credentials import Censor, secrets_in, without_credentials, without_secrets
 from search_spaces.reading.letter_case import keys_spelt_as
-from search_spaces.reading.references import is_reference
 from search_spaces.reading.written_keys import WrittenKeys
 from search_spaces.sections.base import (
     Count,
@@ -39,7 +38,7 @@ from search_spaces.sections.latency import LatencyKey
 from search_spaces.sections.metrics import CLASSIFICATION, TaskName, metric_name
 from search_spaces.sections.model import FactorySpec, HubSpec, ModelSpec, read_model
 from search_spaces.sections.recipe import FinetuningRecipe, Recipe, rate_for
-from search_spaces.sections.resources import Resources, Search, Tracking
+from search_spaces.sections.running import Resources, Search, Tracking
 
 DENSE = "dense"
 CONTROL = "dense+finetune"
@@ -105,12 +104,6 @@ class Study(Section):
         if self.effort == "own":
             return 0
         return most_epochs(self.methods.values(), self.context) + self.finetune.epochs
-
-    @property
-    def names_user_code(self) -> bool:
-        methods = [entry.method for entry in self.methods.values()]
-        named = [getattr(self.model, "factory", None), self.data.factory, self.task, *methods]
-        return any(map(is_reference, named))
 
     @property
     def has_control(self) -> bool:

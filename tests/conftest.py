@@ -7,7 +7,7 @@ import pytest
 import torch
 from hypothesis import settings
 
-from orchestrator.environment import STAY_LOCAL
+from orchestrator.libraries import STAY_LOCAL
 from tests.support.servers import s3_server
 
 os.environ.update(STAY_LOCAL)  # Before any test imports Ray or MLflow.

@@ -14,7 +14,7 @@ from pathlib import Path
 import pandas as pd
 
 import prunetune
-from orchestrator.environment import STAY_LOCAL
+from orchestrator.libraries import STAY_LOCAL
 from search_spaces.reading.yaml_text import dump
 from search_spaces.records.columns import LATENCIES
 from tests.support.faults import assert_whole, driver, ending, outcomes

@@ -16,7 +16,7 @@ from pathlib import Path
 
 import psutil
 
-from orchestrator.environment import NO_TELEMETRY, STAY_LOCAL
+from orchestrator.libraries import NO_TELEMETRY, STAY_LOCAL
 from search_spaces.reading.yaml_text import dump
 from tests.support.faults import assert_whole, outcomes
 from tests.support.helpers import small_study

@@ -2,7 +2,7 @@
 
 import pytest
 
-from search_spaces.sections.torchvision_names import TORCHVISION_NAMES
+from search_spaces.sections.model import TORCHVISION_NAMES
 from tests import sweep
 
 

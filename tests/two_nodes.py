@@ -16,7 +16,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import prunetune
-from orchestrator.environment import STAY_LOCAL
+from orchestrator.libraries import STAY_LOCAL
 from search_spaces.reading.yaml_text import dump
 from tests.support.faults import assert_whole, files_holding
 from tests.support.servers import (

@@ -16,15 +16,15 @@ from search_spaces.methods.base import SearchContext, Settings
 from search_spaces.methods.registry import SETTINGS
 from search_spaces.reading.letter_case import keys_spelt_as, spelt_as
 from search_spaces.reading.references import anchored, is_reference
+from search_spaces.sections.conditions import PruneArguments
 from search_spaces.sections.entries import read_space
 from search_spaces.sections.metrics import METRICS
-from search_spaces.sections.prune_arguments import PruneArguments
 from trainables.layers.copying import copied
 from trainables.layers.modes import with_autograd
 from trainables.methods.base import AnyMethod, Pruned
 from trainables.methods.registry import METHODS, checked_own
 from trainables.models.adapting.adoption import UNFROZEN, adopt, is_frozen, release
-from trainables.models.adapting.attention_swaps import with_packed_attention
+from trainables.models.adapting.attention import with_packed_attention
 from trainables.models.adapting.checks import require_finite
 from trainables.models.adapting.computed_weights import describe_plain, make_plain
 from trainables.models.for_prune import fit_to_model

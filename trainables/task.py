@@ -22,11 +22,10 @@ from trainables.layers.counting import count_params, counted_pass
 from trainables.layers.finding import masked_layers, tied_layers, weighted_layers
 from trainables.layers.tracing import norms_after, trace
 from trainables.models.adapting.adoption import find_heads, outputs_of
-from trainables.models.adapting.attention_swaps import packed_layers, split_attention, survives_splitting
+from trainables.models.adapting.attention import packed_layers, split_attention, survives_splitting
 from trainables.models.adapting.checks import require_countable, require_prunable, require_training_on_one
-from trainables.models.computation import computation_hash
 from trainables.models.loading.hub_config import HubConfig
-from trainables.models.origin import Origin
+from trainables.models.origin import Origin, computation_hash
 from trainables.objectives.base import TaskObjective
 from trainables.runtime.batches import sample_count
 from trainables.runtime.devices import forbid_tf32

@@ -20,7 +20,7 @@ from trainables.methods.base import AnyMethod, Pruned
 from trainables.methods.registry import make_method
 from trainables.outcome import NoResult, Outcome
 from trainables.pipeline import prune_and_finetune
-from trainables.runtime.memory import is_out_of_memory
+from trainables.runtime.hardware import is_out_of_memory
 from trainables.runtime.seeds import seeded
 from trainables.storage.buckets import StorageError
 from trainables.storage.trial_files import TrialFiles

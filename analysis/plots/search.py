@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from search_spaces.sections.metrics import ACCURACY, Metric
 
 from .. import wording
-from ..statistics.curves import hypervolume
+from ..statistics.fronts import hypervolume
 from ..statistics.search import is_numeric
 from ..study_data import StudyData
 from .style import MARKERS, Palette, Picture, legend_below, log_axis, score_axis, score_label, short, slug

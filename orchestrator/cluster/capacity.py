@@ -1,21 +1,58 @@
-"""What each method is granted, and how much work the cluster has room for. Ray does the placing."""
+"""What a study can use of this machine or a cluster, and how much work fits on that. Ray does the placing."""
 
 import math
 import time
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import ray
 
-from orchestrator.cluster.machine import Machine
+from orchestrator.cluster.ray_internals.node import local_cpus, local_gpus
 from search_spaces.errors import InputError, counted
 from search_spaces.study import DENSE, Study
+from trainables.runtime.hardware import usable_cores
+from trainables.worker.gpu_check import gpu_problems
 from trainables.worker.grants import GrantedResources
 
 NodeResources = dict[str, float]
 
 _FRESH_SECONDS = 2
 _ROUNDING = 1e-6
+
+
+@dataclass(frozen=True)
+class Machine:
+    """The resources of a Ray of our own. Ray would count forbidden cores, and GPUs that torch lacks."""
+
+    cpus: int
+    gpus: int
+    gpus_work: bool = True  # If false, `gpu: auto` takes no GPU, though one can still be reserved.
+    variables: dict[str, str] = field(default_factory=dict)  # Ray's environment, to hide unusable GPUs.
+    notice: str = ""
+
+    @classmethod
+    def inspect(cls, tries_gpus: bool = True) -> "Machine":
+        """Count this machine's usable cores and GPUs. `tries_gpus` computes on each, which takes seconds."""
+        cpus, (variable, ids) = max(1, min(local_cpus(), usable_cores())), local_gpus()
+        problems = gpu_problems(len(ids)) if ids and tries_gpus else []
+        if not (reason := next(filter(None, problems), None)):
+            return cls(cpus, len(ids))
+        usable = [each for each, problem in zip(ids, problems, strict=True) if not problem]
+        if usable and variable:
+            notice = (
+                f"torch can use only {len(usable)} of {len(ids)} GPUs ({reason}), so trials keep to those."
+            )
+            return cls(cpus, len(usable), variables={variable: ",".join(usable)}, notice=notice)
+        notice = (
+            f"Ray finds {counted(len(ids), 'GPU')}, but torch can use none ({reason}). "
+            "Trials with `gpu: auto` run on the CPU."
+        )
+        return cls(cpus, len(ids), gpus_work=False, notice=notice)
+
+    @property
+    def resources(self) -> dict[str, float]:
+        return {"CPU": self.cpus, "GPU": self.gpus}
 
 
 class Capacity:

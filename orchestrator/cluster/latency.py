@@ -16,16 +16,14 @@ from torch import nn
 from orchestrator.cluster.nodes import last_line
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.ledger import Ledger
-from orchestrator.ledger.ranking import selected_trials
-from orchestrator.ledger.rows import Row
+from orchestrator.ledger.rows import Row, selected_trials
 from orchestrator.search.plan import Plan
 from search_spaces.errors import InputError, WorkError
 from search_spaces.records.facts import LatencySetting
 from search_spaces.sections.latency import Latency, LatencyTable
 from trainables.checkpoint.model_file import load_model
-from trainables.latency.runtimes import CannotRun, device_name, runtime_for
-from trainables.latency.stage import latency_table, timed_inputs
-from trainables.latency.whole_models import measure_share, time_model
+from trainables.latency.runtimes import CannotRun, device_name, measure_share, runtime_for, time_model
+from trainables.latency.table import latency_table, timed_inputs
 from trainables.runtime.batches import Inputs, sample_count
 from trainables.storage.trial_files import PROBES
 from trainables.task import Task

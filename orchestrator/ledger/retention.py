@@ -9,8 +9,7 @@ from contextlib import suppress
 
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.ledger import Ledger
-from orchestrator.ledger.ranking import selected_trials
-from orchestrator.ledger.rows import CellKey, Row
+from orchestrator.ledger.rows import CellKey, Row, selected_trials
 from search_spaces.study import Study
 from trainables.storage.buckets import StorageError, briefly
 from trainables.storage.locations import Location

@@ -6,8 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from orchestrator.ledger.ranking import selected_trials
-from orchestrator.ledger.rows import Row
+from orchestrator.ledger.rows import Row, selected_trials
 from search_spaces.records.columns import AFTER_SETTINGS, BEFORE_SETTINGS, SETTING_PREFIX, is_extra
 from trainables.storage.folders import replacing
 

@@ -7,8 +7,7 @@ from dataclasses import replace
 from statistics import fmean
 
 from orchestrator.ledger.ledger import Ledger
-from orchestrator.ledger.ranking import best, winners
-from orchestrator.ledger.rows import CellKey, Corrections, Row, Tally, TrialSpec
+from orchestrator.ledger.rows import CellKey, Corrections, Row, Tally, TrialSpec, best, winners
 from orchestrator.search.cells import Cell, Identity
 from orchestrator.search.sampling import distributions, next_sampler, repeating, startup_trials
 from search_spaces.domains import FINETUNE_RATE, Values

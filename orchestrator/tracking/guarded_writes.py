@@ -9,7 +9,7 @@ from pathlib import Path
 
 from mlflow.environment_variables import MLFLOW_HTTP_REQUEST_TIMEOUT
 
-from orchestrator.environment import environment
+from orchestrator.libraries import environment
 from orchestrator.tracking.messages import Fault
 from orchestrator.tracking.store import outside_uri
 from search_spaces.errors import InputError

@@ -13,9 +13,8 @@ from collections.abc import Generator
 from contextlib import suppress
 from typing import Any
 
-from orchestrator.chatter import chatter_to
-from orchestrator.environment import NO_TELEMETRY
 from orchestrator.ledger.folder import StudyFolder
+from orchestrator.libraries import NO_TELEMETRY, chatter_to
 from search_spaces.study import Study
 
 logger = logging.getLogger(__name__)

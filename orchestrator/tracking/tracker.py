@@ -8,12 +8,11 @@ from collections.abc import Callable, Sequence
 from contextlib import closing
 from typing import Any
 
-from orchestrator.chatter import chatter_to
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.ledger import Ledger
-from orchestrator.ledger.ranking import selected_trials
-from orchestrator.ledger.rows import Row
+from orchestrator.ledger.rows import Row, selected_trials
 from orchestrator.ledger.table import trials_table, write_table
+from orchestrator.libraries import chatter_to
 from orchestrator.tracking.messages import Fault, Publication, Remark, Written
 from orchestrator.tracking.process import TrackingError, WriterProcess
 from orchestrator.tracking.store import outside_uri

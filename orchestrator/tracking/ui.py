@@ -13,11 +13,10 @@ from typing import IO
 
 import psutil
 
-from orchestrator.environment import STAY_LOCAL
 from orchestrator.ledger.folder import StudyFolder, sqlite_url
-from orchestrator.tracking.experiment import experiment_names
+from orchestrator.libraries import STAY_LOCAL
 from orchestrator.tracking.internals import relocate_artifacts, runs_page
-from orchestrator.tracking.store import outside_uri
+from orchestrator.tracking.store import experiment_names, outside_uri
 from search_spaces.errors import InputError, WorkError
 from search_spaces.reading.credentials import without_credentials
 

@@ -7,14 +7,12 @@ from functools import partial
 from typing import Any
 
 from orchestrator.ledger.folder import StudyFolder
-from orchestrator.ledger.ranking import selected_trials
-from orchestrator.ledger.rows import Row
-from orchestrator.tracking.experiment import surprises
+from orchestrator.ledger.rows import Row, selected_trials
 from orchestrator.tracking.guarded_writes import GuardedWrites, bytes_in
 from orchestrator.tracking.messages import Fault, Publication, Remark, Written
 from orchestrator.tracking.models import RECOMMENDED_TAG, WinnerModels
 from orchestrator.tracking.run import LoggedRun, Point, all_pages, texts
-from orchestrator.tracking.store import artifact_folder, connect
+from orchestrator.tracking.store import artifact_folder, connect, surprises
 from search_spaces.errors import InputError
 from search_spaces.records.columns import LATENCIES
 from search_spaces.records.facts import StudyFacts

@@ -7,10 +7,9 @@ from ray import tune
 
 from orchestrator.cluster.capacity import Capacity
 from orchestrator.cluster.session import Session
-from orchestrator.environment import environment
+from orchestrator.libraries import environment
 from orchestrator.search.dispatcher import Dispatcher
-from orchestrator.tune.halving import Halving
-from orchestrator.tune.scheduler import CellScheduler
+from orchestrator.tune.scheduler import CellScheduler, Halving
 from orchestrator.tune.searcher import CellSearcher, Finished, Halt
 from trainables.task import Task
 from trainables.worker.node_check import NodeRequirements

@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING
 from rich.console import Console
 from rich.text import Text
 
-from orchestrator.chatter import chatter_to
-from orchestrator.cluster.address import cluster_address
-from orchestrator.environment import NO_TELEMETRY, STAY_LOCAL, environment
+from orchestrator.cluster.session import cluster_address
+from orchestrator.libraries import NO_TELEMETRY, STAY_LOCAL, chatter_to, environment
 from prunetune._shadowing import shadowed_for_workers
 from prunetune.cli.terminal import table
 from search_spaces.errors import InputError, counted
@@ -34,9 +33,12 @@ def examine(console: Console, address: str | None, storage: str | None) -> bool:
     )
     logs = cache_folder() / "doctor"
     with environment(**(NO_TELEMETRY if address else STAY_LOCAL)):
-        from orchestrator.cluster.examination import examine_nodes  # Imports torch and Ray.
-        from orchestrator.cluster.machine import Machine
-        from orchestrator.cluster.nodes import marked, require_writable
+        from orchestrator.cluster.capacity import Machine
+        from orchestrator.cluster.nodes import (
+            examine_nodes,  # Imports torch and Ray.
+            marked,
+            require_writable,
+        )
         from orchestrator.cluster.session import ray_session
 
         require_writable(Location(place), is_the_cache=not storage)

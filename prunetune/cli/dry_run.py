@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from rich.console import Console
 from rich.filesize import decimal
 
-from orchestrator.environment import STAY_LOCAL, environment
+from orchestrator.libraries import STAY_LOCAL, environment
 from prunetune.cli.listings import show_plan
 from search_spaces.errors import counted
 from search_spaces.reading.references import is_reference

@@ -16,8 +16,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, SpinnerColumn
 from rich.table import Table
 from rich.text import Text
 
-from orchestrator.ledger.ranking import winners
-from orchestrator.ledger.rows import Row, Tally, searches_by_cell
+from orchestrator.ledger.rows import Row, Tally, searches_by_cell, winners
 from search_spaces.errors import counted
 from search_spaces.sections.metrics import Metric
 from search_spaces.study import CONTROL, DENSE, Study

@@ -84,8 +84,8 @@ def export_row(
 ) -> Export:
     from prunetune.export.description import describe_inputs, described
     from prunetune.export.study_inputs import with_held_inputs
-    from trainables.checkpoint.held_probes import read_held_probes
     from trainables.checkpoint.model_file import load_model, stored_probes
+    from trainables.checkpoint.probes import read_held_probes
     from trainables.checkpoint.signature import input_names, output_name_for
     from trainables.export.compact import compact
     from trainables.export.raw_inputs import raw_inputs

@@ -1,3 +1,5 @@
+"""The settings of the baselines, in the order in which they are listed."""
+
 from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field

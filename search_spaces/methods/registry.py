@@ -1,18 +1,13 @@
-"""All methods' settings by name. Each module of this package that defines some is found by itself."""
-
-import importlib
-import pkgutil
-from pathlib import Path
+"""All methods' settings by name."""
 
 from search_spaces.domains import Values
+
+# isort: off
+# Importing a class registers it, and this is the order in which methods are listed.
+from search_spaces.methods import published, baselines  # noqa: F401
 from search_spaces.methods.base import SETTINGS
 
-# Importing a class registers it. Methods are listed in this order, and any others after these.
-_FIRST = ("spline", "hgnp", "edmd", "spectral", "koopman", "baselines")
-for _module in (*_FIRST, *(each.name for each in pkgutil.iter_modules([str(Path(__file__).parent)]))):
-    importlib.import_module(f"{__package__}.{_module}")
-
-BASELINES = {name for name, settings in SETTINGS.items() if settings.__module__.endswith(".baselines")}
+BASELINES = {name for name, settings in SETTINGS.items() if settings.__module__ == baselines.__name__}
 METHOD_COLUMNS = [name for settings in SETTINGS.values() for name in settings.extra_columns]
 
 _ADDITIONS = {("refit", True): "refit", ("scope", "optimal"): "optimal widths", ("merge", True): "merge"}

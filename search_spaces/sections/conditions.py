@@ -1,11 +1,16 @@
-"""What every trial has in common, whatever its method."""
+"""What every trial has in common, whether a study's file or the arguments of `prunetune.prune` say it."""
 
-from typing import Annotated, Literal
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from search_spaces.sections.base import Count, Section
+from search_spaces.reading.references import anchor_paths
+from search_spaces.sections.base import Count, Section, Seed, problems_under
+from search_spaces.sections.data import DataSpec
 from search_spaces.sections.latency import LatencyKey
+from search_spaces.sections.metrics import TaskName
 from search_spaces.sections.recipe import Finetuning, FinetuningRecipe, Recipe
 
 SizeMeasure = Literal["params", "macs", "units", "latency"]
@@ -43,3 +48,26 @@ class Conditions(Section):
     def dense_finetuning(self) -> Finetuning:
         """The fine-tuning for a model that is cut from the dense one, and for the control."""
         return self.finetuning_after(self.train.epochs)
+
+
+class PruneArguments(Section):
+    """The checked arguments. `task` and `data` are None where the caller hands over the object itself."""
+
+    conditions: Conditions
+    task: TaskName | None
+    data: DataSpec | None
+    seed: Seed
+
+    @classmethod
+    def read(
+        cls, task: Any, data: Mapping[str, Any] | None, seed: Any, **conditions: Any
+    ) -> "PruneArguments":
+        written = {"task": task, "data": None if data is None else dict(data), "seed": seed}
+        anchor_paths(written, Path.cwd())
+        with problems_under():
+            checked = Conditions.model_validate(conditions | {"diagnostics": False, "has_weights": True})
+            arguments = cls.model_validate(written | {"conditions": checked})
+        if arguments.data:
+            with problems_under("data"):
+                arguments.data.require_fit_for(arguments.task or "")
+        return arguments

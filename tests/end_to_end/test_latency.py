@@ -6,7 +6,7 @@ import prunetune
 from orchestrator.cluster import latency as timing
 from tests.support.helpers import assert_mlflow_mirrors, small_study
 from tests.support.simulated_hardware import Simulated
-from trainables.latency import stage
+from trainables.latency import table as stage
 
 pytestmark = pytest.mark.exhaustive
 

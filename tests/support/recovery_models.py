@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import nn
 
-from search_spaces.sections.prune_arguments import PruneArguments
+from search_spaces.sections.conditions import PruneArguments
 from trainables.layers.copying import copied
 from trainables.layers.kinds.base import tensors_with
 from trainables.layers.kinds.registry import editing_rows, has_weights

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import psutil
 
-from orchestrator.environment import STAY_LOCAL
+from orchestrator.libraries import STAY_LOCAL
 
 BIN = Path(sys.executable).parent
 KEY, SECRET = "KEYID4TESTS", "s3cret/with+signs"

@@ -8,8 +8,7 @@ from torch import nn
 
 from trainables.latency.operations import Attention, Linear
 from trainables.latency.runtimes import Runtime
-from trainables.latency.stage import timed_inputs
-from trainables.latency.table import measure_table
+from trainables.latency.table import measure_table, timed_inputs
 from trainables.layers.kinds.base import AddedLayer
 from trainables.runtime.batches import forward
 

@@ -28,7 +28,7 @@ from trainables.checkpoint.probes import read_probes
 from trainables.checkpoint.recorded_outputs import RecordedOutputs, generated, record_on_generated
 from trainables.layers.copying import copied
 from trainables.models.adapting.adoption import InTargetUnits, release
-from trainables.models.adapting.attention_swaps import with_packed_attention
+from trainables.models.adapting.attention import with_packed_attention
 from trainables.models.architecture import Architecture
 from trainables.models.origin import Origin
 from trainables.runtime.batches import Inputs, moved_to

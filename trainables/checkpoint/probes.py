@@ -1,10 +1,17 @@
-"""A few validation inputs, on which every stored model records its outputs. It needs no torch."""
+"""A few validation inputs, on which stored models and exports are checked. It needs no torch.
 
+A study's folder keeps them twice: as the model takes them, and as the user's data holds them.
+"""
+
+import io
 import json
+import zipfile
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save
 
@@ -36,3 +43,21 @@ def read_probes(path: Path) -> Probes:
             return Probes(map_leaves(file.get_tensor, names), names)
     except (OSError, SafetensorError, KeyError, ValueError):
         raise InputError(f"{path} is missing or damaged. `prunetune resume` writes it again.") from None
+
+
+def write_held_probes(file: Location, samples: Sequence[np.ndarray] | Sequence[Path]) -> None:
+    """Store the samples as one .npz file, in which an image file is an array of its bytes."""
+    arrays = [np.fromfile(each, np.uint8) if isinstance(each, Path) else each for each in samples]
+    np.savez(content := io.BytesIO(), *arrays, allow_pickle=False)
+    file.write(content.getvalue())
+
+
+def read_held_probes(path: Path) -> list[np.ndarray]:
+    """The stored samples, or an empty list if the study has stored none."""
+    try:
+        with np.load(path, allow_pickle=False) as file:
+            return [file[name] for name in file.files]
+    except FileNotFoundError:
+        return []
+    except (OSError, EOFError, ValueError, zipfile.BadZipFile):
+        raise InputError(f"{path} is damaged. `prunetune resume` writes it again.") from None

@@ -4,9 +4,8 @@ from collections.abc import Callable
 
 from search_spaces.errors import InputError
 from search_spaces.sections.latency import MOST_CORRECTIONS, check_budget
-from trainables.latency.runtimes import CannotRun
-from trainables.latency.stage import latency_table, runtime_of, timed_inputs
-from trainables.latency.whole_models import beside_dense
+from trainables.latency.runtimes import CannotRun, beside_dense
+from trainables.latency.table import latency_table, runtime_of, timed_inputs
 from trainables.layers.copying import copied
 from trainables.methods.base import Pruned
 from trainables.outcome import Outcome

@@ -1,21 +1,26 @@
-"""The runtimes in which models and single operations are timed."""
+"""The runtimes in which operations are timed, and the timing of whole models beside the dense one."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
 import torch
 from torch import nn
 from torch.nn import functional
 
-from search_spaces.sections.latency import Latency
+from search_spaces.records.columns import LATENCIES
+from search_spaces.sections.latency import SHARE, SHARE_ERROR, Latency
 from trainables.latency.operations import Attention, Linear, Operation
-from trainables.latency.stopwatch import Call, Clock
-from trainables.runtime.batches import Inputs, forward, moved_to
+from trainables.latency.stopwatch import Call, Clock, Patience, Turns, in_turns
+from trainables.runtime.batches import Inputs, first_samples, forward, moved_to
 
 Loaded = Callable[[Inputs], Call]  # A loaded model: for some inputs, a call that does nothing but run it.
 
 FILLING = 0.01  # The value of made-up inputs and weights. Zeros might be skipped, and tiny numbers are slow.
+_FOR_THE_REPORT = Patience(7, 30, 0.05)
+_FOR_A_BUDGET = Patience(11, 50, 1), Patience(21, 300, 3), Patience(21, 300, 3)
+_WANTED_ERROR = 0.015
 
 
 class CannotRun(Exception):
@@ -89,3 +94,30 @@ def runtime_for(latency: Latency | None, device: torch.device, probes: Inputs, f
 
 def _is_torch(latency: Latency | None) -> bool:
     return latency is None or latency.runtime == "torch"
+
+
+def time_model(runtime: Runtime, model: Loaded, dense: Loaded, batch: Inputs) -> dict[str, float]:
+    """Time one input and `batch`: the median and the interquartile range in ms, and the speed-up."""
+    figures: list[float] = []
+    for inputs in (first_samples(batch, 1), batch):
+        turns = in_turns(runtime, [model(inputs)], [dense(inputs)], _FOR_THE_REPORT)
+        low, median, high = np.percentile(1000 * turns.own, [25, 50, 75]).tolist()
+        figures += [median, high - low, 1.0 if model is dense else 1 / turns.share]
+    return dict(zip(LATENCIES, figures, strict=True))
+
+
+def beside_dense(runtime: Runtime, model: Loaded, dense: Loaded, inputs: Inputs) -> Turns:
+    """Time a model closely enough to check a budget. Of a few noisy tries, the steadiest counts."""
+    tries = []
+    for patience in _FOR_A_BUDGET:
+        tries.append(turns := in_turns(runtime, [model(inputs)], [dense(inputs)], patience))
+        if turns.error <= _WANTED_ERROR * turns.share:
+            break
+    return min(tries, key=lambda each: each.error / each.share)
+
+
+def measure_share(runtime: Runtime, model: Loaded, dense: Loaded, inputs: Inputs) -> dict[str, float]:
+    if model is dense:
+        return {SHARE: 1.0, SHARE_ERROR: 0.0}
+    turns = beside_dense(runtime, model, dense, inputs)
+    return {SHARE: turns.share, SHARE_ERROR: turns.error}

@@ -1,25 +1,31 @@
-"""Measuring the table that a latency budget is solved against."""
+"""The table of layers' times that a latency budget is solved against, and the stage that measures it."""
 
+import importlib.metadata
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import product
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import nn
 
-from search_spaces.sections.latency import LatencyTable, LayerTimes
+from search_spaces.sections.latency import Latency, LatencyTable, LayerTimes
 from trainables.latency.operations import LayerOperations, Operation
-from trainables.latency.runtimes import Loaded, Runtime
+from trainables.latency.runtimes import Loaded, Runtime, beside_dense, device_name, runtime_for
 from trainables.latency.stopwatch import Call, Patience, in_turns
-from trainables.latency.whole_models import beside_dense
 from trainables.layers.copying import copied
 from trainables.layers.counting import counted_pass
-from trainables.runtime.batches import Inputs
+from trainables.outcome import Epoch
+from trainables.runtime.batches import Inputs, shapes_of
+from trainables.storage.stage_files import MANIFEST
 from trainables.surgery.cutting import cut
 from trainables.surgery.discovery.structure import Structure
 from trainables.surgery.groups import Group
+from trainables.task import Task
+from trainables.training.stages import Stage, StageWriter, fetch
 
 _GRID = (0, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1)  # Shares of each group's units.
 _STEPS = (1, 2, 4, 8, 16, 32)
@@ -151,3 +157,43 @@ def _nanoseconds_a_mac(model: nn.Module, example: Inputs, times: dict[str, Layer
     names = [name for name in times if isinstance(model.get_submodule(name), nn.Linear)] or [*times]
     counted = sum(macs[f"{name}.weight"] for name in names)
     return sum(times[name].nanoseconds[-1][-1] for name in names) / max(counted, 1)
+
+
+@dataclass(frozen=True)
+class LayerTiming(Stage):
+    """Each layer's time over a grid of widths. All seeds share it, since it does not depend on weights."""
+
+    title: ClassVar[str] = "layer timing"
+
+    hardware: str
+
+    def inputs(self, task: Task) -> Any:
+        latency = task.conditions.latency or Latency()
+        runtime = [latency.runtime, importlib.metadata.version(latency.runtime), torch.get_num_threads()]
+        groups = [[group.producers, group.step] for group in task.groups]
+        return [runtime, device_name(latency, task.device), shapes_of(timed_inputs(task)), groups]
+
+    def compute(self, task: Task, writer: StageWriter) -> list[Epoch]:
+        table = measure_table(runtime_of(task), task.structure.dense(), task.structure, timed_inputs(task))
+        writer.put("table", {"json": torch.tensor([*table.model_dump_json().encode()], dtype=torch.uint8)})
+        return []
+
+
+def latency_table(task: Task, hardware: str) -> LatencyTable:
+    """Fetch or measure the table for a task that has none. A noisy one is not kept for the next study."""
+    result = fetch(LayerTiming(0, hardware), task)
+    table = LatencyTable.model_validate_json(result.get("table")["json"].numpy().tobytes())
+    if table.is_noisy:
+        (result.folder / MANIFEST).remove()
+    return table
+
+
+def runtime_of(task: Task) -> Runtime:
+    probes = task.data.probes()
+    return runtime_for(task.conditions.latency, task.device, probes, task.data.has_free_length)
+
+
+def timed_inputs(task: Task) -> Inputs:
+    """The batch that a latency budget is for: `latency.batch_size` samples, and texts of median length."""
+    inputs, _ = task.data.train.typical((task.conditions.latency or Latency()).batch_size)
+    return inputs

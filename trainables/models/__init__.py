@@ -11,8 +11,8 @@ from typing import Any
 
 _MOVED = {
     "attention": "adapting.attention",
-    "cifar_resnet": "builtin.cifar_resnet",
-    "cnn": "builtin.cnn",
+    "cifar_resnet": "builtin.residual",
+    "cnn": "builtin.residual",
     "own": "adapting.adoption",
 }
 

@@ -8,9 +8,9 @@ import torch
 from torch import nn
 
 from search_spaces.errors import InputError, counted
+from search_spaces.sections.conditions import PruneArguments
 from search_spaces.sections.data import DataSpec
 from search_spaces.sections.metrics import CLASSIFICATION, REGRESSION
-from search_spaces.sections.prune_arguments import PruneArguments
 from trainables.data.dataset import Dataset
 from trainables.data.sources.torch.prune_data import read_given
 from trainables.data.splitting import numbered_targets

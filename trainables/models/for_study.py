@@ -8,8 +8,7 @@ from functools import partial
 from search_spaces.sections.metrics import CLASSIFICATION, REGRESSION
 from search_spaces.sections.model import HubSpec
 from search_spaces.study import Study
-from trainables.data.balance import describe_balance
-from trainables.data.classes import only_one_class
+from trainables.data.classes import describe_balance, only_one_class
 from trainables.data.dataset import SPLIT_TITLES, Dataset
 from trainables.data.shared_samples import check_shared_samples
 from trainables.data.sources.loading import NO_PREPROCESSING, load_data

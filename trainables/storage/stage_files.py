@@ -7,8 +7,8 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
+from trainables.storage.folders import locked_if_possible
 from trainables.storage.locations import FileStatus, Location
-from trainables.storage.locks import locked_if_possible
 
 STAGES = "stages"
 MANIFEST = "manifest.json"

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from search_spaces.sections.recipe import Recipe
 from trainables.data.augment import augment
 from trainables.layers.copying import load_into
-from trainables.layers.macs import MacCounter
+from trainables.layers.counting import MacCounter
 from trainables.layers.number_types import widen
 from trainables.outcome import Diverged, Epoch
 from trainables.runtime.batches import Inputs, Targets

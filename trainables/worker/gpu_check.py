@@ -7,7 +7,7 @@ import json
 import subprocess
 import sys
 
-from trainables.runtime.memory import is_out_of_memory
+from trainables.runtime.hardware import is_out_of_memory
 
 _PROGRAM = f"import sys; sys.path[:] = sys.argv[2:]; from {__name__} import report; report(int(sys.argv[1]))"
 

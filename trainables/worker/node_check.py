@@ -11,7 +11,7 @@ from pathlib import Path
 import psutil
 
 from search_spaces.errors import InputError
-from trainables.runtime.cores import usable_cores
+from trainables.runtime.hardware import usable_cores
 from trainables.runtime.user_code import UserCode
 from trainables.storage.buckets import StorageError
 from trainables.storage.locations import Location

@@ -11,7 +11,7 @@ from ray import tune
 
 from search_spaces.errors import WorkError
 from trainables.outcome import Outcome
-from trainables.runtime.memory import is_out_of_memory
+from trainables.runtime.hardware import is_out_of_memory
 from trainables.task import Task
 from trainables.trial import note_failure, perform
 from trainables.worker.grants import GrantedResources, release_gpu_memory, room_for_data, settle_into

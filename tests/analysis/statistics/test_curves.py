@@ -4,8 +4,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate
 
-from analysis.statistics.curves import Curve, crossings, hypervolume, on_front, shared_range
-from analysis.statistics.fronts import curve_crossings, curve_summaries, pareto_fronts
+from analysis.statistics.fronts import (
+    Curve,
+    crossings,
+    curve_crossings,
+    curve_summaries,
+    hypervolume,
+    on_front,
+    pareto_fronts,
+    shared_range,
+)
 from tests.support.synthetic import Rows
 
 POINTS = st.lists(st.tuples(st.integers(1, 12), st.integers(0, 10)), min_size=1, max_size=12)

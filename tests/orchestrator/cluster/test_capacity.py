@@ -3,9 +3,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from orchestrator.cluster import machine
-from orchestrator.cluster.capacity import Capacity
-from orchestrator.cluster.machine import Machine
+from orchestrator.cluster import capacity as capacity_module
+from orchestrator.cluster.capacity import Capacity, Machine
 from search_spaces.reading.study_file import read_study
 from tests.support.helpers import small_study
 from tests.trainables.worker.test_devices import needs_cuda
@@ -53,8 +52,8 @@ def test_the_share_of_cores_never_leaves_a_gpu_idle_that_one_core_would_fill(cpu
 
 
 def test_trials_keep_to_the_gpus_that_torch_can_use(monkeypatch):
-    monkeypatch.setattr(machine, "local_gpus", lambda: ("CUDA_VISIBLE_DEVICES", ["2", "5", "7"]))
-    monkeypatch.setattr(machine, "gpu_problems", lambda _: [None, NO_KERNEL, None])
+    monkeypatch.setattr(capacity_module, "local_gpus", lambda: ("CUDA_VISIBLE_DEVICES", ["2", "5", "7"]))
+    monkeypatch.setattr(capacity_module, "gpu_problems", lambda _: [None, NO_KERNEL, None])
     found = Machine.inspect()
     assert (found.gpus, found.gpus_work, found.variables) == (2, True, {"CUDA_VISIBLE_DEVICES": "2,7"})
     assert f"only 2 of 3 GPUs ({NO_KERNEL})" in found.notice

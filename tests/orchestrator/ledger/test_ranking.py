@@ -1,8 +1,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from orchestrator.ledger.ranking import selected_trials, winners
-from orchestrator.ledger.rows import Row, TrialSpec, only_failed
+from orchestrator.ledger.rows import Row, TrialSpec, only_failed, selected_trials, winners
 from trainables.outcome import Outcome
 
 tenths = st.integers(0, 10).map(lambda n: n / 10)

@@ -8,7 +8,7 @@ import pytest
 
 from orchestrator.ledger.folder import sqlite_url
 from orchestrator.ledger.ledger import Ledger
-from orchestrator.ledger.ranking import selected_trials
+from orchestrator.ledger.rows import selected_trials
 from orchestrator.search.agenda import Agenda
 from orchestrator.search.plan import make_plan
 from search_spaces.domains import Range

@@ -7,7 +7,7 @@ import pytest
 
 from analysis import Report
 from orchestrator.ledger.ledger import Ledger
-from orchestrator.ledger.ranking import selected_trials
+from orchestrator.ledger.rows import selected_trials
 from orchestrator.ledger.table import trials_table
 from orchestrator.search.agenda import Agenda
 from orchestrator.search.plan import make_plan

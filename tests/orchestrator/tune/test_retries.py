@@ -6,8 +6,7 @@ import optuna
 import pytest
 import torch
 
-from orchestrator.cluster.capacity import Capacity
-from orchestrator.cluster.machine import Machine
+from orchestrator.cluster.capacity import Capacity, Machine
 from orchestrator.ledger.folder import sqlite_url
 from orchestrator.ledger.ledger import Ledger
 from orchestrator.search.dispatcher import Dispatcher

@@ -2,8 +2,7 @@
 
 import pytest
 
-from orchestrator.cluster.capacity import Capacity
-from orchestrator.cluster.machine import Machine
+from orchestrator.cluster.capacity import Capacity, Machine
 from orchestrator.ledger.ledger import Ledger
 from orchestrator.search.dispatcher import Dispatcher
 from orchestrator.search.plan import make_plan

@@ -13,7 +13,7 @@ open_session(parse_model(copy).SerializeToString(), 1)
 
 
 @pytest.mark.parametrize(
-    "use", [OPENS_A_SESSION, "import trainables.export.int8.quantising"], ids=["a session", "the quantiser"]
+    "use", [OPENS_A_SESSION, "import trainables.export.quantising"], ids=["a session", "the quantiser"]
 )
 def test_onnxruntime_stores_no_device_id_and_no_events_to_upload(use, tmp_path):
     # No other variable is passed on, since those of a CI service switch the telemetry off too.

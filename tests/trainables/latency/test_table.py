@@ -13,14 +13,14 @@ from search_spaces.sections.latency import Latency, check_budget
 from tests.support.helpers import CNN, make_task
 from tests.support.simulated_hardware import Simulated
 from tests.support.tiny_transformers import encoded, hugging_face, reviews
-from trainables.latency import stage
+from trainables.latency import table as stage
 from trainables.latency.operations import Attention, LayerOperations
 from trainables.latency.runtimes import runtime_for
 from trainables.latency.stopwatch import Patience, in_turns
 from trainables.layers.copying import copied
 from trainables.layers.tracing import trace
 from trainables.surgery.cutting import cut
-from trainables.surgery.discovery.search import discover
+from trainables.surgery.discovery.structure import discover
 
 WIDE = {"name": "mlp", "hidden": [128, 128]}
 CPU = torch.device("cpu")

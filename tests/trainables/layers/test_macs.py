@@ -10,8 +10,7 @@ from torchvision.ops import DeformConv2d
 import prunetune
 from tests.support import own_models
 from tests.support.hand_count import macs_by_hand
-from trainables.layers.counting import count_macs
-from trainables.layers.macs import MacCounter
+from trainables.layers.counting import MacCounter, count_macs
 
 X = torch.randn(24, 1, 8, 8, generator=torch.Generator().manual_seed(0))
 

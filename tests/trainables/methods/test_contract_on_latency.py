@@ -11,7 +11,7 @@ from search_spaces.reading.study_file import read_study
 from tests.support.helpers import load_model, make_task, recovery_for, run_trial, small_study
 from tests.support.simulated_hardware import Simulated
 from tests.support.tiny_transformers import text_study
-from trainables.latency import stage
+from trainables.latency import table as stage
 from trainables.methods.registry import METHODS
 
 MODEL = {"name": "mlp", "hidden": [96, 96, 96], "batch_norm": True}

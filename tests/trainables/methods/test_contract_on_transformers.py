@@ -35,9 +35,9 @@ from tests.support.tiny_transformers import (
 from trainables.export.writing import write_checked
 from trainables.methods.edmd.block import TokenBlock
 from trainables.methods.hgnp.curvature import top_block
-from trainables.methods.hgnp.sensitivity import sensitivities
+from trainables.methods.hgnp.rounds import sensitivities
 from trainables.methods.registry import METHODS, make_method
-from trainables.methods.spline.early_bird import distance, partition_code
+from trainables.methods.spline.partition import distance, partition_code
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

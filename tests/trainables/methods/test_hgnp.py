@@ -20,11 +20,11 @@ from trainables.layers.finding import weighted_layers
 from trainables.methods.hgnp import curvature, rounds
 from trainables.methods.hgnp.curvature import CurvaturePenalty
 from trainables.methods.hgnp.elementary import thrice_differentiable
-from trainables.methods.hgnp.sensitivity import sensitivities
+from trainables.methods.hgnp.rounds import sensitivities
 from trainables.methods.hgnp.sharpness import top_eigenvalue
 from trainables.methods.registry import make_method
-from trainables.models.builtin.cnn import ResidualBlock
-from trainables.surgery.discovery.search import discover
+from trainables.models.builtin.residual import ResidualBlock
+from trainables.surgery.discovery.structure import discover
 from trainables.training.trainer import Trainer
 
 NETWORKS = {

@@ -6,8 +6,7 @@ from hypothesis import strategies as st
 from pydmd import DMD
 
 from tests.support.helpers import CNN, MLP, make_task, run_trial
-from trainables.methods.koopman.dmd import decompose
-from trainables.methods.koopman.snapshots import MAX_BYTES, MAX_INTERVALS, record_epoch, recorded_steps
+from trainables.methods.koopman.dmd import MAX_BYTES, MAX_INTERVALS, decompose, record_epoch, recorded_steps
 from trainables.methods.registry import make_method
 from trainables.outcome import NotApplicable
 from trainables.surgery.masks import flattened

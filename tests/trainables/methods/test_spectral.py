@@ -8,8 +8,8 @@ from torch import nn
 from tests.support.helpers import BN_MLP, CNN, MLP, make_task, run_trial
 from trainables.methods.registry import make_method
 from trainables.methods.spectral import layers
+from trainables.methods.spectral.layers import skip_first_product
 from trainables.methods.spectral.method import SpectralRun, spectral_model
-from trainables.methods.spectral.shortcut import skip_first_product
 from trainables.training.dense import DenseRun
 from trainables.training.stages import fetch
 from trainables.training.trainer import Segment, Trainer

@@ -13,7 +13,7 @@ import prunetune
 from search_spaces.reading.study_file import read_study
 from tests.support.helpers import CNN, MLP, make_task, run_trial, small_study
 from trainables.methods.registry import make_method
-from trainables.methods.spline.early_bird import PartitionDistances, ticket_epoch
+from trainables.methods.spline.partition import PartitionDistances, ticket_epoch
 from trainables.methods.spline.picture import partition_picture
 from trainables.methods.spline.redundancy import (
     common_dimension,

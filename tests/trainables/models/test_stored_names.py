@@ -17,8 +17,7 @@ STORED = {
     # Those that a file gets today.
     "trainables.models.adapting.adoption": ["InTargetUnits", "_logits"],
     "trainables.models.adapting.attention": ["SplitAttention"],
-    "trainables.models.builtin.cifar_resnet": ["PaddedBlock", "PreActivatedBottleneck"],
-    "trainables.models.builtin.cnn": ["ResidualBlock"],
+    "trainables.models.builtin.residual": ["PaddedBlock", "PreActivatedBottleneck", "ResidualBlock"],
 }
 RESOLVE = """
 import io, json, pickle, sys

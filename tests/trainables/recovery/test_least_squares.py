@@ -12,7 +12,7 @@ from trainables.outcome import Diverged
 from trainables.recovery.calibration import ridge
 from trainables.recovery.calibration.moments import MomentSums
 from trainables.recovery.calibration.readers import Readers, as_rows, by_group, weights_of
-from trainables.recovery.refit.masked import solve_masked, sweep
+from trainables.recovery.refit.layer_fit import solve_masked, sweep
 
 
 def moments_of(x, y, weights=None):

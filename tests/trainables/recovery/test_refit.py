@@ -23,7 +23,7 @@ from trainables.layers.tracing import input_of
 from trainables.recovery.calibration import readers
 from trainables.recovery.calibration.layer_rows import LayerRows
 from trainables.recovery.calibration.readers import Readers
-from trainables.recovery.refit import walk
+from trainables.recovery.refit import network as refitting
 
 UNSEEN = images(256, seed=1)
 
@@ -152,7 +152,7 @@ def test_batches_that_wait_on_disk_give_the_same_model(monkeypatch):
         return prunetune.prune(network("residual"), "l1", 0.5, images(600), refit=True).state_dict()
 
     in_memory = pruned()
-    monkeypatch.setattr(walk, "MOST_BYTES_HELD", 0)
+    monkeypatch.setattr(refitting, "MOST_BYTES_HELD", 0)
     torch.testing.assert_close(pruned(), in_memory, atol=0, rtol=0)
 
 
@@ -177,7 +177,7 @@ def test_code_that_depends_on_the_batch_is_followed(how, tmp_path):
     dense = Moody(how)
     with calibrated(dense, drawn(2000, 6), calibration=2000) as (_, calibration), torch.no_grad():
         samples = calibration.samples(dense)
-        walking = walk.Walk(dense, samples, tmp_path)
+        walking = refitting.Walk(dense, samples, tmp_path)
         for layer in ("first.2", "second.0"):
             for batch, rows in calibration.rows(layer):
                 wanted = input_of(dense.get_submodule(layer), dense, samples[batch])

@@ -11,8 +11,8 @@ from torch.optim import SGD, Adam
 
 from tests.support.helpers import CNN, make_task
 from trainables.surgery.cutting import cut
-from trainables.surgery.discovery.search import discover
-from trainables.surgery.masks import Prices, _affordable, apply_masks, best_masks, flattened
+from trainables.surgery.discovery.structure import discover
+from trainables.surgery.masks import Prices, apply_masks, best_masks, flattened
 from trainables.surgery.ordering import by_layer, by_score
 
 cnn_task = functools.cache(lambda: make_task(model=CNN))
@@ -147,18 +147,6 @@ def test_a_global_mask_spares_a_layer_whose_weights_are_all_small(head, left):
     assert [int(mask.sum()) for mask in masks.values()] == [250_000 - left, left]
     weights = model[1].weight.abs()
     assert weights[masks["1.weight"] == 1].min() >= weights[masks["1.weight"] == 0].max()
-
-
-@given(
-    st.lists(st.tuples(st.integers(0, 4), st.lists(st.integers(0, 5), min_size=1)), min_size=1),
-    st.integers(0, 99),
-)
-def test_weights_of_unlike_prices_are_kept_in_the_order_of_a_stable_sort(parts, room):
-    priority = torch.tensor([value for _, values in parts for value in values]).double()
-    costs = torch.tensor([price for price, values in parts for _ in values])
-    order = priority.argsort(descending=True, stable=True)
-    kept = _affordable(priority, [price for price, _ in parts], [len(values) for _, values in parts], room)
-    assert torch.equal(kept[order], costs[order].cumsum(0) <= room)
 
 
 def test_measuring_a_smaller_model_leaves_the_model_as_it_was():

@@ -14,23 +14,23 @@ import pytest
 import torch
 
 from search_spaces.sections.recipe import Recipe
+from tests import gpu
 from tests.support import tiny_transformers
 from tests.support.helpers import BN_MLP, accuracy, files_beside, load_model, make_task, run_trial, task_from
 from tests.trainables.methods.test_contract import UNSOLVED, VARIANTS
 from tests.trainables.methods.test_contract_on_tasks import TASKS
+from trainables import in_memory
 from trainables.checkpoint import model_file
 from trainables.checkpoint.probes import write_probes
 from trainables.methods.hgnp.curvature import CurvaturePenalty
+from trainables.recovery.norms import EstimateNorms
+from trainables.recovery.steps import Damage
 from trainables.runtime.batches import are_close
 from trainables.runtime.devices import tf32_convolutions
 from trainables.storage.locations import Location
 from trainables.storage.trial_files import PROBES
 from trainables.training import resuming
 from trainables.training.trainer import Segment, Trainer
-from trainables.recovery.norms import EstimateNorms
-from trainables.recovery.steps import Damage
-from tests import gpu
-from trainables import in_memory
 from trainables.trial import Trial, perform
 from trainables.worker.grants import GrantedResources, settle_into
 

@@ -9,9 +9,9 @@ from torch.nn import functional
 from torch.optim import Adam
 
 from search_spaces.methods.baselines import ScratchSettings
+from trainables.layers.counting import MacCounter
 from trainables.layers.finding import per_unit, unit_axis, weighted_layers
 from trainables.layers.kinds.registry import BatchNorm, Weighted, is_frozen_norm, unit_rows, weighted_kind
-from trainables.layers.macs import MacCounter
 from trainables.layers.number_types import widened_for_now
 from trainables.layers.tracing import input_of, trace
 from trainables.methods.base import KeepMethod, Pruned

@@ -6,11 +6,10 @@ from itertools import product
 from typing import Any
 
 from search_spaces.domains import Choice, Domain, Range, Space, Value, clip, fixed
-from search_spaces.methods.edmd import MAX_DICTIONARY_SIZE, EdmdSettings
+from search_spaces.methods.published import MAX_DICTIONARY_SIZE, EdmdSettings
 from trainables.methods.base import require_fit
 from trainables.methods.edmd.block import Shape
-from trainables.methods.edmd.feed_forward import FeedForward, Spans, name_of, span_choices
-from trainables.methods.edmd.spans import Span
+from trainables.methods.edmd.spans import FeedForward, Span, Spans, name_of, span_choices
 from trainables.methods.edmd.tensor_train import most_bytes
 from trainables.outcome import Infeasible
 from trainables.task import Task

@@ -13,14 +13,13 @@ import torch
 from torch import Tensor, nn
 
 from search_spaces.domains import Space
-from search_spaces.methods.edmd import EdmdSettings
+from search_spaces.methods.published import EdmdSettings
 from trainables.methods.base import Diagnostics, Method, Pruned
 from trainables.methods.edmd.block import BothSigns, KoopmanBlock, Shape, TokenBlock
-from trainables.methods.edmd.feed_forward import FeedForward
 from trainables.methods.edmd.fit import fit_block, least_squares
 from trainables.methods.edmd.layout import Layout, choose_layout, narrow_space
 from trainables.methods.edmd.snapshot_sums import SnapshotSums, TensorTrainMoments, as_vectors, fitted_shape
-from trainables.methods.edmd.spans import ends_of
+from trainables.methods.edmd.spans import FeedForward, ends_of
 from trainables.methods.edmd.survey import Survey
 from trainables.recovery.steps import Damage
 from trainables.task import Task

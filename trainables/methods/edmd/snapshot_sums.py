@@ -10,8 +10,15 @@ from torch import Tensor, nn
 
 from trainables.data.tokens import without_padding
 from trainables.methods.edmd.block import Shape
-from trainables.methods.edmd.feed_forward import FeedForward, Spans, span_choices, token_batches
-from trainables.methods.edmd.spans import Pairs, Span, ends_of
+from trainables.methods.edmd.spans import (
+    FeedForward,
+    Pairs,
+    Span,
+    Spans,
+    ends_of,
+    span_choices,
+    token_batches,
+)
 from trainables.methods.edmd.tensor_train import fit_tensor_train
 from trainables.methods.gram import gram_of
 from trainables.outcome import Diverged, Epoch

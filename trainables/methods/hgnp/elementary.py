@@ -1,4 +1,4 @@
-"""Layers in elementary operations. PyTorch's own lack the third derivative that the penalty needs."""
+"""The penalty's third derivative: layers in elementary operations that have it, and a check of the loss."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -14,7 +14,7 @@ from trainables.layers.finding import affine, per_unit
 from trainables.layers.modes import plain_attention
 from trainables.layers.number_types import widened
 from trainables.objectives.user_objective import OwnObjective
-from trainables.runtime.memory import raise_if_out_of_memory
+from trainables.runtime.hardware import raise_if_out_of_memory
 from trainables.runtime.nested import leaves
 from trainables.task import Task
 from trainables.training.losses import Loss

@@ -9,7 +9,7 @@ import math
 from torch import nn
 
 from search_spaces.domains import Space
-from search_spaces.methods.hgnp import HgnpSettings
+from search_spaces.methods.published import HgnpSettings
 from trainables.methods.base import Pruned
 from trainables.methods.hgnp.curvature import CurvaturePenalty
 from trainables.methods.hgnp.elementary import missing_derivative

@@ -9,10 +9,9 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from search_spaces.methods.koopman import KoopmanSettings, compared_epochs
+from search_spaces.methods.published import KoopmanSettings, compared_epochs
 from trainables.methods.base import Diagnostics, EpochMaskMethod, Pruned
-from trainables.methods.koopman.dmd import decompose
-from trainables.methods.koopman.snapshots import record_epoch, recorded_steps
+from trainables.methods.koopman.dmd import decompose, record_epoch, recorded_steps
 from trainables.outcome import Epoch, NotApplicable
 from trainables.surgery.masks import flattened, overlap
 from trainables.task import Task

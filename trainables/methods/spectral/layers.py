@@ -7,10 +7,13 @@ Where a BatchNorm follows that is not frozen, and so would undo that scale, λ s
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from trainables.data.dataset import Dataset, Split
 from trainables.layers.finding import per_row, per_unit, unit_axis, weighted_layers
 from trainables.layers.kinds.registry import BatchNorm, editing_rows, has_weights, unit_rows
 from trainables.surgery.groups import Group
@@ -20,6 +23,7 @@ from trainables.task import Task
 _EIGENVALUE_RANGE = 0.5
 _EIGENVECTOR_RANGE = 0.2 * math.sqrt(784)
 _SMALLEST_START = 1e-3  # No λ starts below this share of the mean λ of its layer.
+_MAX_BYTES = 1 << 30
 
 
 def spectral_layers(model: nn.Module, task: Task) -> dict[str, nn.Module]:
@@ -146,3 +150,32 @@ def fold(model: nn.Module, task: Task) -> None:
         for rows in _rows_of(carrier):
             rows.mul_(per_row(-eigenvalues, rows))  # eq. 2: w_ij = −λ_i φ_ij
     set_trainable(model, task, eigenvalues=False, eigenvectors=True)
+
+
+def skip_first_product(model: nn.Module, data: Dataset) -> tuple[nn.Module, Dataset]:
+    """The rest of the model, sharing its parameters, and φx as its data. Both unchanged where that fails.
+
+    While only λ trains, the first layer's φx never changes. In an MLP it is most of the work.
+    """
+    if type(model) is not nn.Sequential or len(model) < 2:
+        return model, data
+    if data.has_several_inputs or getattr(data.train.inputs, "with_targets", False):
+        return model, data
+    flatten, first, *rest = model
+    if not isinstance(flatten, nn.Flatten) or not isinstance(first, nn.Linear) or first.weight.requires_grad:
+        return model, data
+    if 4 * first.out_features * (len(data.train) + len(data.val)) > _MAX_BYTES:
+        return model, data
+
+    @torch.no_grad()
+    def products(split: Split) -> Split:
+        # This calls `forward` itself, since calling the layer would apply λ too.
+        parts = [
+            first.forward(flatten(inputs).to(first.weight)).cpu().numpy() for inputs, _ in split.batches()
+        ]
+        return Split(np.concatenate(parts), split.targets, device=split.device, weights=split.weights)
+
+    stand_in = nn.Identity()
+    if hasattr(first, "eigenvalues"):
+        attach(stand_in, first.get_parameter("eigenvalues"))
+    return nn.Sequential(stand_in, *rest), replace(data, train=products(data.train), val=products(data.val))

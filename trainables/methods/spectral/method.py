@@ -13,12 +13,12 @@ import torch
 from torch import Tensor, nn
 
 from search_spaces.domains import Space, clip
-from search_spaces.methods.spectral import SpectralSettings
+from search_spaces.methods.published import SpectralSettings
 from trainables.layers.copying import load_into
 from trainables.layers.number_types import widened
 from trainables.methods.base import Diagnostics, Method, Pruned, require_fit
 from trainables.methods.spectral import layers
-from trainables.methods.spectral.shortcut import skip_first_product
+from trainables.methods.spectral.layers import skip_first_product
 from trainables.outcome import Epoch, NotApplicable, Spent
 from trainables.recovery.steps import Damage
 from trainables.runtime.seeds import seeded_generator

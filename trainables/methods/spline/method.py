@@ -9,9 +9,9 @@ from functools import cached_property
 import torch
 from torch import Tensor, nn
 
-from search_spaces.methods.spline import SplineSettings
+from search_spaces.methods.published import SplineSettings
 from trainables.methods.base import Diagnostics, KeepMethod, Pruned
-from trainables.methods.spline.early_bird import PartitionDistances, ticket_epoch
+from trainables.methods.spline.partition import PartitionDistances, ticket_epoch
 from trainables.methods.spline.picture import has_picture, partition_picture
 from trainables.methods.spline.redundancy import (
     common_dimension,

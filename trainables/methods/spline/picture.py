@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from trainables.data.dataset import Split
 from trainables.methods.base import Diagnostics
-from trainables.methods.spline.activations import read_pre_activations
+from trainables.methods.spline.partition import read_pre_activations
 from trainables.objectives.classification import Classification
 from trainables.task import Task
 

@@ -6,10 +6,10 @@ from torch import nn
 from search_spaces.errors import InputError
 from search_spaces.sections.conditions import SizeMeasure
 from trainables.data.dataset import Dataset
+from trainables.layers.counting import MacCounter
 from trainables.layers.finding import masked_layers
 from trainables.layers.kinds.base import own_tensors
 from trainables.layers.kinds.registry import is_known
-from trainables.layers.macs import MacCounter
 from trainables.layers.number_types import widened
 from trainables.models.adapting.adoption import outputs_of
 from trainables.objectives.base import TaskObjective

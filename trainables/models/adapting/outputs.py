@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from search_spaces.errors import InputError
 from search_spaces.sections.data import DataSpec
 from search_spaces.sections.metrics import CLASSIFICATION, METRICS, REGRESSION
-from trainables.data.balance import suitable_metric
+from trainables.data.classes import suitable_metric
 from trainables.data.dataset import Dataset
 from trainables.models.adapting.adoption import find_heads, head_outputs, outputs_of
 from trainables.models.adapting.inputs import normalized_for, training_merit

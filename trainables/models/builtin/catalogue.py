@@ -7,20 +7,20 @@ from torch import nn
 
 from search_spaces.errors import InputError
 from search_spaces.sections.model import TIMM, ModelSpec
-from trainables.models.builtin import cifar_resnet, cnn, sequential
+from trainables.models.builtin import residual, sequential
 from trainables.models.loading import zoo
 
 Builder = Callable[[Any, tuple[int, ...], int], nn.Module]
 
 BUILDERS: dict[str, Builder] = {
     "mlp": sequential.build_mlp,
-    "cnn": cnn.build_cnn,
+    "cnn": residual.build_cnn,
     "vgg": sequential.build_vgg,
     "edmd-mlp": sequential.build_edmd_mlp,
     "mnistnet": sequential.build_mnistnet,
-    "resnet20": cifar_resnet.build_resnet,
-    "resnet56": cifar_resnet.build_resnet,
-    "preresnet101": cifar_resnet.build_preresnet,
+    "resnet20": residual.build_resnet,
+    "resnet56": residual.build_resnet,
+    "preresnet101": residual.build_preresnet,
     "vgg16": sequential.build_vgg16,
     "resnet18": zoo.build_torchvision,
     "resnet50": zoo.build_torchvision,

@@ -15,7 +15,7 @@ from trainables.layers.kinds.registry import editing_rows, unit_rows, weighted_k
 from trainables.layers.number_types import wide
 from trainables.recovery.calibration.recording import Recording, run_step
 from trainables.runtime.batches import Inputs
-from trainables.runtime.memory import raise_if_out_of_memory
+from trainables.runtime.hardware import raise_if_out_of_memory
 
 MOST_INPUTS = 9216  # With so many inputs to a unit, the Gram matrix takes 0.7 GB in float64.
 

@@ -1,14 +1,160 @@
-"""What can be cut in a task's model. It is worked out on first use, so that masks never wait for it."""
+"""Finding a model's groups, and what is in the way of its other layers."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 
-from trainables.runtime.batches import Inputs
-from trainables.surgery.discovery.search import Discovery, discover
-from trainables.surgery.groups import Group
+from trainables.layers.counting import counted_pass
+from trainables.layers.finding import tied_layers, weighted_layers
+from trainables.layers.kinds.attention import AttentionKind
+from trainables.layers.kinds.base import Side
+from trainables.layers.kinds.registry import kind_of
+from trainables.runtime.batches import Inputs, first_samples
+from trainables.runtime.seeds import seeded
+from trainables.surgery.discovery.proof import safe_groups, telling_copy
+from trainables.surgery.discovery.unit_flow import trace_units
+from trainables.surgery.discovery.units import NO_UNIT, OUTPUT, Flow
+from trainables.surgery.groups import Group, Slice
+
+_FAILED_PROOF = "code that depends on their width"
+
+
+@dataclass(frozen=True)
+class Discovery:
+    """The groups that are safe to cut, in the model's order. The outputs are never among them."""
+
+    groups: list[Group]
+    obstacles: dict[str, str]  # For a layer in none of them, what is in its way, where that is known.
+
+
+class _StaysWhole(Exception):
+    """A group cannot be cut. The message names the obstacle."""
+
+
+def discover(model: nn.Module, example: Inputs) -> Discovery:
+    with seeded(0, "proof"):
+        model, example = telling_copy(model), first_samples(example, 2)
+        reworked = counted_pass(model, example).reworked
+        found = _candidates(model, trace_units(model, example), reworked)
+        found = _with_heads(found, model, reworked)
+        safe = safe_groups(model, found.groups, example)
+    proven = {group.producers for group in safe}
+    failed = [name for group in found.groups if group.producers not in proven for name in group.producers]
+    return Discovery(safe, found.obstacles | dict.fromkeys(failed, _FAILED_PROOF))
+
+
+def _candidates(model: nn.Module, flow: Flow, reworked: set[str]) -> Discovery:
+    layers, tied = weighted_layers(model), tied_layers(model)
+    outputs = {name: flow.sides[name, "out"] for name in layers if (name, "out") in flow.sides}
+    roots = [name for name in outputs if not kind_of(layers[name]).follows_its_inputs(layers[name])]
+    # Tied units make one unit of a group. With each layer's units tied too, they make the group.
+    unit_of = flow.classes([])
+    group_of = flow.classes([torch.stack([outputs[name], outputs[name].roll(1)]) for name in roots])
+    stopped: dict[int, str] = {}
+    for numbers, obstacle in sorted(flow.stopped, key=lambda stop: stop[1] == OUTPUT, reverse=True):
+        for number in group_of[numbers].unique().tolist():
+            stopped.setdefault(number, obstacle)
+    members: dict[int, dict[tuple[str, Side], Tensor]] = {}  # By group: its units along each side, or -1.
+    for side, numbers in flow.sides.items():
+        for number in group_of[numbers[numbers != NO_UNIT]].unique().tolist():
+            members.setdefault(number, {})[side] = unit_of[numbers].where(group_of[numbers] == number, -1)
+
+    groups: list[Group] = []
+    obstacles: dict[str, str] = {}
+    for root in roots:
+        number = int(group_of[outputs[root][0]])
+        if (sides := members.pop(number, None)) is None:
+            continue
+        producers = tuple(dict.fromkeys([root, *(name for name in layers if (name, "out") in sides)]))
+        try:
+            if number in stopped:
+                raise _StaysWhole(stopped[number])
+            _require_plain_weights(sides, tied, reworked)
+            group = Group(producers, _slices(sides, root))
+            groups += [_bundled(group, model)] if group.consumers else []
+        except _StaysWhole as obstacle:
+            obstacles |= dict.fromkeys(producers, str(obstacle))
+    return Discovery(groups, obstacles)
+
+
+def _with_heads(found: Discovery, model: nn.Module, reworked: set[str]) -> Discovery:
+    """Add the heads of known attention layers, whose projections the flow stops at their reshape."""
+    groups, obstacles, tied = found.groups, found.obstacles, tied_layers(model)
+    for heads in _head_groups(model):
+        groups = [group for group in groups if set(group.producers).isdisjoint(heads.producers)]
+        obstacles = {name: each for name, each in obstacles.items() if name not in heads.producers}
+        try:
+            _require_plain_weights([(piece.layer, piece.side) for piece in heads.slices], tied, reworked)
+            groups.append(heads)
+        except _StaysWhole as obstacle:
+            obstacles |= dict.fromkeys(heads.producers, str(obstacle))
+    names = [*weighted_layers(model)]
+    return Discovery(sorted(groups, key=lambda group: names.index(group.producers[0])), obstacles)
+
+
+def _head_groups(model: nn.Module) -> Iterator[Group]:
+    """A group for each known attention layer, with a head as its unit. It still has to be proven."""
+    linear = {name: layer for name, layer in weighted_layers(model).items() if isinstance(layer, nn.Linear)}
+    for path, layer in model.named_modules():
+        if not isinstance(kind := kind_of(layer), AttentionKind):
+            continue
+        (projections, reader), heads = kind.layer_names(layer, path), kind.width(layer, "out")
+        if not projections or not linear.keys() >= {*projections, reader}:  # An adapter may wrap them.
+            continue
+        joint = linear[reader].in_features
+        if joint % heads or any(linear[name].out_features % joint for name in projections):
+            continue
+        by_head = torch.arange(joint).view(heads, -1)
+        # A fused projection holds all queries, then all keys, then all values.
+        slices = [
+            Slice(
+                name, "out", torch.cat([by_head + n for n in range(0, linear[name].out_features, joint)], 1)
+            )
+            for name in projections
+        ]
+        slices += [Slice(reader, "in", by_head), Slice(path, "out", torch.arange(heads)[:, None])]
+        yield Group(tuple(projections), tuple(slices), head_size=joint // heads)
+
+
+def _require_plain_weights(sides: Collection[tuple[str, Side]], tied: set[str], reworked: set[str]) -> None:
+    if shared := [name for name, _ in sides if name in tied]:
+        raise _StaysWhole(f"the tied weights of {shared[0]}")
+    if changing := [name for name, side in sides if side == "in" and f"{name}.weight" in reworked]:
+        raise _StaysWhole(f"the weights that {changing[0]} changes before it uses them")
+
+
+def _slices(sides: dict[tuple[str, Side], Tensor], root: str) -> tuple[Slice, ...]:
+    """The group's slices, starting with the root layer's, and with the units in that layer's order."""
+    in_order = torch.tensor(list(dict.fromkeys(sides[root, "out"].tolist())))
+    slices = []
+    for name, side in dict.fromkeys([(root, "out"), *sides]):
+        places = (sides[name, side] >= 0).nonzero().flatten()
+        units, counts = sides[name, side][places].unique(return_counts=True)
+        if not torch.equal(units, in_order.sort().values) or len(counts.unique()) > 1:
+            raise _StaysWhole(f"the split ahead of {name}")
+        positions = places[sides[name, side][places].argsort(stable=True)].view(len(units), -1)
+        slices.append(Slice(name, side, positions[torch.searchsorted(units, in_order)]))
+    return tuple(slices)
+
+
+def _bundled(group: Group, model: nn.Module) -> Group:
+    """Make a unit of one channel from each part, where a layer divides its channels into equal parts."""
+    parts = 1
+    for piece in group.slices:
+        layer = model.get_submodule(piece.layer)
+        parts = math.lcm(parts, own := kind_of(layer).equal_parts(layer))
+        if own > 1 and (parts == group.width or not _is_whole_side(piece, layer)):
+            raise _StaysWhole(f"the groups of {piece.layer}")
+    slices = (replace(s, positions=torch.cat(s.positions.chunk(parts), dim=1)) for s in group.slices)
+    return replace(group, slices=tuple(slices))
+
+
+def _is_whole_side(piece: Slice, layer: nn.Module) -> bool:
+    return piece.positions.tolist() == [[place] for place in range(kind_of(layer).width(layer, piece.side))]
 
 
 @dataclass

@@ -14,7 +14,7 @@ from torchvision import models
 
 from search_spaces.errors import InputError
 from search_spaces.reading.study_file import read_study
-from search_spaces.sections.torchvision_names import TORCHVISION_NAMES
+from search_spaces.sections.model import TORCHVISION_NAMES
 from tests.support.helpers import accuracy, digits, load_model, make_task, run_trial, small_study, task_from
 from trainables.layers.counting import count_macs
 from trainables.methods.registry import METHODS

@@ -15,7 +15,7 @@ from tests.support.paper_data import write_classes
 from trainables.layers.counting import count_params
 from trainables.methods.registry import METHODS
 from trainables.models.builtin.catalogue import BUILDERS, build_model
-from trainables.models.builtin.cifar_resnet import build_preresnet
+from trainables.models.builtin.residual import build_preresnet
 from trainables.storage.folders import cache_folder
 from trainables.task import Task
 

@@ -31,11 +31,10 @@ from tests.support.tiny_transformers import (
 from trainables.export.writing import write_checked
 from trainables.layers.counting import count_macs
 from trainables.models.adapting.adoption import adopt
-from trainables.models.adapting.attention import SplitAttention
-from trainables.models.adapting.attention_swaps import split_attention, with_packed_attention
+from trainables.models.adapting.attention import SplitAttention, split_attention, with_packed_attention
 from trainables.runtime.batches import forward
 from trainables.surgery.cutting import cut
-from trainables.surgery.discovery.search import discover
+from trainables.surgery.discovery.structure import discover
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

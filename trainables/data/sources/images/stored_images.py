@@ -18,10 +18,9 @@ from search_spaces.errors import InputError
 from trainables.data.shared_samples import key_of
 from trainables.data.sources.images.framing import Framing
 from trainables.data.streamed import Streamed
-from trainables.runtime.cores import usable_cores
-from trainables.storage.folders import cache_folder, replacing
+from trainables.runtime.hardware import usable_cores
+from trainables.storage.folders import cache_folder, locked_if_possible, replacing
 from trainables.storage.locations import Location
-from trainables.storage.locks import locked_if_possible
 
 _LARGEST_NATURAL_SIZE = 224
 _CHUNK = 1024

@@ -1,13 +1,22 @@
-"""Sends what Ray, Optuna and MLflow have to say to a file."""
+"""Keeping Ray, Optuna and MLflow off the terminal and off the network."""
 
 import io
 import logging
+import os
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 
 _TALKERS = ("ray", "optuna", "mlflow", "alembic", "orchestrator")
+# Ray and MLflow contact outside addresses unless these are set. Each of their processes reads them on import.
+NO_TELEMETRY = {
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "MLFLOW_DISABLE_TELEMETRY": "true",
+    "MLFLOW_DISABLE_AGENT_HINT": "true",
+    "MLFLOW_MODEL_CATALOG_URI": "",
+}
+STAY_LOCAL = NO_TELEMETRY | {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
 
 
 class _Log(io.TextIOWrapper):
@@ -50,3 +59,18 @@ def _routed(logger: logging.Logger, handler: logging.Handler | None) -> Iterator
     finally:
         logger.handlers, logger.propagate = handlers, propagate
         logger.setLevel(level)
+
+
+@contextmanager
+def environment(**values: str) -> Iterator[None]:
+    """Set environment variables for the length of the block."""
+    before = {name: os.environ.get(name) for name in values}
+    os.environ.update(values)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value

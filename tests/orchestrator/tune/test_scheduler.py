@@ -1,6 +1,6 @@
 from dataclasses import replace
 
-from orchestrator.tune.halving import Halving
+from orchestrator.tune.scheduler import Halving
 from search_spaces.sections.metrics import METRICS
 from tests.orchestrator.ledger.test_ranking import row
 from trainables.outcome import Epoch, Outcome

@@ -1,9 +1,8 @@
 import pytest
 
-from orchestrator.kept_models import rows_with_damaged_files
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.ledger import Ledger
-from orchestrator.provenance import record_start
+from orchestrator.provenance import record_start, rows_with_damaged_files
 from orchestrator.search.plan import make_plan
 from search_spaces.errors import InputError
 from tests.support.stored_study import stored_study

@@ -1,27 +1,64 @@
-"""When the partition of the input space stops moving (section 4.2)."""
+"""How a model's activations partition the input space, and when that stops moving (section 4.2)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 from trainables.data.tokens import without_padding
-from trainables.methods.spline.activations import read_pre_activations
+from trainables.layers.modes import evaluating
 from trainables.outcome import Epoch
-from trainables.runtime.batches import Inputs, sample_count
+from trainables.runtime.batches import Inputs, Outputs, forward, sample_count
 from trainables.runtime.seeds import seeded_generator
 from trainables.task import Task
 from trainables.training.dense import DenseRun
 from trainables.training.stages import Stage, StageWriter
 
+Reading = TypeVar("Reading")
+
+_ACTIVATIONS = {
+    "relu",
+    "leaky_relu",
+    "relu6",
+    "hardtanh",
+    "elu",
+    "gelu",
+    "silu",
+    "tanh",
+    "hardswish",
+    "prelu",
+}
 _STEADY_EPOCHS = 3
 _MOST_PROBES = 512
 _FEWEST_PROBES = 8
 _BITS_A_CODE = 1 << 24  # Every epoch's code is held at once.
-
 Code = list[tuple[np.ndarray, int]]  # For each layer, its packed bits and how many they are.
+
+
+class _Listener(TorchFunctionMode):
+    def __init__(self, hear: Callable[[Tensor], None]) -> None:
+        super().__init__()
+        self._hear = hear
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if getattr(func, "__name__", "").removesuffix("_") in _ACTIVATIONS:
+            self._hear(args[0])
+        return func(*args, **(kwargs or {}))
+
+
+@torch.no_grad()
+def read_pre_activations(
+    model: nn.Module, inputs: Inputs, read: Callable[[Tensor], Reading]
+) -> tuple[list[Reading], Outputs]:
+    """What `read` makes of each activation's input, and the model's outputs. It must copy what it keeps."""
+    readings: list[Reading] = []
+    with evaluating(model), _Listener(lambda values: readings.append(read(values))):
+        outputs = forward(model, inputs)
+    return readings, outputs
 
 
 def ticket_epoch(distances: Tensor, threshold: float) -> int | None:

@@ -4,10 +4,9 @@ import pytest
 from mlflow import MlflowClient
 
 from orchestrator.ledger.folder import sqlite_url
-from orchestrator.tracking.experiment import require_path_on_databricks
 from orchestrator.tracking.internals import experiment_tags
 from orchestrator.tracking.messages import Remark
-from orchestrator.tracking.store import connect
+from orchestrator.tracking.store import connect, require_path_on_databricks
 from orchestrator.tracking.ui import ui_link
 from search_spaces.errors import InputError
 from search_spaces.reading.study_file import read_study

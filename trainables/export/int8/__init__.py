@@ -1,1 +1,0 @@
-"""Making an ONNX file 8-bit, in the way that changes its outputs least."""
