@@ -5,12 +5,12 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import (
     BeforeValidator,
     Field,
+    ModelWrapValidatorHandler,
     PrivateAttr,
     ValidationInfo,
     field_serializer,
     model_validator,
 )
-from pydantic.functional_validators import ModelWrapValidatorHandler
 
 from search_spaces.domains import Domain, is_searched, read_domain
 from search_spaces.errors import KeyProblem
