@@ -41,3 +41,10 @@ def test_every_link_leads_to_a_file_and_a_heading():
         if not target.exists() or (anchor and anchor not in anchors(target))
     ]
     assert links and broken == []
+
+
+def test_each_source_file_that_the_manual_names_is_there():
+    pages = [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]
+    named = r"`((?:prunetune|orchestrator|analysis|trainables|search_spaces|tests)/[\w/.]+)`"
+    paths = {path for page in pages for path in re.findall(named, page.read_text("utf-8"))}
+    assert len(paths) > 20 and [path for path in paths if not (ROOT / path).exists()] == []
