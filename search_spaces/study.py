@@ -34,11 +34,11 @@ from search_spaces.sections.base import (
 from search_spaces.sections.conditions import CALIBRATION, Conditions, SizeMeasure
 from search_spaces.sections.data import DataSpec
 from search_spaces.sections.entries import Entry, earlier_epochs, most_epochs, read_entries
+from search_spaces.sections.execution import Resources, Search, Tracking
 from search_spaces.sections.latency import LatencyKey
 from search_spaces.sections.metrics import CLASSIFICATION, TaskName, metric_name
 from search_spaces.sections.model import FactorySpec, HubSpec, ModelSpec, read_model
 from search_spaces.sections.recipe import FinetuningRecipe, Recipe, rate_for
-from search_spaces.sections.running import Resources, Search, Tracking
 
 DENSE = "dense"
 CONTROL = "dense+finetune"

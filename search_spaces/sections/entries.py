@@ -11,7 +11,7 @@ from search_spaces.methods.registry import SETTINGS
 from search_spaces.reading.letter_case import keys_spelt_as, spelt_as
 from search_spaces.reading.references import is_reference
 from search_spaces.sections.base import as_list, check_name, problems_under
-from search_spaces.sections.running import Resources
+from search_spaces.sections.execution import Resources
 
 
 @dataclass(frozen=True)

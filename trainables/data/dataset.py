@@ -80,7 +80,7 @@ class Split:
         return self._batch(*map_leaves(lambda each: sent(each, self.device), self._stored(rows)))
 
     def sample(self, count: int, generator: torch.Generator) -> "Split":
-        """At most `count` of the samples, in a random order."""
+        """A split of at most `count` of the samples, in a random order."""
         return replace(self.of_rows(self._drawn(generator)[:count]), weights=None)
 
     def calibration_rows(self, count: int, generator: torch.Generator) -> np.ndarray:

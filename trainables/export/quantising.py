@@ -187,7 +187,7 @@ def _outputs_on(runner: OnnxRunner, feeds: list[Feed]) -> list[np.ndarray]:
 
 
 def _relative_error(found: list[np.ndarray], wanted: list[np.ndarray]) -> float:
-    """For the worst output, the root mean square of its change over that of its spread around its mean."""
+    """The worst output's error: the root mean square of its change, over that of its spread."""
     norm = np.linalg.norm
     errors = [
         norm(own - exact) / (norm(exact - exact.mean(axis=0)) or norm(exact) or 1)

@@ -15,7 +15,7 @@ from trainables.export.running import OnnxRunner, open_session
 from trainables.export.writing import write_checked
 from trainables.latency.operations import Attention, Linear, Operation
 from trainables.latency.runtimes import FILLING, CannotRun, Loaded, Runtime
-from trainables.latency.stopwatch import Call
+from trainables.latency.stopwatch import Timeable
 from trainables.runtime.batches import Inputs, moved_to
 
 _OPSET = helper.make_opsetid("", 18)
@@ -38,7 +38,7 @@ class OnnxRuntime(Runtime):
                 raise CannotRun(str(error)) from error
             return OnnxRunner(file, threads=torch.get_num_threads()).prepared
 
-    def prepare(self, operation: Operation) -> Call:
+    def prepare(self, operation: Operation) -> Timeable:
         nodes, weights = _graph(operation)
         x = helper.make_tensor_value_info("x", onnx.TensorProto.FLOAT, operation.inputs)
         y = helper.make_tensor_value_info("y", onnx.TensorProto.FLOAT, None)

@@ -12,10 +12,10 @@ from torch.nn import functional
 from search_spaces.records.columns import LATENCIES
 from search_spaces.sections.latency import SHARE, SHARE_ERROR, Latency
 from trainables.latency.operations import Attention, Linear, Operation
-from trainables.latency.stopwatch import Call, Clock, Patience, Turns, in_turns
+from trainables.latency.stopwatch import Clock, Patience, Timeable, Turns, in_turns
 from trainables.runtime.batches import Inputs, first_samples, forward, moved_to
 
-Loaded = Callable[[Inputs], Call]  # A loaded model: for some inputs, a call that does nothing but run it.
+Loaded = Callable[[Inputs], Timeable]  # A loaded model: for some inputs, a call that does nothing but run it.
 
 FILLING = 0.01  # The value of made-up inputs and weights. Zeros might be skipped, and tiny numbers are slow.
 _FOR_THE_REPORT = Patience(7, 30, 0.05)
@@ -35,7 +35,7 @@ class Runtime(Clock, ABC):
         """Make a model ready to run, in float32 as its export is. It may change `model`. Raises CannotRun."""
 
     @abstractmethod
-    def prepare(self, operation: Operation) -> Call: ...
+    def prepare(self, operation: Operation) -> Timeable: ...
 
 
 class Torch(Runtime):
@@ -48,7 +48,7 @@ class Torch(Runtime):
         model = model.float().to(self.device).eval()
         return lambda inputs: partial(forward, model, moved_to(inputs, self.device))
 
-    def prepare(self, operation: Operation) -> Call:
+    def prepare(self, operation: Operation) -> Timeable:
         filled = partial(torch.full, fill_value=FILLING, device=self.device)
         x = filled(operation.inputs)
         if isinstance(operation, Attention):
@@ -60,7 +60,7 @@ class Torch(Runtime):
         return partial(torch.convolution, x, weight, None, *geometry, [0] * (x.dim() - 2), operation.groups)
 
     @torch.inference_mode()
-    def seconds(self, call: Call) -> float:
+    def seconds(self, call: Timeable) -> float:
         if self.device.type != "cuda":
             return super().seconds(call)
         torch.cuda.synchronize()

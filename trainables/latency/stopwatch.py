@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-Call = Callable[[], object]
+Timeable = Callable[[], object]
 
 _CACHED_BELOW_SECONDS = 0.02  # A quicker model is run twice, since its weights may fit the processor's cache.
 _USUAL_WAITING = 0.05  # The share of its time that a thread loses even on an idle machine.
@@ -16,7 +16,7 @@ _USUAL_WAITING = 0.05  # The share of its time that a thread loses even on an id
 class Clock:
     """Times calls that compute on the CPU."""
 
-    def seconds(self, call: Call) -> float:
+    def seconds(self, call: Timeable) -> float:
         started = time.perf_counter()
         call()
         return time.perf_counter() - started
@@ -61,10 +61,10 @@ class Turns:
         return self.own.sum(axis=1) / self.dense.sum(axis=1)
 
 
-def in_turns(clock: Clock, own: Sequence[Call], dense: Sequence[Call], patience: Patience) -> Turns:
+def in_turns(clock: Clock, own: Sequence[Timeable], dense: Sequence[Timeable], patience: Patience) -> Turns:
     """Time `own` and `dense` in turns. Each side's calls run in their order, as a model's layers do."""
 
-    def once(calls: Sequence[Call]) -> list[float]:
+    def once(calls: Sequence[Timeable]) -> list[float]:
         return [*map(clock.seconds, calls)]
 
     sides, rounds = (own, dense), list[list[list[float]]]()

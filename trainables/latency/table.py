@@ -15,7 +15,7 @@ from torch import nn
 from search_spaces.sections.latency import Latency, LatencyTable, LayerTimes
 from trainables.latency.operations import LayerOperations, Operation
 from trainables.latency.runtimes import Loaded, Runtime, beside_dense, device_name, runtime_for
-from trainables.latency.stopwatch import Call, Patience, in_turns
+from trainables.latency.stopwatch import Patience, Timeable, in_turns
 from trainables.layers.copying import copied
 from trainables.layers.counting import counted_pass
 from trainables.outcome import Epoch
@@ -109,7 +109,7 @@ class _LayerClock:
             for name in self.operations.names
         ]
 
-    def _prepare(self, work: LayerWork) -> Call:
+    def _prepare(self, work: LayerWork) -> Timeable:
         calls = [*map(self._runtime.prepare, work)]
         return calls[0] if len(calls) == 1 else lambda: [call() for call in calls]
 

@@ -84,7 +84,7 @@ class UserCode:
             return function(**arguments)
 
     def modules(self, copies: Path | None = None) -> dict[str, ModuleType]:
-        """Its own module and those of its neighbours, by the names that their classes carry."""
+        """The code's own module and those of its neighbours, by the names that their classes carry."""
         self.load(copies)
         module, imports = _imported[self.module, self.digest]
         return imports.modules | {module.__name__: module}

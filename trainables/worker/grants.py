@@ -11,7 +11,7 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from search_spaces.errors import WorkError
-from search_spaces.sections.running import Resources
+from search_spaces.sections.execution import Resources
 from trainables.runtime.hardware import raise_if_out_of_memory
 from trainables.worker.gpu_check import reason_in
 

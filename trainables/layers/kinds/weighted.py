@@ -10,7 +10,7 @@ from torch.nn import functional
 from trainables.layers.kinds.base import Cuts, LayerKind, Side, tensors_with
 from trainables.runtime.torch_internals import convolve
 
-Shape = Sequence[int]
+Sizes = Sequence[int]
 
 
 class WeightedKind(LayerKind):
@@ -32,17 +32,17 @@ class WeightedKind(LayerKind):
         columns = tensors_with(layer, 1, layer.weight.shape[1])
         return dict.fromkeys(columns, (1, self._of_one_part(layer, kept)))
 
-    def apply(self, layer: Any, x: Tensor, rows: Tensor, bias: Tensor | None, like: Shape) -> Tensor:
+    def apply(self, layer: Any, x: Tensor, rows: Tensor, bias: Tensor | None, like: Sizes) -> Tensor:
         """What the layer would give with other weights. `like` is the shape that it gave with its own."""
         raise NotImplementedError
 
-    def weight_gradient(self, layer: Any, x: Tensor, shape: Shape, above: Tensor) -> Tensor:
+    def weight_gradient(self, layer: Any, x: Tensor, shape: Sizes, above: Tensor) -> Tensor:
         """The gradient for weight rows of that `shape`, from the input and the gradient `above` the layer."""
         with torch.enable_grad():
             rows = x.new_zeros(shape, requires_grad=True)
             return torch.autograd.grad(self.apply(layer, x, rows, None, above.shape), rows, above)[0]
 
-    def input_gradient(self, layer: Any, shape: Shape, rows: Tensor, above: Tensor) -> Tensor:
+    def input_gradient(self, layer: Any, shape: Sizes, rows: Tensor, above: Tensor) -> Tensor:
         """The gradient for inputs of that `shape`, which is the transposed layer applied to `above`."""
         x = above.new_zeros(shape, requires_grad=True)
         outputs = self.apply(layer, x, rows, None, above.shape)
@@ -61,13 +61,13 @@ class LinearKind(WeightedKind):
     def width_names(self, layer: Any, side: Side) -> tuple[str, ...]:
         return (f"{side}_features",)
 
-    def apply(self, layer: Any, x: Tensor, rows: Tensor, bias: Tensor | None, like: Shape) -> Tensor:
+    def apply(self, layer: Any, x: Tensor, rows: Tensor, bias: Tensor | None, like: Sizes) -> Tensor:
         return functional.linear(x, rows, bias)
 
-    def weight_gradient(self, layer: Any, x: Tensor, shape: Shape, above: Tensor) -> Tensor:
+    def weight_gradient(self, layer: Any, x: Tensor, shape: Sizes, above: Tensor) -> Tensor:
         return above.flatten(0, -2).T @ x.flatten(0, -2)
 
-    def input_gradient(self, layer: Any, shape: Shape, rows: Tensor, above: Tensor) -> Tensor:
+    def input_gradient(self, layer: Any, shape: Sizes, rows: Tensor, above: Tensor) -> Tensor:
         return above @ rows
 
 
@@ -91,15 +91,15 @@ class ConvolutionKind(_ChannelsKind):
     def __init__(self, of_weight: Callable[..., Tensor], of_input: Callable[..., Tensor]) -> None:
         self._of_weight, self._of_input = of_weight, of_input
 
-    def apply(self, layer: Any, x: Tensor, rows: Tensor, bias: Tensor | None, like: Shape) -> Tensor:
+    def apply(self, layer: Any, x: Tensor, rows: Tensor, bias: Tensor | None, like: Sizes) -> Tensor:
         return convolve(layer, x, rows, bias)
 
-    def weight_gradient(self, layer: Any, x: Tensor, shape: Shape, above: Tensor) -> Tensor:
+    def weight_gradient(self, layer: Any, x: Tensor, shape: Sizes, above: Tensor) -> Tensor:
         if isinstance(layer.padding, str) or layer.padding_mode != "zeros":
             return super().weight_gradient(layer, x, shape, above)
         return self._of_weight(x, shape, above, layer.stride, layer.padding, layer.dilation, layer.groups)
 
-    def input_gradient(self, layer: Any, shape: Shape, rows: Tensor, above: Tensor) -> Tensor:
+    def input_gradient(self, layer: Any, shape: Sizes, rows: Tensor, above: Tensor) -> Tensor:
         if isinstance(layer.padding, str):
             return super().input_gradient(layer, shape, rows, above)
         return self._of_input(shape, rows, above, layer.stride, layer.padding, layer.dilation, layer.groups)
@@ -122,7 +122,7 @@ class TransposedKind(_ChannelsKind):
             cuts["weight"] = 1, self._of_one_part(layer, kept)
         return cuts
 
-    def apply(self, layer: Any, x: Tensor, rows: Tensor, bias: Tensor | None, like: Shape) -> Tensor:
+    def apply(self, layer: Any, x: Tensor, rows: Tensor, bias: Tensor | None, like: Sizes) -> Tensor:
         # The caller's `output_size` may have overruled the layer's own output padding.
         axes = zip(x.shape[2:], layer.stride, layer.padding, layer.dilation, layer.kernel_size, strict=True)
         least = [(n - 1) * step - 2 * pad + gap * (kernel - 1) + 1 for n, step, pad, gap, kernel in axes]

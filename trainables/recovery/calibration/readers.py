@@ -145,7 +145,7 @@ def _running_mean(step: fx.Node) -> Tensor | None:
 
 
 def _join_sums(readers: dict[str, Reader], sum_takers: Collection[str]) -> None:
-    """Of the layers that lead into a sum, the widest runs last, and can then correct the shortcut too."""
+    """Make the widest layer that leads into each sum run last, so that it can correct the shortcut too."""
 
     def precedence(name: str) -> tuple[bool, int]:
         return name not in sum_takers, -unit_rows(readers[name].layer)[0].numel()

@@ -30,7 +30,7 @@ _READING_VALUES = {
 
 
 class OtherPath(Exception):
-    """On this batch, the model's code does something other than what was recorded."""
+    """Raised for a batch on which the model's code does something other than what was recorded."""
 
 
 class Recording:
