@@ -5,7 +5,7 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
-from orchestrator.cluster.session import cluster_address
+from orchestrator.cluster.address import cluster_address
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.snapshot import Snapshot
 from orchestrator.libraries import NO_TELEMETRY, STAY_LOCAL, environment

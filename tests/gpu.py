@@ -157,7 +157,8 @@ def run_cuda_tests(*options):
     files = [f"tests/trainables/{name}" for name in CUDA_TESTS]
     command = [sys.executable, "-m", "pytest", "-q", "--noconftest", "-k", "cuda", *options, *files]
     with tempfile.TemporaryDirectory() as cache:
-        return subprocess.run(command, cwd=ROOT, env=os.environ | {"PRUNETUNE_CACHE": cache}).returncode == 0
+        own = {"PRUNETUNE_CACHE": cache, "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
+        return subprocess.run(command, cwd=ROOT, env=os.environ | own).returncode == 0
 
 
 def main():

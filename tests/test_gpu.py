@@ -20,7 +20,7 @@ from tests import gpu
 assert gpu.compare(None, ["spline", "hgnp", "edmd", "spectral", "koopman", "obs"], ["cnn"]) == []
 loader = torch.utils.data.DataLoader(torch.utils.data.TensorDataset(*gpu.TEST), 64)
 prunetune.prune(gpu.cnn(), "l1", 0.5, loader)
-assert gpu.run_cuda_tests("-p", "no:hypothesispytest", "-k", "cuda or scores_a_recurrent and cpu and hgnp")
+assert gpu.run_cuda_tests("-k", "cuda or scores_a_recurrent and cpu and hgnp")
 """
 
 

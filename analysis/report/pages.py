@@ -64,7 +64,7 @@ class Report:
     """One study's page, and the pictures in it."""
 
     def __init__(self, study: StudyData, in_full: bool = True) -> None:
-        """Prepare a report. Without `in_full` it has no details, so that an interrupted study ends quickly."""
+        """Prepare a report. Without `in_full` it has no details, so an interrupted study ends quickly."""
         self._study, self._in_full, self._palette = study, in_full, Palette(study.labels)
         self._costs = list(against_costs(study, self._palette))
         self.details = _details(study, self._palette) if in_full else Details()

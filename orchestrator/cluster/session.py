@@ -5,7 +5,6 @@ import secrets
 import shutil
 import signal
 import site
-import socket
 import tempfile
 import threading
 from collections.abc import Callable, Iterator
@@ -13,10 +12,12 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
-from urllib.parse import urlsplit
 
 import ray
 
+from orchestrator.cluster.address import (
+    require_answer,
+)
 from orchestrator.cluster.capacity import Machine
 from orchestrator.cluster.ray_internals.node import (
     forget_token,
@@ -39,9 +40,6 @@ _UNDER_LOAD = {
     "RAY_gcs_server_port_wait_time_s": "600",
     "RAY_health_check_failure_threshold": "120",  # Half an hour before the only node is called dead.
 }
-_SECONDS = 4
-_HTTP2_HELLO = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" + b"\0\0\0\4\0\0\0\0\0"
-_SETTINGS_FRAME = 4
 
 
 @dataclass(frozen=True)
@@ -147,40 +145,3 @@ def _keep_logs(scratch: Path, logs: Path, censor: Callable[[str], str]) -> None:
             for file in source.iterdir():
                 if file.is_file() and (text := file.read_text("utf-8", "replace")):
                     (logs / "ray" / file.name).write_text(censor(text), "utf-8")
-
-
-def cluster_address(given: str | None) -> str | None:
-    """The checked address of the cluster to join, or None if the study is to start its own Ray."""
-    address = given or os.environ.get("RAY_ADDRESS")
-    if not address or address == "local":
-        return None
-    source = "--address" if given else "RAY_ADDRESS"
-    if "://" in address:
-        raise InputError(
-            f"{source}: the driver must run on a node of the cluster. Give the head's HOST:PORT there, or "
-            "send the command with `ray job submit`. `--address local` stays on this machine."
-        )
-    if address != "auto":
-        require_answer(address, source)
-    return address
-
-
-def require_answer(address: str, source: str) -> None:
-    """Refuse an address at which no Ray head answers: Ray would try it for minutes. `source` gave it."""
-    try:
-        parts = urlsplit(f"//{address}")
-        if not parts.hostname or not parts.port:
-            raise ValueError
-    except ValueError:
-        raise InputError(f"{source}: expected HOST:PORT, auto or local, got {address!r}.") from None
-    try:
-        with socket.create_connection((parts.hostname, parts.port), _SECONDS) as link:
-            if os.environ.get("RAY_USE_TLS", "0").lower() not in ("1", "true"):
-                link.sendall(_HTTP2_HELLO)
-                if link.recv(9)[3:4] != bytes([_SETTINGS_FRAME]):
-                    raise OSError("another kind of server listens there")
-    except OSError as error:
-        raise InputError(
-            f"{source}: no Ray head answers at {address} ({error.strerror or error}). Check the address that "
-            "`ray start --head` printed, or use `--address local`."
-        ) from None

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from rich.console import Console
 from rich.text import Text
 
-from orchestrator.cluster.session import cluster_address
+from orchestrator.cluster.address import cluster_address
 from orchestrator.libraries import NO_TELEMETRY, STAY_LOCAL, chatter_to, environment
 from prunetune._shadowing import shadowed_for_workers
 from prunetune.cli.terminal import table

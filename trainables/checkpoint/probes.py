@@ -48,7 +48,7 @@ def read_probes(path: Path) -> Probes:
 def write_held_probes(file: Location, samples: Sequence[np.ndarray] | Sequence[Path]) -> None:
     """Store the samples as one .npz file, in which an image file is an array of its bytes."""
     arrays = [np.fromfile(each, np.uint8) if isinstance(each, Path) else each for each in samples]
-    np.savez(content := io.BytesIO(), *arrays, allow_pickle=False)
+    np.savez(content := io.BytesIO(), *arrays)
     file.write(content.getvalue())
 
 

@@ -172,7 +172,7 @@ def test_a_score_is_the_losss_change_when_one_samples_activation_is_scaled():
     model = nn.Sequential(nn.Linear(3, 4), nn.Tanh(), nn.Linear(4, 3)).double()
     inputs, labels = torch.randn(5, 3, dtype=torch.float64), torch.randint(3, (5,))
     groups = discover(model, inputs).groups
-    (scores,) = sensitivities(model, groups, cross_entropy, (inputs, labels))
+    (scores,) = sensitivities(model, groups, loss_with(), (inputs, labels))
     a, changes = model[:2](inputs).detach(), torch.zeros(5, 4, dtype=torch.float64)
     for sample in range(5):
         for unit in range(4):

@@ -12,7 +12,7 @@ from trainables.runtime import torch_internals
 def test_a_dispatch_mode_sees_operators_and_leaves_the_compiler_unimported():
     script = """
 import sys, torch
-from trainables.layers.macs import MacCounter
+from trainables.layers.counting import MacCounter
 with MacCounter() as counter:
     torch.ones(2, 3) @ torch.ones(3, 4)
 print(counter.macs, "torch._dynamo" in sys.modules)

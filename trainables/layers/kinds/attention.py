@@ -49,6 +49,9 @@ _KNOWN = {
     ("transformers", "DistilBertSelfAttention"): AttentionKind(
         ("q_lin", "k_lin", "v_lin"), "out_lin", "n_heads"
     ),
+    # In early releases of transformers 5, ViT's and DeiT's attention is built as BERT's is.
+    ("transformers", "ViTSelfAttention"): _LIKE_BERT,
+    ("transformers", "DeiTSelfAttention"): _LIKE_BERT,
     ("transformers", "ViTAttention"): _LIKE_VIT,
     ("transformers", "DeiTAttention"): _LIKE_VIT,
     ("trainables", "SplitAttention"): AttentionKind(("q_proj", "k_proj", "v_proj"), "out_proj", "num_heads"),
@@ -60,6 +63,6 @@ _KNOWN = {
 def attention_kind(layer: object) -> AttentionKind | None:
     for base in type(layer).__mro__:
         for place in (base.__module__.partition(".")[0], base.__module__):
-            if kind := _KNOWN.get((place, base.__name__)):
+            if (kind := _KNOWN.get((place, base.__name__))) and hasattr(layer, kind.count):
                 return kind
     return None

@@ -162,7 +162,10 @@ def _config_file(spec: HubSpec) -> tuple[Path, str | None]:
     remedy = "It is no folder here either. Check the name, your access to it and the network."
     what = f"its revision {spec.revision!r}" if spec.revision else "it"
     with _reading(spec.place, f"{what} from the Hugging Face hub", remedy):
-        file = Path(hf_hub_download(spec.place, "config.json", revision=spec.revision))
+        is_silent = not _hub_answers(spec.place, spec.revision)
+        file = Path(
+            hf_hub_download(spec.place, "config.json", revision=spec.revision, local_files_only=is_silent)
+        )
     return file, file.parent.name
 
 

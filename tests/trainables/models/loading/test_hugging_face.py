@@ -244,6 +244,7 @@ def test_images_are_read_as_the_models_own_processor_reads_them(settings, tmp_pa
     data = {"path": tmp_path, "val_fraction": 0.1}
     task = task_from({"model": f"hf/{tmp_path / 'vit'}", "data": data, "finetune": 0, "effort": "own"})
     inputs, labels = task.data.test.take(np.arange(2))
+    processor = transformers.AutoImageProcessor.from_pretrained(tmp_path / "vit")
     wanted = processor([*map(Image.fromarray, pixels[:2])], return_tensors="pt")["pixel_values"]
     assert torch.allclose(inputs, wanted, atol=1e-5) and labels.tolist() == [1, 0]
     assert run_trial(task, "l1", {}, 1, tmp_path / "model").status == "complete"
