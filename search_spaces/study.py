@@ -22,15 +22,7 @@ from search_spaces.migrations import refuse_newer_study, upgraded_study
 from search_spaces.reading.credentials import Censor, secrets_in, without_credentials, without_secrets
 from search_spaces.reading.letter_case import keys_spelt_as
 from search_spaces.reading.written_keys import WrittenKeys
-from search_spaces.sections.base import (
-    Count,
-    Distinct,
-    Fraction,
-    Listed,
-    Section,
-    Seed,
-    check_name,
-)
+from search_spaces.sections.base import Count, Distinct, Fraction, Listed, Section, Seed, check_name
 from search_spaces.sections.conditions import CALIBRATION, Conditions, SizeMeasure
 from search_spaces.sections.data import DataSpec
 from search_spaces.sections.entries import Entry, earlier_epochs, most_epochs, read_entries

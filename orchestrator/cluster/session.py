@@ -15,9 +15,7 @@ from typing import Any
 
 import ray
 
-from orchestrator.cluster.address import (
-    require_answer,
-)
+from orchestrator.cluster.address import require_answer
 from orchestrator.cluster.capacity import Machine
 from orchestrator.cluster.ray_internals.node import (
     forget_token,

@@ -15,11 +15,7 @@ from ray._private import ray_constants, services
 from ray._private.accelerators import get_accelerator_manager_for_resource
 from ray._private.node import Node
 from ray._private.utils import get_num_cpus
-from ray._raylet import (  # type: ignore[attr-defined]
-    DASHBOARD_AGENT_LISTEN_PORT_NAME,
-    AuthenticationTokenLoader,
-    persist_port,
-)
+from ray._raylet import DASHBOARD_AGENT_LISTEN_PORT_NAME, AuthenticationTokenLoader, persist_port  # type: ignore[attr-defined]
 
 # Tune's workers need an environment of their own, so those started ahead would never be used.
 NO_PRESTART = {"enable_worker_prestart": False, "prestart_worker_first_driver": False}
