@@ -27,7 +27,7 @@ logger = logging.getLogger(__name__)
 class Assignment:
     """One piece of work for a worker, and how it stands."""
 
-    work: Work | None  # None only starts a worker.
+    work: Work
     label: str  # The method whose resources it takes.
     row: Row | None = None  # None for a stage.
     outcome: Outcome = field(default_factory=Outcome)
@@ -76,8 +76,6 @@ class Dispatcher:
         return None
 
     def report(self, assignment: Assignment, outcome: Outcome) -> None:
-        if assignment.work is None:
-            return
         if outcome.status == "running":
             assignment.outcome = outcome
             if assignment.row:

@@ -15,7 +15,6 @@ from ray.tune.search import Searcher
 from orchestrator.cluster.capacity import Capacity
 from orchestrator.search.dispatcher import Assignment, Dispatcher
 from search_spaces.errors import WorkError
-from search_spaces.study import DENSE
 from trainables.outcome import Outcome
 from trainables.trial import LESS_MEMORY
 from trainables.worker.grants import GrantedResources
@@ -27,10 +26,6 @@ _PAUSE, _LAST_PAUSE = 2, 8  # Seconds for a neighbour's peak of memory to pass.
 
 class Halt(BaseException):
     """Carries an error out through Tune, which would blame any Exception on a trial and go on."""
-
-
-class Finished(BaseException):
-    """Leaves Tune once all work is done, where it would wait for workers that are still starting."""
 
 
 @contextmanager
@@ -86,17 +81,13 @@ class CellSearcher(Unsaved, Searcher):
         self._dispatcher, self._capacity, self._say = dispatcher, capacity, say
         self._retries: list[Attempt] = []  # Those that are yet to be offered.
         self._rests_until = 0.0
-        self._workers_to_start = min(capacity.standing_workers, dispatcher.rows_left)
 
     def suggest(self, trial_id: str) -> Any:
         with halting():
             attempt = self._next()
         if attempt is None:
-            if self.attempts and not (self._dispatcher.running or self._dispatcher.has_work):
-                raise Finished
             return None if self.attempts or self._retries else Searcher.FINISHED
         self.attempts[trial_id] = attempt
-        self._workers_to_start -= 1
         return {WORK: attempt.assignment.work, RESOURCES: attempt.granted}
 
     def on_trial_result(self, trial_id: str, result: dict[str, Any]) -> None:
@@ -117,7 +108,7 @@ class CellSearcher(Unsaved, Searcher):
             else:
                 reason = attempt.end_reason or _why_it_died(attempt.cause_of_death)
                 outcome = replace(assignment.outcome, status="failed", message=reason)
-            may_pass = assignment.work is not None and (died or outcome.out_of_memory)
+            may_pass = died or outcome.out_of_memory
             if may_pass and (retry := attempt.retry(len(outcome.history), died)):
                 self._retries.append(retry)
                 self._say(_retrying(retry, died))
@@ -150,8 +141,6 @@ class CellSearcher(Unsaved, Searcher):
         no_room = {label for label, granted in granted_by_label.items() if not room[granted]}
         if any(room.values()) and (assignment := self._dispatcher.assign(no_room)):
             return Attempt(assignment, granted_by_label[assignment.label])
-        if self.attempts and self._workers_to_start > 0:  # Workers import while the first stage trains.
-            return Attempt(Assignment(None, DENSE), granted_by_label[DENSE])
         self._rests_until = time.monotonic() + _REST_SECONDS
         return None
 

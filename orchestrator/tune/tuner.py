@@ -10,7 +10,7 @@ from orchestrator.cluster.session import Session
 from orchestrator.libraries import environment
 from orchestrator.search.dispatcher import Dispatcher
 from orchestrator.tune.scheduler import CellScheduler, Halving
-from orchestrator.tune.searcher import CellSearcher, Finished, Halt
+from orchestrator.tune.searcher import CellSearcher, Halt
 from trainables.task import Task
 from trainables.worker.node_check import NodeRequirements
 from trainables.worker.trainable import RESOURCES, PruningTrainable
@@ -59,15 +59,12 @@ def run_tuner(
         TUNE_GLOBAL_CHECKPOINT_S="1000000",
         RAY_CHDIR_TO_TRIAL_DIR="0",  # The user's code may open files by relative paths.
     ):
-        ends_workers = not session.is_ours  # The workers of our own Ray end with it.
         try:
             tuner.fit()
-        except Finished:
-            ends_workers = True  # The winners may be timed on their resources.
         except Halt as halt:
             raise halt.__cause__ or halt from None
         finally:
-            if scheduler.controller and ends_workers:
+            if scheduler.controller and not session.is_ours:  # The workers of our own Ray end with it.
                 scheduler.controller.release_workers()
 
 

@@ -62,8 +62,6 @@ class PruningTrainable(tune.Trainable):
             raise WorkError(f"node {socket.gethostname()} {problem}")
         if failure := self._settle(config[RESOURCES]):
             yield failure
-        elif config[WORK] is None:
-            yield Outcome("complete")
         else:
             yield from perform(config[WORK], self._task)
 

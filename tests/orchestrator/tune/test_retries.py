@@ -18,6 +18,7 @@ from tests.orchestrator.search.test_dispatcher import files_in
 from tests.support.helpers import make_task, run_trial, small_study
 from trainables.methods.edmd.spans import Span
 from trainables.outcome import Epoch, Outcome
+from trainables.training.dense import DenseRun
 from trainables.trial import note_failure
 from trainables.worker import trainable
 from trainables.worker.grants import GrantedResources
@@ -117,7 +118,7 @@ def test_a_gpu_that_is_too_full_to_begin_on_fails_the_try_and_not_the_study(erro
 
     monkeypatch.setattr(trainable, "settle_into", full)
     worker = object.__new__(PruningTrainable)  # Tune's own constructor needs a running Ray.
-    worker.setup({WORK: None, RESOURCES: GrantedResources(1, 1, True)}, make_task(), None, None)
+    worker.setup({WORK: DenseRun(0), RESOURCES: GrantedResources(1, 1, True)}, make_task(), None, None)
     result = worker.step()
     assert result["done"] and result[OUTCOME].out_of_memory
 
