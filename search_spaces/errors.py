@@ -53,3 +53,12 @@ def counted(count: int, thing: str) -> str:
 def first_few(names: Sequence[str], most: int) -> str:
     more = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + more
+
+
+def first_line(error: BaseException) -> str:
+    """The first line of a library's error, ready to stand inside a sentence of ours."""
+    return (str(error).strip().splitlines() or [type(error).__name__])[0].rstrip(".")
+
+
+def first_sentence(error: BaseException) -> str:
+    return first_line(error).partition(". ")[0]

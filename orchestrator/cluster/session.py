@@ -24,7 +24,7 @@ from orchestrator.cluster.ray_internals.node import (
     start_one_node,
 )
 from orchestrator.libraries import STAY_LOCAL, environment
-from search_spaces.errors import InputError, WorkError
+from search_spaces.errors import InputError, WorkError, first_line
 
 # Ray's sockets live under its folder, and a socket's path may not pass 107 bytes.
 _LONGEST_TEMP_ROOT = 20
@@ -100,7 +100,7 @@ def _start(machine: Machine, scratch: Path, runtime_env: dict[str, Any] | None) 
                 return
             except Exception as error:  # Ray has errors of many kinds.
                 if start == _STARTS:
-                    raise WorkError(f"Ray does not start ({_first_line(error)}). See logs/ray/.") from None
+                    raise WorkError(f"Ray does not start ({first_line(error)}). See logs/ray/.") from None
                 ray.shutdown()
 
 
@@ -114,13 +114,9 @@ def _join(address: str, runtime_env: dict[str, Any] | None) -> None:
         raise
     except Exception as error:  # Ray has errors of many kinds.
         raise InputError(
-            f"cannot join Ray at {address}: {_first_line(error)}. Run this on one of its nodes, with the "
+            f"cannot join Ray at {address}: {first_line(error)}. Run this on one of its nodes, with the "
             "cluster's version of Ray, and with its RAY_AUTH_MODE and token."
         ) from None
-
-
-def _first_line(error: Exception) -> str:
-    return (str(error).strip().splitlines() or [type(error).__name__])[0].rstrip(".")
 
 
 @contextmanager

@@ -10,7 +10,7 @@ from rich.filesize import decimal
 
 from orchestrator.libraries import STAY_LOCAL, environment
 from prunetune.cli.listings import show_plan
-from search_spaces.errors import counted
+from search_spaces.errors import counted, first_line
 from search_spaces.reading.references import is_reference
 from search_spaces.study import Study
 
@@ -30,7 +30,7 @@ def show_dry_run(console: Console, study: Study, address: str | None) -> None:
         try:
             found = estimate(plan)
         except Exception as error:  # It trains the user's model, which may raise anything. The plan stands.
-            reason = study.censor(f"{type(error).__name__}: {error}").strip().splitlines()[0].rstrip(".")
+            reason = study.censor(f"{type(error).__name__}: {first_line(error)}")
             console.print(
                 f"\nNo estimate, since a few steps with the model failed ({reason}).", style="yellow"
             )

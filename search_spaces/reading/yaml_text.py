@@ -6,7 +6,7 @@ from typing import Any
 
 import yaml
 
-from search_spaces.errors import InputError, KeyPath
+from search_spaces.errors import InputError, KeyPath, first_line
 
 MAX_BYTES = 1 << 20
 MAX_DEPTH = 16
@@ -81,8 +81,7 @@ def parse(text: str, source: str) -> tuple[Any, dict[KeyPath, int]]:
     except InputError:
         raise
     except (yaml.YAMLError, ValueError, KeyError, AttributeError) as error:
-        reason = str(error).splitlines()[0]
-        raise InputError(f"{source}: not YAML text ({reason}). Save it as plain UTF-8.") from None
+        raise InputError(f"{source}: not YAML text ({first_line(error)}). Save it as plain UTF-8.") from None
 
 
 def dump(document: Any) -> str:

@@ -20,7 +20,7 @@ from safetensors import SafetensorError
 from safetensors.torch import load_file, save_file
 from torch import nn
 
-from search_spaces.errors import InputError, WorkError
+from search_spaces.errors import InputError, WorkError, first_line
 from search_spaces.migrations import FORMAT
 from trainables.checkpoint.layer_changes import Tensors, apply_changes, changes_from
 from trainables.checkpoint.model_header import HEADER_KEY, REMAKE, Damaged, Header, read_header
@@ -96,7 +96,7 @@ def _refusing_on_error() -> Iterator[None]:
     try:
         yield
     except Exception as error:  # The layers' own code may raise anything.
-        raise _refusal(f"{type(error).__name__}: {(str(error).splitlines() or [''])[0]}") from None
+        raise _refusal(f"{type(error).__name__}: {first_line(error)}") from None
 
 
 def _refusal(problem: str) -> InputError:

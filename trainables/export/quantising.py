@@ -12,7 +12,7 @@ import onnx
 from onnx import helper, numpy_helper
 from onnxruntime.quantization import CalibrationDataReader, QuantType, quantize_dynamic, quantize_static
 
-from search_spaces.errors import WorkError, counted
+from search_spaces.errors import WorkError, counted, first_line
 from trainables.data.dataset import Dataset, Split
 from trainables.export.raw_inputs import RawInputs
 from trainables.export.running import Feed, OnnxRunner
@@ -135,7 +135,7 @@ def write_int8(
         except OSError:
             raise
         except Exception as fault:  # The quantiser and the runtime raise all kinds. Another recipe may work.
-            problem = f"{type(fault).__name__}: {(str(fault).strip().splitlines() or [''])[0][:300]}"
+            problem = f"{type(fault).__name__}: {first_line(fault)[:300]}"
             continue
         if not math.isfinite(error):
             problem = "its outputs reach NaN or infinity in 8 bits"

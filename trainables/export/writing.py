@@ -16,7 +16,7 @@ import torch
 from torch import Tensor, nn
 from torch.export import ExportedProgram
 
-from search_spaces.errors import InputError, WorkError
+from search_spaces.errors import InputError, WorkError, first_line
 from trainables.checkpoint.signature import input_names, with_tokens
 from trainables.export.pt2_file import write_pt2
 from trainables.export.raw_inputs import RawInputs, WithRawInputs
@@ -82,7 +82,7 @@ def write_checked(
         raise
     except Exception as error:
         cause = error.__cause__ or error
-        reason = (str(cause).strip().splitlines() or [""])[0][:300]
+        reason = first_line(cause)[:300]
         raise WorkError(
             f"the model cannot be exported as {suffix} ({type(cause).__name__}: {reason}). "
             f"Its `forward` must "

@@ -15,7 +15,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from search_spaces.errors import InputError, unknown
+from search_spaces.errors import InputError, first_line, unknown
 from trainables import user_modules
 from trainables.storage.folders import replacing
 
@@ -171,8 +171,7 @@ def blamed_on(key: str, doing: str = "") -> Iterator[None]:
             frame for frame in traceback.extract_tb(error.__traceback__) if _is_own_file(frame.filename)
         ]
         place = f" ({frames[-1].filename}, line {frames[-1].lineno})" if frames else ""
-        reason = (str(error).strip().splitlines() or [""])[0].rstrip(".")
-        raise InputError(f"{key}: {doing}{type(error).__name__}: {reason}{place}.") from None
+        raise InputError(f"{key}: {doing}{type(error).__name__}: {first_line(error)}{place}.") from None
 
 
 class _OurPackages(importlib.abc.MetaPathFinder):

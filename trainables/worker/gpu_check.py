@@ -7,6 +7,7 @@ import json
 import subprocess
 import sys
 
+from search_spaces.errors import first_sentence
 from trainables.runtime.hardware import is_out_of_memory
 
 _PROGRAM = f"import sys; sys.path[:] = sys.argv[2:]; from {__name__} import report; report(int(sys.argv[1]))"
@@ -35,10 +36,5 @@ def problem_of(index: int) -> str | None:
     try:  # A kernel must run: a build that lacks this card's architecture still calls it available.
         torch.ones(1, device=f"cuda:{index}").sum().item()
     except (RuntimeError, AssertionError) as error:
-        return None if is_out_of_memory(error) else reason_in(error)
+        return None if is_out_of_memory(error) else first_sentence(error)
     return None
-
-
-def reason_in(error: Exception) -> str:
-    """The first sentence of an error's message."""
-    return (str(error).strip().splitlines() or [type(error).__name__])[0].partition(". ")[0].rstrip(".")

@@ -10,10 +10,9 @@ from dataclasses import dataclass, replace
 import torch
 from threadpoolctl import threadpool_limits
 
-from search_spaces.errors import WorkError
+from search_spaces.errors import WorkError, first_sentence
 from search_spaces.sections.execution import Resources
 from trainables.runtime.hardware import raise_if_out_of_memory
-from trainables.worker.gpu_check import reason_in
 
 _DATA_SHARE = (
     0.25  # Data may fill this share of a trial's GPU memory. The model and activations need the rest.
@@ -59,7 +58,7 @@ def settle_into(granted: GrantedResources) -> torch.device:
         raise_if_out_of_memory(error)  # The GPU works, and a neighbour has filled it.
         raise WorkError(
             f"a trial was given a GPU of {socket.gethostname()}, but torch cannot use it "
-            f"({reason_in(error)}). Mend that node's driver or torch, or compute on CPUs with "
+            f"({first_sentence(error)}). Mend that node's driver or torch, or compute on CPUs with "
             "--set resources.gpu=0 or resources.device=cpu."
         ) from None
     torch.backends.cudnn.deterministic = True  # Koopman replays an epoch, and so does a recovered trial.

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
+from search_spaces.errors import first_line
 from trainables.layers.finding import affine, per_unit
 from trainables.layers.modes import plain_attention
 from trainables.layers.number_types import widened
@@ -132,5 +133,5 @@ def missing_derivative(task: Task) -> str | None:
                 value = torch.stack([part.square().sum() for part in parts]).sum()
     except RuntimeError as error:
         raise_if_out_of_memory(error)
-        return str(error).splitlines()[0].rstrip(".")
+        return first_line(error)
     return None

@@ -3,7 +3,7 @@
 import torch
 from torch import nn
 
-from search_spaces.errors import InputError
+from search_spaces.errors import InputError, first_line
 from search_spaces.sections.conditions import SizeMeasure
 from trainables.data.dataset import Dataset
 from trainables.layers.counting import MacCounter
@@ -60,8 +60,7 @@ def require_training_on_one(model: nn.Module, data: Dataset, objective: TaskObje
         with seeded(0, "a batch of one"):
             objective.loss(objective.call(widened(model).train(), inputs, targets), targets)
     except (IndexError, RuntimeError, ValueError) as error:
-        reason = "BatchNorm needs more" if "more than 1 value" in str(error) else str(error).splitlines()[0]
+        reason = "BatchNorm needs more" if "more than 1 value" in str(error) else first_line(error)
         raise InputError(
-            f"{key}.batch_size: this model cannot train on one sample at a time ({reason.rstrip('.')}). "
-            "Use 2 or more."
+            f"{key}.batch_size: this model cannot train on one sample at a time ({reason}). Use 2 or more."
         ) from None

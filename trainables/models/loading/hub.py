@@ -12,7 +12,7 @@ from typing import Any
 
 import torch
 
-from search_spaces.errors import InputError, first_few
+from search_spaces.errors import InputError, first_few, first_sentence
 from search_spaces.sections.data import DataSpec
 from search_spaces.sections.model import HubSpec
 from trainables.data.sources.images.framing import ProcessorFraming
@@ -184,8 +184,7 @@ def _reading(place: str, what: str, remedy: str = "Check its files, and the netw
     except InputError:
         raise
     except Exception as error:  # The hub's client and the readers have errors of many kinds.
-        reason = (str(error).strip().splitlines() or [type(error).__name__])[0].partition(". ")[0].rstrip(".")
-        raise InputError(f"model: {place}: cannot read {what} ({reason}). {remedy}") from None
+        raise InputError(f"model: {place}: cannot read {what} ({first_sentence(error)}). {remedy}") from None
     finally:
         logging.disable(before)
         if had_bars:

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import nn
 
-from search_spaces.errors import InputError, unknown
+from search_spaces.errors import InputError, first_line, unknown
 from search_spaces.sections.model import TIMM, TORCHVISION, ZooSpec
 from trainables.models.loading.weights import Trained
 from trainables.runtime.user_code import blamed_on
@@ -90,5 +90,4 @@ def _create_timm(spec: ZooSpec, input_shape: tuple[int, ...], **arguments: Any) 
 
 
 def _unobtainable(spec: ZooSpec, error: Exception, remedy: str) -> InputError:
-    reason = (str(error).splitlines() or [type(error).__name__])[0]
-    return InputError(f"model.pretrained: cannot get {spec.name}'s weights ({reason}). {remedy}")
+    return InputError(f"model.pretrained: cannot get {spec.name}'s weights ({first_line(error)}). {remedy}")
