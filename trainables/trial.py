@@ -65,9 +65,8 @@ def perform(work: Work, task: Task) -> Generator[Outcome, None, None]:
     def snapshot() -> Outcome:
         nonlocal lap
         before, lap = lap, time.perf_counter()
-        outcome.figures["seconds"] = (
-            outcome.figures.get("seconds", 0) + lap - before
-        )  # It adds to a checkpoint's.
+        # A trial that goes on from a checkpoint has seconds already.
+        outcome.figures["seconds"] = outcome.figures.get("seconds", 0) + lap - before
         return copy.deepcopy(outcome)
 
     try:

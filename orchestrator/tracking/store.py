@@ -25,6 +25,7 @@ from trainables.storage.locations import Location
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
+    from mlflow.entities import Experiment
 
 _DATABASES = ("sqlite", "postgresql", "mysql", "mssql")
 _LOCK_PATIENCE = 20  # Seconds, as in MLflow.
@@ -115,11 +116,6 @@ def _empty_database() -> bytes:
     with suppress(StorageError):
         cached.write(gzip.compress(content))
     return content
-
-
-if TYPE_CHECKING:
-    from mlflow import MlflowClient
-    from mlflow.entities import Experiment
 
 
 def experiment_names(study: Study, on_server: bool) -> Iterator[str]:

@@ -28,9 +28,7 @@ class Streamed:
     digest: str  # A hash of all that `read` gives.
     keys: np.ndarray  # For each row of `read`, a number that equal inputs share.
     files: tuple[Path, ...] = ()  # A few of the files that `read` opens, which a worker must see too.
-    with_targets: bool = (
-        False  # Whether targets are read anew too: a random crop moves a mask with its image.
-    )
+    with_targets: bool = False  # Whether targets are read anew too, as a mask that is cropped at random.
     is_random: bool = False  # Whether a sample may differ each time that it is read.
 
     @property

@@ -101,10 +101,8 @@ class MacCounter(OperatorWatcher):
         for made in leaves(result)[:1]:
             if not isinstance(made, Tensor):
                 continue
-            repeated = (
-                made.numel() > source.tensor.numel() and 0 in made.stride()
-            )  # It is expanded for a batch.
-            if made.numel() == source.tensor.numel() or repeated:
+            expanded_for_a_batch = made.numel() > source.tensor.numel() and 0 in made.stride()
+            if made.numel() == source.tensor.numel() or expanded_for_a_batch:
                 self._weights[id(made)] = _Weight(source.name, made, source.keeps_zeros and keeps_zeros)
 
 

@@ -14,9 +14,8 @@ from search_spaces.errors import WorkError, first_sentence
 from search_spaces.sections.execution import Resources
 from trainables.runtime.hardware import raise_if_out_of_memory
 
-_DATA_SHARE = (
-    0.25  # Data may fill this share of a trial's GPU memory. The model and activations need the rest.
-)
+# Data may fill this share of a trial's GPU memory. The model and activations need the rest.
+_DATA_SHARE = 0.25
 
 
 @dataclass(frozen=True)

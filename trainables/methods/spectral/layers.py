@@ -106,9 +106,8 @@ def attach(carrier: nn.Module, eigenvalues: nn.Parameter) -> None:
 
 
 def _scale(carrier: nn.Module, _: tuple[Tensor, ...], output: Tensor) -> Tensor:
-    return output * per_unit(
-        -carrier.get_parameter("eigenvalues"), output, unit_axis(carrier)
-    )  # eq. 3, with λ_m(j) = 0
+    eigenvalues = carrier.get_parameter("eigenvalues")
+    return output * per_unit(-eigenvalues, output, unit_axis(carrier))  # eq. 3, with λ_m(j) = 0
 
 
 def carriers(model: nn.Module) -> list[nn.Module]:
