@@ -9,13 +9,14 @@ from rich.console import Console
 from rich.filesize import decimal
 
 from orchestrator.libraries import STAY_LOCAL, environment
-from prunetune.cli.listings import show_plan
+from prunetune.cli.terminal import table
 from search_spaces.errors import counted, first_line
 from search_spaces.reading.references import is_reference
 from search_spaces.study import Study
 
 if TYPE_CHECKING:
     from orchestrator.estimate import StudyEstimate
+    from orchestrator.search.plan import Plan
 
 SECONDS_IN = {"days": 86_400, "h": 3600, "min": 60, "s": 1}
 
@@ -38,6 +39,50 @@ def show_dry_run(console: Console, study: Study, address: str | None) -> None:
     # Not `cluster_address`, which would connect to it.
     on_a_cluster = (address or os.environ.get("RAY_ADDRESS") or "local") != "local"
     console.print("", *describe(found, study, on_a_cluster), sep="\n", soft_wrap=True)
+
+
+def show_plan(console: Console, plan: Plan) -> None:
+    from trainables.training.stages import is_cached
+
+    study, task, data = plan.study, plan.task, plan.task.data
+    console.print(
+        f"{study.name}: {study.model.name} with {task.dense_params:,} parameters, on {study.data} "
+        f"({len(data.train):,} training, {len(data.val):,} validation and {len(data.test):,} test samples)"
+    )
+    console.print(f"{task.objective.metric.legend}\n")
+    cells = table("Cells", "method", "kind", "budget", "trials", "searched", numbers=("trials",))
+    viable = {
+        cell.key: cell.most_trials(study.trials, study.search.sampler)
+        for cell in plan.cells
+        if not cell.ruled_out
+    }
+    for cell in plan.cells:
+        searched = "; ".join(f"{name}: {domain}" for name, domain in cell.searched.items()) or "nothing"
+        if cell.ruled_out:
+            searched = f"{cell.ruled_out.status.replace('_', ' ')}: {cell.ruled_out.message}"
+        budget = "front" if cell.budget is None else f"{cell.budget:g}"
+        cells.add_row(cell.label, cell.kind, budget, str(viable.get(cell.key, 0)), searched)
+    console.print(cells)
+
+    stages = table("Stages that trials may share (a winner's are repeated on each seed)", "stage", "cached")
+    for stage in plan.stages():
+        stages.add_row(str(stage), "yes" if is_cached(stage, task) else "no")
+    console.print(stages)
+
+    repeats = len(study.seeds) - 1
+    if study.budgets and study.search.confirm == "selected":
+        confirmations = len(viable) * repeats
+    else:
+        confirmations = sum(viable.values()) * repeats
+    if study.total_epochs:
+        console.print(f"Every model gets {counted(study.total_epochs, 'epoch')} in all.")
+    for blind_spot in study.blind_spots:
+        console.print(blind_spot, style="yellow")
+    dense = counted(len(study.seeds), "dense model") + ", each fine-tuned too" * study.has_control
+    console.print(
+        f"At most {counted(sum(viable.values()), 'search trial')} in {counted(len(viable), 'cell')}, "
+        f"{counted(confirmations, 'confirmation')} and {dense}. Nothing was run."
+    )
 
 
 def describe(found: StudyEstimate, study: Study, on_a_cluster: bool) -> list[str]:

@@ -1,9 +1,7 @@
-"""What `list`, `cache` and `--dry-run` print."""
-
-from __future__ import annotations
+"""What `list` and `cache` print."""
 
 from datetime import datetime
-from typing import TYPE_CHECKING, Literal, get_args, get_origin
+from typing import Literal, get_args, get_origin
 
 from rich.console import Console
 from rich.filesize import decimal
@@ -19,9 +17,6 @@ from search_spaces.sections.metrics import METRICS
 from search_spaces.sections.model import MODELS, ModelSpec
 from trainables.storage.locations import Location
 from trainables.storage.stage_files import cached_stages, remove_stage
-
-if TYPE_CHECKING:
-    from orchestrator.search.plan import Plan
 
 SETTING_HEADINGS = ("setting", "default", "searched", "meaning")
 
@@ -63,50 +58,6 @@ def setting_rows(method: str) -> list[list[str]]:
         default = show(field.default) + "".join(f", or {word}" for word in words if word != field.default)
         rows.append([key, default, str(ranges.get(key, "")), field.description or ""])
     return rows
-
-
-def show_plan(console: Console, plan: Plan) -> None:
-    from trainables.training.stages import is_cached
-
-    study, task, data = plan.study, plan.task, plan.task.data
-    console.print(
-        f"{study.name}: {study.model.name} with {task.dense_params:,} parameters, on {study.data} "
-        f"({len(data.train):,} training, {len(data.val):,} validation and {len(data.test):,} test samples)"
-    )
-    console.print(f"{task.objective.metric.legend}\n")
-    cells = table("Cells", "method", "kind", "budget", "trials", "searched", numbers=("trials",))
-    viable = {
-        cell.key: cell.most_trials(study.trials, study.search.sampler)
-        for cell in plan.cells
-        if not cell.ruled_out
-    }
-    for cell in plan.cells:
-        searched = "; ".join(f"{name}: {domain}" for name, domain in cell.searched.items()) or "nothing"
-        if cell.ruled_out:
-            searched = f"{cell.ruled_out.status.replace('_', ' ')}: {cell.ruled_out.message}"
-        budget = "front" if cell.budget is None else f"{cell.budget:g}"
-        cells.add_row(cell.label, cell.kind, budget, str(viable.get(cell.key, 0)), searched)
-    console.print(cells)
-
-    stages = table("Stages that trials may share (a winner's are repeated on each seed)", "stage", "cached")
-    for stage in plan.stages():
-        stages.add_row(str(stage), "yes" if is_cached(stage, task) else "no")
-    console.print(stages)
-
-    repeats = len(study.seeds) - 1
-    if study.budgets and study.search.confirm == "selected":
-        confirmations = len(viable) * repeats
-    else:
-        confirmations = sum(viable.values()) * repeats
-    if study.total_epochs:
-        console.print(f"Every model gets {counted(study.total_epochs, 'epoch')} in all.")
-    for blind_spot in study.blind_spots:
-        console.print(blind_spot, style="yellow")
-    dense = counted(len(study.seeds), "dense model") + ", each fine-tuned too" * study.has_control
-    console.print(
-        f"At most {counted(sum(viable.values()), 'search trial')} in {counted(len(viable), 'cell')}, "
-        f"{counted(confirmations, 'confirmation')} and {dense}. Nothing was run."
-    )
 
 
 def show_cache(console: Console, cache: Location) -> None:
