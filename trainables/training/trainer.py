@@ -89,6 +89,7 @@ class Trainer:
         self.model.train()
         with seeded(self._seed, "epoch", self.epochs_done), _denormals_flushed():
             self._segment.before_epoch(self)
+            optimizer = self.optimizer  # Taking up a stored state waits for the device, which no step may.
             exact = any(term.needs_float32 for term in self._loss.terms)
             for step, (rows, inputs, targets) in enumerate(self._batches()):
                 with (
@@ -102,7 +103,7 @@ class Trainer:
                 if step == 0:
                     macs = first_step.macs * len(train) // samples
                 warmth = warmup_factor(self.epochs_done + (step + 1) / steps, self._segment.warmup_epochs)
-                self._update(warmth * learning_rate(recipe, self.epochs_done + step / steps))
+                self._update(optimizer, warmth * learning_rate(recipe, self.epochs_done + step / steps))
                 total_loss += loss.detach() * samples
                 after_step(step + 1)
 
@@ -129,10 +130,10 @@ class Trainer:
             yield rows, inputs, targets
 
     @torch.no_grad()
-    def _update(self, lr: float) -> None:
-        self.optimizer.param_groups[0]["lr"] = lr
-        self.optimizer.step()
-        self.optimizer.zero_grad()
+    def _update(self, optimizer: torch.optim.Optimizer, lr: float) -> None:
+        optimizer.param_groups[0]["lr"] = lr
+        optimizer.step()
+        optimizer.zero_grad()
         # Masking the gradient would not do, since momentum from before the mask would revive a weight.
         for parameter, mask in self._masked:
             parameter.mul_(mask)
