@@ -12,8 +12,9 @@ install: $(PRODUCT)
 
 setup: $(EVERYTHING)
 
+# The pip that comes with Python 3.11 is slow to resolve our dependencies.
 $(BIN)/python:
-	$(PYTHON) -m venv .venv
+	$(PYTHON) -m venv --upgrade-deps .venv
 
 $(PRODUCT): pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install $(PIP_OPTIONS) --editable .
