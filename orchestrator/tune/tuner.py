@@ -1,7 +1,6 @@
 """One Ray Tuner for the whole study."""
 
 from collections.abc import Callable
-from typing import Any
 
 from ray import tune
 
@@ -13,7 +12,7 @@ from orchestrator.tune.scheduler import CellScheduler, Halving
 from orchestrator.tune.searcher import CellSearcher, Halt
 from trainables.task import Task
 from trainables.worker.node_check import NodeRequirements
-from trainables.worker.trainable import RESOURCES, PruningTrainable
+from trainables.worker.trainable import PruningTrainable
 
 _RETRIES = 1  # Tune's own, after a worker's death. It counts pre-emptions, so `Attempt` decides on more.
 
@@ -36,7 +35,7 @@ def run_tuner(
         PruningTrainable, task=task, requirements=requirements, home=session.users_home
     )
     tuner = tune.Tuner(
-        tune.with_resources(trainable, _request),
+        trainable,
         tune_config=tune.TuneConfig(
             search_alg=searcher,
             scheduler=scheduler,
@@ -66,7 +65,3 @@ def run_tuner(
         finally:
             if scheduler.controller and not session.is_ours:  # The workers of our own Ray end with it.
                 scheduler.controller.release_workers()
-
-
-def _request(config: dict[str, Any]) -> tune.PlacementGroupFactory:
-    return tune.PlacementGroupFactory([{"CPU": config[RESOURCES].cpu, "GPU": config[RESOURCES].gpu}])

@@ -25,6 +25,10 @@ HALT = "halt"  # Why the study cannot go on. The trial is not to blame, and stay
 class PruningTrainable(tune.Trainable):
     """Hands each piece of work to `perform`, and passes its outcomes on to the driver."""
 
+    @classmethod
+    def default_resource_request(cls, config: dict[str, Any]) -> tune.PlacementGroupFactory:
+        return tune.PlacementGroupFactory([{"CPU": config[RESOURCES].cpu, "GPU": config[RESOURCES].gpu}])
+
     def setup(  # type: ignore[override]
         self, config: dict[str, Any], task: Task, requirements: NodeRequirements | None, home: str | None
     ) -> None:
