@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 import torch
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 from orchestrator.libraries import STAY_LOCAL
 from tests.support.servers import s3_server
@@ -19,7 +20,10 @@ for name in ("RAY_ADDRESS", "MLFLOW_TRACKING_URI", "AWS_ENDPOINT_URL", "AWS_ENDP
 os.environ.pop("RAY_worker_niceness", None)  # The product must set it.
 settings.register_profile("quick", max_examples=40, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
+# Two tests run at once, so a thread that spins while it waits would take the other's core.
+os.environ["OMP_WAIT_POLICY"] = "passive"
 torch.set_num_threads(1)
+threadpool_limits(1)
 
 
 @pytest.fixture(scope="session", autouse=True)

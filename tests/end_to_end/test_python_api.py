@@ -90,6 +90,7 @@ def test_a_method_with_only_failed_trials_ends_with_status_1(tmp_path):
         "methods=[l1]",
         "train.epochs=1",
         "seeds=0",
+        "search.max_concurrent=1",
     ]
     ran = command("run", "quickstart", *(f"--set={change}" for change in changes), cwd=tmp_path)
     assert ran.returncode == 1 and "every trial of l1 failed" in ran.stderr

@@ -59,6 +59,7 @@ def results(tmp_path_factory):
         "seeds": [0, 1],
         "methods": ["l1", "taylor"],
         "diagnostics": False,
+        "search": {"max_concurrent": 1},
     }
     return prunetune.run(study, home / "study", quiet=True)
 

@@ -40,7 +40,7 @@ def study(request, tmp_path_factory):
             pd.read_csv(file, sep="\t", quoting=3).assign(more=SECOND[0]).to_csv(file, sep="\t", index=False)
         written["data"]["text"] = ["sentence", "more"]
     (folder / "study.yaml").write_text(json.dumps(written))
-    results, _ = run(folder / "study.yaml")
+    results, _ = run(folder / "study.yaml", "search.max_concurrent=1")
     shutil.rmtree(folder / "bert")
     assert set(results.trials["status"]) == {"complete"} and results.classes == LABELS
     return results, [TEXTS, SECOND][: 1 + is_pair]

@@ -11,9 +11,10 @@ from contextlib import nullcontext
 from pathlib import Path
 
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
-from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils._python_dispatch import return_and_correct_aliasing
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
+
+from trainables.runtime.torch_internals import OperatorWatcher
 
 aten = torch.ops.aten
 _INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
@@ -63,7 +64,7 @@ class Far(torch.Tensor):
         return _dispatch(func, args, kwargs or {})
 
 
-class Factories(TorchDispatchMode):
+class Factories(OperatorWatcher):
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         return _dispatch(func, args, kwargs or {})
 
@@ -110,13 +111,24 @@ def _to_ten_bits(tensor):
     )
 
 
+def _mapped(kind, function, value):
+    """Apply `function` to each `kind` in an operator's arguments. torch's pytree is several times slower."""
+    if isinstance(value, kind):
+        return function(value)
+    if isinstance(value, dict):
+        return {name: _mapped(kind, function, each) for name, each in value.items()}
+    if isinstance(value, list | tuple):
+        return type(value)([_mapped(kind, function, each) for each in value])
+    return value
+
+
 def _dispatch(func, args, kwargs):
     if func.overloadpacket is aten.is_pinned:
         return getattr(args[0], "pinned", False)
     if func.overloadpacket is aten._pin_memory:
         (copy := args[0].clone()).pinned = True
         return copy
-    tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+    _mapped(torch.Tensor, (tensors := []).append, (args, kwargs))
     asked, far = kwargs.get("device"), any(isinstance(each, Far) for each in tensors)
     if not far and (asked is None or asked.type != "far"):
         return func(*args, **kwargs)
@@ -127,17 +139,17 @@ def _dispatch(func, args, kwargs):
             raise RuntimeError(f"{func} got tensors on two devices")
     if kwargs.get("generator") is not None:
         raise RuntimeError(f"{func} got the CPU's generator")
-    near_args, near_kwargs = tree_map_only(Far, lambda each: each.near, (args, kwargs))
+    near_args, near_kwargs = _mapped(Far, lambda each: each.near, (args, kwargs))
     _count(func.overloadpacket, args, kwargs, tensors)
     if _uses_tf32(func.overloadpacket):
         events["tf32"] += 1
-        near_args = tree_map_only(torch.Tensor, _to_ten_bits, near_args)
+        near_args = _mapped(torch.Tensor, _to_ten_bits, near_args)
     result = func(*near_args, **near_kwargs | ({"device": torch.device("cpu")} if asked else {}))
     if func.overloadpacket is aten.copy_:
         return args[0]
     if asked is not None and asked.type == "cpu":
         return result
-    wrapped = tree_map_only(torch.Tensor, Far, result)
+    wrapped = _mapped(torch.Tensor, Far, result)
     return wrapped if result is None else return_and_correct_aliasing(func, args, kwargs, wrapped)
 
 
