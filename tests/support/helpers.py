@@ -47,6 +47,17 @@ def exhaustive_unless(in_ci, parameter):
     return pytest.param(parameter, marks=() if in_ci else pytest.mark.exhaustive)
 
 
+def each_method_on(cases):
+    """All pairs of a case and a method. In CI a baseline takes every third case, and the five take all."""
+    return [
+        pytest.param(
+            case, method, marks=() if method in FIVE or (row + at) % 3 == 0 else pytest.mark.exhaustive
+        )
+        for row, case in enumerate(cases)
+        for at, method in enumerate(SETTINGS)
+    ]
+
+
 def small_study(**changes):
     """Each method trains only as long as its paper says."""
     training = {

@@ -11,6 +11,7 @@ import torch
 from tests.support.helpers import (
     FIVE,
     OWN_TASKS,
+    each_method_on,
     files_beside,
     load_model,
     own_task_code,
@@ -18,7 +19,6 @@ from tests.support.helpers import (
     run_trial,
     task_from,
 )
-from trainables.methods.registry import METHODS
 from trainables.runtime.batches import forward, joined
 from trainables.storage.folders import cache_folder
 
@@ -111,9 +111,10 @@ def task_for(name, distill=0):
 
 
 @pytest.mark.parametrize(
-    ("method", "recovered"), [*((name, False) for name in METHODS), *((name, True) for name in sorted(FIVE))]
+    ("name", "method", "recovered"),
+    [pytest.param(*each.values, False, marks=each.marks) for each in each_method_on(TASKS)]
+    + [(name, method, True) for name in TASKS for method in sorted(FIVE)],
 )
-@pytest.mark.parametrize("name", TASKS)
 def test_the_stored_model_fits_has_learnt_and_gives_the_reported_score(name, method, recovered, tmp_path):
     from analysis import draw_diagnostics  # The CUDA tests import this module, and must do without Optuna.
 

@@ -15,9 +15,17 @@ from torchvision import models
 from search_spaces.errors import InputError
 from search_spaces.reading.study_file import read_study
 from search_spaces.sections.model import TORCHVISION_NAMES
-from tests.support.helpers import accuracy, digits, load_model, make_task, run_trial, small_study, task_from
+from tests.support.helpers import (
+    accuracy,
+    digits,
+    each_method_on,
+    load_model,
+    make_task,
+    run_trial,
+    small_study,
+    task_from,
+)
 from trainables.layers.counting import count_macs
-from trainables.methods.registry import METHODS
 from trainables.surgery.whole_layers import uncut_layers
 
 FILE = Path(__file__).parents[3] / "support" / "own_models.py"
@@ -61,8 +69,7 @@ def test_what_can_be_cut_and_what_is_listed(name):
     assert all(layer in " ".join(task.notes) for layer in whole)
 
 
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("name", NETWORKS)
+@pytest.mark.parametrize(("name", "method"), each_method_on(NETWORKS))
 def test_a_method_meets_the_budget_or_says_why_not(name, method, tmp_path):
     task, budget = task_for(name), 0.92 if method in ("edmd", "slimming") else 0.7
     outcome = run_trial(task, method, VALUES.get(method, {}), budget, tmp_path / "model")
