@@ -138,6 +138,7 @@ class _Driver:
             if not (needs_ray := self._dispatcher.has_work):
                 break
         ledger.update_facts(finished=True)
+        self._tracker.log_models()
         return Snapshot(self._folder, self._folder.read_study(), ledger.rows, ledger.facts)
 
     def close(self, publication: Publication | None) -> None:

@@ -37,6 +37,7 @@ class Tracker:
         self._study, self._ledger, self._folder, self._warn = study, ledger, folder, warn
         self._changed: queue.SimpleQueue[Row] = queue.SimpleQueue()
         self._closing, self._abandoned = threading.Event(), False
+        self._woken, self._winners_are_final = threading.Event(), False
         self._publication: Publication | None = None
         self._problem: str | None = "it is too slow, or has stopped answering"
         self._has_faults = self._has_warned = False
@@ -49,11 +50,17 @@ class Tracker:
     def notice(self, row: Row) -> None:
         self._changed.put(row)
 
+    def log_models(self) -> None:
+        """Have MLflow take the winners while the report is drawn. Call it once no row can change."""
+        self._winners_are_final = True
+        self._woken.set()
+
     def close(self, publication: Publication | None) -> str | None:
         """Write whatever is missing, and return what kept us from it. Without a `publication`, hurry."""
         self._publication = publication
         self._moved_at = started = time.monotonic()
         self._closing.set()
+        self._woken.set()
         hurried, mentioned = publication is None and outside_uri(self._study), not outside_uri(self._study)
         try:
             while self._thread.is_alive() and time.monotonic() - self._moved_at < _SILENT_SECONDS:
@@ -121,7 +128,11 @@ class Tracker:
             if any(row.finished for row in due):
                 self._call("upload")
             due = []
-            if self._closing.wait(_GATHER_SECONDS):
+            self._woken.wait(_GATHER_SECONDS)
+            if self._winners_are_final and not self._closing.is_set():
+                self._call("conclude_trials", rows := self._ledger.rows, self._ledger.facts, about=rows)
+                self._closing.wait()
+            if self._closing.is_set():
                 return
 
     def _call(self, method: str, *arguments: Any, about: Sequence[Row] = ()) -> None:

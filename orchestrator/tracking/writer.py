@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from functools import partial
 from typing import Any
 
@@ -84,6 +84,11 @@ class RunWriter:
                 send = partial(self._send_diagnostics, run, row)
                 yield from self._guarded.upload(f"the diagnostics of {row}", send)
 
+    def conclude_trials(self, rows: list[Row], facts: StudyFacts) -> Iterator[Written | Fault | None]:
+        """Write the finished rows and the winners' models: the part of `conclude` that needs no report."""
+        whole = yield from self._write_all(rows := [row for row in rows if row.finished])
+        yield from self._log_models(whole, rows, facts)
+
     def conclude(
         self, rows: list[Row], facts: StudyFacts, publication: Publication | None
     ) -> Iterator[Written | Fault | None]:
@@ -95,11 +100,7 @@ class RunWriter:
             yield from self._guarded.write(f"the removal of #{trial}", self._children.pop(trial).delete)
         status = "FINISHED" if facts.finished else "KILLED"
         yield from self._guarded.write("the study's run", partial(self._parent.write, status=status))
-        selected = selected_trials(rows)
-        for row in rows:
-            yield from self.write(row, row.trial in selected)
-        whole = dict(self._due_uploads)  # These are the rows whose values MLflow has taken.
-        yield from self.upload()
+        whole = yield from self._write_all(rows)
         if self._parent.long_values:
             yield from self._guarded.upload("a long value of the study", self._parent.upload_long_values)
         if publication is None:
@@ -115,8 +116,7 @@ class RunWriter:
                 send = partial(self._send_pictures, run, whole[trial], pictures)
                 size = sum(map(len, pictures.values()))
                 yield from self._guarded.upload(f"the pictures of {whole[trial]}", send, size)
-        searched = {self._children[row.trial].id: row for row in whole.values() if row.spec.phase == "search"}
-        yield from self._models.update(searched, selected, facts)
+        yield from self._log_models(whole, rows, facts)
         yield from self._guarded.write("the recommendations", partial(self._tag_recommendations, publication))
 
     def _tag_recommendations(self, publication: Publication) -> None:
@@ -130,6 +130,21 @@ class RunWriter:
             if is_recommended[run.id] or RECOMMENDED_TAG in run.tags:
                 run.write(tags={RECOMMENDED_TAG: is_recommended[run.id]})
         self._models.tag_recommended(is_recommended)
+
+    def _write_all(self, rows: list[Row]) -> Generator[Written | Fault | None, None, dict[int, Row]]:
+        """Write the rows and upload their files. Return, by trial, those whose values MLflow has taken."""
+        selected = selected_trials(rows)
+        for row in rows:
+            yield from self.write(row, row.trial in selected)
+        whole = dict(self._due_uploads)
+        yield from self.upload()
+        return whole
+
+    def _log_models(
+        self, whole: dict[int, Row], rows: list[Row], facts: StudyFacts
+    ) -> Iterator[Fault | None]:
+        searched = {self._children[row.trial].id: row for row in whole.values() if row.spec.phase == "search"}
+        return self._models.update(searched, selected_trials(rows), facts)
 
     def _ensure_run(self, row: Row, tags: dict[str, Any]) -> None:
         run = self._children.get(row.trial)
