@@ -34,6 +34,7 @@ def run_tuner(
     trainable = tune.with_parameters(
         PruningTrainable, task=task, requirements=requirements, home=session.users_home
     )
+    trainable.__qualname__ = PruningTrainable.__qualname__  # `top` shows a worker under this name.
     tuner = tune.Tuner(
         trainable,
         tune_config=tune.TuneConfig(
