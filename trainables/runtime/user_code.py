@@ -144,11 +144,8 @@ class _Imports:
 
     def _namesakes(self) -> list[str]:
         tops = {Path(name).stem for file in self.files for name in (file, file.partition("/")[0])}
-        return [
-            name
-            for name, module in list(sys.modules.items())
-            if name.partition(".")[0] in tops and _is_users(module)
-        ]
+        names = [name for name in list(sys.modules) if name.partition(".")[0] in tops]
+        return [name for name in names if _is_users(sys.modules.get(name))]
 
 
 _imported: dict[tuple[str, str], tuple[ModuleType, _Imports]] = {}
