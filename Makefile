@@ -3,6 +3,7 @@ BIN := .venv/bin
 PRODUCT := .venv/.product
 EVERYTHING := .venv/.installed
 LOWEST ?= .venv-lowest
+MARKED := not slow and not exhaustive
 IN_PARALLEL := --numprocesses=2 --dist=loadfile --no-loadscope-reorder
 PYTEST := $(BIN)/pytest $(IN_PARALLEL)
 
@@ -28,7 +29,7 @@ demo: install
 	$(BIN)/prunetune run quickstart
 
 test: setup
-	$(PYTEST) -m "not slow and not exhaustive"
+	$(PYTEST) -m "$(MARKED)"
 
 test-slow: setup
 	$(PYTEST) -m "slow and not exhaustive"
@@ -44,7 +45,7 @@ test-lowest:
 	$(PYTHON) -m venv $(LOWEST)
 	$(LOWEST)/bin/python tests/lowest.py > $(LOWEST)/constraints.txt
 	$(LOWEST)/bin/python -m pip install $(PIP_OPTIONS) --constraint $(LOWEST)/constraints.txt --editable ".[dev]"
-	$(LOWEST)/bin/pytest $(IN_PARALLEL) -m "not slow and not exhaustive" $(ONLY)
+	$(LOWEST)/bin/pytest $(IN_PARALLEL) -m "$(MARKED)" $(ONLY)
 
 two-nodes: setup
 	$(BIN)/python -m tests.two_nodes

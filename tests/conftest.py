@@ -24,6 +24,15 @@ settings.load_profile("quick")
 os.environ["OMP_WAIT_POLICY"] = "passive"
 torch.set_num_threads(1)
 threadpool_limits(1)
+STARTUP = Path(__file__).parent / "support" / "startup"
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(STARTUP), os.environ.get("PYTHONPATH")]))
+runpy.run_path(STARTUP / "sitecustomize.py")
+
+
+def pytest_collection_modifyitems(items):
+    """Put the files with slow tests first, so that no worker ends alone with one."""
+    slow = {item.path for item in items if item.get_closest_marker("slow")}
+    items.sort(key=lambda item: item.path not in slow)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -20,7 +20,7 @@ pytestmark = pytest.mark.slow
 def results(prepared, tmp_path_factory):
     """Moved away from the user's files, which are then gone."""
     project = shutil.copytree(prepared, tmp_path_factory.mktemp("user") / "project")
-    ran = command("run", "own_model.yaml", cwd=project)
+    ran = command("run", "own_model.yaml", "--set=search.max_concurrent=1", cwd=project)
     assert ran.returncode == 0, ran.stdout + ran.stderr
     (project / "my_method.py").write_text((project / "my_method.py").read_text() + "# Edited.")
     with pytest.raises(prunetune.InputError, match=r"methods\.spread: its content has changed"):

@@ -195,7 +195,7 @@ EXTENDED_IN_CI = {"format1/finished", "format1/one-output", "format2/weights"}
 def test_it_is_extended(name, tmp_path):
     folder, (more, count) = unpacked(name, tmp_path), EXTENSIONS[name]
     released, before = expected(folder, "trials"), prunetune.load(folder).study
-    results = prunetune.resume(folder, overrides=more, quiet=True)
+    results = prunetune.resume(folder, overrides=[*more, "search.max_concurrent=1"], quiet=True)
     old, new = results.trials[: len(released)], results.trials[len(released) :]
     assert_same(old[RESULTS], released[RESULTS])
     assert set(new["status"]) == {"complete"} and len(new) == (count or released["selected"].sum() + 2)
