@@ -41,7 +41,7 @@ def write_study(home, pause):
     )
 
 
-STOPS = (signal.SIGKILL, signal.SIGTERM, signal.SIGKILL, signal.SIGKILL)
+STOPS = ((signal.SIGKILL, "working"), (signal.SIGKILL, "starting"), (signal.SIGTERM, "working"))
 
 
 @pytest.mark.slow
@@ -65,9 +65,9 @@ def test_a_study_that_is_disturbed_again_and_again_ends_as_an_undisturbed_one(tm
         return wait_until(lambda: (home / "diary").stat().st_size > since)
 
     stopped = []
-    for stop in STOPS:
+    for stop, moment in STOPS:
         with driver("resume", "out", cwd=home) as process:
-            if generator.random() < 0.3:  # While it starts.
+            if moment == "starting":
                 wait_until(lambda: process.children())
             else:
                 has_moved_on((home / "diary").stat().st_size)
@@ -98,6 +98,6 @@ def test_a_study_that_is_disturbed_again_and_again_ends_as_an_undisturbed_one(tm
     pd.testing.assert_frame_equal(trials[columns], calm[columns])
     kept = trials[trials["selected"] | (trials["kind"] == "dense")]["trial"]
     assert sorted(int(path.stem) for path in (folder / "models").glob("*.safetensors")) == kept.tolist()
-    for stop, process in zip(STOPS, stopped, strict=True):
+    for (stop, _), process in zip(STOPS, stopped, strict=True):
         output = ending(process, 130 if stop == signal.SIGTERM else -signal.SIGKILL)
         assert ("prunetune resume out" in output) == (stop == signal.SIGTERM)
