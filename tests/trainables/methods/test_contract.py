@@ -64,8 +64,8 @@ UNSOLVED = {
     "edmd-monomial": ("edmd", {"dictionary": "monomial", "degree": 1, "rank": 4}),
     "edmd-tensor-train": ("edmd", {"dictionary": "tensor_train", "degree": 1, "max_tt_rank": 2}),
 }
-# CI takes the other variants on the MLP with BatchNorm alone.
-ON_EVERY_MODEL_IN_CI = {*METHODS, *(f"{method}-recovered" for method in FIVE)}
+OF_THE_FIVE = FIVE | {f"{method}-recovered" for method in FIVE}
+IN_CI = {"bn-mlp": {*VARIANTS, *UNSOLVED}, "cnn": OF_THE_FIVE | {*METHODS}, "mlp": OF_THE_FIVE}
 # Momentum and weight decay are what a mask has to hold against.
 TRAIN = {"epochs": 3, "batch_size": 64, "lr": 0.05, "weight_decay": 1e-3}
 
@@ -122,7 +122,7 @@ def macs_by_hand(model, x, masked):
 @pytest.fixture(
     scope="module",
     params=[
-        exhaustive_unless(model == "bn-mlp" or variant in ON_EVERY_MODEL_IN_CI, (variant, model))
+        exhaustive_unless(variant in IN_CI[model], (variant, model))
         for variant in VARIANTS | UNSOLVED
         for model in MODELS
     ],
