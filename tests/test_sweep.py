@@ -10,9 +10,9 @@ from tests import sweep
 @pytest.mark.parametrize(
     ("name", "method"),
     [
-        ("torchvision/shufflenet_v2_x0_5", "l1"),
+        pytest.param("torchvision/shufflenet_v2_x0_5", "l1", marks=pytest.mark.exhaustive),
         ("torchvision/squeezenet1_1", "spline"),
-        ("timm/ghostnet_050", "spline"),
+        pytest.param("timm/ghostnet_050", "spline", marks=pytest.mark.exhaustive),
         ("timm/edgenext_xx_small", "magnitude"),
     ],
 )

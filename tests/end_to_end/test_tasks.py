@@ -55,7 +55,7 @@ def logged_models(results):
 
 @pytest.fixture(scope="module")
 def diabetes(prepared):
-    return run(prepared / "regression.yaml", "seeds=[0, 1]", "diagnostics=false")
+    return run(prepared / "regression.yaml", "seeds=[0, 1]", "diagnostics=false", "search.max_concurrent=1")
 
 
 def test_the_least_error_wins_in_the_search_the_ledger_and_the_report(diabetes):

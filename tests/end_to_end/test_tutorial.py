@@ -40,6 +40,7 @@ def made_small(study_text):
     assert read_study(study).model.pretrained
     study["model"] = {"name": "vgg", "stages": [[32], [64], [64]]}
     study["data"]["image_size"] = 32
+    study["search"] = study.get("search", {}) | {"max_concurrent": 1}
     return yaml.safe_dump(study)
 
 

@@ -210,7 +210,7 @@ def test_every_remaining_trainable_layer_learns(case):
 
 def test_the_same_seed_gives_the_same_result_with_a_cold_cache(case, tmp_path):
     torch.manual_seed(12345)  # What ran before must not matter.
-    task = make_task(tmp_path, **study_for(case.variant, case.name))
+    task = make_task(tmp_path, **study_for(case.variant, case.name), diagnostics=False)
     again = run_trial(task, case.method, case.values, BUDGET, tmp_path / "again")
     assert again.history == case.outcome.history
     assert (tmp_path / "again").read_bytes() == (case.folder / "tuned").read_bytes()

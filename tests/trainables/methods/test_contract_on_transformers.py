@@ -169,7 +169,10 @@ def test_edmd_needs_no_module_for_the_activation(build, dictionary):
 
 
 @pytest.mark.parametrize("method", ["obs", "edmd", "koopman"])
-@pytest.mark.parametrize(("network", "data"), [("Encoder", "token_data"), ("torchvision_vit", "image_data")])
+@pytest.mark.parametrize(
+    ("network", "data"),
+    [("Encoder", "token_data"), pytest.param("torchvision_vit", "image_data", marks=pytest.mark.exhaustive)],
+)
 def test_a_model_with_pytorchs_attention_is_stored_and_exported(network, data, method, tmp_path):
     model, data = ({"factory": f"{tiny_transformers.__file__}:{name}"} for name in (network, data))
     task = task_from(

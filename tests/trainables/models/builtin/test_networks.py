@@ -10,7 +10,7 @@ from torchvision import models
 from search_spaces.errors import InputError
 from search_spaces.reading.study_file import read_study
 from search_spaces.sections.model import MODELS, ModelSpec, read_model
-from tests.support.helpers import FIVE, accuracy, load_model, make_task, run_trial, small_study
+from tests.support.helpers import accuracy, load_model, make_task, run_trial, small_study
 from tests.support.paper_data import write_classes
 from trainables.layers.counting import count_params
 from trainables.methods.registry import METHODS
@@ -79,7 +79,7 @@ def task_for(name):
 def marks_for(name, method):
     if name not in LARGE:
         return ()
-    often = method in {*FIVE, "l1"} and name == "resnet18"
+    often = method in {"l1", "edmd", "spectral"} and name == "resnet18"  # The others take ten seconds each.
     return pytest.mark.slow if often else pytest.mark.exhaustive
 
 
