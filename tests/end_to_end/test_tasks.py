@@ -41,12 +41,6 @@ def exported(results, *limits):
     return onnxruntime.InferenceSession(results.path / "model.onnx"), about
 
 
-def exported_here(results):
-    """As `exported`, without the seconds that a new process takes."""
-    export = results.export(results.path / "model.onnx")
-    return onnxruntime.InferenceSession(export.path), export.description
-
-
 def logged_models(results):
     client, (parent,), _ = mlflow_runs(results.path)
     models = client.search_logged_models([parent.info.experiment_id])
@@ -139,7 +133,7 @@ def test_several_inputs_reach_the_export_and_mlflows_signature(form, tmp_path):
     (tmp_path / "study.yaml").write_text(dump(study))
     results, _ = run(tmp_path / "study.yaml", "search.max_concurrent=1")
     assert results.trials[["val_accuracy", "val_score", "speedup"]].notna().all(axis=None)
-    session, about = exported_here(results)
+    session, about = exported(results)
     assert about["inputs"] == {
         "picture": {"shape": ["batch", 1, 5, 5], "dtype": "float32"},
         "word": {"shape": ["batch"], "dtype": "int64"},
