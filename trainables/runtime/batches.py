@@ -1,6 +1,8 @@
 """A batch, and the one way in which a model is called on it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import fields, is_dataclass
+from types import ModuleType
 from typing import Any
 
 import torch
@@ -21,6 +23,32 @@ def forward(model: nn.Module, inputs: Inputs) -> Outputs:
     if isinstance(inputs, Tensor):
         return model(inputs)
     return model(**inputs) if isinstance(inputs, dict) else model(*inputs)
+
+
+def tensors_in(outputs: Any) -> list[Tensor]:
+    """Each tensor in what a model returns, once and in order, also inside dataclasses and other objects."""
+    seen: dict[int, Any] = {}
+
+    def visit(value: Any) -> None:
+        if id(value) not in seen:
+            seen[id(value)] = value
+            for part in _parts_of(value):
+                visit(part)
+
+    visit(outputs)
+    return [each for each in seen.values() if isinstance(each, Tensor)]
+
+
+def _parts_of(value: Any) -> Sequence[Any]:
+    if isinstance(value, Tensor | nn.Module | type | ModuleType):
+        return []
+    if isinstance(value, Mapping):  # A transformer's cache is only ever read by the model itself.
+        return [part for key, part in value.items() if key != "past_key_values"]
+    if isinstance(value, tuple | list):
+        return value
+    if is_dataclass(value):
+        return [getattr(value, each.name, None) for each in fields(value)]
+    return [*getattr(value, "__dict__", {}).values()]
 
 
 def as_float64(nested: Any) -> Any:
