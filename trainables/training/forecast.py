@@ -53,7 +53,8 @@ class Speeds:
     @cached_property
     def _training_a_sample(self) -> float:
         recipe, loss = self._task.conditions.train, Loss(self._task.objective)
-        optimizer = make_optimizer(self._model.train(), recipe.model_copy(update={"lr": 0.0}), {})
+        self._model.train()
+        optimizer = make_optimizer(self._model, recipe.model_copy(update={"lr": 0.0}), {})
 
         def train(sample: Split) -> None:
             for batch in sample.batches(recipe.batch_size):
