@@ -1,6 +1,7 @@
 """A batch, and the one way in which a model is called on it."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import fields, is_dataclass
 from types import ModuleType
 from typing import Any
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from trainables.runtime.nested import leaves, map_leaves
+from trainables.runtime.torch_internals import without_checkpoints
 
 Inputs = Any  # A tensor, a tuple of the model's arguments, or a dict of its keyword arguments.
 Outputs = Any  # A tensor. For the user's own objective, also tuples and dicts of them.
@@ -17,12 +19,18 @@ Batch = tuple[Inputs, Targets]
 
 
 def forward(model: nn.Module, inputs: Inputs) -> Outputs:
-    """Call the model. The data is float32, so a float64 model gets its inputs converted."""
+    """Call the model. The data is float32, so a float64 model gets its inputs converted.
+
+    Gradient checkpointing is off for the call. It would run layers again in the backward pass, past our hooks
+    and with a second update of BatchNorm's statistics, and its reentrant form has no `autograd.grad`.
+    """
     if (first := next(model.parameters(), None)) is not None and first.dtype == torch.float64:
         inputs = as_float64(inputs)
-    if isinstance(inputs, Tensor):
-        return model(inputs)
-    return model(**inputs) if isinstance(inputs, dict) else model(*inputs)
+    # A tracer that compiles the call cannot follow the change, and handles checkpoints itself.
+    with nullcontext() if torch.compiler.is_compiling() else without_checkpoints:
+        if isinstance(inputs, Tensor):
+            return model(inputs)
+        return model(**inputs) if isinstance(inputs, dict) else model(*inputs)
 
 
 def tensors_in(outputs: Any) -> list[Tensor]:

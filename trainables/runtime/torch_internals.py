@@ -3,11 +3,13 @@
 tests/trainables/runtime/test_torch_internals.py tests each use, and so names what an upgrade has changed.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils import checkpoint
 from torch.utils._python_dispatch import TorchDispatchMode
 
 
@@ -62,3 +64,41 @@ def remove_load_hooks_of_utilities(layer: nn.Module) -> None:
     for number, wrapped in list(layer._load_state_dict_pre_hooks.items()):
         if getattr(wrapped, "hook", wrapped).__module__.startswith("torch.nn.utils."):
             del layer._load_state_dict_pre_hooks[number]
+
+
+class _WithoutCheckpoints:
+    """While any thread is inside this context, `torch.utils.checkpoint` only calls the function it is given.
+
+    A model may hold `checkpoint` under any name, so the two parts that it hands its work to are replaced.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._depth = threading.Lock(), 0
+        # Newer releases of PyTorch keep the first name only as a wrapper around the second.
+        names = ("_checkpoint_without_reentrant_generator", "_checkpoint_without_reentrant_generator_impl")
+        self._generators = {name: getattr(checkpoint, name) for name in names if hasattr(checkpoint, name)}
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._depth += 1
+            if self._depth == 1:
+                vars(checkpoint).update(dict.fromkeys(self._generators, _around_a_plain_call))
+                checkpoint.CheckpointFunction.apply = staticmethod(_plain_call)  # type: ignore[method-assign]
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._depth -= 1
+            if self._depth == 0:
+                vars(checkpoint).update(self._generators)
+                del checkpoint.CheckpointFunction.apply  # The inherited one shows again.
+
+
+def _plain_call(function: Callable[..., Any], _preserve_rng_state: bool, *arguments: Any) -> Any:
+    return function(*arguments)
+
+
+def _around_a_plain_call(*_: Any, **__: Any) -> Iterator[None]:
+    yield
+
+
+without_checkpoints = _WithoutCheckpoints()

@@ -3,8 +3,10 @@
 import subprocess
 import sys
 
+import pytest
 import torch
 from torch import nn
+from torch.utils.checkpoint import checkpoint
 
 from trainables.runtime import torch_internals
 
@@ -67,3 +69,19 @@ def test_an_exported_cast_has_a_check_of_the_metadata():
 
     nodes = torch.export.export(Cast(), (torch.ones(2),)).graph.nodes
     assert sum(torch_internals.checks_metadata(node.target) for node in nodes) == 1
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_a_checkpoint_hands_its_work_to_parts_that_can_be_replaced(reentrant):
+    def runs_in_one_step():
+        runs = []
+        x = torch.ones(2, requires_grad=True)
+        checkpoint(lambda x: runs.append(1) or x.sin(), x, use_reentrant=reentrant).sum().backward()
+        return len(runs)
+
+    with pytest.raises(ZeroDivisionError), torch_internals.without_checkpoints:
+        with torch_internals.without_checkpoints:
+            assert runs_in_one_step() == 1
+        assert runs_in_one_step() == 1
+        raise ZeroDivisionError
+    assert runs_in_one_step() == 2
