@@ -188,8 +188,6 @@ def test_it_makes_the_checks_and_gives_the_notes_of_a_study():
         prunetune.prune(broken, "magnitude", 0.5, X)
     with pytest.raises(prunetune.InputError, match=r"train\.batch_size"):
         prunetune.prune(trained(), "taylor", 0.5, X, train={"batch_size": 1})
-    with pytest.warns(UserWarning, match="look like probabilities"):
-        prunetune.prune(torch.nn.Sequential(trained(), torch.nn.Softmax(dim=1)), "l1", 0.5, X)
     with pytest.warns(UserWarning, match=r"train\.epochs plays no part"):
         prunetune.prune(trained(), "l1", 0.5, X, train={"epochs": 5})
 

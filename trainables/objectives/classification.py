@@ -14,12 +14,20 @@ from search_spaces.sections.metrics import ACCURACY, Metric
 from trainables.data.dataset import Dataset, Split
 from trainables.objectives.base import Scores, TaskObjective, noise_like
 from trainables.objectives.contributions import to_auc, to_balanced_accuracy, to_f1
+from trainables.objectives.last_activation import (
+    SIGMOIDS,
+    SOFTMAXES,
+    LastActivation,
+    logits_of_column,
+    logits_of_rows,
+)
+from trainables.runtime.batches import Inputs
 
-# What a model gives: a logit for each class, or for two classes one logit or one probability.
-OutputForm = Literal["logits", "logit", "probability"]
+# What a model gives: a value for each class or, for two classes, one logit or one probability.
+OutputForm = Literal["logits", "probabilities", "log-probabilities", "logit", "probability"]
 
 _TOP = 5
-_SMALLEST_PROBABILITY = 1e-7
+_ACTIVATIONS = {"probabilities": SOFTMAXES, "log-probabilities": SOFTMAXES, "probability": SIGMOIDS}
 
 
 @dataclass(frozen=True)
@@ -34,6 +42,8 @@ class Classification(TaskObjective):
     def output_meaning(self) -> str:
         if self.form == "logits":
             return "logits: one score for each class"
+        if not self._has_one_output:
+            return f"{self.form}: one for each class"
         return (
             f"one {self.form}: above {0 if self.form == 'logit' else 0.5} for the class {self.classes[1]!r}"
         )
@@ -46,12 +56,26 @@ class Classification(TaskObjective):
     def for_small_samples(self) -> TaskObjective:
         return replace(self, metric=ACCURACY)
 
+    @property
+    def _has_one_output(self) -> bool:
+        return self.form in ("logit", "probability")
+
+    def call(self, model: nn.Module, inputs: Inputs, targets: Tensor) -> Tensor:
+        """Run the model. If it ends in a softmax or a sigmoid, the result is the class scores before that."""
+        if self.form not in _ACTIVATIONS:
+            return super().call(model, inputs, targets)
+        with LastActivation(_ACTIVATIONS[self.form]) as last:
+            outputs = super().call(model, inputs, targets)
+        logits, is_behind = last.logits_behind(outputs)
+        # The branch that is not taken gets a constant, since zero times an infinite derivative is NaN.
+        otherwise = self.class_scores(torch.where(is_behind, 0.5, outputs))
+        return torch.where(is_behind, _beside_zero(logits) if self._has_one_output else logits, otherwise)
+
     def class_scores(self, outputs: Tensor) -> Tensor:
-        if self.form == "logits":
-            return outputs
-        column = outputs.reshape(-1, 1)
-        logit = column if self.form == "logit" else column.float().logit(_SMALLEST_PROBABILITY)
-        return torch.cat([torch.zeros_like(logit), logit], dim=1)
+        """The logit of each class, from the model's own outputs or from the result of `call`."""
+        if self._has_one_output and outputs.shape[1:] != (2,):
+            return _beside_zero(outputs if self.form == "logit" else logits_of_column(outputs))
+        return logits_of_rows(outputs) if self.form == "probabilities" else outputs
 
     def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
         return functional.cross_entropy(self.class_scores(outputs), targets)
@@ -145,3 +169,8 @@ class Classification(TaskObjective):
         if len(self.classes) == 2:  # A softmax would round the surest samples into ties.
             return (class_scores - class_scores[:, :1]).numpy()
         return class_scores.double().log_softmax(dim=1).numpy()
+
+
+def _beside_zero(logits: Tensor) -> Tensor:
+    column = logits.reshape(-1, 1)
+    return torch.cat([torch.zeros_like(column), column], dim=1)

@@ -16,6 +16,7 @@ from trainables.models.adapting.labels import labelled_by
 from trainables.models.loading.weights import ChannelValues
 from trainables.objectives.base import TaskObjective
 from trainables.objectives.classification import Classification, OutputForm
+from trainables.objectives.last_activation import are_distributions
 from trainables.objectives.regression import Regression
 from trainables.objectives.user_objective import OwnObjective
 from trainables.runtime.batches import Inputs
@@ -33,10 +34,10 @@ def _classification_for(
         squashed = within_0_and_1 if raw is None else torch.allclose(outputs, raw.sigmoid())
         form = "probability" if squashed else "logit"
         notes.append(f"The model's one output is taken as the {form} of the class {data.class_names[1]!r}.")
-    elif outputs.min() >= 0 and torch.allclose(outputs.sum(dim=1), outputs.new_ones(())):
-        notes.append(
-            "The model's outputs look like probabilities. It trains better without its last softmax."
-        )
+    elif are_distributions(outputs):
+        form = "probabilities"
+    elif are_distributions(outputs.exp()):
+        form = "log-probabilities"
     if metric == "f1" and data.classes == 2:
         notes.append(f"F1 is that of the class {data.class_names[1]!r}. data.classes sets another order.")
     ranking = METRICS[CLASSIFICATION][metric] if metric else suitable_metric(data)
