@@ -31,8 +31,9 @@ def difference_unit(metric: Metric) -> str:
 
 
 def capitalised(text: str) -> str:
-    """The text with a capital first letter. Unlike str.capitalize, it leaves a name such as IoU alone."""
-    return text[:1].upper() + text[1:]
+    """The text with a capital first letter. A name such as mAP, or a symbol such as ρ, stays as it is."""
+    word = text.partition(" ")[0]
+    return text[:1].upper() + text[1:] if word.isascii() and word.islower() else text
 
 
 def between(low: str, high: str) -> str:

@@ -3,6 +3,7 @@
 import io
 import itertools
 import re
+import textwrap
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
@@ -31,6 +32,7 @@ MOST_NAMED_LAYERS = 12
 _WIDEST_SHARE = 0.25
 _MEDIAN_DISTANCES = 4  # A score that is no share gets this many, or the best score's own size if larger.
 _LONGEST_NAME = 22
+_LONGEST_LINE = 42  # So many characters fit beside an axis.
 _STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # Labels are the user's text, never mathematics.
     "text.usetex": False,
@@ -125,7 +127,10 @@ def score_axis(axes: Axes, label: str, values: Iterable[float], metric: Metric, 
     gap = _WIDEST_SHARE if metric.percent else max(abs(high), _MEDIAN_DISTANCES * np.median(high - merits))
     low = low if all_in else max(low, high - gap)
     margin = max(0.08 * (high - low), 0.003 * (1 if metric.percent else abs(high) or 1))
-    axes.set(ylabel=label, ylim=sorted(map(metric.merit, (low - margin, high + margin))))
+    axes.set(
+        ylabel=textwrap.fill(label, _LONGEST_LINE),
+        ylim=sorted(map(metric.merit, (low - margin, high + margin))),
+    )
     axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     if metric.percent:
         axes.yaxis.set_major_formatter(PercentFormatter(xmax=1))

@@ -23,6 +23,9 @@ from trainables.runtime.user_code import UserCode, blamed_on
 
 _KEY = "task"
 _SAMPLES_TO_TRY = 64
+_LONGEST_METRIC = 80
+# Line breaks, a terminal's control codes, and what neither UTF-8 nor an SVG file can hold.
+_NO_TEXT = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]+")
 
 
 class Objective(ABC):
@@ -36,7 +39,7 @@ class Objective(ABC):
     """
 
     metric: str = "score"
-    """The score's name in tables, plots and MLflow."""
+    """The score's name in tables, plots and MLflow: any text of up to 80 characters."""
     higher_is_better: bool = True
     """False for a score such as an error, where lower is better."""
     percent: bool = False
@@ -71,12 +74,9 @@ class OwnObjective(TaskObjective):
         self._source = source
         self.code = source if isinstance(source, UserCode) else None
         given = self.given
-        if not isinstance(given.metric, str) or not re.fullmatch(r"[^\W\d][\w .-]{0,39}", given.metric):
-            raise InputError(
-                f'{_KEY}: its `metric` must be a short name such as "IoU", not {given.metric!r}.'
-            )
-        name, bounds = re.sub(r"\W", "_", given.metric), (0, 1) if given.percent else (None, None)
-        self.metric = Metric(name, given.metric, bool(given.higher_is_better), bool(given.percent), *bounds)
+        title, bounds = _as_title(given.metric), (0, 1) if given.percent else (None, None)
+        name = re.sub(r"\W", "_", given.metric)  # MLflow takes few other characters in a key.
+        self.metric = Metric(name, title, bool(given.higher_is_better), bool(given.percent), *bounds)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "given"}
@@ -147,3 +147,16 @@ class OwnObjective(TaskObjective):
         except Exception:  # So few samples may lack a class that the score needs.
             with blamed_on(_KEY, "its score fails. "):
                 self.evaluate(model, data.val)
+
+
+def _as_title(metric: Any) -> str:
+    """A metric's name as one line of text."""
+    if not isinstance(metric, str):
+        raise InputError(f'{_KEY}: its `metric` must be a name such as "IoU", not {metric!r:.80}.')
+    if not (title := _NO_TEXT.sub(" ", metric).strip()):
+        raise InputError(f'{_KEY}: its `metric` is empty. Give the score a name, such as "IoU".')
+    if len(metric) > _LONGEST_METRIC:
+        raise InputError(
+            f"{_KEY}: its `metric` has {len(metric):,} characters. Shorten it to {_LONGEST_METRIC} at most."
+        )
+    return title

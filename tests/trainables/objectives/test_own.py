@@ -50,7 +50,9 @@ def test_an_edit_to_it_makes_the_stages_miss_and_stops_a_resume(tmp_path):
         (".double().mean()", "", "its score fails"),
         (".double().mean()", ".sum() * float('nan')", "cannot be ranked"),
         (".double().mean()", ".sum() + 2\n    percent = True", "a share from 0 to 1"),
-        (".double().mean()", ".sum()\n    metric = '=1+1'", "must be a short name"),
+        (".double().mean()", ".sum()\n    metric = ' '", "`metric` is empty"),
+        (".double().mean()", ".sum()\n    metric = 'x' * 81", "81 characters. Shorten it to 80"),
+        (".double().mean()", ".sum()\n    metric = len", "must be a name"),
     ],
 )
 def test_a_fault_in_it_is_one_clear_line_before_any_training(old, new, words, tmp_path):
