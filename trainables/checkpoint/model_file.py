@@ -192,7 +192,9 @@ def _with_stored_layers(
     for code in filter(None, [header.get("code"), *header["layer_code"]]):
         own |= UserCode.from_dict(code).modules(code_copies)
     with seeded(0):  # Building a layer draws random weights, which must not move the caller's generator.
-        return apply_changes(fresh, header["changed"], tensors, own, borrow).eval()
+        model = apply_changes(fresh, header["changed"], tensors, own, borrow)
+    model.eval()
+    return model
 
 
 def _require_recorded_outputs(

@@ -135,9 +135,8 @@ def _program(model: nn.Module, inputs: Inputs, free_length: bool, raw: RawInputs
         free_sizes[tensor] = dict.fromkeys(range(free), torch.export.Dim.DYNAMIC)
     arguments = () if isinstance(example, dict) else example if isinstance(example, tuple) else (example,)
     named = example if isinstance(example, dict) else {}
-    trace = partial(
-        torch.export.export, _Called(model, named).eval(), arguments, named, dynamic_shapes=free_sizes
-    )
+    (called := _Called(model, named)).eval()
+    trace = partial(torch.export.export, called, arguments, named, dynamic_shapes=free_sizes)
     try:
         program = trace()
     except Exception:  # Only the slower, strict tracer sees that len(x) is the batch size.

@@ -116,7 +116,8 @@ def computed_from(
         for key, each in sources.items()
         if (match := _SOURCE.fullmatch(key))
     }
-    layer: Any = written().get_submodule(path).eval()
+    layer: Any = written().get_submodule(path)
+    layer.eval()
     with suppress(RuntimeError):  # They were made by other parametrisations.
         if parametrize.is_parametrized(layer, attribute):
             layer.parametrizations[attribute].load_state_dict(parts)
