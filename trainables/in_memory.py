@@ -19,6 +19,7 @@ from search_spaces.reading.references import anchored, is_reference
 from search_spaces.sections.conditions import PruneArguments
 from search_spaces.sections.entries import read_space
 from search_spaces.sections.metrics import METRICS
+from trainables.checkpoint.own_code.record import leave_record
 from trainables.layers.copying import copied
 from trainables.layers.modes import with_autograd
 from trainables.methods.base import AnyMethod, Pruned
@@ -84,6 +85,7 @@ def prune_in_memory(
     for note in notes + shared.notes + pruned.notes:
         warnings.warn(note, stacklevel=4)
     small = with_packed_attention(pruned.model)
+    leave_record(small, model, dataset.example(), pruned.masks)
     _swap_classes(small, _LocalBatchNorm, nn.SyncBatchNorm)
     release(small.requires_grad_(False) if frozen else small)
     return small.to(home).train(model.training)

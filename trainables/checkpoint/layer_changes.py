@@ -24,11 +24,11 @@ from trainables.runtime.torch_internals import empty_slots
 Changes = dict[str, dict[str, Any]]  # By layer, with each parent before its children.
 Tensors = dict[str, Tensor]
 
-_OF_EVERY_MODULE = frozenset(vars(nn.Module()))
+OF_EVERY_MODULE = frozenset(vars(nn.Module()))
 
 
 @dataclass(frozen=True)
-class _LayerState:
+class LayerState:
     """Everything about one layer that a file can hold, except the values in its state dict."""
 
     named_class: list[str]
@@ -38,21 +38,21 @@ class _LayerState:
     unsaved: Tensors  # The tensors that a state dict leaves out.
 
 
-def _layer_states(model: nn.Module) -> dict[str, _LayerState]:
+def layer_states(model: nn.Module) -> dict[str, LayerState]:
     layers, saved = dict(model.named_modules(remove_duplicate=False)), model.state_dict().keys()
     children: dict[str, list[str]] = {path: [] for path in layers}
     for path in filter(None, layers):
         parent, _, name = path.rpartition(".")
         children[parent].append(name)
-    return {path: _state_of(layer, path, children[path], saved) for path, layer in layers.items()}
+    return {path: state_of(layer, path, children[path], saved) for path, layer in layers.items()}
 
 
 def changes_from(fresh: nn.Module, model: nn.Module) -> tuple[Changes, Tensors]:
     """How `model` differs from a `fresh` one, and the tensors that this needs beyond its state dict."""
-    dense = _layer_states(fresh)
+    dense = layer_states(fresh)
     changes: Changes = {}
     unsaved: Tensors = {}
-    for path, state in _layer_states(model).items():
+    for path, state in layer_states(model).items():
         layer, above = model.get_submodule(path), _nearest_replaced(path, changes)
         if above in ADDED_LAYERS:
             continue
@@ -61,13 +61,13 @@ def changes_from(fresh: nn.Module, model: nn.Module) -> tuple[Changes, Tensors]:
             changes[path] = {"type": layer.stored_name} | layer.as_stored()
         elif old is None or old.named_class != state.named_class:
             changes[path] = {"type": "replaced", "class": state.named_class} | _differences(state, _NOTHING)
-            unsaved |= {_joined(path, name): tensor for name, tensor in state.unsaved.items()}
+            unsaved |= {joined(path, name): tensor for name, tensor in state.unsaved.items()}
         else:
             # Only tensors that a fresh model has too. Any other is left over from a call of `forward`.
             redrawn = {
                 name: each for name, each in state.unsaved.items() if _differs(each, old.unsaved.get(name))
             }
-            unsaved |= {_joined(path, name): tensor for name, tensor in redrawn.items()}
+            unsaved |= {joined(path, name): tensor for name, tensor in redrawn.items()}
             if (differences := _differences(state, old)) or redrawn:
                 changes[path] = {"type": "altered"} | differences
     return changes, unsaved
@@ -90,7 +90,7 @@ def apply_changes(
                 model.get_submodule(parent).add_module(name, layer)
             else:
                 model = layer
-        _alter(layer, path, change, tensors)
+        alter(layer, path, change, tensors)
     for name, tensor in model.state_dict(keep_vars=True).items():
         stored = tensors[name]
         dtype = stored.dtype if tensor.is_floating_point() else tensor.dtype
@@ -104,13 +104,13 @@ def apply_changes(
     return model
 
 
-_NOTHING = _LayerState([], {}, {}, [], {})
+_NOTHING = LayerState([], {}, {}, [], {})
 
 
-def _state_of(layer: nn.Module, path: str, children: list[str], saved: Any) -> _LayerState:
-    plain = {name: value for name, value in vars(layer).items() if name not in _OF_EVERY_MODULE}
+def state_of(layer: nn.Module, path: str, children: list[str], saved: Any) -> LayerState:
+    plain = {name: value for name, value in vars(layer).items() if name not in OF_EVERY_MODULE}
     buffers = dict(layer.named_buffers(recurse=False, remove_duplicate=False))
-    unsaved = {name: each for name, each in buffers.items() if _joined(path, name) not in saved}
+    unsaved = {name: each for name, each in buffers.items() if joined(path, name) not in saved}
     tensors = {name: "unsaved buffer" if name in unsaved else "buffer" for name in buffers}
     for name, parameter in layer.named_parameters(recurse=False, remove_duplicate=False):
         tensors[name] = "parameter" if parameter.requires_grad else "frozen"
@@ -120,13 +120,13 @@ def _state_of(layer: nn.Module, path: str, children: list[str], saved: Any) -> _
         if isinstance(value, Tensor):
             tensors[name], unsaved[name] = "attribute", value
         with suppress(TypeError):  # The recorded outputs show whether a skipped attribute mattered.
-            attributes[name] = _encoded(value)
-    return _LayerState(
+            attributes[name] = encoded(value)
+    return LayerState(
         [type(layer).__module__, type(layer).__qualname__], attributes, tensors, children, unsaved
     )
 
 
-def _differences(state: _LayerState, old: _LayerState) -> dict[str, Any]:
+def _differences(state: LayerState, old: LayerState) -> dict[str, Any]:
     kinds = dict.fromkeys(old.tensors, "none") | state.tensors
     found = {
         "attributes": {
@@ -171,13 +171,13 @@ def _new_layer(change: dict[str, Any], own: Mapping[str, ModuleType]) -> nn.Modu
     return layer
 
 
-def _alter(layer: nn.Module, path: str, change: dict[str, Any], tensors: Tensors) -> None:
+def alter(layer: nn.Module, path: str, change: dict[str, Any], tensors: Tensors) -> None:
     for name, value in change.get("attributes", {}).items():
-        vars(layer)[name] = _decoded(value)
+        vars(layer)[name] = decoded(value)
     for name, kind in change.get("tensors", {}).items():
         with suppress(AttributeError):
             delattr(layer, name)
-        stored = None if kind == "none" else tensors[_joined(path, name)]
+        stored = None if kind == "none" else tensors[joined(path, name)]
         if kind in ("buffer", "unsaved buffer"):
             layer.register_buffer(name, stored, persistent=kind == "buffer")
         elif kind == "attribute":
@@ -198,20 +198,20 @@ def _alter(layer: nn.Module, path: str, change: dict[str, Any], tensors: Tensors
             layer.add_module(name, old.get(name))
 
 
-def _joined(path: str, name: str) -> str:
+def joined(path: str, name: str) -> str:
     return f"{path}.{name}" if path else name
 
 
-def _encoded(value: Any) -> Any:
+def encoded(value: Any) -> Any:
     """A value as JSON, with tuples, dicts and arrays tagged. Raises TypeError if it is no plain data."""
     if value is None or type(value) in (bool, int, float, str):
         return value
     if type(value) is list:
-        return [*map(_encoded, value)]
+        return [*map(encoded, value)]
     if isinstance(value, tuple):
-        return {"tuple": [*map(_encoded, value)]}
+        return {"tuple": [*map(encoded, value)]}
     if type(value) is dict:
-        return {"dict": [*map(_encoded, map(list, value.items()))]}
+        return {"dict": [*map(encoded, map(list, value.items()))]}
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         return {"array": value.tolist(), "dtype": value.dtype.name}
     if isinstance(value, np.number | np.bool_):
@@ -219,11 +219,11 @@ def _encoded(value: Any) -> Any:
     raise TypeError(type(value))
 
 
-def _decoded(value: Any) -> Any:
+def decoded(value: Any) -> Any:
     if isinstance(value, list):
-        return [*map(_decoded, value)]
+        return [*map(decoded, value)]
     if isinstance(value, dict) and "array" in value:
         return np.array(value["array"], value["dtype"])
     if isinstance(value, dict):
-        return tuple(_decoded(value["tuple"])) if "tuple" in value else dict(_decoded(value["dict"]))
+        return tuple(decoded(value["tuple"])) if "tuple" in value else dict(decoded(value["dict"]))
     return value

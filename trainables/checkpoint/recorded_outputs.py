@@ -3,6 +3,7 @@
 import math
 from contextlib import suppress
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -52,18 +53,21 @@ class RecordedOutputs:
 
 
 def record_on_generated(model: nn.Module, probes: Inputs) -> dict[str, Any] | None:
-    """A recipe for inputs like the probes, and the model's outputs on those, for its header.
-
-    Whole numbers may be indices, of which not every mix is valid. If the model refuses them, they all take
-    the lowest value. If it refuses that too, the result is None.
-    """
-    for wholes_vary in (True, False):
-        recipe = map_leaves(lambda each, vary=wholes_vary: _recipe_for(each, vary), probes)
+    """A recipe for inputs like the probes, and the model's outputs on those. None if it refuses them all."""
+    for recipe in recipes_for(probes):
         with suppress(Exception):  # The user's model may raise anything.
             recording = RecordedOutputs.of(model, generated(recipe))
             if np.isfinite(recording.values).all():
                 return {"inputs": recipe, "recording": asdict(recording)}
     return None
+
+
+def recipes_for(probes: Inputs) -> list[Any]:
+    """Recipes for inputs like the probes, to be tried in turn.
+
+    Whole numbers may be indices, of which not every mix is valid. In the second, all take the lowest value.
+    """
+    return [map_leaves(partial(_recipe_for, wholes_vary=vary), probes) for vary in (True, False)]
 
 
 def generated(recipe: Any) -> Inputs:
@@ -87,6 +91,8 @@ def _recipe_for(real: Tensor, wholes_vary: bool) -> str:
     values = real.double().nan_to_num(0, 0, 0)
     low, high = _with_one_digit(float(values.min())), _with_one_digit(float(values.max()))
     whole = not (values % 1).any()
+    if low == high and wholes_vary and real.is_floating_point():  # Zeros would leave most weights untried.
+        whole, high = False, low + max(abs(low), 1)
     ends = (int(low), int(high if wholes_vary else low)) if whole else (low, high)
     parts = [str(real.dtype).removeprefix("torch."), "whole" if whole else "real", *ends, *real.shape]
     return " ".join(map(str, parts))

@@ -4,6 +4,7 @@ PyTorch's class packs three of them into one parameter, and needs its heads to f
 Saved models hold the name `SplitAttention`, so a move needs an entry in `trainables.models._MOVED`.
 """
 
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import torch
@@ -114,7 +115,8 @@ class SplitAttention(nn.Module):
     def packed(self) -> nn.MultiheadAttention:
         """The same attention in PyTorch's own class. It needs `is_whole`."""
         settings = {name: getattr(self, name) for name in _SETTINGS if name != "head_dim"}
-        packed = nn.MultiheadAttention(**settings, device="meta").train(self.training)
+        packed = nn.MultiheadAttention(**settings, device="meta")
+        packed.train(self.training)
         layers = self.q_proj, self.k_proj, self.v_proj
         tensors = {
             "in_proj_bias": _joined([layer.bias for layer in layers]),
@@ -151,10 +153,11 @@ def _shaped(bias: Tensor | None, *shape: int) -> nn.Parameter | None:
     return None if bias is None else nn.Parameter(bias.detach().view(shape), bias.requires_grad)
 
 
-def split_attention(model: nn.Module) -> nn.Module:
-    """Replace each of the `packed_layers` with a `SplitAttention`, in place."""
+def split_attention(model: nn.Module, only: Collection[str] | None = None) -> nn.Module:
+    """Replace the `packed_layers`, or `only` some of them, each with a `SplitAttention`, in place."""
     for path, layer in packed_layers(model).items():
-        model.set_submodule(path, SplitAttention(layer))
+        if only is None or path in only:
+            model.set_submodule(path, SplitAttention(layer))
     for encoder in model.modules():
         # An encoder's nested tensors need the packed weights.
         if isinstance(encoder, nn.TransformerEncoder) and _split_layers(encoder):
@@ -194,6 +197,19 @@ def with_packed_attention(model: nn.Module) -> nn.Module:
         if _NESTING in vars(encoder):
             encoder.use_nested_tensor = vars(encoder).pop(_NESTING)
     return model
+
+
+def packed_masks(model: nn.Module, masks: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Masks that were made while the model's attention was split, with those of its packed parameters."""
+    found = dict(masks)
+    for path, layer in packed_layers(model).items():
+        for part, sizes in (("weight", (layer.embed_dim,) * 2), ("bias", (layer.embed_dim,))):
+            own = {name: masks.get(f"{path}.{name}.{part}") for name in _PROJECTIONS}
+            found |= {f"{path}.{name}_{part}": each for name, each in own.items() if each is not None}
+            if getattr(layer, f"in_proj_{part}") is not None and f"{path}.in_proj_{part}" not in masks:
+                kept = [torch.ones(sizes) > 0 if each is None else each.cpu() > 0 for each in own.values()]
+                found[f"{path}.in_proj_{part}"] = torch.cat(kept)
+    return found
 
 
 def packed_layers(model: nn.Module) -> dict[str, nn.MultiheadAttention]:
