@@ -3,7 +3,6 @@
 import csv
 import html
 import io
-from pathlib import Path
 from xml.etree import ElementTree
 
 import pytest
@@ -53,7 +52,7 @@ def test_it_is_shown_as_it_was_written(name, tmp_path):
     assert metric.name[0] not in "=+-@"
 
     study = read_study(small_study(methods=["l1"], budgets=[0.5]))
-    snapshot = Snapshot(StudyFolder(Path("a")), study, rows, StudyFacts(finished=True, metric=metric))
+    snapshot = Snapshot(StudyFolder(tmp_path), study, rows, StudyFacts(finished=True, metric=metric))
     for show in (terminal.show_results, terminal.show_results_in_full, terminal.show_status):
         (console := terminal.console()).file = io.StringIO()
         show(console, snapshot)
