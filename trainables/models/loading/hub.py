@@ -18,6 +18,7 @@ from search_spaces.sections.model import HubSpec
 from trainables.data.sources.images.framing import ProcessorFraming
 from trainables.data.sources.loading import Preprocessing
 from trainables.data.sources.text.tokenizing import Tokenizer
+from trainables.models.loading.deeper import extra_blocks
 from trainables.models.loading.hub_config import HubConfig
 from trainables.models.loading.weights import ChannelValues, Trained
 from trainables.runtime.seeds import seeded
@@ -96,6 +97,16 @@ class HubModel:
             raise InputError(
                 f"model: the weights of {self.place} lack {first_few(lacking, _MOST_NAMED)}. Check that they "
                 "belong to its config.json."
+            )
+        left_over, own = (
+            [key.removeprefix(inside) for key in keys]
+            for keys in (report["unexpected_keys"], model.state_dict())
+        )
+        if blocks := extra_blocks(left_over, own):
+            raise InputError(
+                f"model: the weights of {self.place} are deeper than its config.json says: they also have "
+                f"{first_few(blocks, _MOST_NAMED)}. Correct the config. If you mean to use only some blocks, "
+                "load the model with from_pretrained, and save it to a new folder with save_pretrained."
             )
         return Trained(model.state_dict(), self.normalization(), missing)
 

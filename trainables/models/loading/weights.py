@@ -1,7 +1,7 @@
 """Finding a model's weights among a file's tensors."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from search_spaces.errors import InputError, counted, first_few
 from trainables.layers.kinds.registry import is_known, weighted_kind
 from trainables.models.adapting.computed_weights import computed_from, plain_name
+from trainables.models.loading.deeper import extra_blocks
 from trainables.models.loading.weights_file import KEY
 
 Weights = dict[str, Tensor]
@@ -45,7 +46,8 @@ def match_weights(
 ) -> Matched:
     """Find `model`'s weights among `stored`. `written` builds it with its computed weights intact."""
     own = model.state_dict(keep_vars=True)
-    weights, used = _found_in(stored, own, cache(written))
+    place, sources = _sources(stored, own)
+    weights, used = _found_in(stored, sources, cache(written))
     if quantised := [name for name, value in weights.items() if value.is_quantized]:
         raise InputError(f"{KEY}: {quantised[0]} is quantised. Use the checkpoint of the float model.")
 
@@ -75,6 +77,7 @@ def match_weights(
             f"{words} {first_few(names, _MOST_NAMED)}." for words, names in problems.items() if names
         )
         raise InputError(f"{KEY}: they do not fit the model. {said} Check the model and its arguments.")
+    _refuse_a_deeper_network(left_out, used, place)
 
     notes = []
     if built:
@@ -91,12 +94,29 @@ def match_weights(
     )
 
 
+def _refuse_a_deeper_network(left_out: list[str], used: set[str], place: str) -> None:
+    """Only the keys in the model's `place` count. Another place holds another model, such as an average."""
+
+    def within(keys: Iterable[str]) -> list[str]:
+        start = f"{place}." * bool(place)
+        inside = (plain_name(key).removeprefix(start) for key in keys if key.startswith(start))
+        return [_unwrapped(key.split(".")) for key in inside]
+
+    if blocks := extra_blocks(within(left_out), within(used)):
+        raise InputError(
+            f"{KEY}: they are a deeper network's. The file also has {first_few(blocks, _MOST_NAMED)}, of the "
+            "same kind as the model's own blocks. Build the model with the file's depth. If you mean to use "
+            "only some blocks, load the file with load_state_dict(..., strict=False) and save that model's "
+            "weights."
+        )
+
+
 def _found_in(
-    stored: Weights, own: Mapping[str, Tensor], written: Callable[[], nn.Module]
+    stored: Weights, keys_by_name: Mapping[str, list[str]], written: Callable[[], nn.Module]
 ) -> tuple[Weights, set[str]]:
     """The model's tensors that the file has or gives, and the file's keys that they come from."""
     weights, used = {}, set()
-    for name, keys in _sources(stored, own).items():
+    for name, keys in keys_by_name.items():
         plain = [key for key in keys if key.rpartition(".")[2] == name.rpartition(".")[2]]
         sources = {key: stored[key] for key in keys if key not in plain}
         # The sources come first: beside them, a whole model holds the tensor as it was before the last step.
@@ -109,8 +129,8 @@ def _found_in(
     return weights, used
 
 
-def _sources(stored: Weights, own: Mapping[str, Tensor]) -> dict[str, list[str]]:
-    """For each of the model's names, the file's keys: all from the one place that has most of the model."""
+def _sources(stored: Weights, own: Mapping[str, Tensor]) -> tuple[str, dict[str, list[str]]]:
+    """The place in the file that has most of the model, and its keys for each of the model's names."""
     places: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
     names = _spellings(own)
     for key in stored:
@@ -134,7 +154,8 @@ def _sources(stored: Weights, own: Mapping[str, Tensor]) -> dict[str, list[str]]
         )
         return len(found), fitting, -usual, -sum("ema" in part.lower() for part in parts)
 
-    return places[max(places, key=merit)] if places else {}
+    best = max(places, key=merit, default="")
+    return best, places[best]
 
 
 def _spellings(own: Mapping[str, Tensor]) -> dict[str, str]:

@@ -197,6 +197,7 @@ def test_no_code_in_its_folder_is_run(tmp_path):
         ({}, "model.safetensors", "cannot read its weights"),
         ({}, "tokenizer*", "has no tokenizer"),
         ({"n_layers": 3}, "nothing", r"lack distilbert\.transformer\.layer\.2"),
+        ({"n_layers": 1}, "nothing", r"deeper than its config.*have transformer\.layer\.1\. Correct"),
         ({"quantization_config": {}}, "nothing", "it is quantised"),
         ({"model_type": "vit"}, "nothing", "a vit takes images"),
     ],
