@@ -47,6 +47,7 @@ class Results:
         """The `mean` and `std` with which the study's models take their inputs: `(x - mean) / std`.
 
         Each is a number, or a nested list that broadcasts over one input.
+        If the key `reversed_channels` is there, as for MobileViT, turn RGB into BGR after that.
         """
         return self._facts.normalization
 

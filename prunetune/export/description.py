@@ -5,7 +5,7 @@ from typing import Any
 
 from orchestrator.ledger.snapshot import Snapshot
 from search_spaces.errors import first_few
-from search_spaces.records.facts import HeldInputs, StudyFacts, TensorType
+from search_spaces.records.facts import REVERSED_CHANNELS, HeldInputs, StudyFacts, TensorType
 from search_spaces.sections.data import DataSpec
 from trainables.checkpoint.signature import ONE_INPUT, TEXT_INPUT, tensor_types
 from trainables.export.raw_inputs import EMPTY_CELL, RawInputs, RawPhotos, RawTable, is_unscaled
@@ -84,6 +84,8 @@ def _for_a_plain_file(facts: StudyFacts, side_file: str) -> list[str]:
             else f"(x - mean) / std, with the values in {side_file}"
         )
         by_raw.append(f"Its inputs must be normalised first, or its predictions are wrong: {formula}.")
+    if REVERSED_CHANNELS in facts.normalization:
+        by_raw.append("Last, reverse the images' channels from RGB to BGR.")
     if by_raw:
         by_raw.append("Or export with --raw, and the file does this itself.")
     return words + by_raw or ["Its inputs need no normalising."]

@@ -9,6 +9,7 @@ from search_spaces.sections.latency import LatencyTable
 from search_spaces.sections.metrics import ACCURACY, Metric
 
 MASK = "attention_mask"  # The input that tells tokens from padding.
+REVERSED_CHANNELS = "reversed_channels"  # The key in a normalisation that ends by turning RGB into BGR.
 
 
 class LatencySetting(BaseModel, frozen=True):

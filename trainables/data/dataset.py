@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from search_spaces.records.facts import HeldInputs
+from search_spaces.records.facts import REVERSED_CHANNELS, HeldInputs
 from trainables.data.bundle import Bundle
 from trainables.data.streamed import Streamed
 from trainables.data.tokens import Tokens
@@ -43,6 +43,7 @@ class Split:
     targets: np.ndarray | Bundle
     mean: Scale = 0.0
     std: Scale = 1.0
+    reversed_channels: bool = False  # Whether normalised images are then turned from RGB into BGR.
     tokens: bool = False  # Whether the inputs are whole numbers that a model looks up, and so stay unscaled.
     packed: bool = False  # Whether the model takes its several inputs as one tuple or dict.
     device: torch.device | None = None  # Where its batches go.
@@ -160,7 +161,8 @@ class Split:
         if self.tokens:
             return raw.long(), targets
         floats = raw.to(torch.float32, memory_format=torch.contiguous_format, copy=True)
-        return floats.sub_(self.mean).div_(self.std), targets
+        floats.sub_(self.mean).div_(self.std)
+        return floats.flip(1) if self.reversed_channels else floats, targets
 
 
 def _one_of_several(raw: Tensor) -> Tensor:
@@ -204,9 +206,15 @@ class Dataset:
 
     @property
     def normalization(self) -> dict[str, Any]:
-        """The inputs' mean and std, as numbers or as nested lists that broadcast over one input."""
+        """The inputs' mean and std, as numbers or as nested lists that broadcast over one input.
+
+        For a model that takes BGR, it also says that the channels are reversed after that.
+        """
         scales = {"mean": self.train.mean, "std": self.train.std}
-        return {name: value if isinstance(value, float) else value.tolist() for name, value in scales.items()}
+        plain = {
+            name: value if isinstance(value, float) else value.tolist() for name, value in scales.items()
+        }
+        return plain | ({REVERSED_CHANNELS: True} if self.train.reversed_channels else {})
 
     @property
     def has_several_inputs(self) -> bool:

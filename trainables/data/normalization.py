@@ -75,14 +75,21 @@ def with_values(data: Dataset, mean: Sequence[float], std: Sequence[float]) -> D
     return _scaled(data, shift, spread, marked=True)
 
 
+def with_reversed_channels(data: Dataset) -> Dataset:
+    """Turn RGB into BGR, after any normalisation."""
+    return _marked(data.with_splits(lambda split: replace(split, reversed_channels=True)))
+
+
 def has_pixels(data: Dataset) -> bool:
     return data.train.inputs[np.arange(1)].dtype == np.uint8
 
 
 def _scaled(data: Dataset, mean: Scale, std: Scale, marked: bool) -> Dataset:
     data = data.with_splits(lambda split: replace(split, mean=mean, std=std))
-    if not marked:
-        return data
+    return _marked(data) if marked else data
+
+
+def _marked(data: Dataset) -> Dataset:
     return replace(
         data, fingerprint=hashlib.sha256(repr((data.fingerprint, data.normalization)).encode()).hexdigest()
     )

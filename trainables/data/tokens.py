@@ -12,12 +12,13 @@ from search_spaces.records.facts import MASK
 from trainables.data.bundle import Bundle
 from trainables.runtime.nested import map_leaves
 
+_IDS = "input_ids"
 _SORTED_TOGETHER = 32  # So few batches are sorted by length together that each epoch still mixes anew.
 
 
 @dataclass(frozen=True)
 class Tokens(Bundle):
-    """Tokenised texts: a dict of arrays that are padded on the right, as its `attention_mask` shows."""
+    """Tokenised texts: a dict of arrays that are padded on one side, as its `attention_mask` shows."""
 
     @staticmethod
     def could_hold(stored: Any) -> bool:
@@ -25,8 +26,13 @@ class Tokens(Bundle):
         mask = arrays.get(MASK) if isinstance(arrays, dict) else None
         if not isinstance(mask, np.ndarray) or mask.ndim != 2:
             return False
-        padded_on_the_right = np.arange(mask.shape[1]) < mask.sum(axis=1)[:, None]
-        return bool(mask[:, 0].all()) and np.array_equal(mask, padded_on_the_right)
+        from_the_start = mask if mask[:, 0].all() else mask[:, ::-1]
+        unbroken = np.arange(mask.shape[1]) < mask.sum(axis=1)[:, None]
+        return bool(from_the_start[:, 0].all()) and np.array_equal(from_the_start, unbroken)
+
+    @cached_property
+    def is_padded_on_the_left(self) -> bool:
+        return not self.arrays[MASK][:, 0].all()
 
     @cached_property
     def lengths(self) -> np.ndarray:
@@ -38,13 +44,38 @@ class Tokens(Bundle):
 
     def __getitem__(self, rows: np.ndarray) -> Any:
         padded, longest = self.arrays[MASK].shape[1:], self.lengths[rows].max()
+        kept = slice(-longest, None) if self.is_padded_on_the_left else slice(longest)
         return {
-            name: np.ascontiguousarray(each[rows, :longest]) if _has_tokens(each, padded) else each[rows]
+            name: np.ascontiguousarray(each[rows, kept]) if _has_tokens(each, padded) else each[rows]
             for name, each in self.arrays.items()
         }
 
     def subset(self, chosen: np.ndarray) -> "Tokens":
         return Tokens(super().__getitem__(chosen))
+
+    @property
+    def is_padded_with_zeros(self) -> bool:
+        """Whether it is padded as `padded_alike` pads, which knows nothing of the model."""
+        ids = self.arrays.get(_IDS)
+        is_aligned = ids is not None and ids.shape == self.arrays[MASK].shape
+        return is_aligned and not self.is_padded_on_the_left and not ids[self.arrays[MASK] == 0].any()
+
+    def padded_with(self, token: int, on_the_left: bool) -> "Tokens":
+        """The same texts, which are padded on the right, with another token or side for their padding."""
+        mask = self.arrays[MASK]
+        arrays = self.arrays | {_IDS: np.where(mask == 0, token, self.arrays[_IDS])}
+        if not on_the_left:
+            return Tokens(arrays)
+        moved = (
+            np.arange(len(mask))[:, None],
+            (np.arange(mask.shape[1]) + self.lengths[:, None]) % mask.shape[1],
+        )
+        return Tokens(
+            {
+                name: each[moved] if _has_tokens(each, mask.shape[1:]) else each
+                for name, each in arrays.items()
+            }
+        )
 
     def typical_rows(self, count: int) -> np.ndarray:
         """The rows of a text of the median length and then of shorter ones, so that a batch has padding."""

@@ -9,7 +9,7 @@ import torch
 from PIL import Image
 from torch import Tensor, nn
 
-from search_spaces.records.facts import HeldInputs, StudyFacts, TensorType
+from search_spaces.records.facts import REVERSED_CHANNELS, HeldInputs, StudyFacts, TensorType
 from trainables.checkpoint.signature import ONE_INPUT, TEXT_INPUT, cuts_photos, number_columns
 from trainables.data.sources.images.stored_images import upright_rgb
 from trainables.data.sources.table.columns import EMPTY, folded
@@ -36,6 +36,7 @@ class RawInputs(nn.Module, ABC):
         super().__init__()
         self._wanted = map_leaves(lambda each: each.new_empty([0] * each.dim()), example)
         self.scales = not is_unscaled(normalization)
+        self._reverses = REVERSED_CHANNELS in normalization
         for name in ("mean", "std"):
             self.register_buffer(name, torch.tensor(normalization[name], dtype=torch.float32))
 
@@ -65,9 +66,12 @@ class RawInputs(nn.Module, ABC):
             values = values.unsqueeze(1)
         if self.scales:
             values = (values - self.mean) / self.std
+        if self._reverses:
+            values = values.flip(1)
         return values if values.dtype == wanted.dtype else values.to(wanted.dtype)
 
     def _restored(self, values: Tensor) -> Tensor:
+        values = values.flip(1) if self._reverses else values
         return values.double() * self.std + self.mean if self.scales else values
 
 

@@ -17,6 +17,7 @@ from torch import Tensor, nn
 from torch.export import ExportedProgram
 
 from search_spaces.errors import InputError, WorkError, first_line
+from search_spaces.records.facts import MASK
 from trainables.checkpoint.signature import input_names, with_tokens
 from trainables.export.pt2_file import write_pt2
 from trainables.export.raw_inputs import RawInputs, WithRawInputs
@@ -92,9 +93,10 @@ def write_checked(
 
 
 def _of_other_lengths(inputs: Inputs) -> Iterator[Inputs]:
-    tokens = with_tokens(inputs)
+    tokens, mask = with_tokens(inputs), (inputs[0] if isinstance(inputs, tuple) else inputs)[MASK]
     for length in {min(2, tokens[0].shape[1]), max(tokens[0].shape[1] - 1, 1)}:
-        shorter = {id(each): each[:, :length].contiguous() for each in tokens}
+        kept = slice(length) if mask[:, 0].all() else slice(-length, None)  # Each text keeps a token.
+        shorter = {id(each): each[:, kept].contiguous() for each in tokens}
         yield map_leaves(lambda each, shorter=shorter: shorter.get(id(each), each), inputs)
 
 

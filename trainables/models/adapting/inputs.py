@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 import torch
@@ -11,24 +10,19 @@ from torch import nn
 
 from search_spaces.errors import InputError
 from search_spaces.sections.data import DataSpec
-from trainables.data.bundle import Bundle
 from trainables.data.dataset import Dataset
-from trainables.data.normalization import has_pixels, normalized, with_values
+from trainables.data.normalization import has_pixels, normalized, with_reversed_channels, with_values
 from trainables.data.splitting import stacked_into_one
-from trainables.data.tokens import Tokens
 from trainables.models.adapting.adoption import outputs_of
+from trainables.models.adapting.padding import batched_by_length
 from trainables.models.loading.weights import ChannelValues
 from trainables.objectives.base import TaskObjective
 from trainables.outcome import Diverged
-from trainables.runtime.batches import are_close
 from trainables.runtime.seeds import seeded_generator
 
 _SAMPLES = 512
 _CLEARLY_BETTER = 0.02
-_PADDING_MATTERS = (
-    "The model's outputs change with the amount of padding, so every batch keeps all of it. Check that the "
-    "texts are padded as the model expects."
-)
+_UNFRAMED = "They keep their size: only image files are resized and cropped by the model's processor."
 
 
 def first_form_that_works(data: Dataset, build: Callable[[Dataset], nn.Module]) -> tuple[nn.Module, Dataset]:
@@ -42,7 +36,7 @@ def first_form_that_works(data: Dataset, build: Callable[[Dataset], nn.Module]) 
             ):
                 form = normalized(form, "none").with_splits(lambda split: replace(split, tokens=True))
             outputs_of(model, form.example())
-            form = _batched_by_length(model, form)
+            form = batched_by_length(model, form)
             return model, replace(form, channels_last=_takes_channels_last(model, form))
         except InputError as error:
             errors.append(error)
@@ -71,19 +65,6 @@ def _may_be_tokens(data: Dataset) -> bool:
     return flat and data.train.inputs[np.arange(1)].dtype.kind in "iu"
 
 
-def _batched_by_length(model: nn.Module, data: Dataset) -> Dataset:
-    """Trim each batch to its longest text, if there is an attention mask and the padding has no effect."""
-    if not all(Tokens.could_hold(split.inputs) for split in data.splits.values()):
-        return data
-    trimmed = data.with_splits(lambda split: replace(split, inputs=Tokens(cast(Bundle, split.inputs).arrays)))
-    shortest = cast(Tokens, trimmed.train.inputs).lengths.argsort(kind="stable")[:2]
-    try:
-        found, wanted = (outputs_of(model, each.train.take(shortest)[0]) for each in (trimmed, data))
-    except InputError:
-        return data
-    return trimmed if are_close(found, wanted) else data.with_notes(_PADDING_MATTERS)
-
-
 def _takes_channels_last(model: nn.Module, data: Dataset) -> bool:
     """Whether the model takes images in the faster layout. One that flattens with `view` does not."""
     try:
@@ -105,16 +86,20 @@ def normalized_for(
 
     `objectives` are the ways in which the outputs may be meant. There are none while they mean nothing yet.
     """
-    if not spec or spec.normalize != "auto" or spec.mean or data.train.tokens or data.has_several_inputs:
+    if not spec or data.train.tokens or data.has_several_inputs:
         return data
-    if spec.factory and not has_pixels(data):
-        return data
+    is_open = spec.normalize == "auto" and not spec.mean
     photos = has_pixels(data) and len(data.input_shape) == 3 and data.input_shape[0] == 3
-    if published and not photos:
+    if published and published.reversed_channels and photos and (is_open or spec.is_image_files):
+        data = with_reversed_channels(data).with_notes("The model gets the channels as blue, green and red.")
+    if not is_open or (spec.factory and not has_pixels(data)):
         return data
-    if published:
-        note = "The inputs are normalised by the pretrained weights' own values."
-        return with_values(data, *published).with_notes(note)
+    if published and photos:
+        notes = ["The inputs are normalised by the pretrained weights' own values."]
+        notes += [_UNFRAMED] * (published.of_processor and not spec.is_image_files)
+        return with_values(data, published.mean, published.std).with_notes(" ".join(notes))
+    if published and not published.of_processor:  # A processor may have made these values already.
+        return data
 
     ways = ["standard", "unit", "none"] if has_pixels(data) else ["none", "standard", "unit"]
     forms = {how: normalized(data, how) for how in ways + ["imagenet"] * photos}

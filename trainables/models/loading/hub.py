@@ -1,6 +1,7 @@
 """Reading a Hugging Face model from the hub or a folder. Only the driver does. No remote code is run."""
 
 import importlib.util
+import json
 import logging
 import os
 from collections.abc import Iterator
@@ -10,12 +11,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from search_spaces.errors import InputError, first_few, first_sentence
 from search_spaces.sections.data import DataSpec
 from search_spaces.sections.model import HubSpec
-from trainables.data.sources.images.framing import ProcessorFraming
+from trainables.data.sources.images.processor import MeasuredProcessor, ProcessorFraming
 from trainables.data.sources.loading import Preprocessing
 from trainables.data.sources.text.tokenizing import Tokenizer
 from trainables.models.loading.deeper import extra_blocks
@@ -24,7 +23,6 @@ from trainables.models.loading.weights import ChannelValues, Trained
 from trainables.runtime.seeds import seeded
 
 _USUAL_LENGTH = 512
-_POSITIONS_FROM_TWO = ("roberta", "camembert", "mpnet")  # These keep two positions for padding.
 _MOST_NAMED = 4
 
 
@@ -45,32 +43,39 @@ class HubModel:
 
     @classmethod
     def behind(cls, model: Any, data: DataSpec) -> "HubModel | None":
-        """The source of a model that `from_pretrained` has read, if the data is texts or image files."""
-        is_theirs = type(model).__module__.startswith("transformers.")
-        if (
-            not is_theirs
-            or not getattr(model, "name_or_path", None)
-            or not (data.text or data.is_image_files)
-        ):
+        """The source of a model that `from_pretrained` has read, if it says how to prepare this data."""
+        is_theirs = type(getattr(model, "config", None)).__module__.startswith("transformers.")
+        if not is_theirs or not getattr(model, "name_or_path", None):
             return None
-        return cls(model.name_or_path, HubConfig.read(model.config.to_json_string(), bool(data.text), None))
+
+        def source() -> "HubModel":
+            config = HubConfig.read(model.config.to_json_string(), bool(data.text), None)
+            return cls(model.name_or_path, config)
+
+        if data.text or data.is_image_files:
+            return source()
+        with suppress(InputError):  # Arrays may well be inputs of any other kind.
+            return hub if (hub := source()).normalization() else None
+        return None
 
     def preprocessing(self, data: DataSpec) -> Preprocessing:
         if data.text:
             return Preprocessing(tokenizer=self._tokenizer(data.max_length))
-        processor = self._image_processor() if data.is_image_files and not data.image_size else None
-        return Preprocessing(framing=processor and ProcessorFraming.of(processor))
+        is_overruled = data.image_size and (data.mean or data.normalize != "auto")
+        if not data.is_image_files or is_overruled or self._image_processor is None:
+            return Preprocessing()
+        processor = MeasuredProcessor.of(self._image_processor)  # With any size, it must be one to follow.
+        return Preprocessing(framing=None if data.image_size else ProcessorFraming.of(processor))
 
     def normalization(self) -> ChannelValues | None:
-        """The image processor's mean and deviation, for pixels that run from 0 to 1."""
-        if self.config.reads_text or (processor := self._image_processor()) is None:
+        """What the image processor does to the colours, or None if there is none that merely scales them."""
+        if self.config.reads_text or self._image_processor is None:
             return None
-        full = 255 * (processor.rescale_factor if processor.do_rescale else 1)
-        values = (processor.image_mean, processor.image_std) if processor.do_normalize else (0.0, 1.0)
-        mean, std = (
-            tuple((torch.tensor(each, dtype=torch.float64) / full).view(-1).tolist()) for each in values
-        )
-        return mean, std
+        try:
+            found = MeasuredProcessor.of(self._image_processor)
+        except InputError:  # `preprocessing` refuses it for image files, and other data may be prepared.
+            return None
+        return ChannelValues(found.mean, found.std, found.reverses_channels, of_processor=True)
 
     def weights(self) -> Trained:
         """Read the checkpoint. It may lack the classifier, if it was never fine-tuned, but nothing else."""
@@ -113,30 +118,32 @@ class HubModel:
     def _tokenizer(self, max_length: int | None) -> Tokenizer:
         with _reading(self.place, "its tokenizer"):
             tokenizer = Tokenizer.read(self.place, **self._source)
-        own, config = tokenizer.own, self.config.as_transformers()
+        own, padding = tokenizer.own, self.config.pad_token_id
         if len(own) <= len(own.all_special_ids):  # transformers builds such a one if it finds no files.
             raise InputError(f"model: {self.place} has no tokenizer. Save one there with save_pretrained.")
-        if own.pad_token_id is None or config.pad_token_id is None:
+        if own.pad_token_id is None and padding in own.all_special_ids:  # Often only the config is told.
+            own.pad_token_id = padding
+        if own.pad_token_id is None or padding is None:
             raise InputError(
                 f"model: {self.place} has no padding token. Give its tokenizer a pad_token and its config a "
                 "pad_token_id, and save both to a folder."
             )
-        positions = getattr(config, "max_position_embeddings", None) or _USUAL_LENGTH
-        positions -= 2 * any(name in config.model_type for name in _POSITIONS_FROM_TWO)
-        most = min(own.model_max_length, positions)
+        most = min(own.model_max_length, self.config.most_tokens or own.model_max_length)
         if (max_length or 0) > most:
             raise InputError(f"data.max_length: {self.place} takes {most:,} tokens at most. Use no more.")
-        own.model_max_length, own.padding_side = max_length or min(most, _USUAL_LENGTH), "right"
+        own.model_max_length = max_length or min(most, _USUAL_LENGTH)
         taken = self.config.input_names  # A tokenizer may give inputs that the model does not take.
         names = [name for name in own.model_input_names if name in taken]
         own.model_input_names = own.init_kwargs["model_input_names"] = names
         return tokenizer
 
+    @cached_property
     def _image_processor(self) -> Any:
         from transformers import AutoImageProcessor
 
         folder = Path(self.place)
-        if folder.is_dir() and not any(folder.glob("*processor_config.json")):
+        in_its_config = "pretrained_cfg" in json.loads(self.config.written)  # timm's models keep it there.
+        if folder.is_dir() and not in_its_config and not any(folder.glob("*processor_config.json")):
             return None
         with _reading(self.place, "its image settings"):
             return AutoImageProcessor.from_pretrained(self.place, **self._source, trust_remote_code=False)

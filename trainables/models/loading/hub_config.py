@@ -75,6 +75,27 @@ class HubConfig:
         return [*inspect.signature(model_class.forward).parameters]
 
     @property
+    def pad_token_id(self) -> int | None:
+        return getattr(self.as_transformers().get_text_config(), "pad_token_id", None)
+
+    @property
+    def most_tokens(self) -> int | None:
+        """The length of the longest text that the model has positions for, or None if it has no limit."""
+        config = self.as_transformers()
+        positions = getattr(config.get_text_config(), "max_position_embeddings", None)
+        if positions is None or positions <= 0:
+            return None
+        with torch.device("meta"):
+            layers = self.auto_class.from_config(config, trust_remote_code=False).named_modules()
+        # RoBERTa and its kin count their positions from behind the one that padding has.
+        padding = (
+            getattr(layer, "padding_idx", None)
+            for name, layer in layers
+            if name.endswith("position_embeddings")
+        )
+        return positions - next((each + 1 for each in padding if each is not None), 0)
+
+    @property
     def labels(self) -> list[str]:
         """The names of its outputs. Empty if they are only transformers' own, such as LABEL_0."""
         labels = getattr(self.as_transformers(), "id2label", None) or {}

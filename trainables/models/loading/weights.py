@@ -14,13 +14,22 @@ from trainables.models.loading.deeper import extra_blocks
 from trainables.models.loading.weights_file import KEY
 
 Weights = dict[str, Tensor]
-ChannelValues = tuple[tuple[float, ...], tuple[float, ...]]  # Each channel's mean, and its deviation.
 
 # Where a file holds several sets of weights, the first of these names is the model itself.
 _NESTINGS = ("state_dict", "model", "model_state_dict", "model_state", "net", "network", "module", "weights")
 # DataParallel, torch.compile, activation checkpoints and FSDP put these into the names of what they wrap.
 _WRAPPERS = {"module", "_orig_mod", "_checkpoint_wrapped_module", "_fsdp_wrapped_module"}
 _MOST_NAMED = 5
+
+
+@dataclass(frozen=True)
+class ChannelValues:
+    """How RGB pixels from 0 to 1 become the inputs that published weights were trained on."""
+
+    mean: tuple[float, ...]
+    std: tuple[float, ...]
+    reversed_channels: bool = False  # Whether they are then put in the order blue, green, red.
+    of_processor: bool = False  # Whether they are those of a Hugging Face image processor.
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from torch import nn
 
 from search_spaces.errors import InputError, first_line, unknown
 from search_spaces.sections.model import TIMM, TORCHVISION, ZooSpec
-from trainables.models.loading.weights import Trained
+from trainables.models.loading.weights import ChannelValues, Trained
 from trainables.runtime.user_code import blamed_on
 from trainables.storage.downloads import DOWNLOAD_ERRORS, impatient
 
@@ -56,7 +56,9 @@ def pretrained(spec: ZooSpec, input_shape: tuple[int, ...]) -> Trained:
             raise _unobtainable(
                 spec, error, "Check the name and the network, or give model.weights."
             ) from None
-        return Trained(model.state_dict(), (model.pretrained_cfg["mean"], model.pretrained_cfg["std"]))
+        return Trained(
+            model.state_dict(), ChannelValues(model.pretrained_cfg["mean"], model.pretrained_cfg["std"])
+        )
 
     from torchvision import models
 
@@ -71,7 +73,7 @@ def pretrained(spec: ZooSpec, input_shape: tuple[int, ...]) -> Trained:
     if name.startswith("densenet"):  # Its files use older names, which only torchvision can translate.
         weights = models.get_model(name, weights=source).state_dict()
     weights = {key: value for key, value in weights.items() if not key.lower().startswith("aux")}
-    return Trained(weights, (source.transforms().mean, source.transforms().std))
+    return Trained(weights, ChannelValues(source.transforms().mean, source.transforms().std))
 
 
 def _create_timm(spec: ZooSpec, input_shape: tuple[int, ...], **arguments: Any) -> Any:

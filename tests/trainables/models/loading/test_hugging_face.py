@@ -168,7 +168,7 @@ def test_an_encoder_alone_gets_a_new_head_and_learns_a_quantity(tmp_path):
     assert model(**encoded(["a great and lovely film"])).logits.item() == pytest.approx(300, abs=50)
 
 
-@pytest.mark.parametrize(("kind", "most"), [("bert", POSITIONS), ("roberta", POSITIONS - 2)])
+@pytest.mark.parametrize(("kind", "most"), [("bert", POSITIONS), ("roberta", POSITIONS - 1)])
 def test_texts_are_cut_to_the_positions_that_the_model_has(kind, most, tmp_path):
     study = text_study(tmp_path, model=f"hf/{save(hugging_face(kind), tmp_path / kind)}")
     with (tmp_path / "dev.tsv").open("a") as file:

@@ -32,7 +32,7 @@ class Tokenizer:
         return self.own.model_max_length
 
     def encode(self, columns: Sequence[Sequence[str]]) -> tuple[dict[str, np.ndarray], int]:
-        """Encode one or two columns of texts. Returns inputs padded on the right, and how many were cut."""
+        """Encode one or two columns of texts. Returns inputs padded to the longest, and how many were cut."""
         rows: dict[str, list[np.ndarray]] = {}
         cut_short = 0
         for start in range(0, len(columns[0]), _AT_A_TIME):
@@ -54,10 +54,13 @@ class Tokenizer:
             return {file.name: file.read_bytes() for file in Path(folder).iterdir() if file.is_file()}
 
     def _padded(self, name: str, rows: list[np.ndarray]) -> np.ndarray:
-        filler = self.own.pad_token_id if name == "input_ids" else 0
+        filler = {"input_ids": self.own.pad_token_id, "token_type_ids": self.own.pad_token_type_id}.get(
+            name, 0
+        )
         padded = np.full((len(rows), max(map(len, rows))), filler, np.int8 if name == MASK else np.int32)
         for target, row in zip(padded, rows, strict=True):
-            target[: len(row)] = row
+            start = len(target) - len(row) if self.own.padding_side == "left" else 0
+            target[start : start + len(row)] = row
         return padded
 
 
