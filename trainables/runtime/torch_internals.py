@@ -83,7 +83,7 @@ class _WithoutCheckpoints:
             self._depth += 1
             if self._depth == 1:
                 vars(checkpoint).update(dict.fromkeys(self._generators, _around_a_plain_call))
-                checkpoint.CheckpointFunction.apply = staticmethod(_plain_call)  # type: ignore[method-assign]
+                checkpoint.CheckpointFunction.apply = staticmethod(_plain_call)
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
