@@ -1,26 +1,42 @@
 """Context managers that run a model in some mode of PyTorch's, and then restore the one before."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 import torch
 from torch import nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from trainables.layers.number_types import widened_for_now
+from trainables.layers.number_types import ModuleT, widened_for_now
 
 
 @contextmanager
 def evaluating(model: nn.Module) -> Iterator[None]:
     """Put the model in eval mode, with its half-precision tensors as float32, ready to be run."""
-    modes = {module: module.training for module in model.modules()}
+    modes = modes_of(model)
     model.eval()
     try:
         with _without_fused_layers(), widened_for_now(model):
             yield
     finally:
-        for module, training in modes.items():
-            module.training = training
+        set_modes(model, modes)
+
+
+def in_eval_mode(model: ModuleT) -> ModuleT:
+    """Put the model in eval mode and return it, which a class that overrides `train` may forget to do."""
+    model.eval()
+    return model
+
+
+def modes_of(model: nn.Module) -> dict[str, bool]:
+    return {name: module.training for name, module in model.named_modules()}
+
+
+def set_modes(model: nn.Module, modes: Mapping[str, bool]) -> None:
+    """Give each named module its mode through `train`, which may do work, such as merging an adapter."""
+    for name, module in model.named_modules():
+        if module.training != modes.get(name, module.training):
+            module.train(modes[name])
 
 
 @contextmanager

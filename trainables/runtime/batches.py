@@ -36,14 +36,11 @@ def forward(model: nn.Module, inputs: Inputs) -> Outputs:
 def tensors_in(outputs: Any) -> list[Tensor]:
     """Each tensor in what a model returns, once and in order, also inside dataclasses and other objects."""
     seen: dict[int, Any] = {}
-
-    def visit(value: Any) -> None:
-        if id(value) not in seen:
+    waiting = [outputs]
+    while waiting:
+        if id(value := waiting.pop()) not in seen:
             seen[id(value)] = value
-            for part in _parts_of(value):
-                visit(part)
-
-    visit(outputs)
+            waiting += reversed(_parts_of(value))
     return [each for each in seen.values() if isinstance(each, Tensor)]
 
 
@@ -88,6 +85,7 @@ def are_close(found: Any, wanted: Any, tolerance: float = 1e-3) -> bool:
     """Whether each tensor is within that share of the largest value that is wanted of it."""
     pairs = [*zip(leaves(found), leaves(wanted), strict=False)]
     return len(leaves(found)) == len(leaves(wanted)) and all(
-        a.shape == b.shape and (a.double() - b.double()).abs().max() <= tolerance * b.double().abs().max()
+        a.shape == b.shape
+        and (not b.numel() or (a.double() - b.double()).abs().max() <= tolerance * b.double().abs().max())
         for a, b in pairs
     )

@@ -35,6 +35,12 @@ def is_compiled(model: nn.Module) -> bool:
     return hasattr(model, "_orig_mod")
 
 
+def uncompiled(function: Any) -> Any:
+    """The function that `torch.compile` has wrapped, or else `function` itself."""
+    is_wrapper = function.__globals__.get("__name__", "").startswith("torch._dynamo.")
+    return getattr(function, "_torchdynamo_orig_callable", function) if is_wrapper else function
+
+
 def remove_forward_hook(model: nn.Module, function: Callable[..., Any]) -> None:
     """Remove a hook by its function, since a copy of a model has the hooks but not their handles."""
     for number in [number for number, hook in model._forward_hooks.items() if hook is function]:
