@@ -11,8 +11,9 @@ from torch import Tensor, nn
 
 from trainables.layers.finding import masked_layers
 from trainables.layers.kinds.registry import kind_of, weighted_kind
+from trainables.layers.number_types import wide
 
-Masks = dict[str, Tensor]  # By parameter name: 1 keeps a weight, 0 masks it.
+Masks = dict[str, Tensor]  # By parameter name: true keeps a weight, false masks it.
 
 _LAYER_FLOOR = 0.001  # Of all weights that are kept.
 _DIGITS = 1 << 16  # The values of the 16 bits that `_affordable` settles in one pass.
@@ -97,7 +98,7 @@ def best_masks(
     kept = _affordable([*rankings.values()], [prices.each[name] for name in parts], room)
     parameters = prunable(model)
     return {
-        name: torch.from_numpy(part).to(parameters[name]).view_as(parameters[name])
+        name: torch.from_numpy(part).to(parameters[name].device).view_as(parameters[name])
         for name, part in zip(parts, kept, strict=True)
     }
 
@@ -111,7 +112,8 @@ class _Ranking:
     protected: list[tuple[Any, float]] = field(default_factory=list)  # Positions, and their raised priority.
 
     def priorities(self) -> np.ndarray:
-        priorities = self.values.to("cpu", torch.float64, copy=True).numpy()
+        # NumPy makes the copy, since the C library finds no new use for the aligned blocks that torch frees.
+        priorities = wide(self.values.detach()).cpu().numpy().astype(np.float64)
         if self.layer_size:
             priorities = -(priorities + 0.5) / self.layer_size
         for positions, raised in self.protected:
@@ -172,7 +174,7 @@ def _affordable(rankings: Sequence[_Ranking], prices: Sequence[int], room: int) 
 
 def overlap(first: Masks, second: Masks) -> float:
     """The share of the weights that `first` keeps which `second` keeps too (Redman et al., eq. 8)."""
-    both = sum(int((mask * second[name]).count_nonzero()) for name, mask in first.items())
+    both = sum(int((mask & second[name]).count_nonzero()) for name, mask in first.items())
     return both / sum(int(mask.count_nonzero()) for mask in first.values())
 
 

@@ -14,7 +14,7 @@ class Magnitude(EpochMaskMethod[MagnitudeSettings]):
     """Scores each weight by its absolute value."""
 
     def scores(self, model: nn.Module) -> Tensor:
-        return flattened(model).abs()
+        return flattened(model).abs_()
 
     def prune(self) -> Pruned:
         pruned = super().prune()
