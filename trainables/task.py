@@ -20,10 +20,12 @@ from search_spaces.study import Study
 from trainables.data.dataset import Dataset
 from trainables.layers.counting import count_params, counted_pass
 from trainables.layers.finding import masked_layers, tied_layers, weighted_layers
+from trainables.layers.modes import in_eval_mode
 from trainables.layers.tracing import norms_after, trace
 from trainables.models.adapting.adoption import find_heads, outputs_of
 from trainables.models.adapting.attention import packed_layers, split_attention, survives_splitting
 from trainables.models.adapting.checks import require_countable, require_prunable, require_training_on_one
+from trainables.models.adapting.contract import Contract
 from trainables.models.loading.hub_config import HubConfig
 from trainables.models.origin import Origin, computation_hash
 from trainables.objectives.base import TaskObjective
@@ -61,7 +63,7 @@ class Task:
         self.starts_trained = conditions.has_weights or any(
             f"{name}.weight" in origin.weights for name in weighted_layers(dense)
         )
-        self._build: Callable[[int], nn.Module] = origin.model
+        self._build: Callable[[int], nn.Module] = partial(_in_eval_mode, origin)
         if packed_layers(dense):
             if survives_splitting(dense, example):
                 self._build = partial(_with_split_attention, origin)
@@ -83,6 +85,7 @@ class Task:
             self.ignored,
             conditions.round_to,
         )
+        self.contract = Contract.of(dense, example)
         self._whole: dict[bool, list[str]] = {}
         self.norm_after = norms_after(dense, example)
         # The layers that a hook can stand in for: no other code reads their weights.
@@ -127,6 +130,7 @@ class Task:
             require_training_on_one(self.initial_model(seed=0), self.data, self.objective, key)
 
     def initial_model(self, seed: int) -> nn.Module:
+        """A fresh model. Like every model, it is in eval mode except during an epoch of training."""
         model = self._build(seed)  # It is drawn on the CPU, so it is the same for any device.
         forbid_tf32(self.device)  # This follows the user's code, which may have allowed it.
         return model.to(self.device)
@@ -199,8 +203,12 @@ class Task:
         return self._whole[discovered]
 
 
+def _in_eval_mode(origin: Origin, seed: int) -> nn.Module:
+    return in_eval_mode(origin.model(seed))
+
+
 def _with_split_attention(origin: Origin, seed: int) -> nn.Module:
-    return split_attention(origin.model(seed))
+    return split_attention(_in_eval_mode(origin, seed))
 
 
 def _require_plain_images(data: Dataset) -> None:

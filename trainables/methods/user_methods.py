@@ -14,7 +14,7 @@ from search_spaces.methods.base import Kind, OwnSettings
 from trainables.layers.copying import copied
 from trainables.layers.finding import weighted_layers
 from trainables.layers.kinds.registry import Transposed, unit_rows, weighted_kind
-from trainables.layers.modes import evaluating, recurrent_gradients
+from trainables.layers.modes import evaluating, in_eval_mode, recurrent_gradients
 from trainables.layers.number_types import widened
 from trainables.methods.base import KeepMethod, Pruned
 from trainables.models.adapting.checks import require_finite
@@ -99,7 +99,7 @@ def _copy_to_score(dense: nn.Module) -> nn.Module:
     for name, layer in weighted_layers(model).items():
         if isinstance(layer, Transposed):
             model.set_submodule(name, _UnitsFirst(layer))
-    return model.eval()
+    return in_eval_mode(model)
 
 
 class UnitMethod(OwnMethod):

@@ -14,10 +14,12 @@ from search_spaces.sections.recipe import Recipe
 from trainables.data.augment import augment
 from trainables.layers.copying import load_into
 from trainables.layers.counting import MacCounter
+from trainables.layers.modes import evaluating
 from trainables.layers.number_types import widen
 from trainables.outcome import Diverged, Epoch
 from trainables.runtime.batches import Inputs, Targets
 from trainables.runtime.devices import tf32_convolutions
+from trainables.runtime.progress import tracked
 from trainables.runtime.seeds import seeded, seeded_generator
 from trainables.surgery.masks import Masks
 from trainables.task import Task
@@ -56,12 +58,22 @@ class Trainer:
         self.epochs_done = segment.epochs_done
         self._segment, self._data, self._seed = segment, task.data, seed
         self._loss, self._device = Loss(task.objective, segment.terms), task.device
-        self._masked = [(model.get_parameter(name), mask) for name, mask in (masks or {}).items()]
+        self._masks = masks or {}
+        # A mask is for the weights of eval mode, into which a layer's own `train` may merge an adapter.
+        self._masks_in_eval_mode = bool(masks) and any(
+            type(layer).train is not nn.Module.train for layer in model.modules()
+        )
 
     @cached_property
     def optimizer(self) -> torch.optim.Optimizer:
         """The optimiser. It is made on first use, so that a segment of no epochs holds no state."""
         return make_optimizer(self.model, self._segment.recipe, self._optimizer_state)
+
+    @cached_property
+    def _masked(self) -> list[tuple[Tensor, Tensor]]:
+        """Each masked parameter, with its mask in the same type, by which it is quickest to multiply."""
+        parameters = {name: self.model.get_parameter(name) for name in self._masks}
+        return [(each, self._masks[name].to(each)) for name, each in parameters.items()]
 
     def state(self) -> dict[str, Tensors]:
         return {"model": self.model.state_dict(), "optimizer": state_of(self.optimizer)}
@@ -86,12 +98,13 @@ class Trainer:
         recipe, train = self._segment.recipe, self._data.train
         steps, mixed = train.batch_count(recipe.batch_size), recipe.precision == "bfloat16"
         total_loss, first_step = torch.zeros((), device=train.device), MacCounter()
+        title = f"{self._segment.name}, epoch {self.epochs_done + 1} of {recipe.epochs}"
         self.model.train()
         with seeded(self._seed, "epoch", self.epochs_done), _denormals_flushed():
             self._segment.before_epoch(self)
             optimizer = self.optimizer  # Taking up a stored state waits for the device, which no step may.
             exact = any(term.needs_float32 for term in self._loss.terms)
-            for step, (rows, inputs, targets) in enumerate(self._batches()):
+            for step, (rows, inputs, targets) in enumerate(tracked(self._batches(), title, steps)):
                 with (
                     first_step if step == 0 else nullcontext(),  # Only one step's MACs are counted.
                     nullcontext() if exact else tf32_convolutions(self._device),
@@ -107,6 +120,7 @@ class Trainer:
                 total_loss += loss.detach() * samples
                 after_step(step + 1)
 
+        self.model.eval()
         self.epochs_done += 1
         name, mean_loss = self._segment.name, float(total_loss) / len(train)
         if not math.isfinite(mean_loss):
@@ -135,8 +149,9 @@ class Trainer:
         optimizer.step()
         optimizer.zero_grad()
         # Masking the gradient would not do, since momentum from before the mask would revive a weight.
-        for parameter, mask in self._masked:
-            parameter.mul_(mask)
+        with evaluating(self.model) if self._masks_in_eval_mode else nullcontext():
+            for parameter, mask in self._masked:
+                parameter.mul_(mask)
 
 
 def gains_from_channels_last(model: nn.Module) -> bool:

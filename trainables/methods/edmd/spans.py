@@ -20,10 +20,10 @@ from trainables.layers.modes import evaluating
 from trainables.layers.number_types import widened
 from trainables.layers.tracing import Call, trace
 from trainables.methods.edmd.block import BothSigns, KoopmanBlock, TokenBlock
+from trainables.models.adapting.adoption import release
 from trainables.outcome import NotApplicable
-from trainables.runtime.batches import Batch, Inputs, Outputs, are_close, forward
+from trainables.runtime.batches import Batch, Inputs, Outputs, are_close, forward, tensors_in
 from trainables.runtime.hardware import raise_if_out_of_memory
-from trainables.runtime.nested import leaves
 from trainables.task import Task
 
 Pairs = tuple[Tensor, Tensor]  # What enters a span, and what leaves it.
@@ -77,7 +77,7 @@ def ends_of(spans: Sequence[Span], model: nn.Module, inputs: Inputs) -> tuple[li
 @lru_cache(maxsize=32)
 def candidate_spans(task: Task, written: str | None) -> list[Span]:
     """The span that the user wrote. Otherwise the paper's, and then the one that starts at the input."""
-    model = widened(task.initial_model(seed=0)).eval()
+    model = _with_all_outputs(task)
     head = _head(model, task)
     names = [call.name for call in head]
     linear = [place for place, name in enumerate(names) if isinstance(model.get_submodule(name), nn.Linear)]
@@ -97,6 +97,12 @@ def candidate_spans(task: Task, written: str | None) -> list[Span]:
             "activation other than ReLU that is no module of its own."
         )
     return spans
+
+
+def _with_all_outputs(task: Task) -> nn.Module:
+    """A model on which a span must prove that it leaves every output as it was."""
+    release(model := widened(task.initial_model(seed=0)))
+    return model
 
 
 def _head(model: nn.Module, task: Task) -> list[Call]:
@@ -138,7 +144,7 @@ def _is_self_contained(model: nn.Module, task: Task, span: Span) -> bool:
     block.register_forward_hook(lambda *_: left)
     span.replace(merged, block)
     try:
-        return all(map(torch.allclose, leaves(forward(merged, example)), leaves(outputs)))
+        return all(map(torch.allclose, tensors_in(forward(merged, example)), tensors_in(outputs)))
     except Exception as error:  # The model's own code may raise anything.
         raise_if_out_of_memory(error)
         return False
@@ -194,7 +200,7 @@ def token_batches(sample: Split) -> Iterator[Batch]:
 
 @lru_cache(maxsize=4)
 def _feed_forward_blocks(task: Task) -> Spans:
-    model = widened(task.initial_model(seed=0)).eval()
+    model = _with_all_outputs(task)
     uses = weight_uses(model, task.data.example())
     on_tokens = {
         name: layer
@@ -233,7 +239,9 @@ def _can_be_replaced(model: nn.Module, task: Task, block: FeedForward) -> bool:
     entered, left, outputs = block.ends(model, example)
     block.replace(changed, stand_in := _StandIn(left))
     try:
-        return are_close([forward(changed, example), stand_in.got], [outputs, entered], 1e-4)
+        return are_close(
+            [tensors_in(forward(changed, example)), stand_in.got], [tensors_in(outputs), entered], 1e-4
+        )
     except Exception as error:  # The model's own code may raise anything.
         raise_if_out_of_memory(error)
         return False

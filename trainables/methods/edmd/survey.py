@@ -51,7 +51,7 @@ class Survey(Stage):
 
     @torch.no_grad()
     def compute(self, task: Task, writer: StageWriter) -> list[Epoch]:
-        model, (span,) = DenseRun(self.seed).final(task).model.eval(), self.moments.spans(task)
+        model, (span,) = DenseRun(self.seed).final(task).model, self.moments.spans(task)
         moments = self.moments.read(task)
         largest = fitted_shape(Shape(span.inputs, span.outputs, _MOST_CENTRES, self.moments.degree), moments)
         sample = task.data.val.sample(_SAMPLES, seeded_generator(self.seed, "edmd survey"))

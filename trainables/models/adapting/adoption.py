@@ -25,10 +25,15 @@ def adopt(model: Any, key: str, all_outputs: bool = False) -> nn.Module:
     """A plain copy on the CPU. It returns its logits as a tensor, unless `all_outputs` are wanted."""
     if not isinstance(model, nn.Module) or isinstance(model, torch.jit.ScriptModule):
         raise InputError(f"{key}: expected a plain torch.nn.Module, got {type(model).__name__}.")
+    with blamed_on(key, "the model cannot be copied. "):
+        return adopt_in_place(copied(unwrapped(model)), all_outputs)
+
+
+def unwrapped(model: nn.Module) -> nn.Module:
+    """The model inside any wrappers that compile it, or spread it over devices."""
     while isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel) or is_compiled(model):
         model = next(model.children())
-    with blamed_on(key, "the model cannot be copied. "):
-        return adopt_in_place(copied(model), all_outputs)
+    return model
 
 
 def adopt_in_place(model: nn.Module, all_outputs: bool) -> nn.Module:

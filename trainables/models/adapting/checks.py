@@ -56,9 +56,10 @@ def require_countable(counted: MacCounter, size: SizeMeasure) -> list[str]:
 def require_training_on_one(model: nn.Module, data: Dataset, objective: TaskObjective, key: str) -> None:
     """Refuse a model that cannot train on a batch of one, as with BatchNorm or a bare `squeeze()`."""
     inputs, targets = first_samples(data.example_batch(), 1)
+    widened(model).train()
     try:
         with seeded(0, "a batch of one"):
-            objective.loss(objective.call(widened(model).train(), inputs, targets), targets)
+            objective.loss(objective.call(model, inputs, targets), targets)
     except (IndexError, RuntimeError, ValueError) as error:
         reason = "BatchNorm needs more" if "more than 1 value" in str(error) else first_line(error)
         raise InputError(
