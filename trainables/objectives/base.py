@@ -66,20 +66,11 @@ class TaskObjective(ABC):
     def divergence(self, outputs: Outputs, teacher: Outputs, temperature: float) -> Tensor:
         """How far one batch's outputs are from a teacher's: the squared error, over the teacher's square."""
         pairs = zip(_real(outputs), _real(teacher), strict=False)  # A model may give more while it trains.
-        errors = [
-            (own - wanted).square().mean() / wanted.square().mean().clamp_min(1e-12) for own, wanted in pairs
-        ]
-        return torch.stack(errors).mean()
+        return torch.stack([relative_error(*pair) for pair in pairs]).mean()
 
     def label_free_loss(self, outputs: Outputs, generator: torch.Generator, temperature: float = 1) -> Tensor:
         """A sum over the batch, with the gradient of a loss at targets drawn around the outputs."""
-        terms = [
-            (each * noise_like(each, generator)).sum()
-            / each.detach().norm().clamp_min(1e-12)
-            * len(each) ** 0.5
-            for each in _real(outputs)
-        ]
-        return torch.stack(terms).sum()
+        return torch.stack([relative_noise(each, generator) for each in _real(outputs)]).sum()
 
     def class_scores(self, outputs: Outputs) -> Tensor | None:
         """The outputs as one column of scores for each class, or None for a task without classes."""
@@ -121,6 +112,10 @@ class TaskObjective(ABC):
     def judge(self, batches: Iterable[tuple[Outputs, Targets]]) -> Scores:
         return self._finite_scores(*self._predictions(batches))
 
+    def judge_by_sample(self, batches: Iterable[tuple[Outputs, Targets]]) -> tuple[Scores, np.ndarray | None]:
+        held = self._predictions(batches)
+        return self._finite_scores(*held), self.contributions(*held)
+
     def _predictions_of(self, model: nn.Module, split: Split) -> tuple[Any, Targets]:
         with evaluating(model):
             outputs = ((self.call(model, inputs, targets), targets) for inputs, targets in split.batches())
@@ -142,6 +137,17 @@ class TaskObjective(ABC):
         if not math.isfinite(scores["score"]):
             raise Diverged(f"its {self.metric.title} is {scores['score']}, which cannot be ranked.")
         return scores
+
+
+def relative_error(found: Tensor, wanted: Tensor) -> Tensor:
+    """The mean squared error, over the mean square of what is wanted."""
+    return (found - wanted).square().mean() / wanted.square().mean().clamp_min(1e-12)
+
+
+def relative_noise(output: Tensor, generator: torch.Generator) -> Tensor:
+    """A sum with random signs, whose gradient weighs an error as `relative_error` does."""
+    summed = (output * noise_like(output, generator)).sum()
+    return summed / output.detach().norm().clamp_min(1e-12) * len(output) ** 0.5
 
 
 def noise_like(values: Tensor, generator: torch.Generator) -> Tensor:

@@ -17,13 +17,16 @@ from torch import Tensor, nn
 
 from trainables.layers.copying import copied
 from trainables.layers.finding import per_unit, unit_axis
+from trainables.layers.modes import in_eval_mode
 from trainables.layers.number_types import widened
+from trainables.recovery.calibration.every_output import divergence, show_every_output
 from trainables.recovery.calibration.quadratic_model import LayerError, columns_of
 from trainables.recovery.calibration.readers import set_weights
 from trainables.recovery.calibration.recording import OtherPath, Recording, Replay
 from trainables.recovery.calibration.samples import temperature_for
 from trainables.recovery.calibration.stage import Calibration
 from trainables.runtime.batches import Outputs, forward
+from trainables.runtime.progress import tracked
 from trainables.surgery.groups import Group, Slice
 from trainables.task import Task
 
@@ -50,8 +53,9 @@ class Probe:
     """Tries changes, running the model from the first changed layer on. It is false with too few samples."""
 
     def __init__(self, model: nn.Module, calibration: Calibration, task: Task, tries: int) -> None:
-        self._model, self._objective = widened(copied(model)).eval(), task.objective
+        self._model, self._objective = in_eval_mode(widened(copied(model))), task.objective
         self._temperature = temperature_for(task)
+        show_every_output(self._model)
         samples = calibration.samples(model)
         wanted = int(_SHARE_OF_A_PASS * samples.count / max(tries, 1))
         self._batches = [
@@ -69,7 +73,7 @@ class Probe:
             for name, change in changes.items():
                 changed.enter_context(_changed(self._model.get_submodule(name), change))
             errors = [
-                self._objective.divergence(each.outputs_after([*changes]), each.outputs, self._temperature)
+                divergence(self._objective, each.outputs_after([*changes]), each.outputs, self._temperature)
                 * self._objective.samples_in(each.inputs)
                 for each in self._batches
             ]
@@ -126,7 +130,10 @@ def unit_errors(
     """For each group whose readers are calibrated, the error that each unit adds when its turn comes."""
     known = [number for number, group in enumerate(groups) if is_calibrated(group, calibration)]
     probe = Probe(model, calibration, task, tries=len(known) * len(_TRIED_SHARES))
-    curves = {number: _curve(orders[number], model, groups[number], calibration, probe) for number in known}
+    curves = {
+        number: _curve(orders[number], model, groups[number], calibration, probe)
+        for number in tracked(known, "allocating widths")
+    }
     found = sum(curve.found.sum() for curve in curves.values())
     expected = sum(curve.expected[curve.counts - 1].sum() for curve in curves.values())
     bounds = _RATIO_BOUNDS * (found / expected if found and expected else 1)

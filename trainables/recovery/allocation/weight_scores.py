@@ -10,6 +10,7 @@ from trainables.recovery.calibration.quadratic_model import LayerError
 from trainables.recovery.calibration.readers import as_rows
 from trainables.recovery.calibration.ridge import factor
 from trainables.recovery.calibration.stage import Calibration
+from trainables.runtime.progress import tracked
 from trainables.surgery.masks import Prices, by_parameter, is_weight, prunable
 
 _TIE_BREAK = 1e-6
@@ -38,7 +39,7 @@ def allocated_scores(
     """
     parts, parameters = by_parameter(model, scores.double()), prunable(model)
     keep = (allowed - prices.fixed) / sum(price * len(parts[name]) for name, price in prices.each.items())
-    for name in filter(is_weight, prices.each):
+    for name in tracked([*filter(is_weight, prices.each)], "allocating weights"):
         order, owner = parts[name].argsort(stable=True), name.rpartition(".")[0]
         ranks = torch.linspace(0, 1, len(order), dtype=torch.float64, device=order.device)
         if owner in calibration:

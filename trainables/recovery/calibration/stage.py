@@ -13,13 +13,15 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
+from search_spaces.errors import first_line
 from trainables.layers.copying import copied
 from trainables.layers.finding import per_unit, unit_axis, weighted_layers
 from trainables.layers.kinds.registry import unit_rows
-from trainables.layers.modes import recurrent_gradients
+from trainables.layers.modes import in_eval_mode, recurrent_gradients
 from trainables.layers.number_types import widened
 from trainables.layers.tracing import trace
-from trainables.outcome import Diverged, Epoch
+from trainables.outcome import Diverged, Epoch, NotApplicable
+from trainables.recovery.calibration.every_output import label_free_loss, show_every_output
 from trainables.recovery.calibration.layer_rows import LayerRows, Put, Seen, rows_wanted
 from trainables.recovery.calibration.readers import Reader, Readers
 from trainables.recovery.calibration.recording import OtherPath, Replay
@@ -31,6 +33,8 @@ from trainables.recovery.calibration.samples import (
     temperature_for,
 )
 from trainables.runtime.batches import Inputs
+from trainables.runtime.hardware import raise_if_out_of_memory
+from trainables.runtime.progress import tracked
 from trainables.runtime.seeds import seeded_generator
 from trainables.task import Task
 from trainables.training.dense import DenseRun
@@ -78,6 +82,7 @@ class CalibrationRun(Stage):
     """The calibration of the model that a run of training has given."""
 
     title: ClassVar[str] = "calibration"
+    version: ClassVar[int] = 3
 
     run: TrainingRun
     epoch: int | None = None  # None is the last.
@@ -132,10 +137,26 @@ def calibration_forecast(task: Task) -> Forecast:
     return found
 
 
-@torch.enable_grad()
+class CannotCalibrate(NotApplicable):
+    """The model's own code cannot be recorded, or run backward."""
+
+
 def calibrate(model: nn.Module, task: Task, seed: int, put: Put) -> None:
     """Run the model forward and back, without labels. Store each layer's H and G, and a refit's rows."""
-    model = widened(copied(model)).eval().requires_grad_(False)
+    try:
+        _calibrate(model, task, seed, put)
+    except (RuntimeError, TypeError, ValueError, OtherPath) as error:
+        raise_if_out_of_memory(error)
+        raise CannotCalibrate(
+            f"the model cannot be calibrated ({type(error).__name__}: {first_line(error)}), as the refit and "
+            "optimal widths need."
+        ) from error
+
+
+@torch.enable_grad()
+def _calibrate(model: nn.Module, task: Task, seed: int, put: Put) -> None:
+    model = in_eval_mode(widened(copied(model))).requires_grad_(False)
+    show_every_output(model)
     batch_size, keys = (
         batch_size_for(model, task),
         {name: key for key, (name, _) in enumerate(model.named_modules())},
@@ -149,7 +170,7 @@ def calibrate(model: nn.Module, task: Task, seed: int, put: Put) -> None:
         wanted = [name for name in readers.by_name if name not in layers or layers[name].wants_more]
         with recurrent_gradients(model):
             seen, outputs = _run(readers, wanted, inputs)
-        loss = task.objective.label_free_loss(outputs, generator, temperature_for(task))
+        loss = label_free_loss(task.objective, outputs, generator, temperature_for(task))
         if not loss.isfinite():
             raise Diverged(
                 "the model's outputs on the calibration data are NaN or infinite. Check its values."
@@ -158,7 +179,7 @@ def calibrate(model: nn.Module, task: Task, seed: int, put: Put) -> None:
             rows = layers.setdefault(name, LayerRows(each.reader.layer, keys[name], samples, put))
             rows.add(batch, each, gradient, generator)
 
-    for batch, inputs in enumerate(samples):
+    for batch, inputs in enumerate(tracked(samples, "calibrating")):
         try:
             take_in(batch, inputs, anew=False)
         except OtherPath:

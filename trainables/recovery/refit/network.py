@@ -20,6 +20,7 @@ from trainables.recovery.calibration.stage import Calibration
 from trainables.recovery.refit.layer_fit import first_guess, fit_layer
 from trainables.recovery.steps import Damage, Mended
 from trainables.runtime.nested import leaves
+from trainables.runtime.progress import tracked
 from trainables.task import Task
 
 _MOST_NAMED = 6
@@ -110,7 +111,7 @@ def _fit_in_turn(
     known = dict.fromkeys(readers.by_name, "no calibration sample reaches it as before") | readers.obstacles
     obstacles = {name: known.get(name, "it is not called as a plain layer") for name in hurt}
     changed = [calls[0] for name, calls in readers.recording.calls.items() if name in damage.changed]
-    for name, reader in readers.by_name.items():
+    for name, reader in tracked(readers.by_name.items(), "refitting"):
         gets_other_inputs = name not in ignored and any(step < reader.step for step in changed)
         if name not in calibration or not (name in hurt or gets_other_inputs):
             continue
