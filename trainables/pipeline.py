@@ -3,18 +3,28 @@
 import math
 from collections.abc import Generator, Iterator
 from dataclasses import asdict
+from typing import NamedTuple
+
+from torch import nn
 
 from search_spaces.errors import InputError
 from search_spaces.records.columns import EPOCH_METRICS, LEADERBOARD_ONLY, is_extra
 from trainables.layers.copying import load_into
 from trainables.methods.base import AnyMethod, Pruned, require_fit
-from trainables.outcome import FINETUNING, Diverged, Outcome, Spent
+from trainables.outcome import FINETUNING, Diverged, NotApplicable, Outcome, Spent
 from trainables.recovery.distillation import teacher_terms
-from trainables.recovery.norms import EstimateNorms
 from trainables.recovery.steps import Damage, repair
 from trainables.runtime.seeds import seeded
 from trainables.training.resuming import Checkpoint, Checkpointer, Tensors
 from trainables.training.trainer import Segment, Trainer
+
+
+class Finished(NamedTuple):
+    """A trial that has run to its end in this process."""
+
+    method: AnyMethod
+    pruned: Pruned
+    outcome: Outcome
 
 
 def prune_and_finetune(
@@ -29,14 +39,14 @@ def prune_and_finetune(
     }
     outcome.figures |= pruned.spent.figures | _checked_figures(pruned)
     segments = [*pruned.segments, _finetuning(method, pruned)]
-    refitted: Tensors = {}  # The weights before fine-tuning, where they may be wanted back.
+    untuned: Tensors = {}  # The weights before fine-tuning, which may be wanted back.
 
     if saved := checkpointer.load():
         before = Outcome.from_dict(saved.plain_data["outcome"])
         outcome.history, outcome.figures = before.history, before.figures
         pruned.notes[:] = saved.plain_data["notes"]
         method.restore(pruned.model, saved.tensors["method"])
-        refitted = saved.tensors.get("refitted", {})
+        untuned = saved.tensors.get("untuned", {})
     start = saved.plain_data["segment"] if saved else 0
     for segment in segments[:start]:
         segment.at_end(pruned.model)
@@ -44,23 +54,23 @@ def prune_and_finetune(
     for number, segment in enumerate(segments[start:], start):
         if segment is segments[-1] and not saved:
             _measure_pruned(method, pruned, outcome)
-            if method.refits and segment.recipe.epochs:
-                refitted = {name: each.clone() for name, each in pruned.model.state_dict().items()}
+            if segment.recipe.epochs:
+                untuned = _weights_of(pruned.model)
         trainer = Trainer(pruned.model, segment, task, method.seed, pruned.masks)
         if saved:
             trainer.restore(saved.tensors, outcome.history[-1].number)
             saved = None
             yield  # The scheduler may not have heard of that epoch.
         try:
-            yield from _train(method, pruned, trainer, number, outcome, checkpointer, refitted)
+            yield from _train(method, pruned, trainer, number, outcome, checkpointer, untuned)
         except Diverged:
-            if not refitted:
+            if not untuned:
                 raise
-            return _as_refitted(pruned, refitted, "diverged")
-    merit = task.objective.metric.merit
-    if refitted and merit(outcome.history[-1].val_score) < merit(outcome.figures["pruned_score"]):
-        return _as_refitted(pruned, refitted, "made it worse on validation data")
-    return pruned
+            return _checked(method, _as_untuned(pruned, untuned, "diverged"))
+    if untuned and not _finetuning_helped(method, pruned.model, untuned, outcome):
+        return _checked(method, _as_untuned(pruned, untuned, "did not help on validation data"))
+    pruned.repairs |= {FINETUNING: True} if untuned else {}
+    return _checked(method, pruned)
 
 
 def _finetuning(method: AnyMethod, pruned: Pruned) -> Segment:
@@ -71,9 +81,45 @@ def _finetuning(method: AnyMethod, pruned: Pruned) -> Segment:
     return Segment(FINETUNING, recipe, terms, recipe.warmup_epochs)
 
 
-def _as_refitted(pruned: Pruned, weights: Tensors, why: str) -> Pruned:
+def _finetuning_helped(method: AnyMethod, model: nn.Module, untuned: Tensors, outcome: Outcome) -> bool:
+    judge, merit = method.judge, method.task.objective.metric.merit
+    gain = merit(outcome.history[-1].val_score) - merit(outcome.figures["pruned_score"])
+    if gain and judge.has_labels and method.task.data.held_out is None:  # All of the split has judged it.
+        return gain > 0
+    new, tuned = judge.mark(model), _weights_of(model)
+    load_into(model, untuned)
+    old = judge.mark(model)
+    load_into(model, tuned)
+    return judge.is_trained_better(new, old)
+
+
+def _weights_of(model: nn.Module) -> Tensors:
+    return {name: each.clone() for name, each in model.state_dict().items()}
+
+
+def _checked(method: AnyMethod, pruned: Pruned) -> Pruned:
+    """The finished model, once it is shown to keep the dense one's contract, and to fit its budget."""
+    task = method.task
+    if breach := task.contract.breach(pruned.model, task.data.example()):
+        raise NotApplicable(
+            f"the pruned model is broken: {breach}. Name the layers behind that in `ignore`, or use a mask."
+        )
+    if pruned.repairs.get(FINETUNING):
+        _require_budget(method, pruned)
+    return pruned
+
+
+def _require_budget(method: AnyMethod, pruned: Pruned) -> None:
+    if method.budget is not None:
+        size = method.task.sizer.size(pruned.model, bool(pruned.masks))
+        require_fit(size, method.task, method.budget, "the pruned model")
+
+
+def _as_untuned(pruned: Pruned, weights: Tensors, why: str) -> Pruned:
+    pruned.model.eval()  # An epoch that diverged has left it in training mode.
     load_into(pruned.model, weights)
     pruned.model.zero_grad()
+    pruned.repairs[FINETUNING] = False
     pruned.notes.append(f"fine-tuning {why}, so the model is as it was before. Try a lower finetune.lr.")
     return pruned
 
@@ -94,11 +140,9 @@ def _checked_figures(pruned: Pruned) -> dict[str, float]:
 
 def _measure_pruned(method: AnyMethod, pruned: Pruned, outcome: Outcome) -> None:
     task = method.task
-    if method.budget is not None:
-        size = task.sizer.size(pruned.model, bool(pruned.masks))
-        require_fit(size, task, method.budget, "the pruned model")
+    _require_budget(method, pruned)
     mended = frozenset() if outcome.history else pruned.mended  # Training has moved what was mended.
-    repair(pruned.model, Damage(), [EstimateNorms(task, method.seed)], mended)
+    pruned.take_in(repair(pruned.model, Damage(), [method.last_step], mended))
     scores = task.objective.evaluate(pruned.model, task.data.val)
     outcome.figures |= {f"pruned_{name}": scores[name] for name in ("score", "accuracy") if name in scores}
 
@@ -110,11 +154,11 @@ def _train(
     segment: int,
     outcome: Outcome,
     checkpointer: Checkpointer,
-    refitted: Tensors,
+    untuned: Tensors,
 ) -> Iterator[None]:
     def checkpoint() -> Checkpoint:
         plain_data = {"segment": segment, "outcome": asdict(outcome), "notes": pruned.notes}
-        return Checkpoint(plain_data, trainer.state() | {"method": method.state(), "refitted": refitted})
+        return Checkpoint(plain_data, trainer.state() | {"method": method.state(), "untuned": untuned})
 
     for epoch in trainer.run():
         outcome.history.append(epoch)

@@ -14,8 +14,6 @@ from orchestrator.cluster.capacity import Capacity
 from orchestrator.cluster.ray_internals.tune import Controller, last_error
 from orchestrator.ledger.rows import CellKey, Row
 from orchestrator.tune.searcher import Attempt, CellSearcher, Unsaved
-from search_spaces.methods.base import Settings
-from search_spaces.methods.registry import SETTINGS
 from trainables.outcome import FINETUNING, Epoch, Outcome
 from trainables.worker.trainable import OUTCOME
 
@@ -70,9 +68,8 @@ class Halving:
 
 
 def _at_its_best(row: Row, outcome: Outcome, epoch: Epoch) -> Epoch:
-    """The epoch, scored no worse than before fine-tuning if the model was refitted and so can go back."""
-    settings = SETTINGS.get(row.spec.method, Settings)
-    if epoch.segment != FINETUNING or not settings.refits_with(row.spec.values):
+    """The epoch, scored no worse than before fine-tuning, since the model can go back."""
+    if epoch.segment != FINETUNING:
         return epoch
     return replace(
         epoch, val_score=max(epoch.val_score, outcome.figures["pruned_score"], key=row.metric.merit)

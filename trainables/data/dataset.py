@@ -191,6 +191,9 @@ class Dataset:
     channels_last: bool = True  # Whether the model can take images in that memory layout.
     unlabelled: tuple[str, ...] = ()  # The splits that came without targets, for the model to give them.
     cut_from_training: tuple[str, ...] = ()  # The other splits, where they were not held out by the user.
+    held_out: int | None = (
+        None  # How many validation samples, from the first on, are not in `train`. None: all.
+    )
     cautions: tuple[str, ...] = ()  # The notes that bear on the results, and are shown with them.
     tokenizer_files: dict[str, bytes] = field(default_factory=dict)  # By name, to ship with a model of texts.
     held: HeldInputs | None = None  # The form in which the user holds the inputs, which an export can take.

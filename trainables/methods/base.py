@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property, partial
 from typing import Any, ClassVar, Generic, TypeVar
 
 from torch import Tensor, nn
@@ -17,9 +18,10 @@ from trainables.recovery.allocation.weight_scores import allocated_scores
 from trainables.recovery.allocation.widths import allocate
 from trainables.recovery.calibration.stage import Calibration, CalibrationRun, calibration_forecast
 from trainables.recovery.distillation import teacher_stages
-from trainables.recovery.norms import RestateNorms
+from trainables.recovery.judging import JUDGED_SAMPLES, Judge, JudgedNorms, JudgedRefit
+from trainables.recovery.norms import EstimateNorms, RestateNorms
 from trainables.recovery.refit.network import Refit
-from trainables.recovery.steps import Damage, Step, repair
+from trainables.recovery.steps import Damage, Mended, Step, repair
 from trainables.surgery.cutting import cut
 from trainables.surgery.groups import Group
 from trainables.surgery.masks import Masks, Prices, apply_masks, best_masks
@@ -54,6 +56,13 @@ class Pruned:
     figures: dict[str, float] = field(default_factory=dict)  # Columns that only this method fills.
     notes: list[str] = field(default_factory=list)
     mended: frozenset[str] = frozenset()  # The layers that need no further repair.
+    repairs: dict[str, bool] = field(
+        default_factory=dict
+    )  # For each repair that was judged, whether it stays.
+
+    def take_in(self, done: Mended) -> None:
+        self.mended, self.repairs = done.layers, self.repairs | done.kept
+        self.notes += [note for note in done.notes if note not in self.notes]
 
     @property
     def epochs_before_finetuning(self) -> int:
@@ -126,7 +135,8 @@ class Method(ABC, Generic[SettingsT]):
         context = SearchContext(conditions.train.epochs, conditions.method_epochs, has_budgets=True)
         before = self.settings.most_epochs(self.settings.as_space(), context)
         epochs = before - self.inherited_epochs + conditions.finetuning_after(before).epochs
-        measuring = Forecast(epochs, samples=2 * len(data.val) + len(data.test) + _SAMPLES_A_TRIAL)
+        judged = 3 * (self.refits + bool(self.task.norm_after)) * min(len(data.val), JUDGED_SAMPLES)
+        measuring = Forecast(epochs, samples=2 * len(data.val) + len(data.test) + judged + _SAMPLES_A_TRIAL)
         return sum([calibration_forecast(self.task)] * (self.refits + self.allocates), measuring)
 
     @property
@@ -160,17 +170,35 @@ class Method(ABC, Generic[SettingsT]):
         return allocate(model, groups, orders, errors, self.task.sizer.cost)
 
     def repair_steps(self) -> list[Step]:
-        """The steps that follow each cut or mask. The trial adds `EstimateNorms` before it fine-tunes."""
+        """The steps that follow each cut or mask. The trial adds `last_step` before it fine-tunes."""
         if not self.refits:
             return []
         calibration = self.open_calibration()
-        return [Refit(calibration, self.task), RestateNorms(calibration, self.task)]
+        steps: list[Step] = [Refit(calibration, self.task), RestateNorms(calibration, self.task)]
+        return [JudgedRefit(steps, self.last_step)]
+
+    @property
+    def last_step(self) -> JudgedNorms:
+        return JudgedNorms(EstimateNorms(self.task, self.seed), self.judge)
+
+    @cached_property
+    def judge(self) -> Judge:
+        """The judge of this trial's repairs. It has the dense model, unless it would have to wait."""
+        task, run = self.task, DenseRun(self.seed)
+        if task.data.unlabelled or (task.starts_trained and not task.conditions.train.epochs):
+            return Judge(task, self.seed, partial(task.initial_model, self.seed))
+        return Judge(task, self.seed, partial(run.model, task) if run in with_needs(self.stages()) else None)
 
     def repaired(self, pruned: Pruned, damage: Damage) -> Pruned:
-        done = repair(pruned.model, damage, self.repair_steps())
-        pruned.mended = done.layers
-        pruned.notes += [note for note in done.notes if note not in pruned.notes]
+        if damage.changed:
+            pruned.take_in(repair(pruned.model, damage, self.repair_steps()))
+        else:
+            pruned.mended = frozenset(name for name, _ in pruned.model.named_modules())
         return pruned
+
+    def within_reach(self) -> Values:
+        """Other values for settings with which the budget is met, where these settings cannot meet it."""
+        return {}
 
     def dense(self) -> DenseState:
         return DenseRun(self.seed).final(self.task)

@@ -16,12 +16,13 @@ from trainables.recovery.calibration.samples import CalibrationSamples
 from trainables.recovery.calibration.stage import Calibration
 from trainables.recovery.steps import Damage, Mended
 from trainables.runtime.batches import forward, sample_count
+from trainables.runtime.progress import tracked
 from trainables.runtime.seeds import seeded_generator
 from trainables.task import Task
 
 _ENOUGH_SAMPLES = 96
 _ENOUGH_VALUES = 4096  # That many values of each unit give its statistics.
-_ESTIMATION_SAMPLES, _ESTIMATION_BATCH, _FEWEST_TO_ESTIMATE = 4096, 256, 8
+_ESTIMATION_BATCH, _FEWEST_TO_ESTIMATE = 256, 2
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,7 @@ class EstimateNorms:
 
     task: Task
     seed: int
+    samples: int = 4096
 
     @torch.no_grad()
     def mend(self, model: nn.Module, damage: Damage, mended: frozenset[str]) -> Mended:
@@ -57,14 +59,15 @@ class EstimateNorms:
         norms = {name: norm for name, norm in batch_norms(model).items() if name not in mended}
         if not norms or len(train) < _FEWEST_TO_ESTIMATE:
             return Mended()
-        sample = train.sample(_ESTIMATION_SAMPLES, seeded_generator(self.seed, "recalibration"))
+        sample = train.sample(self.samples, seeded_generator(self.seed, "recalibration"))
         momenta = {norm: norm.momentum for norm in norms.values()}
         with evaluating(model):
             for norm in momenta:
                 norm.reset_running_stats()
                 norm.momentum = None  # BatchNorm then takes a plain average over the batches.
                 norm.train()
-            for inputs, targets in sample.batches(sample.fitting(_ESTIMATION_BATCH)):
+            parts = sample.parts(sample.fitting(_ESTIMATION_BATCH))
+            for inputs, targets in tracked(sample.read(parts), "estimating BatchNorm", len(parts)):
                 self.task.objective.call(model, inputs, targets)
         for norm, momentum in momenta.items():
             norm.momentum = momentum

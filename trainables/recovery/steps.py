@@ -56,6 +56,7 @@ class Mended:
 
     layers: frozenset[str] = frozenset()
     notes: tuple[str, ...] = ()
+    kept: dict[str, bool] = field(default_factory=dict)  # For each repair that was judged, whether it stays.
 
 
 class Step(Protocol):
@@ -69,8 +70,8 @@ def repair(
     model: nn.Module, damage: Damage, steps: Iterable[Step], mended: frozenset[str] = frozenset()
 ) -> Mended:
     """Take the steps in order, and return what they have mended together."""
-    notes: tuple[str, ...] = ()
+    so_far = Mended(mended)
     for step in steps:
-        done = step.mend(model, damage, mended)
-        mended, notes = mended | done.layers, notes + done.notes
-    return Mended(mended, notes)
+        done = step.mend(model, damage, so_far.layers)
+        so_far = Mended(so_far.layers | done.layers, so_far.notes + done.notes, so_far.kept | done.kept)
+    return so_far

@@ -1,4 +1,4 @@
-"""The teacher, the warm-up, and going back to the refitted model."""
+"""The teacher, the warm-up, and going back to the model from before fine-tuning."""
 
 import pytest
 import torch
@@ -78,10 +78,11 @@ class OnlyTheSize(Sizes):
 def test_a_task_of_ones_own_learns_all_the_teachers_outputs_or_as_it_says():
     torch.manual_seed(0)
     dense, x = TwoHeads(), drawn(512, 6)
+    wanted = dense(x)["size"][:, 0].detach()
     finetune = {"epochs": 10, "distill": 1, "optimizer": "adam", "lr": 0.01}
 
     def error(task, output, finetune=finetune):
-        small = prunetune.prune(dense, "l1", 0.5, (x, drawn(512)), task=task, finetune=finetune)
+        small = prunetune.prune(dense, "l1", 0.5, (x, wanted), task=task, finetune=finetune, refit=False)
         return relative_error(lambda x: small(x)[output], lambda x: dense(x)[output], x)
 
     assert error(Sizes, "kind") < 0.5 * error(Sizes, "kind", finetune=0) < 0.7 * error(OnlyTheSize, "kind")
@@ -101,8 +102,9 @@ class Jittered(Dataset):
 )
 def test_the_teacher_runs_once_unless_the_data_changes(data, flip, runs):
     def whole_batches_through_the_dense_model(distill):
+        """A quarter of the samples is held out."""
         calls, dense = [], network("mlp")
-        dense[1].register_forward_hook(lambda _, __, z: calls.append(z.shape == (64, 128)))
+        dense[1].register_forward_hook(lambda _, __, z: calls.append(z.shape == (48, 128)))
         prunetune.prune(dense, "l1", 0.3, data, finetune={"epochs": 5, "distill": distill, "flip": flip})
         return sum(calls)
 
@@ -128,17 +130,13 @@ def test_a_trial_takes_its_own_rate_and_the_studys_warm_up(tmp_path):
     assert history({}, warmup_epochs=1) != history({})
 
 
-@pytest.mark.parametrize(("lr", "why"), [(3, "made it worse"), (1e30, "diverged")])
-def test_a_refitted_model_that_fine_tuning_ruins_is_returned_as_it_was(lr, why, tmp_path):
-    tuned = run_trial(make_task(model=CNN, finetune={"epochs": 1, "lr": lr}), "obs", {}, 0.5, tmp_path / "a")
-    untuned = run_trial(make_task(model=CNN, finetune=0), "obs", {}, 0.5, tmp_path / "b")
+@pytest.mark.parametrize(("lr", "why"), [(3, "did not help"), (1e30, "diverged")])
+@pytest.mark.parametrize("name", ["obs", "l1"])
+def test_a_model_that_fine_tuning_ruins_is_returned_as_it_was(name, lr, why, tmp_path):
+    tuned = run_trial(make_task(model=CNN, finetune={"epochs": 1, "lr": lr}), name, {}, 0.5, tmp_path / "a")
+    untuned = run_trial(make_task(model=CNN, finetune=0), name, {}, 0.5, tmp_path / "b")
     assert why in tuned.message and tuned.figures["test_score"] == untuned.figures["test_score"]
     torch.testing.assert_close(*(load_model(tmp_path / name).state_dict() for name in "ab"), atol=0, rtol=0)
-
-
-def test_without_a_refit_fine_tuning_has_the_last_word(tmp_path):
-    outcome = run_trial(make_task(finetune={"epochs": 1, "lr": 3}), "l1", {}, 0.9, tmp_path / "model")
-    assert outcome.figures["val_score"] < outcome.figures["pruned_score"]
 
 
 @pytest.mark.parametrize("name", ["l1", "taylor"])
@@ -162,7 +160,7 @@ def test_prune_judges_by_samples_that_it_has_not_trained_on():
     """The labels are noise, which fine-tuning learns by heart."""
     dense, x = network("mlp"), images(400)
     labels = torch.where(torch.arange(400) % 2 > 0, dense(x).argmax(dim=1), torch.arange(400) % 5)
-    with pytest.warns(UserWarning, match="made it worse on validation data"):
+    with pytest.warns(UserWarning, match="did not help on validation data"):
         prunetune.prune(
             dense, "obs", 0.9, (x, labels), finetune={"epochs": 60, "optimizer": "adam", "lr": 0.01}
         )

@@ -26,6 +26,7 @@ from trainables.recovery.calibration.readers import Readers
 from trainables.recovery.refit import network as refitting
 
 UNSEEN = images(256, seed=1)
+PAPERS = {"l1": "layer", "magnitude": "global"}  # Each method's own scope.
 
 
 def mlp(*widths):
@@ -49,7 +50,10 @@ def test_duplicated_units_go_without_changing_the_function(name):
 def test_a_refit_lowers_the_error_on_unseen_inputs_and_keeps_the_size(name, method):
     dense = network(name)
     with warnings.catch_warnings(action="error"):
-        plain, refitted = (prunetune.prune(dense, method, 0.6, images(512), refit=on) for on in (False, True))
+        plain, refitted = (
+            prunetune.prune(dense, method, 0.6, images(512), refit=on, scope=PAPERS[method])
+            for on in (False, True)
+        )
     assert relative_error(refitted, dense, UNSEEN) < 0.95 * relative_error(plain, dense, UNSEEN)
     for before, after in zip(plain.parameters(), refitted.parameters(), strict=True):
         assert torch.equal(before == 0, after == 0)
@@ -86,7 +90,7 @@ def least_error_of_the_wide_branch(small, dense, x):
 @torch.no_grad()
 def test_a_branch_is_fitted_to_the_sum_less_the_pruned_shortcut():
     dense, x = Sum(), drawn(4000, 6)
-    small = prunetune.prune(dense, "l1", 0.4, x, task="regression", refit=True, calibration=4000)
+    small = prunetune.prune(dense, "l1", 0.4, x, task="regression", scope="layer", calibration=4000)
     least = least_error_of_the_wide_branch(small, dense, x)
     assert (small(x) - dense(x)).norm() <= 1.05 * least < 0.5 * (small.narrow(x) - dense.narrow(x)).norm()
 
@@ -201,9 +205,9 @@ def test_what_cannot_be_refitted_keeps_its_weights_and_is_named(method, obstacle
     dense.get_submodule(name).requires_grad_(obstacle != "frozen")
     if obstacle == "over 11 inputs":
         monkeypatch.setattr(readers, "MOST_INPUTS", 11)
-    plain = prunetune.prune(dense, method, 0.6, drawn(300, 6))
+    plain = prunetune.prune(dense, method, 0.6, drawn(300, 6), refit=False)
     with pytest.warns(UserWarning, match=rf"not refitted: {name} \(.*{obstacle}"):
-        small = prunetune.prune(dense, method, 0.6, drawn(300, 6), refit=True)
+        small = prunetune.prune(dense, method, 0.6, drawn(300, 6), scope=PAPERS[method])
     assert torch.equal(small.get_submodule(name).weight, plain.get_submodule(name).weight)
     assert relative_error(small, dense, drawn(300, 6, seed=1)) < relative_error(
         plain, dense, drawn(300, 6, seed=1)
@@ -279,7 +283,7 @@ def test_a_method_of_ones_own_gets_the_refit_and_the_allocation(base):
     dense = network("residual")
     plain, refitted, allocated = (
         relative_error(prunetune.prune(dense, Largest, 0.4, images(512), **settings), dense, UNSEEN)
-        for settings in ({}, {"refit": True}, {"refit": True, "scope": "optimal"})
+        for settings in ({"refit": False}, {"scope": "layer"}, {})
     )
     assert allocated < refitted < plain
 

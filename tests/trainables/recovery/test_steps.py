@@ -66,5 +66,7 @@ def test_a_norm_behind_a_layer_that_was_not_refitted_is_left_to_the_last_step():
 @pytest.mark.filterwarnings("ignore")
 def test_such_a_norm_keeps_its_scale_so_that_new_statistics_can_mend_it():
     dense = LateLayerTwice().eval()
-    refitted, plain = (prunetune.prune(dense, "l1", 0.7, images(64), refit=on) for on in (True, False))
+    refitted, plain = (
+        prunetune.prune(dense, "l1", 0.7, images(64), refit=on, scope="layer") for on in (True, False)
+    )
     assert torch.equal(refitted.third[1].weight, plain.third[1].weight)
