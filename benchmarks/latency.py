@@ -16,9 +16,9 @@ from search_spaces.sections.latency import TOLERANCE
 from trainables.latency.checked_cut import cut_to_time
 from trainables.latency.runtimes import beside_dense
 from trainables.latency.table import runtime_of, timed_inputs
-from trainables.methods.base import Pruned
 from trainables.methods.registry import make_method
 from trainables.outcome import Outcome
+from trainables.pipeline import Finished
 from trainables.surgery.costs import Macs
 from trainables.surgery.sizing import Sizer
 from trainables.task import Task
@@ -84,7 +84,7 @@ class _Clock:
         self._dense = self._runtime.load(task.initial_model(0))
 
     def measure(self, task: Task, keep: float) -> Cut:
-        model = _widths_only(task, keep).model
+        model = _widths_only(task, keep).pruned.model
         turns = beside_dense(self._runtime, self._runtime.load(model), self._dense, self._inputs)
         planned = task.sizer.share(task.sizer.size(model))
         print(f"  {keep:.3f}: planned {planned:.3f}, {turns.share:.3f} ± {turns.error:.3f}", file=sys.stderr)
@@ -95,9 +95,9 @@ def _by_latency(task: Task, budget: float, clock: _Clock) -> Cut:
     """The figure is from a timing of its own, not from the one that accepted the cut."""
     tried: list[Task] = []
 
-    def cut(timed: Task) -> tuple[Pruned, Outcome]:
+    def cut(timed: Task) -> Finished:
         tried.append(timed)
-        return _widths_only(timed, budget), Outcome()
+        return _widths_only(timed, budget)
 
     cut_to_time(cut, task, budget)
     print(f"  {len(tried) - 1} corrections, step {tried[-1].structure.liked_step}", file=sys.stderr)
@@ -112,8 +112,9 @@ def _as_fast(task: Task, share: float, clock: _Clock) -> Cut:
     return min(cuts, key=lambda each: abs(each.measured - share))
 
 
-def _widths_only(task: Task, keep: float) -> Pruned:
-    return make_method("obs", {"refit": False}, task, 0, keep).prune()
+def _widths_only(task: Task, keep: float) -> Finished:
+    method = make_method("obs", {"refit": False}, task, 0, keep)
+    return Finished(method, method.prune(), Outcome())
 
 
 def _accuracy(cut: Cut) -> float:

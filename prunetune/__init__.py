@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from search_spaces.study import Study
     from trainables.methods.user_methods import MaskMethod, UnitMethod
     from trainables.objectives.user_objective import Objective
+    from trainables.summary import Summary, summarize
 
 __all__ = [
     "InputError",
@@ -28,6 +29,7 @@ __all__ = [
     "Results",
     "Settings",
     "Study",
+    "Summary",
     "UnitMethod",
     "WorkError",
     "compare",
@@ -35,6 +37,7 @@ __all__ = [
     "prune",
     "resume",
     "run",
+    "summarize",
     "sync",
 ]
 
@@ -50,6 +53,7 @@ _HOMES = {
     "MaskMethod": "trainables.methods.user_methods:MaskMethod",
     "UnitMethod": "trainables.methods.user_methods:UnitMethod",
     "Objective": "trainables.objectives.user_objective:Objective",
+    **{name: f"trainables.summary:{name}" for name in ("Summary", "summarize")},
 }
 
 

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import os
+import sys
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from typing import TYPE_CHECKING, Any
 
 from search_spaces.errors import InputError
+from search_spaces.methods.published import SIZE_SETTINGS
 from search_spaces.reading.letter_case import spelt_as
 from search_spaces.sections.conditions import CALIBRATION, PruneArguments
 from search_spaces.sections.data import DATA_SETS
@@ -34,6 +37,7 @@ def prune(
     ignore: Sequence[str] = (),
     round_to: int = 1,
     seed: int = 0,
+    quiet: bool = False,
     **settings: Any,
 ) -> nn.Module:
     """Prune a copy of a trained model with one method, in this process and without a study.
@@ -47,17 +51,19 @@ def prune(
     - `finetune`: the epochs of fine-tuning, or a dict with the keys of a study file's `finetune`.
     - `ignore`, `round_to`: as in a study file's `model`.
     - `seed`: for every random choice.
+    - `quiet`: show no progress. Without it, progress shows if standard error is a terminal.
     - The other named arguments are the study file's keys of those names.
-    - `settings`: the method's own, such as `refit=True` and `scope="optimal"`.
+    - `settings`: the method's own, such as `rho=0.1`. Wherever the method has them, `refit=True` is the
+      default, and with it `scope="optimal"`. `refit=False` gives the method as it was published.
 
-    Returns the pruned copy; `model` stays as it is. Raises `InputError` if the method cannot work on this
-    model, or cannot reach `keep`.
+    Returns the pruned copy, of which `summarize` tells what was done; `model` stays as it is. Raises
+    `InputError` if the method cannot work on this model, or cannot reach `keep`.
     """
     if data is None:
         raise InputError(
             "data: pass training data, or at least a batch of inputs, so that the model can be run."
         )
-    if keep is None and not settings.keys() & {"percentile", "dictionary_size", "degree"}:
+    if keep is None and not settings.keys() & SIZE_SETTINGS:
         raise InputError("keep: say what share of the model may stay, as in keep=0.5.")
     if keep is not None and not (isinstance(keep, int | float) and 0 < keep <= 1):
         raise InputError(f"keep: expected a share above 0 and at most 1, got {keep!r}.")
@@ -84,8 +90,41 @@ def prune(
     if (train or {}).get("epochs"):
         warnings.warn("train.epochs plays no part here. Set finetune, or method_epochs.", stacklevel=2)
     from trainables.in_memory import prune_in_memory
+    from trainables.summary import summarize
 
-    return prune_in_memory(model, method, settings, float(keep or 1), arguments, data, task)
+    shows = not quiet and sys.stderr is not None and sys.stderr.isatty()
+    with _progress_bar() if shows else nullcontext():
+        small = prune_in_memory(model, method, settings, float(keep or 1), arguments, data, task)
+    for note in (summary := summarize(small)).notes:
+        warnings.warn(note, stacklevel=2)
+    if shows:
+        print(summary.headline, file=sys.stderr)
+    return small
+
+
+@contextmanager
+def _progress_bar() -> Iterator[None]:
+    """Show the loop that is under way in one line of the terminal, which is cleared afterwards."""
+    from rich.console import Console
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, SpinnerColumn, TimeElapsedColumn
+
+    from trainables.runtime.progress import watched_by
+
+    columns = (
+        SpinnerColumn(),
+        "prune: {task.description}",
+        BarColumn(),
+        MofNCompleteColumn(),
+        TimeElapsedColumn(),
+    )
+    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        line = bar.add_task("reading the model and the data", total=None)
+
+        def show(what: str, done: int, total: int) -> None:
+            bar.update(line, description=what, completed=done, total=total)
+
+        with watched_by(show):
+            yield
 
 
 def _holds_arrays(data: Mapping[str, Any]) -> bool:

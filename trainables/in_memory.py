@@ -1,8 +1,8 @@
 """One method on a model in memory: a trial with no study around it."""
 
 import tempfile
-import warnings
 from collections.abc import Generator, Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,31 +10,30 @@ from typing import Any
 import torch
 from torch import nn
 
-from search_spaces.domains import is_searched
-from search_spaces.errors import InputError, WorkError, unknown
-from search_spaces.methods.base import SearchContext, Settings
-from search_spaces.methods.registry import SETTINGS
-from search_spaces.reading.letter_case import keys_spelt_as, spelt_as
-from search_spaces.reading.references import anchored, is_reference
+from search_spaces.errors import InputError, WorkError
 from search_spaces.sections.conditions import PruneArguments
-from search_spaces.sections.entries import read_space
 from search_spaces.sections.metrics import METRICS
 from trainables.checkpoint.own_code.record import leave_record
 from trainables.layers.copying import copied
-from trainables.layers.modes import with_autograd
+from trainables.layers.finding import batch_norms
+from trainables.layers.modes import modes_of, set_modes, with_autograd
 from trainables.methods.base import AnyMethod, Pruned
-from trainables.methods.registry import METHODS, checked_own
-from trainables.models.adapting.adoption import UNFROZEN, adopt, is_frozen, release
+from trainables.models.adapting.adoption import UNFROZEN, adopt, is_frozen, release, unwrapped
 from trainables.models.adapting.attention import with_packed_attention
 from trainables.models.adapting.checks import require_finite
 from trainables.models.adapting.computed_weights import describe_plain, make_plain
+from trainables.models.adapting.contract import kept_apart, require_true_copy
 from trainables.models.for_prune import fit_to_model
 from trainables.models.origin import Origin
 from trainables.objectives.user_objective import OwnObjective
-from trainables.outcome import Diverged, NoResult, Outcome
-from trainables.pipeline import prune_and_finetune
+from trainables.outcome import FINETUNING, Diverged, NoResult, Outcome
+from trainables.pipeline import Finished, prune_and_finetune
+from trainables.prune_settings import Request
+from trainables.recovery.calibration.stage import CannotCalibrate
+from trainables.recovery.judging import REFIT, too_few_samples_for
 from trainables.runtime.devices import working_on
 from trainables.runtime.user_code import UserCode
+from trainables.summary import attach, summary_of
 from trainables.task import Task
 from trainables.training.resuming import Checkpointer
 
@@ -57,38 +56,69 @@ def prune_in_memory(
         from trainables.latency.runtimes import require_installed
 
         require_installed(latency)
-    label, kind, schema = _find_method(method)
-    settings = _one_trials_settings(label, schema, written, arguments.conditions.method_epochs)
-    own = None
+    request, own = Request.read(method, written, budget, arguments), None
+    refits = request.schema.refits_with(dict(request.settings(request.recovery)))
     if arguments.task not in METRICS:
         own = OwnObjective(UserCode.find(arguments.task, "task") if arguments.task else task)
-    may_go_back = settings.refits_with(dict(settings)) and arguments.conditions.finetune.epochs > 0
     dense = adopt(model, "model", all_outputs=own is not None)
+    model, modes = unwrapped(model), modes_of(dense)
     frozen, notes = is_frozen(dense), _make_ready(dense)
     require_finite(dense, "model")
-    tensors = _tensor_names(dense)
-    dataset, objective = fit_to_model(dense, arguments, data, own, validates=may_go_back)
+    tensors, repairs = (
+        _tensor_names(dense),
+        refits or arguments.conditions.finetune.epochs or batch_norms(dense),
+    )
+    with kept_apart(dense, model):
+        dataset, objective = fit_to_model(dense, arguments, data, own, holds_out=bool(repairs))
+    require_true_copy(dense, model, dataset.example())
     # The adopted copy is kept only if its first call has drawn weights, as that of a lazy layer does.
     is_unchanged = _tensor_names(dense) == tensors
     origin = Origin(partial(_ready_copy, model, own is not None) if is_unchanged else partial(copied, dense))
     del dense
+    if dataset.held_out == 0:
+        request, left_out = _without_repairs(request, refits)
+        notes += left_out
     home = next(model.parameters(), torch.empty(0)).device
     device = home if home.type in _GPUS else torch.device("cpu")
     with tempfile.TemporaryDirectory(prefix="prunetune-") as cache, working_on(device):
-        shared = Task(arguments.conditions, origin, dataset, objective, Path(cache)).on(device)
-
-        def cut(task: Task) -> tuple[Pruned, Outcome]:
-            return _trial(kind(settings, task, arguments.seed, budget), label)
-
-        pruned, outcome = cut_to_time(cut, shared, budget) if latency else cut(shared)
-    notes += [UNFROZEN] * bool(frozen and outcome.figures["train_macs"])
-    for note in notes + shared.notes + pruned.notes:
-        warnings.warn(note, stacklevel=4)
-    small = with_packed_attention(pruned.model)
-    leave_record(small, model, dataset.example(), pruned.masks)
+        shared = Task(request.arguments.conditions, origin, dataset, objective, Path(cache)).on(device)
+        cut = partial(_trial, request)
+        done = cut_to_time(cut, shared, budget) if latency else cut(shared)
+        notes += [UNFROZEN] * bool(frozen and done.outcome.figures["train_macs"])
+        summary = summary_of(
+            request.label, done.method, done.pruned, notes + shared.notes + done.pruned.notes
+        )
+        summary.notes.extend(_give_modes_back(done, modes))
+    small = with_packed_attention(done.pruned.model)
+    leave_record(small, model, dataset.example(), done.pruned.masks)
     _swap_classes(small, _LocalBatchNorm, nn.SyncBatchNorm)
     release(small.requires_grad_(False) if frozen else small)
-    return small.to(home).train(model.training)
+    attach(summary, small)
+    return small.to(home)
+
+
+def _without_repairs(request: Request, refits: bool) -> tuple[Request, list[str]]:
+    """The request for data that has too few samples to judge a repair by, and the notes that say so."""
+    conditions = request.arguments.conditions
+    left_out = [REFIT] * refits + [FINETUNING] * bool(conditions.finetune.epochs)
+    conditions = conditions.model_copy(update={"finetune": conditions.finetune.lasting(0)})
+    return replace(
+        request,
+        written=request.written | ({"refit": False} if refits else {}),
+        arguments=request.arguments.model_copy(update={"conditions": conditions}),
+    ), [*map(too_few_samples_for, left_out)]
+
+
+def _give_modes_back(done: Finished, modes: dict[str, bool]) -> list[str]:
+    """Give each layer the mode that it came in, unless the model would then exceed its budget."""
+    model, sizer = done.pruned.model, done.method.task.sizer
+    masked = bool(done.pruned.masks)
+    size = sizer.size(model, masked)
+    set_modes(model, modes)
+    if sizer.size(model, masked) <= max(size, sizer.allowance(done.method.budget or 1)):
+        return []
+    model.eval()
+    return ["The model is returned in eval mode, since its `train()` fills the zeros of the mask."]
 
 
 def _ready_copy(model: nn.Module, all_outputs: bool) -> nn.Module:
@@ -120,42 +150,27 @@ def _swap_classes(model: nn.Module, old: type[nn.Module], new: type[nn.Module]) 
             layer.__class__ = new
 
 
-def _trial(method: AnyMethod, label: str) -> tuple[Pruned, Outcome]:
-    """Run the method after the checks that a study's plan makes. Having no result is an InputError."""
+def _trial(request: Request, task: Task) -> Finished:
+    """Run the method. Having no result is an InputError."""
     try:
-        method.narrow(method.settings.as_space(), method.task, method.budget)
-        method.check()
-        return _result_of(prune_and_finetune(method, outcome := Outcome(), Checkpointer(None))), outcome
+        try:
+            return _run(request.method(task, request.recovery))
+        except CannotCalibrate as reason:
+            if not request.recovery:
+                raise
+            done = _run(request.method(task, {}))
+            done.pruned.notes.append(f"{reason} So they were left out.")
+            return done
     except NoResult as reason:
-        in_the_way = [] if isinstance(reason, Diverged) else method.task.what_stays_whole()
-        raise InputError(" ".join([f"{label}: {reason}", *in_the_way])) from None
+        in_the_way = [] if isinstance(reason, Diverged) else task.what_stays_whole()
+        raise InputError(" ".join([f"{request.label}: {reason}", *in_the_way])) from None
     except torch.OutOfMemoryError:
-        raise WorkError(f"{label}: the GPU ran out of memory. Pass the model on the CPU.") from None
+        raise WorkError(f"{request.label}: the GPU ran out of memory. Pass the model on the CPU.") from None
 
 
-def _find_method(method: Any) -> tuple[str, type[AnyMethod], type[Settings]]:
-    if is_reference(method):
-        method = UserCode.find(anchored(method, Path.cwd()), "method").load()
-    if not isinstance(method, str):
-        kind, schema = checked_own(method, "method")
-        return kind.__name__, kind, schema
-    if (method := spelt_as(method, METHODS)) not in METHODS:
-        raise InputError(f"method: {unknown('method', method, METHODS)}")
-    return method, METHODS[method], SETTINGS[method]
-
-
-def _one_trials_settings(
-    label: str, schema: type[Settings], written: Mapping[str, Any], epochs: int
-) -> Settings:
-    """The method's settings for one trial. What a study would search takes the paper's value."""
-    written = keys_spelt_as(dict(written), schema.model_fields)
-    context = SearchContext(0, epochs, has_budgets=True, has_weights=True)
-    space, paper = read_space(label, schema, dict(written), context), schema.first(context)
-    if searched := [name for name in written if is_searched(space[name])]:
-        raise InputError(f"{searched[0]}: give one value. To search several, use prunetune.run.")
-    return schema.model_validate(
-        {name: paper[name] if is_searched(d) else d.grid()[0] for name, d in space.items()}
-    )
+def _run(method: AnyMethod) -> Finished:
+    steps = prune_and_finetune(method, outcome := Outcome(), Checkpointer(None))
+    return Finished(method, _result_of(steps), outcome)
 
 
 def _result_of(steps: Generator[None, None, Pruned]) -> Pruned:

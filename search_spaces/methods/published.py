@@ -17,6 +17,8 @@ from search_spaces.methods.base import (
 from search_spaces.sections.base import Count, Fraction, NonNegative, Positive, Real, Whole
 
 MAX_DICTIONARY_SIZE = 8192  # Its float64 Gram matrix takes 512 MiB.
+# With one of these, a method changes the model's size even without a budget.
+SIZE_SETTINGS = frozenset({"percentile", "dictionary", "dictionary_size", "degree", "rank", "span"})
 _OWN_SETTINGS = {
     "rbf": {"dictionary_size", "epsilon"},
     "monomial": {"degree"},

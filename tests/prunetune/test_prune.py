@@ -151,7 +151,9 @@ def test_a_users_method_gets_the_tasks_loss():
             return (gradient * layer.weight).abs()
 
     dense = points.regressor(points.AMOUNT)
-    left = prunetune.prune(dense, Saliency, 0.5, (points.X, points.AMOUNT), task="regression")[3].weight
+    left = prunetune.prune(dense, Saliency, 0.5, (points.X, points.AMOUNT), task="regression", refit=False)[
+        3
+    ].weight
     (gradient,) = torch.autograd.grad((dense(points.X)[:, 0] - points.AMOUNT).square().sum(), dense[3].weight)
     saliency = (gradient * dense[3].weight).abs()
     assert saliency[left != 0].min() >= 0.99 * saliency[left == 0].max()

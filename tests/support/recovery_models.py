@@ -106,7 +106,7 @@ def task_of(model, data, task="classification", **changes):
     conditions = {"train": {"epochs": 0}, "method_epochs": 1, "finetune": 0, "calibration": 1024}
     conditions |= {"size": "params", "ignore": [], "round_to": 1} | changes
     arguments = PruneArguments.read(task, None, 0, **conditions)
-    fitted = fit_to_model(model, arguments, data, None)
+    fitted = fit_to_model(model, arguments, data, None, holds_out=False)
     return Task(arguments.conditions, Origin(partial(copied, model)), *fitted, cache_folder())
 
 

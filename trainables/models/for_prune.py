@@ -30,15 +30,16 @@ from trainables.runtime.seeds import seeded_generator
 from trainables.runtime.user_code import blamed_on
 
 _VALIDATION_SAMPLES = 256
-_FEWEST_HELD_OUT = 10
+_FEWEST_SAMPLES = 8  # With fewer, none is held out.
+_ENOUGH_HELD_OUT = 16
 
 
 def fit_to_model(
-    model: nn.Module, arguments: PruneArguments, given: Any, own: OwnObjective | None, validates: bool = False
+    model: nn.Module, arguments: PruneArguments, given: Any, own: OwnObjective | None, holds_out: bool
 ) -> tuple[Dataset, TaskObjective]:
     """The data as the model wants it, and the objective for both.
 
-    `validates` says whether the score after an epoch decides anything, so that samples must be held out.
+    `holds_out` says whether there may be a repair to judge, for which samples must be held out.
     """
     task, spec, published = arguments.task or "", arguments.data, None
     if spec:
@@ -46,7 +47,7 @@ def fit_to_model(
     else:
         with blamed_on("data"):
             data = read_given(given, task)
-        data = _with_validation(data, validates)
+        data = _with_validation(data, holds_out)
     _, data = first_form_that_works(data, lambda _: model)
     if task == CLASSIFICATION:
         outputs = output_width(model, data.example())
@@ -72,15 +73,15 @@ def _read_as_a_study(model: nn.Module, spec: DataSpec, task: str) -> tuple[Datas
     return data, hub.normalization()
 
 
-def _with_validation(data: Dataset, held_out: bool) -> Dataset:
-    count = min(_VALIDATION_SAMPLES, len(data.train) // 10)
-    generator = seeded_generator(0, "watched")
-    if not held_out or count < _FEWEST_HELD_OUT:
-        watched = data.train.sample(_VALIDATION_SAMPLES, generator)
-        return replace(data, val=watched, test=watched)
-    rows = torch.randperm(len(data.train), generator=generator).numpy()
-    val = replace(data.train.of_rows(rows[:count]), weights=None)
-    return replace(data, train=data.train.of_rows(np.sort(rows[count:])), val=val, test=val)
+def _with_validation(data: Dataset, holds_out: bool) -> Dataset:
+    """Hold out a tenth, or up to a quarter of few samples. Others fill the split up, for its score."""
+    total = len(data.train)
+    count = min(max(total // 10, min(total // 4, _ENOUGH_HELD_OUT)), _VALIDATION_SAMPLES)
+    count = count if holds_out and total >= _FEWEST_SAMPLES else 0
+    rows = torch.randperm(total, generator=seeded_generator(0, "watched")).numpy()
+    val = replace(data.train.of_rows(rows[:_VALIDATION_SAMPLES]), weights=None)
+    train = data.train.of_rows(np.sort(rows[count:])) if count else data.train
+    return replace(data, train=train, val=val, test=val, held_out=count)
 
 
 def _with_named_classes(data: Dataset, outputs: int) -> Dataset:

@@ -1,6 +1,6 @@
 """Which span to replace, and by how large a block. The architecture alone decides that."""
 
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
@@ -73,6 +73,20 @@ def choose_layout(settings: EdmdSettings, task: Task, budget: float | None) -> L
             solve = settings.dictionary == "rbf" and settings.dictionary_size is None
             return layout.grown(task, budget or 1) if solve else layout
     raise Infeasible(" ".join(reasons.values()))
+
+
+def highest_rank(settings: EdmdSettings, task: Task, budget: float | None) -> int | None:
+    """The highest rank with which the other settings fit the budget, or None if there is none."""
+
+    def fails(rank: int) -> bool:
+        try:
+            choose_layout(settings.model_copy(update={"rank": rank}), task, budget)
+        except Infeasible:
+            return True
+        return False
+
+    most = max(span.outputs for spans in _tried(task, settings.span, budget) for span in spans)
+    return bisect_left(range(1, most + 1), True, key=fails) or None
 
 
 def _tried(task: Task, written: Any, budget: float | None) -> list[Spans]:

@@ -12,12 +12,12 @@ from functools import cached_property
 import torch
 from torch import Tensor, nn
 
-from search_spaces.domains import Space
+from search_spaces.domains import Space, Values
 from search_spaces.methods.published import EdmdSettings
 from trainables.methods.base import Diagnostics, Method, Pruned
 from trainables.methods.edmd.block import BothSigns, KoopmanBlock, Shape, TokenBlock
 from trainables.methods.edmd.fit import fit_block, least_squares
-from trainables.methods.edmd.layout import Layout, choose_layout, narrow_space
+from trainables.methods.edmd.layout import Layout, choose_layout, highest_rank, narrow_space
 from trainables.methods.edmd.snapshot_sums import SnapshotSums, TensorTrainMoments, as_vectors, fitted_shape
 from trainables.methods.edmd.spans import FeedForward, ends_of
 from trainables.methods.edmd.survey import Survey
@@ -57,6 +57,10 @@ class Edmd(Method[EdmdSettings]):
 
     def check(self) -> None:
         self.stages()
+
+    def within_reach(self) -> Values:
+        rank = highest_rank(self.settings, self.task, self.budget)
+        return {"rank": rank} if rank else {}
 
     def stages(self) -> list[Stage]:
         return [self.moments]
