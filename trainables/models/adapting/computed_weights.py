@@ -14,6 +14,7 @@ from torch.nn import functional
 from torch.nn.utils import parametrize, prune
 
 from search_spaces.errors import first_few
+from trainables.layers.held_masks import release_masks
 from trainables.layers.kinds.registry import Transposed, is_known
 from trainables.layers.modes import evaluating
 from trainables.runtime.torch_internals import remove_load_hooks_of_utilities
@@ -34,7 +35,11 @@ _SOURCE = re.compile(
 
 @torch.no_grad()
 def make_plain(model: nn.Module) -> list[str]:
-    """Fix each known layer's computed tensors at their values in eval mode. Returns their names."""
+    """Fix each known layer's computed tensors at their values in eval mode. Returns their names.
+
+    Masks that `hold_masks` holds are let go too, since they would not fit what pruning makes of a weight.
+    """
+    release_masks(model)
     names = []
     with evaluating(model):
         for path, layer in list(model.named_modules()):
