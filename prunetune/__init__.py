@@ -13,6 +13,7 @@ require_unshadowed()
 
 if TYPE_CHECKING:
     from prunetune.api import compare, load, resume, run, sync
+    from prunetune.own_code import hold_masks, load_pruned, release_masks, save_pruned
     from prunetune.pruning import prune
     from prunetune.results import Results
     from search_spaces.errors import InputError, WorkError
@@ -33,10 +34,14 @@ __all__ = [
     "UnitMethod",
     "WorkError",
     "compare",
+    "hold_masks",
     "load",
+    "load_pruned",
     "prune",
+    "release_masks",
     "resume",
     "run",
+    "save_pruned",
     "summarize",
     "sync",
 ]
@@ -45,6 +50,8 @@ __all__ = [
 _HOMES = {
     **{name: f"prunetune.api:{name}" for name in ("compare", "load", "resume", "run", "sync")},
     "prune": "prunetune.pruning:prune",
+    **{name: f"prunetune.own_code:{name}" for name in ("save_pruned", "load_pruned")},
+    **{name: f"prunetune.own_code:{name}" for name in ("hold_masks", "release_masks")},
     "Results": "prunetune.results:Results",
     "InputError": "search_spaces.errors:InputError",
     "WorkError": "search_spaces.errors:WorkError",

@@ -16,13 +16,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from trainables.checkpoint.tensors import Tensors
 from trainables.layers.copying import load_into
 from trainables.layers.kinds.base import AddedLayer
 from trainables.methods.registry import ADDED_LAYERS
 from trainables.runtime.torch_internals import empty_slots
 
 Changes = dict[str, dict[str, Any]]  # By layer, with each parent before its children.
-Tensors = dict[str, Tensor]
 
 OF_EVERY_MODULE = frozenset(vars(nn.Module()))
 
@@ -44,7 +44,13 @@ def layer_states(model: nn.Module) -> dict[str, LayerState]:
     for path in filter(None, layers):
         parent, _, name = path.rpartition(".")
         children[parent].append(name)
-    return {path: state_of(layer, path, children[path], saved) for path, layer in layers.items()}
+    return {path: _state_of(layer, path, children[path], saved) for path, layer in layers.items()}
+
+
+def own_state(layer: nn.Module) -> LayerState:
+    """The state of one layer, without those of the layers below it."""
+    children = [name for name, _ in layer.named_modules(remove_duplicate=False) if name and "." not in name]
+    return _state_of(layer, "", children, layer.state_dict().keys())
 
 
 def changes_from(fresh: nn.Module, model: nn.Module) -> tuple[Changes, Tensors]:
@@ -107,7 +113,7 @@ def apply_changes(
 _NOTHING = LayerState([], {}, {}, [], {})
 
 
-def state_of(layer: nn.Module, path: str, children: list[str], saved: Any) -> LayerState:
+def _state_of(layer: nn.Module, path: str, children: list[str], saved: Any) -> LayerState:
     plain = {name: value for name, value in vars(layer).items() if name not in OF_EVERY_MODULE}
     buffers = dict(layer.named_buffers(recurse=False, remove_duplicate=False))
     unsaved = {name: each for name, each in buffers.items() if joined(path, name) not in saved}
@@ -167,7 +173,12 @@ def _new_layer(change: dict[str, Any], own: Mapping[str, ModuleType]) -> nn.Modu
     found = operator.attrgetter(name)(own.get(module) or importlib.import_module(module))
     if not (isinstance(found, type) and issubclass(found, nn.Module)):
         raise ValueError(f"{module}.{name} is no torch.nn.Module")
-    nn.Module.__init__(layer := object.__new__(found))
+    return empty_layer(found)
+
+
+def empty_layer(kind: type[nn.Module]) -> nn.Module:
+    """A layer of that class with no attributes, tensors or children, since its constructor has not run."""
+    nn.Module.__init__(layer := object.__new__(kind))
     return layer
 
 

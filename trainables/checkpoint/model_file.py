@@ -6,8 +6,7 @@ if the model that it builds gives them, and they are checked again whenever it i
 
 import json
 import warnings
-import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
@@ -16,16 +15,16 @@ from types import ModuleType
 from typing import cast
 
 import torch
-from safetensors import SafetensorError
-from safetensors.torch import load_file, save_file
+from safetensors.torch import load_file
 from torch import nn
 
 from search_spaces.errors import InputError, WorkError, first_line
 from search_spaces.migrations import FORMAT
-from trainables.checkpoint.layer_changes import Tensors, apply_changes, changes_from
+from trainables.checkpoint.layer_changes import apply_changes, changes_from
 from trainables.checkpoint.model_header import HEADER_KEY, REMAKE, Damaged, Header, read_header
 from trainables.checkpoint.probes import read_probes
 from trainables.checkpoint.recorded_outputs import RecordedOutputs, generated, record_on_generated
+from trainables.checkpoint.tensors import Tensors, checksum_of, write_tensors
 from trainables.layers.copying import copied
 from trainables.models.adapting.adoption import InTargetUnits, release
 from trainables.models.adapting.attention import with_packed_attention
@@ -35,10 +34,11 @@ from trainables.runtime.batches import Inputs, moved_to
 from trainables.runtime.nested import map_leaves
 from trainables.runtime.seeds import seeded
 from trainables.runtime.user_code import UserCode
-from trainables.storage.buckets import StorageError
 from trainables.storage.locations import Location
 from trainables.storage.trial_files import CODE, PROBES
 from trainables.task import Task
+
+Look = Callable[[nn.Module], object]  # It is shown the dense model, before that takes the stored layers.
 
 
 def save_model(model: nn.Module, task: Task, file: Location) -> int:
@@ -54,7 +54,7 @@ def _write_and_prove(model: nn.Module, task: Task, path: Path) -> None:
     """Write the file and check its outputs. One fresh model shows what changed, then takes the file."""
     header = cast(Architecture, task.origin.build).as_header()
     with _refusing_on_error():
-        fresh = _fresh_model(json.loads(json.dumps(header)), None)
+        fresh = fresh_model(json.loads(json.dumps(header)), None)
     changes, unsaved = changes_from(fresh, model)
     probes, tensors = moved_to(task.data.probes(), "cpu"), model.state_dict() | unsaved
     modules = {change["class"][0] for change in changes.values() if "class" in change}
@@ -66,29 +66,16 @@ def _write_and_prove(model: nn.Module, task: Task, path: Path) -> None:
         "output_scale": task.objective.output_scale,
         "changed": changes,
         "layer_code": [asdict(code) for code in may_define_layers if modules & code.modules().keys()],
-        "checksum": _checksum(tensors),
+        "checksum": checksum_of(tensors),
         "on_probes": asdict(recording := RecordedOutputs.of(model, probes)),
         "on_generated": record_on_generated(model, probes),
     }
-    _write(tensors, header, path)
+    write_tensors(tensors, {HEADER_KEY: json.dumps(header)}, path)
     with _refusing_on_error():
         reloaded = _with_stored_layers(fresh, read_header(path), load_file(path), None, borrow=True)
         gap = recording.gap(reloaded, probes)
     if not gap <= recording.tolerance:
         raise _refusal(f"reloaded, its outputs are off by {gap:.2g} of the largest")
-
-
-def _write(tensors: Tensors, header: Header, path: Path) -> None:
-    """Write from the tensors' own memory. Tied weights are copied, since safetensors refuses them."""
-    apart, storages = {}, set()
-    for name, tensor in tensors.items():
-        storage = tensor.untyped_storage().data_ptr()
-        apart[name] = (tensor.clone() if storage in storages else tensor).detach().cpu().contiguous()
-        storages.add(storage)
-    try:
-        save_file(apart, path, {HEADER_KEY: json.dumps(header)})
-    except (OSError, SafetensorError) as error:
-        raise StorageError(f"cannot write {path}: {error}.") from None
 
 
 @contextmanager
@@ -106,19 +93,20 @@ def _refusal(problem: str) -> InputError:
     )
 
 
-def load_model(path: Path, home: Path) -> nn.Module:
+def load_model(path: Path, home: Path, look: Look = id) -> nn.Module:
     """Load and check a stored model. `home` holds the user's code and, in a study, the probes."""
-    model = load_bare_model(path, home)
+    model = load_bare_model(path, home, look)
     if scale := read_header(path)["output_scale"]:
         model.register_forward_hook(InTargetUnits(*scale))
     return model
 
 
-def load_bare_model(path: Path, home: Path) -> nn.Module:
+def load_bare_model(path: Path, home: Path, look: Look = id) -> nn.Module:
     """Load the model as it was trained: a regression's outputs may not be in the targets' units."""
     header, tensors = _read(path)
     try:
-        model = _with_stored_layers(_fresh_model(header, home / CODE), header, tensors, home / CODE)
+        look(fresh := fresh_model(header, home / CODE))
+        model = _with_stored_layers(fresh, header, tensors, home / CODE)
     except InputError as error:
         if not (withheld := header.get("withheld")):
             raise
@@ -141,9 +129,9 @@ def load_bare_model(path: Path, home: Path) -> nn.Module:
     return model
 
 
-def load_for_the_user(path: Path, home: Path) -> nn.Module:
+def load_for_the_user(path: Path, home: Path, look: Look = id) -> nn.Module:
     """Load a model for the user: a Hugging Face one returns its own output class, with any loss."""
-    model = load_model(path, home)
+    model = load_model(path, home, look)
     if "hub" in read_header(path):
         release(model)
     return model
@@ -164,20 +152,12 @@ def stored_probes(home: Path) -> Inputs:
 
 def _read(path: Path) -> tuple[Header, Tensors]:
     header, tensors = read_header(path), load_file(path)
-    if header["checksum"] not in (None, _checksum(tensors)):
+    if header["checksum"] not in (None, checksum_of(tensors)):
         raise WorkError(f"{path} is damaged, and does not give the trial's outputs. {REMAKE}")
     return header, tensors
 
 
-def _checksum(tensors: Tensors) -> int:
-    checksum = 0
-    for _, tensor in sorted(tensors.items()):
-        values = tensor.detach().cpu().contiguous().as_strided([tensor.numel()], [1])
-        checksum = zlib.crc32(values.view(torch.uint8).numpy().data, checksum)
-    return checksum
-
-
-def _fresh_model(header: Header, code_copies: Path | None) -> nn.Module:
+def fresh_model(header: Header, code_copies: Path | None) -> nn.Module:
     architecture = Architecture.from_header(header)
     if architecture.code:
         architecture.code.load(code_copies)

@@ -4,18 +4,19 @@ import math
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from trainables.layers.modes import evaluating
-from trainables.runtime.batches import Inputs, forward
+from trainables.runtime.batches import Inputs, forward, tensors_in
 from trainables.runtime.nested import leaves, map_leaves
 from trainables.runtime.seeds import seeded_everywhere
 
 _VALUES = 16  # How many values are recorded of each output tensor, for each input.
+_OF_EACH = 256  # How many values `EachOutput` records of each output tensor.
 
 
 @dataclass(frozen=True)
@@ -43,13 +44,50 @@ class RecordedOutputs:
         """Whether the values can check the model. They cannot if it is random and they had no seed."""
         return self.seeded or torch.equal(*(self._taken(model, inputs, n).nan_to_num() for n in (0, 1)))
 
-    @torch.no_grad()
     def _taken(self, model: nn.Module, inputs: Inputs, seed: int = 0) -> Tensor:
-        with evaluating(model), seeded_everywhere(seed, "recorded outputs"):
-            rows = [output.reshape(len(output), -1).float() for output in leaves(forward(model, inputs))]
+        rows = [output.reshape(len(output), -1).float() for output in leaves(_run(model, inputs, seed))]
         # The step is odd, or it would stay in one column of an image.
         steps = [max(1, (row.shape[1] // _VALUES - 1) | 1) if self.spaced else 1 for row in rows]
         return torch.cat([row[:, ::step][:, :_VALUES] for row, step in zip(rows, steps, strict=True)], dim=1)
+
+
+@dataclass(frozen=True)
+class EachOutput:
+    """Some values of each tensor that a model returns, for a model whose outputs may have any form."""
+
+    values: list[list[float]]
+    shapes: list[list[int]]
+
+    tolerance: ClassVar = RecordedOutputs.tolerance
+
+    @classmethod
+    def of(cls, model: nn.Module, inputs: Inputs) -> "EachOutput":
+        outputs, rows = tensors_in(_run(model, inputs)), []
+        for output in outputs:
+            flat = (output.abs() if output.is_complex() else output).to_dense().flatten()
+            if len(flat) > _OF_EACH:
+                flat = flat[np.random.RandomState(0).randint(len(flat), size=_OF_EACH, dtype=np.int64)]
+            # A class that is ruled out may have an infinite logit.
+            rows.append([float(f"{each:.7g}") for each in flat.double().nan_to_num(math.nan, 0, 0).tolist()])
+        return cls(rows, [[*output.shape] for output in outputs])
+
+    def gap(self, model: nn.Module, inputs: Inputs) -> float:
+        """The model's largest difference from any output, as a share of the largest of that one's values."""
+        if (found := self.of(model, inputs)).shapes != self.shapes:
+            return math.inf
+        sizes = [np.abs(row).max(initial=1e-30) for row in self.values]
+        gaps = [
+            # An output that is tiny beside the others may be nothing but rounding.
+            np.abs(np.subtract(own, row)).max(initial=0) / max(size, self.tolerance * max(sizes))
+            for own, row, size in zip(found.values, self.values, sizes, strict=True)
+        ]
+        return float(np.max(gaps))
+
+
+@torch.no_grad()
+def _run(model: nn.Module, inputs: Inputs, seed: int = 0) -> Any:
+    with evaluating(model), seeded_everywhere(seed, "recorded outputs"):
+        return forward(model, inputs)
 
 
 def record_on_generated(model: nn.Module, probes: Inputs) -> dict[str, Any] | None:

@@ -47,6 +47,10 @@ def remove_forward_hook(model: nn.Module, function: Callable[..., Any]) -> None:
         del model._forward_hooks[number]
 
 
+def forward_hooks(model: nn.Module) -> list[Callable[..., Any]]:
+    return [*model._forward_hooks.values()]
+
+
 def checks_metadata(operator: Any) -> bool:
     """True for the check of a tensor's device and type that torch.export records before each cast."""
     return operator is torch.ops.aten._assert_tensor_metadata.default

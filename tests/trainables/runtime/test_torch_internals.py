@@ -43,6 +43,7 @@ def test_forward_hooks_can_be_found_by_their_function():
         return -output
 
     (layer := nn.Identity()).register_forward_hook(negate)
+    assert torch_internals.forward_hooks(layer) == [negate]
     torch_internals.remove_forward_hook(layer, negate)
     assert layer(torch.ones(())) == 1
 

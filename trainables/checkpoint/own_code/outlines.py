@@ -1,5 +1,6 @@
 """A model's layers as plain data, by which a pruned model is told from a dense one, and from a wrong one."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,11 @@ from torch.nn.utils import parametrize
 
 from search_spaces.reading.credentials import without_secrets
 from trainables.checkpoint.layer_changes import LayerState, layer_states
-from trainables.runtime.torch_internals import is_compiled
+from trainables.layers.kinds.registry import kind_of
 
+TRAINING_ONLY = ("p", "dropout", "momentum", "inplace")  # Constants that stay those of the user's instance.
+
+_FITTED_TO_THE_DATA = ("num_classes", "num_labels", "in_chans")  # A study builds a network for its data.
 _LONGEST_SETTING = 8  # A longer tuple of numbers is no shape or stride, and may be data.
 
 
@@ -54,6 +58,30 @@ def constants_of(layer: nn.Module) -> list[str]:
     return getattr(next(filter(is_of_torch, type(layer).__mro__)), "__constants__", [])
 
 
+def fixed_settings(layer: nn.Module) -> list[str]:
+    """The constants in which two layers of one model cannot differ."""
+    return [name for name in constants_of(layer) if name not in TRAINING_ONLY]
+
+
+def width_names(layer: nn.Module) -> list[str]:
+    """The attributes that follow the shapes of the layer's tensors, and that a file therefore always sets."""
+    kind = kind_of(layer)
+    return [*kind.width_names(layer, "in"), *kind.width_names(layer, "out"), *_FITTED_TO_THE_DATA]
+
+
+def differing(settings: dict[str, Any], others: dict[str, Any], ignored: Collection[str]) -> list[str]:
+    """The names of the `settings` that `others` lack or have otherwise. NaN equals itself here."""
+    return [
+        name
+        for name, value in settings.items()
+        if name not in ignored and not (name in others and _are_equal(value, others[name]))
+    ]
+
+
+def _are_equal(first: Any, second: Any) -> bool:
+    return first == second or str(first) == str(second) == "nan"
+
+
 def is_numbers(value: Any) -> bool:
     """True for a number or None, and for arrays, lists and tuples of nothing else."""
     if isinstance(value, list | tuple):
@@ -70,13 +98,6 @@ def _is_setting(layer: nn.Module, name: str) -> bool:
     if isinstance(value, list | np.ndarray) or not is_numbers(value):
         return False
     return len(value) <= _LONGEST_SETTING if isinstance(value, tuple) else without_secrets(0, name) == 0
-
-
-def unwrapped(model: nn.Module) -> nn.Module:
-    """The model inside any wrappers of DataParallel and torch.compile."""
-    while isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel) or is_compiled(model):
-        model = next(model.children())
-    return model
 
 
 def with_a_root(model: nn.Module) -> nn.Module:

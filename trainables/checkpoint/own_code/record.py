@@ -15,9 +15,10 @@ from pydantic import BaseModel
 from torch import Tensor, nn
 
 from trainables.checkpoint.layer_changes import joined
-from trainables.checkpoint.own_code.outlines import Outlines, outlines_of, unwrapped, with_a_root
+from trainables.checkpoint.own_code.outlines import Outlines, outlines_of, with_a_root
 from trainables.checkpoint.recorded_outputs import recipes_for
 from trainables.layers.kinds.registry import kind_of
+from trainables.models.adapting.adoption import unwrapped
 from trainables.models.adapting.attention import packed_masks
 from trainables.runtime.batches import Inputs
 
