@@ -97,9 +97,10 @@ class Results:
         Raises `InputError` if the model was not kept. By default a study keeps the dense model, the control
         and the winners.
         """
-        from trainables.checkpoint.model_file import load_for_the_user
+        from trainables.checkpoint.own_code.from_study import load_with_a_record
 
-        return load_for_the_user(self._folder.model_file(self._kept(trial_id).trial), self.path)
+        row = self._kept(trial_id)
+        return load_with_a_record(self._folder.model_file(row.trial), self.path, row.spec.kind == "mask")
 
     def export(
         self,
@@ -112,21 +113,22 @@ class Results:
         min_accuracy: float | None = None,
         min_score: float | None = None,
         max_score: float | None = None,
-        raw: bool = True,
+        raw: bool | None = None,
         int8: bool = False,
         force: bool = False,
         say: Callable[[str], None] | None = None,
     ) -> Export:
-        """Write the recommended model as .pt2 or .onnx; or `trial`, or the best model within the limits.
+        """Write the recommended model; or `trial`, or the best model within the limits.
 
-        - `raw`: the file takes inputs as your data holds them, and normalises them itself. With False, it
-          takes `(x - mean) / std`.
+        - `out`: a .pt2 or .onnx file, which runs alone, or a .safetensors file for `load_pruned`.
+        - `raw`: by default a .pt2 or .onnx file takes inputs as your data holds them, and normalises them
+          itself. With False it takes `(x - mean) / std`, as the model of a .safetensors file always does.
         - `int8`: quantise an ONNX file, for which the study's data is read again. `description["int8"]` then
           has its score, size and speed beside the float file's. That may take minutes.
         - `force`: replace a file that prunetune did not write.
         - `say`: it is told of each step. Without it, one line on standard error says what the file takes.
         """
-        check_target(path := Path(out).expanduser(), int8, force)
+        check_target(path := Path(out).expanduser(), raw, int8, force)
         analysis = load_analysis()
         limits = analysis.ExportLimits(method, max_keep, max_size, min_accuracy, min_score, max_score)
         if trial is None:

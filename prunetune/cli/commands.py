@@ -179,7 +179,9 @@ def ui(folder: Folder, port: Annotated[int, typer.Option(min=1, max=65535, help=
 @app.command()
 def export(
     folder: Folder,
-    out: Annotated[Path, typer.Option(metavar="FILE", help="Where to write: a .pt2 or .onnx file.")],
+    out: Annotated[
+        Path, typer.Option(metavar="FILE", help="Where to write: a .pt2, .onnx or .safetensors file.")
+    ],
     trial: Annotated[int | None, typer.Option(metavar="ID", help="This trial's model.")] = None,
     method: Annotated[str | None, typer.Option(metavar="M", help="The best of this method.")] = None,
     max_keep: Annotated[
@@ -197,11 +199,13 @@ def export(
         float | None, typer.Option(metavar="S", help="The smallest model with at most this score.")
     ] = None,
     raw: Annotated[
-        bool,
+        bool | None,
         typer.Option(
-            "--raw/--no-raw", help="The file takes inputs as your data holds them, or normalised ones."
+            "--raw/--no-raw",
+            help="The file takes inputs as your data holds them, or normalised ones. By default the former, "
+            "which a .safetensors file cannot.",
         ),
-    ] = True,
+    ] = None,
     int8: Annotated[
         bool, typer.Option("--int8", help="Quantise an ONNX file, and measure it beside the float one.")
     ] = False,
@@ -210,7 +214,7 @@ def export(
     ] = False,
 ) -> None:
     """Write a model to ship. Unless told otherwise: the first one that the report recommends."""
-    check_target(out, int8, force)
+    check_target(out, raw, int8, force)
     sizes = {"max_keep": max_keep, "max_size": max_size}
     scores = {"min_accuracy": min_accuracy, "min_score": min_score, "max_score": max_score}
     console, snapshot = terminal.console(), _read(folder)

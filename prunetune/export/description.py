@@ -3,15 +3,23 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import torch
+from torch import nn
+
 from orchestrator.ledger.snapshot import Snapshot
+from prunetune.export.shipping import FOR_OWN_CODE
 from search_spaces.errors import first_few
 from search_spaces.records.facts import REVERSED_CHANNELS, HeldInputs, StudyFacts, TensorType
 from search_spaces.sections.data import DataSpec
+from search_spaces.sections.model import FactorySpec, HubSpec, ModelSpec, ZooSpec
+from trainables.checkpoint.model_header import Header
 from trainables.checkpoint.signature import ONE_INPUT, TEXT_INPUT, tensor_types
 from trainables.export.raw_inputs import EMPTY_CELL, RawInputs, RawPhotos, RawTable, is_unscaled
 from trainables.runtime.batches import Inputs
 
 _SHOWN = 8
+_MOST_PRINTED = 32  # With more means than this, the instructions point to the description.
 _FACTORY = (
     "Give it samples as your data factory yields them: the factory's own transforms are not in the file."
 )
@@ -31,7 +39,7 @@ def describe_inputs(
         preprocessing = facts.reading | {"tokenizer": f"{path.name}.tokenizer"}
         words = [f"Tokenize the texts first, with the tokenizer in {preprocessing['tokenizer']}."]
     elif raw is None:
-        preprocessing, words = plain, _for_a_plain_file(facts, f"{path.name}.json")
+        preprocessing, words = plain, _for_a_plain_file(facts, path)
     elif isinstance(raw, RawTable):
         preprocessing = {"numbers": raw.numbers, "texts": raw.categories, "built_in": plain}
         words = _for_a_raw_table(raw, takes_strings, f"{path.name}.json")
@@ -61,7 +69,28 @@ def described(types: dict[str, TensorType]) -> dict[str, Any]:
     }
 
 
-def _for_a_plain_file(facts: StudyFacts, side_file: str) -> list[str]:
+def describe_loading(spec: ModelSpec, path: Path, model: nn.Module, header: Header) -> dict[str, Any]:
+    """How to load a .safetensors file. The model's `args` are left out, since they may hold a secret."""
+    if isinstance(spec, FactorySpec):
+        dense = f"what {Path(spec.factory).name} returns for the study's model.args"
+    elif isinstance(spec, ZooSpec | HubSpec):
+        dense = f"{spec.name}, built as in the study"
+    else:
+        dense = f"the study's {spec.name}, which results.load_model gives for the dense trial"
+    words = [f'Load it with prunetune.load_pruned(model, "{path.name}"), where `model` is {dense}.']
+    if (dtype := next(model.parameters()).dtype) != torch.float32:
+        words.append(f"Its weights are {dtype}, so cast real inputs to that, or call .float() on it.")
+    if not (scale := header["output_scale"]):
+        return {"loading": words}
+    words.append(
+        "Its layers give standardised targets. load_pruned adds a hook that returns `outputs * std + mean`, "
+        "so the model gives them in their own units."
+    )
+    return {"loading": words, "output_scale": dict(zip(("mean", "std"), scale, strict=True))}
+
+
+def _for_a_plain_file(facts: StudyFacts, path: Path) -> list[str]:
+    side_file = f"{path.name}.json"
     reading, words, by_raw = facts.reading, [], []
     if "factory" in reading:
         words.append(_FACTORY)
@@ -77,18 +106,22 @@ def _for_a_plain_file(facts: StudyFacts, side_file: str) -> list[str]:
         by_raw.append("Move the images' channels to the front.")
     if not is_unscaled(facts.normalization):
         mean, std = facts.normalization["mean"], facts.normalization["std"]
-        one_scale = isinstance(mean, float) and isinstance(std, float)
-        formula = (
-            f"(x - {mean:.7g}) / {std:.7g}"
-            if one_scale
-            else f"(x - mean) / std, with the values in {side_file}"
-        )
+        formula = f"(x - mean) / std, with the values in {side_file}"
+        if isinstance(mean, float) and isinstance(std, float):
+            formula = f"(x - {mean:.7g}) / {std:.7g}"
+        elif path.suffix.lower() == FOR_OWN_CODE and max(np.size(mean), np.size(std)) <= _MOST_PRINTED:
+            formula = f"(x - mean) / std, with mean {_rounded(mean)} and std {_rounded(std)}"
         by_raw.append(f"Its inputs must be normalised first, or its predictions are wrong: {formula}.")
     if REVERSED_CHANNELS in facts.normalization:
         by_raw.append("Last, reverse the images' channels from RGB to BGR.")
     if by_raw:
-        by_raw.append("Or export with --raw, and the file does this itself.")
+        how = "a .pt2 or .onnx file" if path.suffix.lower() == FOR_OWN_CODE else "with --raw"
+        by_raw.append(f"Or export {how}, and the file does this itself.")
     return words + by_raw or ["Its inputs need no normalising."]
+
+
+def _rounded(values: Any) -> Any:
+    return [*map(_rounded, values)] if isinstance(values, list) else float(f"{values:.7g}")
 
 
 def _for_raw_arrays(spec: DataSpec, held: HeldInputs | None) -> str:

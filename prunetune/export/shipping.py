@@ -15,6 +15,8 @@ from search_spaces.errors import InputError
 from search_spaces.records.facts import StudyFacts
 from trainables.storage.folders import replacing
 
+FOR_OWN_CODE = ".safetensors"
+
 _FIGURES = (
     *("val_score", "test_score", "val_accuracy", "test_accuracy"),
     *("params", "keep", "size", "macs", "executed_macs"),
@@ -42,9 +44,14 @@ class Export:
         return self.description["trial"]
 
 
-def check_target(path: Path, int8: bool = False, force: bool = False) -> None:
-    if path.suffix.lower() not in (".pt2", ".onnx") or path.is_dir():
-        raise InputError(f"--out: name a file that ends in .pt2 or .onnx, not {path}.")
+def check_target(path: Path, raw: bool | None, int8: bool, force: bool) -> None:
+    if path.suffix.lower() not in (".pt2", ".onnx", FOR_OWN_CODE) or path.is_dir():
+        raise InputError(f"--out: name a file that ends in .pt2, .onnx or {FOR_OWN_CODE}, not {path}.")
+    if raw and path.suffix.lower() == FOR_OWN_CODE:
+        raise InputError(
+            f"--raw: a {FOR_OWN_CODE} file loads into your own class, so it cannot hold the preprocessing. "
+            "Drop --raw, and export prints how to prepare the inputs. Or write a .pt2 or .onnx file."
+        )
     if int8 and path.suffix.lower() != ".onnx":
         raise InputError(
             f"--int8 uses onnxruntime's quantiser, so it writes ONNX only. Use --out "
@@ -80,21 +87,28 @@ def _sha256(path: Path) -> str:
 
 
 def export_row(
-    row: Row, snapshot: Snapshot, path: Path, raw: bool, int8: bool, say: Callable[[str], None]
+    row: Row, snapshot: Snapshot, path: Path, raw: bool | None, int8: bool, say: Callable[[str], None]
 ) -> Export:
-    from prunetune.export.description import describe_inputs, described
+    from prunetune.export.description import describe_inputs, describe_loading, described
     from prunetune.export.study_inputs import with_held_inputs
     from trainables.checkpoint.model_file import load_model, stored_probes
+    from trainables.checkpoint.model_header import read_header
+    from trainables.checkpoint.own_code.from_study import load_with_a_record
     from trainables.checkpoint.probes import read_held_probes
     from trainables.checkpoint.signature import input_names, output_name_for
     from trainables.export.compact import compact
     from trainables.export.raw_inputs import raw_inputs
+    from trainables.export.safetensors_file import write_safetensors
     from trainables.export.writing import require_runtime, write_checked
 
     folder, facts = snapshot.folder, snapshot.facts
     require_runtime(suffix := path.suffix.lower())
-    inputs = stored_probes(folder.path)
-    model = load_model(folder.model_file(row.trial), folder.path).float()  # Every runtime has that type.
+    inputs, stored = stored_probes(folder.path), folder.model_file(row.trial)
+    if for_own_code := suffix == FOR_OWN_CODE:
+        model = load_with_a_record(stored, folder.path, row.spec.kind == "mask")
+    else:
+        (model := load_model(stored, folder.path)).float()  # Every runtime has that type.
+    raw = not for_own_code if raw is None else raw
     names, output_name = input_names(model, inputs), output_name_for(snapshot.study.task)
     facts = with_held_inputs(snapshot, inputs) if raw else facts
     steps = raw_inputs(facts, inputs, names) if raw else None
@@ -115,6 +129,8 @@ def export_row(
         "output": facts.output_meaning,
         **({"outputs": described(facts.outputs)} if facts.outputs else {}),
     }
+    if for_own_code:
+        description |= describe_loading(snapshot.study.model, path, model, read_header(stored))
     about = json.dumps({key: description[key] for key in _IN_THE_FILE if key in description})
     path.parent.mkdir(parents=True, exist_ok=True)
     with (
@@ -123,12 +139,15 @@ def export_row(
         TemporaryDirectory(prefix="prunetune-") as scratch,
     ):
         exact = Path(scratch, "float.onnx") if quantiser else partial
-        description["largest_difference"] = write_checked(
-            model, inputs, exact, suffix, output_name, facts.free_length, steps, about, held_probes
-        )
+        if for_own_code:
+            description["largest_difference"] = write_safetensors(model, stored, folder.path, exact)
+        else:
+            description["largest_difference"] = write_checked(
+                model, inputs, exact, suffix, output_name, facts.free_length, steps, about, held_probes
+            )
         if quantiser:
             description["int8"] = quantiser.write(exact, partial)
-        if row.spec.kind == "mask":
+        if row.spec.kind == "mask" and not for_own_code:
             description["bytes_with_zeros"] = partial.stat().st_size
             for file in {exact, partial}:
                 compact(file, suffix, steps.held(inputs) if steps else inputs, steps)

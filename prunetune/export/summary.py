@@ -22,8 +22,10 @@ def show_export(console: Console, export: Export, metric: Metric) -> None:
     ]
     if "int8" not in about:
         lines[-1] += f" Its outputs are within {about['largest_difference']:.1g} of the trial's."
-    if about["kind"] == "mask":
+    if "bytes_with_zeros" in about:
         lines.append(_what_a_mask_gains(size, about["bytes_with_zeros"]))
+    elif about["kind"] == "mask":
+        lines.append("This model is masked, and the file holds its zeros. To train it, use hold_masks.")
     if "int8" in about:
         lines += ["", *_beside_the_float_file(about["int8"], metric), *_int8_verdict(about["int8"], metric)]
     lines += ["", *what_it_takes(about)]
@@ -34,7 +36,7 @@ def show_export(console: Console, export: Export, metric: Metric) -> None:
 
 
 def what_it_takes(about: dict[str, Any]) -> list[str]:
-    return [f"It takes {_inputs(about)}.", *about["instructions"]]
+    return [*about.get("loading", ()), f"It takes {_inputs(about)}.", *about["instructions"]]
 
 
 def _inputs(about: dict[str, Any]) -> str:

@@ -18,6 +18,7 @@ import prunetune
 from orchestrator.ledger.folder import StudyFolder
 from search_spaces.reading.study_file import read_study
 from tests.support.helpers import assert_mlflow_mirrors, exhaustive_unless, mlflow_runs
+from trainables.models.adapting.adoption import adopt
 
 HERE = Path(__file__).parent
 MADE_IN = "/srv/project"
@@ -121,6 +122,16 @@ def test_it_is_reported_and_exports_the_same_model(folder):
     if len(results.recommendations):  # It replaces the release's own export.
         plain = results.export(folder / "model.pt2")
         assert plain.description["raw"] and plain.trial == results.recommendations["trial"][0]
+
+
+@pytest.mark.parametrize("name", [exhaustive_unless(name == "format1/own", name) for name in STUDIES])
+def test_each_model_is_exported_into_the_dense_one(name, tmp_path):
+    results = prunetune.load(folder := unpacked(name, tmp_path))
+    trials = sorted(int(file.stem) for file in folder.glob("models/*.safetensors"))
+    for trial in trials:
+        export = results.export(tmp_path / "model.safetensors", trial)
+        model = adopt(prunetune.load_pruned(results.load_model(trials[0]), export.path), "model")
+        assert_gives_its_outputs(model, folder, trial)
 
 
 SYNCED_IN_CI = {"format1/finished", "format1/own", "format2/own", "format2/interrupted"}

@@ -89,7 +89,7 @@ def write_checked(
             f"Its `forward` must "
             "not branch on the values or the batch size. results.load_model still gives the module."
         ) from error
-    return max(_require_close(found.double(), wanted.double()) for found, wanted in pairs)
+    return max(require_close(found.double(), wanted.double()) for found, wanted in pairs)
 
 
 def _of_other_lengths(inputs: Inputs) -> Iterator[Inputs]:
@@ -111,7 +111,7 @@ def _require_same_inputs(raw: RawInputs, held: list[Inputs], inputs: Inputs) -> 
             )
 
 
-def _require_close(found: Tensor, expected: Tensor) -> float:
+def require_close(found: Tensor, expected: Tensor) -> float:
     if found.shape != expected.shape:
         raise WorkError(
             f"for a batch of {len(expected)} the exported file gives the shape {tuple(found.shape)}, and not "
