@@ -1,6 +1,7 @@
 """The examples, from the user's files to a model that runs without them."""
 
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -93,6 +94,15 @@ def test_each_kind_of_data_gives_a_model_that_learns(name, classes, prepared, tm
     assert outcome.figures["test_accuracy"] > 1.5 / classes
     with torch.no_grad():
         assert load_model(tmp_path / "model")(task.data.example()).shape == (4, classes)
+
+
+def test_a_model_is_pruned_trained_and_saved_and_loads_in_a_new_process(examples):
+    lines = "".join(python("own_code.py", *step, cwd=examples) for step in ([], ["load"])).splitlines()
+    dense, pruned, trained, loaded = (
+        [float(each.replace(",", "")) for each in re.findall(r"\d[\d,.]*", line)] for line in lines
+    )
+    assert loaded == trained and trained[:2] == pruned[:2] and trained[2] > 85
+    assert trained[0] <= dense[0] / 2 and trained[1] <= dense[1] / 4
 
 
 def test_the_timm_study_asks_for_pretrained_weights(examples):
