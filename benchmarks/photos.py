@@ -16,7 +16,6 @@ from search_spaces.domains import Values
 from search_spaces.methods.base import RECOVERY
 from trainables.methods.registry import make_method
 from trainables.recovery.calibration.samples import CalibrationSamples
-from trainables.recovery.norms import EstimateNorms
 from trainables.recovery.steps import Damage
 from trainables.task import Task
 
@@ -73,8 +72,8 @@ def _masks(task: Task) -> Lead:
 def _ours(task: Task, method: str, values: Values, keep: float) -> Result:
     def prune() -> nn.Module:
         """As a trial does it, with the stages that it is the first to need."""
-        pruned = make_method(method, values, task, 0, keep).prune()
-        EstimateNorms(task, 0).mend(pruned.model, Damage(), pruned.mended)
+        pruned = (made := make_method(method, values, task, 0, keep)).prune()
+        made.last_step.mend(pruned.model, Damage(), pruned.mended)
         return pruned.model
 
     return _measured(task, f"{method} {values} at {keep}", prune, keep)
@@ -95,7 +94,7 @@ def _measured(task: Task, name: str, prune: Callable[[], nn.Module], keep: float
 @torch.no_grad()
 def _seconds_for_a_pass(task: Task) -> float:
     """From four batches, in the faster memory layout. The mirrored copies count."""
-    dense = task.initial_model(0).eval()
+    dense = task.initial_model(0)
     samples = CalibrationSamples(task, 0, batch_size := 16, dense)
     dense(samples[0])
     started = time.perf_counter()
