@@ -153,19 +153,35 @@ def _swap_classes(model: nn.Module, old: type[nn.Module], new: type[nn.Module]) 
 def _trial(request: Request, task: Task) -> Finished:
     """Run the method. Having no result is an InputError."""
     try:
-        try:
-            return _run(request.method(task, request.recovery))
-        except CannotCalibrate as reason:
-            if not request.recovery:
-                raise
-            done = _run(request.method(task, {}))
-            done.pruned.notes.append(f"{reason} So they were left out.")
-            return done
+        return _with_what_helps(request, task)
     except NoResult as reason:
         in_the_way = [] if isinstance(reason, Diverged) else task.what_stays_whole()
         raise InputError(" ".join([f"{request.label}: {reason}", *in_the_way])) from None
     except torch.OutOfMemoryError:
         raise WorkError(f"{request.label}: the GPU ran out of memory. Pass the model on the CPU.") from None
+
+
+def _with_what_helps(request: Request, task: Task) -> Finished:
+    """Run the method with our additions to the paper's settings, or without them if that is better."""
+    try:
+        done = _run(request.method(task, request.recovery))
+    except CannotCalibrate as reason:
+        if not request.recovery:
+            raise
+        done = _run(request.method(task, {}))
+        done.pruned.notes.append(f"{reason} So they were left out.")
+        return done
+    # Optimal widths count on the refit. A method that trains after its cut needs neither so much.
+    if "scope" not in request.recovery or done.pruned.repairs.get(REFIT, True) or done.pruned.segments:
+        return done
+    judge, plain = done.method.judge, _run(request.method(task, {}))
+    if judge.is_mended_better(judge.mark(done.pruned.model), judge.mark(plain.pruned.model)):
+        return done
+    plain.pruned.repairs[REFIT] = False
+    plain.pruned.notes.append(
+        "the refit and optimal widths did not help on held-out samples, so they were left out."
+    )
+    return plain
 
 
 def _run(method: AnyMethod) -> Finished:

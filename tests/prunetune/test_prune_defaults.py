@@ -113,21 +113,38 @@ def test_a_refit_that_does_harm_is_undone_and_named(name, monkeypatch):
         assert relative_error(small, dense, images(64, seed=1)) < 1
 
 
-def test_a_network_that_runs_twice_is_no_worse_for_the_refit():
-    class Twice(nn.Module):
-        def __init__(self):
-            super().__init__()
-            self.inner = network("residual")
-
-        def forward(self, x):
-            return self.inner(x) + self.inner(x.flip(3))
-
-    dense = Twice().eval()
-    refitted, plain = (
-        relative_error(prunetune.prune(dense, "obs", 0.6, images(128), refit=on), dense, images(128, seed=1))
-        for on in (True, False)
+def test_widths_that_counted_on_the_refit_go_with_it(monkeypatch):
+    monkeypatch.setattr(
+        refitting, "fit_layer", lambda name, reader, *_: float(reader.layer.weight.neg_().norm())
     )
-    assert refitted <= plain
+    monkeypatch.setattr("trainables.methods.base.unit_errors", lambda *_: {0: torch.zeros(32)})
+    dense = mlp(6, 32, 32, 3)
+    small, plain = (prunetune.prune(dense, "l1", 0.3, X, **written) for written in ({}, {"refit": False}))
+    torch.testing.assert_close(small.state_dict(), plain.state_dict(), rtol=0, atol=0)
+
+
+class Siamese(nn.Module):
+    """Most of it runs twice or is frozen, and so cannot be refitted."""
+
+    def __init__(self, how):
+        super().__init__()
+        self.body, self.head, self.is_twice = mlp(6, 64, 64, 16), mlp(16, 12, 3), how == "twice"
+        self.body.requires_grad_(self.is_twice)
+
+    def forward(self, x):
+        return self.head(self.body(x) + self.body(x.flip(1)) if self.is_twice else self.body(x))
+
+
+@pytest.mark.parametrize("method", ["l1", "obs"])
+@pytest.mark.parametrize("how", ["twice", "frozen"])
+def test_the_few_layers_that_can_be_refitted_do_not_bear_the_whole_cut(method, how):
+    dense, unseen = Siamese(how), drawn(200, 6, seed=1)
+    small, plain = (
+        prunetune.prune(dense, method, 0.5, X, **written)
+        for written in ({}, {"refit": False, "scope": "layer"})
+    )
+    assert relative_error(small, dense, unseen) < relative_error(plain, dense, unseen)
+    assert small.head[0].out_features > 3 and prunetune.summarize(small).repairs == {REFIT: True}
 
 
 @pytest.mark.parametrize("count", [1, 2, 7, 8])

@@ -2,6 +2,7 @@
 
 The quadratic model gives the shape of that curve, but can miss its height tenfold: it takes a convolution's
 positions as independent, and is fitted on the rows that it judges. So a few widths are really tried.
+A reader that cannot be refitted only loses its inputs, and the size of their weights stands in for the model.
 """
 
 import copy
@@ -9,6 +10,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -17,11 +19,12 @@ from torch import Tensor, nn
 
 from trainables.layers.copying import copied
 from trainables.layers.finding import per_unit, unit_axis
+from trainables.layers.kinds.registry import unit_rows
 from trainables.layers.modes import in_eval_mode
-from trainables.layers.number_types import widened
+from trainables.layers.number_types import wide, widened
 from trainables.recovery.calibration.every_output import divergence, show_every_output
 from trainables.recovery.calibration.quadratic_model import LayerError, columns_of
-from trainables.recovery.calibration.readers import set_weights
+from trainables.recovery.calibration.readers import as_matrix, set_weights
 from trainables.recovery.calibration.recording import OtherPath, Recording, Replay
 from trainables.recovery.calibration.samples import temperature_for
 from trainables.recovery.calibration.stage import Calibration
@@ -34,6 +37,7 @@ _TRIED_SHARES = (1 / 8, 1 / 3, 5 / 8)
 # Where only duplicates or dead units have gone, found over expected is noise. So each ratio is held between
 # these multiples of that over all groups.
 _RATIO_BOUNDS = np.array([0.1, 30])
+_ANY_RATIO = np.array([1e-30, 1e30])
 # All tries together run over about as many samples as this share of the calibration data.
 _SHARE_OF_A_PASS = 0.7
 _SAMPLES = (16, 128)
@@ -127,17 +131,26 @@ def unit_columns(model: nn.Module, piece: Slice) -> Tensor:
 def unit_errors(
     model: nn.Module, groups: list[Group], orders: Sequence[Tensor], calibration: Calibration, task: Task
 ) -> dict[int, Tensor]:
-    """For each group whose readers are calibrated, the error that each unit adds when its turn comes."""
-    known = [number for number, group in enumerate(groups) if is_calibrated(group, calibration)]
-    probe = Probe(model, calibration, task, tries=len(known) * len(_TRIED_SHARES))
-    curves = {
-        number: _curve(orders[number], model, groups[number], calibration, probe)
-        for number in tracked(known, "allocating widths")
-    }
-    found = sum(curve.found.sum() for curve in curves.values())
-    expected = sum(curve.expected[curve.counts - 1].sum() for curve in curves.values())
+    """For each group, the error that each unit adds when its turn comes. Empty if that cannot be told."""
+    probe = Probe(model, calibration, task, tries=len(groups) * len(_TRIED_SHARES))
+    modelled = [all(_is_refitted(model, each, calibration) for each in group.consumers) for group in groups]
+    if not probe and not all(modelled):
+        return {}
+    curves = [
+        _curve(order, model, group, calibration, probe)
+        for order, group in tracked([*zip(orders, groups, strict=True)], "allocating widths")
+    ]
+    found = sum(curve.found.sum() for curve in compress(curves, modelled))
+    expected = sum(curve.expected[curve.counts - 1].sum() for curve in compress(curves, modelled))
     bounds = _RATIO_BOUNDS * (found / expected if found and expected else 1)
-    return {number: curve.errors(bounds) for number, curve in curves.items()}
+    return {
+        number: curve.errors(bounds if modelled[number] else _ANY_RATIO)
+        for number, curve in enumerate(curves)
+    }
+
+
+def _is_refitted(model: nn.Module, reader: Slice, calibration: Calibration) -> bool:
+    return reader.layer in calibration and model.get_parameter(f"{reader.layer}.weight").requires_grad
 
 
 @dataclass(frozen=True)
@@ -156,8 +169,17 @@ class _Curve:
 def _curve(order: Tensor, model: nn.Module, group: Group, calibration: Calibration, probe: Probe) -> _Curve:
     counts = sorted({max(1, math.ceil(share * (group.width - 1))) for share in _TRIED_SHARES})
     errors, changes = np.zeros(group.width), [dict[str, Change]() for _ in counts]
+    is_modelled = any(_is_refitted(model, piece, calibration) for piece in group.consumers)
     for piece in group.consumers:
-        columns, layer = unit_columns(model, piece)[order], LayerError.of(piece.layer, calibration)
+        columns = unit_columns(model, piece)[order]
+        if not _is_refitted(model, piece, calibration):
+            weights = wide(as_matrix(reader := model.get_submodule(piece.layer), unit_rows(reader)))
+            errors += 0 if is_modelled else weights.square().sum(dim=(0, 2)).cpu()[columns].sum(dim=1).numpy()
+            for count, change in zip(counts, changes, strict=True):
+                gone = columns[:count].flatten().to(weights.device)
+                change[piece.layer] = Change(weights.index_fill(1, gone, 0), weights.new_zeros(1))
+            continue
+        layer = LayerError.of(piece.layer, calibration)
         removal = layer.removing(columns.flatten())
         errors += removal.errors().view(columns.shape).sum(dim=1).cpu().numpy()
         for count, change in zip(counts, changes, strict=True):

@@ -20,7 +20,7 @@ def allocate(
     errors: Mapping[int, Tensor],
     cost: Cost,
 ) -> Tensor:
-    """One order over all groups. Those without `errors` come last, and lose equal shares."""
+    """One order over all groups. Without `errors`, they lose equal shares."""
     savings, removed = cost.of_units(model, groups), np.zeros(len(groups), dtype=int)
     widths = np.array([group.width for group in groups])
     # A dear unit is worth removing for the cheap ones behind it, so they share their errors.
