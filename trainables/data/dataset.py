@@ -17,6 +17,7 @@ from trainables.data.tokens import Tokens
 from trainables.runtime.batches import Batch, Inputs
 from trainables.runtime.devices import sent, sent_ahead
 from trainables.runtime.nested import leaves, map_leaves
+from trainables.runtime.progress import tracked
 from trainables.runtime.user_code import UserCode
 
 if TYPE_CHECKING:  # It needs Pillow, which data in memory does not.
@@ -106,6 +107,10 @@ class Split:
 
     def batches(self, size: int | None = None, shuffle: torch.Generator | None = None) -> Iterator[Batch]:
         return self.read(self.parts(size or self.fitting(EVALUATION_BATCH), shuffle))
+
+    def tracked_batches(self, what: str, size: int = EVALUATION_BATCH) -> Iterator[Batch]:
+        """The batches in order, each reported as progress on `what`."""
+        return tracked(self.read(parts := self.parts(self.fitting(size))), what, len(parts))
 
     def parts(
         self, size: int, shuffle: torch.Generator | None = None, most: int | None = None

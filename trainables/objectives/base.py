@@ -118,7 +118,7 @@ class TaskObjective(ABC):
 
     def _predictions_of(self, model: nn.Module, split: Split) -> tuple[Any, Targets]:
         with evaluating(model):
-            outputs = ((self.call(model, inputs, targets), targets) for inputs, targets in split.batches())
+            outputs = ((self.call(model, *batch), batch[1]) for batch in split.tracked_batches("scoring"))
             return split.in_row_order(self._predictions(outputs))
 
     @torch.no_grad()

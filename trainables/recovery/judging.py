@@ -23,7 +23,6 @@ from trainables.recovery.steps import Damage, Mended, Step, repair
 from trainables.runtime.batches import Targets
 from trainables.runtime.hardware import raise_if_out_of_memory
 from trainables.runtime.nested import leaves
-from trainables.runtime.progress import tracked
 from trainables.runtime.seeds import seeded, seeded_generator
 from trainables.task import Task
 
@@ -33,6 +32,7 @@ JUDGED_SAMPLES = 256
 REFIT, NEW_STATISTICS = "the refit", "new BatchNorm statistics"
 
 _MOST_OUTPUT_BYTES = 1 << 27  # Fewer samples are judged where their outputs would take more.
+_BATCH = 64
 _WORST = 1e30
 _CLEAR = 2  # A difference in the metric is clear from so many standard errors on.
 _SAMPLES_FOR_A_RIVAL = 256
@@ -72,8 +72,7 @@ class Judge:
 
     @torch.no_grad()
     def answers(self, model: nn.Module) -> list[Answer]:
-        samples, call = self.samples, self._task.objective.call
-        batches = tracked(samples.read(parts := samples.parts(samples.fitting(64))), "judging", len(parts))
+        batches, call = self.samples.tracked_batches("judging", _BATCH), self._task.objective.call
         seen: list[EveryOutput] = []
         with evaluating(model), with_every_output(model, seen.append), seeded(self._seed, "judging"):
             return [((call(model, inputs, targets), seen.pop()[1]), targets) for inputs, targets in batches]

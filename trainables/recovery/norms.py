@@ -16,7 +16,6 @@ from trainables.recovery.calibration.samples import CalibrationSamples
 from trainables.recovery.calibration.stage import Calibration
 from trainables.recovery.steps import Damage, Mended
 from trainables.runtime.batches import forward, sample_count
-from trainables.runtime.progress import tracked
 from trainables.runtime.seeds import seeded_generator
 from trainables.task import Task
 
@@ -66,8 +65,7 @@ class EstimateNorms:
                 norm.reset_running_stats()
                 norm.momentum = None  # BatchNorm then takes a plain average over the batches.
                 norm.train()
-            parts = sample.parts(sample.fitting(_ESTIMATION_BATCH))
-            for inputs, targets in tracked(sample.read(parts), "estimating BatchNorm", len(parts)):
+            for inputs, targets in sample.tracked_batches("estimating BatchNorm", _ESTIMATION_BATCH):
                 self.task.objective.call(model, inputs, targets)
         for norm, momentum in momenta.items():
             norm.momentum = momentum

@@ -87,4 +87,6 @@ def labelled_by(model: nn.Module, data: Dataset, classifier: TaskObjective | Non
 @torch.no_grad()
 def _outputs_for_all(model: nn.Module, split: Split) -> Tensor:
     with evaluating(model):
-        return split.in_row_order(torch.cat([forward(model, inputs) for inputs, _ in split.batches()]))
+        return split.in_row_order(
+            torch.cat([forward(model, inputs) for inputs, _ in split.tracked_batches("labelling")])
+        )
