@@ -64,7 +64,8 @@ def prune_and_finetune(
         try:
             yield from _train(method, pruned, trainer, number, outcome, checkpointer, untuned)
         except Diverged:
-            if not untuned:
+            # A study reports the failure, so that the rate gets mended. Only a refit is worth more than that.
+            if not untuned or (task.is_of_a_study and not method.refits):
                 raise
             return _checked(method, _as_untuned(pruned, untuned, "diverged"))
     if untuned and not _finetuning_helped(method, pruned.model, untuned, outcome):

@@ -117,6 +117,10 @@ class Task:
         return task
 
     @property
+    def is_of_a_study(self) -> bool:
+        return bool(self.fingerprint)
+
+    @property
     def hub(self) -> HubConfig | None:
         """The config of a study's Hugging Face model, or None for any other model."""
         return getattr(self.origin.build, "hub", None)

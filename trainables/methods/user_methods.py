@@ -44,7 +44,8 @@ class OwnMethod(KeepMethod[OwnSettings]):
         """Define this to change the weights that remain, in place. It is called just before the pruning.
 
         `model` is the one to be pruned, still whole. `kept` maps each layer's name to a boolean tensor in the
-        shape of the layer's scores, true for what stays. A refit comes afterwards, and overwrites the change.
+        shape of the layer's scores, true for what stays. A refit would overwrite the change, so `prune`
+        makes none unless it is asked to.
         """
 
     def batches(self, samples: int = 1024) -> Iterator[Batch]:

@@ -197,7 +197,7 @@ def build(stage: Stage, task: Task) -> Iterator[Epoch]:
     for needed in stage.needs():
         fetch(needed, task)
     folder = _folder(stage, task)
-    with writing(folder) if task.fingerprint else nullcontext():  # Only studies share their stages.
+    with writing(folder) if task.is_of_a_study else nullcontext():  # Only studies share their stages.
         if is_cached(stage, task):
             return
         writer, history = StageWriter(folder), []

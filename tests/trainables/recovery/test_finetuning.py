@@ -130,8 +130,7 @@ def test_a_trial_takes_its_own_rate_and_the_studys_warm_up(tmp_path):
     assert history({}, warmup_epochs=1) != history({})
 
 
-@pytest.mark.parametrize(("lr", "why"), [(3, "did not help"), (1e30, "diverged")])
-@pytest.mark.parametrize("name", ["obs", "l1"])
+@pytest.mark.parametrize(("name", "lr", "why"), [("l1", 3, "did not help"), ("obs", 1e30, "diverged")])
 def test_a_model_that_fine_tuning_ruins_is_returned_as_it_was(name, lr, why, tmp_path):
     tuned = run_trial(make_task(model=CNN, finetune={"epochs": 1, "lr": lr}), name, {}, 0.5, tmp_path / "a")
     untuned = run_trial(make_task(model=CNN, finetune=0), name, {}, 0.5, tmp_path / "b")
@@ -164,6 +163,16 @@ def test_prune_judges_by_samples_that_it_has_not_trained_on():
         prunetune.prune(
             dense, "obs", 0.9, (x, labels), finetune={"epochs": 60, "optimizer": "adam", "lr": 0.01}
         )
+
+
+@pytest.mark.parametrize("lr", [3, 1e30])
+def test_without_labels_or_a_refit_prune_undoes_fine_tuning_that_leaves_the_dense_model(lr):
+    def pruned(**finetune):
+        return prunetune.prune(network("residual"), "l1", 0.9, images(64), refit=False, finetune=finetune)
+
+    with pytest.warns(UserWarning, match="so the model is as it was before"):
+        tuned = pruned(epochs=3, lr=lr)
+    torch.testing.assert_close(tuned.state_dict(), pruned(epochs=0).state_dict(), atol=0, rtol=0)
 
 
 def test_settings_that_play_no_part_are_named():

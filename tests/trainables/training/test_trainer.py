@@ -63,7 +63,7 @@ def test_batch_norm_is_estimated_again_after_pruning(tmp_path):
 
 
 def test_nan_fails_the_trial_and_leaves_no_model(tmp_path):
-    outcome = run_trial(make_task(train={"epochs": 1, "lr": 1e12}), "l1", {}, 0.5, tmp_path / "model")
+    outcome = run_trial(make_task(finetune={"epochs": 1, "lr": 1e12}), "l1", {}, 0.5, tmp_path / "model")
     assert outcome.status == "failed" and "NaN" in outcome.message
     assert "val_accuracy" not in outcome.figures and not (tmp_path / "model").exists()
 
