@@ -17,7 +17,7 @@ _LINE_LENGTH = 100
 _SECTIONS = {
     "Running a study": ["run", "resume", "load", "sync", "compare", "Study"],
     "Reading its results": ["Results", "Export"],
-    "Pruning without a study": ["prune"],
+    "Pruning without a study": ["prune", "summarize", "Summary"],
     "In your own code": ["save_pruned", "load_pruned", "hold_masks", "release_masks"],
     "Your own method or task": ["UnitMethod", "MaskMethod", "Settings", "Objective"],
     "Errors": ["InputError", "WorkError"],
