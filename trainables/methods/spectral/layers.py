@@ -111,7 +111,7 @@ def _scale(carrier: nn.Module, _: tuple[Tensor, ...], output: Tensor) -> Tensor:
 
 
 def carriers(model: nn.Module) -> list[nn.Module]:
-    return [module for module in model.modules() if hasattr(module, "eigenvalues")]
+    return [module for module in model.modules() if "_spectral_hook" in vars(module)]
 
 
 def eigenvalues_of(model: nn.Module) -> list[Tensor]:
