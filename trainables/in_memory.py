@@ -13,10 +13,10 @@ from torch import nn
 from search_spaces.errors import InputError, WorkError
 from search_spaces.sections.conditions import PruneArguments
 from search_spaces.sections.metrics import METRICS
-from trainables.checkpoint.own_code.record import leave_record
+from trainables.checkpoint.own_code.record import RECORD, leave_record
 from trainables.layers.copying import copied
 from trainables.layers.finding import batch_norms
-from trainables.layers.modes import modes_of, set_modes, with_autograd
+from trainables.layers.modes import modes_of, set_modes, with_autograd, without_compiling
 from trainables.methods.base import AnyMethod, Pruned
 from trainables.models.adapting.adoption import UNFROZEN, adopt, is_frozen, release, unwrapped
 from trainables.models.adapting.attention import with_packed_attention
@@ -41,6 +41,7 @@ _GPUS = {"cuda"}  # A model on any other device is pruned on the CPU, since the 
 
 
 @with_autograd()
+@without_compiling()
 def prune_in_memory(
     model: nn.Module,
     method: Any,
@@ -93,6 +94,9 @@ def prune_in_memory(
     leave_record(small, model, dataset.example(), done.pruned.masks)
     _swap_classes(small, _LocalBatchNorm, nn.SyncBatchNorm)
     release(small.requires_grad_(False) if frozen else small)
+    if not [*model.children()]:  # A single layer was put into a Sequential, so that it had a name.
+        vars(layer := small.get_submodule("0"))[RECORD] = vars(small)[RECORD]
+        small = layer
     attach(summary, small)
     return small.to(home)
 

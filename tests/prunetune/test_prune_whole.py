@@ -120,6 +120,20 @@ def test_a_mask_holds_in_the_weights_that_an_adapter_is_merged_into(method, trai
     assert count_params(small.eval(), masked=True) <= 0.5 * count_params(model)
 
 
+def test_a_single_layer_comes_back_as_that_layer():
+    small = prunetune.prune(nn.Linear(6, 3).eval(), "magnitude", 0.5, DATA)
+    assert type(small) is nn.Linear and not small.training and prunetune.summarize(small).params == (21, 10)
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_a_forward_without_gradients_is_pruned_but_not_trained(mode):
+    model = nn.Sequential(nn.Linear(6, 16), nn.ReLU(), nn.Linear(16, 3))
+    model.forward = mode()(model.forward)
+    assert prunetune.prune(model, "l1", 0.5, DATA)[0].out_features < 16
+    with pytest.raises(prunetune.InputError, match="its outputs have no gradient"):
+        prunetune.prune(model, "l1", 0.5, DATA, finetune=1)
+
+
 def test_a_copy_that_would_run_the_original_is_stopped_before_it_does():
     class Leaning(nn.Sequential):
         def forward(self, x):

@@ -1,7 +1,8 @@
 """Context managers that run a model in some mode of PyTorch's, and then restore the one before."""
 
+import sys
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 import torch
 from torch import nn
@@ -43,6 +44,14 @@ def set_modes(model: nn.Module, modes: Mapping[str, bool]) -> None:
 def with_autograd() -> Iterator[None]:
     """Restore PyTorch's default modes, even inside `inference_mode`, `no_grad` or `autocast`."""
     with torch.inference_mode(False), torch.enable_grad(), torch.autocast("cpu", enabled=False):
+        yield
+
+
+@contextmanager
+def without_compiling() -> Iterator[None]:
+    """Run compiled layers as they were written, since each new width would compile them again."""
+    # The compiler takes seconds to import, and a model that uses it has done so.
+    with torch.compiler.set_stance("force_eager") if "torch._dynamo" in sys.modules else nullcontext():
         yield
 
 

@@ -28,7 +28,7 @@ def convolve(layer: Any, x: Tensor, weight: Tensor, bias: Tensor | None) -> Tens
 
 def changes_in_place(tensor: Tensor) -> int:
     """A count that rises whenever the tensor is changed in place, as by `out += shortcut`."""
-    return tensor._version
+    return 0 if tensor.is_inference() else tensor._version
 
 
 def is_compiled(model: nn.Module) -> bool:

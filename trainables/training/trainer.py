@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from search_spaces.errors import InputError
 from search_spaces.sections.recipe import Recipe
 from trainables.data.augment import augment
 from trainables.layers.copying import load_into
@@ -111,7 +112,7 @@ class Trainer:
                 ):
                     with torch.autocast(self._device.type, torch.bfloat16) if mixed else nullcontext():
                         loss = self._loss(self.model, inputs, targets, rows)
-                    loss.backward()
+                    _require_gradient(loss).backward()
                 samples = self._loss.objective.samples_in(inputs)
                 if step == 0:
                     macs = first_step.macs * len(train) // samples
@@ -152,6 +153,15 @@ class Trainer:
         with evaluating(self.model) if self._masks_in_eval_mode else nullcontext():
             for parameter, mask in self._masked:
                 parameter.mul_(mask)
+
+
+def _require_gradient(loss: Tensor) -> Tensor:
+    if not loss.requires_grad:
+        raise InputError(
+            "model: it cannot be trained, since its outputs have no gradient. Take `no_grad` or "
+            "`inference_mode` off its `forward`, or use a method that does not train, with no fine-tuning."
+        )
+    return loss
 
 
 def gains_from_channels_last(model: nn.Module) -> bool:

@@ -1,8 +1,7 @@
 """Two checks against the user's own model: a copy is that model, and a pruned one keeps its contract."""
 
-import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -57,7 +56,7 @@ def require_true_copy(twin: nn.Module, model: nn.Module, example: Inputs) -> Non
         _outputs(twin, example, "train")
     if any(map(nn.parameter.is_lazy, model.parameters())):  # It has no weights yet.
         return
-    with _unless_it_fails(), _without_compiling():  # The original may lie on several devices.
+    with _unless_it_fails():  # The original may lie on several devices.
         if are_close(_real_outputs(twin, example), wanted := _real_outputs(model, example), _TOLERANCE):
             return
         if are_close(_real_outputs(model, example, seed=1), wanted):  # Otherwise it is random.
@@ -133,8 +132,3 @@ def _unless_it_fails() -> Iterator[None]:
         raise
     except Exception as error:
         raise_if_out_of_memory(error)
-
-
-def _without_compiling() -> Any:
-    """Run compiled functions as they were written. The compiler is not imported just to tell it so."""
-    return torch.compiler.set_stance("force_eager") if "torch._dynamo" in sys.modules else nullcontext()
