@@ -66,6 +66,7 @@ class LayerOperations:
         self._head_sizes = {
             piece.layer: group.head_size for group in groups if group.head_size for piece in group.consumers
         }
+        self._losing_groups = {each.layer for group in groups for each in group.attributes}
 
     @property
     def names(self) -> list[str]:
@@ -86,7 +87,7 @@ class LayerOperations:
         layer, found = self._layers[name], list[Operation]()
         for entered, left in self._calls[name]:
             if not isinstance(layer, nn.Linear):
-                found.append(_convolution(layer, entered, left, inputs, outputs))
+                found.append(_convolution(layer, entered, left, inputs, outputs, name in self._losing_groups))
                 continue
             if head_size := self._head_sizes.get(name):
                 tokens = max(1, math.prod(entered[:-1]) // self._samples)
@@ -98,10 +99,12 @@ class LayerOperations:
         self._calls[name].append((tuple(received.shape), tuple(output.shape)))
 
 
-def _convolution(layer: Any, entered: Sizes, left: Sizes, inputs: int, outputs: int) -> Convolution:
+def _convolution(
+    layer: Any, entered: Sizes, left: Sizes, inputs: int, outputs: int, loses_groups: bool
+) -> Convolution:
     groups = layer.groups
-    if kind_of(layer).follows_its_inputs(layer):
-        inputs = groups = outputs
+    if loses_groups or kind_of(layer).follows_its_inputs(layer):
+        inputs = groups = outputs * layer.groups // layer.out_channels
     axes, transposed = len(layer.kernel_size), isinstance(layer, Transposed)
     shape = (math.prod(entered[: -axes - 1]), inputs, *entered[-axes:])
     channels = (inputs, outputs // groups) if transposed else (outputs, inputs // groups)

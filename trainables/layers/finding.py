@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.parametrize import is_parametrized
 
-from trainables.layers.kinds.registry import BatchNorm, Weighted, has_weights, kind_of
+from trainables.layers.kinds.base import own_tensors
+from trainables.layers.kinds.registry import BatchNorm, Weighted, has_weights, is_known, kind_of
 
 
 def weighted_layers(model: nn.Module) -> dict[str, Weighted]:
@@ -40,6 +41,18 @@ def tied_layers(model: nn.Module) -> set[str]:
     own = {name: list(map(id, layer.parameters(recurse=False))) for name, layer in model.named_modules()}
     owners = Counter(parameter for parameters in own.values() for parameter in parameters)
     return {name for name, parameters in own.items() if any(owners[each] > 1 for each in parameters)}
+
+
+def free_vectors(model: nn.Module) -> dict[str, tuple[Tensor, int]]:
+    """The parameters and buffers that extend along one axis and belong to no known layer, with that axis."""
+    tensors = [(layer, *each) for path, layer in model.named_modules() for each in own_tensors(layer, path)]
+    owners = Counter(id(tensor) for *_, tensor in tensors)
+    return {
+        name: (tensor, tensor.shape.index(tensor.numel()))
+        for layer, name, tensor in tensors
+        if tensor.is_floating_point() and 1 < tensor.numel() == max(tensor.shape)
+        if owners[id(tensor)] == 1 and not is_known(layer)
+    }
 
 
 def batch_norms(model: nn.Module) -> dict[str, BatchNorm]:

@@ -74,10 +74,14 @@ class Cost(ABC):
         for row, name in enumerate(names):
             for own, parameter in model.get_submodule(name).named_parameters(name, recurse=False):
                 (weights if parameter.dim() > 1 else others)[row] += prices[own] * parameter.numel()
+        by_vectors = np.array(
+            [sum(prices.get(v.name, 0) * v.positions.shape[1] for v in group.vectors) for group in groups]
+        )
 
         def savings(removed: np.ndarray) -> np.ndarray:
             inputs, outputs = (1 - shares[side] @ removed for side in ("in", "out"))
-            return (weights * outputs) @ shares["in"] + (weights * inputs + others) @ shares["out"]
+            by_layers = (weights * outputs) @ shares["in"] + (weights * inputs + others) @ shares["out"]
+            return by_layers + by_vectors
 
         return savings
 

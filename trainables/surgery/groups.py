@@ -17,6 +17,9 @@ class Slice:
     layer: str
     side: Side
     positions: Tensor  # [units, k]. Behind a flatten, one channel is k inputs.
+    runs_plainly: bool = True  # False for a layer that a plain call in eval mode does not reach.
+    # The layer's tensors that this side leaves alone, even once a cut gives it the width of their axis.
+    spared: tuple[str, ...] = ()
 
     def columns(self, rows: Tensor) -> Tensor:
         """The positions along a reader's `unit_rows`, which in a grouped convolution all groups share."""
@@ -24,25 +27,54 @@ class Slice:
 
 
 @dataclass(frozen=True)
+class FreeVector:
+    """A parameter or buffer of no known layer, with an entry for each unit, such as a layer scale."""
+
+    name: str
+    axis: int
+    positions: Tensor  # [units, k]
+
+
+@dataclass(frozen=True)
+class WidthAttribute:
+    """A module's attribute that holds a width, or a sequence of it, and must fall as units go."""
+
+    layer: str
+    name: str
+    per_unit: int
+
+
+@dataclass(frozen=True)
 class Group:
     """The units of one hidden layer, or of several that a residual connection ties together.
 
     A grouped convolution needs as many channels in each of its groups, so there a unit is one from each.
-    In attention, a unit is a head.
+    In attention, a unit is a head, and in a gated layer it is a value together with its gate.
     """
 
     producers: tuple[str, ...]  # The weighted layers that compute the units.
     slices: tuple[Slice, ...]
     step: int = 1  # The number of units that stay is a multiple of this.
     head_size: int = 0  # The channels of each unit if the units are attention's heads, and else 0.
+    is_mixed: bool = (
+        False  # Whether a unit moves the others, as under LayerNorm, so that a cut is no silencing.
+    )
+    vectors: tuple[FreeVector, ...] = ()
+    attributes: tuple[WidthAttribute, ...] = ()
 
     @property
     def width(self) -> int:
         return len(self.slices[0].positions)
 
     @property
-    def consumers(self) -> list[Slice]:
+    def readers(self) -> list[Slice]:
+        """The layers that lose inputs with the units, however the model is run."""
         return [piece for piece in self.slices if piece.side == "in"]
+
+    @property
+    def consumers(self) -> list[Slice]:
+        """The readers by which units are judged: those that a plain call reaches, or else all."""
+        return [piece for piece in self.readers if piece.runs_plainly] or self.readers
 
     @property
     def rows_in_a_unit(self) -> int:
@@ -55,7 +87,9 @@ class Group:
         return values[piece.positions].flatten(1)
 
     def in_multiples_of(self, channels: int) -> "Group":
-        units = channels // math.gcd(channels, self.head_size or self.rows_in_a_unit)
+        # A gated unit has two rows in its producer, but is only one input of its reader.
+        in_a_unit = self.head_size or math.gcd(*(piece.positions.shape[1] for piece in self.slices))
+        units = channels // math.gcd(channels, in_a_unit)
         return replace(self, step=math.lcm(self.step, units))
 
     def in_steps_up_to(self, channels: int) -> "Group":

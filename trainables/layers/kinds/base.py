@@ -31,6 +31,10 @@ class LayerKind:
         """Whether each output is made of one input, so that it goes when that input does."""
         return True
 
+    def outputs_per_input(self, layer: Any) -> int:
+        """For a depthwise layer with a channel multiplier, that multiplier. It is 0 for any other layer."""
+        return 0
+
     def masked_names(self, layer: Any) -> list[str]:
         """The parameters that a mask covers."""
         return []

@@ -91,6 +91,10 @@ class ConvolutionKind(_ChannelsKind):
     def __init__(self, of_weight: Callable[..., Tensor], of_input: Callable[..., Tensor]) -> None:
         self._of_weight, self._of_input = of_weight, of_input
 
+    def outputs_per_input(self, layer: Any) -> int:
+        multiplies = 1 < layer.groups == layer.in_channels < layer.out_channels
+        return layer.out_channels // layer.groups if multiplies else 0
+
     def apply(self, layer: Any, x: Tensor, rows: Tensor, bias: Tensor | None, like: Sizes) -> Tensor:
         return convolve(layer, x, rows, bias)
 
