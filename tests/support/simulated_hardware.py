@@ -66,7 +66,7 @@ class Simulated(Runtime):
         return self.of_model(model, inputs) / self.of_model(task.initial_model(0), inputs)
 
     def table_for(self, task):
-        return measure_table(self, task.structure.dense(), task.structure, timed_inputs(task))
+        return measure_table(self, task.initial_model(0), task.structure, timed_inputs(task))
 
     def _product(self, positions, weight):
         return positions * self.block * math.ceil(weight[0] / self.block) * math.prod(weight[1:]) / 1e9

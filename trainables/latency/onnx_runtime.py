@@ -28,12 +28,11 @@ class OnnxRuntime(Runtime):
         self._probes, self._free_length = moved_to(probes, "cpu"), free_length
 
     def load(self, model: nn.Module) -> Loaded:
+        model.eval()
         with tempfile.TemporaryDirectory(prefix="prunetune-") as folder:
             file = Path(folder, "model.onnx")
             try:
-                write_checked(
-                    model.float().cpu().eval(), self._probes, file, ".onnx", free_length=self._free_length
-                )
+                write_checked(model.float().cpu(), self._probes, file, ".onnx", free_length=self._free_length)
             except WorkError as error:
                 raise CannotRun(str(error)) from error
             return OnnxRunner(file, threads=torch.get_num_threads()).prepared

@@ -45,7 +45,8 @@ class Torch(Runtime):
         self.device = device
 
     def load(self, model: nn.Module) -> Loaded:
-        model = model.float().to(self.device).eval()
+        model = model.float().to(self.device)
+        model.eval()
         return lambda inputs: partial(forward, model, moved_to(inputs, self.device))
 
     def prepare(self, operation: Operation) -> Timeable:

@@ -174,7 +174,8 @@ class LayerTiming(Stage):
         return [runtime, device_name(latency, task.device), shapes_of(timed_inputs(task)), groups]
 
     def compute(self, task: Task, writer: StageWriter) -> list[Epoch]:
-        table = measure_table(runtime_of(task), task.structure.dense(), task.structure, timed_inputs(task))
+        model = task.initial_model(seed=0).cpu()
+        table = measure_table(runtime_of(task), model, task.structure, timed_inputs(task))
         writer.put("table", {"json": torch.tensor([*table.model_dump_json().encode()], dtype=torch.uint8)})
         return []
 

@@ -27,13 +27,14 @@ _MAX_BYTES = 1 << 30
 
 
 def spectral_layers(model: nn.Module, task: Task) -> dict[str, nn.Module]:
-    """For each layer that gets a λ, what carries it. Frozen layers and shared weights stay as they are."""
+    """For each layer that gets a λ, what carries it. Frozen, shared and adapted weights get none."""
     found: dict[str, nn.Module] = {}
     for name, layer in weighted_layers(model).items():
         carrier = model.get_submodule(carrier_name := _carrier_name(model, name, task.norm_after))
         weights = [layer.weight, getattr(carrier, "weight", None)]
         trains = all(weight is not None and weight.requires_grad for weight in weights)
-        if trains and {name, carrier_name} <= task.hookable and carrier not in found.values():
+        is_plain = {own for own, _ in carrier.named_parameters()} <= {"weight", "bias"}
+        if trains and is_plain and {name, carrier_name} <= task.hookable and carrier not in found.values():
             found[name] = carrier
     return found
 
