@@ -22,7 +22,7 @@ from trainables.layers.counting import count_params, counted_pass
 from trainables.layers.finding import masked_layers, tied_layers, weighted_layers
 from trainables.layers.modes import in_eval_mode
 from trainables.layers.tracing import norms_after, trace
-from trainables.models.adapting.adoption import find_heads, outputs_of
+from trainables.models.adapting.adoption import find_heads, outputs_of, release
 from trainables.models.adapting.attention import packed_layers, split_attention, survives_splitting
 from trainables.models.adapting.checks import require_countable, require_prunable, require_training_on_one
 from trainables.models.adapting.contract import Contract
@@ -79,7 +79,7 @@ class Task:
         output_bytes = sum(each.nbytes for each in leaves(outputs_of(dense, example)))
         self.output_bytes = output_bytes // sample_count(example)
         self.structure = Structure(
-            partial(self._build, 0),
+            partial(_with_all_outputs, self._build),
             example,
             find_heads(dense, example),
             self.ignored,
@@ -209,6 +209,11 @@ class Task:
 
 def _in_eval_mode(origin: Origin, seed: int) -> nn.Module:
     return in_eval_mode(origin.model(seed))
+
+
+def _with_all_outputs(build: Callable[[int], nn.Module]) -> nn.Module:
+    release(model := build(0))
+    return model
 
 
 def _with_split_attention(origin: Origin, seed: int) -> nn.Module:

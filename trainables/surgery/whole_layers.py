@@ -12,6 +12,7 @@ from trainables.layers.finding import masked_layers, weighted_layers
 from trainables.layers.kinds.registry import has_weights, is_known, unit_rows
 from trainables.surgery.discovery.structure import Structure
 from trainables.surgery.discovery.units import OUTPUT
+from trainables.surgery.groups import Group
 from trainables.surgery.masks import prunable
 
 Shares = Mapping[str, float]  # Each parameter's share of the model's size, by name.
@@ -35,7 +36,8 @@ def describe_whole_layers(structure: Structure, size: SizeMeasure) -> list[str]:
         notes.append(
             f"These weights are changed before they are used, so a mask saves nothing on them: {listed}"
         )
-    return notes + _describe_untouched(model, shares, measure)
+    groups = structure.groups if structure.is_discovered else []
+    return notes + _describe_other_readers(groups) + _describe_untouched(model, groups, shares, measure)
 
 
 def uncut_layers(model: nn.Module, structure: Structure) -> list[str]:
@@ -70,7 +72,7 @@ def _describe_uncut(model: nn.Module, structure: Structure, shares: Shares, meas
     if not by_layer:
         return []
     in_the_way = ", ".join(map(_first_of, _alike(dict.fromkeys(filter(None, map(obstacles.get, names))))))
-    readers = {piece.layer for group in structure.groups for piece in group.consumers}
+    readers = {piece.layer for group in structure.groups for piece in group.readers}
     return [
         f"These layers cannot be cut safely, and keep all their units: {_listed(by_layer, measure)}"
         + f" In their way: {in_the_way}." * bool(in_the_way)
@@ -78,13 +80,22 @@ def _describe_uncut(model: nn.Module, structure: Structure, shares: Shares, meas
     ]
 
 
-def _describe_untouched(model: nn.Module, shares: Shares, measure: str) -> list[str]:
+def _describe_other_readers(groups: list[Group]) -> list[str]:
+    names = {piece.layer: None for group in groups for piece in group.readers if not piece.runs_plainly}
+    return [
+        f"A plain call in eval mode does not reach {', '.join(map(_first_of, _alike(names)))}. Such layers "
+        "are cut to fit what they read, but are not refitted, so check their outputs or fine-tune them."
+    ] * bool(names)
+
+
+def _describe_untouched(model: nn.Module, groups: list[Group], shares: Shares, measure: str) -> list[str]:
     """A note on the parameters that are neither cut nor masked. A norm's are cut with their units."""
     maskable, untouched = set(prunable(model).values()), {}
+    vectors = {vector.name for group in groups for vector in group.vectors}
     for name, parameter in model.named_parameters():
         layer = model.get_submodule(name.rpartition(".")[0])
         of_a_known_layer = is_known(layer) and not has_weights(layer)
-        if parameter not in maskable and not of_a_known_layer and shares[name] > 0:
+        if parameter not in maskable and not of_a_known_layer and name not in vectors and shares[name] > 0:
             untouched[f"{name} in {type(layer).__name__}"] = shares[name]
     return [f"No method prunes these parameters: {_listed(untouched, measure)}"] * bool(untouched)
 

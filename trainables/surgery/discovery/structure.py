@@ -1,9 +1,10 @@
 """Finding a model's groups, and what is in the way of its other layers."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor, nn
@@ -11,14 +12,18 @@ from torch import Tensor, nn
 from trainables.layers.counting import counted_pass
 from trainables.layers.finding import tied_layers, weighted_layers
 from trainables.layers.kinds.attention import AttentionKind
-from trainables.layers.kinds.base import Side
+from trainables.layers.kinds.base import Side, own_tensors
 from trainables.layers.kinds.registry import kind_of
 from trainables.runtime.batches import Inputs, first_samples
+from trainables.runtime.nested import leaves
 from trainables.runtime.seeds import seeded
+from trainables.surgery.discovery.idle_layers import spare_for_idle_layers
 from trainables.surgery.discovery.proof import safe_groups, telling_copy
 from trainables.surgery.discovery.unit_flow import trace_units
 from trainables.surgery.discovery.units import NO_UNIT, OUTPUT, Flow
-from trainables.surgery.groups import Group, Slice
+from trainables.surgery.discovery.ways import find_ways
+from trainables.surgery.discovery.width_attributes import with_width_attributes
+from trainables.surgery.groups import FreeVector, Group, Slice, WidthAttribute
 
 _FAILED_PROOF = "code that depends on their width"
 
@@ -39,9 +44,16 @@ def discover(model: nn.Module, example: Inputs) -> Discovery:
     with seeded(0, "proof"):
         model, example = telling_copy(model), first_samples(example, 2)
         reworked = counted_pass(model, example).reworked
-        found = _candidates(model, trace_units(model, example), reworked)
-        found = _with_heads(found, model, reworked)
-        safe = safe_groups(model, found.groups, example)
+        ways = find_ways(model, example)
+        flow = trace_units(model, example, ways.all)
+        spare_for_idle_layers(
+            model, flow, ways.used, {n for each in leaves(example) for n in each.shape[1:2]}
+        )
+        found = _with_heads(_candidates(model, flow, reworked), model, reworked)
+        groups = [_described(group, model, ways.used_plainly) for group in found.groups]
+        safe = safe_groups(
+            model, groups, example, ways.all, partial(with_width_attributes, model=model, flow=flow)
+        )
     proven = {group.producers for group in safe}
     failed = [name for group in found.groups if group.producers not in proven for name in group.producers]
     return Discovery(safe, found.obstacles | dict.fromkeys(failed, _FAILED_PROOF))
@@ -50,7 +62,7 @@ def discover(model: nn.Module, example: Inputs) -> Discovery:
 def _candidates(model: nn.Module, flow: Flow, reworked: set[str]) -> Discovery:
     layers, tied = weighted_layers(model), tied_layers(model)
     outputs = {name: flow.sides[name, "out"] for name in layers if (name, "out") in flow.sides}
-    roots = [name for name in outputs if not kind_of(layers[name]).follows_its_inputs(layers[name])]
+    roots = [name for name in outputs if name not in flow.followers]
     # Tied units make one unit of a group. With each layer's units tied too, they make the group.
     unit_of = flow.classes([])
     group_of = flow.classes([torch.stack([outputs[name], outputs[name].roll(1)]) for name in roots])
@@ -58,10 +70,24 @@ def _candidates(model: nn.Module, flow: Flow, reworked: set[str]) -> Discovery:
     for numbers, obstacle in sorted(flow.stopped, key=lambda stop: stop[1] == OUTPUT, reverse=True):
         for number in group_of[numbers].unique().tolist():
             stopped.setdefault(number, obstacle)
-    members: dict[int, dict[tuple[str, Side], Tensor]] = {}  # By group: its units along each side, or -1.
-    for side, numbers in flow.sides.items():
+
+    def by_group(numbers: Tensor) -> Iterator[tuple[int, Tensor]]:
+        """Each group among the numbers, with its own units along them, and -1 for any other."""
         for number in group_of[numbers[numbers != NO_UNIT]].unique().tolist():
-            members.setdefault(number, {})[side] = unit_of[numbers].where(group_of[numbers] == number, -1)
+            yield number, unit_of[numbers].where(group_of[numbers] == number, -1)
+
+    members: dict[int, dict[tuple[str, Side], Tensor]] = defaultdict(dict)
+    vectors: dict[int, dict[str, Tensor]] = defaultdict(dict)
+    pooled: dict[int, list[tuple[str, Tensor]]] = defaultdict(list)
+    for side, numbers in flow.sides.items():
+        for number, units in by_group(numbers):
+            members[number][side] = units
+    for name, vector in flow.vectors.items():
+        for number, units in by_group(vector.numbers):
+            vectors[number][name] = units
+    for statistic in flow.statistics:
+        for number, units in by_group(statistic.numbers):
+            pooled[number].append((statistic.place, units))
 
     groups: list[Group] = []
     obstacles: dict[str, str] = {}
@@ -74,8 +100,17 @@ def _candidates(model: nn.Module, flow: Flow, reworked: set[str]) -> Discovery:
             if number in stopped:
                 raise _StaysWhole(stopped[number])
             _require_plain_weights(sides, tied, reworked)
-            group = Group(producers, _slices(sides, root))
-            groups += [_bundled(group, model)] if group.consumers else []
+            positions = partial(_positions, torch.tensor([*dict.fromkeys(sides[root, "out"].tolist())]))
+            in_order = dict.fromkeys([(root, "out"), *sides])
+            slices = [Slice(name, side, positions(name, sides[name, side])) for name, side in in_order]
+            free = [FreeVector(n, flow.vectors[n].axis, positions(n, u)) for n, u in vectors[number].items()]
+            for place, units in pooled[number]:
+                positions(place, units)  # A statistic must take in all of the units.
+            mixing = any(kind_of(model.get_submodule(name)).mixes_units_in for name, _ in sides)
+            group = Group(
+                producers, tuple(slices), is_mixed=mixing or bool(pooled[number]), vectors=tuple(free)
+            )
+            groups += [_with_multipliers(_bundled(group, model, flow), model, flow)] if group.readers else []
         except _StaysWhole as obstacle:
             obstacles |= dict.fromkeys(producers, str(obstacle))
     return Discovery(groups, obstacles)
@@ -127,30 +162,51 @@ def _require_plain_weights(sides: Collection[tuple[str, Side]], tied: set[str], 
         raise _StaysWhole(f"the weights that {changing[0]} changes before it uses them")
 
 
-def _slices(sides: dict[tuple[str, Side], Tensor], root: str) -> tuple[Slice, ...]:
-    """The group's slices, starting with the root layer's, and with the units in that layer's order."""
-    in_order = torch.tensor(list(dict.fromkeys(sides[root, "out"].tolist())))
-    slices = []
-    for name, side in dict.fromkeys([(root, "out"), *sides]):
-        places = (sides[name, side] >= 0).nonzero().flatten()
-        units, counts = sides[name, side][places].unique(return_counts=True)
-        if not torch.equal(units, in_order.sort().values) or len(counts.unique()) > 1:
-            raise _StaysWhole(f"the split ahead of {name}")
-        positions = places[sides[name, side][places].argsort(stable=True)].view(len(units), -1)
-        slices.append(Slice(name, side, positions[torch.searchsorted(units, in_order)]))
-    return tuple(slices)
+def _positions(in_order: Tensor, name: str, along: Tensor) -> Tensor:
+    """[units, k]: where each of a group's units lies `along` an axis, which must hold all equally often."""
+    places = (along >= 0).nonzero().flatten()
+    units, counts = along[places].unique(return_counts=True)
+    if not torch.equal(units, in_order.sort().values) or len(counts.unique()) > 1:
+        raise _StaysWhole(f"the split ahead of {name}")
+    positions = places[along[places].argsort(stable=True)].view(len(units), -1)
+    return positions[torch.searchsorted(units, in_order)]
 
 
-def _bundled(group: Group, model: nn.Module) -> Group:
+def _described(group: Group, model: nn.Module, used_plainly: set[str]) -> Group:
+    """Note for each slice whether a plain call reaches its layer, and which tensors it leaves alone."""
+
+    def described(piece: Slice) -> Slice:
+        layer = model.get_submodule(piece.layer)
+        cut = kind_of(layer).cuts(layer, piece.side, piece.positions.flatten())
+        spared = tuple(name for name, _ in own_tensors(layer) if name not in cut)
+        return replace(piece, runs_plainly=piece.layer in used_plainly, spared=spared)
+
+    return replace(group, slices=tuple(map(described, group.slices)))
+
+
+def _bundled(group: Group, model: nn.Module, flow: Flow) -> Group:
     """Make a unit of one channel from each part, where a layer divides its channels into equal parts."""
     parts = 1
     for piece in group.slices:
         layer = model.get_submodule(piece.layer)
-        parts = math.lcm(parts, own := kind_of(layer).equal_parts(layer))
+        own = kind_of(layer).equal_parts(layer)
+        own = 1 if piece.layer in flow.followers and kind_of(layer).outputs_per_input(layer) else own
+        parts = math.lcm(parts, own)
         if own > 1 and (parts == group.width or not _is_whole_side(piece, layer)):
             raise _StaysWhole(f"the groups of {piece.layer}")
     slices = (replace(s, positions=torch.cat(s.positions.chunk(parts), dim=1)) for s in group.slices)
-    return replace(group, slices=tuple(slices))
+    vectors = (replace(v, positions=torch.cat(v.positions.chunk(parts), dim=1)) for v in group.vectors)
+    return replace(group, slices=tuple(slices), vectors=tuple(vectors))
+
+
+def _with_multipliers(group: Group, model: nn.Module, flow: Flow) -> Group:
+    """Let each depthwise layer with a channel multiplier lose an input and a group with each unit."""
+    attributes = []
+    for piece in (piece for piece in group.slices if piece.layer in flow.followers):
+        if times := kind_of(layer := model.get_submodule(piece.layer)).outputs_per_input(layer):
+            per_unit = piece.positions.shape[1] // times
+            attributes += [WidthAttribute(piece.layer, name, per_unit) for name in ("in_channels", "groups")]
+    return replace(group, attributes=tuple(attributes))
 
 
 def _is_whole_side(piece: Slice, layer: nn.Module) -> bool:
@@ -161,7 +217,7 @@ def _is_whole_side(piece: Slice, layer: nn.Module) -> bool:
 class Structure:
     """A model's groups, found on first use. A study finds them on the driver, and sends them to workers."""
 
-    dense: Callable[[], nn.Module]
+    dense: Callable[[], nn.Module]  # It builds the model, with all the outputs that its own `forward` gives.
     example: Inputs
     last_layers: list[str]  # The layers that give the outputs, which nobody expects to lose units.
     ignored: frozenset[str]

@@ -59,12 +59,16 @@ def test_the_groups_are_torch_prunings_where_that_can_follow_the_model(build):
     assert sorted(map(sorted, ours)) == sorted(map(sorted, theirs))
 
 
+def placed(x, model):
+    return x + model.places
+
+
 class Between(nn.Module):
     """`step` comes between two convolutions, and two more follow that nothing is in the way of."""
 
     def __init__(self, step, width=8):
         super().__init__()
-        self.step, self.scale = step, nn.Parameter(torch.ones(8))
+        self.step, self.places = step, nn.Parameter(torch.ones(8, 30, 30)) if step is placed else None
         self.first, self.second, self.out = nn.Conv2d(3, 8, 3), nn.Conv2d(width, 6, 1), nn.Conv2d(6, 2, 1)
 
     def forward(self, x):
@@ -83,7 +87,7 @@ FOLLOWED = {
 STOPPED = {
     "shuffled": (lambda x, _: x.unflatten(1, (2, -1)).transpose(1, 2).flatten(1, 2), "Between.forward"),
     "softmax": (lambda x, _: x.softmax(dim=1), "Between.forward"),
-    "scaled": (lambda x, model: x * model.scale.view(-1, 1, 1), "scale"),
+    "a value for each channel and place": (placed, "places"),
     "spelt out": (lambda x, _: x.view(-1, 8, 30, 30), "code that depends on their width"),
 }
 
