@@ -4,6 +4,7 @@ These are guesses, for a group with which the model would not run otherwise. The
 """
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import nn
@@ -30,7 +31,7 @@ def with_width_attributes(group: Group, model: nn.Module, flow: Flow) -> Group |
     return replace(group, attributes=(*group.attributes, *found)) if found else None
 
 
-def _is_width(value: object, width: int) -> bool:
+def _is_width(value: Any, width: int) -> bool:
     """True for the width itself, and for a list of it, or a shape such as (width, 1, 1)."""
     sizes = value if isinstance(value, tuple | list) else [value]
     return all(type(each) is int for each in sizes) and {each for each in sizes if each > 1} == {width}
