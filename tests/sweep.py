@@ -73,7 +73,9 @@ def try_method(model, inputs, method, formats=(".pt2",)):
     with warnings.catch_warnings(record=True) as notes:
         warnings.simplefilter("always")
         try:
-            small = prunetune.prune(model, method, 0.5, (inputs, torch.arange(len(inputs))), size="macs")
+            # Without the refit, no widths are allocated, so every group is really cut.
+            data = inputs, torch.arange(len(inputs))
+            small = prunetune.prune(model, method, 0.5, data, size="macs", refit=False)
         except prunetune.InputError as refusal:
             assert _NAMES_LAYERS.search(str(refusal)), refusal
             return Try(None, time.perf_counter() - start, str(refusal))
