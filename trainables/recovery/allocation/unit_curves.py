@@ -28,8 +28,11 @@ from trainables.recovery.calibration.readers import as_matrix, set_weights
 from trainables.recovery.calibration.recording import OtherPath, Recording, Replay
 from trainables.recovery.calibration.samples import temperature_for
 from trainables.recovery.calibration.stage import Calibration
+from trainables.recovery.steps import Damage
 from trainables.runtime.batches import Outputs, forward
+from trainables.runtime.nested import map_leaves
 from trainables.runtime.progress import tracked
+from trainables.surgery.cutting import cut_for_now
 from trainables.surgery.groups import Group, Slice
 from trainables.task import Task
 
@@ -37,6 +40,8 @@ _TRIED_SHARES = (1 / 8, 1 / 3, 5 / 8)
 # Where only duplicates or dead units have gone, found over expected is noise. So each ratio is held between
 # these multiples of that over all groups.
 _RATIO_BOUNDS = np.array([0.1, 30])
+# Under a LayerNorm, the first unit to go may already move all others, which the quadratic model cannot see.
+_SHARES_IF_MIXED = (0, 1 / 32, *_TRIED_SHARES)
 _ANY_RATIO = np.array([1e-30, 1e30])
 # All tries together run over about as many samples as this share of the calibration data.
 _SHARE_OF_A_PASS = 0.7
@@ -71,15 +76,27 @@ class Probe:
     def __bool__(self) -> bool:
         return self._count >= _FEWEST_SAMPLES
 
-    def error_with(self, changes: Mapping[str, Change]) -> float:
-        """How far the model's outputs move under these changes."""
+    def error_with(self, changes: Mapping[str, Change], cut: tuple[Group, Tensor] | None = None) -> float:
+        """How far the model's outputs move under these changes, and with a group's units really `cut`."""
+        groups, units = ([cut[0]], cut[1]) if cut else ([], torch.zeros(0, dtype=torch.int64))
+        rows = torch.stack([0 * units, units], dim=1)
+        kept = Damage.of_cut(self._model, groups, rows).kept_outputs
         with ExitStack() as changed:
             for name, change in changes.items():
+                if name in kept and len(change.shift) > 1:  # A reader may also give some of the units.
+                    change = Change(change.weights, change.shift[kept[name]])
                 changed.enter_context(_changed(self._model.get_submodule(name), change))
-            errors = [
-                divergence(self._objective, each.outputs_after([*changes]), each.outputs, self._temperature)
-                * self._objective.samples_in(each.inputs)
+            changed.enter_context(cut_for_now(self._model, groups, rows))
+            outputs = (
+                forward(self._model, map_leaves(torch.clone, each.inputs))
+                if cut
+                else each.outputs_after([*changes])
                 for each in self._batches
+            )
+            errors = [
+                divergence(self._objective, found, each.outputs, self._temperature)
+                * self._objective.samples_in(each.inputs)
+                for found, each in zip(outputs, self._batches, strict=True)
             ]
         return float(
             (torch.stack(errors).sum() / self._count).nan_to_num(_LARGEST_ERROR, _LARGEST_ERROR).clamp_min(0)
@@ -136,6 +153,7 @@ def unit_errors(
     modelled = [all(_is_refitted(model, each, calibration) for each in group.consumers) for group in groups]
     if not probe and not all(modelled):
         return {}
+    modelled = [each and not group.is_mixed for each, group in zip(modelled, groups, strict=True)]
     curves = [
         _curve(order, model, group, calibration, probe)
         for order, group in tracked([*zip(orders, groups, strict=True)], "allocating widths")
@@ -167,7 +185,8 @@ class _Curve:
 
 
 def _curve(order: Tensor, model: nn.Module, group: Group, calibration: Calibration, probe: Probe) -> _Curve:
-    counts = sorted({max(1, math.ceil(share * (group.width - 1))) for share in _TRIED_SHARES})
+    shares = _SHARES_IF_MIXED if group.is_mixed else _TRIED_SHARES
+    counts = sorted({max(1, math.ceil(share * (group.width - 1))) for share in shares})
     errors, changes = np.zeros(group.width), [dict[str, Change]() for _ in counts]
     is_modelled = any(_is_refitted(model, piece, calibration) for piece in group.consumers)
     for piece in group.consumers:
@@ -186,6 +205,6 @@ def _curve(order: Tensor, model: nn.Module, group: Group, calibration: Calibrati
             weights = removal.weights_without(count * columns.shape[1])
             change[piece.layer] = Change(weights.float(), (layer.mean @ (layer.weights - weights)).flatten())
     expected, tried = errors.cumsum(), np.array(counts)
-    return _Curve(
-        expected, tried, np.array([*map(probe.error_with, changes)]) if probe else expected[tried - 1]
-    )
+    cuts = [(group, order[:count]) if group.is_mixed else None for count in counts]
+    found = np.array([*map(probe.error_with, changes, cuts)]) if probe else expected[tried - 1]
+    return _Curve(expected, tried, found)
