@@ -16,7 +16,13 @@ from trainables.models.adapting.inputs import first_form_that_works
 from trainables.models.architecture import Architecture, written_inputs
 from trainables.models.loading import zoo
 from trainables.models.loading.hub import HubModel
-from trainables.models.loading.weights import ChannelValues, Matched, Trained, Weights, match_weights
+from trainables.models.loading.weights import (
+    Matched,
+    Trained,
+    Weights,
+    match_weights,
+    published_by_timm,
+)
 from trainables.models.loading.weights_file import read_tensors
 from trainables.models.origin import Origin, own_weights
 from trainables.objectives.user_objective import OwnObjective
@@ -158,8 +164,8 @@ class Draft:
         loaded = [
             f"{name}.weight" in weights for name in weighted_layers(self.model) if name not in self.resized
         ]
-        if any(loaded) and (published := getattr(self.model, "pretrained_cfg", None)):  # It calls timm.
-            self.published = ChannelValues(published["mean"], published["std"])
+        if any(loaded):
+            self.published = published_by_timm(self.model) or self.published
         if self._study.train.epochs == 0 and not all(loaded):
             raise InputError(
                 "train.epochs: the factory's model is untrained. Give model.weights, or at least 1 epoch."

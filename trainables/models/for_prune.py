@@ -23,7 +23,7 @@ from trainables.models.adapting.labels import (
     with_a_target_for_each,
 )
 from trainables.models.adapting.outputs import fit_objective
-from trainables.models.loading.weights import ChannelValues
+from trainables.models.loading.weights import ChannelValues, published_by_timm
 from trainables.objectives.base import TaskObjective
 from trainables.objectives.user_objective import OwnObjective
 from trainables.runtime.seeds import seeded_generator
@@ -58,7 +58,7 @@ def fit_to_model(
 
 
 def _read_as_a_study(model: nn.Module, spec: DataSpec, task: str) -> tuple[Dataset, ChannelValues | None]:
-    """The data that `spec` names, and the normalisation that is published with a Hugging Face model."""
+    """The data that `spec` names, and the normalisation that is published with the model."""
     # The readers of files need libraries that `prune` on tensors does without.
     from trainables.data.sources.loading import load_data
     from trainables.models.loading.hub import HubModel
@@ -66,7 +66,7 @@ def _read_as_a_study(model: nn.Module, spec: DataSpec, task: str) -> tuple[Datas
     hub = HubModel.behind(model, spec)
     with blamed_on("data"):
         if hub is None:
-            return load_data(spec, task, trained=True), None
+            return load_data(spec, task, trained=True), published_by_timm(model)
         data = load_data(spec, task, trained=True, models_own=hub.preprocessing(spec))
     if task == CLASSIFICATION:
         data = matched_by_name(data, hub.config.labels, must=False)

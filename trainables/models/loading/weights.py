@@ -32,6 +32,12 @@ class ChannelValues:
     of_processor: bool = False  # Whether they are those of a Hugging Face image processor.
 
 
+def published_by_timm(model: nn.Module) -> ChannelValues | None:
+    """The values that timm has left on a model of its own, or None for any other model."""
+    config = getattr(model, "pretrained_cfg", None)
+    return ChannelValues(config["mean"], config["std"]) if config else None
+
+
 @dataclass(frozen=True)
 class Trained:
     """Trained weights under the names that their file or their publisher gives them."""

@@ -8,7 +8,7 @@ from torch import nn
 
 from search_spaces.errors import InputError, first_line, unknown
 from search_spaces.sections.model import TIMM, TORCHVISION, ZooSpec
-from trainables.models.loading.weights import ChannelValues, Trained
+from trainables.models.loading.weights import ChannelValues, Trained, published_by_timm
 from trainables.runtime.user_code import blamed_on
 from trainables.storage.downloads import DOWNLOAD_ERRORS, impatient
 
@@ -56,9 +56,7 @@ def pretrained(spec: ZooSpec, input_shape: tuple[int, ...]) -> Trained:
             raise _unobtainable(
                 spec, error, "Check the name and the network, or give model.weights."
             ) from None
-        return Trained(
-            model.state_dict(), ChannelValues(model.pretrained_cfg["mean"], model.pretrained_cfg["std"])
-        )
+        return Trained(model.state_dict(), published_by_timm(model))
 
     from torchvision import models
 
