@@ -5,13 +5,15 @@ Each family has settings of its own, so the settings are never trusted to say wh
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from PIL import Image
 
 from search_spaces.errors import InputError, first_sentence
 from trainables.data.sources.images.framing import Framing
+
+if TYPE_CHECKING:
+    from PIL import Image
 
 _COLOUR = (41, 130, 223)
 _LEVEL_TOLERANCE = 0.02  # Of 255 levels. It allows for the processor's float32.
@@ -39,7 +41,7 @@ class MeasuredProcessor:
                 return cls(own, *_exact_values(own, -black[order] / gain, 1 / gain), reverses)
         raise _cannot_be_followed("it does more to the colours than scale them")
 
-    def pixels(self, image: Image.Image) -> np.ndarray:
+    def pixels(self, image: "Image.Image") -> np.ndarray:
         """The RGB pixels, channels first, that the scale turns into the processor's values for this image."""
         values = _values(self.own, image)[:: -1 if self.reverses_channels else 1]
         mean, std = (np.array(each, np.float32).reshape(-1, 1, 1) for each in (self.mean, self.std))
@@ -58,7 +60,7 @@ class ProcessorFraming(Framing):
 
     @classmethod
     def of(cls, processor: MeasuredProcessor) -> "ProcessorFraming":
-        shapes = {processor.pixels(Image.new("RGB", size)).shape for size in ((64, 48), (48, 64))}
+        shapes = {processor.pixels(_plain_image(size)).shape for size in ((64, 48), (48, 64))}
         _, height, width = shapes.pop()
         if shapes or height != width:
             raise InputError(
@@ -78,18 +80,24 @@ class ProcessorFraming(Framing):
         own += [f"crop_size {settings.get('crop_size')}"] * bool(settings.get("do_center_crop"))
         return f"{self.size}x{self.size} by transformers' {kind} ({', '.join(own)})"
 
-    def pixels(self, image: Image.Image) -> np.ndarray:
+    def pixels(self, image: "Image.Image") -> np.ndarray:
         return self.processor.pixels(image)
 
 
-def _values(own: Any, image: Image.Image) -> np.ndarray:
+def _plain_image(size: tuple[int, int], colour: Any = 0) -> "Image.Image":
+    from PIL import Image  # A model that reads no images must load without Pillow.
+
+    return Image.new("RGB", size, colour)
+
+
+def _values(own: Any, image: "Image.Image") -> np.ndarray:
     return own(image, return_tensors="pt")["pixel_values"][0].float().numpy()
 
 
 def _response(own: Any, colour: tuple[int, int, int]) -> np.ndarray:
     """The three values that a processor gives for a colour. They are read in the middle, since it may pad."""
     try:
-        values = _values(own, Image.new("RGB", (64, 48), colour))
+        values = _values(own, _plain_image((64, 48), colour))
     except Exception as error:  # The processors have errors of many kinds.
         raise _cannot_be_followed(f"it fails on a colour image: {first_sentence(error)}") from None
     if values.ndim != 3 or len(values) != 3:
