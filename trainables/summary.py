@@ -23,7 +23,10 @@ Change = tuple[int, int]
 
 @dataclass(frozen=True)
 class Summary:
-    """What `prune` has done. `print` shows all of it. A pair holds a figure before pruning, and after it."""
+    """What `prune` has done to a model, as `summarize` returns it. `print` shows all of it as a table.
+
+    A pair holds a figure before pruning, and after it.
+    """
 
     method: str
     settings: dict[str, Any]
