@@ -71,9 +71,8 @@ def _at_its_best(row: Row, outcome: Outcome, epoch: Epoch) -> Epoch:
     """The epoch, scored no worse than before fine-tuning, since the model can go back."""
     if epoch.segment != FINETUNING:
         return epoch
-    return replace(
-        epoch, val_score=max(epoch.val_score, outcome.figures["pruned_score"], key=row.metric.merit)
-    )
+    before = outcome.figures.get("pruned_score", epoch.val_score)
+    return replace(epoch, val_score=max(epoch.val_score, before, key=row.metric.merit))
 
 
 class CellScheduler(Unsaved, FIFOScheduler):

@@ -145,16 +145,19 @@ def test_a_users_own_objective(task):
 
 
 def test_a_users_method_gets_the_tasks_loss():
+    seen = []
+
     class Saliency(prunetune.MaskMethod):
         def score(self, model, layer):
-            (gradient,) = torch.autograd.grad(self.loss(model, *next(self.batches())), layer.weight)
+            seen[:] = next(self.batches())
+            (gradient,) = torch.autograd.grad(self.loss(model, *seen), layer.weight)
             return (gradient * layer.weight).abs()
 
     dense = points.regressor(points.AMOUNT)
     left = prunetune.prune(dense, Saliency, 0.5, (points.X, points.AMOUNT), task="regression", refit=False)[
         3
     ].weight
-    (gradient,) = torch.autograd.grad((dense(points.X)[:, 0] - points.AMOUNT).square().sum(), dense[3].weight)
+    (gradient,) = torch.autograd.grad((dense(seen[0]) - seen[1]).square().sum(), dense[3].weight)
     saliency = (gradient * dense[3].weight).abs()
     assert saliency[left != 0].min() >= 0.99 * saliency[left == 0].max()
 

@@ -174,7 +174,7 @@ def _affordable(rankings: Sequence[_Ranking], prices: Sequence[int], room: int) 
 
 def overlap(first: Masks, second: Masks) -> float:
     """The share of the weights that `first` keeps which `second` keeps too (Redman et al., eq. 8)."""
-    both = sum(int((mask & second[name]).count_nonzero()) for name, mask in first.items())
+    both = sum(int((mask * second[name]).count_nonzero()) for name, mask in first.items())
     return both / sum(int(mask.count_nonzero()) for mask in first.values())
 
 

@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 from orchestrator.tune.scheduler import Halving
 from search_spaces.sections.metrics import METRICS
 from tests.orchestrator.ledger.test_ranking import row
@@ -44,11 +42,11 @@ def test_where_lower_is_better_asha_stops_the_higher_score():
     assert [Halving(rows).should_stop(rows[1], epoch(score)) for score in (0.7, 0.9)] == [False, True]
 
 
-def test_a_refitted_model_is_judged_no_worse_than_it_was_before_fine_tuning():
-    def is_stopped(refit, before, rewind=False):
+def test_a_model_is_judged_no_worse_than_it_was_before_fine_tuning():
+    def is_stopped(before, phase="fine-tuning"):
         rows = ledger_with_one_result()
-        rows[1].spec = replace(rows[1].spec, method="magnitude", values={"refit": refit, "rewind": rewind})
-        return Halving(rows).trails(rows[1], Outcome(history=[epoch(0.1)], figures={"pruned_score": before}))
+        rows[0].outcome.history = [epoch(0.8, phase=phase)]
+        outcome = Outcome(history=[epoch(0.1, phase=phase)], figures={"pruned_score": before})
+        return Halving(rows).trails(rows[1], outcome)
 
-    assert [is_stopped(True, 0.9), is_stopped(True, 0.5), is_stopped(False, 0.9)] == [False, True, True]
-    assert is_stopped(True, 0.9, rewind=True)  # Rewound weights are not refitted.
+    assert [is_stopped(0.9), is_stopped(0.5), is_stopped(0.9, phase="train")] == [False, True, True]

@@ -95,7 +95,7 @@ def test_layer_shuffle_keeps_magnitudes_counts_and_overlaps_it_by_chance():
         make_method(name, {}, task, 0, 0.3).prune().masks for name in ("layer_shuffle", "magnitude")
     )
     assert all(shuffled[name].sum() == mask.sum() for name, mask in magnitude.items())
-    by_chance = sum(mask.sum() * mask.mean() for mask in magnitude.values()) / sum(
+    by_chance = sum(mask.sum() * mask.float().mean() for mask in magnitude.values()) / sum(
         m.sum() for m in magnitude.values()
     )
     assert overlap(shuffled, magnitude) == pytest.approx(float(by_chance), abs=0.06)

@@ -139,7 +139,6 @@ def case(request, tmp_path_factory):
         method=method,
         values=values,
         masked=values.get("kind", SETTINGS[method].produces) == "mask",
-        refits=SETTINGS[method].model_validate(values).model_dump().get("refit"),
         name=model,
         task=task_for(model, variant),
         outcome=outcome,
@@ -192,8 +191,10 @@ def test_masks_survive_training(case):
 def test_every_remaining_trainable_layer_learns(case):
     before, after = weights_in(case.folder / "untuned"), weights_in(case.folder / "tuned")
     assert before.keys() == after.keys()
-    if case.outcome.history[-1].val_score < case.outcome.figures["pruned_score"] and case.refits:
-        assert "as it was before" in case.outcome.message
+    gain = case.outcome.history[-1].val_score - case.outcome.figures["pruned_score"]
+    went_back = "as it was before" in case.outcome.message
+    assert gain == 0 or went_back == (gain < 0)
+    if went_back:
         assert (case.folder / "tuned").read_bytes() == (case.folder / "untuned").read_bytes()
         return
     for name, parameter in load_model(case.folder / "tuned").named_parameters():

@@ -74,7 +74,7 @@ def prune_on(hardware, monkeypatch):
     torch.manual_seed(0)
     hidden = [each for _ in range(3) for each in (nn.Linear(32, 32), nn.ReLU())]
     model, inputs = nn.Sequential(*hidden, nn.Linear(32, 4)), torch.randn(200, 32)
-    small = prunetune.prune(model, "edmd", 0.9, inputs, size="latency", latency="torch", span="0:5")
+    small = prunetune.prune(model, "edmd", 0.9, inputs, size="latency", latency="torch", span="0:5", rank=32)
     return hardware.load(small)(inputs)() / hardware.load(model)(inputs)()
 
 

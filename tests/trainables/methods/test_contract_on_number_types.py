@@ -67,7 +67,7 @@ def test_each_tensor_keeps_its_type_and_the_result_is_as_good_as_in_float32(meth
 def test_the_weights_that_a_mask_keeps_are_the_models_own_bit_for_bit(dtype):
     dense = typed(dtype)
     nn.init.normal_(dense[4].weight)  # In float64, these values have digits that float32 lacks.
-    masked = prunetune.prune(dense, "magnitude", 0.5, (INPUTS, LABELS))[4].weight
+    masked = prunetune.prune(dense, "magnitude", 0.5, (INPUTS, LABELS), refit=False)[4].weight
     assert torch.equal(masked, dense[4].weight * (masked != 0)) and masked.count_nonzero() > 100
 
 

@@ -132,8 +132,9 @@ def test_the_stored_model_fits_has_learnt_and_gives_the_reported_score(name, met
         score = float(by_hand(forward(load_model(tmp_path / "model"), inputs), targets))
     assert figures["test_score"] == pytest.approx(score, rel=1e-4) and figures["keep"] <= budget
     assert metric.merit(score) > metric.merit(bar)
-    may_go_back = [figures["pruned_score"]] * (recovered or method == "obs")
-    assert figures["val_score"] == max([outcome.history[-1].val_score, *may_go_back], key=metric.merit)
+    assert figures["val_score"] == max(
+        outcome.history[-1].val_score, figures["pruned_score"], key=metric.merit
+    )
     assert ("test_accuracy" in figures) == (name in ("one logit", "two inputs"))
     diagnostics = files_beside(tmp_path / "model").read_diagnostics()
     assert "NaN" not in json.dumps(diagnostics)
