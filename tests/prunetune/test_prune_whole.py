@@ -120,6 +120,12 @@ def test_a_mask_holds_in_the_weights_that_an_adapter_is_merged_into(method, trai
     assert count_params(small.eval(), masked=True) <= 0.5 * count_params(model)
 
 
+def test_a_model_that_draws_noise_in_eval_mode_is_cut():
+    model = nn.Sequential(nn.Linear(6, 16), nn.ReLU(), nn.Linear(16, 3))
+    model.register_forward_pre_hook(lambda _, inputs: inputs[0] + torch.randn_like(inputs[0]))
+    assert prunetune.prune(model, "l1", 0.5, DATA)[0].out_features < 16
+
+
 def test_a_single_layer_comes_back_as_that_layer():
     small = prunetune.prune(nn.Linear(6, 3).eval(), "magnitude", 0.5, DATA)
     assert type(small) is nn.Linear and not small.training and prunetune.summarize(small).params == (21, 10)

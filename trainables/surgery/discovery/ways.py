@@ -22,6 +22,7 @@ from trainables.layers.modes import evaluating
 from trainables.runtime.batches import Inputs, as_float64, tensors_in
 from trainables.runtime.hardware import raise_if_out_of_memory
 from trainables.runtime.nested import leaves, map_leaves
+from trainables.runtime.seeds import seeded
 from trainables.runtime.torch_internals import OperatorWatcher, named_arguments
 
 _NOISE = {"rand", "rand_like", "randn", "randn_like", "normal", "uniform", "exponential", "bernoulli"}
@@ -63,7 +64,12 @@ class Way:
                 for norm in batch_norms(model).values():
                     norm.eval()  # The example may be a single input.
                 undo.enter_context(_WithoutNoise())
-            yield lambda: tensors_in(getattr(model, self.method)(*args, **named))
+
+            @seeded(0, "a way")  # Some models draw noise in eval mode too.
+            def run() -> list[Tensor]:
+                return tensors_in(getattr(model, self.method)(*args, **named))
+
+            yield run
 
 
 def _as_tuple(inputs: Inputs) -> tuple[Any, ...]:
