@@ -19,9 +19,9 @@ if TYPE_CHECKING:
     from search_spaces.errors import InputError, WorkError
     from search_spaces.methods.base import OwnSettings as Settings
     from search_spaces.study import Study
+    from trainables.in_memory.summary import Summary, summarize
     from trainables.methods.user_methods import MaskMethod, UnitMethod
     from trainables.objectives.user_objective import Objective
-    from trainables.summary import Summary, summarize
 
 __all__ = [
     "InputError",
@@ -60,7 +60,7 @@ _HOMES = {
     "MaskMethod": "trainables.methods.user_methods:MaskMethod",
     "UnitMethod": "trainables.methods.user_methods:UnitMethod",
     "Objective": "trainables.objectives.user_objective:Objective",
-    **{name: f"trainables.summary:{name}" for name in ("Summary", "summarize")},
+    **{name: f"trainables.in_memory.summary:{name}" for name in ("Summary", "summarize")},
 }
 
 

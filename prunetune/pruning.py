@@ -89,8 +89,8 @@ def prune(
         raise InputError("finetune.lr: give one value. To search several, use prunetune.run.")
     if (train or {}).get("epochs"):
         warnings.warn("train.epochs plays no part here. Set finetune, or method_epochs.", stacklevel=2)
-    from trainables.in_memory import prune_in_memory
-    from trainables.summary import summarize
+    from trainables.in_memory.pruning import prune_in_memory
+    from trainables.in_memory.summary import summarize
 
     shows = not quiet and sys.stderr is not None and sys.stderr.isatty()
     with _progress_bar() if shows else nullcontext():

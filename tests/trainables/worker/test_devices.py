@@ -19,9 +19,9 @@ from tests.support import tiny_transformers
 from tests.support.helpers import BN_MLP, accuracy, files_beside, load_model, make_task, run_trial, task_from
 from tests.trainables.methods.test_contract import UNSOLVED, VARIANTS
 from tests.trainables.methods.test_contract_on_tasks import TASKS
-from trainables import in_memory
 from trainables.checkpoint import model_file
 from trainables.checkpoint.probes import write_probes
+from trainables.in_memory import pruning
 from trainables.methods.hgnp.curvature import CurvaturePenalty
 from trainables.recovery.norms import EstimateNorms
 from trainables.recovery.steps import Damage
@@ -139,7 +139,7 @@ def observe(device, events, folder):
         with counted_in_steps(events) as found["in steps"][name]:
             train()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(in_memory, "_GPUS", {device.type})
+        patch.setattr(pruning, "_GPUS", {device.type})
         patch.setattr(gpu, "TRAIN", tuple(each[:128] for each in gpu.TRAIN))
         patch.setattr(gpu, "trained", lambda network: gpu.NETWORKS[network]().eval())
         before = events["sent ahead"]

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,8 @@ from trainables.methods.base import AnyMethod
 from trainables.methods.baselines.unpruned import Unpruned
 from trainables.methods.registry import METHODS, checked_own
 from trainables.methods.user_methods import OwnMethod
-from trainables.outcome import Infeasible
+from trainables.outcome import FINETUNING, Infeasible
+from trainables.recovery.judging import REFIT
 from trainables.runtime.user_code import UserCode
 from trainables.task import Task
 
@@ -61,6 +62,21 @@ class Request:
         can_allocate = "scope" in fields.keys() & free and "optimal" in words_of(fields["scope"].annotation)
         added |= {"scope": "optimal"} if can_allocate else {}
         return {name: value for name, value in added.items() if name not in self.written}
+
+    @property
+    def repairs(self) -> list[str]:
+        """The repairs that are asked for, or that come by default."""
+        refits = self.schema.refits_with(dict(self.settings(self.recovery))) and not self.removes_nothing
+        return [REFIT] * refits + [FINETUNING] * bool(self.arguments.conditions.finetune.epochs)
+
+    def without_repairs(self) -> "Request":
+        conditions = self.arguments.conditions
+        conditions = conditions.model_copy(update={"finetune": conditions.finetune.lasting(0)})
+        return replace(
+            self,
+            written=self.written | ({"refit": False} if REFIT in self.repairs else {}),
+            arguments=self.arguments.model_copy(update={"conditions": conditions}),
+        )
 
     def settings(self, defaults: Values) -> Settings:
         """The settings for one trial. What a study would search takes the paper's value."""

@@ -1,0 +1,1 @@
+"""`prunetune.prune`: one method on a model in memory. `pruning.py` is the place to start."""
