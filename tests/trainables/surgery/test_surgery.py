@@ -134,7 +134,8 @@ def test_masks_meet_the_size_exactly_and_empty_no_layer(seed, share, layerwise, 
     assert sum(int((parameter != 0).sum()) for parameter in model.parameters()) == allowed
     assert all(mask.any() for name, mask in masks.items() if name.endswith("weight"))
     if layerwise and share > 0.2:
-        assert abs(masks["stem.0.weight"].mean() - masks["stage2.0.branch.3.weight"].mean()) < 0.03
+        first, later = (masks[f"{name}.weight"].float().mean() for name in ("stem.0", "stage2.0.branch.3"))
+        assert abs(first - later) < 0.03
 
 
 @pytest.mark.parametrize(("head", "left"), [(2, 100), (10, 250)])

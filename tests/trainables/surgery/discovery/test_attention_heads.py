@@ -78,7 +78,7 @@ def test_each_layer_loses_its_own_heads_as_if_they_were_silenced(name):
 @pytest.mark.parametrize("name", ["bert", "torch", "hf vit", "timm deit", "torchvision"])
 def test_the_result_is_the_users_class_and_trains_reloads_and_exports(name, tmp_path):
     dense, inputs = MODELS[name]().eval(), inputs_for(name)
-    small = prunetune.prune(dense, "l1", 0.4, inputs, size="macs", refit=True)
+    small = prunetune.prune(dense, "l1", 0.4, inputs, size="macs", scope="layer")
     assert type(small) is type(dense) and type(forward(small, inputs)) is type(forward(dense, inputs))
     counts = ("num_heads", "num_attention_heads")
     layers = [layer for layer in small.modules() if "Attention" in type(layer).__name__]
@@ -157,7 +157,9 @@ class ReadsPackedWeights(MaskByHead):
 
 
 def test_a_mask_with_a_part_for_each_head_still_fits():
-    assert prunetune.prune(MaskByHead(), "l1", 0.6, torch.randn(8, 5, 8)).attention.num_heads == 2
+    assert (
+        prunetune.prune(MaskByHead(), "l1", 0.6, torch.randn(8, 5, 8), refit=False).attention.num_heads == 2
+    )
 
 
 def test_attention_that_we_do_not_know_stays_whole_and_is_named():
@@ -193,7 +195,9 @@ def test_a_head_counts_as_one_unit():
 
 
 def test_ignored_attention_keeps_its_heads():
-    small = prunetune.prune(Encoder(), "l1", 0.7, inputs_for("torch"), ignore=["encoder.layers.0.self_attn"])
+    small = prunetune.prune(
+        Encoder(), "l1", 0.7, inputs_for("torch"), ignore=["encoder.layers.0.self_attn"], refit=False
+    )
     first, second = small.encoder.layers
     assert (
         first.self_attn.num_heads == HEADS > second.self_attn.num_heads
