@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+import tempfile
 import time
 from contextlib import suppress
 from dataclasses import dataclass
@@ -43,6 +44,13 @@ def run_python(*arguments: object, folder: Path, cache: Path | None = None, stat
     if process.returncode != status:
         raise SystemExit(f"{command} ended with status {process.returncode}:\n{log.read_text()[-3000:]}")
     return Ran(folder, log.read_text(), time.time(), peak / 1e6)
+
+
+def last_figure_of(module: str, *arguments: object) -> float:
+    """Run a module in a process of its own, and return the number that it prints last."""
+    with tempfile.TemporaryDirectory() as home:
+        ran = run_python("-m", module, *arguments, folder=Path(home))
+    return float(ran.output.split()[-1])
 
 
 def peak_gigabytes() -> float:

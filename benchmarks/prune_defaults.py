@@ -1,7 +1,6 @@
 """`prunetune.prune` as a newcomer calls it: its accuracy with no options, and its memory without a refit."""
 
 import sys
-import tempfile
 import warnings
 from collections.abc import Iterator
 from copy import deepcopy
@@ -17,7 +16,7 @@ from torchvision import datasets, transforms
 
 import prunetune
 from benchmarks.harness import Effort, Finding, Lead, require_same
-from benchmarks.processes import peak_gigabytes, run_python
+from benchmarks.processes import last_figure_of, peak_gigabytes
 from benchmarks.tasks import unpacked_photos
 
 KEEP = 0.5
@@ -53,16 +52,10 @@ def _percent_right(model: nn.Module, photos: datasets.ImageFolder) -> float:
 def memory(effort: Effort) -> Iterator[Finding]:
     for method, peer in PEERS.items():
         for name, shape in NETWORKS.items():
-            ours, theirs = (_times_the_model(side, *shape) for side in (method, peer))
+            ours, theirs = (last_figure_of(__name__, side, *shape) for side in (method, peer))
             work = f"{method} without a refit, {name}: memory on top of the model"
             yield Finding(work, "", [ours], [], most=4, unit="times its bytes")
             yield Finding("The same", f"{peer}, on a copy", [ours], [theirs], unit="times its bytes")
-
-
-def _times_the_model(*arguments: object) -> float:
-    with tempfile.TemporaryDirectory() as home:
-        ran = run_python("-m", "benchmarks.prune_defaults", *arguments, folder=Path(home))
-    return float(ran.output.split()[-1])
 
 
 def _peak_on_top(side: str, depth: int, width: int) -> None:

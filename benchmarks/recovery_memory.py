@@ -1,22 +1,20 @@
 """The memory that `obs` takes above the model's and the data's. Random images serve for that."""
 
 import sys
-import tempfile
 from collections.abc import Iterator
-from pathlib import Path
 
 import timm
 import torch
 
 import prunetune
 from benchmarks.harness import Effort, Finding
-from benchmarks.processes import peak_gigabytes, run_python
+from benchmarks.processes import last_figure_of, peak_gigabytes
 
 
 def memory(effort: Effort) -> Iterator[Finding]:
     work = "obs on ResNet-50, 128 samples: memory above the model's"
-    yield Finding(work, "", [_gigabytes("resnet50", 224, 128)], [], most=3, unit="GB")
-    many, few = (_gigabytes("resnet18", 64, samples) for samples in (5120, 512))
+    yield Finding(work, "", [last_figure_of(__name__, "resnet50", 224, 128)], [], most=3, unit="GB")
+    many, few = (last_figure_of(__name__, "resnet18", 64, samples) for samples in (5120, 512))
     yield Finding(
         "The same on ResNet-18 at 64 px, 5,120 samples",
         "With a tenth of them",
@@ -25,12 +23,6 @@ def memory(effort: Effort) -> Iterator[Finding]:
         most=1.2,
         unit="GB",
     )
-
-
-def _gigabytes(*arguments: object) -> float:
-    with tempfile.TemporaryDirectory() as home:
-        ran = run_python("-m", "benchmarks.recovery_memory", *arguments, folder=Path(home))
-    return float(ran.output.split()[-1])
 
 
 def _peak_above_the_model(name: str, pixels: int, samples: int) -> None:
