@@ -11,6 +11,8 @@ from torch import Tensor
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
+from trainables.layers.number_types import wide
+
 SOFTMAXES = frozenset(
     [
         getattr(owner, name)
@@ -62,21 +64,17 @@ def are_distributions(rows: Tensor) -> bool:
 
 def logits_of_rows(rows: Tensor) -> Tensor:
     """The logarithms of rows of probabilities. Other rows are logits, as many models give in training."""
-    rows = _at_least_float32(rows)
+    rows = wide(rows)
     logs = rows.clamp_min(torch.finfo(rows.dtype).tiny).log()
     return torch.where(_sum_to_one(rows, _COARSEST_SUM), logs, rows)
 
 
 def logits_of_column(column: Tensor) -> Tensor:
     """The logits of single probabilities. A column with values outside 0 to 1 holds logits already."""
-    column = _at_least_float32(column)
+    column = wide(column)
     return torch.where(((column >= 0) & (column <= 1)).all(), column.logit(_SMALLEST_OF_ONE), column)
 
 
 def _sum_to_one(rows: Tensor, tolerance: float) -> Tensor:
-    rows = _at_least_float32(rows.detach())
+    rows = wide(rows.detach())
     return (rows >= 0).all() & ((rows.sum(dim=1) - 1).abs() <= tolerance).all()
-
-
-def _at_least_float32(values: Tensor) -> Tensor:
-    return values.to(torch.promote_types(values.dtype, torch.float32))
