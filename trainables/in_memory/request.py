@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -49,7 +50,7 @@ class Request:
         """True for `keep=1`, unless a setting decides the size, or the user's own code is to run."""
         return self.budget == 1 and SIZE_SETTINGS.isdisjoint(self.written) and self.label in METHODS
 
-    @property
+    @cached_property
     def recovery(self) -> Values:
         """What `prune` adds to the paper's settings: the refit, and the widths that are optimal for it."""
         fields, free = self.schema.model_fields, RECOVERY.keys() - _declared_by_the_user(self.schema)

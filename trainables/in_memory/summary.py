@@ -9,6 +9,7 @@ import torch
 from torch import nn
 
 from search_spaces.errors import InputError
+from trainables.checkpoint.own_code.record import PREFIX
 from trainables.layers.counting import count_macs, count_params
 from trainables.layers.finding import masked_layers
 from trainables.layers.kinds.registry import has_weights, unit_rows
@@ -16,7 +17,7 @@ from trainables.methods.base import AnyMethod, Pruned
 from trainables.recovery.judging import Answer
 from trainables.runtime.batches import tensors_in
 
-_ATTRIBUTE = "_prunetune_summary"
+_ATTRIBUTE = f"{PREFIX}summary"
 
 Change = tuple[int, int]
 

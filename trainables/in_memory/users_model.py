@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 from search_spaces.sections.conditions import PruneArguments
-from trainables.checkpoint.own_code.record import RECORD, leave_record
+from trainables.checkpoint.own_code.record import leave_record
 from trainables.data.dataset import Dataset
 from trainables.layers.copying import copied
 from trainables.layers.finding import batch_norms, device_of
@@ -64,14 +64,11 @@ class UsersModel:
     def given_back(self, pruned: Pruned, example: Inputs) -> nn.Module:
         """The pruned model without anything that was added to work on it, and with a record for saving."""
         small = with_packed_attention(pruned.model)
-        leave_record(small, self._original, example, pruned.masks)
         _swap_classes(small, _LocalBatchNorm, nn.SyncBatchNorm)
         release(small.requires_grad_(False) if self.is_frozen else small)
-        if not [
-            *self._original.children()
-        ]:  # A single layer was put into a Sequential, so that it had a name.
-            vars(layer := small.get_submodule("0"))[RECORD] = vars(small)[RECORD]
-            small = layer
+        if not [*self._original.children()]:
+            small = small.get_submodule("0")  # A single layer was put into a Sequential, to have a name.
+        leave_record(small, self._original, example, pruned.masks)
         small.to(self.device)
         return small
 
