@@ -26,6 +26,7 @@ from trainables.checkpoint.probes import read_probes
 from trainables.checkpoint.recorded_outputs import RecordedOutputs, generated, record_on_generated
 from trainables.checkpoint.tensors import Tensors, checksum_of, write_tensors
 from trainables.layers.copying import copied
+from trainables.layers.modes import in_eval_mode
 from trainables.models.adapting.adoption import InTargetUnits, release
 from trainables.models.adapting.attention import with_packed_attention
 from trainables.models.architecture import Architecture
@@ -172,9 +173,7 @@ def _with_stored_layers(
     for code in filter(None, [header.get("code"), *header["layer_code"]]):
         own |= UserCode.from_dict(code).modules(code_copies)
     with seeded(0):  # Building a layer draws random weights, which must not move the caller's generator.
-        model = apply_changes(fresh, header["changed"], tensors, own, borrow)
-    model.eval()
-    return model
+        return in_eval_mode(apply_changes(fresh, header["changed"], tensors, own, borrow))
 
 
 def _require_recorded_outputs(

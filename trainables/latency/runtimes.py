@@ -13,6 +13,7 @@ from search_spaces.records.columns import LATENCIES
 from search_spaces.sections.latency import SHARE, SHARE_ERROR, Latency
 from trainables.latency.operations import Attention, Linear, Operation
 from trainables.latency.stopwatch import Clock, Patience, Timeable, Turns, in_turns
+from trainables.layers.modes import in_eval_mode
 from trainables.runtime.batches import Inputs, first_samples, forward, moved_to
 
 Loaded = Callable[[Inputs], Timeable]  # A loaded model: for some inputs, a call that does nothing but run it.
@@ -45,8 +46,7 @@ class Torch(Runtime):
         self.device = device
 
     def load(self, model: nn.Module) -> Loaded:
-        model = model.float().to(self.device)
-        model.eval()
+        model = in_eval_mode(model.float().to(self.device))
         return lambda inputs: partial(forward, model, moved_to(inputs, self.device))
 
     def prepare(self, operation: Operation) -> Timeable:

@@ -124,7 +124,6 @@ def missing_derivative(task: Task) -> str | None:
         return None
     inputs, targets = task.data.example_batch()
     model = widened(task.initial_model(seed=0))
-    model.eval()
     with thrice_differentiable():
         done = Loss(task.objective).forward_pass(model, inputs, targets)
     value, variables = done.loss, [each for each in leaves(done.outputs) if each.requires_grad]

@@ -16,7 +16,7 @@ from torch.nn.utils import parametrize, prune
 from search_spaces.errors import first_few
 from trainables.layers.held_masks import release_masks
 from trainables.layers.kinds.registry import Transposed, is_known
-from trainables.layers.modes import evaluating
+from trainables.layers.modes import evaluating, in_eval_mode
 from trainables.runtime.torch_internals import remove_load_hooks_of_utilities
 
 Tensors = dict[str, Tensor]
@@ -121,8 +121,7 @@ def computed_from(
         for key, each in sources.items()
         if (match := _SOURCE.fullmatch(key))
     }
-    layer: Any = written().get_submodule(path)
-    layer.eval()
+    layer: Any = in_eval_mode(written().get_submodule(path))
     with suppress(RuntimeError):  # They were made by other parametrisations.
         if parametrize.is_parametrized(layer, attribute):
             layer.parametrizations[attribute].load_state_dict(parts)

@@ -17,6 +17,7 @@ from torch.overrides import TorchFunctionMode
 from trainables.layers.copying import copied
 from trainables.layers.finding import affine
 from trainables.layers.kinds.registry import KINDS, weighted_kind
+from trainables.layers.modes import in_eval_mode
 from trainables.layers.number_types import widened
 from trainables.runtime.batches import Inputs
 from trainables.runtime.nested import leaves, map_leaves
@@ -82,8 +83,7 @@ def safe_groups(
 @torch.no_grad()
 def telling_copy(model: nn.Module) -> nn.Module:
     """A copy whose all-zero parameters are random. A branch that starts at zero would hide any fault."""
-    model = widened(copied(model))
-    model.eval()
+    model = in_eval_mode(widened(copied(model)))
     for parameter in model.parameters():
         if parameter.numel() and parameter.abs().max() < 1e-4:
             parameter.uniform_(-0.5, 0.5)
