@@ -15,7 +15,8 @@ from trainables.checkpoint.publishing import INPUTS, MODEL, PublishedInputs
 from trainables.checkpoint.signature import ONE_INPUT, OUTPUT
 from trainables.data.sources.text.tokenizing import Tokenizer
 from trainables.data.tokens import Tokens
-from trainables.export.raw_inputs import RawInputs, raw_inputs
+from trainables.export.raw.choice import raw_inputs
+from trainables.export.raw.steps import RawInputs
 from trainables.runtime.batches import forward
 from trainables.runtime.nested import leaf_names, leaves, map_leaves
 from trainables.storage.trial_files import PROBES, TOKENIZER

@@ -15,7 +15,9 @@ from search_spaces.sections.data import DataSpec
 from search_spaces.sections.model import FactorySpec, HubSpec, ModelSpec, ZooSpec
 from trainables.checkpoint.model_header import Header
 from trainables.checkpoint.signature import ONE_INPUT, TEXT_INPUT, tensor_types
-from trainables.export.raw_inputs import EMPTY_CELL, RawInputs, RawPhotos, RawTable, is_unscaled
+from trainables.export.raw.photos import RawPhotos
+from trainables.export.raw.steps import RawInputs, is_unscaled
+from trainables.export.raw.table import EMPTY_CELL, RawTable
 from trainables.runtime.batches import Inputs
 
 _SHOWN = 8

@@ -13,7 +13,7 @@ from prunetune.export.study_inputs import data_at_hand
 from search_spaces.errors import WorkError
 from trainables.data.dataset import Split
 from trainables.export.quantising import write_int8
-from trainables.export.raw_inputs import RawInputs
+from trainables.export.raw.steps import RawInputs
 from trainables.export.running import OnnxRunner
 from trainables.latency.stopwatch import Clock, Patience, in_turns
 from trainables.models.adapting.adoption import outputs_of

@@ -97,7 +97,7 @@ def export_row(
     from trainables.checkpoint.probes import read_held_probes
     from trainables.checkpoint.signature import input_names, output_name_for
     from trainables.export.compact import compact
-    from trainables.export.raw_inputs import raw_inputs
+    from trainables.export.raw.choice import raw_inputs
     from trainables.export.safetensors_file import write_safetensors
     from trainables.export.writing import require_runtime, write_checked
 

@@ -5,7 +5,7 @@ from search_spaces.errors import InputError
 from search_spaces.records.facts import StudyFacts
 from trainables.data.dataset import Dataset
 from trainables.data.sources.loading import load_data
-from trainables.export.raw_inputs import as_the_model_takes
+from trainables.export.raw.arrays import as_the_model_takes
 from trainables.layers.modes import with_autograd
 from trainables.models.for_study import prepare_study
 from trainables.objectives.base import TaskObjective

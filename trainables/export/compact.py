@@ -14,7 +14,7 @@ import numpy as np
 import onnx
 from onnx import NodeProto, TensorProto, helper, numpy_helper
 
-from trainables.export.raw_inputs import RawInputs
+from trainables.export.raw.steps import RawInputs
 from trainables.export.running import opened
 from trainables.export.writing import hushed
 from trainables.runtime.batches import Inputs, are_close

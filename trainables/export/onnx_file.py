@@ -9,7 +9,8 @@ from torch.export import ExportedProgram
 
 from trainables.checkpoint.signature import TEXT_INPUT
 from trainables.data.sources.table.columns import EMPTY
-from trainables.export.raw_inputs import EMPTY_CELL, RawInputs, RawTable
+from trainables.export.raw.steps import RawInputs
+from trainables.export.raw.table import EMPTY_CELL, RawTable
 
 _DOMAIN, _VERSION = "ai.onnx.ml", 2
 

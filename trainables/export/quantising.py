@@ -14,7 +14,7 @@ from onnxruntime.quantization import CalibrationDataReader, QuantType, quantize_
 
 from search_spaces.errors import WorkError, counted, first_line
 from trainables.data.dataset import Dataset, Split
-from trainables.export.raw_inputs import RawInputs
+from trainables.export.raw.steps import RawInputs
 from trainables.export.running import Feed, OnnxRunner
 from trainables.export.writing import hushed
 from trainables.runtime.seeds import seeded_everywhere, seeded_generator

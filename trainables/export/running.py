@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from trainables.export.raw_inputs import RawInputs, RawTable
+from trainables.export.raw.steps import RawInputs
+from trainables.export.raw.table import RawTable
 from trainables.runtime.batches import Inputs, forward
 from trainables.runtime.nested import leaves
 

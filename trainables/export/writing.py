@@ -20,7 +20,7 @@ from search_spaces.errors import InputError, WorkError, first_line
 from search_spaces.records.facts import MASK
 from trainables.checkpoint.signature import input_names, with_tokens
 from trainables.export.pt2_file import write_pt2
-from trainables.export.raw_inputs import RawInputs, WithRawInputs
+from trainables.export.raw.steps import RawInputs, WithRawInputs
 from trainables.export.running import opened
 from trainables.runtime.batches import Inputs, Outputs, first_samples, forward, joined, sample_count
 from trainables.runtime.nested import leaf_names, leaves, map_leaves

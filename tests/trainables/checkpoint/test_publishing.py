@@ -16,7 +16,8 @@ from tests.support.helpers import run_trial, task_from
 from tests.support.stored_study import stored_study
 from trainables.checkpoint.publishing import PublishedInputs, write_published
 from trainables.checkpoint.signature import held_types
-from trainables.export import raw_inputs
+from trainables.export.raw.arrays import RawArrays
+from trainables.export.raw.photos import RawPhotos
 
 NET = """
 from torch import nn
@@ -95,7 +96,7 @@ def test_it_takes_what_an_export_takes(make, tmp_path):
     np.testing.assert_allclose(_load_pyfunc(tmp_path / "out").predict(held), wanted, atol=1e-5)
 
 
-@pytest.mark.parametrize(("make", "steps"), [(photos, raw_inputs.RawPhotos), (arrays, raw_inputs.RawArrays)])
+@pytest.mark.parametrize(("make", "steps"), [(photos, RawPhotos), (arrays, RawArrays)])
 def test_an_export_whose_steps_differ_from_the_studys_is_not_written(make, steps, tmp_path, monkeypatch):
     """Mirroring both ways cancels out, so only the samples as they are held can show it."""
     results, forward, held = (

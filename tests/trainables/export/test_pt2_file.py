@@ -11,7 +11,7 @@ from trainables.runtime.batches import are_close, forward, moved_to
 
 # `python -m tests.gpu` collects this module, perhaps without the libraries that an export needs.
 write_checked = pytest.importorskip("trainables.export.writing").write_checked
-raw_inputs = pytest.importorskip("trainables.export.raw_inputs").raw_inputs
+raw_inputs = pytest.importorskip("trainables.export.raw.choice").raw_inputs
 
 DEVICES = [
     "meta",

@@ -17,7 +17,7 @@ import prunetune
 from tests.release.test_stored_studies import unpacked
 from tests.support.helpers import CNN, task_from
 from tests.support.stored_study import printed, stored_study
-from trainables.export.raw_inputs import central_square
+from trainables.export.raw.photos import central_square
 
 DIGITS = load_digits()
 PIXELS = (DIGITS.images * 15).astype(np.uint8)

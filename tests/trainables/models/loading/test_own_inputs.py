@@ -16,7 +16,7 @@ from search_spaces.errors import InputError
 from search_spaces.records.facts import StudyFacts
 from tests.support.helpers import exhaustive_unless, task_from
 from trainables.data.sources.images.processor import MeasuredProcessor
-from trainables.export.raw_inputs import raw_inputs
+from trainables.export.raw.choice import raw_inputs
 from trainables.export.running import opened
 from trainables.export.writing import write_checked
 from trainables.runtime.batches import forward, sample_count
