@@ -25,6 +25,11 @@ _MOST_PRINTED = 32  # With more means than this, the instructions point to the d
 _FACTORY = (
     "Give it samples as your data factory yields them: the factory's own transforms are not in the file."
 )
+# A study that recorded no steps of decoding took only this one.
+_HIGH_BYTES = (
+    "If it has 16 bits (its mode starts with I;16), keep the high ones: "
+    "`image = Image.fromarray((numpy.asarray(image) >> 8).astype('uint8'))`."
+)
 
 
 def describe_inputs(
@@ -97,7 +102,7 @@ def _for_a_plain_file(facts: StudyFacts, path: Path) -> list[str]:
     if "factory" in reading:
         words.append(_FACTORY)
     if "image" in reading:
-        words.append(f"Read each image as the study did: {reading['image']}.")
+        words += _reading_images(reading, "Read each image as the study did", reading["image"])
     if "columns" in reading:
         words.append(f"Give it these columns, in this order: {first_few(reading['columns'], _SHOWN)}.")
     if "one_hot" in reading:
@@ -143,10 +148,30 @@ def _for_raw_arrays(spec: DataSpec, held: HeldInputs | None) -> str:
 def _for_raw_photos(raw: RawPhotos, facts: StudyFacts) -> list[str]:
     if not raw.free_axes:
         steps = facts.reading["image"].replace("channels first", "channels last")
-        return [f"Decode and resize each image yourself: {steps}."]
+        return _reading_images(facts.reading, "Decode and resize each image yourself", steps)
+    plain = "Give it images upright and in RGB: numpy.asarray(ImageOps.exif_transpose(image).convert('RGB'))."
+    decoding = _decoding(facts.reading)
     return [
-        "Give it images upright and in RGB: numpy.asarray(ImageOps.exif_transpose(image).convert('RGB')).",
+        *([*decoding, "Give it those pixels."] if decoding else [plain]),
         "They may have any size, the same within a batch: the file cuts and resizes their central square.",
+    ]
+
+
+def _reading_images(reading: dict[str, Any], lead: str, steps: str) -> list[str]:
+    """All the steps from an image file to its framed pixels. `lead` begins them if they are one sentence."""
+    if not (decoding := _decoding(reading)):
+        return [f"{lead}: {steps}."]
+    return [*decoding, f"Frame those pixels as the study did: {steps.partition('RGB, ')[2]}."]
+
+
+def _decoding(reading: dict[str, Any]) -> list[str]:
+    """The steps from an image file to its RGB pixels, or none if Pillow's conversion is all that it takes."""
+    if not (steps := reading.get("decoding", [_HIGH_BYTES])):
+        return []
+    return [
+        "Open each image upright, with Pillow: `image = ImageOps.exif_transpose(Image.open(file))`.",
+        *steps,
+        "Take its pixels in RGB: `pixels = numpy.asarray(image.convert('RGB'))`.",
     ]
 
 

@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 import torch
-from PIL import Image
+from PIL import Image, ImageOps
 from torch import Tensor
 
-from trainables.data.sources.images.stored_images import upright_rgb
 from trainables.export.raw.steps import RawInputs
 
 
@@ -29,8 +28,7 @@ class RawPhotos(RawInputs):
         return self._restored(inputs).round().byte().permute(0, 2, 3, 1).contiguous()
 
     def batches_of(self, stored: list[np.ndarray]) -> list[Tensor]:
-        images = (upright_rgb(Image.open(io.BytesIO(file.tobytes()))) for file in stored)
-        return [torch.tensor(np.asarray(image))[None] for image in images]
+        return [torch.tensor(_pixels_of(probe))[None] for probe in stored]
 
     @property
     def allowed_error(self) -> float:
@@ -38,6 +36,13 @@ class RawPhotos(RawInputs):
 
     def of_other_sizes(self, held: Tensor) -> list[Tensor]:
         return [held[:2].repeat(1, 2, 1, 1), held[:2].repeat(1, 1, 3, 1)] if self.free_axes else []
+
+
+def _pixels_of(probe: np.ndarray) -> np.ndarray:
+    image = ImageOps.exif_transpose(Image.open(io.BytesIO(probe.tobytes())))
+    if image.mode.startswith("I;16"):  # A study with a scale stores its probes in 8 bits, so this had none.
+        image = Image.fromarray((np.asarray(image) >> 8).astype(np.uint8))
+    return np.asarray(image.convert("RGB"))
 
 
 def central_square(photos: Tensor, size: int) -> Tensor:
