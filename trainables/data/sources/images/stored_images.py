@@ -1,41 +1,57 @@
 """Image files, decoded once into an array in the cache. A set too large for that is streamed."""
 
 import hashlib
-import os
 import shutil
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+import uuid
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from pathlib import Path
 
 import numpy as np
 import psutil
-from PIL import Image, ImageOps
 
-from search_spaces.errors import InputError
 from trainables.data.shared_samples import key_of
+from trainables.data.sources.images.decoding import blamed_on
 from trainables.data.sources.images.framing import Framing
+from trainables.data.sources.images.image_cache import (
+    Checksum,
+    is_whole,
+    read_sealed,
+    short_hash,
+    write_sealed,
+)
+from trainables.data.sources.images.rendering import Rendering
+from trainables.data.sources.images.survey import in_parallel
 from trainables.data.streamed import Streamed
-from trainables.runtime.hardware import usable_cores
+from trainables.storage.buckets import StorageError
 from trainables.storage.folders import cache_folder, locked_if_possible, replacing
+from trainables.storage.image_files import IMAGES, Claim
 from trainables.storage.locations import Location
 
-_LARGEST_NATURAL_SIZE = 224
-_CHUNK = 1024
+
+@dataclass(frozen=True)
+class _PixelFile:
+    """A file of decoded images that the driver has checked."""
+
+    path: Path
+    checksum: str
+    published: Location | None = None  # Where a node that lacks `path` gets it.
+    # The file may be written anew, so a process must not go on using what it mapped for an earlier study.
+    opening: uuid.UUID = field(default_factory=uuid.uuid4)
 
 
 @dataclass(frozen=True)
 class StoredImages:
     """Some rows of an array of decoded images in the cache. Sending this to a worker sends no pixels."""
 
-    path: Path
+    file: _PixelFile
     rows: np.ndarray
     size: int
     digest: str  # A hash of all the array's pixels.
     keys: np.ndarray  # For each of the array's images, a number that equal ones share.
-    published: Location | None = None  # Where a node that lacks `path` gets it.
+    claim: Claim  # It keeps the file in the cache.
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -45,71 +61,76 @@ class StoredImages:
         return len(self.rows)
 
     def __getitem__(self, rows: np.ndarray) -> np.ndarray:
-        return np.asarray(_mapped(self.path, self.size, self.published)[self.rows[rows]])
+        pixels, _ = _mapped(self.file)
+        return np.asarray(pixels.reshape(-1, *self.shape[1:])[self.rows[rows]])
 
     def subset(self, chosen: np.ndarray) -> "StoredImages":
         return replace(self, rows=self.rows[chosen])
 
     def publish(self, storage: Location) -> "StoredImages":
-        """Copy the array to the study's storage, unless it is there, so that other nodes can fetch it."""
-        folder = storage / "images" / self.digest[:24]
-        name = f"{self.digest[:24]}-{self.size}.pixels"
-        if (found := folder.files().get(name)) is None or found.size != self.path.stat().st_size:
-            Location(self.path).copy_to(folder / name)
-        return replace(self, published=folder / name)
+        """Copy the array to the study's storage for other nodes, unless it is there as it was written."""
+        folder, name = storage / IMAGES / self.digest[:24], f"{self.digest[:24]}-{self.size}.pixels"
+        receipt, files = folder / "written.txt", folder.files()
+        if "written.txt" not in files or receipt.read() != repr(files.get(name)).encode():
+            Location(self.file.path).copy_to(folder / name)
+            receipt.write(repr(folder.files()[name]).encode())
+        return replace(self, file=replace(self.file, published=folder / name))
 
 
-def natural_size(file: Path) -> int:
-    with _opened(file) as image:
-        return min(*image.size, _LARGEST_NATURAL_SIZE)
+@dataclass(frozen=True)
+class _Record:
+    """What one pass over a split's images found."""
+
+    digest: str
+    checksum: str
+    keys: np.ndarray
+
+    @classmethod
+    def read(cls, file: Path) -> "_Record | None":
+        if (content := read_sealed(file)) is None:
+            return None
+        digest, checksum, keys = content.split(b" ", 2)
+        return cls(digest.decode(), checksum.decode(), np.frombuffer(keys, np.int64).copy())
+
+    def write(self, file: Path) -> None:
+        write_sealed(file, f"{self.digest} {self.checksum} ".encode() + self.keys.tobytes())
 
 
 def store_images(
-    files: list[Path], framing: Framing, say: Callable[[str], None], largest_file: int | None = None
+    files: list[Path],
+    rendering: Rendering,
+    framing: Framing,
+    claim: Claim,
+    say: Callable[[str], None],
+    largest_file: int | None,
 ) -> StoredImages | Streamed:
     """Decode the files into the cache unless they are there, or stream them if they take too much room.
 
     `largest_file` is the limit of the storage through which the array would reach other nodes.
     """
-    key, size = hashlib.sha256(framing.identity.encode()), framing.size
-    for file in files:
-        with _blamed_on(file):
-            status = file.stat()
-        key.update(repr((os.fsencode(file), status.st_size, status.st_mtime_ns)).encode())
-    path = cache_folder() / "images" / f"{key.hexdigest()[:24]}.pixels"
-    path.parent.mkdir(parents=True, exist_ok=True)
-    digest_file, length = path.with_suffix(".sha256"), len(files) * 3 * size**2
-    stored = path.is_file() and path.stat().st_size == length
+    path = claim.stem.with_name(f"{claim.stem.name}-{short_hash(framing.identity)}.pixels")
+    decode, size = partial(_decode, rendering, framing), framing.size
+    record, length = _Record.read(record_file := path.with_suffix(".keys")), len(files) * 3 * size**2
+    stored = record is not None and is_whole(path, record.checksum)
+    if record and not stored and path.is_file():
+        say(f"The decoded images in {path} are damaged")
+        path.unlink(missing_ok=True)
     streams = length > (largest_file or length) or (not stored and length > room_for_pixels(path.parent))
 
-    digest = digest_file.read_text() if digest_file.is_file() else ""
-    keys = (
-        np.fromfile(keys_file, np.int64)
-        if (keys_file := path.with_suffix(".keys")).is_file()
-        else np.empty(0)
-    )
-    if len(digest) != 2 * key.digest_size or len(keys) != len(files) or not (stored or streams):
+    if record is None or not (stored or streams):
         if streams:  # One pass all the same: it finds a corrupt image now, and not in the first epoch.
             say(f"Checking {len(files):,} images. At {length / 2**30:.2f} GiB decoded, they will be streamed")
-            digest, keys = _decode_all(files, framing, lambda _: None)
+            record = _decode_all(files, decode, lambda _: None)
         else:
-            say(f"Decoding {len(files):,} images into {path.parent} ({length / 2**30:.2f} GiB)")
+            say(f"Decoding {len(files):,} images into {path.parents[1]} ({length / 2**30:.2f} GiB)")
             with replacing(path) as unfinished, unfinished.open("wb") as out:
-                digest, keys = _decode_all(files, framing, out.write)
-        with replacing(keys_file) as unfinished:
-            keys.tofile(unfinished)
-        with replacing(digest_file) as unfinished:
-            unfinished.write_text(digest)
+                record = _decode_all(files, decode, out.write)
+        record.write(record_file)
+    rows = np.arange(len(files))
     if streams:
-        return Streamed(
-            partial(_decode_row, files, framing),
-            np.arange(len(files)),
-            (3, size, size),
-            digest,
-            keys,
-            (files[0], files[-1]),
-        )
-    return StoredImages(path, np.arange(len(files)), size, digest, keys)
+        read = partial(_decode_row, files, decode)
+        return Streamed(read, rows, (3, size, size), record.digest, record.keys, (files[0], files[-1]))
+    return StoredImages(_PixelFile(path, record.checksum), rows, size, record.digest, record.keys, claim)
 
 
 def room_for_pixels(folder: Path) -> int:
@@ -117,57 +138,52 @@ def room_for_pixels(folder: Path) -> int:
 
 
 def _decode_all(
-    files: list[Path], framing: Framing, write: Callable[[bytes], object]
-) -> tuple[str, np.ndarray]:
-    digest, keys = hashlib.sha256(), []
-    with ThreadPoolExecutor(usable_cores() + 2) as pool:
-        for start in range(0, len(files), _CHUNK):
-            for pixels in pool.map(partial(_decode, framing=framing), files[start : start + _CHUNK]):
-                write(raw := pixels.tobytes())
-                digest.update(raw)
-                keys.append(key_of([pixels]))
-    return digest.hexdigest(), np.array(keys, np.int64)
+    files: list[Path], decode: Callable[[Path], np.ndarray], write: Callable[[bytes], object]
+) -> _Record:
+    digest, checksum, keys = hashlib.sha256(), Checksum(), []
+    for pixels in in_parallel(decode, files):
+        write(raw := pixels.tobytes())
+        digest.update(raw)
+        checksum.update(raw)
+        keys.append(key_of([pixels]))
+    return _Record(digest.hexdigest(), str(checksum), np.array(keys, np.int64))
 
 
-def _decode_row(files: list[Path], framing: Framing, row: int) -> tuple[np.ndarray, None]:
-    return _decode(files[row], framing), None
+def _decode_row(files: list[Path], decode: Callable[[Path], np.ndarray], row: int) -> tuple[np.ndarray, None]:
+    return decode(files[row]), None
 
 
-def _decode(file: Path, framing: Framing) -> np.ndarray:
+def _decode(rendering: Rendering, framing: Framing, file: Path) -> np.ndarray:
     """A file's framed pixels, upright and in RGB, with the channels first."""
-    with _opened(file) as image:
-        return framing.pixels(upright_rgb(image))
-
-
-def upright_rgb(image: Image.Image) -> Image.Image:
-    upright = ImageOps.exif_transpose(image)
-    if upright.mode.startswith("I;16"):  # Converting would clip it to 255, not scale it.
-        upright = Image.fromarray((np.asarray(upright) >> 8).astype(np.uint8))
-    return upright.convert("RGB")
-
-
-@contextmanager
-def _opened(file: Path) -> Iterator[Image.Image]:
-    with _blamed_on(file), Image.open(file) as image:
-        yield image
-
-
-@contextmanager
-def _blamed_on(file: Path) -> Iterator[None]:
-    try:
-        yield
-    except (OSError, SyntaxError, ValueError, Image.DecompressionBombError) as error:
-        raise InputError(
-            f"data: {file} cannot be read as an image ({error}). Replace or remove it."
-        ) from None
+    image = rendering.rgb(file)
+    with blamed_on(file):
+        return framing.pixels(image)
 
 
 @lru_cache(maxsize=8)
-def _mapped(path: Path, size: int, published: Location | None) -> np.ndarray:
-    if published and not path.is_file():
-        path = cache_folder() / "images" / published.parts[-1]
-        length = Location(published.root, published.parts[:-1]).files()[path.name].size
-        with locked_if_possible(path.with_suffix(".lock")):  # A node's workers share one copy.
-            if not path.is_file() or path.stat().st_size != length:
-                published.copy_to(Location(path))
-    return np.memmap(path, np.uint8, mode="r").reshape(-1, 3, size, size)
+def _mapped(file: _PixelFile) -> tuple[np.ndarray, Claim | None]:
+    """The file's bytes, and on a node that has a copy of its own, the claim that keeps that."""
+    path, claim = file.path, None
+    if file.published and not is_whole(path, file.checksum):
+        part, state, _ = path.name.split("-")
+        claim = Claim(cache_folder() / IMAGES / path.parent.name, part, state)
+        path = claim.stem.with_name(path.name)
+        if not is_whole(path, file.checksum):
+            _fetch(file.published, path, file.checksum)
+    return np.memmap(path, np.uint8, mode="r"), claim
+
+
+def _fetch(published: Location, path: Path, checksum: str) -> None:
+    with locked_if_possible(path.with_suffix(".lock")):  # A node's workers share one copy.
+        if is_whole(path, checksum):
+            return
+        for _ in range(2):  # The first copy may have been damaged on its way.
+            published.copy_to(Location(path))
+            if is_whole(path, checksum):
+                return
+        path.unlink()
+    with suppress(StorageError):
+        published.remove()
+    raise StorageError(
+        f"the decoded images in {published} are damaged. `prunetune resume` writes them again."
+    )
