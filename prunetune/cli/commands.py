@@ -115,7 +115,8 @@ def sync(folder: Folder, changes: Overrides = None) -> None:
 @app.command()
 def cache(
     clear: Annotated[
-        bool, typer.Option("--clear", help="Delete the cached stages. They are computed again if needed.")
+        bool,
+        typer.Option("--clear", help="Delete the stages and decoded images. They are made again if needed."),
     ] = False,
     storage: Annotated[
         str | None, typer.Option(metavar="URI", help="Use this `storage` instead of this machine's cache.")

@@ -15,8 +15,9 @@ from search_spaces.reading.study_file import PRESETS
 from search_spaces.sections.data import DATA_SETS
 from search_spaces.sections.metrics import METRICS
 from search_spaces.sections.model import MODELS, ModelSpec
+from trainables.storage.image_files import CachedImages, cached_images, remove_images
 from trainables.storage.locations import Location
-from trainables.storage.stage_files import cached_stages, remove_stage
+from trainables.storage.stage_files import CachedStage, cached_stages, remove_stage
 
 SETTING_HEADINGS = ("setting", "default", "searched", "meaning")
 
@@ -61,26 +62,29 @@ def setting_rows(method: str) -> list[list[str]]:
 
 
 def show_cache(console: Console, cache: Location) -> None:
-    if stages := cached_stages(cache):
-        listing = table("", "stage", "size", "written", numbers=("size",))
-        for stage in stages:
-            listing.add_row(
-                stage.title, decimal(stage.size), f"{datetime.fromtimestamp(stage.modified):%Y-%m-%d %H:%M}"
-            )
-        console.print(listing)
-    total = decimal(sum(stage.size for stage in stages))
-    remedy = " `--clear` deletes them." if stages else ""
-    console.print(f"{counted(len(stages), 'stage')}, {total}, in {cache}.{remedy}", soft_wrap=True)
-    if images := sum(file.size for file in (cache / "images").files().values()):
-        where = cache / "images"
-        console.print(
-            f"Decoded images take {decimal(images)} more. Delete {where} when no study runs.", soft_wrap=True
-        )
+    stages, images = cached_stages(cache), cached_images(cache)
+    for heading, entries in (("stage", stages), ("decoded images", images)):
+        if entries:
+            listing = table("", heading, "size", "written", numbers=("size",))
+            for entry in entries:
+                written = f"{datetime.fromtimestamp(entry.modified):%Y-%m-%d %H:%M}"
+                listing.add_row(entry.title, decimal(entry.size), written)
+            console.print(listing)
+    remedy = " `--clear` deletes them." if stages or images else ""
+    console.print(f"{_amounts(stages, images)}, in {cache}.{remedy}", soft_wrap=True)
 
 
 def clear_cache(console: Console, cache: Location) -> None:
-    stages = cached_stages(cache)
-    removed = [stage for stage in stages if remove_stage(stage)]
-    message = f"Deleted {counted(len(removed), 'stage')}, {decimal(sum(stage.size for stage in removed))}."
-    busy = len(stages) - len(removed)
-    console.print(message + (f" Left {busy} that a study is computing." if busy else ""))
+    stages, images = cached_stages(cache), cached_images(cache)
+    gone_stages, gone_images = [*filter(remove_stage, stages)], [*filter(remove_images, images)]
+    words = [f"Deleted {_amounts(gone_stages, gone_images)}."]
+    if busy := len(stages) - len(gone_stages):
+        words.append(f"Left {counted(busy, 'stage')} that a study is computing.")
+    if busy := len(images) - len(gone_images):
+        words.append(f"Left the decoded images of {counted(busy, 'folder')} that a study is using.")
+    console.print(" ".join(words))
+
+
+def _amounts(stages: list[CachedStage], images: list[CachedImages]) -> str:
+    words = f"{counted(len(stages), 'stage')}, {decimal(sum(stage.size for stage in stages))}"
+    return words + f", and {decimal(sum(each.size for each in images))} of decoded images" * bool(images)
