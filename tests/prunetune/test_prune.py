@@ -202,3 +202,9 @@ def test_a_lazy_model_and_one_that_is_synchronised_with_other_processes(monkeypa
     layers = torch.nn.Flatten(), torch.nn.LazyLinear(16), torch.nn.SyncBatchNorm(16), torch.nn.Linear(16, 10)
     small = prunetune.prune(torch.nn.Sequential(*layers), "l1", 0.5, (X, Y), finetune=1)
     assert type(small[2]) is torch.nn.SyncBatchNorm and small[2].num_features == 7
+
+
+def test_a_model_without_embeddings_hears_nothing_of_them():
+    with pytest.raises(prunetune.InputError) as refusal:
+        prunetune.prune(trained(), "l1", 1e-9, X)
+    assert "embeddings" not in str(refusal.value)

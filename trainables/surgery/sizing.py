@@ -39,7 +39,7 @@ class Sizer:
 
     def embeddings_rule_out(self, share: float) -> list[str]:
         """A note for the user if the embeddings, which no method prunes, alone exceed the budget."""
-        if self.cost.name != "params" or self._embedded < self.allowance(share):
+        if self.cost.name != "params" or self._embedded < max(self.allowance(share), 1):
             return []
         return [
             f"The embeddings alone are {self._embedded / self.dense:.1%} of the parameters, and no method "
