@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 from search_spaces.errors import InputError
 from search_spaces.methods.published import SIZE_SETTINGS
 from search_spaces.reading.letter_case import spelt_as
+from search_spaces.sections.base import as_plain
 from search_spaces.sections.conditions import CALIBRATION, PruneArguments
 from search_spaces.sections.data import DATA_SETS
 
@@ -59,6 +60,7 @@ def prune(
     Returns the pruned copy, of which `summarize` tells what was done; `model` stays as it is. Raises
     `InputError` if the method cannot work on this model, or cannot reach `keep`.
     """
+    keep, settings = as_plain(keep), as_plain(settings)
     if data is None:
         raise InputError(
             "data: pass training data, or at least a batch of inputs, so that the model can be run."

@@ -14,6 +14,7 @@ from prunetune.export.shipping import Export, check_target, export_row
 from prunetune.export.summary import what_it_takes
 from prunetune.views import load_analysis, study_data, write_views
 from search_spaces.errors import InputError
+from search_spaces.sections.base import as_plain
 from search_spaces.study import Study
 
 if TYPE_CHECKING:
@@ -130,7 +131,9 @@ class Results:
         """
         check_target(path := Path(out).expanduser(), raw, int8, force)
         analysis = load_analysis()
-        limits = analysis.ExportLimits(method, max_keep, max_size, min_accuracy, min_score, max_score)
+        limits = analysis.ExportLimits(
+            method, *as_plain([max_keep, max_size, min_accuracy, min_score, max_score])
+        )
         if trial is None:
             trial = analysis.choose(self._data, limits, lambda each: self._folder.model_file(each).is_file())
         elif limits != analysis.ExportLimits():
@@ -158,7 +161,7 @@ class Results:
         return analysis.draw_diagnostics(self.diagnostics(trial_id), colour)
 
     def _complete(self, trial_id: int) -> Row:
-        row = next((row for row in self._rows if str(row.trial) == str(trial_id)), None)
+        row = next((row for row in self._rows if str(row.trial) == str(as_plain(trial_id))), None)
         if row is None:
             raise InputError(f"{self.path} has no trial {trial_id!r}. Take one from the `trial` column.")
         if not row.complete:

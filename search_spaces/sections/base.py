@@ -19,6 +19,19 @@ from search_spaces.errors import KeyProblem, unknown
 from search_spaces.reading.letter_case import keys_spelt_as, spelt_as
 
 
+def as_plain(value: Any) -> Any:
+    """`value` with Python's own numbers and lists in place of the scalars and vectors of NumPy or torch."""
+    if isinstance(value, dict):
+        return {as_plain(key): as_plain(each) for key, each in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(as_plain, value))
+    if (axes := getattr(value, "ndim", None)) == 1:
+        return [*map(as_plain, value)]
+    if axes == 0:  # A float32 of 0.7 means 0.7, and not the 0.699999988 that it holds.
+        return float(f"{value.item():.7g}") if str(value.dtype).endswith("float32") else value.item()
+    return value
+
+
 def _as_number(value: Any) -> Any:
     if isinstance(value, bool):
         raise ValueError(f"expected a number, got {str(value).lower()}.")
@@ -73,7 +86,7 @@ class Section(BaseModel):
         if isinstance(given, str) and cls.main_key:
             given = {cls.main_key: given}
         if isinstance(given, dict):
-            given = keys_spelt_as(given, cls.model_fields)
+            given = keys_spelt_as(as_plain(given), cls.model_fields)
             for key in given:
                 if key not in cls.model_fields:
                     raise KeyProblem((str(key),), unknown("key", key, cls.model_fields))
