@@ -37,6 +37,7 @@ def prune(
     calibration: int = CALIBRATION,
     ignore: Sequence[str] = (),
     round_to: int = 1,
+    check_labels: bool = True,
     seed: int = 0,
     quiet: bool = False,
     **settings: Any,
@@ -50,7 +51,7 @@ def prune(
       It may also be what a study file's `data` is.
     - `task`: `"classification"`, `"regression"` or an `Objective`.
     - `finetune`: the epochs of fine-tuning, or a dict with the keys of a study file's `finetune`.
-    - `ignore`, `round_to`: as in a study file's `model`.
+    - `ignore`, `round_to`, `check_labels`: as in a study file's `model`.
     - `seed`: for every random choice.
     - `quiet`: show no progress. Without it, progress shows if standard error is a terminal.
     - The other named arguments are the study file's keys of those names.
@@ -76,6 +77,7 @@ def prune(
         task if isinstance(task, str) else None,
         data if named else None,
         seed,
+        check_labels,
         train={**(train or {}), "epochs": 0},
         method_epochs=method_epochs,
         finetune=finetune,

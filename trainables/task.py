@@ -101,7 +101,7 @@ class Task:
         # The readers of files need libraries that `prune` on tensors does without.
         from trainables.models.for_study import prepare_study
 
-        task = cls(study.conditions, *prepare_study(study, say), cache)
+        task = cls(study.conditions, *prepare_study(study, say, for_trials=True), cache)
         for budget in study.budgets:
             task.data = task.data.with_notes(*task.sizer.embeddings_rule_out(budget))
         if study.storage:

@@ -57,16 +57,17 @@ class PruneArguments(Section):
     task: TaskName | None
     data: DataSpec | None
     seed: Seed
+    check_labels: bool = True
 
     @classmethod
     def read(
-        cls, task: Any, data: Mapping[str, Any] | None, seed: Any, **conditions: Any
+        cls, task: Any, data: Mapping[str, Any] | None, seed: Any, check_labels: Any = True, **conditions: Any
     ) -> "PruneArguments":
         written = {"task": task, "data": None if data is None else dict(data), "seed": seed}
         anchor_paths(written, Path.cwd())
         with problems_under():
             checked = Conditions.model_validate(conditions | {"diagnostics": False, "has_weights": True})
-            arguments = cls.model_validate(written | {"conditions": checked})
+            arguments = cls.model_validate(written | {"conditions": checked, "check_labels": check_labels})
         if arguments.data:
             with problems_under("data"):
                 arguments.data.require_fit_for(arguments.task or "")

@@ -51,6 +51,7 @@ class ModelSpec(Section):
     round_to: RoundTo = 1
     # With per_class, a model that trains gets an output for each of the data's classes, whatever it had.
     last_layer: Literal["auto", "per_class"] = "auto"
+    check_labels: bool = True  # Whether trained weights are checked against the data's labels.
 
     @property
     def has_weights(self) -> bool:

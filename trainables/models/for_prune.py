@@ -1,6 +1,7 @@
 """Making the data and objective of `prunetune.prune` agree with its model, which stays as it is."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,8 @@ from trainables.data.dataset import Dataset
 from trainables.data.sources.torch.prune_data import read_given
 from trainables.data.splitting import numbered_targets
 from trainables.models.adapting.adoption import output_width
-from trainables.models.adapting.inputs import first_form_that_works
+from trainables.models.adapting.inputs import first_form_that_works, normalized_for
+from trainables.models.adapting.label_check.verdict import TEXT_ORDER_NOTE, check_labels, way_into_range
 from trainables.models.adapting.labels import (
     matched_by_name,
     names_outputs,
@@ -51,10 +53,19 @@ def fit_to_model(
     _, data = first_form_that_works(data, lambda _: model)
     if task == CLASSIFICATION:
         outputs = output_width(model, data.example())
-        data = _with_named_classes(data, outputs) if spec else _with_numbered_classes(data, outputs)
+        data = _with_named_classes(data, outputs) if spec else _with_numbered_classes(model, data, outputs)
     elif task == REGRESSION:
         data = _with_columns(data, output_width(model, data.example()))
-    return fit_objective(model, data, own or task, spec=spec, published=published)
+    data, objective = fit_objective(model, data, own or task, spec=spec, published=published)
+    if not arguments.check_labels:
+        return data, objective
+    rescale = partial(normalized_for, model, published=published, data=data, spec=spec)
+    verdict = check_labels(model, data, objective, spec, rescale, way_out="check_labels=False")
+    if verdict.reordered:
+        arguments = arguments.model_copy(update={"data": verdict.reordered})
+        data, objective = fit_to_model(model, arguments, given, own, holds_out)
+        return data.with_notes(TEXT_ORDER_NOTE), objective
+    return data.with_cautions(*verdict.cautions), objective
 
 
 def _read_as_a_study(model: nn.Module, spec: DataSpec, task: str) -> tuple[Dataset, ChannelValues | None]:
@@ -103,20 +114,22 @@ def _with_named_classes(data: Dataset, outputs: int) -> Dataset:
     return replace(data, class_names=_numbers(classes), unlabelled=tuple(data.splits)).with_notes(note)
 
 
-def _with_numbered_classes(data: Dataset, outputs: int) -> Dataset:
+def _with_numbered_classes(model: nn.Module, data: Dataset, outputs: int) -> Dataset:
     labels, data = np.asarray(data.train.targets), replace(data, class_names=_numbers(max(outputs, 2)))
     if labels.dtype.kind in "US" or (labels % 1).any():
         raise InputError(
             'data: each label must be the number of its class. For quantities, pass task="regression".'
         )
+    data = data.with_splits(lambda split: replace(split, targets=np.asarray(split.targets).astype(np.int64)))
+    labels = np.concatenate([np.asarray(split.targets) for split in (data.train, data.val)])
     if labels.min() < 0 or labels.max() >= data.classes:
         raise InputError(
             f"data: its labels run from {labels.min()} to {labels.max()}, but the model has "
-            f"{counted(outputs, 'output')}.{_remedy(outputs)}"
+            f"{counted(outputs, 'output')}.{way_into_range(model, data, labels) or _remedy(outputs)}"
         )
     if outputs == 1 and data.unlabelled:  # Nothing shows that it is a classifier at all.
         data = data.with_notes('If the model\'s one output is a quantity, pass task="regression".')
-    return data.with_splits(lambda split: replace(split, targets=np.asarray(split.targets).astype(np.int64)))
+    return data
 
 
 def _remedy(outputs: int) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
+from search_spaces.sections.data import DataSpec
 from search_spaces.sections.metrics import CLASSIFICATION, REGRESSION
 from search_spaces.sections.model import HubSpec
 from search_spaces.study import Study
@@ -12,7 +13,8 @@ from trainables.data.classes import describe_balance, only_one_class
 from trainables.data.dataset import SPLIT_TITLES, Dataset
 from trainables.data.shared_samples import check_shared_samples
 from trainables.data.sources.loading import NO_PREPROCESSING, load_data
-from trainables.models.adapting.inputs import training_merit
+from trainables.models.adapting.inputs import normalized_for, training_merit
+from trainables.models.adapting.label_check.verdict import TEXT_ORDER_NOTE, check_labels
 from trainables.models.adapting.labels import (
     matched_by_name,
     named_as,
@@ -31,9 +33,35 @@ _MOSTLY_RIGHT = 0.5
 
 
 def prepare_study(
-    study: Study, say: Callable[[str], None] = lambda _: None
+    study: Study, say: Callable[[str], None] = lambda _: None, for_trials: bool = False
 ) -> tuple[Origin, Dataset, TaskObjective]:
-    """The model for the study's data, the data as that model wants it, and the objective for both."""
+    """The model for the study's data, the data as that model wants it, and the objective for both.
+
+    Misnumbered labels are refused only `for_trials`, so that a study that has run on them still exports.
+    """
+    draft, origin, data, objective = _agreed(study, say)
+    if not study.model.check_labels or not _keeps_trained_head(draft, origin):
+        return origin, data, objective
+    verdict = check_labels(
+        draft.model,
+        replace(data, class_names=draft.data.class_names),  # These are the data's own, not a hub's.
+        objective,
+        study.data,
+        lambda judges: normalized_for(
+            draft.model, judges, draft.published, data, _spec_if_weights_decide(draft)
+        ),
+        way_out="`model.check_labels: false`" if for_trials else None,
+    )
+    if verdict.reordered:
+        origin, data, objective = prepare_study(
+            study.model_copy(update={"data": verdict.reordered}), say, for_trials
+        )
+        return origin, data.with_notes(TEXT_ORDER_NOTE), objective
+    return origin, data.with_cautions(*verdict.cautions), objective
+
+
+def _agreed(study: Study, say: Callable[[str], None]) -> tuple[Draft, Origin, Dataset, TaskObjective]:
+    """The draft that suits the data, with its completed model, data and objective."""
     source, data = _read(study, say)
     data = data.with_notes(*check_shared_samples(data, refuse=not study.data.allow_overlap))
     if (hub := source.hub) and study.task == CLASSIFICATION and not study.model.weights:
@@ -41,14 +69,14 @@ def prepare_study(
         data = matched_by_name(data, hub.config.labels, must)
     draft = Draft(source, data)
     if (whole_head := _for_the_trained_head(study, data, draft)) is not None:
-        origin, fitted, objective = _completed(Draft(source, whole_head))
+        origin, fitted, objective = _completed(whole := Draft(source, whole_head))
         # Labels from 0 to 9 may well be new classes, for a pretrained model that is to be trained on them.
         certain = data.unlabelled or study.train.epochs == 0 or whole_head.class_names[-1] in data.class_names
         if certain or training_merit(origin.model(0), objective, fitted) > _MOSTLY_RIGHT:
-            return origin, fitted, objective
+            return whole, origin, fitted, objective
     if data.classes == 1:
         raise only_one_class(data.class_names[0])
-    return _completed(draft)
+    return draft, *_completed(draft)
 
 
 def _read(study: Study, say: Callable[[str], None]) -> tuple[ModelSource, Dataset]:
@@ -91,8 +119,7 @@ def _completed(draft: Draft) -> tuple[Origin, Dataset, TaskObjective]:
     """Give the draft its weights, and then choose the inputs' scale and the objective that suit those."""
     origin = draft.finish()
     study, hub, data = draft.source.study, draft.source.hub, draft.data
-    trained = f"{draft.head}.weight" in origin.weights
-    if hub and trained and not study.model.weights:
+    if hub and f"{draft.head}.weight" in origin.weights and not study.model.weights:
         data = named_as(data, hub.config.labels)
     if hub and hub.config.revision:
         data = data.with_notes(f"The model is {hub.place} at revision {hub.config.revision}.")
@@ -101,8 +128,7 @@ def _completed(draft: Draft) -> tuple[Origin, Dataset, TaskObjective]:
             f"The {' and '.join(data.unlabelled)} samples have no targets, so the given weights' outputs "
             "stand in for them. Scores there show agreement with those weights."
         )
-    trained = trained and not draft.resized
-    weights_decide_the_scale = draft.published or study.model.weights or study.train.epochs == 0
+    trained = _keeps_trained_head(draft, origin)
     data, objective = fit_objective(
         draft.model,
         data,
@@ -110,12 +136,22 @@ def _completed(draft: Draft) -> tuple[Origin, Dataset, TaskObjective]:
         metric=study.metric,
         trained=trained,
         resized=bool(draft.resized),
-        spec=study.data if weights_decide_the_scale else None,
+        spec=_spec_if_weights_decide(draft),
         published=draft.published,
     )
     data = data.with_notes(*describe_balance(data, objective.metric))
     data = data.with_cautions(*_perhaps_seen(data)) if trained else data
     return replace(origin, content=content_hash(origin, draft.model)), data, objective
+
+
+def _keeps_trained_head(draft: Draft, origin: Origin) -> bool:
+    return f"{draft.head}.weight" in origin.weights and not draft.resized
+
+
+def _spec_if_weights_decide(draft: Draft) -> DataSpec | None:
+    """The study's `data`, if the scale of the inputs is to suit trained weights."""
+    study = draft.source.study
+    return study.data if draft.published or study.model.weights or study.train.epochs == 0 else None
 
 
 def _perhaps_seen(data: Dataset) -> list[str]:

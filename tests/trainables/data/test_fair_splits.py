@@ -73,7 +73,7 @@ def test_a_factory_that_loads_its_own_weights_is_validated_on_held_out_data_too(
 
 
 def test_with_only_one_set_the_results_say_when_they_are_fair(study, tmp_path):
-    (caution,) = study(np.arange(200) % 2, model={"weights": str(tmp_path / "net.pt")}).data.cautions
+    caution, *_ = study(np.arange(200) % 2, model={"weights": str(tmp_path / "net.pt")}).data.cautions
     assert "validation and test samples" in caution and "fair only if" in caution
     assert study(np.arange(200) % 2).data.cautions == ()
 

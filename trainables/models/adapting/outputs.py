@@ -22,7 +22,7 @@ from trainables.objectives.user_objective import OwnObjective
 from trainables.runtime.batches import Inputs
 
 
-def _classification_for(
+def classification_for(
     model: nn.Module, data: Dataset, metric: str | None
 ) -> tuple[Classification, list[str]]:
     """The objective for a classifier, and notes for the user. The classes' sizes pick a missing `metric`."""
@@ -87,7 +87,7 @@ def fit_objective(
         raise InputError("data: your objective needs targets. Give each sample as (inputs, targets).")
     data = normalized_for(model, [], published, data, spec)
     data = labelled_by(
-        model, data, None if task == REGRESSION else _classification_for(model, data, metric)[0]
+        model, data, None if task == REGRESSION else classification_for(model, data, metric)[0]
     )
     data, (objective, *_) = _candidates(model, data, task, metric, trained=True)
     if task == REGRESSION and "train" in data.unlabelled:
@@ -118,6 +118,6 @@ def _candidates(
         regressions = _regressions_for(model, data, metric, trained)
         regressions[0].require_fit(data)
         return data.with_notes(*regressions[0].notes), [*regressions]
-    classification, notes = _classification_for(model, data, metric)
+    classification, notes = classification_for(model, data, metric)
     classification.require_fit(data)
     return data.with_notes(*notes), [classification]

@@ -148,7 +148,12 @@ def test_other_labels_need_an_order_or_training(tmp_path):
     with pytest.raises(InputError, match=r"unknown class 'aye'.*POOR, GOOD.*data\.classes"):
         task_from(study)
     assert dense_score(task_from(study | {"data": study["data"] | {"classes": ["no", "aye"]}})) > 0.95
-    assert task_from(study | {"train": {"epochs": 1}}).data.class_names == ("aye", "no")
+    with pytest.raises(InputError, match=r'Set data\.classes to \["no", "aye"\]'):
+        task_from(study | {"train": {"epochs": 1}})
+    assert task_from(with_labels(tmp_path, ["bad", "fine"], train={"epochs": 1})).data.class_names == (
+        "bad",
+        "fine",
+    )
 
 
 def test_an_encoder_alone_gets_a_new_head_and_learns_a_quantity(tmp_path):
