@@ -38,6 +38,12 @@ class Claim:
             if can_lock:  # Otherwise nothing tells whether a study is running on an outdated copy.
                 _drop_unclaimed(folder, part)
 
+    @classmethod
+    def of(cls, file: Path) -> "Claim":
+        """Claim the state that a file in the cache belongs to, whether or not it is there yet."""
+        part, state, *_ = file.stem.split("-")
+        return cls(file.parent, part, state)
+
     def __getstate__(self) -> dict[str, Path]:
         return {"stem": self.stem}
 

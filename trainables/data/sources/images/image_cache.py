@@ -2,21 +2,15 @@
 
 import hashlib
 import os
-import zlib
-from collections.abc import Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
-
 from trainables.data.sources.images.decoding import blamed_on
-from trainables.runtime.hardware import usable_cores
 from trainables.storage.folders import cache_folder
 from trainables.storage.image_files import IMAGES, SOURCE, Claim
 from trainables.storage.locations import Location
 
-_VERSION = 1  # Raise it when the same files are surveyed or decoded otherwise.
-_BLOCK = 1 << 24
+_VERSION = 2  # Raise it when the same files are surveyed or decoded otherwise.
 
 
 def state_of(files: Sequence[Path]) -> str:
@@ -54,35 +48,10 @@ def read_sealed(file: Path) -> bytes | None:
     return whole[32:] if hashlib.sha256(whole[32:]).digest() == whole[:32] else None
 
 
-class Checksum:
-    """The checksum of a large file. It is made of one CRC for each block, so that all cores can check it."""
-
-    def __init__(self) -> None:
-        self._blocks: list[int] = []
-        self._length = 0
-
-    def update(self, content: bytes) -> None:
-        rest = memoryview(content)
-        while rest:
-            if not (filled := self._length % _BLOCK):
-                self._blocks.append(0)
-            part, rest = rest[: _BLOCK - filled], rest[_BLOCK - filled :]
-            self._blocks[-1] = zlib.crc32(part, self._blocks[-1])
-            self._length += len(part)
-
-    def __str__(self) -> str:
-        return _joined(self._length, self._blocks)
-
-
-def is_whole(file: Path, checksum: str) -> bool:
-    """Whether the file is there, and has this `Checksum`."""
-    if not file.is_file() or not file.stat().st_size:
+def is_whole(file: Path, digest: str) -> bool:
+    """Whether the file is there, and its SHA-256 is `digest`."""
+    try:
+        with file.open("rb") as content:
+            return hashlib.file_digest(content, "sha256").hexdigest() == digest
+    except OSError:
         return False
-    content = np.memmap(file, np.uint8, mode="r").data
-    blocks = (content[start : start + _BLOCK] for start in range(0, len(content), _BLOCK))
-    with ThreadPoolExecutor(usable_cores()) as pool:
-        return _joined(len(content), pool.map(zlib.crc32, blocks)) == checksum
-
-
-def _joined(length: int, blocks: Iterable[int]) -> str:
-    return short_hash(length, *blocks)

@@ -4,7 +4,6 @@ import hashlib
 import shutil
 import uuid
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from pathlib import Path
@@ -16,7 +15,6 @@ from trainables.data.shared_samples import key_of
 from trainables.data.sources.images.decoding import blamed_on
 from trainables.data.sources.images.framing import Framing
 from trainables.data.sources.images.image_cache import (
-    Checksum,
     is_whole,
     read_sealed,
     short_hash,
@@ -36,7 +34,7 @@ class _PixelFile:
     """A file of decoded images that the driver has checked."""
 
     path: Path
-    checksum: str
+    digest: str  # The SHA-256 of all its pixels.
     published: Location | None = None  # Where a node that lacks `path` gets it.
     # The file may be written anew, so a process must not go on using what it mapped for an earlier study.
     opening: uuid.UUID = field(default_factory=uuid.uuid4)
@@ -49,9 +47,12 @@ class StoredImages:
     file: _PixelFile
     rows: np.ndarray
     size: int
-    digest: str  # A hash of all the array's pixels.
     keys: np.ndarray  # For each of the array's images, a number that equal ones share.
     claim: Claim  # It keeps the file in the cache.
+
+    @property
+    def digest(self) -> str:
+        return self.file.digest
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -82,18 +83,17 @@ class _Record:
     """What one pass over a split's images found."""
 
     digest: str
-    checksum: str
     keys: np.ndarray
 
     @classmethod
     def read(cls, file: Path) -> "_Record | None":
         if (content := read_sealed(file)) is None:
             return None
-        digest, checksum, keys = content.split(b" ", 2)
-        return cls(digest.decode(), checksum.decode(), np.frombuffer(keys, np.int64).copy())
+        digest, keys = content.split(b" ", 1)
+        return cls(digest.decode(), np.frombuffer(keys, np.int64).copy())
 
     def write(self, file: Path) -> None:
-        write_sealed(file, f"{self.digest} {self.checksum} ".encode() + self.keys.tobytes())
+        write_sealed(file, f"{self.digest} ".encode() + self.keys.tobytes())
 
 
 def store_images(
@@ -111,7 +111,7 @@ def store_images(
     path = claim.stem.with_name(f"{claim.stem.name}-{short_hash(framing.identity)}.pixels")
     decode, size = partial(_decode, rendering, framing), framing.size
     record, length = _Record.read(record_file := path.with_suffix(".keys")), len(files) * 3 * size**2
-    stored = record is not None and is_whole(path, record.checksum)
+    stored = record is not None and is_whole(path, record.digest)
     if record and not stored and path.is_file():
         say(f"The decoded images in {path} are damaged")
         path.unlink(missing_ok=True)
@@ -130,7 +130,7 @@ def store_images(
     if streams:
         read = partial(_decode_row, files, decode)
         return Streamed(read, rows, (3, size, size), record.digest, record.keys, (files[0], files[-1]))
-    return StoredImages(_PixelFile(path, record.checksum), rows, size, record.digest, record.keys, claim)
+    return StoredImages(_PixelFile(path, record.digest), rows, size, record.keys, claim)
 
 
 def room_for_pixels(folder: Path) -> int:
@@ -140,13 +140,12 @@ def room_for_pixels(folder: Path) -> int:
 def _decode_all(
     files: list[Path], decode: Callable[[Path], np.ndarray], write: Callable[[bytes], object]
 ) -> _Record:
-    digest, checksum, keys = hashlib.sha256(), Checksum(), []
+    digest, keys = hashlib.sha256(), []
     for pixels in in_parallel(decode, files):
         write(raw := pixels.tobytes())
         digest.update(raw)
-        checksum.update(raw)
         keys.append(key_of([pixels]))
-    return _Record(digest.hexdigest(), str(checksum), np.array(keys, np.int64))
+    return _Record(digest.hexdigest(), np.array(keys, np.int64))
 
 
 def _decode_row(files: list[Path], decode: Callable[[Path], np.ndarray], row: int) -> tuple[np.ndarray, None]:
@@ -164,26 +163,26 @@ def _decode(rendering: Rendering, framing: Framing, file: Path) -> np.ndarray:
 def _mapped(file: _PixelFile) -> tuple[np.ndarray, Claim | None]:
     """The file's bytes, and on a node that has a copy of its own, the claim that keeps that."""
     path, claim = file.path, None
-    if file.published and not is_whole(path, file.checksum):
-        part, state, _ = path.name.split("-")
-        claim = Claim(cache_folder() / IMAGES / path.parent.name, part, state)
-        path = claim.stem.with_name(path.name)
-        if not is_whole(path, file.checksum):
-            _fetch(file.published, path, file.checksum)
+    if file.published and not is_whole(path, file.digest):
+        claim = Claim.of(cache_folder() / IMAGES / path.parent.name / path.name)
+        _fetch(file.published, path := claim.stem.with_name(path.name), file.digest)
     return np.memmap(path, np.uint8, mode="r"), claim
 
 
-def _fetch(published: Location, path: Path, checksum: str) -> None:
+def _fetch(published: Location, path: Path, digest: str) -> None:
+    """Copy the published pixels to `path`, unless they lie there whole."""
+    seen = _written_at(path)
+    if is_whole(path, digest):
+        return
     with locked_if_possible(path.with_suffix(".lock")):  # A node's workers share one copy.
-        if is_whole(path, checksum):
-            return
-        for _ in range(2):  # The first copy may have been damaged on its way.
+        if _written_at(path) == seen:
             published.copy_to(Location(path))
-            if is_whole(path, checksum):
-                return
-        path.unlink()
-    with suppress(StorageError):
+    if not is_whole(path, digest):
         published.remove()
-    raise StorageError(
-        f"the decoded images in {published} are damaged. `prunetune resume` writes them again."
-    )
+        raise StorageError(
+            f"the decoded images in {published} are damaged. `prunetune resume` writes them again."
+        )
+
+
+def _written_at(path: Path) -> int | None:
+    return path.stat().st_mtime_ns if path.is_file() else None
