@@ -1,6 +1,8 @@
 """Choosing the one background on which a data set's transparent images show."""
 
-from collections.abc import Mapping
+import statistics
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -21,34 +23,44 @@ _LEAST_CONTRAST = 48
 _LOST = 0.9  # A drawing does not show if more than this share of its outline is hidden.
 
 
-def hidden_shares(image: Image.Image) -> np.ndarray | None:
-    """For each background, the share of the drawing's outline that it would hide.
+@dataclass(frozen=True)
+class Drawing:
+    """How an image with transparent pixels would show on each background."""
 
-    It is None for an opaque image, and NaN for one that is transparent all over.
-    """
-    if image.mode != "RGBA" or (alpha := (pixels := np.asarray(image))[..., 3]).min() == 255:
-        return None
-    if not (outline := (alpha > 0) & (ndimage.minimum_filter(alpha, 3) < 255)).any():
-        return np.full(len(_BACKGROUNDS), np.nan)
-    ink, weights = pixels[outline][:, :3].astype(np.int16), alpha[outline]
-    hidden = [np.abs(ink - colour).max(axis=1) < _LEAST_CONTRAST for colour in _BACKGROUNDS.values()]
-    return np.average(hidden, axis=1, weights=weights)
+    file: Path
+    hidden: np.ndarray | None  # For each, the share of the outline that it hides. None if nothing is drawn.
+    lies_on_black: bool  # Whether its transparent pixels are black to a program that ignores alpha.
+
+    @classmethod
+    def of(cls, file: Path, image: Image.Image) -> "Drawing | None":
+        """Look at an 8-bit image. Returns None if it is opaque."""
+        if image.mode != "RGBA" or (alpha := (pixels := np.asarray(image))[..., 3]).min() == 255:
+            return None
+        lies_on_black = bool((alpha == 0).any() and pixels[alpha == 0].max() < _LEAST_CONTRAST)
+        if not (outline := (alpha > 0) & (ndimage.minimum_filter(alpha, 3) < 255)).any():
+            return cls(file, None, lies_on_black)
+        ink = pixels[outline][:, :3].astype(np.int16)
+        hidden = [np.abs(ink - colour).max(axis=1) < _LEAST_CONTRAST for colour in _BACKGROUNDS.values()]
+        return cls(file, np.average(hidden, axis=1, weights=alpha[outline]), lies_on_black)
 
 
-def choose_background(images: Mapping[Path, np.ndarray]) -> tuple[Colour | None, list[str]]:
-    """The background for images with these `hidden_shares`, and notes on it."""
-    shares = np.array([*images.values()])
-    if not len(drawn := shares[~np.isnan(shares[:, 0])]):
-        unused = f"Every pixel is transparent in {counted(len(images), 'image')}, so their alpha is ignored."
-        return None, [unused]
-    mean, worst, lost = drawn.mean(axis=0), drawn.max(axis=0), (drawn > _LOST).mean(axis=0)
-    if (suits := ((mean <= 0.05) & (worst <= 0.5))[:-1]).any():
+def choose_background(drawings: Sequence[Drawing]) -> tuple[Colour | None, list[str]]:
+    """The background for these drawings, and notes on it. It is None if their alpha is to be ignored."""
+    images = counted(len(drawings), "image")
+    if not len(hidden := np.array([each.hidden for each in drawings if each.hidden is not None])):
+        return None, [f"Every pixel is transparent in {images}, so their alpha is ignored."]
+    mean, lost = hidden.mean(axis=0), (hidden > _LOST).mean(axis=0)
+    suits = ((mean <= 0.05) & (hidden.max(axis=0) <= 0.5))[:-1]
+    black = [*_BACKGROUNDS].index("black")
+    if suits[black] and statistics.mode(each.lies_on_black for each in drawings):
+        chosen = black  # Given weights have probably learnt them so, since most loaders just drop alpha.
+    elif suits.any():
         chosen = int(suits.argmax())
     else:
         harm = lost + mean / 100  # Whole drawings count for far more than parts of them.
         chosen = int((harm if lost[:-1].min() > 0.01 else harm[:-1]).argmin())
     name, colour = [*_BACKGROUNDS.items()][chosen]
-    note = f"The transparent pixels of {counted(len(images), 'image')} are laid on a {name} background."
-    if unseen := [file for file, hidden in images.items() if not hidden[chosen] <= _LOST]:
+    note = f"The transparent pixels of {images} are laid on a {name} background."
+    if unseen := [each.file for each in drawings if each.hidden is None or each.hidden[chosen] > _LOST]:
         note += f" Little or nothing shows on it in {len(unseen):,} of them, such as {unseen[0]}."
     return colour, [note]

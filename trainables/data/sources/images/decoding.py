@@ -4,17 +4,22 @@ import re
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-from PIL import Image, ImageFile, ImageOps
-from PIL.TiffImagePlugin import BITSPERSAMPLE, SAMPLEFORMAT
+from PIL import Image, ImageFile, ImageOps, UnidentifiedImageError
+from PIL.TiffImagePlugin import BITSPERSAMPLE, II, MM, OPEN_INFO, PLANAR_CONFIGURATION, SAMPLEFORMAT
 
 from search_spaces.errors import InputError
 
 _NATIVE_ORDER = "L" if sys.byteorder == "little" else "B"
 _SIGNED = (2,)  # A TIFF file's sample format.
+_READABLE_TIFF = "Save it in grey with integers of up to 32 bits or floats, or in RGB with 8 or 16 bits."
+
+# Pillow can unpack a grey TIFF file of float64, which NumPy's users often write, but does not list that kind.
+OPEN_INFO.setdefault((II, 1, (3,), 1, (64,), ()), ("F", "F;64F"))
+OPEN_INFO.setdefault((MM, 1, (3,), 1, (64,), ()), ("F", "F;64BF"))
 
 
 @dataclass(frozen=True)
@@ -23,6 +28,8 @@ class DeepImage:
 
     values: np.ndarray  # Its shape is (height, width, 1 or 3).
     alpha: np.ndarray | None = None  # Its shape is (height, width), and it has 16 bits.
+    is_plain: bool = False  # Whether Pillow gives the same with no help, so that an export's user can use it.
+    lacks_low_bytes: bool = False
 
 
 @contextmanager
@@ -35,37 +42,46 @@ def opened(file: Path) -> Iterator[ImageFile.ImageFile]:
 def blamed_on(file: Path) -> Iterator[None]:
     try:
         yield
-    except (OSError, SyntaxError, ValueError, Image.DecompressionBombError) as error:
-        raise InputError(
-            f"data: {file} cannot be read as an image ({error}). Replace or remove it."
-        ) from None
+    except (OSError, SyntaxError, ValueError, TypeError, EOFError, Image.DecompressionBombError) as error:
+        reason, remedy = str(error), "Replace or remove it."
+        if isinstance(error, UnidentifiedImageError) and file.suffix.lower() in (".tif", ".tiff"):
+            reason, remedy = "it is damaged, or holds numbers of a kind that Pillow lacks", _READABLE_TIFF
+        raise InputError(f"data: {file} cannot be read as an image ({reason}). {remedy}") from None
 
 
 def deep_image(file: Path, image: ImageFile.ImageFile) -> DeepImage | None:
     """The values of the file that has just been opened as `image`, or None if it has ordinary 8-bit ones."""
     tags = getattr(image, "tag_v2", {})
     if image.mode.startswith(("I", "F")):
-        values = _deep_grey(image)[..., None]
+        deep = _deep_grey(image)
     elif image.mode == "L" and tags.get(SAMPLEFORMAT) == _SIGNED:
-        values = _upright(image).view(np.int8)[..., None]
+        deep = DeepImage(_upright(image).view(np.int8)[..., None])
     elif order := _order_of_deep_colours(image):
-        values = _deep_colours(file, image, order)
+        # Pillow gives only the high bytes of compressed channels that lie one after the other.
+        is_coarse = _is_compressed_tiff(image) and tags.get(PLANAR_CONFIGURATION) == 2
+        deep = DeepImage(_deep_colours(file, image, order), lacks_low_bytes=is_coarse)
     else:
         return None
-    if values.shape[2] in (2, 4):
-        return DeepImage(values[..., :-1], values[..., -1])
+    if (values := deep.values).shape[2] in (2, 4):
+        return replace(deep, values=values[..., :-1], alpha=values[..., -1])
     if (unseen := image.info.get("transparency")) is not None:  # A PNG file may name one transparent value.
         return DeepImage(values, (values != unseen).any(axis=2) * np.uint16(2**16 - 1))
-    return DeepImage(values)
+    return deep
 
 
-def _deep_grey(image: ImageFile.ImageFile) -> np.ndarray:
-    is_unsigned = _layout(image) == "I;32N"  # Pillow has only signed integers of 32 bits.
-    if image.tile and image.tile[0][0] == "libtiff":
+def _deep_grey(image: ImageFile.ImageFile) -> DeepImage:
+    stated = _layout(image)
+    if _is_compressed_tiff(image):
         # libtiff has put the bytes into this machine's order, and Pillow would swap some types once more.
         _change_layout(image, lambda layout: re.sub(r"(?<=\d)B(?=[SF])", "N", layout))
-    values = _upright(image)
-    return values.view(np.uint32) if is_unsigned else values
+    is_plain, values = stated == _layout(image) and ";64" not in stated, _upright(image)[..., None]
+    if stated == "I;32N":  # Pillow has only signed integers of 32 bits.
+        return DeepImage(values.view(np.uint32), is_plain=bool(values.min() >= 0))
+    return DeepImage(values, is_plain=is_plain)
+
+
+def _is_compressed_tiff(image: ImageFile.ImageFile) -> bool:
+    return bool(image.tile) and image.tile[0][0] == "libtiff"
 
 
 def _order_of_deep_colours(image: ImageFile.ImageFile) -> str | None:

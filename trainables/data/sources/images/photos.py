@@ -27,7 +27,7 @@ Say = Callable[[str], None]
 
 _SPLITS = (("train", "training"), ("test", "testing"), ("val", "valid", "validation"))
 _SUFFIXES = {
-    *(".jpg", ".jpeg", ".jpe", ".jfif", ".jp2", ".png", ".apng", ".gif", ".webp", ".avif", ".heic", ".heif"),
+    *(".jpg", ".jpeg", ".jpe", ".jfif", ".jp2", ".png", ".apng", ".gif", ".webp", ".avif", ".heic"),
     *(".tif", ".tiff", ".bmp", ".tga", ".pbm", ".pgm", ".ppm", ".pnm", ".pfm"),
 }
 # Files of these kinds lie beside images, and nobody takes them for samples.

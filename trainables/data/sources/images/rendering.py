@@ -37,7 +37,7 @@ class Rendering:
 
     scale: Scale | None = None
     background: Colour | None = None  # What transparent pixels are laid on.
-    has_deep_colours: bool = False  # Whether some files have several channels of 16 bits.
+    is_plain: bool = True  # Whether Pillow gives all the values of every file with no help.
 
     def scaled(self, file: Path) -> Image.Image:
         """The upright image in 8 bits, with any transparency that it has."""
@@ -75,12 +75,14 @@ class Rendering:
                 f"image = Image.fromarray((({shift}) * 256 / {scale.high - scale.low!r})"
                 ".clip(0, 255).astype('uint8'))`."
             )
-        if scale and self.has_deep_colours:
-            alpha = f" Its alpha becomes alpha * 256 // {scale.opaque + 1}." * bool(self.background)
+        if scale and not self.is_plain:
+            alpha = f" Alpha of 16 bits is not on it, but becomes alpha * 256 // {scale.opaque + 1}."
             steps.append(
-                "Pillow drops the low bits of a 16-bit file with colours or alpha. Read such a file's "
-                "grey or RGB values with a library that keeps them, such as OpenCV (IMREAD_UNCHANGED, which "
-                f"gives BGR) or tifffile, and put them on the same scale.{alpha}"
+                "Pillow does not give the true values of all such files: not of 16-bit colours or alpha, "
+                "nor of rare kinds of TIFF. Read their upright grey or RGB values with tifffile or OpenCV "
+                "(IMREAD_UNCHANGED, which gives BGR), and put those on the scale in place of `image`."
+                + alpha
+                * bool(self.background)
             )
         if self.background:
             steps.append(

@@ -5,21 +5,20 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from scipy import ndimage
 
-from search_spaces.errors import counted
+from search_spaces.errors import InputError, counted
 from trainables.data.sources.images.decoding import DeepImage
 from trainables.data.sources.images.rendering import Scale
 
 Range = tuple[float, float]
 
 _USUAL_ENDS = (2**8, 2**10, 2**12, 2**14, 2**16)
-_MARGIN = 1 / 8  # The share of the range that parts stray values, which are clipped, from all others.
+_MARGIN = 1 / 8  # If stray values are clipped, the scale ends this share of its width beyond the others.
 _FEW_LEVELS = 8
 
 
 @dataclass(frozen=True)
-class Values:
+class ValueSummary:
     """What one image of more than 8 bits holds."""
 
     file: Path
@@ -27,12 +26,13 @@ class Values:
     bulk: Range | None  # The range without stray values. None if the image has only one or two values.
     are_floats: bool
     has_gaps: bool  # Whether some values are NaN or infinite.
-    has_channels: bool
+    is_plain: bool
+    lacks_low_bytes: bool
     most_alpha: int
 
     @classmethod
-    def of(cls, file: Path, deep: DeepImage) -> "Values":
-        values, alpha = deep.values.astype(np.float64), deep.alpha
+    def of(cls, file: Path, deep: DeepImage) -> "ValueSummary":
+        values, alpha = deep.values, deep.alpha
         counts = finite = np.isfinite(values)
         if alpha is not None and alpha.any():
             counts = finite & (alpha > 0)[..., None]
@@ -43,7 +43,8 @@ class Values:
             extremes and _bulk(values, counts & (values > extremes[0]) & (values < extremes[1])),
             are_floats=deep.values.dtype.kind == "f",
             has_gaps=not finite.all(),
-            has_channels=values.shape[2] > 1 or alpha is not None,
+            is_plain=deep.is_plain,
+            lacks_low_bytes=deep.lacks_low_bytes,
             most_alpha=0 if alpha is None else int(alpha.max()),
         )
 
@@ -57,13 +58,19 @@ def _bulk(values: np.ndarray, inner: np.ndarray) -> Range | None:
         return None
     few = max(count // 1000, min(count // 32, 10))
     low, high = np.partition(values[inner], (few, count - 1 - few))[[few, count - 1 - few]]
-    darkest_patch = ndimage.maximum_filter(np.where(inner, values, np.inf), (3, 3, 1)).min()
-    brightest_patch = ndimage.minimum_filter(np.where(inner, values, -np.inf), (3, 3, 1)).max()
-    return float(min(low, darkest_patch)), float(max(high, brightest_patch))
+    darkest_patch = _over_patches(np.maximum, np.where(inner, values, high)).min(initial=low)
+    brightest_patch = _over_patches(np.minimum, np.where(inner, values, low)).max(initial=high)
+    return float(darkest_patch), float(brightest_patch)
+
+
+def _over_patches(extreme: np.ufunc, values: np.ndarray) -> np.ndarray:
+    """The minimum or maximum of each patch of 3x3 pixels."""
+    rows = extreme(extreme(values[:-2], values[1:-1]), values[2:])
+    return extreme(extreme(rows[:, :-2], rows[:, 1:-1]), rows[:, 2:])
 
 
 def choose_scale(
-    training: Sequence[Values], others: Sequence[Values], beside_8_bits: bool
+    training: Sequence[ValueSummary], others: Sequence[ValueSummary], beside_8_bits: bool
 ) -> tuple[Scale, list[str]]:
     """The scale for these images, and notes on it. The `others` decide only if no training image can."""
     every = [*training, *others]
@@ -72,6 +79,11 @@ def choose_scale(
     low, high = _without_strays(extremes, deciding)
     are_floats = all(each.are_floats for each in deciding)
     low, high = _usual_range(low, high, are_floats, beside_8_bits) or (low, high if high > low else low + 1)
+    if high - low < 2**15 and (coarse := [each.file for each in every if each.lacks_low_bytes]):
+        raise InputError(
+            f"data: {coarse[0]} would lose most of its levels, since Pillow reads only 8 of the 16 bits of "
+            "compressed colours in separate planes. Save such files uncompressed, or as PNG."
+        )
     most_alpha = max(each.most_alpha for each in every)
     scale = Scale(low, high, most_alpha if most_alpha + 1 in _USUAL_ENDS else Scale.opaque)
 
@@ -90,7 +102,7 @@ def _joined(ranges: Sequence[Range]) -> Range:
     return min(low for low, _ in ranges), max(high for _, high in ranges)
 
 
-def _without_strays(extremes: Range, images: Sequence[Values]) -> Range:
+def _without_strays(extremes: Range, images: Sequence[ValueSummary]) -> Range:
     """The extremes, with an end moved in if it lies further from the images' bulk than that is wide."""
     ranges = [each.bulk for each in images if each.bulk]
     if len(ranges) <= 0.9 * len(images):  # So many plain images are no faulty frames.
@@ -116,7 +128,7 @@ def _usual_range(low: float, high: float, are_floats: bool, beside_8_bits: bool)
     return (0.0, float(end)) if is_filled or high == low else None
 
 
-def _losses(scale: Scale, images: Sequence[Values]) -> list[str]:
+def _losses(scale: Scale, images: Sequence[ValueSummary]) -> list[str]:
     """Notes on the images that the scale does not suit."""
     step, clipped, flattened = (scale.high - scale.low) / 256, [], []
     for image in images:

@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import TypeVar
 
 from search_spaces.errors import counted
-from trainables.data.sources.images.background_choice import choose_background, hidden_shares
+from trainables.data.sources.images.background_choice import Drawing, choose_background
 from trainables.data.sources.images.decoding import deep_image, opened
 from trainables.data.sources.images.rendering import Rendering
-from trainables.data.sources.images.scale_choice import Values, choose_scale
+from trainables.data.sources.images.scale_choice import ValueSummary, choose_scale
 from trainables.runtime.hardware import usable_cores
 
 T = TypeVar("T")
@@ -37,7 +37,7 @@ class _Look:
     shorter_side: int
     has_frames: bool
     may_be_transparent: bool
-    values: Values | None
+    values: ValueSummary | None
 
 
 def survey(training: Sequence[Path], others: Sequence[Path]) -> Survey:
@@ -47,12 +47,11 @@ def survey(training: Sequence[Path], others: Sequence[Path]) -> Survey:
     rendering, notes = Rendering(), list[str]()
     if deep := _values_of(looks):
         scale, notes = choose_scale(_values_of(trained), _values_of(held_out), len(deep) < len(looks))
-        rendering = Rendering(scale, has_deep_colours=any(each.has_channels for each in deep))
+        rendering = Rendering(scale, is_plain=all(each.is_plain for each in deep))
 
     files = [look.file for look in looks if look.may_be_transparent]
-    shares = zip(files, in_parallel(lambda file: hidden_shares(rendering.scaled(file)), files), strict=True)
-    if transparent := {file: hidden for file, hidden in shares if hidden is not None}:
-        background, more = choose_background(transparent)
+    if drawings := [*filter(None, in_parallel(lambda file: Drawing.of(file, rendering.scaled(file)), files))]:
+        background, more = choose_background(drawings)
         rendering, notes = replace(rendering, background=background), notes + more
 
     if stacks := [look.file for look in looks if look.has_frames]:
@@ -77,8 +76,8 @@ def _look_at(file: Path) -> _Look:
         has_frames = image.format != "MPO" and getattr(image, "is_animated", False)
         side, may_be_transparent = min(image.size), image.has_transparency_data
         deep = deep_image(file, image)
-    return _Look(file, side, has_frames, may_be_transparent, Values.of(file, deep) if deep else None)
+    return _Look(file, side, has_frames, may_be_transparent, ValueSummary.of(file, deep) if deep else None)
 
 
-def _values_of(looks: Sequence[_Look]) -> list[Values]:
+def _values_of(looks: Sequence[_Look]) -> list[ValueSummary]:
     return [look.values for look in looks if look.values]
