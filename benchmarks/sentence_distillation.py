@@ -13,11 +13,11 @@ from torch import nn
 import prunetune
 from benchmarks.harness import Lead
 from orchestrator.ledger.folder import StudyFolder
+from search_spaces.folders import cache_folder
 from search_spaces.reading.study_file import read_study
 from trainables.checkpoint.model_file import load_model
 from trainables.outcome import FINETUNING
 from trainables.recovery.distillation import teacher_terms
-from trainables.storage.folders import cache_folder
 from trainables.task import Task
 from trainables.training.trainer import Segment, Trainer
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from search_spaces.errors import InputError, unknown
+from search_spaces.folders import cache_folder
 from search_spaces.reading.letter_case import spelt_as
 from search_spaces.reading.references import is_reference
 from search_spaces.sections.conditions import Conditions
@@ -33,7 +34,6 @@ from trainables.runtime.batches import sample_count
 from trainables.runtime.devices import forbid_tf32
 from trainables.runtime.nested import leaves
 from trainables.runtime.user_code import UserCode
-from trainables.storage.folders import cache_folder
 from trainables.storage.locations import Location
 from trainables.surgery.costs import COSTS
 from trainables.surgery.discovery.structure import Structure

@@ -9,10 +9,10 @@ from pathlib import Path
 from filelock import SoftFileLock, Timeout
 
 from search_spaces.errors import InputError, dotted
+from search_spaces.folders import locked_if_possible, replacing
 from search_spaces.reading.changes import as_begun, differences
 from search_spaces.reading.study_file import read_study, study_text
 from search_spaces.study import Study
-from trainables.storage.folders import locked_if_possible, replacing
 from trainables.storage.locations import Location
 from trainables.storage.trial_files import CODE, PROBES, TOKENIZER, TrialFiles
 

@@ -21,12 +21,12 @@ from orchestrator.ledger.folder import sqlite_url
 from orchestrator.ledger.recent_trials import BestAndRecent
 from orchestrator.ledger.rows import Row, TrialSpec
 from search_spaces.errors import InputError, WorkError
+from search_spaces.folders import replacing
 from search_spaces.migrations import upgraded_facts, upgraded_name, upgraded_outcome
 from search_spaces.records.columns import LATENCIES
 from search_spaces.records.facts import LatencySetting, StudyFacts
 from search_spaces.sections.latency import SHARE, SHARE_ERROR
 from trainables.outcome import Outcome
-from trainables.storage.folders import replacing
 
 LATER_VALUES = ("latency_ms", "mlflow_run_id")
 

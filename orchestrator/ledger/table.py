@@ -7,8 +7,8 @@ from typing import Any
 import pandas as pd
 
 from orchestrator.ledger.rows import Row, selected_trials
+from search_spaces.folders import replacing
 from search_spaces.records.columns import AFTER_SETTINGS, BEFORE_SETTINGS, SETTING_PREFIX, is_extra
-from trainables.storage.folders import replacing
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 

@@ -8,6 +8,7 @@ from itertools import islice
 from orchestrator.search.cells import Cell
 from search_spaces.domains import FINETUNE_RATE
 from search_spaces.errors import InputError
+from search_spaces.folders import cache_folder
 from search_spaces.sections.entries import read_space
 from search_spaces.sections.latency import LatencyTable
 from search_spaces.sections.metrics import METRICS
@@ -16,7 +17,6 @@ from trainables.latency.runtimes import require_installed
 from trainables.layers.modes import with_autograd
 from trainables.methods.registry import find_method, make_method
 from trainables.outcome import NoResult
-from trainables.storage.folders import cache_folder
 from trainables.task import Task
 from trainables.training.dense import DenseRun
 from trainables.training.stages import Stage

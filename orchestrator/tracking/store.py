@@ -16,11 +16,11 @@ from platformdirs import user_data_path
 from orchestrator.ledger.folder import StudyFolder, sqlite_url
 from orchestrator.tracking.internals import PLACE_EXPERIMENTS, VIEW_TAG, experiment_tags, relocate_artifacts
 from search_spaces.errors import InputError
+from search_spaces.folders import cache_folder
 from search_spaces.reading.references import anchored_uri, sqlite_file
 from search_spaces.sections.metrics import ACCURACY, Metric
 from search_spaces.study import Study
 from trainables.storage.buckets import StorageError
-from trainables.storage.folders import cache_folder
 from trainables.storage.locations import Location
 
 if TYPE_CHECKING:

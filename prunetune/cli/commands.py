@@ -22,11 +22,11 @@ from prunetune.export.shipping import check_target
 from prunetune.export.summary import show_export
 from prunetune.results import Results
 from search_spaces.errors import InputError, WorkError, counted, unknown
+from search_spaces.folders import cache_folder
 from search_spaces.reading.credentials import without_credentials
 from search_spaces.reading.letter_case import spelt_as
 from search_spaces.reading.study_file import PRESETS, REPRODUCTIONS, read_study
 from trainables.storage.buckets import briefly
-from trainables.storage.folders import cache_folder
 from trainables.storage.locations import Location
 
 app = typer.Typer(

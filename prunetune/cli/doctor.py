@@ -13,8 +13,8 @@ from orchestrator.libraries import NO_TELEMETRY, STAY_LOCAL, chatter_to, environ
 from prunetune._shadowing import shadowed_for_workers
 from prunetune.cli.terminal import table
 from search_spaces.errors import InputError, counted
+from search_spaces.folders import cache_folder
 from search_spaces.reading.credentials import Censor
-from trainables.storage.folders import cache_folder
 from trainables.storage.locations import Location
 
 if TYPE_CHECKING:

@@ -12,8 +12,8 @@ from typing import Any
 from orchestrator.ledger.rows import Row
 from orchestrator.ledger.snapshot import Snapshot
 from search_spaces.errors import InputError
+from search_spaces.folders import replacing
 from search_spaces.records.facts import StudyFacts
-from trainables.storage.folders import replacing
 
 FOR_OWN_CODE = ".safetensors"
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 import torch
 
+from search_spaces.folders import cache_folder
 from search_spaces.methods.base import RECOVERY
 from search_spaces.methods.registry import SETTINGS
 from search_spaces.reading.study_file import read_study
@@ -19,7 +20,6 @@ from trainables.data.sources.loading import load_data
 from trainables.layers.modes import evaluating
 from trainables.objectives.classification import Classification
 from trainables.runtime.batches import moved_to
-from trainables.storage.folders import cache_folder
 from trainables.storage.locations import Location
 from trainables.storage.trial_files import PROBES, TrialFiles
 from trainables.task import Task

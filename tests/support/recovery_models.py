@@ -6,6 +6,7 @@ from functools import partial
 import torch
 from torch import nn
 
+from search_spaces.folders import cache_folder
 from search_spaces.sections.conditions import PruneArguments
 from trainables.layers.copying import copied
 from trainables.layers.kinds.base import tensors_with
@@ -13,7 +14,6 @@ from trainables.layers.kinds.registry import editing_rows, has_weights
 from trainables.models.for_prune import fit_to_model
 from trainables.models.origin import Origin
 from trainables.recovery.calibration.stage import calibrated_for_now
-from trainables.storage.folders import cache_folder
 from trainables.task import Task
 
 

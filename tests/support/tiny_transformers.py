@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from trainables.storage.folders import cache_folder
+from search_spaces.folders import cache_folder
 
 GOOD, BAD = ["fine", "great", "lovely", "warm"], ["dull", "awful", "flat", "cold"]
 FILLERS = ["the", "film", "plot", "is", "a", "and", "very", "cast", "was", '"', ",", "café"]

@@ -14,11 +14,11 @@ import numpy as np
 import onnx
 from onnx import NodeProto, TensorProto, helper, numpy_helper
 
+from search_spaces.folders import replacing
 from trainables.export.raw.steps import RawInputs
 from trainables.export.running import opened
 from trainables.export.writing import hushed
 from trainables.runtime.batches import Inputs, are_close
-from trainables.storage.folders import replacing
 
 _FEWEST_WEIGHTS = 256  # A smaller tensor is not worth the nodes that unpack it.
 

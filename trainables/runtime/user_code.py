@@ -16,8 +16,8 @@ from types import ModuleType
 from typing import Any
 
 from search_spaces.errors import InputError, first_line, unknown
+from search_spaces.folders import replacing
 from trainables import user_modules
-from trainables.storage.folders import replacing
 
 _OUR_PACKAGES = ("prunetune", "orchestrator", "trainables", "search_spaces", "analysis")
 _HOME = Path(__file__).parents[2]

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from trainables.storage.folders import locked_if_possible
+from search_spaces.folders import locked_if_possible
 from trainables.storage.locations import FileStatus, Location
 
 IMAGES = "images"

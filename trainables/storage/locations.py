@@ -9,9 +9,9 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
+from search_spaces.folders import replacing
 from search_spaces.reading.credentials import without_credentials
 from trainables.storage.buckets import Outage, StorageError, connect, may_pass, through_outages
-from trainables.storage.folders import replacing
 
 _CHUNK = 64 << 20
 

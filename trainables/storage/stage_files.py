@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
-from trainables.storage.folders import locked_if_possible
+from search_spaces.folders import locked_if_possible
 from trainables.storage.locations import FileStatus, Location
 
 STAGES = "stages"

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 
+from search_spaces.folders import cache_folder
 from tests.support.helpers import (
     FIVE,
     OWN_TASKS,
@@ -20,7 +21,6 @@ from tests.support.helpers import (
     task_from,
 )
 from trainables.runtime.batches import forward, joined
-from trainables.storage.folders import cache_folder
 
 EXAMPLE = Path(__file__).parents[3] / "examples" / "my_task.py"
 TRAIN = {"epochs": 4, "batch_size": 32, "optimizer": "adam", "lr": 0.01}

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from search_spaces.errors import InputError, first_line
+from search_spaces.folders import replacing
 from trainables.checkpoint.layer_changes import decoded, encoded, joined, layer_states
 from trainables.checkpoint.own_code.check import Check, keeping_attributes, move_to_the_cpu
 from trainables.checkpoint.own_code.outlines import (
@@ -36,7 +37,6 @@ from trainables.runtime.batches import Inputs, first_samples, forward, moved_to,
 from trainables.runtime.nested import leaves, map_leaves
 from trainables.runtime.seeds import seeded_everywhere
 from trainables.runtime.user_code import blamed_on
-from trainables.storage.folders import replacing
 
 EXTRA_STATE = "_extra_state"
 

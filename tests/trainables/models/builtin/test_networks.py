@@ -8,6 +8,7 @@ import torch
 from torchvision import models
 
 from search_spaces.errors import InputError
+from search_spaces.folders import cache_folder
 from search_spaces.reading.study_file import read_study
 from search_spaces.sections.model import MODELS, ModelSpec, read_model
 from tests.support.helpers import accuracy, load_model, make_task, run_trial, small_study
@@ -16,7 +17,6 @@ from trainables.layers.counting import count_params
 from trainables.methods.registry import METHODS
 from trainables.models.builtin.catalogue import BUILDERS, build_model
 from trainables.models.builtin.residual import build_preresnet
-from trainables.storage.folders import cache_folder
 from trainables.task import Task
 
 CIFAR, IMAGENET = ((3, 32, 32), 10), ((3, 224, 224), 1000)

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import TypeVar
 
 from search_spaces.errors import InputError
+from search_spaces.folders import cache_folder
 from search_spaces.sections.data import DataSpec
 from trainables.storage.downloads import DOWNLOAD_ERRORS, impatient
-from trainables.storage.folders import cache_folder
 
 Found = TypeVar("Found")
 

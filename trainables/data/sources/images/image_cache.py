@@ -5,8 +5,8 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
+from search_spaces.folders import cache_folder
 from trainables.data.sources.images.decoding import blamed_on
-from trainables.storage.folders import cache_folder
 from trainables.storage.image_files import IMAGES, SOURCE, Claim
 from trainables.storage.locations import Location
 

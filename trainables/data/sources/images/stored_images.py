@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 
+from search_spaces.folders import cache_folder, locked_if_possible, replacing
 from trainables.data.shared_samples import key_of
 from trainables.data.sources.images.decoding import blamed_on
 from trainables.data.sources.images.framing import Framing
@@ -24,7 +25,6 @@ from trainables.data.sources.images.rendering import Rendering
 from trainables.data.sources.images.survey import in_parallel
 from trainables.data.streamed import Streamed
 from trainables.storage.buckets import StorageError
-from trainables.storage.folders import cache_folder, locked_if_possible, replacing
 from trainables.storage.image_files import IMAGES, Claim
 from trainables.storage.locations import Location
 
