@@ -1,23 +1,17 @@
 """YAML as people save it, read without PyYAML's surprises."""
 
-import codecs
 import re
 from typing import Any
 
 import yaml
 
 from search_spaces.errors import InputError, KeyPath, first_line
+from search_spaces.reading.text import encoding_of
 
 MAX_BYTES = 1 << 20
 MAX_DEPTH = 16
 MAX_VALUES = 50_000  # Values are counted with aliases expanded.
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _TAG = "tag:yaml.org,2002:"
 # YAML 1.2's plain values. PyYAML follows 1.1, where 1e-4 is text, 010 is 8 and `no` is false.
 _PLAIN_VALUES = {
@@ -43,21 +37,11 @@ for _name, _pattern in _PLAIN_VALUES.items():
 _Loader.add_constructor(_TAG + "int", lambda _, node: int(node.value))
 
 
-def marked_encoding(raw: bytes) -> str:
-    """The encoding that a text's first bytes give away, or else UTF-8."""
-    unmarked = "utf-8-sig" if 0 not in raw[:2] else "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    return next((name for mark, name in _MARKS if raw.startswith(mark)), unmarked)
-
-
 def decode(raw: bytes, source: str) -> str:
     if len(raw) > MAX_BYTES:
         raise InputError(f"{source} is larger than a study file may be (1 MiB). Is it the right file?")
-    encoding = marked_encoding(raw)
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:
-        # An unmarked code page cannot be known. That is harmless in a comment; `parse` refuses it elsewhere.
-        text = raw.decode(encoding, errors="replace")
+    # An unmarked code page cannot be known. That is harmless in a comment; `parse` refuses it elsewhere.
+    text = raw.decode(encoding_of(raw), errors="replace")
     return text.replace("\u00a0", " ").rstrip("\x1a")
 
 
