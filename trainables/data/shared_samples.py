@@ -1,6 +1,7 @@
 """Finding inputs that lie in more than one split, which make a model look better than it is."""
 
 import hashlib
+import math
 from collections.abc import Iterable
 from itertools import combinations
 
@@ -11,7 +12,9 @@ from trainables.data.bundle import Bundle, parts_of
 from trainables.data.dataset import SPLIT_TITLES, Dataset, Stored
 
 _MOSTLY = 0.5
-_OFTEN = 0.25
+_OFTEN = 0.5
+_FEW_VALUES = 32
+_TELLING_VALUES = 16  # So many of a sample's values tell most samples apart.
 
 
 def check_shared_samples(data: Dataset, refuse: bool) -> list[str]:
@@ -33,6 +36,23 @@ def check_shared_samples(data: Dataset, refuse: bool) -> list[str]:
     return notes
 
 
+def repeated_inputs(inputs: Stored) -> np.ndarray:
+    """A number for each sample, which its copies share. Inputs that are equal by nature are no copies."""
+    if not isinstance(inputs, np.ndarray | Bundle):
+        return _keys(inputs)
+    # Hashing every sample whole would be slow, so a few values first show which may have an equal.
+    rough, keys = np.zeros(len(inputs)), np.arange(len(inputs))
+    for array in parts_of(inputs):
+        size = math.prod(array.shape[1:])
+        for place in np.linspace(0, size - 1, min(size, _TELLING_VALUES)).astype(int):
+            rough = rough * math.e / 2 + array[:, *np.unravel_index(place, array.shape[1:])]
+    _, places, counts = np.unique(rough, return_inverse=True, return_counts=True)
+    for row in np.flatnonzero(counts[places] > 1):
+        keys[row] = key_of(array[row] for array in parts_of(inputs))
+    is_natural = len(counts) < len(keys) and _repeats_by_nature(inputs, keys)
+    return np.arange(len(keys)) if is_natural else keys
+
+
 def key_of(parts: Iterable[np.ndarray]) -> int:
     """A number for one sample's inputs, which equal inputs share."""
     digest = hashlib.blake2b(b"".join(part.tobytes() for part in parts), digest_size=8)
@@ -46,10 +66,14 @@ def _keys(inputs: Stored) -> np.ndarray:
 
 
 def _repeats_by_nature(inputs: Stored, keys: np.ndarray) -> bool:
-    """Whether different cases often look alike, within training too, as in a table of a few categories."""
+    """Whether the columns are so few and discrete that different cases often look alike by chance."""
     if not isinstance(inputs, np.ndarray | Bundle) or any(array.ndim > 2 for array in parts_of(inputs)):
         return False
-    _, counts = np.unique(keys, return_counts=True)
-    columns = np.column_stack(parts_of(inputs)).T
-    discrete = all(not (column % 1).any() or 2 * len(np.unique(column)) <= len(counts) for column in columns)
-    return discrete and counts[counts > 1].sum() > _OFTEN * len(keys)
+    firsts = np.unique(keys, return_index=True)[1]
+    twins = float(len(keys))  # How many equals a sample would have, if the columns were independent.
+    for column in (column for array in parts_of(inputs) for column in array.T):
+        values, counts = np.unique(column[firsts], return_counts=True)
+        is_discrete = 2 * len(values) <= max(len(firsts), _FEW_VALUES) or not (values % 1 > 0).any()
+        if not is_discrete or (twins := twins * np.square(counts / len(firsts)).sum()) < _OFTEN:
+            return False
+    return True

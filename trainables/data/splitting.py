@@ -2,8 +2,10 @@
 
 import hashlib
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,9 @@ from search_spaces.sections.data import DataSpec
 from search_spaces.sections.metrics import CLASSIFICATION, REGRESSION
 from trainables.data.bundle import Bundle, parts_of
 from trainables.data.classes import number_classes
-from trainables.data.dataset import Dataset, HeldSamples, Split, Stored, probe_rows, subset
+from trainables.data.dataset import SPLIT_TITLES, Dataset, HeldSamples, Split, Stored, probe_rows
+from trainables.data.holding_out import NO_TIES, Ties, hold_out
+from trainables.data.shared_samples import repeated_inputs
 from trainables.data.targets import are_names, as_labels
 from trainables.runtime.nested import leaves, map_leaves
 from trainables.runtime.user_code import UserCode
@@ -52,6 +56,9 @@ class Source:
     # From a split's name and rows to those samples as the user holds them, where its inputs are not that.
     as_held: Callable[[str, np.ndarray], HeldSamples] | None = None
     fill: Callable[[np.ndarray], "Fill"] | None = None  # From the training inputs to what fills empty cells.
+    ties: Mapping[str, Ties] = field(default_factory=dict)  # By split: its samples' groups and times.
+    columns: dict[str, str] = field(default_factory=dict)  # As in `Dataset`.
+    spare_columns: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -84,8 +91,19 @@ def make_dataset(source: Source, spec: DataSpec, task: str, trained: bool = Fals
     }
     comes_from = {name: name if name in given else "train" for name in _SPLITS}
 
+    @cache
+    def ties_in(name: str) -> Ties:
+        inputs = given[name][0]
+        keys = np.arange(len(inputs)) if spec.allow_overlap else repeated_inputs(inputs)
+        if copies := len(keys) - len(np.unique(keys)):
+            notes.append(
+                f"Equal inputs stay in one split: the data has {counted(copies, 'repeated sample')}."
+            )
+        return source.ties.get(name, NO_TIES).joined_by(keys)
+
     def split_off(fraction: float, seed: int, key: str, of: str = "train") -> tuple[Any, Any]:
-        return hold_out(parts[of], fraction, seed, key, classes * (of in labelled), pool_rare=trained)
+        ties = NO_TIES if key == "data.train_fraction" else ties_in(of).of_rows(parts[of][2])
+        return hold_out(parts[of], fraction, seed, key, classes * (of in labelled), trained, ties)
 
     if trained and spec.val_fraction is None and (held_out := _only_held_out_set(given)):
         parts["test"], parts["val"] = split_off(0.5, spec.split_seed, "data", held_out)
@@ -112,7 +130,7 @@ def make_dataset(source: Source, spec: DataSpec, task: str, trained: bool = Fals
     unlabelled = tuple(name for name in _SPLITS if comes_from[name] not in labelled)
     names = (tuple(source.target_names) or numbered_targets(train)) if task == REGRESSION else ()
     all_notes = (*source.notes, *notes)
-    return Dataset(
+    data = Dataset(
         train,
         val,
         test,
@@ -128,7 +146,30 @@ def make_dataset(source: Source, spec: DataSpec, task: str, trained: bool = Fals
         tokenizer_files=source.tokenizer_files,
         held=held,
         held_probes=_as_held(source, comes_from["val"], parts["val"][2][probe_rows(len(val))]),
+        columns=source.columns,
+        spare_columns=tuple(source.spare_columns),
     )
+    return data.with_cautions(*_shared_groups(source.ties), *_untrained_classes(data) * (not trained))
+
+
+def _shared_groups(ties: Mapping[str, Ties]) -> list[str]:
+    """Cautions on the groups that the user's own files share."""
+    groups = {name: {*each.groups.tolist()} - {""} for name, each in ties.items() if each.groups is not None}
+    return [
+        f"data.group: the {SPLIT_TITLES[first]} and {SPLIT_TITLES[second]} files share "
+        f"{counted(len(shared), 'group')}, such as {min(shared)!r}, which may flatter the scores."
+        for first, second in combinations(groups, 2)
+        if (shared := groups[first] & groups[second])
+    ]
+
+
+def _untrained_classes(data: Dataset) -> list[str]:
+    """A caution on a class that a split by groups or by time has left out of training."""
+    absent = np.setdiff1d(np.arange(data.classes), np.asarray(data.train.targets)) if data.classes else ()
+    present = [n for n in absent if any(n in np.asarray(split.targets) for split in (data.val, data.test))]
+    return [
+        f"The class {data.class_names[n]!r} is held out whole, so no model can learn it." for n in present
+    ]
 
 
 def _as_held(source: Source, part: str, rows: np.ndarray) -> HeldSamples:
@@ -173,52 +214,6 @@ def numbered_targets(split: Split) -> tuple[str, ...]:
     """Names for the columns of regression targets that have none."""
     count = math.prod(split.targets.shape[1:])
     return ("y",) if count == 1 else tuple(f"y{column}" for column in range(count))
-
-
-def hold_out(
-    data: tuple[Any, ...],
-    fraction: float,
-    seed: int,
-    key: str,
-    classes: Sequence[str],
-    pool_rare: bool = False,
-) -> tuple[Any, Any]:
-    """Split `data` into a rest and the same share of every class, or without `classes` of all samples.
-
-    `data` begins with the inputs and the targets. With `pool_rare`, the classes that are too small for
-    that count as one.
-    """
-    strata = data[1] if classes else np.zeros(len(data[1]), dtype=int)
-    # Not scikit-learn's splitter: stored studies need this split to stay the same in every version.
-    shuffled = np.random.RandomState(seed).permutation(len(strata))
-    held, rare = np.zeros(len(strata), dtype=bool), np.zeros(len(strata), dtype=bool)
-    by_stratum = shuffled[strata[shuffled].argsort(kind="stable")]
-    present, counts = np.unique(strata, return_counts=True)
-    for stratum, rows in zip(present, np.split(by_stratum, counts.cumsum()[:-1]), strict=False):
-        if 0 < (count := round(len(rows) * fraction)) < len(rows):
-            held[rows[:count]] = True
-        elif pool_rare and len(strata) > 1:
-            rare[rows] = True
-        else:
-            raise InputError(_too_few(key, fraction, len(rows), classes[stratum] if classes else None))
-    pool = shuffled[rare[shuffled]]
-    count = round(len(pool) * fraction)
-    held[pool[: count if held.any() else min(max(count, 1), len(pool) - 1)]] = True
-    return tuple(subset(each, ~held) for each in data), tuple(subset(each, held) for each in data)
-
-
-def _too_few(key: str, fraction: float, samples: int, of_class: str | None) -> str:
-    few = f"{'the data' if of_class is None else f'class {of_class}'} ({counted(samples, 'sample')})"
-    numeric = of_class is not None and of_class.lstrip("-").isdigit()
-    hint = " If the target is a quantity, set `task: regression`." * numeric
-    if key == "data":
-        return (
-            f"data: {few} is too small to split. Add samples{', or remove the class' * bool(of_class)}.{hint}"
-        )
-    return (
-        f"{key}: {fraction} leaves {few} with none on one side of the split. "
-        f"Move the fraction toward 0.5, or add samples.{hint}"
-    )
 
 
 def _check_shapes(name: str, part: Labelled, train: Labelled) -> None:

@@ -1,0 +1,116 @@
+"""Splits keep equal inputs and groups together, test on the latest rows, and take files of their own."""
+
+from itertools import combinations
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from search_spaces.errors import InputError
+from search_spaces.sections.data import DataSpec
+from tests.support.tables import as_text, table
+from trainables.data.holding_out import Ties, hold_out
+from trainables.data.sources.loading import load_data
+
+ROWS = np.arange(200)
+PLACE = ROWS + 0.5  # An input that shows each sample's row.
+
+
+def rows_in(data):
+    return [split.inputs[:, 0].astype(int) for split in data.splits.values()]
+
+
+def are_apart(*parts):
+    return not any({*first} & {*second} for first, second in combinations(parts, 2))
+
+
+@given(st.integers(0, 2**32 - 1), st.integers(10, 80), st.booleans())
+def test_a_group_is_never_cut_and_the_share_is_near_the_one_asked_for(seed, groups, by_class):
+    draw = np.random.default_rng(seed)
+    group = draw.permutation(400) % groups
+    labels = group % 2 if by_class else draw.integers(2, size=400)
+    (rest, _), (held, _) = hold_out((group, labels), 0.2, seed, "data", "ab", ties=Ties(group))
+    assert are_apart(rest, held) and len(rest) + len(held) == 400
+    assert abs(len(held) - 80) <= 400 / groups + 2
+
+
+@pytest.mark.parametrize("shape", [(8,), (1, 6, 6)])
+@pytest.mark.parametrize("same_labels", [True, False])
+def test_equal_inputs_stay_in_one_split(shape, same_labels, tmp_path):
+    draw = np.random.default_rng(0)
+    x, copies = draw.integers(256, size=(150, *shape), dtype=np.uint8), draw.integers(150, size=300)
+    np.savez(tmp_path / "a.npz", x=x[copies], y=(copies if same_labels else np.arange(300)) % 3)
+    for allowed in (False, True):
+        data = load_data(DataSpec(path=tmp_path / "a.npz", allow_overlap=allowed))
+        assert are_apart(*(map(bytes, split.inputs) for split in data.splits.values())) != allowed
+        assert [len(split) for split in data.splits.values()] == pytest.approx([216, 24, 60], abs=6)
+
+
+def test_rows_that_differ_only_in_their_id_are_equal(tmp_path):
+    data = table(tmp_path, as_text(id=ROWS, a=PLACE % 100, noise=ROWS % 100 / 7))
+    assert are_apart(*rows_in(data))
+
+
+def test_a_few_discrete_columns_are_split_row_by_row(tmp_path):
+    content = as_text(a=ROWS % 3, b=ROWS // 3 % 4, colour=["red", "blue"] * 100, noise=None)
+    assert table(tmp_path, content).fingerprint == table(tmp_path, content, allow_overlap=True).fingerprint
+
+
+def test_a_group_stays_together_in_any_spelling_and_is_no_input(tmp_path):
+    patients = [f"{'Pp'[n % 2]}{n // 5}" for n in ROWS]
+    data = table(tmp_path, as_text(a=PLACE, patient=patients), group="patient")
+    assert are_apart(*(rows // 5 for rows in rows_in(data))) and data.reading["columns"] == ["a", "noise"]
+    assert [*map(len, rows_in(data))] == [145, 15, 40]
+
+
+DAYS = np.datetime64("2023-11-20") + (SHUFFLED := np.random.default_rng(0).permutation(200))
+
+
+@pytest.mark.parametrize("form", ["%Y-%m-%d", "%d.%m.%Y", "%m/%d/%Y %H:%M", "%d %b %Y", "%Y%m%d"])
+def test_the_latest_rows_are_the_test_and_those_before_them_validate(form, tmp_path):
+    data = table(tmp_path, as_text(a=PLACE, day=[f"{day.item():{form}}" for day in DAYS]), order_by="day")
+    ranks = [sorted(SHUFFLED[rows]) for rows in rows_in(data)]
+    assert ranks == [[*range(144)], [*range(144, 160)], [*range(160, 200)]]
+
+
+def test_with_groups_and_times_no_group_is_cut_and_no_held_out_row_is_early(tmp_path):
+    data = table(tmp_path, as_text(a=PLACE, user=ROWS // 4, day=ROWS), group="user", order_by="day")
+    train, val, test = rows_in(data)
+    assert are_apart(train // 4, val // 4, test // 4) and train.max() < val.min() < val.max() < test.min()
+
+
+@pytest.mark.parametrize(
+    ("cells", "key", "words"),
+    [
+        ([f"{n % 12 + 1}/{n % 11 + 1}/2024" for n in ROWS], "order_by", "day or the month first"),
+        (["", *ROWS[1:]], "order_by", "line 2, column 'c': '' is empty"),
+        (["spring", "autumn"] * 100, "order_by", "not all numbers or all dates"),
+        ([7] * 200, "order_by", "too much alike to be split"),
+        (["one"] * 200, "group", "too much alike to be split"),
+    ],
+    ids=range(5),
+)
+def test_a_column_that_cannot_split_the_rows_names_the_cause(cells, key, words, tmp_path):
+    with pytest.raises(InputError, match=words):
+        table(tmp_path, as_text(a=PLACE, c=cells), **{key: "c"})
+
+
+def test_files_of_their_own_are_read_like_the_main_one(tmp_path):
+    (tmp_path / "test.tsv").write_text(
+        as_text("\t", COLOUR=["Red", "green", ""], extra=[1, 2, 3], a=["1,011"] * 3)
+    )
+    (tmp_path / "val.csv").write_text(as_text(a=[7, 8], colour=["blue", "red"], id=[1, 2]))
+    content = as_text(id=ROWS, a=PLACE, colour=["red", "red", "blue", "red"] * 50)
+    data = table(tmp_path, content, test=str(tmp_path / "test.tsv"), val=str(tmp_path / "val.csv"))
+    assert len(data.train) == 200 and data.val.inputs[:, :3].tolist() == [[7, 1, 0], [8, 0, 1]]
+    assert data.test.inputs[:, :3].tolist() == [[1011, 0, 1], [1011, 0, 0], [1011, 0, 1]]
+    (tmp_path / "val.csv").write_text(as_text(a=[7, 8]))
+    with pytest.raises(InputError, match=r"data\.val: in .*val\.csv, unknown column 'colour'"):
+        table(tmp_path, content, val=str(tmp_path / "val.csv"))
+
+
+def test_groups_that_the_users_files_share_are_a_caution(tmp_path):
+    (tmp_path / "test.csv").write_text(as_text(a=[1, 2], user=[3, 99]))
+    data = table(tmp_path, as_text(a=PLACE, user=ROWS // 4), test=str(tmp_path / "test.csv"), group="user")
+    assert "share 1 group, such as '3'" in data.cautions[0]
