@@ -100,6 +100,6 @@ class Int8Export:
     def _as_in_training(self, outputs: list[torch.Tensor]) -> Outputs:
         """Nest a file's outputs as the model does, and take a regression's out of the targets' units."""
         if scale := self.objective.output_scale:
-            outputs = [(outputs[0] - torch.tensor(scale[0])) / torch.tensor(scale[1])]
+            outputs = [(outputs[0] - outputs[0].new_tensor(scale[0])) / outputs[0].new_tensor(scale[1])]
         each = iter(outputs)
         return map_leaves(lambda _: next(each), self.expected)

@@ -3,7 +3,7 @@
 import inspect
 from typing import Any
 
-from search_spaces.records.facts import MASK, StudyFacts, TensorType
+from search_spaces.records.facts import IN_FLOAT64, MASK, StudyFacts, TensorType, number_columns
 from search_spaces.sections.metrics import CLASSIFICATION
 from trainables.runtime.nested import leaf_names, leaves
 
@@ -49,7 +49,8 @@ def held_types(facts: StudyFacts, own: dict[str, TensorType]) -> dict[str, Tenso
         side = FREE if cuts_photos(reading) else own[ONE_INPUT].shape[-1]
         return {ONE_INPUT: TensorType(dtype="uint8", shape=(side, side, 3))}
     if "columns" in reading:
-        numbers = TensorType(dtype="float32", shape=(len(number_columns(reading)),))
+        dtype = "float64" if IN_FLOAT64 in facts.normalization else "float32"
+        numbers = TensorType(dtype=dtype, shape=(len(number_columns(reading)),))
         texts = TensorType(dtype="object", shape=(len(reading.get("one_hot", ())),))
         return {name: each for name, each in ((ONE_INPUT, numbers), (TEXT_INPUT, texts)) if each.shape[0]}
     if facts.held is None or facts.free_length:
@@ -61,12 +62,6 @@ def held_types(facts: StudyFacts, own: dict[str, TensorType]) -> dict[str, Tenso
 def cuts_photos(reading: dict[str, Any]) -> bool:
     """Whether an export can cut photos itself. It cannot hold a model's own image processor."""
     return "the central square" in reading["image"]
-
-
-def number_columns(reading: dict[str, Any]) -> list[str]:
-    """A table's columns that are not one-hot encoded, in its order."""
-    encoded = {f"{column}={each}" for column, values in reading.get("one_hot", {}).items() for each in values}
-    return [name for name in reading["columns"] if name not in encoded]
 
 
 def with_tokens(inputs: Any) -> list[Any]:

@@ -56,9 +56,7 @@ def normalized(data: Dataset, how: str, marked: bool = True) -> Dataset:
         spread = np.sqrt(squares / (inputs.size if axis is None else len(inputs)))
     if axis is None:
         return _scaled(data, float(shift), float(spread) or 1.0, marked)
-    return _scaled(
-        data, torch.tensor(shift).float(), torch.tensor(np.where(spread > 0, spread, 1)).float(), marked
-    )
+    return _scaled(data, _as_scale(shift, data), _as_scale(np.where(spread > 0, spread, 1), data), marked)
 
 
 def with_values(data: Dataset, mean: Sequence[float], std: Sequence[float]) -> Dataset:
@@ -71,7 +69,7 @@ def with_values(data: Dataset, mean: Sequence[float], std: Sequence[float]) -> D
             f"and {len(std)} deviations. Give data.mean and data.std one value each, or {channels}."
         )
     full = 255 if has_pixels(data) else 1
-    shift, spread = (torch.tensor(values).float().view(-1, *[1] * len(rest)) * full for values in (mean, std))
+    shift, spread = (_as_scale(values, data).view(-1, *[1] * len(rest)) * full for values in (mean, std))
     return _scaled(data, shift, spread, marked=True)
 
 
@@ -82,6 +80,10 @@ def with_reversed_channels(data: Dataset) -> Dataset:
 
 def has_pixels(data: Dataset) -> bool:
     return data.train.inputs[np.arange(1)].dtype == np.uint8
+
+
+def _as_scale(values: Sequence[float] | np.ndarray, data: Dataset) -> torch.Tensor:
+    return torch.tensor(values, dtype=torch.float64 if data.is_in_float64 else torch.float32)
 
 
 def _scaled(data: Dataset, mean: Scale, std: Scale, marked: bool) -> Dataset:

@@ -7,6 +7,7 @@ import numpy as np
 from search_spaces.errors import InputError
 from search_spaces.sections.metrics import CLASSIFICATION, REGRESSION
 from trainables.data.bundle import Bundle
+from trainables.data.precision import float_type_for
 from trainables.runtime.nested import leaves, map_leaves
 
 _OTHER_TASKS = "For numbers to predict, set `task: regression`; for anything else, see prunetune.Objective."
@@ -61,10 +62,11 @@ def as_numbers(values: np.ndarray, name: str) -> np.ndarray:
 
 
 def _as_columns(values: Any, name: str) -> np.ndarray:
-    parts = [as_numbers(part, name) for part in leaves(values)]
-    if deep := [part for part in parts if part.ndim > 2]:
+    parts = leaves(values)
+    if deep := [part for part in parts if as_numbers(part, name).ndim > 2]:
         raise InputError(
             f"data: {name} has the shape {deep[0].shape}. Regression takes a number or a row of numbers for "
             "each sample. For other shapes, see prunetune.Objective."
         )
-    return np.column_stack(parts).astype(np.float32)
+    columns = np.column_stack(parts)
+    return columns.astype(float_type_for(columns))

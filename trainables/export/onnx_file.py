@@ -8,7 +8,7 @@ from onnx import ModelProto, TensorProto, helper
 from torch.export import ExportedProgram
 
 from trainables.checkpoint.signature import TEXT_INPUT
-from trainables.data.sources.table.columns import EMPTY
+from trainables.data.sources.table.reading.cells import EMPTY
 from trainables.export.raw.steps import RawInputs
 from trainables.export.raw.table import EMPTY_CELL, RawTable
 

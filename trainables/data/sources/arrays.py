@@ -2,6 +2,7 @@
 
 import zipfile
 import zlib
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from search_spaces.errors import InputError
 from search_spaces.records.facts import HeldInputs
 from search_spaces.sections.data import DataSpec
 from trainables.data.bundle import Bundle
+from trainables.data.precision import float_type_for
 from trainables.data.splitting import Labelled, Source
 from trainables.data.targets import as_numbers, as_targets
 from trainables.runtime.nested import leaves, map_leaves
@@ -23,6 +25,10 @@ def load_arrays(spec: DataSpec, task: str) -> Source:
 
     untouched: dict[str, np.ndarray] = {}
 
+    @cache
+    def needs_float64() -> bool:
+        return float_type_for(untouched["train"]) is np.float64
+
     def pair(split: str, *suffixes: str) -> Labelled | None:
         for suffix in suffixes:
             x, y = f"x{suffix}", f"y{suffix}"
@@ -30,7 +36,10 @@ def load_arrays(spec: DataSpec, task: str) -> Source:
                 raise InputError(f"data: {spec} has only one of {x} and {y}. Save both.")
             if x in arrays:
                 untouched[split] = arrays[x]
-                return as_inputs(arrays[x], x), as_targets(arrays[y], y, task)
+                inputs = np.asarray(as_inputs(arrays[x], x))
+                if needs_float64():
+                    inputs = arrays[x].astype(np.float64).reshape(inputs.shape)
+                return inputs, as_targets(arrays[y], y, task)
         return None
 
     if (train := pair("train", "_train", "")) is None:

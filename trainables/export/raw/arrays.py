@@ -28,7 +28,8 @@ class RawArrays(RawInputs):
         return map_leaves(lambda wanted: self._like(next(given), wanted), self._wanted)
 
     def _like(self, values: Tensor, wanted: Tensor) -> Tensor:
-        values = values if values.dtype == wanted.dtype else values.to(wanted.dtype)
+        dtype = self.exact if self.exact == torch.float64 else wanted.dtype
+        values = values if values.dtype == dtype else values.to(dtype)
         if self._form.channels_last:
             values = values.permute(0, 3, 1, 2).contiguous()
         return self._normalised(values, wanted)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from search_spaces.records.facts import REVERSED_CHANNELS
+from search_spaces.records.facts import IN_FLOAT64, REVERSED_CHANNELS
 from trainables.checkpoint.signature import ONE_INPUT
 from trainables.runtime.batches import Inputs, Outputs, forward
 from trainables.runtime.nested import leaves, map_leaves
@@ -31,8 +31,9 @@ class RawInputs(nn.Module, ABC):
         self._wanted = map_leaves(lambda each: each.new_empty([0] * each.dim()), example)
         self.scales = not is_unscaled(normalization)
         self._reverses = REVERSED_CHANNELS in normalization
+        self.exact = torch.float64 if IN_FLOAT64 in normalization else torch.float32  # It normalises in this.
         for name in ("mean", "std"):
-            self.register_buffer(name, torch.tensor(normalization[name], dtype=torch.float32))
+            self.register_buffer(name, torch.tensor(normalization[name], dtype=self.exact))
 
     @abstractmethod
     def held(self, inputs: Inputs) -> Inputs:

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from search_spaces.records.facts import HeldInputs
-from trainables.checkpoint.signature import ONE_INPUT, TEXT_INPUT, number_columns
-from trainables.data.sources.table.columns import EMPTY, folded
+from search_spaces.records.facts import HeldInputs, number_columns
+from trainables.checkpoint.signature import ONE_INPUT, TEXT_INPUT
+from trainables.data.sources.table.reading.cells import EMPTY, folded
 from trainables.export.raw.steps import RawInputs
 from trainables.runtime.batches import Inputs
 from trainables.runtime.nested import leaves, map_leaves
@@ -38,7 +38,8 @@ class RawTable(RawInputs):
         self.names = names[0] if len(names) == 1 else tuple(names)
         places = {name: place for place, name in enumerate([*self.numbers, *encoded])}
         self.register_buffer("order", torch.tensor([places[name] for name in reading["columns"]]))
-        self.register_buffer("fills", torch.tensor([self.fill.get(name, torch.nan) for name in self.numbers]))
+        fills = [self.fill.get(name, torch.nan) for name in self.numbers]
+        self.register_buffer("fills", torch.tensor(fills, dtype=self.exact))
 
     def forward(self, *held: Tensor) -> Tensor:
         parts = []
@@ -48,14 +49,14 @@ class RawTable(RawInputs):
             chosen = held[-1][:, place : place + 1]
             if column in self.fill:
                 chosen = torch.where(chosen == EMPTY_CELL, values.index(self.fill[column]), chosen)
-            parts.append((chosen == torch.arange(len(values))).float())
+            parts.append((chosen == torch.arange(len(values))).to(self.exact))
         joined = torch.cat(parts, dim=1).index_select(1, self.order) if self.categories else parts[0]
         return self._normalised(joined, self._wanted)
 
     def held(self, inputs: Tensor) -> Inputs:
         values = self._restored(inputs).flatten(1)[:, self.order.argsort()]
         numbers, *one_hot = values.split([len(self.numbers), *map(len, self.categories.values())], dim=1)
-        held = {ONE_INPUT: numbers.float().contiguous()}
+        held = {ONE_INPUT: numbers.to(self.exact).contiguous()}
         if one_hot:
             held[TEXT_INPUT] = torch.stack([each.argmax(dim=1) for each in one_hot], dim=1)
         return map_leaves(held.__getitem__, self.names)

@@ -19,6 +19,7 @@ from trainables.runtime.torch_internals import is_compiled, remove_forward_hook
 from trainables.runtime.user_code import blamed_on
 
 UNFROZEN = "The whole model is frozen, as for inference. Where it has to train, all of it does."
+_FAR_FROM_ZERO = 1 << 13  # With a mean of so many deviations, float32 rounds to a thousandth of one.
 
 
 def adopt(model: Any, key: str, all_outputs: bool = False) -> nn.Module:
@@ -77,6 +78,8 @@ class InTargetUnits:
         if not isinstance(output, Tensor):  # It is a Hugging Face model's output class.
             output.logits = self(_, inputs, output.logits)
             return output
+        if any(abs(mean) > _FAR_FROM_ZERO * std for mean, std in zip(self.mean, self.std, strict=True)):
+            output = output.double()  # float32 would blur such targets, as it does Unix times.
         return output * output.new_tensor(self.std) + output.new_tensor(self.mean)
 
 
