@@ -13,7 +13,7 @@ import onnxruntime
 import prunetune
 from benchmarks.harness import Effort, Finding, Lead, require_same
 from benchmarks.sentence_distillation import after_distillation
-from trainables.data.sources.table.text import read_table
+from trainables.data.sources.table.reading.files import read_table
 from trainables.data.sources.text.tokenizing import Tokenizer
 
 STUDY = Path(__file__).parents[1] / "examples" / "sst2.yaml"
@@ -31,17 +31,20 @@ def against_dense(effort: Effort) -> Iterator[Finding | Lead]:
 
 
 def findings_of(results: prunetune.Results) -> Iterator[Finding | Lead]:
-    trials, table = results.trials, read_table(Path(results.study.data.test), "label", None, has_texts=True)
+    trials, table = results.trials, read_table(results.study.data, "test")
     dense = trials[trials["method"] == "dense"]
     with tempfile.TemporaryDirectory() as folder:
-        beside = _Exported(results, dense["trial"].iloc[0], folder, table.cells(0))
+        beside = _Exported(results, dense["trial"].iloc[0], folder, table.columns["sentence"].to_pylist())
         for budget, (accuracy, speed) in TARGETS.items():
             rows, work = trials[trials["budget"] == budget], f"obs at {budget} of the MACs"
             scores = (100 * each["test_accuracy"].mean() for each in (rows, dense))
             yield Lead(work, "The dense model", *scores, least=accuracy)
-            models = [_Exported(results, trial, folder, table.cells(0)) for trial in rows["trial"]]
+            models = [
+                _Exported(results, trial, folder, table.columns["sentence"].to_pylist())
+                for trial in rows["trial"]
+            ]
             for model, reported in zip(models, rows["test_accuracy"], strict=True):
-                right = model.predictions() == np.array(table.cells(1), int)
+                right = model.predictions() == np.array(table.columns["label"].to_pylist(), int)
                 require_same(abs(right.mean() - reported) < 0.002, f"the export has {right.mean():.4f}")
             ours, theirs = zip(*(model.milliseconds_beside(beside) for model in models), strict=True)
             yield Finding(

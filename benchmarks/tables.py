@@ -70,7 +70,7 @@ def _by_pyarrow(spec: DataSpec) -> np.ndarray:
 
 
 def _read(spec: DataSpec) -> np.ndarray:
-    source = load_table(spec, print, CLASSIFICATION)
+    source = load_table(spec, CLASSIFICATION)
     return source.train[0][:, source.reading["columns"].index(CHECKED)]
 
 
@@ -83,7 +83,7 @@ SIDES = {"pyarrow": _by_pyarrow, "read": _read, "ready": _ready}
 
 
 def _measure(side: str, path: str) -> None:
-    spec = DataSpec(path=path, target="label", drop=["id"])
+    spec = DataSpec(path=path, target="label")
     before, started = peak_gigabytes(), time.perf_counter()
     column = SIDES[side](spec)
     found = {"seconds": time.perf_counter() - started, "gigabytes": peak_gigabytes() - before}

@@ -29,11 +29,18 @@ _FREE: tuple[KeyPath, ...] = (
     # Files may move. Their content is checked by its hash.
     ("data", "path"),
     ("data", "test"),
+    ("data", "val"),
     ("data", "factory"),
     ("model", "factory"),
     ("model", "weights"),
     ("model", "revision"),
     ("data", "download"),
+    # The same hash shows whether these change what is read.
+    ("data", "encoding"),
+    ("data", "decimal"),
+    ("data", "keep"),
+    ("data", "image_size"),
+    ("data", "allow_overlap"),
     ("search", "timeout"),
 )
 # These say what the study is about, so one that is left out is never taken from another study.

@@ -11,7 +11,7 @@ from search_spaces.reading.letter_case import keys_spelt_as
 
 HUB = "hf/"
 
-_PATHS = (("data", "root"), ("data", "path"), ("data", "test"), ("model", "weights"))
+_PATHS = (("data", "root"), ("data", "path"), ("data", "test"), ("data", "val"), ("model", "weights"))
 _FACTORIES = (("data", "factory"), ("model", "factory"))
 
 

@@ -10,6 +10,7 @@ from search_spaces.sections.metrics import ACCURACY, Metric
 
 MASK = "attention_mask"  # The input that tells tokens from padding.
 REVERSED_CHANNELS = "reversed_channels"  # The key in a normalisation that ends by turning RGB into BGR.
+IN_FLOAT64 = "in_float64"  # The key in a normalisation that must come before the rounding to float32.
 
 
 class LatencySetting(BaseModel, frozen=True):
@@ -65,6 +66,8 @@ class StudyFacts(BaseModel, frozen=True):
     targets: list[str] = []
     test_samples: int = 0
     reading: dict[str, Any] = {}  # How a file becomes an input.
+    read_in_format: int = 0  # The format of the version that last read the data, if it has said so.
+    columns: dict[str, str] = {}  # How each of a table's columns was read, in words.
     held: HeldInputs | None = None
     free_length: bool = False  # Whether the inputs are tokens, of any number.
     revision: str | None = None  # The revision of a model from the Hugging Face hub.
@@ -78,3 +81,9 @@ class StudyFacts(BaseModel, frozen=True):
     versions: dict[str, str] = {}
     latency: LatencySetting | None = None
     latency_table: LatencyTable | None = None  # A study with `size: latency` keeps to it on any machine.
+
+
+def number_columns(reading: dict[str, Any]) -> list[str]:
+    """A table's columns that are not one-hot encoded, in its order."""
+    encoded = {f"{column}={each}" for column, values in reading.get("one_hot", {}).items() for each in values}
+    return [name for name in reading["columns"] if name not in encoded]

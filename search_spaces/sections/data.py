@@ -1,11 +1,14 @@
 """The `data:` section."""
 
+import os
 from pathlib import Path
 from typing import Annotated, Any, Literal, get_args
 
 from pydantic import Field, JsonValue, field_validator, model_validator
 
 from search_spaces.errors import KeyProblem
+from search_spaces.folders import cache_folder
+from search_spaces.reading.frames import FILE_KEYS, is_frame, saved, source_name
 from search_spaces.reading.references import Reference
 from search_spaces.sections.base import Fraction, Listed, Positive, Real, Section, Seed, Whole, as_list
 from search_spaces.sections.metrics import CLASSIFICATION, REGRESSION
@@ -16,13 +19,18 @@ DataName = Literal[
 DATA_SETS = get_args(DataName)
 
 JSON_LINES = (".jsonl", ".ndjson", ".json")
+PARQUET = (".parquet", ".pq")
+WORKBOOKS = (".xlsx", ".xlsm")
 
+_COMPRESSED = (".gz", ".bz2", ".xz", ".zst", ".zip")
+_TABLES = (".csv", ".tsv", ".tab", ".txt", *JSON_LINES, *PARQUET, *WORKBOOKS)
 _OF_ANY_SIZE = ("folder", "flowers102", "cub200", "imagenet")
-_FORMS = {".csv": "table", ".tsv": "table", ".txt": "table", ".npz": "arrays"}
 _OWN_KEYS = {
-    **dict.fromkeys(("target", "decimal", "encoding"), ("table", "table of texts")),
-    **dict.fromkeys(("test", "max_length"), ("table of texts",)),
-    "drop": ("table",),
+    **dict.fromkeys(
+        ("target", "test", "val", "group", "order_by", "decimal", "encoding"), ("table", "table of texts")
+    ),
+    "max_length": ("table of texts",),
+    **dict.fromkeys(("drop", "keep"), ("table",)),
     "args": ("factory",),
 }
 
@@ -42,8 +50,12 @@ class DataSpec(Section):
     target: str | list[str] | None = None
     text: str | list[str] | None = None
     test: str | None = None
+    val: str | None = None
+    group: str | None = None  # The column whose equal values stay in one split.
+    order_by: str | None = None  # The column whose latest rows are held out.
     max_length: Annotated[Whole, Field(ge=4, le=32_768)] | None = None
     drop: Annotated[list[str], Listed] = []
+    keep: Annotated[list[str], Listed] = []  # Columns that are inputs even if they would be left out.
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
     classes: list[str] = []
@@ -53,7 +65,7 @@ class DataSpec(Section):
     val_fraction: Annotated[Real, Field(gt=0, lt=1)] | None = None  # A share of the training data.
     train_fraction: Fraction = 1.0
     split_seed: Seed = 0
-    allow_overlap: bool = False  # Whether a split may consist mostly of training samples.
+    allow_overlap: bool = False  # Whether equal inputs may lie in several splits.
 
     @property
     def form(self) -> str:
@@ -62,7 +74,9 @@ class DataSpec(Section):
             return self.name or "factory"
         if self.text:
             return "table of texts"
-        return _FORMS.get(Path(self.path).suffix.lower(), "folder")
+        if (suffix := suffix_of(path := Path(self.path))) == ".npz":
+            return "arrays"
+        return "table" if suffix in _TABLES or (self.target and not path.is_dir()) else "folder"
 
     @property
     def targets(self) -> list[str]:
@@ -88,6 +102,22 @@ class DataSpec(Section):
         if task == REGRESSION and self.classes:
             raise KeyProblem(("classes",), "regression has no classes. Drop this key.")
 
+    @field_validator(*FILE_KEYS, mode="before")
+    @classmethod
+    def _frames_as_files(cls, given: Any) -> Any:
+        if is_frame(given):
+            return saved(given, cache_folder() / "tables")
+        return os.fspath(given) if isinstance(given, os.PathLike) else given
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_to_python(cls, name: str | None) -> str | None:
+        try:
+            "a".encode(name or "utf-8")
+        except LookupError:
+            raise ValueError(f"unknown encoding {name!r}. Give a name such as cp1252 or shift_jis.") from None
+        return name
+
     @field_validator("target", "text", mode="before")
     @classmethod
     def _names_once_each(cls, written: Any) -> Any:
@@ -106,8 +136,6 @@ class DataSpec(Section):
             raise KeyProblem(("text",), f"this key is for a table, and {self} is none. Drop it.")
         if len(self.texts) > 2:
             raise KeyProblem(("text",), "a model takes one text or a pair. List two columns at most.")
-        if self.path and not self.text and Path(self.path).suffix.lower() in JSON_LINES:
-            raise KeyProblem((), "JSON Lines need `text`: the key that holds the texts.")
         if self.image_size and not self.is_image_files:
             raise KeyProblem(("image_size",), f"{self} comes in one size. Drop this key.")
         for key, forms in _OWN_KEYS.items():
@@ -116,6 +144,10 @@ class DataSpec(Section):
                 raise KeyProblem((key,), f"this key is for a {forms[0]}, and {self} is none. {remedy}.")
         if self.form in _OWN_KEYS["target"] and not self.target:
             raise KeyProblem((), "a table needs `target`: the name of the column to predict.")
+        if self.val and self.val_fraction:
+            raise KeyProblem(("val_fraction",), "`val` names the validation data. Drop one of the two.")
+        if both := {*map(str.casefold, self.keep)} & {*map(str.casefold, [*self.drop, *self.targets])}:
+            raise KeyProblem(("keep",), f"{both.pop()!r} is dropped or the target, so it cannot be an input.")
         if bool(self.mean) != bool(self.std) or (self.mean and self.normalize != "auto"):
             raise KeyProblem((), "give both `mean` and `std`, or `normalize`, or none of them.")
         if len(set(self.classes)) < len(self.classes):
@@ -123,4 +155,9 @@ class DataSpec(Section):
         return self
 
     def __str__(self) -> str:
-        return str(self.name or self.path or self.factory)
+        return source_name(str(self.name or self.path or self.factory))
+
+
+def suffix_of(path: Path) -> str:
+    """The ending that shows a file's format, behind that of any compression."""
+    return (path.with_suffix("") if path.suffix.lower() in _COMPRESSED else path).suffix.lower()

@@ -13,7 +13,7 @@ import prunetune
 from orchestrator.ledger.ledger import Ledger
 from tests.support.helpers import assert_mlflow_mirrors, command, mlflow_runs
 from trainables.checkpoint.probes import read_probes
-from trainables.data.splitting import hold_out
+from trainables.data.holding_out import hold_out
 
 NET = """
 from torch import nn

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from search_spaces.records.facts import REVERSED_CHANNELS, HeldInputs
+from search_spaces.records.facts import IN_FLOAT64, REVERSED_CHANNELS, HeldInputs
 from trainables.data.bundle import Bundle
 from trainables.data.streamed import Streamed
 from trainables.data.tokens import Tokens
@@ -159,20 +159,26 @@ class Split:
 
     def _batch(self, arrived: Any, raw_targets: Any) -> Batch:
         raw = arrived if self.resident is None else map_leaves(lambda each: each[arrived], self.resident)
-        targets = map_leaves(_as_given, raw_targets)
+        targets = map_leaves(_as_target, raw_targets)
         if not isinstance(raw, Tensor):
             several = map_leaves(_one_of_several, raw)
             return (several,) if self.packed else several, targets
         if self.tokens:
             return raw.long(), targets
-        floats = raw.to(torch.float32, memory_format=torch.contiguous_format, copy=True)
-        floats.sub_(self.mean).div_(self.std)
+        exact = torch.float64 if raw.dtype == torch.float64 else torch.float32
+        floats = raw.to(exact, memory_format=torch.contiguous_format, copy=True)
+        floats = floats.sub_(self.mean).div_(self.std).float()
         return floats.flip(1) if self.reversed_channels else floats, targets
 
 
 def _one_of_several(raw: Tensor) -> Tensor:
     """Convert one of a model's several inputs. Bytes are taken for pixels, and become floats."""
     return raw.float() if raw.dtype == torch.uint8 else _as_given(raw)
+
+
+def _as_target(raw: Tensor) -> Tensor:
+    """Convert a target. A regression stores float64 only where float32 would blur its targets."""
+    return raw if raw.dtype == torch.float64 else _as_given(raw)
 
 
 def _as_given(raw: Tensor) -> Tensor:
@@ -203,6 +209,8 @@ class Dataset:
     tokenizer_files: dict[str, bytes] = field(default_factory=dict)  # By name, to ship with a model of texts.
     held: HeldInputs | None = None  # The form in which the user holds the inputs, which an export can take.
     held_probes: HeldSamples = ()  # The validation samples at `probe_rows`, to check such an export with.
+    columns: dict[str, str] = field(default_factory=dict)  # How each of a table's columns was read, in words.
+    spare_columns: tuple[str, ...] = ()  # Columns of numbers that were left out, which a model may yet want.
 
     @property
     def classes(self) -> int:
@@ -216,13 +224,20 @@ class Dataset:
     def normalization(self) -> dict[str, Any]:
         """The inputs' mean and std, as numbers or as nested lists that broadcast over one input.
 
-        For a model that takes BGR, it also says that the channels are reversed after that.
+        For a model that takes BGR, it also says that the channels are reversed after that. For large
+        numbers, it says that they are normalised in float64.
         """
         scales = {"mean": self.train.mean, "std": self.train.std}
         plain = {
             name: value if isinstance(value, float) else value.tolist() for name, value in scales.items()
         }
-        return plain | ({REVERSED_CHANNELS: True} if self.train.reversed_channels else {})
+        steps = {REVERSED_CHANNELS: self.train.reversed_channels, IN_FLOAT64: self.is_in_float64}
+        return plain | {name: True for name, applies in steps.items() if applies}
+
+    @property
+    def is_in_float64(self) -> bool:
+        """Whether the inputs are stored and normalised in float64, since float32 would blur them."""
+        return isinstance(self.train.inputs, np.ndarray) and self.train.inputs.dtype == np.float64
 
     @property
     def has_several_inputs(self) -> bool:

@@ -8,9 +8,9 @@ from search_spaces.errors import InputError
 from search_spaces.sections.data import DataSpec
 from tests.support.helpers import own_task_code, task_from
 from tests.support.own_tasks import Listed, fusion_arrays
+from trainables.data.holding_out import hold_out
 from trainables.data.sources.loading import load_data
 from trainables.data.sources.torch.prune_data import read_given
-from trainables.data.splitting import hold_out
 from trainables.runtime.batches import joined
 
 X = np.random.default_rng(0).integers(100, size=(60, 2)) / 4
@@ -55,7 +55,6 @@ def test_a_table_arrays_and_a_dataset_give_the_same_regression_data(columns, tmp
 @pytest.mark.parametrize(
     ("content", "keys", "words"),
     [
-        (TABLE.replace(f"\n{Y[0, 0]},", "\n,", 1), {}, "line 2, column 'price': the cell is empty"),
         (TABLE.replace(f"\n{Y[0, 0]},", "\ndear,", 1), {}, "'dear' is not a number"),
         (TABLE, {"target": ["price", "area"]}, "Did you mean 'area m²'"),
         (
@@ -65,7 +64,7 @@ def test_a_table_arrays_and_a_dataset_give_the_same_regression_data(columns, tmp
         ),
         ("a,y\n1,2\n3,4", {"target": "y"}, r"the data \(2 samples\) is too small"),
     ],
-    ids=range(5),
+    ids=range(4),
 )
 def test_a_faulty_target_names_the_cause(content, keys, words, tmp_path):
     with pytest.raises(InputError, match=words):

@@ -47,7 +47,7 @@ def load_data(
     elif spec.form == "table":
         from trainables.data.sources.table.loading import load_table
 
-        source = load_table(spec, say, task)
+        source = load_table(spec, task)
     elif spec.is_image_files:
         from trainables.data.sources.images.photos import load_photos
 

@@ -15,9 +15,9 @@ from search_spaces.errors import InputError
 from search_spaces.sections.data import DataSpec
 from tests.support.helpers import digits
 from trainables.data.dataset import Split
+from trainables.data.holding_out import hold_out
 from trainables.data.sources.built_in.array_sets import FILES
 from trainables.data.sources.loading import load_data
-from trainables.data.splitting import hold_out
 
 
 def write_idx(folder, suffix=".gz", zipped=True):

@@ -204,12 +204,13 @@ def test_a_worker_that_would_stream_other_rows_than_the_driver_read_says_so(tmp_
         on_the_driver.example()
 
 
-def test_copied_rows_are_refused_but_a_few_categories_may_repeat(tmp_path):
+def test_copied_rows_stay_together_but_a_few_categories_may_repeat(tmp_path):
     def study(x):
         np.savez(tmp_path / "a.npz", x=x, y=np.arange(len(x)) % 2)
         return task_from(data={"path": tmp_path / "a.npz"})
 
     generator = np.random.default_rng(0)
-    with pytest.raises(InputError, match="remove repeated samples"):
-        study(np.tile(generator.normal(size=(50, 4)), (4, 1)))
+    assert (
+        "the data has 150 repeated samples" in study(np.tile(generator.normal(size=(50, 4)), (4, 1))).notes[0]
+    )
     assert "40 of the 40 test samples" in study(generator.integers(2, size=(200, 3))).notes[1]

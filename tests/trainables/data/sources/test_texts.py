@@ -15,7 +15,7 @@ from search_spaces.sections.data import DataSpec
 from tests.support.tiny_transformers import reviews, tokenizer, write_json_lines, write_tsv
 from trainables.data.dataset import Split
 from trainables.data.sources.loading import Preprocessing, load_data
-from trainables.data.sources.table.text import read_table
+from trainables.data.sources.table.reading.files import read_table
 from trainables.data.sources.text.tokenizing import Tokenizer
 from trainables.data.tokens import Tokens
 
@@ -45,18 +45,22 @@ def test_each_way_of_saving_gives_the_same_data(name, tmp_path):
     assert load(tmp_path / name).fingerprint == load(write_tsv(tmp_path / "unquoted.tsv", 60)).fingerprint
 
 
+def texts_in(path):
+    return read_table(DataSpec(path=str(path), target="label", text="text")).columns["text"].to_pylist()
+
+
 @given(st.lists(st.text('a ",', min_size=1, max_size=6).map(str.strip).filter(bool), min_size=1, max_size=6))
 def test_quotes_never_merge_or_lose_rows(tmp_path_factory, texts):
     path, texts = tmp_path_factory.getbasetemp() / "quotes.tsv", ['he said "no', *texts]
     path.write_text("text\tlabel\n" + "".join(f"{text}\t1\n" for text in texts))
-    assert read_table(path, "label", None, has_texts=True).cells(0) == texts
+    assert texts_in(path) == texts
     pd.DataFrame({"text": texts, "label": 1}).to_csv(path, sep="\t", index=False)
-    assert read_table(path, "label", None, has_texts=True).cells(0) == texts
+    assert texts_in(path) == texts
 
 
 def test_a_quoted_text_may_look_like_two_rows(tmp_path):
     (path := tmp_path / "a.csv").write_text('text,label\n"fine, warm\nand lovely",1\n')
-    assert read_table(path, "label", None, has_texts=True).cells(0) == ["fine, warm\nand lovely"]
+    assert texts_in(path) == ["fine, warm\nand lovely"]
 
 
 def test_a_test_file_is_the_test_split_and_a_pair_is_tokenised_as_one(tmp_path):
@@ -87,12 +91,12 @@ def test_it_says_how_many_texts_were_cut_short_and_which_columns_are_left_out(tm
 @pytest.mark.parametrize(
     ("name", "content", "keys", "message"),
     [
-        ("a.tsv", "sentense\tlabel\nfine\t1\n", {}, "data.text: unknown column 'sentence'. Did you mean"),
+        ("a.tsv", "sentense\tlabel\nfine\t1\n", {}, "data.text: in .*, unknown column 'sentence'. Did"),
         ("a.tsv", "sentence\tlabel\nfine\t1\n \t0\n", {}, "line 3, column 'sentence': the text is empty"),
-        ("a.tsv", "sentence\tlabel\nfine\t\n", {}, "line 2, column 'label': the class is empty"),
+        ("a.tsv", "sentence\tlabel\nfine\t\n", {}, "no target, as in line 2, column 'label'"),
         ("a.tsv", "sentence\tlabel\nfine\t1\n", {"text": "label"}, "is the target too"),
         ("a.tsv", "sentence\tsentence\tlabel\na\tb\t1\n", {}, "2 columns called 'sentence'"),
-        ("a.csv", 'sentence,label\n"fine,1\n"a, b",0\n', {}, "line 3: .* Check the quotes"),
+        ("a.csv", 'sentence,label\n"fine,1\n"a, b",0\n', {}, "line 2: a quote is not closed"),
         ("a.jsonl", '{"sentence": "a", "label": 1}\n{"label": 0}', {}, "line 2, .* the text is empty"),
         ("a.jsonl", '{"sentence": ["a"], "label": 1}', {}, "line 1, column 'sentence': it holds several"),
         ("a.jsonl", '{"sentence": "a", "label": 1, "label": 0}', {}, "line 1: a key is repeated"),

@@ -1,1 +1,1 @@
-"""Reading a CSV table as people really save it."""
+"""Tables: from a file to its cells, and from those to samples, as the table's owner means them."""

@@ -1,98 +1,91 @@
-"""A CSV table: its targets in some columns, and numbers or categories in the others."""
+"""A table as a study's data, with what the user should know of how it was read."""
 
-from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from search_spaces.errors import InputError
+from search_spaces.errors import InputError, counted, first_few
 from search_spaces.records.facts import HeldInputs
 from search_spaces.sections.data import DataSpec
-from trainables.data.sources.table.cells import in_threads
-from trainables.data.sources.table.columns import (
-    Column,
-    as_numbers,
-    describe,
-    fill_values,
-    kind_of,
-    one_hot,
-    other_spellings,
-    side_by_side,
-)
-from trainables.data.sources.table.target_columns import (
-    cell_place,
-    in_header,
-    read_targets,
-    require_one_each,
-    tidy_name,
-)
-from trainables.data.sources.table.text import TableText, read_table
+from trainables.data.precision import float_type_for
+from trainables.data.sources.table.columns import Column, column_of
+from trainables.data.sources.table.inputs import fill_values, side_by_side
+from trainables.data.sources.table.reading.cells import UNNAMED, in_threads
+from trainables.data.sources.table.samples import Samples, read_files
 from trainables.data.splitting import Source
 
+_SHOWN = 30
 
-def load_table(spec: DataSpec, say: Callable[[str], None], task: str) -> Source:
-    table = read_table(Path(str(spec)), tidy_name(spec.targets[0]), spec.encoding)
-    targets, drop = (
-        in_header(table, key, names, spec) for key, names in (("target", spec.targets), ("drop", spec.drop))
-    )
-    chosen, notes = _input_columns(table, [*targets, *drop], spec)
-    texts = {column for column, kind in chosen.items() if kind == "text"}
-    values, decimal = read_targets(table, targets, spec, task, [each for each in chosen if each not in texts])
 
-    def read(column: int) -> Column:
-        name, cells, place = (
-            table.header[column],
-            table.columns[column],
-            partial(cell_place, table, column, spec),
-        )
-        if column in texts:
-            return one_hot(name, cells, place)
-        numbers = as_numbers(cells, decimal, place, "list the column in data.drop")
-        return Column(name, numbers, int(np.isnan(numbers).sum()))
+def load_table(spec: DataSpec, task: str) -> Source:
+    files = read_files(spec, task)
+    main, kept = files["train"], files["train"].table.find("keep", spec.keep)
+    every = [*filter(None, in_threads(lambda name: column_of(name, main, name in kept), main.table.columns))]
+    columns = [each for each in every if each.is_input]
+    unfit = [each for each in every if not each.is_input and each.name not in main.reserved]
+    notes = [note for samples in files.values() for note in samples.notes]
+    if unfit:
+        listed = first_few([f"{each.name!r} ({each.meaning})" for each in unfit], _SHOWN)
+        notes.append(f"These columns are left out: {listed}. To keep one, list it in data.keep.")
+    if not columns:
+        raise InputError(" ".join([f"data: {spec} has no column that could be an input.", *notes]))
 
-    columns = in_threads(read, chosen)
+    values = {split: _read(columns, samples) for split, samples in files.items()}
+    of_numbers, of_text = [c for c in columns if not c.categories], [c for c in columns if c.categories]
+    types = in_threads(float_type_for, map(values["train"].get, of_numbers))
+    large = [each for each, own in zip(of_numbers, types, strict=True) if own is np.float64]
+    dtype = np.result_type(np.float32, *types)
+    parts = {split: (side_by_side(values[split], dtype), files[split].targets) for split in files}
+    gaps = {each: sum(each.empty_cells(part[each]) for part in values.values()) for each in columns}
     reading: dict[str, Any] = {"columns": [name for column in columns for name in column.input_names]}
-    if texts:
-        reading["one_hot"] = {column.name: [*column.categories] for column in columns if column.categories}
-    by_place = dict(zip(chosen, columns, strict=True))
-    of_text = [place for place in chosen if place in texts]
+    if of_text:
+        reading["one_hot"] = {each.name: [*each.categories] for each in of_text}
+        listed = first_few([f"{each.name} ({len(each.categories)})" for each in of_text], _SHOWN)
+        notes.append(f"These columns are text, and give one input for each of their values: {listed}.")
+    if large:
+        listed = first_few([each.name for each in large], _SHOWN)
+        notes.append(
+            f"float32 would blur the large numbers in {listed}, so they are standardised in float64."
+        )
+    if grouped := [name for name, each in main.numbers.items() if each.has_thousands and not spec.decimal]:
+        listed = first_few(grouped, _SHOWN)
+        notes.append(f"In {listed}, a mark stands between thousands. If it is decimal, set data.decimal.")
+    if where := [f"{count:,} in {each.name}" for each, count in gaps.items() if count]:
+        notes.append(
+            f"Filled {counted(sum(gaps.values()), 'empty cell')} with the training data's median, or its "
+            f"most common text: {first_few(where, _SHOWN)}."
+        )
 
-    def as_held(_: str, rows: np.ndarray) -> list[np.ndarray]:
-        numbers = [column.values[rows] for place, column in by_place.items() if place not in texts]
-        cells = [table.columns[place].text.take(rows).to_pylist() for place in of_text]
+    def as_held(split: str, rows: np.ndarray) -> list[np.ndarray]:
+        numbers, own = [values[split][each][rows].astype(dtype) for each in of_numbers], files[split]
+        cells = [np.take(*own.table.texts(own.column(each.name), own.rows[rows])) for each in of_text]
         return [np.array(each).T for each in (numbers, cells) if each]
 
-    inputs = side_by_side(columns)
-    spellings = {by_place[at].name: other_spellings(by_place[at], table.columns[at]) for at in of_text}
+    # A model is likeliest to have learnt from a named column of numbers, and least so from an unnamed one.
+    spare = sorted(
+        (c for c in every if c.is_spare), key=lambda c: (c.name.startswith(UNNAMED), c.name in main.roles)
+    )
+    spellings = {each.name: dict(each.spellings) for each in of_text}
     return Source(
-        (inputs, values),
+        parts["train"],
+        parts.get("test"),
+        parts.get("val"),
         reading=reading,
-        notes=table.notes + notes + describe(columns),
-        target_names=targets,
-        held=HeldInputs.of([inputs]).model_copy(update={"spellings": spellings}),
+        notes=notes,
+        target_names=main.target_names,
+        held=HeldInputs.of([parts["train"][0]]).model_copy(update={"spellings": spellings}),
         as_held=as_held,
-        fill=partial(fill_values, columns),
+        fill=partial(fill_values, gaps),
+        ties={split: each.ties for split, each in files.items()},
+        columns={each.name: each.line(gaps.get(each, 0), each in large) for each in every},
+        spare_columns=[each.name for each in spare],
     )
 
 
-def _input_columns(table: TableText, others: list[str], spec: DataSpec) -> tuple[dict[int, str], list[str]]:
-    """The kind of each column that gives inputs, by its place, and notes on the columns that are left out."""
-    require_one_each(table, table.header, spec)
-    candidates = {column: name for column, name in enumerate(table.header) if name not in others}
-    named = [column for column, name in candidates.items() if name and not name.startswith("Unnamed: ")]
-    kinds = dict(zip(named, in_threads(kind_of, [table.columns[column] for column in named]), strict=True))
-    columns: dict[int, str] = {}
-    notes = []
-    for column, name in candidates.items():
-        if kinds.get(column) == "empty":
-            notes.append(f"The column {name!r} is empty, and is left out.")
-        elif column in kinds:
-            columns[column] = kinds[column]
-        elif not table.columns[column].is_blank:
-            # Usually the row numbers that pandas or R wrote, which give a sorted table's classes away.
-            notes.append(f"Column {column + 1} of the table has no name, and is left out.")
-    if not columns:
-        raise InputError(f"data: {spec} has no column left beside its target. The inputs need at least one.")
-    return columns, notes
+def _read(columns: list[Column], samples: Samples) -> dict[Column, np.ndarray]:
+    names = [samples.column(each.name) for each in columns if not each.categories]
+    samples.require_numbers(
+        [name for name in names if name in samples.numbers], ", or list them in data.drop"
+    )
+    return dict(zip(columns, in_threads(partial(Column.read, samples=samples), columns), strict=True))

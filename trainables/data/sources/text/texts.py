@@ -1,79 +1,64 @@
-"""Texts and their targets, from CSV, TSV or JSON Lines."""
-
-from dataclasses import dataclass
-from pathlib import Path
+"""Texts and their targets, from a table."""
 
 import numpy as np
 
 from search_spaces.errors import InputError, first_few
-from search_spaces.sections.data import JSON_LINES, DataSpec
+from search_spaces.sections.data import DataSpec
 from trainables.data.bundle import Bundle
-from trainables.data.sources.table.target_columns import cell_place, in_header, read_targets, tidy_name
-from trainables.data.sources.table.text import read_table
-from trainables.data.sources.text.json_lines import read_json_lines
+from trainables.data.sources.table.reading.cells import UNNAMED
+from trainables.data.sources.table.samples import Samples, read_files
 from trainables.data.sources.text.tokenizing import Tokenizer
 from trainables.data.splitting import Source
 
 _MOST_NAMED = 8
 
 
-@dataclass(frozen=True)
-class _File:
-    texts: dict[str, list[str]]  # The texts of each column, by its name.
-    targets: np.ndarray
-    target_names: list[str]
-    notes: list[str]
-
-
 def load_texts(spec: DataSpec, task: str, tokenizer: Tokenizer | None) -> Source:
     if tokenizer is None:
         raise InputError("data.text: texts need a model with a tokenizer. Name one as hf/NAME or hf/FOLDER.")
-    if spec.test and not Path(spec.test).is_file():
-        raise InputError(f"data.test: there is no file {spec.test}. Check the path.")
-    files = [_read(spec.model_copy(update={"path": path}), task) for path in (spec.path, spec.test) if path]
-    # The files are encoded together, so that they are padded alike.
-    by_column = zip(*(each.texts.values() for each in files), strict=True)
-    arrays, cut_short = tokenizer.encode([[text for part in parts for text in part] for parts in by_column])
-    everything, train = Bundle(arrays), files[0]
-    rows = np.split(np.arange(len(everything)), [len(train.targets)])
-    parts = [(everything.subset(own), file.targets) for own, file in zip(rows, files, strict=False)]
-    note = (
-        f"{cut_short:,} of the {len(everything):,} texts {'was' if cut_short == 1 else 'were'} cut short, at "
-        f"{tokenizer.max_length:,} tokens."
-    )
-    return Source(
-        parts[0],
-        parts[1] if spec.test else None,
-        reading={"text": [*train.texts], "max_length": tokenizer.max_length},
-        notes=[*dict.fromkeys(each for file in files for each in file.notes), note],
-        target_names=train.target_names,
-        tokenizer_files=tokenizer.files(),
-    )
-
-
-def _read(spec: DataSpec, task: str) -> _File:
-    path, wanted = Path(str(spec.path)), [*map(tidy_name, [*spec.targets, *spec.texts])]
-    if path.suffix.lower() in JSON_LINES:
-        table = read_json_lines(path, wanted, spec.encoding)
-    else:
-        table = read_table(path, wanted[0], spec.encoding, has_texts=True)
-    targets, names = (
-        in_header(table, "target", spec.targets, spec),
-        in_header(table, "text", spec.texts, spec),
-    )
-    if both := set(names) & set(targets):
+    files = read_files(spec, task)
+    main, names = files["train"], files["train"].table.find("text", spec.texts)
+    if both := set(names) & set(main.target_names):
         raise InputError(
             f"data.text: {both.pop()!r} is the target too. Name the column that holds the texts."
         )
-    texts = {name: table.cells(table.header.index(name)) for name in names}
-    for name, cells in texts.items():
-        if "" in cells:
-            place = cell_place(table, table.header.index(name), spec, cells.index(""))
-            raise InputError(f"{place}: the text is empty. Fill it in, or remove the row.")
-    others = [name for name in table.header if name and name not in (*names, *targets)]
-    notes = [
-        f"These columns are neither text nor target, and are left out: {first_few(others, _MOST_NAMED)}."
-    ]
-    return _File(
-        texts, read_targets(table, targets, spec, task)[0], targets, table.notes + notes * bool(others)
+    # The files are encoded together, so that they are padded alike.
+    texts = [[text for each in files.values() for text in _texts_in(each, name)] for name in spec.texts]
+    arrays, cut_short = tokenizer.encode(texts)
+    everything = Bundle(arrays)
+    rows = np.split(np.arange(len(everything)), np.cumsum([len(each.rows) for each in files.values()]))
+    parts = {key: (everything.subset(own), files[key].targets) for key, own in zip(files, rows, strict=False)}
+
+    used = main.reserved | dict.fromkeys(names, "the text")
+    others = [name for name in main.table.columns if name not in used and not name.startswith(UNNAMED)]
+    notes = [note for each in files.values() for note in each.notes]
+    if others:
+        listed = first_few(others, _MOST_NAMED)
+        notes.append(f"These columns are neither text nor target, and are left out: {listed}.")
+    notes.append(
+        f"{cut_short:,} of the {len(everything):,} texts {'was' if cut_short == 1 else 'were'} cut short, at "
+        f"{tokenizer.max_length:,} tokens."
     )
+    said = dict.fromkeys(others, "left out: it is neither text nor target") | used
+    return Source(
+        parts["train"],
+        parts.get("test"),
+        parts.get("val"),
+        reading={"text": names, "max_length": tokenizer.max_length},
+        notes=notes,
+        target_names=main.target_names,
+        tokenizer_files=tokenizer.files(),
+        ties={key: each.ties for key, each in files.items()},
+        columns={name: said[name] for name in main.table.columns if name in said},
+    )
+
+
+def _texts_in(samples: Samples, written: str) -> list[str]:
+    table, name = samples.table, samples.column(written, "text")
+    cells, places = table.texts(name, samples.rows)
+    if "" in cells:
+        line = table.line_of(samples.rows[(places == cells.index("")).argmax()])
+        raise InputError(
+            f"data: {table.source}, {line}, column {name!r}: the text is empty. Fill it in, or delete it."
+        )
+    return [cells[place] for place in places]

@@ -1,0 +1,1 @@
+"""From a table's file to its cells. Libraries do the parsing."""

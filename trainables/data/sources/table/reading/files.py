@@ -1,0 +1,93 @@
+"""Opening a table's file: text, which may be compressed, Parquet, or a workbook."""
+
+import bz2
+import gzip
+import lzma
+import zipfile
+from pathlib import Path
+from typing import IO, Any
+
+import pyarrow as pa
+
+from search_spaces.errors import InputError, first_line
+from search_spaces.reading.frames import source_name
+from search_spaces.reading.text import encoding_of
+from search_spaces.sections.data import JSON_LINES, PARQUET, WORKBOOKS, DataSpec, suffix_of
+from trainables.data.sources.table.reading.cells import UNNAMED, Table
+from trainables.data.sources.table.reading.delimited import read_delimited
+from trainables.data.sources.table.reading.json_lines import read_json_lines
+from trainables.data.sources.table.reading.workbook import read_workbook
+
+MAX_BYTES = 256 << 20
+MAX_CELLS = 1 << 27
+
+
+def read_table(spec: DataSpec, key: str = "path") -> Table:
+    """Read the cells of the file that the study's `key` names."""
+    path, source = Path(getattr(spec, key)), source_name(getattr(spec, key))
+    if not path.exists():
+        raise InputError(f"data.{key}: there is no file {path}. Check the path, or give the DataFrame again.")
+    try:
+        if suffix_of(path) in PARQUET:
+            return _read_parquet(path, source)
+        if suffix_of(path) in WORKBOOKS:
+            with zipfile.ZipFile(path) as archive:
+                _require_within(
+                    sum(each.file_size for each in archive.infolist()), MAX_BYTES, "bytes", source
+                )
+            return read_workbook(path, spec.targets[0], MAX_CELLS // 16)
+        with _OPENERS.get(path.suffix.lower(), open)(path, "rb") as file:
+            raw = file.read(MAX_BYTES + 1)
+        _require_within(len(raw), MAX_BYTES, "bytes", source)
+        if raw.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"PAR1\x15")):
+            raise ValueError("it is a workbook, an archive or Parquet, and its name ends otherwise")
+        text = raw.decode(encoding := encoding_of(raw, spec.encoding))
+        if suffix_of(path) in JSON_LINES:
+            return read_json_lines(text, source, spec)
+        content, text = raw if encoding.startswith("utf-8") else text.encode(), ""
+        return read_delimited(content.removeprefix(b"\xef\xbb\xbf"), source, spec.targets[0], bool(spec.text))
+    except InputError:
+        raise
+    except UnicodeError as error:
+        raise InputError(
+            f"data: {source} is not {spec.encoding or 'UTF-8'} text ({error}). Save it as UTF-8, or name its "
+            "encoding in data.encoding: Excel's is cp1252 in Western Europe and the Americas."
+        ) from None
+    except Exception as error:  # Each format's library has errors of its own for a damaged file.
+        raise InputError(
+            f"data.{key}: {source} cannot be read ({getattr(error, 'strerror', None) or first_line(error)}). "
+            "Check that it is whole, or save it as CSV, Parquet or xlsx."
+        ) from None
+
+
+def _read_parquet(path: Path, source: str) -> Table:
+    from pyarrow import dataset  # It is slow to import.
+
+    stored = dataset.dataset(path, format="parquet", partitioning="hive")
+    _require_within(stored.count_rows() * len(stored.schema), MAX_CELLS, "cells", source)
+    header = [name.replace("__index_level_", UNNAMED) for name in stored.schema.names]
+    return Table(source, header, stored.to_table().columns, "row {} (counting from 0)".format)
+
+
+def _only_member(path: Path, _: str) -> IO[bytes]:
+    with zipfile.ZipFile(path) as archive:
+        files = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
+        if len(files) != 1:
+            raise InputError(f"data: {path} holds {len(files)} files. Unpack it, and name the table.")
+        return archive.open(files[0])
+
+
+def _require_within(size: int, most: int, unit: str, source: str) -> None:
+    if size > most:
+        raise InputError(
+            f"data: {source} is larger than a table may be ({most:,} {unit}). Give it as arrays."
+        )
+
+
+_OPENERS: dict[str, Any] = {
+    ".gz": gzip.open,
+    ".bz2": bz2.open,
+    ".xz": lzma.open,
+    ".zst": lambda path, _: pa.input_stream(path, "zstd"),
+    ".zip": _only_member,
+}
