@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import os
+from itertools import groupby
 from typing import TYPE_CHECKING
 
 from rich.console import Console
 from rich.filesize import decimal
+from rich.table import Table
 
 from orchestrator.libraries import STAY_LOCAL, environment
 from prunetune.cli.terminal import table
@@ -19,6 +21,7 @@ if TYPE_CHECKING:
     from orchestrator.search.plan import Plan
 
 SECONDS_IN = {"days": 86_400, "h": 3600, "min": 60, "s": 1}
+_MOST_COLUMN_LINES = 200
 
 
 def show_dry_run(console: Console, study: Study, address: str | None) -> None:
@@ -50,6 +53,8 @@ def show_plan(console: Console, plan: Plan) -> None:
         f"({len(data.train):,} training, {len(data.val):,} validation and {len(data.test):,} test samples)"
     )
     console.print(f"{task.objective.metric.legend}\n")
+    if data.columns:
+        console.print(_columns(data.columns))
     cells = table("Cells", "method", "kind", "budget", "trials", "searched", numbers=("trials",))
     viable = {
         cell.key: cell.most_trials(study.trials, study.search.sampler)
@@ -83,6 +88,17 @@ def show_plan(console: Console, plan: Plan) -> None:
         f"At most {counted(sum(viable.values()), 'search trial')} in {counted(len(viable), 'cell')}, "
         f"{counted(confirmations, 'confirmation')} and {dense}. Nothing was run."
     )
+
+
+def _columns(readings: dict[str, str]) -> Table:
+    """A line for each of a table's columns. In a wide table, neighbours that are read alike share one."""
+    listing, is_wide = table("Columns", "column", "read as"), len(readings) > _MOST_COLUMN_LINES
+    for reading, alike in groupby(readings, key=readings.__getitem__):
+        names = [*alike]
+        is_run = is_wide and len(names) > 2
+        for name in [f"{names[0]} to {names[-1]} ({len(names):,} columns)"] if is_run else names:
+            listing.add_row(name, reading)
+    return listing
 
 
 def describe(found: StudyEstimate, study: Study, on_a_cluster: bool) -> list[str]:
