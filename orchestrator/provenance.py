@@ -8,11 +8,14 @@ from orchestrator.ledger.ledger import Ledger
 from orchestrator.ledger.rows import Row, selected_trials
 from orchestrator.search.plan import Plan
 from search_spaces.errors import InputError, WorkError
+from search_spaces.migrations import FORMAT, read_otherwise_today
+from search_spaces.records.facts import StudyFacts
 from search_spaces.sections.model import ModelSpec
 from trainables.checkpoint.model_file import is_whole, load_model
 from trainables.checkpoint.probes import write_held_probes, write_probes
 from trainables.checkpoint.signature import input_names, output_name_for, tensor_types
-from trainables.models.adapting.adoption import outputs_of
+from trainables.data.dataset import Dataset
+from trainables.models.adapting.adoption import InTargetUnits, outputs_of
 from trainables.runtime.nested import leaf_names
 from trainables.storage.locations import Location
 from trainables.worker.node_check import versions
@@ -24,6 +27,11 @@ def record_start(plan: Plan, ledger: Ledger, folder: StudyFolder) -> None:
         folder.require_no_results("holds no trial")
     for key, digest in task.contents.items():
         stored = ledger.facts.contents.get(key, digest)
+        if stored != digest and key == "data" and read_otherwise_today(ledger.facts):
+            raise InputError(
+                f"data: {why_read_otherwise(ledger.facts, data)} New trials could not be compared with the "
+                f"old. {folder.path} still opens and exports. To go on, start a new study with --out."
+            )
         if stored != digest and not (key == "model" and stored == task.origin.content_as_written()):
             revision = ledger.facts.revision if key == "model" else None
             pinned = f" with --set model.revision={revision}" if revision else ""
@@ -42,6 +50,8 @@ def record_start(plan: Plan, ledger: Ledger, folder: StudyFolder) -> None:
     write_probes(Location(folder.probes_file), probes, input_names(model, probes))
     write_held_probes(Location(folder.held_probes_file), () if data.has_free_length else data.held_probes)
     outputs = outputs_of(model, probes)
+    if scale := task.objective.output_scale:
+        outputs = InTargetUnits(*scale)(model, probes, outputs)
     ledger.recover()
     ledger.update_facts(
         metric=task.objective.metric,
@@ -50,6 +60,8 @@ def record_start(plan: Plan, ledger: Ledger, folder: StudyFolder) -> None:
         classes=data.class_names,
         targets=data.target_names,
         reading=data.reading,
+        read_in_format=FORMAT,
+        columns=data.columns,
         held=data.held,
         free_length=data.has_free_length,
         revision=task.hub.revision if task.hub else None,
@@ -66,6 +78,15 @@ def record_start(plan: Plan, ledger: Ledger, folder: StudyFolder) -> None:
         },
         finished=False,
         id=ledger.facts.id or uuid.uuid4().hex,
+    )
+
+
+def why_read_otherwise(facts: StudyFacts, data: Dataset) -> str:
+    """Say why the data is not what an earlier release recorded, with what today's reading says of it."""
+    unsaid = " ".join(note for note in data.notes if note not in facts.notes)
+    return (
+        "an earlier release started this study, and either the data has changed since, or that release read "
+        "it otherwise (see CHANGELOG.md)." + f" Today's reading says: {unsaid}" * bool(unsaid)
     )
 
 

@@ -143,6 +143,8 @@ def _carry_out(
     console = terminal.console(quiet)
     study = with_database_pinned(study)
     folder.require_idle()
+    if folder.holds_study:
+        study = Snapshot.read(folder).reading_as_recorded(study)
     if problem := shadowed_for_workers():
         raise InputError(problem)
     address = cluster_address(address)

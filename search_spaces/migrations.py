@@ -3,11 +3,13 @@
 A model's file has its own upgrade, in `trainables/checkpoint/model_header.py`.
 """
 
+import re
 from pathlib import Path
 from typing import Any
 
 from search_spaces.errors import KeyProblem
 from search_spaces.reading.references import anchored_uri, sqlite_file
+from search_spaces.records.facts import StudyFacts, number_columns
 
 FORMAT = 3
 
@@ -23,6 +25,7 @@ _IMPLIED_BY_FORMAT_1: dict[str, Any] = {
 _PAPERS_ROUNDS = {"pace": "count", "score_batches": 1, "min_width": 0.0}
 _IN_ROUNDS = ("hgnp", "taylor")
 
+_NUMBER = re.compile(r"[-+]?[0-9]+(\.[0-9]+)?")
 _OLD_EPOCH_KEYS = {"phase": "segment", "val_accuracy": "val_score"}
 _SCORES_FROM_ACCURACIES = {f"{part}_accuracy": f"{part}_score" for part in ("val", "test", "pruned")}
 _OLD_LEDGER_NAMES = {"dense and confirm": "unsearched", "order": "spec"}
@@ -67,6 +70,29 @@ def upgraded_facts(stored: dict[str, Any]) -> dict[str, Any]:
     contents = {key: stored[key] for key in stored if key in ("data", "model") or key.startswith("methods.")}
     logits = {"dtype": "float32", "shape": [len(stored.get("classes", []))]}
     return {"contents": contents, "outputs": {"logits": logits} if stored else {}} | stored
+
+
+def read_otherwise_today(facts: StudyFacts) -> bool:
+    """Whether the study's data was last read by a release whose readers differed from today's."""
+    return "data" in facts.contents and facts.read_in_format < 3
+
+
+def data_keys_as_recorded(facts: StudyFacts) -> dict[str, Any]:
+    """The `data` keys that come nearest to reading a study's data as the release that started it did."""
+    if not read_otherwise_today(facts):
+        return {}
+    keys: dict[str, Any] = {"allow_overlap": True}  # Its splits took no heed of equal inputs.
+    if "columns" in facts.reading:  # It took every column of numbers for an input.
+        keys["keep"] = number_columns(facts.reading)
+    if any("read as Windows-1252" in note for note in facts.notes):
+        keys["encoding"] = "cp1252"
+    if size := re.search(r"the central square, bilinear resize to (\d+)", facts.reading.get("image", "")):
+        keys["image_size"] = int(size[1])
+    # It took NA for a class, and sorted folders as text.
+    is_numbered = "image" in facts.reading and all(map(_NUMBER.fullmatch, facts.classes))
+    if "NA" in facts.classes or (is_numbered and facts.classes != sorted(facts.classes, key=float)):
+        keys["classes"] = facts.classes
+    return keys
 
 
 def _labels_in_rounds(methods: Any) -> list[str]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.rows import Row
+from search_spaces.migrations import data_keys_as_recorded
 from search_spaces.records.facts import StudyFacts
 from search_spaces.study import Study
 
@@ -17,6 +18,14 @@ class Snapshot:
     study: Study
     rows: list[Row]
     facts: StudyFacts
+
+    def reading_as_recorded(self, study: Study) -> Study:
+        """`study`, with the keys that read its data as this folder's was. Those that it sets stay."""
+        data = study.data
+        keys = {
+            key: value for key, value in data_keys_as_recorded(self.facts).items() if not getattr(data, key)
+        }
+        return study.model_copy(update={"data": data.model_copy(update=keys)}) if keys else study
 
     @classmethod
     def read(cls, folder: StudyFolder) -> "Snapshot":

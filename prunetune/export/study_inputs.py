@@ -1,7 +1,9 @@
 """What an export needs of the study's data: how it was held, and for int8 the samples themselves."""
 
 from orchestrator.ledger.snapshot import Snapshot
+from orchestrator.provenance import why_read_otherwise
 from search_spaces.errors import InputError
+from search_spaces.migrations import read_otherwise_today
 from search_spaces.records.facts import StudyFacts
 from trainables.data.dataset import Dataset
 from trainables.data.sources.loading import load_data
@@ -29,7 +31,7 @@ def with_held_inputs(snapshot: Snapshot, example: Inputs) -> StudyFacts:
 @with_autograd()
 def data_at_hand(snapshot: Snapshot) -> tuple[Dataset, TaskObjective]:
     """The study's own samples, as its models take them, and the objective that judged those models."""
-    study = snapshot.study
+    study = snapshot.reading_as_recorded(snapshot.study)
     remedy = f"If its files have moved, write their new paths into {snapshot.folder.study_file}."
     if str(study.data.factory).startswith("__main__:"):
         remedy = "The program that ran the study gave its data. Call results.export(..., int8=True) there."
@@ -40,6 +42,9 @@ def data_at_hand(snapshot: Snapshot) -> tuple[Dataset, TaskObjective]:
             f"it cannot be read as the study read it ({str(error).rstrip('.')})", remedy
         ) from None
     if snapshot.facts.contents.get("data") != data.fingerprint:
+        if read_otherwise_today(snapshot.facts):
+            reason = why_read_otherwise(snapshot.facts, data).rstrip(".")
+            raise _not_at_hand(reason, "Restore it, or run the study anew.")
         raise _not_at_hand(f"{study.data} has changed since the study ran", "Restore it.")
     return data, objective
 
