@@ -55,7 +55,7 @@ def assert_one_linear_scale(pixels, shades, counted=...):
     [
         (by_pillow, "png", "u2", 0, 1023, GREYS),
         (by_pillow, "png", "u2", 30_000, 31_000, GREYS),
-        (by_pillow, "pgm", "u2", 0, 65_535, GREYS),
+        (by_pillow, "pgm", "i4", 0, 65_535, GREYS),
         (by_pillow, "tif", "i4", -(10**9), 10**9, GREYS),
         (by_pillow, "tif", "f4", 1e-9, 3e-9, GREYS),
         (write_png, "png", "u2", 0, 4095, SHADES),
