@@ -28,7 +28,7 @@ class Net(nn.Module):
         return self.out(self.hidden(x).relu()), x.sum(1)
 """
 CUT = ("l1", "structured", 0.7, {})
-X = torch.randn(7, 3)
+X = 5 + torch.randn(7, 3, generator=torch.Generator().manual_seed(0))
 
 
 @pytest.fixture(scope="module")
