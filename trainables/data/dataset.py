@@ -210,7 +210,8 @@ class Dataset:
     held: HeldInputs | None = None  # The form in which the user holds the inputs, which an export can take.
     held_probes: HeldSamples = ()  # The validation samples at `probe_rows`, to check such an export with.
     columns: dict[str, str] = field(default_factory=dict)  # How each of a table's columns was read, in words.
-    spare_columns: tuple[str, ...] = ()  # Columns of numbers that were left out, which a model may yet want.
+    # A table's columns of numbers that were left out, in sets, from the likeliest to be wanted by weights.
+    spare_columns: tuple[tuple[str, ...], ...] = ()
 
     @property
     def classes(self) -> int:

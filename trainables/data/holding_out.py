@@ -29,7 +29,7 @@ class Ties:
         from scipy.sparse import coo_array, csgraph
 
         rows = np.arange(len(keys))
-        firsts = [_first_alike(keys), np.where(self.groups == "", rows, _first_alike(self.groups))]
+        firsts = [first_alike(keys), np.where(self.groups == "", rows, first_alike(self.groups))]
         links = coo_array((np.ones(2 * len(rows)), (np.tile(rows, 2), np.hstack(firsts))), (len(rows),) * 2)
         return replace(self, groups=csgraph.connected_components(links, directed=False)[1])
 
@@ -56,7 +56,7 @@ def hold_out(
         if not 0 < round(count * fraction) < count and not (pool_rare and len(labels) > 1):
             of_class = classes[label] if classes and ties.times is None else None
             raise InputError(_too_few(key, fraction, count, of_class))
-    firsts = np.arange(len(labels)) if ties.groups is None else _first_alike(ties.groups)
+    firsts = np.arange(len(labels)) if ties.groups is None else first_alike(ties.groups)
     if ties.times is None:
         held = _drawn(labels, firsts, fraction, seed, pool_rare)
     else:
@@ -70,7 +70,7 @@ def hold_out(
     return tuple(subset(each, ~held) for each in data), tuple(subset(each, held) for each in data)
 
 
-def _first_alike(values: np.ndarray) -> np.ndarray:
+def first_alike(values: np.ndarray) -> np.ndarray:
     """For each row, the first row that has its value."""
     _, firsts, places = np.unique(values, return_index=True, return_inverse=True)
     return firsts[places]

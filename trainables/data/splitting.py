@@ -58,7 +58,7 @@ class Source:
     fill: Callable[[np.ndarray], "Fill"] | None = None  # From the training inputs to what fills empty cells.
     ties: Mapping[str, Ties] = field(default_factory=dict)  # By split: its samples' groups and times.
     columns: dict[str, str] = field(default_factory=dict)  # As in `Dataset`.
-    spare_columns: Sequence[str] = ()
+    spare_columns: Sequence[tuple[str, ...]] = ()
 
 
 @dataclass(frozen=True)

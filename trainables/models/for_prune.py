@@ -12,10 +12,14 @@ from search_spaces.errors import InputError, counted
 from search_spaces.sections.conditions import PruneArguments
 from search_spaces.sections.data import DataSpec
 from search_spaces.sections.metrics import CLASSIFICATION, REGRESSION
+from trainables.data.bundle import Bundle
 from trainables.data.dataset import Dataset
+from trainables.data.holding_out import first_alike
+from trainables.data.shared_samples import repeated_inputs
 from trainables.data.sources.torch.prune_data import read_given
 from trainables.data.splitting import numbered_targets
 from trainables.models.adapting.adoption import output_width
+from trainables.models.adapting.columns import with_columns_for_weights
 from trainables.models.adapting.inputs import first_form_that_works, normalized_for
 from trainables.models.adapting.label_check.verdict import TEXT_ORDER_NOTE, check_labels, way_into_range
 from trainables.models.adapting.labels import (
@@ -77,7 +81,11 @@ def _read_as_a_study(model: nn.Module, spec: DataSpec, task: str) -> tuple[Datas
     hub = HubModel.behind(model, spec)
     with blamed_on("data"):
         if hub is None:
-            return load_data(spec, task, trained=True), published_by_timm(model)
+            load, runs = (
+                partial(load_data, task=task, trained=True),
+                partial(first_form_that_works, build=lambda _: model),
+            )
+            return with_columns_for_weights(load(spec), spec, load, runs), published_by_timm(model)
         data = load_data(spec, task, trained=True, models_own=hub.preprocessing(spec))
     if task == CLASSIFICATION:
         data = matched_by_name(data, hub.config.labels, must=False)
@@ -90,9 +98,18 @@ def _with_validation(data: Dataset, holds_out: bool) -> Dataset:
     count = min(max(total // 10, min(total // 4, _ENOUGH_HELD_OUT)), _VALIDATION_SAMPLES)
     count = count if holds_out and total >= _FEWEST_SAMPLES else 0
     rows = torch.randperm(total, generator=seeded_generator(0, "watched")).numpy()
-    val = replace(data.train.of_rows(rows[:_VALIDATION_SAMPLES]), weights=None)
+    if count and isinstance(data.train.inputs, np.ndarray | Bundle):
+        rows, count = _with_copies_together(rows, count, repeated_inputs(data.train.inputs)[rows])
+    val = replace(data.train.of_rows(rows[: max(count, _VALIDATION_SAMPLES)]), weights=None)
     train = data.train.of_rows(np.sort(rows[count:])) if count else data.train
     return replace(data, train=train, val=val, test=val, held_out=count)
+
+
+def _with_copies_together(rows: np.ndarray, count: int, keys: np.ndarray) -> tuple[np.ndarray, int]:
+    """Move each row's copies behind it, and the count to where no copies are parted. It may become 0."""
+    order = (firsts := first_alike(keys)).argsort(kind="stable")
+    ends = np.append(0, np.flatnonzero(np.diff(firsts[order])) + 1)
+    return rows[order], int(ends[np.abs(ends - count).argmin()])
 
 
 def _with_named_classes(data: Dataset, outputs: int) -> Dataset:

@@ -13,6 +13,7 @@ from trainables.data.classes import describe_balance, only_one_class
 from trainables.data.dataset import SPLIT_TITLES, Dataset
 from trainables.data.shared_samples import check_shared_samples
 from trainables.data.sources.loading import NO_PREPROCESSING, load_data
+from trainables.models.adapting.columns import with_columns_for_weights
 from trainables.models.adapting.inputs import normalized_for, training_merit
 from trainables.models.adapting.label_check.verdict import TEXT_ORDER_NOTE, check_labels
 from trainables.models.adapting.labels import (
@@ -86,21 +87,26 @@ def _read(study: Study, say: Callable[[str], None]) -> tuple[ModelSource, Datase
         hub = HubModel.open(spec, reads_text=bool(study.data.text))
     load = partial(
         load_data,
-        study.data,
-        study.task,
-        say,
+        task=study.task,
+        say=say,
         models_own=hub.preprocessing(study.data) if hub else NO_PREPROCESSING,
         largest_file=largest_file(study.storage),
     )
-    data = load(trained=study.context.has_weights)
+    data = load(study.data, trained=study.context.has_weights)
     if isinstance(spec, HubSpec) and study.data.factory:  # Only its samples show whether they are texts.
         hub = HubModel.open(spec, isinstance(example := data.example(), dict) and "input_ids" in example)
     source = ModelSource(study, hub)
-    may_load_weights = source.code and not study.context.has_weights
+    load_for_weights = partial(load, trained=True)
+
+    def is_trained(reading: Dataset) -> bool:
+        return bool(Draft(source, reading).trained_outputs())
+
+    fitted = with_columns_for_weights(data, study.data, load_for_weights, is_trained)
+    may_load_weights = source.code and not study.context.has_weights and fitted is data
     could_be_fairer = study.data.val_fraction is None and len(data.cut_from_training) == 1
-    if may_load_weights and could_be_fairer and Draft(source, data).trained_outputs():
-        data = load(trained=True)
-    return source, data
+    if may_load_weights and could_be_fairer and is_trained(data):
+        return source, load_for_weights(study.data)
+    return source, fitted
 
 
 def _for_the_trained_head(study: Study, data: Dataset, draft: Draft) -> Dataset | None:

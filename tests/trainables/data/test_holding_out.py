@@ -4,14 +4,17 @@ from itertools import combinations
 
 import numpy as np
 import pytest
+import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
 from search_spaces.errors import InputError
+from search_spaces.sections.conditions import PruneArguments
 from search_spaces.sections.data import DataSpec
 from tests.support.tables import as_text, table
 from trainables.data.holding_out import Ties, hold_out
 from trainables.data.sources.loading import load_data
+from trainables.models.for_prune import fit_to_model
 
 ROWS = np.arange(200)
 PLACE = ROWS + 0.5  # An input that shows each sample's row.
@@ -114,3 +117,12 @@ def test_groups_that_the_users_files_share_are_a_caution(tmp_path):
     (tmp_path / "test.csv").write_text(as_text(a=[1, 2], user=[3, 99]))
     data = table(tmp_path, as_text(a=PLACE, user=ROWS // 4), test=str(tmp_path / "test.csv"), group="user")
     assert "share 1 group, such as '3'" in data.cautions[0]
+
+
+@pytest.mark.parametrize("copies", [3, 120])
+def test_prune_holds_no_sample_out_whose_copy_it_repairs_on(copies):
+    x = torch.randn(120 // copies, 5).repeat(copies, 1)
+    arguments = PruneArguments.model_construct(task="classification", data=None, check_labels=False)
+    data, _ = fit_to_model(torch.nn.Linear(5, 2), arguments, (x, torch.arange(120) % 2), None, holds_out=True)
+    assert data.held_out == {3: 15, 120: 0}[copies] == 120 - len(data.train)
+    assert not np.isin(data.val.inputs[: data.held_out, 0], data.train.inputs[:, 0]).any()

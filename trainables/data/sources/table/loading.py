@@ -1,6 +1,7 @@
 """A table as a study's data, with what the user should know of how it was read."""
 
 from functools import partial
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -62,10 +63,6 @@ def load_table(spec: DataSpec, task: str) -> Source:
         cells = [np.take(*own.table.texts(own.column(each.name), own.rows[rows])) for each in of_text]
         return [np.array(each).T for each in (numbers, cells) if each]
 
-    # A model is likeliest to have learnt from a named column of numbers, and least so from an unnamed one.
-    spare = sorted(
-        (c for c in every if c.is_spare), key=lambda c: (c.name.startswith(UNNAMED), c.name in main.roles)
-    )
     spellings = {each.name: dict(each.spellings) for each in of_text}
     return Source(
         parts["train"],
@@ -79,8 +76,17 @@ def load_table(spec: DataSpec, task: str) -> Source:
         fill=partial(fill_values, gaps),
         ties={split: each.ties for split, each in files.items()},
         columns={each.name: each.line(gaps.get(each, 0), each in large) for each in every},
-        spare_columns=[each.name for each in spare],
+        spare_columns=_by_likelihood([each.name for each in every if each.is_spare], main),
     )
+
+
+def _by_likelihood(spare: list[str], samples: Samples) -> list[tuple[str, ...]]:
+    """Sets of columns that a model may have learnt from: identifiers, times or groups, and unnamed ones."""
+
+    def rank(name: str) -> tuple[bool, bool]:
+        return name.startswith(UNNAMED), name in samples.roles
+
+    return [tuple(names) for _, names in groupby(sorted(spare, key=rank), rank)]
 
 
 def _read(columns: list[Column], samples: Samples) -> dict[Column, np.ndarray]:
