@@ -10,7 +10,14 @@ from torch import nn
 from orchestrator.ledger.snapshot import Snapshot
 from prunetune.export.shipping import FOR_OWN_CODE
 from search_spaces.errors import first_few
-from search_spaces.records.facts import REVERSED_CHANNELS, HeldInputs, StudyFacts, TensorType
+from search_spaces.records.facts import (
+    IN_FLOAT64,
+    REVERSED_CHANNELS,
+    HeldInputs,
+    StudyFacts,
+    TensorType,
+    number_columns,
+)
 from search_spaces.sections.data import DataSpec
 from search_spaces.sections.model import FactorySpec, HubSpec, ModelSpec, ZooSpec
 from trainables.checkpoint.model_header import Header
@@ -57,6 +64,11 @@ def describe_inputs(
         types[ONE_INPUT]["shape"][1 : 1 + len(raw.free_axes)] = raw.free_axes
     else:
         preprocessing, words = {"built_in": plain}, [_for_raw_arrays(snapshot.study.data, held)]
+    if facts.columns:
+        preprocessing |= {"read_as": facts.columns}
+        words += _for_written_numbers(facts)
+    if raw and IN_FLOAT64 in facts.normalization:
+        words.append("Give its numbers as float64: some are too large for float32 to keep apart.")
     if raw:
         words.append("Do not normalise them" + (": the file does." if raw.scales else "."))
     return {
@@ -119,6 +131,8 @@ def _for_a_plain_file(facts: StudyFacts, path: Path) -> list[str]:
         elif path.suffix.lower() == FOR_OWN_CODE and max(np.size(mean), np.size(std)) <= _MOST_PRINTED:
             formula = f"(x - mean) / std, with mean {_rounded(mean)} and std {_rounded(std)}"
         by_raw.append(f"Its inputs must be normalised first, or its predictions are wrong: {formula}.")
+        if IN_FLOAT64 in facts.normalization:
+            by_raw.append("Do that in float64, and only then round them to float32.")
     if REVERSED_CHANNELS in facts.normalization:
         by_raw.append("Last, reverse the images' channels from RGB to BGR.")
     if by_raw:
@@ -173,6 +187,13 @@ def _decoding(reading: dict[str, Any]) -> list[str]:
         *steps,
         "Take its pixels in RGB: `pixels = numpy.asarray(image.convert('RGB'))`.",
     ]
+
+
+def _for_written_numbers(facts: StudyFacts) -> list[str]:
+    """What must be done to the columns whose cells are not written as plain numbers."""
+    readings = {name: facts.columns.get(name, "").partition(";")[0] for name in number_columns(facts.reading)}
+    special = [f"{name} ({reading})" for name, reading in readings.items() if reading not in ("numbers", "")]
+    return [f"Give these columns as plain numbers: {first_few(special, _SHOWN)}."] * bool(special)
 
 
 def _for_a_raw_table(raw: RawTable, takes_strings: bool, side_file: str) -> list[str]:
