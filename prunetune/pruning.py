@@ -7,10 +7,13 @@ import sys
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
 from search_spaces.errors import InputError
 from search_spaces.methods.published import SIZE_SETTINGS
+from search_spaces.reading.frames import AS_A_TABLE, is_frame, saved
 from search_spaces.reading.letter_case import spelt_as
 from search_spaces.sections.base import as_plain
 from search_spaces.sections.conditions import CALIBRATION, PruneArguments
@@ -48,7 +51,7 @@ def prune(
     - `keep`: the share of the model's size that may stay, above 0 and at most 1.
     - `data`: training data as the model takes it: a Dataset, a DataLoader, an iterable of batches,
       `(inputs, labels)`, or inputs alone, which the model then labels. Several inputs are a tuple or a dict.
-      It may also be what a study file's `data` is.
+      It may also be what a study file's `data` is, as in `{"path": frame, "target": "label"}`.
     - `task`: `"classification"`, `"regression"` or an `Objective`.
     - `finetune`: the epochs of fine-tuning, or a dict with the keys of a study file's `finetune`.
     - `ignore`, `round_to`, `check_labels`: as in a study file's `model`.
@@ -73,6 +76,9 @@ def prune(
     if isinstance(data, str | os.PathLike):
         data = {"name": data} if spelt_as(data, DATA_SETS) in DATA_SETS else {"path": os.fspath(data)}
     named = isinstance(data, Mapping) and not _holds_arrays(data)
+    copies = TemporaryDirectory() if named and any(map(is_frame, data.values())) else None
+    if copies:  # Nothing is resumed here, so a DataFrame's copy goes with this call and not to the cache.
+        data = {key: saved(each, Path(copies.name)) if is_frame(each) else each for key, each in data.items()}
     arguments = PruneArguments.read(
         task if isinstance(task, str) else None,
         data if named else None,
@@ -97,8 +103,14 @@ def prune(
     from trainables.in_memory.summary import summarize
 
     shows = not quiet and sys.stderr is not None and sys.stderr.isatty()
-    with _progress_bar() if shows else nullcontext():
-        small = prune_in_memory(model, method, settings, float(keep or 1), arguments, data, task)
+    with copies or nullcontext(), _progress_bar() if shows else nullcontext():
+        try:
+            small = prune_in_memory(model, method, settings, float(keep or 1), arguments, data, task)
+        except InputError as error:
+            is_about_data = str(error).startswith(("data:", "model: it cannot take"))
+            if is_about_data and is_frame(data[0] if isinstance(data, tuple) and data else data):
+                raise InputError(f"{error} {AS_A_TABLE}") from None
+            raise
     for note in (summary := summarize(small)).notes:
         warnings.warn(note, stacklevel=2)
     if shows:
@@ -134,4 +146,6 @@ def _progress_bar() -> Iterator[None]:
 def _holds_arrays(data: Mapping[str, Any]) -> bool:
     """Whether a dict holds the model's keyword arguments, and not the keys of a study file's `data`."""
     says_where = any(isinstance(data.get(key), str | os.PathLike) for key in ("name", "path", "factory"))
-    return not says_where and any(hasattr(value, "shape") for value in data.values())
+    return not (says_where or is_frame(data.get("path"))) and any(
+        hasattr(value, "shape") for value in data.values()
+    )

@@ -11,6 +11,7 @@ from search_spaces.domains import show
 from search_spaces.errors import counted
 from search_spaces.methods.base import SearchContext
 from search_spaces.methods.registry import SETTINGS
+from search_spaces.reading.frames import FRAMES, is_saved_frame
 from search_spaces.reading.study_file import PRESETS
 from search_spaces.sections.data import DATA_SETS
 from search_spaces.sections.metrics import METRICS
@@ -62,7 +63,7 @@ def setting_rows(method: str) -> list[list[str]]:
 
 
 def show_cache(console: Console, cache: Location) -> None:
-    stages, images = cached_stages(cache), cached_images(cache)
+    stages, images, frames = cached_stages(cache), cached_images(cache), _frame_bytes(cache)
     for heading, entries in (("stage", stages), ("decoded images", images)):
         if entries:
             listing = table("", heading, "size", "written", numbers=("size",))
@@ -70,14 +71,16 @@ def show_cache(console: Console, cache: Location) -> None:
                 written = f"{datetime.fromtimestamp(entry.modified):%Y-%m-%d %H:%M}"
                 listing.add_row(entry.title, decimal(entry.size), written)
             console.print(listing)
-    remedy = " `--clear` deletes them." if stages or images else ""
-    console.print(f"{_amounts(stages, images)}, in {cache}.{remedy}", soft_wrap=True)
+    remedy = " `--clear` deletes them." if stages or images or frames else ""
+    console.print(f"{_amounts(stages, images, frames)}, in {cache}.{remedy}", soft_wrap=True)
 
 
 def clear_cache(console: Console, cache: Location) -> None:
     stages, images = cached_stages(cache), cached_images(cache)
     gone_stages, gone_images = [*filter(remove_stage, stages)], [*filter(remove_images, images)]
-    words = [f"Deleted {_amounts(gone_stages, gone_images)}."]
+    words = [f"Deleted {_amounts(gone_stages, gone_images, frames := _frame_bytes(cache))}."]
+    for name in frames:
+        (cache / FRAMES / name).remove()
     if busy := len(stages) - len(gone_stages):
         words.append(f"Left {counted(busy, 'stage')} that a study is computing.")
     if busy := len(images) - len(gone_images):
@@ -85,6 +88,12 @@ def clear_cache(console: Console, cache: Location) -> None:
     console.print(" ".join(words))
 
 
-def _amounts(stages: list[CachedStage], images: list[CachedImages]) -> str:
+def _frame_bytes(cache: Location) -> dict[str, int]:
+    """The size of each copy of a DataFrame that a study was given."""
+    return {name: file.size for name, file in (cache / FRAMES).files().items() if is_saved_frame(name)}
+
+
+def _amounts(stages: list[CachedStage], images: list[CachedImages], frames: dict[str, int]) -> str:
     words = f"{counted(len(stages), 'stage')}, {decimal(sum(stage.size for stage in stages))}"
-    return words + f", and {decimal(sum(each.size for each in images))} of decoded images" * bool(images)
+    words += f", and {decimal(sum(each.size for each in images))} of decoded images" * bool(images)
+    return words + f", and {decimal(sum(frames.values()))} of DataFrames" * bool(frames)

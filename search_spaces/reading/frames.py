@@ -5,9 +5,12 @@ import io
 from pathlib import Path
 from typing import Any
 
+from search_spaces.errors import InputError
 from search_spaces.folders import replacing
 
 FILE_KEYS = ("path", "test", "val")
+FRAMES = "tables"  # Their folder in the cache.
+AS_A_TABLE = 'To have a DataFrame read as a table, give {"path": frame, "target": "its column to predict"}.'
 
 _SUFFIX = ".frame.parquet"
 
@@ -27,7 +30,7 @@ def saved(frame: Any, folder: Path) -> str:
         frame = frame.reset_index(named) if named else frame
         if frame.columns.has_duplicates:
             repeated = frame.columns[frame.columns.duplicated()][0]
-            raise ValueError(f"the DataFrame has several columns called {repeated!r}. Rename them.")
+            raise InputError(f"the DataFrame has several columns called {repeated!r}. Rename them.")
         # A column of Python objects may mix numbers with text, as a column in a file does.
         columns = {
             name: cells.astype("string") if cells.dtype == object else cells for name, cells in frame.items()
@@ -41,6 +44,10 @@ def saved(frame: Any, folder: Path) -> str:
     return str(path)
 
 
+def is_saved_frame(path: str) -> bool:
+    return path.endswith(_SUFFIX)
+
+
 def source_name(path: str) -> str:
     """What a message calls the data at this path."""
-    return "the DataFrame" if path.endswith(_SUFFIX) else path
+    return "the DataFrame" if is_saved_frame(path) else path

@@ -8,7 +8,7 @@ from pydantic import Field, JsonValue, field_validator, model_validator
 
 from search_spaces.errors import KeyProblem
 from search_spaces.folders import cache_folder
-from search_spaces.reading.frames import FILE_KEYS, is_frame, saved, source_name
+from search_spaces.reading.frames import AS_A_TABLE, FILE_KEYS, FRAMES, is_frame, saved, source_name
 from search_spaces.reading.references import Reference
 from search_spaces.sections.base import Fraction, Listed, Positive, Real, Section, Seed, Whole, as_list
 from search_spaces.sections.metrics import CLASSIFICATION, REGRESSION
@@ -102,11 +102,18 @@ class DataSpec(Section):
         if task == REGRESSION and self.classes:
             raise KeyProblem(("classes",), "regression has no classes. Drop this key.")
 
+    @model_validator(mode="before")
+    @classmethod
+    def _no_bare_frame(cls, given: Any) -> Any:
+        if is_frame(given):
+            raise ValueError(f"a DataFrame alone names no target. {AS_A_TABLE}")
+        return given
+
     @field_validator(*FILE_KEYS, mode="before")
     @classmethod
     def _frames_as_files(cls, given: Any) -> Any:
         if is_frame(given):
-            return saved(given, cache_folder() / "tables")
+            return saved(given, cache_folder() / FRAMES)
         return os.fspath(given) if isinstance(given, os.PathLike) else given
 
     @field_validator("encoding")

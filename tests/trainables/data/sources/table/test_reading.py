@@ -10,13 +10,16 @@ import openpyxl
 import pandas as pd
 import pyarrow as pa
 import pytest
+from rich.console import Console
 
+from prunetune.cli.listings import clear_cache, show_cache
 from search_spaces.errors import InputError
 from search_spaces.sections.data import DataSpec
 from tests.support.tables import CLEAN, GERMAN, NAMES, table
 from trainables.data.sources.loading import load_data
 from trainables.data.sources.table.reading import files
 from trainables.data.sources.table.reading.files import read_table
+from trainables.storage.locations import Location
 
 FRAME = pd.read_csv(io.StringIO(CLEAN))
 SAVED = {
@@ -162,3 +165,13 @@ def test_cells_and_lines_are_those_of_the_csv_module(tmp_path):
         found = {read.line_of(n): [*row] for n, row in enumerate(rows) if any(row)}
         assert {"line 1": [*read.columns]} | found == wanted
     assert 50 < too_long < 150
+
+
+def test_the_cache_lists_and_clears_a_frames_copy(tmp_path, monkeypatch):
+    monkeypatch.setenv("PRUNETUNE_CACHE", str(tmp_path))
+    spec, console = DataSpec(path=FRAME, target="label"), Console(file=io.StringIO(), width=300)
+    show_cache(console, Location(tmp_path))
+    clear_cache(console, Location(tmp_path))
+    assert console.file.getvalue().count("kB of DataFrames") == 2
+    with pytest.raises(InputError, match="give the DataFrame again"):
+        load_data(spec)
