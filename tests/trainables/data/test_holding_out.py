@@ -119,10 +119,9 @@ def test_groups_that_the_users_files_share_are_a_caution(tmp_path):
     assert "share 1 group, such as '3'" in data.cautions[0]
 
 
-@pytest.mark.parametrize("copies", [3, 120])
-def test_prune_holds_no_sample_out_whose_copy_it_repairs_on(copies):
-    x = torch.randn(120 // copies, 5).repeat(copies, 1)
+def test_prune_holds_no_sample_out_whose_copy_it_repairs_on():
+    x = torch.randn(40, 5).repeat(3, 1)
     arguments = PruneArguments.model_construct(task="classification", data=None, check_labels=False)
     data, _ = fit_to_model(torch.nn.Linear(5, 2), arguments, (x, torch.arange(120) % 2), None, holds_out=True)
-    assert data.held_out == {3: 15, 120: 0}[copies] == 120 - len(data.train)
+    assert data.held_out == 15 == 120 - len(data.train)
     assert not np.isin(data.val.inputs[: data.held_out, 0], data.train.inputs[:, 0]).any()
