@@ -9,15 +9,12 @@ import pyarrow as pa
 from pyarrow import compute
 
 from search_spaces.errors import InputError
-from trainables.data.sources.table.reading.cells import EMPTY, Table, holds, in_threads
+from trainables.data.sources.table.reading.cells import NO_NUMBER, Table, holds, in_threads
 
 FEW_VALUES = 12  # Text with no more different values is a set of categories, even if it looks like numbers.
 
 _SAMPLE = 1000
 _OTHER = {".": ",", ",": "."}
-_NO_NUMBER = pa.array(
-    {case(cell) for cell in EMPTY for case in (str.lower, str.upper, str.title)} | {"NaN", "NA", "."}
-)
 _RESPELT = {
     "(?i)^true$": "1",
     "(?i)^false$": "0",
@@ -53,6 +50,8 @@ def read_numbers(
     found = in_threads(lambda name: _bare(table.columns[name], name in like), names)
     numeric = {name: each for name, each in zip(names, found, strict=True) if each}
     marks = {name: decimal or mark for name, (_, _, mark) in numeric.items()}
+    if table.shows_points:
+        marks |= {name: "." for name in marks if pa.types.is_floating(table.columns[name].type)}
     if doubtful := [name for name, mark in marks.items() if mark == "?"]:
         shown = {*marks.values()} & {*_OTHER} or {each.decimal for each in like.values()} & {*_OTHER}
         marks |= dict.fromkeys(doubtful, shown.pop() if len(shown) == 1 else _likely_mark(table, doubtful))
@@ -63,8 +62,7 @@ def read_numbers(
         is_number = np.abs(values) <= np.finfo(np.float32).max
         is_filled = ~cells.is_null(nan_is_null=True).to_numpy(zero_copy_only=False)
         values = values if is_number.all() else np.where(is_number, values, np.nan)
-        mark, is_text = marks[name], pa.types.is_string(cells.type)
-        has_thousands = bool(mark and is_text and holds(cells, _OTHER[mark]))
+        has_thousands = bool((mark := marks[name]) and holds(cells, _OTHER[mark]))
         return Numbers(values, is_filled & ~is_number, mark, unit, has_thousands)
 
     return dict(zip(numeric, in_threads(read, numeric), strict=True))
@@ -74,7 +72,7 @@ def _bare(cells: pa.Array, is_numeric: bool) -> tuple[pa.Array, str, str | None]
     """A column of numbers without its unit, that unit, and its decimal mark or "?". None for text."""
     if not pa.types.is_string(cells.type):
         return cells, "", None
-    if (is_empty := compute.is_in(cells, _NO_NUMBER)).true_count:
+    if (is_empty := compute.is_in(cells, pa.array(NO_NUMBER))).true_count:
         cells = compute.if_else(is_empty, None, cells)
     filled = cells.drop_null()
     sample = filled.take(np.linspace(0, len(filled) - 1, min(len(filled), _SAMPLE)).astype(int))
@@ -123,9 +121,9 @@ def _as_floats(cells: pa.Array, decimal: str) -> pa.DoubleArray:
     thousands = _OTHER[decimal]
     with suppress(pa.ArrowInvalid):  # Most columns hold plain numbers only, which are quick to read.
         if not holds(cells, thousands):
-            return (cells if decimal == "." else compute.replace_substring(cells, ",", ".")).cast(
-                pa.float64()
-            )
+            plain = cells if decimal == "." else compute.replace_substring(cells, ",", ".")
+            plain[:_SAMPLE].cast(pa.float64())  # A cast goes on after its first failure, which is slow.
+            return plain.cast(pa.float64())
     encoded = cells.dictionary_encode()
     text = encoded.dictionary
     for pattern, replacement in _RESPELT.items():

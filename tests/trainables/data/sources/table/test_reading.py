@@ -129,8 +129,8 @@ def test_a_workbook_names_its_extra(tmp_path, monkeypatch):
 @pytest.mark.parametrize("name", ["t.csv.gz", "t.xlsx"])
 def test_the_limit_on_size_holds_for_what_is_unpacked(name, tmp_path, monkeypatch):
     FORMATS[name](tmp_path / name)
-    monkeypatch.setattr(files, "MAX_BYTES", (tmp_path / name).stat().st_size)
-    with pytest.raises(InputError, match="larger than a table may be"):
+    monkeypatch.setitem(files.LIMITS, "bytes", (tmp_path / name).stat().st_size)
+    with pytest.raises(InputError, match="is over a table's"):
         load_data(DataSpec(path=tmp_path / name, target="label"))
 
 
@@ -161,7 +161,10 @@ def test_cells_and_lines_are_those_of_the_csv_module(tmp_path):
                 read_table(spec)
             continue
         read = read_table(spec)
-        rows = zip(*(cells.to_pylist() for cells in read.columns.values()), strict=True)
+        rows = zip(
+            *(cells.cast(pa.string()).fill_null("").to_pylist() for cells in read.columns.values()),
+            strict=True,
+        )
         found = {read.line_of(n): [*row] for n, row in enumerate(rows) if any(row)}
         assert {"line 1": [*read.columns]} | found == wanted
     assert 50 < too_long < 150

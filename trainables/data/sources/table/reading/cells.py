@@ -16,8 +16,9 @@ from search_spaces.reading.letter_case import spelt_as
 Result = TypeVar("Result")
 
 EMPTY = {"", "nan", "n/a", "#n/a", "<na>", "null", "?"}
+NO_NUMBER = [*{case(cell) for cell in EMPTY for case in (str.lower, str.upper, str.title)}, "NaN", "NA", "."]
 UNNAMED = "Unnamed: "
-HEADER_WITHIN = 50  # The header is looked for in so many rows.
+TOP_ROWS = 50  # The header is looked for in so many rows.
 
 
 class Table:
@@ -30,9 +31,11 @@ class Table:
         columns: Sequence[Any],
         line_of: Callable[[int], str],
         points_are_decimal: bool = True,
+        shows_points: bool = False,
     ) -> None:
         """`line_of` says where a row is. Without `points_are_decimal`, 1.234 may be over a thousand."""
         self.source, self.line_of, self.points_are_decimal = source, line_of, points_are_decimal
+        self.shows_points = shows_points  # Whether some cell, such as 2.5, can only have a decimal point.
         self.columns: dict[str, pa.Array] = {}
         self._times_named: Counter[str] = Counter()
         for place, (written, cells) in enumerate(zip(header, in_threads(_plain, columns), strict=True)):
@@ -48,10 +51,8 @@ class Table:
         for name in names:
             if name not in self.columns:
                 raise InputError(f"data.{key}: in {self.source}, {unknown('column', name, self.columns)}")
-            if (count := self._times_named[name]) > 1:
-                raise InputError(
-                    f"data.{key}: {self.source} has {count} columns called {name!r}. Rename one."
-                )
+            if (n := self._times_named[name]) > 1:
+                raise InputError(f"data.{key}: {self.source} has {n} columns called {name!r}. Rename one.")
         return [*dict.fromkeys(names)]
 
     def texts(self, name: str, rows: np.ndarray) -> tuple[list[str], np.ndarray]:
@@ -61,7 +62,7 @@ class Table:
 
     def cell(self, name: str, row: int) -> str:
         """A cell's place and content, for a message."""
-        return f"{self.line_of(row)}, column {name!r}: {self.columns[name][row].as_py()!r:.60}"
+        return f"{self.line_of(row)}, column {name!r}: {self.texts(name, np.array([row]))[0][0]!r:.60}"
 
 
 def header_among(rows: Sequence[Sequence[str]], target: str, source: str) -> int:
@@ -71,12 +72,10 @@ def header_among(rows: Sequence[Sequence[str]], target: str, source: str) -> int
     for place in wide:
         if spelt_as(tidy(target), named[place]) in named[place]:
             return place
-    if names := next(
-        (named[n] for n in wide if not any(cell[0].isdigit() for cell in named[n] if cell)), None
-    ):
-        raise InputError(f"data.target: in {source}, {unknown('column', target, names)}")
+    if worded := [named[n] for n in wide if not any(cell[:1].isdigit() for cell in named[n])]:
+        raise InputError(f"data.target: in {source}, {unknown('column', target, worded[0])}")
     raise InputError(
-        f"data: {source} has no header with the column {target!r} in its first {HEADER_WITHIN} lines. "
+        f"data: {source} has no header with the column {target!r} in its first {TOP_ROWS} lines. "
         "Add one, and separate the cells by commas, semicolons or tabs."
     )
 
@@ -91,9 +90,10 @@ def folded(cell: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", cell).casefold().replace("\0", "").split())
 
 
-def holds(cells: pa.StringArray, character: str) -> bool:
+def holds(cells: pa.StringArray | pa.ChunkedArray, character: str) -> bool:
     """Whether any cell may hold the character. Searching all the bytes is far quicker than each cell."""
-    return bool((np.frombuffer(cells.buffers()[2] or b"", np.uint8) == ord(character)).any())
+    chunks = getattr(cells, "chunks", [cells]) if pa.types.is_string(cells.type) else ()
+    return any((_bytes_of(each) == ord(character)).any() for each in chunks)
 
 
 def in_threads(work: Callable[[Any], Result], parts: Iterable[Any]) -> list[Result]:
@@ -102,12 +102,19 @@ def in_threads(work: Callable[[Any], Result], parts: Iterable[Any]) -> list[Resu
         return [*pool.map(work, parts)]
 
 
+def _bytes_of(cells: pa.StringArray) -> np.ndarray:
+    return np.frombuffer(cells.buffers()[2] or b"", np.uint8)
+
+
 def _plain(column: Any) -> pa.Array:
     """A column as one array of numbers, or of text without the spaces around it."""
     cells = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
     if pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type):
         return cells
     try:
-        return compute.utf8_trim_whitespace(cells.cast(pa.string())).fill_null("")
+        cells = cells.cast(pa.string())
+        cells = cells.fill_null("") if cells.null_count else cells
+        is_trim = _bytes_of(cells).view(np.int8).min(initial=127) > ord(" ")  # It is all visible ASCII.
+        return cells if is_trim else compute.utf8_trim_whitespace(cells)
     except (pa.ArrowNotImplementedError, pa.ArrowInvalid):  # It holds lists, or bytes that are no text.
         return pa.array([f"{cell!r:.200}" for cell in cells.to_pylist()], pa.string())

@@ -1,82 +1,84 @@
 """A CSV or TSV table, as pyarrow splits it: where its header is, and what its quotes mean."""
 
 import re
-from collections.abc import Callable
-from itertools import groupby
+from collections.abc import Container
+from itertools import accumulate, groupby
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from pyarrow import compute, csv
 
 from search_spaces.errors import InputError
-from trainables.data.sources.table.reading.cells import HEADER_WITHIN, Table, header_among, holds
+from search_spaces.sections.data import DataSpec
+from trainables.data.sources.table.reading.cells import NO_NUMBER, TOP_ROWS, Table, header_among, holds, tidy
 
 _DELIMITERS = ",;\t|"
 _BLOCK_BYTES = 4 << 20  # A row may be no longer.
+_PLAIN, _DECIMAL = re.compile(r"-?\d*\.?\d+"), re.compile(r"-?\d+([.,])(\d\d?|\d{4,})")
+_CONVERTING = {"check_utf8": False, "null_values": NO_NUMBER, "true_values": [], "false_values": []}
 
 
-def read_delimited(content: bytes, source: str, target: str, has_texts: bool) -> Table:
-    """Split UTF-8 text into a table, whose header is the row that names `target`."""
+def read_delimited(content: bytes, source: str, spec: DataSpec, is_main: bool) -> Table:
+    """Split UTF-8 text into a table, whose header is the row that names the target."""
     content = content.rstrip(b"\x1a\0")  # DOS and some databases pad the last line.
     if b' "' in content:  # pyarrow takes an opening quote behind a space for text.
         content = re.sub(rb'(?<=[,;\t|\r\n]) +"(?!"[^,;\t|\r\n])', b'"', content)
-    top = content[:_BLOCK_BYTES].splitlines(keepends=True)[:HEADER_WITHIN]
-    delimiter, above, width = _find_header(b"".join(top), target, source)
-    body = content[sum(map(len, top[:above])) :]
-    is_quoted = b'"' in body and not (has_texts and _quotes_are_text(body, delimiter))
-    columns = [each.combine_chunks() for each in _grid(body, delimiter, width, is_quoted).columns]
+    top = content[:_BLOCK_BYTES].splitlines(keepends=True)[:TOP_ROWS]
+    delimiter, above, (header, *first) = _find_header(b"".join(top), spec.targets[0], source)
+    body, width = memoryview(content)[sum(map(len, top[:above])) :], len(header)
+    quote = '"' if b'"' in content and not (spec.text and _quotes_are_text(bytes(body), delimiter)) else False
+    # pyarrow converts plain numbers far more quickly. It is given a point only if the first rows show one.
+    marks = {found[1] for row in first for cell in row if (found := _DECIMAL.fullmatch(cell))}
+    point = "." if marks == {"."} and spec.decimal != "," else "\1"
+    names = {tidy(name).casefold() for name in [*spec.targets, spec.group or ""]}
+    numeric = {n for row in first for n, cell in enumerate(row[:width]) if _PLAIN.fullmatch(cell)}
+    numeric = {n for n in numeric if is_main and not spec.text and tidy(header[n]).casefold() not in names}
+    columns = _grid(body or b"\n", width, delimiter, quote, numeric, point).columns
 
-    spanning = [cells for cells in columns if is_quoted and (holds(cells, "\n") or holds(cells, "\r"))]
+    spanning = [cells for cells in columns if quote and (holds(cells, "\n") or holds(cells, "\r"))]
     if spanning and (end := _well_quoted_part(body, delimiter)) < len(body):
         raise InputError(
-            f"data: {source}, line {above + len(body[: end + 1].splitlines())}: a quote is not closed. "
-            "Close it, and double any quote within a cell."
+            f"data: {source}, line {above + len(bytes(body[: end + 1]).splitlines())}: a quote is not "
+            "closed. Close it, and double any quote within a cell."
         )
 
     def line_of(row: int) -> str:
-        breaks = (compute.count_substring_regex(cells[: row + 1], r"\r\n?|\n") for cells in spanning)
-        return f"line {above + row + 2 + sum(compute.sum(each, min_count=0).as_py() for each in breaks)}"
+        breaks = (compute.count_substring_regex(cells[:row], r"\r\n?|\n") for cells in spanning)
+        return f"line {above + row + 1 + sum(compute.sum(each, min_count=0).as_py() for each in breaks)}"
 
     for cells in columns[width:]:
         if (row := compute.index(compute.match_substring_regex(cells, r"\S"), True).as_py()) >= 0:
             raise InputError(
-                f"data: {source}, {line_of(row - 1)}: it has more cells than the header's {width}. "
+                f"data: {source}, {line_of(row)}: it has more cells than the header's {width}. "
                 f"Put quotes around any cell that holds {delimiter!r}."
             )
-    header = [cells[0].as_py() for cells in columns[:width]]
-    return Table(source, header, [cells[1:] for cells in columns[:width]], line_of, delimiter == ",")
+    return Table(source, header, columns[:width], line_of, delimiter == ",", shows_points=point == ".")
 
 
-def _find_header(top: bytes, target: str, source: str) -> tuple[str, int, int]:
-    """The delimiter that gives the header the most cells, the number of lines above it, and its width."""
+def _find_header(top: bytes, target: str, source: str) -> tuple[str, int, list[list[str]]]:
+    """The delimiter that gives the header the most cells, its last line, and the rows from it on."""
     candidates = []
     for delimiter in _DELIMITERS if top.strip() else "":
-        above = 0
-        for row in _grid(top, delimiter, 1, is_quoted=True).to_pylist():
-            cells = [cell for cell in row.values() if cell is not None]
-            candidates.append((delimiter, above, cells))
-            above += len(f"[{','.join(cells)}]".encode().splitlines())
-    delimiter, above, cells = candidates[header_among([each[2] for each in candidates], target, source)]
-    return delimiter, above, len(cells)
+        rows = [[c for c in row.values() if c is not None] for row in _grid(top, 1, delimiter).to_pylist()]
+        ends = accumulate(len(f"[{','.join(row)}]".encode().splitlines()) for row in rows)
+        candidates += [(delimiter, end, rows[place:]) for place, end in enumerate(ends)]
+    return candidates[header_among([rows[0] for *_, rows in candidates], target, source)]
 
 
-def _grid(content: bytes, delimiter: str, width: int, is_quoted: bool) -> pa.Table:
-    """Every row as text, blank ones too. Rows of another width than `width` are filled up with nulls."""
+def _grid(
+    content: Any, width: int, delimiter: str, quote: Any = '"', numeric: Container[int] = (), point: str = "."
+) -> pa.Table:
+    """Every row, blank ones too, filled up with nulls. All is text, except perhaps the `numeric` columns."""
+    dialect = {"delimiter": delimiter, "quote_char": quote, "newlines_in_values": bool(quote)}
 
-    def parse(text: bytes, count: int, on_odd_row: Callable[[csv.InvalidRow], str] | None = None) -> pa.Table:
+    def parse(text: bytes, count: int, inferred: Container[int] = (), on_odd_row: Any = None) -> pa.Table:
         names = [*map(str, range(count))]
-        return csv.read_csv(
-            pa.py_buffer(text),
-            csv.ReadOptions(column_names=names, block_size=_BLOCK_BYTES, use_threads=not on_odd_row),
-            csv.ParseOptions(
-                delimiter=delimiter,
-                quote_char=is_quoted and '"',
-                newlines_in_values=is_quoted,
-                ignore_empty_lines=False,
-                invalid_row_handler=on_odd_row,
-            ),
-            csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
-        )
+        types = {name: pa.string() for name in names if int(name) not in inferred}
+        reading = csv.ReadOptions(use_threads=not on_odd_row, block_size=_BLOCK_BYTES, column_names=names)
+        parsing = csv.ParseOptions(ignore_empty_lines=False, invalid_row_handler=on_odd_row, **dialect)
+        converting = csv.ConvertOptions(column_types=types, decimal_point=point, **_CONVERTING)
+        return csv.read_csv(pa.py_buffer(text), reading, parsing, converting)
 
     def set_aside(row: csv.InvalidRow) -> str:
         odd.append((row.actual_columns, row.number, row.text))
@@ -84,9 +86,9 @@ def _grid(content: bytes, delimiter: str, width: int, is_quoted: bool) -> pa.Tab
 
     odd: list[tuple[int, int, str]] = []
     try:
-        return parse(content, width)
+        return parse(content, width, numeric)
     except pa.ArrowInvalid:  # pyarrow numbers the odd rows only when it runs on one thread.
-        parts = [parse(content, width, set_aside)]
+        parts = [parse(content, width, on_odd_row=set_aside)]
     odd.sort()
     for count, rows in groupby(odd, key=lambda row: row[0]):
         parts.append(parse("".join(f"{text}\n" for *_, text in rows).encode(), count))
@@ -94,7 +96,7 @@ def _grid(content: bytes, delimiter: str, width: int, is_quoted: bool) -> pa.Tab
     return grid.take(np.append(np.delete(np.arange(len(grid)), places), places).argsort())
 
 
-def _well_quoted_part(text: bytes, delimiter: str) -> int:
+def _well_quoted_part(text: bytes | memoryview, delimiter: str) -> int:
     """The length of the text's beginning in which all quotes keep to CSV's rules."""
     ends = f"{re.escape(delimiter)}\r\n"
     cells = rf'(?:(?: *"(?:[^"]|"")*+" *|[^"{ends}]*+)(?:[{ends}]|\Z))*+'

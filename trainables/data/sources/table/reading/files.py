@@ -1,9 +1,11 @@
 """Opening a table's file: text, which may be compressed, Parquet, or a workbook."""
 
 import bz2
+import codecs
 import gzip
 import lzma
 import zipfile
+from collections import deque
 from pathlib import Path
 from typing import IO, Any
 
@@ -18,8 +20,9 @@ from trainables.data.sources.table.reading.delimited import read_delimited
 from trainables.data.sources.table.reading.json_lines import read_json_lines
 from trainables.data.sources.table.reading.workbook import read_workbook
 
-MAX_BYTES = 256 << 20
-MAX_CELLS = 1 << 27
+LIMITS = {"bytes": 256 << 20, "cells": 1 << 27}
+
+_PIECE = 1 << 16
 
 
 def read_table(spec: DataSpec, key: str = "path") -> Table:
@@ -32,26 +35,18 @@ def read_table(spec: DataSpec, key: str = "path") -> Table:
             return _read_parquet(path, source)
         if suffix_of(path) in WORKBOOKS:
             with zipfile.ZipFile(path) as archive:
-                _require_within(
-                    sum(each.file_size for each in archive.infolist()), MAX_BYTES, "bytes", source
-                )
-            return read_workbook(path, spec.targets[0], MAX_CELLS // 16)
-        with _OPENERS.get(path.suffix.lower(), open)(path, "rb") as file:
-            raw = file.read(MAX_BYTES + 1)
-        _require_within(len(raw), MAX_BYTES, "bytes", source)
-        if raw.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"PAR1\x15")):
-            raise ValueError("it is a workbook, an archive or Parquet, and its name ends otherwise")
-        text = raw.decode(encoding := encoding_of(raw, spec.encoding))
+                _require_within(sum(each.file_size for each in archive.infolist()), "bytes", source)
+            return read_workbook(path, spec.targets[0], LIMITS["cells"] // 16)
+        content = _as_utf8(path, spec.encoding)
         if suffix_of(path) in JSON_LINES:
-            return read_json_lines(text, source, spec)
-        content, text = raw if encoding.startswith("utf-8") else text.encode(), ""
-        return read_delimited(content.removeprefix(b"\xef\xbb\xbf"), source, spec.targets[0], bool(spec.text))
+            return read_json_lines(content.decode(), source, spec)
+        return read_delimited(content, source, spec, is_main=key == "path")
     except InputError:
         raise
-    except UnicodeError as error:
+    except UnicodeError:
         raise InputError(
-            f"data: {source} is not {spec.encoding or 'UTF-8'} text ({error}). Save it as UTF-8, or name its "
-            "encoding in data.encoding: Excel's is cp1252 in Western Europe and the Americas."
+            f"data: {source} is not {spec.encoding or 'UTF-8'} text. Save it as UTF-8, or name its encoding "
+            "in data.encoding: Excel's is cp1252 in Western Europe and the Americas."
         ) from None
     except Exception as error:  # Each format's library has errors of its own for a damaged file.
         raise InputError(
@@ -60,11 +55,25 @@ def read_table(spec: DataSpec, key: str = "path") -> Table:
         ) from None
 
 
+def _as_utf8(path: Path, named_encoding: str | None) -> bytes:
+    with _OPENERS.get(path.suffix.lower(), open)(path, "rb") as file:
+        _require_within(len(raw := file.read(LIMITS["bytes"] + 1)), "bytes", str(path))
+    if raw.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"PAR1\x15")):
+        raise ValueError("it is a workbook, an archive or Parquet, and its name ends otherwise")
+    encoding = encoding_of(raw, named_encoding)
+    text = codecs.iterdecode((raw[start : start + _PIECE] for start in range(0, len(raw), _PIECE)), encoding)
+    if encoding.startswith("utf-8"):  # It is only checked, since a copy takes as long as parsing it.
+        deque(text, maxlen=0)
+    else:
+        raw = b"".join(map(str.encode, text))
+    return raw.removeprefix(codecs.BOM_UTF8)
+
+
 def _read_parquet(path: Path, source: str) -> Table:
     from pyarrow import dataset  # It is slow to import.
 
     stored = dataset.dataset(path, format="parquet", partitioning="hive")
-    _require_within(stored.count_rows() * len(stored.schema), MAX_CELLS, "cells", source)
+    _require_within(stored.count_rows() * len(stored.schema), "cells", source)
     header = [name.replace("__index_level_", UNNAMED) for name in stored.schema.names]
     return Table(source, header, stored.to_table().columns, "row {} (counting from 0)".format)
 
@@ -77,11 +86,9 @@ def _only_member(path: Path, _: str) -> IO[bytes]:
         return archive.open(files[0])
 
 
-def _require_within(size: int, most: int, unit: str, source: str) -> None:
-    if size > most:
-        raise InputError(
-            f"data: {source} is larger than a table may be ({most:,} {unit}). Give it as arrays."
-        )
+def _require_within(size: int, unit: str, source: str) -> None:
+    if size > LIMITS[unit]:
+        raise InputError(f"data: {source} is over a table's {LIMITS[unit]:,} {unit}. Give it as arrays.")
 
 
 _OPENERS: dict[str, Any] = {

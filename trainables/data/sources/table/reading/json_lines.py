@@ -26,9 +26,7 @@ def read_json_lines(text: str, source: str, spec: DataSpec) -> Table:
     header = [*dict.fromkeys(key for each in objects.values() for key in each)]
     for key in (spelt_as(name, header) for name in [*spec.targets, *spec.texts]):
         if line := next((n for n, each in objects.items() if isinstance(each.get(key), dict | list)), None):
-            raise InputError(
-                f"data: {source}, {line}, column {key!r}: it holds several values. Give one text or number."
-            )
+            raise InputError(f"data: {source}, {line}, column {key!r}: it holds several values. Give one.")
     columns = [pa.array([_cell(each.get(key)) for each in objects.values()], pa.string()) for key in header]
     return Table(source, header, columns, [*objects].__getitem__)
 
@@ -43,14 +41,10 @@ def _parsed(line: str, place: str) -> dict[str, Any]:
     try:
         found = json.loads(line, object_pairs_hook=by_key, strict=False)
     except (ValueError, RecursionError) as error:
-        problem = (
-            "it is nested too deeply" if isinstance(error, RecursionError) else getattr(error, "msg", error)
-        )
+        problem = "it is nested too deeply" if type(error) is RecursionError else getattr(error, "msg", error)
         raise InputError(f"{place}: {problem}. Write one whole JSON object on each line.") from None
     if not isinstance(found, dict):
-        raise InputError(
-            f"{place}: it holds no object. Write one JSON object on each line, with no list around."
-        )
+        raise InputError(f"{place}: it holds no object. Write one on each line, with no list around.")
     return found
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import pyarrow as pa
 
 from search_spaces.errors import InputError
-from trainables.data.sources.table.reading.cells import HEADER_WITHIN, Table, header_among
+from trainables.data.sources.table.reading.cells import TOP_ROWS, Table, header_among
 
 
 def read_workbook(path: Path, target: str, most_rows: int) -> Table:
@@ -17,15 +17,13 @@ def read_workbook(path: Path, target: str, most_rows: int) -> Table:
     try:
         from openpyxl import load_workbook
     except ImportError:
-        raise InputError(
-            f"data: {path} is a workbook. Install prunetune's extra `xlsx`, or save it as CSV."
-        ) from None
+        raise InputError(f"data: {path} needs prunetune's extra `xlsx`. Install it, or save a CSV.") from None
     with warnings.catch_warnings(action="ignore"), closing(load_workbook(path, True, data_only=True)) as book:
         sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
         top = []
         for sheet in sheets:
             sheet.reset_dimensions()  # Many programs state a wrong size.
-            top += [(sheet, *each) for each in enumerate(islice(sheet.values, HEADER_WITHIN), start=1)]
+            top += [(sheet, *each) for each in enumerate(islice(sheet.values, TOP_ROWS), start=1)]
         sheet, line, _ = top[header_among([[*map(_text, each[2])] for each in top], target, str(path))]
         columns = [*zip_longest(*islice(sheet.values, line - 1, most_rows))]
     header, cells = [_text(each[0]) for each in columns], [_as_array(each[1:]) for each in columns]
