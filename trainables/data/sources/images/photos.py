@@ -143,8 +143,10 @@ def _folder_with(marker: str, names: tuple[str, ...], spec: DataSpec, root: Path
 def _read_folder(folder: Path) -> _Photos:
     """List a folder's training images, and any test and validation images. val/ alone is the test set."""
     if not folder.is_dir():
-        problem = "is no .csv, .tsv or .npz file, and not a folder" if folder.exists() else "is not a folder"
-        raise InputError(f"data.path: {folder} {problem}. Name one that has a folder for each class.")
+        raise InputError(
+            f"data.path: {folder} is not a folder. Name one that has a folder for each class, or an .npz "
+            "file, or a table and its `target`."
+        )
     inside = {entry.name.lower(): entry for entry in _folders_in(folder)}
     train, test, val = (next((inside[name] for name in names if name in inside), None) for names in _SPLITS)
     if not train and test and val:
