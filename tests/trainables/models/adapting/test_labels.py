@@ -242,3 +242,12 @@ def test_a_regressor_that_is_worse_than_the_mean_is_told_so():
     y = model(x).detach() + 0.01 * torch.randn(64, 2)
     assert notes_of(model, (x, y), task="regression") == ""
     assert "the targets' mean alone" in notes_of(model, (x, y[torch.randperm(64)]), task="regression")
+
+
+def test_labels_from_1_are_refused_even_with_few_classes_and_a_narrow_last_layer():
+    x, y = torch.eye(3).repeat(40, 1) + 0.05 * torch.randn(120, 3), torch.arange(120) % 3
+    model = nn.Sequential(nn.Linear(3, 3, bias=False), nn.ReLU(), nn.Linear(3, 3, bias=False))
+    for layer in model[::2]:
+        nn.init.eye_(layer.weight)
+    with pytest.raises(InputError, match="Subtract 1 from each label"):
+        notes_of(model, (x[y < 2], y[y < 2] + 1))

@@ -77,7 +77,8 @@ def compare_with_labels(
     if layer and layer.luck > _SEEMS_LEARNT and not best.rule:
         return Finding(answers)
     fits = luck < _SURE and len(recalls) > 1 and np.mean(recalls) >= enough
-    is_sure = bool(fits and layer and _has_learnt(layer, best))
+    # Labels that lack 0 are evidence of their own, which a small last layer is too narrow to add to.
+    is_sure = bool(fits and (best.rule == "minus one" or (layer and _has_learnt(layer, best))))
     return Finding(answers, best, is_sure, is_whole=len(best.outputs) == len(present))
 
 
