@@ -1,7 +1,7 @@
 """What each of a table's columns means: numbers, categories, or nothing that a model should see."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -68,7 +68,12 @@ def column_of(name: str, samples: Samples, is_kept: bool) -> Column | None:
         return Column(name, "it has no name", is_input=False, is_spare=not len(strays))
     if numbers and len(strays) >= _MIXED * len(rows):
         words, cells = (samples.table.texts(name, each[:_SAMPLE])[0] for each in (strays, rows))
-        numbers = None if len(cells) <= FEW_VALUES or len(words) > FEW_VALUES / 2 else numbers
+        if len(cells) <= FEW_VALUES or len(words) > FEW_VALUES / 2:
+            column = _of_text(name, samples, is_kept)
+            why = (
+                f"it mixes numbers with text, such as {words[0]!r:.40} in {samples.table.line_of(strays[0])}"
+            )
+            return column if column.is_input else replace(column, meaning=why)
     if not numbers:
         return _of_text(name, samples, is_kept)
     if not is_kept and is_identifier(name, samples):

@@ -121,3 +121,8 @@ def test_a_table_is_split_by_class_and_normalised_by_its_training_columns(tmp_pa
     assert inputs.mean(0).abs().max() < 1e-5 and (inputs.std(0, correction=0) - 1).abs().max() < 1e-5
     assert table(tmp_path, CLEAN, split_seed=1).fingerprint != data.fingerprint
     assert table(tmp_path, CLEAN.replace("1007.25", "1007.5")).fingerprint != data.fingerprint
+
+
+def test_numbers_with_many_different_words_among_them_are_left_out_for_that_reason(tmp_path):
+    data = table(tmp_path, as_text(dose=[n / 8 if n % 5 != 1 else f"<{n}" for n in range(100)]))
+    assert data.columns["dose"] == "left out: it mixes numbers with text, such as '<1' in line 3"
