@@ -31,17 +31,20 @@ def saved(frame: Any, folder: Path) -> str:
         if frame.columns.has_duplicates:
             repeated = frame.columns[frame.columns.duplicated()][0]
             raise InputError(f"the DataFrame has several columns called {repeated!r}. Rename them.")
-        # A column of Python objects may mix numbers with text, as a column in a file does.
-        columns = {
-            name: cells.astype("string") if cells.dtype == object else cells for name, cells in frame.items()
-        }
-        frame = {str(name): pa.array(cells, from_pandas=True) for name, cells in columns.items()}
+        frame = {str(name): pa.array(_plain(cells), from_pandas=True) for name, cells in frame.items()}
     parquet.write_table(pa.table(frame), content := io.BytesIO())
     path = folder / f"{hashlib.sha256(content.getbuffer()).hexdigest()[:24]}{_SUFFIX}"
     folder.mkdir(parents=True, exist_ok=True)
     with replacing(path) as unfinished:
         unfinished.write_bytes(content.getbuffer())
     return str(path)
+
+
+def _plain(cells: Any) -> Any:
+    """A pandas column as numbers, times or text. Objects become text, since they may be of several kinds."""
+    if cells.dtype == "category" or hasattr(cells, "sparse"):
+        cells = type(cells)(cells.to_numpy())
+    return cells.astype("string") if cells.dtype.kind == "O" else cells
 
 
 def is_saved_frame(path: str) -> bool:

@@ -27,7 +27,8 @@ _TABLES = (".csv", ".tsv", ".tab", ".txt", *JSON_LINES, *PARQUET, *WORKBOOKS)
 _OF_ANY_SIZE = ("folder", "flowers102", "cub200", "imagenet")
 _OWN_KEYS = {
     **dict.fromkeys(
-        ("target", "test", "val", "group", "order_by", "decimal", "encoding"), ("table", "table of texts")
+        ("target", "test", "val", "group", "order_by", "decimal", "encoding", "sheet"),
+        ("table", "table of texts"),
     ),
     "max_length": ("table of texts",),
     **dict.fromkeys(("drop", "keep"), ("table",)),
@@ -58,6 +59,7 @@ class DataSpec(Section):
     keep: Annotated[list[str], Listed] = []  # Columns that are inputs even if they would be left out.
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
+    sheet: str | None = None
     classes: list[str] = []
     normalize: Literal["auto", "standard", "unit", "imagenet", "none"] = "auto"
     mean: Annotated[list[Real], Listed] = []

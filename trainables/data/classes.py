@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from search_spaces.errors import InputError, unknown
+from search_spaces.errors import InputError, first_few, unknown
 from search_spaces.reading.letter_case import spelt_as
 from search_spaces.sections.metrics import ACCURACY, BALANCED_ACCURACY, CLASSIFICATION, METRICS, Metric
 from trainables.data.dataset import Dataset
@@ -61,8 +61,9 @@ def _require_all_in_training(texts: dict[str, list[str]], untrained: list[str]) 
     if untrained:
         split = next(split for split, found in texts.items() if untrained[0] in found)
         raise InputError(
-            f"data: class {untrained[0]!r} is in the {split} split, but missing from training. "
-            "Add training samples of it, or remove it."
+            f"data: class {untrained[0]!r} is in the {split} split, but missing from training, which has "
+            f"{first_few([*map(repr, texts['train'])], _SHOWN)}. Spell it alike, add training samples of it, "
+            "or remove it."
         )
     if len(set(texts["train"])) < 2:
         raise only_one_class(texts["train"][0])

@@ -18,14 +18,16 @@ class Ties:
 
     groups: np.ndarray | None = None  # Samples with the same value stay together, unless that is "".
     times: np.ndarray | None = None  # The latest samples are held out, and not random ones.
+    by_inputs_alone: bool = False  # Whether the groups are only those of equal inputs.
 
     def of_rows(self, rows: np.ndarray) -> "Ties":
-        return Ties(*(None if each is None else each[rows] for each in (self.groups, self.times)))
+        groups, times = (None if each is None else each[rows] for each in (self.groups, self.times))
+        return replace(self, groups=groups, times=times)
 
     def joined_by(self, keys: np.ndarray) -> "Ties":
         """These ties, and those between samples with equal `keys`. Its groups are numbers."""
         if self.groups is None:
-            return replace(self, groups=keys)
+            return replace(self, groups=keys, by_inputs_alone=True)
         from scipy.sparse import coo_array, csgraph
 
         rows = np.arange(len(keys))
@@ -62,11 +64,7 @@ def hold_out(
     else:
         held = _latest(ties.times, firsts, fraction)
     if held.all() or not held.any():
-        raise InputError(
-            "data: its samples are too few or too much alike to be split, since those with equal inputs, in "
-            "one data.group or at one time in data.order_by stay together. Add samples, or drop those keys. "
-            "If equal inputs are natural in your data, set data.allow_overlap: true."
-        )
+        raise InputError(_why_inseparable(ties))
     return tuple(subset(each, ~held) for each in data), tuple(subset(each, held) for each in data)
 
 
@@ -109,6 +107,29 @@ def _latest(times: np.ndarray, firsts: np.ndarray, fraction: float) -> np.ndarra
     moments, counts = np.unique(starts := starts[firsts], return_counts=True)
     shares = 1 - counts.cumsum()[:-1] / len(times)
     return starts > moments[np.abs(shares - fraction).argmin() if len(shares) else 0]
+
+
+def _why_inseparable(ties: Ties) -> str:
+    has_groups = ties.groups is not None and not ties.by_inputs_alone
+    if ties.times is not None and (not has_groups or ties.times.min() == ties.times.max()):
+        return (
+            "data.order_by: it has too few different times, since training, validation and the test need one "
+            "each. Name a finer column, or drop this key."
+        )
+    if has_groups and ties.times is not None:
+        return (
+            "data: too few of the groups begin later than the others, so whole groups cannot be held out by "
+            "time. To test on new groups, drop data.order_by. To test on their later rows, drop data.group."
+        )
+    if has_groups:
+        return (
+            "data.group: it has too few groups, since training, validation and the test need one each. "
+            "Name a finer column, or drop this key."
+        )
+    return (
+        "data: its samples are too few or too much alike to be split, since those with equal inputs stay "
+        "together. Add samples. If equal inputs are natural in your data, set data.allow_overlap: true."
+    )
 
 
 def _too_few(key: str, fraction: float, samples: int, of_class: str | None) -> str:

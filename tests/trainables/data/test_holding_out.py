@@ -86,13 +86,17 @@ def test_with_groups_and_times_no_group_is_cut_and_no_held_out_row_is_early(tmp_
 @pytest.mark.parametrize(
     ("cells", "key", "words"),
     [
-        ([f"{n % 12 + 1}/{n % 11 + 1}/2024" for n in ROWS], "order_by", "day or the month first"),
+        ([f"{n % 12 + 1}/{n % 11 + 1}/2024" for n in ROWS], "order_by", "dates in several orders"),
         (["", *ROWS[1:]], "order_by", "line 2, column 'c': '' is empty"),
         (["spring", "autumn"] * 100, "order_by", "not all numbers or all dates"),
-        ([7] * 200, "order_by", "too much alike to be split"),
-        (["one"] * 200, "group", "too much alike to be split"),
+        ([7] * 200, "order_by", "too few different times"),
+        ([f"2{n % 3}-0{n % 9 + 1}-1{n % 7}" for n in ROWS], "order_by", "dates in several orders"),
+        ([f"{n % 12 + 1:02}.202{n % 3}" for n in ROWS], "order_by", "end in a year"),
+        ([f"{n % 28 + 1:02}03202{n % 3}" for n in ROWS], "order_by", "end in a year"),
+        (["Jan-05", "Feb-06"] * 100, "order_by", "not all numbers or all dates"),
+        (["one"] * 200, "group", "too few groups"),
     ],
-    ids=range(5),
+    ids=range(9),
 )
 def test_a_column_that_cannot_split_the_rows_names_the_cause(cells, key, words, tmp_path):
     with pytest.raises(InputError, match=words):
@@ -111,6 +115,30 @@ def test_files_of_their_own_are_read_like_the_main_one(tmp_path):
     (tmp_path / "val.csv").write_text(as_text(a=[7, 8]))
     with pytest.raises(InputError, match=r"data\.val: in .*val\.csv, unknown column 'colour'"):
         table(tmp_path, content, val=str(tmp_path / "val.csv"))
+
+
+def test_groups_that_all_begin_at_once_cannot_be_held_out_by_time(tmp_path):
+    with pytest.raises(InputError, match="too few of the groups begin later"):
+        table(tmp_path, as_text(a=PLACE, user=ROWS % 20, day=ROWS // 20), group="user", order_by="day")
+
+
+def test_dates_at_the_calendars_ends_are_ordered(tmp_path):
+    days = ["0001-01-01", "2020-01-01", "2021-01-01", "2022-01-01", "9999-12-31"] * 40
+    assert {*table(tmp_path, as_text(a=ROWS % 5, day=days), order_by="day").test.inputs[:, 0]} == {4}
+
+
+def test_another_files_texts_are_matched_counted_or_refused(tmp_path):
+    content, file = (
+        as_text(kids=["1", "2", "3+", "3+"] * 50, label=["true", "false"] * 100),
+        tmp_path / "test.csv",
+    )
+    file.write_text(as_text(kids=["1.0", "2.0", "7.0"], label=[True, False, True]))
+    data = table(tmp_path, content, test=str(file))
+    assert data.test.inputs[:, :3].tolist() == [[1, 0, 0], [0, 1, 0], [0, 0, 0]]
+    assert data.test.targets.tolist() == [1, 0, 1] and "1 like line 4, column 'kids'" in " ".join(data.notes)
+    file.write_text(as_text(kids=["one", "two"], label=[True, False]))
+    with pytest.raises(InputError, match=r"data\.test: .*shares no value.*'one' is none of '1', '2', '3\+'"):
+        table(tmp_path, content, test=str(file))
 
 
 def test_groups_that_the_users_files_share_are_a_caution(tmp_path):

@@ -8,12 +8,15 @@ from torch import Tensor
 
 from search_spaces.records.facts import HeldInputs, number_columns
 from trainables.checkpoint.signature import ONE_INPUT, TEXT_INPUT
-from trainables.data.sources.table.reading.cells import EMPTY, folded
+from trainables.data.sources.table.reading.cells import EMPTY
+from trainables.data.sources.table.spelling import folded
 from trainables.export.raw.steps import RawInputs
 from trainables.runtime.batches import Inputs
 from trainables.runtime.nested import leaves, map_leaves
 
 EMPTY_CELL = -1
+
+_OTHER = "(any other text)"
 
 
 class RawTable(RawInputs):
@@ -58,7 +61,8 @@ class RawTable(RawInputs):
         numbers, *one_hot = values.split([len(self.numbers), *map(len, self.categories.values())], dim=1)
         held = {ONE_INPUT: numbers.to(self.exact).contiguous()}
         if one_hot:
-            held[TEXT_INPUT] = torch.stack([each.argmax(dim=1) for each in one_hot], dim=1)
+            with_other = [torch.nn.functional.pad(each, (0, 1), value=0.5) for each in one_hot]
+            held[TEXT_INPUT] = torch.stack([each.argmax(dim=1) for each in with_other], dim=1)
         return map_leaves(held.__getitem__, self.names)
 
     def batches_of(self, stored: list[np.ndarray]) -> list[Inputs]:
@@ -76,7 +80,7 @@ class RawTable(RawInputs):
     def spelt_out(self, positions: np.ndarray) -> np.ndarray:
         """Turn positions among the categories into the strings that an ONNX file takes."""
         columns = zip(self.categories.values(), positions.T, strict=True)
-        return np.stack([np.array(values, object)[chosen] for values, chosen in columns], axis=1)
+        return np.stack([np.array([*values, _OTHER], object)[chosen] for values, chosen in columns], axis=1)
 
 
 def _positions(categories: list[str], cells: np.ndarray) -> list[int]:

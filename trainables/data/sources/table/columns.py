@@ -1,5 +1,6 @@
 """What each of a table's columns means: numbers, categories, or nothing that a model should see."""
 
+import re
 from collections import Counter
 from dataclasses import dataclass, replace
 
@@ -9,14 +10,16 @@ from search_spaces.errors import counted, first_few
 from trainables.data.sources.table.dates import DATE
 from trainables.data.sources.table.identifiers import is_identifier
 from trainables.data.sources.table.numbers import FEW_VALUES
-from trainables.data.sources.table.reading.cells import EMPTY, UNNAMED, folded
+from trainables.data.sources.table.reading.cells import EMPTY, UNNAMED
 from trainables.data.sources.table.samples import TARGET, Samples
+from trainables.data.sources.table.spelling import folded
 
 MAX_CATEGORIES = 64
 MAX_KEPT_CATEGORIES = 1000
 
 _SAMPLE = 4096
 _MIXED = 0.05  # With a smaller share of words among numbers, they are slips.
+_RANGE = re.compile(r"[<>≤≥]|\d+ ?([-+]|or |more)")  # Such as 3+ or 5more, which is a category however rare.
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,7 @@ class Column:
     meaning: str  # In words, for the plan: how it is read, or why it is left out.
     is_input: bool = True
     is_spare: bool = False  # Whether it is left out, but holds numbers that a given model may want.
+    is_tick: bool = False  # Whether it holds one value or nothing, so that an empty cell means no.
     categories: tuple[str, ...] = ()
     spellings: tuple[tuple[str, str], ...] = ()  # Each other way in which a category is written.
 
@@ -48,10 +52,11 @@ class Column:
         """Each sample's number, or its category's place: -1 if it has none, and past the end if another."""
         name = samples.column(self.name)
         if not self.categories:
-            return samples.values(name)
+            return np.nan_to_num(samples.values(name)) if self.is_tick else samples.values(name)
         cells, places = samples.table.texts(name, samples.rows)
         known = {folded(category): place for place, category in enumerate(self.categories)}
-        codes = [-1 if cell.lower() in EMPTY else known.get(folded(cell), len(known)) for cell in cells]
+        empty = len(known) if self.is_tick else -1
+        codes = [empty if cell.lower() in EMPTY else known.get(folded(cell), len(known)) for cell in cells]
         return np.array(codes, np.int16)[places]
 
 
@@ -66,9 +71,11 @@ def column_of(name: str, samples: Samples, is_kept: bool) -> Column | None:
         return None if name.startswith(UNNAMED) else Column(name, "it is empty", is_input=False)
     if name.startswith(UNNAMED) and not is_kept:  # pandas and R write their row numbers so.
         return Column(name, "it has no name", is_input=False, is_spare=not len(strays))
-    if numbers and len(strays) >= _MIXED * len(rows):
+    if numbers and len(strays):
         words, cells = (samples.table.texts(name, each[:_SAMPLE])[0] for each in (strays, rows))
-        if len(cells) <= FEW_VALUES or len(words) > FEW_VALUES / 2:
+        are_many = len(strays) >= _MIXED * len(rows)
+        are_categories = len(cells) <= FEW_VALUES and (are_many or all(map(_RANGE.match, words)))
+        if are_categories or (are_many and len(words) > FEW_VALUES / 2):
             column = _of_text(name, samples, is_kept)
             why = (
                 f"it mixes numbers with text, such as {words[0]!r:.40} in {samples.table.line_of(strays[0])}"
@@ -78,7 +85,13 @@ def column_of(name: str, samples: Samples, is_kept: bool) -> Column | None:
         return _of_text(name, samples, is_kept)
     if not is_kept and is_identifier(name, samples):
         return Column(name, "it only numbers the rows", is_input=False, is_spare=not len(strays))
+    if not len(strays) and _holds_one_or_nothing(samples.values(name)):
+        return Column(name, "numbers; a tick: 1, or 0 where it is empty", is_tick=True)
     return Column(name, numbers.in_words)
+
+
+def _holds_one_or_nothing(values: np.ndarray) -> bool:
+    return bool(np.fmin.reduce(values) == 1 == np.fmax.reduce(values) and np.isnan(values).any())
 
 
 def _of_text(name: str, samples: Samples, is_kept: bool) -> Column:
@@ -96,6 +109,8 @@ def _of_text(name: str, samples: Samples, is_kept: bool) -> Column:
         )
         if is_kept and are_dates:
             return Column(name, "dates, as seconds since 1970")
+        if len(part) == len(rows) and not is_kept:
+            most = min(most, max(counts.total() // 2, 1))
         if len(counts) > most and not is_kept:
             what = "dates" if are_dates else f"names, codes or free text, with over {most} different values"
             return Column(name, f"it holds {what}", is_input=False)
@@ -105,6 +120,9 @@ def _of_text(name: str, samples: Samples, is_kept: bool) -> Column:
         for cell in +written
         if cell not in counts and spelt[folded(cell)] in categories
     ]
+    if len(counts) == 1 and counts.total() < len(rows):
+        meaning = f"a tick: 1 for {categories[0]!r}, and 0 where it is empty"
+        return Column(name, meaning, is_tick=True, categories=tuple(categories), spellings=tuple(others))
     commonest = f", the commonest of {len(counts):,}" * (len(counts) > most)
     meaning = f"{len(categories):,} categories{commonest}: {first_few([*map(repr, categories)], 8)}"
     return Column(name, meaning, categories=tuple(categories), spellings=tuple(others))

@@ -17,7 +17,8 @@ def readings_of(dates: list[str]) -> list[np.ndarray]:
     def read(form: str, day_first: bool = False) -> np.ndarray:
         with warnings.catch_warnings(action="ignore"):
             moments = pandas.to_datetime(dates, format=form, dayfirst=day_first, utc=True, errors="coerce")
-        return np.asarray((moments - pandas.Timestamp(0, tz="UTC")).total_seconds())
+        seconds = (moments.to_numpy("datetime64[us]") - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+        return np.where((moments.year == 1) & (form == "mixed"), np.nan, seconds)  # Jan-05 shows no year.
 
     def all_begin_with(pattern: str) -> bool:
         return all(re.match(pattern, cell) for cell in dates if cell)
@@ -27,4 +28,5 @@ def readings_of(dates: list[str]) -> list[np.ndarray]:
     else:  # pandas turns a date round if it has to, so each order must first be shown to fit them all.
         orders = {False: r"[^\W\d]|(0?\d|1[012])\D", True: r"\d\d?\W+([^\W\d]|(0?\d|1[012])\D)"}
         found = [read("mixed", day_first) for day_first, start in orders.items() if all_begin_with(start)]
+        found += [read("%y-%m-%d")] if all_begin_with(r"\d\d-\d\d-\d\d$") else []
     return [each for each in found if np.isnan(each).sum() == dates.count("")]

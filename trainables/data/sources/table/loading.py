@@ -12,9 +12,10 @@ from search_spaces.sections.data import DataSpec
 from trainables.data.precision import float_type_for
 from trainables.data.sources.table.columns import Column, column_of
 from trainables.data.sources.table.inputs import fill_values, side_by_side
-from trainables.data.sources.table.reading.cells import UNNAMED, in_threads
+from trainables.data.sources.table.reading.cells import UNNAMED
 from trainables.data.sources.table.samples import Samples, read_files
 from trainables.data.splitting import Source
+from trainables.runtime.threads import in_threads
 
 _SHOWN = 30
 
@@ -52,6 +53,9 @@ def load_table(spec: DataSpec, task: str) -> Source:
     if grouped := [name for name, each in main.numbers.items() if each.has_thousands and not spec.decimal]:
         listed = first_few(grouped, _SHOWN)
         notes.append(f"In {listed}, a mark stands between thousands. If it is decimal, set data.decimal.")
+    if ticks := [each.name for each in columns if each.is_tick]:
+        notes.append(f"In {first_few(ticks, _SHOWN)}, there is one value or none, so an empty cell is 0.")
+    notes += [note for split in [*files][1:] for note in _on_new_texts(values[split], files[split])]
     if where := [f"{count:,} in {each.name}" for each, count in gaps.items() if count]:
         notes.append(
             f"Filled {counted(sum(gaps.values()), 'empty cell')} with the training data's median, or its "
@@ -78,6 +82,26 @@ def load_table(spec: DataSpec, task: str) -> Source:
         columns={each.name: each.line(gaps.get(each, 0), each in large) for each in every},
         spare_columns=_by_likelihood([each.name for each in every if each.is_spare], main),
     )
+
+
+def _on_new_texts(values: dict[Column, np.ndarray], samples: Samples) -> list[str]:
+    """A note on the texts of a held-out file that the main one lacks. A column of nothing else is refused."""
+    counts, foreign = [], []
+    for column, places in values.items():
+        if column.categories and not column.is_tick and (is_new := places == len(column.categories)).any():
+            cell = samples.table.cell(samples.column(column.name), samples.rows[is_new.argmax()])
+            counts.append(f"{is_new.sum():,} like {cell}")
+            if (is_new | (places < 0)).all():
+                foreign.append(f"{cell} is none of {first_few([*map(repr, column.categories)], 8)}")
+    if foreign:
+        raise InputError(
+            f"data.{samples.key}: {samples.table.source} shares no value with the main file in some columns: "
+            f"{'; '.join(foreign[:_SHOWN])}. Spell them alike, or list the columns in data.drop."
+        )
+    listed = first_few(counts, _SHOWN)
+    return [
+        f"data.{samples.key} has texts that the main file lacks, whose inputs are all 0: {listed}."
+    ] * bool(counts)
 
 
 def _by_likelihood(spare: list[str], samples: Samples) -> list[tuple[str, ...]]:

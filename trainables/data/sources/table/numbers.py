@@ -9,7 +9,8 @@ import pyarrow as pa
 from pyarrow import compute
 
 from search_spaces.errors import InputError
-from trainables.data.sources.table.reading.cells import NO_NUMBER, Table, holds, in_threads
+from trainables.data.sources.table.reading.cells import NO_NUMBER, Table, holds
+from trainables.runtime.threads import in_threads
 
 FEW_VALUES = 12  # Text with no more different values is a set of categories, even if it looks like numbers.
 
@@ -23,7 +24,11 @@ _RESPELT = {
     r"^(\d.*)-$": r"-\1",
     "[\xa0\u202f’']": " ",
 }
-_WITH_A_UNIT = r"^[-+(]?(?P<before>\p{Sc}?)[-+(\d\s.,]*\d\)?\pZ*(?P<after>[\pL\p{Sc}%°][\pL/²³]*|)$"
+_CURRENCY = r"[A-Z]{0,2}\p{Sc}|AUD|BRL|CAD|CHF|CNY|DKK|EUR|GBP|INR|JPY|NOK|PLN|SEK|USD|Rs\.?|kr\.?"
+_WITH_A_UNIT = (
+    rf"^[-+(]?(?P<before>{_CURRENCY}|)[-+(\d\s\pZ.,]*\d\)?\pZ*(?P<after>[\pL\p{{Sc}}%°][\pL/²³. ]{{0,12}}|)$"
+)
+_ACCOUNTANTS_ZERO = r"^(\p{Sc}\pZ*-|-\pZ*\p{Sc})$"
 
 
 @dataclass(frozen=True)
@@ -45,10 +50,14 @@ class Numbers:
 
 
 def read_numbers(
-    table: Table, names: Sequence[str], decimal: str | None, like: Mapping[str, Numbers]
+    table: Table,
+    names: Sequence[str],
+    decimal: str | None,
+    like: Mapping[str, Numbers],
+    surely: Sequence[str] = (),
 ) -> dict[str, Numbers]:
-    """Read those columns that hold mostly numbers, or that do so in the study's main file, `like`."""
-    found = in_threads(lambda name: _bare(table.columns[name], name in like), names)
+    """Read the columns that hold mostly numbers, do so in the study's main file, `like`, or `surely` do."""
+    found = in_threads(lambda name: _bare(table.columns[name], name in like or name in surely), names)
     numeric = {name: each for name, each in zip(names, found, strict=True) if each}
     marks = {name: decimal or mark for name, (_, _, mark) in numeric.items()}
     if table.shows_points:
@@ -81,6 +90,7 @@ def _bare(cells: pa.Array, is_numeric: bool) -> tuple[pa.Array, str, str | None]
     units = [unit for each in parts if (unit := each["before"] + each["after"])]
     is_measured = len({*units}) == 1 and 2 * len(units) > len(sample)
     if unit := units[0] if is_measured and (is_numeric or len(sample.unique()) > FEW_VALUES) else "":
+        cells = compute.replace_substring_regex(cells, _ACCOUNTANTS_ZERO, "0")
         cells, sample = (
             compute.utf8_trim_whitespace(compute.replace_substring(each, unit, ""))
             for each in (cells, sample)
@@ -106,7 +116,9 @@ def _likely_mark(table: Table, names: Sequence[str]) -> str:
     if used == {"."} and table.points_are_decimal:
         return "."
     # Whoever writes 937 with no decimals does not give every other number exactly three.
-    if len(used) == 1 and any(matches(name, r"^\D*[1-9]\d\d?\D*$").true_count for name in names):
+    # A lone 12 among numbers such as 16.421 shows too little, since three decimals are common.
+    plain = r"^\D*[1-9]\d\d\D*$" if used == {"."} else r"^\D*[1-9]\d\d?\D*$"
+    if len(used) == 1 and any(matches(name, plain).true_count for name in names):
         return _OTHER[used.pop()]
     row = compute.index(matches(names[0], r"\d[.,]\d{3}"), True).as_py()
     raise InputError(

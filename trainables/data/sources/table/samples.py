@@ -12,15 +12,16 @@ from search_spaces.sections.data import DataSpec
 from search_spaces.sections.metrics import CLASSIFICATION, REGRESSION
 from trainables.data.holding_out import Ties
 from trainables.data.precision import float_type_for
+from trainables.data.sources.table import spelling
 from trainables.data.sources.table.dates import readings_of
 from trainables.data.sources.table.numbers import Numbers, read_numbers
-from trainables.data.sources.table.reading.cells import EMPTY, folded
 from trainables.data.sources.table.reading.files import read_table
 from trainables.data.sources.table.sums import rows_of_sums
 
 TARGET = "the target"
 
 _MOST_MISSING = 0.2
+_GAPS_AMONG_NUMBERS = (".", "-", "--", "na")
 _SHOWN = 8
 _GROUPS, _ORDERS = "its groups stay within one split", "its latest rows are held out"
 
@@ -34,7 +35,7 @@ class Samples:
         dropped = (
             [spelt_as(name, table.columns) for name in spec.drop] if main else table.find("drop", spec.drop)
         )
-        self.key = key
+        self.key, self.is_sorted_by_class = key, False
         group, order = (
             name and self.column(name, by)
             for by, name in (("group", spec.group), ("order_by", spec.order_by))
@@ -46,14 +47,18 @@ class Samples:
         inputs = [] if spec.text else [name for name in table.columns if name not in dropped]
         like = {spelt_as(name, table.columns): each for name, each in main.numbers.items()} if main else {}
         names = [*dict.fromkeys([*inputs, *self.target_names, *self.roles])]
-        self.numbers: dict[str, Numbers] = read_numbers(table, names, spec.decimal, like)
+        self.numbers: dict[str, Numbers] = read_numbers(
+            table, names, spec.decimal, like, self.target_names * (task == REGRESSION)
+        )
         self.rows, self.notes = np.arange(len(table.columns[names[0]])), list[str]()
 
         if inputs and self.numbers and len(self.rows):
             self._leave_out_sums()
         is_named = len(self.target_names) == 1 and (spec.classes or self.target_names[0] not in self.numbers)
         if task == CLASSIFICATION or (task != REGRESSION and is_named):
-            self.targets = self._labels(self.target_names[0], spec.classes)
+            self.targets = self._labels(self.target_names[0], spec.classes, main)
+            firsts = self.targets[np.append(True, self.targets[1:] != self.targets[:-1])]
+            self.is_sorted_by_class = 1 < len(firsts) < len(self.rows) / 8 and len({*firsts}) == len(firsts)
         else:
             values = self._quantities()
             self.targets = values.astype(float_type_for(values) if task == REGRESSION else np.float32)
@@ -75,11 +80,9 @@ class Samples:
             values = self.numbers[name].values
             return values if len(values) == len(self.rows) else values[self.rows]
         cells, places = self.table.texts(name, self.rows)
-        readings = readings_of(["" if _is_missing(cell) else cell for cell in cells])
+        readings = readings_of(["" if spelling.is_missing(cell) else cell for cell in cells])
         if not readings or (readings[0].argsort() != readings[-1].argsort()).any():
-            problem = (
-                "may have the day or the month first" if readings else "are not all numbers or all dates"
-            )
+            problem = "could be dates in several orders" if readings else "are not all numbers or all dates"
             raise InputError(
                 f"data: {self.table.source}, {self.table.cell(name, self.rows[0])} and the cells below it "
                 f"{problem}. Write numbers, or dates such as 2024-01-31."
@@ -130,11 +133,16 @@ class Samples:
         self._leave_out_missing(is_missing := np.isnan(values).any(axis=1), "Fill them in, if you can.")
         return values[~is_missing]
 
-    def _labels(self, name: str, listed: list[str]) -> np.ndarray:
+    def _labels(self, name: str, listed: list[str], main: "Samples | None") -> np.ndarray:
         cells, places = self.table.texts(name, self.rows)
         cells = [cell.replace("\xa0", " ") for cell in cells]  # A no-break space looks like any other.
+        if main and not listed:  # Another program may have written this file, with True for true.
+            known = np.unique(main.targets).astype(str).tolist()
+            cells = [spelt_as(cell, known) for cell in cells]
+        gaps = _GAPS_AMONG_NUMBERS if name in self.numbers else ()
+        missing = {cell for cell in cells if spelling.is_missing(cell) or cell in gaps}
         is_missing = np.array(
-            [_is_missing(cell) and spelt_as(cell, listed) not in listed for cell in cells], bool
+            [cell in missing and spelt_as(cell, listed) not in listed for cell in cells], bool
         )
         remedy = (
             "If that is a real class, list all the classes in data.classes, and leave no cell of it empty."
@@ -151,13 +159,21 @@ class Samples:
 
     def _groups(self, name: str) -> np.ndarray:
         cells, places = self.table.texts(name, self.rows)
-        return np.array(["" if _is_missing(cell) else folded(cell) for cell in cells])[places]
+        groups = ["" if spelling.is_missing(cell) else spelling.folded(cell) for cell in cells]
+        return np.array(groups)[places]
 
     def _times(self, name: str) -> np.ndarray:
         if (is_empty := np.isnan(times := self.values(name))).any():
             place = self.table.cell(name, self.rows[is_empty.argmax()])
             raise InputError(
                 f"data.order_by: {self.table.source}, {place} is empty. Fill it in, or delete the row."
+            )
+        # 03.2021 and 17032021 are dates, but as numbers they are in the order of their months or days.
+        front, year = np.divmod((times * 1e4).round() if times.max() < 13 else times, 1e4)
+        if 1900 <= year.min() <= year.max() <= 2100 and 0 < front.min() < front.max() <= 3112:
+            raise InputError(
+                f"data.order_by: {self.table.source}, {self.table.cell(name, self.rows[0])} and the cells "
+                "below it end in a year, and do not sort as numbers. Write dates such as 2024-01-31."
             )
         return times
 
@@ -168,7 +184,3 @@ def read_files(spec: DataSpec, task: str) -> dict[str, Samples]:
     return {"train": main} | {
         key: Samples(spec, key, task, main) for key in ("test", "val") if getattr(spec, key)
     }
-
-
-def _is_missing(cell: str) -> bool:
-    return cell.lower() in EMPTY or cell == "NA"

@@ -19,6 +19,10 @@ IDENTIFIERS = {
     "CustomerID": DRAW.integers(10**8, size=200),
     "patient_id": ROWS // 2 * 977,
     "ticket no": DRAW.integers(10**8, size=200),
+    "patientid": DRAW.integers(10**8, size=200),
+    "Kundennummer": DRAW.integers(10**8, size=200),
+    "candidate": ROWS,
+    "one slip": np.append(ROWS[:-1], 5),
     "sample": [f"S{n:04}" for n in ROWS],
 }
 MEASUREMENTS = {
@@ -29,6 +33,9 @@ MEASUREMENTS = {
     "seen": 1_700_000_000 + 60 * ROWS,
     "class_id": ROWS % 5,
     "width": ROWS / 8,
+    "price index": DRAW.integers(10**6, size=200),
+    "key strokes": DRAW.integers(10**6, size=200),
+    "paid": DRAW.integers(10**6, size=200),
 }
 
 
@@ -60,6 +67,7 @@ UNFIT = {
     "voucher": [f"{'V ' * bool(n % 4 == 0)}{1000 + n}" for n in ROWS],
     "room": [f"R{n % 150}" for n in ROWS],
     "day": np.datetime64("2024-01-01") + ROWS,
+    "cabin": ["" if n % 4 else f"C{n}" for n in ROWS],
     "void": [""] * 200,
 }
 
@@ -126,3 +134,19 @@ def test_a_table_is_split_by_class_and_normalised_by_its_training_columns(tmp_pa
 def test_numbers_with_many_different_words_among_them_are_left_out_for_that_reason(tmp_path):
     data = table(tmp_path, as_text(dose=[n / 8 if n % 5 != 1 else f"<{n}" for n in range(100)]))
     assert data.columns["dose"] == "left out: it mixes numbers with text, such as '<1' in line 3"
+
+
+@pytest.mark.parametrize("cells", [np.sort(DRAW.choice(10**7, 200)), [*range(120), *range(80)]])
+def test_numbers_that_run_through_a_table_sorted_by_class_are_left_out_under_any_name(cells, tmp_path):
+    assert table(tmp_path, as_text(MRN=cells, label=ROWS // 120)).reading["columns"] == ["noise"]
+    assert table(tmp_path, as_text(MRN=cells)).reading["columns"] == ["MRN", "noise"]
+
+
+def test_an_empty_cell_in_a_column_of_ticks_is_0(tmp_path):
+    data = table(tmp_path, as_text(n=ROWS % 4, smokes=["x", "", "", "X"] * 50, drinks=["", 1] * 100))
+    assert {tuple(row[:3]) for row in all_inputs(data)} == {(0, 1, 0), (1, 0, 1), (2, 0, 0), (3, 1, 1)}
+
+
+def test_a_rare_open_range_among_a_few_numbers_is_a_category(tmp_path):
+    data = table(tmp_path, as_text(doors=["5more", *[2, 4] * 50]))
+    assert data.reading["one_hot"] == {"doors": ["2", "4", "5more"]}

@@ -101,3 +101,24 @@ def test_large_numbers_are_standardised_before_they_are_rounded(form, tmp_path):
 def test_numbers_that_float32_keeps_apart_stay_in_it(cells, tmp_path):
     data = table(tmp_path, as_text(a=cells))
     assert data.train.inputs.dtype == np.float32 and data.normalization.keys() == {"mean", "std"}
+
+
+@pytest.mark.parametrize("form", ["CHF {}", "R$ {}", "{} kr.", "{} sq ft"])
+def test_a_unit_may_be_a_currencys_code_or_several_words(form):
+    assert read([*map(form.format, AMOUNTS)]) == AMOUNTS
+
+
+def test_a_dash_beside_a_currency_is_zero():
+    assert read([*map("$ {}".format, AMOUNTS), "$ -"]) == [*AMOUNTS, 0]
+
+
+def test_a_target_with_a_unit_and_few_values_is_a_quantity(tmp_path):
+    assert {*table(tmp_path, as_text(label=["10%", "20%"] * 30), "regression").train.targets.ravel()} == {
+        10,
+        20,
+    }
+
+
+def test_a_lone_small_number_does_not_make_thousands_of_three_decimals():
+    with pytest.raises(InputError, match=r"data\.decimal"):
+        read(["16.421", "12", "3.118"])

@@ -5,7 +5,9 @@ import gzip
 import io
 import random
 import sys
+from decimal import Decimal
 
+import numpy as np
 import openpyxl
 import pandas as pd
 import pyarrow as pa
@@ -87,6 +89,38 @@ def test_a_frame_gives_the_same_data(frame, clean):
     assert load_data(DataSpec(path=frame, target="label")).fingerprint == clean.fingerprint
 
 
+def test_a_frames_intervals_and_sparse_columns_are_read():
+    frame = FRAME.assign(bin=pd.cut(FRAME["größe"], 2), flag=pd.arrays.SparseArray([0, 1] * 30))
+    read = load_data(DataSpec(path=frame, target="label")).columns
+    assert read["bin"].startswith("2 categories") and read["flag"] == "numbers"
+
+
+def test_typed_numbers_are_not_read_by_the_marks_of_other_columns():
+    exact = pa.array([Decimal(f"3.{411 + n}") for n in range(60)])
+    half = pa.array(np.arange(60, dtype=np.float16))
+    frame = pa.table({"exact": exact, "half": half, "text": ["3,3", "1,5"] * 30, "label": FRAME["label"]})
+    assert load_data(DataSpec(path=frame, target="label")).train.inputs[:, 0].max() < 3.5
+
+
+def test_merged_cells_count_in_each_row(clean, tmp_path):
+    rows = FRAME.sort_values("label", kind="stable")
+    rows.set_index(["label", "größe"]).to_excel(tmp_path / "t.xlsx")
+    assert openpyxl.load_workbook(tmp_path / "t.xlsx").active.merged_cells.ranges
+    data = load_data(DataSpec(path=tmp_path / "t.xlsx", target="label"))
+    assert data.fingerprint == table(tmp_path, rows.to_csv(index=False)).fingerprint
+
+
+def test_of_two_sheets_with_the_table_one_must_be_named(clean, tmp_path):
+    with pd.ExcelWriter(path := tmp_path / "t.xlsx") as book:
+        FRAME[:30].assign(more=1).to_excel(book, sheet_name="2022")
+        FRAME.to_excel(book, sheet_name="2023")
+    with pytest.raises(InputError, match=r"sheets \['2022', '2023'\]. Set data\.sheet"):
+        load_data(DataSpec(path=path, target="label"))
+    with pytest.raises(InputError, match="unknown sheet '2024'"):
+        load_data(DataSpec(path=path, target="label", sheet="2024"))
+    assert load_data(DataSpec(path=path, target="label", sheet=2023)).fingerprint == clean.fingerprint
+
+
 def test_a_code_page_must_be_named_and_a_byte_order_mark_overrules_the_name(clean, tmp_path):
     with pytest.raises(InputError, match=r"is not UTF-8 .*data\.encoding"):
         table(tmp_path, CLEAN.encode("cp1252"))
@@ -106,7 +140,7 @@ def test_a_code_page_must_be_named_and_a_byte_order_mark_overrules_the_name(clea
         ("t.csv", CLEAN.partition("\n")[2], "no header"),
         ("t.csv", "a,label\n", "no rows"),
         ("t.csv", "", "no header"),
-        ("t.csv", b"PK\3\4", "a workbook, an archive or Parquet"),
+        ("t.csv", b"PK\3\4", "an archive or Parquet under another name"),
         ("t.xlsx", b"PK\3\4", "cannot be read .*whole"),
         ("t.xls", b"\xd0\xcf\x11\xe0", "save it as CSV, Parquet or xlsx"),
         ("t.parquet", CLEAN, "cannot be read"),

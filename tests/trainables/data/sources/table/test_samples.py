@@ -1,5 +1,7 @@
 """Which rows of a table are samples: none that totals others, and none without a target."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -42,6 +44,17 @@ WITH_SUMS = {  # With the lines that hold them.
         [SALES, total(SALES), total(SALES.assign(**SALES[["a", "change", "label"]] / 90))],
         [92, 93],
     ),
+    "one sum among means": (
+        [SALES, total(SALES, a=SALES["a"].mean(), change=SALES["change"].mean())],
+        [92],
+    ),
+    "total first, subtotals below": ([total(SALES), *by_region(1)], [2, 33, 64, 95]),
+    "subtotals at the end": ([SALES, *by_region(1)[1::2], total(SALES)], [92, 93, 94, 95]),
+    "subtotals anywhere": ([*by_region(1)[3::2], total(SALES), SALES, by_region(1)[1]], [2, 3, 4, 95]),
+    "three levels": (
+        [*by_region(1)[:4], total(SALES[:60]), *by_region(1)[4:], total(SALES[60:]), total(SALES)],
+        [32, 63, 64, 95, 96, 97],
+    ),
     "twice": ([total(SALES), SALES, total(SALES)], [2, 93]),
 }
 
@@ -60,6 +73,15 @@ def test_a_row_of_sums_is_no_class(tmp_path):
     assert table(tmp_path, content, target="region").class_names == ("north", "south", "west")
 
 
+def test_one_exact_sum_is_enough_even_of_gains_and_losses():
+    draw = np.random.default_rng(2)
+    gains, amounts = draw.normal(0, 500, 200).round(2), draw.uniform(1, 900, 200).round(2)
+    gains[0] -= gains.sum() - 700
+    years = [np.full(201, 2020.0 + n) for n in range(5)]
+    assert rows_of_sums([np.append(gains, 700), years[0]]) == [200]
+    assert rows_of_sums([*years, np.insert(amounts, 77, amounts.sum())]) == [77]
+
+
 def test_no_row_of_an_ordinary_table_is_taken_for_sums():
     draw = np.random.default_rng(1)
     kinds = [
@@ -76,6 +98,13 @@ def test_no_row_of_an_ordinary_table_is_taken_for_sums():
         assert rows_of_sums(columns) == []
 
 
+def test_no_row_of_a_designed_experiment_is_taken_for_sums():
+    rows = np.arange(120.0)
+    for start, *periods in product((0, 1), (3, 4), (2, 3, 4), (3, 5)):
+        assert rows_of_sums([10 * (rows % period + start) for period in periods]) == []
+        assert rows_of_sums([*np.array([*product(*map(range, periods))]).T + float(start)]) == []
+
+
 def with_missing(word, every):
     return as_text(
         size=np.arange(100) % 17, label=[word if n % every == 0 else "ab"[n % 2] for n in range(100)]
@@ -87,6 +116,11 @@ def test_rows_without_a_target_are_left_out_and_counted(word, tmp_path):
     data = table(tmp_path, with_missing(word, 5))
     assert data.class_names == ("a", "b") and len(all_inputs(data)) == 80
     assert "20 rows without a target, from line 2 on" in data.notes[0]
+
+
+@pytest.mark.parametrize("word", [".", "-", "#NULL!"])
+def test_a_sign_for_nothing_is_no_class_among_numbers(word, tmp_path):
+    assert table(tmp_path, as_text(label=[word, 0, 1, 0, 1, 1] * 20)).class_names == ("0", "1")
 
 
 def test_a_missing_quantity_is_left_out_too(tmp_path):

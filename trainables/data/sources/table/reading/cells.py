@@ -3,8 +3,7 @@
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -12,10 +11,9 @@ from pyarrow import compute
 
 from search_spaces.errors import InputError, unknown
 from search_spaces.reading.letter_case import spelt_as
+from trainables.runtime.threads import in_threads
 
-Result = TypeVar("Result")
-
-EMPTY = {"", "nan", "n/a", "#n/a", "<na>", "null", "?"}
+EMPTY = {"", "nan", "n/a", "#n/a", "<na>", "null", "#null!", "?"}
 NO_NUMBER = [*{case(cell) for cell in EMPTY for case in (str.lower, str.upper, str.title)}, "NaN", "NA", "."]
 UNNAMED = "Unnamed: "
 TOP_ROWS = 50  # The header is looked for in so many rows.
@@ -85,21 +83,10 @@ def tidy(cell: str) -> str:
     return unicodedata.normalize("NFC", cell.replace("\ufeff", "").replace("\r\n", "\n").strip())
 
 
-def folded(cell: str) -> str:
-    """A cell without what nobody means as a difference: case, spacing, wide letters and padding."""
-    return " ".join(unicodedata.normalize("NFKC", cell).casefold().replace("\0", "").split())
-
-
 def holds(cells: pa.StringArray | pa.ChunkedArray, character: str) -> bool:
     """Whether any cell may hold the character. Searching all the bytes is far quicker than each cell."""
     chunks = getattr(cells, "chunks", [cells]) if pa.types.is_string(cells.type) else ()
     return any((_bytes_of(each) == ord(character)).any() for each in chunks)
-
-
-def in_threads(work: Callable[[Any], Result], parts: Iterable[Any]) -> list[Result]:
-    """Do the work for each part, on as many threads as pyarrow uses. The first part's error wins."""
-    with ThreadPoolExecutor(pa.cpu_count()) as pool:
-        return [*pool.map(work, parts)]
 
 
 def _bytes_of(cells: pa.StringArray) -> np.ndarray:
@@ -109,6 +96,8 @@ def _bytes_of(cells: pa.StringArray) -> np.ndarray:
 def _plain(column: Any) -> pa.Array:
     """A column as one array of numbers, or of text without the spaces around it."""
     cells = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+    if pa.types.is_decimal(cells.type) or cells.type == pa.float16():
+        return cells.cast(pa.float64())
     if pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type):
         return cells
     try:

@@ -51,7 +51,7 @@ def read_delimited(content: bytes, source: str, spec: DataSpec, is_main: bool) -
         if (row := compute.index(compute.match_substring_regex(cells, r"\S"), True).as_py()) >= 0:
             raise InputError(
                 f"data: {source}, {line_of(row)}: it has more cells than the header's {width}. "
-                f"Put quotes around any cell that holds {delimiter!r}."
+                f"Put quotes around any cell that holds {delimiter!r}, and give every column a name."
             )
     return Table(source, header, columns[:width], line_of, delimiter == ",", shows_points=point == ".")
 

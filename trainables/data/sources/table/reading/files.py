@@ -1,11 +1,9 @@
 """Opening a table's file: text, which may be compressed, Parquet, or a workbook."""
 
 import bz2
-import codecs
 import gzip
 import lzma
 import zipfile
-from collections import deque
 from pathlib import Path
 from typing import IO, Any
 
@@ -22,8 +20,6 @@ from trainables.data.sources.table.reading.workbook import read_workbook
 
 LIMITS = {"bytes": 256 << 20, "cells": 1 << 27}
 
-_PIECE = 1 << 16
-
 
 def read_table(spec: DataSpec, key: str = "path") -> Table:
     """Read the cells of the file that the study's `key` names."""
@@ -36,7 +32,7 @@ def read_table(spec: DataSpec, key: str = "path") -> Table:
         if suffix_of(path) in WORKBOOKS:
             with zipfile.ZipFile(path) as archive:
                 _require_within(sum(each.file_size for each in archive.infolist()), "bytes", source)
-            return read_workbook(path, spec.targets[0], LIMITS["cells"] // 16)
+            return read_workbook(path, spec, LIMITS["cells"] // 16)
         content = _as_utf8(path, spec.encoding)
         if suffix_of(path) in JSON_LINES:
             return read_json_lines(content.decode(), source, spec)
@@ -59,14 +55,9 @@ def _as_utf8(path: Path, named_encoding: str | None) -> bytes:
     with _OPENERS.get(path.suffix.lower(), open)(path, "rb") as file:
         _require_within(len(raw := file.read(LIMITS["bytes"] + 1)), "bytes", str(path))
     if raw.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"PAR1\x15")):
-        raise ValueError("it is a workbook, an archive or Parquet, and its name ends otherwise")
+        raise ValueError("it is an .xls workbook, or an archive or Parquet under another name")
     encoding = encoding_of(raw, named_encoding)
-    text = codecs.iterdecode((raw[start : start + _PIECE] for start in range(0, len(raw), _PIECE)), encoding)
-    if encoding.startswith("utf-8"):  # It is only checked, since a copy takes as long as parsing it.
-        deque(text, maxlen=0)
-    else:
-        raw = b"".join(map(str.encode, text))
-    return raw.removeprefix(codecs.BOM_UTF8)
+    return raw if encoding == "utf-8" and raw.isascii() else raw.decode(encoding).encode()
 
 
 def _read_parquet(path: Path, source: str) -> Table:
