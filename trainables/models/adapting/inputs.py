@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import nn
 
-from search_spaces.errors import InputError
+from search_spaces.errors import InputError, first_few
 from search_spaces.sections.data import DataSpec
+from trainables.data.classes import ORDER_NOTE
 from trainables.data.dataset import Dataset
 from trainables.data.normalization import has_pixels, normalized, with_reversed_channels, with_values
 from trainables.data.splitting import stacked_into_one
@@ -41,8 +42,10 @@ def first_form_that_works(data: Dataset, build: Callable[[Dataset], nn.Module]) 
         except InputError as error:
             errors.append(error)
     # How the data was read is often why the model cannot take it.
+    columns = data.reading.get("columns", [])
     hints = [
-        *data.notes,
+        *[f"The table's inputs are {first_few(columns, 30)}; data.drop leaves any out."] * bool(columns),
+        *(note for note in data.notes if not note.startswith(ORDER_NOTE)),
         *["A dict's target has the key `labels`."] * bool(data.unlabelled and data.has_several_inputs),
     ]
     raise InputError(" ".join([str(errors[0]), *hints]))
