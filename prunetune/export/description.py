@@ -22,6 +22,7 @@ from search_spaces.sections.data import DataSpec
 from search_spaces.sections.model import FactorySpec, HubSpec, ModelSpec, ZooSpec
 from trainables.checkpoint.model_header import Header
 from trainables.checkpoint.signature import ONE_INPUT, TEXT_INPUT, tensor_types
+from trainables.data.sources.table.inputs import READ_AS_EMPTY
 from trainables.export.raw.photos import RawPhotos
 from trainables.export.raw.steps import RawInputs, is_unscaled
 from trainables.export.raw.table import EMPTY_CELL, RawTable
@@ -213,4 +214,9 @@ def _for_a_raw_table(raw: RawTable, takes_strings: bool, side_file: str) -> list
             else f"A .pt2 file takes no strings: give each cell's position in its list under `texts` in "
             f"{side_file}, from 0, and {EMPTY_CELL} for an empty one."
         )
+        if named := [name for name, values in raw.categories.items() if {*values} & {*READ_AS_EMPTY}]:
+            words.append(
+                f"In {first_few(named, _SHOWN)}, NA or None is a value. So that pandas does not take it for "
+                "an empty cell, give read_csv keep_default_na=False."
+            )
     return words

@@ -104,3 +104,17 @@ def test_large_targets_come_out_distinct_and_small_inputs_stay_float32(suffix, t
     assert export.description["input"]["dtype"] == "float32" and export.description["test_score"] < 2
     errors = outputs(export.path, x[:, None].astype(np.float32)).ravel() - (START + 10 * x)
     assert np.sqrt(np.mean(errors**2)) < 2
+
+
+def test_ticks_and_the_value_na_reach_an_export_as_the_manual_says(tmp_path):
+    alley, tick = np.random.default_rng(0).choice(["NA", "paved", "paved", ""], 400), np.arange(400) % 2
+    label = (alley == "NA") & (tick == 0)
+    cells = {"alley": alley, "smokes": np.where(tick, "x", ""), "drinks": ["1", "", "", ""] * 100, "y": label}
+    pd.DataFrame(cells).to_csv(tmp_path / "t.csv", index=False)
+    data, texts = {"path": str(tmp_path / "t.csv"), "target": "y"}, ["alley", "smokes"]
+    export = stored_study(tmp_path / "study", data=data, train=TRAIN).export(tmp_path / "m.onnx", 0, raw=True)
+    assert "In alley, NA or None is a value" in " ".join(export.description["instructions"])
+    table = pd.read_csv(tmp_path / "t.csv", dtype=str, keep_default_na=False).query("alley != ''")
+    values = table[["drinks"]].apply(pd.to_numeric, errors="coerce")
+    found = outputs(export.path, values.to_numpy("float32"), table[texts].to_numpy(object))
+    assert (found.argmax(axis=1) == (table["y"] == "True")).all()
