@@ -12,6 +12,7 @@ _LONGEST_FOOTER = 8
 _FEWEST_ADDENDS = 8  # Fewer may add up by chance. The first of a series of subtotals needs half as many.
 _FEWEST_UNITS = 12  # Smaller sums recur in any table whose columns go 1, 2, 3, 1, 2, 3.
 _MOST_OUTSIZED = 1000
+_SAMPLE = 4096
 _MOST_LEVELS = 4  # Such as weeks, months, years and the total.
 _ENOUGH_DIGITS = 4
 _WALKS = [*product((0, 1), (1, -1))]
@@ -20,20 +21,22 @@ _WALKS = [*product((0, 1), (1, -1))]
 def rows_of_sums(columns: Sequence[np.ndarray]) -> list[int]:
     """The rows that hold the subtotals below or above each group of rows, or the total of all."""
     rows = np.arange(len(columns[0]))
-    if found := _grand_total(columns) or _exact_sums(columns):
+    totals = np.array([*map(np.nansum, columns)])
+    if found := _grand_total(columns, totals) or _exact_sums(columns, totals):
         return sorted(found)
     # A grand total may stand before the first group.
     if found := next(filter(None, (_subtotals(columns, rows[::way][skip:]) for skip, way in _WALKS)), []):
         rows = np.delete(rows, found)
-        found += rows[_grand_total([each[rows] for each in columns])].tolist()
+        totals -= np.nansum(_block(columns, np.array(found)), axis=0)
+        found += rows[_grand_total([each[rows] for each in columns], totals)].tolist()
     return sorted(found)
 
 
-def _grand_total(columns: Sequence[np.ndarray]) -> list[int]:
+def _grand_total(columns: Sequence[np.ndarray], totals: np.ndarray) -> list[int]:
     """The row that totals all others, with any rows at the ends that it passes over, such as their means."""
     sizes = (np.fmax(np.abs(each), 0) for each in columns)
     largest, addends = np.transpose([(each.argmax(), np.count_nonzero(each)) for each in sizes])
-    totals, count = np.array([*map(np.nansum, columns)]), len(columns[0])
+    count = len(columns[0])
     peaks = np.array([each[row] for each, row in zip(columns, largest, strict=True)])
     halves = {*largest[np.isclose(peaks, totals - peaks, rtol=_ROUNDING, atol=0) & (addends > 1)].tolist()}
     for head, tail in sorted(product(range(2), range(_LONGEST_FOOTER)), key=sum):
@@ -48,16 +51,17 @@ def _grand_total(columns: Sequence[np.ndarray]) -> list[int]:
     return []
 
 
-def _exact_sums(columns: Sequence[np.ndarray]) -> list[int]:
+def _exact_sums(columns: Sequence[np.ndarray], totals: np.ndarray) -> list[int]:
     """Rows that together hold the others' sum, once for each level of totals, too exactly for chance.
 
     One column is enough for that, and the rows may lie in any order. Each column loses the digits
     that the luckiest of ten times as many would share by chance.
     """
-    totals, luck = np.array([*map(np.nansum, columns)]), np.log10(10 * len(columns))
-    spreads = np.sqrt([np.nansum(np.square(each)) for each in columns])
+    step, luck = 1 + len(columns[0]) // _SAMPLE, np.log10(10 * len(columns))
+    usual = np.sqrt([step * np.nansum(np.square(each[::step])) for each in columns])
     for rows, leader, gap in _suspects(columns):
         own = np.nansum(_block(columns, rows), axis=0)
+        spreads = np.maximum(usual, np.abs(own) / len(rows))  # By about so much, a chance sum would be off.
         for levels in range(1, min(len(rows), _MOST_LEVELS) + 1):
             errors, digits = np.abs(own - levels * (totals - own)), np.zeros(len(columns))
             for n in np.flatnonzero((10 * errors < spreads) & (own != 0)).tolist():
@@ -86,7 +90,7 @@ def _suspects(columns: Sequence[np.ndarray]) -> Iterator[tuple[np.ndarray, int, 
 
 def _unit_of(column: np.ndarray) -> float:
     """The step in which a column's numbers go, such as 0.01 or 500."""
-    millionths = np.nan_to_num(column[:: 1 + len(column) // 1000] * 1e6).clip(-1e18, 1e18).round()
+    millionths = np.nan_to_num(column[:: 1 + len(column) // _SAMPLE] * 1e6).clip(-1e18, 1e18).round()
     return float(np.gcd.reduce(millionths.astype(np.int64))) / 1e6
 
 

@@ -96,8 +96,7 @@ def _bytes_of(cells: pa.StringArray) -> np.ndarray:
 def _plain(column: Any) -> pa.Array:
     """A column as one array of numbers, or of text without the spaces around it."""
     cells = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
-    if pa.types.is_decimal(cells.type) or cells.type == pa.float16():
-        return cells.cast(pa.float64())
+    cells = cells.cast(pa.float64()) if pa.types.is_decimal(cells.type) or cells.type == "float16" else cells
     if pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type):
         return cells
     try:

@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import io
 import lzma
 import zipfile
 from pathlib import Path
@@ -56,8 +57,10 @@ def _as_utf8(path: Path, named_encoding: str | None) -> bytes:
         _require_within(len(raw := file.read(LIMITS["bytes"] + 1)), "bytes", str(path))
     if raw.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"PAR1\x15")):
         raise ValueError("it is an .xls workbook, or an archive or Parquet under another name")
-    encoding = encoding_of(raw, named_encoding)
-    return raw if encoding == "utf-8" and raw.isascii() else raw.decode(encoding).encode()
+    text = io.TextIOWrapper(io.BytesIO(raw), encoding := encoding_of(raw, named_encoding), newline="")
+    while (is_utf8 := encoding.startswith("utf-8")) and text.read(1 << 16):
+        pass  # UTF-8 is only checked, since a copy takes as long as parsing it.
+    return raw.removeprefix("\ufeff".encode()) if is_utf8 else text.read().encode()
 
 
 def _read_parquet(path: Path, source: str) -> Table:
