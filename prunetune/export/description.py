@@ -65,7 +65,7 @@ def describe_inputs(
         types[ONE_INPUT]["shape"][1 : 1 + len(raw.free_axes)] = raw.free_axes
     else:
         preprocessing, words = {"built_in": plain}, [_for_raw_arrays(snapshot.study.data, held)]
-    if facts.columns:
+    if facts.columns and "columns" in facts.reading:
         preprocessing |= {"read_as": facts.columns}
         words += _for_written_numbers(facts)
     if raw and IN_FLOAT64 in facts.normalization:
