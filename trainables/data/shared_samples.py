@@ -12,7 +12,7 @@ from trainables.data.bundle import Bundle, parts_of
 from trainables.data.dataset import SPLIT_TITLES, Dataset, Stored
 
 _MOSTLY = 0.5
-_OFTEN = 0.5
+_OFTEN, _SOMETIMES = 0.5, 0.2  # Equals by chance, for each sample. A refusal gives the benefit of the doubt.
 _FEW_VALUES = 32
 _TELLING_VALUES = 16  # So many of a sample's values tell most samples apart.
 
@@ -26,8 +26,9 @@ def check_shared_samples(data: Dataset, refuse: bool) -> list[str]:
             f"{shared:,} of the {total:,} {SPLIT_TITLES[second]} samples ({shared / total:.1%}) have the "
             f"same inputs as a {SPLIT_TITLES[first]} sample"
         )
-        mostly = first == "train" and shared > _MOSTLY * total
-        if mostly and refuse and not _repeats_by_nature(data.train.inputs, keys["train"]):
+        # A split that was cut here shares only what `repeated_inputs` has taken for natural.
+        mostly = first == "train" and second not in data.cut_from_training and shared > _MOSTLY * total
+        if mostly and refuse and not _repeats_by_nature(data.train.inputs, keys["train"], _SOMETIMES):
             raise InputError(
                 f"data: {found}, so its scores would show what a model has memorised. Keep the splits apart, "
                 "and remove repeated samples."
@@ -49,7 +50,7 @@ def repeated_inputs(inputs: Stored) -> np.ndarray:
     _, places, counts = np.unique(rough, return_inverse=True, return_counts=True)
     for row in np.flatnonzero(counts[places] > 1):
         keys[row] = key_of(array[row] for array in parts_of(inputs))
-    is_natural = len(counts) < len(keys) and _repeats_by_nature(inputs, keys)
+    is_natural = len(counts) < len(keys) and _repeats_by_nature(inputs, keys, _OFTEN)
     return np.arange(len(keys)) if is_natural else keys
 
 
@@ -65,7 +66,7 @@ def _keys(inputs: Stored) -> np.ndarray:
     return inputs.keys[inputs.rows]
 
 
-def _repeats_by_nature(inputs: Stored, keys: np.ndarray) -> bool:
+def _repeats_by_nature(inputs: Stored, keys: np.ndarray, least: float) -> bool:
     """Whether the columns are so few and discrete that different cases often look alike by chance."""
     if not isinstance(inputs, np.ndarray | Bundle) or any(array.ndim > 2 for array in parts_of(inputs)):
         return False
@@ -74,6 +75,6 @@ def _repeats_by_nature(inputs: Stored, keys: np.ndarray) -> bool:
     for column in (column for array in parts_of(inputs) for column in array.T):
         values, counts = np.unique(column[firsts], return_counts=True)
         is_discrete = 2 * len(values) <= max(len(firsts), _FEW_VALUES) or not (values % 1 > 0).any()
-        if not is_discrete or (twins := twins * np.square(counts / len(firsts)).sum()) < _OFTEN:
+        if not is_discrete or (twins := twins * np.square(counts / len(firsts)).sum()) < least:
             return False
     return True

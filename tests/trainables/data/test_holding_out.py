@@ -13,6 +13,7 @@ from search_spaces.sections.conditions import PruneArguments
 from search_spaces.sections.data import DataSpec
 from tests.support.tables import as_text, table
 from trainables.data.holding_out import Ties, hold_out
+from trainables.data.shared_samples import check_shared_samples
 from trainables.data.sources.loading import load_data
 from trainables.models.for_prune import fit_to_model
 
@@ -153,3 +154,15 @@ def test_prune_holds_no_sample_out_whose_copy_it_repairs_on():
     data, _ = fit_to_model(torch.nn.Linear(5, 2), arguments, (x, torch.arange(120) % 2), None, holds_out=True)
     assert data.held_out == 15 == 120 - len(data.train)
     assert not np.isin(data.val.inputs[: data.held_out, 0], data.train.inputs[:, 0]).any()
+
+
+@pytest.mark.parametrize("values", [100, 170, 250, 400])
+def test_inputs_that_are_equal_by_chance_are_never_refused(values, tmp_path):
+    def houses(count):
+        return as_text(area=draw.integers(values, size=count), side=np.arange(count) // 2 % 2, noise=None)
+
+    draw = np.random.default_rng(0)
+    (tmp_path / "test.csv").write_text(houses(100))
+    for keys in ({}, {"test": str(tmp_path / "test.csv")}):
+        data = table(tmp_path, houses(300), **keys)
+        assert check_shared_samples(data, refuse=True) == check_shared_samples(data, refuse=False)
