@@ -33,7 +33,7 @@ def joined(cluster, *arguments, cwd):
     return driver(*arguments, cwd=cwd, RAY_ADDRESS=cluster.address, **cluster.variables)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_node_dies_in_a_stage_and_a_worker_in_a_half_pruned_model(cluster, s3, tmp_path):
     (tmp_path / "net.py").write_text(SLOW_NET)
     study = small_study(

@@ -85,7 +85,7 @@ def slow_study(home, **changes):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_full_disk_stops_the_study_and_fails_no_trial(tmp_path, small_disk):
     slow_study(tmp_path)
     folder = small_disk / "out"

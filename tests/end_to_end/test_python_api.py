@@ -82,7 +82,7 @@ def test_resuming_in_the_same_process_runs_only_what_was_added(results):
     assert_mlflow_mirrors(results.path, new)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_method_with_only_failed_trials_ends_with_status_1(tmp_path):
     changes = [
         f"model={own('Fussy')}",

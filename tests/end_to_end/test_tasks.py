@@ -124,7 +124,8 @@ def test_the_segmentation_example_is_ranked_by_its_iou_and_exported(prepared):
     assert about["size"] <= 0.5 and about["outputs"]["output"]["shape"] == ["batch", 2, 24, 24]
 
 
-@pytest.mark.parametrize("form", ["tuple", pytest.param("one dict", marks=pytest.mark.exhaustive)])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("form", ["tuple", "one dict"])
 def test_several_inputs_reach_the_export_and_mlflows_signature(form, tmp_path):
     data = own_task_code("fusion_data", form=form)
     study = small_study(
@@ -152,6 +153,7 @@ def test_several_inputs_reach_the_export_and_mlflows_signature(form, tmp_path):
         torch.testing.assert_close(torch.from_numpy(found), expected, rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.exhaustive
 def test_a_methods_own_layer_and_figure_outlive_the_users_files(tmp_path):
     change = "model.sign = Damped(model.sign, 0.7); pruned.figures['damping'] = 0.7"
     (tmp_path / "prunetune").mkdir()  # As a clone would be, which is not the package.

@@ -16,7 +16,7 @@ import prunetune
 from search_spaces.reading.study_file import read_study
 from tests.support.servers import BIN
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.exhaustive
 
 ROOT = Path(__file__).parents[2]
 PAGE = (ROOT / "docs" / "tutorial.md").read_text("utf-8")

@@ -22,6 +22,7 @@ def test_the_data_sets_have_their_published_size_and_mean(name, mean):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("method", "values"),
     [("spline", {}), ("hgnp", {}), ("edmd", {"rank": 16}), ("spectral", {}), ("koopman", {})],
