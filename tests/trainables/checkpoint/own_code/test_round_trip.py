@@ -207,7 +207,11 @@ def test_the_file_has_what_the_outputs_need_and_no_sample_or_secret(tmp_path):
     small.example_input_array, small.epoch = sample, 7
     assert round_trip(small, Keeping(), tmp_path).epoch == 7
     content = (tmp_path / "small.safetensors").read_bytes()
-    assert not [each for each in (sample.numpy().tobytes()[:8], b"73133", b"4711") if each in content]
+    assert not [
+        each
+        for each in (sample.numpy().tobytes()[:8], b"0.731337", b"made-up", b"47114711")
+        if each in content
+    ]
     assert load_file(tmp_path / "small.safetensors").keys() - small.state_dict().keys() == {"shift", "noise"}
 
 
