@@ -72,14 +72,16 @@ def compare_with_labels(
     enough = min(_FITS, _TIMES_CHANCE / max(len(recalls), 1)) if best.rule else _FITS
     if not recalls or luck > _LIKELY or np.mean(recalls) < min(enough, _HINTS):
         return Finding(answers)
+    fits = bool(luck < _SURE and len(recalls) > 1 and np.mean(recalls) >= enough)
+    is_whole = len(best.outputs) == len(present)
+    # Labels that lack 0 are evidence of their own, which a small last layer is too narrow to add to.
+    if best.rule == "minus one":
+        return Finding(answers, best, fits, is_whole)
     with _without_a_trace(model):
         layer = LastLayer.of(model, objective, sample, best)
     if layer and layer.luck > _SEEMS_LEARNT and not best.rule:
         return Finding(answers)
-    fits = luck < _SURE and len(recalls) > 1 and np.mean(recalls) >= enough
-    # Labels that lack 0 are evidence of their own, which a small last layer is too narrow to add to.
-    is_sure = bool(fits and (best.rule == "minus one" or (layer and _has_learnt(layer, best))))
-    return Finding(answers, best, is_sure, is_whole=len(best.outputs) == len(present))
+    return Finding(answers, best, bool(fits and layer and _has_learnt(layer, best)), is_whole)
 
 
 def _has_learnt(layer: LastLayer, numbering: Numbering) -> bool:
