@@ -59,10 +59,8 @@ def _lack_ties(steps: np.ndarray, rows: np.ndarray, samples: Samples) -> bool:
 
     `steps` lead from each number to the next larger, in these `rows`. The copies of a whole row do not count.
     """
-    tied, allowed = (
-        np.flatnonzero(steps == 0),
-        ((steps > 0).sum() + 1) / (20 * np.median(steps[steps > 0])) - 1,
-    )
+    tied, gaps = np.flatnonzero(steps == 0), steps[steps > 0]
+    allowed = (len(gaps) + 1) / (20 * np.median(gaps)) - 1
     differ = np.zeros(len(tied), bool)
     for cells in samples.table.columns.values():
         if differ.sum() <= allowed:

@@ -1,6 +1,7 @@
 """Which rows of a table are samples, and each one's target, group and time."""
 
 import re
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -35,7 +36,7 @@ class Samples:
         dropped = (
             [spelt_as(name, table.columns) for name in spec.drop] if main else table.find("drop", spec.drop)
         )
-        self.key, self.is_sorted_by_class = key, False
+        self.key = key
         group, order = (
             name and self.column(name, by)
             for by, name in (("group", spec.group), ("order_by", spec.order_by))
@@ -57,12 +58,18 @@ class Samples:
         is_named = len(self.target_names) == 1 and (spec.classes or self.target_names[0] not in self.numbers)
         if task == CLASSIFICATION or (task != REGRESSION and is_named):
             self.targets = self._labels(self.target_names[0], spec.classes, main)
-            firsts = self.targets[np.append(True, self.targets[1:] != self.targets[:-1])]
-            self.is_sorted_by_class = 1 < len(firsts) < len(self.rows) / 8 and len({*firsts}) == len(firsts)
         else:
             values = self._quantities()
             self.targets = values.astype(float_type_for(values) if task == REGRESSION else np.float32)
         self.ties = Ties(self._groups(group) if group else None, self._times(order) if order else None)
+
+    @cached_property
+    def is_sorted_by_class(self) -> bool:
+        """Whether each class fills one long run of rows. Quantities, which are a matrix, have none."""
+        if self.targets.ndim > 1:
+            return False
+        firsts = self.targets[np.append(True, self.targets[1:] != self.targets[:-1])]
+        return 1 < len(firsts) < len(self.rows) / 8 and len({*firsts}) == len(firsts)
 
     def column(self, name: str, key: str = "") -> str:
         """This file's spelling of a column's name, which `key` or the main file gives."""
