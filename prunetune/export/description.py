@@ -22,7 +22,7 @@ from search_spaces.sections.data import DataSpec
 from search_spaces.sections.model import FactorySpec, HubSpec, ModelSpec, ZooSpec
 from trainables.checkpoint.model_header import Header
 from trainables.checkpoint.signature import ONE_INPUT, TEXT_INPUT, tensor_types
-from trainables.data.sources.table.inputs import READ_AS_EMPTY
+from trainables.data.sources.table.spelling import READ_AS_EMPTY
 from trainables.export.raw.photos import RawPhotos
 from trainables.export.raw.steps import RawInputs, is_unscaled
 from trainables.export.raw.table import EMPTY_CELL, RawTable

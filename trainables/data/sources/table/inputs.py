@@ -6,6 +6,7 @@ import numpy as np
 
 from search_spaces.errors import InputError
 from trainables.data.sources.table.columns import Column
+from trainables.data.sources.table.spelling import READ_AS_EMPTY
 from trainables.data.splitting import Fill
 from trainables.runtime.threads import in_threads
 
@@ -13,7 +14,6 @@ MAX_VALUES = 1 << 30
 
 _ROWS_FOR_A_MEDIAN = 10_000
 _BLOCK_VALUES = 1 << 18  # About as many values as a core's cache holds.
-READ_AS_EMPTY = ("NA", "None")  # pandas reads these so, and an export then gets them as empty cells.
 
 
 def side_by_side(values: Mapping[Column, np.ndarray], dtype: np.dtype) -> np.ndarray:
@@ -47,7 +47,8 @@ def fill_values(gaps: Mapping[Column, int], train: np.ndarray) -> Fill:
                 f"data: the column {column.name!r} is empty in every training row. List it in data.drop."
             )
         if column.is_tick:
-            by_column |= {} if column.categories else {column.name: 0.0}
+            if not column.categories:  # A text needs no fill, since an empty one gives 0 as it is.
+                by_column[column.name] = 0.0
         elif column.categories:
             row[start + (commonest := int(known.sum(axis=0).argmax()))] = 1
             likely = [each for each in READ_AS_EMPTY if each in column.categories and not count]

@@ -4,6 +4,8 @@ import unicodedata
 
 from trainables.data.sources.table.reading.cells import EMPTY
 
+READ_AS_EMPTY = ("NA", "None")  # pandas reads these so, and an export then gets them as empty cells.
+
 
 def folded(cell: str) -> str:
     """A cell without what nobody means as a difference: case, spacing, wide letters, padding or .0."""
