@@ -97,7 +97,7 @@ def estimate(plan: Plan) -> StudyEstimate:
 def _likely_trials(cell: Cell, plan: Plan) -> Iterator[_LikelyTrial]:
     """A cell's search and its confirmations. Random settings stand in for the search's own choices."""
     study, trials = plan.study, cell.most_trials(plan.study.trials, plan.study.search.sampler)
-    winners = 1 if study.budgets else math.ceil(trials / 2)  # About half of a front's trials lie on it.
+    winners = 1 if cell.budget else math.ceil(trials / 2)  # About half of a front's trials lie on it.
     confirmed = trials if study.search.confirm == "all" else winners
     kept = trials if study.keep_models == "all" else winners
 
@@ -112,7 +112,12 @@ def _likely_trials(cell: Cell, plan: Plan) -> Iterator[_LikelyTrial]:
         count, openings = (
             (trials, cell.openings) if seed == study.seeds[0] else (confirmed, cell.openings[::-1])
         )
-        drawn = list(islice(feasible([*openings, *_random_settings(cell)], seed), min(count, _MOST_DRAWN)))
+        likely = (
+            [*cell.grid()][:: 1 + count // _MOST_DRAWN]
+            if study.sweep
+            else [*openings, *_random_settings(cell)]
+        )
+        drawn = list(islice(feasible(likely, seed), min(count, _MOST_DRAWN)))
         for trial in drawn:
             yield replace(trial, count=count / len(drawn), kept=min(kept, count) / len(drawn))
 

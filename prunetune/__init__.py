@@ -12,7 +12,7 @@ from prunetune._shadowing import require_unshadowed
 require_unshadowed()
 
 if TYPE_CHECKING:
-    from prunetune.api import compare, load, resume, run, sync
+    from prunetune.api import compare, load, resume, run, sweep, sync
     from prunetune.own_code import hold_masks, load_pruned, release_masks, save_pruned
     from prunetune.pruning import prune
     from prunetune.results import Results
@@ -43,12 +43,13 @@ __all__ = [
     "run",
     "save_pruned",
     "summarize",
+    "sweep",
     "sync",
 ]
 
 # Each name is imported on its first use. So the command can take care of Ctrl-C before anything slow loads.
 _HOMES = {
-    **{name: f"prunetune.api:{name}" for name in ("compare", "load", "resume", "run", "sync")},
+    **{name: f"prunetune.api:{name}" for name in ("compare", "load", "resume", "run", "sweep", "sync")},
     "prune": "prunetune.pruning:prune",
     **{name: f"prunetune.own_code:{name}" for name in ("save_pruned", "load_pruned")},
     **{name: f"prunetune.own_code:{name}" for name in ("hold_masks", "release_masks")},

@@ -19,6 +19,7 @@ from prunetune.views import load_analysis, study_data, write_views
 from search_spaces.errors import InputError, WorkError, counted, dotted, first_few
 from search_spaces.reading.changes import all_differences, check_extension
 from search_spaces.reading.study_file import StudySource, read_study
+from search_spaces.reading.sweep_of import joined, read_sweep
 from search_spaces.study import Study
 from trainables.storage.locations import Location
 
@@ -57,6 +58,38 @@ def run(
     return _carry_out(begun, folder, address, quiet, verbose, recheck=lambda: folder.check_accepts(begun))
 
 
+def sweep(
+    study: StudySource,
+    out: str | Path | None = None,
+    *,
+    methods: str | Sequence[str] = (),
+    refit: bool = False,
+    address: str | None = None,
+    overrides: Sequence[str] = (),
+    quiet: bool = False,
+    verbose: bool = False,
+) -> Results:
+    """Vary each method's own settings over a grid, with all else as in its paper, and return the `Results`.
+
+    Their `sensitivity` has a row for each point of each grid.
+
+    - `out`: the sweep's folder; by default `studies/NAME-sweep`. If it already holds a sweep of this study,
+      that is extended, and no finished trial runs again.
+    - `methods`: the labels or methods to sweep. By default the study's, without its baselines; or the five
+      published ones, if that leaves none.
+    - `refit`: run each grid with the refit too.
+    - `study`, `address`, `overrides`, `quiet`, `verbose`: as for `run`.
+    """
+    asked = read_sweep(study, overrides, [methods] if isinstance(methods, str) else methods, refit)
+    folder = StudyFolder.named(asked, out)
+    if not folder.holds_study:
+        folder.check_accepts(asked)
+        return _carry_out(asked, folder, address, quiet, verbose, lambda: folder.check_accepts(asked))
+    if not (begun := StudyFolder.existing(folder.path).read_study()).sweep:
+        raise InputError(f"{folder.path} holds a study that is no sweep. Choose another folder with --out.")
+    return _extend(joined(begun, folder.as_begun(asked)), folder, address, quiet, verbose)
+
+
 def resume(
     path: str | Path,
     *,
@@ -74,17 +107,7 @@ def resume(
     - `address`, `quiet`, `verbose`: as for `run`.
     """
     folder = StudyFolder.existing(path)
-    extended = folder.read_study(overrides)
-    check_extension(folder.read_study(), extended)
-    return _carry_out(
-        extended,
-        folder,
-        address,
-        quiet,
-        verbose,
-        recheck=lambda: check_extension(folder.read_study(), extended),
-        retry_failed=retry_failed,
-    )
+    return _extend(folder.read_study(overrides), folder, address, quiet, verbose, retry_failed)
 
 
 def sync(path: str | Path, *, overrides: Sequence[str] = ()) -> Results:
@@ -127,6 +150,21 @@ def compare(paths: Sequence[str | Path], out: str | Path = "comparison.html") ->
     studies = {str(path): study_data(Snapshot.read(StudyFolder.existing(path))) for path in paths}
     Location(page).write(load_analysis().render_comparison(studies).encode())
     return load_analysis().cautions(studies)
+
+
+def _extend(
+    study: Study,
+    folder: StudyFolder,
+    address: str | None,
+    quiet: bool,
+    verbose: bool,
+    retry_failed: bool = False,
+) -> Results:
+    def check() -> None:
+        check_extension(folder.read_study(), study)
+
+    check()
+    return _carry_out(study, folder, address, quiet, verbose, check, retry_failed)
 
 
 def _carry_out(

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeGuard
 
 from pydantic import ValidationError
 
@@ -44,6 +44,13 @@ class Choice:
 
 
 @dataclass(frozen=True)
+class Grid(Choice):
+    """The values that a sweep gives a setting, in order, and whether their scale is logarithmic."""
+
+    log: bool = False
+
+
+@dataclass(frozen=True)
 class Range:
     """Any number from `low` to `high`, both included."""
 
@@ -52,16 +59,16 @@ class Range:
     log: bool = False
     whole: bool = False
 
-    def nearest(self, wanted: Value) -> Value:
+    def nearest(self, wanted: Value) -> float:
         """The closest number in the range, or its middle when `wanted` is no number."""
         if isinstance(wanted, int | float):
             return self._typed(min(max(wanted, self.low), self.high))
-        return self._at(0.5)
+        return self.at(0.5)
 
     def grid(self) -> range | tuple[Value, ...]:
         if self.whole:
             return range(int(self.low), int(self.high) + 1)
-        inner = (self._at(step / (GRID_POINTS - 1)) for step in range(1, GRID_POINTS - 1))
+        inner = (self.at(step / (GRID_POINTS - 1)) for step in range(1, GRID_POINTS - 1))
         return tuple(dict.fromkeys((self.low, *inner, self.high)))
 
     def as_written(self) -> Any:
@@ -72,7 +79,8 @@ class Range:
         ends = f"{show(self._typed(self.low))} to {show(self._typed(self.high))}"
         return f"{ends} (log)" if self.log else ends
 
-    def _at(self, share: float) -> float:
+    def at(self, share: float) -> float:
+        """The number that lies this share of the way from `low` to `high`, on the range's scale."""
         if self.log:
             value = math.exp(math.log(self.low) * (1 - share) + math.log(self.high) * share)
         else:
@@ -89,6 +97,10 @@ Space = dict[str, Domain]
 
 def fixed(value: Value) -> Choice:
     return Choice((value,))
+
+
+def is_number(value: Any) -> TypeGuard[float]:
+    return isinstance(value, int | float) and not isinstance(value, bool)
 
 
 def is_searched(domain: Domain) -> bool:

@@ -18,6 +18,7 @@ from pydantic import (
 
 from search_spaces.errors import KeyProblem
 from search_spaces.methods.base import SearchContext
+from search_spaces.methods.registry import SETTINGS
 from search_spaces.migrations import refuse_newer_study, upgraded_study
 from search_spaces.reading.credentials import Censor, secrets_in, without_credentials, without_secrets
 from search_spaces.reading.letter_case import keys_spelt_as
@@ -31,6 +32,7 @@ from search_spaces.sections.latency import LatencyKey
 from search_spaces.sections.metrics import CLASSIFICATION, TaskName, metric_name
 from search_spaces.sections.model import FactorySpec, HubSpec, ModelSpec, read_model
 from search_spaces.sections.recipe import FinetuningRecipe, Recipe, rate_for
+from search_spaces.sections.sweep import DEFAULT_BUDGETS, Sweep
 
 DENSE = "dense"
 CONTROL = "dense+finetune"
@@ -55,12 +57,13 @@ class Study(Section):
     effort: Literal["own", "equal"] = "equal"
     control: bool = True
     calibration: Count = CALIBRATION
-    budgets: Annotated[list[Fraction], Listed, Distinct] = []
+    sweep: Sweep | None = None
+    budgets: Annotated[list[Fraction], Listed, Distinct] = Field([], validate_default=True)
     size: SizeMeasure = "params"
     latency: LatencyKey = None
     trials: Count = 8
     seeds: Annotated[list[Seed], Field(min_length=1), Listed, Distinct] = [0, 1, 2]
-    search: Search = Search()
+    search: Search = Field(Search(), validate_default=True)
     methods: dict[str, InstanceOf[Entry]] = Field(None, validate_default=True)
     diagnostics: bool = True
     keep_models: Literal["selected", "all"] = "selected"
@@ -95,7 +98,8 @@ class Study(Section):
         """The epochs that every model gets in all, or 0 if each method trains as its paper says."""
         if self.effort == "own":
             return 0
-        return most_epochs(self.methods.values(), self.context) + self.finetune.epochs
+        needed = most_epochs(self.methods.values(), self.context) + self.finetune.epochs
+        return max(needed, self.sweep.epochs) if self.sweep else needed
 
     @property
     def has_control(self) -> bool:
@@ -105,7 +109,7 @@ class Study(Section):
     @property
     def blind_spots(self) -> list[str]:
         """Sentences that say what the study's choice of methods leaves unknown."""
-        if {"scratch", "obs"} & {entry.method for entry in self.methods.values()}:
+        if self.sweep or {"scratch", "obs"} & {entry.method for entry in self.methods.values()}:
             return []
         return [
             "This study has neither scratch nor obs. So it cannot tell whether pruning beats training a "
@@ -116,6 +120,11 @@ class Study(Section):
     def censor(self) -> Censor:
         secrets = secrets_in([getattr(self.model, "args", {}), self.data.args])
         return Censor([self.storage, self.tracking.uri, *secrets], secrets)
+
+    def budgets_of(self, label: str) -> list[float | None]:
+        """The budgets at which a method runs. None leaves the size to its settings."""
+        settings = SETTINGS.get(self.methods[label].method)
+        return [None] if self.sweep and settings and settings.sets_its_size else [*self.budgets] or [None]
 
     def resources_of(self, label: str) -> Resources:
         own = self.methods[label].resources if label in self.methods else {}
@@ -183,11 +192,23 @@ class Study(Section):
             )
         return train
 
+    @field_validator("budgets")
+    @classmethod
+    def _sizes_for_a_sweep(cls, budgets: list[float], info: ValidationInfo) -> list[float]:
+        return budgets or [*DEFAULT_BUDGETS] if info.data.get("sweep") else budgets
+
+    @field_validator("search")
+    @classmethod
+    def _all_of_a_sweep(cls, search: Search, info: ValidationInfo) -> Search:
+        """A sweep runs every point on every seed, and stops none early."""
+        whole = {"sampler": "grid", "ranges": "published", "scheduler": "none", "confirm": "all"}
+        return search.model_copy(update=whole) if info.data.get("sweep") else search
+
     @field_validator("methods", mode="before")
     @classmethod
     def _read_entries(cls, written: Any, info: ValidationInfo) -> dict[str, Entry]:
         known = info.data
-        if not {"control", "model", "train", "method_epochs", "budgets", "search"} <= known.keys():
+        if not {"control", "model", "train", "method_epochs", "sweep", "budgets", "search"} <= known.keys():
             return {}  # An earlier key is wrong, and that is the error to report.
         return read_entries(written, _context(known), (DENSE, CONTROL) if known["control"] else (DENSE,))
 
@@ -200,4 +221,5 @@ def _context(known: dict[str, Any]) -> SearchContext:
     epochs = known["train"].epochs
     trained = known["model"].has_weights or epochs == 0
     extended = known["search"].ranges == "extended"
-    return SearchContext(epochs, known["method_epochs"], bool(known["budgets"]), trained, extended)
+    has_budgets, sweeps = bool(known["budgets"]), bool(known["sweep"])
+    return SearchContext(epochs, known["method_epochs"], has_budgets, trained, extended, sweeps)

@@ -30,6 +30,7 @@ class StudyFolder:
         self.ledger_file = path / "study.db"
         self.mlflow_file = path / "mlflow.db"
         self.table_file = path / "trials.csv"
+        self.sensitivity_file = path / "sensitivity.csv"
         self.report_file = path / "report.html"
         self.figures = path / "figures"
         self.logs = path / "logs"
@@ -43,10 +44,14 @@ class StudyFolder:
     @classmethod
     def for_study(cls, study: Study, out: str | Path | None) -> "StudyFolder":
         """Where `study` may be written: a new or empty folder, or one that holds this very study."""
-        default = Path("studies", re.sub(r"[^\w-]+", "-", study.name).strip("-") or "study")
-        folder = cls(Path(out or default).expanduser())
-        folder.check_accepts(study)
+        (folder := cls.named(study, out)).check_accepts(study)
         return folder
+
+    @classmethod
+    def named(cls, study: Study, out: str | Path | None) -> "StudyFolder":
+        """The folder `out`, or else the study's default one, whatever it holds."""
+        default = Path("studies", re.sub(r"[^\w-]+", "-", study.name).strip("-") or "study")
+        return cls(Path(out or default).expanduser())
 
     @classmethod
     def existing(cls, path: str | Path) -> "StudyFolder":

@@ -62,7 +62,9 @@ class Agenda:
                     self._cut_again(cell)
                 )
             else:
-                count += self._searches_left(cell) + (0 if cell.ruled_out else len(self._study.seeds) - 1)
+                repeated = 0 if cell.ruled_out else self._most[cell.key] if self._study.sweep else 1
+                confirmed = len(self._confirmations[cell.key]) if self._study.sweep else 0
+                count += self._searches_left(cell) + repeated * (len(self._study.seeds) - 1) - confirmed
         return count
 
     def _lacking(self, phase: str, seeds: list[int]) -> list[int]:
@@ -108,7 +110,8 @@ class Agenda:
 
     def _cut_again(self, cell: Cell) -> TrialSpec | None:
         """The cell's winner with a corrected table, if its measured time has missed a latency budget."""
-        if self._study.size != "latency" or not self._has_ended(cell) or self._confirmations_due(cell):
+        is_checked = self._study.size == "latency" and not self._study.sweep  # A grid needs one table.
+        if not is_checked or not self._has_ended(cell) or self._confirmations_due(cell):
             return None
         rows = self._searches[cell.key]
         corrections = _corrections_due(rows, self._confirmations[cell.key])
@@ -124,7 +127,7 @@ class Agenda:
         if cell.ruled_out:
             return 0 if rows else 1
         counts = self._tallies[cell.key].counts()
-        infeasible = counts.statuses["infeasible"]
+        infeasible = 0 if self._study.sweep else counts.statuses["infeasible"]
         hopeless = infeasible >= max(_INFEASIBLE_AT_LEAST, _INFEASIBLE_PER_TRIAL * self._study.trials)
         if hopeless or cell.key in self._exhausted or time.monotonic() > self._deadline:
             return 0
@@ -135,9 +138,12 @@ class Agenda:
 
     def _confirmations_due(self, cell: Cell) -> list[TrialSpec]:
         rows = self._searches[cell.key]
-        chosen = (
-            [row for row in rows if row.complete] if self._study.search.confirm == "all" else winners(rows)
-        )
+        if self._study.sweep:  # A point that fails on one seed may work on the others.
+            chosen = [] if cell.ruled_out else rows
+        elif self._study.search.confirm == "all":
+            chosen = [row for row in rows if row.complete]
+        else:
+            chosen = winners(rows)
         # A confirmation takes the values as asked, not as solved: a size is solved again for each seed.
         return [
             replace(row.spec, phase="confirm", seed=seed, confirms=row.trial)

@@ -2,11 +2,13 @@
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from orchestrator.ledger.rows import CellKey, TrialSpec
 from search_spaces.domains import Range, Space, Value, Values, fixed, is_searched
 from search_spaces.methods.base import RECOVERY, Settings
+from search_spaces.methods.sweeping import varied_together
+from search_spaces.records.facts import SweptSetting
 from trainables.outcome import Outcome
 
 Identity = frozenset[tuple[str, Value]]
@@ -76,3 +78,30 @@ class Cell:
             isinstance(d, Range) and not d.whole for n, d in self.searched.items() if n in in_effect
         )
         return cap if endless and sampler != "grid" else sum(1 for _ in itertools.islice(self.grid(), cap))
+
+
+@dataclass(frozen=True)
+class SweptCell(Cell):
+    """A cell of a sweep. It runs every point of its grid, whatever `trials` says."""
+
+    swept: dict[str, SweptSetting] = field(default_factory=dict)
+
+    @property
+    def openings(self) -> list[Values]:
+        return [self.first]
+
+    def identity(self, values: Values) -> Identity:
+        return frozenset(self.completed(values).items())
+
+    def grid(self) -> Iterator[Values]:
+        """Yield every point, first without the refit and then with it."""
+        points = [
+            self.first | dict(zip(names, values, strict=True))
+            for names in varied_together([*self.swept])
+            for values in itertools.product(*(self.swept[name].values for name in names))
+        ]
+        for refit in self.space["refit"].grid():
+            yield from {self.identity(each): each | {"refit": refit} for each in points}.values()
+
+    def most_trials(self, cap: int, sampler: str) -> int:
+        return 1 if self.ruled_out else sum(1 for _ in self.grid())

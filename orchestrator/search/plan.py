@@ -1,17 +1,22 @@
 """What a study will do, worked out from its data and architecture before anything runs."""
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
-from orchestrator.search.cells import Cell
-from search_spaces.domains import FINETUNE_RATE
+from orchestrator.search.cells import Cell, SweptCell
+from search_spaces.domains import FINETUNE_RATE, MAX_CHOICES, Choice, Space, fixed
 from search_spaces.errors import InputError
 from search_spaces.folders import cache_folder
+from search_spaces.methods.base import SearchContext
+from search_spaces.methods.sweeping import spread
+from search_spaces.records.facts import SweptSetting
 from search_spaces.sections.entries import read_space
 from search_spaces.sections.latency import LatencyTable
 from search_spaces.sections.metrics import METRICS
+from search_spaces.sections.sweep import Sweep
 from search_spaces.study import Study
 from trainables.latency.runtimes import require_installed
 from trainables.layers.modes import with_autograd
@@ -62,8 +67,8 @@ def make_plan(study: Study, say: Callable[[str], None] = lambda _: None) -> Plan
 
 
 def _cells(study: Study, task: Task) -> list[Cell]:
-    budgets: list[float | None] = [*study.budgets] or [None]
-    return [_cell(label, budget, study, task) for label in study.methods for budget in budgets]
+    cells = [_cell(label, each, study, task) for label in study.methods for each in study.budgets_of(label)]
+    return [_swept(cell, study.sweep, study.context) for cell in cells] if study.sweep else cells
 
 
 def _cell(label: str, budget: float | None, study: Study, task: Task) -> Cell:
@@ -82,3 +87,26 @@ def _cell(label: str, budget: float | None, study: Study, task: Task) -> Cell:
     first = {name: domain.nearest(paper[name]) for name, domain in space.items()}
     kind = getattr(method, "kind", None) or first.get("kind", settings.produces)
     return Cell(label, entry.method, settings, str(kind), budget, space, first, ruled_out)
+
+
+def _swept(cell: Cell, sweep: Sweep, context: SearchContext) -> SweptCell:
+    """The cell with a grid in place of each of its own settings' ranges, and all else held still."""
+    names = [] if cell.ruled_out else [name for name in cell.settings.own_settings if name in cell.searched]
+    paper = cell.settings.papers_choice(cell.first, context)
+    grids = {name: spread(cell.space[name], paper[name], sweep.values_for(len(names))) for name in names}
+    swept = {
+        name: SweptSetting(
+            values=grid.values, log=grid.log, paper=paper[name], centre=grid.nearest(paper[name])
+        )
+        for name, grid in grids.items()
+    }
+    first = cell.first | {name: setting.centre for name, setting in swept.items()}
+    space: Space = {name: grids.get(name) or fixed(value) for name, value in first.items()}
+    if sweep.refit:
+        space["refit"] = Choice((False, True))
+    if (points := math.prod(len(grid.values) for grid in grids.values())) > MAX_CHOICES and len(grids) == 2:
+        raise InputError(
+            f"methods.{cell.label}: its lists make a grid of {points:,} points, and the limit is "
+            f"{MAX_CHOICES:,}. Shorten them."
+        )
+    return SweptCell(**vars(replace(cell, space=space, first=first)), swept=swept)

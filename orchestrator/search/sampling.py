@@ -10,7 +10,7 @@ from optuna.samplers import BaseSampler, RandomSampler, TPESampler
 from optuna.trial import FrozenTrial
 
 from orchestrator.search.cells import Cell, Identity
-from search_spaces.domains import Choice, Domain, Values
+from search_spaces.domains import Choice, Domain, Grid, Range, Values, is_number
 from search_spaces.study import Study as StudySpec
 
 Distributions = dict[str, BaseDistribution]
@@ -91,6 +91,9 @@ class _Unrepeated(BaseSampler):
 
 
 def _distribution(domain: Domain) -> BaseDistribution:
+    # A sweep's grid may get finer, and Optuna refuses a categorical distribution that has changed.
+    if isinstance(domain, Grid) and len(numbers := [*filter(is_number, domain.values)]) == len(domain.values):
+        domain = Range(min(numbers), max(numbers), domain.log, all(isinstance(n, int) for n in numbers))
     if isinstance(domain, Choice):
         return CategoricalDistribution(domain.values)
     if domain.whole:

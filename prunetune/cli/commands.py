@@ -26,6 +26,7 @@ from search_spaces.folders import cache_folder
 from search_spaces.reading.credentials import without_credentials
 from search_spaces.reading.letter_case import spelt_as
 from search_spaces.reading.study_file import PRESETS, REPRODUCTIONS, read_study
+from search_spaces.reading.sweep_of import read_sweep
 from trainables.storage.buckets import briefly
 from trainables.storage.locations import Location
 
@@ -37,6 +38,8 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
+Source = Annotated[str, typer.Argument(metavar="STUDY", help="A study file, or a preset's name.")]
+DryRun = Annotated[bool, typer.Option("--dry-run", help="Print the plan, and estimate its time and disk.")]
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="A study's folder.")]
 Overrides = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a key, as in train.epochs=5.")
@@ -67,22 +70,52 @@ def options(
 
 @app.command()
 def run(
-    study: Annotated[str, typer.Argument(metavar="STUDY", help="A study file, or a preset's name.")],
+    study: Source,
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Where to write. Default: studies/NAME.")
     ] = None,
     address: Address = None,
     changes: Overrides = None,
     verbose: Verbose = False,
-    dry_run: Annotated[
-        bool, typer.Option("--dry-run", help="Print the plan, and estimate its time and disk.")
-    ] = False,
+    dry_run: DryRun = False,
 ) -> None:
     """Run a study, or go on with it if its folder exists."""
     if not dry_run:
         _exit_by_outcome(api.run(study, out, address=address, overrides=changes or (), verbose=verbose))
         return
     show_dry_run(terminal.console(), read_study(study, changes or ()), address)
+
+
+@app.command()
+def sweep(
+    study: Source,
+    methods: Annotated[
+        list[str] | None,
+        typer.Option("--method", metavar="M", help="Sweep only this method or label. It may be repeated."),
+    ] = None,
+    refit: Annotated[bool, typer.Option("--refit", help="Run each grid with the refit too.")] = False,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Where to write. Default: studies/NAME-sweep.")
+    ] = None,
+    address: Address = None,
+    changes: Overrides = None,
+    verbose: Verbose = False,
+    dry_run: DryRun = False,
+) -> None:
+    """Show what each method's own settings do.
+
+    It varies them over a grid, holds all else at the paper's values, and runs every point on every seed.
+    A sweep whose folder exists goes on, and gains the methods or the refit that it lacks.
+    """
+    methods, changes = methods or [], changes or []
+    if dry_run:
+        show_dry_run(terminal.console(), read_sweep(study, changes, methods, refit), address)
+        return
+    _exit_by_outcome(
+        api.sweep(
+            study, out, methods=methods, refit=refit, address=address, overrides=changes, verbose=verbose
+        )
+    )
 
 
 @app.command()

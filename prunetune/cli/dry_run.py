@@ -55,7 +55,8 @@ def show_plan(console: Console, plan: Plan) -> None:
     console.print(f"{task.objective.metric.legend}\n")
     if data.columns:
         console.print(_columns(data.columns))
-    cells = table("Cells", "method", "kind", "budget", "trials", "searched", numbers=("trials",))
+    count, varied = ("points", "swept") if study.sweep else ("trials", "searched")
+    cells = table("Cells", "method", "kind", "budget", count, varied, numbers=(count,))
     viable = {
         cell.key: cell.most_trials(study.trials, study.search.sampler)
         for cell in plan.cells
@@ -65,11 +66,12 @@ def show_plan(console: Console, plan: Plan) -> None:
         searched = "; ".join(f"{name}: {domain}" for name, domain in cell.searched.items()) or "nothing"
         if cell.ruled_out:
             searched = f"{cell.ruled_out.status.replace('_', ' ')}: {cell.ruled_out.message}"
-        budget = "front" if cell.budget is None else f"{cell.budget:g}"
+        budget = f"{cell.budget:g}" if cell.budget else "its own" if study.sweep else "front"
         cells.add_row(cell.label, cell.kind, budget, str(viable.get(cell.key, 0)), searched)
     console.print(cells)
 
-    stages = table("Stages that trials may share (a winner's are repeated on each seed)", "stage", "cached")
+    whose = "all" if study.sweep else "a winner's"
+    stages = table(f"Stages that trials may share ({whose} are repeated on each seed)", "stage", "cached")
     for stage in plan.stages():
         stages.add_row(str(stage), "yes" if is_cached(stage, task) else "no")
     console.print(stages)
@@ -84,10 +86,14 @@ def show_plan(console: Console, plan: Plan) -> None:
     for blind_spot in study.blind_spots:
         console.print(blind_spot, style="yellow")
     dense = counted(len(study.seeds), "dense model") + ", each fine-tuned too" * study.has_control
-    console.print(
-        f"At most {counted(sum(viable.values()), 'search trial')} in {counted(len(viable), 'cell')}, "
-        f"{counted(confirmations, 'confirmation')} and {dense}. Nothing was run."
-    )
+    trials, in_cells = sum(viable.values()), f"in {counted(len(viable), 'cell')}"
+    if study.sweep:
+        work = f"{counted(trials, 'point')} {in_cells}, each on {counted(len(study.seeds), 'seed')},"
+    else:
+        work = (
+            f"At most {counted(trials, 'search trial')} {in_cells}, {counted(confirmations, 'confirmation')}"
+        )
+    console.print(f"{work} and {dense}. Nothing was run.")
 
 
 def _columns(readings: dict[str, str]) -> Table:

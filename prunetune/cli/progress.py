@@ -133,13 +133,18 @@ def standings(study: Study, rows: Sequence[Row], metric: Metric) -> Table:
     table = Table(title=f"Best validation {metric.title} so far", title_justify="left", box=box.SIMPLE_HEAD)
     table.add_column("method", overflow="fold")
     table.add_column("done", justify="right")
-    for heading in [f"{study.size} ≤ {budget:g}" for budget in study.budgets] or ["best", "front"]:
+    budgets: list[float | None] = [*study.budgets]
+    budgets += [None] * bool(budgets and any(None in study.budgets_of(label) for label in study.methods))
+    for heading in [f"{study.size} ≤ {each:g}" if each else "any size" for each in budgets] or [
+        "best",
+        "front",
+    ]:
         table.add_column(heading, justify="right")
 
     cells, done = searches_by_cell(rows), Counter(row.spec.label for row in rows if row.finished)
     for label in study.methods:
         if study.budgets:
-            entries = [_best(cells[label, budget]) for budget in study.budgets]
+            entries = [_best(cells[label, budget]) for budget in budgets]
         else:
             entries = [_best(cells[label, None]), str(len(winners(cells[label, None])) or "")]
         table.add_row(Text(label), str(done[label]), *entries)

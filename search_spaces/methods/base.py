@@ -1,6 +1,6 @@
 """The base of every method's settings."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import Field
@@ -25,6 +25,7 @@ class SearchContext:
     has_budgets: bool
     has_weights: bool = False  # Whether the initial weights are trained ones.
     extended: bool = False  # Whether the default ranges go beyond the papers' own.
+    sweeps: bool = False  # Whether the study is a sweep.
 
 
 class Settings(Section):
@@ -37,6 +38,9 @@ class Settings(Section):
     method: ClassVar[str]
     produces: ClassVar[Kind] = "structured"
     extra_columns: ClassVar[tuple[str, ...]] = ()  # The `Pruned.figures` that every table has.
+    own_settings: ClassVar[tuple[str, ...]] = ()  # What the method is about. A sweep varies these.
+    sets_its_size: ClassVar[bool] = False  # Whether those decide the size, so that a sweep gives no budget.
+    paper_values: ClassVar[Values] = {}  # The paper's value for each setting whose default departs from it.
 
     @classmethod
     def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:
@@ -58,9 +62,29 @@ class Settings(Section):
         return cls.ranges(context) | (cls.further_ranges(context) if context.extended else {})
 
     @classmethod
+    def usual_space(cls, context: SearchContext) -> Space:
+        """Each setting's default range, or else its default value."""
+        space: Space = {name: fixed(value) for name, value in cls.default_values().items()}
+        return space | cls.default_ranges(context)
+
+    @classmethod
+    def sweep_ranges(cls, context: SearchContext) -> Space:
+        """The ranges from which a sweep takes the own settings, unless the study says otherwise."""
+        return cls.ranges(replace(context, has_budgets=False))
+
+    @classmethod
+    def default_values(cls) -> Values:
+        return {name: field.default for name, field in cls.model_fields.items()}
+
+    @classmethod
     def first(cls, context: SearchContext) -> Values:
         """The settings that a search starts from."""
-        return {name: field.default for name, field in cls.model_fields.items()}
+        return cls.default_values()
+
+    @classmethod
+    def papers_choice(cls, values: Values, context: SearchContext) -> Values:
+        """The value that the paper uses or recommends for each own setting, beside the other `values`."""
+        return cls.first(context)
 
     @classmethod
     def limits(cls, context: SearchContext) -> dict[str, tuple[int, str]]:
@@ -147,6 +171,8 @@ class EpochMaskSettings(RefitSettings, KeepSettings):
     """The settings of a method that masks the dense run at some epoch. One schedule keeps them comparable."""
 
     produces: ClassVar[Kind] = "mask"
+    own_settings: ClassVar[tuple[str, ...]] = ("epoch",)
+    paper_values: ClassVar[Values] = {"finish_training": False}
 
     epoch: Count | None = Field(None, description="Mask the weights after this epoch. Null: the last.")
     scope: Literal["global", "layer", "optimal"] = Field(
@@ -185,3 +211,8 @@ class OwnSettings(RefitSettings, KeepSettings):
     scope: Literal["layer", "global", "optimal"] = Field(
         "layer", description=f"Rank by layer, all layers together, or {OPTIMAL}"
     )
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:
+        super().__pydantic_init_subclass__(**kwargs)
+        cls.own_settings = tuple(name for name in cls.model_fields if name not in OwnSettings.model_fields)

@@ -93,6 +93,7 @@ class SlimmingSettings(RefitSettings, KeepSettings):
     """Baseline: removes the units with the smallest BatchNorm scale, trained to be sparse (Liu et al.)."""
 
     method: ClassVar[str] = "slimming"
+    own_settings: ClassVar[tuple[str, ...]] = ("l1",)
 
     l1: NonNegative = Field(1e-4, description="Weight of the penalty on the sum of the absolute scales.")
     scope: Literal["global", "layer", "optimal"] = Field(

@@ -30,6 +30,7 @@ class SplineSettings(RefitSettings, KeepSettings):
     """Removes units whose partition line nearly repeats another's (You, Balestriero et al.)."""
 
     method: ClassVar[str] = "spline"
+    own_settings: ClassVar[tuple[str, ...]] = ("rho",)
 
     rho: NonNegative = Field(0.05, description="Weight of the bias gap against the angle (ρ).")
     scope: Literal["layer", "global", "optimal"] = Field(
@@ -64,6 +65,8 @@ class HgnpSettings(RoundSettings):
     """Removes units in rounds while it trains toward a flat minimum (Ebrahimi and Klabjan)."""
 
     method: ClassVar[str] = "hgnp"
+    own_settings: ClassVar[tuple[str, ...]] = ("mu", "bound")
+    paper_values: ClassVar[Values] = {"pace": "count", "score_batches": 1, "min_width": 0.0}
 
     mu: NonNegative = Field(0.001, description="Weight of the curvature penalty (μ).")
     bound: NonNegative = Field(0.5, description="Curvature above which the penalty applies (B).")
@@ -108,6 +111,9 @@ class EdmdSettings(RefitSettings):
 
     method: ClassVar[str] = "edmd"
     extra_columns: ClassVar[tuple[str, ...]] = ("span_keep",)
+    own_settings: ClassVar[tuple[str, ...]] = ("dictionary_size", "degree", "rank")
+    sets_its_size: ClassVar[bool] = True
+    paper_values: ClassVar[Values] = {"truncation": "svd"}
 
     dictionary: Literal["rbf", "monomial", "tensor_train"] = Field(
         "rbf", description="The functions Φ. tensor_train measures nonlinearity, and does not compress."
@@ -141,6 +147,14 @@ class EdmdSettings(RefitSettings):
         return {"rank": Range(2, 256, log=True, whole=True)}
 
     @classmethod
+    def sweep_ranges(cls, context: SearchContext) -> Space:
+        return cls.ranges(context) | {"degree": Range(1, 3, whole=True)}
+
+    @classmethod
+    def papers_choice(cls, values: Values, context: SearchContext) -> Values:
+        return {"dictionary_size": 231, "degree": 2, "rank": 10}  # tables 2 and 3, and section 4.2.1
+
+    @classmethod
     def idle(cls, values: Values) -> set[str]:
         idle = set().union(*_OWN_SETTINGS.values()) - _OWN_SETTINGS[str(values["dictionary"])]
         return idle | {"truncation"} if values["rank"] is None else idle
@@ -150,6 +164,8 @@ class SpectralSettings(RefitSettings):
     """Trains one eigenvalue per unit, and removes the units with the smallest (Buffoni et al.)."""
 
     method: ClassVar[str] = "spectral"
+    own_settings: ClassVar[tuple[str, ...]] = ("percentile",)
+    sets_its_size: ClassVar[bool] = True
 
     percentile: Annotated[Real, Field(ge=0, lt=100)] | None = Field(
         None, description="Percent of all hidden units to remove. Null: the least that fits the budget."
@@ -172,6 +188,11 @@ class SpectralSettings(RefitSettings):
         if context.has_weights:
             protocols["init"] = fixed("dense")
         return protocols if context.has_budgets else protocols | {"percentile": Range(20, 95)}
+
+    @classmethod
+    def papers_choice(cls, values: Values, context: SearchContext) -> Values:
+        """The highest percentile at which the paper finds the accuracy unchanged (figures 3 and 4)."""
+        return {"percentile": 90.0 if values["protocol"] == "pre" else 70.0}
 
     @classmethod
     def most_epochs(cls, space: Space, context: SearchContext) -> int:

@@ -129,6 +129,8 @@ def _only_adds(path: KeyPath, old: Study, new: Study) -> bool:
         return isinstance(old.model, HubSpec) and isinstance(new.model, HubSpec)
     if path == ("control",):
         return new.control
+    if old.sweep and new.sweep and path[0] == "sweep":
+        return new.sweep.refit >= old.sweep.refit and new.sweep.values >= old.sweep.values
     if path == ("budgets",):
         return bool(old.budgets) and set(old.budgets) <= set(new.budgets)
     return path[0] == "methods" and path[1] not in old.methods

@@ -5,6 +5,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
+from search_spaces.domains import Value
 from search_spaces.sections.latency import LatencyTable
 from search_spaces.sections.metrics import ACCURACY, Metric
 
@@ -50,6 +51,15 @@ class HeldInputs(BaseModel, frozen=True):
         return sum(math.prod(each.shape) for each in self.types)
 
 
+class SweptSetting(BaseModel, frozen=True):
+    """A setting that a sweep varies."""
+
+    values: tuple[Value, ...]
+    log: bool = False
+    paper: Value = None  # The paper's value, or for a user's method its default. The grid may lack it.
+    centre: Value = None  # The grid's nearest to that. It holds while other settings are varied alone.
+
+
 class StudyFacts(BaseModel, frozen=True):
     """What a study has found out about its data, model and machines. The defaults hold before it starts."""
 
@@ -60,10 +70,12 @@ class StudyFacts(BaseModel, frozen=True):
     contents: dict[str, str] = {}  # By study key: a hash of the data, the weights or the user's code.
     dense: str = ""  # A hash of all that decides the dense model.
     searched: dict[str, dict[str, bool]] = {}  # By label and setting: whether its scale is logarithmic.
+    swept: dict[str, dict[str, SweptSetting]] = {}  # In a sweep, by label and setting.
 
     metric: Metric = ACCURACY
     classes: list[str] = []
     targets: list[str] = []
+    val_samples: int = 0
     test_samples: int = 0
     reading: dict[str, Any] = {}  # How a file becomes an input.
     read_in_format: int = 0  # The format of the version that last read the data, if it has said so.

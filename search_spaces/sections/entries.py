@@ -4,10 +4,11 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
-from search_spaces.domains import Choice, Space, Values, fixed, is_searched, read_domain
+from search_spaces.domains import Choice, Space, fixed, is_searched, read_domain
 from search_spaces.errors import KeyProblem, unknown
 from search_spaces.methods.base import SearchContext, Settings
-from search_spaces.methods.registry import SETTINGS
+from search_spaces.methods.registry import PUBLISHED, SETTINGS
+from search_spaces.methods.sweeping import swept_space
 from search_spaces.reading.letter_case import keys_spelt_as, spelt_as
 from search_spaces.reading.references import is_reference
 from search_spaces.sections.base import as_list, check_name, problems_under
@@ -33,7 +34,7 @@ class Entry:
 def read_entries(written: Any, context: SearchContext, reserved: Collection[str]) -> dict[str, Entry]:
     """Reads `methods:` into an entry for each label. The `reserved` labels are refused."""
     entries = {}
-    for label, settings in _by_label(written).items():
+    for label, settings in _by_label(PUBLISHED if context.sweeps and written is None else written).items():
         if label in reserved:
             raise KeyProblem((label,), "this label stands for the unpruned model. Choose another.")
         with problems_under(label):
@@ -84,15 +85,16 @@ def read_space(
     method: str, settings: type[Settings], written: dict[str, Any], context: SearchContext
 ) -> Space:
     """Gives each setting what the user wrote, else its default range, else its default value."""
-    defaults: Values = {name: each.default for name, each in settings.model_fields.items()}
-    space: Space = {name: fixed(value) for name, value in defaults.items()} | settings.default_ranges(context)
-    for name, values in keys_spelt_as(written, defaults).items():
-        if name not in defaults:
-            raise KeyProblem((str(name),), unknown(f"{method} setting", name, defaults))
-        space[name] = read_domain(settings, name, values)
+    usual, given = settings.usual_space(context), {}
+    for name, values in keys_spelt_as(written, usual).items():
+        if name not in usual:
+            raise KeyProblem((str(name),), unknown(f"{method} setting", name, usual))
+        given[name] = read_domain(settings, name, values)
 
-    _check_against_study(settings, space, context)
-    return space
+    _check_against_study(settings, usual | given, context)
+    if context.sweeps and not settings.own_settings:
+        raise KeyProblem((), f"{method} has no setting of its own for a sweep to vary. Leave it out.")
+    return swept_space(settings, given, context) if context.sweeps else usual | given
 
 
 def _check_against_study(settings: type[Settings], space: Space, context: SearchContext) -> None:
