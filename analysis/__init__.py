@@ -11,6 +11,7 @@ from .papers import edmd, hgnp, koopman, spectral, spline
 from .papers.judging import Evidence
 from .plots.style import Palette
 from .report.pages import Report, cautions, render_comparison
+from .report.sweep_page import SweepReport
 from .report.tables import as_latex, as_markdown
 from .study_data import StudyData
 

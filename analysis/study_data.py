@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from search_spaces.domains import Values
 from search_spaces.records.columns import CONTEST_COLUMNS, METHOD_COLUMNS
 from search_spaces.records.facts import StudyFacts
 from search_spaces.sections.latency import SHARE, SHARE_ERROR, Latency
@@ -18,7 +19,7 @@ from search_spaces.study import DENSE
 from . import wording
 from .report import verdicts
 from .statistics.contests import Line, beats_constant, contests, lead_over_constant
-from .statistics.intervals import Estimator
+from .statistics.intervals import Estimate, Estimator
 from .statistics.leaderboard import leaderboard, newer_columns_last, own_figures, timed_winners, winning_runs
 
 _ONLY_ON_VALIDATION = (
@@ -46,6 +47,12 @@ class StudyData:
     blind_spots: Sequence[str] = ()  # What the data or the choice of methods leaves unknown.
     latency: Latency | None = None
     constant: Mapping[str, float] = field(default_factory=dict)  # By split: the score of a constant answer.
+    asked: Mapping[int, Values] = field(default_factory=dict)  # By trial: its settings, before any is solved.
+    in_effect: Mapping[int, Values] = field(default_factory=dict)  # The same, without the idle ones.
+    own_settings: Mapping[int, Values] = field(default_factory=dict)  # By trial: those its method is about.
+    stopped_at: Mapping[int, float] = field(default_factory=dict)  # Each stopped trial's last score.
+    users_methods: Collection[str] = ()
+    is_sweep: bool = False
 
     @cached_property
     def runs(self) -> pd.DataFrame:
@@ -68,11 +75,6 @@ class StudyData:
     def has_budgets(self) -> bool:
         return bool(self.trials["budget"].notna().any())
 
-    @property
-    def has_additions(self) -> bool:
-        """Whether any winner has one of our additions to its published method."""
-        return any(map(self.added, self._board["trial"]))
-
     @cached_property
     def contests(self) -> pd.DataFrame:
         """A line for each method and budget, ranked on validation data and judged against its baseline."""
@@ -82,7 +84,7 @@ class StudyData:
     def leaderboard(self) -> pd.DataFrame:
         """A line for each winner. Points of fronts differ in size, so only `contests` has their verdicts."""
         judged = self.contests[["trial", *CONTEST_COLUMNS]].iloc[: None if self.has_budgets else 0]
-        return newer_columns_last(self._board.merge(judged, "left", "trial"))
+        return self._with_settings(self._board.merge(judged, "left", "trial"))
 
     @cached_property
     def timed_winners(self) -> list[Line]:
@@ -124,7 +126,7 @@ class StudyData:
         best = self.contests[self.contests["val_rank"] == 1]
         best = best.assign(sureness=[verdicts.sureness(rivals, self.metric)[0] for rivals in self._rivals])
         is_useful = np.array([self.beats_constant(rivals[0]) for rivals in self._rivals], bool)
-        return newer_columns_last(best[is_useful].reset_index(drop=True))
+        return self._with_settings(best[is_useful].reset_index(drop=True))
 
     @cached_property
     def recommended(self) -> Line | None:
@@ -167,10 +169,20 @@ class StudyData:
         """The settings that were searched, and whether on a logarithmic scale."""
         return self.facts.searched.get(label, {})
 
+    def own_settings_of(self, line: Line) -> str:
+        """The settings that the line's method is about, as text. A solved one is that of the first seed."""
+        return wording.as_in_a_study(self.own_settings.get(line["trial"], {}))
+
     def settings(self, line: Line) -> str:
-        """The line's searched settings as text. The fixed ones are in the study file."""
-        row = self._by_trial[line["trial"]]
-        return wording.listed({name: row.get(f"param.{name}") for name in self.searched(line["method"])})
+        """The line's own settings and then its other searched ones, as text."""
+        used = self.in_effect.get(line["trial"], {})
+        own = self.own_settings.get(line["trial"], {})
+        others = {name: used[name] for name in self.searched(line["method"]) if name in used.keys() - own}
+        return wording.as_in_a_study({**own, **others})
+
+    def lead_of(self, line: Line, other: Line) -> Estimate:
+        """The line's test score less the other's, paired by seed and by sample."""
+        return self._estimator.of(line["trial"], less=other["trial"])
 
     def added(self, trial: int) -> str:
         """What the trial has beyond the published method, as text."""
@@ -195,6 +207,10 @@ class StudyData:
         low, high = self.metric.merit(self.trials[scores.name]).agg(["min", "max"])
         return (self.metric.merit(scores) - low) / (high - low) if high > low else scores * 0 + 1
 
+    def _with_settings(self, lines: pd.DataFrame) -> pd.DataFrame:
+        texts = pd.Series([self.settings(line) for line in lines.to_dict("records")], lines.index, "str")
+        return newer_columns_last(lines).assign(settings=texts)
+
     @cached_property
     def _rivals(self) -> list[list[Line]]:
         """The lines of each contest, in order of validation score."""
@@ -211,10 +227,10 @@ class StudyData:
 
     @cached_property
     def _estimator(self) -> Estimator:
-        return Estimator(self.runs, self.sample_scores, self._resolution)
+        return Estimator(self.runs, self.sample_scores, self.resolution)
 
     @property
-    def _resolution(self) -> float:
+    def resolution(self) -> float:
         """How far one test sample can move a score: its part of 1 for a share, else of a typical score."""
         return (1.0 if self.metric.percent else self._typical_score) / (self.facts.test_samples or math.inf)
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from search_spaces.domains import show
 from search_spaces.sections.metrics import Metric
 
 from .statistics.intervals import MOST_SEEDS, SAMPLES
@@ -47,6 +48,11 @@ def digits(number: Any) -> str:
     return f"{number:,.{max(0, 2 - math.floor(math.log10(abs(number))))}f}" if number else "0"
 
 
+def share(part: Any) -> str:
+    """A share in percent, with two significant digits."""
+    return "" if pd.isna(part) else f"{part:.0%}" if part >= 0.0995 else f"{100 * part:.2g}%"
+
+
 def scaled(number: Any, unit: str = "") -> str:
     """A number with a metric prefix, as in 1.25 M or 340 kB."""
     if pd.isna(number):
@@ -56,13 +62,14 @@ def scaled(number: Any, unit: str = "") -> str:
     return f"{digits(number / 1000**power) if power else f'{number:.0f}'} {prefix}{unit}".strip()
 
 
-def setting(value: Any) -> str:
-    return f"{value:.4g}" if isinstance(value, float) else str(value)
+def listed(figures: Mapping[str, Any]) -> str:
+    """Names with their numbers, as in "span_keep 0.25". Missing ones are left out."""
+    return ", ".join(f"{name} {value:.4g}" for name, value in figures.items() if pd.notna(value))
 
 
-def listed(values: Mapping[str, Any]) -> str:
-    """Names with their values, as in "rho 0.05, refit True". Missing values are left out."""
-    return ", ".join(f"{name} {setting(value)}" for name, value in values.items() if pd.notna(value))
+def as_in_a_study(settings: Mapping[str, Any]) -> str:
+    """Settings as a study file spells them, as in "rho 0.05, refit true"."""
+    return ", ".join(f"{name} {show(value)}" for name, value in settings.items())
 
 
 def seeds(needed: Any) -> str:

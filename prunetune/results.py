@@ -92,6 +92,11 @@ class Results:
         """
         return self._data.recommendations
 
+    @property
+    def sensitivity(self) -> pd.DataFrame:
+        """For a sweep, a row for each point of each grid, as in sensitivity.csv. Otherwise it has no rows."""
+        return load_analysis().SweepReport(self._data, in_full=False).table
+
     def load_model(self, trial_id: int) -> nn.Module:
         """A trial's model, trainable and in eval mode. It takes `(x - mean) / std`: see `normalization`.
 

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import importlib.util
+import math
 import sys
 from pathlib import Path
 from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.snapshot import Snapshot
-from orchestrator.tracking.messages import Publication
-from search_spaces.methods.registry import BASELINES, additions
+from orchestrator.tracking.messages import Publication, SweptMethod, SweptPoint
+from search_spaces.methods.registry import BASELINES, SETTINGS, additions, in_effect, own_settings
 from search_spaces.reading.study_file import published_text
 from trainables.outcome import FINETUNING
 from trainables.storage.locations import Location
@@ -19,7 +20,9 @@ from trainables.storage.locations import Location
 if TYPE_CHECKING:
     from analysis import StudyData
 
-_OUR_FIGURES = ("accuracy", "score", "search", "setting", "widths", "diagnostics")
+_OUR_FIGURES = (
+    *("ranking", "accuracy", "score", "finetuning", "search", "setting", "widths", "diagnostics", "sweep"),
+)
 _ANALYSIS = "prunetune._analysis"
 
 
@@ -63,6 +66,16 @@ def study_data(snapshot: Snapshot) -> StudyData:
         blind_spots=[*snapshot.facts.cautions, *study.blind_spots],
         latency=study.latency,
         constant=next((row.outcome.constant for row in rows if row.outcome.constant), {}),
+        asked={row.trial: row.spec.values for row in rows},
+        in_effect={row.trial: in_effect(row.spec.method, row.spec.values) for row in rows},
+        own_settings={row.trial: own_settings(row.spec.method, row.settings) for row in rows},
+        stopped_at={
+            row.trial: row.outcome.history[-1].val_score
+            for row in rows
+            if row.outcome.status == "stopped" and row.outcome.history
+        },
+        users_methods={label for label, entry in study.methods.items() if entry.method not in SETTINGS},
+        is_sweep=study.sweep is not None,
     )
 
 
@@ -71,14 +84,15 @@ def write_views(study: StudyData, folder: StudyFolder, in_full: bool = True) -> 
     from orchestrator.ledger.table import write_table
 
     write_table(study.trials, folder.table_file)
-    write_table(study.leaderboard, leaderboard := folder.path / "leaderboard.csv")
     analysis = load_analysis()
-    report = analysis.Report(study, in_full)
-    files = {
-        folder.report_file: report.page().encode(),
-        leaderboard.with_suffix(".md"): analysis.as_markdown(study).encode(),
-        leaderboard.with_suffix(".tex"): analysis.as_latex(study).encode(),
-    }
+    report = (analysis.SweepReport if study.is_sweep else analysis.Report)(study, in_full)
+    files = {folder.report_file: report.page().encode()}
+    if study.is_sweep:
+        write_table(report.table, table := folder.sensitivity_file)
+    else:
+        write_table(study.leaderboard, table := folder.path / "leaderboard.csv")
+        files[table.with_suffix(".md")] = analysis.as_markdown(study).encode()
+        files[table.with_suffix(".tex")] = analysis.as_latex(study).encode()
     for picture in report.pictures if in_full else ():
         files[folder.figures / f"{picture.name}.svg"] = picture.svg.encode()
         files[folder.figures / f"{picture.name}.pdf"] = picture.pdf
@@ -87,10 +101,34 @@ def write_views(study: StudyData, folder: StudyFolder, in_full: bool = True) -> 
     for old in folder.figures.glob("*-*.*"):
         if old not in files and old.name.partition("-")[0] in _OUR_FIGURES and old.suffix in (".svg", ".pdf"):
             old.unlink(missing_ok=True)
+    return _publication(study, report, [table, *files])
+
+
+def _publication(study: StudyData, report: Any, files: list[Path]) -> Publication:
     pictures = {
         each.line["trial"]: {name: picture.svg for name, picture in each.pictures.items()}
-        for each in report.details.diagnostics
+        for each in (() if study.is_sweep else report.details.diagnostics)
     }
     recommended = study.recommendations["trial"].tolist()
     first = study.recommended["trial"] if study.recommended else None
-    return Publication([leaderboard, *files], study.study_text, pictures, recommended, first)
+    swept = [_swept(method) for method in report.methods] if study.is_sweep else []
+    return Publication(files, study.study_text, pictures, recommended, first, swept)
+
+
+def _swept(method: Any) -> SweptMethod:
+    """A method of a sweep, with each point's means over the seeds for the run of its first trial."""
+    grids = []
+    for grid in method.grids:
+        points = {}
+        for line in grid.lines():
+            figures = {
+                f"mean_{name}": line[name] for name in ("pruned_score", "val_score", "test_score", "size")
+            }
+            values = zip(grid.settings.items(), (line["value"], line.get("value_2")), strict=False)
+            figures |= {
+                f"log10_{name}": math.log10(value) for (name, setting), value in values if setting.log
+            }
+            known = {name: value for name, value in figures.items() if not math.isnan(value)}
+            points[int(line["trial"])] = SweptPoint(known, line["best"], line["as_good"])
+        grids.append(points)
+    return SweptMethod(method.label, method.findings, grids)

@@ -14,7 +14,8 @@ from matplotlib.ticker import MaxNLocator
 
 from search_spaces.sections.metrics import ACCURACY, Metric
 
-from ..plots.style import COLOURS, MOST_NAMED_LAYERS, Picture
+from ..plots.axes import heat_map, legend_below, spaced_labels
+from ..plots.style import COLOURS, MOST_NAMED_LAYERS, Picture, short
 
 Data = dict[str, Any]
 
@@ -82,12 +83,12 @@ def _curvature(figure: Figure, data: Data) -> None:
 
 def _widths(figure: Figure, data: Data) -> None:
     axes, places = figure.subplots(), np.arange(1, len(data["layers"]) + 1)
-    axes.bar(places, data["dense"], color="lightgrey", label="dense")
-    axes.bar(places, data["left"], label="left")
+    dense = axes.bar(places, data["dense"], color="grey", alpha=0.35)
+    left = axes.bar(places, data["left"])
     if len(places) <= MOST_NAMED_LAYERS:
-        axes.set_xticks(places, data["layers"], rotation=30, ha="right")
-    axes.set(title="Units in each layer")
-    figure.legend(loc="outside right upper")
+        axes.set_xticks(places, map(short, data["layers"]), rotation=30, ha="right")
+    axes.set(title="Units in each layer", xlabel="Layer", ylabel="Units")
+    legend_below(figure, {("dense", ""): dense[0], ("left", ""): left[0]})
 
 
 def _singular_values(figure: Figure, data: Data) -> None:
@@ -101,17 +102,12 @@ def _singular_values(figure: Figure, data: Data) -> None:
 
 def _edmd_survey(figure: Figure, data: Data) -> None:
     metric = Metric(**data["metric"]) if "metric" in data else ACCURACY
-    axes, scores = figure.subplots(), np.array(data.get("score", data.get("accuracy")))
-    merits = metric.merit(scores)
-    shades = scores if metric == ACCURACY else (merits - merits.min()) / (np.ptp(merits) or 1)
-    axes.pcolormesh(shades, cmap="Blues", vmin=0, vmax=1)
-    for (row, column), score in np.ndenumerate(scores):
-        colour = "white" if shades[row, column] > 0.6 else "black"
-        text = f"{100 * score:.1f}" if metric.percent else f"{score:.3g}"
-        axes.text(column + 0.5, row + 0.5, text, ha="center", va="center", color=colour, size=8)
-    axes.set_xticks(np.arange(len(data["sizes"])) + 0.5, data["sizes"])
-    axes.set_yticks(np.arange(len(data["ranks"])) + 0.5, data["ranks"])
-    axes.set(title=f"Validation {metric.heading} before fine-tuning", xlabel="Dictionary size", ylabel="Rank")
+    axes, scores = figure.subplots(), np.array(data.get("score", data.get("accuracy")), float)
+    heat_map(axes, scores, metric)
+    places = range(len(data["sizes"]))
+    axes.set_xticks(places, spaced_labels([*map(str, data["sizes"])], places))
+    axes.set_yticks(range(len(data["ranks"])), data["ranks"])
+    axes.set(title="Validation score before fine-tuning", xlabel="Dictionary size", ylabel="Rank")
 
 
 def _spectral_eigenvalues(figure: Figure, data: Data) -> None:
@@ -119,23 +115,23 @@ def _spectral_eigenvalues(figure: Figure, data: Data) -> None:
     if len(layers) > MOST_NAMED_LAYERS:
         layers = {"all layers": np.concatenate(list(layers.values()))}
     bins = np.histogram_bin_edges(np.concatenate(list(layers.values())), 40)
-    shades = colormaps["viridis"](np.linspace(0, 0.85, len(layers)))
+    shades = colormaps["viridis"](np.linspace(0.3, 0.9, len(layers)))
     for (name, values), shade in zip(layers.items(), shades, strict=True):
         axes.stairs(*np.histogram(values, bins), color=shade, label=name)
     axes.axvline(data["cut"], color="black", linestyle="--", label="cut")
     axes.set(title="Eigenvalues before the cut", xlabel="|λ|", ylabel="Units")
-    axes.legend()
+    lines, names = axes.get_legend_handles_labels()
+    legend_below(figure, {(name, ""): line for name, line in zip(names, lines, strict=True)})
 
 
 def _koopman_spectrum(figure: Figure, data: Data) -> None:
     axes, (real, imaginary) = figure.subplots(), np.array(data["eigenvalues"]).T
-    axes.add_patch(Circle((0, 0), 1, fill=False, color="lightgrey"))
+    axes.add_patch(Circle((0, 0), 1, fill=False, color="grey", alpha=0.5))
     dots = axes.scatter(real, imaginary, 10, np.log10(np.maximum(data["norms"], 1e-12)))
     axes.scatter(real[data["used"]], imaginary[data["used"]], 90, facecolors="none", edgecolors="black")
     figure.colorbar(dots, label="log10 of the mode's norm")
-    axes.set(
-        title="Koopman eigenvalues; the ring marks the mode used", xlabel="Re λ", ylabel="Im λ", aspect=1
-    )
+    figure.suptitle("Koopman eigenvalues; the ring marks the mode used", size=10)
+    axes.set(xlabel="Re λ", ylabel="Im λ", aspect=1)
 
 
 def _mask_overlap(figure: Figure, data: Data) -> None:
@@ -143,6 +139,7 @@ def _mask_overlap(figure: Figure, data: Data) -> None:
     axes.plot(data["epochs"], data["magnitude"], "o-", color="black", label="magnitude")
     axes.plot(data["epochs"], data["koopman"], "s--", label="Koopman magnitude")
     axes.set(title="Overlap with other masks", xlabel="Epoch of the other mask", xticks=data["epochs"])
+    axes.set_ylabel("Share of kept weights in common")
     axes.legend()
 
 

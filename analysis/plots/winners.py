@@ -1,4 +1,4 @@
-"""Figures of the winners: their scores against cost and before fine-tuning, and their layers' widths."""
+"""Figures of the winners: their scores against cost, and their layers' widths."""
 
 from collections.abc import Iterator, Mapping
 from functools import partial
@@ -13,17 +13,16 @@ from matplotlib.ticker import PercentFormatter
 from search_spaces.sections.metrics import ACCURACY, Metric
 
 from ..study_data import StudyData
-from ..wording import MEASURES, capitalised
-from .style import MOST_NAMED_LAYERS, Palette, Picture, legend_below, log_axis, score_axis, score_label, short
-
-_INCHES = (5.4, 3.5)
+from ..wording import MEASURES
+from .axes import DENSE_LINE, legend_below, log_axis, score_axis, score_label
+from .style import MOST_NAMED_LAYERS, Palette, Picture, short
 
 
 def against_size(study: StudyData, palette: Palette, frame: pd.DataFrame | None = None) -> Picture:
     """Test score against size. The axes fit the lines in `frame`, so that studies can share them."""
     label = f"Share of the dense model's {MEASURES[study.measure]}"
     draw = partial(_against, _drawn(study), study.metric, palette, "size", label, frame)
-    return Picture(_file_name(study, "size"), f"Test {study.metric.title} against size", draw, _INCHES)
+    return Picture(_file_name(study, "size"), f"Test {study.metric.title} against size", draw)
 
 
 def against_costs(study: StudyData, palette: Palette) -> Iterator[Picture]:
@@ -35,40 +34,13 @@ def against_costs(study: StudyData, palette: Palette) -> Iterator[Picture]:
     )
     for name, column, title, label in (
         ("params", "keep", "parameters", "Share of the dense model's parameters"),
-        ("macs", "mac_share", "MACs", "Share of the dense model's MACs (masked weights left out)"),
+        ("macs", "mac_share", "MACs", "Share of the MACs, without masked weights"),
         ("latency", "latency_ms", "latency", "Milliseconds for one input"),
         ("batch-latency", "batch_latency_ms", "latency of a batch", f"Milliseconds for a batch of {batch}"),
     ):
         if (name != study.measure or "latency" in column) and len(known := board[board[column] > 0]):
             draw = partial(_against, known, study.metric, palette, column, label, None)
-            yield Picture(
-                _file_name(study, name), f"Test {study.metric.title} against {title}", draw, _INCHES
-            )
-
-
-def before_finetuning(study: StudyData, palette: Palette) -> Iterator[Picture]:
-    lines = study.contests[study.contests["trial"].isin(study.finetuned)].dropna(subset="pruned_score")
-
-    def draw(figure: Figure) -> None:
-        axes, budgets = figure.subplots(), sorted(set(lines["budget"]))
-        methods, legend = list(_by_method(lines, palette)), {}
-        for number, (key, own) in enumerate(methods):
-            places = own["budget"].map(budgets.index) + 0.8 * ((number + 0.5) / len(methods) - 0.5)
-            look = palette.line(*key)
-            ends = own["pruned_score"], own["val_score"]
-            axes.vlines(places, *ends, look["color"], look.get("linestyle", "-"), linewidth=1.3)
-            axes.plot(places, ends[0], "_", color=look["color"], markersize=7)
-            (legend[key],) = axes.plot(places, ends[1], **palette.line(*key, linestyle=""))
-        axes.set_xticks(range(len(budgets)), [f"{budget:g}" for budget in budgets])
-        axes.set(xlabel=f"Budget, in {MEASURES[study.measure]}", xlim=(-0.5, len(budgets) - 0.5))
-        scores = [*lines["pruned_score"], *lines["val_score"]]
-        score_axis(axes, score_label("Validation", study.metric), scores, study.metric, all_in=True)
-        axes.grid(False, axis="x")
-        legend_below(figure, legend)
-
-    if len(lines):
-        title = f"{capitalised(study.metric.title)} before and after fine-tuning"
-        yield Picture(_file_name(study, "finetuning"), title, draw, (7, 3.5))
+            yield Picture(_file_name(study, name), f"Test {study.metric.title} against {title}", draw)
 
 
 def _drawn(study: StudyData) -> pd.DataFrame:
@@ -96,26 +68,18 @@ def _against(
         for key, own in _by_method(board, palette)
     }
     for dense in board[board["kind"] == "dense"].to_dict("records"):
-        legend[dense["method"], "dense"] = axes.axhline(
-            dense["test_score"], color="black", linestyle=":", linewidth=1.2
-        )
+        legend[dense["method"], "dense"] = axes.axhline(dense["test_score"], **DENSE_LINE)
         axes.plot(dense[column], dense["test_score"], "k*", markersize=8)
-        if dense["covers"]:
-            axes.axhspan(dense["test_low"], dense["test_high"], color="black", alpha=0.06, linewidth=0)
     frame = board if frame is None else frame
-    log_axis(axes, label, frame[column])
+    log_axis(axes, label, frame[column].tolist())
     score_axis(axes, score_label("Test", metric), frame["test_score"], metric)
     legend_below(figure, legend)
 
 
 def _curve(axes: Axes, own: pd.DataFrame, column: str, palette: Palette, key: tuple[str, str]) -> Artist:
-    look, band = palette.line(*key), (own[column], own["test_low"], own["test_high"])
-    # A masked model's latency does not follow its size, so a line through them would mean nothing.
-    if len(own) == 1 or (key[1] == "mask" and "latency" in column):
-        axes.vlines(*band, look["color"], alpha=0.35, linewidth=2)
+    look = palette.line(*key, linewidth=1)
+    if "latency" in column:  # A small model's latency does not follow its size, so a line would mean nothing.
         look["linestyle"] = ""
-    else:
-        axes.fill_between(*band, color=look["color"], alpha=0.12, linewidth=0)
     return axes.plot(own[column], own["test_score"], **look)[0]
 
 

@@ -1,44 +1,35 @@
 """The HTML pages, each one file that works offline: a study's report, and several studies side by side."""
 
-import base64
-import inspect
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
-import jinja2
 import pandas as pd
 
-from .. import wording
 from ..diagnostics.pictures import diagnostic_pictures
-from ..plots.search import MOST_POINTS, against_settings, progress
+from ..plots.rankings import before_finetuning, rankings
+from ..plots.search import progress
+from ..plots.settings import MOST_POINTS, against_other_settings, against_own_settings
 from ..plots.style import Palette, Picture
-from ..plots.winners import against_costs, against_size, before_finetuning, remaining_widths
+from ..plots.winners import against_costs, against_size, remaining_widths
 from ..statistics.contests import Line
 from ..statistics.fronts import COSTS, curve_crossings, curve_summaries, pareto_fronts
 from ..statistics.search import FEWEST_FOR_IMPORTANCES, gains, importances
 from ..study_data import StudyData
-from .verdicts import verdict
+from .rendering import render, render_study
 
-_MOST_REASONS = 50
 _MOST_CROSSINGS = 200
-_STATUSES = {
-    "stopped": "Behind the median of their method and budget early in training, so ended to save time.",
-    "infeasible": "These settings cannot reach the budget.",
-    "not_applicable": "The method cannot work on this network or task.",
-    "failed": "An error, a diverged loss, too little memory or too much time. Tracebacks are in logs/.",
-}
 
 
 @dataclass(frozen=True)
 class Searched:
-    """Which of one method's settings mattered."""
+    """One method's search trials against its settings, and which of those mattered."""
 
     label: str
-    trials: int
+    statuses: dict[str, int]
     importances: dict[str, float]
-    pictures: list[Picture]
+    own: list[Picture]
+    others: list[Picture]
 
 
 @dataclass(frozen=True)
@@ -66,6 +57,7 @@ class Report:
     def __init__(self, study: StudyData, in_full: bool = True) -> None:
         """Prepare a report. Without `in_full` it has no details, so an interrupted study ends quickly."""
         self._study, self._in_full, self._palette = study, in_full, Palette(study.labels)
+        self._rankings = list(rankings(study, self._palette))
         self._costs = list(against_costs(study, self._palette))
         self.details = _details(study, self._palette) if in_full else Details()
 
@@ -73,10 +65,11 @@ class Report:
     def pictures(self) -> list[Picture]:
         details = self.details
         return [
+            *self._rankings,
             *self._costs,
             *details.finetuning,
             *details.progress,
-            *(picture for each in details.settings for picture in each.pictures),
+            *(picture for each in details.settings for picture in (*each.own, *each.others)),
             *details.widths,
             *(picture for each in details.diagnostics for picture in each.pictures.values()),
         ]
@@ -84,14 +77,11 @@ class Report:
     def page(self) -> str:
         study, board = self._study, self._study.leaderboard
         crossings = curve_crossings(study)
-        return _render(
+        return render_study(
             "report.html",
-            study=study,
-            facts=study.facts,
-            metric=study.metric,
-            in_full=self._in_full,
-            colours=self._palette.colours,
-            counts=study.trials["status"].value_counts().to_dict(),
+            study,
+            self._palette,
+            self._in_full,
             search_seed=next(iter(study.searches["seed"]), None),
             by_seed={
                 winner: list(zip(runs["seed"], runs["test_score"], strict=True))
@@ -100,6 +90,7 @@ class Report:
             recommendations=study.recommendations.to_dict("records"),
             contests=study.contests.to_dict("records"),
             board=board.to_dict("records"),
+            rankings=self._rankings,
             costs=self._costs,
             cost_names=COSTS,
             fronts=pareto_fronts(study),
@@ -110,24 +101,28 @@ class Report:
             details=self.details,
             most_points=MOST_POINTS,
             fewest_for_importances=FEWEST_FOR_IMPORTANCES,
-            statuses=_STATUSES,
-            **_unranked(study.trials),
         )
 
 
 def _details(study: StudyData, palette: Palette) -> Details:
-    settings = [
-        Searched(label, len(complete), importances(complete, study.searched(label), study.metric), pictures)
-        for label, complete in study.complete_searches.items()
-        if (pictures := list(against_settings(study, palette, label)))
-    ]
     return Details(
         list(before_finetuning(study, palette)),
         list(progress(study, palette)),
-        settings,
+        list(_searched(study, palette)),
         list(remaining_widths(study, palette)),
         list(_illustrated(study, palette)),
     )
+
+
+def _searched(study: StudyData, palette: Palette) -> Iterator[Searched]:
+    for label in study.labels:
+        own, others = (
+            [*draw(study, palette, label)] for draw in (against_own_settings, against_other_settings)
+        )
+        if own or others:
+            trials = study.searches[study.searches["method"] == label]
+            found = importances(trials[trials["status"] == "complete"], study.searched(label), study.metric)
+            yield Searched(label, trials["status"].value_counts().to_dict(), found, own, others)
 
 
 def _illustrated(study: StudyData, palette: Palette) -> Iterator[Illustrated]:
@@ -138,14 +133,6 @@ def _illustrated(study: StudyData, palette: Palette) -> Iterator[Illustrated]:
         data = study.diagnostics(line["trial"])
         if pictures := dict(diagnostic_pictures(data, prefix, palette.colours[label])):
             yield Illustrated(line, pictures)
-
-
-def _unranked(trials: pd.DataFrame) -> dict[str, Any]:
-    """The reasons why trials have no result. Failures come first, so they are never left out."""
-    unranked = trials[trials["status"] != "complete"].sort_values("status", kind="stable")
-    reasons = unranked.groupby(["status", "method", "message"], sort=False)["trial"].agg(["size", "min"])
-    listed = reasons.reset_index().head(_MOST_REASONS).to_dict("records")
-    return {"reasons": listed, "more_reasons": len(reasons) - len(listed)}
 
 
 def cautions(studies: Mapping[str, StudyData]) -> list[str]:
@@ -182,7 +169,7 @@ def render_comparison(studies: Mapping[str, StudyData]) -> str:
     for name, study in studies.items():
         for line in study.contests.to_dict("records"):
             rows.setdefault((line["budget"], line["kind"], line["method"]), {})[name] = line
-    return _render(
+    return render(
         "comparison.html",
         studies=studies,
         cautions=cautions(studies),
@@ -190,23 +177,3 @@ def render_comparison(studies: Mapping[str, StudyData]) -> str:
         rows=sorted(rows.items(), key=lambda row: row[0][:2], reverse=True),
         pictures={name: against_size(study, palette, frame(study)) for name, study in drawable.items()},
     )
-
-
-def _render(template: str, **values: Any) -> str:
-    """Fills a template, with every value escaped. Each function of `wording` is a filter there."""
-    templates = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent / "templates"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    templates.tests["known"] = pd.notna
-    templates.filters |= dict(inspect.getmembers(wording, inspect.isfunction))
-    templates.filters |= {"verdict": verdict, "embedded": _embedded}
-    templates.globals |= {"KINDS": wording.KINDS, "MEASURES": wording.MEASURES, "between": wording.between}
-    return templates.get_template(template).render(values)
-
-
-def _embedded(picture: Picture) -> str:
-    return f"data:image/svg+xml;base64,{base64.b64encode(picture.svg.encode()).decode()}"

@@ -9,6 +9,7 @@ import optuna
 import pandas as pd
 from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution
 
+from search_spaces.domains import is_number
 from search_spaces.sections.metrics import Metric
 
 FEWEST_FOR_IMPORTANCES = 8
@@ -37,10 +38,8 @@ def gains(searches: pd.DataFrame, metric: Metric) -> list[dict[str, Any]]:
     return found
 
 
-def is_numeric(values: pd.Series) -> bool:
-    return all(
-        isinstance(value, int | float) and not isinstance(value, bool) for value in values.dropna().tolist()
-    )
+def _is_numeric(values: pd.Series) -> bool:
+    return all(map(is_number, values.dropna().tolist()))
 
 
 def importances(complete: pd.DataFrame, searched: Mapping[str, bool], metric: Metric) -> dict[str, float]:
@@ -58,7 +57,7 @@ def importances(complete: pd.DataFrame, searched: Mapping[str, bool], metric: Me
     for name, log in searched.items():
         if (values := complete.get(f"param.{name}")) is None or values.nunique() < 2:
             continue
-        if is_numeric(values) and values.notna().all():
+        if _is_numeric(values) and values.notna().all():
             columns[name] = values.astype(float).tolist()
             distributions[name] = FloatDistribution(
                 min(columns[name]), max(columns[name]), log and values.min() > 0

@@ -1,4 +1,4 @@
-"""All that we rely on in MLflow without a public call: its tables, and how its UI stores a view.
+"""All that we rely on in MLflow without a public call: its tables, and its UI's links and views.
 
 pyproject.toml caps MLflow at the tested minor version. tests/orchestrator/tracking/test_internals.py names
 whatever an upgrade has changed.
@@ -9,6 +9,7 @@ import sqlite3
 import time
 from collections.abc import Iterable
 from contextlib import closing, suppress
+from urllib.parse import quote
 
 from orchestrator.ledger.folder import StudyFolder
 from search_spaces.sections.metrics import Metric
@@ -44,6 +45,17 @@ def runs_page(folder: StudyFolder, names: Iterable[str]) -> str:
             # Without workflowType, MLflow opens on its GenAI pages.
             return f"/#/experiments/{number}/runs?workflowType=machine_learning&viewStateShareKey={_VIEW}"
     return "/#/experiments"
+
+
+def model_page(experiment: str, model: str) -> str:
+    """The UI's link to a logged model."""
+    return f"#/experiments/{experiment}/models/{model}"
+
+
+def comparison_page(experiment: str, runs: list[str]) -> str:
+    """The UI's link to the parallel coordinates, scatter and contour plots of these runs."""
+    listed = (json.dumps(each, separators=(",", ":")) for each in (runs, [experiment]))
+    return "#/compare-runs?runs={}&experiments={}".format(*(quote(each, safe=",") for each in listed))
 
 
 def experiment_tags(metric: Metric) -> dict[str, str]:

@@ -4,7 +4,7 @@ The driver imports this module to read an answer, so it must not import MLflow. 
 tracker's thread, and can fail beside the main thread's own imports.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 
@@ -31,6 +31,24 @@ class Remark:
 
 
 @dataclass(frozen=True)
+class SweptPoint:
+    """What a sweep has found about one point, over all its seeds."""
+
+    figures: dict[str, float]
+    is_best: bool
+    is_as_good: bool
+
+
+@dataclass(frozen=True)
+class SweptMethod:
+    """A method of a sweep: its findings, and for each of them a grid's points by their first trial."""
+
+    label: str
+    findings: list[str]
+    grids: list[dict[int, SweptPoint]]
+
+
+@dataclass(frozen=True)
 class Publication:
     """The report's files, its recommendations and the winners' pictures, for MLflow's runs."""
 
@@ -39,3 +57,4 @@ class Publication:
     pictures: dict[int, dict[str, str]]  # By trial, SVG text by name.
     recommendations: list[int]  # The recommended trials.
     recommended: int | None  # The trial that a plain export writes.
+    swept: list[SweptMethod] = field(default_factory=list)

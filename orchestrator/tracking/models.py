@@ -2,6 +2,7 @@
 
 import importlib.metadata
 import platform
+import re
 import shutil
 import tempfile
 from collections.abc import Iterator
@@ -23,13 +24,14 @@ from orchestrator.ledger.rows import Row
 from orchestrator.tracking.guarded_writes import GuardedWrites, bytes_in
 from orchestrator.tracking.messages import Fault
 from orchestrator.tracking.run import all_pages, texts
+from search_spaces.methods.registry import own_settings
 from search_spaces.records.facts import StudyFacts, TensorType
 from trainables.checkpoint.publishing import PublishedInputs, write_published
 from trainables.checkpoint.signature import held_types
 
 RECOMMENDED_TAG = "recommended"
 
-_NAME, _DATA = "model", "data/trial"
+_DATA = "data/trial"
 _REQUIREMENTS, _CONDA, _VIRTUALENV = "requirements.txt", "conda.yaml", "python_env.yaml"
 
 
@@ -63,14 +65,19 @@ class WinnerModels:
                 log = partial(self._log, run, row, facts)
                 yield from self._guarded.upload(f"the model of {row}", log, size)
 
-    def tag_recommended(self, by_run: dict[str, bool]) -> None:
-        for model in self._logged():
+    def tag_recommended(self, by_run: dict[str, bool]) -> dict[str, LoggedModel]:
+        """Tag each model as recommended or not, and return the recommended ones by their runs."""
+        for model in (logged := self._logged()):
             tag = texts({RECOMMENDED_TAG: by_run.get(str(model.source_run_id))})
             if not tag.items() <= model.tags.items():
                 self._client.set_logged_model_tags(model.model_id, tag)
+        ready = {str(model.source_run_id): model for model in logged if model.status == "READY"}
+        return {run: model for run, model in ready.items() if by_run.get(run)}
 
     def _logged(self) -> list[LoggedModel]:
-        return all_pages(self._client.search_logged_models, [self._experiment], f"name = '{_NAME}'")
+        """The experiment's models that a study has logged. A user may have added others to its runs."""
+        found = all_pages(self._client.search_logged_models, [self._experiment])
+        return [model for model in found if model.params.keys() >= {"trial", "method", "kind"}]
 
     def _discard(self, model: LoggedModel) -> None:
         if self._may_be_registered(model):  # A registered version holds no files of its own.
@@ -94,9 +101,10 @@ class WinnerModels:
     def _log(self, run: str, row: Row, facts: StudyFacts) -> None:
         client, spec = self._client, row.spec
         about = {"trial": row.trial, "method": spec.label, "budget": spec.budget, "kind": spec.kind}
+        about = own_settings(spec.method, row.settings) | about
         with tempfile.TemporaryDirectory(prefix="prunetune-") as scratch:
             saved = _save(row, self._folder, facts, Path(scratch))
-            model = client.create_logged_model(self._experiment, _NAME, run, params=texts(about))
+            model = client.create_logged_model(self._experiment, model_name(row), run, params=texts(about))
             try:
                 client.log_model_artifacts(model.model_id, str(saved))
             except Exception:
@@ -107,9 +115,16 @@ class WinnerModels:
         client.finalize_logged_model(model.model_id, "READY")
 
 
+def model_name(row: Row) -> str:
+    """The method, and its budget or else its size in percent. MLflow forbids . % / : and quotes."""
+    budget = row.spec.budget
+    share = f"{100 * budget:g}pct" if budget else f"size-{100 * row.size:.3g}pct"
+    return re.sub(r"""[./:%"']""", "_", f"{row.spec.label}-{share}")
+
+
 def _save(row: Row, folder: StudyFolder, facts: StudyFacts, scratch: Path) -> Path:
     """Write the row's model in MLflow's format. `pyfunc.save_model` would take a second to scan packages."""
-    (data := (saved := scratch / _NAME) / _DATA).mkdir(parents=True)
+    (data := (saved := scratch / "model") / _DATA).mkdir(parents=True)
     write_published(
         folder.model_file(row.trial), folder.path, inputs := PublishedInputs.of(folder.path, facts), data
     )

@@ -7,7 +7,7 @@ from typing import Any
 from mlflow import MlflowClient
 from mlflow.entities import Metric, Param, Run, RunTag
 
-_LONGEST_VALUE = 5000  # MLflow cuts a parameter at 6,000 characters, and a tag at 8,000.
+LONGEST_VALUE = 5000  # MLflow cuts a parameter at 6,000 characters, and a tag at 8,000.
 
 Point = tuple[str, float, int]  # A metric's name, value and step.
 
@@ -34,7 +34,7 @@ class LoggedRun:
         new_params = {name: value for name, value in texts(params).items() if name not in self._params}
         new_tags = {name: value for name, value in texts(tags).items() if self.tags.get(name) != value}
         wholes = map(str, [*params.values(), *tags.values()])
-        self.long_values |= {whole for whole in wholes if len(whole) > _LONGEST_VALUE}
+        self.long_values |= {whole for whole in wholes if len(whole) > LONGEST_VALUE}
         if new_params or new_tags or points:
             # The time follows from the step, so that MLflow drops a request that reaches it twice.
             metrics = [Metric(name, value, self._started + step, step) for name, value, step in points]
@@ -78,7 +78,7 @@ def texts(values: Mapping[str, Any]) -> dict[str, str]:
 
 def _text(value: Any) -> str:
     text = str(value).lower() if isinstance(value, bool) else str(value)
-    if len(text) > _LONGEST_VALUE:
+    if len(text) > LONGEST_VALUE:
         text = f"{text[:1000]} ... The whole value is the artifact {_file_for(text)}"
     return text.replace("\0", "\\0")  # PostgreSQL refuses it.
 

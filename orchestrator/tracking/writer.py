@@ -2,24 +2,28 @@
 
 import json
 import re
+import zlib
 from collections.abc import Generator, Iterator
 from functools import partial
 from typing import Any
 
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.rows import Row, selected_trials
+from orchestrator.tracking.description import DESCRIPTION_TAG, Recommended, describe
 from orchestrator.tracking.guarded_writes import GuardedWrites, bytes_in
-from orchestrator.tracking.messages import Fault, Publication, Remark, Written
+from orchestrator.tracking.messages import Fault, Publication, Remark, SweptPoint, Written
 from orchestrator.tracking.models import RECOMMENDED_TAG, WinnerModels
 from orchestrator.tracking.run import LoggedRun, Point, all_pages, texts
-from orchestrator.tracking.store import artifact_folder, connect, surprises
+from orchestrator.tracking.store import artifact_folder, connect, outside_uri, surprises
 from search_spaces.errors import InputError
+from search_spaces.reading.credentials import without_credentials
 from search_spaces.records.columns import LATENCIES
 from search_spaces.records.facts import StudyFacts
 from search_spaces.sections.metrics import Metric
 from search_spaces.study import Study
 
 _STUDY_TAG = "prunetune.study"
+_DESCRIBED_TAG = "mlflow.prunetune.described"  # A checksum of our description. The UI hides such tags.
 _DIAGNOSTICS_TAG = "diagnostics"
 _ATTEMPT_TAG = "attempt"
 _PARENT_TAG = "mlflow.parentRunId"
@@ -117,10 +121,25 @@ class RunWriter:
                 size = sum(map(len, pictures.values()))
                 yield from self._guarded.upload(f"the pictures of {whole[trial]}", send, size)
         yield from self._log_models(whole, rows, facts)
-        yield from self._guarded.write("the recommendations", partial(self._tag_recommendations, publication))
+        for trial, point in (each for m in publication.swept for grid in m.grids for each in grid.items()):
+            if trial in whole:
+                write = partial(self._write_point, whole[trial], point)
+                yield from self._guarded.write(f"the means of {whole[trial]}", write)
+        yield from self._guarded.write("the recommendations", partial(self._recommend, publication, whole))
 
-    def _tag_recommendations(self, publication: Publication) -> None:
-        """Set `recommended` to true on their runs and models, and to false on those that have lost it."""
+    def _write_point(self, row: Row, point: SweptPoint) -> None:
+        """Give a sweep's first run of a point its means, so that MLflow can plot one run for each point."""
+        run = self._children[row.trial]
+        figures = {name.replace("_score", f"_{row.metric.name}"): x for name, x in point.figures.items()}
+        points = [
+            (name, value, self._next_step(run, name, 0) if name in run.metrics else 0)
+            for name, value in _under_mlflow_names(figures, row.metric).items()
+            if run.metrics.get(name) != value
+        ]
+        run.write(points=points, tags={"best": point.is_best, "as_good": point.is_as_good})
+
+    def _recommend(self, publication: Publication, rows: dict[int, Row]) -> None:
+        """Set `recommended` on the runs and models, or clear it, and name those models in the description."""
         first = "none" if publication.recommended is None else publication.recommended
         self._parent.write(tags={"recommended_trial": first})
         is_recommended = {
@@ -129,7 +148,23 @@ class RunWriter:
         for run in self._children.values():
             if is_recommended[run.id] or RECOMMENDED_TAG in run.tags:
                 run.write(tags={RECOMMENDED_TAG: is_recommended[run.id]})
-        self._models.tag_recommended(is_recommended)
+        models = self._models.tag_recommended(is_recommended)
+        runs = {trial: run.id for trial, run in self._children.items()}
+        recommended = [
+            Recommended(rows[trial], model.model_id, model.name)
+            for trial in sorted(publication.recommendations, key=lambda each: each != publication.recommended)
+            if trial in rows and (model := models.get(runs[trial]))
+        ]
+        uri = (outside := outside_uri(self._study)) and without_credentials(outside)
+        self._write_description(describe(self._experiment, uri, recommended, publication.swept, runs))
+
+    def _write_description(self, text: str) -> None:
+        """Describe the parent run, unless its user has edited the description."""
+        present = self._client.get_run(self._parent.id).data.tags
+        if (written := present.get(DESCRIPTION_TAG)) and present.get(_DESCRIBED_TAG) != _digest(written):
+            return
+        if text or written:
+            self._parent.write(tags={DESCRIPTION_TAG: text, _DESCRIBED_TAG: _digest(text)})
 
     def _write_all(self, rows: list[Row]) -> Generator[Written | Fault | None, None, dict[int, Row]]:
         """Write the rows and upload their files. Return, by trial, those whose values MLflow has taken."""
@@ -215,6 +250,10 @@ class RunWriter:
         return LoggedRun(
             self._client, self._client.create_run(self._experiment, tags=texts(tags), run_name=name)
         )
+
+
+def _digest(text: str) -> str:
+    return f"{zlib.crc32(text.encode()):08x}"
 
 
 def _identity(row: Row) -> dict[str, Any]:

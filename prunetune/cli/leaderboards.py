@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +10,7 @@ from rich.cells import cell_len
 from rich.console import Console
 from rich.table import Table
 
+from search_spaces.domains import show
 from search_spaces.sections.latency import SHARE, SHARE_ERROR
 from search_spaces.sections.metrics import ACCURACY, Metric
 
@@ -33,19 +35,47 @@ def show_compact(console: Console, data: "StudyData") -> None:
     if metric != ACCURACY:
         console.print(metric.legend)
     if lines:
-        board = Table("kind", box=None, header_style="dim", pad_edge=False)
-        board.add_column("method", overflow="fold")
-        for budget in budgets:
-            measure = f"{data.measure} " if budget == budgets[0] else ""
-            board.add_column(f"{measure}≤ {budget:g}", overflow="fold")
-        cells: dict[tuple[str, str], dict[float, str]] = defaultdict(dict)
-        for line in sorted(lines, key=lambda line: line["kind"] != "structured"):
-            cells[line["kind"], line["method"]][line["budget"]] = score(line) + " *" * (line["val_rank"] == 1)
-        for (kind, method), by_budget in cells.items():
-            board.add_row(KINDS[kind], method, *(by_budget.get(budget, "-") for budget in budgets))
-        console.print(board)
+        _show_board(console, data, budgets, score)
     if data.unpruned:
         console.print("Unpruned: " + ", ".join(f"{line['method']} {score(line)}" for line in data.unpruned))
+
+
+def _show_board(
+    console: Console, data: "StudyData", budgets: list[float], score: Callable[[dict[str, Any]], str]
+) -> None:
+    """Print the scores, with each winner's own settings beside them or, where there is no room, below."""
+    winners: dict[tuple[str, str], dict[float, dict[str, Any]]] = defaultdict(dict)
+    for line in sorted(data.contests.to_dict("records"), key=lambda line: line["kind"] != "structured"):
+        winners[line["kind"], line["method"]][line["budget"]] = line
+    headings = [
+        "kind",
+        "method",
+        f"{data.measure} ≤ {budgets[0]:g}",
+        *(f"≤ {each:g}" for each in budgets[1:]),
+    ]
+    rows, settings = [], []
+    for (kind, method), by_budget in winners.items():
+        lines = [by_budget.get(budget) for budget in budgets]
+        rows.append(
+            [KINDS[kind], method, *(score(x) + " *" * (x["val_rank"] == 1) if x else "-" for x in lines)]
+        )
+        own = [data.own_settings.get(line["trial"], {}) if line else {} for line in lines]
+        names = dict.fromkeys(name for values in own for name in values)
+        settings.append(
+            [f"{name} " + " | ".join(show(each.get(name, "-")) for each in own) for name in names]
+        )
+    widths = [max(map(cell_len, column)) + 2 for column in zip(headings, *rows, strict=True)]
+    widest = max((cell_len(each) for texts in settings for each in texts), default=0)
+    is_beside = 0 < widest <= console.width - sum(widths)
+    board = Table(box=None, header_style="dim", pad_edge=False)
+    for heading in headings + ["own settings"] * is_beside:
+        board.add_column(heading, overflow="fold")
+    for row, texts in zip(rows, settings, strict=True):
+        board.add_row(*row, *["\n".join(texts)] * is_beside)
+    console.print(board)
+    for (_, method), texts in zip(winners, settings, strict=True):
+        if texts and not is_beside:
+            console.print(f"{method}: {'; '.join(texts)}")
 
 
 def show_in_full(console: Console, data: "StudyData") -> None:
@@ -65,12 +95,13 @@ def show_in_full(console: Console, data: "StudyData") -> None:
         "seeds": [str(line["seeds"]) for line in lines],
         "trial": [str(line["trial"]) for line in lines],
     }
-    every = texts | numbers | {"additions": [data.added(line["trial"]) for line in lines]}
+    settings = [data.own_settings_of(line).replace(", ", "\n") for line in lines]
+    every = texts | numbers | {"own settings": settings, "additions": [data.added(x["trial"]) for x in lines]}
     columns = {heading: cells for heading, cells in every.items() if any(cells)}
     left_out = []
-    for heading in ("additions", "seeds", "params", "epochs"):
-        width = sum(2 + max(map(cell_len, [name, *cells])) for name, cells in columns.items())
-        if width > console.width and heading in columns:
+    for heading in ("additions", "seeds", "params", "epochs", "kind"):
+        width = sum(2 + max(map(cell_len, "\n".join([name, *x]).splitlines())) for name, x in columns.items())
+        if width - 2 > console.width and heading in columns:
             del columns[heading]
             left_out.append(heading)
 

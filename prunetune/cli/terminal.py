@@ -14,7 +14,7 @@ from orchestrator.ledger.snapshot import Snapshot
 from orchestrator.tracking.store import outside_uri
 from prunetune.cli import leaderboards
 from prunetune.cli.progress import standings, status_counts
-from prunetune.views import study_data
+from prunetune.views import load_analysis, study_data
 from search_spaces.reading.credentials import without_credentials
 from search_spaces.study import Study
 
@@ -44,8 +44,10 @@ def show_results(console: Console, snapshot: Snapshot, resume: str | None = None
     """Print a study's ending on one screen. `resume` is the command that goes on with the study."""
     data = study_data(snapshot)
     console.print(status_counts(snapshot.rows))
+    if data.is_sweep:
+        _show_sweep(console, snapshot, data, resume)
+        return
     leaderboards.show_compact(console, data)
-    console.print()
     for line, sureness in zip(data.recommendations.itertuples(), data.sureness_in_brief, strict=True):
         console.print(f"{_recommended(line)}; {sureness}.", style="bold", soft_wrap=True)
     leaderboards.show_latencies(console, data)
@@ -57,7 +59,10 @@ def show_results(console: Console, snapshot: Snapshot, resume: str | None = None
 def show_results_in_full(console: Console, snapshot: Snapshot) -> None:
     """Print every winner on a line of its own, and the figures behind each recommendation."""
     data = study_data(snapshot)
-    console.print(status_counts(snapshot.rows), end="\n\n")
+    console.print(status_counts(snapshot.rows))
+    if data.is_sweep:
+        _show_sweep(console, snapshot, data)
+        return
     if len(data.leaderboard):
         leaderboards.show_in_full(console, data)
     for line in data.recommendations.itertuples():
@@ -94,6 +99,20 @@ def resume_command(folder: StudyFolder, study: Study, address: str | None = None
     return command
 
 
+def _show_sweep(console: Console, snapshot: Snapshot, data: "StudyData", resume: str | None = None) -> None:
+    console.print(f"What each setting does, by validation {data.metric.title}", style="bold")
+    findings = Table(box=None, show_header=False, pad_edge=False)
+    findings.add_column(style="bold", overflow="fold")
+    findings.add_column(overflow="fold")
+    for method in load_analysis().SweepReport(data, in_full=False).methods:
+        findings.add_row(method.label, "\n".join(method.findings))
+    console.print(findings)
+    for caution in data.blind_spots:
+        console.print(caution, style="yellow")
+    files = {"Report": str(snapshot.folder.report_file), "Table": str(snapshot.folder.sensitivity_file)}
+    _show_next_steps(console, snapshot, data, files, resume)
+
+
 def _recommended(line: Any) -> str:
     return f"Best {leaderboards.KINDS[line.kind]} at {line.budget:g}: {line.method}, trial {line.trial}"
 
@@ -103,11 +122,10 @@ def _show_next_steps(
 ) -> None:
     folder, uri = snapshot.folder, outside_uri(snapshot.study)
     steps = files | {"MLflow": without_credentials(uri) if uri else f"prunetune ui {folder.quoted}"}
-    if best := data.recommended:
+    if not data.is_sweep and (best := data.recommended):
         steps["Export"] = f"prunetune export {folder.quoted} --trial {best['trial']} --out {data.export_name}"
     if any(row.outcome.status == "failed" for row in snapshot.rows):
         steps["Retry"] = f"{resume or resume_command(folder, snapshot.study)} --retry-failed"
-    console.print()
     for what, how in steps.items():
         console.print(f"{what:<8} {how}", soft_wrap=True)
 

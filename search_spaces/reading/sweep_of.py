@@ -47,7 +47,8 @@ def _labels(study: Study, wanted: Sequence[str]) -> list[str]:
         ]
         return own or PUBLISHED
     known, labels = [*study.methods, *SETTINGS], list[str]()
-    for name in (spelt_as(part.strip(), known) for each in wanted for part in each.split(",")):
+    listed = (part for each in wanted for part in ([each] if each in known else each.split(",")))
+    for name in (spelt_as(part.strip(), known) for part in listed):
         if name not in known:
             raise InputError(
                 f"--method: {unknown('method', name, dict.fromkeys([*study.methods, *PUBLISHED]))}"

@@ -63,6 +63,7 @@ LEADERBOARD_ONLY = (
     *("winner", "seeds", "test_accuracy_std", "test_score_std", "test_low", "test_high", "covers"),
     *CONTEST_COLUMNS,
     "sureness",
+    "settings",
 )
 EPOCH_METRICS = ("epoch", "train_loss")  # What MLflow has beside the columns.
 
