@@ -10,6 +10,7 @@ from .diagnostics.pictures import draw_diagnostics
 from .papers import edmd, hgnp, koopman, spectral, spline
 from .papers.judging import Evidence
 from .plots.style import Palette
+from .report.findings import finding, title_of
 from .report.pages import Report, cautions, render_comparison
 from .report.sweep_page import SweepReport
 from .report.tables import as_latex, as_markdown

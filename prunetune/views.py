@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import importlib.util
-import math
 import sys
 from pathlib import Path
 from types import ModuleType
@@ -11,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.snapshot import Snapshot
-from orchestrator.tracking.messages import Publication, SweptMethod, SweptPoint
+from orchestrator.tracking.messages import Publication, SweptGrid, SweptPoint
 from search_spaces.methods.registry import BASELINES, SETTINGS, additions, in_effect, own_settings
 from search_spaces.reading.study_file import published_text
 from trainables.outcome import FINETUNING
@@ -109,26 +108,19 @@ def _publication(study: StudyData, report: Any, files: list[Path]) -> Publicatio
         each.line["trial"]: {name: picture.svg for name, picture in each.pictures.items()}
         for each in (() if study.is_sweep else report.details.diagnostics)
     }
-    recommended = study.recommendations["trial"].tolist()
+    # A sweep's winners are those of one seed, among methods without their baselines.
+    recommended = [] if study.is_sweep else study.recommendations["trial"].tolist()
     first = study.recommended["trial"] if study.recommended else None
-    swept = [_swept(method) for method in report.methods] if study.is_sweep else []
+    swept = [*map(_swept, report.grids)] if study.is_sweep else []
     return Publication(files, study.study_text, pictures, recommended, first, swept)
 
 
-def _swept(method: Any) -> SweptMethod:
-    """A method of a sweep, with each point's means over the seeds for the run of its first trial."""
-    grids = []
-    for grid in method.grids:
-        points = {}
-        for line in grid.lines():
-            figures = {
-                f"mean_{name}": line[name] for name in ("pruned_score", "val_score", "test_score", "size")
-            }
-            values = zip(grid.settings.items(), (line["value"], line.get("value_2")), strict=False)
-            figures |= {
-                f"log10_{name}": math.log10(value) for (name, setting), value in values if setting.log
-            }
-            known = {name: value for name, value in figures.items() if not math.isnan(value)}
-            points[int(line["trial"])] = SweptPoint(known, line["best"], line["as_good"])
-        grids.append(points)
-    return SweptMethod(method.label, method.findings, grids)
+def _swept(grid: Any) -> SweptGrid:
+    analysis, columns = load_analysis(), ("pruned_score", "val_score", "test_score", "size")
+    points = {
+        int(line["trial"]): SweptPoint({name: line[name] for name in columns}, line["best"], line["as_good"])
+        for line in grid.lines()
+        if line["seeds"]
+    }
+    scales = {name: setting.log for name, setting in grid.settings.items()}
+    return SweptGrid(grid.label, analysis.title_of(grid), analysis.finding(grid), scales, points)

@@ -114,10 +114,8 @@ def _spectral_eigenvalues(figure: Figure, data: Data) -> None:
     axes, layers = figure.subplots(), data["layers"]
     if len(layers) > MOST_NAMED_LAYERS:
         layers = {"all layers": np.concatenate(list(layers.values()))}
-    bins = np.histogram_bin_edges(np.concatenate(list(layers.values())), 40)
     shades = colormaps["viridis"](np.linspace(0.3, 0.9, len(layers)))
-    for (name, values), shade in zip(layers.items(), shades, strict=True):
-        axes.stairs(*np.histogram(values, bins), color=shade, label=name)
+    axes.hist([*layers.values()], 30, stacked=True, histtype="stepfilled", color=[*shades], label=[*layers])
     axes.axvline(data["cut"], color="black", linestyle="--", label="cut")
     axes.set(title="Eigenvalues before the cut", xlabel="|λ|", ylabel="Units")
     lines, names = axes.get_legend_handles_labels()
@@ -127,7 +125,9 @@ def _spectral_eigenvalues(figure: Figure, data: Data) -> None:
 def _koopman_spectrum(figure: Figure, data: Data) -> None:
     axes, (real, imaginary) = figure.subplots(), np.array(data["eigenvalues"]).T
     axes.add_patch(Circle((0, 0), 1, fill=False, color="grey", alpha=0.5))
-    dots = axes.scatter(real, imaginary, 10, np.log10(np.maximum(data["norms"], 1e-12)))
+    dots = axes.scatter(
+        real, imaginary, 16, np.log10(np.maximum(data["norms"], 1e-12)), edgecolors="grey", lw=0.3
+    )
     axes.scatter(real[data["used"]], imaginary[data["used"]], 90, facecolors="none", edgecolors="black")
     figure.colorbar(dots, label="log10 of the mode's norm")
     figure.suptitle("Koopman eigenvalues; the ring marks the mode used", size=10)

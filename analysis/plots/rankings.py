@@ -22,26 +22,29 @@ _KIND_GAP = 0.6  # Rows between the structured models and the masked ones.
 def rankings(study: StudyData, palette: Palette) -> Iterator[Picture]:
     for budget, lines in study.contests.groupby("budget", sort=False):
         title = f"Who leads at {100 * budget:g}% of the {wording.MEASURES[study.measure]}"
-        draw = partial(_ranking, study, palette, lines)
-        yield Picture(f"ranking-{budget:g}", title, draw, _inches(lines))
+        draw = partial(_ranking, study, palette, title, lines)
+        yield Picture(f"ranking-{budget:g}", title, draw, _inches(len(lines) + 1))
 
 
 def before_finetuning(study: StudyData, palette: Palette) -> Iterator[Picture]:
     tuned = study.contests[study.contests["trial"].isin(study.finetuned)].dropna(subset="pruned_score")
     for budget, lines in tuned.groupby("budget", sort=False):
         title = f"Before and after fine-tuning: budget {budget:g}"
-        yield Picture(f"finetuning-{budget:g}", title, partial(_gains, study, palette, lines), _inches(lines))
+        yield Picture(
+            f"finetuning-{budget:g}", title, partial(_gains, study, palette, lines), _inches(len(lines))
+        )
 
 
-def _inches(lines: pd.DataFrame) -> tuple[float, float]:
-    return 4.4, 0.95 + _ROW_INCHES * (len(lines) + _KIND_GAP)
+def _inches(rows: int) -> tuple[float, float]:
+    return 4.4, 0.95 + _ROW_INCHES * (rows + _KIND_GAP)
 
 
 def _rows(axes: Axes, study: StudyData, lines: pd.DataFrame, by: str) -> list[list[tuple[float, Line]]]:
     """Names a row for each line, with the best of each kind on top. Returns each kind's places and lines."""
     kinds, start = [], 0.0
     for _, own in lines.groupby("kind", sort=False):
-        ordered = sorted(own.to_dict("records"), key=lambda line: -study.metric.merit(line[by]))
+        ordered = own.sort_values("val_rank").to_dict("records")
+        ordered.sort(key=lambda line: -study.metric.merit(float(f"{line[by]:.12g}")))
         kinds.append([(start + number, line) for number, line in enumerate(ordered)])
         if start:
             axes.axhline(start - (1 + _KIND_GAP) / 2, color="grey", linewidth=0.6)
@@ -56,7 +59,8 @@ def _rows(axes: Axes, study: StudyData, lines: pd.DataFrame, by: str) -> list[li
     return kinds
 
 
-def _ranking(study: StudyData, palette: Palette, lines: pd.DataFrame, figure: Figure) -> None:
+def _ranking(study: StudyData, palette: Palette, title: str, lines: pd.DataFrame, figure: Figure) -> None:
+    figure.suptitle(title, weight="bold", size=10)
     axes, metric, legend = figure.subplots(), study.metric, {}
     kinds = _rows(axes, study, lines, "test_score")
     gaps, bars = {}, {}

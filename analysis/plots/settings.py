@@ -104,7 +104,16 @@ def _pair(study: StudyData, trials: pd.DataFrame, known: dict[str, pd.Series], f
             metric.merit(cell["score"][cell["status"] == "complete"]).sort_values().index
         )  # The best on top.
         dots = axes.scatter(
-            x[own], y[own], 42, cell["score"][own], cmap=score_colours(metric), vmin=low, vmax=high, **look
+            x[own],
+            y[own],
+            42,
+            cell["score"][own],
+            cmap=score_colours(metric),
+            vmin=low,
+            vmax=high,
+            edgecolors=_GREY,
+            linewidths=0.5,
+            **look,
         )
     if len(complete):
         score_bar(axes, dots, metric).set_label(score_label("Validation", metric))
@@ -162,6 +171,6 @@ def _places(axes: Axes, axis: Axis, name: str, values: pd.Series, log: bool) -> 
         log_ticks(axis, *ends)
     else:
         axes.set(**{f"{letter}margin": 0.08})
-        axis.set_major_locator(MaxNLocator(4, integer=bool((places % 1 == 0).all())))
+        axis.set_major_locator(MaxNLocator(6, integer=bool((places % 1 == 0).all())))
         axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     return places

@@ -15,6 +15,10 @@ def conditions(grid: SweptGrid) -> str:
     return ", ".join(filter(None, [f"budget {grid.budget:g}" if grid.budget else "", "refit" * grid.refit]))
 
 
+def title_of(grid: SweptGrid) -> str:
+    return f"{grid.label}: {' against '.join(grid.settings)}, {conditions(grid)}".rstrip(", ")
+
+
 def finding(grid: SweptGrid) -> str:
     """One sentence: the best value and those that are as good, or that the setting makes no difference."""
     where = [f"at budget {grid.budget:g}"] if grid.budget else []

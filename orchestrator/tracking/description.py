@@ -1,14 +1,15 @@
 """The description of a study's parent run, in Markdown: what a sweep has found, and which models to take."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 
 from orchestrator.ledger.rows import Row
-from orchestrator.tracking.internals import comparison_page, model_page
-from orchestrator.tracking.messages import SweptMethod
+from orchestrator.tracking.internals import charts_page, model_page
+from orchestrator.tracking.messages import SweptGrid
 from orchestrator.tracking.run import LONGEST_VALUE
+from orchestrator.tracking.sweeps import view_of
 from search_spaces.domains import show
 from search_spaces.methods.registry import own_settings
 
@@ -28,29 +29,18 @@ class Recommended:
 
 
 def describe(
-    experiment: str,
-    uri: str | None,
-    models: Sequence[Recommended],
-    swept: Sequence[SweptMethod],
-    runs: Mapping[int, str],
+    experiment: str, uri: str | None, models: Sequence[Recommended], swept: Sequence[SweptGrid], study_id: str
 ) -> str:
     """`models` starts with the first recommendation. `uri` is None for the folder's own database."""
-    parts = [_models(experiment, uri, models)] if models else []
-    room = LONGEST_VALUE - len(_CUT_SHORT) - sum(len(part) + 2 for part in parts)
-    # A link names each of its runs, so the links go first where the text is too long for a tag.
-    for linked in (runs, {}):
-        findings = [*_findings(experiment, swept, linked)]
-        if (fitting := sum(end <= room for end in accumulate(len(x) + 2 for x in findings))) == len(findings):
-            return "\n\n".join([*findings, *parts])
-    return "\n\n".join([*findings[:fitting], _CUT_SHORT, *parts])
-
-
-def _findings(experiment: str, swept: Sequence[SweptMethod], runs: Mapping[int, str]) -> Iterator[str]:
-    for method in swept:
-        for finding, points in zip(method.findings, method.grids or [{}], strict=True):
-            ids = [runs[trial] for trial in points if trial in runs]
-            link = f" [Plot its {len(ids)} points]({comparison_page(experiment, ids)})" * (len(ids) > 1)
-            yield f"**{_as_text(method.label)}.** {_as_text(finding)}{link}"
+    ending = [_models(experiment, uri, models)] if models else []
+    findings = [
+        f"**{_as_text(grid.label)}.** {_as_text(grid.finding)} "
+        f"[Charts]({charts_page(experiment, view_of(grid, study_id))})"
+        for grid in swept
+    ]
+    room = LONGEST_VALUE - len(_CUT_SHORT) - sum(len(each) + 2 for each in ending)
+    fitting = sum(end <= room for end in accumulate(len(each) + 2 for each in findings))
+    return "\n\n".join([*findings[:fitting], *[_CUT_SHORT] * (fitting < len(findings)), *ending])
 
 
 def _models(experiment: str, uri: str | None, models: Sequence[Recommended]) -> str:

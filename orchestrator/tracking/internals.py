@@ -9,7 +9,7 @@ import sqlite3
 import time
 from collections.abc import Iterable
 from contextlib import closing, suppress
-from urllib.parse import quote
+from typing import Any, Literal
 
 from orchestrator.ledger.folder import StudyFolder
 from search_spaces.sections.metrics import Metric
@@ -27,8 +27,10 @@ _RELOCATE_VERSIONS = """
     FROM logged_models WHERE storage_location = artifact_location AND experiment_id = :id
 """
 
-_VIEW = "trials"
-VIEW_TAG = f"mlflow.sharedViewState.{_VIEW}"
+_VIEW_PREFIX, _VIEW = "mlflow.sharedViewState.", "trials"
+VIEW_TAG = _VIEW_PREFIX + _VIEW
+
+Axis = tuple[str, Literal["PARAM", "METRIC"]]
 
 
 def runs_page(folder: StudyFolder, names: Iterable[str]) -> str:
@@ -42,20 +44,58 @@ def runs_page(folder: StudyFolder, names: Iterable[str]) -> str:
             break
         number, stage = experiments[name]
         if stage == "active":
-            # Without workflowType, MLflow opens on its GenAI pages.
-            return f"/#/experiments/{number}/runs?workflowType=machine_learning&viewStateShareKey={_VIEW}"
+            return f"/#{_view_page(number, _VIEW)}"
     return "/#/experiments"
 
 
 def model_page(experiment: str, model: str) -> str:
     """The UI's link to a logged model."""
-    return f"#/experiments/{experiment}/models/{model}"
+    return f"#/experiments/{experiment}/models/{model}?workflowType=machine_learning"
 
 
-def comparison_page(experiment: str, runs: list[str]) -> str:
-    """The UI's link to the parallel coordinates, scatter and contour plots of these runs."""
-    listed = (json.dumps(each, separators=(",", ":")) for each in (runs, [experiment]))
-    return "#/compare-runs?runs={}&experiments={}".format(*(quote(each, safe=",") for each in listed))
+def charts_page(experiment: str, view: str) -> str:
+    """The UI's link to the charts of a saved view."""
+    return f"#{_view_page(experiment, view)}&compareRunsMode=CHART"
+
+
+def _view_page(experiment: str, view: str) -> str:
+    # Without workflowType, MLflow opens on its GenAI pages.
+    return f"/experiments/{experiment}/runs?workflowType=machine_learning&viewStateShareKey={view}"
+
+
+def charts_view(view: str, title: str, query: str, axes: list[Axis], scores: list[str]) -> tuple[str, str]:
+    """The experiment's tag that saves a view with two charts of the runs that `query` finds.
+
+    One has parallel coordinates. The other has the last of `scores` over the `axes`: as contours for two.
+    """
+    parallel = {
+        "type": "PARALLEL",
+        "selectedParams": [name for name, kind in axes if kind == "PARAM"],
+        "selectedMetrics": [name for name, kind in axes if kind == "METRIC"] + scores,
+        "showAllRuns": True,
+    }
+    plane = {"type": "CONTOUR" if len(axes) == 2 else "SCATTER"} | {
+        f"{letter}axis": {"key": name, "type": kind}
+        for letter, (name, kind) in zip("xyz", [*axes, (scores[-1], "METRIC")], strict=False)
+    }
+    shared = {"metricSectionId": view, "runsCountToCompare": 1000, "isGenerated": False, "deleted": False}
+    section = {"uuid": view, "name": title, "display": True, "isReordered": True, "deleted": False}
+    state = {
+        "searchFilter": query,
+        "orderByKey": f"metrics.`{scores[-1]}`",
+        "runsHiddenMode": "SHOW_ALL",
+        "isAccordionReordered": True,
+        "compareRunSections": [section | {"isGenerated": False, "columns": 2}],
+        "compareRunCharts": [
+            each | shared | {"uuid": f"{view}-{each['type']}"} for each in (plane, parallel)
+        ],
+    }
+    return _saved_view(view, title, state)
+
+
+def _saved_view(view: str, name: str, state: dict[str, Any]) -> tuple[str, str]:
+    saved = {"name": name, "createdAt": int(1000 * time.time()), "state": json.dumps(state)}
+    return f"{_VIEW_PREFIX}{view}", json.dumps(saved)
 
 
 def experiment_tags(metric: Metric) -> dict[str, str]:
@@ -69,15 +109,8 @@ def experiment_tags(metric: Metric) -> dict[str, str]:
         "orderByAsc": not metric.higher_is_better,
         "selectedColumns": [f"{kind}.`{name}`" for kind, names in columns.items() for name in names],
     }
-    view = {
-        "name": f"Trials by {metric.title}",
-        "createdAt": int(1000 * time.time()),
-        "state": json.dumps(state),
-    }
-    return {
-        "mlflow.experimentKind": "custom_model_development",
-        VIEW_TAG: json.dumps(view),
-    }
+    key, view = _saved_view(_VIEW, f"Trials by {metric.title}", state)
+    return {"mlflow.experimentKind": "custom_model_development", key: view}
 
 
 def relocate_artifacts(folder: StudyFolder) -> None:

@@ -34,18 +34,20 @@ class Remark:
 class SweptPoint:
     """What a sweep has found about one point, over all its seeds."""
 
-    figures: dict[str, float]
+    means: dict[str, float]  # By column of the results table.
     is_best: bool
     is_as_good: bool
 
 
 @dataclass(frozen=True)
-class SweptMethod:
-    """A method of a sweep: its findings, and for each of them a grid's points by their first trial."""
+class SweptGrid:
+    """One grid of a sweep, and what it has found."""
 
     label: str
-    findings: list[str]
-    grids: list[dict[int, SweptPoint]]
+    title: str  # No other grid of the study has it.
+    finding: str
+    settings: dict[str, bool]  # For each that varies, whether its scale is logarithmic.
+    points: dict[int, SweptPoint]  # By each point's first trial.
 
 
 @dataclass(frozen=True)
@@ -57,4 +59,4 @@ class Publication:
     pictures: dict[int, dict[str, str]]  # By trial, SVG text by name.
     recommendations: list[int]  # The recommended trials.
     recommended: int | None  # The trial that a plain export writes.
-    swept: list[SweptMethod] = field(default_factory=list)
+    swept: list[SweptGrid] = field(default_factory=list)

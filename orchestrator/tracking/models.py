@@ -5,6 +5,7 @@ import platform
 import re
 import shutil
 import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
@@ -13,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import yaml
 from mlflow import MlflowClient, pyfunc
-from mlflow.entities import LoggedModel, LoggedModelOutput
+from mlflow.entities import LoggedModel, LoggedModelOutput, Metric
 from mlflow.exceptions import MlflowException
 from mlflow.models import Model, ModelSignature
 from mlflow.types import ColSpec, Schema, TensorSpec
@@ -65,14 +66,25 @@ class WinnerModels:
                 log = partial(self._log, run, row, facts)
                 yield from self._guarded.upload(f"the model of {row}", log, size)
 
-    def tag_recommended(self, by_run: dict[str, bool]) -> dict[str, LoggedModel]:
-        """Tag each model as recommended or not, and return the recommended ones by their runs."""
-        for model in (logged := self._logged()):
-            tag = texts({RECOMMENDED_TAG: by_run.get(str(model.source_run_id))})
-            if not tag.items() <= model.tags.items():
+    def mark_recommended(self, by_run: dict[str, bool]) -> dict[str, LoggedModel]:
+        """Mark each model as recommended or not, and return the recommended ones by their runs."""
+        ours = [model for model in self._logged() if model.source_run_id in by_run]
+        for model in ours:
+            run = str(model.source_run_id)
+            if (
+                model.tags.get(RECOMMENDED_TAG)
+                != (tag := texts({RECOMMENDED_TAG: by_run[run]}))[RECOMMENDED_TAG]
+            ):
+                # MLflow's list of models shows their metrics, and not their tags.
+                step, now = (
+                    len(self._client.get_metric_history(run, RECOMMENDED_TAG)),
+                    int(1000 * time.time()),
+                )
+                metric = Metric(RECOMMENDED_TAG, float(by_run[run]), now, step, model_id=model.model_id)
+                self._client.log_batch(run, [metric])
                 self._client.set_logged_model_tags(model.model_id, tag)
-        ready = {str(model.source_run_id): model for model in logged if model.status == "READY"}
-        return {run: model for run, model in ready.items() if by_run.get(run)}
+        ready = {str(model.source_run_id): model for model in ours if model.status == "READY"}
+        return {run: model for run, model in ready.items() if by_run[run]}
 
     def _logged(self) -> list[LoggedModel]:
         """The experiment's models that a study has logged. A user may have added others to its runs."""

@@ -11,11 +11,14 @@ from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.rows import Row, selected_trials
 from orchestrator.tracking.description import DESCRIPTION_TAG, Recommended, describe
 from orchestrator.tracking.guarded_writes import GuardedWrites, bytes_in
-from orchestrator.tracking.messages import Fault, Publication, Remark, SweptPoint, Written
+from orchestrator.tracking.messages import Fault, Publication, Remark, SweptGrid, Written
 from orchestrator.tracking.models import RECOMMENDED_TAG, WinnerModels
 from orchestrator.tracking.run import LoggedRun, Point, all_pages, texts
 from orchestrator.tracking.store import artifact_folder, connect, outside_uri, surprises
+from orchestrator.tracking.sweeps import point_metrics, point_tags, saved_view
+from search_spaces.domains import show
 from search_spaces.errors import InputError
+from search_spaces.methods.registry import own_settings
 from search_spaces.reading.credentials import without_credentials
 from search_spaces.records.columns import LATENCIES
 from search_spaces.records.facts import StudyFacts
@@ -121,24 +124,26 @@ class RunWriter:
                 size = sum(map(len, pictures.values()))
                 yield from self._guarded.upload(f"the pictures of {whole[trial]}", send, size)
         yield from self._log_models(whole, rows, facts)
-        for trial, point in (each for m in publication.swept for grid in m.grids for each in grid.items()):
-            if trial in whole:
-                write = partial(self._write_point, whole[trial], point)
-                yield from self._guarded.write(f"the means of {whole[trial]}", write)
-        yield from self._guarded.write("the recommendations", partial(self._recommend, publication, whole))
+        for grid in publication.swept:
+            for row in (whole[trial] for trial in grid.points.keys() & whole.keys()):
+                write = partial(self._write_point, grid, row, facts)
+                yield from self._guarded.write(f"the means of {row}", write)
+            view = saved_view(grid, facts.id, facts.metric)
+            save = partial(self._client.set_experiment_tag, self._experiment, *view)
+            yield from self._guarded.write(f"the charts of {grid.title}", save)
+        recommend = partial(self._recommend, publication, whole, facts)
+        yield from self._guarded.write("the recommendations", recommend)
 
-    def _write_point(self, row: Row, point: SweptPoint) -> None:
-        """Give a sweep's first run of a point its means, so that MLflow can plot one run for each point."""
+    def _write_point(self, grid: SweptGrid, row: Row, facts: StudyFacts) -> None:
         run = self._children[row.trial]
-        figures = {name.replace("_score", f"_{row.metric.name}"): x for name, x in point.figures.items()}
         points = [
             (name, value, self._next_step(run, name, 0) if name in run.metrics else 0)
-            for name, value in _under_mlflow_names(figures, row.metric).items()
+            for name, value in _under_mlflow_names(point_metrics(grid, row), row.metric).items()
             if run.metrics.get(name) != value
         ]
-        run.write(points=points, tags={"best": point.is_best, "as_good": point.is_as_good})
+        run.write(points=points, tags=point_tags(grid, row, facts.id))
 
-    def _recommend(self, publication: Publication, rows: dict[int, Row]) -> None:
+    def _recommend(self, publication: Publication, rows: dict[int, Row], facts: StudyFacts) -> None:
         """Set `recommended` on the runs and models, or clear it, and name those models in the description."""
         first = "none" if publication.recommended is None else publication.recommended
         self._parent.write(tags={"recommended_trial": first})
@@ -148,15 +153,14 @@ class RunWriter:
         for run in self._children.values():
             if is_recommended[run.id] or RECOMMENDED_TAG in run.tags:
                 run.write(tags={RECOMMENDED_TAG: is_recommended[run.id]})
-        models = self._models.tag_recommended(is_recommended)
-        runs = {trial: run.id for trial, run in self._children.items()}
+        models = self._models.mark_recommended(is_recommended)
         recommended = [
             Recommended(rows[trial], model.model_id, model.name)
             for trial in sorted(publication.recommendations, key=lambda each: each != publication.recommended)
-            if trial in rows and (model := models.get(runs[trial]))
+            if trial in rows and (model := models.get(self._children[trial].id))
         ]
         uri = (outside := outside_uri(self._study)) and without_credentials(outside)
-        self._write_description(describe(self._experiment, uri, recommended, publication.swept, runs))
+        self._write_description(describe(self._experiment, uri, recommended, publication.swept, facts.id))
 
     def _write_description(self, text: str) -> None:
         """Describe the parent run, unless its user has edited the description."""
@@ -188,7 +192,9 @@ class RunWriter:
             del self._children[row.trial]
             self._due_uploads.pop(row.trial, None)
         if row.trial not in self._children:
-            self._children[row.trial] = self._create(str(row), tags)
+            own = own_settings(row.spec.method, row.spec.values) if self._study.sweep else {}
+            name = ", ".join([str(row), *(f"{name} {show(value)}" for name, value in own.items())])
+            self._children[row.trial] = self._create(name[:_LONGEST_NAME], tags)
 
     def _fill(self, run: LoggedRun, row: Row, tags: dict[str, Any]) -> None:
         outcome = row.outcome

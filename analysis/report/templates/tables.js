@@ -21,3 +21,11 @@ for (const heading of document.querySelectorAll("thead th")) {
     heading.setAttribute("aria-sort", sign > 0 ? "ascending" : "descending");
   });
 }
+
+// A phone has no room for the columns, so page.css shows each cell's heading beside it.
+for (const table of document.querySelectorAll("table")) {
+  for (const cell of table.querySelectorAll("td")) {
+    cell.dataset.heading = table.tHead.rows[0].cells[cell.cellIndex].textContent;
+  }
+  table.classList.add("labelled");
+}
