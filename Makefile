@@ -7,7 +7,7 @@ MARKED := not slow and not exhaustive
 IN_PARALLEL := --numprocesses=2 --dist=loadfile --no-loadscope-reorder
 PYTEST := $(BIN)/pytest $(IN_PARALLEL)
 
-.PHONY: install setup demo test test-slow test-all test-wheel test-lowest lint docs two-nodes kills slurm sweep simulation bench
+.PHONY: install setup demo test test-slow test-all test-wheel test-lowest lint docs two-nodes kills slurm supported-models simulation bench
 
 install: $(PRODUCT)
 
@@ -56,8 +56,8 @@ kills: setup
 slurm: setup
 	$(BIN)/python -m tests.slurm
 
-sweep: setup
-	$(BIN)/python -m tests.sweep $(ONLY)
+supported-models: setup
+	$(BIN)/python -m tests.supported_models $(ONLY)
 
 simulation: setup
 	$(BIN)/python -m tests.simulation

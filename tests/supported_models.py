@@ -1,4 +1,4 @@
-"""python -m tests.sweep [NAME ...]
+"""python -m tests.supported_models [NAME ...]
 
 Prunes one small, untrained member of each family to half its MACs, and rewrites its row of the table in
 docs/supported-models.md. With names, it tries only those.
