@@ -19,6 +19,7 @@ from search_spaces.sections.metrics import Metric
 from .style import INK, ON_DARK, ON_LIGHT, short
 
 DENSE_LINE: dict[str, Any] = {"color": INK, "linestyle": ":", "linewidth": 1.2, "zorder": 1}
+SHORT_AXIS = 20  # So many characters fit beside a low plot.
 
 # One collapsed model must not flatten all the others, so an axis ends at most this far from the best score.
 _WIDEST_SHARE = 0.25
@@ -70,10 +71,11 @@ def score_axis(axes: Axes, label: str, values: Iterable[float], metric: Metric, 
 
 
 def score_label(prefix: str, metric: Metric, width: int = 28) -> str:
-    """The words beside an axis of scores, in lines of at most `width` characters."""
-    return textwrap.fill(
-        f"{prefix} {metric.title}" + " (lower is better)" * (not metric.higher_is_better), width
-    )
+    """The words beside an axis of scores. Lines of `width` characters break between its parts if they can."""
+    lines = [prefix]
+    for part in textwrap.wrap(metric.title, width) + ["(lower is better)"] * (not metric.higher_is_better):
+        lines[-1:] = [joined] if len(joined := f"{lines[-1]} {part}") <= width else [lines[-1], part]
+    return "\n".join(lines)
 
 
 def log_axis(axes: Axes, label: str, values: Sequence[float]) -> None:

@@ -15,7 +15,16 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from search_spaces.domains import is_number, show
 
 from ..study_data import StudyData
-from .axes import legend_below, log_ticks, score_axis, score_bar, score_colours, score_label, score_limits
+from .axes import (
+    SHORT_AXIS,
+    legend_below,
+    log_ticks,
+    score_axis,
+    score_bar,
+    score_colours,
+    score_label,
+    score_limits,
+)
 from .style import INK, MARKERS, Palette, Picture, short, slug
 
 MOST_POINTS = 400
@@ -75,7 +84,9 @@ def _one(
 ) -> None:
     axes, metric = figure.subplots(), study.metric
     x = _places(axes, axes.xaxis, name, values, study.searched(trials["method"].iloc[0]).get(name, False))
-    score_axis(axes, score_label("Validation", metric), trials["score"].dropna().tolist() or [0], metric)
+    score_axis(
+        axes, score_label("Validation", metric, SHORT_AXIS), trials["score"].dropna().tolist() or [0], metric
+    )
     # A trial far behind, or without a score, lies on the worse edge.
     low, high = axes.get_ylim()
     y = trials["score"].clip(low, high).fillna(low if metric.higher_is_better else high)
@@ -116,7 +127,7 @@ def _pair(study: StudyData, trials: pd.DataFrame, known: dict[str, pd.Series], f
             **look,
         )
     if len(complete):
-        score_bar(axes, dots, metric).set_label(score_label("Validation", metric))
+        score_bar(axes, dots, metric).set_label(score_label("Validation", metric, SHORT_AXIS))
     axes.grid(alpha=0.25)
     _mark_and_explain(axes, figure, trials, x, y, INK)
 

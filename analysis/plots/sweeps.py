@@ -23,7 +23,7 @@ from ..statistics.contests import Line
 from ..statistics.sensitivity import Point, SweptGrid
 from ..study_data import StudyData
 from ..wording import share
-from .axes import DENSE_LINE, heat_map, legend_below, score_axis, score_label, spaced_labels
+from .axes import DENSE_LINE, SHORT_AXIS, heat_map, legend_below, score_axis, score_label, spaced_labels
 from .style import INK, Palette, Picture, short, slug
 
 Legend = dict[tuple[str, str], Artist]
@@ -50,7 +50,7 @@ def sweep_pictures(study: StudyData, grids: Sequence[SweptGrid], palette: Palett
             label, rows = own[0].label, _panels(study, own)
             name = f"sweep-{palette.slug(label)}-{slug('-'.join(names))}"
             title = f"{label}: {' against '.join(names)}"
-            height = 2.9 if len(names) == 2 else 2.4 + 0.4 * (own[0].budget is None)
+            height = 2.9 if len(names) == 2 else 2.5 + 0.8 * (own[0].budget is None)
             stacked = [[panel] for row in rows for panel in row]
             note = "in brackets: size" * (len(names) == 2 and not own[0].budget)
             draw = partial(_draw, short(title, 40), note, palette.colours[label])
@@ -144,7 +144,7 @@ def _curves(axes: Axes, panel: _Panel, colour: str) -> Legend:
         shown.append(score := panel.dense["val_score"])
         legend[_dense_words(panel), ""] = axes.axhline(score, **_dense_look(panel))
     known = [each for each in shown if not math.isnan(each)]
-    score_axis(axes, score_label("Validation", metric), known or [0], metric, all_in=True)
+    score_axis(axes, score_label("Validation", metric, SHORT_AXIS), known or [0], metric, all_in=True)
     _setting_axis(axes, name, setting, places, first.points if first.budget is None else [])
     return legend
 
@@ -182,7 +182,7 @@ def _heat_map(axes: Axes, panel: _Panel) -> Legend:
     )
     axes.set_yticks(range(shape[1]), [short(show(each), 10) for each in rows.values])
     axes.set(xlabel=short(across), ylabel=short(up))
-    bar.set_label(score_label("Validation", metric, 30))
+    bar.set_label(score_label("Validation", metric, SHORT_AXIS))
 
     def corner(points: list[Point], marker: str, size: float) -> Line2D:
         x, y = np.transpose([point.place for point in points])

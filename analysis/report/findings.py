@@ -74,7 +74,7 @@ def _as_good(grid: SweptGrid) -> str:
     covered = math.prod(map(len, box))
     others = sorted(grid.as_good[1:], key=lambda point: point.place)
     if len(grid.settings) == 1 and (covered < len(grid.as_good) or covered == 2):
-        return _listed([point.values[0] for point in others])
+        return f"{next(iter(grid.settings))} {_listed([point.values[0] for point in others])}"
     if len(others) == 1:
         return _named(grid, others[0])
     if covered == 1:

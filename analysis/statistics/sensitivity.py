@@ -25,6 +25,7 @@ COLUMNS = (
     *("size", "params", "epochs", "seeds", "paper", "best", "as_good", "margin", "trial", "message"),
 )
 
+_FAR = 3  # So many margins. With fewer, chance would end the pooling, and equal points would seem to differ.
 _MOST_POOLED = 16  # More points would hardly sharpen the margin.
 
 
@@ -111,11 +112,11 @@ class SweptGrid:
         """The gap that the best and the worst of so many equal points exceed in one sweep of twenty (Tukey).
 
         A ruined model's noise says nothing of a good one's. So the noise is pooled from the best point down,
-        for as long as the next one lies within the margin. It is NaN if nothing shows how large the noise is.
+        until one lies far outside the margin. It is NaN if nothing shows how large the noise is.
         """
         margin = math.nan
         for count in range(2, min(len(self.ranked), _MOST_POOLED) + 1):
-            if self.gap(self.ranked[count - 1]) > margin:
+            if self.gap(self.ranked[count - 1]) > _FAR * margin:
                 break
             margin = self._margin_by(self.ranked[:count])
         return margin
@@ -147,7 +148,7 @@ class SweptGrid:
         def variance(other: list[Sequence[float]]) -> float | None:
             if len(counts := set(map(len, best + other))) > 1 or min(counts) < 2:
                 return None
-            gaps = np.subtract(best, other)
+            gaps = np.subtract(best, other, dtype=float)
             estimate = SampledEstimate.over(gaps.mean(axis=1), gaps, self.study.resolution)
             return estimate.sample_error**2 * self._scarcity
 

@@ -1,11 +1,17 @@
 """Studies whose figures are written down, not trained."""
 
+import itertools
+from dataclasses import replace
+
 import numpy as np
 
 from analysis import StudyData
+from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.rows import Row, TrialSpec
+from orchestrator.ledger.snapshot import Snapshot
 from orchestrator.ledger.table import trials_table
-from search_spaces.records.facts import StudyFacts
+from search_spaces.reading.study_file import read_study
+from search_spaces.records.facts import StudyFacts, SweptSetting
 from search_spaces.sections.metrics import ACCURACY
 from trainables.outcome import Outcome
 
@@ -59,3 +65,36 @@ def large_study(trials, budgets=(0.5, 0.1)):
         )
     searched = {label: {"rate": True, "idle": False} for label in ("spline", "l1", "koopman", "magnitude")}
     return rows.study(searched=searched)
+
+
+def as_snapshot(rows, folder, study, **facts):
+    """The rows as a finished study's, so that the product itself derives what the report is told."""
+    facts = StudyFacts(**{"finished": True, "test_samples": 1000, "metric": rows.metric} | facts)
+    return Snapshot(StudyFolder(folder), read_study(study), rows, facts)
+
+
+def swept_rows(label, grids, val, test=None, budget=0.5, metric=ACCURACY, rows=None):
+    """A sweep's rows. `val` has a line for each point, in the order of the grids' product, and a column for
+    each seed. NaN is a failed trial. Without a budget, the size falls from point to point.
+    """
+    rows = Rows(metric).add("dense", 0.9, [0.9] * len(val[0]), None) if rows is None else rows
+    for number, point in enumerate(itertools.product(*grids.values())):
+        tests = [None if np.isnan(each) else each for each in (val if test is None else test)[number]]
+        size = budget or 1 / (number + 2)
+        rows.add(label, val[number], tests, budget, size, dict(zip(grids, point, strict=True)))
+    return rows
+
+
+def swept_facts(grids, log=False):
+    """The paper has each setting's second value."""
+    return {
+        name: SweptSetting(values=values, log=log, paper=values[1], centre=values[1])
+        for name, values in grids.items()
+    }
+
+
+def swept_study(grids, val, test=None, label="spline", **changes):
+    rows = swept_rows(label, grids, val, test, **changes)
+    study = rows.study(swept={label: swept_facts(grids)}, val_samples=1000)
+    asked = {row.trial: row.spec.values for row in rows}
+    return replace(study, asked=asked, in_effect=asked, own_settings=asked, is_sweep=True)

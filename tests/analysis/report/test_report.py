@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 import pytest
 
 from analysis import Palette, Report, as_latex, as_markdown, cautions, render_comparison
-from analysis.plots.winners import before_finetuning
+from analysis.plots.rankings import before_finetuning
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.snapshot import Snapshot
 from prunetune.views import study_data, write_views

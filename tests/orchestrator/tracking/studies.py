@@ -48,7 +48,7 @@ class MadeUpStudy:
             header = {"format": FORMAT, "model": {}, "layer_code": [], "on_generated": {"inputs": ""}}
             content = save({"weight": np.zeros(model_bytes, np.uint8)}, {HEADER_KEY: json.dumps(header)})
             self.folder.model_file(row.trial).write_bytes(content)
-        figures = {"val_score": 0.9, "size": 0.5}
+        figures = {"val_score": 0.9, "test_score": 0.9, "size": 0.5}
         self.ledger.finish(row, Outcome("complete", history=epochs(0.9), figures=figures))
         return row
 

@@ -14,6 +14,12 @@ from search_spaces.records.facts import StudyFacts
 from tests.support.helpers import small_study
 from tests.support.synthetic import Rows
 
+OWN_SETTINGS = {
+    "hgnp": {"mu": 0.000123, "bound": 0.456},
+    "edmd": {"rank": 12},
+    "spectral": {"percentile": 38.54},
+}
+
 
 def printed(show, rows, study):
     console = Console(file=io.StringIO(), width=80, markup=False)
@@ -28,9 +34,9 @@ def quickstart_rows():
     rows.add("dense", 0.9, [0.90, 0.91, 0.92], None)
     for budget in study.budgets:
         for number, label in enumerate(study.methods):
-            rows.add(
-                label, 0.5 + number / 100, [budget + each / 100 for each in (0, number, 2 * number)], budget
-            )
+            tests = [budget + each / 100 for each in (0, number, 2 * number)]
+            rows.add(label, 0.5 + number / 100, tests, budget, values=OWN_SETTINGS.get(label))
+            rows[-3].outcome.solved = {"dictionary_size": round(500 * budget)} if label == "edmd" else {}
     return rows.add("dense+finetune", 0.9, [0.93, 0.93, 0.93], None)
 
 
@@ -40,6 +46,8 @@ def test_the_quickstart_ends_on_one_screen():
     assert len(lines) < 24 and max(map(len, lines)) <= 80  # The prompt takes the last line.
     assert re.search(r"structured +obs +59.00 ± 9.00 \* +29.00 ± 9.00 \*", ending)
     assert re.search(r"masked +koopman +54.00 ± 4.00 +24.00 ± 4.00", ending)
+    assert re.search(r"edmd .* dictionary_size 250 \| 100 *\n +rank 12 \| 12", ending)
+    assert "percentile 38.5 | 38.5" in ending and "mu 0.000123 | 0.000123" in ending
     assert "Unpruned: dense 91.00 ± 1.00, dense+finetune 93.00 ± 0.00" in lines
     assert "Best structured at 0.5: obs, trial 30; no clear difference from scratch." in lines
     assert sum(line.startswith("Best ") for line in lines) == 4
@@ -49,6 +57,15 @@ def test_the_quickstart_ends_on_one_screen():
 def test_the_full_results_have_a_line_for_each_winner():
     full = printed(terminal.show_results_in_full, quickstart_rows(), "quickstart")
     assert len(re.findall(r"\d ±", full)) == 22 and "the runner-up" in full
+    assert "dictionary_size 250" in full and max(map(len, full.splitlines())) <= 80
+
+
+def test_with_many_budgets_the_own_settings_go_below_the_scores():
+    rows, budgets = Rows(), [0.8, 0.6, 0.4, 0.2, 0.1, 0.05]
+    for budget in budgets:
+        rows.add("hgnp", 0.5, 0.5, budget, values={"mu": budget / 100})
+    ending = printed(terminal.show_results, rows, small_study(methods=["hgnp"], budgets=budgets))
+    assert "hgnp: mu 0.008 | 0.006 | 0.004 | 0.002 | 0.001 | 0.0005; bound" in ending
 
 
 @pytest.mark.parametrize(
