@@ -38,6 +38,11 @@ def choose(study: StudyData, limits: ExportLimits, is_kept: Callable[[int], bool
     if limits == ExportLimits():
         if study.recommended:
             return study.recommended["trial"]
+        if study.is_sweep:
+            raise InputError(
+                "a sweep recommends no model. Put its best values in your study and run that, or name a "
+                "--method or a --trial."
+            )
         if study.unrecommended:
             raise InputError(f"{study.unrecommended} {_BY_NAME}")
     models = [each for each in _candidates(study, limits.method) if is_kept(each["trial"])]

@@ -121,11 +121,13 @@ class StudyData:
         """For each budget and kind, the line that did best on validation data, and how sure that is.
 
         A line that does no better than a constant is left out. No other takes its place, since test data may
-        have a say in that.
+        have a say in that. A sweep recommends nothing: it compares settings, and not methods.
         """
         best = self.contests[self.contests["val_rank"] == 1]
         best = best.assign(sureness=[verdicts.sureness(rivals, self.metric)[0] for rivals in self._rivals])
-        is_useful = np.array([self.beats_constant(rivals[0]) for rivals in self._rivals], bool)
+        is_useful = np.array(
+            [not self.is_sweep and self.beats_constant(each[0]) for each in self._rivals], bool
+        )
         return self._with_settings(best[is_useful].reset_index(drop=True))
 
     @cached_property

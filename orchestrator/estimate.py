@@ -114,7 +114,7 @@ def _likely_trials(cell: Cell, plan: Plan) -> Iterator[_LikelyTrial]:
         )
         likely = (
             [*cell.grid()][:: 1 + count // _MOST_DRAWN]
-            if study.sweep
+            if study.is_sweep
             else [*openings, *_random_settings(cell)]
         )
         drawn = list(islice(feasible(likely, seed), min(count, _MOST_DRAWN)))

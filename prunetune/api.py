@@ -85,7 +85,7 @@ def sweep(
     if not folder.holds_study:
         folder.check_accepts(asked)
         return _carry_out(asked, folder, address, quiet, verbose, lambda: folder.check_accepts(asked))
-    if not (begun := StudyFolder.existing(folder.path).read_study()).sweep:
+    if not (begun := StudyFolder.existing(folder.path).read_study()).is_sweep:
         raise InputError(f"{folder.path} holds a study that is no sweep. Choose another folder with --out.")
     return _extend(joined(begun, folder.as_begun(asked)), folder, address, quiet, verbose)
 

@@ -74,7 +74,7 @@ def study_data(snapshot: Snapshot) -> StudyData:
             if row.outcome.status == "stopped" and row.outcome.history
         },
         users_methods={label for label, entry in study.methods.items() if entry.method not in SETTINGS},
-        is_sweep=study.sweep is not None,
+        is_sweep=study.is_sweep,
     )
 
 
@@ -108,8 +108,7 @@ def _publication(study: StudyData, report: Any, files: list[Path]) -> Publicatio
         each.line["trial"]: {name: picture.svg for name, picture in each.pictures.items()}
         for each in (() if study.is_sweep else report.details.diagnostics)
     }
-    # A sweep's winners are those of one seed, among methods without their baselines.
-    recommended = [] if study.is_sweep else study.recommendations["trial"].tolist()
+    recommended = study.recommendations["trial"].tolist()
     first = study.recommended["trial"] if study.recommended else None
     swept = [*map(_swept, report.grids)] if study.is_sweep else []
     return Publication(files, study.study_text, pictures, recommended, first, swept)

@@ -57,7 +57,7 @@ class Study(Section):
     effort: Literal["own", "equal"] = "equal"
     control: bool = True
     calibration: Count = CALIBRATION
-    sweep: Sweep | None = None
+    sweep: Sweep = Sweep()
     budgets: Annotated[list[Fraction], Listed, Distinct] = Field([], validate_default=True)
     size: SizeMeasure = "params"
     latency: LatencyKey = None
@@ -99,7 +99,12 @@ class Study(Section):
         if self.effort == "own":
             return 0
         needed = most_epochs(self.methods.values(), self.context) + self.finetune.epochs
-        return max(needed, self.sweep.epochs) if self.sweep else needed
+        return max(needed, self.sweep.of.epochs) if self.sweep.of else needed
+
+    @property
+    def is_sweep(self) -> bool:
+        """Whether the study runs a grid of each method's own settings, in place of a search."""
+        return self.sweep.of is not None
 
     @property
     def has_control(self) -> bool:
@@ -109,7 +114,7 @@ class Study(Section):
     @property
     def blind_spots(self) -> list[str]:
         """Sentences that say what the study's choice of methods leaves unknown."""
-        if self.sweep or {"scratch", "obs"} & {entry.method for entry in self.methods.values()}:
+        if self.is_sweep or {"scratch", "obs"} & {entry.method for entry in self.methods.values()}:
             return []
         return [
             "This study has neither scratch nor obs. So it cannot tell whether pruning beats training a "
@@ -124,7 +129,7 @@ class Study(Section):
     def budgets_of(self, label: str) -> list[float | None]:
         """The budgets at which a method runs. None leaves the size to its settings."""
         settings = SETTINGS.get(self.methods[label].method)
-        return [None] if self.sweep and settings and settings.sets_its_size else [*self.budgets] or [None]
+        return [None] if self.is_sweep and settings and settings.sets_its_size else [*self.budgets] or [None]
 
     def resources_of(self, label: str) -> Resources:
         own = self.methods[label].resources if label in self.methods else {}
@@ -195,14 +200,14 @@ class Study(Section):
     @field_validator("budgets")
     @classmethod
     def _sizes_for_a_sweep(cls, budgets: list[float], info: ValidationInfo) -> list[float]:
-        return budgets or [*DEFAULT_BUDGETS] if info.data.get("sweep") else budgets
+        return budgets or [*DEFAULT_BUDGETS] if info.data.get("sweep", Sweep()).of else budgets
 
     @field_validator("search")
     @classmethod
     def _all_of_a_sweep(cls, search: Search, info: ValidationInfo) -> Search:
         """A sweep runs every point on every seed, and stops none early."""
         whole = {"sampler": "grid", "ranges": "published", "scheduler": "none", "confirm": "all"}
-        return search.model_copy(update=whole) if info.data.get("sweep") else search
+        return search.model_copy(update=whole) if info.data.get("sweep", Sweep()).of else search
 
     @field_validator("methods", mode="before")
     @classmethod
@@ -221,5 +226,5 @@ def _context(known: dict[str, Any]) -> SearchContext:
     epochs = known["train"].epochs
     trained = known["model"].has_weights or epochs == 0
     extended = known["search"].ranges == "extended"
-    has_budgets, sweeps = bool(known["budgets"]), bool(known["sweep"])
+    has_budgets, sweeps = bool(known["budgets"]), bool(known["sweep"].of)
     return SearchContext(epochs, known["method_epochs"], has_budgets, trained, extended, sweeps)

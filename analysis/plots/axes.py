@@ -1,5 +1,6 @@
 """The parts that figures share: axes for scores and sizes, legends and heat maps."""
 
+import math
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -10,7 +11,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.colorbar import Colorbar
-from matplotlib.colors import Colormap
+from matplotlib.colors import Colormap, ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
@@ -110,7 +111,8 @@ def spaced_labels(labels: Sequence[str], places: Iterable[float], second_row: st
 
 def score_colours(metric: Metric) -> Colormap:
     """Colours in which a better score is brighter."""
-    return colormaps["viridis" if metric.higher_is_better else "viridis_r"]
+    shades = colormaps["viridis"](np.linspace(0.15, 1, 128))  # The darkest would vanish in dark mode.
+    return ListedColormap(shades if metric.higher_is_better else shades[::-1])
 
 
 def heat_map(
@@ -123,6 +125,10 @@ def heat_map(
     """Draws a cell for each score, with its number and any note. The colours cover `also` too."""
     low, high = score_limits([*scores[~np.isnan(scores)], *also] or [0], metric, all_in=True)
     rows, columns = scores.shape
+    # A cell has room for four digits. So very large or small scores share a power of ten.
+    size = math.floor(math.log10(max(abs(low), abs(high))))
+    power = 0 if metric.percent or -1 <= size <= 3 else size
+    decimals = min(3, 3 - size + power)
     mesh = axes.pcolormesh(
         range(columns), range(rows), scores, cmap=score_colours(metric), vmin=low, vmax=high
     )
@@ -133,13 +139,17 @@ def heat_map(
             axes.text(column, row, "–", ha="center", va="center")
             continue
         is_noted = notes is not None and max(rows, columns) < _MOST_NUMBERED - 1
-        text = f"{100 * score:.1f}" if metric.percent else f"{score:.3g}"
+        text = f"{100 * score:.1f}" if metric.percent else f"{score / 10.0**power:.{decimals}f}"
         axes.text(column, row + 0.03 * is_noted, text, size=9 if columns < _MOST_NUMBERED else 8, **look)
         if notes is not None and is_noted:
             axes.text(column, row - 0.28, str(notes[row, column]), size=8, **look)
     axes.spines[:].set_visible(False)
     axes.tick_params(length=0, labelsize=9)
-    return score_bar(axes, mesh, metric)
+    bar = score_bar(axes, mesh, metric)
+    if power:
+        bar.ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value / 10.0**power:g}"))
+        bar.ax.set_xlabel(f"×1e{power}", size=9)
+    return bar
 
 
 def score_bar(axes: Axes, coloured: Any, metric: Metric) -> Colorbar:

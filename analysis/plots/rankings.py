@@ -9,6 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from search_spaces.sections.metrics import Metric
+
 from .. import wording
 from ..statistics.contests import Line
 from ..study_data import StudyData
@@ -16,6 +18,7 @@ from .axes import DENSE_LINE, legend_below, score_label, score_limits, score_tic
 from .style import INK, Palette, Picture, short
 
 _ROW_INCHES = 0.235
+_LEAST_ROOM = 0.025  # The bars may always reach this far beyond the dots, as a share of a score.
 _KIND_GAP = 0.6  # Rows between the structured models and the masked ones.
 
 
@@ -73,10 +76,7 @@ def _ranking(study: StudyData, palette: Palette, title: str, lines: pd.DataFrame
             gaps[place] = wording.difference(gap, metric)
             bars[place] = line["test_score"] - lead.mean + np.array(lead.interval)
     scores = [*lines["test_score"], *([study.reference["test_score"]] if study.reference else [])]
-    near = score_limits(scores, metric)
-    ends = [end for bar in bars.values() for end in bar if near[0] <= bar.mean() <= near[1]]
-    low, high = score_limits([*scores, *ends], metric)
-    low, high = min(low, near[0]), max(high, near[1])
+    low, high = _limits(scores, [end for bar in bars.values() for end in bar], metric)
     recommended = set(study.recommendations["trial"])
     rows = [row for kind in kinds for row in kind]
     for (place, line), name in zip(rows, axes.get_yticklabels(), strict=True):
@@ -101,6 +101,14 @@ def _ranking(study: StudyData, palette: Palette, title: str, lines: pd.DataFrame
     right.tick_params(length=0)
     right.spines[:].set_visible(False)
     legend_below(figure, legend)
+
+
+def _limits(scores: list[float], ends: list[float], metric: Metric) -> tuple[float, float]:
+    """The ends of an axis for the scores. It widens for their bars, but not so far that the dots merge."""
+    low, high = score_limits(scores, metric)
+    room = max((high - low) / 2, _LEAST_ROOM * (1 if metric.percent else abs(high)))
+    shown = pd.Series(ends, dtype=float).clip(low - room, high + room).clip(metric.lowest, metric.highest)
+    return min(low, shown.min()), max(high, shown.max())  # Without bars both are NaN, which loses.
 
 
 def _gains(study: StudyData, palette: Palette, lines: pd.DataFrame, figure: Figure) -> None:

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import textwrap
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -15,8 +16,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
 from matplotlib.ticker import NullLocator
 
-from search_spaces.domains import is_number, show
-from search_spaces.records.facts import SweptSetting
+from search_spaces.domains import Value, is_number, show
 
 from ..report.findings import conditions
 from ..statistics.contests import Line
@@ -24,13 +24,16 @@ from ..statistics.sensitivity import Point, SweptGrid
 from ..study_data import StudyData
 from ..wording import share
 from .axes import DENSE_LINE, SHORT_AXIS, heat_map, legend_below, score_axis, score_label, spaced_labels
-from .style import INK, Palette, Picture, short, slug
+from .style import INK, ON_DARK, ON_LIGHT, Palette, Picture, short, slug
 
-Legend = dict[tuple[str, str], Artist]
+Legend = dict[str, Artist]
 
-_WIDE, _NARROW = 7.2, 3.9  # Inches: a page's width, and a phone's.
+_WIDE, _SINGLE, _NARROW = 7.2, 4.8, 3.9  # Inches: two panels, one, and a phone's width.
+_LETTERS_AN_INCH = 8  # In a title.
+_LONGEST_UPRIGHT = 8  # Longer words on the x axis are slanted.
 _REFIT_COLOUR = "#8c8c8c"
 _PAPER_COLOUR = "#e5484d"  # No colour of a heat map is near it.
+_ON_A_CELL: dict[str, Any] = {"color": ON_DARK, "markeredgecolor": ON_LIGHT, "markeredgewidth": 0.7}
 
 
 @dataclass(frozen=True)
@@ -40,130 +43,116 @@ class _Panel:
     title: str
     grids: list[SweptGrid]
     column: str
-    dense: Line | None
+    dense: Line | None  # The unpruned model to mark: the dense one, or the control.
+
+    @property
+    def is_final(self) -> bool:
+        return self.column == "val_score"
+
+    @property
+    def marks_the_control(self) -> bool:
+        return self.dense is not self.grids[0].study.dense
 
 
 def sweep_pictures(study: StudyData, grids: Sequence[SweptGrid], palette: Palette) -> Iterator[Picture]:
     """A figure for each set of settings that these grids, which are one method's, vary together."""
     for names, alike in itertools.groupby(grids, lambda grid: [*grid.settings]):
-        if own := [grid for grid in alike if any(len(point.runs) for point in grid.points)]:
-            label, rows = own[0].label, _panels(study, own)
-            name = f"sweep-{palette.slug(label)}-{slug('-'.join(names))}"
-            title = f"{label}: {' against '.join(names)}"
-            height = 2.9 if len(names) == 2 else 2.5 + 0.8 * (own[0].budget is None)
-            stacked = [[panel] for row in rows for panel in row]
-            note = "in brackets: size" * (len(names) == 2 and not own[0].budget)
-            draw = partial(_draw, short(title, 40), note, palette.colours[label])
-            narrow = Picture(name, title, partial(draw, stacked), (_NARROW, 0.3 + height * len(stacked)))
-            inches = (_WIDE if len(rows[0]) > 1 else 4.8, 0.3 + height * len(rows))
-            yield Picture(name, title, partial(draw, rows), inches, narrow)
+        if not (own := [grid for grid in alike if any(len(point.runs) for point in grid.points)]):
+            continue
+        label, rows = own[0].label, _panels(study, own)
+        name = f"sweep-{palette.slug(label)}-{slug('-'.join(names))}"
+        title = f"{label}: {' against '.join(names)}"
+        height = 2.9 if len(names) == 2 else 2.5 if own[0].budget else 3.3
+        height += 0.7 * _is_slanted(own[0].settings[names[0]].values)
+        stacked = [[panel] for row in rows for panel in row]
+        draw = partial(_draw, title, palette.colours[label])
+        narrow = Picture(name, title, partial(draw, stacked), (_NARROW, 0.3 + height * len(stacked)))
+        inches = (_WIDE if len(rows[0]) > 1 else _SINGLE, 0.3 + height * len(rows))
+        yield Picture(name, title, partial(draw, rows), inches, narrow)
 
 
 def _panels(study: StudyData, grids: list[SweptGrid]) -> list[list[_Panel]]:
     """A row for each heat map, or for the curves of each budget. Without fine-tuning, a row has one panel."""
-    is_pair = len(grids[0].settings) == 2
-    is_tuned = any(
-        trial in study.finetuned for each in grids for p in each.points for trial in p.runs["trial"]
-    )
-    last = study.unpruned[-1] if study.unpruned else None
+    trials = (trial for grid in grids for point in grid.points for trial in point.runs["trial"])
     moments = [("No fine-tuning", "val_score", study.dense)]
-    if is_tuned:
+    if any(trial in study.finetuned for trial in trials):
         moments = [
             ("Before fine-tuning", "pruned_score", study.dense),
-            ("After fine-tuning", "val_score", last),
+            ("After fine-tuning", "val_score", study.unpruned[-1] if study.unpruned else None),
         ]
     rows = []
-    for _, alike in itertools.groupby(grids, lambda grid: (grid.budget, is_pair and grid.refit)):
-        together = [*alike]
-        where = conditions(together[0])
+    for _, alike in itertools.groupby(
+        grids, lambda grid: (grid.budget, len(grid.settings) == 2 and grid.refit)
+    ):
+        where = conditions((together := [*alike])[0])
+        joint = "\n" if "," in where else ", " * bool(where)
         rows.append(
-            [
-                _Panel(f"{when}, {where}".rstrip(", "), together, column, dense)
-                for when, column, dense in moments
-            ]
+            [_Panel(when + joint + where, together, column, dense) for when, column, dense in moments]
         )
     return rows
 
 
-def _draw(title: str, note: str, colour: str, rows: list[list[_Panel]], figure: Figure) -> None:
+def _draw(title: str, colour: str, rows: list[list[_Panel]], figure: Figure) -> None:
+    lines = textwrap.wrap(title, int(_LETTERS_AN_INCH * figure.get_figwidth()))
+    figure.suptitle("\n".join(short(line, 100) for line in lines), weight="bold")
+    figure.set_figheight(figure.get_figheight() + 0.2 * (len(lines) - 1))
     legend: Legend = {}
-    figure.suptitle(title, weight="bold")
     every = figure.subplots(len(rows), len(rows[0]), squeeze=False)
     for axes, panel in zip(every.flat, itertools.chain(*rows), strict=True):
         axes.set_title(panel.title)
-        legend |= (
-            _heat_map(axes, panel) if len(panel.grids[0].settings) == 2 else _curves(axes, panel, colour)
-        )
-    legend = dict(sorted(legend.items(), key=lambda entry: entry[0][0].startswith("dense")))
-    if note:
-        legend[note, ""] = Line2D([], [], linestyle="")
-    legend_below(figure, legend, longest=40)
+        is_pair = len(panel.grids[0].settings) == 2
+        legend |= _heat_map(axes, panel) if is_pair else _curves(axes, panel, colour)
+    in_order = sorted(legend, key=lambda words: words.startswith(("dense", "in brackets")))
+    legend_below(figure, {(words, ""): legend[words] for words in in_order}, longest=40)
 
 
 def _curves(axes: Axes, panel: _Panel, colour: str) -> Legend:
-    first, legend, shown = panel.grids[0], Legend(), []
+    first, legend = panel.grids[0], Legend()
     ((name, setting),) = first.settings.items()
     has_scale, metric = all(map(is_number, setting.values)), first.study.metric
     places = np.array(setting.values if has_scale else range(len(setting.values)), float)
-    for grid in panel.grids:
+    if len(panel.grids) == 1:
+        looks = [("mean and 95% interval" if len(first.seeds) > 1 else "one seed", colour, "o")]
+    else:
+        looks = [("no refit", colour, "o"), ("refit", _REFIT_COLOUR, "s")]
+    for grid, (words, own, marker) in zip(panel.grids, looks, strict=True):
         means = np.array([point.mean(panel.column) for point in grid.points])
         low, high = np.array([grid.interval(point, panel.column) for point in grid.points]).T
-        own = _REFIT_COLOUR if grid is not first else colour
         if has_scale:
             axes.fill_between(places, low, high, color=own, alpha=0.2, linewidth=0)
         else:
             axes.vlines(places, low, high, own, alpha=0.4, linewidth=4)
-        words = (
-            "with the refit"
-            if grid is not first
-            else "mean and 95% interval"
-            if len(grid.seeds) > 1
-            else "one seed"
-        )
-        marker = "s" if grid is not first else "o"
-        (legend[words, ""],) = axes.plot(
-            places, means, marker + "-" * has_scale, color=own, markersize=4, linewidth=2
-        )
+        (legend[words],) = axes.plot(places, means, marker + "-" * has_scale, color=own, markersize=4, lw=2)
         for seed in grid.seeds if len(grid.seeds) > 1 and has_scale else ():
             by_seed = [point.runs[panel.column].get(seed, math.nan) for point in grid.points]
-            (legend["each seed", ""],) = axes.plot(places, by_seed, color=own, alpha=0.55, linewidth=0.6)
-            shown += by_seed
-        shown += [*means, *low, *high]
-        if panel.column == "val_score" and grid.best:
-            others = [point.place[0] for point in grid.as_good[1:]]
-            best = grid.best.place[0]
-            (legend["best", ""],) = axes.plot(places[best], means[best], "*", color=INK, markersize=11)
+            (legend["each seed"],) = axes.plot(places, by_seed, color=own, alpha=0.55, linewidth=0.6)
+        if panel.is_final and grid.best:
+            best, *others = (point.place[0] for point in grid.as_good)
+            (legend["best"],) = axes.plot(places[best], means[best], "*", color=INK, markersize=11)
             if others:
-                (legend["as good", ""],) = axes.plot(
-                    places[others], means[others], "o", color=INK, fillstyle="none", markersize=9, mew=0.8
-                )
-    legend[_papers_words(first), ""] = axes.axvline(
-        places[first.paper.place[0]], color=_PAPER_COLOUR, linestyle="--", linewidth=1.1, zorder=1
-    )
+                ring: dict[str, Any] = {"color": INK, "fillstyle": "none", "markersize": 9, "mew": 0.8}
+                (legend["as good"],) = axes.plot(places[others], means[others], "o", **ring)
+    shown = [each for each in axes.dataLim.intervaly if math.isfinite(each)]
+    paper = places[first.paper.place[0]]
+    legend[_papers_words(first)] = axes.axvline(paper, color=_PAPER_COLOUR, linestyle="--", lw=1.1, zorder=1)
     if panel.dense:
         shown.append(score := panel.dense["val_score"])
-        legend[_dense_words(panel), ""] = axes.axhline(score, **_dense_look(panel))
-    known = [each for each in shown if not math.isnan(each)]
-    score_axis(axes, score_label("Validation", metric, SHORT_AXIS), known or [0], metric, all_in=True)
-    _setting_axis(axes, name, setting, places, first.points if first.budget is None else [])
-    return legend
-
-
-def _setting_axis(
-    axes: Axes, name: str, setting: SweptSetting, places: np.ndarray, sized: list[Point]
-) -> None:
-    """Marks the grid's values below the plot, and above it the size of each of the `sized` points."""
-    axes.set(xscale="log" if setting.log else "linear", xlabel=short(name))
-    axes.margins(x=0.07 if all(map(is_number, setting.values)) else 0.5 / len(places))
+        look: dict[str, Any] = DENSE_LINE | {"linestyle": "-." if panel.marks_the_control else ":"}
+        legend[panel.dense["method"]] = axes.axhline(score, **look)
+    score_axis(axes, score_label("Validation", metric, SHORT_AXIS), shown or [0], metric, all_in=True)
+    axes.set(xscale="log" if setting.log else "linear", xlabel=short(name, 34))
+    axes.margins(x=0.07 if has_scale else 0.5 / len(places))
     axes.grid(False, axis="x")
     along = np.log(places) if setting.log else places
-    axes.set_xticks(places, spaced_labels([short(show(each), 10) for each in setting.values], along))
-    axes.xaxis.set_minor_locator(NullLocator())
-    if sized:
+    _name_the_values(axes, setting.values, places, along)
+    if first.budget is None:
         top = axes.secondary_xaxis("top")
-        top.set_xticks(places, spaced_labels([share(point.mean("size")) for point in sized], along, "{}\n"))
+        top.set_xticks(
+            places, spaced_labels([share(each.mean("size")) for each in first.points], along, "{}\n")
+        )
         top.xaxis.set_minor_locator(NullLocator())
         top.set_xlabel("Share of the dense model's size", size=9)
+    return legend
 
 
 def _heat_map(axes: Axes, panel: _Panel) -> Legend:
@@ -172,47 +161,48 @@ def _heat_map(axes: Axes, panel: _Panel) -> Legend:
     shape, metric = (len(columns.values), len(rows.values)), grid.study.metric
     scores = np.reshape([point.mean(panel.column) for point in grid.points], shape).T
     sizes = np.reshape([f"({share(point.mean('size'))})" for point in grid.points], shape).T
-    dense = [panel.dense["val_score"]] if panel.dense else []
-    # The colours span at least twice the margin, so that chance does not look like a finding.
-    is_judged = panel.column == "val_score" and not math.isnan(grid.margin)
-    floor = [grid.best.mean("val_score") - metric.merit(2 * grid.margin)] if is_judged and grid.best else []
-    bar = heat_map(axes, scores, metric, dense + floor, sizes if grid.budget is None else None)
-    axes.set_xticks(
-        range(shape[0]), spaced_labels([short(show(v), 10) for v in columns.values], range(shape[0]))
-    )
-    axes.set_yticks(range(shape[1]), [short(show(each), 10) for each in rows.values])
-    axes.set(xlabel=short(across), ylabel=short(up))
+    covered = [panel.dense["val_score"]] if panel.dense else []
+    if panel.is_final and grid.best and not math.isnan(grid.margin):
+        # The colours span at least twice the margin, so that chance does not look like a finding.
+        covered.append(grid.best.mean("val_score") - metric.merit(2 * grid.margin))
+    bar = heat_map(axes, scores, metric, covered, None if grid.budget else sizes)
     bar.set_label(score_label("Validation", metric, SHORT_AXIS))
+    _name_the_values(axes, columns.values, places := np.arange(shape[0]), places)
+    axes.set_yticks(range(shape[1]), [short(show(each), 14) for each in rows.values])
+    axes.set(xlabel=short(across, 28), ylabel=short(up, 28))
 
-    def corner(points: list[Point], marker: str, size: float) -> Line2D:
+    def in_the_corner(points: list[Point], marker: str, size: float) -> Line2D:
         x, y = np.transpose([point.place for point in points])
-        look: dict[str, Any] = {
-            "color": "#fefefe",
-            "markeredgecolor": "#111111",
-            "markeredgewidth": 0.7,
-            "markersize": size,
-        }
-        return axes.plot(x + 0.32, y + 0.3, marker, **look)[0]
+        return axes.plot(x + 0.32, y + 0.3, marker, markersize=size, **_ON_A_CELL)[0]
 
-    if panel.column == "val_score" and grid.best:
-        legend["best", ""] = corner([grid.best], "*", 11)
-        if others := grid.as_good[1:]:
-            legend["as good", ""] = corner(others, "o", 4.5)
     x, y = grid.paper.place
     frame = Rectangle((x - 0.48, y - 0.48), 0.96, 0.96, fill=False, color=_PAPER_COLOUR, linewidth=2)
-    legend[_papers_words(grid), ""] = axes.add_patch(frame)
-    for score in dense:
-        legend[_dense_words(panel), ""] = bar.ax.plot(
-            -0.35,
-            score,
-            ">",
-            color=INK,
-            markersize=6,
-            clip_on=False,
-            fillstyle="full" if panel.dense is grid.study.dense else "none",
-            transform=bar.ax.get_yaxis_transform(),
-        )[0]
+    legend[_papers_words(grid)] = axes.add_patch(frame)
+    if panel.is_final and grid.best:
+        legend["best"] = in_the_corner([grid.best], "*", 11)
+        if others := grid.as_good[1:]:
+            legend["as good"] = in_the_corner(others, "o", 4.5)
+    if panel.dense:
+        look: dict[str, Any] = {"color": INK, "clip_on": False, "transform": bar.ax.get_yaxis_transform()}
+        look["fillstyle"] = "none" if panel.marks_the_control else "full"
+        (legend[panel.dense["method"]],) = bar.ax.plot(-0.35, panel.dense["val_score"], ">", **look)
+    if grid.budget is None:
+        legend["in brackets: size"] = Line2D([], [], linestyle="")
     return legend
+
+
+def _name_the_values(axes: Axes, values: Sequence[Value], places: np.ndarray, along: np.ndarray) -> None:
+    """Puts a setting's values on the x axis. `along` has the `places` as they lie on the page."""
+    names = [short(show(each)) for each in values]
+    if _is_slanted(values):
+        axes.set_xticks(places, names, rotation=40, ha="right", rotation_mode="anchor")
+    else:
+        axes.set_xticks(places, spaced_labels(names, along))
+    axes.xaxis.set_minor_locator(NullLocator())
+
+
+def _is_slanted(values: Sequence[Value]) -> bool:
+    return any(isinstance(each, str) and len(each) > _LONGEST_UPRIGHT for each in values)
 
 
 def _papers_words(grid: SweptGrid) -> str:
@@ -220,12 +210,3 @@ def _papers_words(grid: SweptGrid) -> str:
     if grid.has_the_papers:
         return f"{whose} value"
     return f"nearest to the {whose} {', '.join(show(each.paper) for each in grid.settings.values())}"
-
-
-def _dense_words(panel: _Panel) -> str:
-    return panel.dense["method"] if panel.dense else ""
-
-
-def _dense_look(panel: _Panel) -> dict[str, Any]:
-    is_control = panel.dense is not panel.grids[0].study.dense
-    return DENSE_LINE | ({"linestyle": "-."} if is_control else {})

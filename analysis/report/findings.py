@@ -25,7 +25,7 @@ def finding(grid: SweptGrid) -> str:
     where += ["with the refit"] * grid.refit
     said = _clause(grid)
     if grid.best and (lacking := sum(len(each.trials) > 0 for each in grid.points) - len(grid.ranked)):
-        said += f"; {lacking} of the {len(grid.points)} {_things(grid)} gave no result on some seed"
+        said = f"{lacking} of the {len(grid.points)} {_things(grid)} failed on some seed; of the rest, {said}"
     return wording.capitalised(f"{' '.join(where) or 'over all sizes'}, {said}.")
 
 
@@ -34,14 +34,8 @@ def without_a_grid(study: StudyData, label: str) -> str:
     trials = study.trials[study.trials["method"] == label]
     if trials.empty:
         return "No trial has ended yet."
-    if not (trials["status"] == "complete").any():
-        first = trials.iloc[0]
-        return f"{first['status'].replace('_', ' ').capitalize()}: {first['message']}"
-    names = [*study.own_settings[trials["trial"].iloc[0]]]
-    remedy = "Give it a list or a range."
-    if names == ["epoch"]:
-        remedy = "A sweep with `--set train.epochs=3` has three."
-    return f"The study leaves only one value for {' and '.join(names)}, so nothing varies. {remedy}"
+    first = trials.iloc[0]
+    return f"{first['status'].replace('_', ' ').capitalize()}: {first['message']}"
 
 
 def _clause(grid: SweptGrid) -> str:
@@ -64,7 +58,8 @@ def _clause(grid: SweptGrid) -> str:
             f"explains up to {metric.number(grid.margin)}"
         )
     if len(grid.as_good) == 1:
-        return f"{said}, and all other {_things(grid)} are over {margin} behind"
+        behind = _amount(grid.gap(grid.ranked[1]), grid)
+        return f"{said}, and the next is {behind} behind, where chance explains {metric.number(grid.margin)}"
     return f"{said}; as good, within {margin}: {_as_good(grid)}{_down_to(grid, ',')}"
 
 

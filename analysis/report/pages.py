@@ -152,6 +152,11 @@ def cautions(studies: Mapping[str, StudyData]) -> list[str]:
         found.append("The seeds differ, so the means are over different dense models.")
     if len({study.measure for study in studies.values()}) > 1:
         found.append("The budgets measure different things (`size`).")
+    found += [
+        f"{name} is a sweep, so only its best points on the first seed are shown."
+        for name, study in studies.items()
+        if study.is_sweep
+    ]
     return found + [
         f"{name} has not finished." for name, study in studies.items() if not study.facts.finished
     ]

@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
+from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,7 @@ class Point:
 
     place: tuple[int, ...]  # For each setting, the index of its value.
     values: tuple[Value, ...]
-    trials: pd.DataFrame  # All that have ended, by seed.
+    trials: pd.DataFrame  # By seed, whether complete or not.
 
     @cached_property
     def runs(self) -> pd.DataFrame:
@@ -62,8 +63,7 @@ class SweptGrid:
 
     @cached_property
     def seeds(self) -> list[int]:
-        """The seeds on which every point that was tried has ended. An interrupted sweep has further ones."""
-        return sorted(set.intersection(*(set(each.trials.index) for each in self.points if len(each.trials))))
+        return sorted({seed for point in self.points for seed in point.trials.index})
 
     @cached_property
     def ranked(self) -> list[Point]:
@@ -114,40 +114,53 @@ class SweptGrid:
         A ruined model's noise says nothing of a good one's. So the noise is pooled from the best point down,
         until one lies far outside the margin. It is NaN if nothing shows how large the noise is.
         """
+        if len(models := self._models) < 2:
+            return self._resolution if len(self.ranked) > 1 else math.nan
         margin = math.nan
-        for count in range(2, min(len(self.ranked), _MOST_POOLED) + 1):
-            if self.gap(self.ranked[count - 1]) > _FAR * margin:
+        for count, (point, variance) in enumerate(zip(models[1:], self._sample_variances, strict=False), 2):
+            if self.gap(point) > _FAR * margin and self.gap(point) > self._by_samples(variance):
                 break
-            margin = self._margin_by(self.ranked[:count])
+            margin = self._margin_by(models[:count])
         return margin
+
+    @cached_property
+    def _models(self) -> list[Point]:
+        """The `ranked` points, but only one of any that have given the very same models."""
+        by_scores: dict[bytes, Point] = {}
+        for point in self.ranked:
+            scores = point.runs.loc[self.seeds, [f"{part}_score" for part in SCORES]]
+            by_scores.setdefault(scores.to_numpy(float).tobytes(), point)
+        return [*by_scores.values()]
 
     def _margin_by(self, pooled: list[Point]) -> float:
         """The margin by the noise of these points. The seeds' part and the samples' add in squares."""
-        count, parts = len(self.ranked), []
+        by_seeds = 0.0
         if (seeds := len(self.seeds)) > 1:
             merits = np.array([self._merits(each) for each in pooled])
             residuals = merits - merits.mean(axis=0) - merits.mean(axis=1, keepdims=True) + merits.mean()
             freedom = (len(pooled) - 1) * (seeds - 1)
             error = math.sqrt((residuals**2).sum() / freedom / seeds)
-            parts.append(_range_of(count, freedom) * max(error, self._resolution / seeds))
-        if variances := [each for each in self._sample_variances[: len(pooled) - 1] if each]:
-            parts.append(_range_of(count, math.inf) * math.sqrt(np.mean(variances) / 2))
-        return math.hypot(*parts) if parts else math.nan
+            by_seeds = _range_of(len(self._models), freedom) * max(error, self._resolution / seeds)
+        by_samples = self._by_samples(fmean(self._sample_variances[: len(pooled) - 1]))
+        return math.hypot(by_seeds, by_samples) or math.nan
+
+    def _by_samples(self, variance: float) -> float:
+        return _range_of(len(self._models), math.inf) * math.sqrt(variance / 2)
 
     @cached_property
-    def _sample_variances(self) -> list[float | None]:
-        """For the points behind the best, the variance of the gap that is due to the validation samples.
+    def _sample_variances(self) -> list[float]:
+        """For the models behind the best, the variance of the gap that the validation samples cause, or 0.
 
         Trials store their results for each test sample, so those show how two models' answers differ.
         """
         best, *others = (
             [self.study.sample_scores(trial) for trial in point.runs["trial"][self.seeds]]
-            for point in self.ranked[:_MOST_POOLED]
+            for point in self._models[:_MOST_POOLED]
         )
 
-        def variance(other: list[Sequence[float]]) -> float | None:
+        def variance(other: list[Sequence[float]]) -> float:
             if len(counts := set(map(len, best + other))) > 1 or min(counts) < 2:
-                return None
+                return 0
             gaps = np.subtract(best, other, dtype=float)
             estimate = SampledEstimate.over(gaps.mean(axis=1), gaps, self.study.resolution)
             return estimate.sample_error**2 * self._scarcity
@@ -243,9 +256,14 @@ def _points(
     for index, values in asked:
         if all(values[name] == setting.centre for name, setting in swept.items() if name not in names):
             indices[tuple(values[name] for name in names)].append(index)
+    # An interrupted sweep is judged on the seeds on which every point that it has tried has ended.
+    seeds = [set(trials["seed"][each]) for each in indices.values()]
+    shared = trials["seed"].isin(set.intersection(*seeds) if seeds else ())
     for pairs in itertools.product(*(enumerate(swept[name].values) for name in names)):
         place, values = zip(*pairs, strict=True)
-        yield Point(place, values, trials.loc[indices[values]].set_index("seed"))
+        yield Point(
+            place, values, trials.loc[[n for n in indices.get(values, ()) if shared[n]]].set_index("seed")
+        )
 
 
 def sensitivity_table(grids: list[SweptGrid]) -> pd.DataFrame:

@@ -89,7 +89,7 @@ class ModelRetention:
         if remote != own:
             for source, target, is_wanted in (
                 (remote.model, own.model, with_model),
-                (remote.sample_scores, own.sample_scores, with_model or self._study.sweep),
+                (remote.sample_scores, own.sample_scores, with_model or self._study.is_sweep),
                 (remote.diagnostics, own.diagnostics, True),
             ):
                 with suppress(FileNotFoundError):
@@ -100,5 +100,5 @@ class ModelRetention:
     def _discard(self, row: Row) -> None:
         files = self._folder.files(row.trial)
         files.model.remove()
-        if not self._study.sweep:  # A sweep compares all of its points, sample by sample.
+        if not self._study.is_sweep:  # A sweep compares all of its points, sample by sample.
             files.sample_scores.remove()

@@ -62,8 +62,8 @@ class Agenda:
                     self._cut_again(cell)
                 )
             else:
-                repeated = 0 if cell.ruled_out else self._most[cell.key] if self._study.sweep else 1
-                confirmed = len(self._confirmations[cell.key]) if self._study.sweep else 0
+                repeated = 0 if cell.ruled_out else self._most[cell.key] if self._study.is_sweep else 1
+                confirmed = len(self._confirmations[cell.key]) if self._study.is_sweep else 0
                 count += self._searches_left(cell) + repeated * (len(self._study.seeds) - 1) - confirmed
         return count
 
@@ -110,7 +110,7 @@ class Agenda:
 
     def _cut_again(self, cell: Cell) -> TrialSpec | None:
         """The cell's winner with a corrected table, if its measured time has missed a latency budget."""
-        is_checked = self._study.size == "latency" and not self._study.sweep  # A grid needs one table.
+        is_checked = self._study.size == "latency" and not self._study.is_sweep  # A grid needs one table.
         if not is_checked or not self._has_ended(cell) or self._confirmations_due(cell):
             return None
         rows = self._searches[cell.key]
@@ -127,7 +127,7 @@ class Agenda:
         if cell.ruled_out:
             return 0 if rows else 1
         counts = self._tallies[cell.key].counts()
-        infeasible = 0 if self._study.sweep else counts.statuses["infeasible"]
+        infeasible = 0 if self._study.is_sweep else counts.statuses["infeasible"]
         hopeless = infeasible >= max(_INFEASIBLE_AT_LEAST, _INFEASIBLE_PER_TRIAL * self._study.trials)
         if hopeless or cell.key in self._exhausted or time.monotonic() > self._deadline:
             return 0
@@ -138,7 +138,7 @@ class Agenda:
 
     def _confirmations_due(self, cell: Cell) -> list[TrialSpec]:
         rows = self._searches[cell.key]
-        if self._study.sweep:  # A point that fails on one seed may work on the others.
+        if self._study.is_sweep:  # A point that fails on one seed may work on the others.
             chosen = [] if cell.ruled_out else rows
         elif self._study.search.confirm == "all":
             chosen = [row for row in rows if row.complete]

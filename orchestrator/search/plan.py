@@ -10,7 +10,7 @@ from orchestrator.search.cells import Cell, SweptCell
 from search_spaces.domains import FINETUNE_RATE, MAX_CHOICES, Choice, Space, fixed
 from search_spaces.errors import InputError
 from search_spaces.folders import cache_folder
-from search_spaces.methods.base import SearchContext
+from search_spaces.methods.base import EpochMaskSettings, SearchContext
 from search_spaces.methods.sweeping import spread
 from search_spaces.records.facts import SweptSetting
 from search_spaces.sections.entries import read_space
@@ -21,7 +21,7 @@ from search_spaces.study import Study
 from trainables.latency.runtimes import require_installed
 from trainables.layers.modes import with_autograd
 from trainables.methods.registry import find_method, make_method
-from trainables.outcome import NoResult
+from trainables.outcome import NoResult, NotApplicable, Outcome
 from trainables.task import Task
 from trainables.training.dense import DenseRun
 from trainables.training.stages import Stage
@@ -68,7 +68,7 @@ def make_plan(study: Study, say: Callable[[str], None] = lambda _: None) -> Plan
 
 def _cells(study: Study, task: Task) -> list[Cell]:
     cells = [_cell(label, each, study, task) for label in study.methods for each in study.budgets_of(label)]
-    return [_swept(cell, study.sweep, study.context) for cell in cells] if study.sweep else cells
+    return [_swept(cell, study.sweep, study.context) for cell in cells] if study.is_sweep else cells
 
 
 def _cell(label: str, budget: float | None, study: Study, task: Task) -> Cell:
@@ -76,6 +76,8 @@ def _cell(label: str, budget: float | None, study: Study, task: Task) -> Cell:
     method, settings = find_method(entry.method, task)
     try:
         space = entry.space or read_space(method.__name__, settings, entry.unread, context)
+        if study.sweep.of:
+            space = space | method.held_in_a_sweep(space, task, study.sweep.of.smallest_budget)
         space = method.narrow(space, task, budget)
     except NoResult as reason:
         ruled_out = reason.outcome()
@@ -92,6 +94,8 @@ def _cell(label: str, budget: float | None, study: Study, task: Task) -> Cell:
 def _swept(cell: Cell, sweep: Sweep, context: SearchContext) -> SweptCell:
     """The cell with a grid in place of each of its own settings' ranges, and all else held still."""
     names = [] if cell.ruled_out else [name for name in cell.settings.own_settings if name in cell.searched]
+    if not names:
+        return SweptCell(**vars(replace(cell, ruled_out=cell.ruled_out or _nothing_varies(cell))))
     paper = cell.settings.papers_choice(cell.first, context)
     grids = {name: spread(cell.space[name], paper[name], sweep.values_for(len(names))) for name in names}
     swept = {
@@ -110,3 +114,14 @@ def _swept(cell: Cell, sweep: Sweep, context: SearchContext) -> SweptCell:
             f"{MAX_CHOICES:,}. Shorten them."
         )
     return SweptCell(**vars(replace(cell, space=space, first=first)), swept=swept)
+
+
+def _nothing_varies(cell: Cell) -> Outcome:
+    names = " and ".join(cell.settings.own_settings)
+    if not names:
+        reason = "it has no setting of its own to vary."
+    elif issubclass(cell.settings, EpochMaskSettings):
+        reason = "epoch has one value at most. To vary it, start a new sweep with train.epochs of 3 or more."
+    else:
+        reason = f"there is only one value for {names}. Write a list or a range in the study."
+    return NotApplicable(reason).outcome()

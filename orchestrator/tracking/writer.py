@@ -192,7 +192,7 @@ class RunWriter:
             del self._children[row.trial]
             self._due_uploads.pop(row.trial, None)
         if row.trial not in self._children:
-            own = own_settings(row.spec.method, row.spec.values) if self._study.sweep else {}
+            own = own_settings(row.spec.method, row.spec.values) if self._study.is_sweep else {}
             name = ", ".join([str(row), *(f"{name} {show(value)}" for name, value in own.items())])
             self._children[row.trial] = self._create(name[:_LONGEST_NAME], tags)
 

@@ -55,7 +55,7 @@ def show_plan(console: Console, plan: Plan) -> None:
     console.print(f"{task.objective.metric.legend}\n")
     if data.columns:
         console.print(_columns(data.columns))
-    count, varied = ("points", "swept") if study.sweep else ("trials", "searched")
+    count, varied = ("points", "swept") if study.is_sweep else ("trials", "searched")
     cells = table("Cells", "method", "kind", "budget", count, varied, numbers=(count,))
     viable = {
         cell.key: cell.most_trials(study.trials, study.search.sampler)
@@ -66,11 +66,11 @@ def show_plan(console: Console, plan: Plan) -> None:
         searched = "; ".join(f"{name}: {domain}" for name, domain in cell.searched.items()) or "nothing"
         if cell.ruled_out:
             searched = f"{cell.ruled_out.status.replace('_', ' ')}: {cell.ruled_out.message}"
-        budget = f"{cell.budget:g}" if cell.budget else "its own" if study.sweep else "front"
+        budget = f"{cell.budget:g}" if cell.budget else "its own" if study.is_sweep else "front"
         cells.add_row(cell.label, cell.kind, budget, str(viable.get(cell.key, 0)), searched)
     console.print(cells)
 
-    whose = "all" if study.sweep else "a winner's"
+    whose = "all" if study.is_sweep else "a winner's"
     stages = table(f"Stages that trials may share ({whose} are repeated on each seed)", "stage", "cached")
     for stage in plan.stages():
         stages.add_row(str(stage), "yes" if is_cached(stage, task) else "no")
@@ -87,7 +87,7 @@ def show_plan(console: Console, plan: Plan) -> None:
         console.print(blind_spot, style="yellow")
     dense = counted(len(study.seeds), "dense model") + ", each fine-tuned too" * study.has_control
     trials, in_cells = sum(viable.values()), f"in {counted(len(viable), 'cell')}"
-    if study.sweep:
+    if study.is_sweep:
         work = f"{counted(trials, 'point')} {in_cells}, each on {counted(len(study.seeds), 'seed')},"
     else:
         work = (

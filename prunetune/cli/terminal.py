@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from analysis import StudyData
 
 _PIPE_WIDTH = 160
+_UNFINISHED = "This sweep has not finished, so its findings may still change."
 
 
 def console(quiet: bool = False) -> Console:
@@ -107,7 +108,7 @@ def _show_sweep(console: Console, snapshot: Snapshot, data: "StudyData", resume:
     for method in load_analysis().SweepReport(data, in_full=False).methods:
         findings.add_row(method.label, "\n".join(method.findings))
     console.print(findings)
-    for caution in data.blind_spots:
+    for caution in [*data.blind_spots, *[_UNFINISHED] * (not data.facts.finished)]:
         console.print(caution, style="yellow")
     files = {"Report": str(snapshot.folder.report_file), "Table": str(snapshot.folder.sensitivity_file)}
     _show_next_steps(console, snapshot, data, files, resume)
@@ -122,7 +123,7 @@ def _show_next_steps(
 ) -> None:
     folder, uri = snapshot.folder, outside_uri(snapshot.study)
     steps = files | {"MLflow": without_credentials(uri) if uri else f"prunetune ui {folder.quoted}"}
-    if not data.is_sweep and (best := data.recommended):
+    if best := data.recommended:
         steps["Export"] = f"prunetune export {folder.quoted} --trial {best['trial']} --out {data.export_name}"
     if any(row.outcome.status == "failed" for row in snapshot.rows):
         steps["Retry"] = f"{resume or resume_command(folder, snapshot.study)} --retry-failed"

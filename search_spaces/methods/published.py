@@ -17,6 +17,7 @@ from search_spaces.methods.base import (
 from search_spaces.sections.base import Count, Fraction, NonNegative, Positive, Real, Whole
 
 MAX_DICTIONARY_SIZE = 8192  # Its float64 Gram matrix takes 512 MiB.
+PAPERS_RANK = 10  # EDMD's paper finds this rank enough (section 4.2.1).
 # With one of these, a method changes the model's size even without a budget.
 SIZE_SETTINGS = frozenset({"percentile", "dictionary", "dictionary_size", "degree", "rank", "span"})
 _OWN_SETTINGS = {
@@ -152,7 +153,7 @@ class EdmdSettings(RefitSettings):
 
     @classmethod
     def papers_choice(cls, values: Values, context: SearchContext) -> Values:
-        return {"dictionary_size": 231, "degree": 2, "rank": 10}  # tables 2 and 3, and section 4.2.1
+        return {"dictionary_size": 231, "degree": 2, "rank": PAPERS_RANK}  # tables 2 and 3
 
     @classmethod
     def idle(cls, values: Values) -> set[str]:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from contextlib import suppress
 from itertools import pairwise
+from statistics import median
 
 from search_spaces.domains import (
     Choice,
@@ -47,7 +48,8 @@ def swept_space(settings: type[Settings], written: Space, context: SearchContext
         is_pinned = issubclass(settings, OwnSettings) and name in written and not is_searched(written[name])
         if name not in idle and not is_pinned:
             default = settings.sweep_ranges(context).get(name) or _around_its_default(settings, name)
-            space[name] = _with_enough_values(written.get(name, default), default)
+            own = settings.papers_choice(held, context)[name]
+            space[name] = _with_enough_values(written.get(name, default), default, own)
     return space
 
 
@@ -56,13 +58,20 @@ def varied_together(names: list[str]) -> list[list[str]]:
     return [names] if len(names) <= 2 else [[name] for name in names]
 
 
-def _with_enough_values(written: Domain, default: Domain) -> Domain:
-    """The written values if they are enough. Two numbers become a range, and one gives way to the default."""
-    if isinstance(written, Choice) and len(written.values) == len(numbers := _numbers(written.values)) == 2:
+def _with_enough_values(written: Domain, default: Domain, paper: Value) -> Domain:
+    """The written values if they are enough. Two numbers become a range, and others gain the default's."""
+    if len(written.grid()) >= FEWEST_VALUES:
+        return written
+    values = [*written.grid()]
+    if len(numbers := _numbers(values)) == 2:
         low, high = numbers
-        written = Range(low, high, getattr(default, "log", False) and low > 0, isinstance(low + high, int))
-    is_enough = len(written.grid()) >= min(FEWEST_VALUES, max(2, len(default.grid())))
-    return written if is_enough else default
+        between = Range(low, high, getattr(default, "log", False) and low > 0, isinstance(low + high, int))
+        if len(between.grid()) >= FEWEST_VALUES:
+            return between
+    if isinstance(default, Choice):  # Words and switches have nothing between them.
+        return written if len(values) == 2 else default
+    joined = dict.fromkeys([*spread(default, paper, FEWEST_VALUES + 1).values, *values])
+    return Choice(tuple(joined)) if values != [None] and len(joined) >= FEWEST_VALUES else default
 
 
 def _around_its_default(settings: type[Settings], name: str) -> Domain:
@@ -92,7 +101,9 @@ def spread(domain: Domain, paper: Value, count: int) -> Grid:
     if isinstance(domain, Choice):
         numbers = _numbers(domain.values)
         words = [value for value in domain.values if not is_number(value)]
-        return Grid((*numbers, *words), log=not words and numbers[-1] >= 10 * numbers[0] > 0)
+        # A list is on a logarithmic scale if it spans a factor of ten, and crowds at its lower end.
+        is_wide = not words and numbers[-1] >= 10 * numbers[0] > 0
+        return Grid((*numbers, *words), log=is_wide and median(numbers) < numbers[-1] / 3)
     taken = sorted({domain.nearest(each) for each in (domain.low, domain.high, paper)})
     scale = math.log if domain.log else float
     while len(taken) < count:

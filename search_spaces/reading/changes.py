@@ -78,17 +78,21 @@ def all_differences(old: Study, new: Study) -> list[KeyPath]:
 
 def check_extension(old: Study, new: Study) -> None:
     """Refuse `new` unless it only adds to `old`."""
+    gains, command = "A study can gain trials, seeds, budgets and methods", "`prunetune run --out`"
+    if old.is_sweep:
+        gains = "A sweep can gain seeds, budgets, methods, the refit and more sweep.values"
+        command = "`prunetune sweep --out`"
     for path in differences(old, new):
         if not _under(path, _FREE) and not _only_adds(path, old, new):
             raise InputError(
-                f"{dotted(path)}: this change would invalidate the finished trials. A study can gain trials, "
-                "seeds, budgets and methods; for anything else, start a new one with `prunetune run --out`."
+                f"{dotted(path)}: this change would invalidate the finished trials. {gains}; for anything "
+                f"else, start a new one with {command}."
             )
     if new.total_epochs != old.total_epochs:
         raise InputError(
             f"methods: a new one needs {new.total_epochs} epochs, and with `effort: equal` the finished "
             f"trials got {old.total_epochs}. Give it settings that need fewer, or add it to the study file "
-            "and start a new study with `prunetune run --out`."
+            f"and start a new study with {command}."
         )
 
 
@@ -129,8 +133,8 @@ def _only_adds(path: KeyPath, old: Study, new: Study) -> bool:
         return isinstance(old.model, HubSpec) and isinstance(new.model, HubSpec)
     if path == ("control",):
         return new.control
-    if old.sweep and new.sweep and path[0] == "sweep":
-        return new.sweep.refit >= old.sweep.refit and new.sweep.values >= old.sweep.values
+    if path in (("sweep", "values"), ("sweep", "refit")):
+        return not old.is_sweep or getattr(new.sweep, path[1]) > getattr(old.sweep, path[1])
     if path == ("budgets",):
         return bool(old.budgets) and set(old.budgets) <= set(new.budgets)
     return path[0] == "methods" and path[1] not in old.methods

@@ -16,34 +16,41 @@ _LONGEST_NAME = 100
 
 def read_sweep(source: StudySource, changes: Sequence[str], methods: Sequence[str], refit: bool) -> Study:
     """Reads a study, and returns its sweep. With no `methods`, that has all but the study's baselines."""
-    of_the_sweep = [each for each in changes if each.strip().casefold().startswith("sweep")]
-    study = read_study(source, [each for each in changes if each not in of_the_sweep])
+    study = read_study(source, changes)
     chosen: dict[str, Any] = {
         "methods": {label: _as_chosen(study, label) for label in _labels(study, methods)},
         "sweep": {"refit": True} if refit else {},
     }
     document = study.model_dump()
-    if not study.sweep:
+    if not study.is_sweep:
         chosen["name"] = study.name[: _LONGEST_NAME - len(_SUFFIX)] + _SUFFIX
         chosen["diagnostics"] = study.diagnostics and _was_chosen(study, "diagnostics")
-        document["sweep"] = {"epochs": study.total_epochs}
+        document["sweep"]["of"] = {
+            "epochs": study.total_epochs,
+            "smallest_budget": min(study.budgets, default=None),
+        }
         document["search"]["timeout"] = None
-    sweep = read_study(document | chosen | {"sweep": document["sweep"] | chosen["sweep"]}, of_the_sweep)
-    set_keys = WrittenKeys.leading_to(
-        tuple(each.partition("=")[0].strip().split(".")) for each in of_the_sweep
-    )
-    return sweep.with_written_keys(study.written_keys | WrittenKeys.of(chosen) | set_keys)
+    sweep = read_study(document | chosen | {"sweep": document["sweep"] | chosen["sweep"]})
+    return sweep.with_written_keys(study.written_keys | WrittenKeys.of(chosen))
 
 
 def joined(begun: Study, asked: Study) -> Study:
-    """The sweep that was asked for, with the methods of the one that has begun in its folder too."""
-    return asked.model_copy(update={"methods": begun.methods | asked.methods})
+    """The sweep that was asked for, with all that the one in its folder has begun."""
+    finest = {name: max(getattr(each.sweep, name) for each in (begun, asked)) for name in ("values", "refit")}
+    return asked.model_copy(
+        update={
+            "methods": begun.methods | asked.methods,
+            "seeds": [*dict.fromkeys(begun.seeds + asked.seeds)],
+            "budgets": [*dict.fromkeys(begun.budgets + asked.budgets)],
+            "sweep": begun.sweep.model_copy(update=finest),
+        }
+    )
 
 
 def _labels(study: Study, wanted: Sequence[str]) -> list[str]:
     if not wanted:
         own = [
-            label for label, entry in study.methods.items() if study.sweep or entry.method not in BASELINES
+            label for label, entry in study.methods.items() if study.is_sweep or entry.method not in BASELINES
         ]
         return own or PUBLISHED
     known, labels = [*study.methods, *SETTINGS], list[str]()
@@ -67,7 +74,7 @@ def _as_chosen(study: Study, label: str) -> dict[str, Any]:
     """The label's entry without the settings that only took a default. A sweep has other defaults."""
     if (entry := study.methods.get(label)) is None:
         return {"method": label}
-    usual = SETTINGS[entry.method].usual_space(study.context) if entry.space and not study.sweep else {}
+    usual = SETTINGS[entry.method].usual_space(study.context) if entry.space and not study.is_sweep else {}
     return {
         name: written
         for name, written in entry.as_written().items()

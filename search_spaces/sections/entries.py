@@ -7,7 +7,7 @@ from typing import Any
 from search_spaces.domains import Choice, Space, fixed, is_searched, read_domain
 from search_spaces.errors import KeyProblem, unknown
 from search_spaces.methods.base import SearchContext, Settings
-from search_spaces.methods.registry import PUBLISHED, SETTINGS
+from search_spaces.methods.registry import SETTINGS
 from search_spaces.methods.sweeping import swept_space
 from search_spaces.reading.letter_case import keys_spelt_as, spelt_as
 from search_spaces.reading.references import is_reference
@@ -34,7 +34,7 @@ class Entry:
 def read_entries(written: Any, context: SearchContext, reserved: Collection[str]) -> dict[str, Entry]:
     """Reads `methods:` into an entry for each label. The `reserved` labels are refused."""
     entries = {}
-    for label, settings in _by_label(PUBLISHED if context.sweeps and written is None else written).items():
+    for label, settings in _by_label(written).items():
         if label in reserved:
             raise KeyProblem((label,), "this label stands for the unpruned model. Choose another.")
         with problems_under(label):
@@ -92,8 +92,6 @@ def read_space(
         given[name] = read_domain(settings, name, values)
 
     _check_against_study(settings, usual | given, context)
-    if context.sweeps and not settings.own_settings:
-        raise KeyProblem((), f"{method} has no setting of its own for a sweep to vary. Leave it out.")
     return swept_space(settings, given, context) if context.sweeps else usual | given
 
 

@@ -50,6 +50,14 @@ def test_every_point_has_its_line_and_every_method_its_sentence_and_figure(swept
     assert all(f"\n{method} " in printed for method in FIVE)
 
 
+def test_a_sweep_recommends_no_model_and_exports_one_that_is_named(swept, tmp_path):
+    results = prunetune.load(swept[0])
+    with pytest.raises(prunetune.InputError, match="a sweep recommends no model"):
+        results.export(tmp_path / "model.safetensors")
+    assert results.recommendations.empty
+    assert results.export(tmp_path / "model.safetensors", method="spline").description["method"] == "spline"
+
+
 def test_a_sweep_is_extended_and_no_finished_trial_runs_again(swept):
     folder, _ = swept
     before = prunetune.load(folder).trials

@@ -2,12 +2,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from search_spaces.domains import Range, fixed, is_searched
+from search_spaces.domains import Choice, Range, fixed, is_searched
 from search_spaces.errors import InputError
 from search_spaces.methods.sweeping import spread
 from search_spaces.reading.changes import check_extension
 from search_spaces.reading.study_file import read_study, study_text
-from search_spaces.reading.sweep_of import read_sweep
+from search_spaces.reading.sweep_of import joined, read_sweep
 from tests.support.helpers import FIVE, small_study
 
 
@@ -49,10 +49,10 @@ def test_each_method_varies_its_own_settings_and_holds_the_rest_as_its_paper_doe
         ({"low": 0.1, "high": 0.3}, Range(0.1, 0.3)),
         ([0.3, 0.1], Range(0.1, 0.3, log=True)),
         ([0, 0.3], Range(0, 0.3)),
-        (0.2, Range(0.01, 0.4, log=True)),
+        (0.3, Choice((0.01, 0.05, 0.1, 0.4, 0.3))),
     ],
 )
-def test_the_studys_range_is_used_if_it_has_enough_values(written, domain):
+def test_the_studys_values_are_used_and_too_few_gain_more(written, domain):
     assert varied(sweep_of(methods={"spline": {"rho": written}}), "spline") == {"rho": domain}
 
 
@@ -108,12 +108,26 @@ def test_what_cannot_be_swept_is_refused(changes, only, words):
         sweep_of(changes, only)
 
 
+def test_a_search_ignores_the_key_that_says_how_fine_its_sweep_is():
+    keys = {"sweep": {"values": 3}, "effort": "equal", "methods": ["spline", "taylor"]}
+    search, sweep = read_study(small_study(**keys)), sweep_of(**keys)
+    assert not search.is_sweep and search.search.sampler == "tpe"
+    assert (sweep.name, sweep.sweep.values, sweep.total_epochs) == ("study-sweep", 3, search.total_epochs)
+
+
+def test_a_second_command_adds_to_what_the_folder_has():
+    begun = sweep_of(["seeds=[0, 1]", "sweep.values=7"], ["spline"], True, budgets=[0.5])
+    check_extension(begun, both := joined(begun, sweep_of(only=["hgnp"], budgets=[0.1])))
+    assert ([*both.methods], both.seeds, both.budgets) == (["spline", "hgnp"], [0, 1], [0.5, 0.1])
+    assert both.sweep == begun.sweep
+
+
 def test_a_sweep_can_only_grow():
     check_extension(sweep_of(), sweep_of(["sweep.values=7", "seeds=[0, 1]"], refit=True))
     for old, new in (
         (sweep_of(refit=True), sweep_of()),
         (sweep_of(), sweep_of(["sweep.values=4"])),
-        (sweep_of(effort="equal"), sweep_of(["sweep.epochs=99"], effort="equal")),
+        (sweep_of(effort="equal"), sweep_of(["finetune.epochs=9"], effort="equal")),
     ):
         with pytest.raises(InputError):
             check_extension(old, new)

@@ -86,6 +86,14 @@ class Method(ABC, Generic[SettingsT]):
         """Clip the ranges to what can fit. Raise NoResult if no settings at all can."""
         return space
 
+    @classmethod
+    def held_in_a_sweep(cls, space: Space, task: Task, share: float | None) -> Space:
+        """Values for settings that a trial would solve, and that must be the same all over a sweep's grid.
+
+        `share` is a size that the grid should reach, if the study has one.
+        """
+        return {}
+
     def check(self) -> None:
         """Raise NoResult if the architecture or the task rules these settings out."""
 

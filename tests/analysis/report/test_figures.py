@@ -2,11 +2,13 @@
 
 import io
 import itertools
+import re
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from matplotlib.path import Path
 from PIL import Image
 
 from analysis import Palette, Report, SweepReport, as_markdown
@@ -21,12 +23,16 @@ from tests.support.synthetic import Rows, as_snapshot, swept_facts, swept_rows
 from trainables.outcome import FINETUNING, Epoch, Outcome
 
 LONG = "a rather long label for spline, of its own"
-# For each text of an SVG file: its words, how far each side lies from the picture's, and its far corner.
-BOXES = """() => [...document.querySelectorAll("text")].map(text => {
-    const box = text.getBoundingClientRect(), all = text.ownerSVGElement.getBoundingClientRect();
-    const sides = ["left", "top", "right", "bottom"].map(side => box[side] - all[side]);
-    return [text.textContent, ...sides, box.right - all.left, box.bottom - all.top];
-})"""
+# An SVG file's size, and each text's words and corners. A text's box is taller than its letters.
+OUTLINES = """() => {
+    const all = document.querySelector("svg").getBoundingClientRect();
+    return [all.width, all.height, [...document.querySelectorAll("text")].map(text => {
+        const {x, y, width, height} = text.getBBox();
+        const corners = [[0, .15], [1, .15], [1, .9], [0, .9], [0, .15]]
+            .map(([a, b]) => new DOMPoint(x + a * width, y + b * height).matrixTransform(text.getScreenCTM()));
+        return [text.textContent, corners.map(each => [each.x - all.left, each.y - all.top])];
+    })];
+}"""
 
 
 def searched_study(folder, metric=ACCURACY):
@@ -49,12 +55,14 @@ def swept_study(folder, metric=ACCURACY):
         (LONG, {"rho": (0.0001, 0.00012, 0.05, 0.06, 0.4)}, 0.5),
         ("edmd", {"dictionary_size": (1025, 1100, 2000, 8192), "rank": (2, 10, 50, 256)}, None),
         ("spectral", {"percentile": (20, 40, 60, 90, 95)}, None),
+        ("own", {"norm": ("largest_weight", "euclidean_rows", "sum"), "signed": (False, True)}, 0.5),
     ):
         val = generator.uniform(0.5, 0.9, (np.prod([*map(len, grids.values())]), 2))
+        val *= 1 if metric.percent else 5e7
         val[-1] = np.nan if label == "edmd" else val[-1]
         swept_rows(label, grids, val, budget=budget, rows=rows)
         facts[label] = swept_facts(grids, log=label == LONG)
-    methods = {LONG: {"method": "spline"}, "edmd": {}, "spectral": {}}
+    methods = {LONG: {"method": "spline"}, "edmd": {}, "spectral": {}, "own": {"method": "own.py:Own"}}
     study = study_data(
         as_snapshot(rows, folder, read_sweep(small_study(methods=methods), (), (), False), swept=facts)
     )
@@ -79,12 +87,21 @@ def test_the_first_figure_ranks_each_kind_and_gives_the_gaps(tmp_path):
     ]
 
 
+def test_wide_intervals_do_not_squeeze_the_ranking():
+    study = Rows().add("spline", 0.9, [0.95, 0.7]).add("l1", 0.8, [0.7, 0.9]).study()
+    low, high = drawn(next(rankings(study, Palette(study.labels)))).get_xlim()
+    assert 0.75 < low < 0.8 and 0.825 < high < 0.87
+
+
 def test_a_winners_own_settings_are_in_its_card_and_the_leaderboards(tmp_path):
     page = Report(study := searched_study(tmp_path)).page()
     card, board = page.partition('class="card"')[2].partition("</div>")[0], page.partition('id="ranking"')[2]
     assert "percentile 38.5" in card and "percentile 38.5" in board.partition("</table>")[0]
     assert "mu 0.001, bound 0.5" in as_markdown(study) and "epoch 3" in set(study.leaderboard["settings"])
-    assert "prunetune sweep study.yaml --method hgnp" in page and "--method l1" not in page
+    commands = re.findall(r"prunetune sweep .*--out sweep", re.sub("</?span>", "", page))
+    assert commands == [
+        f"prunetune sweep study.yaml --method {x} --out sweep" for x in ("hgnp", "spectral", "koopman")
+    ]
 
 
 def test_a_methods_figures_have_its_stopped_and_failed_trials_too(tmp_path):
@@ -113,17 +130,15 @@ def test_no_label_is_cut_off_or_overlaps_another(tmp_path, metric):
     with browser_page("about:") as page:
         for picture in [*pictures, *(each.narrow for each in pictures if each.narrow)]:
             page.set_content(picture.svg[picture.svg.index("<svg") :])
-            boxes = [each for each in page.evaluate(BOXES) if each[0].strip()]
-            assert len(boxes) > 5
-            faults += [
-                (picture.name, text)
-                for text, left, top, right, bottom, *_ in boxes
-                if min(left, top, -right, -bottom) < -0.5
-            ]
-            for one, other in itertools.combinations(boxes, 2):
-                across, down = (min(one[5 + n], other[5 + n]) - max(one[1 + n], other[1 + n]) for n in (0, 1))
-                if across > 0.5 and down > 3:  # A box is taller than its letters.
-                    faults.append((picture.name, one[0], other[0]))
+            *size, texts = page.evaluate(OUTLINES)
+            outlines = [(words, Path(corners)) for words, corners in texts if words.strip()]
+            assert len(outlines) > 5
+            for words, outline in outlines:
+                if (outline.vertices < 0).any() or (outline.vertices > size).any():
+                    faults.append((picture.name, words))
+            for (words, outline), (other_words, other) in itertools.combinations(outlines, 2):
+                if outline.intersects_path(other):
+                    faults.append((picture.name, words, other_words))
     assert faults == []
 
 

@@ -69,7 +69,7 @@ def test_test_scores_choose_nothing(seed):
         (RHO, [0.6, 0.8, 0.803, 0.8, 0.6], "points: rho 0.05 to 0.2."),
         (RHO, [0.6, 0.6, 0.803, 0.6, 0.8], "points: rho 0.4."),
         (RHO, [0.6, 0.6, 0.6, 0.8, 0.6], "the best is rho 0.2 (80."),
-        (RHO, [0.6, 0.6, 0.6, 0.8, 0.6], "all other values are over"),
+        (RHO, [0.6, 0.6, 0.6, 0.8, 0.6], "and the next is 19."),
         (PAIR, [0.8] * 9, "mu and bound make no clear difference"),
         (PAIR, [0.8] * 6 + [0.5] * 3, "points: mu 0.001 to 0.01 with any bound."),
         (
@@ -95,7 +95,7 @@ def test_a_point_that_fails_on_one_seed_cannot_win():
     val = noisy([0.9, 0.6, 0.6, 0.8, 0.6])
     val[0, 2] = math.nan
     grid = grid_of(RHO, val)
-    assert grid.best.values == (0.2,) and "1 of the 5 values gave no result on some seed" in finding(grid)
+    assert grid.best.values == (0.2,) and "1 of the 5 values failed on some seed" in finding(grid)
     assert next(grid.lines())["seeds"] == 2
     assert "no value of rho gave a result" in finding(grid_of(RHO, np.full((5, 2), math.nan)))
 
@@ -125,6 +125,17 @@ def test_with_one_seed_the_samples_give_the_margin():
     # Independent answers that are right 80% of the time give each mean this standard error.
     expected = stats.studentized_range.ppf(0.95, 5, math.inf) * math.sqrt(0.8 * 0.2 / 1000)
     assert grid.margin == pytest.approx(expected, rel=0.05) and len(grid.as_good) == 4
+
+
+def test_a_twin_of_the_best_does_not_shrink_the_margin():
+    right = np.random.default_rng(0).random((2, 1000)) < np.array([[0.82], [0.79]])
+
+    def margin(*models):
+        answers = right[[*models]]
+        study = swept_study({"rho": tuple(range(len(models)))}, answers.mean(axis=1, keepdims=True))
+        return swept_grids(replace(study, sample_scores=lambda trial: answers[trial - 1].tolist()))[0].margin
+
+    assert margin(0, 0, 1) == margin(0, 1) > 0.02
 
 
 def test_three_settings_are_varied_one_at_a_time():

@@ -87,6 +87,17 @@ def test_a_users_method_sweeps_what_it_declares_unless_the_study_fixes_it(tmp_pa
     )
 
 
+@pytest.mark.parametrize(("budgets", "span"), [([0.95], "fc2:act3"), ([0.95, 0.3], "fc1:act3")])
+def test_edmd_keeps_one_span_with_which_the_smallest_budget_is_in_reach(budgets, span):
+    (cell,) = plan_of(methods=["edmd"], budgets=budgets).cells
+    assert {point["span"] for point in cell.grid()} == {span}
+
+
+def test_a_method_with_nothing_to_vary_says_so_and_does_not_run(tmp_path):
+    (row,) = rows_of(tmp_path, plan_of(methods=["koopman"], train={"epochs": 1}))
+    assert row.outcome.status == "not_applicable" and "train.epochs of 3 or more" in row.outcome.message
+
+
 def test_a_grid_that_is_too_large_is_refused():
     with pytest.raises(InputError, match="1,600 points"):
         plan_of(methods={"hgnp": {name: [*range(1, 41)] for name in ("mu", "bound")}})

@@ -6,7 +6,7 @@ from itertools import product
 from typing import Any
 
 from search_spaces.domains import Choice, Domain, Range, Space, Value, clip, fixed
-from search_spaces.methods.published import MAX_DICTIONARY_SIZE, EdmdSettings
+from search_spaces.methods.published import MAX_DICTIONARY_SIZE, PAPERS_RANK, EdmdSettings
 from trainables.methods.base import require_fit
 from trainables.methods.edmd.block import Shape
 from trainables.methods.edmd.spans import FeedForward, Span, Spans, name_of, span_choices
@@ -87,6 +87,17 @@ def highest_rank(settings: EdmdSettings, task: Task, budget: float | None) -> in
 
     most = max(span.outputs for spans in _tried(task, settings.span, budget) for span in spans)
     return bisect_left(range(1, most + 1), True, key=fails) or None
+
+
+def span_for(space: Space, task: Task, budget: float | None) -> str:
+    """The span that a linear block of the paper's rank needs for this budget, or else the widest."""
+    (written,) = space["span"].grid()
+    try:
+        return str(
+            choose_layout(EdmdSettings.model_validate({"span": written, "rank": PAPERS_RANK}), task, budget)
+        )
+    except Infeasible:
+        return name_of(_tried(task, written, budget)[-1])
 
 
 def _tried(task: Task, written: Any, budget: float | None) -> list[Spans]:

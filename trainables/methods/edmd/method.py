@@ -12,12 +12,12 @@ from functools import cached_property
 import torch
 from torch import Tensor, nn
 
-from search_spaces.domains import Space, Values
+from search_spaces.domains import Space, Values, fixed
 from search_spaces.methods.published import EdmdSettings
 from trainables.methods.base import Diagnostics, Method, Pruned
 from trainables.methods.edmd.block import BothSigns, KoopmanBlock, Shape, TokenBlock
 from trainables.methods.edmd.fit import fit_block, least_squares
-from trainables.methods.edmd.layout import Layout, choose_layout, highest_rank, narrow_space
+from trainables.methods.edmd.layout import Layout, choose_layout, highest_rank, narrow_space, span_for
 from trainables.methods.edmd.snapshot_sums import SnapshotSums, TensorTrainMoments, as_vectors, fitted_shape
 from trainables.methods.edmd.spans import FeedForward, ends_of
 from trainables.methods.edmd.survey import Survey
@@ -37,6 +37,10 @@ class Edmd(Method[EdmdSettings]):
     @classmethod
     def narrow(cls, space: Space, task: Task, budget: float | None) -> Space:
         return narrow_space(space, task, budget)
+
+    @classmethod
+    def held_in_a_sweep(cls, space: Space, task: Task, share: float | None) -> Space:
+        return {"span": fixed(span_for(space, task, share))}
 
     @cached_property
     def layout(self) -> Layout:
