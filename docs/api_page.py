@@ -15,7 +15,7 @@ from trainables.methods.user_methods import OwnMethod
 
 _LINE_LENGTH = 100
 _SECTIONS = {
-    "Running a study": ["run", "resume", "load", "sync", "compare", "Study"],
+    "Running a study": ["run", "sweep", "resume", "load", "sync", "compare", "Study"],
     "Reading its results": ["Results", "Export"],
     "Pruning without a study": ["prune", "summarize", "Summary"],
     "In your own code": ["save_pruned", "load_pruned", "hold_masks", "release_masks"],

@@ -191,6 +191,7 @@ class _Driver:
     def _follow(self, plan: Plan) -> None:
         self._plan, self._dispatcher = plan, Dispatcher(plan, self._ledger, self._retention.files)
         self._dispatcher.listeners.append(self._notice)
+        self._ledger.update_facts(swept=plan.swept)
 
     def _time_layers(self, task: Task, timer: GrantedResources | None) -> LatencyTable:
         self._console.print(f"Timing the layers ({self._plan.study.latency}).")

@@ -6,7 +6,6 @@ import uuid
 from orchestrator.ledger.folder import StudyFolder
 from orchestrator.ledger.ledger import Ledger
 from orchestrator.ledger.rows import Row, selected_trials
-from orchestrator.search.cells import SweptCell
 from orchestrator.search.plan import Plan
 from search_spaces.errors import InputError, WorkError
 from search_spaces.migrations import FORMAT, read_otherwise_today
@@ -78,7 +77,6 @@ def record_start(plan: Plan, ledger: Ledger, folder: StudyFolder) -> None:
             for cell in reversed(plan.cells)
             if cell.searched
         },
-        swept={each.label: each.swept for each in plan.cells if isinstance(each, SweptCell) and each.swept},
         finished=False,
         id=ledger.facts.id or uuid.uuid4().hex,
     )

@@ -47,6 +47,11 @@ class Plan:
                     stages |= dict.fromkeys(method.all_stages())
         return list(stages)
 
+    @property
+    def swept(self) -> dict[str, dict[str, SweptSetting]]:
+        """In a sweep, the settings that vary, by label. They may change once the layers have been timed."""
+        return {cell.label: cell.swept for cell in self.cells if isinstance(cell, SweptCell) and cell.swept}
+
     @with_autograd()
     def with_latency_table(self, table: LatencyTable) -> "Plan":
         """The plan with measured times for its layers. Before that, their MACs stand in."""

@@ -227,3 +227,16 @@ def test_the_doctor_tries_each_node_and_names_the_one_whose_gpu_torch_cannot_use
     }
     assert "device: a trial was given a GPU" in output and "1 check failed" in output and SECRET not in output
     assert not [name for name in Location(s3).files() if name.startswith(".")]
+
+
+@pytest.mark.exhaustive
+def test_a_sweep_on_a_cluster_brings_each_points_samples_home(cluster, s3, tmp_path):
+    (tmp_path / "study.yaml").write_text(dump(small_study(budgets=[0.5], seeds=[0, 1], storage=s3)))
+    node = cluster.add_node(cpus=2, gpus=0)
+    with joined(
+        cluster, "sweep", "study.yaml", "--method", "spline", "--out", "out", cwd=tmp_path
+    ) as process:
+        assert "The cluster: " in ending(process)
+    kill_family(node)
+    assert prunetune.load(tmp_path / "out").sensitivity["seeds"].tolist() == [2] * 5
+    assert len([*tmp_path.glob("out/models/*.samples.json")]) == 2 * (5 + 2)

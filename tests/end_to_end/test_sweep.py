@@ -12,6 +12,7 @@ from search_spaces.reading.yaml_text import dump
 from tests.support.browser import browser_page
 from tests.support.helpers import FIVE, PRUNETUNE, assert_mlflow_mirrors, command, mlflow_runs, small_study
 from tests.support.servers import free_port, running, wait_until
+from tests.support.tiny_transformers import text_study
 
 pytestmark = pytest.mark.slow
 
@@ -105,3 +106,23 @@ def test_the_plan_lists_the_grids_and_runs_nothing(tmp_path):
         and "20 points in 2 cells, each on 3" in ran.stdout
     )
     assert "Time  about" in ran.stdout and not [*tmp_path.iterdir()]
+
+
+@pytest.mark.exhaustive
+def test_the_grid_that_is_reported_is_the_one_that_ran_after_the_layers_were_timed(tmp_path):
+    changes = ["size=latency", "seeds=[0]", "sweep.values=3", "train.epochs=1"]
+    results = prunetune.sweep("quickstart", tmp_path, methods="edmd", overrides=changes, quiet=True)
+    assert len(results.sensitivity) == len(results.trials.query("method == 'edmd'")) == 9
+
+
+@pytest.mark.exhaustive
+def test_a_transformer_that_comes_trained(tmp_path):
+    study = text_study(tmp_path, budgets=[0.6], sweep={"values": 3})
+    results = prunetune.sweep(study, tmp_path / "out", quiet=True)
+    assert results.sensitivity.groupby("method")["val_score"].count().to_dict() == {
+        "spline": 3,
+        "hgnp": 9,
+        "edmd": 9,
+        "spectral": 3,
+    }
+    assert "epoch has one value at most" in (results.path / "report.html").read_text("utf-8")

@@ -27,9 +27,9 @@ LONG = "a rather long label for spline, of its own"
 OUTLINES = """() => {
     const all = document.querySelector("svg").getBoundingClientRect();
     return [all.width, all.height, [...document.querySelectorAll("text")].map(text => {
-        const {x, y, width, height} = text.getBBox();
+        const {x, y, width, height} = text.getBBox(), placed = text.getScreenCTM();
         const corners = [[0, .15], [1, .15], [1, .9], [0, .9], [0, .15]]
-            .map(([a, b]) => new DOMPoint(x + a * width, y + b * height).matrixTransform(text.getScreenCTM()));
+            .map(([a, b]) => new DOMPoint(x + a * width, y + b * height).matrixTransform(placed));
         return [text.textContent, corners.map(each => [each.x - all.left, each.y - all.top])];
     })];
 }"""
@@ -98,7 +98,7 @@ def test_a_winners_own_settings_are_in_its_card_and_the_leaderboards(tmp_path):
     card, board = page.partition('class="card"')[2].partition("</div>")[0], page.partition('id="ranking"')[2]
     assert "percentile 38.5" in card and "percentile 38.5" in board.partition("</table>")[0]
     assert "mu 0.001, bound 0.5" in as_markdown(study) and "epoch 3" in set(study.leaderboard["settings"])
-    commands = re.findall(r"prunetune sweep .*--out sweep", re.sub("</?span>", "", page))
+    commands = re.findall(r"prunetune sweep .*--out sweep", re.sub("</?span.*?>", "", page))
     assert commands == [
         f"prunetune sweep study.yaml --method {x} --out sweep" for x in ("hgnp", "spectral", "koopman")
     ]
