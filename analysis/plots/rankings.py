@@ -24,7 +24,8 @@ _KIND_GAP = 0.6  # Rows between the structured models and the masked ones.
 
 def rankings(study: StudyData, palette: Palette) -> Iterator[Picture]:
     for budget, lines in study.contests.groupby("budget", sort=False):
-        title = f"Who leads {'at' if study.has_budgets else 'within'} {100 * budget:g}% of the {wording.MEASURES[study.measure]}"
+        size = f"{100 * budget:g}% of the {wording.MEASURES[study.measure]}"
+        title = f"Who leads {'at' if study.has_budgets else 'within'} {size}"
         draw = partial(_ranking, study, palette, title, lines)
         yield Picture(f"ranking-{budget:g}", title, draw, _inches(len(lines) + 1))
 
