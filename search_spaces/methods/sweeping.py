@@ -23,13 +23,8 @@ from search_spaces.methods.base import OwnSettings, SearchContext, Settings
 from search_spaces.sections.base import words_of
 from search_spaces.sections.sweep import FEWEST_VALUES
 
-_FACTORS = (
-    1 / 4,
-    1 / 2,
-    1,
-    2,
-    4,
-)  # A user's number without a range is tried at these multiples of its default.
+# A user's number without a range is tried at these multiples of its default.
+_FACTORS = (1 / 4, 1 / 2, 1, 2, 4)
 
 
 def swept_space(settings: type[Settings], written: Space, context: SearchContext) -> Space:
