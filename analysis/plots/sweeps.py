@@ -102,7 +102,7 @@ def _draw(title: str, colour: str, rows: list[list[_Panel]], figure: Figure) -> 
         axes.set_title(panel.title)
         is_pair = len(panel.grids[0].settings) == 2
         legend |= _heat_map(axes, panel) if is_pair else _curves(axes, panel, colour)
-    in_order = sorted(legend, key=lambda words: words.startswith(("dense", "in brackets")))
+    in_order = sorted(legend, key=lambda words: (words.startswith("in brackets"), words.startswith("dense")))
     legend_below(figure, {(words, ""): legend[words] for words in in_order}, longest=40)
 
 
@@ -168,7 +168,7 @@ def _heat_map(axes: Axes, panel: _Panel) -> Legend:
     bar = heat_map(axes, scores, metric, covered, None if grid.budget else sizes)
     bar.set_label(score_label("Validation", metric, SHORT_AXIS))
     _name_the_values(axes, columns.values, places := np.arange(shape[0]), places)
-    axes.set_yticks(range(shape[1]), [short(show(each), 14) for each in rows.values])
+    axes.set_yticks(range(shape[1]), [textwrap.fill(short(show(each), 26), 13) for each in rows.values])
     axes.set(xlabel=short(across, 28), ylabel=short(up, 28))
 
     def in_the_corner(points: list[Point], marker: str, size: float) -> Line2D:
