@@ -5,9 +5,12 @@ import json
 import re
 import shutil
 import socket
+import subprocess
+import sys
 from pathlib import Path
 from types import SimpleNamespace
 
+import numpy as np
 import pandas as pd
 import psutil
 import pytest
@@ -262,6 +265,17 @@ def test_the_parent_run_holds_the_report_and_each_winner_predicts_after_a_move(s
         assert loaded.metadata.signature.inputs.inputs[0].shape == (-1, 1, 8, 8)
         right = loaded.predict(inputs).argmax(axis=1) == labels
         assert right.mean() == winners["test_accuracy"][model.source_run_id]
+
+
+def test_the_parent_runs_description_has_lines_that_load_the_recommended_model(study, tmp_path):
+    relocate_artifacts(StudyFolder(copy := shutil.copytree(study.folder, tmp_path / "copy")))
+    _, (parent,), _ = mlflow_runs(copy)
+    lines = parent.data.tags["mlflow.note.content"].partition("```python")[2].partition("```")[0]
+    np.savez(file := study.home / "test.npz", digits().test.inputs, digits().test.targets)
+    before = f"import numpy; inputs, labels = numpy.load({str(file)!r}).values()"
+    after = "print((outputs.argmax(axis=1) == labels).mean())"
+    printed = subprocess.check_output([sys.executable, "-c", before + lines + after], cwd=copy)
+    assert float(printed) == study.trials["test_accuracy"][int(parent.data.tags["recommended_trial"])]
 
 
 def test_the_ledger_opens_in_optuna_dashboard(study, tmp_path):
