@@ -107,7 +107,8 @@ def _edmd_survey(figure: Figure, data: Data) -> None:
     places = range(len(data["sizes"]))
     axes.set_xticks(places, spaced_labels([*map(str, data["sizes"])], places))
     axes.set_yticks(range(len(data["ranks"])), data["ranks"])
-    axes.set(title="Validation score before fine-tuning", xlabel="Dictionary size", ylabel="Rank")
+    figure.suptitle(f"Validation {metric.heading} before fine-tuning", size=10)
+    axes.set(xlabel="Dictionary size", ylabel="Rank")
 
 
 def _spectral_eigenvalues(figure: Figure, data: Data) -> None:

@@ -29,7 +29,7 @@ from .style import INK, MARKERS, Palette, Picture, short, slug
 
 MOST_POINTS = 400
 
-_INCHES = (3.9, 2.5)
+_INCHES = (3.9, 2.8)
 _GREY = "#8c8c8c"
 _WINNER: dict[str, Any] = {"marker": "o", "color": INK, "fillstyle": "none", "markersize": 11, "mew": 0.8}
 _STOPPED: dict[str, Any] = {"color": _GREY, "fillstyle": "none"}
