@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from search_spaces.domains import Values
+from search_spaces.domains import Values, show_each
 from search_spaces.records.columns import CONTEST_COLUMNS, METHOD_COLUMNS
 from search_spaces.records.facts import StudyFacts
 from search_spaces.sections.latency import SHARE, SHARE_ERROR, Latency
@@ -125,9 +125,7 @@ class StudyData:
         """
         best = self.contests[self.contests["val_rank"] == 1]
         best = best.assign(sureness=[verdicts.sureness(rivals, self.metric)[0] for rivals in self._rivals])
-        is_useful = np.array(
-            [not self.is_sweep and self.beats_constant(each[0]) for each in self._rivals], bool
-        )
+        is_useful = np.array([self._has_a_recommendation(rivals) for rivals in self._rivals], bool)
         return self._with_settings(best[is_useful].reset_index(drop=True))
 
     @cached_property
@@ -142,7 +140,7 @@ class StudyData:
     @property
     def sureness_in_brief(self) -> list[str]:
         """For each of the `recommendations`, a clause that says how far test data backs it."""
-        useful = [rivals for rivals in self._rivals if self.beats_constant(rivals[0])]
+        useful = filter(self._has_a_recommendation, self._rivals)
         return [verdicts.sureness(rivals, self.metric)[1] for rivals in useful]
 
     @property
@@ -171,9 +169,9 @@ class StudyData:
         """The settings that were searched, and whether on a logarithmic scale."""
         return self.facts.searched.get(label, {})
 
-    def own_settings_of(self, line: Line) -> str:
-        """The settings that the line's method is about, as text. A solved one is that of the first seed."""
-        return wording.as_in_a_study(self.own_settings.get(line["trial"], {}))
+    def own_settings_of(self, line: Line) -> list[str]:
+        """A text for each setting that the line's method is about. A solved one is that of the first seed."""
+        return show_each(self.own_settings.get(line["trial"], {}))
 
     def settings(self, line: Line) -> str:
         """The line's own settings and then its other searched ones, as text."""
@@ -208,6 +206,9 @@ class StudyData:
             return scores if self.metric.higher_is_better else 1 - scores
         low, high = self.metric.merit(self.trials[scores.name]).agg(["min", "max"])
         return (self.metric.merit(scores) - low) / (high - low) if high > low else scores * 0 + 1
+
+    def _has_a_recommendation(self, rivals: list[Line]) -> bool:
+        return not self.is_sweep and self.beats_constant(rivals[0])
 
     def _with_settings(self, lines: pd.DataFrame) -> pd.DataFrame:
         texts = pd.Series([self.settings(line) for line in lines.to_dict("records")], lines.index, "str")

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from search_spaces.domains import show
+from search_spaces.domains import show_each
 from search_spaces.sections.metrics import Metric
 
 from .statistics.intervals import MOST_SEEDS, SAMPLES
@@ -69,7 +69,7 @@ def listed(figures: Mapping[str, Any]) -> str:
 
 def as_in_a_study(settings: Mapping[str, Any]) -> str:
     """Settings as a study file spells them, as in "rho 0.05, refit true"."""
-    return ", ".join(f"{name} {show(value)}" for name, value in settings.items())
+    return ", ".join(show_each(settings))
 
 
 def seeds(needed: Any) -> str:

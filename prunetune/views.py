@@ -118,7 +118,7 @@ def _swept(grid: Any) -> SweptGrid:
     analysis, columns = load_analysis(), ("pruned_score", "val_score", "test_score", "size")
     points = {
         int(line["trial"]): SweptPoint({name: line[name] for name in columns}, line["best"], line["as_good"])
-        for line in grid.lines()
+        for line in grid.lines
         if line["seeds"]
     }
     scales = {name: setting.log for name, setting in grid.settings.items()}

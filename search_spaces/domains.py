@@ -1,6 +1,7 @@
 """The values that one setting may take in a search, and how a study file writes them."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, TypeGuard
 
@@ -124,6 +125,11 @@ def show(value: Value) -> str:
     if isinstance(value, bool):
         return str(value).lower()
     return "null" if value is None else str(value)
+
+
+def show_each(values: Mapping[str, Value]) -> list[str]:
+    """Each setting with its value, as in "rho 0.05"."""
+    return [f"{name} {show(value)}" for name, value in values.items()]
 
 
 class _WrittenRange(Section):

@@ -18,6 +18,7 @@ from pydantic import (
 
 from search_spaces.errors import KeyProblem
 from search_spaces.methods.base import SearchContext
+from search_spaces.methods.published import SIZE_SETTINGS
 from search_spaces.methods.registry import SETTINGS
 from search_spaces.migrations import refuse_newer_study, upgraded_study
 from search_spaces.reading.credentials import Censor, secrets_in, without_credentials, without_secrets
@@ -129,7 +130,9 @@ class Study(Section):
     def budgets_of(self, label: str) -> list[float | None]:
         """The budgets at which a method runs. None leaves the size to its settings."""
         settings = SETTINGS.get(self.methods[label].method)
-        return [None] if self.is_sweep and settings and settings.sets_its_size else [*self.budgets] or [None]
+        if self.is_sweep and settings and SIZE_SETTINGS.intersection(settings.own_settings):
+            return [None]
+        return [*self.budgets] or [None]
 
     def resources_of(self, label: str) -> Resources:
         own = self.methods[label].resources if label in self.methods else {}

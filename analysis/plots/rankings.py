@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from search_spaces.sections.metrics import Metric
 
 from .. import wording
-from ..statistics.contests import Line
+from ..statistics.contests import Line, rounded
 from ..study_data import StudyData
 from .axes import DENSE_LINE, legend_below, score_label, score_limits, score_ticks
 from .style import INK, Palette, Picture, short
@@ -48,7 +48,7 @@ def _rows(axes: Axes, study: StudyData, lines: pd.DataFrame, by: str) -> list[li
     kinds, start = [], 0.0
     for _, own in lines.groupby("kind", sort=False):
         ordered = own.sort_values("val_rank").to_dict("records")
-        ordered.sort(key=lambda line: -study.metric.merit(float(f"{line[by]:.12g}")))
+        ordered.sort(key=lambda line: -study.metric.merit(rounded(line[by])))
         kinds.append([(start + number, line) for number, line in enumerate(ordered)])
         if start:
             axes.axhline(start - (1 + _KIND_GAP) / 2, color="grey", linewidth=0.6)

@@ -2,7 +2,7 @@
 
 import math
 
-from search_spaces.domains import Value, is_number, show
+from search_spaces.domains import Value, is_number, show, show_each
 from search_spaces.errors import counted
 
 from .. import wording
@@ -96,9 +96,7 @@ def _listed(values: list[Value], word: str = "and") -> str:
 
 
 def _named(grid: SweptGrid, point: Point) -> str:
-    return " with ".join(
-        f"{name} {show(value)}" for name, value in zip(grid.settings, point.values, strict=True)
-    )
+    return " with ".join(show_each(dict(zip(grid.settings, point.values, strict=True))))
 
 
 def _things(grid: SweptGrid) -> str:

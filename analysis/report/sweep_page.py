@@ -27,7 +27,7 @@ class SweptMethod:
 
     @property
     def lines(self) -> list[dict[str, Any]]:
-        return [line for grid in self.grids for line in grid.lines()]
+        return [line for grid in self.grids for line in grid.lines]
 
 
 class SweepReport:

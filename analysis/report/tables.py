@@ -52,7 +52,7 @@ def _cells(study: StudyData) -> list[list[str]]:
             "Budget": f"{line['budget']:g}" if pd.notna(line["budget"]) else "",
             "Method": line["method"],
             "Kind": wording.KINDS[line["kind"]],
-            "Own settings": study.own_settings_of(line),
+            "Own settings": ", ".join(study.own_settings_of(line)),
             "Our additions": study.added(line["trial"]),
             f"Test {metric.heading}": wording.score(line["test_score"], metric),
             "95% interval": wording.interval(line, metric),

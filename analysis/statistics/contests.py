@@ -59,7 +59,7 @@ def by_validation(
     """The leaderboard's `lines`, with the best on validation data first."""
     by_seed = runs.pivot(index="seed", columns="winner", values="val_score")
     # On the seeds that all have finished, so that none gains by missing a hard one.
-    validation = by_seed[[line["trial"] for line in lines]].dropna().mean().map(_rounded)
+    validation = by_seed[[line["trial"] for line in lines]].dropna().mean().map(rounded)
 
     def standing(line: Line) -> tuple[float, float, bool, int]:
         """A line's sort key. In a dead heat the baseline wins, since it is the simpler choice."""
@@ -88,7 +88,7 @@ def beats_constant(line: Line, constant: Mapping[str, float], metric: Metric) ->
 
 
 def lead_over_constant(line: Line, constant: Mapping[str, float], split: str, metric: Metric) -> float:
-    return metric.merit(_rounded(line[f"{split}_score"]) - _rounded(constant[split]))
+    return metric.merit(rounded(line[f"{split}_score"]) - rounded(constant[split]))
 
 
 def _judged(
@@ -135,9 +135,9 @@ def _verdict(line: Line, seeds: int, metric: Metric) -> str:
 
 
 def are_alike(size: float, other: float) -> bool:
-    return _rounded(max(size, other)) <= _rounded(_LIKE_SIZES * min(size, other))
+    return rounded(max(size, other)) <= rounded(_LIKE_SIZES * min(size, other))
 
 
-def _rounded(mean: float) -> float:
+def rounded(mean: float) -> float:
     """Rounds to 12 significant digits, so that the order of a sum breaks no tie at any scale of scores."""
     return float(f"{mean:.12g}")

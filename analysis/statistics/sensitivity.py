@@ -17,6 +17,7 @@ from search_spaces.methods.sweeping import varied_together
 from search_spaces.records.facts import SweptSetting
 
 from ..study_data import StudyData
+from .contests import rounded
 from .intervals import ALPHA, Estimate, SampledEstimate
 
 SCORES = ("pruned", "val", "test")
@@ -74,7 +75,7 @@ class SweptGrid:
 
         def standing(point: Point) -> tuple[float, float, bool]:
             size = point.mean("size") if self.budget is None else 0
-            return -float(f"{self._merits(point).mean():.12g}"), size, point is not self.paper
+            return -rounded(self._merits(point).mean()), size, point is not self.paper
 
         whole = [each for each in self.points if self.seeds and set(self.seeds) <= set(each.runs.index)]
         return sorted(whole, key=standing)
@@ -194,32 +195,33 @@ class SweptGrid:
                 return box
             box = max(fitting, key=lambda each: math.prod(map(len, each)))
 
-    def lines(self) -> Iterator[dict[str, Any]]:
+    @cached_property
+    def lines(self) -> list[dict[str, Any]]:
         """A line of sensitivity.csv for each point that was tried."""
+        return [self._line(point) for point in self.points if len(point.trials)]
+
+    def _line(self, point: Point) -> dict[str, Any]:
         metric = self.study.metric
-        for point in self.points:
-            if point.trials.empty:
-                continue
-            failures = point.trials[point.trials["status"] != "complete"]
-            yield {
-                **dict(zip(("setting", "setting_2"), self.settings, strict=False)),
-                **dict(zip(("value", "value_2"), point.values, strict=False)),
-                **{"method": self.label, "budget": self.budget, "refit": self.refit, "metric": metric.name},
-                **{f"{part}_score": point.mean(f"{part}_score") for part in SCORES},
-                **{
-                    f"{part}_{side}": end
-                    for part in SCORES
-                    for side, end in zip(("low", "high"), self.interval(point, f"{part}_score"), strict=True)
-                },
-                **{name: point.mean(name) for name in ("size", "params", "epochs")},
-                "seeds": len(point.runs),
-                "paper": point is self.paper and self.has_the_papers,
-                "best": point is self.best,
-                "as_good": point in self.as_good,
-                "margin": self.margin,
-                "trial": point.trials["trial"].min(),
-                "message": next((f"{each.status}: {each.message}" for each in failures.itertuples()), ""),
-            }
+        failures = point.trials[point.trials["status"] != "complete"]
+        return {
+            **dict(zip(("setting", "setting_2"), self.settings, strict=False)),
+            **dict(zip(("value", "value_2"), point.values, strict=False)),
+            **{"method": self.label, "budget": self.budget, "refit": self.refit, "metric": metric.name},
+            **{f"{part}_score": point.mean(f"{part}_score") for part in SCORES},
+            **{
+                f"{part}_{side}": end
+                for part in SCORES
+                for side, end in zip(("low", "high"), self.interval(point, f"{part}_score"), strict=True)
+            },
+            **{name: point.mean(name) for name in ("size", "params", "epochs")},
+            "seeds": len(point.runs),
+            "paper": point is self.paper and self.has_the_papers,
+            "best": point is self.best,
+            "as_good": point in self.as_good,
+            "margin": self.margin,
+            "trial": point.trials["trial"].min(),
+            "message": next((f"{each.status}: {each.message}" for each in failures.itertuples()), ""),
+        }
 
 
 @cache
@@ -267,7 +269,7 @@ def _points(
 
 
 def sensitivity_table(grids: list[SweptGrid]) -> pd.DataFrame:
-    lines = [line for grid in grids for line in grid.lines()]
+    lines = [line for grid in grids for line in grid.lines]
     table = pd.DataFrame(lines, columns=COLUMNS)
     for name in ("value", "value_2"):  # A whole number stays one, beside other methods' fractions.
         table[name] = pd.Series([line.get(name) for line in lines], dtype=object)

@@ -10,7 +10,7 @@ from orchestrator.tracking.internals import charts_page, model_page
 from orchestrator.tracking.messages import SweptGrid
 from orchestrator.tracking.run import LONGEST_VALUE
 from orchestrator.tracking.sweeps import view_of
-from search_spaces.domains import show
+from search_spaces.domains import show_each
 from search_spaces.methods.registry import own_settings
 
 DESCRIPTION_TAG = "mlflow.note.content"
@@ -50,7 +50,7 @@ def _models(experiment: str, uri: str | None, models: Sequence[Recommended]) -> 
         about = [
             "masked" if row.spec.kind == "mask" else "structured",
             f"trial {row.trial}",
-            *(f"{name} {show(value)}" for name, value in own_settings(row.spec.method, row.settings).items()),
+            *show_each(own_settings(row.spec.method, row.settings)),
             f"test {row.metric.title} {row.metric.show(row.outcome.figures['test_score'])}",
         ]
         link = f"[{_as_text(each.name)}]({model_page(experiment, each.model_id)})"

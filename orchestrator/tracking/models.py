@@ -71,15 +71,11 @@ class WinnerModels:
         ours = [model for model in self._logged() if model.source_run_id in by_run]
         for model in ours:
             run = str(model.source_run_id)
-            if (
-                model.tags.get(RECOMMENDED_TAG)
-                != (tag := texts({RECOMMENDED_TAG: by_run[run]}))[RECOMMENDED_TAG]
-            ):
+            tag = texts({RECOMMENDED_TAG: by_run[run]})
+            if not tag.items() <= model.tags.items():
                 # MLflow's list of models shows their metrics, and not their tags.
-                step, now = (
-                    len(self._client.get_metric_history(run, RECOMMENDED_TAG)),
-                    int(1000 * time.time()),
-                )
+                step = len(self._client.get_metric_history(run, RECOMMENDED_TAG))
+                now = int(1000 * time.time())
                 metric = Metric(RECOMMENDED_TAG, float(by_run[run]), now, step, model_id=model.model_id)
                 self._client.log_batch(run, [metric])
                 self._client.set_logged_model_tags(model.model_id, tag)

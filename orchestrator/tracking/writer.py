@@ -16,7 +16,7 @@ from orchestrator.tracking.models import RECOMMENDED_TAG, WinnerModels
 from orchestrator.tracking.run import LoggedRun, Point, all_pages, texts
 from orchestrator.tracking.store import artifact_folder, connect, outside_uri, surprises
 from orchestrator.tracking.sweeps import point_metrics, point_tags, saved_view
-from search_spaces.domains import show
+from search_spaces.domains import show_each
 from search_spaces.errors import InputError
 from search_spaces.methods.registry import own_settings
 from search_spaces.reading.credentials import without_credentials
@@ -136,11 +136,7 @@ class RunWriter:
 
     def _write_point(self, grid: SweptGrid, row: Row, facts: StudyFacts) -> None:
         run = self._children[row.trial]
-        points = [
-            (name, value, self._next_step(run, name, 0) if name in run.metrics else 0)
-            for name, value in _under_mlflow_names(point_metrics(grid, row), row.metric).items()
-            if run.metrics.get(name) != value
-        ]
+        points = self._lacking(run, _under_mlflow_names(point_metrics(grid, row), row.metric), run.metrics, 0)
         run.write(points=points, tags=point_tags(grid, row, facts.id))
 
     def _recommend(self, publication: Publication, rows: dict[int, Row], facts: StudyFacts) -> None:
@@ -193,7 +189,7 @@ class RunWriter:
             self._due_uploads.pop(row.trial, None)
         if row.trial not in self._children:
             own = own_settings(row.spec.method, row.spec.values) if self._study.is_sweep else {}
-            name = ", ".join([str(row), *(f"{name} {show(value)}" for name, value in own.items())])
+            name = ", ".join([str(row), *show_each(own)])
             self._children[row.trial] = self._create(name[:_LONGEST_NAME], tags)
 
     def _fill(self, run: LoggedRun, row: Row, tags: dict[str, Any]) -> None:
@@ -215,12 +211,9 @@ class RunWriter:
             diagnostics = self._unsent_diagnostics(run, row)
             figures |= {name: value for name, value in diagnostics.items() if isinstance(value, float)}
             latest = run.metrics | {name: value for name, value, _ in points}
-            epochs = len(outcome.history)
-            points += [
-                (name, value, self._next_step(run, name, epochs) if name in latest else epochs)
-                for name, value in _under_mlflow_names(figures, row.metric).items()
-                if latest.get(name) != value
-            ]
+            points += self._lacking(
+                run, _under_mlflow_names(figures, row.metric), latest, len(outcome.history)
+            )
         params = _identity(row) | row.spec.values | outcome.solved
         run.write(params, points, tags | {"message": outcome.message or None})
 
@@ -242,6 +235,16 @@ class RunWriter:
     def _ping(self) -> None:
         if self._client.get_experiment(self._experiment).lifecycle_stage != "active":
             raise InputError("the experiment has been deleted; the runs are written again, to a new one")
+
+    def _lacking(
+        self, run: LoggedRun, figures: dict[str, float], latest: dict[str, float], epochs: int
+    ) -> list[Point]:
+        """The figures that differ from the run's `latest`. A new one has the step `epochs`."""
+        return [
+            (name, value, self._next_step(run, name, epochs) if name in latest else epochs)
+            for name, value in figures.items()
+            if latest.get(name) != value
+        ]
 
     def _next_step(self, run: LoggedRun, name: str, epochs: int) -> int:
         """A new step for a figure that differs from the last epoch's, or was measured again."""

@@ -95,7 +95,7 @@ def show_in_full(console: Console, data: "StudyData") -> None:
         "seeds": [str(line["seeds"]) for line in lines],
         "trial": [str(line["trial"]) for line in lines],
     }
-    settings = [data.own_settings_of(line).replace(", ", "\n") for line in lines]
+    settings = ["\n".join(data.own_settings_of(line)) for line in lines]
     every = texts | numbers | {"own settings": settings, "additions": [data.added(x["trial"]) for x in lines]}
     columns = {heading: cells for heading, cells in every.items() if any(cells)}
     left_out = []

@@ -39,7 +39,6 @@ class Settings(Section):
     produces: ClassVar[Kind] = "structured"
     extra_columns: ClassVar[tuple[str, ...]] = ()  # The `Pruned.figures` that every table has.
     own_settings: ClassVar[tuple[str, ...]] = ()  # What the method is about. A sweep varies these.
-    sets_its_size: ClassVar[bool] = False  # Whether those decide the size, so that a sweep gives no budget.
     paper_values: ClassVar[Values] = {}  # The paper's value for each setting whose default departs from it.
 
     @classmethod

@@ -113,7 +113,6 @@ class EdmdSettings(RefitSettings):
     method: ClassVar[str] = "edmd"
     extra_columns: ClassVar[tuple[str, ...]] = ("span_keep",)
     own_settings: ClassVar[tuple[str, ...]] = ("dictionary_size", "degree", "rank")
-    sets_its_size: ClassVar[bool] = True
     paper_values: ClassVar[Values] = {"truncation": "svd"}
 
     dictionary: Literal["rbf", "monomial", "tensor_train"] = Field(
@@ -166,7 +165,6 @@ class SpectralSettings(RefitSettings):
 
     method: ClassVar[str] = "spectral"
     own_settings: ClassVar[tuple[str, ...]] = ("percentile",)
-    sets_its_size: ClassVar[bool] = True
 
     percentile: Annotated[Real, Field(ge=0, lt=100)] | None = Field(
         None, description="Percent of all hidden units to remove. Null: the least that fits the budget."

@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 from pydantic import ValidationError, ValidatorFunctionWrapHandler, field_validator
 
+from search_spaces.domains import is_number
 from search_spaces.sections.base import Count, NonNegative, Positive, Section, check_name
 
 _MAX_EXPERIMENT_LENGTH = 240  # MLflow's column holds 256, and a deleted one's successor gets a number.
@@ -28,8 +29,7 @@ class Resources(Section):
     @field_validator("gpu", mode="before")
     @classmethod
     def _at_most_one(cls, gpu: Any) -> Any:
-        number = isinstance(gpu, int | float) and not isinstance(gpu, bool)
-        if gpu != "auto" and not (number and (gpu == 0 or 0.01 <= gpu <= 1)):
+        if gpu != "auto" and not (is_number(gpu) and (gpu == 0 or 0.01 <= gpu <= 1)):
             raise ValueError(f"a trial runs on one GPU. Use auto, 0, or a share from 0.01 to 1, got {gpu!r}.")
         return gpu
 

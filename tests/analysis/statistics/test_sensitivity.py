@@ -96,7 +96,7 @@ def test_a_point_that_fails_on_one_seed_cannot_win():
     val[0, 2] = math.nan
     grid = grid_of(RHO, val)
     assert grid.best.values == (0.2,) and "1 of the 5 values failed on some seed" in finding(grid)
-    assert next(grid.lines())["seeds"] == 2
+    assert grid.lines[0]["seeds"] == 2
     assert "no value of rho gave a result" in finding(grid_of(RHO, np.full((5, 2), math.nan)))
 
 
