@@ -4,11 +4,14 @@ A model's file has its own upgrade, in `trainables/checkpoint/model_header.py`.
 """
 
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from search_spaces.errors import KeyProblem
-from search_spaces.reading.references import anchored_uri, sqlite_file
+from search_spaces.methods.base import Settings
+from search_spaces.methods.registry import SETTINGS
+from search_spaces.reading.references import anchored_uri, is_reference, sqlite_file
 from search_spaces.records.facts import StudyFacts, number_columns
 
 FORMAT = 3
@@ -44,9 +47,9 @@ def upgraded_study(document: dict[str, Any]) -> dict[str, Any]:
     if (stored_in := document.get("format")) not in range(1, FORMAT):
         return document
     if stored_in == 1:
-        rounds = dict.fromkeys(_labels_in_rounds(document.get("methods")), _PAPERS_ROUNDS)
-        implied = _IMPLIED_BY_FORMAT_1 | ({"methods": rounds} if rounds else {})
-        document = _with_defaults(document, implied)
+        document = _with_defaults(document, _IMPLIED_BY_FORMAT_1)
+        document = _with_settings(document, _PAPERS_ROUNDS, _IN_ROUNDS.__contains__)
+    document = _with_settings(document, {"factorize": False}, _can_factorize)
     return _with_database_found(document) | {"format": FORMAT}
 
 
@@ -95,13 +98,19 @@ def data_keys_as_recorded(facts: StudyFacts) -> dict[str, Any]:
     return keys
 
 
-def _labels_in_rounds(methods: Any) -> list[str]:
-    entries = methods.items() if isinstance(methods, dict) else ()
-    return [
+def _with_settings(document: dict[str, Any], implied: dict[str, Any], applies: Callable[[Any], bool]) -> Any:
+    """The study with these settings in the entry of each method that they apply to."""
+    entries = methods.items() if isinstance(methods := document.get("methods"), dict) else ()
+    labels = [
         label
         for label, entry in entries
-        if isinstance(entry, dict | None) and (entry or {}).get("method", label) in _IN_ROUNDS
+        if isinstance(entry, dict | None) and applies((entry or {}).get("method", label))
     ]
+    return _with_defaults(document, {"methods": dict.fromkeys(labels, implied)}) if labels else document
+
+
+def _can_factorize(method: Any) -> bool:
+    return is_reference(method) or "factorize" in SETTINGS.get(str(method), Settings).model_fields
 
 
 def _with_defaults(written: Any, defaults: Any) -> Any:

@@ -115,7 +115,7 @@ class Study(Section):
     @property
     def blind_spots(self) -> list[str]:
         """Sentences that say what the study's choice of methods leaves unknown."""
-        if self.is_sweep or {"scratch", "obs"} & {entry.method for entry in self.methods.values()}:
+        if self.is_sweep or {"scratch", "obs", "lowrank"} & {entry.method for entry in self.methods.values()}:
             return []
         return [
             "This study has neither scratch nor obs. So it cannot tell whether pruning beats training a "

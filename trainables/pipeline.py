@@ -10,6 +10,7 @@ from torch import nn
 from search_spaces.errors import InputError
 from search_spaces.records.columns import EPOCH_METRICS, LEADERBOARD_ONLY, is_extra
 from trainables.layers.copying import load_into
+from trainables.layers.factors import Split, empty_factors
 from trainables.methods.base import AnyMethod, Pruned, require_fit
 from trainables.outcome import FINETUNING, Diverged, NotApplicable, Outcome, Spent
 from trainables.recovery.distillation import teacher_terms
@@ -50,6 +51,8 @@ def prune_and_finetune(
     start = saved.plain_data["segment"] if saved else 0
     for segment in segments[:start]:
         segment.at_end(pruned.model)
+    if saved:
+        _restore_factors(pruned, saved.plain_data["splits"])
 
     for number, segment in enumerate(segments[start:], start):
         if segment is segments[-1] and not saved:
@@ -72,6 +75,13 @@ def prune_and_finetune(
         return _checked(method, _as_untuned(pruned, untuned, "did not help on validation data"))
     pruned.repairs |= {FINETUNING: True} if untuned else {}
     return _checked(method, pruned)
+
+
+def _restore_factors(pruned: Pruned, splits: dict[str, list[int]]) -> None:
+    """Give the model the shapes of the factors that it got after the method's own training."""
+    for name in [name for name in splits if name not in pruned.splits]:
+        pruned.splits[name] = split = Split(*splits[name])
+        pruned.model.set_submodule(name, empty_factors(pruned.model.get_submodule(name), split))
 
 
 def _finetuning(method: AnyMethod, pruned: Pruned) -> Segment:
@@ -141,9 +151,12 @@ def _checked_figures(pruned: Pruned) -> dict[str, float]:
 
 def _measure_pruned(method: AnyMethod, pruned: Pruned, outcome: Outcome) -> None:
     task = method.task
+    if outcome.history:  # Training has moved what was mended.
+        pruned.mended = frozenset()
+    with seeded(method.seed, "factorising"):
+        method.factorize_last(pruned)
     _require_budget(method, pruned)
-    mended = frozenset() if outcome.history else pruned.mended  # Training has moved what was mended.
-    pruned.take_in(repair(pruned.model, Damage(), [method.last_step], mended))
+    pruned.take_in(repair(pruned.model, Damage(), [method.last_step], pruned.mended))
     scores = task.objective.evaluate(pruned.model, task.data.val)
     outcome.figures |= {f"pruned_{name}": scores[name] for name in ("score", "accuracy") if name in scores}
 
@@ -159,6 +172,7 @@ def _train(
 ) -> Iterator[None]:
     def checkpoint() -> Checkpoint:
         plain_data = {"segment": segment, "outcome": asdict(outcome), "notes": pruned.notes}
+        plain_data["splits"] = pruned.splits
         return Checkpoint(plain_data, trainer.state() | {"method": method.state(), "untuned": untuned})
 
     for epoch in trainer.run():

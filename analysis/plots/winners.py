@@ -104,9 +104,13 @@ def _widths(
     named = len(dense) <= MOST_NAMED_LAYERS
     for line in lines.itertuples():
         left = study.widths.get(line.trial, {})
-        shares = [left.get(layer, np.nan) / units for layer, units in dense.items()]
+        # A factorised layer is as wide as its second factor.
+        shares = [left.get(layer, left.get(f"{layer}.1", np.nan)) / units for layer, units in dense.items()]
         look = palette.line(line.method, line.kind, markersize=5 if named else 2.5)
         (legend[line.method, line.kind],) = axes.plot(places, shares, **look)
+        if factorised := [at for at, layer in enumerate(dense) if f"{layer}.1" in left]:
+            ring = {"facecolors": "none", "edgecolors": look["color"], "s": 110 if named else 30}
+            axes.scatter(places[factorised], np.take(shares, factorised), **ring)
     if named:
         slant = {"rotation": 30, "ha": "right"} if sum(map(len, dense)) > 36 else {}
         axes.set_xticks(places, map(short, dense), minor=False, **slant)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from orchestrator.ledger.rows import CellKey, TrialSpec
 from search_spaces.domains import Range, Space, Value, Values, fixed, is_searched
-from search_spaces.methods.base import RECOVERY, Settings
+from search_spaces.methods.base import RECOVERY, WITH_FACTORS, Settings
 from search_spaces.methods.sweeping import varied_together
 from search_spaces.records.facts import SweptSetting
 from trainables.outcome import Outcome
@@ -37,14 +37,19 @@ class Cell:
 
     @property
     def openings(self) -> list[Values]:
-        """The first settings, and then the same with a refit and optimal widths, if the space has those."""
-        offered = {
-            name: value
-            for name, value in RECOVERY.items()
-            if value in self.space.get(name, fixed(None)).grid()
-        }
-        second = self.first | offered
-        return [self.first] if self.identity(second) == self.identity(self.first) else [self.first, second]
+        """The first settings, then with a refit and optimal widths, and then with factors as well."""
+
+        def offered(additions: Values) -> Values:
+            return {
+                name: each
+                for name, each in additions.items()
+                if each in self.space.get(name, fixed(None)).grid()
+            }
+
+        by_identity: dict[Identity, Values] = {}
+        for additions in ({}, RECOVERY, WITH_FACTORS):
+            by_identity.setdefault(self.identity(values := self.first | offered(additions)), values)
+        return [*by_identity.values()]
 
     def spec(self, seed: int) -> TrialSpec:
         return TrialSpec(self.label, self.method, self.kind, self.budget, seed, "search", self.first)

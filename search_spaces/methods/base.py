@@ -12,6 +12,7 @@ Kind = Literal["mask", "structured"]
 
 OPTIMAL = "allocate each layer's share by its error."
 RECOVERY: Values = {"refit": True, "scope": "optimal"}  # What a search tries second.
+WITH_FACTORS: Values = RECOVERY | {"factorize": True}  # What it tries third.
 
 SETTINGS: dict[str, type["Settings"]] = {}
 
@@ -131,6 +132,23 @@ class RefitSettings(Settings):
         return ranges | {"scope": Choice(tuple(scopes))} if scopes else ranges
 
 
+class FactorizeSettings(Settings):
+    """The settings of a structured method that can leave a part of the budget to low-rank factors."""
+
+    factorize: bool = Field(
+        False, description="Also split layers into two thinner ones, where that costs less."
+    )
+
+    @classmethod
+    def further_ranges(cls, context: SearchContext) -> Space:
+        has_a_size = context.has_budgets or "keep" in cls.model_fields
+        return super().further_ranges(context) | ({"factorize": Choice((False, True))} if has_a_size else {})
+
+    @classmethod
+    def idle(cls, values: Values) -> set[str]:
+        return {"factorize"} if values.get("kind") == "mask" else set()
+
+
 class KeepSettings(Settings):
     """The settings of a method that can be asked for any size."""
 
@@ -141,7 +159,7 @@ class KeepSettings(Settings):
         return {} if context.has_budgets else {"keep": Range(0.02, 0.8, log=True)}
 
 
-class RoundSettings(RefitSettings, KeepSettings):
+class RoundSettings(FactorizeSettings, RefitSettings, KeepSettings):
     """The settings of a method that removes units in rounds while it trains."""
 
     interval: Count | None = Field(
@@ -199,12 +217,12 @@ class EpochMaskSettings(RefitSettings, KeepSettings):
         return {"epoch": (context.epochs, f"training ends after epoch {context.epochs} (train.epochs)")}
 
 
-class OwnSettings(RefitSettings, KeepSettings):
+class OwnSettings(FactorizeSettings, RefitSettings, KeepSettings):
     """The settings of your own method, which a study file can fix or search.
 
     Derive a class called `Settings` from this one inside your method's class, and add a typed field with a
-    default for each setting. `keep`, `scope` and `refit` are there already. The method reads them as
-    `self.settings`.
+    default for each setting. `keep`, `scope`, `refit` and `factorize` are there already. The method reads
+    them as `self.settings`.
     """
 
     scope: Literal["layer", "global", "optimal"] = Field(

@@ -8,6 +8,7 @@ from search_spaces.domains import Choice, Space, Values
 from search_spaces.methods.base import (
     OPTIMAL,
     EpochMaskSettings,
+    FactorizeSettings,
     KeepSettings,
     Kind,
     RefitSettings,
@@ -56,7 +57,7 @@ class LayerShuffleSettings(EpochMaskSettings):
     method: ClassVar[str] = "layer_shuffle"
 
 
-class L1Settings(RefitSettings, KeepSettings):
+class L1Settings(FactorizeSettings, RefitSettings, KeepSettings):
     """Baseline: removes the units with the smallest sum of absolute incoming weights."""
 
     method: ClassVar[str] = "l1"
@@ -70,7 +71,7 @@ class L1Settings(RefitSettings, KeepSettings):
         return super().ranges(context) | {"scope": Choice(("layer", "global"))}
 
 
-class RandomSettings(RefitSettings, KeepSettings):
+class RandomSettings(FactorizeSettings, RefitSettings, KeepSettings):
     """Baseline: removes units, or masks weights, at random."""
 
     method: ClassVar[str] = "random"
@@ -89,7 +90,7 @@ class TaylorSettings(RoundSettings):
         return context.epochs + context.method_epochs
 
 
-class SlimmingSettings(RefitSettings, KeepSettings):
+class SlimmingSettings(FactorizeSettings, RefitSettings, KeepSettings):
     """Baseline: removes the units with the smallest BatchNorm scale, trained to be sparse (Liu et al.)."""
 
     method: ClassVar[str] = "slimming"
@@ -133,7 +134,7 @@ class ScratchSettings(KeepSettings):
         return context.method_epochs
 
 
-class ObsSettings(KeepSettings):
+class ObsSettings(FactorizeSettings, KeepSettings):
     """Baseline: removes what the other weights can best make up for (Optimal Brain Surgeon), and refits."""
 
     method: ClassVar[str] = "obs"
@@ -143,7 +144,15 @@ class ObsSettings(KeepSettings):
     refit: bool = Field(True, description=RefitSettings.model_fields["refit"].description)
 
 
-class ThinetSettings(RefitSettings, KeepSettings):
+class LowrankSettings(KeepSettings):
+    """Baseline: splits layers into two thinner ones, by a low-rank fit to the calibration, and refits."""
+
+    method: ClassVar[str] = "lowrank"
+
+    refit: bool = Field(True, description=RefitSettings.model_fields["refit"].description)
+
+
+class ThinetSettings(FactorizeSettings, RefitSettings, KeepSettings):
     """Baseline: removes the units that the next layer misses least, and rescales the rest (Luo et al.)."""
 
     method: ClassVar[str] = "thinet"

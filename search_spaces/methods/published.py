@@ -9,6 +9,7 @@ from search_spaces.domains import Choice, Range, Space, Values, fixed
 from search_spaces.methods.base import (
     OPTIMAL,
     EpochMaskSettings,
+    FactorizeSettings,
     KeepSettings,
     RefitSettings,
     RoundSettings,
@@ -27,7 +28,7 @@ _OWN_SETTINGS = {
 }
 
 
-class SplineSettings(RefitSettings, KeepSettings):
+class SplineSettings(FactorizeSettings, RefitSettings, KeepSettings):
     """Removes units whose partition line nearly repeats another's (You, Balestriero et al.)."""
 
     method: ClassVar[str] = "spline"
@@ -107,7 +108,7 @@ def _two_names(span: str) -> str:
     return ":".join(names)
 
 
-class EdmdSettings(RefitSettings):
+class EdmdSettings(FactorizeSettings, RefitSettings):
     """Replaces a span of layers by a linear map on a dictionary of functions (Sugishita et al.)."""
 
     method: ClassVar[str] = "edmd"
@@ -160,7 +161,7 @@ class EdmdSettings(RefitSettings):
         return idle | {"truncation"} if values["rank"] is None else idle
 
 
-class SpectralSettings(RefitSettings):
+class SpectralSettings(FactorizeSettings, RefitSettings):
     """Trains one eigenvalue per unit, and removes the units with the smallest (Buffoni et al.)."""
 
     method: ClassVar[str] = "spectral"

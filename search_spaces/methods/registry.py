@@ -11,7 +11,12 @@ BASELINES = {name for name, settings in SETTINGS.items() if settings.__module__ 
 PUBLISHED = [name for name in SETTINGS if name not in BASELINES]
 METHOD_COLUMNS = [name for settings in SETTINGS.values() for name in settings.extra_columns]
 
-_ADDITIONS = {("refit", True): "refit", ("scope", "optimal"): "optimal widths", ("merge", True): "merge"}
+_ADDITIONS = {
+    ("refit", True): "refit",
+    ("scope", "optimal"): "optimal widths",
+    ("factorize", True): "factors",
+    ("merge", True): "merge",
+}
 
 __all__ = ["BASELINES", "METHOD_COLUMNS", "PUBLISHED", "SETTINGS", "additions", "in_effect", "own_settings"]
 

@@ -36,12 +36,20 @@ def _needed_for_a_budget(written: Any, info: ValidationInfo) -> Any:
 LatencyKey = Annotated[Latency | None, BeforeValidator(_needed_for_a_budget), Field(validate_default=True)]
 
 
+class FactorTimes(BaseModel, frozen=True):
+    """The time of a layer's two factors in one form, at rising ranks."""
+
+    macs: list[int]
+    nanoseconds: list[float]
+
+
 class LayerTimes(BaseModel, frozen=True):
     """One layer's time over a grid of widths. A side that cannot be cut repeats its one width."""
 
     inputs: list[int]
     outputs: list[int]
     nanoseconds: list[list[float]]  # Indexed by inputs, then outputs. No time falls as a width grows.
+    factors: dict[int, FactorTimes] = {}  # By form.
 
 
 class LatencyTable(BaseModel, frozen=True):

@@ -1,7 +1,8 @@
 """What `prunetune.prune` has done to a model. The model carries it as text, so that copies do too."""
 
 import json
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Collection, Iterator
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -40,6 +41,8 @@ class Summary:
     """Each layer's parameters. A layer that EDMD has replaced ends with 0."""
     widths: dict[str, tuple[int, int]]
     """Each linear or convolutional layer's units."""
+    ranks: dict[str, int]
+    """The rank of each layer that is now two factors. `weights` counts both under the layer's name."""
     samples: int
     """The number of samples behind the next three. They are held out if there was a repair to judge."""
     output_error: float
@@ -68,14 +71,23 @@ class Summary:
         return "\n".join([*filter(None, lines), "", *self._table(), *[""] * bool(self.notes), *self.notes])
 
     def _table(self) -> Iterator[str]:
-        rows = [("Layer", "Units", "Parameters", "Left")]
+        rows = [("Layer", "Units", "Rank" * bool(self.ranks), "Parameters", "Left")]
         rows += [
-            (name, _arrow(self.widths[name]) if name in self.widths else "", _arrow(pair), _share(pair))
+            (
+                name,
+                _arrow(self.widths[name]) if name in self.widths else "",
+                str(self.ranks.get(name, "")),
+                _arrow(pair),
+                _share(pair),
+            )
             for name, pair in self.weights.items()
         ]
-        rows += [(name, "", _arrow(pair), _share(pair)) for name, pair in self._totals]
+        rows += [(name, "", "", _arrow(pair), _share(pair)) for name, pair in self._totals]
         first, *others = (max(map(len, column)) for column in zip(*rows, strict=True))
-        return ("  ".join([name.ljust(first), *map(str.rjust, cells, others)]) for name, *cells in rows)
+        return (
+            "  ".join([name.ljust(first), *filter(None, map(str.rjust, cells, others))])
+            for name, *cells in rows
+        )
 
     @property
     def _totals(self) -> list[tuple[str, Change]]:
@@ -99,7 +111,7 @@ def attach(summary: Summary, model: nn.Module) -> None:
 
 def summary_of(label: str, method: AnyMethod, pruned: Pruned, notes: list[str]) -> Summary:
     task, masked = method.task, bool(pruned.masks)
-    weights, widths = _layer_sizes(pruned.model, masked)
+    weights, widths = _layer_sizes(pruned.model, masked, pruned.splits)
     dense_weights, dense_widths = _layer_sizes(task.initial_model(method.seed), masked=False)
     settings = method.settings.in_effect(dict(method.settings) | pruned.solved)
     return Summary(
@@ -109,16 +121,22 @@ def summary_of(label: str, method: AnyMethod, pruned: Pruned, notes: list[str]) 
         macs=(task.dense_macs, count_macs(pruned.model, task.data.example(), masked)),
         weights=_paired(dense_weights, weights),
         widths=_paired(dense_widths, widths),
+        ranks={name: split.rank for name, split in pruned.splits.items()},
         repairs=pruned.repairs,
         notes=notes,
         **_movement(pruned.model, method),
     )
 
 
-def _layer_sizes(model: nn.Module, masked: bool) -> tuple[dict[str, int], dict[str, int]]:
-    layers = masked_layers(model)
-    widths = {name: len(unit_rows(layer)) for name, layer in layers.items() if has_weights(layer)}
-    return {name: count_params(layer, masked) for name, layer in layers.items()}, widths
+def _layer_sizes(
+    model: nn.Module, masked: bool, factorised: Collection[str] = ()
+) -> tuple[dict[str, int], dict[str, int]]:
+    weights, widths = Counter[str](), dict[str, int]()
+    for path, layer in masked_layers(model).items():
+        name = above if (above := path.rpartition(".")[0]) in factorised else path
+        weights[name] += count_params(layer, masked)
+        widths |= {name: len(unit_rows(layer))} if has_weights(layer) else {}
+    return dict(weights), widths
 
 
 def _paired(before: dict[str, int], after: dict[str, int]) -> dict[str, Change]:

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from trainables.layers.factors import Split, empty_factors
 from trainables.layers.finding import weighted_layers
 from trainables.layers.kinds.base import Side
 from trainables.layers.kinds.registry import Transposed, kind_of
@@ -93,6 +94,20 @@ class LayerOperations:
                 tokens = max(1, math.prod(entered[:-1]) // self._samples)
                 found.append(Attention((self._samples, inputs // head_size, tokens, head_size)))
             found.append(Linear((math.prod(entered[:-1]), inputs), (outputs, inputs)))
+        return tuple(found)
+
+    def of_factors(self, name: str, split: Split) -> tuple[Operation, ...]:
+        """The operations of the two factors that would stand for a layer of the dense model."""
+        layer, found = self._layers[name], list[Operation]()
+        (outputs, inputs), factors = layer.weight.shape[:2], empty_factors(layer, split)
+        if isinstance(layer, nn.Linear):
+            second = (each for each in self.of(name, split.rank, outputs) if isinstance(each, Linear))
+            return *self.of(name, inputs, split.rank), *second
+        for entered, left in self._calls[name]:
+            later = len(entered) - len(layer.kernel_size) + split.form  # The second factor's axes start here.
+            between = (*left[:later], *entered[later:])
+            found.append(_convolution(factors[0], entered, between, inputs, split.rank, False))
+            found.append(_convolution(factors[1], between, left, split.rank, outputs, False))
         return tuple(found)
 
     def _note(self, name: str, received: Tensor, output: Tensor) -> None:

@@ -3,7 +3,7 @@
 import importlib.metadata
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import Any, ClassVar
@@ -12,22 +12,26 @@ import numpy as np
 import torch
 from torch import nn
 
-from search_spaces.sections.latency import Latency, LatencyTable, LayerTimes
+from search_spaces.sections.latency import FactorTimes, Latency, LatencyTable, LayerTimes
 from trainables.latency.operations import LayerOperations, Operation
 from trainables.latency.runtimes import Loaded, Runtime, beside_dense, device_name, runtime_for
 from trainables.latency.stopwatch import Patience, Timeable, in_turns
 from trainables.layers.copying import copied
 from trainables.layers.counting import counted_pass
+from trainables.layers.factors import Split, weights_a_rank
 from trainables.outcome import Epoch
 from trainables.runtime.batches import Inputs, shapes_of
 from trainables.storage.stage_files import MANIFEST
 from trainables.surgery.cutting import cut
 from trainables.surgery.discovery.structure import Structure
 from trainables.surgery.groups import Group
+from trainables.surgery.latency_cost import ranks_in_steps
+from trainables.surgery.ranks import highest_rank
 from trainables.task import Task
 from trainables.training.stages import Stage, StageWriter, fetch
 
 _GRID = (0, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1)  # Shares of each group's units.
+_RANKS = (0, 1 / 3, 2 / 3, 1)  # Shares of the way from a layer's lowest rank to its highest.
 _STEPS = (1, 2, 4, 8, 16, 32)
 _AS_GOOD_A_STEP = 1.03  # A smaller step is worth so much time, since it leaves more widths to choose from.
 _FOR_A_POINT, _FOR_A_STEP = Patience(3, 15, 0.2), Patience(7, 50, 0.5)
@@ -45,6 +49,8 @@ def measure_table(runtime: Runtime, model: nn.Module, structure: Structure, batc
     groups = [group.in_steps_up_to(step) for group in structure.groups]
     kept = [[_on_a_step(group, share) for group in groups] for share in _GRID]
     times = layers.over_grid(kept)
+    for name, factors in _factor_times(layers, model, structure, step).items():
+        times[name] = times[name].model_copy(update={"factors": factors})
 
     sums = [float(sum(round(each.nanoseconds[n][n]) for each in times.values())) for n in range(len(_GRID))]
     middle = min(range(1, len(_GRID)), key=lambda n: abs(sums[n] / sums[-1] - _TYPICAL_BUDGET))
@@ -72,12 +78,25 @@ class _LayerClock:
     def __init__(self, runtime: Runtime, operations: LayerOperations, groups: Sequence[Group]) -> None:
         self.operations, self._runtime = operations, runtime
         whole = [group.width for group in groups]
-        self._dense = [*map(self._prepare, self._work(whole, whole))]
+        self._dense_work = self._work(whole, whole)
+        self._dense = [*map(self._prepare, self._dense_work)]
         self._dense_seconds: list[float] = []
 
     def shares(self, inputs: Sequence[int], outputs: Sequence[int], patience: Patience) -> np.ndarray:
         """Each layer's time as a share of all dense layers', with so many units on either side."""
-        calls = [*map(self._prepare, self._work(inputs, outputs))]
+        return self._shares_of(self._work(inputs, outputs), patience)
+
+    def nanoseconds_with(self, splits: Mapping[str, Split]) -> dict[str, float]:
+        """The time of each of these layers as two factors, among the other layers as they are."""
+        names, dense = self.operations.names, zip(self.operations.names, self._dense_work, strict=True)
+        work = [
+            self.operations.of_factors(name, splits[name]) if name in splits else own for name, own in dense
+        ]
+        times = 1e9 * self._shares_of(work, _FOR_A_POINT) * np.median(self._dense_seconds)
+        return {name: float(times[names.index(name)]) for name in splits}
+
+    def _shares_of(self, work: list[LayerWork], patience: Patience) -> np.ndarray:
+        calls = [*map(self._prepare, work)]
         turns = in_turns(self._runtime, calls, self._dense, patience)
         self._dense_seconds.append(float(np.median(turns.dense, axis=0).sum()))
         return np.median(turns.own, axis=0) / self._dense_seconds[-1]
@@ -130,6 +149,32 @@ def _liked_step(layers: _LayerClock, groups: Sequence[Group]) -> int:
     return min(step for wasted, step in waste.values() if wasted <= _AS_GOOD_A_STEP * least)
 
 
+def _factor_times(
+    layers: _LayerClock, model: nn.Module, structure: Structure, step: int
+) -> dict[str, dict[int, FactorTimes]]:
+    """Time each form of each factorable layer at a few ranks, up to the highest that is any gain."""
+    tried: dict[tuple[int, float], dict[str, Split]] = defaultdict(dict)
+    for name, uses in structure.factorable.layers.items():
+        for turn, form in enumerate(uses.of_factors):
+            ranks = ranks_in_steps(
+                highest_rank(model.get_submodule(name), uses, form), step, structure.round_to
+            )
+            for share in _RANKS if ranks else ():
+                tried[turn, share][name] = Split(form, ranks[round(share * (len(ranks) - 1))])
+    points: dict[tuple[str, int], dict[int, float]] = defaultdict(dict)
+    for splits in tried.values():
+        for name, nanoseconds in layers.nanoseconds_with(splits).items():
+            (form, rank), uses = splits[name], structure.factorable.layers[name]
+            points[name, form][rank * uses.macs(form, *weights_a_rank(model.get_submodule(name), form))] = (
+                nanoseconds
+            )
+    found: dict[str, dict[int, FactorTimes]] = defaultdict(dict)
+    for (name, form), own in points.items():
+        rising = _rising(np.array([[*own.values()]]))[0]
+        found[name][form] = FactorTimes(macs=[*own], nanoseconds=rising.tolist())
+    return found
+
+
 def _on_a_step(group: Group, share: float) -> int:
     """The allowed width that is nearest to that share of the group."""
     steps = min(max(1, round(share * group.width / group.step)), group.width // group.step)
@@ -164,6 +209,7 @@ class LayerTiming(Stage):
     """Each layer's time over a grid of widths. All seeds share it, since it does not depend on weights."""
 
     title: ClassVar[str] = "layer timing"
+    version: ClassVar[int] = 3
 
     hardware: str
 
@@ -171,7 +217,8 @@ class LayerTiming(Stage):
         latency = task.conditions.latency or Latency()
         runtime = [latency.runtime, importlib.metadata.version(latency.runtime), torch.get_num_threads()]
         groups = [[group.producers, group.step] for group in task.groups]
-        return [runtime, device_name(latency, task.device), shapes_of(timed_inputs(task)), groups]
+        factors = [[*task.structure.factorable.layers], task.conditions.round_to]
+        return [runtime, device_name(latency, task.device), shapes_of(timed_inputs(task)), groups, factors]
 
     def compute(self, task: Task, writer: StageWriter) -> list[Epoch]:
         model = task.initial_model(seed=0).cpu()

@@ -1,7 +1,8 @@
 """What a pruning method is."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, ClassVar, Generic, TypeVar
@@ -9,23 +10,33 @@ from typing import Any, ClassVar, Generic, TypeVar
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from search_spaces.domains import Space, Values, clip, fixed
+from search_spaces.domains import Space, Values, clip, fixed, is_searched
 from search_spaces.methods.base import EpochMaskSettings, KeepSettings, SearchContext, Settings
+from trainables.layers.factors import Split
 from trainables.layers.kinds.base import AddedLayer
 from trainables.outcome import Infeasible, NotApplicable, Spent
+from trainables.recovery.allocation.ranks import allocate_ranks, units_beside_factors
 from trainables.recovery.allocation.unit_curves import unit_errors
 from trainables.recovery.allocation.weight_scores import allocated_scores
 from trainables.recovery.allocation.widths import allocate
-from trainables.recovery.calibration.stage import Calibration, CalibrationRun, calibration_forecast
+from trainables.recovery.calibration.stage import (
+    Calibration,
+    CalibrationRun,
+    calibrated_for_now,
+    calibration_forecast,
+)
 from trainables.recovery.distillation import teacher_stages
 from trainables.recovery.judging import JUDGED_SAMPLES, Judge, JudgedNorms, JudgedRefit
+from trainables.recovery.low_rank.placing import factorise
+from trainables.recovery.low_rank.rank_errors import RankCurves, RankErrors, rank_errors
 from trainables.recovery.norms import EstimateNorms, RestateNorms
 from trainables.recovery.refit.network import Refit
 from trainables.recovery.steps import Damage, Mended, Step, repair
 from trainables.surgery.cutting import cut
 from trainables.surgery.groups import Group
 from trainables.surgery.masks import Masks, Prices, apply_masks, best_masks
-from trainables.surgery.ordering import ascending, by_layer, by_score
+from trainables.surgery.ordering import ascending, by_layer, by_score, first, within_groups
+from trainables.surgery.whole_layers import notes_by_reason
 from trainables.task import Task
 from trainables.training.dense import DenseRun, DenseState
 from trainables.training.forecast import Forecast
@@ -55,6 +66,7 @@ class Pruned:
     solved: Values = field(default_factory=dict)  # The values found for settings that were null.
     figures: dict[str, float] = field(default_factory=dict)  # Columns that only this method fills.
     notes: list[str] = field(default_factory=list)
+    splits: dict[str, Split] = field(default_factory=dict)  # The layers that have been factorised.
     mended: frozenset[str] = frozenset()  # The layers that need no further repair.
     repairs: dict[str, bool] = field(
         default_factory=dict
@@ -79,11 +91,25 @@ class Method(ABC, Generic[SettingsT]):
     budget: float | None = None
     finetune_rate: float | None = None  # The rate of fine-tuning, where the study searches it.
 
+    # The calibration of a model that only this trial has, while that lasts.
+    _own_calibration: Calibration | None = field(default=None, init=False)
+    # By group's producers, the units' errors behind the latest optimal order.
+    _unit_errors: dict[tuple[str, ...], Tensor] = field(default_factory=dict, init=False)
+
     added_layers: ClassVar[tuple[type[AddedLayer], ...]] = ()  # The kinds of layer that it puts into a model.
 
     @classmethod
     def narrow(cls, space: Space, task: Task, budget: float | None) -> Space:
         """Clip the ranges to what can fit. Raise NoResult if no settings at all can."""
+        return space
+
+    @classmethod
+    def without_idle_factors(cls, space: Space, task: Task) -> Space:
+        """The space with `factorize` off, if it is searched and can save nothing."""
+        if is_searched(space.get("factorize", fixed(False))):
+            is_mask = fixed("mask") in (space.get("kind"), fixed(getattr(cls, "kind", None)))
+            if is_mask or task.conditions.size == "units" or not task.sizer.most_saved_by_factors:
+                return space | {"factorize": fixed(False)}
         return space
 
     @classmethod
@@ -128,11 +154,11 @@ class Method(ABC, Generic[SettingsT]):
         """Take up a `state` on another worker, after `prune`, and give `model` the shape that it had then."""
 
     def all_stages(self) -> list[Stage]:
-        calibration = self.calibration_run if self.refits or self.allocates else None
+        calibration = self.calibration_run if self.calibrates else None
         diagnostic = self.diagnostic_stages() if self.task.conditions.diagnostics else []
         return [
             *self.stages(),
-            *filter(None, [calibration]),
+            *filter(None, [calibration, self._rank_curves]),
             *teacher_stages(self.task, self.seed),
             *diagnostic,
         ]
@@ -145,7 +171,8 @@ class Method(ABC, Generic[SettingsT]):
         epochs = before - self.inherited_epochs + conditions.finetuning_after(before).epochs
         judged = 3 * (self.refits + bool(self.task.norm_after)) * min(len(data.val), JUDGED_SAMPLES)
         measuring = Forecast(epochs, samples=2 * len(data.val) + len(data.test) + judged + _SAMPLES_A_TRIAL)
-        return sum([calibration_forecast(self.task)] * (self.refits + self.allocates), measuring)
+        calibrations = self.refits + (self.allocates or self.factorizes) + 2 * self._factorizes_last
+        return sum([calibration_forecast(self.task)] * calibrations, measuring)
 
     @property
     def inherited_epochs(self) -> int:
@@ -164,25 +191,104 @@ class Method(ABC, Generic[SettingsT]):
         return self.has_scope("optimal")
 
     @property
+    def factorizes(self) -> bool:
+        return self.settings.in_effect(dict(self.settings)).get("factorize") is True
+
+    @property
+    def calibrates(self) -> bool:
+        return self.refits or self.allocates or self.factorizes
+
+    @property
+    def trains_after_its_cut(self) -> bool:
+        """Whether the method has training of its own left once units have gone. Factors then come last."""
+        return False
+
+    @property
+    def _factorizes_last(self) -> bool:
+        return self.factorizes and self.trains_after_its_cut
+
+    @property
+    def keep(self) -> float:
+        """The share of the dense model's size that the model is to have."""
+        return self.budget or 1
+
+    @property
     def calibration_run(self) -> CalibrationRun | None:
         """The calibration of the model to prune. None if only the trial can tell which model that is."""
         return CalibrationRun(self.seed, self.source_run)
 
-    def open_calibration(self) -> Calibration:
+    def shared_calibration(self) -> CalibrationRun:
+        """The `calibration_run`, once the trial can tell which it is."""
         assert self.calibration_run is not None
-        return self.calibration_run.open(self.task)
+        return self.calibration_run
+
+    def open_calibration(self) -> Calibration:
+        return self._own_calibration or self.shared_calibration().open(self.task)
+
+    @contextmanager
+    def calibrated_anew(self, model: nn.Module) -> Iterator[None]:
+        """Work by a calibration of the model as it stands now, for the length of a `with` block."""
+        with calibrated_for_now(model, self.task, self.seed) as self._own_calibration:
+            yield
+        self._own_calibration = None
+
+    def unit_errors(
+        self, model: nn.Module, groups: list[Group], orders: Sequence[Tensor]
+    ) -> dict[int, Tensor]:
+        return unit_errors(model, groups, orders, self.open_calibration(), self.task)
 
     def optimal_order(self, model: nn.Module, groups: list[Group], orders: Sequence[Tensor]) -> Tensor:
         """The order over all groups for `scope: optimal`, from the method's own order within each."""
-        errors = unit_errors(model, groups, orders, self.open_calibration(), self.task)
+        errors = self.unit_errors(model, groups, orders)
+        self._unit_errors = {groups[number].producers: each for number, each in errors.items()}
         return allocate(model, groups, orders, errors, self.task.sizer.cost)
+
+    @property
+    def _rank_curves(self) -> RankCurves | None:
+        run = self.calibration_run
+        return RankCurves(self.seed, run) if run and self.factorizes else None
+
+    def _rank_errors(self, model: nn.Module) -> RankErrors:
+        """The ranks' errors in the calibrated model. Under its own calibration, that is `model`."""
+        if self._own_calibration:
+            return rank_errors(model, self._own_calibration, self.task)
+        return RankCurves(self.seed, self.shared_calibration()).open(self.task)
+
+    def units_to_remove(self, model: nn.Module, groups: list[Group], order: Tensor) -> int:
+        """How many units of `order` go: the fewest with which the model fits, or fewer beside factors."""
+        if not self.factorizes:
+            return self.task.sizer.fewest_to_remove(model, groups, order, self.keep)
+        if self.allocates:
+            known = ((number, self._unit_errors.get(group.producers)) for number, group in enumerate(groups))
+            errors = {number: each for number, each in known if each is not None}
+        else:
+            errors = self.unit_errors(model, groups, within_groups(order, groups))
+        of_ranks = self._rank_errors(model)
+        return units_beside_factors(model, groups, order, errors, of_ranks, self.task.sizer, self.keep)
+
+    def factorize_last(self, pruned: Pruned) -> None:
+        """Factorise the model that the method's own training has left, if it is still too large."""
+        sizer = self.task.sizer
+        if self._factorizes_last and sizer.size(pruned.model) > sizer.allowance(self.keep):
+            with self.calibrated_anew(pruned.model):
+                self._mend(pruned, self._factorised(pruned, Damage()))
+            self.resized(pruned.model)
+
+    def resized(self, model: nn.Module) -> None:
+        """Take note that the model has other shapes now."""
+
+    def _factorised(self, pruned: Pruned, damage: Damage) -> Damage:
+        model, task = pruned.model, self.task
+        pruned.splits = allocate_ranks(model, self._rank_errors(model), task.sizer, self.keep).splits
+        pruned.notes += notes_by_reason("not factorised", task.structure.factorable.obstacles)
+        return factorise(model, pruned.splits, damage, self.open_calibration(), self.refits)
 
     def repair_steps(self) -> list[Step]:
         """The steps that follow each cut or mask. The trial adds `last_step` before it fine-tunes."""
         if not self.refits:
             return []
         calibration = self.open_calibration()
-        steps: list[Step] = [Refit(calibration, self.task), RestateNorms(calibration, self.task)]
+        steps: list[Step] = [Refit(calibration, self.task, self.judge), RestateNorms(calibration, self.task)]
         return [JudgedRefit(steps, self.last_step)]
 
     @property
@@ -198,6 +304,11 @@ class Method(ABC, Generic[SettingsT]):
         return Judge(task, self.seed, partial(run.model, task) if run in with_needs(self.stages()) else None)
 
     def repaired(self, pruned: Pruned, damage: Damage) -> Pruned:
+        """Factorise what is to be factorised now, and repair all of the damage at once."""
+        factorizes = self.factorizes and not self.trains_after_its_cut
+        return self._mend(pruned, self._factorised(pruned, damage) if factorizes else damage)
+
+    def _mend(self, pruned: Pruned, damage: Damage) -> Pruned:
         if damage.changed:
             pruned.take_in(repair(pruned.model, damage, self.repair_steps()))
         else:
@@ -221,6 +332,12 @@ def require_fit(least: int, task: Task, share: float, what: str) -> None:
         )
 
 
+def least_of_units(task: Task, space: Space) -> int:
+    """The smallest size that a method which removes units can reach with some of these settings."""
+    factorizes = True in space.get("factorize", fixed(False)).grid()
+    return task.sizer.narrowest_with_factors if factorizes else task.sizer.narrowest
+
+
 def require_gradient(task: Task) -> None:
     """Rule out a method that ranks by the loss's gradient, where that is zero at the trained weights."""
     if task.objective.starts_at_the_minimum:
@@ -235,7 +352,7 @@ class KeepMethod(Method[KeepT]):
 
     @classmethod
     def least(cls, task: Task, space: Space) -> int:
-        return task.sizer.narrowest
+        return least_of_units(task, space)
 
     @classmethod
     def narrow(cls, space: Space, task: Task, budget: float | None) -> Space:
@@ -254,7 +371,8 @@ class KeepMethod(Method[KeepT]):
         require_fit(least, self.task, self.keep, "the smallest possible model")
 
     def surplus(self, model: nn.Module, order: Tensor) -> Tensor:
-        return self.task.sizer.surplus(model, self.task.groups, order, self.keep)
+        groups = self.task.groups
+        return first(order, self.units_to_remove(model, groups, order), groups)
 
     def order_by_scope(
         self, model: nn.Module, scores: Sequence[Tensor], groups: list[Group] | None = None
@@ -307,7 +425,7 @@ class EitherKindMethod(KeepMethod[KeepT]):
 
     @classmethod
     def least(cls, task: Task, space: Space) -> int:
-        return task.sizer.prices.least if space["kind"] == fixed("mask") else task.sizer.narrowest
+        return task.sizer.prices.least if space["kind"] == fixed("mask") else least_of_units(task, space)
 
 
 class EpochMaskMethod(KeepMethod[EpochT]):

@@ -148,6 +148,10 @@ class MaskMethod(OwnMethod):
         return _prices_without_recurrent_layers(task).least
 
     @property
+    def factorizes(self) -> bool:
+        return False
+
+    @property
     def prices(self) -> Prices:
         return _prices_without_recurrent_layers(self.task)
 

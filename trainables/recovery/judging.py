@@ -5,6 +5,7 @@ distance from the dense model's outputs has far less noise. So it decides then, 
 """
 
 import math
+from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -36,6 +37,7 @@ _BATCH = 64
 _WORST = 1e30
 _CLEAR = 2  # A difference in the metric is clear from so many standard errors on.
 _SAMPLES_FOR_A_RIVAL = 256
+_FITS_UNDONE = (2, 4, 8)
 
 
 @dataclass(frozen=True)
@@ -135,7 +137,10 @@ class JudgedNorms:
             return Mended()
         if not self.judge:
             return Mended(stale, (too_few_samples_for(NEW_STATISTICS),), {NEW_STATISTICS: False})
-        old, go_back = self.judge.mark(model), _kept(each for name in stale for each in norms[name].buffers())
+        old, go_back = (
+            self.judge.mark(model),
+            remembered(each for name in stale for each in norms[name].buffers()),
+        )
         self.estimate.mend(model, damage, mended)
         if not (helps := self.judge.is_mended_better(self.judge.mark(model), old)):
             go_back()
@@ -150,7 +155,7 @@ class JudgedRefit:
     norms: JudgedNorms
 
     def mend(self, model: nn.Module, damage: Damage, mended: frozenset[str]) -> Mended:
-        judge, go_back = self.norms.judge, _kept([*model.parameters(), *model.buffers()])
+        judge, go_back = self.norms.judge, remembered([*model.parameters(), *model.buffers()])
         rivals = [judge.mark(model)]
         if replace(self.norms.estimate, samples=_SAMPLES_FOR_A_RIVAL).mend(model, damage, mended).layers:
             rivals.append(judge.mark(model))
@@ -168,11 +173,37 @@ class JudgedRefit:
 _REFIT_LEFT_OUT = "the refit did not help on held-out samples, so it was left out."
 
 
+class LastFits:
+    """The last few layers that a refit has fitted, which may be better off as they were.
+
+    Least squares shrinks a layer's outputs to lower their noise at each position. A pooling averages that
+    noise away, and passes the shrinking on. With factors alone there is little else for those fits to mend.
+    """
+
+    def __init__(self) -> None:
+        self._fits: deque[tuple[list[Tensor], Callable[[], None]]] = deque(maxlen=max(_FITS_UNDONE))
+        self._count = 0
+
+    def before_fitting(self, tensors: list[Tensor]) -> None:
+        self._fits.append((tensors, remembered(tensors)))
+        self._count += 1
+
+    def undo_if_better(self, model: nn.Module, judge: Judge) -> None:
+        """Undo as many of the fits, from the last one back, as leaves the best model. Half always stay."""
+        tensors = [each for own, _ in self._fits for each in own]
+        best, go_to_the_best = judge.mark(model), remembered(tensors)
+        for count, (_, go_back) in enumerate([*reversed(self._fits)][: self._count // 2], start=1):
+            go_back()
+            if count in _FITS_UNDONE and judge.is_mended_better(mark := judge.mark(model), best):
+                best, go_to_the_best = mark, remembered(tensors)
+        go_to_the_best()
+
+
 def too_few_samples_for(repair: str) -> str:
     return f"there are too few samples to hold some out and judge {repair}, so that was left out."
 
 
-def _kept(tensors: Iterable[Tensor]) -> Callable[[], None]:
+def remembered(tensors: Iterable[Tensor]) -> Callable[[], None]:
     """Keep the tensors' values. Returns a function that puts them back, in place."""
     values = [(each, each.detach().clone()) for each in tensors]
 

@@ -36,7 +36,7 @@ class RestateNorms:
     task: Task
 
     def mend(self, model: nn.Module, damage: Damage, mended: frozenset[str]) -> Mended:
-        stale = {self.task.norm_after.get(layer) for layer in damage.hurt - mended}
+        stale = {self.task.norm_after.get(damage.dense_name(layer)) for layer in damage.hurt - mended}
         norms = {name: norm for name, norm in batch_norms(model).items() if name not in stale}
         if damage.changed:
             with evaluating(model):

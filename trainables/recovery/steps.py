@@ -3,8 +3,8 @@
 A later step sees what the earlier ones have mended, and so can leave those layers alone, or build on them.
 """
 
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -25,6 +25,9 @@ class Damage:
     kept_outputs: dict[str, Tensor] = field(default_factory=dict)
     masks: Masks = field(default_factory=dict)
     added: frozenset[str] = frozenset()  # Layers that are new.
+    second_factors: dict[str, str] = field(
+        default_factory=dict
+    )  # Each with the layer whose outputs it gives.
 
     @classmethod
     def of_cut(cls, model: nn.Module, groups: list[Group], units: Tensor) -> "Damage":
@@ -38,11 +41,24 @@ class Damage:
                     kept[piece.side].setdefault(piece.layer, everything)[piece.positions[gone]] = False
         return cls(kept["in"], kept["out"])
 
+    def with_factors(self, names: Collection[str]) -> "Damage":
+        """The damage once these layers are factorised too. A second factor's inputs are all new."""
+        return replace(
+            self,
+            kept_inputs={name: kept for name, kept in self.kept_inputs.items() if name not in names},
+            kept_outputs={name + ".1" * (name in names): kept for name, kept in self.kept_outputs.items()},
+            second_factors={f"{name}.1": name for name in names},
+        )
+
+    def dense_name(self, layer: str) -> str:
+        """The name of the dense model's layer whose outputs this one gives."""
+        return self.second_factors.get(layer, layer)
+
     @cached_property
     def hurt(self) -> set[str]:
         """The layers that have lost inputs or weights."""
         masked = {name.rpartition(".")[0] for name, mask in self.masks.items() if not mask.all()}
-        return masked | self.kept_inputs.keys()
+        return masked | self.kept_inputs.keys() | self.second_factors.keys()
 
     @cached_property
     def changed(self) -> set[str]:

@@ -51,6 +51,13 @@ def forward_hooks(model: nn.Module) -> list[Callable[..., Any]]:
     return [*model._forward_hooks.values()]
 
 
+def has_hooks(layer: nn.Module) -> bool:
+    """Whether anything is hooked onto the layer's forward or backward pass."""
+    return any(
+        [layer._forward_pre_hooks, layer._forward_hooks, layer._backward_pre_hooks, layer._backward_hooks]
+    )
+
+
 def checks_metadata(operator: Any) -> bool:
     """True for the check of a tensor's device and type that torch.export records before each cast."""
     return operator is torch.ops.aten._assert_tensor_metadata.default

@@ -15,11 +15,12 @@ from trainables.layers.kinds.registry import kind_of, unit_rows
 from trainables.outcome import NotApplicable
 from trainables.surgery.cutting import cut_for_now
 from trainables.surgery.discovery.structure import Structure
-from trainables.surgery.groups import Group
+from trainables.surgery.groups import Group, step_within
 
 # From how many units each group has lost, to what one more unit of each would save.
 Savings = Callable[[np.ndarray], np.ndarray]
 
+_BLOCK_OF_CHANNELS = 16  # So many float32 numbers fill the widest registers.
 _OTHER_MEASURES = "Use `size: params` or `size: macs`."
 NO_MASK_IS_FASTER = f"a masked model still multiplies its zeros, so it is no faster. {_OTHER_MEASURES}"
 
@@ -47,6 +48,18 @@ class Cost(ABC):
     def of_span(self, names: Iterable[str], params: int, macs: int) -> int:
         """The size of the dense model's layers of those names, which a method replaces."""
         return self.of_layers(params, macs)
+
+    def of_layer(self, name: str, layer: nn.Module, params: int, macs: int) -> int:
+        """The size of one of the dense model's layers, at the widths that it has now."""
+        return self.of_layers(params, macs)
+
+    def of_factors(self, name: str, form: int, params: int, macs: int) -> int:
+        """The size of the two factors that stand for a layer."""
+        return self.of_layers(params, macs)
+
+    def ranks_up_to(self, most: int) -> list[int]:
+        """The ranks that a layer's factors may have."""
+        return [*range(self.structure.round_to, most + 1, self.structure.round_to)]
 
     def share(self, size: int, dense: int) -> float:
         """The share that a budget is compared with. It never falls as `size` grows."""
@@ -116,6 +129,11 @@ class Macs(Cost):
 
     def of_layers(self, params: int, macs: int) -> int:
         return macs
+
+    def ranks_up_to(self, most: int) -> list[int]:
+        """Processors work on blocks of channels, and a partly filled block takes a whole one's time."""
+        step = step_within(most, _BLOCK_OF_CHANNELS, self.structure.round_to)
+        return [rank for rank in super().ranks_up_to(most) if rank < step or rank % step == 0]
 
     def of_units(self, model: nn.Module, groups: list[Group]) -> Savings:
         """Estimate what a unit saves. A head also saves attention's own products, which have no weight."""

@@ -94,8 +94,12 @@ class Group:
 
     def in_steps_up_to(self, channels: int) -> "Group":
         """The group in multiples of that power of two, or of a smaller one if too few widths are left."""
-        while channels > 1 and self.in_multiples_of(channels).step > max(
-            self.step, self.width / _FEWEST_WIDTHS
-        ):
-            channels //= 2
-        return self.in_multiples_of(channels)
+        liked = replace(self, step=1).in_multiples_of(channels).step
+        return replace(self, step=step_within(self.width, liked, self.step))
+
+
+def step_within(width: int, liked: int, round_to: int) -> int:
+    """A multiple of `round_to` and of the `liked` power of two, or of a smaller one in a narrow layer."""
+    while liked > 1 and math.lcm(liked, round_to) > max(round_to, width / _FEWEST_WIDTHS):
+        liked //= 2
+    return math.lcm(liked, round_to)

@@ -11,11 +11,12 @@ from torch import nn
 
 from search_spaces.sections.latency import LatencyTable
 from trainables.layers.counting import counted_pass
+from trainables.layers.factors import split_of
 from trainables.layers.kinds.base import Side
 from trainables.layers.kinds.registry import has_weights, kind_of
 from trainables.outcome import NotApplicable
 from trainables.surgery.costs import NO_MASK_IS_FASTER, Cost, Savings
-from trainables.surgery.groups import Group
+from trainables.surgery.groups import Group, step_within
 
 _SIDES: tuple[Side, Side] = ("in", "out")
 _LOOK_AHEAD = 8  # A unit saves the mean of the next eighth of its group, so that no flat step hides it.
@@ -35,7 +36,16 @@ class TimedLatency(Cost):
         widths = self._widths(model)
         present = widths[0] > 0
         total = int(self._times(np.flatnonzero(present), widths[:, present]).round().sum())
-        if added := {name for name, _ in model.named_parameters()} - self.dense_parameters:
+        added = {name for name, _ in model.named_parameters()} - self.dense_parameters
+        for name, uses in self.structure.factorable.layers.items():
+            if isinstance(factors := model.get_submodule(name), nn.Sequential):
+                form, weights = (
+                    split_of(factors).form,
+                    (each.get_parameter("weight").numel() for each in factors),
+                )
+                total += self.of_factors(name, form, 0, uses.macs(form, *weights))
+                added -= dict(factors.named_parameters(name)).keys()
+        if added:
             macs = counted_pass(model, self.structure.example).by_weight
             total += math.floor(self.table.nanoseconds_a_mac * sum(macs[name] for name in added))
         return total
@@ -49,6 +59,19 @@ class TimedLatency(Cost):
     def of_span(self, names: Iterable[str], params: int, macs: int) -> int:
         layers = self.table.layers
         return sum(round(layers[name].nanoseconds[-1][-1]) for name in names if name in layers)
+
+    def of_layer(self, name: str, layer: nn.Module, params: int, macs: int) -> int:
+        widths = np.array([[kind_of(layer).width(layer, side)] for side in _SIDES])
+        return round(self._times(np.array([[*self.table.layers].index(name)]), widths)[0])
+
+    def of_factors(self, name: str, form: int, params: int, macs: int) -> int:
+        """Their time follows from their MACs, so that it holds for a layer that has lost units too."""
+        if (timed := self.table.layers[name].factors.get(form)) is None:
+            return self.of_layers(params, macs)
+        return round(np.interp(macs, [0, *timed.macs], [0, *timed.nanoseconds]))
+
+    def ranks_up_to(self, most: int) -> list[int]:
+        return ranks_in_steps(most, self.table.step, self.structure.round_to)
 
     def of_units(self, model: nn.Module, groups: list[Group]) -> Savings:
         rows = {name: row for row, name in enumerate(self.table.layers)}
@@ -126,3 +149,8 @@ class TimedLatency(Cost):
             for each in (row, row + 1)
         )
         return (1 - down) * first + down * second
+
+
+def ranks_in_steps(most: int, liked: int, round_to: int) -> list[int]:
+    step = step_within(most, liked, round_to)
+    return [*range(step, most + 1, step)]

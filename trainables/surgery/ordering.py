@@ -42,6 +42,15 @@ def merge(orders: Sequence[Tensor], priorities: Sequence[Tensor]) -> Tensor:
     return torch.cat(rows)[ascending(torch.cat([priority[:-1].cpu() for priority in priorities]))]
 
 
+def within_groups(order: Tensor, groups: Sequence[Group]) -> list[Tensor]:
+    """Each group's own order, which is what `merge` was given. The units that stay for good come last."""
+    own = (order[order[:, 0] == number, 1] for number in range(len(groups)))
+    return [
+        torch.cat([gone, torch.ones(group.width).index_fill_(0, gone, 0).nonzero().flatten()])
+        for gone, group in zip(own, groups, strict=True)
+    ]
+
+
 def sparing(order: Tensor, groups: Sequence[Group], widths: Sequence[int]) -> Tensor:
     """The order without the rows that would leave a group fewer units than its entry of `widths`."""
     allowed = torch.ones(len(order), dtype=torch.bool)

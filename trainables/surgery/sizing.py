@@ -7,10 +7,11 @@ from torch import Tensor, nn
 
 from trainables.outcome import NotApplicable
 from trainables.surgery.costs import Cost
-from trainables.surgery.cutting import cut_for_now
+from trainables.surgery.cutting import cut, cut_for_now
 from trainables.surgery.groups import Group
 from trainables.surgery.masks import Prices, is_weight, prunable
 from trainables.surgery.ordering import even_order, first
+from trainables.surgery.ranks import most_saved
 
 
 class Sizer:
@@ -65,12 +66,25 @@ class Sizer:
     @cached_property
     def narrowest(self) -> int:
         """The size with the fewest units left in each group."""
+        return self.size(self._narrowest_model())
+
+    @cached_property
+    def narrowest_with_factors(self) -> int:
+        """The size with the fewest units left in each group, and the lowest rank in each layer."""
+        model = self._narrowest_model()
+        return self.size(model) - sum(most_saved(model, self.cost).values())
+
+    @cached_property
+    def most_saved_by_factors(self) -> dict[str, int]:
+        """What each layer of the dense model saves at its lowest rank."""
+        return most_saved(self.cost.structure.dense(), self.cost)
+
+    def _narrowest_model(self) -> nn.Module:
         if not (groups := self.cost.structure.groups):
             raise NotApplicable("this model has no hidden units that can be removed safely.")
-        everything = even_order(groups)
-        return self.size_without(
-            self.cost.structure.dense(), groups, first(everything, len(everything), groups)
-        )
+        model, everything = self.cost.structure.dense(), even_order(groups)
+        cut(model, groups, first(everything, len(everything), groups))
+        return model
 
     @property
     def prices(self) -> Prices:

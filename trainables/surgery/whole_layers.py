@@ -6,6 +6,7 @@ from collections.abc import Collection, Mapping
 
 from torch import nn
 
+from search_spaces.errors import first_few
 from search_spaces.sections.conditions import SizeMeasure
 from trainables.layers.counting import counted_pass
 from trainables.layers.finding import masked_layers, weighted_layers
@@ -17,6 +18,7 @@ from trainables.surgery.masks import prunable
 
 Shares = Mapping[str, float]  # Each parameter's share of the model's size, by name.
 
+_MOST_NAMED = 6
 _MOST_LISTED = 12
 _MOST_LETTERS = 200
 
@@ -38,6 +40,14 @@ def describe_whole_layers(structure: Structure, size: SizeMeasure) -> list[str]:
         )
     groups = structure.groups if structure.is_discovered else []
     return notes + _describe_other_readers(groups) + _describe_untouched(model, groups, shares, measure)
+
+
+def notes_by_reason(what: str, obstacles: Mapping[str, str]) -> list[str]:
+    """For each reason, a note that names the first few layers in whose way it was."""
+    by_reason = defaultdict(list)
+    for name, reason in obstacles.items():
+        by_reason[reason].append(name)
+    return [f"{what}: {first_few(names, _MOST_NAMED)} ({reason})." for reason, names in by_reason.items()]
 
 
 def uncut_layers(model: nn.Module, structure: Structure) -> list[str]:

@@ -11,7 +11,7 @@ from tempfile import TemporaryDirectory
 import torch
 
 from search_spaces.errors import InputError, WorkError
-from search_spaces.methods.base import RECOVERY
+from search_spaces.methods.base import WITH_FACTORS
 from search_spaces.methods.registry import SETTINGS
 from search_spaces.reading.study_file import read_study
 from search_spaces.study import DENSE
@@ -107,10 +107,10 @@ class Checkup:
         return name + (f", at niceness {niceness}" if niceness > 0 else "")
 
     def _trial(self, method: str) -> str:
-        """Run one trial, with any refit and optimal widths, so that the linear algebra is tried too."""
+        """Run one trial, with any refit, optimal widths and factors, to try the linear algebra too."""
         task, files = self._task, TrialFiles(Location(self._scratch), method)
         known = SETTINGS[method].model_fields if method in SETTINGS else {}
-        values = {name: value for name, value in RECOVERY.items() if name in known}
+        values = {name: value for name, value in WITH_FACTORS.items() if name in known}
         *_, outcome = perform(Trial(method, values, 0, None if method == DENSE else _BUDGET, files), task)
         if outcome.status != "complete":
             raise WorkError(outcome.message)

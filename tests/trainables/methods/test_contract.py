@@ -59,6 +59,11 @@ VARIANTS |= {
     if variant
     in FIVE | {"l1", "slimming", "sfp", "spectral-post", "koopman-early", "random-mask", "spline-early-bird"}
 }
+VARIANTS |= {
+    f"{variant}-factorized": (method, values | recovery_for(method) | {"factorize": True})
+    for variant, (method, values) in VARIANTS.items()
+    if variant in FIVE - {"koopman"} | {"obs", "slimming", "spectral-post", "spline-early-bird"}
+} | {"l1-factorized": ("l1", {"factorize": True}), "lowrank-alone": ("lowrank", {"refit": False})}
 # No budget sizes these dictionaries. They fit one or they do not.
 UNSOLVED = {
     "edmd-monomial": ("edmd", {"dictionary": "monomial", "degree": 1, "rank": 4}),
@@ -284,7 +289,7 @@ def test_a_budget_in_units(method, tmp_path):
     outcome = run_trial(
         task_for("mlp", method, finetune=0, size="units"), method, {}, 0.5, tmp_path / "model"
     )
-    if method == "edmd" or SETTINGS[method].produces == "mask":
+    if method in ("edmd", "lowrank") or SETTINGS[method].produces == "mask":
         assert outcome.status == "not_applicable"
     else:
         model = load_model(tmp_path / "model")

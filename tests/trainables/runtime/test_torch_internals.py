@@ -48,6 +48,13 @@ def test_forward_hooks_can_be_found_by_their_function():
     assert layer(torch.ones(())) == 1
 
 
+@pytest.mark.parametrize("kind", ["forward", "forward_pre", "full_backward", "full_backward_pre"])
+def test_each_kind_of_hook_is_seen(kind):
+    with getattr(layer := nn.Identity(), f"register_{kind}_hook")(print):
+        assert torch_internals.has_hooks(layer)
+    assert not torch_internals.has_hooks(layer)
+
+
 def test_a_missing_bias_is_an_empty_slot():
     assert torch_internals.empty_slots(nn.Linear(1, 1, bias=False)) == ["bias"]
 

@@ -32,8 +32,9 @@ def load(model: nn.Module, path: Path) -> tuple[nn.Module, bool]:
         _rehearse(inner, path)
         header, tensors = read_file(path)  # It is read again, since a call may change a tensor in place.
         root, _ = _reshaped(inner, header, tensors, borrow=False)
-    if root is not inner and (layer := root.get_submodule("0")) is not inner:
-        model = inner = layer
+    if root is not inner:  # A single layer may have been replaced, by one other or by two factors.
+        layer = root if len([*root.children()]) > 1 else root.get_submodule("0")
+        model, inner = (model, inner) if layer is inner else (layer, layer)
     for name in [name for name in vars(inner) if name.startswith(PREFIX)]:
         delattr(inner, name)
     vars(inner).update(header.texts)

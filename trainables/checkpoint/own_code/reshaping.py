@@ -31,6 +31,7 @@ from trainables.checkpoint.own_code.outlines import (
 from trainables.checkpoint.own_code.pruned_file import Header
 from trainables.checkpoint.own_code.saving import EXTRA_STATE
 from trainables.checkpoint.tensors import Tensors
+from trainables.layers.factors import plain_class
 from trainables.layers.finding import device_of
 from trainables.methods.registry import ADDED_LAYERS
 from trainables.models.adapting.attention import SplitAttention, split_attention
@@ -198,7 +199,9 @@ class Reshaping:
             kind = (getattr(layer, "cls_to_become", None) or type(layer)).__name__  # It may be lazy.
             if type(layer).__name__ == saved.kind and not is_ours:
                 return None
-            if dense:
+            if saved.kind == "Sequential" and plain_class(layer):  # Two factors stand for it.
+                was_replaced = self._are_factors_of(layer, path)
+            elif dense:
                 was_replaced = dense.kind != saved.kind and dense.kind in (kind, type(layer).__name__)
             else:  # Without a record, it can only be what EDMD has left.
                 was_replaced = is_ours or (saved.kind == "Identity" and bool(self._header.added))
@@ -217,6 +220,15 @@ class Reshaping:
                 f"must be a {saved.kind}, as was put there later, since a file holds no code",
             )
         return empty_layer(known)
+
+    def _are_factors_of(self, layer: nn.Module, path: str) -> bool:
+        """Whether the saved layers below `path` are of this layer's class, and have replaced it."""
+        below = {each.kind for name, each in self._header.layers.items() if name.startswith(f"{path}.")}
+        if not below <= {plain_class(layer).__name__, "Sequential"}:
+            return False
+        if dense := (self._dense or {}).get(path):
+            self._require_tensors(path, dense, outline(layer, own_state(layer)))
+        return True
 
 
 def _other_class(path: str, found: str, wanted: str) -> Misfit:

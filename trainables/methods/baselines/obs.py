@@ -1,7 +1,10 @@
 """Baseline: Optimal Brain Surgeon (Hassibi and Stork), layer by layer as in ZipLM, OSSCAR and SparseGPT."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
+
+from torch import Tensor, nn
 
 from search_spaces.methods.baselines import ObsSettings
 from trainables.layers.finding import weighted_layers
@@ -11,10 +14,10 @@ from trainables.outcome import Epoch
 from trainables.recovery.allocation.surgeon import surgeon_order
 from trainables.recovery.allocation.unit_curves import is_calibrated, unit_errors
 from trainables.recovery.allocation.weight_scores import surgeon_scores
-from trainables.recovery.allocation.widths import allocate
 from trainables.recovery.calibration.stage import CalibrationRun
+from trainables.surgery.groups import Group
 from trainables.surgery.masks import flattened, from_unit_rows
-from trainables.surgery.ordering import ascending, by_layer
+from trainables.surgery.ordering import ascending
 from trainables.task import Task
 from trainables.training.dense import DenseRun
 from trainables.training.forecast import Forecast
@@ -32,12 +35,17 @@ class Obs(EitherKindMethod[ObsSettings]):
         if self.settings.kind == "mask":
             scores = found.on_device("scores")["scores"]
             return self.mask(dense, self.masks_for(dense.model, scores, evenly=not self.allocates))
-        groups, stored = self.task.groups, found.get("orders")
-        orders = [stored[str(number)] for number in range(len(groups))]
-        if not self.allocates:
-            return self.remove(dense, by_layer(orders))
-        errors = {int(number): each for number, each in found.get("errors").items()}
-        return self.remove(dense, allocate(dense.model, groups, orders, errors, self.task.sizer.cost))
+        stored = found.get("orders")
+        orders = [stored[str(number)] for number in range(len(self.task.groups))]
+        return self.remove(dense, self.order_by_layers(dense.model, orders))
+
+    def unit_errors(
+        self, model: nn.Module, groups: list[Group], orders: Sequence[Tensor]
+    ) -> dict[int, Tensor]:
+        """The errors that its stage has found along these orders."""
+        return {
+            int(number): each for number, each in fetch(self.stages()[0], self.task).get("errors").items()
+        }
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,12 @@ Models that users have saved with torch.save name these classes, so they keep th
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, product
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from trainables.layers.kinds.base import AddedLayer
 from trainables.methods.edmd.tensor_train import TensorTrain, core_shapes
@@ -43,10 +44,10 @@ class Monomials(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         padded = torch.cat([torch.ones_like(x[:, :1]), x / self.scale], dim=1)
-        product = padded[:, self.factors[0]]
+        monomials = padded[:, self.factors[0]]
         for factor in self.factors[1:]:
-            product = product * padded[:, factor]
-        return product
+            monomials = monomials * padded[:, factor]
+        return monomials
 
 
 @dataclass(frozen=True)
@@ -125,18 +126,26 @@ class KoopmanBlock(AddedLayer):
     def from_stored(cls, stored: dict[str, Any]) -> "KoopmanBlock":
         return cls(Shape(**stored["shape"]), stored["scale"])
 
+    @classmethod
+    def of(cls, block: "KoopmanBlock", **stored: Any) -> "KoopmanBlock":
+        """A block of this class with the fit of another. `stored` is what else this class stores."""
+        own = cls.from_stored(block.as_stored() | stored).to(block.left.weight)
+        own.load_state_dict(block.state_dict())
+        return own.train(block.training)
+
 
 class BothSigns(AddedLayer):
     """Carries x past an activation f: for ReLU, GELU and SiLU alike, f(x) − f(−x) = x."""
 
     stored_name = "edmd_both_signs"
+    axis = -1
 
     def forward(self, x: Tensor) -> Tensor:
-        return torch.cat([x, -x], dim=-1)
+        return torch.cat([x, -x], dim=self.axis)
 
-    @staticmethod
-    def undo(activated: Tensor) -> Tensor:
-        positive, negative = activated.chunk(2, dim=-1)
+    @classmethod
+    def undo(cls, activated: Tensor) -> Tensor:
+        positive, negative = activated.chunk(2, dim=cls.axis)
         return positive - negative
 
     def as_stored(self) -> dict[str, Any]:
@@ -152,12 +161,46 @@ class TokenBlock(KoopmanBlock):
 
     stored_name = "edmd_tokens"
 
-    @classmethod
-    def of(cls, block: KoopmanBlock) -> "TokenBlock":
-        own = cls(block.shape, block.scale).to(block.left.weight)
-        own.load_state_dict(block.state_dict())
-        return own
-
     def forward(self, activated: Tensor) -> Tensor:
         x = BothSigns.undo(activated)
         return super().forward(x.reshape(-1, self.shape.inputs)).reshape(*x.shape[:-1], self.shape.outputs)
+
+
+class BothSignsOfChannels(BothSigns):
+    """Carries a map of channels past any number of ReLUs that are left in a residual branch."""
+
+    stored_name = "edmd_both_signs_of_channels"
+    axis = 1
+
+    def forward(self, x: Tensor) -> Tensor:
+        return super().forward(x).relu()
+
+
+class PatchBlock(KoopmanBlock):
+    """The block for the patch around each position, as a residual branch's last layer."""
+
+    stored_name = "edmd_patches"
+
+    def __init__(self, shape: Shape, scale: float, kernel: Sequence[int]) -> None:
+        super().__init__(shape, scale)
+        self.kernel = tuple(kernel)
+
+    def forward(self, activated: Tensor) -> Tensor:
+        x = BothSignsOfChannels.undo(activated)
+        y = super().forward(patches_of(x, self.kernel).reshape(-1, self.shape.inputs))
+        return y.reshape(-1, *x.shape[2:], self.shape.outputs).permute(0, 3, 1, 2).contiguous()
+
+    def as_stored(self) -> dict[str, Any]:
+        return super().as_stored() | {"kernel": [*self.kernel]}
+
+    @classmethod
+    def from_stored(cls, stored: dict[str, Any]) -> "PatchBlock":
+        return cls(Shape(**stored["shape"]), stored["scale"], stored["kernel"])
+
+
+def patches_of(maps: Tensor, kernel: Sequence[int]) -> Tensor:
+    """[samples, height, width, inputs]: the channels of all positions under a kernel of odd sizes."""
+    (rows, columns), (height, width) = kernel, maps.shape[2:]
+    padded = functional.pad(maps, (columns // 2, columns // 2, rows // 2, rows // 2)).permute(0, 2, 3, 1)
+    taps = product(range(rows), range(columns))
+    return torch.cat([padded[:, y : y + height, x : x + width] for y, x in taps], dim=3)

@@ -9,7 +9,8 @@ from search_spaces.domains import Choice, Domain, Range, Space, Value, clip, fix
 from search_spaces.methods.published import MAX_DICTIONARY_SIZE, PAPERS_RANK, EdmdSettings
 from trainables.methods.base import require_fit
 from trainables.methods.edmd.block import Shape
-from trainables.methods.edmd.spans import FeedForward, Span, Spans, name_of, span_choices
+from trainables.methods.edmd.repeated_spans import RepeatedSpan, span_choices
+from trainables.methods.edmd.spans import Span, Spans, name_of
 from trainables.methods.edmd.tensor_train import most_bytes
 from trainables.outcome import Infeasible
 from trainables.task import Task
@@ -43,35 +44,43 @@ class Layout:
         """The size of the whole model, once the blocks have replaced their spans."""
         return task.sizer.dense - self.replaced_size + self.block_size(task)
 
-    def grown(self, task: Task, share: float) -> "Layout":
-        """The same layout, with as many centres in each block as `share` has room for."""
+    def left_to_factors(self, task: Task, share: float) -> int:
+        """What factors save of the layers outside the spans. Those shrink to the same share, if they can."""
+        inside = {name for span in self.shapes for name in span.layers}
+        most = sum(saved for name, saved in task.sizer.most_saved_by_factors.items() if name not in inside)
+        return min(most, round((1 - share) * (task.sizer.dense - self.replaced_size)))
+
+    def grown(self, task: Task, allowed: int) -> "Layout":
+        """The same layout, with as many centres in each block as the `allowed` size has room for."""
 
         def with_centres(count: int) -> Layout:
             return Layout({span: replace(shape, centres=count) for span, shape in self.shapes.items()})
 
         most = min(
-            min(MAX_DICTIONARY_SIZE - 1 - span.inputs, len(task.data.train) * span.tokens)
+            min(MAX_DICTIONARY_SIZE - 1 - span.inputs, len(task.data.train) * span.snapshots)
             for span in self.shapes
         )
-        allowed = task.sizer.allowance(share)
         return with_centres(
             bisect_right(range(1, most + 1), allowed, key=lambda n: with_centres(n).size(task))
         )
 
 
 def choose_layout(settings: EdmdSettings, task: Task, budget: float | None) -> Layout:
-    """The narrowest span, or the fewest feed-forward blocks, on which these settings fit."""
-    reasons: dict[str, str] = {}  # For feed-forward blocks, only the last and largest try is reported.
+    """The narrowest span, or the fewest repeated ones, on which these settings fit."""
+    reasons: dict[str, str] = {}  # For repeated spans, only the last and largest try is reported.
     for spans in _tried(task, settings.span, budget):
         try:
             layout = Layout({span: _shape_for(span, settings, task) for span in spans})
+            saved = layout.left_to_factors(task, budget or 1) if settings.factorize else 0
             if budget is not None:
-                require_fit(layout.size(task), task, budget, f"span {layout} with L = {layout.functions}")
+                require_fit(
+                    layout.size(task) - saved, task, budget, f"span {layout} with L = {layout.functions}"
+                )
         except Infeasible as reason:
-            reasons["blocks" if isinstance(spans[0], FeedForward) else name_of(spans)] = str(reason)
+            reasons["blocks" if isinstance(spans[0], RepeatedSpan) else name_of(spans)] = str(reason)
         else:
             solve = settings.dictionary == "rbf" and settings.dictionary_size is None
-            return layout.grown(task, budget or 1) if solve else layout
+            return layout.grown(task, task.sizer.allowance(budget or 1) + saved) if solve else layout
     raise Infeasible(" ".join(reasons.values()))
 
 
@@ -101,9 +110,9 @@ def span_for(space: Space, task: Task, budget: float | None) -> str:
 
 
 def _tried(task: Task, written: Any, budget: float | None) -> list[Spans]:
-    """The sets of spans to try. Without a budget to say how many feed-forward blocks must go, all do."""
+    """The sets of spans to try. Without a budget to say how many repeated spans must go, all do."""
     choices = span_choices(task, written)
-    return choices[-1:] if budget is None and isinstance(choices[0][0], FeedForward) else choices
+    return choices[-1:] if budget is None and isinstance(choices[0][0], RepeatedSpan) else choices
 
 
 def _shape_for(span: Span, settings: EdmdSettings, task: Task) -> Shape:
@@ -126,7 +135,7 @@ def _shape_for(span: Span, settings: EdmdSettings, task: Task) -> Shape:
 
 
 def _require_memory(span: Span, settings: EdmdSettings, task: Task) -> None:
-    snapshots = min(settings.snapshots, len(task.data.train) * span.tokens)
+    snapshots = min(settings.snapshots, len(task.data.train) * span.snapshots)
     needed = most_bytes(span.inputs, settings.degree, settings.max_tt_rank, snapshots)
     if needed > MAX_TENSOR_TRAIN_BYTES:
         raise Infeasible(
@@ -142,7 +151,7 @@ def narrow_space(space: Space, task: Task, budget: float | None) -> Space:
     if budget is None and space["dictionary_size"] == fixed(None):
         # The range runs from a linear map up to a block as large as the layers that it replaces.
         bare = Layout({span: Shape(span.inputs, span.outputs) for span in choices[0]})
-        least, most = bare.functions, bare.grown(task, 1).functions
+        least, most = bare.functions, bare.grown(task, task.sizer.allowance(1)).functions
         space["dictionary_size"] = Range(least, max(most, least + 16), log=True, whole=True)
     space["dictionary_size"] = clip(space["dictionary_size"], low=min(span.inputs for span in spans) + 1)
     if budget is None:
@@ -151,7 +160,7 @@ def narrow_space(space: Space, task: Task, budget: float | None) -> Space:
     # A value can fit if it does beside the smallest values of the other settings.
     smallest: dict[str, Value] = {
         name: _smallest(space[name]) for name in ("rank", "degree", "snapshots", "max_tt_rank")
-    }
+    } | {"factorize": space["factorize"] == fixed(True)}
 
     def obstacle(changes: dict[str, int]) -> Infeasible | None:
         found = None
@@ -165,8 +174,8 @@ def narrow_space(space: Space, task: Task, budget: float | None) -> Space:
                 return None
         return found
 
-    # Attention and embeddings stay whatever the settings, so the plan can tell of a budget below them.
-    if isinstance(spans[0], FeedForward) and (reason := obstacle({})):
+    # The layers between repeated spans stay whatever the settings, so the plan can tell of a budget below.
+    if isinstance(spans[0], RepeatedSpan) and (reason := obstacle({})):
         raise reason
     for name in ("rank", "degree", "dictionary_size"):
         if isinstance(domain := space[name], Range):

@@ -15,13 +15,22 @@ from torch import Tensor, nn
 from search_spaces.domains import Space, Values, fixed
 from search_spaces.methods.published import EdmdSettings
 from trainables.methods.base import Diagnostics, Method, Pruned
-from trainables.methods.edmd.block import BothSigns, KoopmanBlock, Shape, TokenBlock
+from trainables.methods.edmd.block import (
+    BothSigns,
+    BothSignsOfChannels,
+    KoopmanBlock,
+    PatchBlock,
+    Shape,
+    TokenBlock,
+)
 from trainables.methods.edmd.fit import fit_block, least_squares
 from trainables.methods.edmd.layout import Layout, choose_layout, highest_rank, narrow_space, span_for
+from trainables.methods.edmd.repeated_spans import RepeatedSpan
 from trainables.methods.edmd.snapshot_sums import SnapshotSums, TensorTrainMoments, as_vectors, fitted_shape
-from trainables.methods.edmd.spans import FeedForward, ends_of
+from trainables.methods.edmd.spans import ends_of
 from trainables.methods.edmd.survey import Survey
 from trainables.recovery.steps import Damage
+from trainables.runtime.seeds import seeded_generator
 from trainables.task import Task
 from trainables.training.forecast import Forecast
 from trainables.training.stages import Stage, fetch
@@ -32,7 +41,7 @@ _FEWEST_SHARED_CENTRES = 256
 class Edmd(Method[EdmdSettings]):
     """Fits a block to what enters and leaves a span of the dense model, and puts it in the span's place."""
 
-    added_layers = (KoopmanBlock, BothSigns, TokenBlock)
+    added_layers = (KoopmanBlock, BothSigns, TokenBlock, BothSignsOfChannels, PatchBlock)
 
     @classmethod
     def narrow(cls, space: Space, task: Task, budget: float | None) -> Space:
@@ -105,9 +114,9 @@ class Edmd(Method[EdmdSettings]):
             yield f"the ranks reached their bound of {self.settings.max_tt_rank}."
 
     def diagnostic_stages(self) -> list[Stage]:
-        """The survey, except in a transformer, which it would have to run for each size and rank."""
-        on_tokens = any(isinstance(span, FeedForward) for span in self.layout.shapes)
-        return [] if on_tokens else [Survey(self.seed, self.moments, self.settings.truncation)]
+        """The survey, except for repeated spans, where each size and rank would need a pass."""
+        are_repeated = any(isinstance(span, RepeatedSpan) for span in self.layout.shapes)
+        return [] if are_repeated else [Survey(self.seed, self.moments, self.settings.truncation)]
 
     @torch.no_grad()
     def diagnose(self, model: nn.Module) -> Diagnostics:
@@ -127,10 +136,10 @@ class Edmd(Method[EdmdSettings]):
         return found
 
     def _errors(self) -> Iterator[Tensor]:
-        """The error of each block on each test sample, or on each of its tokens."""
-        dense = self.dense().model
+        """The error of each block on each test sample, or on its tokens or positions."""
+        dense, generator = self.dense().model, seeded_generator(self.seed, "edmd errors")
         for inputs, _ in self.task.data.test.batches():
             ends, _ = ends_of([*self._fitted], dense, inputs)
-            for block, each in zip(self._fitted.values(), ends, strict=True):
-                x, y = as_vectors(each, inputs)
+            for (span, block), each in zip(self._fitted.items(), ends, strict=True):
+                x, y = as_vectors(span.by_snapshot(each, generator), inputs)
                 yield (block(x) - y).norm(dim=1)

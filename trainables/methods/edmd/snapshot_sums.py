@@ -5,24 +5,24 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from trainables.data.dataset import Split
 from trainables.data.tokens import without_padding
 from trainables.methods.edmd.block import Shape
+from trainables.methods.edmd.repeated_spans import RepeatedSpan, span_choices
 from trainables.methods.edmd.spans import (
-    FeedForward,
     Pairs,
     Span,
     Spans,
     ends_of,
-    span_choices,
-    token_batches,
 )
 from trainables.methods.edmd.tensor_train import fit_tensor_train
 from trainables.methods.gram import gram_of
 from trainables.outcome import Diverged, Epoch
-from trainables.runtime.batches import Inputs, first_samples, joined
+from trainables.runtime.batches import Batch, Inputs, first_samples, joined
 from trainables.runtime.nested import map_leaves
 from trainables.runtime.seeds import seeded_generator
 from trainables.task import Task
@@ -32,6 +32,7 @@ from trainables.training.stages import Stage, StageWriter, fetch
 
 _BLOCK = 2048  # So many pairs are summed at a time, so that memory does not grow with the data.
 _PROBES = 512
+_BATCH = 64
 
 
 @dataclass(frozen=True)
@@ -43,8 +44,8 @@ class _OfSpans(Stage):
 
     def inputs(self, task: Task) -> Any:
         spans = self.spans(task)
-        on_tokens = isinstance(spans[0], FeedForward)
-        return [task.conditions.calibration, [*map(str, spans)]] if on_tokens else None
+        are_repeated = isinstance(spans[0], RepeatedSpan)
+        return [task.conditions.calibration, [*map(str, spans)]] if are_repeated else None
 
     def spans(self, task: Task) -> Spans:
         (spans,) = span_choices(task, self.span)
@@ -56,13 +57,13 @@ class _OfSpans(Stage):
 
     def forecast(self, task: Task) -> Forecast:
         spans, samples = self.spans(task), len(task.data.train)
-        if isinstance(spans[0], FeedForward):
+        if isinstance(spans[0], RepeatedSpan):
             samples = min(samples, task.conditions.calibration)
         entries = sum(
             self.most_functions(each) * (self.most_functions(each) + each.outputs) for each in spans
         )
         return Forecast(
-            samples=samples, products=samples * spans[0].tokens * entries, stored_bytes=10 * entries
+            samples=samples, products=samples * spans[0].snapshots * entries, stored_bytes=10 * entries
         )
 
     def read(self, task: Task, number: int = 0) -> dict[str, Tensor]:
@@ -181,16 +182,27 @@ def snapshot_pairs(model: nn.Module, spans: Spans, task: Task, seed: int) -> Ite
     Only a classifier is right or wrong. For any other task, all samples count.
     """
     train, generator = task.data.train, seeded_generator(seed, "edmd centres")
-    if on_tokens := isinstance(spans[0], FeedForward):  # Each sample gives many pairs, so a few will do.
-        batches = token_batches(train.of_rows(train.calibration_rows(task.conditions.calibration, generator)))
+    if are_repeated := isinstance(spans[0], RepeatedSpan):  # Each sample gives many pairs, so a few will do.
+        batches = _mixed_then_by_length(
+            train.of_rows(train.calibration_rows(task.conditions.calibration, generator))
+        )
     else:
         batches = train.batches(train.fitting(_BLOCK), generator)
     for inputs, targets in batches:
         ends, outputs = ends_of(spans, model, inputs)
         scores = task.objective.class_scores(outputs)
         right = None if scores is None else scores.argmax(dim=1) == targets
-        pairs = [as_vectors(each, inputs, right) for each in ends]
-        yield [_shuffled(each, generator) for each in pairs] if on_tokens else pairs
+        by_snapshot = (span.by_snapshot(each, generator) for span, each in zip(spans, ends, strict=True))
+        pairs = [as_vectors(each, inputs, right) for each in by_snapshot]
+        yield [_shuffled(each, generator) for each in pairs] if are_repeated else pairs
+
+
+def _mixed_then_by_length(sample: Split) -> Iterator[Batch]:
+    """The sample in batches. The first gives the centres, so it mixes all lengths; the rest go by length."""
+    first, rest = np.split(np.arange(len(sample)), [sample.fitting(_BATCH)])
+    yield sample.take(first)
+    if len(rest):
+        yield from sample.of_rows(rest).batches(sample.fitting(_BATCH))
 
 
 def as_vectors(ends: Pairs, inputs: Inputs, samples: Tensor | None = None) -> Pairs:

@@ -1,7 +1,7 @@
 """Removing units in rounds while the model trains (algorithm 2), whatever the loss."""
 
 import math
-from contextlib import ExitStack
+from contextlib import nullcontext
 from functools import partial
 from itertools import islice
 from typing import Any, TypeVar
@@ -17,7 +17,7 @@ from trainables.layers.finding import unit_axis
 from trainables.methods.base import Diagnostics, KeepMethod, Pruned, require_gradient
 from trainables.methods.hgnp.sharpness import Sharpness
 from trainables.outcome import Diverged
-from trainables.recovery.calibration.stage import Calibration, calibrated_for_now, calibration_forecast
+from trainables.recovery.calibration.stage import calibration_forecast
 from trainables.recovery.steps import Damage
 from trainables.runtime.batches import Batch
 from trainables.runtime.seeds import seeded_generator
@@ -59,12 +59,9 @@ class RoundMethod(KeepMethod[RoundT]):
     def calibration_run(self) -> None:
         return None
 
-    def open_calibration(self) -> Calibration:
-        """The calibration of the model as it stood before the round that is under way."""
-        return self._calibration
-
-    def resized(self, model: nn.Module) -> None:
-        """Take note of the model's new size. This is called after each round."""
+    @property
+    def trains_after_its_cut(self) -> bool:
+        return True
 
     @property
     def rounds(self) -> range:
@@ -76,7 +73,9 @@ class RoundMethod(KeepMethod[RoundT]):
     def forecast(self) -> Forecast:
         """Each round scores a few batches, and has a calibration of its own for its refit and widths."""
         scored = 3 * self.settings.score_batches * self.task.conditions.train.batch_size
-        calibrations = [calibration_forecast(self.task)] * (2 * self.refits + self.allocates)
+        calibrations = [calibration_forecast(self.task)] * (
+            2 * self.refits + self.allocates + self.factorizes
+        )
         return sum([Forecast(samples=scored), *calibrations] * len(self.rounds), super().forecast())
 
     def in_rounds(self, start: DenseState) -> Pruned:
@@ -125,11 +124,9 @@ class RoundMethod(KeepMethod[RoundT]):
         model = trainer.model
         normalised = self._scores(model, seeded_generator(self.seed, "hgnp round", trainer.epochs_done))
         rounds_left = len(self.rounds) - self.rounds.index(trainer.epochs_done)
-        with ExitStack() as round_:
-            if self.refits or self.allocates:
-                self._calibration = round_.enter_context(calibrated_for_now(model, self.task, self.seed))
+        with self.calibrated_anew(model) if self.calibrates else nullcontext():
             order = sparing(self.order_by_scope(model, normalised, self._groups), self._groups, self._floors)
-            surplus = self.task.sizer.fewest_to_remove(model, self._groups, order, self.keep)
+            surplus = self.units_to_remove(model, self._groups, order)
             units = first(order, self._quota(surplus, rounds_left), self._groups)
             damage = Damage.of_cut(model, self._groups, units)
             self._cut(model, units, trainer.optimizer)
@@ -155,7 +152,7 @@ class RoundMethod(KeepMethod[RoundT]):
     def _least_widths(self, model: nn.Module) -> list[int]:
         """Each group's floor: a share of its width in an even cut, so the budget can always be reached."""
         groups = self.task.groups
-        gone = self.surplus(model, even_order(groups))[:, 0]
+        gone = self.task.sizer.surplus(model, groups, even_order(groups), self.keep)[:, 0]
         even = (group.width - int((gone == number).sum()) for number, group in enumerate(groups))
         return [math.ceil(self.settings.min_width * width) for width in even]
 

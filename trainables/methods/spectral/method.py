@@ -12,11 +12,11 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
-from search_spaces.domains import Space, clip
+from search_spaces.domains import Space, clip, fixed
 from search_spaces.methods.published import SpectralSettings
 from trainables.layers.copying import load_into
 from trainables.layers.number_types import widened
-from trainables.methods.base import Diagnostics, Method, Pruned, require_fit
+from trainables.methods.base import Diagnostics, Method, Pruned, least_of_units, require_fit
 from trainables.methods.spectral import layers
 from trainables.methods.spectral.layers import skip_first_product
 from trainables.outcome import Epoch, NotApplicable, Spent
@@ -36,10 +36,10 @@ class Spectral(Method[SpectralSettings]):
 
     @classmethod
     def narrow(cls, space: Space, task: Task, budget: float | None) -> Space:
-        require_fit(task.sizer.narrowest, task, budget or 1, "the smallest possible model")
+        require_fit(least_of_units(task, space), task, budget or 1, "the smallest possible model")
         if not layers.spectral_layers(task.initial_model(seed=0), task):
             raise NotApplicable("every layer is frozen or shared, so there is no eigenvalue to train.")
-        if budget is None:
+        if budget is None or space["factorize"] == fixed(True):
             return space
         # In the luckiest case, the smallest eigenvalues all lie in the layers that cost most per unit.
         model, sizer, groups = task.initial_model(seed=0), task.sizer, task.groups
@@ -51,7 +51,12 @@ class Spectral(Method[SpectralSettings]):
         return space | {"percentile": clip(space["percentile"], low=least)}
 
     def check(self) -> None:
-        require_fit(self.task.sizer.narrowest, self.task, self.budget or 1, "the smallest possible model")
+        least = least_of_units(self.task, self.settings.as_space())
+        require_fit(least, self.task, self.keep, "the smallest possible model")
+
+    @property
+    def trains_after_its_cut(self) -> bool:
+        return self.settings.protocol == "pre"
 
     @property
     def source_run(self) -> "SpectralRun":
@@ -72,20 +77,15 @@ class Spectral(Method[SpectralSettings]):
 
         spent = run.spent(task) + (self.dense().spent if self.settings.init == "dense" else Spent())
         pruned = Pruned(model, spent, solved={"percentile": 100 * count / _hidden_units(task)})
+        if protocol == "post":
+            layers.fold(model, task)
+            return self.repaired(pruned, damage)
         if self.refits:
             with layers.folded_for_now(model, task):
                 self.repaired(pruned, damage)
-        if protocol == "pre":
-            layers.set_trainable(model, task, eigenvalues=False, eigenvectors=True)
-            pruned.segments.append(
-                Segment(
-                    "eigenvector training",
-                    task.conditions.method_recipe,
-                    at_end=partial(layers.fold, task=task),
-                )
-            )
-        else:
-            layers.fold(model, task)
+        layers.set_trainable(model, task, eigenvalues=False, eigenvectors=True)
+        fold = partial(layers.fold, task=task)
+        pruned.segments.append(Segment("eigenvector training", task.conditions.method_recipe, at_end=fold))
         return pruned
 
     def diagnose(self, model: nn.Module) -> Diagnostics:
@@ -95,13 +95,13 @@ class Spectral(Method[SpectralSettings]):
         return {"spectral_eigenvalues": {"layers": by_layer, "cut": threshold}}
 
     def _how_many(self, order: Tensor) -> int:
-        # Sizes are those of the folded model, which has the plain one's shape.
-        task, plain, budget = self.task, self.task.initial_model(self.seed), self.budget or 1
+        task, plain = self.task, self.source_run.model(self.task)  # Sizes are those of the folded model.
         if self.settings.percentile is None:
-            return task.sizer.fewest_to_remove(plain, task.groups, order, budget)
+            return self.units_to_remove(plain, task.groups, order)
         count = min(math.floor(self.settings.percentile / 100 * _hidden_units(task) + 1e-9), len(order))
-        size = task.sizer.size_without(plain, task.groups, first(order, count, task.groups))
-        require_fit(size, task, budget, f"percentile {self.settings.percentile:.4g}")
+        if not self.factorizes:
+            size = task.sizer.size_without(plain, task.groups, first(order, count, task.groups))
+            require_fit(size, task, self.keep, f"percentile {self.settings.percentile:.4g}")
         return count
 
 

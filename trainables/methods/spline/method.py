@@ -21,7 +21,7 @@ from trainables.methods.spline.redundancy import (
     removals,
 )
 from trainables.outcome import NotApplicable
-from trainables.recovery.calibration.stage import Calibration, CalibrationRun
+from trainables.recovery.calibration.stage import CalibrationRun
 from trainables.surgery.ordering import merge
 from trainables.training.dense import DenseRun
 from trainables.training.optimizers import make_optimizer, state_of
@@ -53,12 +53,16 @@ class Spline(KeepMethod[SplineSettings]):
     def calibration_run(self) -> CalibrationRun | None:
         return None if self.settings.early_bird else super().calibration_run
 
-    def open_calibration(self) -> Calibration:
-        return CalibrationRun.after(self._epoch, DenseRun(self.seed), self.task).open(self.task)
+    def shared_calibration(self) -> CalibrationRun:
+        return CalibrationRun.after(self._epoch, DenseRun(self.seed), self.task)
+
+    @property
+    def trains_after_its_cut(self) -> bool:
+        return self.settings.early_bird and self.settings.finish_training
 
     def prune(self) -> Pruned:
         settings, start = self.settings, DenseRun(self.seed).after(self._epoch, self.task)
-        rest, trains_on = start.rest, settings.early_bird and settings.finish_training
+        rest, trains_on = start.rest, self.trains_after_its_cut
         optimizer = make_optimizer(start.model, rest.recipe, rest.optimizer_state) if trains_on else None
         units, cosines = self._redundant_units(start.model)
         pruned = self.cut_units(Pruned(start.model, start.spent), units, optimizer)

@@ -13,7 +13,6 @@ from torch.nn import functional
 
 from trainables.layers.copying import copied
 from trainables.layers.finding import tied_layers
-from trainables.layers.kinds.base import AddedLayer
 from trainables.layers.modes import evaluating, plain_attention
 from trainables.runtime.batches import Inputs, Outputs, are_close, forward
 from trainables.runtime.seeds import seeded_everywhere
@@ -107,6 +106,8 @@ class SplitAttention(nn.Module):
 
     @property
     def is_whole(self) -> bool:
+        if not all(isinstance(each, nn.Linear) for each in self.children()):
+            return False
         widths = self.q_proj.in_features, self.k_proj.in_features, self.v_proj.in_features
         takes_all = widths == (self.embed_dim, self.kdim, self.vdim)
         gives_all = self.out_proj.out_features == self.embed_dim
@@ -187,8 +188,12 @@ def survives_splitting(model: nn.Module, example: Inputs) -> bool:
 def with_packed_attention(model: nn.Module) -> nn.Module:
     """A copy with PyTorch's own attention, or the model itself if PyTorch's kernels could not run it."""
     split = _split_layers(model)
-    has_added_layers = any(isinstance(layer, AddedLayer) for layer in model.modules())
-    if not split or has_added_layers or not all(layer.is_whole for layer in split.values()):
+    encoders = (each for each in model.modules() if isinstance(each, nn.TransformerEncoderLayer))
+    # The fused kernel reads the weights of the feed-forward layers too.
+    is_plain = all(
+        isinstance(each, nn.Linear) for layer in encoders for each in (layer.linear1, layer.linear2)
+    )
+    if not split or not is_plain or not all(layer.is_whole for layer in split.values()):
         return model
     model = copied(model)
     for path, layer in _split_layers(model).items():

@@ -100,11 +100,11 @@ class LayerRows:
         if g.shape[1] == g.shape[2]:
             sensitivity = g.diagonal(dim1=1, dim2=2)
             # A little of the diagonal is added, since few samples leave many directions unseen.
-            scaled = weights @ factor(g, 0.01 * sensitivity + 1e-6 * g.amax() + 1e-60)
+            root = factor(g, 0.01 * sensitivity + 1e-6 * g.amax() + 1e-60)
         else:
-            sensitivity, scaled = g[:, 0], weights * g.sqrt()
+            sensitivity, root = g[:, 0], g.sqrt()
         stored = {"gram": moments.gram, "mean": moments.x, "rows": torch.tensor(self._inputs.rows)}
-        stored |= {"weights": weights, "scaled": scaled, "sensitivity": sensitivity[:, None]}
+        stored |= {"weights": weights, "root": root, "sensitivity": sensitivity[:, None]}
         self._put(f"moments-{self._key}", {name: value.float() for name, value in stored.items()})
         return torch.tensor([self._key, self._files, self._takes_sum])
 

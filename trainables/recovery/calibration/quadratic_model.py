@@ -1,6 +1,7 @@
 """What changing one layer's weights costs, by calibration's quadratic model of the loss."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -20,7 +21,7 @@ class LayerError:
     ridge: Tensor  # What is added to H's diagonal.
     mean: Tensor  # The inputs' mean, [groups, 1, inputs]
     weights: Tensor  # W, [groups, inputs, units]
-    scaled: Tensor  # W times a square root of G.
+    root: Tensor  # L with LLᵀ = G, or only the root of G's diagonal as [groups, 1, units].
     sensitivity: Tensor  # G's diagonal, [groups, 1, units]
 
     @classmethod
@@ -31,6 +32,25 @@ class LayerError:
         share = min(max((gram.shape[1] / rows) ** 2, _LEAST_RIDGE), 1.0)
         ridge = share * (gram.diagonal(dim1=1, dim2=2).clamp_min(0) + 0.1 * typical_variance(gram))
         return cls(gram, ridge, **stored)
+
+    @cached_property
+    def scaled(self) -> Tensor:
+        """W times a square root of G."""
+        return self.weights * self.root if self.root.shape[1] == 1 else self.weights @ self.root
+
+    def of_the_rest(self, weights: Tensor, inputs: Tensor | None, units: Tensor | None) -> "LayerError":
+        """The model of a layer that has only these `inputs` and `units` left, with other weights."""
+        left = replace(self, weights=weights)
+        if inputs is not None:
+            left = replace(
+                left, gram=self.among(inputs), ridge=self.ridge[:, inputs], mean=self.mean[..., inputs]
+            )
+        if units is None:
+            return left
+        root = (
+            self.root[..., units] if self.root.shape[1] == 1 else torch.linalg.qr(self.root[:, units].mT).R.mT
+        )
+        return replace(left, root=root, sensitivity=self.sensitivity[..., units])
 
     def removing(self, columns: Tensor) -> "Removal":
         stay = torch.ones(self.gram.shape[1], dtype=torch.bool)

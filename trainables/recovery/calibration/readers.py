@@ -19,7 +19,7 @@ from trainables.runtime.hardware import raise_if_out_of_memory
 
 MOST_INPUTS = 9216  # With so many inputs to a unit, the Gram matrix takes 0.7 GB in float64.
 
-_SUMS = (torch.add, Tensor.add, Tensor.add_, Tensor.__add__, Tensor.__radd__, Tensor.__iadd__, operator.add)
+SUMS = (torch.add, Tensor.add, Tensor.add_, Tensor.__add__, Tensor.__radd__, Tensor.__iadd__, operator.add)
 
 
 @dataclass
@@ -155,7 +155,7 @@ def _join_sums(readers: dict[str, Reader], sum_takers: Collection[str]) -> None:
         reader = readers[name]
         *chain, total = _sole_path(reader.step)
         others = [each for each in total.all_input_nodes if each not in chain and each.meta["varies"]]
-        if total in taken or total.target not in _SUMS or total.kwargs or len(others) != 1:
+        if total in taken or total.target not in SUMS or total.kwargs or len(others) != 1:
             continue
         if (
             others[0].meta["shape"] == reader.step.meta["shape"]

@@ -82,7 +82,7 @@ class CalibrationRun(Stage):
     """The calibration of the model that a run of training has given."""
 
     title: ClassVar[str] = "calibration"
-    version: ClassVar[int] = 3
+    version: ClassVar[int] = 4
 
     run: TrainingRun
     epoch: int | None = None  # None is the last.
@@ -132,7 +132,7 @@ def calibration_forecast(task: Task) -> Forecast:
     for call in (call for call in trace(model, task.data.example()) if call.name in layers):
         units, inputs = unit_rows(layers[call.name]).flatten(1).shape
         rows = min(samples * math.prod(call.output_shape) / units, rows_wanted(inputs))
-        stored = inputs**2 + 2 * inputs * units + rows * (units + 2)  # H, the weights twice, and the targets.
+        stored = inputs**2 + (inputs + units) * units + rows * (units + 2)  # H, W, G and the targets.
         found += Forecast(products=inputs**2 * (rows / 3 + inputs + units), stored_bytes=4 * stored)
     return found
 
@@ -148,8 +148,8 @@ def calibrate(model: nn.Module, task: Task, seed: int, put: Put) -> None:
     except (RuntimeError, TypeError, ValueError, OtherPath) as error:
         raise_if_out_of_memory(error)
         raise CannotCalibrate(
-            f"the model cannot be calibrated ({type(error).__name__}: {first_line(error)}), as the refit and "
-            "optimal widths need."
+            f"the model cannot be calibrated ({type(error).__name__}: {first_line(error)}), as the refit, "
+            "optimal widths and factors need."
         ) from error
 
 

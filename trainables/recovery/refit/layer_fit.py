@@ -30,8 +30,8 @@ def first_guess(name: str, layer: Any, damage: Damage, calibration: Calibration)
     The errors of earlier layers are noise to the rows' fit, which then needs a large λ. Pulled toward the
     surviving weights, it would leave much of this undone.
     """
-    start, mask, kept = weights_of(layer), _mask_of(name, layer, damage), damage.kept_inputs.get(name)
-    if kept is None and mask is None:
+    start, mask, stay = weights_of(layer), _mask_of(name, layer, damage), inputs_left(name, layer, damage)
+    if stay is None and mask is None:
         return start
     before = LayerError.of(name, calibration)
     wanted = before.weights
@@ -42,10 +42,16 @@ def first_guess(name: str, layer: Any, damage: Damage, calibration: Calibration)
         # The sweep uses only the later inputs. A few steps from there bring in the earlier ones too.
         swept = sweep(before.gram, before.ridge, wanted, mask)
         return solve_masked(before.gram, cross, before.ridge, swept, mask)
-    assert kept is not None
-    stay = kept[: len(kept) // len(wanted)].repeat(unit_rows(layer)[0, 0].numel()).nonzero().flatten()
-    stay = stay.to(wanted.device)
+    assert stay is not None
     return ridge.solve(before.among(stay), cross[:, stay], before.ridge[:, stay], start)
+
+
+def inputs_left(name: str, layer: Any, damage: Damage) -> Tensor | None:
+    """The rows of the dense layer's W that a cut has left, or None if it has left all."""
+    if (kept := damage.kept_inputs.get(name)) is None:
+        return None
+    of_a_group = kept[: len(kept) // getattr(layer, "groups", 1)]
+    return of_a_group.repeat(unit_rows(layer)[0, 0].numel()).nonzero().flatten().to(layer.weight.device)
 
 
 def fit_layer(

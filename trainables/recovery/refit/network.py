@@ -1,15 +1,13 @@
 """Each layer in turn is fitted to give what it gave before pruning, from the inputs that it now gets."""
 
 import tempfile
-from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
 import torch
 from torch import Tensor, nn
 
-from search_spaces.errors import first_few
 from trainables.layers.modes import evaluating
 from trainables.recovery.calibration import ridge
 from trainables.recovery.calibration.moments import MomentSums
@@ -17,13 +15,15 @@ from trainables.recovery.calibration.readers import Reader, Readers, by_group
 from trainables.recovery.calibration.recording import OtherPath, Replay
 from trainables.recovery.calibration.samples import CalibrationSamples, recorder
 from trainables.recovery.calibration.stage import Calibration
+from trainables.recovery.judging import Judge, LastFits
 from trainables.recovery.refit.layer_fit import first_guess, fit_layer
 from trainables.recovery.steps import Damage, Mended
 from trainables.runtime.nested import leaves
 from trainables.runtime.progress import tracked
+from trainables.surgery.whole_layers import notes_by_reason
 from trainables.task import Task
+from trainables.training.resuming import Tensors
 
-_MOST_NAMED = 6
 MOST_BYTES_HELD = 1 << 29  # What the waiting batches have beyond that goes to disk.
 
 
@@ -90,21 +90,28 @@ class Refit:
 
     calibration: Calibration
     task: Task
+    judge: Judge | None = None  # It says how far a model with factors is refitted.
 
     @torch.no_grad()
     def mend(self, model: nn.Module, damage: Damage, mended: frozenset[str]) -> Mended:
         if not damage.changed:
             return Mended()
-        calibration, task = self.calibration, self.task
+        calibration, task, last = self.calibration, self.task, LastFits()
         with evaluating(model), tempfile.TemporaryDirectory(prefix="refit-", dir=task.scratch) as scratch:
-            walk = Walk(model, calibration.samples(model), Path(scratch), calibration.sum_takers)
-            obstacles = _fit_in_turn(walk, damage, calibration, task.ignored)
-        notes = _notes({name: obstacles[name] for name, _ in model.named_modules() if name in obstacles})
+            takers = {
+                name for name, _ in model.named_modules() if damage.dense_name(name) in calibration.sum_takers
+            }
+            walk = Walk(model, calibration.samples(model), Path(scratch), takers)
+            obstacles = _fit_in_turn(walk, damage, calibration, task.ignored, last)
+        if damage.second_factors and self.judge:
+            last.undo_if_better(model, self.judge)
+        in_order = {name: obstacles[name] for name, _ in model.named_modules() if name in obstacles}
+        notes = notes_by_reason("not refitted", in_order)
         return Mended(frozenset(damage.hurt - obstacles.keys()), tuple(notes))
 
 
 def _fit_in_turn(
-    walk: Walk, damage: Damage, calibration: Calibration, ignored: frozenset[str]
+    walk: Walk, damage: Damage, calibration: Calibration, ignored: frozenset[str], last: LastFits
 ) -> dict[str, str]:
     """Fit the layers. Returns what was in the way of each that has lost inputs or weights, and is left."""
     readers, hurt, last_ridge = walk.readers, damage.hurt, ridge.USUAL_RIDGE
@@ -113,11 +120,13 @@ def _fit_in_turn(
     changed = [calls[0] for name, calls in readers.recording.calls.items() if name in damage.changed]
     for name, reader in tracked(readers.by_name.items(), "refitting"):
         gets_other_inputs = name not in ignored and any(step < reader.step for step in changed)
-        if name not in calibration or not (name in hurt or gets_other_inputs):
+        if (dense := damage.dense_name(name)) not in calibration or not (name in hurt or gets_other_inputs):
             continue
         if not reader.layer.weight.requires_grad:
             obstacles |= {name: "it is frozen"} if name in hurt else {}
-        elif (sums := _sums(walk, name, calibration, damage.kept_outputs.get(name)))[0].rows:
+        elif (sums := _sums(walk, name, calibration.rows(dense), damage.kept_outputs.get(name)))[0].rows:
+            changing = (reader.layer.weight, reader.layer.bias, reader.running_mean)
+            last.before_fitting([each for each in changing if each is not None])
             guess = first_guess(name, reader.layer, damage, calibration)
             last_ridge = fit_layer(name, reader, sums, guess, damage, last_ridge)
             obstacles.pop(name, None)
@@ -125,11 +134,11 @@ def _fit_in_turn(
 
 
 def _sums(
-    walk: Walk, name: str, calibration: Calibration, kept: Tensor | None
+    walk: Walk, name: str, drawn: Iterable[tuple[int, Tensors]], kept: Tensor | None
 ) -> tuple[MomentSums, MomentSums]:
     """A layer's sums over the rows that are fitted, and over those that are held out."""
     sums, units = (MomentSums(), MomentSums()), slice(None) if kept is None else kept.nonzero().flatten()
-    for batch, rows in calibration.rows(name):
+    for batch, rows in drawn:
         arrival = walk.arrive(batch, name)
         # Code that branches on its activations may go another way than it did before pruning.
         if arrival is None or (arrival.shortcut is None and "shortcut_share" in rows):
@@ -146,12 +155,3 @@ def _sums(
                 x = reader.rows(arrival.x, places[chosen])
                 part.add(x, by_group(reader.layer, targets[chosen]), rows["weights"][chosen])
     return sums
-
-
-def _notes(obstacles: dict[str, str]) -> list[str]:
-    by_reason = defaultdict(list)
-    for name, reason in obstacles.items():
-        by_reason[reason].append(name)
-    return [
-        f"not refitted: {first_few(names, _MOST_NAMED)} ({reason})." for reason, names in by_reason.items()
-    ]

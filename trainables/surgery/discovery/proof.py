@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -27,6 +27,8 @@ from trainables.surgery.cutting import cut_for_now
 from trainables.surgery.discovery.unit_rules import STATISTICS
 from trainables.surgery.discovery.ways import Way, all_agree
 from trainables.surgery.groups import Group, Slice
+
+T = TypeVar("T")
 
 _MIXING_AXES = {kind.mixes_units_in: kind.unit_axis for kind in KINDS.values() if kind.mixes_units_in}
 Count = Callable[
@@ -58,23 +60,23 @@ def safe_groups(
     """The groups that pass the proof, at a few passes each. `model` is a `telling_copy`, and is changed."""
     # Whether a cut model runs at all is quick to try, and is where most groups fail.
     runs = partial(_runs, model, example, ways)
-    running = _by_halves(groups, runs)
+    running = by_halves(groups, runs)
 
     def failed() -> list[Group]:
         passed = {group.producers for group in running}
         return [group for group in groups if group.producers not in passed]
 
-    running = running + _by_halves([*filter(None, map(with_attributes, failed()))], runs, running)
+    running = running + by_halves([*filter(None, map(with_attributes, failed()))], runs, running)
     for group in failed():
         if group.width > 3:  # A `squeeze()` takes away the axis of a single unit, but spares that of two.
-            running += _by_halves([replace(group, step=2)], runs, running)
+            running += by_halves([replace(group, step=2)], runs, running)
     place = {group.producers: number for number, group in enumerate(groups)}
     running.sort(key=lambda group: place[group.producers])
 
     model.double()
     if not runs(running):
         model.float()
-    return _by_halves(
+    return by_halves(
         running,
         lambda some: all(_equals_silencing(model, example, way, some, n) for way in ways for n in _COUNTS),
     )
@@ -90,17 +92,15 @@ def telling_copy(model: nn.Module) -> nn.Module:
     return model
 
 
-def _by_halves(
-    groups: list[Group], passes: Callable[[list[Group]], bool], accepted: Sequence[Group] = ()
-) -> list[Group]:
-    """The groups that pass together with the `accepted` ones. All are tried at once, then by halves."""
+def by_halves(groups: list[T], passes: Callable[[list[T]], bool], accepted: Sequence[T] = ()) -> list[T]:
+    """Those that pass together with the `accepted` ones. All are tried at once, and then by halves."""
     if not groups or passes([*accepted, *groups]):
         return groups
     if len(groups) == 1:
         return []
     half = len(groups) // 2
-    first = _by_halves(groups[:half], passes, accepted)
-    return first + _by_halves(groups[half:], passes, [*accepted, *first])
+    first = by_halves(groups[:half], passes, accepted)
+    return first + by_halves(groups[half:], passes, [*accepted, *first])
 
 
 def _removed(groups: list[Group], count: Count) -> Tensor:

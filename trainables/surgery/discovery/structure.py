@@ -17,6 +17,7 @@ from trainables.layers.kinds.registry import kind_of
 from trainables.runtime.batches import Inputs, first_samples
 from trainables.runtime.nested import leaves
 from trainables.runtime.seeds import seeded
+from trainables.surgery.discovery.factorable import Factorable, find_factorable
 from trainables.surgery.discovery.idle_layers import spare_for_idle_layers
 from trainables.surgery.discovery.proof import safe_groups, telling_copy
 from trainables.surgery.discovery.unit_flow import trace_units
@@ -215,7 +216,7 @@ def _is_whole_side(piece: Slice, layer: nn.Module) -> bool:
 
 @dataclass
 class Structure:
-    """A model's groups, found on first use. A study finds them on the driver, and sends them to workers."""
+    """A model's groups and factorable layers, found on first use. A study's driver sends them to workers."""
 
     dense: Callable[[], nn.Module]  # It builds the model, with all the outputs that its own `forward` gives.
     example: Inputs
@@ -233,9 +234,13 @@ class Structure:
         wanted = (group for group in self.discovery.groups if self.ignored.isdisjoint(group.producers))
         return [group.in_multiples_of(self.round_to).in_steps_up_to(self.liked_step) for group in wanted]
 
+    @cached_property
+    def factorable(self) -> Factorable:
+        return find_factorable(self.dense(), self.example, self.ignored)
+
     def with_liked_step(self, step: int) -> "Structure":
         twin = replace(self, liked_step=step)
-        twin.discovery = self.discovery
+        twin.discovery, twin.factorable = self.discovery, self.factorable
         return twin
 
     @property
