@@ -11,21 +11,39 @@ import numpy as np
 import onnxruntime
 
 import prunetune
+from benchmarks import transformer_peers
 from benchmarks.harness import Effort, Finding, Lead, require_same
+from benchmarks.one_shot import factors_against_peers
 from benchmarks.sentence_distillation import after_distillation
+from search_spaces.reading.study_file import read_study
 from trainables.data.sources.table.reading.files import read_table
 from trainables.data.sources.text.tokenizing import Tokenizer
+from trainables.task import Task
 
 STUDY = Path(__file__).parents[1] / "examples" / "sst2.yaml"
 TARGETS = {0.5: (90.3, 1.6), 0.25: (88.8, 2.7), 0.125: (87, 4)}  # Accuracy, and speed-up.
+TARGETS_WITH_FACTORS = {0.5: 90.0, 0.125: 88.5}  # What obs reaches alone, as the mean of three seeds.
 TIMED_SENTENCES = 200
+JUDGED = 256
+
+
+def _with_the_data() -> list[str]:
+    data = Path(os.environ["PRUNETUNE_DATA"], "sst2").resolve()
+    return [f"data.path={data / 'train.tsv'}", f"data.test={data / 'dev.tsv'}"]
+
+
+def with_factors(effort: Effort) -> Iterator[Lead]:
+    with tempfile.TemporaryDirectory() as cache:
+        task = Task.of_study(read_study(STUDY, _with_the_data()), Path(cache))
+        for keep, least in TARGETS_WITH_FACTORS.items():
+            yield from factors_against_peers(
+                task, "DistilBERT", keep, least, transformer_peers.peers(task, JUDGED)
+            )
 
 
 def against_dense(effort: Effort) -> Iterator[Finding | Lead]:
-    data = Path(os.environ["PRUNETUNE_DATA"], "sst2").resolve()
-    changes = [f"data.path={data / 'train.tsv'}", f"data.test={data / 'dev.tsv'}"]
     with tempfile.TemporaryDirectory() as folder:
-        results = prunetune.run(STUDY, Path(folder, "study"), overrides=changes, quiet=True)
+        results = prunetune.run(STUDY, Path(folder, "study"), overrides=_with_the_data(), quiet=True)
         yield from findings_of(results)
         yield after_distillation(results)
 

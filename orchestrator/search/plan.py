@@ -83,7 +83,7 @@ def _cell(label: str, budget: float | None, study: Study, task: Task) -> Cell:
         space = entry.space or read_space(method.__name__, settings, entry.unread, context)
         if study.sweep.of:
             space = space | method.held_in_a_sweep(space, task, study.sweep.of.smallest_budget)
-        space = method.narrow(method.without_idle_factors(space, task), task, budget)
+        space = method.narrow(method.without_idle_factors(space, task, budget), task, budget)
     except NoResult as reason:
         ruled_out = reason.outcome()
     except InputError as error:

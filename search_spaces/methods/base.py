@@ -141,8 +141,7 @@ class FactorizeSettings(Settings):
 
     @classmethod
     def further_ranges(cls, context: SearchContext) -> Space:
-        has_a_size = context.has_budgets or "keep" in cls.model_fields
-        return super().further_ranges(context) | ({"factorize": Choice((False, True))} if has_a_size else {})
+        return super().further_ranges(context) | {"factorize": Choice((False, True))}
 
     @classmethod
     def idle(cls, values: Values) -> set[str]:

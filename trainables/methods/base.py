@@ -104,11 +104,12 @@ class Method(ABC, Generic[SettingsT]):
         return space
 
     @classmethod
-    def without_idle_factors(cls, space: Space, task: Task) -> Space:
+    def without_idle_factors(cls, space: Space, task: Task, budget: float | None) -> Space:
         """The space with `factorize` off, if it is searched and can save nothing."""
         if is_searched(space.get("factorize", fixed(False))):
             is_mask = fixed("mask") in (space.get("kind"), fixed(getattr(cls, "kind", None)))
-            if is_mask or task.conditions.size == "units" or not task.sizer.most_saved_by_factors:
+            has_no_size = task.conditions.size == "units" or (budget is None and "keep" not in space)
+            if is_mask or has_no_size or not task.sizer.most_saved_by_factors:
                 return space | {"factorize": fixed(False)}
         return space
 

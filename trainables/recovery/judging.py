@@ -35,7 +35,9 @@ REFIT, NEW_STATISTICS = "the refit", "new BatchNorm statistics"
 _MOST_OUTPUT_BYTES = 1 << 27  # Fewer samples are judged where their outputs would take more.
 _BATCH = 64
 _WORST = 1e30
-_CLEAR = 2  # A difference in the metric is clear from so many standard errors on.
+# A difference in the metric is clear from so many standard errors on. A trial compares many pairs of models,
+# and at two, five samples that turn right by chance would overrule the distance.
+_CLEAR = 3
 _SAMPLES_FOR_A_RIVAL = 256
 _FITS_UNDONE = (2, 4, 8)
 

@@ -133,7 +133,7 @@ class Macs(Cost):
     def ranks_up_to(self, most: int) -> list[int]:
         """Processors work on blocks of channels, and a partly filled block takes a whole one's time."""
         step = step_within(most, _BLOCK_OF_CHANNELS, self.structure.round_to)
-        return [rank for rank in super().ranks_up_to(most) if rank < step or rank % step == 0]
+        return [rank for rank in super().ranks_up_to(most) if rank < _BLOCK_OF_CHANNELS or rank % step == 0]
 
     def of_units(self, model: nn.Module, groups: list[Group]) -> Savings:
         """Estimate what a unit saves. A head also saves attention's own products, which have no weight."""

@@ -205,6 +205,8 @@ def test_every_remaining_trainable_layer_learns(case):
     for name, parameter in load_model(case.folder / "tuned").named_parameters():
         if ".dictionary." in name:
             assert not parameter.requires_grad and torch.equal(before[name], after[name])
+        elif name.removesuffix(".1.bias") in case.task.norm_after:
+            assert parameter.requires_grad  # BatchNorm takes a second factor's bias away, with its gradient.
         elif after[name].any():  # A bias may be masked as a whole.
             # Weight decay alone would move a weight too, but only along itself.
             moved = after[name] - before[name] * (after[name].norm() / before[name].norm().clamp_min(1e-30))

@@ -44,19 +44,32 @@ def test_a_structured_method_meets_the_budget_in_liked_widths_and_a_mask_does_no
     assert 0.54 <= outcome.figures["size"] <= 0.6
     if method != "edmd":  # It replaces layers, which the table prices by their MACs.
         assert HARDWARE.share_of(model, plan.task) == pytest.approx(outcome.figures["size"], abs=0.01)
-        assert [width % 8 for width in outcome.widths.values()] == [0, 0, 0, 2]
+        *hidden, classes = outcome.widths.values()  # The ranks are among them.
+        assert {width % 8 for width in hidden} == {0} and classes == 10
         assert too_low.ruled_out.status == "infeasible"
         assert "below the cost of what cannot be cut" in too_low.ruled_out.message
 
 
-@pytest.mark.parametrize("method", ["obs", "edmd"])
+@pytest.mark.parametrize(("method", "values"), [("lowrank", {}), ("obs", {"factorize": True})])
+def test_the_factors_of_convolutions_are_timed_and_not_priced_by_their_macs(method, values, tmp_path):
+    model = {"name": "cnn", "channels": [20, 36], "head": []}  # These widths waste a part of a block.
+    plan = timed_plan(
+        small_study(model=model, budgets=[0.5], methods=[method], train={"epochs": 1}, finetune=0)
+    )
+    outcome = run_trial(plan.task, method, values, 0.5, tmp_path / "model")
+    assert 0.45 <= outcome.figures["size"] <= 0.5 and any(name.endswith(".0.1") for name in outcome.widths)
+    share = HARDWARE.share_of(load_model(tmp_path / "model"), plan.task)
+    assert share == pytest.approx(outcome.figures["size"], abs=0.03 if values else 0.005)
+
+
+@pytest.mark.parametrize("method", ["obs", "edmd", "lowrank"])
 def test_heads_and_feed_forward_blocks_are_priced_too(method, tmp_path):
     plan = timed_plan(
         text_study(tmp_path, methods=[method], budgets=[0.8], finetune=0), hardware := Simulated()
     )
     outcome = run_trial(plan.task, method, plan.cells[0].first, 0.8, tmp_path / "model")
     assert 0.72 <= outcome.figures["size"] <= 0.8, outcome.message
-    if method == "obs":
+    if method != "edmd":
         share = hardware.share_of(load_model(tmp_path / "model"), plan.task)
         assert share == pytest.approx(outcome.figures["size"], abs=0.01)
 
