@@ -8,16 +8,14 @@ from functools import cached_property, partial
 from typing import Any, ClassVar, Generic, TypeVar
 
 from torch import Tensor, nn
-from torch.optim import Optimizer
 
-from search_spaces.domains import Space, Values, clip, fixed, is_searched
-from search_spaces.methods.base import EpochMaskSettings, KeepSettings, SearchContext, Settings
+from search_spaces.domains import Space, Values, fixed, is_searched
+from search_spaces.methods.base import SearchContext, Settings
 from trainables.layers.factors import Split
 from trainables.layers.kinds.base import AddedLayer
 from trainables.outcome import Infeasible, NotApplicable, Spent
 from trainables.recovery.allocation.ranks import allocate_ranks, units_beside_factors
 from trainables.recovery.allocation.unit_curves import unit_errors
-from trainables.recovery.allocation.weight_scores import allocated_scores
 from trainables.recovery.allocation.widths import allocate
 from trainables.recovery.calibration.stage import (
     Calibration,
@@ -32,10 +30,9 @@ from trainables.recovery.low_rank.rank_errors import RankCurves, RankErrors, ran
 from trainables.recovery.norms import EstimateNorms, RestateNorms
 from trainables.recovery.refit.network import Refit
 from trainables.recovery.steps import Damage, Mended, Step, repair
-from trainables.surgery.cutting import cut
 from trainables.surgery.groups import Group
-from trainables.surgery.masks import Masks, Prices, apply_masks, best_masks
-from trainables.surgery.ordering import ascending, by_layer, by_score, first, within_groups
+from trainables.surgery.masks import Masks
+from trainables.surgery.ordering import within_groups
 from trainables.surgery.whole_layers import notes_by_reason
 from trainables.task import Task
 from trainables.training.dense import DenseRun, DenseState
@@ -46,12 +43,11 @@ from trainables.training.stages import Stage, TrainingRun, with_needs
 from trainables.training.trainer import Segment
 
 SettingsT = TypeVar("SettingsT", bound=Settings)
-KeepT = TypeVar("KeepT", bound=KeepSettings)
-EpochT = TypeVar("EpochT", bound=EpochMaskSettings)
 
 Diagnostics = dict[str, Any]  # Numbers, and for each picture its data. All of it fits JSON.
 
 _SAMPLES_A_TRIAL = 200  # Building, sizing and storing a model take about as long as running so many.
+_NO_FACTORS = "the method met the budget best without factors."
 
 
 @dataclass
@@ -270,10 +266,14 @@ class Method(ABC, Generic[SettingsT]):
     def factorize_last(self, pruned: Pruned) -> None:
         """Factorise the model that the method's own training has left, if it is still too large."""
         sizer = self.task.sizer
-        if self._factorizes_last and sizer.size(pruned.model) > sizer.allowance(self.keep):
-            with self.calibrated_anew(pruned.model):
-                self._mend(pruned, self._factorised(pruned, Damage()))
-            self.resized(pruned.model)
+        if not self._factorizes_last:
+            return
+        if sizer.size(pruned.model) <= sizer.allowance(self.keep):
+            pruned.notes.append(_NO_FACTORS)
+            return
+        with self.calibrated_anew(pruned.model):
+            self._mend(pruned, self._factorised(pruned, Damage()))
+        self.resized(pruned.model)
 
     def resized(self, model: nn.Module) -> None:
         """Take note that the model has other shapes now."""
@@ -282,6 +282,7 @@ class Method(ABC, Generic[SettingsT]):
         model, task = pruned.model, self.task
         pruned.splits = allocate_ranks(model, self._rank_errors(model), task.sizer, self.keep).splits
         pruned.notes += notes_by_reason("not factorised", task.structure.factorable.obstacles)
+        pruned.notes += [] if pruned.splits else [_NO_FACTORS]
         return factorise(model, pruned.splits, damage, self.open_calibration(), self.refits)
 
     def repair_steps(self) -> list[Step]:
@@ -346,129 +347,6 @@ def require_gradient(task: Task) -> None:
             "it ranks by the loss's gradient, which is zero where the targets are the model's own outputs. "
             "Give the real targets."
         )
-
-
-class KeepMethod(Method[KeepT]):
-    """A method that can be asked for any size, down to one unit or weight a layer."""
-
-    @classmethod
-    def least(cls, task: Task, space: Space) -> int:
-        return least_of_units(task, space)
-
-    @classmethod
-    def narrow(cls, space: Space, task: Task, budget: float | None) -> Space:
-        least = cls.least(task, space)
-        require_fit(least, task, budget or 1, "the smallest possible model")
-        return space | {"keep": clip(space["keep"], task.sizer.share(least), budget or 1)}
-
-    @property
-    def keep(self) -> float:
-        return self.settings.keep or self.budget or 1
-
-    def check(self) -> None:
-        if self.keep > (self.budget or 1):
-            raise Infeasible(f"keep {self.keep:.4g} is over the budget of {self.budget}.")
-        least = self.least(self.task, self.settings.as_space())
-        require_fit(least, self.task, self.keep, "the smallest possible model")
-
-    def surplus(self, model: nn.Module, order: Tensor) -> Tensor:
-        groups = self.task.groups
-        return first(order, self.units_to_remove(model, groups, order), groups)
-
-    def order_by_scope(
-        self, model: nn.Module, scores: Sequence[Tensor], groups: list[Group] | None = None
-    ) -> Tensor:
-        """The order in which units go, from a score for each unit of each group, by the setting `scope`."""
-        if self.has_scope("global"):
-            return by_score(scores)
-        return self.order_by_layers(model, [ascending(each) for each in scores], groups)
-
-    def order_by_layers(
-        self, model: nn.Module, orders: Sequence[Tensor], groups: list[Group] | None = None
-    ) -> Tensor:
-        """Merge the groups' own orders. All groups lose the same share, unless the widths are allocated."""
-        return (
-            self.optimal_order(model, groups or self.task.groups, orders)
-            if self.allocates
-            else by_layer(orders)
-        )
-
-    def remove(self, start: DenseState, order: Tensor) -> Pruned:
-        return self.cut_units(Pruned(start.model, start.spent), self.surplus(start.model, order))
-
-    def cut_units(self, pruned: Pruned, units: Tensor, optimizer: Optimizer | None = None) -> Pruned:
-        damage = Damage.of_cut(pruned.model, self.task.groups, units)
-        cut(pruned.model, self.task.groups, units, optimizer)
-        pruned.solved["keep"] = self.keep
-        return self.repaired(pruned, damage)
-
-    @property
-    def prices(self) -> Prices:
-        """What an entry of each parameter that the method masks adds to the model's size."""
-        return self.task.sizer.prices
-
-    def masks_for(self, model: nn.Module, scores: Tensor, evenly: bool = False) -> Masks:
-        """Masks for the lowest scores, with which the model just fits. `evenly` ranks by layer."""
-        allowed = self.task.sizer.allowance(self.keep)
-        if self.allocates:
-            scores = allocated_scores(model, scores, self.prices, self.open_calibration(), allowed)
-        return best_masks(model, scores, self.prices, allowed, evenly)
-
-    def mask(self, start: DenseState, masks: Masks) -> Pruned:
-        apply_masks(start.model, masks)
-        return self.repaired(
-            Pruned(start.model, start.spent, masks, solved={"keep": self.keep}), Damage(masks=masks)
-        )
-
-
-class EitherKindMethod(KeepMethod[KeepT]):
-    """A method whose setting `kind` says whether it removes units or masks weights."""
-
-    @classmethod
-    def least(cls, task: Task, space: Space) -> int:
-        return task.sizer.prices.least if space["kind"] == fixed("mask") else least_of_units(task, space)
-
-
-class EpochMaskMethod(KeepMethod[EpochT]):
-    """A method that masks the dense run as it stood after some epoch. Only the scores differ."""
-
-    @classmethod
-    def least(cls, task: Task, space: Space) -> int:
-        return task.sizer.prices.least
-
-    @property
-    def source_run(self) -> DenseRun:
-        return DenseRun(self.seed)
-
-    @property
-    def epoch(self) -> int:
-        return (
-            self.source_run.recipe(self.task).epochs if self.settings.epoch is None else self.settings.epoch
-        )
-
-    @property
-    def inherited_epochs(self) -> int:
-        return self.epoch
-
-    @property
-    def calibration_run(self) -> CalibrationRun:
-        return CalibrationRun.after(self.epoch, self.source_run, self.task)
-
-    @property
-    def by_layer(self) -> bool:
-        return self.settings.scope == "layer"
-
-    @abstractmethod
-    def scores(self, model: nn.Module) -> Tensor:
-        """A score for each entry of θ. The entries with the highest are kept."""
-
-    def prune(self) -> Pruned:
-        start = self.source_run.after(self.epoch, self.task)
-        pruned = self.mask(start, self.masks_for(start.model, self.scores(start.model), self.by_layer))
-        pruned.solved["epoch"] = self.epoch
-        if self.settings.finish_training:
-            pruned.segments.append(start.rest)
-        return pruned
 
 
 AnyMethod = Method[Any]

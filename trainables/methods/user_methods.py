@@ -16,7 +16,8 @@ from trainables.layers.finding import weighted_layers
 from trainables.layers.kinds.registry import Transposed, unit_rows, weighted_kind
 from trainables.layers.modes import evaluating, in_eval_mode, recurrent_gradients
 from trainables.layers.number_types import widened
-from trainables.methods.base import KeepMethod, Pruned
+from trainables.methods.any_size import KeepMethod
+from trainables.methods.base import Pruned
 from trainables.models.adapting.checks import require_finite
 from trainables.recovery.steps import Damage
 from trainables.runtime.batches import Batch, Inputs, Targets

@@ -182,17 +182,19 @@ class LastFits:
     noise away, and passes the shrinking on. With factors alone there is little else for those fits to mend.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, judge: Judge) -> None:
+        self._judge = judge
         self._fits: deque[tuple[list[Tensor], Callable[[], None]]] = deque(maxlen=max(_FITS_UNDONE))
         self._count = 0
 
-    def before_fitting(self, tensors: list[Tensor]) -> None:
+    def before_fitting(self, *changing: Tensor | None) -> None:
+        tensors = [each for each in changing if each is not None]
         self._fits.append((tensors, remembered(tensors)))
         self._count += 1
 
-    def undo_if_better(self, model: nn.Module, judge: Judge) -> None:
+    def undo_if_better(self, model: nn.Module) -> None:
         """Undo as many of the fits, from the last one back, as leaves the best model. Half always stay."""
-        tensors = [each for own, _ in self._fits for each in own]
+        judge, tensors = self._judge, [each for own, _ in self._fits for each in own]
         best, go_to_the_best = judge.mark(model), remembered(tensors)
         for count, (_, go_back) in enumerate([*reversed(self._fits)][: self._count // 2], start=1):
             go_back()

@@ -180,15 +180,14 @@ def test_the_last_fits_are_undone_as_far_as_that_helps(harmful, undone):
             layer.load_state_dict({"weight": torch.eye(4), "bias": torch.zeros(4)})
         return model
 
-    model, last = build(), LastFits()
-    judge = Judge(task_of(build(), drawn(64, 4), task="regression"), 0, build)
+    model, last = build(), LastFits(Judge(task_of(build(), drawn(64, 4), task="regression"), 0, build))
     for layer in model:  # Each fit takes back this error, and a harmful one leaves a far larger one.
         layer.bias.add_(1e-3)
     for number, layer in enumerate(model):
-        last.before_fitting([layer.bias])
+        last.before_fitting(layer.bias)
         layer.bias.add_(1 if number >= 10 - harmful else -1e-3)
     fitted = [layer.bias.clone() for layer in model]
-    last.undo_if_better(model, judge)
+    last.undo_if_better(model)
     assert [not torch.equal(a.bias, b) for a, b in zip(model, fitted, strict=True)] == [
         n >= 10 - undone for n in range(10)
     ]

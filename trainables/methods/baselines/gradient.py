@@ -6,7 +6,8 @@ from torch import Tensor, nn
 from search_spaces.methods.baselines import GradientSettings
 from trainables.data.dataset import Split
 from trainables.layers.copying import scoring_copy
-from trainables.methods.base import EpochMaskMethod, require_gradient
+from trainables.methods.any_size import EpochMaskMethod
+from trainables.methods.base import require_gradient
 from trainables.runtime.seeds import seeded_generator
 from trainables.surgery.masks import flattened, prunable
 from trainables.training.losses import Loss

@@ -6,7 +6,8 @@ from torch import Tensor, nn
 from search_spaces.methods.baselines import L1Settings
 from trainables.layers.kinds.registry import unit_rows
 from trainables.layers.number_types import wide
-from trainables.methods.base import KeepMethod, Pruned
+from trainables.methods.any_size import KeepMethod
+from trainables.methods.base import Pruned
 from trainables.surgery.groups import Group
 
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from search_spaces.methods.baselines import LayerShuffleSettings
-from trainables.methods.base import EpochMaskMethod
+from trainables.methods.any_size import EpochMaskMethod
 from trainables.runtime.seeds import seeded_generator
 from trainables.surgery.masks import prunable
 

@@ -2,7 +2,8 @@
 
 from search_spaces.domains import Space
 from search_spaces.methods.baselines import LowrankSettings
-from trainables.methods.base import KeepMethod, Pruned
+from trainables.methods.any_size import KeepMethod
+from trainables.methods.base import Pruned
 from trainables.outcome import NoResult, NotApplicable
 from trainables.recovery.steps import Damage
 from trainables.surgery.whole_layers import notes_by_reason

@@ -5,7 +5,8 @@ from dataclasses import replace
 from torch import Tensor, nn
 
 from search_spaces.methods.baselines import MagnitudeSettings
-from trainables.methods.base import EpochMaskMethod, Pruned
+from trainables.methods.any_size import EpochMaskMethod
+from trainables.methods.base import Pruned
 from trainables.surgery.masks import apply_masks, flattened
 from trainables.training.trainer import Segment
 

@@ -8,7 +8,8 @@ from torch import Tensor, nn
 
 from search_spaces.methods.baselines import ObsSettings
 from trainables.layers.finding import weighted_layers
-from trainables.methods.base import EitherKindMethod, Pruned
+from trainables.methods.any_size import EitherKindMethod
+from trainables.methods.base import Pruned
 from trainables.methods.baselines.l1 import incoming_l1
 from trainables.outcome import Epoch
 from trainables.recovery.allocation.surgeon import surgeon_order

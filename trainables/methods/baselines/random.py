@@ -3,7 +3,8 @@
 import torch
 
 from search_spaces.methods.baselines import RandomSettings
-from trainables.methods.base import EitherKindMethod, Pruned
+from trainables.methods.any_size import EitherKindMethod
+from trainables.methods.base import Pruned
 from trainables.runtime.seeds import seeded_generator
 from trainables.surgery.masks import flattened
 

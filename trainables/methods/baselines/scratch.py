@@ -14,7 +14,8 @@ from trainables.layers.finding import per_unit, unit_axis, weighted_layers
 from trainables.layers.kinds.registry import BatchNorm, Weighted, is_frozen_norm, unit_rows, weighted_kind
 from trainables.layers.number_types import widened_for_now
 from trainables.layers.tracing import input_of, trace
-from trainables.methods.base import KeepMethod, Pruned
+from trainables.methods.any_size import KeepMethod
+from trainables.methods.base import Pruned
 from trainables.outcome import Spent
 from trainables.runtime.batches import Inputs
 from trainables.runtime.seeds import seeded_generator

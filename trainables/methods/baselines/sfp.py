@@ -8,7 +8,8 @@ from torch import Tensor, nn
 
 from search_spaces.methods.baselines import SfpSettings
 from trainables.layers.kinds.registry import editing_rows
-from trainables.methods.base import KeepMethod, Pruned
+from trainables.methods.any_size import KeepMethod
+from trainables.methods.base import Pruned
 from trainables.methods.spline.redundancy import partition_lines
 from trainables.recovery.steps import Damage
 from trainables.surgery.ordering import ascending, by_layer

@@ -10,7 +10,8 @@ from torch import Tensor, nn
 from search_spaces.domains import Space
 from search_spaces.methods.baselines import SlimmingSettings
 from trainables.layers.finding import batch_norms
-from trainables.methods.base import KeepMethod, Pruned
+from trainables.methods.any_size import KeepMethod
+from trainables.methods.base import Pruned
 from trainables.outcome import NotApplicable
 from trainables.surgery.groups import Group
 from trainables.surgery.ordering import by_score, first

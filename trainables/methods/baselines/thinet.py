@@ -5,7 +5,8 @@ from torch import Tensor, nn
 
 from search_spaces.errors import first_few
 from search_spaces.methods.baselines import ThinetSettings
-from trainables.methods.base import KeepMethod, Pruned
+from trainables.methods.any_size import KeepMethod
+from trainables.methods.base import Pruned
 from trainables.methods.baselines.l1 import incoming_l1
 from trainables.recovery.allocation.unit_curves import is_calibrated, unit_columns
 from trainables.recovery.calibration.quadratic_model import LayerError

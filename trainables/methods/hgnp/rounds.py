@@ -14,7 +14,8 @@ from torch.optim import Optimizer
 from search_spaces.methods.base import RoundSettings
 from trainables.layers.copying import copied
 from trainables.layers.finding import unit_axis
-from trainables.methods.base import Diagnostics, KeepMethod, Pruned, require_gradient
+from trainables.methods.any_size import KeepMethod
+from trainables.methods.base import Diagnostics, Pruned, require_gradient
 from trainables.methods.hgnp.sharpness import Sharpness
 from trainables.outcome import Diverged
 from trainables.recovery.calibration.stage import calibration_forecast

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from search_spaces.methods.published import KoopmanSettings, compared_epochs
-from trainables.methods.base import Diagnostics, EpochMaskMethod, Pruned
+from trainables.methods.any_size import EpochMaskMethod
+from trainables.methods.base import Diagnostics, Pruned
 from trainables.methods.koopman.dmd import decompose, record_epoch, recorded_steps
 from trainables.outcome import Epoch, NotApplicable
 from trainables.surgery.masks import flattened, overlap

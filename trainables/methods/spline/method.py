@@ -10,7 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from search_spaces.methods.published import SplineSettings
-from trainables.methods.base import Diagnostics, KeepMethod, Pruned
+from trainables.methods.any_size import KeepMethod
+from trainables.methods.base import Diagnostics, Pruned
 from trainables.methods.spline.partition import PartitionDistances, ticket_epoch
 from trainables.methods.spline.picture import has_picture, partition_picture
 from trainables.methods.spline.redundancy import (

@@ -96,22 +96,23 @@ class Refit:
     def mend(self, model: nn.Module, damage: Damage, mended: frozenset[str]) -> Mended:
         if not damage.changed:
             return Mended()
-        calibration, task, last = self.calibration, self.task, LastFits()
+        calibration, task = self.calibration, self.task
+        last = LastFits(self.judge) if damage.second_factors and self.judge else None
         with evaluating(model), tempfile.TemporaryDirectory(prefix="refit-", dir=task.scratch) as scratch:
             takers = {
                 name for name, _ in model.named_modules() if damage.dense_name(name) in calibration.sum_takers
             }
             walk = Walk(model, calibration.samples(model), Path(scratch), takers)
             obstacles = _fit_in_turn(walk, damage, calibration, task.ignored, last)
-        if damage.second_factors and self.judge:
-            last.undo_if_better(model, self.judge)
+        if last:
+            last.undo_if_better(model)
         in_order = {name: obstacles[name] for name, _ in model.named_modules() if name in obstacles}
         notes = notes_by_reason("not refitted", in_order)
         return Mended(frozenset(damage.hurt - obstacles.keys()), tuple(notes))
 
 
 def _fit_in_turn(
-    walk: Walk, damage: Damage, calibration: Calibration, ignored: frozenset[str], last: LastFits
+    walk: Walk, damage: Damage, calibration: Calibration, ignored: frozenset[str], last: LastFits | None
 ) -> dict[str, str]:
     """Fit the layers. Returns what was in the way of each that has lost inputs or weights, and is left."""
     readers, hurt, last_ridge = walk.readers, damage.hurt, ridge.USUAL_RIDGE
@@ -125,8 +126,8 @@ def _fit_in_turn(
         if not reader.layer.weight.requires_grad:
             obstacles |= {name: "it is frozen"} if name in hurt else {}
         elif (sums := _sums(walk, name, calibration.rows(dense), damage.kept_outputs.get(name)))[0].rows:
-            changing = (reader.layer.weight, reader.layer.bias, reader.running_mean)
-            last.before_fitting([each for each in changing if each is not None])
+            if last:
+                last.before_fitting(reader.layer.weight, reader.layer.bias, reader.running_mean)
             guess = first_guess(name, reader.layer, damage, calibration)
             last_ridge = fit_layer(name, reader, sums, guess, damage, last_ridge)
             obstacles.pop(name, None)
