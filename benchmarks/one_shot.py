@@ -4,7 +4,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import partial
+from functools import lru_cache, partial
 
 import torch
 from torch import nn
@@ -60,6 +60,11 @@ def accuracy(task: Task, model: nn.Module) -> float:
     return 100 * task.objective.evaluate(model.to(memory_format=torch.channels_last), task.data.test)["score"]
 
 
+@lru_cache(maxsize=1)
+def dense_accuracy(task: Task) -> float:
+    return accuracy(task, task.initial_model(0))
+
+
 def plain_svd(task: Task, splits: Mapping[str, Split], keep: float) -> Result:
     """The same forms and ranks from the weights alone, with new BatchNorm statistics if those help."""
 
@@ -79,19 +84,26 @@ def plain_svd(task: Task, splits: Mapping[str, Split], keep: float) -> Result:
     return measured(task, "plain SVD", prune, keep)
 
 
-def factors_against_peers(
-    task: Task, title: str, keep: float, least: float | None, peers: Peers
+def lowrank_against_peers(
+    task: Task, title: str, keep: float, least: float | None, peers: Peers, lowrank: Result | None = None
 ) -> Iterator[Lead]:
-    """`lowrank`, and `obs` with and without factors. The first two should reach the accuracy `least`."""
-    at, dense = f"on {title} at {100 * keep:g}% of the MACs", accuracy(task, task.initial_model(0))
-    lowrank = ours(task, "lowrank", {}, keep)
-    yield Lead(f"lowrank {at}", "The dense model", lowrank.accuracy, dense, least)
-    svd = plain_svd(task, lowrank.splits, keep).accuracy
-    yield Lead(f"lowrank {at}", "A plain SVD with its ranks", lowrank.accuracy, svd)
-    both = ours(task, "obs", FACTORIZE, keep).accuracy
-    yield Lead(f"obs with factorize {at}", "The dense model", both, dense, least)
-    yield Lead(f"obs with factorize {at}", "obs", both, ours(task, "obs", {}, keep).accuracy)
+    """`least` is the target for its accuracy. `lowrank` is its result, if that is known already."""
+    work, lowrank = _work("lowrank", title, keep), lowrank or ours(task, "lowrank", {}, keep)
+    yield Lead(work, "The dense model", lowrank.accuracy, dense_accuracy(task), least)
+    yield Lead(
+        work, "A plain SVD with its ranks", lowrank.accuracy, plain_svd(task, lowrank.splits, keep).accuracy
+    )
     for peer, prune in peers.items():
-        yield Lead(
-            f"lowrank {at}", peer, lowrank.accuracy, measured(task, peer, partial(prune, keep), keep).accuracy
-        )
+        yield Lead(work, peer, lowrank.accuracy, measured(task, peer, partial(prune, keep), keep).accuracy)
+
+
+def obs_with_factors(
+    task: Task, title: str, keep: float, least: float, obs: Result | None = None
+) -> Iterator[Lead]:
+    work, both = _work("obs with factorize", title, keep), ours(task, "obs", FACTORIZE, keep).accuracy
+    yield Lead(work, "The dense model", both, dense_accuracy(task), least)
+    yield Lead(work, "obs", both, (obs or ours(task, "obs", {}, keep)).accuracy)
+
+
+def _work(method: str, title: str, keep: float) -> str:
+    return f"{method} on {title} at {100 * keep:g}% of the MACs"

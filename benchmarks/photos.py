@@ -2,13 +2,12 @@
 
 import time
 from collections.abc import Iterator
-from functools import partial
 
 import torch
 
 from benchmarks import photo_peers
 from benchmarks.harness import Effort, Finding, Lead
-from benchmarks.one_shot import FACTORIZE, Result, accuracy, factors_against_peers, measured, ours, plain_svd
+from benchmarks.one_shot import FACTORIZE, Result, lowrank_against_peers, obs_with_factors, ours
 from benchmarks.tasks import cold_task, unpacked_photos
 from search_spaces.methods.base import RECOVERY
 from trainables.latency.onnx_runtime import OnnxRuntime
@@ -35,18 +34,10 @@ def against_peers(effort: Effort) -> Iterator[Finding | Lead]:
             yield Finding(f"lowrank, {work} budget", "obs", *seconds, most=1)
         yield Finding("A dense pass over the calibration data", "", [_seconds_for_a_pass(task)], [])
         yield from _times_in_onnxruntime(task, {"lowrank": lowrank[0.5], "obs": obs[0.5]})
-        dense, peers = accuracy(task, task.initial_model(0)), photo_peers.peers(task)
+        peers = photo_peers.peers(task)
         for keep, least in TARGETS.items():
-            work, own = f"lowrank on ResNet-18 at {keep:.0%} of the MACs", lowrank[keep].accuracy
-            yield Lead(work, "The dense model", own, dense, least)
-            yield Lead(work, "obs", own, obs[keep].accuracy)
-            both = ours(task, "obs", FACTORIZE, keep).accuracy
-            yield Lead(f"obs with factorize at {keep:.0%} of the MACs", "The dense model", both, dense, least)
-            yield Lead(
-                work, "A plain SVD with its ranks", own, plain_svd(task, lowrank[keep].splits, keep).accuracy
-            )
-            for peer, prune in peers.items():
-                yield Lead(work, peer, own, measured(task, peer, partial(prune, keep), keep).accuracy)
+            yield from obs_with_factors(task, "ResNet-18", keep, least, obs[keep])
+            yield from lowrank_against_peers(task, "ResNet-18", keep, least, peers, lowrank[keep])
 
 
 def with_our_additions(effort: Effort) -> Iterator[Lead]:
@@ -71,7 +62,7 @@ def resnet50(effort: Effort) -> Iterator[Lead]:
         unpacked_photos() as photos,
         cold_task("timm/resnet50.a1_in1k", photos, "macs", 384, epochs=0) as task,
     ):
-        yield from factors_against_peers(task, "ResNet-50", 0.5, None, {})
+        yield from lowrank_against_peers(task, "ResNet-50", 0.5, None, {})
 
 
 def _times_in_onnxruntime(task: Task, results: dict[str, Result]) -> Iterator[Finding]:

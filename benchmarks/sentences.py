@@ -13,7 +13,7 @@ import onnxruntime
 import prunetune
 from benchmarks import transformer_peers
 from benchmarks.harness import Effort, Finding, Lead, require_same
-from benchmarks.one_shot import factors_against_peers
+from benchmarks.one_shot import lowrank_against_peers, obs_with_factors
 from benchmarks.sentence_distillation import after_distillation
 from search_spaces.reading.study_file import read_study
 from trainables.data.sources.table.reading.files import read_table
@@ -36,7 +36,9 @@ def with_factors(effort: Effort) -> Iterator[Lead]:
     with tempfile.TemporaryDirectory() as cache:
         task = Task.of_study(read_study(STUDY, _with_the_data()), Path(cache))
         for keep, least in TARGETS_WITH_FACTORS.items():
-            yield from factors_against_peers(
+            yield from obs_with_factors(task, "DistilBERT", keep, least)
+        for keep, least in TARGETS_WITH_FACTORS.items():
+            yield from lowrank_against_peers(
                 task, "DistilBERT", keep, least, transformer_peers.peers(task, JUDGED)
             )
 

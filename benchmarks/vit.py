@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from benchmarks import transformer_peers
 from benchmarks.harness import Effort, Lead
-from benchmarks.one_shot import factors_against_peers
+from benchmarks.one_shot import lowrank_against_peers, obs_with_factors
 from benchmarks.tasks import cold_task, unpacked_photos
 
 MODEL, KEEP, TARGET = "hf/google/vit-base-patch16-224", 0.7, 85
@@ -16,6 +16,7 @@ def against_peers(effort: Effort) -> Iterator[Lead]:
         unpacked_photos() as photos,
         cold_task(MODEL, photos, "macs", calibration=transformer_peers.SAMPLES, epochs=0) as task,
     ):
-        yield from factors_against_peers(
+        yield from obs_with_factors(task, "ViT-B/16", KEEP, TARGET)
+        yield from lowrank_against_peers(
             task, "ViT-B/16", KEEP, TARGET, transformer_peers.peers(task, JUDGED)
         )

@@ -63,7 +63,7 @@ def test_init_writes_a_study_whose_plan_can_be_shown(tmp_path):
     assert command("init", cwd=tmp_path).returncode == 0
     changes = [
         "--set",
-        "model={name: cnn, head: []}",
+        "model={name: cnn, head: [], ignore: [stage1]}",
         "--set",
         "budgets=[0.5, 0.2]",
         "--set",

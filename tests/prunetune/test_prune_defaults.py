@@ -204,5 +204,5 @@ def test_the_metric_decides_where_its_difference_is_clear_and_else_the_distance(
     new[:won], old[won : won + lost] = 1, 1
     found = judge.is_mended_better(Mark(0, 1 if nearer else 3, new.mean(), new), Mark(0, 2, old.mean(), old))
     statistic = abs(won - lost) / max(won + lost, 1) ** 0.5
-    if not 1.98 < statistic <= 2:
-        assert found == (won > lost if statistic > 2 else nearer)
+    if not 2.97 < statistic <= 3:
+        assert found == (won > lost if statistic > 3 else nearer)

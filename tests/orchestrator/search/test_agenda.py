@@ -151,7 +151,11 @@ def test_a_cell_that_never_fits_gives_up(tmp_path):
 
 def test_a_method_that_cannot_apply_or_fit_gets_one_row(tmp_path):
     rows = search(
-        tmp_path, model=CNN | {"head": []}, methods=["edmd", "spline"], budgets=[0.001], seeds=[0, 1]
+        tmp_path,
+        model=CNN | {"head": [], "ignore": ["stage1"]},
+        methods=["edmd", "spline"],
+        budgets=[0.001],
+        seeds=[0, 1],
     )
     assert [row.outcome.status for row in rows] == ["not_applicable", "infeasible"]
 

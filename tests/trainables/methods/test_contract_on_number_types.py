@@ -44,7 +44,11 @@ def typed(dtype):
 def assert_same_types(small, dense):
     added = tuple(f"{name}." for name, layer in small.named_modules() if isinstance(layer, AddedLayer))
     kept = {name: each.dtype for name, each in small.state_dict().items() if not name.startswith(added)}
-    assert kept and kept == {name: dense.state_dict()[name].dtype for name in kept}
+    types = {name: each.dtype for name, each in dense.state_dict().items()}
+    # A factor's tensors have the type of the weight that it stands for.
+    assert kept and kept == {
+        name: types.get(name) or types[f"{name.rsplit('.', 2)[0]}.weight"] for name in kept
+    }
 
 
 @pytest.mark.parametrize(

@@ -145,7 +145,8 @@ def test_monomials_can_be_fine_tuned_and_reloaded(model, tmp_path):
 
 
 def test_what_cannot_work_says_why(tmp_path):
-    headless = run_trial(make_task(model=CNN | {"head": []}), "edmd", {}, 0.5, tmp_path / "m")
+    no_span = CNN | {"head": [], "ignore": ["stage1"]}  # The branch of stage2 halves its map.
+    headless = run_trial(make_task(model=no_span), "edmd", {}, 0.5, tmp_path / "m")
     assert headless.status == "not_applicable"
     huge = run_trial(make_task(), "edmd", {"dictionary": "monomial", "degree": 9}, None, tmp_path / "m")
     assert huge.status == "infeasible" and "the limit is 8,192" in huge.message

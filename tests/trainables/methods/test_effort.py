@@ -12,7 +12,7 @@ STUDY = {"model": BN_MLP, "train": {"epochs": E, "batch_size": 256}, "method_epo
 # Each method's epochs before fine-tuning, as docs/methods/README.md gives them.
 OWN = [
     *((method, {}, E) for method in ("spline", "koopman", "magnitude", "gradient", "layer_shuffle")),
-    *((method, {}, E) for method in ("l1", "random", "obs", "thinet")),
+    *((method, {}, E) for method in ("l1", "random", "obs", "lowrank", "thinet")),
     *((method, {}, M) for method in ("hgnp", "slimming", "scratch", "sfp")),
     ("edmd", {"rank": 4}, E),
     ("taylor", {}, E + M),

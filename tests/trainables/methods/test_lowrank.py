@@ -179,3 +179,14 @@ def test_factors_are_not_searched_where_they_can_do_nothing_or_are_not_wanted(ch
         for label, cell in cells_of(**changes).items()
         if "factorize" in cell.searched and not cell.ruled_out
     ]
+
+
+@pytest.mark.parametrize("stored_in", [1, 2])
+def test_a_study_of_an_earlier_format_goes_on_without_factors(stored_in):
+    methods = {"a": {"method": "l1"}, "hgnp": None, "koopman": None, "obs": {"factorize": True}}
+    cells = cells_of(format=stored_in, methods=methods)
+    assert [each.space["factorize"].grid() for each in cells.values() if "factorize" in each.space] == [
+        (False,),
+        (False,),
+        (True,),
+    ]
