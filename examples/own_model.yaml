@@ -4,7 +4,7 @@ data: {path: files/digits.npz}
 train: {epochs: 0, batch_size: 64, optimizer: adam}   # no epochs: the weights are the dense model
 finetune: {epochs: 2}
 budgets: [0.3]
-trials: 3
+trials: 4
 seeds: [0, 1]
 methods:
   l1:

@@ -63,7 +63,7 @@ def test_init_writes_a_study_whose_plan_can_be_shown(tmp_path):
     assert command("init", cwd=tmp_path).returncode == 0
     changes = [
         "--set",
-        "model={name: cnn, head: [], ignore: [stage1]}",
+        "model={name: cnn, head: [], ignore: [stage1.0.branch.0]}",
         "--set",
         "budgets=[0.5, 0.2]",
         "--set",
@@ -72,7 +72,7 @@ def test_init_writes_a_study_whose_plan_can_be_shown(tmp_path):
     plan = command("run", "study.yaml", "--dry-run", *changes, cwd=tmp_path).stdout
     assert "not applicable: this model has no fully connected hidden layers" in plan
     assert "dense training (seed 2)" in plan and "Koopman modes (seed 0, epoch 8)" in plan
-    assert "At most 74 search trials in 18 cells, 36 confirmations and 3 dense models, each fine" in plan
+    assert "At most 78 search trials in 18 cells, 36 confirmations and 3 dense models, each fine" in plan
     assert "Every model gets 19 epochs in all." in plan
     assert "Time  about" in plan and "Disk  about" in plan
     assert [path.name for path in tmp_path.iterdir()] == ["study.yaml"]

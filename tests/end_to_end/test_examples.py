@@ -39,8 +39,9 @@ def python(*arguments, cwd):
 
 def test_a_users_method_is_searched_and_compared_like_ours(results, examples):
     spread = results.trials[results.trials["method"] == "spread"]
-    assert spread["phase"].tolist() == ["search", "search", "search", "confirm"]
+    assert spread["phase"].tolist() == ["search"] * 4 + ["confirm"]
     assert spread["param.power"].nunique() == 2 and spread["param.refit"].tolist()[:2] == [False, True]
+    assert spread["param.factorize"].tolist()[:3] == [False, False, True]
     board = results.leaderboard.set_index("method")
     assert (
         set(board.index) == {"dense", "dense+finetune", "l1", "koopman", "spread"}

@@ -61,7 +61,7 @@ def test_the_least_error_wins_in_the_search_the_ledger_and_the_report(diabetes):
     )
     assert (
         set(searched["method"]) > FIVE
-        and searched["method"].nunique() == 16
+        and searched["method"].nunique() == 17
         and results.targets == ["progression"]
     )
     assert set(results.trials["metric"]) == {"rmse"} and results.trials["val_accuracy"].isna().all()

@@ -199,8 +199,8 @@ class Reshaping:
             kind = (getattr(layer, "cls_to_become", None) or type(layer)).__name__  # It may be lazy.
             if type(layer).__name__ == saved.kind and not is_ours:
                 return None
-            if saved.kind == "Sequential" and plain_class(layer):  # Two factors stand for it.
-                was_replaced = self._are_factors_of(layer, path)
+            if saved.kind == "Sequential" and plain_class(layer) and self._are_factors_of(layer, path):
+                was_replaced = True
             elif dense:
                 was_replaced = dense.kind != saved.kind and dense.kind in (kind, type(layer).__name__)
             else:  # Without a record, it can only be what EDMD has left.

@@ -173,7 +173,7 @@ class BothSignsOfChannels(BothSigns):
     axis = 1
 
     def forward(self, x: Tensor) -> Tensor:
-        return super().forward(x).relu()
+        return super().forward(x).clamp_min(0)  # Unlike relu, this lets an in-place ReLU follow.
 
 
 class PatchBlock(KoopmanBlock):

@@ -108,4 +108,4 @@ class RankCurves(Stage):
         return errors
 
     def __str__(self) -> str:
-        return f"{self.title} by the {self.calibration}"
+        return self.title + str(self.calibration).removeprefix(self.calibration.title)

@@ -76,15 +76,20 @@ def test_a_method_meets_the_budget_or_says_why_not(name, method, tmp_path):
     if name not in {"edmd": WITH_A_SPAN, "slimming": WITH_BATCH_NORM}.get(method, NETWORKS):
         assert outcome.status == "not_applicable" and outcome.message
         return
+    if (name, method) == ("Volumes", "lowrank"):  # Nearly all of it is transposed convolutions.
+        assert outcome.status == "infeasible"
+        return
     assert outcome.status == "complete" and "no diagnostics" not in outcome.message, outcome.message
     model = load_model(tmp_path / "model")
     assert outcome.figures["keep"] <= budget
     assert accuracy(model, task.data.test) == outcome.figures["test_accuracy"]
     if name == "Sharing":
-        assert model.second.weight is model.first.weight and model.free.weight.requires_grad
-        left = model.frozen.weight
-        assert not left.requires_grad
-        assert torch.isin(left[left != 0], task.initial_model(0).frozen.weight).all()
+        assert model.second.weight is model.first.weight
+        assert all(each.requires_grad for each in model.free.parameters())
+        assert not any(each.requires_grad for each in model.frozen.parameters())
+        if method != "lowrank":  # Factors have new values.
+            left = model.frozen.weight
+            assert torch.isin(left[left != 0], task.initial_model(0).frozen.weight).all()
 
 
 def test_a_layer_that_is_split_in_two_stays_whole(tmp_path):

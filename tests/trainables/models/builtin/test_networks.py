@@ -94,7 +94,8 @@ def test_every_method_that_applies_gets_through_a_trial(name, method, tmp_path):
         {"edmd": {"rank": 2}, "scratch": {"init": "layerwise", "pretrain_steps": 1}},
     )
     outcome = run_trial(task, method, values.get(method, {}), 0.8, tmp_path / "model")
-    if method == ("slimming" if name in WITH_HIDDEN_HEAD else "edmd"):
+    has_no_span = name not in WITH_HIDDEN_HEAD and "resnet" not in name
+    if (method == "slimming" and name in WITH_HIDDEN_HEAD) or (method == "edmd" and has_no_span):
         assert outcome.status == "not_applicable"
         return
     assert outcome.status == "complete" and "no diagnostics" not in outcome.message, outcome.message
