@@ -76,18 +76,21 @@ class Lead:
     ours: float
     theirs: float
     least: float | None = None  # The target for ours,
-    lead: float = 0  # or else for its points above the peer's.
+    lead: float | None = 0  # or else for its points above the peer's.
 
     @property
     def ratio(self) -> float:
         return self.ours / self.theirs
 
     @property
-    def met(self) -> bool:
-        return self.ours >= (self.theirs + self.lead if self.least is None else self.least)
+    def met(self) -> bool | None:
+        if self.least is not None:
+            return self.ours >= self.least
+        return None if self.lead is None else self.ours >= self.theirs + self.lead
 
     def cells(self) -> list[str]:
-        target = f"≥ {self.lead:+g}" if self.least is None else f"≥ {self.least:g}%"
+        by_lead = "" if self.lead is None else f"≥ {self.lead:+g}"
+        target = by_lead if self.least is None else f"≥ {self.least:g}%"
         shown = f"{self.ours:.1f}%", f"{self.theirs:.1f}%", f"{self.ours - self.theirs:+.1f} points"
         return [self.work, self.peer, *shown, target, _VERDICTS[self.met]]
 

@@ -89,7 +89,7 @@ def lowrank_against_peers(
 ) -> Iterator[Lead]:
     """`least` is the target for its accuracy. `lowrank` is its result, if that is known already."""
     work, lowrank = _work("lowrank", title, keep), lowrank or ours(task, "lowrank", {}, keep)
-    yield Lead(work, "The dense model", lowrank.accuracy, dense_accuracy(task), least)
+    yield Lead(work, "The dense model", lowrank.accuracy, dense_accuracy(task), least, lead=None)
     yield Lead(
         work, "A plain SVD with its ranks", lowrank.accuracy, plain_svd(task, lowrank.splits, keep).accuracy
     )

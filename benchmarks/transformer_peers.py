@@ -46,8 +46,15 @@ def _best_of_torch_pruning(task: Task, judged: int, keep: float) -> nn.Module:
     def pruned(way: Way, percent: int) -> nn.Module:
         return _pruned(dense, _gradients(task).get(way.score, []), first_samples(inputs, 1), way, percent)
 
+    @cache
+    def size(way: Way, percent: int) -> int:
+        try:
+            return task.sizer.size(pruned(way, percent))
+        except (ZeroDivisionError, RuntimeError):  # A layer has lost all its heads, and the model is broken.
+            return 0
+
     def fits(way: Way, percent: int) -> bool:
-        return task.sizer.size(pruned(way, percent)) <= task.sizer.allowance(keep)
+        return size(way, percent) <= task.sizer.allowance(keep)
 
     @torch.no_grad()
     def distance(way: Way) -> float:
@@ -58,7 +65,7 @@ def _best_of_torch_pruning(task: Task, judged: int, keep: float) -> nn.Module:
     ways = itertools.starmap(Way, itertools.product(SCORES, (False, True), ("heads", "parts", "whole")))
     places = {way: bisect_left(_PERCENTS, True, key=partial(fits, way)) for way in ways}
     percents = {way: _PERCENTS[place] for way, place in places.items() if place < len(_PERCENTS)}
-    best = min(percents, key=distance)
+    best = min((way for way, percent in percents.items() if size(way, percent)), key=distance)
     return pruned(best, percents[best])
 
 
