@@ -9,13 +9,12 @@ import numpy as np
 from torch import Tensor, nn
 
 from trainables.layers.factors import Split
+from trainables.recovery.low_rank.rank_errors import RankErrors
 from trainables.surgery.cutting import cut_for_now
 from trainables.surgery.groups import Group
 from trainables.surgery.ordering import first
 from trainables.surgery.ranks import rank_choices
 from trainables.surgery.sizing import Sizer
-
-Errors = Mapping[str, Mapping[int, np.ndarray]]  # By layer and form: the error at each rank from 0 on.
 
 _PRICES = (1e-60, 1e60)
 _HALVINGS = 48
@@ -31,7 +30,7 @@ class Ranks:
     error: float
 
 
-def allocate_ranks(model: nn.Module, errors: Errors, sizer: Sizer, share: float) -> Ranks:
+def allocate_ranks(model: nn.Module, errors: RankErrors, sizer: Sizer, share: float) -> Ranks:
     """The ranks with which the model fits `share` at the least error, or else the lowest."""
     if (needed := sizer.size(model) - sizer.allowance(share)) <= 0:
         return Ranks({}, 0)
@@ -78,7 +77,7 @@ def units_beside_factors(
     groups: list[Group],
     order: Tensor,
     of_units: Mapping[int, Tensor],
-    of_ranks: Errors,
+    of_ranks: RankErrors,
     sizer: Sizer,
     share: float,
 ) -> int:
