@@ -13,7 +13,7 @@ from search_spaces.errors import InputError
 from search_spaces.methods.base import Kind, OwnSettings
 from trainables.layers.copying import copied
 from trainables.layers.finding import weighted_layers
-from trainables.layers.kinds.registry import Transposed, unit_rows, weighted_kind
+from trainables.layers.kinds.registry import unit_rows, weighted_kind
 from trainables.layers.modes import evaluating, in_eval_mode, recurrent_gradients
 from trainables.layers.number_types import widened
 from trainables.methods.any_size import KeepMethod
@@ -78,7 +78,7 @@ class OwnMethod(KeepMethod[OwnSettings]):
 
 
 class _UnitsFirst(nn.Module):
-    """A stand-in for a transposed convolution, with its weight laid out as any other layer's."""
+    """A stand-in for a transposed convolution or a `Conv1D`, with its weight laid out as any other layer's."""
 
     def __init__(self, layer: Any) -> None:
         super().__init__()
@@ -99,7 +99,7 @@ class _UnitsFirst(nn.Module):
 def _copy_to_score(dense: nn.Module) -> nn.Module:
     model = widened(copied(dense))
     for name, layer in weighted_layers(model).items():
-        if isinstance(layer, Transposed):
+        if unit_rows(layer) is not layer.weight:
             model.set_submodule(name, _UnitsFirst(layer))
     return in_eval_mode(model)
 

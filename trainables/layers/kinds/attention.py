@@ -5,6 +5,8 @@ from typing import Any
 
 from trainables.layers.kinds.base import LayerKind, Side
 
+QUERIES_PER_KEY = "num_key_value_groups"  # The attribute with the query heads that share one key head.
+
 
 @dataclass(frozen=True)
 class AttentionKind(LayerKind):
@@ -54,10 +56,17 @@ _KNOWN = {
     ("transformers", "DeiTSelfAttention"): _LIKE_BERT,
     ("transformers", "ViTAttention"): _LIKE_VIT,
     ("transformers", "DeiTAttention"): _LIKE_VIT,
+    ("transformers", "GPT2Attention"): AttentionKind(("c_attn",), "c_proj", "num_heads", "split_size"),
     ("trainables", "SplitAttention"): AttentionKind(("q_proj", "k_proj", "v_proj"), "out_proj", "num_heads"),
     # timm has dozens of classes called Attention, and this is the one in its ViT and DeiT.
     ("timm.layers.attention", "Attention"): AttentionKind(("qkv", "gate"), "proj", "num_heads", "attn_dim"),
 }
+
+
+def shares_keys(layer: object) -> bool:
+    """Whether the layer is grouped-query attention as Llama has it, which many of transformers' models copy."""
+    names = ("q_proj", "k_proj", "v_proj", "o_proj", "head_dim", QUERIES_PER_KEY)
+    return type(layer).__module__.startswith("transformers.") and all(hasattr(layer, name) for name in names)
 
 
 def attention_kind(layer: object) -> AttentionKind | None:

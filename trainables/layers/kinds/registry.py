@@ -19,6 +19,7 @@ from trainables.layers.kinds.weighted import (
     LinearKind,
     RecurrentKind,
     TransposedKind,
+    TransposedLinearKind,
     WeightedKind,
 )
 
@@ -44,12 +45,17 @@ KINDS: dict[type[nn.Module], LayerKind] = {
     nn.PReLU: PerUnitKind("num_parameters"),
     **dict.fromkeys(_BY_FEATURE, PerUnitKind("num_features")),
 }
+# These go by their module and name, so that their library is not imported.
+_BY_NAME = {("transformers.pytorch_utils", "Conv1D"): TransposedLinearKind()}
 _FROZEN_NORM = FrozenNormKind("num_features")
 _UNKNOWN = LayerKind()
 
 
 def kind_of(layer: nn.Module) -> LayerKind:
-    known = next((KINDS[base] for base in type(layer).__mro__ if base in KINDS), None)
+    kinds = (
+        KINDS.get(base) or _BY_NAME.get((base.__module__, base.__name__)) for base in type(layer).__mro__
+    )
+    known = next(filter(None, kinds), None)
     return known or attention_kind(layer) or (_FROZEN_NORM if _FROZEN_NORM.describes(layer) else _UNKNOWN)
 
 

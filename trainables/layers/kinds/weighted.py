@@ -71,6 +71,19 @@ class LinearKind(WeightedKind):
         return above @ rows
 
 
+class TransposedLinearKind(LinearKind):
+    """transformers' `Conv1D`, as in GPT-2: a linear layer that stores its weight as [inputs, units]."""
+
+    def width_names(self, layer: Any, side: Side) -> tuple[str, ...]:
+        return ("nx",) if side == "in" else ("nf",)
+
+    def swap_layout(self, layer: Any, weight: Tensor) -> Tensor:
+        return weight.T
+
+    def cuts(self, layer: Any, side: Side, kept: Tensor) -> Cuts:
+        return {"weight": (0, kept)} if side == "in" else {"weight": (1, kept), "bias": (0, kept)}
+
+
 class _ChannelsKind(WeightedKind):
     """Plain, grouped and depthwise layers on channels."""
 

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor, nn
 
 from trainables.layers.counting import weight_uses
-from trainables.layers.factors import Split, empty_factors, forms_of, plain_class
+from trainables.layers.factors import Split, empty_factors, forms_of, kernel_of, plain_class
 from trainables.layers.finding import tied_layers, weighted_layers
 from trainables.layers.kinds.base import own_tensors
 from trainables.runtime.batches import Inputs, first_samples, forward
@@ -69,7 +69,7 @@ def find_factorable(dense: nn.Module, example: Inputs, ignored: frozenset[str]) 
 def _obstacle(layer: Any, is_shared: bool) -> str | None:
     kind = plain_class(layer)
     if kind is None or getattr(layer, "groups", 1) > 1:
-        return "it is a grouped or a transposed convolution"
+        return "it is a grouped or a transposed convolution" if kernel_of(layer) else "it is a Conv1D"
     if is_shared:
         return "its weights are used in several places"
     has_more = {name for name, _ in own_tensors(layer)} - {"weight", "bias"} or [*layer.children()]

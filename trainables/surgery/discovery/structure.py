@@ -11,13 +11,13 @@ from torch import Tensor, nn
 
 from trainables.layers.counting import counted_pass
 from trainables.layers.finding import tied_layers, weighted_layers
-from trainables.layers.kinds.attention import AttentionKind
 from trainables.layers.kinds.base import Side, own_tensors
 from trainables.layers.kinds.registry import kind_of
 from trainables.runtime.batches import Inputs, first_samples
 from trainables.runtime.nested import leaves
 from trainables.runtime.seeds import seeded
 from trainables.surgery.discovery.factorable import Factorable, find_factorable
+from trainables.surgery.discovery.heads import head_groups
 from trainables.surgery.discovery.idle_layers import spare_for_idle_layers
 from trainables.surgery.discovery.proof import safe_groups, telling_copy
 from trainables.surgery.discovery.unit_flow import trace_units
@@ -120,7 +120,7 @@ def _candidates(model: nn.Module, flow: Flow, reworked: set[str]) -> Discovery:
 def _with_heads(found: Discovery, model: nn.Module, reworked: set[str]) -> Discovery:
     """Add the heads of known attention layers, whose projections the flow stops at their reshape."""
     groups, obstacles, tied = found.groups, found.obstacles, tied_layers(model)
-    for heads in _head_groups(model):
+    for heads in head_groups(model):
         groups = [group for group in groups if set(group.producers).isdisjoint(heads.producers)]
         obstacles = {name: each for name, each in obstacles.items() if name not in heads.producers}
         try:
@@ -130,30 +130,6 @@ def _with_heads(found: Discovery, model: nn.Module, reworked: set[str]) -> Disco
             obstacles |= dict.fromkeys(heads.producers, str(obstacle))
     names = [*weighted_layers(model)]
     return Discovery(sorted(groups, key=lambda group: names.index(group.producers[0])), obstacles)
-
-
-def _head_groups(model: nn.Module) -> Iterator[Group]:
-    """A group for each known attention layer, with a head as its unit. It still has to be proven."""
-    linear = {name: layer for name, layer in weighted_layers(model).items() if isinstance(layer, nn.Linear)}
-    for path, layer in model.named_modules():
-        if not isinstance(kind := kind_of(layer), AttentionKind):
-            continue
-        (projections, reader), heads = kind.layer_names(layer, path), kind.width(layer, "out")
-        if not projections or not linear.keys() >= {*projections, reader}:  # An adapter may wrap them.
-            continue
-        joint = linear[reader].in_features
-        if joint % heads or any(linear[name].out_features % joint for name in projections):
-            continue
-        by_head = torch.arange(joint).view(heads, -1)
-        # A fused projection holds all queries, then all keys, then all values.
-        slices = [
-            Slice(
-                name, "out", torch.cat([by_head + n for n in range(0, linear[name].out_features, joint)], 1)
-            )
-            for name in projections
-        ]
-        slices += [Slice(reader, "in", by_head), Slice(path, "out", torch.arange(heads)[:, None])]
-        yield Group(tuple(projections), tuple(slices), head_size=joint // heads)
 
 
 def _require_plain_weights(sides: Collection[tuple[str, Side]], tied: set[str], reworked: set[str]) -> None:
