@@ -92,8 +92,10 @@ class StudyData:
 
     @property
     def export_name(self) -> str:
-        """The file name that we suggest for an export, in the format that was timed."""
-        return "model.onnx" if self.latency and self.latency.runtime == "onnxruntime" else "model.pt2"
+        """The name that we suggest for an export: in the format that was timed, or a Hugging Face folder."""
+        if self.latency and self.latency.runtime == "onnxruntime":
+            return "model.onnx"
+        return "model/" if self.facts.fits_a_folder else "model.pt2"
 
     @cached_property
     def unpruned(self) -> list[Line]:

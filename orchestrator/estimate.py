@@ -2,10 +2,11 @@
 
 import math
 import random
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import chain, islice
 
 from orchestrator.cluster.capacity import Capacity, Machine
 from orchestrator.search.cells import Cell
@@ -26,6 +27,7 @@ _SECONDS_A_STUDY, _SECONDS_A_ROW = 25, 0.4
 # The databases, the logs and the report, and a kept model's figures, of which MLflow holds a copy.
 _FOLDER_BYTES, _BYTES_A_ROW, _BYTES_A_KEPT_MODEL = 4e6, 35e3, 70e3
 _TIMED_SAMPLES = 320  # So many pass through a kept model and the dense one, for their latency.
+_BYTES_A_TRAINED_WEIGHT = 16  # In float32: the weight, its gradient, and Adam's two moments.
 _MOST_DRAWN = 24  # So many settings stand for all trials of a cell.
 
 
@@ -41,6 +43,9 @@ class StudyEstimate:
     workers: int
     device: str
     stages_cached: int
+    # For each method that trains a model of its own: the seconds of its trials and stages, on one worker.
+    training_seconds: dict[str, float]
+    training_bytes: float  # The weights, their gradients and the optimiser's state.
 
 
 @dataclass(frozen=True)
@@ -52,6 +57,10 @@ class _LikelyTrial:
     count: float = 1
     kept: float = 1
 
+    def seconds(self, speeds: Speeds) -> float:
+        """Part of a step does not shrink with the model."""
+        return self.count * speeds.seconds(self.method.forecast()) * (1 + self.share) / 2
+
 
 @with_autograd()
 def estimate(plan: Plan) -> StudyEstimate:
@@ -62,7 +71,10 @@ def estimate(plan: Plan) -> StudyEstimate:
     if not capacity.slots(granted):  # The study is meant for a larger machine.
         granted = GrantedResources(min(granted.cpu, machine.cpus), 0, on_gpu=False)
 
-    trials = [each for cell in plan.cells if not cell.ruled_out for each in _likely_trials(cell, plan)]
+    by_label = defaultdict(list)
+    for cell in (cell for cell in plan.cells if not cell.ruled_out):
+        by_label[cell.label] += _likely_trials(cell, plan)
+    trials = [*chain(*by_label.values())]
     for seed in study.seeds if study.has_control else ():
         trials.append(_LikelyTrial(make_method(CONTROL, {}, task, seed, None)))
     wanted: list[Stage] = [stage for trial in trials for stage in trial.method.all_stages()]
@@ -74,9 +86,13 @@ def estimate(plan: Plan) -> StudyEstimate:
     with settled_for_a_while(granted) as device:
         speeds = Speeds(task.on(device))
         in_stages = [speeds.seconds(each) for each in stages]
-        # Part of a step does not shrink with the model.
-        in_trials = sum(t.count * speeds.seconds(t.method.forecast()) * (1 + t.share) / 2 for t in trials)
-        ending = speeds.seconds(Forecast(samples=kept * _TIMED_SAMPLES))
+        in_trials = sum(each.seconds(speeds) for each in trials)
+        ending = speeds.seconds(Forecast(samples=kept * _TIMED_SAMPLES * task.data.train.example_share))
+        training = (
+            {label: _seconds_if_it_trains(own, speeds) for label, own in by_label.items()}
+            if task.by_block
+            else {}
+        )
     searching = min((in_trials + _SECONDS_A_ROW * rows) / workers, study.search.timeout or math.inf)
     models = 4 * task.dense_params * (len(study.seeds) + sum(trial.kept * trial.share for trial in trials))
     return StudyEstimate(
@@ -91,7 +107,18 @@ def estimate(plan: Plan) -> StudyEstimate:
         workers,
         "GPU" if granted.on_gpu else "CPU",
         len(needed) - len(stages),
+        {label: seconds for label, seconds in training.items() if seconds},
+        _BYTES_A_TRAINED_WEIGHT * task.dense_params,
     )
+
+
+def _seconds_if_it_trains(trials: list[_LikelyTrial], speeds: Speeds) -> float:
+    """The time of one method's trials and of all their stages, or 0 if it trains only as every method does."""
+    stages = with_needs(stage for each in trials for stage in each.method.all_stages())
+    work = sum((stage.forecast(trials[0].method.task) for stage in stages), Forecast())
+    if not work.epochs and not any(each.method.trains_after_its_cut for each in trials):
+        return 0
+    return speeds.seconds(work) + sum(each.seconds(speeds) for each in trials)
 
 
 def _likely_trials(cell: Cell, plan: Plan) -> Iterator[_LikelyTrial]:

@@ -46,7 +46,7 @@ def record_start(plan: Plan, ledger: Ledger, folder: StudyFolder) -> None:
         code.copy_to(folder.code)
     for name, content in data.tokenizer_files.items():
         Location(folder.tokenizer / name).write(content)
-    model, probes = task.initial_model(seed=0), data.probes()
+    model, probes = task.initial_view(seed=0), data.probes()
     write_probes(Location(folder.probes_file), probes, input_names(model, probes))
     write_held_probes(Location(folder.held_probes_file), () if data.has_free_length else data.held_probes)
     outputs = outputs_of(model, probes)
@@ -65,7 +65,8 @@ def record_start(plan: Plan, ledger: Ledger, folder: StudyFolder) -> None:
         held=data.held,
         free_length=data.has_free_length,
         revision=task.hub.revision if task.hub else None,
-        outputs=tensor_types(outputs, leaf_names(outputs, output_name_for(plan.study.task))),
+        fits_a_folder=bool(task.hub) and task.conditions.uniform,
+        outputs=tensor_types(outputs, leaf_names(outputs, output_name_for(plan.study.task)), task.by_block),
         output_meaning=task.objective.output_meaning,
         notes=task.notes,
         cautions=data.cautions,

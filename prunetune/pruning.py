@@ -16,13 +16,16 @@ from search_spaces.methods.published import SIZE_SETTINGS
 from search_spaces.reading.frames import AS_A_TABLE, is_frame, saved
 from search_spaces.reading.letter_case import spelt_as
 from search_spaces.sections.base import as_plain
-from search_spaces.sections.conditions import CALIBRATION, PruneArguments
+from search_spaces.sections.conditions import PruneArguments
 from search_spaces.sections.data import DATA_SETS
+from search_spaces.sections.metrics import LANGUAGE
 
 if TYPE_CHECKING:
     from torch import nn
 
     from trainables.objectives.user_objective import Objective
+
+_LONGEST_PATH = 255
 
 
 def prune(
@@ -36,10 +39,12 @@ def prune(
     latency: Mapping[str, Any] | str | None = None,
     finetune: int | Mapping[str, Any] = 0,
     train: Mapping[str, Any] | None = None,
-    method_epochs: int = 3,
-    calibration: int = CALIBRATION,
+    method_epochs: int | None = None,
+    calibration: int | None = None,
     ignore: Sequence[str] = (),
     round_to: int = 1,
+    uniform: bool | None = None,
+    device: Any = None,
     check_labels: bool = True,
     seed: int = 0,
     quiet: bool = False,
@@ -52,9 +57,11 @@ def prune(
     - `data`: training data as the model takes it: a Dataset, a DataLoader, an iterable of batches,
       `(inputs, labels)`, or inputs alone, which the model then labels. Several inputs are a tuple or a dict.
       It may also be what a study file's `data` is, as in `{"path": frame, "target": "label"}`.
-    - `task`: `"classification"`, `"regression"` or an `Objective`.
+      For a language model it is a text file, texts, or a tensor with a row of tokens for each window.
+    - `task`: `"classification"`, `"regression"`, `"language"` or an `Objective`.
     - `finetune`: the epochs of fine-tuning, or a dict with the keys of a study file's `finetune`.
-    - `ignore`, `round_to`, `check_labels`: as in a study file's `model`.
+    - `ignore`, `round_to`, `uniform`, `check_labels`: as in a study file's `model`.
+    - `device`: where to work, if not where the model is. A language model goes there a block at a time.
     - `seed`: for every random choice.
     - `quiet`: show no progress. Without it, progress shows if standard error is a terminal.
     - The other named arguments are the study file's keys of those names.
@@ -73,9 +80,12 @@ def prune(
         raise InputError("keep: say what share of the model may stay, as in keep=0.5.")
     if keep is not None and not (isinstance(keep, int | float) and 0 < keep <= 1):
         raise InputError(f"keep: expected a share above 0 and at most 1, got {keep!r}.")
+    is_language = spelt_as(task, [LANGUAGE]) == LANGUAGE
+    if is_language and isinstance(data, str) and not os.path.exists(data) and _is_prose(data):
+        data = [data]
     if isinstance(data, str | os.PathLike):
         data = {"name": data} if spelt_as(data, DATA_SETS) in DATA_SETS else {"path": os.fspath(data)}
-    named = isinstance(data, Mapping) and not _holds_arrays(data)
+    named = isinstance(data, Mapping) and not (_holds_arrays(data) or (is_language and "input_ids" in data))
     copies = TemporaryDirectory() if named and any(map(is_frame, data.values())) else None
     if copies:  # Nothing is resumed here, so a DataFrame's copy goes with this call and not to the cache.
         data = {key: saved(each, Path(copies.name)) if is_frame(each) else each for key, each in data.items()}
@@ -92,6 +102,7 @@ def prune(
         latency=dict(latency) if isinstance(latency, Mapping) else latency,
         ignore=[ignore] if isinstance(ignore, str) else list(ignore),
         round_to=round_to,
+        uniform=uniform,
     )
     if arguments.conditions.latency and arguments.conditions.size != "latency":
         raise InputError('latency: here it only says how a latency budget is timed. Add size="latency".')
@@ -105,10 +116,14 @@ def prune(
     shows = not quiet and sys.stderr is not None and sys.stderr.isatty()
     with copies or nullcontext(), _progress_bar() if shows else nullcontext():
         try:
-            small = prune_in_memory(model, method, settings, float(keep or 1), arguments, data, task)
+            small = prune_in_memory(model, method, settings, float(keep or 1), arguments, data, task, device)
         except InputError as error:
             is_about_data = str(error).startswith(("data:", "model: it cannot take"))
-            if is_about_data and is_frame(data[0] if isinstance(data, tuple) and data else data):
+            if (
+                is_about_data
+                and not is_language
+                and is_frame(data[0] if isinstance(data, tuple) and data else data)
+            ):
                 raise InputError(f"{error} {AS_A_TABLE}") from None
             raise
     for note in (summary := summarize(small)).notes:
@@ -141,6 +156,11 @@ def _progress_bar() -> Iterator[None]:
 
         with watched_by(show):
             yield
+
+
+def _is_prose(text: str) -> bool:
+    """Whether a string is too long for a mistyped path."""
+    return "\n" in text or len(text) > _LONGEST_PATH
 
 
 def _holds_arrays(data: Mapping[str, Any]) -> bool:

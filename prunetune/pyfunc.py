@@ -9,6 +9,7 @@ import pandas
 import torch
 
 from search_spaces.errors import InputError
+from search_spaces.records.facts import WINDOWS
 from trainables.checkpoint.model_file import load_model
 from trainables.checkpoint.probes import read_probes
 from trainables.checkpoint.publishing import INPUTS, MODEL, PublishedInputs
@@ -67,11 +68,18 @@ class _TextPredictor(_Predictor):
         return map_leaves(lambda *parts: np.concatenate(parts), *outputs)
 
 
+def _published_inputs(folder: Path) -> PublishedInputs | None:
+    return (
+        PublishedInputs.model_validate_json(file.read_bytes())
+        if (file := folder / INPUTS).is_file()
+        else None
+    )
+
+
 def _steps_and_names(folder: Path) -> tuple[RawInputs | None, Any]:
     """The steps that prepare the inputs, and their names. Without steps, a model takes prepared ones."""
-    if not (folder / INPUTS).is_file():
+    if (own := _published_inputs(folder)) is None:
         return None, read_probes(folder / PROBES).names if (folder / PROBES).is_file() else ONE_INPUT
-    own = PublishedInputs.model_validate_json((folder / INPUTS).read_bytes())
 
     def blank(name: str) -> torch.Tensor:
         shape = [max(size, 1) for size in own.types[name].shape]
@@ -83,4 +91,7 @@ def _steps_and_names(folder: Path) -> tuple[RawInputs | None, Any]:
 
 def _load_pyfunc(data_path: str) -> _Predictor:
     folder = Path(data_path)
-    return _TextPredictor(folder) if (folder / TOKENIZER).is_dir() else _Predictor(folder)
+    takes_tokens = (own := _published_inputs(folder)) and WINDOWS in own.facts.reading
+    return (
+        _TextPredictor(folder) if (folder / TOKENIZER).is_dir() and not takes_tokens else _Predictor(folder)
+    )

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from orchestrator.ledger.rows import Row, selected_trials
 from orchestrator.ledger.snapshot import Snapshot
+from prunetune.export.folder import check_folder, export_folder, names_a_folder
 from prunetune.export.shipping import Export, check_target, export_row
 from prunetune.export.summary import what_it_takes
 from prunetune.views import load_analysis, study_data, write_views
@@ -126,7 +127,8 @@ class Results:
     ) -> Export:
         """Write the recommended model; or `trial`, or the best model within the limits.
 
-        - `out`: a .pt2 or .onnx file, which runs alone, or a .safetensors file for `load_pruned`.
+        - `out`: a .pt2 or .onnx file, which runs alone, or a .safetensors file for `load_pruned`. With a
+          slash at its end, it is a folder for transformers' `from_pretrained`.
         - `raw`: by default a .pt2 or .onnx file takes inputs as your data holds them, and normalises them
           itself. With False it takes `(x - mean) / std`, as the model of a .safetensors file always does.
         - `int8`: quantise an ONNX file, for which the study's data is read again. `description["int8"]` then
@@ -134,7 +136,8 @@ class Results:
         - `force`: replace a file that prunetune did not write.
         - `say`: it is told of each step. Without it, one line on standard error says what the file takes.
         """
-        check_target(path := Path(out).expanduser(), raw, int8, force)
+        path, as_a_folder = Path(out).expanduser(), names_a_folder(out)
+        (check_folder if as_a_folder else check_target)(path, raw, int8, force)
         analysis = load_analysis()
         limits = analysis.ExportLimits(
             method, *as_plain([max_keep, max_size, min_accuracy, min_score, max_score])
@@ -143,7 +146,10 @@ class Results:
             trial = analysis.choose(self._data, limits, lambda each: self._folder.model_file(each).is_file())
         elif limits != analysis.ExportLimits():
             raise InputError("--trial names one model. Drop it, or drop the other limits.")
-        written = export_row(self._kept(trial), self._snapshot, path, raw, int8, say or (lambda _: None))
+        if as_a_folder:
+            written = export_folder(self._kept(trial), self._snapshot, path.resolve())
+        else:
+            written = export_row(self._kept(trial), self._snapshot, path, raw, int8, say or (lambda _: None))
         if say is None:
             print(f"Wrote {path}.", *what_it_takes(written.description), file=sys.stderr)
         return written

@@ -22,17 +22,22 @@ from search_spaces.methods.published import SIZE_SETTINGS
 from search_spaces.methods.registry import SETTINGS
 from search_spaces.migrations import refuse_newer_study, upgraded_study
 from search_spaces.reading.credentials import Censor, secrets_in, without_credentials, without_secrets
-from search_spaces.reading.letter_case import keys_spelt_as
 from search_spaces.reading.written_keys import WrittenKeys
 from search_spaces.sections.base import Count, Distinct, Fraction, Listed, Section, Seed, check_name
-from search_spaces.sections.conditions import CALIBRATION, Conditions, SizeMeasure
+from search_spaces.sections.conditions import (
+    Conditions,
+    SizeMeasure,
+    is_uniform,
+    usual_calibration,
+    usual_method_epochs,
+)
 from search_spaces.sections.data import DataSpec
 from search_spaces.sections.entries import Entry, earlier_epochs, most_epochs, read_entries
 from search_spaces.sections.execution import Resources, Search, Tracking
 from search_spaces.sections.latency import LatencyKey
-from search_spaces.sections.metrics import CLASSIFICATION, TaskName, metric_name
+from search_spaces.sections.metrics import CLASSIFICATION, LANGUAGE, TaskName, metric_name
 from search_spaces.sections.model import FactorySpec, HubSpec, ModelSpec, read_model
-from search_spaces.sections.recipe import FinetuningRecipe, Recipe, rate_for
+from search_spaces.sections.recipe import FinetuningRecipe, Recipe, gentle
 from search_spaces.sections.sweep import DEFAULT_BUDGETS, Sweep
 
 DENSE = "dense"
@@ -53,11 +58,13 @@ class Study(Section):
     model: Annotated[SerializeAsAny[ModelSpec], BeforeValidator(read_model)]
     data: DataSpec
     train: Recipe = Field({}, validate_default=True)
-    method_epochs: Count = Field(default_factory=lambda known: known["train"].epochs or 3)
+    method_epochs: Count = Field(
+        default_factory=lambda known: known["train"].epochs or usual_method_epochs(known["task"])
+    )
     finetune: FinetuningRecipe = Field({}, validate_default=True)
     effort: Literal["own", "equal"] = "equal"
     control: bool = True
-    calibration: Count = CALIBRATION
+    calibration: Count = Field(default_factory=lambda known: usual_calibration(known["task"]))
     sweep: Sweep = Sweep()
     budgets: Annotated[list[Fraction], Listed, Distinct] = Field([], validate_default=True)
     size: SizeMeasure = "params"
@@ -89,6 +96,7 @@ class Study(Section):
             **own,
             ignore=self.model.ignore,
             round_to=self.model.round_to,
+            uniform=self.context.uniform,
             has_weights=self.context.has_weights,
             total_epochs=self.total_epochs,
             earlier_epochs=earlier_epochs(self.methods.values(), self.context, self.diagnostics),
@@ -172,6 +180,13 @@ class Study(Section):
     def _suits_the_task(cls, written: str | None, info: ValidationInfo) -> str | None:
         return metric_name(info.data["task"], written) if "task" in info.data else written
 
+    @field_validator("model")
+    @classmethod
+    def _reads_tokens(cls, model: ModelSpec, info: ValidationInfo) -> ModelSpec:
+        if info.data.get("task") == LANGUAGE and not isinstance(model, HubSpec | FactorySpec):
+            raise ValueError(f"{model.name} is no language model. Name one as hf/NAME, or give a `factory`.")
+        return model
+
     @field_validator("data")
     @classmethod
     def _holds_the_tasks_targets(cls, data: DataSpec, info: ValidationInfo) -> DataSpec:
@@ -181,13 +196,10 @@ class Study(Section):
 
     @field_validator("train", mode="before")
     @classmethod
-    def _gentle_for_hugging_face(cls, written: Any, info: ValidationInfo) -> Any:
-        """Gives a Hugging Face model gentle defaults. The usual ones, for random weights, would ruin it."""
-        if not isinstance(info.data.get("model"), HubSpec) or not isinstance(written, dict | None):
-            return written
-        written = keys_spelt_as(written or {}, Recipe.model_fields)
-        gentle = rate_for(written.get("optimizer", "adamw"), "adamw", 3e-5)
-        return {"epochs": 0, "batch_size": 32, "optimizer": "adamw"} | gentle | written
+    def _gentle_for_transformers(cls, written: Any, info: ValidationInfo) -> Any:
+        task = info.data.get("task")
+        is_transformer = isinstance(info.data.get("model"), HubSpec) or task == LANGUAGE
+        return gentle(written or {}, task) if is_transformer and isinstance(written, dict | None) else written
 
     @field_validator("train")
     @classmethod
@@ -230,4 +242,5 @@ def _context(known: dict[str, Any]) -> SearchContext:
     trained = known["model"].has_weights or epochs == 0
     extended = known["search"].ranges == "extended"
     has_budgets, sweeps = bool(known["budgets"]), bool(known["sweep"].of)
-    return SearchContext(epochs, known["method_epochs"], has_budgets, trained, extended, sweeps)
+    uniform = is_uniform(known["model"].uniform, known.get("task"))
+    return SearchContext(epochs, known["method_epochs"], has_budgets, trained, extended, sweeps, uniform)

@@ -22,7 +22,9 @@ from trainables.data.dataset import Dataset
 from trainables.layers.counting import count_params, counted_pass
 from trainables.layers.finding import masked_layers, tied_layers, weighted_layers
 from trainables.layers.modes import in_eval_mode
+from trainables.layers.stack import Stack
 from trainables.layers.tracing import norms_after, trace
+from trainables.layers.visits import is_causal_lm
 from trainables.models.adapting.adoption import find_heads, outputs_of, release
 from trainables.models.adapting.attention import packed_layers, split_attention, survives_splitting
 from trainables.models.adapting.checks import require_countable, require_prunable, require_training_on_one
@@ -30,6 +32,8 @@ from trainables.models.adapting.contract import Contract
 from trainables.models.loading.hub_config import HubConfig
 from trainables.models.origin import Origin, computation_hash
 from trainables.objectives.base import TaskObjective
+from trainables.objectives.language import Language
+from trainables.outcome import NotApplicable
 from trainables.runtime.batches import sample_count
 from trainables.runtime.devices import forbid_tf32
 from trainables.runtime.nested import leaves
@@ -58,33 +62,39 @@ class Task:
 
         if conditions.train.augments or conditions.finetune.augments:
             _require_plain_images(data)
-        dense, example = origin.model(seed=0), data.example()
+        dense, example = origin.view(seed=0), data.example()
         # Whether the initial model has trained weights, which a factory may have loaded itself.
         self.starts_trained = conditions.has_weights or any(
             f"{name}.weight" in origin.weights for name in weighted_layers(dense)
         )
-        self._build: Callable[[int], nn.Module] = partial(_in_eval_mode, origin)
+        self._splits_attention = False
         if packed_layers(dense):
-            if survives_splitting(dense, example):
-                self._build = partial(_with_split_attention, origin)
-            else:
-                dense = origin.model(seed=0)
+            self._splits_attention = survives_splitting(dense, example)
+            dense = dense if self._splits_attention else origin.view(seed=0)
         counted = counted_pass(dense, example)
         self._count_notes = require_countable(counted, conditions.size)
         require_prunable(dense, example)
         self.ignored = layers_within(dense, conditions.ignore)
+        if walked := objective.stack if isinstance(objective, Language) else None:
+            self.ignored |= {name for name in masked_layers(dense) if not walked.place_of(name)}
+        # Whether its models stay in the host's memory unless they train, so that only a block is on the device.
+        self._rests_on_the_host = bool(walked) and is_causal_lm(dense)
         self.frozen = {name for name, parameter in dense.named_parameters() if not parameter.requires_grad}
         self.dense_params, self.dense_macs = count_params(dense), counted.macs
         # Bytes of output for one sample, which decide whether a teacher's outputs are cached.
         output_bytes = sum(each.nbytes for each in leaves(outputs_of(dense, example)))
-        self.output_bytes = output_bytes // sample_count(example)
+        self.output_bytes = round(output_bytes // sample_count(example) / data.train.example_share)
         self.structure = Structure(
-            partial(_with_all_outputs, self._build),
+            partial(_with_all_outputs, origin, self._splits_attention),
             example,
             find_heads(dense, example),
             self.ignored,
             conditions.round_to,
+            uniform=conditions.uniform,
+            walked=walked,
         )
+        if conditions.uniform:
+            _require_blocks(self.structure)
         self.contract = Contract.of(dense, example)
         self._whole: dict[bool, list[str]] = {}
         self.norm_after = norms_after(dense, example)
@@ -111,7 +121,7 @@ class Task:
             for label, entry in study.methods.items()
             if is_reference(entry.method)
         }
-        computes = computation_hash(task.initial_model(seed=0), task.data.example_batch(), task.objective)
+        computes = computation_hash(task.initial_view(seed=0), task.data.example_batch(), task.objective)
         identity = [computes, task.origin.content, task.data.fingerprint, task.objective.identity]
         task.fingerprint = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
         return task
@@ -129,15 +139,29 @@ class Task:
     def groups(self) -> list[Group]:
         return self.structure.groups
 
+    @property
+    def by_block(self) -> bool:
+        """Whether the model is calibrated, refitted and scored one block at a time, as a language model is."""
+        return self.structure.walked is not None
+
     def require_trainable(self, recipe: Recipe, key: str) -> None:
-        if recipe.batch_size == 1:
+        if recipe.batch_size == 1 and not self.by_block:
             require_training_on_one(self.initial_model(seed=0), self.data, self.objective, key)
 
     def initial_model(self, seed: int) -> nn.Module:
         """A fresh model. Like every model, it is in eval mode except during an epoch of training."""
-        model = self._build(seed)  # It is drawn on the CPU, so it is the same for any device.
+        return self._placed(
+            self.origin.model(seed)
+        )  # It is drawn on the CPU, so it is the same for any device.
+
+    def initial_view(self, seed: int) -> nn.Module:
+        """The initial model, to be run and measured. Nothing may be written into its tensors."""
+        return self._placed(self.origin.view(seed))
+
+    def _placed(self, model: nn.Module) -> nn.Module:
+        model = _made_ready(model, self._splits_attention)
         forbid_tf32(self.device)  # This follows the user's code, which may have allowed it.
-        return model.to(self.device)
+        return model if self._rests_on_the_host else model.to(self.device)
 
     def with_data(self, data: Dataset) -> "Task":
         twin = copy.copy(self)
@@ -207,17 +231,20 @@ class Task:
         return self._whole[discovered]
 
 
-def _in_eval_mode(origin: Origin, seed: int) -> nn.Module:
-    return in_eval_mode(origin.model(seed))
+def _made_ready(model: nn.Module, splits_attention: bool) -> nn.Module:
+    return split_attention(in_eval_mode(model)) if splits_attention else in_eval_mode(model)
 
 
-def _with_all_outputs(build: Callable[[int], nn.Module]) -> nn.Module:
-    release(model := build(0))
+def _with_all_outputs(origin: Origin, splits_attention: bool) -> nn.Module:
+    release(model := _made_ready(origin.view(0), splits_attention))
     return model
 
 
-def _with_split_attention(origin: Origin, seed: int) -> nn.Module:
-    return split_attention(_in_eval_mode(origin, seed))
+def _require_blocks(structure: Structure) -> Stack:
+    try:
+        return structure.stack
+    except NotApplicable as reason:
+        raise InputError(f"model.uniform: {reason} Drop this key.") from None
 
 
 def _require_plain_images(data: Dataset) -> None:

@@ -24,6 +24,7 @@ from trainables.runtime.hardware import is_out_of_memory
 from trainables.runtime.seeds import seeded
 from trainables.storage.buckets import StorageError
 from trainables.storage.trial_files import TrialFiles
+from trainables.surgery.blocks.depth import close_gaps
 from trainables.task import Task
 from trainables.training.dense import DenseRun
 from trainables.training.resuming import Checkpointer
@@ -139,9 +140,10 @@ def _diagnostics(method: AnyMethod, pruned: Pruned) -> dict[str, object]:
 
 def _deploy(model: nn.Module, masked: bool, task: Task, files: TrialFiles, outcome: Outcome) -> None:
     """Measure the finished model, and store it."""
+    outcome.widths = layer_widths(model, masked)
+    close_gaps(model)
     params, example = count_params(model, masked), task.data.example()
     executed = count_macs(model, example)
-    outcome.widths = layer_widths(model, masked)
     val = task.objective.evaluate(model, task.data.val)
     test, contributions = task.objective.evaluate_by_sample(model, task.data.test)
     for part, scores in (("val", val), ("test", test)):

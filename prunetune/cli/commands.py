@@ -18,6 +18,7 @@ from prunetune import api
 from prunetune.cli import listings, reproduction, terminal
 from prunetune.cli.doctor import examine
 from prunetune.cli.dry_run import show_dry_run
+from prunetune.export.folder import names_a_folder
 from prunetune.export.shipping import check_target
 from prunetune.export.summary import show_export
 from prunetune.results import Results
@@ -214,7 +215,11 @@ def ui(folder: Folder, port: Annotated[int, typer.Option(min=1, max=65535, help=
 def export(
     folder: Folder,
     out: Annotated[
-        Path, typer.Option(metavar="FILE", help="Where to write: a .pt2, .onnx or .safetensors file.")
+        str,
+        typer.Option(
+            metavar="FILE",
+            help="Where to write: a .pt2, .onnx or .safetensors file, or FOLDER/ for transformers.",
+        ),
     ],
     trial: Annotated[int | None, typer.Option(metavar="ID", help="This trial's model.")] = None,
     method: Annotated[str | None, typer.Option(metavar="M", help="The best of this method.")] = None,
@@ -248,7 +253,8 @@ def export(
     ] = False,
 ) -> None:
     """Write a model to ship. Unless told otherwise: the first one that the report recommends."""
-    check_target(out, raw, int8, force)
+    if not names_a_folder(out):
+        check_target(Path(out), raw, int8, force)
     sizes = {"max_keep": max_keep, "max_size": max_size}
     scores = {"min_accuracy": min_accuracy, "min_score": min_score, "max_score": max_score}
     console, snapshot = terminal.console(), _read(folder)

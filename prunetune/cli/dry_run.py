@@ -118,6 +118,12 @@ def describe(found: StudyEstimate, study: Study, on_a_cluster: bool) -> list[str
         "The estimate rests on a few steps with the model, timed just now. "
         f"Allow a factor of three, and more on a busy machine.{cached}",
     ]
+    if found.training_seconds:
+        times = ", ".join(f"{label} {_duration(each)}" for label, each in found.training_seconds.items())
+        lines.append(
+            f"These methods train the whole model: {times}, each on one worker. While one does, it takes "
+            f"{_size(found.training_bytes)} beside its activations. A lower data.train_fraction shortens that."
+        )
     if on_a_cluster:
         lines.append("It is for this machine alone. The cluster was not asked what nodes it has.")
     if study.size == "latency":

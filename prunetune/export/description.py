@@ -13,6 +13,7 @@ from search_spaces.errors import first_few
 from search_spaces.records.facts import (
     IN_FLOAT64,
     REVERSED_CHANNELS,
+    WINDOWS,
     HeldInputs,
     StudyFacts,
     TensorType,
@@ -109,9 +110,28 @@ def describe_loading(spec: ModelSpec, path: Path, model: nn.Module, header: Head
     return {"loading": words, "output_scale": dict(zip(("mean", "std"), scale, strict=True))}
 
 
+def describe_folder(snapshot: Snapshot, path: Path, class_name: str, has_processor: bool) -> dict[str, Any]:
+    """How to load a Hugging Face folder, and to prepare its inputs."""
+    facts = snapshot.facts
+    if "text" in facts.reading or has_processor:
+        words = [
+            f"Prepare its inputs with the same folder's Auto{'ImageProcessor' if has_processor else 'Tokenizer'}."
+        ]
+    else:
+        words = _for_a_plain_file(facts, path)
+    return {
+        "loading": [f'Load it with transformers alone: {class_name}.from_pretrained("{path.name}").'],
+        "instructions": words,
+        "preprocessing": facts.reading | facts.normalization,
+        "output": facts.output_meaning,
+    }
+
+
 def _for_a_plain_file(facts: StudyFacts, path: Path) -> list[str]:
     side_file = f"{path.name}.json"
     reading, words, by_raw = facts.reading, [], []
+    if WINDOWS in reading:
+        return ["Give it the numbers of tokens, as the study's data had them."]
     if "factory" in reading:
         words.append(_FACTORY)
     if "image" in reading:

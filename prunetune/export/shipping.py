@@ -31,7 +31,8 @@ class Export:
     """What `Results.export` has written: the model at `path`, and a JSON file about it at `description_path`.
 
     `description` is that file's content: the trial's settings and scores, and how to prepare the inputs and
-    read the outputs. A model for texts has its tokenizer in a folder beside them.
+    read the outputs. A model for texts has its tokenizer in a folder beside them. If `path` is a folder,
+    it holds all three.
     """
 
     path: Path
@@ -45,8 +46,11 @@ class Export:
 
 
 def check_target(path: Path, raw: bool | None, int8: bool, force: bool) -> None:
-    if path.suffix.lower() not in (".pt2", ".onnx", FOR_OWN_CODE) or path.is_dir():
-        raise InputError(f"--out: name a file that ends in .pt2, .onnx or {FOR_OWN_CODE}, not {path}.")
+    if path.suffix.lower() not in (".pt2", ".onnx", FOR_OWN_CODE):
+        raise InputError(
+            f"--out: name a file that ends in .pt2, .onnx or {FOR_OWN_CODE}, not {path}. For a Hugging Face "
+            f"folder, write {path}/."
+        )
     if raw and path.suffix.lower() == FOR_OWN_CODE:
         raise InputError(
             f"--raw: a {FOR_OWN_CODE} file loads into your own class, so it cannot hold the preprocessing. "
@@ -73,7 +77,7 @@ def _foreign_file(path: Path) -> Path | None:
         about = None
     if not (isinstance(about, dict) and about.keys() >= _IN_EVERY_DESCRIPTION):
         return next((each for each in (path, description_path, tokenizer) if each.exists()), None)
-    was_replaced = path.exists() and "sha256" in about and about["sha256"] != _sha256(path)
+    was_replaced = path.exists() and "sha256" in about and about["sha256"] != sha256_of(path)
     return path if was_replaced else None
 
 
@@ -81,7 +85,7 @@ def _beside(path: Path, ending: str) -> Path:
     return path.with_name(f"{path.name}.{ending}")
 
 
-def _sha256(path: Path) -> str:
+def sha256_of(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
@@ -120,10 +124,9 @@ def export_row(
         quantiser = Int8Export(snapshot, model, inputs, steps, say)
 
     description_path = _beside(path, "json")
-    if "text" in facts.reading and not folder.tokenizer.is_dir():
-        raise InputError(f"{folder.tokenizer} is missing. `prunetune resume` writes it again.")
+    require_tokenizer(snapshot)
     description = {
-        **_about_the_trial(row, facts),
+        **about_the_trial(row, facts),
         "raw": raw,
         **describe_inputs(snapshot, path, inputs, names, facts.held, steps),
         "output": facts.output_meaning,
@@ -154,7 +157,7 @@ def export_row(
         if quantiser:
             description["int8"] |= quantiser.compare(exact, partial)
             description["largest_difference"] = quantiser.largest_difference(partial)
-        description["sha256"] = _sha256(partial)
+        description["sha256"] = sha256_of(partial)
         partial_description.write_text(
             json.dumps(description, indent=2, ensure_ascii=False), encoding="utf-8"
         )
@@ -163,7 +166,12 @@ def export_row(
     return Export(path, description_path, description)
 
 
-def _about_the_trial(row: Row, facts: StudyFacts) -> dict[str, Any]:
+def require_tokenizer(snapshot: Snapshot) -> None:
+    if "text" in snapshot.facts.reading and not snapshot.folder.tokenizer.is_dir():
+        raise InputError(f"{snapshot.folder.tokenizer} is missing. `prunetune resume` writes it again.")
+
+
+def about_the_trial(row: Row, facts: StudyFacts) -> dict[str, Any]:
     figures = row.outcome.figures
     return {
         "trial": row.trial,

@@ -4,7 +4,7 @@ from orchestrator.ledger.snapshot import Snapshot
 from orchestrator.provenance import why_read_otherwise
 from search_spaces.errors import InputError
 from search_spaces.migrations import read_otherwise_today
-from search_spaces.records.facts import StudyFacts
+from search_spaces.records.facts import WINDOWS, StudyFacts
 from trainables.data.dataset import Dataset
 from trainables.data.sources.loading import load_data
 from trainables.export.raw.arrays import as_the_model_takes
@@ -17,7 +17,7 @@ from trainables.runtime.batches import Inputs
 def with_held_inputs(snapshot: Snapshot, example: Inputs) -> StudyFacts:
     """The study's facts. If they lack how its arrays were held, those are read again if they exist."""
     study, facts = snapshot.study, snapshot.facts
-    if facts.held or facts.reading.keys() & {"text", "image", "columns"}:
+    if facts.held or facts.reading.keys() & {"text", "image", "columns", WINDOWS}:
         return facts
     offline = study.data.model_copy(update={"download": False})
     try:

@@ -5,14 +5,15 @@ from typing import Any
 from rich.console import Console
 
 from prunetune.export.shipping import Export
-from search_spaces.sections.metrics import Metric
+from search_spaces.sections.metrics import PERPLEXITY, Metric
 
 _TIMES = ("latency_ms", "batch_latency_ms")
 _SAME_SPEED = 1.05  # A ratio below this is within the noise of a timing.
 
 
 def show_export(console: Console, export: Export, metric: Metric) -> None:
-    about, size = export.description, export.path.stat().st_size
+    about, is_folder = export.description, export.path.is_dir()
+    size = sum((export.path / name).stat().st_size for name in about.get("files", [""]))
     lines = [
         f"Trial {export.trial} ({about['method']}): {about['params']:,} parameters, "
         f"{about['keep']:.1%} of the dense "
@@ -22,6 +23,10 @@ def show_export(console: Console, export: Export, metric: Metric) -> None:
     ]
     if "int8" not in about:
         lines[-1] += f" Its outputs are within {about['largest_difference']:.1g} of the trial's."
+    if is_folder:
+        lines.append(
+            f"transformers has loaded it in a process of its own{', and generated with it' * (metric == PERPLEXITY)}."
+        )
     if "bytes_with_zeros" in about:
         lines.append(_what_a_mask_gains(size, about["bytes_with_zeros"]))
     elif about["kind"] == "mask":
@@ -36,7 +41,8 @@ def show_export(console: Console, export: Export, metric: Metric) -> None:
 
 
 def what_it_takes(about: dict[str, Any]) -> list[str]:
-    return [*about.get("loading", ()), f"It takes {_inputs(about)}.", *about["instructions"]]
+    takes = [] if "files" in about else [f"It takes {_inputs(about)}."]
+    return [*about.get("loading", ()), *takes, *about["instructions"]]
 
 
 def _inputs(about: dict[str, Any]) -> str:

@@ -1,11 +1,13 @@
 """The base of every method's settings."""
 
+import inspect
+import re
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, ClassVar, Literal
 
-from pydantic import Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
-from search_spaces.domains import Choice, Range, Space, Values, fixed
+from search_spaces.domains import Choice, Range, Space, Value, Values, fixed
 from search_spaces.sections.base import Count, Fraction, Real, Section, words_of
 
 Kind = Literal["mask", "structured"]
@@ -13,6 +15,9 @@ Kind = Literal["mask", "structured"]
 OPTIMAL = "allocate each layer's share by its error."
 RECOVERY: Values = {"refit": True, "scope": "optimal"}  # What a search tries second.
 WITH_FACTORS: Values = RECOVERY | {"factorize": True}  # What it tries third.
+
+UNEVEN = "Set `uniform: false`, and do without a folder that transformers loads."
+_LARGEST_GROUP = 256
 
 SETTINGS: dict[str, type["Settings"]] = {}
 
@@ -27,6 +32,7 @@ class SearchContext:
     has_weights: bool = False  # Whether the initial weights are trained ones.
     extended: bool = False  # Whether the default ranges go beyond the papers' own.
     sweeps: bool = False  # Whether the study is a sweep.
+    uniform: bool = False  # Whether all blocks must keep equal widths, and their own layers.
 
 
 class Settings(Section):
@@ -113,11 +119,37 @@ class Settings(Section):
         return {name: value for name, value in values.items() if name not in idle}
 
     @classmethod
+    def declared(cls) -> set[str]:
+        """The settings that the user's own class declares."""
+        return set()
+
+    def shared(self, name: str) -> Value:
+        """The value of a setting that many methods have. None if this one lacks it, or it is idle."""
+        return None if name in self.own_settings else self.in_effect(dict(self)).get(name)
+
+    @classmethod
     def refits_with(cls, values: Values) -> bool:
         return bool(cls.in_effect(values).get("refit"))
 
     def as_space(self) -> Space:
         return {name: fixed(value) for name, value in self}
+
+
+def _no_count(written: Any) -> Any:
+    if not isinstance(written, bool) and written != "only":
+        raise ValueError(
+            f"expected true, false or only, got {written!r}. The budget decides how many blocks go."
+        )
+    return written
+
+
+def _kept_of_each(written: str) -> str:
+    found = re.fullmatch(r"\s*([0-9]{1,3})\s*:\s*([0-9]{1,3})\s*", written)
+    if not found or not 0 < int(found[1]) < int(found[2]) <= _LARGEST_GROUP:
+        raise ValueError(
+            f'write "N:M" to keep N of every M weights, as in "2:4", with M up to {_LARGEST_GROUP}; got {written!r}.'
+        )
+    return f"{int(found[1])}:{int(found[2])}"
 
 
 class RefitSettings(Settings):
@@ -141,11 +173,26 @@ class FactorizeSettings(Settings):
 
     @classmethod
     def further_ranges(cls, context: SearchContext) -> Space:
-        return super().further_ranges(context) | {"factorize": Choice((False, True))}
+        return super().further_ranges(context) | (
+            {} if context.uniform else {"factorize": Choice((False, True))}
+        )
 
     @classmethod
     def idle(cls, values: Values) -> set[str]:
-        return {"factorize"} if values.get("kind") == "mask" else set()
+        return super().idle(values) | ({"factorize"} if values.get("kind") == "mask" else set())
+
+
+class DepthSettings(FactorizeSettings):
+    """The settings of a method that removes units, and can leave a part of the budget to whole blocks."""
+
+    depth: Annotated[Literal[False, True, "only"], BeforeValidator(_no_count)] = Field(
+        False,
+        description="Also drop a transformer's whole blocks, where that costs less. only: cut no units.",
+    )
+
+    @classmethod
+    def idle(cls, values: Values) -> set[str]:
+        return super().idle(values) | ({"depth"} if values.get("kind") == "mask" else set())
 
 
 class KeepSettings(Settings):
@@ -158,7 +205,20 @@ class KeepSettings(Settings):
         return {} if context.has_budgets else {"keep": Range(0.02, 0.8, log=True)}
 
 
-class RoundSettings(FactorizeSettings, RefitSettings, KeepSettings):
+class PatternSettings(KeepSettings):
+    """The settings of a method that can mask weights, and so can keep to a pattern."""
+
+    pattern: Annotated[str, AfterValidator(_kept_of_each)] | None = Field(
+        None, description='"N:M" keeps N of every M neighbouring inputs of each unit, whatever `keep` says.'
+    )
+
+    @classmethod
+    def idle(cls, values: Values) -> set[str]:
+        has_one = values.get("pattern") and "pattern" not in cls.own_settings
+        return super().idle(values) | ({"keep", "scope"} if has_one else set())
+
+
+class RoundSettings(DepthSettings, RefitSettings, KeepSettings):
     """The settings of a method that removes units in rounds while it trains."""
 
     interval: Count | None = Field(
@@ -183,7 +243,7 @@ class RoundSettings(FactorizeSettings, RefitSettings, KeepSettings):
         return {"pace"} if values["neurons_per_round"] else set()
 
 
-class EpochMaskSettings(RefitSettings, KeepSettings):
+class EpochMaskSettings(RefitSettings, PatternSettings):
     """The settings of a method that masks the dense run at some epoch. One schedule keeps them comparable."""
 
     produces: ClassVar[Kind] = "mask"
@@ -216,12 +276,12 @@ class EpochMaskSettings(RefitSettings, KeepSettings):
         return {"epoch": (context.epochs, f"training ends after epoch {context.epochs} (train.epochs)")}
 
 
-class OwnSettings(FactorizeSettings, RefitSettings, KeepSettings):
+class OwnSettings(DepthSettings, RefitSettings, PatternSettings):
     """The settings of your own method, which a study file can fix or search.
 
     Derive a class called `Settings` from this one inside your method's class, and add a typed field with a
-    default for each setting. `keep`, `scope`, `refit` and `factorize` are there already. The method reads
-    them as `self.settings`.
+    default for each setting. `keep`, `scope`, `refit`, `factorize`, `depth` and `pattern` are there already.
+    The method reads them as `self.settings`.
     """
 
     scope: Literal["layer", "global", "optimal"] = Field(
@@ -231,4 +291,11 @@ class OwnSettings(FactorizeSettings, RefitSettings, KeepSettings):
     @classmethod
     def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:
         super().__pydantic_init_subclass__(**kwargs)
-        cls.own_settings = tuple(name for name in cls.model_fields if name not in OwnSettings.model_fields)
+        # A `depth` or a `pattern` that the user declares may mean anything.
+        shared = OwnSettings.model_fields.keys() - (cls.declared() & {"depth", "pattern"})
+        cls.own_settings = tuple(name for name in cls.model_fields if name not in shared)
+
+    @classmethod
+    def declared(cls) -> set[str]:
+        own = (each for each in cls.__mro__ if issubclass(each, OwnSettings) and each is not OwnSettings)
+        return {name for each in own for name in inspect.get_annotations(each)}

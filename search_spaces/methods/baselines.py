@@ -7,10 +7,11 @@ from pydantic import Field
 from search_spaces.domains import Choice, Space, Values
 from search_spaces.methods.base import (
     OPTIMAL,
+    DepthSettings,
     EpochMaskSettings,
-    FactorizeSettings,
     KeepSettings,
     Kind,
+    PatternSettings,
     RefitSettings,
     RoundSettings,
     SearchContext,
@@ -30,7 +31,7 @@ class MagnitudeSettings(EpochMaskSettings):
 
     @classmethod
     def idle(cls, values: Values) -> set[str]:
-        return {"finish_training", "refit"} if values["rewind"] else set()
+        return super().idle(values) | ({"finish_training", "refit"} if values["rewind"] else set())
 
     @classmethod
     def most_epochs(cls, space: Space, context: SearchContext) -> int:
@@ -57,7 +58,7 @@ class LayerShuffleSettings(EpochMaskSettings):
     method: ClassVar[str] = "layer_shuffle"
 
 
-class L1Settings(FactorizeSettings, RefitSettings, KeepSettings):
+class L1Settings(DepthSettings, RefitSettings, KeepSettings):
     """Baseline: removes the units with the smallest sum of absolute incoming weights."""
 
     method: ClassVar[str] = "l1"
@@ -71,7 +72,7 @@ class L1Settings(FactorizeSettings, RefitSettings, KeepSettings):
         return super().ranges(context) | {"scope": Choice(("layer", "global"))}
 
 
-class RandomSettings(FactorizeSettings, RefitSettings, KeepSettings):
+class RandomSettings(DepthSettings, RefitSettings, PatternSettings):
     """Baseline: removes units, or masks weights, at random."""
 
     method: ClassVar[str] = "random"
@@ -90,7 +91,7 @@ class TaylorSettings(RoundSettings):
         return context.epochs + context.method_epochs
 
 
-class SlimmingSettings(FactorizeSettings, RefitSettings, KeepSettings):
+class SlimmingSettings(DepthSettings, RefitSettings, KeepSettings):
     """Baseline: removes the units with the smallest BatchNorm scale, trained to be sparse (Liu et al.)."""
 
     method: ClassVar[str] = "slimming"
@@ -134,7 +135,7 @@ class ScratchSettings(KeepSettings):
         return context.method_epochs
 
 
-class ObsSettings(FactorizeSettings, KeepSettings):
+class ObsSettings(DepthSettings, PatternSettings):
     """Baseline: removes what the other weights can best make up for (Optimal Brain Surgeon), and refits."""
 
     method: ClassVar[str] = "obs"
@@ -152,7 +153,7 @@ class LowrankSettings(KeepSettings):
     refit: bool = Field(True, description=RefitSettings.model_fields["refit"].description)
 
 
-class ThinetSettings(FactorizeSettings, RefitSettings, KeepSettings):
+class ThinetSettings(DepthSettings, RefitSettings, KeepSettings):
     """Baseline: removes the units that the next layer misses least, and rescales the rest (Luo et al.)."""
 
     method: ClassVar[str] = "thinet"

@@ -8,6 +8,7 @@ from pydantic import AfterValidator, Field
 from search_spaces.domains import Choice, Range, Space, Values, fixed
 from search_spaces.methods.base import (
     OPTIMAL,
+    DepthSettings,
     EpochMaskSettings,
     FactorizeSettings,
     KeepSettings,
@@ -20,7 +21,10 @@ from search_spaces.sections.base import Count, Fraction, NonNegative, Positive, 
 MAX_DICTIONARY_SIZE = 8192  # Its float64 Gram matrix takes 512 MiB.
 PAPERS_RANK = 10  # EDMD's paper finds this rank enough (section 4.2.1).
 # With one of these, a method changes the model's size even without a budget.
-SIZE_SETTINGS = frozenset({"percentile", "dictionary", "dictionary_size", "degree", "rank", "span"})
+SIZE_SETTINGS = frozenset(
+    {"percentile", "dictionary", "dictionary_size", "degree", "rank", "span", "pattern"}
+)
+HIDDEN_UNITS = "hidden_units"
 _OWN_SETTINGS = {
     "rbf": {"dictionary_size", "epsilon"},
     "monomial": {"degree"},
@@ -28,7 +32,7 @@ _OWN_SETTINGS = {
 }
 
 
-class SplineSettings(FactorizeSettings, RefitSettings, KeepSettings):
+class SplineSettings(DepthSettings, RefitSettings, KeepSettings):
     """Removes units whose partition line nearly repeats another's (You, Balestriero et al.)."""
 
     method: ClassVar[str] = "spline"
@@ -116,8 +120,10 @@ class EdmdSettings(FactorizeSettings, RefitSettings):
     own_settings: ClassVar[tuple[str, ...]] = ("dictionary_size", "degree", "rank")
     paper_values: ClassVar[Values] = {"truncation": "svd"}
 
-    dictionary: Literal["rbf", "monomial", "tensor_train"] = Field(
-        "rbf", description="The functions Φ. tensor_train measures nonlinearity, and does not compress."
+    dictionary: Literal["rbf", "monomial", "tensor_train", "hidden_units"] = Field(
+        "rbf",
+        description="The functions Φ. tensor_train measures nonlinearity, and does not compress. hidden_units "
+        "replaces a run of blocks by the MLP before it, and is the default with `uniform`.",
     )
     dictionary_size: Annotated[Whole, Field(ge=2, le=MAX_DICTIONARY_SIZE)] | None = Field(
         None,
@@ -145,11 +151,13 @@ class EdmdSettings(FactorizeSettings, RefitSettings):
 
     @classmethod
     def ranges(cls, context: SearchContext) -> Space:
+        if context.uniform:
+            return {"dictionary": fixed(HIDDEN_UNITS)}
         return {"rank": Range(2, 256, log=True, whole=True)}
 
     @classmethod
     def sweep_ranges(cls, context: SearchContext) -> Space:
-        return cls.ranges(context) | {"degree": Range(1, 3, whole=True)}
+        return cls.ranges(context) | ({} if context.uniform else {"degree": Range(1, 3, whole=True)})
 
     @classmethod
     def papers_choice(cls, values: Values, context: SearchContext) -> Values:
@@ -157,11 +165,14 @@ class EdmdSettings(FactorizeSettings, RefitSettings):
 
     @classmethod
     def idle(cls, values: Values) -> set[str]:
-        idle = set().union(*_OWN_SETTINGS.values()) - _OWN_SETTINGS[str(values["dictionary"])]
+        idle = set().union(*_OWN_SETTINGS.values())
+        if values["dictionary"] == HIDDEN_UNITS:
+            return idle | {"rank", "truncation", "factorize"}
+        idle -= _OWN_SETTINGS[str(values["dictionary"])]
         return idle | {"truncation"} if values["rank"] is None else idle
 
 
-class SpectralSettings(FactorizeSettings, RefitSettings):
+class SpectralSettings(DepthSettings, RefitSettings):
     """Trains one eigenvalue per unit, and removes the units with the smallest (Buffoni et al.)."""
 
     method: ClassVar[str] = "spectral"

@@ -15,6 +15,8 @@ _ADDITIONS = {
     ("refit", True): "refit",
     ("scope", "optimal"): "optimal widths",
     ("factorize", True): "factors",
+    ("depth", True): "depth",
+    ("depth", "only"): "depth",
     ("merge", True): "merge",
 }
 

@@ -10,6 +10,7 @@ from search_spaces.sections.latency import LatencyTable
 from search_spaces.sections.metrics import ACCURACY, Metric
 
 MASK = "attention_mask"  # The input that tells tokens from padding.
+WINDOWS = "windows"  # The key in the `reading` of a language model's data.
 REVERSED_CHANNELS = "reversed_channels"  # The key in a normalisation that ends by turning RGB into BGR.
 IN_FLOAT64 = "in_float64"  # The key in a normalisation that must come before the rounding to float32.
 
@@ -83,6 +84,7 @@ class StudyFacts(BaseModel, frozen=True):
     held: HeldInputs | None = None
     free_length: bool = False  # Whether the inputs are tokens, of any number.
     revision: str | None = None  # The revision of a model from the Hugging Face hub.
+    fits_a_folder: bool = False  # Whether every model keeps to what its Hugging Face config can state.
     normalization: dict[str, Any] = {}
     outputs: dict[str, TensorType] = {}
     output_meaning: str = "logits: one score for each class"

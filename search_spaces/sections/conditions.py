@@ -6,17 +6,29 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
+from search_spaces.reading.letter_case import spelt_as
 from search_spaces.reading.references import anchor_paths
 from search_spaces.sections.base import Count, Section, Seed, problems_under
 from search_spaces.sections.data import DataSpec
 from search_spaces.sections.latency import LatencyKey
-from search_spaces.sections.metrics import TaskName
-from search_spaces.sections.recipe import Finetuning, FinetuningRecipe, Recipe
+from search_spaces.sections.metrics import LANGUAGE, TaskName
+from search_spaces.sections.recipe import Finetuning, FinetuningRecipe, Recipe, gentle
 
 SizeMeasure = Literal["params", "macs", "units", "latency"]
 RoundTo = Annotated[Count, Field(le=256)]
 
-CALIBRATION = 1024
+
+def usual_calibration(task: Any) -> int:
+    """The samples that calibration takes by default. Each window of a language model has hundreds of rows."""
+    return 128 if task == LANGUAGE else 1024
+
+
+def usual_method_epochs(task: Any) -> int:
+    return 1 if task == LANGUAGE else 3
+
+
+def is_uniform(written: bool | None, task: Any) -> bool:
+    return task == LANGUAGE if written is None else written
 
 
 class Conditions(Section):
@@ -30,6 +42,7 @@ class Conditions(Section):
     latency: LatencyKey = None
     ignore: list[str]
     round_to: RoundTo
+    uniform: bool = False
     diagnostics: bool
     has_weights: bool  # Whether the initial weights are trained ones.
     total_epochs: int = 0  # The epochs that every model gets with `effort: equal`.
@@ -65,6 +78,12 @@ class PruneArguments(Section):
     ) -> "PruneArguments":
         written = {"task": task, "data": None if data is None else dict(data), "seed": seed}
         anchor_paths(written, Path.cwd())
+        task = spelt_as(task, [LANGUAGE])
+        usual = {"calibration": usual_calibration(task), "method_epochs": usual_method_epochs(task)}
+        conditions |= {key: each for key, each in usual.items() if conditions.get(key) is None}
+        conditions["uniform"] = is_uniform(conditions.get("uniform"), task)
+        if task == LANGUAGE:
+            conditions["train"] = gentle(conditions["train"], task)
         with problems_under():
             checked = Conditions.model_validate(conditions | {"diagnostics": False, "has_weights": True})
             arguments = cls.model_validate(written | {"conditions": checked, "check_labels": check_labels})

@@ -10,8 +10,8 @@ from search_spaces.errors import KeyProblem
 from search_spaces.folders import cache_folder
 from search_spaces.reading.frames import AS_A_TABLE, FILE_KEYS, FRAMES, is_frame, saved, source_name
 from search_spaces.reading.references import Reference
-from search_spaces.sections.base import Fraction, Listed, Positive, Real, Section, Seed, Whole, as_list
-from search_spaces.sections.metrics import CLASSIFICATION, REGRESSION
+from search_spaces.sections.base import Count, Fraction, Listed, Positive, Real, Section, Seed, Whole, as_list
+from search_spaces.sections.metrics import CLASSIFICATION, LANGUAGE, REGRESSION
 
 DataName = Literal[
     "digits", "x-shape", "mnist", "fashion-mnist", "cifar10", "cifar100", "flowers102", "cub200", "imagenet"
@@ -21,9 +21,10 @@ DATA_SETS = get_args(DataName)
 JSON_LINES = (".jsonl", ".ndjson", ".json")
 PARQUET = (".parquet", ".pq")
 WORKBOOKS = (".xlsx", ".xlsm")
+TABLES_OF_TEXTS = (".csv", ".tsv", ".tab", *JSON_LINES, *PARQUET, *WORKBOOKS)  # Any other file is one text.
 
 _COMPRESSED = (".gz", ".bz2", ".xz", ".zst", ".zip")
-_TABLES = (".csv", ".tsv", ".tab", ".txt", *JSON_LINES, *PARQUET, *WORKBOOKS)
+_TABLES = (".txt", *TABLES_OF_TEXTS)
 _OF_ANY_SIZE = ("folder", "flowers102", "cub200", "imagenet")
 _OWN_KEYS = {
     **dict.fromkeys(
@@ -34,6 +35,9 @@ _OWN_KEYS = {
     **dict.fromkeys(("drop", "keep"), ("table",)),
     "args": ("factory",),
 }
+_OF_ANY_CORPUS = {"max_length", "max_windows", "val_fraction", "train_fraction", "allow_overlap"}
+_OF_A_CORPUS = {"path": {"val", "test", "text", "encoding", "sheet"}, "factory": {"args"}}
+_FOR_LANGUAGE = " For a language model, set `task: language`."
 
 
 class DataSpec(Section):
@@ -55,6 +59,7 @@ class DataSpec(Section):
     group: str | None = None  # The column whose equal values stay in one split.
     order_by: str | None = None  # The column whose latest rows are held out.
     max_length: Annotated[Whole, Field(ge=4, le=32_768)] | None = None
+    max_windows: Count = 64  # A language model is scored on at most so many, in validation and in the test.
     drop: Annotated[list[str], Listed] = []
     keep: Annotated[list[str], Listed] = []  # Columns that are inputs even if they would be left out.
     decimal: Literal[".", ","] | None = None
@@ -97,12 +102,40 @@ class DataSpec(Section):
         return self.form not in ("table", "table of texts", "arrays", "factory")
 
     def require_fit_for(self, task: str) -> None:
+        if task == LANGUAGE:
+            return self._require_a_corpus()
+        if "max_windows" in self._changed_keys:
+            raise KeyProblem(("max_windows",), f"this task has no windows. Drop this key.{_FOR_LANGUAGE}")
+        for key, forms in _OWN_KEYS.items():
+            if getattr(self, key) and self.form not in forms:
+                remedy = "Name the texts' column in `text`, or drop it" if self.form == "table" else "Drop it"
+                raise KeyProblem((key,), f"this key is for a {forms[0]}, and {self} is none. {remedy}.")
+        if self.form in _OWN_KEYS["target"] and not self.target:
+            may_be_a_corpus = bool(self.text) or suffix_of(Path(str(self.path))) in (".txt", *JSON_LINES)
+            problem = "a table needs `target`: the name of the column to predict."
+            raise KeyProblem((), problem + _FOR_LANGUAGE * may_be_a_corpus)
         if task == CLASSIFICATION and len(self.targets) > 1:
             raise KeyProblem(("target",), "a classifier has one target. For several, set `task: regression`.")
         if task == REGRESSION and self.comes_in_classes:
             raise KeyProblem((), f"{self} comes in classes. Regression takes a table, arrays or a factory.")
         if task == REGRESSION and self.classes:
             raise KeyProblem(("classes",), "regression has no classes. Drop this key.")
+
+    @property
+    def _changed_keys(self) -> list[str]:
+        return [*self.model_dump(exclude_defaults=True)]
+
+    def _require_a_corpus(self) -> None:
+        if self.name:
+            raise KeyProblem((), f"{self} holds no text. For a language model, give a file's `path`.")
+        source = "path" if self.path else "factory"
+        for key in self._changed_keys:
+            if key not in {source, *_OF_A_CORPUS[source], *_OF_ANY_CORPUS}:
+                raise KeyProblem(
+                    (key,), f"a language model's text from a {source} has no use for this. Drop it."
+                )
+        if len(self.texts) > 1:
+            raise KeyProblem(("text",), "a language model reads one column. Name that alone.")
 
     @model_validator(mode="before")
     @classmethod
@@ -147,12 +180,6 @@ class DataSpec(Section):
             raise KeyProblem(("text",), "a model takes one text or a pair. List two columns at most.")
         if self.image_size and not self.is_image_files:
             raise KeyProblem(("image_size",), f"{self} comes in one size. Drop this key.")
-        for key, forms in _OWN_KEYS.items():
-            if getattr(self, key) and self.form not in forms:
-                remedy = "Name the texts' column in `text`, or drop it" if self.form == "table" else "Drop it"
-                raise KeyProblem((key,), f"this key is for a {forms[0]}, and {self} is none. {remedy}.")
-        if self.form in _OWN_KEYS["target"] and not self.target:
-            raise KeyProblem((), "a table needs `target`: the name of the column to predict.")
         if self.val and self.val_fraction:
             raise KeyProblem(("val_fraction",), "`val` names the validation data. Drop one of the two.")
         if both := {*map(str.casefold, self.keep)} & {*map(str.casefold, [*self.drop, *self.targets])}:

@@ -6,7 +6,7 @@ from typing import Any
 
 from search_spaces.domains import Choice, Space, fixed, is_searched, read_domain
 from search_spaces.errors import KeyProblem, unknown
-from search_spaces.methods.base import SearchContext, Settings
+from search_spaces.methods.base import UNEVEN, SearchContext, Settings
 from search_spaces.methods.registry import SETTINGS
 from search_spaces.methods.sweeping import swept_space
 from search_spaces.reading.letter_case import keys_spelt_as, spelt_as
@@ -91,6 +91,8 @@ def read_space(
             raise KeyProblem((str(name),), unknown(f"{method} setting", name, usual))
         given[name] = read_domain(settings, name, values)
 
+    if "kind" in usual and None not in given.get("pattern", fixed(None)).grid():
+        usual["kind"] = fixed("mask")
     _check_against_study(settings, usual | given, context)
     return swept_space(settings, given, context) if context.sweeps else usual | given
 
@@ -103,6 +105,10 @@ def _check_against_study(settings: type[Settings], space: Space, context: Search
                 raise KeyProblem((name,), f"{value} is too late: {why}. Use at most {most}.")
     if "kind" in space and is_searched(space["kind"]):
         raise KeyProblem(("kind",), "each kind has its own winner, so it is not searched. Use two labels.")
+    if space.get("kind") == fixed("structured") and space.get("pattern", fixed(None)) != fixed(None):
+        raise KeyProblem(("pattern",), "only a mask has a pattern. Add `kind: mask`.")
+    if context.uniform and True in space.get("factorize", fixed(False)).grid():
+        raise KeyProblem(("factorize",), f"no config can state factors. {UNEVEN}")
     if not context.has_budgets:
         for name in ("keep", "percentile"):
             if isinstance(domain := space.get(name, fixed(0)), Choice) and None in domain.values:

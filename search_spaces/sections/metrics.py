@@ -10,7 +10,7 @@ from search_spaces.errors import unknown
 from search_spaces.reading.letter_case import spelt_as
 from search_spaces.reading.references import is_reference
 
-CLASSIFICATION, REGRESSION = "classification", "regression"
+CLASSIFICATION, REGRESSION, LANGUAGE = "classification", "regression", "language"
 
 _DIGITS = 4
 
@@ -71,6 +71,7 @@ def _share(name: str, title: str) -> Metric:
 
 ACCURACY = _share("accuracy", "accuracy")
 BALANCED_ACCURACY = _share("balanced_accuracy", "balanced accuracy")
+PERPLEXITY = Metric("perplexity", "perplexity", higher_is_better=False, lowest=1)
 
 _BY_TASK = {
     CLASSIFICATION: (
@@ -85,6 +86,7 @@ _BY_TASK = {
         Metric("mae", "MAE", higher_is_better=False, lowest=0),
         Metric("r2", "R²", highest=1),
     ),
+    LANGUAGE: (PERPLEXITY,),
 }
 METRICS = {task: {metric.name: metric for metric in metrics} for task, metrics in _BY_TASK.items()}
 

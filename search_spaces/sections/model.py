@@ -49,6 +49,7 @@ class ModelSpec(Section):
     weights: str | None = None
     ignore: list[str] = []  # Layers that no method may prune.
     round_to: RoundTo = 1
+    uniform: bool | None = None  # Whether all blocks keep equal widths. By default, a language model's do.
     # With per_class, a model that trains gets an output for each of the data's classes, whatever it had.
     last_layer: Literal["auto", "per_class"] = "auto"
     check_labels: bool = True  # Whether trained weights are checked against the data's labels.

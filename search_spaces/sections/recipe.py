@@ -16,6 +16,7 @@ from search_spaces.domains import Domain, is_searched, read_domain
 from search_spaces.errors import KeyProblem
 from search_spaces.reading.letter_case import keys_spelt_as, spelt_as
 from search_spaces.sections.base import Count, Fraction, NonNegative, Positive, Real, Section, Whole
+from search_spaces.sections.metrics import LANGUAGE
 
 _USUAL_LR = {"sgd": 0.02, "adam": 0.001, "adamw": 0.001, "adadelta": 1.0}
 
@@ -58,6 +59,13 @@ class Recipe(Section):
 
     def lasting(self, epochs: int) -> Self:
         return self.model_copy(update={"epochs": epochs})
+
+
+def gentle(written: dict[str, Any], task: Any) -> dict[str, Any]:
+    """`train` with defaults for a pretrained transformer, which those for random weights would ruin."""
+    written = keys_spelt_as(written, Recipe.model_fields)
+    rate = rate_for(written.get("optimizer", "adamw"), "adamw", 3e-5)
+    return {"epochs": 0, "batch_size": 1 if task == LANGUAGE else 32, "optimizer": "adamw"} | rate | written
 
 
 class Finetuning(Recipe):
@@ -111,7 +119,7 @@ def _inherit_from_train(written: Any, info: ValidationInfo) -> Any:
         written = {"epochs": written}
     if not isinstance(written, dict | None) or "train" not in info.data:
         return written
-    inherited = info.data["train"].model_dump() | {"epochs": 2}
+    inherited = info.data["train"].model_dump() | {"epochs": 0 if info.data.get("task") == LANGUAGE else 2}
     written = keys_spelt_as(written or {}, Finetuning.model_fields)
 
     def is_another(key: str) -> bool:

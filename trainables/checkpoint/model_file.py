@@ -37,6 +37,7 @@ from trainables.runtime.seeds import seeded
 from trainables.runtime.user_code import UserCode
 from trainables.storage.locations import Location
 from trainables.storage.trial_files import CODE, PROBES
+from trainables.surgery.blocks.config import settle_config
 from trainables.task import Task
 
 Look = Callable[[nn.Module], object]  # It is shown the dense model, before that takes the stored layers.
@@ -135,6 +136,7 @@ def load_for_the_user(path: Path, home: Path, look: Look = id) -> nn.Module:
     model = load_model(path, home, look)
     if "hub" in read_header(path):
         release(model)
+    settle_config(model)
     return model
 
 
@@ -162,7 +164,7 @@ def fresh_model(header: Header, code_copies: Path | None) -> nn.Module:
     architecture = Architecture.from_header(header)
     if architecture.code:
         architecture.code.load(code_copies)
-    model = Origin(architecture).model(seed=0)
+    model = Origin(architecture).view(seed=0)  # With no weights to share, it has its own.
     return model.float() if header.get("all_float32") else model
 
 

@@ -4,7 +4,7 @@ import inspect
 from typing import Any
 
 from search_spaces.records.facts import IN_FLOAT64, MASK, StudyFacts, TensorType, number_columns
-from search_spaces.sections.metrics import CLASSIFICATION
+from search_spaces.sections.metrics import CLASSIFICATION, LANGUAGE
 from trainables.runtime.nested import leaf_names, leaves
 
 ONE_INPUT, TEXT_INPUT, OUTPUT = "input", "text", "output"
@@ -27,7 +27,7 @@ def input_names(model: Any, inputs: Any) -> Any:
 
 def output_name_for(task: str) -> str:
     """The name of a model's single output. Several outputs add their keys or positions to it."""
-    return "logits" if task == CLASSIFICATION else OUTPUT
+    return "logits" if task in (CLASSIFICATION, LANGUAGE) else OUTPUT
 
 
 def tensor_types(nested: Any, names: Any, free_length: bool = False) -> dict[str, TensorType]:
@@ -67,4 +67,6 @@ def cuts_photos(reading: dict[str, Any]) -> bool:
 def with_tokens(inputs: Any) -> list[Any]:
     """The tensors that have an entry for each token, among inputs of a free length."""
     named = inputs[0] if isinstance(inputs, tuple) else inputs
+    if not isinstance(named, dict):  # A language model's windows have no padding.
+        return [named]
     return [each for each in named.values() if each.shape[:2] == named[MASK].shape]

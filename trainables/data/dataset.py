@@ -130,7 +130,21 @@ class Split:
     def typical(self, count: int) -> Batch:
         """A batch of the first samples, or of texts up to the median length. Too few samples are repeated."""
         tokens = self.inputs if isinstance(self.inputs, Tokens) else None
-        return self.take(tokens.typical_rows(count) if tokens else np.arange(count) % len(self))
+        return self.shown(tokens.typical_rows(count) if tokens else np.arange(count) % len(self))
+
+    def shown(self, rows: np.ndarray) -> Batch:
+        """These samples as a model is traced, checked and timed on them."""
+        return self.take(rows)
+
+    @property
+    def has_free_length(self) -> bool:
+        """Whether the inputs are tokens, of which a model takes any number."""
+        return isinstance(self.inputs, Tokens)
+
+    @property
+    def example_share(self) -> float:
+        """The share of a sample's work that is left of it once it is `shown`."""
+        return 1
 
     def read(self, parts: list[np.ndarray]) -> Iterator[Batch]:
         if isinstance(self.inputs, Streamed):
@@ -247,14 +261,14 @@ class Dataset:
 
     @property
     def has_free_length(self) -> bool:
-        return isinstance(self.train.inputs, Tokens)
+        return self.train.has_free_length
 
     def example_batch(self) -> Batch:
         """A few real samples, for tracing and checking a model."""
         return self.train.typical(min(4, len(self.train)))
 
     def probes(self) -> Inputs:
-        return self.val.take(probe_rows(len(self.val)))[0]
+        return self.val.shown(probe_rows(len(self.val)))[0]
 
     def example(self) -> Inputs:
         return self.example_batch()[0]

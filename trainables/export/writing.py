@@ -93,7 +93,8 @@ def write_checked(
 
 
 def _of_other_lengths(inputs: Inputs) -> Iterator[Inputs]:
-    tokens, mask = with_tokens(inputs), (inputs[0] if isinstance(inputs, tuple) else inputs)[MASK]
+    tokens, named = with_tokens(inputs), inputs[0] if isinstance(inputs, tuple) else inputs
+    mask = named[MASK] if isinstance(named, dict) else torch.ones_like(named)
     for length in {min(2, tokens[0].shape[1]), max(tokens[0].shape[1] - 1, 1)}:
         kept = slice(length) if mask[:, 0].all() else slice(-length, None)  # Each text keeps a token.
         shorter = {id(each): each[:, kept].contiguous() for each in tokens}

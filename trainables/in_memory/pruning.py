@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from search_spaces.errors import InputError, WorkError
+from search_spaces.errors import InputError, WorkError, first_line
 from search_spaces.sections.conditions import PruneArguments
 from search_spaces.sections.metrics import METRICS
 from trainables.in_memory.request import Request
@@ -41,6 +41,7 @@ def prune_in_memory(
     arguments: PruneArguments,
     data: Any,
     task: Any,
+    device: Any = None,
 ) -> nn.Module:
     """Prune a copy of `model`. `method`, its `written` settings, `data` and `task` are the user's own."""
     if latency := arguments.conditions.latency:  # Timing brings in the exporters, and their libraries.
@@ -53,11 +54,11 @@ def prune_in_memory(
     if arguments.task not in METRICS:
         own = OwnObjective(UserCode.find(arguments.task, "task") if arguments.task else task)
     given = UsersModel(model, own)
+    device = _working_device(given.device if device is None else device)
     origin, dataset, objective = given.fitted(arguments, data, bool(repairs))
     notes = given.notes
     if dataset.held_out == 0:
         request, notes = request.without_repairs(), [*notes, *map(too_few_samples_for, repairs)]
-    device = given.device if given.device.type in _GPUS else torch.device("cpu")
     with tempfile.TemporaryDirectory(prefix="prunetune-") as cache, working_on(device):
         shared = Task(request.arguments.conditions, origin, dataset, objective, Path(cache)).on(device)
         cut = partial(_trial, request)
@@ -69,6 +70,17 @@ def prune_in_memory(
         summary.notes.extend(given.restore_modes(done))
     attach(summary, small := given.given_back(done.pruned, dataset.example()))
     return small
+
+
+def _working_device(wanted: Any) -> torch.device:
+    try:
+        if (device := torch.device(wanted)).type not in _GPUS:
+            return torch.device("cpu")
+        return torch.empty(0, device=device).device
+    except (AssertionError, RuntimeError, TypeError) as error:
+        raise InputError(
+            f'device: {wanted!r} cannot be used ({first_line(error)}). Give "cpu" or "cuda".'
+        ) from None
 
 
 def _trial(request: Request, task: Task) -> Finished:

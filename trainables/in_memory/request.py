@@ -1,6 +1,5 @@
 """The method and the settings that a call of `prunetune.prune` means."""
 
-import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,7 +8,7 @@ from typing import Any
 
 from search_spaces.domains import Values, is_searched
 from search_spaces.errors import InputError, unknown
-from search_spaces.methods.base import RECOVERY, OwnSettings, SearchContext, Settings
+from search_spaces.methods.base import RECOVERY, SearchContext, Settings
 from search_spaces.methods.published import SIZE_SETTINGS
 from search_spaces.methods.registry import SETTINGS
 from search_spaces.reading.letter_case import keys_spelt_as, spelt_as
@@ -53,7 +52,7 @@ class Request:
     @cached_property
     def recovery(self) -> Values:
         """What `prune` adds to the paper's settings: the refit, and the widths that are optimal for it."""
-        fields, free = self.schema.model_fields, RECOVERY.keys() - _declared_by_the_user(self.schema)
+        fields, free = self.schema.model_fields, RECOVERY.keys() - self.schema.declared()
         updates = (
             getattr(self.kind, "update_weights", OwnMethod.update_weights) is not OwnMethod.update_weights
         )
@@ -81,8 +80,9 @@ class Request:
 
     def settings(self, defaults: Values) -> Settings:
         """The settings for one trial. What a study would search takes the paper's value."""
+        conditions = self.arguments.conditions
         context = SearchContext(
-            0, self.arguments.conditions.method_epochs, has_budgets=True, has_weights=True
+            0, conditions.method_epochs, has_budgets=True, has_weights=True, uniform=conditions.uniform
         )
         space = read_space(self.label, self.schema, defaults | self.written, context)
         if searched := [name for name in self.written if is_searched(space[name])]:
@@ -94,11 +94,11 @@ class Request:
 
     def method(self, task: Task, defaults: Values) -> AnyMethod:
         """The method, after the checks that a study's plan makes. A default may give way to the budget."""
-        method = self.kind(self.settings(defaults), task, self.arguments.seed, self.budget)
+        method = self.kind.of(self.settings(defaults), task, self.arguments.seed, self.budget)
         if self.removes_nothing:
             return Unpruned(Settings(), task, method.seed, self.budget)
         try:
-            method.narrow(method.settings.as_space(), task, self.budget)
+            self.kind.narrow(method.settings.as_space(), task, self.budget)
             method.check()
         except Infeasible as reason:
             if not (others := method.within_reach()):
@@ -108,11 +108,6 @@ class Request:
                 raise Infeasible(f"{reason} It fits with {remedy}.") from None
             return self.method(task, defaults | others)
         return method
-
-
-def _declared_by_the_user(schema: type[Settings]) -> set[str]:
-    own = (each for each in schema.__mro__ if issubclass(each, OwnSettings) and each is not OwnSettings)
-    return {name for each in own for name in inspect.get_annotations(each)}
 
 
 def _find_method(method: Any) -> tuple[str, type[AnyMethod], type[Settings]]:

@@ -43,6 +43,8 @@ class Summary:
     """Each linear or convolutional layer's units."""
     ranks: dict[str, int]
     """The rank of each layer that is now two factors. `weights` counts both under the layer's name."""
+    blocks: list[int]
+    """The blocks that were dropped. Here, and in the layers' names above, blocks have their dense numbers."""
     samples: int
     """The number of samples behind the next three. They are held out if there was a repair to judge."""
     output_error: float
@@ -67,6 +69,7 @@ class Summary:
     def __str__(self) -> str:
         lines = [self.headline, ", ".join(f"{name}={value!r}" for name, value in self.settings.items())]
         lines += [f"{name}: {before:.4g} -> {after:.4g}" for name, (before, after) in self.score.items()]
+        lines += [f"Dropped blocks: {', '.join(map(str, self.blocks))}"] * bool(self.blocks)
         lines += [f"{'Kept' if kept else 'Left out'}: {name}" for name, kept in self.repairs.items()]
         return "\n".join([*filter(None, lines), "", *self._table(), *[""] * bool(self.notes), *self.notes])
 
@@ -101,7 +104,7 @@ def summarize(model: nn.Module) -> Summary:
     stored = json.loads(text)
     for name in ("weights", "widths", "score"):
         stored[name] = {key: tuple(pair) for key, pair in stored[name].items()}
-    return Summary(**stored | {name: tuple(stored[name]) for name in ("params", "macs")})
+    return Summary(**{"blocks": []} | stored | {name: tuple(stored[name]) for name in ("params", "macs")})
 
 
 def attach(summary: Summary, model: nn.Module) -> None:
@@ -112,7 +115,7 @@ def attach(summary: Summary, model: nn.Module) -> None:
 def summary_of(label: str, method: AnyMethod, pruned: Pruned, notes: list[str]) -> Summary:
     task, masked = method.task, bool(pruned.masks)
     weights, widths = _layer_sizes(pruned.model, masked, pruned.splits)
-    dense_weights, dense_widths = _layer_sizes(task.initial_model(method.seed), masked=False)
+    dense_weights, dense_widths = _layer_sizes(task.initial_view(method.seed), masked=False)
     settings = method.settings.in_effect(dict(method.settings) | pruned.solved)
     return Summary(
         method=label,
@@ -122,6 +125,7 @@ def summary_of(label: str, method: AnyMethod, pruned: Pruned, notes: list[str]) 
         weights=_paired(dense_weights, weights),
         widths=_paired(dense_widths, widths),
         ranks={name: split.rank for name, split in pruned.splits.items()},
+        blocks=[*pruned.blocks],
         repairs=pruned.repairs,
         notes=notes,
         **_movement(pruned.model, method),

@@ -24,6 +24,8 @@ from trainables.objectives.base import TaskObjective
 from trainables.objectives.user_objective import OwnObjective
 from trainables.pipeline import Finished
 from trainables.runtime.batches import Inputs
+from trainables.surgery.blocks.config import settle_config
+from trainables.surgery.blocks.depth import close_gaps
 
 
 class UsersModel:
@@ -68,6 +70,8 @@ class UsersModel:
         release(small.requires_grad_(False) if self.is_frozen else small)
         if not [*self._original.children()]:
             small = small.get_submodule("0")  # A single layer was put into a Sequential, to have a name.
+        close_gaps(small)
+        settle_config(small)
         leave_record(small, self._original, example, pruned.masks)
         small.to(self.device)
         return small

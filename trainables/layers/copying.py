@@ -13,22 +13,31 @@ from trainables.layers.kinds.registry import BatchNorm
 from trainables.layers.modes import in_eval_mode
 from trainables.layers.number_types import ModuleT, widened
 from trainables.layers.references import Copies, Redirection, leading_to, parts_of
+from trainables.layers.visits import is_causal_lm
 from trainables.runtime.hardware import raise_if_out_of_memory
 
 
-def copied(model: ModuleT) -> ModuleT:
+def copied(model: ModuleT, sharing: bool = False) -> ModuleT:
     """A deep copy whose hooks and patched functions work on the copy, which `copy.deepcopy`'s do not.
 
     What cannot be copied, such as a Python module or an open file, is shared. A computed tensor is detached.
+    With `sharing`, its parameters use the memory of the model's, so nothing may be written into them.
     """
+    shared = {id(each): _alias(each) for each in model.parameters()} if sharing else {}
     own = {*map(id, model.modules()), *map(id, all_tensors(model))}
     with _DetachingCopies():
         try:
-            twin = copy.deepcopy(model, copies := {})
+            twin = copy.deepcopy(model, copies := dict(shared))
         except Exception as error:  # The user's objects may raise anything.
             raise_if_out_of_memory(error)
-            twin = copy.deepcopy(model, copies := {id(each): each for each in _uncopyable(model, own)})
+            twin = copy.deepcopy(
+                model, copies := shared | {id(each): each for each in _uncopyable(model, own)}
+            )
     return Redirection(twin, own & copies.keys(), copies).of(twin)
+
+
+def _alias(parameter: nn.Parameter) -> nn.Parameter:
+    return nn.Parameter(parameter.data, parameter.requires_grad)
 
 
 def all_tensors(model: nn.Module) -> list[Tensor]:
@@ -63,7 +72,7 @@ def _uncopyable(model: nn.Module, own: Collection[int]) -> Iterator[Any]:
 @contextmanager
 def on_loan(model: nn.Module) -> Iterator[None]:
     """Let the model be run in any mode with no trace. Meanwhile its tensors and attributes are stand-ins."""
-    clones: Copies = {}
+    clones: Copies = {id(each): _alias(each) for each in model.parameters()} if is_causal_lm(model) else {}
     own = {module: module.__dict__ for module in model.modules()}
     try:
         for module, attributes in own.items():

@@ -148,7 +148,7 @@ def counted_pass(model: nn.Module, example: Inputs) -> MacCounter:
 
 def _counted(model: nn.Module, inputs: Inputs) -> MacCounter:
     counter = MacCounter(model.named_parameters())
-    with evaluating(model), torch.no_grad(), plain_attention(), counter:
+    with evaluating(model, shapes_only=True), torch.no_grad(), plain_attention(), counter:
         forward(model, moved_to(inputs, device_of(model)))
     return counter
 

@@ -9,15 +9,21 @@ from torch import nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from trainables.layers.number_types import ModuleT, widened_for_now
+from trainables.layers.visits import is_causal_lm, layers_visiting
 
 
 @contextmanager
-def evaluating(model: nn.Module) -> Iterator[None]:
-    """Put the model in eval mode, with its half-precision tensors as float32, ready to be run."""
-    modes = modes_of(model)
+def evaluating(model: nn.Module, shapes_only: bool = False) -> Iterator[None]:
+    """Put the model in eval mode, with its half-precision tensors as float32, ready to be run.
+
+    With `shapes_only`, no value matters, and a language model runs in its own types.
+    """
+    modes, widening = modes_of(model), widened_for_now(model)
+    if is_causal_lm(model):
+        widening = nullcontext() if shapes_only else layers_visiting(model)  # type: ignore[assignment]
     model.eval()
     try:
-        with _without_fused_layers(), widened_for_now(model):
+        with _without_fused_layers(), widening:
             yield
     finally:
         set_modes(model, modes)

@@ -10,7 +10,7 @@ from torch.optim import Optimizer
 from search_spaces.domains import Space, clip, fixed
 from search_spaces.methods.base import EpochMaskSettings, KeepSettings
 from trainables.methods.base import Method, Pruned, least_of_units, require_fit
-from trainables.outcome import Infeasible
+from trainables.outcome import Infeasible, NotApplicable
 from trainables.recovery.allocation.weight_scores import allocated_scores
 from trainables.recovery.calibration.stage import (
     CalibrationRun,
@@ -18,8 +18,10 @@ from trainables.recovery.calibration.stage import (
 from trainables.recovery.steps import Damage
 from trainables.surgery.cutting import cut
 from trainables.surgery.groups import Group
-from trainables.surgery.masks import Masks, Prices, apply_masks, best_masks
+from trainables.surgery.masks import Masks, Prices, apply_masks, best_masks, by_parameter
 from trainables.surgery.ordering import ascending, by_layer, by_score, first
+from trainables.surgery.patterns import Pattern
+from trainables.surgery.whole_layers import notes_by_reason
 from trainables.task import Task
 from trainables.training.dense import DenseRun, DenseState
 
@@ -44,14 +46,24 @@ class KeepMethod(Method[KeepT]):
     def keep(self) -> float:
         return self.settings.keep or self.budget or 1
 
+    @property
+    def pattern(self) -> Pattern | None:
+        written = self.settings.shared("pattern")
+        return Pattern.read(str(written)) if written else None
+
     def check(self) -> None:
+        if pattern := self.pattern:
+            if not (saved := pattern.saved(self.task.initial_view(self.seed), self.prices)):
+                raise NotApplicable(f"no layer has a multiple of {pattern.of} inputs, as the pattern needs.")
+            what = f"the pattern {pattern.kept}:{pattern.of}"
+            return require_fit(self.task.sizer.dense - saved, self.task, self.budget or 1, what)
         if self.keep > (self.budget or 1):
             raise Infeasible(f"keep {self.keep:.4g} is over the budget of {self.budget}.")
         least = self.least(self.task, self.settings.as_space())
         require_fit(least, self.task, self.keep, "the smallest possible model")
 
     def surplus(self, model: nn.Module, order: Tensor) -> Tensor:
-        groups = self.task.groups
+        order = self.arranged(model, groups := self.task.groups, order)
         return first(order, self.units_to_remove(model, groups, order), groups)
 
     def order_by_scope(
@@ -88,6 +100,8 @@ class KeepMethod(Method[KeepT]):
 
     def masks_for(self, model: nn.Module, scores: Tensor, evenly: bool = False) -> Masks:
         """Masks for the lowest scores, with which the model just fits. `evenly` ranks by layer."""
+        if self.pattern:
+            return self.pattern.masks(model, by_parameter(model, scores).__getitem__, self.prices)
         allowed = self.task.sizer.allowance(self.keep)
         if self.allocates:
             scores = allocated_scores(model, scores, self.prices, self.open_calibration(), allowed)
@@ -95,9 +109,14 @@ class KeepMethod(Method[KeepT]):
 
     def mask(self, start: DenseState, masks: Masks) -> Pruned:
         apply_masks(start.model, masks)
-        return self.repaired(
-            Pruned(start.model, start.spent, masks, solved={"keep": self.keep}), Damage(masks=masks)
-        )
+        pruned = Pruned(start.model, start.spent, masks, solved={"keep": self.keep})
+        if pattern := self.pattern:
+            pruned.solved["keep"] = self.task.sizer.share(self.task.sizer.size(start.model, masked=True))
+            whole = [name for name, fits in pattern.fitting(start.model, self.prices).items() if not fits]
+            pruned.notes += notes_by_reason(
+                "not masked", dict.fromkeys(whole, f"its inputs are no multiple of {pattern.of}")
+            )
+        return self.repaired(pruned, Damage(masks=masks))
 
 
 class EitherKindMethod(KeepMethod[KeepT]):

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -14,9 +14,12 @@ from search_spaces.methods.base import SearchContext, Settings
 from trainables.layers.factors import Split
 from trainables.layers.kinds.base import AddedLayer
 from trainables.outcome import Infeasible, NotApplicable, Spent
+from trainables.recovery.allocation.arrangement import Arranger, block_errors
 from trainables.recovery.allocation.ranks import allocate_ranks, units_beside_factors
 from trainables.recovery.allocation.unit_curves import unit_errors
 from trainables.recovery.allocation.widths import allocate
+from trainables.recovery.by_block.judge import WindowJudge
+from trainables.recovery.by_block.refit import BlockRefit
 from trainables.recovery.calibration.stage import (
     Calibration,
     CalibrationRun,
@@ -24,12 +27,13 @@ from trainables.recovery.calibration.stage import (
     calibration_forecast,
 )
 from trainables.recovery.distillation import teacher_stages
-from trainables.recovery.judging import JUDGED_SAMPLES, Judge, JudgedNorms, JudgedRefit
+from trainables.recovery.judging import Judge, JudgedNorms, JudgedRefit
 from trainables.recovery.low_rank.placing import factorise
 from trainables.recovery.low_rank.rank_errors import RankCurves, RankErrors, rank_errors
 from trainables.recovery.norms import EstimateNorms, RestateNorms
 from trainables.recovery.refit.network import Refit
 from trainables.recovery.steps import Damage, Mended, Step, repair
+from trainables.surgery.blocks.depth import drop_blocks
 from trainables.surgery.groups import Group
 from trainables.surgery.masks import Masks
 from trainables.surgery.ordering import within_groups
@@ -63,6 +67,7 @@ class Pruned:
     figures: dict[str, float] = field(default_factory=dict)  # Columns that only this method fills.
     notes: list[str] = field(default_factory=list)
     splits: dict[str, Split] = field(default_factory=dict)  # The layers that have been factorised.
+    blocks: tuple[int, ...] = ()  # The blocks that have been dropped, by their numbers in the dense model.
     mended: frozenset[str] = frozenset()  # The layers that need no further repair.
     repairs: dict[str, bool] = field(
         default_factory=dict
@@ -91,8 +96,14 @@ class Method(ABC, Generic[SettingsT]):
     _own_calibration: Calibration | None = field(default=None, init=False)
     # By group's producers, the units' errors behind the latest optimal order.
     _unit_errors: dict[tuple[str, ...], Tensor] = field(default_factory=dict, init=False)
+    _blocks_to_drop: tuple[int, ...] = field(default=(), init=False)  # They go with the next repair.
 
     added_layers: ClassVar[tuple[type[AddedLayer], ...]] = ()  # The kinds of layer that it puts into a model.
+
+    @classmethod
+    def of(cls, settings: SettingsT, *arguments: Any) -> "Method[SettingsT]":
+        """The method for these settings, some of which may call for a class of their own."""
+        return cls(settings, *arguments)
 
     @classmethod
     def narrow(cls, space: Space, task: Task, budget: float | None) -> Space:
@@ -166,8 +177,9 @@ class Method(ABC, Generic[SettingsT]):
         context = SearchContext(conditions.train.epochs, conditions.method_epochs, has_budgets=True)
         before = self.settings.most_epochs(self.settings.as_space(), context)
         epochs = before - self.inherited_epochs + conditions.finetuning_after(before).epochs
-        judged = 3 * (self.refits + bool(self.task.norm_after)) * min(len(data.val), JUDGED_SAMPLES)
-        measuring = Forecast(epochs, samples=2 * len(data.val) + len(data.test) + judged + _SAMPLES_A_TRIAL)
+        judged = 3 * (self.refits + bool(self.task.norm_after)) * len(self.judge.samples)
+        examples = _SAMPLES_A_TRIAL * data.train.example_share
+        measuring = Forecast(epochs, samples=2 * len(data.val) + len(data.test) + judged + examples)
         calibrations = self.refits + (self.allocates or self.factorizes) + 2 * self._factorizes_last
         return sum([calibration_forecast(self.task)] * calibrations, measuring)
 
@@ -181,7 +193,7 @@ class Method(ABC, Generic[SettingsT]):
         return self.settings.refits_with(dict(self.settings))
 
     def has_scope(self, scope: str) -> bool:
-        return getattr(self.settings, "scope", None) == scope
+        return getattr(self.settings, "scope", None) == scope and not self.settings.shared("pattern")
 
     @property
     def allocates(self) -> bool:
@@ -192,8 +204,12 @@ class Method(ABC, Generic[SettingsT]):
         return self.settings.in_effect(dict(self.settings)).get("factorize") is True
 
     @property
+    def drops_blocks(self) -> bool:
+        return bool(self.settings.shared("depth"))
+
+    @property
     def calibrates(self) -> bool:
-        return self.refits or self.allocates or self.factorizes
+        return self.refits or self.allocates or self.factorizes or self.drops_blocks
 
     @property
     def trains_after_its_cut(self) -> bool:
@@ -240,6 +256,29 @@ class Method(ABC, Generic[SettingsT]):
         self._unit_errors = {groups[number].producers: each for number, each in errors.items()}
         return allocate(model, groups, orders, errors, self.task.sizer.cost)
 
+    def _errors_along(self, model: nn.Module, groups: list[Group], order: Tensor) -> dict[int, Tensor]:
+        if not self.allocates:
+            return self.unit_errors(model, groups, within_groups(order, groups))
+        known = ((number, self._unit_errors.get(group.producers)) for number, group in enumerate(groups))
+        return {number: each for number, each in known if each is not None}
+
+    def arranged(
+        self, model: nn.Module, groups: list[Group], order: Tensor, with_depth: bool = True
+    ) -> Tensor:
+        """The order for a budget that whole blocks, or a row of heads in each block, may have a share in."""
+        drops = self.drops_blocks and with_depth
+        if not drops and not self.task.conditions.uniform:
+            return order
+        if self.settings.shared("depth") == "only":
+            order = order[:0]
+        errors = self._errors_along(model, groups, order) if len(order) and (drops or self.allocates) else {}
+        arranger = Arranger(
+            model, groups, self.task.sizer, self.keep, errors, self.allocates and bool(errors)
+        )
+        of_blocks = block_errors(model, self.open_calibration(), self.task) if drops else {}
+        self._blocks_to_drop = (found := arranger.with_blocks(order, of_blocks)).blocks
+        return found.order
+
     @property
     def _rank_curves(self) -> RankCurves | None:
         run = self.calibration_run
@@ -253,15 +292,11 @@ class Method(ABC, Generic[SettingsT]):
 
     def units_to_remove(self, model: nn.Module, groups: list[Group], order: Tensor) -> int:
         """How many units of `order` go: the fewest with which the model fits, or fewer beside factors."""
+        sizer = self.task.sizer.without_blocks(model, self._blocks_to_drop)
         if not self.factorizes:
-            return self.task.sizer.fewest_to_remove(model, groups, order, self.keep)
-        if self.allocates:
-            known = ((number, self._unit_errors.get(group.producers)) for number, group in enumerate(groups))
-            errors = {number: each for number, each in known if each is not None}
-        else:
-            errors = self.unit_errors(model, groups, within_groups(order, groups))
-        of_ranks = self._rank_errors(model)
-        return units_beside_factors(model, groups, order, errors, of_ranks, self.task.sizer, self.keep)
+            return sizer.fewest_to_remove(model, groups, order, self.keep)
+        errors, of_ranks = self._errors_along(model, groups, order), self._rank_errors(model)
+        return units_beside_factors(model, groups, order, errors, of_ranks, sizer, self.keep)
 
     def factorize_last(self, pruned: Pruned) -> None:
         """Factorise the model that the method's own training has left, if it is still too large."""
@@ -279,7 +314,7 @@ class Method(ABC, Generic[SettingsT]):
         """Take note that the model has other shapes now."""
 
     def _factorised(self, pruned: Pruned, damage: Damage) -> Damage:
-        model, task = pruned.model, self.task
+        model, task = pruned.model.to(self.task.device), self.task
         pruned.splits = allocate_ranks(model, self._rank_errors(model), task.sizer, self.keep).splits
         pruned.notes += notes_by_reason("not factorised", task.structure.factorable.obstacles)
         pruned.notes += [] if pruned.splits else [_NO_FACTORS]
@@ -289,9 +324,13 @@ class Method(ABC, Generic[SettingsT]):
         """The steps that follow each cut or mask. The trial adds `last_step` before it fine-tunes."""
         if not self.refits:
             return []
-        calibration = self.open_calibration()
-        steps: list[Step] = [Refit(calibration, self.task, self.judge), RestateNorms(calibration, self.task)]
-        return [JudgedRefit(steps, self.last_step)]
+        restating = [RestateNorms(self.open_calibration(), self.task)] * (not self.task.by_block)
+        return [JudgedRefit([self.refit_step(), *restating], self.last_step)]
+
+    def refit_step(self, only_the_hurt: bool = False) -> Step:
+        if self.task.by_block:
+            return BlockRefit(self.open_calibration(), self.task, only_the_hurt)
+        return Refit(self.open_calibration(), self.task, self.judge, only_the_hurt)
 
     @property
     def last_step(self) -> JudgedNorms:
@@ -300,13 +339,18 @@ class Method(ABC, Generic[SettingsT]):
     @cached_property
     def judge(self) -> Judge:
         """The judge of this trial's repairs. It has the dense model, unless it would have to wait."""
-        task, run = self.task, DenseRun(self.seed)
+        task, run, kind = self.task, DenseRun(self.seed), WindowJudge if self.task.by_block else Judge
         if task.data.unlabelled or (task.starts_trained and not task.conditions.train.epochs):
-            return Judge(task, self.seed, partial(task.initial_model, self.seed))
-        return Judge(task, self.seed, partial(run.model, task) if run in with_needs(self.stages()) else None)
+            return kind(task, self.seed, partial(task.initial_view, self.seed))
+        return kind(task, self.seed, partial(run.model, task) if run in with_needs(self.stages()) else None)
 
     def repaired(self, pruned: Pruned, damage: Damage) -> Pruned:
-        """Factorise what is to be factorised now, and repair all of the damage at once."""
+        """Drop the blocks and factorise the layers whose turn it is, and repair all of the damage at once."""
+        if blocks := self._blocks_to_drop:
+            damage = replace(
+                damage, ahead_of_gaps=drop_blocks(pruned.model, self.task.structure.stack, blocks)
+            )
+            pruned.blocks, self._blocks_to_drop = blocks, ()
         factorizes = self.factorizes and not self.trains_after_its_cut
         return self._mend(pruned, self._factorised(pruned, damage) if factorizes else damage)
 
@@ -336,8 +380,11 @@ def require_fit(least: int, task: Task, share: float, what: str) -> None:
 
 def least_of_units(task: Task, space: Space) -> int:
     """The smallest size that a method which removes units can reach with some of these settings."""
-    factorizes = True in space.get("factorize", fixed(False)).grid()
-    return task.sizer.narrowest_with_factors if factorizes else task.sizer.narrowest
+    depths = {each for each in space.get("depth", fixed(False)).grid() if each is True or each == "only"}
+    least = [task.sizer.shallowest(with_units=True in depths)] if depths else []
+    if True in space.get("factorize", fixed(False)).grid():
+        return min([task.sizer.narrowest_with_factors, *least])
+    return least[0] if least else task.sizer.narrowest
 
 
 def require_gradient(task: Task) -> None:

@@ -54,6 +54,6 @@ def make_method(name: str, values: Values, task: Task, seed: int, budget: float 
     kind, settings = find_method(name, task)
     own: dict[str, Any] = dict(values)
     rate = own.pop(FINETUNE_RATE, None)
-    method = kind(settings.model_validate(own), task, seed, budget, rate)
+    method = kind.of(settings.model_validate(own), task, seed, budget, rate)
     method.check()
     return method

@@ -19,6 +19,7 @@ from trainables.layers.number_types import widened
 from trainables.methods.any_size import KeepMethod
 from trainables.methods.base import Pruned
 from trainables.models.adapting.checks import require_finite
+from trainables.outcome import NotApplicable
 from trainables.recovery.steps import Damage
 from trainables.runtime.batches import Batch, Inputs, Targets
 from trainables.runtime.seeds import seeded_generator
@@ -78,7 +79,7 @@ class OwnMethod(KeepMethod[OwnSettings]):
 
 
 class _UnitsFirst(nn.Module):
-    """A stand-in for a transposed convolution or a `Conv1D`, with its weight laid out as any other layer's."""
+    """A stand-in for a transposed convolution or a `Conv1D`, with its weight laid out as usual."""
 
     def __init__(self, layer: Any) -> None:
         super().__init__()
@@ -115,9 +116,14 @@ class UnitMethod(OwnMethod):
 
     kind = "structured"
 
+    @property
+    def pattern(self) -> None:
+        if super().pattern:
+            raise NotApplicable("only a mask has a pattern, and this method removes units.")
+
     def prune(self) -> Pruned:
         dense = self.dense()
-        model = _copy_to_score(dense.model)
+        model = _copy_to_score(dense.model.to(self.task.device))
         shapes = {name: unit_rows(layer).shape[:1] for name, layer in weighted_layers(dense.model).items()}
         scores = [
             sum(
@@ -153,12 +159,16 @@ class MaskMethod(OwnMethod):
         return False
 
     @property
+    def drops_blocks(self) -> bool:
+        return False
+
+    @property
     def prices(self) -> Prices:
         return _prices_without_recurrent_layers(self.task)
 
     def prune(self) -> Pruned:
         dense = self.dense()
-        model, names = _copy_to_score(dense.model), prunable(dense.model)
+        model, names = _copy_to_score(dense.model.to(self.task.device)), prunable(dense.model)
         layers = {
             name: each for name, each in weighted_layers(dense.model).items() if f"{name}.weight" in names
         }

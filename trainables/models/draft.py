@@ -4,8 +4,10 @@ from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 
+from torch import nn
+
 from search_spaces.errors import InputError, counted
-from search_spaces.sections.metrics import CLASSIFICATION, METRICS
+from search_spaces.sections.metrics import CLASSIFICATION, METRICS, REGRESSION
 from search_spaces.sections.model import FactorySpec, ModelSpec, ZooSpec
 from search_spaces.study import Study
 from trainables.data.dataset import Dataset
@@ -39,6 +41,10 @@ class ModelSource:
         self.code = UserCode.find(spec.factory, "model.factory") if isinstance(spec, FactorySpec) else None
         self.trained = cache(partial(_read_trained, spec, hub))
 
+    def unfitted(self) -> nn.Module:
+        """A factory's model, before any data is known."""
+        return Architecture(self.study.model, (), 0, self.code).as_written()
+
 
 def _read_trained(spec: ModelSpec, hub: HubModel | None, input_shape: tuple[int, ...]) -> Trained:
     """The weights in the study's file, or else the published ones. Without either, it holds no tensors."""
@@ -63,7 +69,7 @@ class Draft:
             (own and own.given.outputs) or data.classes or leaves(data.example_batch()[1])[0][0].numel()
         )
         self.model, self.data = first_form_that_works(
-            data, lambda form: Origin(self._built_for(form)).model(0)
+            data, lambda form: Origin(self._built_for(form)).view(0)
         )
         self._architecture = self._built_for(self.data)
         self._trained = source.trained(self.data.input_shape)
@@ -85,7 +91,7 @@ class Draft:
 
     def finish(self) -> Origin:
         """Fit the last layer to the data, and load the trained weights. `model` becomes the initial model."""
-        if self.source.objective is None:
+        if self._predicts_the_targets:
             self._fit_the_head()
         weights = self._matched_weights() if self._trained.tensors else {}
         if self.source.code and not weights:
@@ -134,11 +140,15 @@ class Draft:
 
     def _rebuild(self, origin: Origin) -> None:
         del self.model  # So that the old model and the new are never both in memory.
-        self.model = origin.model(0)
+        self.model = origin.view(0)
 
     def _match(self) -> Matched:
         hub = self.source.hub
-        resizable = [self.head] if self.head and (hub or not self.source.objective) else []
+        resizable = (
+            [self.head]
+            if self.head and (self._predicts_the_targets or (hub and self.source.objective))
+            else []
+        )
         if not self._study.model.weights and not hub:  # A zoo's first layer is built for the data too.
             resizable = [stem := next(iter(weighted_layers(self.model))), self.head or stem]
         return match_weights(self._trained.tensors, self.model, resizable, self._architecture.as_written)
@@ -174,6 +184,11 @@ class Draft:
 
     def _note(self, *notes: str) -> None:
         self.data = self.data.with_notes(*notes)
+
+    @property
+    def _predicts_the_targets(self) -> bool:
+        """Whether the data says how many outputs the model needs."""
+        return self._study.task in (CLASSIFICATION, REGRESSION)
 
     @property
     def _wanted(self) -> str:

@@ -11,7 +11,7 @@ from torch import nn
 from search_spaces.errors import InputError, counted
 from search_spaces.sections.conditions import PruneArguments
 from search_spaces.sections.data import DataSpec
-from search_spaces.sections.metrics import CLASSIFICATION, REGRESSION
+from search_spaces.sections.metrics import CLASSIFICATION, LANGUAGE, REGRESSION
 from trainables.data.bundle import Bundle
 from trainables.data.dataset import Dataset
 from trainables.data.holding_out import first_alike
@@ -29,6 +29,7 @@ from trainables.models.adapting.labels import (
     with_a_target_for_each,
 )
 from trainables.models.adapting.outputs import fit_objective
+from trainables.models.for_language import language_for_prune
 from trainables.models.loading.weights import ChannelValues, published_by_timm
 from trainables.objectives.base import TaskObjective
 from trainables.objectives.user_objective import OwnObjective
@@ -48,6 +49,8 @@ def fit_to_model(
     `holds_out` says whether there may be a repair to judge, for which samples must be held out.
     """
     task, spec, published = arguments.task or "", arguments.data, None
+    if task == LANGUAGE:
+        return language_for_prune(model, spec, given)
     if spec:
         data, published = _read_as_a_study(model, spec, task)
     else:

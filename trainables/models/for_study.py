@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 
 from search_spaces.sections.data import DataSpec
-from search_spaces.sections.metrics import CLASSIFICATION, REGRESSION
+from search_spaces.sections.metrics import CLASSIFICATION, LANGUAGE, REGRESSION
 from search_spaces.sections.model import HubSpec
 from search_spaces.study import Study
 from trainables.data.classes import describe_balance, only_one_class
@@ -25,6 +25,7 @@ from trainables.models.adapting.labels import (
 )
 from trainables.models.adapting.outputs import fit_objective
 from trainables.models.draft import Draft, ModelSource
+from trainables.models.for_language import language_for_a_study
 from trainables.models.loading.hub import HubModel
 from trainables.models.origin import Origin, content_hash
 from trainables.objectives.base import TaskObjective
@@ -40,6 +41,8 @@ def prepare_study(
 
     Misnumbered labels are refused only `for_trials`, so that a study that has run on them still exports.
     """
+    if study.task == LANGUAGE:
+        return language_for_a_study(study)
     draft, origin, data, objective = _agreed(study, say)
     if not study.model.check_labels or not _keeps_trained_head(draft, origin):
         return origin, data, objective
@@ -85,11 +88,14 @@ def _read(study: Study, say: Callable[[str], None]) -> tuple[ModelSource, Datase
     spec, hub = study.model, None
     if isinstance(spec, HubSpec) and not study.data.factory:
         hub = HubModel.open(spec, reads_text=bool(study.data.text))
+    models_own = hub.preprocessing(study.data) if hub else NO_PREPROCESSING
+    if hub and models_own.framing and study.data.normalize == "auto" and not study.data.mean:
+        hub = hub.with_config(processor=hub.processor_settings())
     load = partial(
         load_data,
         task=study.task,
         say=say,
-        models_own=hub.preprocessing(study.data) if hub else NO_PREPROCESSING,
+        models_own=models_own,
         largest_file=largest_file(study.storage),
     )
     data = load(study.data, trained=study.context.has_weights)
@@ -127,8 +133,7 @@ def _completed(draft: Draft) -> tuple[Origin, Dataset, TaskObjective]:
     study, hub, data = draft.source.study, draft.source.hub, draft.data
     if hub and f"{draft.head}.weight" in origin.weights and not study.model.weights:
         data = named_as(data, hub.config.labels)
-    if hub and hub.config.revision:
-        data = data.with_notes(f"The model is {hub.place} at revision {hub.config.revision}.")
+    data = data.with_notes(*(hub.notes if hub else ()))
     if data.unlabelled:
         data = data.with_notes(
             f"The {' and '.join(data.unlabelled)} samples have no targets, so the given weights' outputs "

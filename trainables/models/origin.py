@@ -7,6 +7,7 @@ import hashlib
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,8 @@ from torch.utils.weak import WeakTensorKeyDictionary
 
 from trainables.layers.copying import load_into
 from trainables.layers.finding import weighted_layers
-from trainables.layers.number_types import widened
+from trainables.layers.number_types import wide, widened
+from trainables.layers.visits import is_causal_lm
 from trainables.models.architecture import Architecture
 from trainables.models.loading.weights import Weights, match_weights
 from trainables.models.loading.weights_file import read_tensors
@@ -39,9 +41,19 @@ class Origin:
     code: UserCode | None = None
 
     def model(self, seed: int) -> nn.Module:
+        if is_causal_lm(model := self.view(seed)):
+            for tensor in chain(model.parameters(), model.buffers()):
+                tensor.data = tensor.data.clone()
+        return model
+
+    def view(self, seed: int) -> nn.Module:
+        """A model that may be run and cut, but not written into: a language model takes no memory so."""
         with seeded_everywhere(seed, "initial weights"):
             model = self.build()
-        if self.weights:
+        if is_causal_lm(model):
+            for name, tensor in model.state_dict(keep_vars=True).items():
+                tensor.data = self.weights.get(name, tensor.data)
+        elif self.weights:
             load_into(model, self.weights)
         return model
 
@@ -84,9 +96,11 @@ def computation_hash(model: nn.Module, batch: Batch, objective: TaskObjective) -
     No computed value goes into it, so another processor gives the same hash. It changes the model's mode and
     statistics.
     """
-    operations = _Operations([*widened(model).parameters(), *leaves(batch)])
+    operations = _Operations(
+        [*(model if is_causal_lm(model) else widened(model)).parameters(), *leaves(batch)]
+    )
     for name, parameter in model.named_parameters():
-        operations.note((name, parameter.requires_grad, f"{float(parameter.detach().norm()):.3g}"))
+        operations.note((name, parameter.requires_grad, f"{float(wide(parameter.detach()).norm()):.3g}"))
     for training in (False, True):
         model.train(training)
         # A model that cannot train on this batch may never have to. Its operations until then still count.

@@ -51,7 +51,7 @@ class TeacherOutputs(Stage):
 
     @torch.no_grad()
     def compute(self, task: Task, writer: StageWriter) -> list[Epoch]:
-        teacher = widened(DenseRun(self.seed).model(task))
+        teacher = widened(DenseRun(self.seed).model(task).to(task.device))
         outputs = [moved_to(task.objective.call(teacher, *each), "cpu") for each in task.data.train.batches()]
         by_row = leaves(task.data.train.in_row_order(joined(outputs)))
         writer.put("outputs", {str(number): each for number, each in enumerate(by_row)})
@@ -84,14 +84,16 @@ def _can_be_stored(task: Task) -> bool:
 
 
 def _running(task: Task, seed: int) -> Callable[[ForwardPass], Outputs]:
-    teacher = widened(DenseRun(seed).model(task))
+    teacher = widened(DenseRun(seed).model(task).to(task.device))
     return lambda done: task.objective.call(teacher, done.inputs, done.targets)
 
 
 def _stored(task: Task, seed: int) -> Callable[[ForwardPass], Outputs]:
     stored = fetch(TeacherOutputs(seed), task).get("outputs")
     with torch.no_grad():
-        form = task.objective.call(widened(task.initial_model(seed)), *task.data.example_batch())
+        form = task.objective.call(
+            widened(task.initial_view(seed).to(task.device)), *task.data.example_batch()
+        )
 
     def look_up(done: ForwardPass) -> Outputs:
         parts = (stored[str(number)][torch.as_tensor(done.rows)] for number in range(len(stored)))

@@ -6,7 +6,8 @@ distance from the dense model's outputs has far less noise. So it decides then, 
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -105,6 +106,11 @@ class Judge:
             return Mark(loss, distance)
         return Mark(loss, distance, scores["score"], by_sample)
 
+    @contextmanager
+    def remembering(self, model: nn.Module) -> Iterator[Callable[[], None]]:
+        """Yield a function that gives the model's tensors the values that they have now."""
+        yield remembered([*model.parameters(), *model.buffers()])
+
     def is_mended_better(self, new: Mark, old: Mark) -> bool:
         """Whether a repair without labels, which aims at the dense model, has helped."""
         return (self._clear_gain(new, old) or old.distance - new.distance) > 0
@@ -157,8 +163,13 @@ class JudgedRefit:
     norms: JudgedNorms
 
     def mend(self, model: nn.Module, damage: Damage, mended: frozenset[str]) -> Mended:
-        judge, go_back = self.norms.judge, remembered([*model.parameters(), *model.buffers()])
-        rivals = [judge.mark(model)]
+        with self.norms.judge.remembering(model) as go_back:
+            return self._judged(model, damage, mended, go_back)
+
+    def _judged(
+        self, model: nn.Module, damage: Damage, mended: frozenset[str], go_back: Callable[[], None]
+    ) -> Mended:
+        rivals = [(judge := self.norms.judge).mark(model)]
         if replace(self.norms.estimate, samples=_SAMPLES_FOR_A_RIVAL).mend(model, damage, mended).layers:
             rivals.append(judge.mark(model))
             go_back()

@@ -28,6 +28,8 @@ class Damage:
     second_factors: dict[str, str] = field(
         default_factory=dict
     )  # Each with the layer whose outputs it gives.
+    # The last layer ahead of each run of dropped blocks, with the layer whose sum it is to give.
+    ahead_of_gaps: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def of_cut(cls, model: nn.Module, groups: list[Group], units: Tensor) -> "Damage":
@@ -52,13 +54,15 @@ class Damage:
 
     def dense_name(self, layer: str) -> str:
         """The name of the dense model's layer whose outputs this one gives."""
-        return self.second_factors.get(layer, layer)
+        whole = self.second_factors.get(layer, layer)
+        return self.ahead_of_gaps.get(whole, whole)
 
     @cached_property
     def hurt(self) -> set[str]:
-        """The layers that have lost inputs or weights."""
+        """The layers that have lost inputs or weights, or must make up for dropped blocks."""
         masked = {name.rpartition(".")[0] for name, mask in self.masks.items() if not mask.all()}
-        return masked | self.kept_inputs.keys() | self.second_factors.keys()
+        ahead_of_gaps = self.ahead_of_gaps.keys() - self.second_factors.values()
+        return masked | self.kept_inputs.keys() | self.second_factors.keys() | ahead_of_gaps
 
     @cached_property
     def changed(self) -> set[str]:

@@ -44,10 +44,15 @@ def tensors_in(outputs: Any) -> list[Tensor]:
     return [each for each in seen.values() if isinstance(each, Tensor)]
 
 
+def is_cache(value: Any) -> bool:
+    """True for transformers' cache of keys and values, which only the model itself ever reads."""
+    return hasattr(type(value), "get_seq_length")
+
+
 def _parts_of(value: Any) -> Sequence[Any]:
-    if isinstance(value, Tensor | nn.Module | type | ModuleType):
+    if isinstance(value, Tensor | nn.Module | type | ModuleType) or is_cache(value):
         return []
-    if isinstance(value, Mapping):  # A transformer's cache is only ever read by the model itself.
+    if isinstance(value, Mapping):  # Older code has its cache in plain tuples.
         return [part for key, part in value.items() if key != "past_key_values"]
     if isinstance(value, tuple | list):
         return value

@@ -18,6 +18,14 @@ def is_host(device: torch.device | None) -> bool:
     return device is None or device.type == "cpu"
 
 
+def multiplies_bfloat16(device: torch.device) -> bool:
+    """Whether the device has instructions for that type. Without them, it is slower than float32."""
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    able = getattr(torch.cpu, "get_capabilities", dict)()
+    return is_host(device) and bool(able.get("avx512_bf16") or able.get("amx_bf16"))
+
+
 def sent(values: Any, device: torch.device | None) -> Tensor:
     """An array or a tensor as a tensor on `device`. The copy does not wait for the GPU."""
     tensor = torch.as_tensor(values)

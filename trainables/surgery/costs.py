@@ -141,7 +141,7 @@ class Macs(Cost):
         heads = [number for number, group in enumerate(groups) if group.head_size and group.width > 1]
         before = self._without_weights(model) if heads else 0
         for number in heads:
-            with cut_for_now(model, groups, torch.tensor([[number, 0]])):
+            with cut_for_now(model, groups[number : number + 1], torch.tensor([[0, 0]])):
                 more[number] = before - self._without_weights(model)
         return lambda removed: by_weights(removed) + more
 

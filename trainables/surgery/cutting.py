@@ -1,9 +1,10 @@
 """Really removing units, from the layers and from the optimiser."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -13,12 +14,20 @@ from trainables.layers.kinds.base import Side, own_tensors
 from trainables.layers.kinds.registry import kind_of
 from trainables.surgery.groups import Group
 
+CutTensor = Callable[
+    [nn.Module, str, int, Tensor], None
+]  # It gets a tensor's layer and name, an axis, and what stays.
+
 
 @torch.no_grad()
 def cut(
     model: nn.Module, groups: list[Group], units: Tensor, optimizer: Optimizer | None = None
 ) -> list[Group]:
     """Remove `units`, which are rows of (group, unit), in place. Returns the smaller model's groups."""
+    return _cut(model, groups, units, partial(_cut_tensor, optimizer=optimizer))
+
+
+def _cut(model: nn.Module, groups: list[Group], units: Tensor, cut_tensor: CutTensor) -> list[Group]:
     stays = [torch.ones(group.width, dtype=torch.bool) for group in groups]
     removed: dict[tuple[str, Side], list[Tensor]] = defaultdict(list)
     of_vectors: dict[tuple[str, int], list[Tensor]] = defaultdict(list)
@@ -37,14 +46,14 @@ def cut(
     moved_to: dict[tuple[str, Side | int], Tensor] = {}
     for (name, side), positions in removed.items():
         kept = _cut_layer(
-            model.get_submodule(name), side, torch.cat(positions), spared[name, side], optimizer
+            model.get_submodule(name), side, torch.cat(positions), spared[name, side], cut_tensor
         )
         moved_to[name, side] = kept.cumsum(0) - 1
     for (name, axis), positions in of_vectors.items():
         layer, own = _holder(model, name)
         kept = _all_but(torch.cat(positions), getattr(layer, own).shape[axis])
         if not kept.all():
-            _cut_tensor(layer, own, axis, kept.nonzero().flatten(), optimizer)
+            cut_tensor(layer, own, axis, kept.nonzero().flatten())
         moved_to[name, axis] = kept.cumsum(0) - 1
 
     def what_is_left(group: Group, stay: Tensor) -> Group:
@@ -56,8 +65,13 @@ def cut(
 
 
 @contextmanager
-def cut_for_now(model: nn.Module, groups: list[Group], units: Tensor) -> Iterator[None]:
-    """Cut the model for the length of a `with` block, with no copy: cutting only replaces tensors."""
+def cut_for_now(
+    model: nn.Module, groups: list[Group], units: Tensor, shapes_only: bool = False
+) -> Iterator[None]:
+    """Cut the model for the length of a `with` block, with no copy: cutting only replaces tensors.
+
+    With `shapes_only`, each tensor keeps its first entries in place of the right ones, which takes no memory.
+    """
     changing = []
     for group in groups:
         for piece in group.slices:
@@ -68,7 +82,8 @@ def cut_for_now(model: nn.Module, groups: list[Group], units: Tensor) -> Iterato
         changing += [(model.get_submodule(each.layer), each.name) for each in group.attributes]
     before = [(layer, name, getattr(layer, name)) for layer, name in changing]
     try:
-        cut(model, groups, units)
+        with torch.no_grad():
+            _cut(model, groups, units, _shorten if shapes_only else _cut_tensor)
         yield
     finally:
         for layer, name, value in before:
@@ -93,7 +108,7 @@ def _all_but(removed: Tensor, width: int) -> Tensor:
 
 
 def _cut_layer(
-    layer: nn.Module, side: Side, removed: Tensor, spared: tuple[str, ...], optimizer: Optimizer | None
+    layer: nn.Module, side: Side, removed: Tensor, spared: tuple[str, ...], cut_tensor: CutTensor
 ) -> Tensor:
     kind = kind_of(layer)
     kept = _all_but(removed, kind.width(layer, side))
@@ -101,12 +116,19 @@ def _cut_layer(
         return kept
     for name, (axis, index) in kind.cuts(layer, side, kept.nonzero().flatten()).items():
         if name not in spared:
-            _cut_tensor(layer, name, axis, index, optimizer)
+            cut_tensor(layer, name, axis, index)
     kind.set_width(layer, side, int(kept.sum()))
     return kept
 
 
-def _cut_tensor(layer: nn.Module, name: str, axis: int, index: Tensor, optimizer: Optimizer | None) -> None:
+def _shorten(layer: nn.Module, name: str, axis: int, index: Tensor) -> None:
+    new = (old := getattr(layer, name)).narrow(axis, 0, len(index))
+    setattr(layer, name, nn.Parameter(new, old.requires_grad) if isinstance(old, nn.Parameter) else new)
+
+
+def _cut_tensor(
+    layer: nn.Module, name: str, axis: int, index: Tensor, optimizer: Optimizer | None = None
+) -> None:
     old = getattr(layer, name)
     new = old.index_select(axis, index.to(old.device))
     if isinstance(old, nn.Parameter):

@@ -1,11 +1,13 @@
 """Which channels can only be removed together."""
 
 import math
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 
 from torch import Tensor
 
 from trainables.layers.kinds.base import Side
+from trainables.layers.stack import Stack
 
 _FEWEST_WIDTHS = 4
 
@@ -61,6 +63,8 @@ class Group:
     )
     vectors: tuple[FreeVector, ...] = ()
     attributes: tuple[WidthAttribute, ...] = ()
+    role: str = ""  # Under `uniform`, its place within a block. All groups of one role keep one width.
+    widths: tuple[int, ...] = ()  # The only widths that it may have, where a config has rules for them.
 
     @property
     def width(self) -> int:
@@ -85,6 +89,25 @@ class Group:
         """Regroup `values`, which have an entry or a row for each producer's output, into a row a unit."""
         (piece,) = (piece for piece in self.slices if (piece.layer, piece.side) == (producer, "out"))
         return values[piece.positions].flatten(1)
+
+    def allowed_width(self, least: int) -> int:
+        """The width that it keeps if at least so many units are to stay."""
+        if self.widths:
+            return min(each for each in self.widths if each >= least)
+        return min(math.ceil(least / self.step), self.width // self.step) * self.step or self.width
+
+    def lies_in(self, stack: Stack, blocks: Collection[int]) -> bool:
+        """Whether it is a part of one of these blocks alone."""
+        return all((place := stack.place_of(each.layer)) and place[0] in blocks for each in self.slices)
+
+    def renamed(self, name: Callable[[str], str]) -> "Group":
+        return replace(
+            self,
+            producers=tuple(map(name, self.producers)),
+            slices=tuple(replace(each, layer=name(each.layer)) for each in self.slices),
+            vectors=tuple(replace(each, name=name(each.name)) for each in self.vectors),
+            attributes=tuple(replace(each, layer=name(each.layer)) for each in self.attributes),
+        )
 
     def in_multiples_of(self, channels: int) -> "Group":
         # A gated unit has two rows in its producer, but is only one input of its reader.

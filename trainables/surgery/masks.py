@@ -71,9 +71,9 @@ def from_unit_rows(model: nn.Module, by_layer: Mapping[str, Tensor]) -> Tensor:
             scores.append(torch.full_like(parameter, torch.inf))
         elif part == "weight":
             layer = model.get_submodule(owner)
-            scores.append(weighted_kind(layer).swap_layout(layer, by_layer[owner]))
+            scores.append(weighted_kind(layer).swap_layout(layer, by_layer[owner]).to(parameter.device))
         else:  # A bias stays for as long as any of its unit's weights does.
-            scores.append(by_layer[owner].flatten(1).amax(1))
+            scores.append(by_layer[owner].flatten(1).amax(1).to(parameter.device))
     return torch.cat([(each if each.is_floating_point() else each.double()).flatten() for each in scores])
 
 

@@ -3,7 +3,7 @@
 Every size is a prefix of one order, so a smaller budget never gives a larger model.
 """
 
-import math
+from collections import defaultdict
 from collections.abc import Sequence
 
 import torch
@@ -60,12 +60,20 @@ def sparing(order: Tensor, groups: Sequence[Group], widths: Sequence[int]) -> Te
 
 
 def first(order: Tensor, count: int, groups: Sequence[Group]) -> Tensor:
-    """The first `count` rows, less those that would leave a group between two of its allowed widths."""
-    taken = torch.arange(len(order)) < count
+    """The first `count` rows, less those that would leave a group between two of its allowed widths.
+
+    The groups of one role share their rows out evenly. One that has no rows in the order takes no part.
+    """
+    taken, alike = torch.arange(len(order)) < count, defaultdict(list)
     for number, group in enumerate(groups):
-        if group.step > 1 and count > 0:
-            rows = (order[:, 0] == number).nonzero().flatten()
-            steps_left = math.ceil((group.width - int(taken[rows].sum())) / group.step)
-            left = min(steps_left, group.width // group.step) * group.step or group.width
-            taken[rows] = torch.arange(len(rows)) < group.width - left
+        if (
+            count > 0
+            and (group.step > 1 or group.role)
+            and len(rows := (order[:, 0] == number).nonzero()[:, 0])
+        ):
+            alike[group.role or number].append((group, rows))
+    for members in alike.values():
+        gone = sum(int(taken[rows].sum()) for _, rows in members) // len(members)
+        for group, rows in members:
+            taken[rows] = torch.arange(len(rows)) < group.width - group.allowed_width(group.width - gone)
     return order[taken]

@@ -1,10 +1,13 @@
 """A model's size in the study's measure, and how much must go to meet a target."""
 
+import copy
 from bisect import bisect_left, bisect_right
+from collections.abc import Collection
 from functools import cached_property
 
 from torch import Tensor, nn
 
+from trainables.layers.visits import is_causal_lm
 from trainables.outcome import NotApplicable
 from trainables.surgery.costs import Cost
 from trainables.surgery.cutting import cut, cut_for_now
@@ -18,10 +21,15 @@ class Sizer:
     """Measures models in whole counts. `share` turns one into what a budget is compared with."""
 
     def __init__(self, dense: nn.Module, cost: Cost) -> None:
-        self.cost = cost
+        self.cost, self._of_dropped = cost, 0
         self.dense = self.size(dense)
         tables = {each.weight for each in dense.modules() if isinstance(each, nn.Embedding | nn.EmbeddingBag)}
-        self._embedded = sum(each.numel() for each in tables - {*prunable(dense).values()})
+        maskable = {
+            each
+            for name, each in prunable(dense).items()
+            if name.rpartition(".")[0] not in cost.structure.ignored
+        }
+        self._embedded = sum(each.numel() for each in tables - maskable)
         self._prices: Prices | NotApplicable
         try:
             self._prices = self._price_weights(dense, cost.structure.ignored)
@@ -29,7 +37,16 @@ class Sizer:
             self._prices = reason.with_traceback(None)
 
     def size(self, model: nn.Module, masked: bool = False) -> int:
-        return self.cost.of_model(model, masked)
+        return self.cost.of_model(model, masked) - self._of_dropped
+
+    def without_blocks(self, model: nn.Module, blocks: Collection[int]) -> "Sizer":
+        """A sizer that counts the model as if these blocks had gone. They must lose no units meanwhile."""
+        if not blocks:
+            return self
+        twin, whole = copy.copy(self), self.size(model)
+        with self.cost.structure.stack.skipping(model, dict.fromkeys(blocks)):
+            twin._of_dropped = whole - self.size(model)
+        return twin
 
     def share(self, size: int) -> float:
         return self.cost.share(size, self.dense)
@@ -48,7 +65,7 @@ class Sizer:
         ]
 
     def size_without(self, model: nn.Module, groups: list[Group], units: Tensor) -> int:
-        with cut_for_now(model, groups, units):
+        with cut_for_now(model, groups, units, shapes_only=is_causal_lm(model)):
             return self.size(model)
 
     def fewest_to_remove(self, model: nn.Module, groups: list[Group], order: Tensor, share: float) -> int:
@@ -73,6 +90,12 @@ class Sizer:
         """The size with the fewest units left in each group, and the lowest rank in each layer."""
         model = self._narrowest_model()
         return self.size(model) - sum(most_saved(model, self.cost).values())
+
+    def shallowest(self, with_units: bool) -> int:
+        """The size without any block that can go, and perhaps with the fewest units in the others too."""
+        structure = self.cost.structure
+        model = self._narrowest_model() if with_units and structure.groups else structure.dense()
+        return self.without_blocks(model, structure.droppable).size(model)
 
     @cached_property
     def most_saved_by_factors(self) -> dict[str, int]:

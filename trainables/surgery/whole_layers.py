@@ -39,7 +39,8 @@ def describe_whole_layers(structure: Structure, size: SizeMeasure) -> list[str]:
             f"These weights are changed before they are used, so a mask saves nothing on them: {listed}"
         )
     groups = structure.groups if structure.is_discovered else []
-    return notes + _describe_other_readers(groups) + _describe_untouched(model, groups, shares, measure)
+    notes += _describe_uneven(structure, groups) + _describe_other_readers(groups)
+    return notes + ([] if structure.walked else _describe_untouched(model, groups, shares, measure))
 
 
 def notes_by_reason(what: str, obstacles: Mapping[str, str]) -> list[str]:
@@ -58,6 +59,13 @@ def uncut_layers(model: nn.Module, structure: Structure) -> list[str]:
         | structure.ignored
         | {*structure.last_layers}
     )
+    # Keys and values that all query heads share stay, though their attention layer is cut.
+    attention = {
+        group.producers[0].rpartition(".")[0]
+        for group in found.groups
+        if group.attributes and group.head_size
+    }
+    settled |= {name for name in weighted if name.rpartition(".")[0] in attention}
     return [
         name
         for name, layer in masked_layers(model).items()
@@ -90,6 +98,17 @@ def _describe_uncut(model: nn.Module, structure: Structure, shares: Shares, meas
     ]
 
 
+def _describe_uneven(structure: Structure, groups: list[Group]) -> list[str]:
+    """A note on the groups that only `uniform` keeps whole."""
+    found = structure.discovery.groups if structure.is_discovered and structure.uniform else []
+    free = (group.producers for group in found if structure.ignored.isdisjoint(group.producers))
+    names = [each[0] for each in free if each not in {group.producers for group in groups}]
+    return [
+        "With `uniform`, these layers keep all their units, since their like in some block must, or the config "
+        f"can state no other width: {', '.join(map(_first_of, _alike(names, by_pattern=True)))}."
+    ] * bool(names)
+
+
 def _describe_other_readers(groups: list[Group]) -> list[str]:
     names = {piece.layer: None for group in groups for piece in group.readers if not piece.runs_plainly}
     return [
@@ -117,13 +136,13 @@ def _listed(shares: Shares, measure: str) -> str:
     return f"{', '.join(parts)}. In all, {_percent(sum(shares.values()))} of the {measure}."
 
 
-def _alike(names: Collection[str]) -> list[list[str]]:
+def _alike(names: Collection[str], by_pattern: bool = False) -> list[list[str]]:
     """Group the names. In a long list, those that differ only in their numbers go together."""
-    by_pattern = defaultdict(list)
-    is_long = len(names) > _MOST_LISTED or sum(map(len, names)) > _MOST_LETTERS
+    found = defaultdict(list)
+    is_long = by_pattern or len(names) > _MOST_LISTED or sum(map(len, names)) > _MOST_LETTERS
     for name in names:
-        by_pattern[re.sub(r"\d+", "", name) if is_long else name].append(name)
-    return [*by_pattern.values()]
+        found[re.sub(r"\d+", "", name) if is_long else name].append(name)
+    return [*found.values()]
 
 
 def _first_of(names: list[str]) -> str:

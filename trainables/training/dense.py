@@ -78,6 +78,9 @@ class DenseRun(TrainingRun):
     def model(self, task: Task, epoch: int | None = None) -> nn.Module:
         return (self.final(task) if epoch is None else self.after(epoch, task)).model
 
+    def view(self, task: Task, epoch: int | None = None) -> nn.Module:
+        return self.model(task, epoch) if self.recipe(task).epochs else task.initial_view(self.seed)
+
 
 @dataclass(frozen=True)
 class ExtraEpoch(DenseRun):

@@ -42,7 +42,7 @@ class Speeds:
     """How fast this machine trains and runs the dense model. Each is timed when it is first needed."""
 
     def __init__(self, task: Task) -> None:
-        self._task, self._model = task, widened(task.initial_model(seed=0))
+        self._task = task
 
     def seconds(self, work: Forecast) -> float:
         epochs, data = work.epochs + work.extra_epochs, self._task.data
@@ -53,12 +53,12 @@ class Speeds:
     @cached_property
     def _training_a_sample(self) -> float:
         recipe, loss = self._task.conditions.train, Loss(self._task.objective)
-        self._model.train()
-        optimizer = make_optimizer(self._model, recipe.model_copy(update={"lr": 0.0}), {})
+        (model := widened(self._task.initial_model(seed=0).to(self._task.device))).train()
+        optimizer = make_optimizer(model, recipe.model_copy(update={"lr": 0.0}), {})
 
         def train(sample: Split) -> None:
             for batch in sample.batches(recipe.batch_size):
-                loss(self._model, *batch).backward()
+                loss(model, *batch).backward()
                 optimizer.step()
                 optimizer.zero_grad()
 
@@ -66,9 +66,14 @@ class Speeds:
 
     @cached_property
     def _running_a_sample(self) -> float:
-        call = self._task.objective.call
-        with evaluating(self._model), torch.no_grad():
-            return self._per_sample(lambda sample: [call(self._model, *each) for each in sample.batches()])
+        model, call = self._task.initial_view(seed=0), self._task.objective.call
+
+        def run(sample: Split) -> None:
+            for batch in sample.batches():
+                call(model, *batch)
+
+        with evaluating(model), torch.no_grad():
+            return self._per_sample(run)
 
     @cached_property
     def _a_product(self) -> float:
@@ -76,11 +81,15 @@ class Speeds:
         return min(self._timed(torch.mm, matrix, matrix) for _ in range(3)) / _MATRIX**3
 
     def _per_sample(self, work: Callable[[Split], object]) -> float:
-        """Time `work` on ever more training samples, until it takes long enough. The first two warm it up."""
-        train, generator, count = self._task.data.train, seeded_generator(0, "timing"), 2
+        """Time `work` on ever more training samples, until it takes long enough. The first warm it up."""
+        train, generator, count = (
+            self._task.data.train,
+            seeded_generator(0, "timing"),
+            self._task.data.train.fitting(2),
+        )
         work(train.sample(count, generator))
         while True:
-            sample = train.sample(count := 4 * count, generator)
+            sample = train.sample(count := (4 if count > 1 else 2) * count, generator)
             if (seconds := self._timed(work, sample)) >= _SECONDS_A_TIMING or count >= len(train):
                 return seconds / len(sample)
 

@@ -65,6 +65,10 @@ class TrainingRun(Stage):
     def model(self, task: Task, epoch: int | None = None) -> nn.Module:
         """The model in plain layers, after its last epoch. Only a dense run can give an earlier one."""
 
+    def view(self, task: Task, epoch: int | None = None) -> nn.Module:
+        """The same model, to be run and measured. Nothing may be written into its tensors."""
+        return self.model(task, epoch)
+
     def spent(self, task: Task) -> Spent:
         return Spent.on(fetch(self, task).history())
 

@@ -53,7 +53,8 @@ class Trainer:
     def __init__(self, model: nn.Module, segment: Segment, task: Task, seed: int, masks: Masks | None = None):
         if segment.recipe.epochs:
             task.require_trainable(segment.recipe, "train")
-        self._narrow_again = widen(model) if segment.epochs_done < segment.recipe.epochs else lambda: None
+        trains = segment.epochs_done < segment.recipe.epochs
+        self._narrow_again = widen(model.to(task.device)) if trains else lambda: None
         self.model = model
         self._optimizer_state = segment.optimizer_state
         self.epochs_done = segment.epochs_done

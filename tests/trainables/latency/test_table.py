@@ -20,7 +20,7 @@ from trainables.latency.stopwatch import Patience, in_turns
 from trainables.layers.copying import copied
 from trainables.layers.tracing import trace
 from trainables.surgery.cutting import cut
-from trainables.surgery.discovery.structure import discover
+from trainables.surgery.discovery.search import discover
 
 WIDE = {"name": "mlp", "hidden": [128, 128]}
 CPU = torch.device("cpu")

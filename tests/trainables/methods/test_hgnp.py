@@ -24,7 +24,7 @@ from trainables.methods.hgnp.rounds import sensitivities
 from trainables.methods.hgnp.sharpness import top_eigenvalue
 from trainables.methods.registry import make_method
 from trainables.models.builtin.residual import ResidualBlock
-from trainables.surgery.discovery.structure import discover
+from trainables.surgery.discovery.search import discover
 from trainables.training.trainer import Trainer
 
 NETWORKS = {

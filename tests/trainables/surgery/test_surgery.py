@@ -11,7 +11,7 @@ from torch.optim import SGD, Adam
 
 from tests.support.helpers import CNN, make_task
 from trainables.surgery.cutting import cut
-from trainables.surgery.discovery.structure import discover
+from trainables.surgery.discovery.search import discover
 from trainables.surgery.masks import Prices, apply_masks, best_masks, flattened
 from trainables.surgery.ordering import by_layer, by_score
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from search_spaces.records.facts import StudyFacts
+from search_spaces.records.facts import WINDOWS, StudyFacts
 from trainables.checkpoint.signature import cuts_photos
 from trainables.export.raw.arrays import RawArrays, as_the_model_takes
 from trainables.export.raw.photos import RawPhotos
@@ -13,7 +13,7 @@ from trainables.runtime.batches import Inputs
 
 def raw_inputs(facts: StudyFacts, example: Inputs, names: Any) -> RawInputs | None:
     """The steps for a study's data, or None for texts. `example` and `names` are the model's inputs."""
-    if "text" in facts.reading:
+    if "text" in facts.reading or WINDOWS in facts.reading:
         return None
     if "image" in facts.reading:
         return RawPhotos(facts.normalization, example, cuts_photos(facts.reading))

@@ -64,7 +64,7 @@ _KNOWN = {
 
 
 def shares_keys(layer: object) -> bool:
-    """Whether the layer is grouped-query attention as Llama has it, which many of transformers' models copy."""
+    """Whether the layer is Llama's grouped-query attention, which many of transformers' models copy."""
     names = ("q_proj", "k_proj", "v_proj", "o_proj", "head_dim", QUERIES_PER_KEY)
     return type(layer).__module__.startswith("transformers.") and all(hasattr(layer, name) for name in names)
 

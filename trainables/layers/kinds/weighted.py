@@ -81,7 +81,9 @@ class TransposedLinearKind(LinearKind):
         return weight.T
 
     def cuts(self, layer: Any, side: Side, kept: Tensor) -> Cuts:
-        return {"weight": (0, kept)} if side == "in" else {"weight": (1, kept), "bias": (0, kept)}
+        return (
+            {"weight": (0, kept)} if side == "in" else super().cuts(layer, side, kept) | {"weight": (1, kept)}
+        )
 
 
 class _ChannelsKind(WeightedKind):

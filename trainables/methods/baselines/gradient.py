@@ -30,7 +30,10 @@ class Gradient(EpochMaskMethod[GradientSettings]):
     def scores(self, model: nn.Module) -> Tensor:
         sample = self.task.data.train.sample(_SAMPLES, seeded_generator(self.seed, "gradient scores"))
         gradient = mean_gradient(
-            model, Loss(self.task.objective), sample, self.task.conditions.train.batch_size
+            model.to(self.task.device),
+            Loss(self.task.objective),
+            sample,
+            self.task.conditions.train.batch_size,
         )
         return (gradient * flattened(model) if self.settings.times_weight else gradient).abs()
 

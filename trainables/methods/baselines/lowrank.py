@@ -1,6 +1,7 @@
 """Baseline: low-rank factors (after Jaderberg et al., Tai et al. and Zhang et al.), and no cut."""
 
 from search_spaces.domains import Space
+from search_spaces.methods.base import UNEVEN
 from search_spaces.methods.baselines import LowrankSettings
 from trainables.methods.any_size import KeepMethod
 from trainables.methods.base import Pruned
@@ -15,6 +16,8 @@ class Lowrank(KeepMethod[LowrankSettings]):
 
     @classmethod
     def least(cls, task: Task, space: Space) -> int:
+        if task.conditions.uniform:
+            raise NotApplicable(f"no config can state factors. {UNEVEN}")
         if not (saved := task.sizer.most_saved_by_factors):
             raise NotApplicable("no layer would be smaller as two factors.")
         return task.sizer.dense - sum(saved.values())

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar
 
 from torch import Tensor, nn
 
 from search_spaces.methods.baselines import ObsSettings
 from trainables.layers.finding import weighted_layers
+from trainables.layers.kinds.registry import weighted_kind
 from trainables.methods.any_size import EitherKindMethod
 from trainables.methods.base import Pruned
 from trainables.methods.baselines.l1 import incoming_l1
@@ -15,7 +17,8 @@ from trainables.outcome import Epoch
 from trainables.recovery.allocation.surgeon import surgeon_order
 from trainables.recovery.allocation.unit_curves import is_calibrated, unit_errors
 from trainables.recovery.allocation.weight_scores import surgeon_scores
-from trainables.recovery.calibration.stage import CalibrationRun
+from trainables.recovery.calibration.stage import Calibration, CalibrationRun
+from trainables.runtime.progress import tracked
 from trainables.surgery.groups import Group
 from trainables.surgery.masks import flattened, from_unit_rows
 from trainables.surgery.ordering import ascending
@@ -29,10 +32,15 @@ class Obs(EitherKindMethod[ObsSettings]):
     """Takes what adds the least error once the other weights have made up for it."""
 
     def stages(self) -> list[Stage]:
+        if self.pattern:
+            return [self.shared_calibration()]
         return [SurgeonScores(self.seed) if self.settings.kind == "mask" else SurgeonOrders(self.seed)]
 
     def prune(self) -> Pruned:
-        dense, found = self.dense(), fetch(self.stages()[0], self.task)
+        found, dense = fetch(self.stages()[0], self.task), self.dense()
+        if self.pattern:
+            scores_of = partial(_scores_of, dense.model, self.open_calibration())
+            return self.mask(dense, self.pattern.masks(dense.model, scores_of, self.prices))
         if self.settings.kind == "mask":
             scores = found.on_device("scores")["scores"]
             return self.mask(dense, self.masks_for(dense.model, scores, evenly=not self.allocates))
@@ -47,6 +55,14 @@ class Obs(EitherKindMethod[ObsSettings]):
         return {
             int(number): each for number, each in fetch(self.stages()[0], self.task).get("errors").items()
         }
+
+
+def _scores_of(model: nn.Module, calibration: Calibration, weight: str) -> Tensor:
+    """The surgeon's scores for one weight. That of a layer that is not calibrated has its magnitudes."""
+    if (name := weight.rpartition(".")[0]) not in calibration:
+        return model.get_parameter(weight).detach().abs()
+    layer = model.get_submodule(name)
+    return weighted_kind(layer).swap_layout(layer, surgeon_scores(model, name, calibration))
 
 
 @dataclass(frozen=True)
@@ -72,12 +88,12 @@ class SurgeonOrders(_AfterCalibration):
         return [group.producers for group in task.groups]
 
     def compute(self, task: Task, writer: StageWriter) -> list[Epoch]:
-        model, calibration = DenseRun(self.seed).model(task), self.calibration_run.open(task)
+        model, calibration = DenseRun(self.seed).view(task), self.calibration_run.open(task)
         orders = [
             surgeon_order(model, group, calibration)
             if is_calibrated(group, calibration)
             else ascending(incoming_l1(model, group))
-            for group in task.groups
+            for group in tracked(task.groups, "ordering units")
         ]
         errors = unit_errors(model, task.groups, orders, calibration, task)
         writer.put("orders", {str(number): order for number, order in enumerate(orders)})
@@ -92,7 +108,7 @@ class SurgeonScores(_AfterCalibration):
     title: ClassVar[str] = "obs scores"
 
     def compute(self, task: Task, writer: StageWriter) -> list[Epoch]:
-        model, calibration = DenseRun(self.seed).model(task), self.calibration_run.open(task)
+        model, calibration = DenseRun(self.seed).view(task), self.calibration_run.open(task)
         known = {
             name: surgeon_scores(model, name, calibration)
             for name in weighted_layers(model)

@@ -43,7 +43,7 @@ class Scratch(KeepMethod[ScratchSettings]):
             if isinstance(layer, Weighted | BatchNorm) and _trains(layer):
                 layer.reset_parameters()  # The weights are drawn at the scale that suits the new width.
         if self.settings.init == "layerwise":
-            with widened_for_now(pruned.model):
+            with widened_for_now(pruned.model.to(self.task.device)):
                 pruned.spent += Spent(macs=self._pretrain(pruned.model))
         pruned.segments.append(Segment("training from scratch", self.task.conditions.method_recipe))
         return pruned

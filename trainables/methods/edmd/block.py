@@ -156,6 +156,22 @@ class BothSigns(AddedLayer):
         return cls()
 
 
+class Open(AddedLayer):
+    """Takes the place of a gated MLP's plain branch, so that the product is what the activation gives."""
+
+    stored_name = "edmd_open"
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x.new_ones(())
+
+    def as_stored(self) -> dict[str, Any]:
+        return {}
+
+    @classmethod
+    def from_stored(cls, stored: dict[str, Any]) -> "Open":
+        return cls()
+
+
 class TokenBlock(KoopmanBlock):
     """The block for each token, as a feed-forward block's second layer. `BothSigns` is the first."""
 

@@ -8,17 +8,21 @@ import copy
 from collections.abc import Iterator
 from dataclasses import asdict
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from search_spaces.domains import Space, Values, fixed
-from search_spaces.methods.published import EdmdSettings
+from search_spaces.domains import Space, Values, fixed, is_searched
+from search_spaces.errors import InputError
+from search_spaces.methods.base import UNEVEN
+from search_spaces.methods.published import HIDDEN_UNITS, EdmdSettings
 from trainables.methods.base import Diagnostics, Method, Pruned
 from trainables.methods.edmd.block import (
     BothSigns,
     BothSignsOfChannels,
     KoopmanBlock,
+    Open,
     PatchBlock,
     Shape,
     TokenBlock,
@@ -26,9 +30,11 @@ from trainables.methods.edmd.block import (
 from trainables.methods.edmd.fit import fit_block, least_squares
 from trainables.methods.edmd.layout import Layout, choose_layout, highest_rank, narrow_space, span_for
 from trainables.methods.edmd.repeated_spans import RepeatedSpan
+from trainables.methods.edmd.runs import EdmdOnRuns
 from trainables.methods.edmd.snapshot_sums import SnapshotSums, TensorTrainMoments, as_vectors, fitted_shape
 from trainables.methods.edmd.spans import ends_of
 from trainables.methods.edmd.survey import Survey
+from trainables.outcome import NotApplicable
 from trainables.recovery.steps import Damage
 from trainables.runtime.seeds import seeded_generator
 from trainables.task import Task
@@ -41,15 +47,31 @@ _FEWEST_SHARED_CENTRES = 256
 class Edmd(Method[EdmdSettings]):
     """Fits a block to what enters and leaves a span of the dense model, and puts it in the span's place."""
 
-    added_layers = (KoopmanBlock, BothSigns, TokenBlock, BothSignsOfChannels, PatchBlock)
+    added_layers = (KoopmanBlock, BothSigns, TokenBlock, Open, BothSignsOfChannels, PatchBlock)
+
+    @classmethod
+    def of(cls, settings: EdmdSettings, *arguments: Any) -> Method[EdmdSettings]:
+        return (EdmdOnRuns if settings.dictionary == HIDDEN_UNITS else cls)(settings, *arguments)
 
     @classmethod
     def narrow(cls, space: Space, task: Task, budget: float | None) -> Space:
+        if not (others := tuple(each for each in space["dictionary"].grid() if each != HIDDEN_UNITS)):
+            return space | {"rank": space["rank"] if not is_searched(space["rank"]) else fixed(None)}
+        if task.conditions.uniform:
+            raise NotApplicable(f"no config can state the layers of the dictionary {others[0]}. {UNEVEN}")
+        if len(others) < len(space["dictionary"].grid()):
+            raise InputError(
+                "dictionary: hidden_units replaces other spans than the rest. Give it a label of its own."
+            )
         return narrow_space(space, task, budget)
 
     @classmethod
     def held_in_a_sweep(cls, space: Space, task: Task, share: float | None) -> Space:
-        return {"span": fixed(span_for(space, task, share))}
+        return (
+            {}
+            if space["dictionary"] == fixed(HIDDEN_UNITS)
+            else {"span": fixed(span_for(space, task, share))}
+        )
 
     @cached_property
     def layout(self) -> Layout:

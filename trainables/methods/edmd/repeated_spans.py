@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import permutations
 from typing import ClassVar
 
 import torch
@@ -17,11 +18,14 @@ from search_spaces.errors import InputError
 from trainables.layers.copying import copied
 from trainables.layers.counting import count_params, weight_uses
 from trainables.layers.factors import kernel_of
+from trainables.layers.finding import weighted_layers
+from trainables.layers.kinds.registry import unit_rows
 from trainables.layers.tracing import Call, trace
 from trainables.methods.edmd.block import (
     BothSigns,
     BothSignsOfChannels,
     KoopmanBlock,
+    Open,
     PatchBlock,
     TokenBlock,
     patches_of,
@@ -56,9 +60,14 @@ class RepeatedSpan(Span):
 
 @dataclass(frozen=True)
 class FeedForward(RepeatedSpan):
-    """Two linear layers on tokens."""
+    """Two linear layers on tokens, or the three of a gated MLP, of which the first has the activation."""
 
     title: ClassVar[str] = "feed-forward blocks"
+
+    def replace(self, model: nn.Module, block: nn.Module) -> None:
+        super().replace(model, block)
+        for name in self.layers[1:-1]:
+            model.set_submodule(name, Open())
 
 
 @dataclass(frozen=True)
@@ -131,15 +140,26 @@ def _size(model: nn.Module, task: Task, names: tuple[str, ...], uses: dict[str, 
 def _feed_forward_blocks(model: nn.Module, task: Task) -> Iterator[RepeatedSpan]:
     uses = weight_uses(model, task.data.example())
     on_tokens = {
-        name: layer
-        for name, layer in model.named_modules()
-        if type(layer) is nn.Linear and uses[f"{name}.weight"] > 1 and name in task.hookable - task.ignored
+        name: unit_rows(layer).shape
+        for name, layer in weighted_layers(model).items()
+        if type(layer).__name__ in ("Linear", "Conv1D")
+        and uses[f"{name}.weight"] > 1
+        and name in task.hookable - task.ignored
     }
     for group in task.groups if on_tokens else ():
-        names = tuple(piece.layer for piece in group.slices)
-        if len(names) == 2 and on_tokens.keys() >= set(names):
-            (first, last), size = (on_tokens[name] for name in names), _size(model, task, names, uses)
-            yield FeedForward(names, first.in_features, last.out_features, size, uses[f"{names[0]}.weight"])
+        names = (*group.producers, *(piece.layer for piece in group.readers))
+        if (
+            len(names) == len(group.slices) <= 3
+            and len(group.readers) == 1
+            and not group.head_size
+            and on_tokens.keys() >= set(names)
+        ):
+            (_, inputs), (outputs, _) = on_tokens[names[0]], on_tokens[names[-1]]
+            tokens = uses[f"{names[0]}.weight"]
+            for producers in permutations(group.producers):  # Only the proof shows which has the activation.
+                yield FeedForward(
+                    (*producers, names[-1]), inputs, outputs, _size(model, task, names, uses), tokens
+                )
 
 
 def _branches(model: nn.Module, task: Task) -> Iterator[RepeatedSpan]:
@@ -186,7 +206,7 @@ class _StandIn(nn.Module):
 
 @torch.no_grad()
 def _can_be_replaced(model: nn.Module, task: Task, span: RepeatedSpan) -> bool:
-    example, changed = task.data.example(), copied(model)
+    example, changed = task.data.example(), copied(model, sharing=task.by_block)
     entered, left, outputs = span.ends(model, example)
     span.replace(changed, stand_in := _StandIn(span, left))
     try:

@@ -112,7 +112,7 @@ def candidate_spans(task: Task, written: str | None) -> list[Span]:
 
 def with_all_outputs(task: Task) -> nn.Module:
     """A model on which a span must prove that it leaves every output as it was."""
-    release(model := widened(task.initial_model(seed=0)))
+    release(model := widened(task.initial_model(seed=0).to(task.device)))
     return model
 
 

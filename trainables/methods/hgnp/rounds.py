@@ -3,7 +3,7 @@
 import math
 from contextlib import nullcontext
 from functools import partial
-from itertools import islice
+from itertools import compress, islice
 from typing import Any, TypeVar
 
 import torch
@@ -22,6 +22,7 @@ from trainables.recovery.calibration.stage import calibration_forecast
 from trainables.recovery.steps import Damage
 from trainables.runtime.batches import Batch
 from trainables.runtime.seeds import seeded_generator
+from trainables.surgery.blocks.depth import drop_blocks
 from trainables.surgery.cutting import cut
 from trainables.surgery.groups import Group
 from trainables.surgery.ordering import even_order, first, sparing
@@ -101,21 +102,29 @@ class RoundMethod(KeepMethod[RoundT]):
         return self._pruned
 
     def state(self) -> Tensors:
-        return self._sharpness.state() | {f"cut.{number}": units for number, units in enumerate(self._cuts)}
+        cuts = {f"cut.{number}": units for number, units in enumerate(self._cuts)}
+        return (
+            self._sharpness.state() | cuts | {"blocks": torch.tensor(self._pruned.blocks, dtype=torch.int64)}
+        )
 
     def restore(self, model: nn.Module, state: Tensors) -> None:
         self._sharpness.restore(state)
         while (units := state.get(f"cut.{len(self._cuts)}")) is not None:
             self._cut(model, units)
+            if len(state.get("blocks", ())) and not self._pruned.blocks:  # They went in the first round.
+                self._pruned.blocks = tuple(state["blocks"].tolist())
+                drop_blocks(model, self.task.structure.stack, self._pruned.blocks)
+                self._forget_dropped_blocks()
 
     def observe(self, model: nn.Module) -> None:
         self._sharpness.note(model)
 
     def diagnose(self, model: nn.Module) -> Diagnostics:
+        left = {group.producers: group.width for group in self._groups}
         widths = {
-            "layers": [group.producers[0] for group in self._groups],
+            "layers": [group.producers[0] for group in self.task.groups],
             "dense": [group.width for group in self.task.groups],
-            "left": [group.width for group in self._groups],
+            "left": [left.get(group.producers, 0) for group in self.task.groups],
         }
         return self._sharpness.diagnostics(model) | {"widths": widths}
 
@@ -127,11 +136,18 @@ class RoundMethod(KeepMethod[RoundT]):
         rounds_left = len(self.rounds) - self.rounds.index(trainer.epochs_done)
         with self.calibrated_anew(model) if self.calibrates else nullcontext():
             order = sparing(self.order_by_scope(model, normalised, self._groups), self._groups, self._floors)
+            order = self.arranged(model, self._groups, order, with_depth=not self._cuts)
             surplus = self.units_to_remove(model, self._groups, order)
             units = first(order, self._quota(surplus, rounds_left), self._groups)
             damage = Damage.of_cut(model, self._groups, units)
             self._cut(model, units, trainer.optimizer)
             self.repaired(self._pruned, damage)
+        self._forget_dropped_blocks()
+
+    def _forget_dropped_blocks(self) -> None:
+        if blocks := self._pruned.blocks:
+            stays = [not group.lies_in(self.task.structure.stack, blocks) for group in self._groups]
+            self._groups, self._floors = [*compress(self._groups, stays)], [*compress(self._floors, stays)]
 
     def _scores(self, model: nn.Module, generator: torch.Generator) -> list[Tensor]:
         """The units' scores by eq. 6, scaled to unit length in each layer."""

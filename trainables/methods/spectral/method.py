@@ -37,15 +37,13 @@ class Spectral(Method[SpectralSettings]):
     @classmethod
     def narrow(cls, space: Space, task: Task, budget: float | None) -> Space:
         require_fit(least_of_units(task, space), task, budget or 1, "the smallest possible model")
-        if not layers.spectral_layers(task.initial_model(seed=0), task):
+        if not layers.spectral_layers(task.initial_view(seed=0), task):
             raise NotApplicable("every layer is frozen or shared, so there is no eigenvalue to train.")
-        if budget is None or space["factorize"] == fixed(True):
+        if budget is None or space["factorize"] == fixed(True) or space["depth"] != fixed(False):
             return space
         # In the luckiest case, the smallest eigenvalues all lie in the layers that cost most per unit.
-        model, sizer, groups = task.initial_model(seed=0), task.sizer, task.groups
-        left = [
-            sizer.size_without(model, groups, torch.tensor([[number, 0]])) for number in range(len(groups))
-        ]
+        model, sizer, groups = task.initial_view(seed=0), task.sizer, task.groups
+        left = [sizer.size_without(model, [group], torch.tensor([[0, 0]])) for group in groups]
         order = by_score([torch.full([group.width], size) for group, size in zip(groups, left, strict=True)])
         least = 100 * sizer.fewest_to_remove(model, groups, order, budget) / _hidden_units(task)
         return space | {"percentile": clip(space["percentile"], low=least)}
@@ -70,7 +68,11 @@ class Spectral(Method[SpectralSettings]):
             order = self.optimal_order(run.model(task), task.groups, [*map(ascending, self._relevance)])
         else:
             order = by_score(self._relevance)
-        count = self._how_many(order)
+        order = self.arranged(
+            plain := run.model(task), task.groups, order
+        )  # Sizes are those of the folded model.
+        count = self._how_many(plain, order)
+        del plain
         self._removed = first(order, count, task.groups)
         damage = Damage.of_cut(model, task.groups, self._removed)
         cut(model, task.groups, self._removed)
@@ -80,7 +82,7 @@ class Spectral(Method[SpectralSettings]):
         if protocol == "post":
             layers.fold(model, task)
             return self.repaired(pruned, damage)
-        if self.refits:
+        if self.refits or self.drops_blocks:
             with layers.folded_for_now(model, task):
                 self.repaired(pruned, damage)
         layers.set_trainable(model, task, eigenvalues=False, eigenvectors=True)
@@ -94,12 +96,12 @@ class Spectral(Method[SpectralSettings]):
         threshold = max((by_layer[names[group]][unit] for group, unit in self._removed.tolist()), default=0)
         return {"spectral_eigenvalues": {"layers": by_layer, "cut": threshold}}
 
-    def _how_many(self, order: Tensor) -> int:
-        task, plain = self.task, self.source_run.model(self.task)  # Sizes are those of the folded model.
+    def _how_many(self, plain: nn.Module, order: Tensor) -> int:
+        task = self.task
         if self.settings.percentile is None:
             return self.units_to_remove(plain, task.groups, order)
         count = min(math.floor(self.settings.percentile / 100 * _hidden_units(task) + 1e-9), len(order))
-        if not self.factorizes:
+        if not self.factorizes and not self.drops_blocks:
             size = task.sizer.size_without(plain, task.groups, first(order, count, task.groups))
             require_fit(size, task, self.keep, f"percentile {self.settings.percentile:.4g}")
         return count

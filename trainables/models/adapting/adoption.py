@@ -13,6 +13,7 @@ from trainables.layers.finding import weighted_layers
 from trainables.layers.kinds.registry import unit_rows, weighted_kind
 from trainables.layers.modes import evaluating
 from trainables.layers.tracing import trace, watching
+from trainables.layers.visits import is_causal_lm
 from trainables.runtime.batches import Inputs, Outputs, forward, sample_count, shapes_of
 from trainables.runtime.nested import leaves
 from trainables.runtime.torch_internals import is_compiled, remove_forward_hook
@@ -23,11 +24,14 @@ _FAR_FROM_ZERO = 1 << 13  # With a mean of so many deviations, float32 rounds to
 
 
 def adopt(model: Any, key: str, all_outputs: bool = False) -> nn.Module:
-    """A plain copy on the CPU. It returns its logits as a tensor, unless `all_outputs` are wanted."""
+    """A plain copy on the CPU. It returns its logits as a tensor, unless `all_outputs` are wanted.
+
+    That of a language model shares its parameters' memory, as an `Origin` expects.
+    """
     if not isinstance(model, nn.Module) or isinstance(model, torch.jit.ScriptModule):
         raise InputError(f"{key}: expected a plain torch.nn.Module, got {type(model).__name__}.")
     with blamed_on(key, "the model cannot be copied. "):
-        return adopt_in_place(copied(unwrapped(model)), all_outputs)
+        return adopt_in_place(copied(inner := unwrapped(model), is_causal_lm(inner)), all_outputs)
 
 
 def unwrapped(model: nn.Module) -> nn.Module:
@@ -108,6 +112,8 @@ def output_width(model: nn.Module, example: Inputs) -> int:
             f"model: for {sample_count(example)} inputs it returns {_described(outputs)}. Return a row of "
             "class scores or of targets for each, as a tensor or in a field called logits. For other "
             "outputs, make `task` a prunetune.Objective."
+            + " For a language model, set `task: language`."
+            * (is_causal_lm(model))
         )
     return outputs[0].numel()
 

@@ -64,7 +64,7 @@ def _forms(data: Dataset) -> Iterator[Dataset]:
 
 
 def _may_be_tokens(data: Dataset) -> bool:
-    flat = len(data.input_shape) == 1 and not data.has_several_inputs
+    flat = len(data.input_shape) == 1 and not data.has_several_inputs and not data.train.tokens
     return flat and data.train.inputs[np.arange(1)].dtype.kind in "iu"
 
 

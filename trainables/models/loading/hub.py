@@ -6,7 +6,7 @@ import logging
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from search_spaces.sections.data import DataSpec
 from search_spaces.sections.model import HubSpec
 from trainables.data.sources.images.processor import MeasuredProcessor, ProcessorFraming
 from trainables.data.sources.loading import Preprocessing
+from trainables.data.sources.text.corpus import Vocabulary
 from trainables.data.sources.text.tokenizing import Tokenizer
 from trainables.models.loading.deeper import extra_blocks
 from trainables.models.loading.hub_config import HubConfig
@@ -34,12 +35,16 @@ class HubModel:
     config: HubConfig
 
     @classmethod
-    def open(cls, spec: HubSpec, reads_text: bool) -> "HubModel":
+    def open(cls, spec: HubSpec, reads_text: bool, generates: bool = False) -> "HubModel":
         if importlib.util.find_spec("transformers") is None:
             raise InputError(f'model: {spec.name} needs transformers: pip install "prunetune[transformers]"')
         file, revision = _config_file(spec)
         with _reading(spec.place, "its config.json"):
-            return cls(spec.place, HubConfig.read(file.read_bytes(), reads_text, revision))
+            hub = cls(spec.place, HubConfig.read(file.read_bytes(), reads_text, revision, generates))
+        return hub.with_config(generation=hub._generation()) if generates else hub
+
+    def with_config(self, **changes: Any) -> "HubModel":
+        return replace(self, config=replace(self.config, **changes))
 
     @classmethod
     def behind(cls, model: Any, data: DataSpec) -> "HubModel | None":
@@ -58,6 +63,10 @@ class HubModel:
             return hub if (hub := source()).normalization() else None
         return None
 
+    @property
+    def notes(self) -> list[str]:
+        return [f"The model is {self.place} at revision {self.config.revision}."] * bool(self.config.revision)
+
     def preprocessing(self, data: DataSpec) -> Preprocessing:
         if data.text:
             return Preprocessing(tokenizer=self._tokenizer(data.max_length))
@@ -66,6 +75,20 @@ class HubModel:
             return Preprocessing()
         processor = MeasuredProcessor.of(self._image_processor)  # With any size, it must be one to follow.
         return Preprocessing(framing=None if data.image_size else ProcessorFraming.of(processor))
+
+    def processor_settings(self) -> str:
+        return self._image_processor.to_json_string()
+
+    def vocabulary(self) -> Vocabulary:
+        """What a language model says of its tokens. Its tokenizer stays as it is, to be shipped."""
+        config = self.config.as_transformers().get_text_config()
+        has_files = (
+            not (folder := Path(self.place)).is_dir()
+            or any(folder.glob("tokenizer*"))
+            or any(folder.glob("vocab*"))
+        )
+        tokenizer = self._own_tokenizer() if self.place and has_files else None
+        return Vocabulary(tokenizer, config.vocab_size, self.config.most_tokens)
 
     def normalization(self) -> ChannelValues | None:
         """What the image processor does to the colours, or None if there is none that merely scales them."""
@@ -98,7 +121,11 @@ class HubModel:
             )
         missing = sorted({key.rpartition(".")[0] for key in report["missing_keys"]})
         inside = f"{model.base_model_prefix}."
-        if lacking := [name for name in missing if name.startswith(inside) and ".pooler" not in name]:
+        if lacking := [
+            name
+            for name in missing
+            if self.config.generates or (name.startswith(inside) and ".pooler" not in name)
+        ]:
             raise InputError(
                 f"model: the weights of {self.place} lack {first_few(lacking, _MOST_NAMED)}. Check that they "
                 "belong to its config.json."
@@ -115,12 +142,23 @@ class HubModel:
             )
         return Trained(model.state_dict(), self.normalization(), missing)
 
-    def _tokenizer(self, max_length: int | None) -> Tokenizer:
+    def _generation(self) -> str | None:
+        from transformers import GenerationConfig
+
+        with _reading(self.place, "its generation settings"), suppress(OSError):  # It need not have any.
+            return GenerationConfig.from_pretrained(self.place, **self._source).to_json_string()
+        return None
+
+    def _own_tokenizer(self) -> Tokenizer | None:
         with _reading(self.place, "its tokenizer"):
             tokenizer = Tokenizer.read(self.place, **self._source)
-        own, padding = tokenizer.own, self.config.pad_token_id
-        if len(own) <= len(own.all_special_ids):  # transformers builds such a one if it finds no files.
+        # transformers builds one of special tokens alone if it finds no files.
+        return tokenizer if len(tokenizer.own) > len(tokenizer.own.all_special_ids) else None
+
+    def _tokenizer(self, max_length: int | None) -> Tokenizer:
+        if (tokenizer := self._own_tokenizer()) is None:
             raise InputError(f"model: {self.place} has no tokenizer. Save one there with save_pretrained.")
+        own, padding = tokenizer.own, self.config.pad_token_id
         if own.pad_token_id is None and padding in own.all_special_ids:  # Often only the config is told.
             own.pad_token_id = padding
         if own.pad_token_id is None or padding is None:

@@ -11,6 +11,7 @@ import torch
 from torch import nn
 
 from search_spaces.errors import InputError
+from trainables.models.adapting.language import refuse_experts
 from trainables.runtime.seeds import seeded
 
 # Keys that can name code to download, or a place on the author's machine.
@@ -19,14 +20,19 @@ _LEFT_OUT = re.compile(r"auto_map|custom_pipelines|.*_implementation.*|_name_or_
 
 @dataclass(frozen=True)
 class HubConfig:
-    """The config from which transformers builds its own classifier of sequences or of images."""
+    """The config from which transformers builds its own language model, or classifier of texts or images."""
 
     written: str  # Its config.json.
     reads_text: bool
     revision: str | None = None
+    generates: bool = False  # Whether it is a causal language model.
+    generation: str | None = None  # Its generation_config.json.
+    processor: str | None = None  # The settings of the image processor, if the study has followed them.
 
     @classmethod
-    def read(cls, content: str | bytes, reads_text: bool, revision: str | None) -> "HubConfig":
+    def read(
+        cls, content: str | bytes, reads_text: bool, revision: str | None, generates: bool = False
+    ) -> "HubConfig":
         import transformers
 
         written = json.loads(content)
@@ -42,7 +48,14 @@ class HubConfig:
             )
         if "quantization_config" in written:
             raise InputError("model: it is quantised. Prune the float model, and quantise the result.")
-        config = cls(json.dumps(_without_code(written)), reads_text, revision)
+        config = cls(json.dumps(_without_code(written)), reads_text, revision, generates)
+        if generates:
+            refuse_experts(config.as_transformers().to_dict())
+            if type(config.as_transformers()) not in transformers.MODEL_FOR_CAUSAL_LM_MAPPING:
+                raise InputError(
+                    f"model: a {kind} is no causal language model. Use one such as Llama or GPT-2."
+                )
+            return config
         for_text = type(config.as_transformers()) in transformers.MODEL_FOR_SEQUENCE_CLASSIFICATION_MAPPING
         for_images = type(config.as_transformers()) in transformers.MODEL_FOR_IMAGE_CLASSIFICATION_MAPPING
         if not for_text and not for_images:
@@ -60,6 +73,8 @@ class HubConfig:
             )
         import transformers
 
+        if self.generates:
+            return transformers.AutoModelForCausalLM
         if self.reads_text:
             return transformers.AutoModelForSequenceClassification
         return transformers.AutoModelForImageClassification
@@ -116,6 +131,8 @@ class HubConfig:
     def build(self, outputs: int) -> nn.Module:
         """Build it with random weights. Only the layers above the encoder, which may go untrained, vary."""
         auto_class, config = self.auto_class, self.as_transformers()
+        if self.generates:
+            return self._language_model()
         if config.num_labels != outputs:
             config.num_labels, config.problem_type = outputs, None
         with seeded(0, "template"):
@@ -124,6 +141,20 @@ class HubConfig:
         for layer in model.modules():
             if isinstance(layer, nn.Linear) and layer not in encoder:
                 layer.reset_parameters()
+        return model
+
+    def _language_model(self) -> nn.Module:
+        """The model with weights that are yet to be loaded. Drawing them would take minutes, and memory."""
+        from transformers import GenerationConfig
+        from transformers.initialization import no_init_weights
+
+        with no_init_weights():
+            model = self.auto_class.from_config(
+                self.as_transformers(), dtype=self.dtype, trust_remote_code=False
+            )
+        model.tie_weights()
+        if self.generation:
+            model.generation_config = GenerationConfig.from_dict(json.loads(self.generation))
         return model
 
 

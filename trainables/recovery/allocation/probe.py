@@ -14,6 +14,7 @@ from trainables.layers.copying import copied
 from trainables.layers.finding import per_unit, unit_axis
 from trainables.layers.modes import in_eval_mode
 from trainables.layers.number_types import widened
+from trainables.layers.stack import Stack
 from trainables.recovery.calibration.every_output import divergence, show_every_output
 from trainables.recovery.calibration.readers import set_weights
 from trainables.recovery.calibration.recording import OtherPath, Recording, Replay
@@ -47,9 +48,15 @@ class Change:
 
 
 class Probe:
-    """Tries changes, running the model from the first changed layer on. It is false with too few samples."""
+    """Tries changes, running the model from the first changed layer on.
+
+    It is false with too few samples, and for a language model, whose tries would take the square of its depth.
+    """
 
     def __init__(self, model: nn.Module, calibration: Calibration, task: Task, tries: int) -> None:
+        self._count = 0
+        if task.by_block:
+            return
         self._model, self._objective = in_eval_mode(widened(copied(model))), task.objective
         show_every_output(self._model)
         samples = calibration.samples(model)
@@ -76,17 +83,24 @@ class Probe:
                     change = Change(change.weights, change.shift[kept[name]])
                 changed.enter_context(_changed(self._model.get_submodule(name), change))
             changed.enter_context(cut_for_now(self._model, groups, rows))
-            outputs = (
-                forward(self._model, map_leaves(torch.clone, each.inputs))
-                if cut
-                else each.outputs_after([*changes])
-                for each in self._batches
+            return self._error(
+                self._outputs() if cut else (each.outputs_after([*changes]) for each in self._batches)
             )
-            errors = [
-                divergence(self._objective, found, each.outputs, self._temperature)
-                * self._objective.samples_in(each.inputs)
-                for found, each in zip(outputs, self._batches, strict=True)
-            ]
+
+    def error_without(self, stack: Stack, block: int) -> float:
+        """How far the model's outputs move once that block is skipped."""
+        with stack.skipping(self._model, {block: None}):
+            return self._error(self._outputs())
+
+    def _outputs(self) -> Iterator[Outputs]:
+        return (forward(self._model, map_leaves(torch.clone, each.inputs)) for each in self._batches)
+
+    def _error(self, outputs: Iterator[Outputs]) -> float:
+        errors = [
+            divergence(self._objective, found, each.outputs, self._temperature)
+            * self._objective.samples_in(each.inputs)
+            for found, each in zip(outputs, self._batches, strict=True)
+        ]
         return float(
             (torch.stack(errors).sum() / self._count).nan_to_num(_LARGEST_ERROR, _LARGEST_ERROR).clamp_min(0)
         )

@@ -9,6 +9,7 @@ import numpy as np
 from torch import Tensor, nn
 
 from trainables.layers.factors import Split
+from trainables.recovery.allocation.arrangement import error_of
 from trainables.recovery.low_rank.rank_errors import RankErrors
 from trainables.surgery.cutting import cut_for_now
 from trainables.surgery.groups import Group
@@ -86,11 +87,8 @@ def units_beside_factors(
     @cache
     def error(count: int) -> float:
         units = first(order, count, groups)
-        cut = sum(
-            float(each[: int((units[:, 0] == number).sum())].sum()) for number, each in of_units.items()
-        )
         with cut_for_now(model, groups, units):
-            return cut + allocate_ranks(model, of_ranks, sizer, share).error
+            return error_of(units, of_units) + allocate_ranks(model, of_ranks, sizer, share).error
 
     best = high = most = sizer.fewest_to_remove(model, groups, order, share)
     low = 0

@@ -98,7 +98,7 @@ def _curve(order: Tensor, model: nn.Module, group: Group, calibration: Calibrati
         layer = LayerError.of(piece.layer, calibration)
         removal = layer.removing(columns.flatten())
         errors += removal.errors().view(columns.shape).sum(dim=1).cpu().numpy()
-        for count, change in zip(counts, changes, strict=True):
+        for count, change in zip(counts, changes, strict=True) if probe else ():
             weights = removal.weights_without(count * columns.shape[1])
             change[piece.layer] = Change(weights.float(), (layer.mean @ (layer.weights - weights)).flatten())
     expected, tried = errors.cumsum(), np.array(counts)

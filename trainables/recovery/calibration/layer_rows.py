@@ -44,6 +44,23 @@ def rows_wanted(inputs: int) -> int:
     return max(_FEWEST_ROWS, _ROWS_PER_INPUT * inputs)
 
 
+def gradient_sums(g: Tensor) -> Tensor:
+    """Σ ggᵀ over gradients of the shape [groups, rows, units], or only its diagonal for many units."""
+    return g.mT @ g if g.shape[2] <= _MOST_COUPLED_UNITS else g.square().sum(dim=1, keepdim=True)
+
+
+def stored_gradients(g: Tensor) -> Tensors:
+    """What a `LayerError` has of G."""
+    if g.shape[1] != g.shape[2]:
+        return {"root": g.sqrt(), "sensitivity": g}
+    sensitivity = g.diagonal(dim1=1, dim2=2)
+    # A little of the diagonal is added, since few samples leave many directions unseen.
+    return {
+        "root": factor(g, 0.01 * sensitivity + 1e-6 * g.amax() + 1e-60),
+        "sensitivity": sensitivity[:, None],
+    }
+
+
 class LayerRows:
     """Draws one layer's rows from each batch, the more often the more they matter."""
 
@@ -73,8 +90,7 @@ class LayerRows:
         x = reader.rows(seen.x, places[~held_out])
         self._inputs.add(x, x[:, :, :0], weights[~held_out])
         g = by_group(self._layer, gradients[places] / chances[:, None].sqrt())
-        coupled = g.shape[2] <= _MOST_COUPLED_UNITS
-        self._gradients = self._gradients + (g.mT @ g if coupled else g.square().sum(dim=1, keepdim=True))
+        self._gradients = self._gradients + gradient_sums(g)
         if self._samples.is_mirrored(batch):  # Mirrored rows improve H, but would only slow a refit.
             return
         stored = {
@@ -92,19 +108,11 @@ class LayerRows:
     def close(self) -> Tensor:
         """Store the sums. Returns the layer's key, its number of files, and whether it aims at a sum."""
         self._write()
-        moments, weights, g = (
-            self._inputs.result(),
-            weights_of(self._layer),
-            self._gradients.double() / self._seen,
-        )
-        if g.shape[1] == g.shape[2]:
-            sensitivity = g.diagonal(dim1=1, dim2=2)
-            # A little of the diagonal is added, since few samples leave many directions unseen.
-            root = factor(g, 0.01 * sensitivity + 1e-6 * g.amax() + 1e-60)
-        else:
-            sensitivity, root = g[:, 0], g.sqrt()
+        moments = self._inputs.result()
         stored = {"gram": moments.gram, "mean": moments.x, "rows": torch.tensor(self._inputs.rows)}
-        stored |= {"weights": weights, "root": root, "sensitivity": sensitivity[:, None]}
+        stored |= {"weights": weights_of(self._layer)} | stored_gradients(
+            self._gradients.double() / self._seen
+        )
         self._put(f"moments-{self._key}", {name: value.float() for name, value in stored.items()})
         return torch.tensor([self._key, self._files, self._takes_sum])
 

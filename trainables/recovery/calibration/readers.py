@@ -58,7 +58,13 @@ class Reader:
 class Readers:
     """A recording, and the layers in it that can be refitted, in the order in which a replay meets them."""
 
-    def __init__(self, model: nn.Module, inputs: Inputs, sum_takers: Collection[str] = ()) -> None:
+    def __init__(
+        self,
+        model: nn.Module,
+        inputs: Inputs,
+        sum_takers: Collection[str] = (),
+        most_inputs: float = MOST_INPUTS,
+    ) -> None:
         """`sum_takers` are the layers that calibration has fitted to a sum. Pruning must not change that."""
         self.recording = Recording(model, inputs)
         self.obstacles: dict[str, str] = {}  # Why each other layer that ran cannot be refitted.
@@ -66,8 +72,8 @@ class Readers:
         for name, (step, *again) in self.recording.calls.items():
             if again or name in tied:
                 self.obstacles[name] = "its weights are used in several places"
-            elif unit_rows(step.target)[0].numel() > MOST_INPUTS:
-                self.obstacles[name] = f"each unit has over {MOST_INPUTS:,} inputs"
+            elif unit_rows(step.target)[0].numel() > most_inputs:
+                self.obstacles[name] = f"each unit has over {most_inputs:,} inputs"
             elif reader := _as_reader(step):
                 found[name] = reader
             else:
@@ -108,10 +114,10 @@ def _as_reader(step: fx.Node) -> Reader | None:
         (source,) = step.all_input_nodes
         shape = (1, *source.meta["shape"][1:])
         taps = None if unit_axis(layer) == -1 else _taps(step, shape).to(layer.weight.device)
-        reader, x = Reader(layer, step, taps, _running_mean(step)), _probe(shape).to(layer.weight)
+        reader, x = Reader(layer, step, taps, _running_mean(step)), wide(_probe(shape).to(layer.weight))
         given = reader.by_position(run_step(step, lambda _: x.clone()))
         places = torch.arange(0, len(given), max(1, len(given) // 16), device=x.device)
-        found = (reader.rows(x, places) @ as_matrix(layer, unit_rows(layer))).transpose(0, 1).flatten(1)
+        found = (reader.rows(x, places) @ as_matrix(layer, wide(unit_rows(layer)))).transpose(0, 1).flatten(1)
         gap = found + (0 if layer.bias is None else layer.bias) - given[places]
     except Exception as error:  # A subclass's own code may raise anything on our inputs.
         raise_if_out_of_memory(error)

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -21,6 +21,7 @@ from trainables.layers.modes import in_eval_mode, recurrent_gradients
 from trainables.layers.number_types import widened
 from trainables.layers.tracing import trace
 from trainables.outcome import Diverged, Epoch, NotApplicable
+from trainables.recovery.by_block.calibration import calibrate_by_block
 from trainables.recovery.calibration.every_output import label_free_loss, show_every_output
 from trainables.recovery.calibration.layer_rows import LayerRows, Put, Seen, rows_wanted
 from trainables.recovery.calibration.readers import Reader, Readers
@@ -48,8 +49,11 @@ _LEAST_SHARE_OF_SUM = 0.01  # A unit that adds less would need huge weights to c
 class Calibration:
     """What calibration has found of one unpruned model. A layer's part is read only when it is asked for."""
 
-    def __init__(self, read: Callable[[str], Tensors], task: Task, seed: int) -> None:
-        self._read, self._task, self._seed = read, task, seed
+    def __init__(
+        self, read: Callable[[str], Tensors], task: Task, seed: int, dense: Callable[[], nn.Module]
+    ) -> None:
+        """`dense` gives the unpruned model, which a refit by block runs beside the pruned one."""
+        self._read, self._task, self.seed, self.dense = read, task, seed, dense
         self._layers = {name: entry.tolist() for name, entry in read("layers").items()}
         self.sum_takers = {name for name, (_, _, takes_sum) in self._layers.items() if takes_sum}
 
@@ -57,11 +61,17 @@ class Calibration:
         return layer in self._layers
 
     def samples(self, model: nn.Module) -> CalibrationSamples:
-        return CalibrationSamples(self._task, self._seed, int(self._read("batches")["size"]), model)
+        return CalibrationSamples(self._task, self.seed, int(self._read("batches")["size"]), model)
 
     def moments(self, layer: str) -> Tensors:
         """The stored tensors that a layer's `LayerError` is made of."""
-        return self._on_device(f"moments-{self._layers[layer][0]}")
+        key = self._layers[layer][0]
+        apart = self._on_device(f"gradients-{key}") if self._task.by_block else {}
+        return self._on_device(f"moments-{key}") | apart
+
+    def block_errors(self) -> Tensor:
+        """For a calibration by block, what dropping each block would add to the loss."""
+        return self._read("blocks")["errors"]
 
     def rows(self, layer: str) -> Iterator[tuple[int, Tensors]]:
         """Each batch's number, and the rows that were drawn from it."""
@@ -98,14 +108,14 @@ class CalibrationRun(Stage):
         return [task.conditions.calibration, are_mirrored(task)]
 
     def compute(self, task: Task, writer: StageWriter) -> list[Epoch]:
-        calibrate(self.run.model(task, self.epoch), task, self.seed, writer.put)
+        calibrate(self.run.view(task, self.epoch), task, self.seed, writer.put)
         return []
 
     def forecast(self, task: Task) -> Forecast:
         return calibration_forecast(task)
 
     def open(self, task: Task) -> Calibration:
-        return Calibration(fetch(self, task).get, task, self.seed)
+        return Calibration(fetch(self, task).get, task, self.seed, partial(self.run.view, task, self.epoch))
 
     def __str__(self) -> str:
         return f"{self.title} after {'' if self.epoch is None else f'epoch {self.epoch} of '}{self.run}"
@@ -120,19 +130,24 @@ def calibrated_for_now(model: nn.Module, task: Task, seed: int) -> Iterator[Cali
             Path(folder, name).write_bytes(packed(tensors))
 
         calibrate(model, task, seed, put)
-        yield Calibration(lambda name: unpacked(Path(folder, name).read_bytes()), task, seed)
+        dense = copied(model) if task.by_block else model  # The model itself is about to be pruned.
+        yield Calibration(lambda name: unpacked(Path(folder, name).read_bytes()), task, seed, lambda: dense)
 
 
 @lru_cache(maxsize=4)
 def calibration_forecast(task: Task) -> Forecast:
     """What a calibration takes. A refit, an allocation and the order of `obs` each take about as much."""
-    layers = weighted_layers(model := task.initial_model(seed=0))
+    layers = weighted_layers(model := task.initial_view(seed=0))
     samples = min(task.conditions.calibration, len(task.data.train))
     found = Forecast(samples=2 * samples * (1 + are_mirrored(task)))
     for call in (call for call in trace(model, task.data.example()) if call.name in layers):
         units, inputs = unit_rows(layers[call.name]).flatten(1).shape
         rows = min(samples * math.prod(call.output_shape) / units, rows_wanted(inputs))
         stored = inputs**2 + (inputs + units) * units + rows * (units + 2)  # H, W, G and the targets.
+        if task.by_block:
+            if call.name in task.ignored:
+                continue
+            rows, stored = samples * task.data.input_shape[0], inputs * (inputs + units)
         found += Forecast(products=inputs**2 * (rows / 3 + inputs + units), stored_bytes=4 * stored)
     return found
 
@@ -144,7 +159,7 @@ class CannotCalibrate(NotApplicable):
 def calibrate(model: nn.Module, task: Task, seed: int, put: Put) -> None:
     """Run the model forward and back, without labels. Store each layer's H and G, and a refit's rows."""
     try:
-        _calibrate(model, task, seed, put)
+        (calibrate_by_block if task.by_block else _calibrate)(model, task, seed, put)
     except (RuntimeError, TypeError, ValueError, OtherPath) as error:
         raise_if_out_of_memory(error)
         raise CannotCalibrate(

@@ -92,7 +92,11 @@ def fit_layer(
 
 def _mask_of(name: str, layer: Any, damage: Damage) -> Tensor | None:
     is_masked = f"{name}.weight" in damage.masks
-    return as_matrix(layer, mask_rows(layer, name, damage.masks)).double() if is_masked else None
+    return (
+        as_matrix(layer, mask_rows(layer, name, damage.masks)).to(layer.weight.device).double()
+        if is_masked
+        else None
+    )
 
 
 def _can_shift(name: str, reader: Reader, damage: Damage, moments: Moments) -> Tensor:
@@ -101,7 +105,7 @@ def _can_shift(name: str, reader: Reader, damage: Damage, moments: Moments) -> T
     if reader.running_mean is not None:
         return everywhere
     trains = bias is not None and bias.requires_grad
-    return damage.masks.get(f"{name}.bias", everywhere).view_as(everywhere).double() * trains
+    return damage.masks.get(f"{name}.bias", everywhere).view_as(everywhere).to(everywhere) * trains
 
 
 def _with_the_targets_spread(weights: Tensor, moments: Moments) -> Tensor:

@@ -91,6 +91,7 @@ class Refit:
     calibration: Calibration
     task: Task
     judge: Judge | None = None  # It says how far a model with factors is refitted.
+    only_the_hurt: bool = False  # Whether it leaves the layers that have merely got other inputs.
 
     @torch.no_grad()
     def mend(self, model: nn.Module, damage: Damage, mended: frozenset[str]) -> Mended:
@@ -103,7 +104,8 @@ class Refit:
                 name for name, _ in model.named_modules() if damage.dense_name(name) in calibration.sum_takers
             }
             walk = Walk(model, calibration.samples(model), Path(scratch), takers)
-            obstacles = _fit_in_turn(walk, damage, calibration, task.ignored, last)
+            others = frozenset(walk.readers.by_name) if self.only_the_hurt else task.ignored
+            obstacles = _fit_in_turn(walk, damage, calibration, others, last)
         if last:
             last.undo_if_better(model)
         in_order = {name: obstacles[name] for name, _ in model.named_modules() if name in obstacles}

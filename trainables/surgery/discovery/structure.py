@@ -1,217 +1,68 @@
-"""Finding a model's groups, and what is in the way of its other layers."""
+"""What can be cut, dropped or factorised in one model, under a study's conditions."""
 
-import math
-from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
-import torch
-from torch import Tensor, nn
+from torch import nn
 
-from trainables.layers.counting import counted_pass
-from trainables.layers.finding import tied_layers, weighted_layers
-from trainables.layers.kinds.base import Side, own_tensors
-from trainables.layers.kinds.registry import kind_of
-from trainables.runtime.batches import Inputs, first_samples
-from trainables.runtime.nested import leaves
-from trainables.runtime.seeds import seeded
+from trainables.layers.stack import Stack, find_stack
+from trainables.outcome import NotApplicable
+from trainables.runtime.batches import Inputs
+from trainables.surgery.blocks.depth import why_all_blocks_stay
+from trainables.surgery.blocks.uniform import tied_by_role
 from trainables.surgery.discovery.factorable import Factorable, find_factorable
-from trainables.surgery.discovery.heads import head_groups
-from trainables.surgery.discovery.idle_layers import spare_for_idle_layers
-from trainables.surgery.discovery.proof import safe_groups, telling_copy
-from trainables.surgery.discovery.unit_flow import trace_units
-from trainables.surgery.discovery.units import NO_UNIT, OUTPUT, Flow
-from trainables.surgery.discovery.ways import find_ways
-from trainables.surgery.discovery.width_attributes import with_width_attributes
-from trainables.surgery.groups import FreeVector, Group, Slice, WidthAttribute
-
-_FAILED_PROOF = "code that depends on their width"
-
-
-@dataclass(frozen=True)
-class Discovery:
-    """The groups that are safe to cut, in the model's order. The outputs are never among them."""
-
-    groups: list[Group]
-    obstacles: dict[str, str]  # For a layer in none of them, what is in its way, where that is known.
-
-
-class _StaysWhole(Exception):
-    """A group cannot be cut. The message names the obstacle."""
-
-
-def discover(model: nn.Module, example: Inputs) -> Discovery:
-    with seeded(0, "proof"):
-        model, example = telling_copy(model), first_samples(example, 2)
-        reworked = counted_pass(model, example).reworked
-        ways = find_ways(model, example)
-        flow = trace_units(model, example, ways.all)
-        spare_for_idle_layers(
-            model, flow, ways.used, {n for each in leaves(example) for n in each.shape[1:2]}
-        )
-        found = _with_heads(_candidates(model, flow, reworked), model, reworked)
-        groups = [_described(group, model, ways.used_plainly) for group in found.groups]
-        safe = safe_groups(
-            model, groups, example, ways.all, partial(with_width_attributes, model=model, flow=flow)
-        )
-    proven = {group.producers for group in safe}
-    failed = [name for group in found.groups if group.producers not in proven for name in group.producers]
-    return Discovery(safe, found.obstacles | dict.fromkeys(failed, _FAILED_PROOF))
-
-
-def _candidates(model: nn.Module, flow: Flow, reworked: set[str]) -> Discovery:
-    layers, tied = weighted_layers(model), tied_layers(model)
-    outputs = {name: flow.sides[name, "out"] for name in layers if (name, "out") in flow.sides}
-    roots = [name for name in outputs if name not in flow.followers]
-    # Tied units make one unit of a group. With each layer's units tied too, they make the group.
-    unit_of = flow.classes([])
-    group_of = flow.classes([torch.stack([outputs[name], outputs[name].roll(1)]) for name in roots])
-    stopped: dict[int, str] = {}
-    for numbers, obstacle in sorted(flow.stopped, key=lambda stop: stop[1] == OUTPUT, reverse=True):
-        for number in group_of[numbers].unique().tolist():
-            stopped.setdefault(number, obstacle)
-
-    def by_group(numbers: Tensor) -> Iterator[tuple[int, Tensor]]:
-        """Each group among the numbers, with its own units along them, and -1 for any other."""
-        for number in group_of[numbers[numbers != NO_UNIT]].unique().tolist():
-            yield number, unit_of[numbers].where(group_of[numbers] == number, -1)
-
-    members: dict[int, dict[tuple[str, Side], Tensor]] = defaultdict(dict)
-    vectors: dict[int, dict[str, Tensor]] = defaultdict(dict)
-    pooled: dict[int, list[tuple[str, Tensor]]] = defaultdict(list)
-    for side, numbers in flow.sides.items():
-        for number, units in by_group(numbers):
-            members[number][side] = units
-    for name, vector in flow.vectors.items():
-        for number, units in by_group(vector.numbers):
-            vectors[number][name] = units
-    for statistic in flow.statistics:
-        for number, units in by_group(statistic.numbers):
-            pooled[number].append((statistic.place, units))
-
-    groups: list[Group] = []
-    obstacles: dict[str, str] = {}
-    for root in roots:
-        number = int(group_of[outputs[root][0]])
-        if (sides := members.pop(number, None)) is None:
-            continue
-        producers = tuple(dict.fromkeys([root, *(name for name in layers if (name, "out") in sides)]))
-        try:
-            if number in stopped:
-                raise _StaysWhole(stopped[number])
-            _require_plain_weights(sides, tied, reworked)
-            positions = partial(_positions, torch.tensor([*dict.fromkeys(sides[root, "out"].tolist())]))
-            in_order = dict.fromkeys([(root, "out"), *sides])
-            slices = [Slice(name, side, positions(name, sides[name, side])) for name, side in in_order]
-            free = [FreeVector(n, flow.vectors[n].axis, positions(n, u)) for n, u in vectors[number].items()]
-            for place, units in pooled[number]:
-                positions(place, units)  # A statistic must take in all of the units.
-            mixing = any(kind_of(model.get_submodule(name)).mixes_units_in for name, _ in sides)
-            group = Group(
-                producers, tuple(slices), is_mixed=mixing or bool(pooled[number]), vectors=tuple(free)
-            )
-            groups += [_with_multipliers(_bundled(group, model, flow), model, flow)] if group.readers else []
-        except _StaysWhole as obstacle:
-            obstacles |= dict.fromkeys(producers, str(obstacle))
-    return Discovery(groups, obstacles)
-
-
-def _with_heads(found: Discovery, model: nn.Module, reworked: set[str]) -> Discovery:
-    """Add the heads of known attention layers, whose projections the flow stops at their reshape."""
-    groups, obstacles, tied = found.groups, found.obstacles, tied_layers(model)
-    for heads in head_groups(model):
-        groups = [group for group in groups if set(group.producers).isdisjoint(heads.producers)]
-        obstacles = {name: each for name, each in obstacles.items() if name not in heads.producers}
-        try:
-            _require_plain_weights([(piece.layer, piece.side) for piece in heads.slices], tied, reworked)
-            groups.append(heads)
-        except _StaysWhole as obstacle:
-            obstacles |= dict.fromkeys(heads.producers, str(obstacle))
-    names = [*weighted_layers(model)]
-    return Discovery(sorted(groups, key=lambda group: names.index(group.producers[0])), obstacles)
-
-
-def _require_plain_weights(sides: Collection[tuple[str, Side]], tied: set[str], reworked: set[str]) -> None:
-    if shared := [name for name, _ in sides if name in tied]:
-        raise _StaysWhole(f"the tied weights of {shared[0]}")
-    if changing := [name for name, side in sides if side == "in" and f"{name}.weight" in reworked]:
-        raise _StaysWhole(f"the weights that {changing[0]} changes before it uses them")
-
-
-def _positions(in_order: Tensor, name: str, along: Tensor) -> Tensor:
-    """[units, k]: where each of a group's units lies `along` an axis, which must hold all equally often."""
-    places = (along >= 0).nonzero().flatten()
-    units, counts = along[places].unique(return_counts=True)
-    if not torch.equal(units, in_order.sort().values) or len(counts.unique()) > 1:
-        raise _StaysWhole(f"the split ahead of {name}")
-    positions = places[along[places].argsort(stable=True)].view(len(units), -1)
-    return positions[torch.searchsorted(units, in_order)]
-
-
-def _described(group: Group, model: nn.Module, used_plainly: set[str]) -> Group:
-    """Note for each slice whether a plain call reaches its layer, and which tensors it leaves alone."""
-
-    def described(piece: Slice) -> Slice:
-        layer = model.get_submodule(piece.layer)
-        cut = kind_of(layer).cuts(layer, piece.side, piece.positions.flatten())
-        spared = tuple(name for name, _ in own_tensors(layer) if name not in cut)
-        return replace(piece, runs_plainly=piece.layer in used_plainly, spared=spared)
-
-    return replace(group, slices=tuple(map(described, group.slices)))
-
-
-def _bundled(group: Group, model: nn.Module, flow: Flow) -> Group:
-    """Make a unit of one channel from each part, where a layer divides its channels into equal parts."""
-    parts = 1
-    for piece in group.slices:
-        layer = model.get_submodule(piece.layer)
-        own = kind_of(layer).equal_parts(layer)
-        own = 1 if piece.layer in flow.followers and kind_of(layer).outputs_per_input(layer) else own
-        parts = math.lcm(parts, own)
-        if own > 1 and (parts == group.width or not _is_whole_side(piece, layer)):
-            raise _StaysWhole(f"the groups of {piece.layer}")
-    slices = (replace(s, positions=torch.cat(s.positions.chunk(parts), dim=1)) for s in group.slices)
-    vectors = (replace(v, positions=torch.cat(v.positions.chunk(parts), dim=1)) for v in group.vectors)
-    return replace(group, slices=tuple(slices), vectors=tuple(vectors))
-
-
-def _with_multipliers(group: Group, model: nn.Module, flow: Flow) -> Group:
-    """Let each depthwise layer with a channel multiplier lose an input and a group with each unit."""
-    attributes = []
-    for piece in (piece for piece in group.slices if piece.layer in flow.followers):
-        if times := kind_of(layer := model.get_submodule(piece.layer)).outputs_per_input(layer):
-            per_unit = piece.positions.shape[1] // times
-            attributes += [WidthAttribute(piece.layer, name, per_unit) for name in ("in_channels", "groups")]
-    return replace(group, attributes=tuple(attributes))
-
-
-def _is_whole_side(piece: Slice, layer: nn.Module) -> bool:
-    return piece.positions.tolist() == [[place] for place in range(kind_of(layer).width(layer, piece.side))]
+from trainables.surgery.discovery.search import Discovery, discover, discover_by_block
+from trainables.surgery.groups import Group
 
 
 @dataclass
 class Structure:
-    """A model's groups and factorable layers, found on first use. A study's driver sends them to workers."""
+    """A model's groups, blocks and factorable layers, found on first use. A driver sends them to its workers."""
 
-    dense: Callable[[], nn.Module]  # It builds the model, with all the outputs that its own `forward` gives.
+    # It builds the model, with all the outputs that its own `forward` gives. Nothing may be written into that.
+    dense: Callable[[], nn.Module]
     example: Inputs
     last_layers: list[str]  # The layers that give the outputs, which nobody expects to lose units.
     ignored: frozenset[str]
     round_to: int
     liked_step: int = 1  # The multiple of channels that the hardware likes, under a latency budget.
+    uniform: bool = False
+    walked: Stack | None = None  # The blocks of a language model, which is never worked on as a whole.
 
     @cached_property
     def discovery(self) -> Discovery:
+        if self.walked:
+            return discover_by_block(self.dense(), self.example, self.walked)
         return discover(self.dense(), self.example)
 
     @cached_property
     def groups(self) -> list[Group]:
         wanted = (group for group in self.discovery.groups if self.ignored.isdisjoint(group.producers))
-        return [group.in_multiples_of(self.round_to).in_steps_up_to(self.liked_step) for group in wanted]
+        groups = [group.in_multiples_of(self.round_to).in_steps_up_to(self.liked_step) for group in wanted]
+        return tied_by_role(self.dense(), self.stack, groups) if self.uniform else groups
+
+    @cached_property
+    def stack(self) -> Stack:
+        if not (found := self.walked or find_stack(self.dense(), self.example)):
+            raise NotApplicable("this model has no list of like blocks on tokens, as a transformer has.")
+        return found
+
+    @cached_property
+    def droppable(self) -> list[int]:
+        """The blocks that may go. The first stays, since the block ahead of a gap makes up for it."""
+        kept = {place[0] for place in map(self.stack.place_of, self.ignored) if place}
+        numbers = [number for number in range(1, self.stack.depth) if number not in kept]
+        if reason := why_all_blocks_stay(self.dense(), self.stack) or (
+            "" if numbers else "the first and any ignored ones stay"
+        ):
+            raise NotApplicable(f"no block can be dropped: {reason}.")
+        return numbers
 
     @cached_property
     def factorable(self) -> Factorable:
+        if self.uniform:
+            return Factorable({}, {})
         return find_factorable(self.dense(), self.example, self.ignored)
 
     def with_liked_step(self, step: int) -> "Structure":

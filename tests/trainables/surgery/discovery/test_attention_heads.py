@@ -34,7 +34,7 @@ from trainables.models.adapting.adoption import adopt
 from trainables.models.adapting.attention import SplitAttention, split_attention, with_packed_attention
 from trainables.runtime.batches import forward
 from trainables.surgery.cutting import cut
-from trainables.surgery.discovery.structure import discover
+from trainables.surgery.discovery.search import discover
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

@@ -21,7 +21,7 @@ from tests.trainables.models.adapting.test_own_models import own
 from trainables.layers.kinds.registry import has_weights
 from trainables.surgery.cutting import cut
 from trainables.surgery.discovery import structure, unit_flow
-from trainables.surgery.discovery.structure import discover
+from trainables.surgery.discovery.search import discover
 
 X = torch.randn(2, 3, 32, 32, generator=torch.Generator().manual_seed(0))
 

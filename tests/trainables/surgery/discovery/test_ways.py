@@ -12,7 +12,7 @@ from torch.nn import functional as F
 import prunetune
 from trainables.layers.counting import count_params
 from trainables.surgery.cutting import cut
-from trainables.surgery.discovery.structure import discover
+from trainables.surgery.discovery.search import discover
 
 X = torch.randn(32, 6, generator=torch.Generator().manual_seed(0))
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

@@ -1,5 +1,6 @@
 """From texts to a model's inputs, by the model's own tokenizer."""
 
+import re
 import tempfile
 import unicodedata
 from collections.abc import Sequence
@@ -12,6 +13,9 @@ import numpy as np
 from search_spaces.records.facts import MASK
 
 _AT_A_TIME = 4096  # The library's record of one text takes far more memory than its tokens.
+_PIECE = re.compile(
+    r".{1,2000000}\S{0,1000}", re.DOTALL
+)  # So a long text is encoded in pieces of whole words.
 
 
 @dataclass(frozen=True)
@@ -47,11 +51,28 @@ class Tokenizer:
                 rows.setdefault(name, []).extend(np.array(each, np.int32) for each in values)
         return {name: self._padded(name, each) for name, each in rows.items()}, cut_short
 
+    @property
+    def start(self) -> list[int]:
+        """The token with which it begins every text, as Llama's does, or none."""
+        return [each for each in self.own("a")["input_ids"][:1] if each == self.own.bos_token_id]
+
+    def joined(self, texts: Sequence[str]) -> np.ndarray:
+        """The tokens of all the texts in a row, with the token that ends a text between each two."""
+        between, tokens = [each for each in [self.own.eos_token_id] if each is not None], []
+        for text in texts:
+            for piece in _PIECE.findall(text):
+                tokens.append(
+                    np.array(self.own(piece, add_special_tokens=False, verbose=False)["input_ids"], np.int32)
+                )
+            tokens.append(np.array(between, np.int32))
+        return np.concatenate(tokens[:-1] or [np.zeros(0, np.int32)])
+
     def files(self) -> dict[str, bytes]:
         """The files that `AutoTokenizer.from_pretrained` reads from a folder, by name."""
         with tempfile.TemporaryDirectory() as folder:
             self.own.save_pretrained(folder)
-            return {file.name: file.read_bytes() for file in Path(folder).iterdir() if file.is_file()}
+            found = filter(Path.is_file, Path(folder).rglob("*"))  # Further chat templates lie in a folder.
+            return {file.relative_to(folder).as_posix(): file.read_bytes() for file in found}
 
     def _padded(self, name: str, rows: list[np.ndarray]) -> np.ndarray:
         filler = {"input_ids": self.own.pad_token_id, "token_type_ids": self.own.pad_token_type_id}.get(

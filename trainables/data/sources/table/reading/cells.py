@@ -11,6 +11,7 @@ from pyarrow import compute
 
 from search_spaces.errors import InputError, unknown
 from search_spaces.reading.letter_case import spelt_as
+from search_spaces.sections.data import DataSpec
 from trainables.runtime.threads import in_threads
 
 EMPTY = {"", "nan", "n/a", "#n/a", "<na>", "null", "#null!", "?"}
@@ -63,15 +64,18 @@ class Table:
         return f"{self.line_of(row)}, column {name!r}: {self.texts(name, np.array([row]))[0][0]!r:.60}"
 
 
-def header_among(rows: Sequence[Sequence[str]], target: str, source: str) -> int:
-    """The place of the row that names `target`. A title may name it too, but has fewer cells."""
+def header_among(rows: Sequence[Sequence[str]], spec: DataSpec, source: str) -> int:
+    """The place of the row that names the target, or else the texts. A title that does has fewer cells."""
+    key, target, fewest = ("target", spec.targets[0], 2) if spec.targets else ("text", spec.texts[0], 1)
     named = [[tidy(cell) for cell in row if cell.strip()] for row in rows]
-    wide = sorted((place for place, row in enumerate(named) if len(row) > 1), key=lambda n: -len(named[n]))
+    wide = sorted(
+        (place for place, row in enumerate(named) if len(row) >= fewest), key=lambda n: -len(named[n])
+    )
     for place in wide:
         if spelt_as(tidy(target), named[place]) in named[place]:
             return place
     if worded := [named[n] for n in wide if not any(cell[:1].isdigit() for cell in named[n])]:
-        raise InputError(f"data.target: in {source}, {unknown('column', target, worded[0])}")
+        raise InputError(f"data.{key}: in {source}, {unknown('column', target, worded[0])}")
     raise InputError(
         f"data: {source} has no header with the column {target!r} in its first {TOP_ROWS} lines. "
         "Add one, and separate the cells by commas, semicolons or tabs."

@@ -25,7 +25,7 @@ def read_delimited(content: bytes, source: str, spec: DataSpec, is_main: bool) -
     if b' "' in content:  # pyarrow takes an opening quote behind a space for text.
         content = re.sub(rb'(?<=[,;\t|\r\n]) +"(?!"[^,;\t|\r\n])', b'"', content)
     top = content[:_BLOCK_BYTES].splitlines(keepends=True)[:TOP_ROWS]
-    delimiter, above, (header, *first) = _find_header(b"".join(top), spec.targets[0], source)
+    delimiter, above, (header, *first) = _find_header(b"".join(top), spec, source)
     body, width = memoryview(content)[sum(map(len, top[:above])) :], len(header)
     quote = '"' if b'"' in content and not (spec.text and _quotes_are_text(bytes(body), delimiter)) else False
     # pyarrow converts plain numbers far more quickly. It is given a point only if the first rows show one.
@@ -56,14 +56,14 @@ def read_delimited(content: bytes, source: str, spec: DataSpec, is_main: bool) -
     return Table(source, header, columns[:width], line_of, delimiter == ",", shows_points=point == ".")
 
 
-def _find_header(top: bytes, target: str, source: str) -> tuple[str, int, list[list[str]]]:
+def _find_header(top: bytes, spec: DataSpec, source: str) -> tuple[str, int, list[list[str]]]:
     """The delimiter that gives the header the most cells, its last line, and the rows from it on."""
     candidates = []
     for delimiter in _DELIMITERS if top.strip() else "":
         rows = [[c for c in row.values() if c is not None] for row in _grid(top, 1, delimiter).to_pylist()]
         ends = accumulate(len(f"[{','.join(row)}]".encode().splitlines()) for row in rows)
         candidates += [(delimiter, end, rows[place:]) for place, end in enumerate(ends)]
-    return candidates[header_among([rows[0] for *_, rows in candidates], target, source)]
+    return candidates[header_among([rows[0] for *_, rows in candidates], spec, source)]
 
 
 def _grid(

@@ -5,6 +5,8 @@ import gzip
 import io
 import lzma
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
@@ -24,10 +26,7 @@ LIMITS = {"bytes": 256 << 20, "cells": 1 << 27}
 
 def read_table(spec: DataSpec, key: str = "path") -> Table:
     """Read the cells of the file that the study's `key` names."""
-    path, source = Path(getattr(spec, key)), source_name(getattr(spec, key))
-    if not path.exists():
-        raise InputError(f"data.{key}: there is no file {path}. Check the path, or give the DataFrame again.")
-    try:
+    with _reading(spec, key, "CSV, Parquet or xlsx") as (path, source):
         if suffix_of(path) in PARQUET:
             return _read_parquet(path, source)
         if suffix_of(path) in WORKBOOKS:
@@ -38,6 +37,22 @@ def read_table(spec: DataSpec, key: str = "path") -> Table:
         if suffix_of(path) in JSON_LINES:
             return read_json_lines(content.decode(), source, spec)
         return read_delimited(content, source, spec, is_main=key == "path")
+
+
+def read_text(spec: DataSpec, key: str) -> str:
+    """Read the file that the study's `key` names as one text."""
+    with _reading(spec, key, "plain text") as (path, _):
+        return _as_utf8(path, spec.encoding).decode().rstrip("\x1a\0")
+
+
+@contextmanager
+def _reading(spec: DataSpec, key: str, formats: str) -> Iterator[tuple[Path, str]]:
+    """Yield the file's path and what to call it, and turn any failure into one line."""
+    path, source = Path(getattr(spec, key)), source_name(getattr(spec, key))
+    if not path.exists():
+        raise InputError(f"data.{key}: there is no file {path}. Check the path, or give the DataFrame again.")
+    try:
+        yield path, source
     except InputError:
         raise
     except UnicodeError:
@@ -48,7 +63,7 @@ def read_table(spec: DataSpec, key: str = "path") -> Table:
     except Exception as error:  # Each format's library has errors of its own for a damaged file.
         raise InputError(
             f"data.{key}: {source} cannot be read ({getattr(error, 'strerror', None) or first_line(error)}). "
-            "Check that it is whole, or save it as CSV, Parquet or xlsx."
+            f"Check that it is whole, or save it as {formats}."
         ) from None
 
 
@@ -82,7 +97,7 @@ def _only_member(path: Path, _: str) -> IO[bytes]:
 
 def _require_within(size: int, unit: str, source: str) -> None:
     if size > LIMITS[unit]:
-        raise InputError(f"data: {source} is over a table's {LIMITS[unit]:,} {unit}. Give it as arrays.")
+        raise InputError(f"data: {source} is over a table's {LIMITS[unit]:,} {unit}. Give less, or arrays.")
 
 
 _OPENERS: dict[str, Any] = {

@@ -34,7 +34,7 @@ def _find_header(sheets: dict[str, Any], spec: DataSpec, source: str) -> tuple[s
         raise InputError(f"data.sheet: in {source}, {unknown('sheet', spec.sheet, sheets)}")
     tops = {name: _rows(sheets[name], TOP_ROWS) for name in sheets.keys() & {spec.sheet} or sheets}
     rows = [(name, n, {*map(_text, row)} - {""}) for name in tops for n, row in enumerate(tops[name])]
-    name, above, header = rows[header_among([sorted(row) for *_, row in rows], spec.targets[0], source)]
+    name, above, header = rows[header_among([sorted(row) for *_, row in rows], spec, source)]
     if len(alike := sorted({each for each, _, row in rows if 2 * len(row & header) > len(header)})) > 1:
         raise InputError(f"data: {source} has this table in the sheets {alike}. Set data.sheet to one.")
     return name, above

@@ -1,0 +1,1 @@
+"""Calibration and the refit for a language model, which hold only one block's statistics at a time."""
