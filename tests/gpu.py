@@ -5,6 +5,7 @@ It needs no Ray, Optuna or MLflow. Without a GPU it runs the CPU's side alone. I
 """
 
 import copy
+import importlib.util
 import os
 import subprocess
 import sys
@@ -27,6 +28,21 @@ CPU, KEEP, TRAINING = torch.device("cpu"), 0.7, 1024
 RECIPE = {"optimizer": "adam", "lr": 0.003, "batch_size": 32}
 MOST_LOST = 0.1  # Two devices round differently, so a method that trains ends at another model on each.
 RULED_OUT = {("transformer", "slimming")}  # That network has no BatchNorm.
+LANGUAGE_CASES = [
+    ("obs", {"depth": True}),
+    ("obs", {"pattern": "2:4"}),
+    ("edmd", {}),
+    ("spline", {"uniform": False, "factorize": True}),
+    ("koopman", {"pattern": "2:4"}),
+    ("obs", {"kind": "mask"}),
+    ("edmd", {"uniform": False}),
+    ("hgnp", {}),
+    ("spectral", {}),
+    ("gradient", {}),
+    ("thinet", {}),
+    ("scratch", {"init": "layerwise", "pretrain_steps": 2}),
+    ("l1", {"finetune": {"epochs": 1, "distill": 0.5}}),
+]
 
 
 def cnn():
@@ -143,6 +159,26 @@ def compare(gpu, methods=SETTINGS, networks=NETWORKS):
     return faults
 
 
+def language_faults(gpu, cases=LANGUAGE_CASES):
+    """Prunes a language model that lies on the CPU, with its blocks on `gpu`. Needs transformers."""
+    from tests.support.language_models import perplexity, random_model, windows
+
+    dense, faults = random_model(use_cache=False, tie_word_embeddings=False), []
+    for method, settings in cases:
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                arguments = {"task": "language", "train": {"batch_size": 16}} | settings
+                models = [
+                    prunetune.prune(dense, method, 0.8, windows(24), device=each, **arguments)
+                    for each in (CPU, gpu)
+                ]
+            on_the_cpu, there = map(perplexity, models)
+            assert abs(there / on_the_cpu - 1) < MOST_LOST, f"perplexity {there:.4g}, not {on_the_cpu:.4g}"
+        except Exception as error:
+            faults.append(f"language {method} {settings}: {type(error).__name__}: {error}")
+    return faults
+
+
 def cells_of(run, as_dense):
     shares = run.accuracy, agreement(run.predicted, as_dense)
     return [*(f"{share:.1%}" for share in shares), f"{run.seconds:.1f}", f"{run.peak_mib:.0f}"]
@@ -170,6 +206,8 @@ def main():
     else:
         print(f"torch {torch.__version__} finds no GPU, so only the CPU's side runs, and no CUDA test.")
     faults += compare(gpu)
+    if gpu and importlib.util.find_spec("transformers"):
+        faults += language_faults(gpu)
     print(*faults, f"{len(faults)} faults, in {time.perf_counter() - started:.0f} s", sep="\n")
     return bool(faults)
 

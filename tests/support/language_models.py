@@ -69,7 +69,7 @@ def tokenizer():
 
 @functools.cache
 def saved_model(kind="llama"):
-    """A folder with a model that has learnt the language, its tokenizer, and generation settings of its own."""
+    """A folder with a model that has learnt the language, and generation settings. Only Llama has a tokenizer."""
     model, folder = random_model(kind), cache_folder() / f"tiny-{kind}-lm"
     optimizer = torch.optim.Adam(model.parameters(), 0.01)
     with torch.enable_grad():
@@ -79,7 +79,8 @@ def saved_model(kind="llama"):
             optimizer.zero_grad()
     model.generation_config.repetition_penalty = 1.25
     model.save_pretrained(folder)
-    tokenizer().save_pretrained(folder)
+    if kind == "llama":
+        tokenizer().save_pretrained(folder)
     return folder
 
 
@@ -97,8 +98,14 @@ def perplexity(model, tokens=None):
 
 
 def language_study(folder, kind="llama", **changes):
-    (folder / "train.txt").write_text(text(60), "utf-8")
-    (folder / "test.txt").write_text(text(12, seed=1), "utf-8")
-    data = {"path": str(folder / "train.txt"), "test": str(folder / "test.txt"), "max_length": LENGTH}
+    """Llama reads text files, and the others get their tokens."""
+    suffix = ".txt" if kind == "llama" else ".npy"
+    files = {"path": folder / f"train{suffix}", "test": folder / f"test{suffix}"}
+    for seed, (file, count) in enumerate(zip(files.values(), (60, 12), strict=True)):
+        if kind == "llama":
+            file.write_text(text(count, seed), "utf-8")
+        else:
+            np.save(file, windows(count, seed))
+    data = {key: str(file) for key, file in files.items()} | {"max_length": LENGTH}
     study = {"task": "language", "model": f"hf/{saved_model(kind)}", "data": data, "seeds": [0]}
     return study | {"train": {"batch_size": 8, "lr": 0.001}, "effort": "own"} | changes

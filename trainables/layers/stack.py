@@ -54,11 +54,15 @@ class Stack:
     """A list of like blocks, each of which takes the tokens' vectors that the one before it gives."""
 
     path: str
-    depth: int  # In the dense model.
+    names: tuple[str, ...]  # Those of the dense model's blocks in that list, which usually are their numbers.
     in_a_tuple: bool  # Whether a block returns the stream as the first entry of a tuple.
     # These two are named within a block.
     last_layer: str | None  # The layer whose outputs are the last to be added to the stream, as they are.
     last_norm: str | None  # A norm through which the whole stream then leaves the block, as in BERT.
+
+    @property
+    def depth(self) -> int:
+        return len(self.names)
 
     def blocks(self, model: nn.Module) -> nn.ModuleList:
         blocks: Any = model.get_submodule(self.path)
@@ -66,14 +70,14 @@ class Stack:
 
     def name(self, number: int, inside: str = "") -> str:
         """The full name of a block, or of a layer inside it."""
-        return f"{self.path}.{number}.{inside}".strip(".")
+        return f"{self.path}.{self.names[number]}.{inside}".strip(".")
 
     def place_of(self, name: str) -> tuple[int, str] | None:
         """The block that holds a layer, and the layer's name there. None for a layer outside the blocks."""
         if not name.startswith(prefix := f"{self.path}.".lstrip(".")):
             return None
-        number, _, inside = name.removeprefix(prefix).partition(".")
-        return int(number), inside
+        block, _, inside = name.removeprefix(prefix).partition(".")
+        return self.names.index(block), inside
 
     @contextmanager
     def skipping(self, model: nn.Module, uses: Mapping[int, Callable[..., Tensor] | None]) -> Iterator[None]:
@@ -151,7 +155,7 @@ def lists_of_blocks(model: nn.Module) -> list[str]:
         path: sum(each.numel() for each in layer.parameters())
         for path, layer in model.named_modules()
         if isinstance(layer, nn.ModuleList | nn.Sequential)
-        and [name for name, _ in layer.named_children()] == [*map(str, range(len(layer)))]
+        and len([*layer.children()]) == len(layer)  # No block is in it twice.
         and len({*map(type, layer)}) == 1
         and len(weighted_layers(layer[0])) > 1
     }
@@ -183,7 +187,8 @@ def _as_a_stack(model: nn.Module, path: str, example: Inputs) -> Stack | None:
         return None
     if not all(map(torch.equal, left, entered[1:])) or any(len(leaves(gave)) > 1 for *_, gave in calls):
         return None
-    return Stack(path, len(blocks), left[0] is not calls[0][2], *_last_layers(blocks[0], inside, left[0]))
+    names = tuple(name for name, _ in model.get_submodule(path).named_children())
+    return Stack(path, names, left[0] is not calls[0][2], *_last_layers(blocks[0], inside, left[0]))
 
 
 def _last_layers(

@@ -58,5 +58,9 @@ def _vocabulary_of(model: Any, has_texts: bool = True) -> Vocabulary:
         return Vocabulary()
     from trainables.models.loading.hub import HubModel
 
+    if getattr(model, "get_output_embeddings", object)() is None:
+        raise InputError(
+            f"model: a {type(model).__name__} predicts no tokens. Load it with AutoModelForCausalLM."
+        )
     config = HubConfig.read(model.config.to_json_string(use_diff=False), True, None, generates=True)
     return HubModel(model.name_or_path if has_texts else "", config).vocabulary()

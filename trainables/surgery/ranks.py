@@ -22,10 +22,11 @@ class Choice:
 
 def rank_choices(model: nn.Module, cost: Cost) -> dict[str, list[Choice]]:
     """The choices for each layer, at the widths that it has now. A layer without any is left out."""
+    layers = dict(model.named_modules())
     found = {
         name: _choices(name, layer, uses, cost)
         for name, uses in cost.structure.factorable.layers.items()
-        if isinstance(layer := model.get_submodule(name), PLAIN_CLASSES)  # EDMD may have replaced it.
+        if isinstance(layer := layers.get(name), PLAIN_CLASSES)  # It may have been replaced, or dropped.
     }
     return {name: choices for name, choices in found.items() if choices}
 

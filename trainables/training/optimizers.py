@@ -38,6 +38,14 @@ def make_optimizer(model: nn.Module, recipe: Recipe, state: dict[str, Tensor]) -
     return optimizer
 
 
+def forget_others(optimizer: optim.Optimizer, model: nn.Module) -> None:
+    """Take out the parameters that the model no longer has, so that the state's numbers fit it again."""
+    own, group = {*model.parameters()}, optimizer.param_groups[0]
+    for parameter in (each for each in group["params"] if each not in own):
+        optimizer.state.pop(parameter, None)
+    group["params"] = [each for each in group["params"] if each in own]
+
+
 def state_of(optimizer: optim.Optimizer) -> dict[str, Tensor]:
     """The optimiser's state as safetensors can hold it, under names such as "0.exp_avg"."""
     by_number = optimizer.state_dict()["state"]

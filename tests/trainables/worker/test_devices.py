@@ -145,6 +145,7 @@ def observe(device, events, folder):
         before = events["sent ahead"]
         found["faults of prune"] = gpu.compare(device, ["obs", "edmd"])
         found["batches of prune"] = events["sent ahead"] - before
+        found["language"] = gpu.language_faults(device, gpu.LANGUAGE_CASES[:2])
     return found | {"passes for the cpu": stored_under_tf32(device, folder / "probed")}
 
 
@@ -167,6 +168,11 @@ def test_no_method_mixes_devices(far):
 @pytest.mark.slow
 def test_prune_works_on_the_models_device(far):
     assert far["faults of prune"] == [] and far["batches of prune"] > 0
+
+
+@pytest.mark.slow
+def test_a_language_model_visits_the_device_from_the_host(far):
+    assert far["language"] == []
 
 
 def reads_a_step(case):

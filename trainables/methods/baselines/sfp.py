@@ -11,6 +11,7 @@ from trainables.layers.kinds.registry import editing_rows
 from trainables.methods.any_size import KeepMethod
 from trainables.methods.base import Pruned
 from trainables.methods.spline.redundancy import partition_lines
+from trainables.recovery.allocation.arrangement import Arranger
 from trainables.recovery.steps import Damage
 from trainables.surgery.ordering import ascending, by_layer
 from trainables.task import Task
@@ -41,7 +42,10 @@ class SoftPruningRun(MethodRun):
     keep: float
 
     def inputs(self, task: Task) -> Any:
-        groups = [[group.producers, group.step] for group in task.groups]
+        groups = [
+            [group.producers, group.step, *group.widths, *[group.role] * bool(group.role)]
+            for group in task.groups
+        ]
         return [super().inputs(task), task.sizer.cost.identity, groups]
 
     def segment(self, task: Task) -> Segment:
@@ -57,6 +61,7 @@ class SoftPruningRun(MethodRun):
         """The units to remove: in each layer the same share, by the norm of the weights with BatchNorm."""
         rows = (partition_lines(model, group, task.norm_after)[0] for group in task.groups)
         order = by_layer([ascending(each.norm(dim=1)) for each in rows])
+        (order,) = Arranger(model, task.groups, task.sizer, self.keep).with_heads_first(order)
         return task.sizer.surplus(model, task.groups, order, self.keep)
 
 

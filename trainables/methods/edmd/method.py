@@ -17,6 +17,7 @@ from search_spaces.domains import Space, Values, fixed, is_searched
 from search_spaces.errors import InputError
 from search_spaces.methods.base import UNEVEN
 from search_spaces.methods.published import HIDDEN_UNITS, EdmdSettings
+from trainables.layers.finding import device_of
 from trainables.methods.base import Diagnostics, Method, Pruned
 from trainables.methods.edmd.block import (
     BothSigns,
@@ -112,8 +113,8 @@ class Edmd(Method[EdmdSettings]):
             moments = self.moments.read(self.task, number)  # step (ii)
             shape = fitted_shape(planned, moments)
             block, ridge = fit_block(shape, moments, self.settings.truncation)  # steps (iii) and (iv)
-            span.replace(dense.model, block)  # step (v)
             self._fitted[span] = copy.deepcopy(block)
+            span.replace(dense.model, block.to(device_of(dense.model)))  # step (v)
             pruned.notes += [each for each in self._notes(shape, planned, ridge) if each not in pruned.notes]
         added = frozenset(name for name, _ in dense.model.named_modules() if name not in before)
         self.repaired(pruned, Damage(added=added))

@@ -29,6 +29,7 @@ from trainables.surgery.ordering import even_order, first, sparing
 from trainables.training.dense import DenseState
 from trainables.training.forecast import Forecast
 from trainables.training.losses import Loss, Term
+from trainables.training.optimizers import forget_others
 from trainables.training.resuming import Tensors
 from trainables.training.trainer import Segment, Trainer
 
@@ -143,6 +144,7 @@ class RoundMethod(KeepMethod[RoundT]):
             self._cut(model, units, trainer.optimizer)
             self.repaired(self._pruned, damage)
         self._forget_dropped_blocks()
+        forget_others(trainer.optimizer, model)
 
     def _forget_dropped_blocks(self) -> None:
         if blocks := self._pruned.blocks:

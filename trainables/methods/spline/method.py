@@ -25,7 +25,7 @@ from trainables.outcome import NotApplicable
 from trainables.recovery.calibration.stage import CalibrationRun
 from trainables.surgery.ordering import merge
 from trainables.training.dense import DenseRun
-from trainables.training.optimizers import make_optimizer, state_of
+from trainables.training.optimizers import forget_others, make_optimizer, state_of
 from trainables.training.stages import Stage, fetch
 
 _NEAR_DUPLICATE = 0.9  # Two units are near-duplicates from this |cos| on.
@@ -73,6 +73,7 @@ class Spline(KeepMethod[SplineSettings]):
         if settings.early_bird:  # section 4.2
             pruned.solved["epoch"] = self._epoch
             if optimizer:
+                forget_others(optimizer, pruned.model)
                 pruned.segments.append(replace(rest, optimizer_state=state_of(optimizer)))
             if self._ticket is None:
                 pruned.notes.append(

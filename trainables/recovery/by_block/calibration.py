@@ -13,6 +13,7 @@ from trainables.recovery.by_block.walk import BlockInHand, Walk
 from trainables.recovery.calibration.layer_rows import Put, gradient_sums, stored_gradients
 from trainables.recovery.calibration.moments import MomentSums
 from trainables.recovery.calibration.readers import weights_of
+from trainables.runtime.batches import moved_to
 from trainables.runtime.progress import tracked
 from trainables.runtime.seeds import seeded_generator
 from trainables.task import Task
@@ -27,10 +28,10 @@ def calibrate_by_block(model: nn.Module, task: Task, seed: int, put: Put) -> Non
     streams, numbers, layers = walk.streams(model), walk.numbers(model), {}
     few = math.ceil(_TOKENS_FOR_G / walk.batches[0].numel())
     with tempfile.TemporaryDirectory(prefix="streams-", dir=task.scratch) as folder:
-        for number in tracked(numbers, "calibrating block by block"):
-            torch.save(streams[:few], Path(folder, str(number)))
-            hand = walk.in_hand(model, number)
-            _store_inputs(hand, streams, keys, put)
+        for number in tracked(numbers, "calibrating"):
+            torch.save(moved_to(streams[:few], "cpu"), Path(folder, str(number)))
+            with walk.in_hand(model, number) as hand:
+                _store_inputs(hand, streams, keys, put)
             layers |= {
                 name: torch.tensor([keys[name], 0, bool(each.shortcut)])
                 for name, each in hand.readers.items()
@@ -44,8 +45,9 @@ def calibrate_by_block(model: nn.Module, task: Task, seed: int, put: Put) -> Non
         errors = torch.zeros(walk.stack.depth)
         del streams
         for number in tracked(numbers[::-1], "weighing the blocks"):
-            entered = torch.load(Path(folder, str(number)), weights_only=True)
-            errors[number] = _store_gradients(walk.in_hand(model, number), entered, gradients, keys, put)
+            entered = moved_to(torch.load(Path(folder, str(number)), weights_only=True), task.device)
+            with walk.in_hand(model, number) as hand:
+                errors[number] = _store_gradients(hand, entered, gradients, keys, put)
     put("layers", layers)
     put("blocks", {"errors": errors})
 

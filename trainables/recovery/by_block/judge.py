@@ -13,6 +13,7 @@ from trainables.data.dataset import Split
 from trainables.layers.copying import load_into
 from trainables.objectives.language import Language
 from trainables.recovery.judging import Answer, Judge, Mark
+from trainables.runtime.batches import moved_to
 from trainables.runtime.seeds import seeded_generator
 
 _JUDGED_TOKENS = 4096
@@ -52,7 +53,7 @@ class WindowJudge(Judge):
         blocks = self._task.structure.stack.blocks(model)
         with tempfile.TemporaryDirectory(prefix="blocks-", dir=self._task.scratch) as folder:
             for name, block in blocks.named_children():
-                torch.save(block.state_dict(), Path(folder, name))
+                torch.save(moved_to(block.state_dict(), "cpu"), Path(folder, name))
 
             def go_back() -> None:
                 for name, block in blocks.named_children():

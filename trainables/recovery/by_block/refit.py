@@ -1,9 +1,10 @@
 """The refit of a language model: the dense and the pruned stream pass the blocks side by side.
 
-A layer that adds to the stream is fitted to give the dense stream from the pruned one, so it also makes up for
-all that came before it. Any other layer only makes up for its own masked weights.
+A layer that adds to the stream is fitted to give the dense stream from the pruned one, and so also makes up
+for all that came before it. Any other layer only makes up for its own masked weights.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import torch
@@ -23,9 +24,7 @@ from trainables.runtime.progress import tracked
 from trainables.surgery.whole_layers import notes_by_reason
 from trainables.task import Task
 
-Targets = list[
-    tuple[Tensor, Tensor]
-]  # For each batch: what a layer should give, and how much each row counts.
+Targets = list[tuple[Tensor, Tensor]]  # For each batch: what a layer should give, and its rows' weights.
 
 
 @dataclass(frozen=True)
@@ -38,35 +37,33 @@ class BlockRefit:
 
     @torch.no_grad()
     def mend(self, model: nn.Module, damage: Damage, mended: frozenset[str]) -> Mended:
-        dense, stack, fitted = self.calibration.dense(), self.task.structure.stack, set[str]()
+        dense, stack = self.calibration.dense(), self.task.structure.stack
         walk = Walk(self.task, self.calibration.seed, dense)
         changed = [place[0] for place in map(stack.place_of, damage.changed) if place]
-        wanted, streams, own = walk.streams(dense), list[Tensor](), walk.numbers(model)
-        own = [number for number in own if not self.only_the_hurt or number <= max(changed)]
-        for number in tracked(own, "refitting block by block"):
-            stands_for = [
-                n
-                for n in walk.numbers(dense)
-                if n >= number and max(each for each in walk.numbers(model) if each <= n) == number
-            ]
+        numbers, wanted, fitted = walk.numbers(model), walk.streams(dense), set[str]()
+        streams: list[Tensor] = []  # The pruned model's, once they differ from the `wanted` ones.
+        for number, following in tracked(
+            [*zip(numbers, [*numbers[1:], stack.depth], strict=True)], "refitting"
+        ):
+            if self.only_the_hurt and number > max(changed):
+                break
+            stands_for = [each for each in walk.numbers(dense) if number <= each < following]
             if number < min(changed):
-                self._dense_pass(walk.in_hand(dense, number), wanted, {})
+                _dense_pass(walk, dense, stands_for, wanted, {})
                 continue
             streams = streams or [*wanted]
-            hand = walk.in_hand(model, number)
-            aims = {damage.dense_name(name): name for name in self._to_fit(hand, model, damage)}
-            targets: dict[str, Targets] = {}
-            for each in stands_for:
-                found = self._dense_pass(
-                    walk.in_hand(dense, each), wanted, {n: bool(hand.readers[aims[n]].shortcut) for n in aims}
-                )
-                targets |= {aims[name]: rows for name, rows in found.items()}
-            fitted |= self._fit_block(walk, hand, streams, targets, model, damage)
-            load_into(stack.blocks(model)[number], hand.block.state_dict())
-        left = dict.fromkeys(
-            sorted(damage.hurt - fitted - damage.second_factors.keys()), "it is frozen, or no plain layer"
-        )
-        return Mended(frozenset(fitted), tuple(notes_by_reason("not refitted", left)))
+            with walk.in_hand(model, number) as hand:
+                names = self._to_fit(hand, model, damage)
+                with_sum = {damage.dense_name(name): bool(hand.readers[name].shortcut) for name in names}
+                found = _dense_pass(walk, dense, stands_for, wanted, with_sum)
+                targets = {
+                    name: found.pop(own) for name in names if (own := damage.dense_name(name)) in found
+                }
+                fitted |= self._fit_block(walk, hand, streams, targets, model, damage)
+                load_into(stack.blocks(model)[number], hand.block.state_dict())
+        left = sorted(damage.hurt - fitted - damage.second_factors.keys())
+        notes = notes_by_reason("not refitted", dict.fromkeys(left, "it is frozen, or no plain layer"))
+        return Mended(frozenset(fitted), tuple(notes))
 
     def _may_change(self, name: str, model: nn.Module, damage: Damage) -> bool:
         is_free = name in damage.hurt or not (self.only_the_hurt or name in self.task.ignored)
@@ -78,23 +75,6 @@ class BlockRefit:
         adding = [name for name, reader in hand.readers.items() if reader.shortcut]
         chosen = {*damage.kept_inputs, *damage.ahead_of_gaps, *adding[-1:], *damage.hurt.intersection(adding)}
         return [name for name in hand.readers if name in chosen and self._may_change(name, model, damage)]
-
-    @staticmethod
-    def _dense_pass(
-        hand: BlockInHand, streams: list[Tensor], with_sum: dict[str, bool]
-    ) -> dict[str, Targets]:
-        """Move the streams past a dense block. Returns the named layers' targets, each with or without its sum."""
-        names = [
-            name
-            for name, reader in hand.readers.items()
-            if name in with_sum and with_sum[name] <= bool(reader.shortcut)
-        ]
-        targets: dict[str, Targets] = {name: [] for name in names}
-        for batch, stream in enumerate(streams):
-            streams[batch], seen = hand.passed(stream, names)
-            for name, each in seen.items():
-                targets[name].append((each.total if with_sum[name] else wide(each.z), each.weights))
-        return targets
 
     def _fit_block(
         self,
@@ -119,6 +99,24 @@ class BlockRefit:
             fitted.add(name)
         streams += [hand.finished(replays.pop(0)) for _ in range(len(replays))]
         return fitted
+
+
+def _dense_pass(
+    walk: Walk, dense: nn.Module, numbers: list[int], streams: list[Tensor], with_sum: Mapping[str, bool]
+) -> dict[str, Targets]:
+    """Move the streams past these blocks. Returns the named layers' outputs, or the sums that they join."""
+    targets: dict[str, Targets] = {}
+    for number in numbers:
+        with walk.in_hand(dense, number) as hand:
+            names = [
+                n for n, each in hand.readers.items() if n in with_sum and (each.shortcut or not with_sum[n])
+            ]
+            for batch, stream in enumerate(streams):
+                streams[batch], seen = hand.passed(stream, names)
+                for name, each in seen.items():
+                    wanted = each.total if with_sum[name] else wide(each.z)
+                    targets.setdefault(name, []).append((wanted, each.weights))
+    return targets
 
 
 def _sums(

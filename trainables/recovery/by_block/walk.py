@@ -1,8 +1,8 @@
 """The calibration windows on their way through the blocks, and one block as a least-squares problem."""
 
 import math
-from collections.abc import Collection
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Collection, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 
 import numpy as np
@@ -61,14 +61,16 @@ class Walk:
     def numbers(self, model: nn.Module) -> list[int]:
         return [n for n, block in enumerate(self.stack.blocks(model)) if not isinstance(block, Skipped)]
 
-    def in_hand(self, model: nn.Module, number: int) -> "BlockInHand":
+    @contextmanager
+    def in_hand(self, model: nn.Module, number: int) -> Iterator["BlockInHand"]:
         block = self.stack.in_hand(model, number, self._entry)
         readers = Readers(block, self._entry.stream, most_inputs=math.inf)
         is_narrow = torch.bfloat16 in self._task.contract.types.values() and multiplies_bfloat16(
             self._task.device
         )
         by_name = {self.stack.name(number, name): reader for name, reader in readers.by_name.items()}
-        return BlockInHand(block, readers, by_name, self._task.device if is_narrow else None)
+        yield BlockInHand(block, readers, by_name, self._task.device if is_narrow else None)
+        block.to_empty(device="meta")  # Its recording has cycles, which would hold its memory for a while.
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ import torch
 from torch import nn
 
 from trainables.layers.factors import forms_of, kernel_of, weights_a_rank
+from trainables.layers.finding import weighted_layers
 from trainables.layers.kinds.registry import unit_rows
 from trainables.outcome import Epoch
 from trainables.recovery.allocation.probe import Change, Probe, ratio_bounds
@@ -38,7 +39,7 @@ class _Curves:
 
 @torch.no_grad()
 def rank_errors(model: nn.Module, calibration: Calibration, task: Task) -> RankErrors:
-    names = [*task.structure.factorable.layers]
+    names = [name for name in weighted_layers(model) if name in task.structure.factorable.layers]
     probe = Probe(model, calibration, task, tries=len(names))
     curves = {name: _curves(name, model, calibration, probe) for name in tracked(names, "allocating ranks")}
     modelled = [each for name, each in curves.items() if name in calibration]

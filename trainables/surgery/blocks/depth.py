@@ -53,9 +53,11 @@ def close_gaps(model: nn.Module) -> None:
     lists = [each for each in model.modules() if any(isinstance(child, Skipped) for child in each.children())]
     for blocks in lists:
         assert isinstance(blocks, nn.ModuleList | nn.Sequential)
-        for number in reversed(range(len(blocks))):
-            if isinstance(blocks[number], Skipped):
-                del blocks[number]
+        for name, block in reversed([*blocks.named_children()]):
+            if isinstance(block, Skipped) and name.isdigit():
+                del blocks[int(name)]
+            elif isinstance(block, Skipped):
+                delattr(blocks, name)
         for number, block in enumerate(blocks):
             for layer in block.modules():
                 if isinstance(vars(layer).get("layer_idx"), int):
