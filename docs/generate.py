@@ -15,7 +15,9 @@ API_PAGE = Path(__file__).parent / "api.md"
 MARKED = re.compile(r"(<!-- settings: (\w+)(?: like (\w+))? -->\n).*?(<!-- end -->)", re.DOTALL)
 SHARED = "shared"
 
-_SHARED_ROWS = [row for row in setting_rows("l1") if row[0] in ("keep", "refit", "factorize")]
+_SHARED_ROWS = [
+    row for row in setting_rows("random") if row[0] in ("keep", "refit", "factorize", "depth", "pattern")
+]
 
 
 def settings_text(method: str, like: str | None) -> str:

@@ -71,7 +71,7 @@ def estimate(plan: Plan) -> StudyEstimate:
     if not capacity.slots(granted):  # The study is meant for a larger machine.
         granted = GrantedResources(min(granted.cpu, machine.cpus), 0, on_gpu=False)
 
-    by_label = defaultdict(list)
+    by_label: dict[str, list[_LikelyTrial]] = defaultdict(list)
     for cell in (cell for cell in plan.cells if not cell.ruled_out):
         by_label[cell.label] += _likely_trials(cell, plan)
     trials = [*chain(*by_label.values())]
@@ -113,7 +113,7 @@ def estimate(plan: Plan) -> StudyEstimate:
 
 
 def _seconds_if_it_trains(trials: list[_LikelyTrial], speeds: Speeds) -> float:
-    """The time of one method's trials and of all their stages, or 0 if it trains only as every method does."""
+    """The time of one method's trials and their stages, or 0 if it trains only as every method does."""
     stages = with_needs(stage for each in trials for stage in each.method.all_stages())
     work = sum((stage.forecast(trials[0].method.task) for stage in stages), Forecast())
     if not work.epochs and not any(each.method.trains_after_its_cut for each in trials):

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
     from trainables.objectives.user_objective import Objective
 
-_LONGEST_PATH = 255
+_LONGEST_PATH = 1024
 
 
 def prune(
@@ -81,7 +81,7 @@ def prune(
     if keep is not None and not (isinstance(keep, int | float) and 0 < keep <= 1):
         raise InputError(f"keep: expected a share above 0 and at most 1, got {keep!r}.")
     is_language = spelt_as(task, [LANGUAGE]) == LANGUAGE
-    if is_language and isinstance(data, str) and not os.path.exists(data) and _is_prose(data):
+    if is_language and isinstance(data, str) and _is_prose(data):
         data = [data]
     if isinstance(data, str | os.PathLike):
         data = {"name": data} if spelt_as(data, DATA_SETS) in DATA_SETS else {"path": os.fspath(data)}
@@ -159,7 +159,7 @@ def _progress_bar() -> Iterator[None]:
 
 
 def _is_prose(text: str) -> bool:
-    """Whether a string is too long for a mistyped path."""
+    """Whether a string is a text itself, since no path would be so long or have several lines."""
     return "\n" in text or len(text) > _LONGEST_PATH
 
 

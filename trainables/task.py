@@ -77,7 +77,7 @@ class Task:
         self.ignored = layers_within(dense, conditions.ignore)
         if walked := objective.stack if isinstance(objective, Language) else None:
             self.ignored |= {name for name in masked_layers(dense) if not walked.place_of(name)}
-        # Whether its models stay in the host's memory unless they train, so that only a block is on the device.
+        # Whether its models stay on the host unless they train, so that only a block is on the device.
         self._rests_on_the_host = bool(walked) and is_causal_lm(dense)
         self.frozen = {name for name, parameter in dense.named_parameters() if not parameter.requires_grad}
         self.dense_params, self.dense_macs = count_params(dense), counted.macs
@@ -141,7 +141,7 @@ class Task:
 
     @property
     def by_block(self) -> bool:
-        """Whether the model is calibrated, refitted and scored one block at a time, as a language model is."""
+        """Whether the model is calibrated, refitted and scored block by block, as a language model is."""
         return self.structure.walked is not None
 
     def require_trainable(self, recipe: Recipe, key: str) -> None:

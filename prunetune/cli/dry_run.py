@@ -122,7 +122,7 @@ def describe(found: StudyEstimate, study: Study, on_a_cluster: bool) -> list[str
         times = ", ".join(f"{label} {_duration(each)}" for label, each in found.training_seconds.items())
         lines.append(
             f"These methods train the whole model: {times}, each on one worker. While one does, it takes "
-            f"{_size(found.training_bytes)} beside its activations. A lower data.train_fraction shortens that."
+            f"{_size(found.training_bytes)} beside its activations. data.train_fraction shortens an epoch."
         )
     if on_a_cluster:
         lines.append("It is for this machine alone. The cluster was not asked what nodes it has.")

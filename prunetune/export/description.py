@@ -114,9 +114,8 @@ def describe_folder(snapshot: Snapshot, path: Path, class_name: str, has_process
     """How to load a Hugging Face folder, and to prepare its inputs."""
     facts = snapshot.facts
     if "text" in facts.reading or has_processor:
-        words = [
-            f"Prepare its inputs with the same folder's Auto{'ImageProcessor' if has_processor else 'Tokenizer'}."
-        ]
+        reader = "AutoImageProcessor" if has_processor else "AutoTokenizer"
+        words = [f"Prepare its inputs with the {reader} of the same folder."]
     else:
         words = _for_a_plain_file(facts, path)
     return {

@@ -3,9 +3,9 @@
 import json
 import os
 import shutil
+from collections.abc import Iterator
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
 
 from orchestrator.ledger.rows import Row
 from orchestrator.ledger.snapshot import Snapshot
@@ -30,13 +30,13 @@ def check_folder(path: Path, raw: bool | None, int8: bool, force: bool) -> None:
         raise InputError(f"--out: {path} is a file. Name another folder.")
     if not force and (foreign := next(_foreign_files(path), None)):
         raise InputError(
-            f"--out: {foreign} exists, and prunetune did not write it as it is. Name another folder, or write "
-            "into this one with --force."
+            f"--out: {foreign} exists, and prunetune did not write it as it is. Name another folder, or "
+            "write into this one with --force."
         )
 
 
-def _foreign_files(folder: Path) -> Any:
-    """The folder's files for which its description does not vouch. Hidden ones, such as git's, do not count."""
+def _foreign_files(folder: Path) -> Iterator[Path]:
+    """The files for which the folder's description does not vouch. Hidden ones, as git has, do not count."""
     written = _written_into(folder)
     for name, file in _files_in(folder).items():
         if (
@@ -71,8 +71,8 @@ def export_folder(row: Row, snapshot: Snapshot, path: Path) -> Export:
     class_name, config = loading_class(model), getattr(model, "config", None)
     if header["output_scale"]:
         raise InputError(
-            "--out: this model gives standardised targets, and no config can state their scale. Export it to a "
-            ".pt2, .onnx or .safetensors file, which holds that."
+            "--out: this model gives standardised targets, and no config can state their scale. Export it "
+            "to a .pt2, .onnx or .safetensors file, which holds that."
         )
     require_tokenizer(snapshot)
     if config is not None and len(facts.classes) == config.num_labels:

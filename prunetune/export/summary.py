@@ -12,7 +12,7 @@ _SAME_SPEED = 1.05  # A ratio below this is within the noise of a timing.
 
 
 def show_export(console: Console, export: Export, metric: Metric) -> None:
-    about, is_folder = export.description, export.path.is_dir()
+    about = export.description
     size = sum((export.path / name).stat().st_size for name in about.get("files", [""]))
     lines = [
         f"Trial {export.trial} ({about['method']}): {about['params']:,} parameters, "
@@ -23,10 +23,9 @@ def show_export(console: Console, export: Export, metric: Metric) -> None:
     ]
     if "int8" not in about:
         lines[-1] += f" Its outputs are within {about['largest_difference']:.1g} of the trial's."
-    if is_folder:
-        lines.append(
-            f"transformers has loaded it in a process of its own{', and generated with it' * (metric == PERPLEXITY)}."
-        )
+    if "files" in about:
+        generated = ", and generated with it" * (metric == PERPLEXITY)
+        lines.append(f"transformers has loaded it in a process of its own{generated}.")
     if "bytes_with_zeros" in about:
         lines.append(_what_a_mask_gains(size, about["bytes_with_zeros"]))
     elif about["kind"] == "mask":

@@ -147,7 +147,8 @@ def _kept_of_each(written: str) -> str:
     found = re.fullmatch(r"\s*([0-9]{1,3})\s*:\s*([0-9]{1,3})\s*", written)
     if not found or not 0 < int(found[1]) < int(found[2]) <= _LARGEST_GROUP:
         raise ValueError(
-            f'write "N:M" to keep N of every M weights, as in "2:4", with M up to {_LARGEST_GROUP}; got {written!r}.'
+            f'write "N:M" to keep N of every M weights, as in "2:4", with M up to {_LARGEST_GROUP}. '
+            f"Got {written!r}."
         )
     return f"{int(found[1])}:{int(found[2])}"
 

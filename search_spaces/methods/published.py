@@ -122,8 +122,8 @@ class EdmdSettings(FactorizeSettings, RefitSettings):
 
     dictionary: Literal["rbf", "monomial", "tensor_train", "hidden_units"] = Field(
         "rbf",
-        description="The functions Φ. tensor_train measures nonlinearity, and does not compress. hidden_units "
-        "replaces a run of blocks by the MLP before it, and is the default with `uniform`.",
+        description="The functions Φ. tensor_train measures nonlinearity, and does not compress. "
+        "hidden_units replaces a run of blocks by the MLP before it, and is the default with `uniform`.",
     )
     dictionary_size: Annotated[Whole, Field(ge=2, le=MAX_DICTIONARY_SIZE)] | None = Field(
         None,

@@ -103,7 +103,8 @@ class DataSpec(Section):
 
     def require_fit_for(self, task: str) -> None:
         if task == LANGUAGE:
-            return self._require_a_corpus()
+            self._require_a_corpus()
+            return
         if "max_windows" in self._changed_keys:
             raise KeyProblem(("max_windows",), f"this task has no windows. Drop this key.{_FOR_LANGUAGE}")
         for key, forms in _OWN_KEYS.items():

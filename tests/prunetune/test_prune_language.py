@@ -155,7 +155,8 @@ def test_a_result_that_no_config_states_writes_no_folder(method, settings, tmp_p
 
 def test_the_refusal_leaves_no_trace_of_prunetune_in_a_pickle(tmp_path):
     small = pruned(trained_model(), "l1", uniform=False, scope="global")
-    assert b"trainables" not in (pickled := pickle.dumps(small))
+    pickled = pickle.dumps(small)
+    assert b"trainables" not in pickled
     with pytest.raises(TypeError):
         pickle.load(io.BytesIO(pickled)).save_pretrained(tmp_path)
 

@@ -1,4 +1,4 @@
-"""Causal language models of a few small blocks, built from configs, and a made-up language that they learn."""
+"""Causal language models of a few small blocks, built from configs, and a made-up language for them."""
 
 import functools
 
@@ -69,7 +69,7 @@ def tokenizer():
 
 @functools.cache
 def saved_model(kind="llama"):
-    """A folder with a model that has learnt the language, and generation settings. Only Llama has a tokenizer."""
+    """A folder with a trained model and generation settings. Only Llama has a tokenizer."""
     model, folder = random_model(kind), cache_folder() / f"tiny-{kind}-lm"
     optimizer = torch.optim.Adam(model.parameters(), 0.01)
     with torch.enable_grad():

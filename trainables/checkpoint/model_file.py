@@ -164,7 +164,9 @@ def fresh_model(header: Header, code_copies: Path | None) -> nn.Module:
     architecture = Architecture.from_header(header)
     if architecture.code:
         architecture.code.load(code_copies)
-    model = Origin(architecture).view(seed=0)  # With no weights to share, it has its own.
+    model = (Origin.view if architecture.hub else Origin.model)(
+        Origin(architecture), 0
+    )  # A hub model is new.
     return model.float() if header.get("all_float32") else model
 
 

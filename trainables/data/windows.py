@@ -80,7 +80,9 @@ def for_a_study(given: Mapping[str, np.ndarray], spec: DataSpec) -> Dataset:
     digest = hashlib.sha256(repr([each.shape for each in (train, val, test)]).encode())
     for each in (train, val, test):
         digest.update(np.ascontiguousarray(each).data)
-    return Dataset(*map(Windows.of, (train, val, test)), digest.hexdigest(), notes=tuple(notes))
+    return Dataset(
+        Windows.of(train), Windows.of(val), Windows.of(test), digest.hexdigest(), notes=tuple(notes)
+    )
 
 
 def for_prune(tokens: np.ndarray, most_held_out: int) -> Dataset:

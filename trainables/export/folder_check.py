@@ -1,4 +1,4 @@
-"""A script that loads a model's folder with transformers alone: python -P folder_check.py FOLDER CLASS PROBES.
+"""A script that loads a folder with transformers alone: python -P folder_check.py FOLDER CLASS PROBES.
 
 It prints, as JSON, how far the outputs are from those in PROBES, and exits with a message if anything fails.
 """
@@ -30,7 +30,7 @@ def check(folder: Path, class_name: str, probes: dict[str, torch.Tensor]) -> dic
         transformers.AutoTokenizer.from_pretrained(folder, trust_remote_code=False)
     wanted = probes.pop("logits")
     logits = (model(probes["input"]) if "input" in probes else model(**probes)).logits
-    found = {
+    found: dict[str, Any] = {
         "largest": float((logits.double() - wanted.double()).abs().max()),
         "gaps": [relative_gap(logits, wanted)],
     }
@@ -51,5 +51,6 @@ def _gap_of_the_cache(model: Any, prompt: torch.Tensor) -> float:
 
 
 if __name__ == "__main__":
-    sys.modules.update(dict.fromkeys(["prunetune", "trainables"]))  # Importing either now fails.
+    # With None in their place, importing either package fails.
+    sys.modules.update(dict.fromkeys(["prunetune", "trainables"]))  # type: ignore[arg-type]
     print(json.dumps(check(Path(sys.argv[1]), sys.argv[2], load_file(sys.argv[3]))))

@@ -30,8 +30,8 @@ def loading_class(model: nn.Module) -> str:
     name = type(model).__name__
     if config_of(model) is None or not type(model).__module__.startswith("transformers."):
         raise InputError(
-            f"--out: a folder is for transformers' own models, and this is a {name}. Name a file that ends in "
-            ".pt2, .onnx or .safetensors."
+            f"--out: a folder is for transformers' own models, and this is a {name}. Name a file that ends "
+            "in .pt2, .onnx or .safetensors."
         )
     tasks = ("ForSequenceClassification", "ForImageClassification")
     own = (f"AutoModel{task}" for task in tasks if name.endswith(task))
@@ -39,7 +39,7 @@ def loading_class(model: nn.Module) -> str:
 
 
 def write_folder(model: Any, inputs: Inputs, folder: Path) -> float:
-    """Write the weights, the config and any generation settings. Returns the reloaded logits' largest error."""
+    """Write the weights, the config and any generation settings. Returns the loaded logits' largest gap."""
     class_name = loading_class(model)
     require_stated(model)
     with hushed():
@@ -62,7 +62,7 @@ def write_folder(model: Any, inputs: Inputs, folder: Path) -> float:
 def _checked(folder: Path, class_name: str, probes: dict[str, Tensor]) -> dict[str, Any]:
     with TemporaryDirectory(prefix="prunetune-") as scratch:
         write_tensors(probes, {}, file := Path(scratch, "probes.safetensors"))
-        command = [
+        command: list[Any] = [
             sys.executable,
             "-P",
             Path(__file__).with_name("folder_check.py"),
@@ -72,7 +72,7 @@ def _checked(folder: Path, class_name: str, probes: dict[str, Tensor]) -> dict[s
         ]
         ran = subprocess.run(
             command, capture_output=True, text=True, env=os.environ | {"HF_HUB_OFFLINE": "1"}
-        )  # type: ignore[arg-type]
+        )
     if ran.returncode:
         raise _failure(
             (ran.stderr.strip() or f"it ended with the status {ran.returncode}").splitlines()[-1][:300]

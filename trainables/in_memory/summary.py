@@ -104,7 +104,7 @@ def summarize(model: nn.Module) -> Summary:
     stored = json.loads(text)
     for name in ("weights", "widths", "score"):
         stored[name] = {key: tuple(pair) for key, pair in stored[name].items()}
-    return Summary(**{"blocks": []} | stored | {name: tuple(stored[name]) for name in ("params", "macs")})
+    return Summary(**stored | {name: tuple(stored[name]) for name in ("params", "macs")})
 
 
 def attach(summary: Summary, model: nn.Module) -> None:

@@ -115,7 +115,7 @@ class Stack:
             return forward(model, inputs)
 
     def in_hand(self, model: nn.Module, number: int, entry: Entry) -> nn.Module:
-        """A wide copy of one block on the entry's device. It takes and gives the stream alone, in that shape."""
+        """A wide copy of one block on the entry's device. It takes and gives a stream like the entry's."""
         block = in_eval_mode(widened(copied(self.blocks(model)[number]).to(entry.stream.device)))
         vars(block)[_ARGUMENTS] = entry.arguments[number]
         block.register_forward_pre_hook(_with_its_arguments, with_kwargs=True)
@@ -194,7 +194,7 @@ def _as_a_stack(model: nn.Module, path: str, example: Inputs) -> Stack | None:
 def _last_layers(
     block: nn.Module, calls: Iterable[tuple[str, Tensor, Tensor]], left: Tensor
 ) -> tuple[str | None, str | None]:
-    """A `Stack`'s last layer and norm, from each part's name, input and output, in the order of their ends."""
+    """A `Stack`'s last layer and norm, from each part's name, input and output, as the parts end."""
     weighted, calls = weighted_layers(block), [*calls]
     if not (layers := [(name, y) for name, _, y in calls if name in weighted]):
         return None, None

@@ -1,4 +1,4 @@
-"""A language model may fill half the memory, so its layers are widened and moved one at a time, as they run."""
+"""A language model may fill half the memory, so each layer is widened and moved only while it runs."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -11,7 +11,7 @@ from trainables.layers.number_types import wide
 
 
 def is_causal_lm(model: nn.Module) -> bool:
-    """True for transformers' own language models. Their code reads a tensor only in its layer, and changes none."""
+    """True for transformers' own language models, which read a tensor only in its layer, and change none."""
     kind = type(model)
     return kind.__module__.startswith("transformers.") and kind.__name__.endswith(
         ("ForCausalLM", "LMHeadModel")

@@ -56,7 +56,8 @@ class KeepMethod(Method[KeepT]):
             if not (saved := pattern.saved(self.task.initial_view(self.seed), self.prices)):
                 raise NotApplicable(f"no layer has a multiple of {pattern.of} inputs, as the pattern needs.")
             what = f"the pattern {pattern.kept}:{pattern.of}"
-            return require_fit(self.task.sizer.dense - saved, self.task, self.budget or 1, what)
+            require_fit(self.task.sizer.dense - saved, self.task, self.budget or 1, what)
+            return
         if self.keep > (self.budget or 1):
             raise Infeasible(f"keep {self.keep:.4g} is over the budget of {self.budget}.")
         least = self.least(self.task, self.settings.as_space())

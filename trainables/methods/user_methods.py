@@ -116,6 +116,12 @@ class UnitMethod(OwnMethod):
 
     kind = "structured"
 
+    @classmethod
+    def least(cls, task: Task, space: Space) -> int:
+        return super().least(
+            task, {name: space[name] for name in space.keys() - {*cls.Settings.own_settings}}
+        )
+
     @property
     def pattern(self) -> None:
         if super().pattern:

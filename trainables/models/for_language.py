@@ -41,7 +41,7 @@ def language_for_a_study(study: Study) -> tuple[Origin, Dataset, Language]:
 
 
 def language_for_prune(model: nn.Module, spec: DataSpec | None, given: Any) -> tuple[Dataset, Language]:
-    vocabulary = _vocabulary_of(model, has_texts=not hasattr(given, "shape") or hasattr(given, "iloc"))
+    vocabulary = _vocabulary_of(model)
     if spec and (spec.val or spec.test):
         raise InputError(
             "data: `prune` holds out what it needs, and scores no test set. Drop `val` and `test`."
@@ -52,7 +52,7 @@ def language_for_prune(model: nn.Module, spec: DataSpec | None, given: Any) -> t
     return data, language_objective(model, data)
 
 
-def _vocabulary_of(model: Any, has_texts: bool = True) -> Vocabulary:
+def _vocabulary_of(model: Any) -> Vocabulary:
     """What a model of transformers says of its tokens. Its tokenizer lies where the model was read from."""
     if not type(getattr(model, "config", None)).__module__.startswith("transformers."):
         return Vocabulary()
@@ -63,4 +63,4 @@ def _vocabulary_of(model: Any, has_texts: bool = True) -> Vocabulary:
             f"model: a {type(model).__name__} predicts no tokens. Load it with AutoModelForCausalLM."
         )
     config = HubConfig.read(model.config.to_json_string(use_diff=False), True, None, generates=True)
-    return HubModel(model.name_or_path if has_texts else "", config).vocabulary()
+    return HubModel(model.name_or_path, config).vocabulary()

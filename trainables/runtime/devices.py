@@ -22,7 +22,7 @@ def multiplies_bfloat16(device: torch.device) -> bool:
     """Whether the device has instructions for that type. Without them, it is slower than float32."""
     if device.type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
-    able = getattr(torch.cpu, "get_capabilities", dict)()
+    able: dict[str, Any] = getattr(torch.cpu, "get_capabilities", dict)()
     return is_host(device) and bool(able.get("avx512_bf16") or able.get("amx_bf16"))
 
 

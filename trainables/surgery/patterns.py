@@ -48,6 +48,6 @@ class Pattern:
 
 
 def _swapped(model: nn.Module, name: str, values: Tensor) -> Tensor:
-    """From the layout of a parameter to [units, inputs, ...], or back. A recurrent layer's is that already."""
+    """From the layout of a parameter to [units, inputs, ...], or back. A recurrent layer has that."""
     layer = model.get_submodule(name.rpartition(".")[0])
     return weighted_kind(layer).swap_layout(layer, values) if has_weights(layer) else values

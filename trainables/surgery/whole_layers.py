@@ -104,8 +104,8 @@ def _describe_uneven(structure: Structure, groups: list[Group]) -> list[str]:
     free = (group.producers for group in found if structure.ignored.isdisjoint(group.producers))
     names = [each[0] for each in free if each not in {group.producers for group in groups}]
     return [
-        "With `uniform`, these layers keep all their units, since their like in some block must, or the config "
-        f"can state no other width: {', '.join(map(_first_of, _alike(names, by_pattern=True)))}."
+        "With `uniform`, these layers keep all their units, since their like in some block must, or the "
+        f"config can state no other width: {', '.join(map(_first_of, _alike(names, by_pattern=True)))}."
     ] * bool(names)
 
 

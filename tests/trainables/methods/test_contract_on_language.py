@@ -1,4 +1,4 @@
-"""What every method promises on a language model, with equal widths, with fewer blocks and under a pattern."""
+"""What every method promises on a language model, with equal widths, fewer blocks or a pattern."""
 
 import pytest
 import torch
@@ -8,7 +8,7 @@ from orchestrator.search.plan import make_plan
 from search_spaces.methods.registry import SETTINGS
 from search_spaces.reading.study_file import read_study
 from tests.support.helpers import FIVE, exhaustive_unless, files_beside, recovery_for, run_trial, task_from
-from tests.support.language_models import DEPTH, KINDS, language_study, perplexity
+from tests.support.language_models import DEPTH, KINDS, language_study, perplexity, trained_model
 from trainables.checkpoint.model_file import load_for_the_user
 from trainables.methods.edmd.block import TokenBlock
 from trainables.methods.registry import make_method
@@ -47,7 +47,7 @@ def tasks(tmp_path_factory):
 
 
 def finished(task, method, values, folder, budget=BUDGET):
-    """The trial's outcome and its stored model, once that has the reported perplexity by transformers' loss."""
+    """The trial's outcome and its stored model, which must have the reported score by transformers' loss."""
     outcome = run_trial(task, method, values, budget, folder / "model")
     assert outcome.status == "complete" and "no diagnostics" not in outcome.message, outcome.message
     assert "not refitted" not in outcome.message
@@ -113,7 +113,7 @@ def test_each_mask_keeps_to_a_pattern_through_the_refit(tasks, method, pattern, 
 def test_edmd_replaces_mlps_where_blocks_may_differ(tasks, kind, tmp_path):
     _, model = finished(tasks(kind, uniform=False), "edmd", {"refit": True}, tmp_path, budget=0.85)
     assert any(isinstance(layer, TokenBlock) for layer in model.modules())
-    assert perplexity(model) < 1.25 * perplexity(load_for_the_user(tmp_path / "model", tmp_path))
+    assert perplexity(model) < 1.25 * perplexity(trained_model(kind))
 
 
 @pytest.mark.parametrize(

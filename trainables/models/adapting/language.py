@@ -22,8 +22,8 @@ def refuse_experts(config: dict[str, Any]) -> None:
             refuse_experts(value)
         elif _COUNTS_EXPERTS.fullmatch(str(key)) and isinstance(value, int) and value > 1:
             raise InputError(
-                f"model: it is a mixture of {value} experts, which cannot be pruned: each expert sees too few "
-                "of the calibration's tokens, and the router must follow every cut. Use a dense model."
+                f"model: it is a mixture of {value} experts, which cannot be pruned: each expert sees too "
+                "few of the calibration's tokens, and the router must follow every cut. Use a dense model."
             )
 
 
@@ -37,8 +37,8 @@ def language_objective(model: nn.Module, data: Dataset) -> Language:
         )
     if (highest := max(int(split.targets.max()) for split in data.splits.values())) >= logits.shape[2]:  # type: ignore[union-attr]
         raise InputError(
-            f"model: it scores {logits.shape[2]:,} tokens, and the data has the token {highest:,}. Load it with "
-            "AutoModelForCausalLM, and use its own tokenizer."
+            f"model: it scores {logits.shape[2]:,} tokens, and the data has the token {highest:,}. Load "
+            "it with AutoModelForCausalLM, and use its own tokenizer."
         )
     other_end = example.clone()
     other_end[:, -1] = (example[:, -1] + 1) % logits.shape[2]

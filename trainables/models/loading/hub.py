@@ -7,7 +7,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +25,7 @@ from trainables.runtime.seeds import seeded
 
 _USUAL_LENGTH = 512
 _MOST_NAMED = 4
+_TOKENIZER_FILES = ("tokenizer*", "vocab*", "*.model")
 
 
 @dataclass(frozen=True)
@@ -82,13 +83,7 @@ class HubModel:
     def vocabulary(self) -> Vocabulary:
         """What a language model says of its tokens. Its tokenizer stays as it is, to be shipped."""
         config = self.config.as_transformers().get_text_config()
-        has_files = (
-            not (folder := Path(self.place)).is_dir()
-            or any(folder.glob("tokenizer*"))
-            or any(folder.glob("vocab*"))
-        )
-        tokenizer = self._own_tokenizer() if self.place and has_files else None
-        return Vocabulary(tokenizer, config.vocab_size, self.config.most_tokens)
+        return Vocabulary(cache(self._own_tokenizer), config.vocab_size, self.config.most_tokens)
 
     def normalization(self) -> ChannelValues | None:
         """What the image processor does to the colours, or None if there is none that merely scales them."""
@@ -150,6 +145,9 @@ class HubModel:
         return None
 
     def _own_tokenizer(self) -> Tokenizer | None:
+        folder = Path(self.place)  # A model that was built from a config has no place.
+        if not self.place or (folder.is_dir() and not any(map(any, map(folder.glob, _TOKENIZER_FILES)))):
+            return None
         with _reading(self.place, "its tokenizer"):
             tokenizer = Tokenizer.read(self.place, **self._source)
         # transformers builds one of special tokens alone if it finds no files.

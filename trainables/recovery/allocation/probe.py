@@ -50,7 +50,7 @@ class Change:
 class Probe:
     """Tries changes, running the model from the first changed layer on.
 
-    It is false with too few samples, and for a language model, whose tries would take the square of its depth.
+    It is false with too few samples, and for a language model, whose tries would grow as its depth squared.
     """
 
     def __init__(self, model: nn.Module, calibration: Calibration, task: Task, tries: int) -> None:

@@ -25,7 +25,7 @@ _TOKENS_FOR_G = 4096
 def calibrate_by_block(model: nn.Module, task: Task, seed: int, put: Put) -> None:
     """Store what a `LayerError` needs of each layer, and each block's error. The model is only read."""
     walk, keys = Walk(task, seed, model), {name: key for key, (name, _) in enumerate(model.named_modules())}
-    streams, numbers, layers = walk.streams(model), walk.numbers(model), {}
+    streams, numbers, layers = walk.streams(model), walk.numbers(model), dict[str, Tensor]()
     few = math.ceil(_TOKENS_FOR_G / walk.batches[0].numel())
     with tempfile.TemporaryDirectory(prefix="streams-", dir=task.scratch) as folder:
         for number in tracked(numbers, "calibrating"):

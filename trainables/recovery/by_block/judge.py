@@ -1,4 +1,4 @@
-"""Judging a language model's repairs by the loss of each held-out window, whose logits are too many to hold."""
+"""Judging a language model's repairs by each held-out window's loss, since its logits are too many."""
 
 import tempfile
 from collections.abc import Callable, Iterator
@@ -32,7 +32,8 @@ class WindowJudge(Judge):
 
     @torch.no_grad()
     def answers(self, model: nn.Module) -> list[Answer]:
-        assert isinstance(objective := self._task.objective, Language)
+        objective = self._task.objective
+        assert isinstance(objective, Language)
         return [
             ((logits[:, -_KEPT_POSITIONS:].clone(), (objective.predict(logits, targets),)), targets)
             for logits, targets in objective.answers(model, self.samples, "judging")

@@ -90,9 +90,9 @@ class BlockInHand:
         with self._products():
             replay.run_until((reader := self.readers[name]).step)
         x, shortcut = reader.received(replay.values)
-        return reader.by_position(x), None if shortcut is None else reader.by_position(
-            shortcut
-        ) / reader.slope
+        if shortcut is None or reader.slope is None:
+            return reader.by_position(x), None
+        return reader.by_position(x), reader.by_position(shortcut) / reader.slope
 
     def finished(self, replay: Replay) -> Tensor:
         with self._products():

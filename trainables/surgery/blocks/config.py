@@ -15,8 +15,7 @@ from trainables.layers.kinds.base import own_tensors
 from trainables.layers.kinds.registry import unit_rows
 from trainables.layers.stack import lists_of_blocks
 
-DEPTH = "num_hidden_layers"
-
+_DEPTH = "num_hidden_layers"
 _MLP_WIDTHS = ("intermediate_size", "n_inner", "hidden_dim", "ffn_dim")
 _REMEDY = (
     "Prune a transformer with `uniform: true`, which keeps to what its config can state. Or store this model "
@@ -33,14 +32,7 @@ def config_of(model: nn.Module) -> Any:
 def lists_by_block(config: Any) -> dict[str, list[Any]]:
     """The config's lists with an entry for each block, such as the kinds of attention."""
     lists = {key: each for key, each in vars(config).items() if isinstance(each, list) and "layer" in key}
-    return {key: each for key, each in lists.items() if len(each) == getattr(config, DEPTH, None)}
-
-
-def of_depth(config: Any, depth: int) -> dict[str, Any]:
-    """The config's values for so many blocks."""
-    if depth >= getattr(config, DEPTH, 0):
-        return {}
-    return {key: each[:depth] for key, each in lists_by_block(config).items()} | {DEPTH: depth}
+    return {key: each for key, each in lists.items() if len(each) == getattr(config, _DEPTH, None)}
 
 
 def why_unstated(model: nn.Module) -> str | None:
@@ -71,7 +63,8 @@ class _Refusal:
 
     def __call__(self, *_: Any, **__: Any) -> NoReturn:
         raise InputError(
-            f"no config can state this model, so transformers could not load its folder: {self.problem}. {_REMEDY}"
+            f"no config can state this model, so transformers could not load its folder: {self.problem}. "
+            f"{_REMEDY}"
         )
 
     def __deepcopy__(self, _: Any) -> "_Refusal":
@@ -82,21 +75,25 @@ class _Refusal:
 
 
 def _stating(model: nn.Module) -> tuple[dict[str, Any], str | None]:
-    """The changes that the config gets, and why the model still differs from what it builds, if it does."""
-    config, stacks = config_of(model), lists_of_blocks(model)
-    blocks = [*model.get_submodule(stacks[0]).children()] if stacks else []
-    shallower = of_depth(config, len(blocks)) if blocks else {}
+    """The changes that the config gets, and why the model differs from what it then builds, if it does."""
     try:
-        problem = _difference(model, shallower)
+        as_written = _empty(model, {})
     except Exception:  # The user's own class may need more than a config, and then loads in its own way.
-        return shallower, None
-    if not problem or not blocks:
-        return shallower, problem
+        return {}, None
+    if not (problem := _difference(model, as_written)) or not (stacks := lists_of_blocks(as_written)):
+        return {}, problem
+    config, before = config_of(model), [*as_written.get_submodule(stacks[0]).children()]
+    blocks = [*dict(model.named_modules()).get(stacks[0], nn.Identity()).children()]
+    depth: dict[str, Any] = {}  # The model's own code reads this, so it is set in any case.
+    if len(blocks) < len(before) == getattr(config, _DEPTH, None):
+        depth = {key: each[: len(blocks)] for key, each in lists_by_block(config).items()} | {
+            _DEPTH: len(blocks)
+        }
     try:
-        narrower = shallower | _widths(config, blocks[0])
-        return (shallower, problem) if (problem := _difference(model, narrower)) else (narrower, None)
+        problem = _difference(model, _empty(model, changes := depth | _widths(config, blocks[0])))
     except Exception as error:  # A config has rules of its own.
-        return shallower, f"the config refuses its widths ({first_line(error.__cause__ or error)})"
+        return depth, f"{problem}, and refuses a change ({first_line(error.__cause__ or error)})"
+    return (depth, problem) if problem else (changes, None)
 
 
 def _widths(config: Any, block: nn.Module) -> dict[str, int]:
@@ -116,13 +113,17 @@ def _widths(config: Any, block: nn.Module) -> dict[str, int]:
     return found
 
 
-def _difference(model: nn.Module, changes: dict[str, Any]) -> str | None:
-    """The first way in which the model differs from an empty one that the changed config builds."""
+def _empty(model: nn.Module, changes: dict[str, Any]) -> nn.Module:
+    """The model that the changed config builds, with no values."""
     config = config_of(model)
     written = config.to_dict() | {config.attribute_map.get(key, key): value for key, value in changes.items()}
     with torch.device("meta"), torch.random.fork_rng([]):
-        built = dict(type(model)(type(config).from_dict(written)).named_modules())
-    own = dict(model.named_modules())
+        return type(model)(type(config).from_dict(written))
+
+
+def _difference(model: nn.Module, stock: nn.Module) -> str | None:
+    """The first way in which the model differs from a stock one, in words."""
+    own, built = dict(model.named_modules()), dict(stock.named_modules())
     for name in own | built:
         if not (_outline(own.get(name)) or _outline(built.get(name))):
             continue

@@ -7,7 +7,7 @@ from torch import nn
 from trainables.layers.copying import load_into
 from trainables.layers.finding import weighted_layers
 from trainables.layers.stack import Skipped, Stack
-from trainables.surgery.blocks.config import config_of, lists_by_block, of_depth
+from trainables.surgery.blocks.config import config_of, lists_by_block
 
 
 def why_all_blocks_stay(model: nn.Module, stack: Stack) -> str | None:
@@ -32,8 +32,8 @@ def why_all_blocks_stay(model: nn.Module, stack: Stack) -> str | None:
 def drop_blocks(model: nn.Module, stack: Stack, numbers: Collection[int]) -> dict[str, str]:
     """Leave gaps for these blocks, of which none is the first.
 
-    Returns the last layer ahead of each gap, with the dense model's layer whose sum it should now give. That is
-    the last one inside the gap or, where the layers' outputs are not just added to the stream, itself.
+    Returns the last layer ahead of each gap, with the dense model's layer whose sum it should now give.
+    That is the last one inside the gap or, where the layers' outputs are not simply added, itself.
     """
     blocks, ahead_of_gaps = stack.blocks(model), {}
     for before in (number - 1 for number in numbers if number - 1 not in numbers):
@@ -62,5 +62,3 @@ def close_gaps(model: nn.Module) -> None:
             for layer in block.modules():
                 if isinstance(vars(layer).get("layer_idx"), int):
                     vars(layer)["layer_idx"] = number
-        if (config := config_of(model)) is not None:
-            config.update(of_depth(config, len(blocks)))

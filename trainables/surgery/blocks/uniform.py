@@ -36,7 +36,7 @@ def tied_by_role(model: nn.Module, stack: Stack, groups: list[Group]) -> list[Gr
 
 
 def _within_the_config(model: nn.Module, role: list[Group]) -> list[Group]:
-    """A config has rules for the number of heads, so each is tried. For other units, one width stands for all."""
+    """A config has rules for the number of heads, so each is tried. Of other widths, one will do."""
     width, step = role[0].width, role[0].step
 
     def is_stated(left: int) -> bool:

@@ -61,7 +61,7 @@ def discover(model: nn.Module, example: Inputs) -> Discovery:
 
 
 def discover_by_block(model: nn.Module, example: Inputs, stack: Stack) -> Discovery:
-    """The groups inside the blocks, which needs no copy of the whole model. Blocks of equal shapes are proven once."""
+    """The groups inside the blocks, from a copy of one block of each shape, and none of the whole model."""
     entry, by_shapes = stack.entry(model, first_samples(example, 1)), dict[str, Discovery]()
     groups, obstacles = list[Group](), dict[str, str]()
     for number, block in enumerate(stack.blocks(model)):

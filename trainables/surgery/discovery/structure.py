@@ -18,9 +18,9 @@ from trainables.surgery.groups import Group
 
 @dataclass
 class Structure:
-    """A model's groups, blocks and factorable layers, found on first use. A driver sends them to its workers."""
+    """A model's groups, blocks and factorable layers, found on first use. A driver sends them to workers."""
 
-    # It builds the model, with all the outputs that its own `forward` gives. Nothing may be written into that.
+    # It builds the model, with all the outputs that its own `forward` gives. Nothing may write into that.
     dense: Callable[[], nn.Module]
     example: Inputs
     last_layers: list[str]  # The layers that give the outputs, which nobody expects to lose units.

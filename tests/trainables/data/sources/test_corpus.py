@@ -21,7 +21,7 @@ LINES = text(40).splitlines()
 
 @pytest.fixture(scope="module")
 def vocabulary():
-    return Vocabulary(Tokenizer(tokenizer()), 40, 64)
+    return Vocabulary(lambda: Tokenizer(tokenizer()), 40, 64)
 
 
 def loaded(vocabulary, path, content, **keys):
@@ -71,7 +71,7 @@ def test_each_window_begins_as_the_tokenizer_begins_a_text():
     own.backend_tokenizer.post_processor = TemplateProcessing(
         "<unknown> $A", special_tokens=[("<unknown>", 1)]
     )
-    found = as_windows([text(3)], Vocabulary(Tokenizer(own)), LENGTH + 1)
+    found = as_windows([text(3)], Vocabulary(lambda: Tokenizer(own)), LENGTH + 1)
     assert (found[:, 0] == 1).all() and np.array_equal(found[:, 1:], windows(3))
 
 

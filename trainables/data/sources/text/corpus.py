@@ -1,7 +1,7 @@
 """Text for a language model, or its tokens, from a file or from memory, cut into windows."""
 
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,7 @@ from trainables.data.windows import for_a_study
 from trainables.runtime.user_code import UserCode
 
 _USUAL_LENGTH = 512
+_MOST_LETTERS = 1 << 28
 _FORMS = "Give a text file, a list of texts, or a tensor of token numbers with a row for each window."
 
 
@@ -25,7 +26,7 @@ _FORMS = "Give a text file, a list of texts, or a tensor of token numbers with a
 class Vocabulary:
     """What a model says of the tokens that it takes. Each part is None where it says nothing."""
 
-    tokenizer: Tokenizer | None = None
+    tokenizer: Callable[[], Tokenizer | None] = lambda: None  # Tokens need none, so it is read on demand.
     size: int | None = None
     most_tokens: int | None = None
 
@@ -34,8 +35,8 @@ def load_corpus(spec: DataSpec, vocabulary: Vocabulary) -> Dataset:
     """A study's splits, from the files or the factory that `spec` names."""
     code = UserCode.find(spec.factory, "data.factory") if spec.factory else None
     data = for_a_study(read_windows(spec, vocabulary, code), spec)
-    files = vocabulary.tokenizer.files() if vocabulary.tokenizer else {}
-    reading: dict[str, Any] = {WINDOWS: data.input_shape[0]} | ({"text": []} if files else {})  # type: ignore[operator]
+    files = tokenizer.files() if (tokenizer := vocabulary.tokenizer()) else {}
+    reading: dict[str, Any] = {WINDOWS: data.input_shape[0]} | ({"text": []} if files else {})
     return replace(data, reading=reading, code=code, tokenizer_files=files)
 
 
@@ -67,9 +68,9 @@ def as_windows(
     given: Any, vocabulary: Vocabulary, length: int | None = None, key: str = "data"
 ) -> np.ndarray:
     """Windows that do not overlap. Rows of tokens that are equally long are windows already."""
-    most, rows, start = vocabulary.most_tokens, [*_rows_in(given)], list[int]()
+    most, rows, start = vocabulary.most_tokens, [*_within_the_limit(_rows_in(given), key)], list[int]()
     if rows and all(isinstance(row, str) for row in rows):
-        if (tokenizer := vocabulary.tokenizer) is None:
+        if (tokenizer := vocabulary.tokenizer()) is None:
             raise InputError(
                 f"{key}: it holds texts, and the model has no tokenizer. Save one into the model's folder "
                 "with save_pretrained, and load the model from there. Or give a tensor of token numbers."
@@ -83,22 +84,32 @@ def as_windows(
     if not 2 <= length <= (most or length):
         limit = f"2 to {most:,}" if most else "2 or more"
         raise InputError(
-            f"{key}: its windows have {counted(length, 'token')}, and the model takes {limit}. Use such a length."
+            f"{key}: its windows have {counted(length, 'token')}, and the model takes {limit}. Use "
+            "such a length."
         )
     tokens = np.concatenate([np.zeros(0, np.int64), *rows])
     if (count := len(tokens) // (own := length - len(start))) == 0:
         raise InputError(
-            f"{key}: it has {counted(len(tokens), 'token')}, and one window takes {length:,}. Give more text, "
-            "or shorter windows: set data.max_length, or pass a tensor with a row for each."
+            f"{key}: it has {counted(len(tokens), 'token')}, and one window takes {length:,}. Give more "
+            "text, or shorter windows: set data.max_length, or pass a tensor with a row for each."
         )
     if tokens.min() < 0 or tokens.max() >= (vocabulary.size or np.iinfo(np.int32).max):
         known = f"has {vocabulary.size:,} tokens" if vocabulary.size else "takes none below 0"
         raise InputError(
-            f"{key}: its tokens run from {tokens.min():,} to {tokens.max():,}, and the model {known}. Use the "
-            "model's own tokenizer."
+            f"{key}: its tokens run from {tokens.min():,} to {tokens.max():,}, and the model {known}. Use "
+            "the model's own tokenizer."
         )
     starts = np.tile(np.array(start, np.int32), (count, 1))
     return np.hstack([starts, tokens[: count * own].reshape(count, own).astype(np.int32)])
+
+
+def _within_the_limit(rows: Iterable[Any], key: str) -> Iterable[Any]:
+    """The rows, unless they are too many to hold, as those of an endless stream are."""
+    total = 0
+    for row in rows:
+        if (total := total + 1 + (len(row) if isinstance(row, str) else np.size(row))) > _MOST_LETTERS:
+            raise InputError(f"{key}: it has over {_MOST_LETTERS:,} letters or tokens. Give a part of it.")
+        yield row
 
 
 def _rows_in(given: Any) -> Iterable[Any]:
