@@ -25,9 +25,14 @@ from benchmarks.processes import peak_gigabytes, run_python
 
 _NAME = "HuggingFaceTB/SmolLM2-135M"
 _SHARE_OF_THE_BLOCKS = 0.75
-_TOKENS, _TEST_WINDOWS, _CALIBRATION = 512, 48, 128
+_TOKENS, _TEST_WINDOWS = 512, 48
+_FOR_PATTERNS = 64  # Both sides calibrate on so many windows.
 _PROMPT, _NEW_TOKENS = 32, 64
-_SETTINGS: dict[str, dict[str, Any]] = {"widths": {}, "depth": {"depth": "only"}, "2:4": {"pattern": "2:4"}}
+_SETTINGS: dict[str, dict[str, Any]] = {
+    "widths": {},
+    "depth": {"depth": "only"},
+    "2:4": {"pattern": "2:4", "calibration": _FOR_PATTERNS},
+}
 
 
 @dataclass(frozen=True)
@@ -112,7 +117,7 @@ def _perplexity(model: Any) -> float:
 @torch.no_grad()
 def _wanda(model: Any) -> Any:
     """Sun et al.'s 2:4 masks, by |w| times its input's norm. A block gets what the masked ones give."""
-    streams = [*model.model.embed_tokens(_spaced("validation", _CALIBRATION)).split(1)]
+    streams = [*model.model.embed_tokens(_spaced("validation", _FOR_PATTERNS)).split(1)]
     positions = {"position_embeddings": model.model.rotary_emb(streams[0], torch.arange(_TOKENS)[None])}
     squares: dict[nn.Module, Tensor] = {}
 

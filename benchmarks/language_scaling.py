@@ -21,7 +21,7 @@ _SIZES = {
     "num_attention_heads": 12,
     "num_key_value_heads": 4,
 }
-_DEPTHS = (4, 40)
+_DEPTHS = (3, 30)
 _WINDOWS, _TOKENS = 18, 128
 _SETTINGS: dict[str, dict[str, Any]] = {"widths": {"keep": 0.75}, "2:4": {"pattern": "2:4"}}
 

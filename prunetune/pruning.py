@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
     from trainables.objectives.user_objective import Objective
 
-_LONGEST_PATH = 1024
+_LONGEST_NAME = 255  # The most bytes that a file's name may have.
 
 
 def prune(
@@ -85,7 +85,7 @@ def prune(
         data = [data]
     if isinstance(data, str | os.PathLike):
         data = {"name": data} if spelt_as(data, DATA_SETS) in DATA_SETS else {"path": os.fspath(data)}
-    named = isinstance(data, Mapping) and not (_holds_arrays(data) or (is_language and "input_ids" in data))
+    named = isinstance(data, Mapping) and not (_holds_arrays(data) or (is_language and _holds_text(data)))
     copies = TemporaryDirectory() if named and any(map(is_frame, data.values())) else None
     if copies:  # Nothing is resumed here, so a DataFrame's copy goes with this call and not to the cache.
         data = {key: saved(each, Path(copies.name)) if is_frame(each) else each for key, each in data.items()}
@@ -158,9 +158,17 @@ def _progress_bar() -> Iterator[None]:
             yield
 
 
+def _holds_text(data: Mapping[str, Any]) -> bool:
+    """Whether a dict is a batch of tokens or texts, and not the keys of a study file's `data`."""
+    return "input_ids" in data or [*data] == ["text"]
+
+
 def _is_prose(text: str) -> bool:
     """Whether a string is a text itself, since no path would be so long or have several lines."""
-    return "\n" in text or len(text) > _LONGEST_PATH
+    return (
+        "\n" in text
+        or max(len(part.encode(errors="replace")) for part in (*Path(text).parts, "")) > _LONGEST_NAME
+    )
 
 
 def _holds_arrays(data: Mapping[str, Any]) -> bool:

@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from orchestrator.ledger.snapshot import Snapshot
-from prunetune.export.shipping import FOR_OWN_CODE
+from prunetune.export.shipping import FOLDERS_DESCRIPTION, FOR_OWN_CODE
 from search_spaces.errors import first_few
 from search_spaces.records.facts import (
     IN_FLOAT64,
@@ -117,7 +117,7 @@ def describe_folder(snapshot: Snapshot, path: Path, class_name: str, has_process
         reader = "AutoImageProcessor" if has_processor else "AutoTokenizer"
         words = [f"Prepare its inputs with the {reader} of the same folder."]
     else:
-        words = _for_a_plain_file(facts, path)
+        words = _for_a_plain_file(facts, path, is_folder=True)
     return {
         "loading": [f'Load it with transformers alone: {class_name}.from_pretrained("{path.name}").'],
         "instructions": words,
@@ -126,8 +126,8 @@ def describe_folder(snapshot: Snapshot, path: Path, class_name: str, has_process
     }
 
 
-def _for_a_plain_file(facts: StudyFacts, path: Path) -> list[str]:
-    side_file = f"{path.name}.json"
+def _for_a_plain_file(facts: StudyFacts, path: Path, is_folder: bool = False) -> list[str]:
+    side_file = FOLDERS_DESCRIPTION if is_folder else f"{path.name}.json"
     reading, words, by_raw = facts.reading, [], []
     if WINDOWS in reading:
         return ["Give it the numbers of tokens, as the study's data had them."]
@@ -156,7 +156,7 @@ def _for_a_plain_file(facts: StudyFacts, path: Path) -> list[str]:
     if REVERSED_CHANNELS in facts.normalization:
         by_raw.append("Last, reverse the images' channels from RGB to BGR.")
     if by_raw:
-        how = "a .pt2 or .onnx file" if path.suffix.lower() == FOR_OWN_CODE else "with --raw"
+        how = "a .pt2 or .onnx file" if is_folder or path.suffix.lower() == FOR_OWN_CODE else "with --raw"
         by_raw.append(f"Or export {how}, and the file does this itself.")
     return words + by_raw or ["Its inputs need no normalising."]
 

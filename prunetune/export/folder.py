@@ -9,12 +9,28 @@ from tempfile import TemporaryDirectory
 
 from orchestrator.ledger.rows import Row
 from orchestrator.ledger.snapshot import Snapshot
-from prunetune.export.shipping import Export, about_the_trial, require_tokenizer, sha256_of
+from prunetune.export.shipping import (
+    FOLDERS_DESCRIPTION,
+    Export,
+    about_the_trial,
+    require_tokenizer,
+    sha256_of,
+)
 from search_spaces.errors import InputError
 
-DESCRIPTION = "prunetune.json"
-
-_OF_ANOTHER_MODEL = ("model*.safetensors", "model.safetensors.index.json")  # Stale ones would be loaded.
+# transformers would load these beside the new files, or in their place.
+_OF_ANOTHER_MODEL = (
+    *("model*.safetensors*", "pytorch_model*.bin*", "adapter_config.json", "adapter_model.*"),
+    *(
+        "tokenizer*",
+        "special_tokens_map.json",
+        "added_tokens.json",
+        "vocab.*",
+        "merges.txt",
+        "chat_template.*",
+    ),
+    *("generation_config.json", "*processor_config.json"),
+)
 
 
 def names_a_folder(out: str | Path) -> bool:
@@ -26,8 +42,8 @@ def check_folder(path: Path, raw: bool | None, int8: bool, force: bool) -> None:
         raise InputError(
             f"--{'raw' if raw else 'int8'}: a folder holds the model as it is. Drop this option."
         )
-    if path.exists() and not path.is_dir():
-        raise InputError(f"--out: {path} is a file. Name another folder.")
+    if file := next(filter(Path.is_file, (path, *path.parents)), None):
+        raise InputError(f"--out: {file} is a file. Name another folder.")
     if not force and (foreign := next(_foreign_files(path), None)):
         raise InputError(
             f"--out: {foreign} exists, and prunetune did not write it as it is. Name another folder, or "
@@ -41,7 +57,7 @@ def _foreign_files(folder: Path) -> Iterator[Path]:
     for name, file in _files_in(folder).items():
         if (
             not name.startswith(".")
-            and name != DESCRIPTION * bool(written)
+            and name != FOLDERS_DESCRIPTION * bool(written)
             and written.get(name) != sha256_of(file)
         ):
             yield file
@@ -49,7 +65,7 @@ def _foreign_files(folder: Path) -> Iterator[Path]:
 
 def _written_into(folder: Path) -> dict[str, str]:
     try:
-        return dict(json.loads((folder / DESCRIPTION).read_bytes())["files"])
+        return dict(json.loads((folder / FOLDERS_DESCRIPTION).read_bytes())["files"])
     except (OSError, ValueError, KeyError, TypeError, RecursionError):
         return {}
 
@@ -88,9 +104,11 @@ def export_folder(row: Row, snapshot: Snapshot, path: Path) -> Export:
             Path(scratch, "preprocessor_config.json").write_text(processor, encoding="utf-8")
         description["largest_difference"] = write_folder(model, stored_probes(home.path), Path(scratch))
         description["files"] = {name: sha256_of(file) for name, file in _files_in(Path(scratch)).items()}
-        Path(scratch, DESCRIPTION).write_text(json.dumps(description, indent=2, ensure_ascii=False), "utf-8")
+        Path(scratch, FOLDERS_DESCRIPTION).write_text(
+            json.dumps(description, indent=2, ensure_ascii=False), "utf-8"
+        )
         _move_into(path, Path(scratch))
-    return Export(path, path / DESCRIPTION, description)
+    return Export(path, path / FOLDERS_DESCRIPTION, description)
 
 
 def _move_into(folder: Path, written: Path) -> None:

@@ -16,6 +16,7 @@ from search_spaces.folders import replacing
 from search_spaces.records.facts import StudyFacts
 
 FOR_OWN_CODE = ".safetensors"
+FOLDERS_DESCRIPTION = "prunetune.json"
 
 _FIGURES = (
     *("val_score", "test_score", "val_accuracy", "test_accuracy"),

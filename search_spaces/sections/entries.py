@@ -107,6 +107,8 @@ def _check_against_study(settings: type[Settings], space: Space, context: Search
         raise KeyProblem(("kind",), "each kind has its own winner, so it is not searched. Use two labels.")
     if space.get("kind") == fixed("structured") and space.get("pattern", fixed(None)) != fixed(None):
         raise KeyProblem(("pattern",), "only a mask has a pattern. Add `kind: mask`.")
+    if space.get("kind") == fixed("mask") and space.get("depth", fixed(False)) != fixed(False):
+        raise KeyProblem(("depth",), "a mask drops no blocks. Drop them first, and mask that model.")
     if context.uniform and True in space.get("factorize", fixed(False)).grid():
         raise KeyProblem(("factorize",), f"no config can state factors. {UNEVEN}")
     if not context.has_budgets:

@@ -1,6 +1,7 @@
 """A study of a language model, from its file to a folder that generates text."""
 
 import json
+import shutil
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 
 import prunetune
 from tests.support.helpers import command, mlflow_runs
-from tests.support.language_models import CHAT_TEMPLATE, language_study, perplexity, windows
+from tests.support.language_models import CHAT_TEMPLATE, language_study, perplexity, saved_model, windows
 
 pytestmark = pytest.mark.slow
 
@@ -20,6 +21,10 @@ def home(tmp_path_factory):
     home = tmp_path_factory.mktemp("language")
     methods = {"obs": {"depth": True}, "edmd": None, "koopman": {"pattern": "2:4"}}
     study = language_study(home, budgets=[0.7], methods=methods, trials=1)
+    study["model"] = f"hf/{shutil.copytree(saved_model(), home / 'dense')}"
+    # Published models have such settings, which transformers loads and refuses to save.
+    contradictory = {"do_sample": False, "temperature": 0.6, "repetition_penalty": 1.25}
+    (home / "dense" / "generation_config.json").write_text(json.dumps(contradictory))
     (home / "study.yaml").write_text(yaml.safe_dump(study))
     ran = command("run", "study.yaml", "--out", "out", cwd=home)
     assert ran.returncode == 0 and "--out model/" in ran.stdout, ran.stdout + ran.stderr
@@ -46,11 +51,13 @@ def test_the_folder_generates_and_replaces_only_what_an_export_wrote(home, monke
 
     results = prunetune.load(home / "out")
     (folder / "notes.md").write_text("mine")
+    (folder / "special_tokens_map.json").write_text('{"eos_token": "w1"}')
     with pytest.raises(prunetune.InputError, match=r"notes\.md exists.*--force"):
         results.export(folder, method="edmd")
     monkeypatch.setattr("trainables.export.hub_folder.SHARD_BYTES", 40_000)
     results.export(folder, method="edmd", force=True)
     assert (folder / "notes.md").exists() and not (folder / "model.safetensors").exists()
+    assert AutoTokenizer.from_pretrained(folder).eos_token == "<end>"
     assert AutoModelForCausalLM.from_pretrained(folder).config.num_hidden_layers == 2
 
 

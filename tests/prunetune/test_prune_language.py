@@ -12,6 +12,7 @@ from transformers import (
     AutoModelForCausalLM,
     AutoModelForImageClassification,
     AutoModelForSequenceClassification,
+    LlamaForCausalLM,
 )
 
 import prunetune
@@ -144,7 +145,7 @@ def test_other_transformers_can_lose_blocks(build):
 @pytest.mark.parametrize(("method", "settings"), [("l1", {"scope": "global"}), ("lowrank", {}), ("edmd", {})])
 def test_a_result_that_no_config_states_writes_no_folder(method, settings, tmp_path):
     small = pruned(trained_model(), method, uniform=False, **settings)
-    for each in (small, copy.deepcopy(small)):
+    for each in (small, copy.deepcopy(small), small.model):
         with pytest.raises(prunetune.InputError, match=r"no config can state.*`uniform: true`.*save_pruned"):
             each.save_pretrained(tmp_path / "folder")
     assert not (tmp_path / "folder").exists()
@@ -186,6 +187,40 @@ def test_a_file_texts_and_tokens_give_the_same_model(tmp_path):
     assert len(scores) == 1
 
 
+class Wrapper(nn.Module):
+    def __init__(self, inner):
+        super().__init__()
+        self.inner = inner
+
+    def forward(self, tokens):
+        return self.inner(tokens).logits
+
+
+class WithAnArgument(LlamaForCausalLM):
+    def __init__(self, config, flavour):
+        super().__init__(config)
+
+
+@pytest.mark.parametrize("settings", [{}, {"depth": "only"}])
+def test_a_wrapped_or_derived_model_is_stated_too(settings, tmp_path):
+    derived = WithAnArgument(random_model().config, "plain")
+    for small in (pruned(Wrapper(random_model()), **settings).inner, pruned(derived, **settings)):
+        assert perplexity(reloaded(small, tmp_path)) == pytest.approx(perplexity(small))
+
+
+@pytest.mark.parametrize("method", ["obs", "spline", "hgnp", "spectral"])
+def test_an_ignored_block_stays_while_others_go(method):
+    settings = {"depth": True, "ignore": ["model.layers.3"], "train": {"batch_size": 32}}
+    assert prunetune.summarize(pruned(trained_model(), method, 0.6, **settings)).blocks == [1, 2]
+
+
+@pytest.mark.parametrize("kind", ["deberta-v2", "mpnet"])
+def test_blocks_that_return_tuples_can_go(kind):
+    model, data = tiny_transformers.hugging_face(kind, num_hidden_layers=4), tiny_transformers.reviews(48)[0]
+    small = prunetune.prune(model, "obs", 0.8, tiny_transformers.encoded(data), depth="only")
+    assert small.config.num_hidden_layers == 3
+
+
 class OwnBlock(nn.Module):
     def __init__(self):
         super().__init__()
@@ -216,15 +251,17 @@ def test_the_users_own_language_model_keeps_equal_widths():
     assert width < HIDDEN and small.out.weight.shape == (40, WIDTH)
 
 
-@pytest.mark.parametrize("kind", ["mistral", "qwen3", "gemma2", "gpt_neox", "opt", "phi3"])
+@pytest.mark.parametrize(
+    "kind", ["mistral", "qwen3", "gemma2", "gpt_neox", "opt", "phi3", "gpt_neo", "falcon"]
+)
 @pytest.mark.exhaustive
 def test_other_families_give_folders_too(kind, tmp_path):
-    model = random_model(
-        kind,
-        pad_token_id=0,
-        head_dim=4,
-        **{"ffn_dim": HIDDEN, "word_embed_proj_dim": WIDTH} if kind == "opt" else {},
-    )
+    own = {
+        "opt": {"ffn_dim": HIDDEN, "word_embed_proj_dim": WIDTH},
+        "gpt_neo": {"attention_types": [[["global"], DEPTH]]},
+        "falcon": {},
+    }
+    model = random_model(kind, pad_token_id=0, **own.get(kind, {"head_dim": 4}))
     small = pruned(model, keep=0.8)
     assert perplexity(reloaded(small, tmp_path)) == pytest.approx(perplexity(small))
 
@@ -245,7 +282,9 @@ def encoder():
         (lambda: random_model("mixtral", num_local_experts=4), {}, r"mixture of 4 experts.*dense model"),
         (random_model, {"data": windows(8) + 30}, r"tokens run from .* the model has 40 tokens"),
         (random_model, {"data": windows(8, length=80)}, r"80 tokens, and the model takes 2 to 64"),
-        (random_model, {"data": windows(8).float()}, r"neither texts alone nor whole numbers"),
+        (random_model, {"data": windows(8).float()}, r"texts alone, or whole numbers alone"),
+        (trained_model, {"data": [text(4), None]}, r"its entry 1 is None"),
+        (random_model, {"pattern": "2:4", "depth": True}, r"a mask drops no blocks"),
         (encoder, {}, r"see the tokens that follow"),
         (lambda: random_model().model, {}, r"AutoModelForCausalLM"),
         (random_model, {"factorize": True}, r"factorize: no config can state factors.*`uniform: false`"),

@@ -37,7 +37,7 @@ from trainables.runtime.seeds import seeded
 from trainables.runtime.user_code import UserCode
 from trainables.storage.locations import Location
 from trainables.storage.trial_files import CODE, PROBES
-from trainables.surgery.blocks.config import settle_config
+from trainables.surgery.blocks.config import settle_configs
 from trainables.task import Task
 
 Look = Callable[[nn.Module], object]  # It is shown the dense model, before that takes the stored layers.
@@ -136,7 +136,7 @@ def load_for_the_user(path: Path, home: Path, look: Look = id) -> nn.Module:
     model = load_model(path, home, look)
     if "hub" in read_header(path):
         release(model)
-    settle_config(model)
+    settle_configs(model)
     return model
 
 

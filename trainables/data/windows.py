@@ -19,6 +19,7 @@ EXAMPLE_TOKENS = (
 _BATCH_TOKENS = 512
 _HELD_OUT = 0.1
 _SHARED_RUN = 32  # Two windows share text if they have so many tokens in a row in common.
+_SHORTEST_RUN = 16  # In a short window, half of it counts, since the same text may be cut elsewhere.
 _AT_A_TIME = 1 << 22
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
@@ -106,8 +107,8 @@ def shares_text(windows: np.ndarray, others: np.ndarray) -> np.ndarray:
 
 def _runs(windows: np.ndarray) -> np.ndarray:
     """A hash of the run of tokens from each position on. Each step joins two runs into one twice as long."""
-    hashes, length = windows.astype(np.uint64), 1
-    while 2 * length <= min(_SHARED_RUN, windows.shape[1]):
+    hashes, length, window = windows.astype(np.uint64), 1, windows.shape[1]
+    while 2 * length <= min(_SHARED_RUN, max(window // 2, min(window, _SHORTEST_RUN))):
         mixed = hashes[:, :-length] * _MIXER
         hashes, length = (mixed ^ (mixed >> np.uint64(29))) * _MIXER + hashes[:, length:], 2 * length
     return hashes

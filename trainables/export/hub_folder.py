@@ -18,7 +18,7 @@ from trainables.export.writing import hushed
 from trainables.layers.visits import is_causal_lm
 from trainables.runtime.batches import Inputs, forward
 from trainables.runtime.nested import map_leaves
-from trainables.surgery.blocks.config import config_of, require_stated
+from trainables.surgery.blocks.config import hub_models
 
 SHARD_BYTES = 2 * 10**9
 
@@ -28,7 +28,7 @@ _TOLERANCE, _IN_HALF_PRECISION = 1e-3, 0.1  # Of the logits' length. Other kerne
 def loading_class(model: nn.Module) -> str:
     """The name of the class of transformers whose `from_pretrained` reads the model's folder."""
     name = type(model).__name__
-    if config_of(model) is None or not type(model).__module__.startswith("transformers."):
+    if "" not in hub_models(model) or not type(model).__module__.startswith("transformers."):
         raise InputError(
             f"--out: a folder is for transformers' own models, and this is a {name}. Name a file that ends "
             "in .pt2, .onnx or .safetensors."
@@ -41,9 +41,13 @@ def loading_class(model: nn.Module) -> str:
 def write_folder(model: Any, inputs: Inputs, folder: Path) -> float:
     """Write the weights, the config and any generation settings. Returns the loaded logits' largest gap."""
     class_name = loading_class(model)
-    require_stated(model)
+    # transformers loads generation settings that contradict each other, but refuses to save them.
+    if generation := getattr(model, "generation_config", None):
+        model.generation_config = type(generation)()
     with hushed():
-        model.save_pretrained(folder, max_shard_size=SHARD_BYTES)
+        model.save_pretrained(folder, max_shard_size=SHARD_BYTES)  # It raises if no config states the model.
+    if generation:
+        generation.to_json_file(folder / "generation_config.json")
     inputs = map_leaves(lambda each: each.to(model.dtype) if each.is_floating_point() else each, inputs)
     with torch.no_grad():
         logits = forward(model, inputs).logits

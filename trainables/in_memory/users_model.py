@@ -24,7 +24,7 @@ from trainables.objectives.base import TaskObjective
 from trainables.objectives.user_objective import OwnObjective
 from trainables.pipeline import Finished
 from trainables.runtime.batches import Inputs
-from trainables.surgery.blocks.config import settle_config
+from trainables.surgery.blocks.config import settle_configs
 from trainables.surgery.blocks.depth import close_gaps
 
 
@@ -71,7 +71,7 @@ class UsersModel:
         if not [*self._original.children()]:
             small = small.get_submodule("0")  # A single layer was put into a Sequential, to have a name.
         close_gaps(small)
-        settle_config(small)
+        settle_configs(small)
         leave_record(small, self._original, example, pruned.masks)
         small.to(self.device)
         return small

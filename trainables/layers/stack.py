@@ -14,8 +14,8 @@ from trainables.layers.finding import device_of, weighted_layers
 from trainables.layers.modes import evaluating, in_eval_mode
 from trainables.layers.number_types import widened
 from trainables.layers.tracing import watching
-from trainables.runtime.batches import Inputs, Outputs, are_close, forward, is_cache, moved_to
-from trainables.runtime.nested import leaves
+from trainables.runtime.batches import Inputs, Outputs, are_close, forward, is_cache, moved_to, tensors_in
+from trainables.runtime.hardware import raise_if_out_of_memory
 from trainables.runtime.progress import tracked
 
 Arguments = tuple[tuple[Any, ...], dict[str, Any]]  # What a block is given beside the stream.
@@ -26,15 +26,15 @@ _ARGUMENTS = "_arguments"  # The attribute in which a block in hand has them.
 class Skipped(nn.Module):
     """Stands in a block's place, so that the others keep their names, and passes the stream on."""
 
-    def __init__(self, block: nn.Module, in_a_tuple: bool, use: Callable[..., Tensor] | None = None) -> None:
+    def __init__(self, block: nn.Module, tuple_length: int, use: Callable[..., Tensor] | None = None) -> None:
         """`use` gets the block's arguments, and returns another stream."""
         super().__init__()
-        self.in_a_tuple, self.use = in_a_tuple, use
+        self.tuple_length, self.use = tuple_length, use
         vars(self).update({name: each for name, each in vars(block).items() if type(each) is str})
 
     def forward(self, stream: Tensor, *others: Any, **named: Any) -> Any:
         stream = self.use(stream, *others, **named) if self.use else stream
-        return (stream,) if self.in_a_tuple else stream
+        return (stream, *[None] * (self.tuple_length - 1)) if self.tuple_length else stream
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class Stack:
 
     path: str
     names: tuple[str, ...]  # Those of the dense model's blocks in that list, which usually are their numbers.
-    in_a_tuple: bool  # Whether a block returns the stream as the first entry of a tuple.
+    tuple_length: int  # That of the tuple in which a block returns the stream first, or 0 without one.
     # These two are named within a block.
     last_layer: str | None  # The layer whose outputs are the last to be added to the stream, as they are.
     last_norm: str | None  # A norm through which the whole stream then leaves the block, as in BERT.
@@ -86,7 +86,8 @@ class Stack:
         own = {number: blocks[number] for number in uses}
         try:
             for number, block in own.items():
-                blocks[number] = Skipped(block, self.in_a_tuple, uses[number])
+                blocks[number] = Skipped(block, self.tuple_length, uses[number])
+                vars(blocks[number]).update(block.named_children())  # The model may read their settings.
             yield
         finally:
             for number, block in own.items():
@@ -178,17 +179,24 @@ def _as_a_stack(model: nn.Module, path: str, example: Inputs) -> Stack | None:
         for block in blocks:
             hooks.enter_context(block.register_forward_hook(lambda *call: calls.append(call)))
         with watching(parts, lambda name, x, y: inside.append((name, x.clone(), y.clone()))):
-            forward(model, example)
+            outputs = forward(model, example)
     if [block for block, *_ in calls] != blocks or not all(given for _, given, _ in calls):
         return None
     entered, left = [given[0] for _, given, _ in calls], [_stream_in(gave) for *_, gave in calls]
     are_tokens = all(isinstance(each, Tensor) and each.dim() == 3 for each in (*entered, *left))
     if not are_tokens or len({each.shape for each in (*entered, *left)}) > 1:
         return None
-    if not all(map(torch.equal, left, entered[1:])) or any(len(leaves(gave)) > 1 for *_, gave in calls):
+    if not all(map(torch.equal, left, entered[1:])):
         return None
     names = tuple(name for name, _ in model.get_submodule(path).named_children())
-    return Stack(path, names, left[0] is not calls[0][2], *_last_layers(blocks[0], inside, left[0]))
+    tuple_length = 0 if left[0] is calls[0][2] else len(calls[0][2])
+    stack = Stack(path, names, tuple_length, *_last_layers(blocks[0], inside, left[0]))
+    try:  # The blocks must hand on nothing but the stream.
+        (by_block,) = stack.outputs(model, [example], "finding the blocks")
+    except Exception as error:  # The model's own code may raise anything.
+        raise_if_out_of_memory(error)
+        return None
+    return stack if are_close(tensors_in(by_block), tensors_in(outputs)) else None
 
 
 def _last_layers(

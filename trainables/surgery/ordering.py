@@ -36,6 +36,8 @@ def by_score(scores: Sequence[Tensor]) -> Tensor:
 
 def merge(orders: Sequence[Tensor], priorities: Sequence[Tensor]) -> Tensor:
     """Merge each group's own order into one, lowest priority first. A group's last unit stays."""
+    if not orders:  # A model may have only whole blocks to lose.
+        return torch.zeros(0, 2, dtype=torch.int64)
     rows = [
         torch.stack([torch.full_like(order, group), order], dim=1)[:-1] for group, order in enumerate(orders)
     ]

@@ -7,6 +7,7 @@ from functools import cached_property
 
 from torch import Tensor, nn
 
+from search_spaces.methods.base import UNEVEN
 from trainables.layers.visits import is_causal_lm
 from trainables.outcome import NotApplicable
 from trainables.surgery.costs import Cost
@@ -104,7 +105,8 @@ class Sizer:
 
     def _narrowest_model(self) -> nn.Module:
         if not (groups := self.cost.structure.groups):
-            raise NotApplicable("this model has no hidden units that can be removed safely.")
+            remedy = f" {UNEVEN}" * self.cost.structure.uniform
+            raise NotApplicable(f"this model has no hidden units that can be removed safely.{remedy}")
         model, everything = self.cost.structure.dense(), even_order(groups)
         cut(model, groups, first(everything, len(everything), groups))
         return model

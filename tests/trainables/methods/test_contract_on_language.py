@@ -133,6 +133,11 @@ def test_the_plan_names_the_remedy_for_what_no_config_can_state(tmp_path):
     assert "factorize" not in cells[3].searched
 
 
+def test_without_a_budget_edmd_searches_runs_of_several_lengths(tmp_path):
+    (cell,) = make_plan(read_study(language_study(tmp_path, methods=["edmd"]))).cells
+    assert cell.space["span"].values == ("model.layers.2:model.layers.2", "model.layers.1:model.layers.2")
+
+
 def test_rounds_that_have_dropped_blocks_go_on_from_a_checkpoint(tasks, tmp_path, monkeypatch):
     monkeypatch.setattr("trainables.training.resuming._LEAST_SECONDS", 0)
     monkeypatch.setattr("trainables.training.resuming._WORK_PER_WRITE", 0)

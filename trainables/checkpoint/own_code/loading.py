@@ -18,7 +18,7 @@ from trainables.models.adapting.adoption import unwrapped
 from trainables.runtime.hardware import raise_if_out_of_memory
 from trainables.runtime.seeds import seeded_everywhere
 from trainables.runtime.user_code import blamed_on
-from trainables.surgery.blocks.config import settle_config
+from trainables.surgery.blocks.config import settle_configs
 
 _REMEDY = "Pass a new instance of the class that was pruned, built with the same arguments."
 
@@ -78,7 +78,7 @@ def _reshaped(
     config, classes = getattr(model, "config", None), vars(model).get("num_labels")
     if classes and hasattr(config, "id2label") and config.num_labels != classes:  # type: ignore[union-attr]
         config.num_labels = classes  # type: ignore[union-attr]
-    settle_config(model)
+    settle_configs(model)
     return root, reshaping
 
 

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from search_spaces.domains import Space, Values, fixed, is_searched
+from search_spaces.domains import Space, Values, fixed
 from search_spaces.errors import InputError
 from search_spaces.methods.base import UNEVEN
 from search_spaces.methods.published import HIDDEN_UNITS, EdmdSettings
@@ -57,7 +57,7 @@ class Edmd(Method[EdmdSettings]):
     @classmethod
     def narrow(cls, space: Space, task: Task, budget: float | None) -> Space:
         if not (others := tuple(each for each in space["dictionary"].grid() if each != HIDDEN_UNITS)):
-            return space | {"rank": space["rank"] if not is_searched(space["rank"]) else fixed(None)}
+            return EdmdOnRuns.narrow(space, task, budget)
         if task.conditions.uniform:
             raise NotApplicable(f"no config can state the layers of the dictionary {others[0]}. {UNEVEN}")
         if len(others) < len(space["dictionary"].grid()):

@@ -153,6 +153,8 @@ class RoundMethod(KeepMethod[RoundT]):
 
     def _scores(self, model: nn.Module, generator: torch.Generator) -> list[Tensor]:
         """The units' scores by eq. 6, scaled to unit length in each layer."""
+        if not self._groups:
+            return []
         batches = self.task.data.train.batches(self.task.conditions.method_recipe.batch_size, generator)
         loss = Loss(self.task.objective, self.scoring_terms)
         by_batch = [

@@ -155,4 +155,4 @@ def spectral_model(task: Task, seed: int) -> nn.Module:
 
 
 def _hidden_units(task: Task) -> int:
-    return sum(group.width for group in task.groups)
+    return sum(group.width for group in task.groups) or 1

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from search_spaces.methods.published import SplineSettings
+from trainables.layers.finding import device_of
 from trainables.methods.any_size import KeepMethod
 from trainables.methods.base import Diagnostics, Pruned
 from trainables.methods.spline.partition import PartitionDistances, ticket_epoch
@@ -87,7 +88,9 @@ class Spline(KeepMethod[SplineSettings]):
         lines = [partition_lines(model, group, self.task.norm_after) for group in groups]
         rows = [w for w, _ in lines]
         are_heads = [group.head_size > 0 for group in groups]
-        compared = common_dimension(rows, are_heads) if settings.scope == "global" else rows  # section 5.2
+        compared = (
+            common_dimension(rows, are_heads) if rows and settings.scope == "global" else rows
+        )  # section 5.2
         found = [removals(w, b, settings.rho) for w, (_, b) in zip(compared, lines, strict=True)]
         orders = [each.order for each in found]
         if settings.scope == "global":
@@ -95,7 +98,7 @@ class Spline(KeepMethod[SplineSettings]):
         else:
             order = self.order_by_layers(model, orders)
         units = self.surplus(model, order)
-        cosines = []
+        cosines = [torch.zeros(0, device=device_of(model))]
         for number, group in enumerate(groups):
             count = int((units[:, 0] == number).sum())
             cosines.append(pair_cosines(rows[number], found[number], count))

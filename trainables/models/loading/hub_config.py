@@ -62,6 +62,10 @@ class HubConfig:
             raise InputError(f"model: transformers has no {kind} for sequences or images. Use a `factory`.")
         if not (for_text if reads_text else for_images):
             remedy = "Name the column of texts in data.text." if for_text else "Give it images."
+            is_causal = any(
+                "ForCausalLM" in name or "LMHead" in name for name in written.get("architectures") or ()
+            )
+            remedy += " To prune it as a language model, set `task: language`." * is_causal
             raise InputError(f"model: a {kind} takes {'texts' if for_text else 'images'}. {remedy}")
         return config
 

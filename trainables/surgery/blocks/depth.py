@@ -7,13 +7,13 @@ from torch import nn
 from trainables.layers.copying import load_into
 from trainables.layers.finding import weighted_layers
 from trainables.layers.stack import Skipped, Stack
-from trainables.surgery.blocks.config import config_of, lists_by_block
+from trainables.surgery.blocks.config import hub_models, lists_by_block
 
 
 def why_all_blocks_stay(model: nn.Module, stack: Stack) -> str | None:
     """What rules out that any block goes, in words, or None."""
-    config = config_of(model)
-    if config is not None and any(len({*map(str, each)}) > 1 for each in lists_by_block(config).values()):
+    lists = (each for own in hub_models(model).values() for each in lists_by_block(own.config).values())
+    if any(len({*map(str, each)}) > 1 for each in lists):
         return "its config gives the blocks several kinds, by their numbers"
     if (
         len(
@@ -44,7 +44,7 @@ def drop_blocks(model: nn.Module, stack: Stack, numbers: Collection[int]) -> dic
             own, wanted = (blocks[each].get_submodule(stack.last_norm) for each in (before, last))
             load_into(own, wanted.state_dict())
     for number in numbers:
-        blocks[number] = Skipped(blocks[number], stack.in_a_tuple)
+        blocks[number] = Skipped(blocks[number], stack.tuple_length)
     return ahead_of_gaps
 
 

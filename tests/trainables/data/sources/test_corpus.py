@@ -103,7 +103,7 @@ def test_training_windows_with_held_out_text_are_left_out_even_at_another_offset
 
 @given(st.integers(0, 2**32 - 1), st.integers(2, 45))
 def test_shared_text_is_what_a_plain_search_finds(seed, length):
-    generator, run = np.random.default_rng(seed), min(32, 1 << length.bit_length() - 1)
+    generator, run = np.random.default_rng(seed), min(16, 1 << length.bit_length() - 1)
     source = generator.integers(3, size=120)
     own, others = (
         np.stack([source[n : n + length] for n in generator.integers(70, size=4)]) for _ in range(2)

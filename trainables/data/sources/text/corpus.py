@@ -76,8 +76,11 @@ def as_windows(
                 "with save_pretrained, and load the model from there. Or give a tensor of token numbers."
             )
         rows, start = [tokenizer.joined([*map(_tidy, rows)])], tokenizer.start
-    elif not all(isinstance(row, np.ndarray) and row.dtype.kind in "iu" for row in rows):
-        raise InputError(f"{key}: it holds neither texts alone nor whole numbers alone. {_FORMS}")
+    elif odd := [number for number, row in enumerate(rows) if not _is_like(row, rows[0])]:
+        raise InputError(
+            f"{key}: it must hold texts alone, or whole numbers alone, and its entry {odd[0]} is "
+            f"{rows[odd[0]]!r:.30}. {_FORMS}"
+        )
     elif not length and len({*map(len, rows)}) == 1 and (len(rows) > 1 or getattr(given, "ndim", 1) == 2):
         length = len(rows[0])
     length = length or min(_USUAL_LENGTH, most or _USUAL_LENGTH)
@@ -103,6 +106,15 @@ def as_windows(
     return np.hstack([starts, tokens[: count * own].reshape(count, own).astype(np.int32)])
 
 
+def _is_like(row: Any, first: Any) -> bool:
+    """Whether an entry is a text or a row of tokens, whichever the first is."""
+    return (
+        isinstance(row, str)
+        if isinstance(first, str)
+        else isinstance(row, np.ndarray) and row.dtype.kind in "iu"
+    )
+
+
 def _within_the_limit(rows: Iterable[Any], key: str) -> Iterable[Any]:
     """The rows, unless they are too many to hold, as those of an endless stream are."""
     total = 0
@@ -121,7 +133,7 @@ def _rows_in(given: Any) -> Iterable[Any]:
         if "input_ids" in given and MASK in given:
             rows = (row[mask != 0] for row, mask in zip(rows, _rows_in(given[MASK]), strict=True))
         yield from rows
-    elif isinstance(given, list) and given and isinstance(given[0], int):
+    elif isinstance(given, list | tuple) and given and isinstance(given[0], int | np.integer):
         yield np.array(given)
     elif isinstance(given, np.ndarray) and given.ndim == 1 and given.dtype.kind not in "OU":
         yield given
@@ -149,6 +161,10 @@ def _read_file(spec: DataSpec, key: str) -> Any:
             return np.load(path, allow_pickle=False)
         except (OSError, ValueError, EOFError) as error:
             raise InputError(f"data.{key}: {path} cannot be read ({first_line(error)}). {_FORMS}") from None
+    if suffix in (".npz", ".pt", ".pth", ".safetensors"):
+        raise InputError(
+            f"data.{key}: tokens are read from a .npy file, not {path.name}. Save them with numpy.save."
+        )
     if suffix not in TABLES_OF_TEXTS and not spec.text:
         return read_text(spec, key)
     table = read_table(spec := spec.model_copy(update={"text": spec.text or "text"}), key)
@@ -159,4 +175,5 @@ def _read_file(spec: DataSpec, key: str) -> Any:
 
 def _tidy(text: str) -> str:
     """The text in the one form that all ways of saving it share."""
+    text = text.encode(errors="replace").decode()  # No tokenizer takes half of a surrogate pair.
     return unicodedata.normalize("NFC", text.replace("\r\n", "\n").replace("\r", "\n"))
