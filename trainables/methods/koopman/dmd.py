@@ -96,10 +96,11 @@ class Modes:
         return None
 
     def scaled(self, mode: int) -> Tensor:
-        """φ[θ(0)] v of eq. 2, in one more pass over the snapshots."""
+        """φ[θ(0)] v of eq. 2, in one more pass over the snapshots, and in their precision."""
         mixture = torch.view_as_real(self.mixtures[:, mode].contiguous()).to(self.device)
         blocks = _blocks(self.snapshots, self.device)
-        return torch.view_as_complex(torch.cat([block[1:].double().T @ mixture for block in blocks]))
+        parts = [(block[1:].double().T @ mixture).to(block.dtype) for block in blocks]
+        return torch.view_as_complex(torch.cat(parts))
 
     def distance_from_the_end(self, point: Tensor) -> float:
         """How far a point is from the last snapshot θ(τ), as a share of that vector's length."""
