@@ -48,6 +48,7 @@ def test_the_folder_generates_and_replaces_only_what_an_export_wrote(home, monke
     assert perplexity(model, windows(12, seed=1)) == pytest.approx(about["test_score"], rel=1e-4)
     assert tokenizer.chat_template == CHAT_TEMPLATE and model.generation_config.repetition_penalty == 1.25
     assert str(home.parent) not in "".join(each.read_text("utf-8") for each in folder.glob("*.json"))
+    assert (folder / "model.safetensors").stat().st_mode == (folder / "config.json").stat().st_mode
 
     results = prunetune.load(home / "out")
     (folder / "notes.md").write_text("mine")

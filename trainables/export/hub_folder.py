@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -46,6 +47,8 @@ def write_folder(model: Any, inputs: Inputs, folder: Path) -> float:
         model.generation_config = type(generation)()
     with hushed():
         model.save_pretrained(folder, max_shard_size=SHARD_BYTES)  # It raises if no config states the model.
+    for shard in folder.glob("*.safetensors"):  # safetensors lets only their owner read them.
+        shutil.copymode(folder / "config.json", shard)
     if generation:
         generation.to_json_file(folder / "generation_config.json")
     inputs = map_leaves(lambda each: each.to(model.dtype) if each.is_floating_point() else each, inputs)
