@@ -38,7 +38,7 @@ def tokens_of(data):
     [
         ("a.txt", text(40).encode()),
         ("a.md", text(40).replace("\n", "\r\n").encode("utf-8-sig")),
-        ("a", text(40).encode("utf-16")),
+        ("a", text(40).rstrip().encode("utf-16")),
         ("a.txt.gz", gzip.compress(text(40).encode())),
     ],
     ids=["plain", "windows", "utf-16", "compressed"],

@@ -166,7 +166,7 @@ def _read_file(spec: DataSpec, key: str) -> Any:
             f"data.{key}: tokens are read from a .npy file, not {path.name}. Save them with numpy.save."
         )
     if suffix not in TABLES_OF_TEXTS and not spec.text:
-        return read_text(spec, key)
+        return read_text(spec, key).rstrip()  # Editors differ in how they end a file.
     table = read_table(spec := spec.model_copy(update={"text": spec.text or "text"}), key)
     (name,) = table.find("text", spec.texts)
     cells, places = table.texts(name, np.arange(len(table.columns[name])))
