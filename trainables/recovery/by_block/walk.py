@@ -64,7 +64,7 @@ class Walk:
     @contextmanager
     def in_hand(self, model: nn.Module, number: int) -> Iterator["BlockInHand"]:
         block = self.stack.in_hand(model, number, self._entry)
-        readers = Readers(block, self._entry.stream, most_inputs=math.inf)
+        readers = Readers(block, self._entry.stream, any_width=True)
         is_narrow = torch.bfloat16 in self._task.contract.types.values() and multiplies_bfloat16(
             self._task.device
         )

@@ -63,7 +63,7 @@ class Readers:
         model: nn.Module,
         inputs: Inputs,
         sum_takers: Collection[str] = (),
-        most_inputs: float = MOST_INPUTS,
+        any_width: bool = False,
     ) -> None:
         """`sum_takers` are the layers that calibration has fitted to a sum. Pruning must not change that."""
         self.recording = Recording(model, inputs)
@@ -72,8 +72,8 @@ class Readers:
         for name, (step, *again) in self.recording.calls.items():
             if again or name in tied:
                 self.obstacles[name] = "its weights are used in several places"
-            elif unit_rows(step.target)[0].numel() > most_inputs:
-                self.obstacles[name] = f"each unit has over {most_inputs:,} inputs"
+            elif not any_width and unit_rows(step.target)[0].numel() > MOST_INPUTS:
+                self.obstacles[name] = f"each unit has over {MOST_INPUTS:,} inputs"
             elif reader := _as_reader(step):
                 found[name] = reader
             else:

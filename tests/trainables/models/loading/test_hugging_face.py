@@ -214,9 +214,8 @@ def test_a_folder_that_is_not_whole_is_a_clear_error(config, removed, message, t
         task_from(text_study(tmp_path, model=f"hf/{folder}"))
 
 
-def test_a_cut_model_that_save_pretrained_wrote_is_a_clear_error(tmp_path):
-    with pytest.warns(UserWarning):
-        small = prunetune.prune(hugging_face("bert"), "l1", 0.5, encoded(reviews(8)[0]), size="macs")
+def test_a_folder_whose_config_gives_other_sizes_is_a_clear_error(tmp_path):
+    (small := hugging_face("bert", intermediate_size=8)).config.intermediate_size = 64
     with pytest.raises(InputError, match=r"other sizes than its config\.json gives.*Start from the dense"):
         task_from(text_study(tmp_path, model=f"hf/{save(small, tmp_path / 'cut')}"))
 

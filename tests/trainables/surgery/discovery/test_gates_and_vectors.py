@@ -19,7 +19,8 @@ from trainables.layers.counting import count_params
 from trainables.surgery.costs import Parameters
 from trainables.surgery.cutting import cut, cut_for_now
 from trainables.surgery.discovery import unit_rules
-from trainables.surgery.discovery.search import Structure, discover
+from trainables.surgery.discovery.search import discover
+from trainables.surgery.discovery.structure import Structure
 
 X, ALL = samples(), GATES | HALVES | VECTORS
 MIXING = ("gate of mean and max", "norm written out", "norm by the function", "RMS norm", "response norm")
