@@ -9,15 +9,16 @@ from pathlib import Path
 from typing import Any
 
 from search_spaces.reading.study_file import read_study
-from search_spaces.sections.conditions import CALIBRATION
 from trainables.task import Task
 
 
 @contextmanager
 def cold_task(
-    model: Any, data: Any = "mnist", size: str = "params", calibration: int = CALIBRATION, **train: Any
+    model: Any, data: Any = "mnist", size: str = "params", calibration: int | None = None, **train: Any
 ) -> Iterator[Task]:
-    written = {"model": model, "data": data, "size": size, "calibration": calibration}
+    written = {"model": model, "data": data, "size": size} | (
+        {"calibration": calibration} if calibration else {}
+    )
     study = read_study(written | {"train": {"epochs": 1} | train})
     with tempfile.TemporaryDirectory() as cache:
         yield Task.of_study(study, Path(cache))
