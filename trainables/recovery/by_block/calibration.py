@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from trainables.layers.number_types import wide
 from trainables.outcome import Diverged
-from trainables.recovery.by_block.walk import BlockInHand, Walk
+from trainables.recovery.by_block.walk import BlockInHand, Walk, token_weights
 from trainables.recovery.calibration.layer_rows import Put, gradient_sums, stored_gradients
 from trainables.recovery.calibration.moments import MomentSums
 from trainables.recovery.calibration.readers import weights_of
@@ -98,7 +98,7 @@ def _store_gradients(
             )
         sums = {name: sums[name] + gradient_sums(wide(g)[None]) for name, g in zip(seen, found, strict=True)}
         added.append((left - stream).flatten(0, 1))
-        weights.append(torch.maximum(left.norm(dim=-1), stream.norm(dim=-1)).flatten().clamp_min(1e-6) ** -2)
+        weights.append(token_weights(stream, left))
     for name, g in sums.items():
         put(
             f"gradients-{keys[name]}",

@@ -20,6 +20,11 @@ from trainables.task import Task
 _HELD_OUT_EVERY = 8
 
 
+def token_weights(before: Tensor, after: Tensor) -> Tensor:
+    """How much each token counts. A few have a huge stream, which the next norm divides away."""
+    return torch.maximum(before.norm(dim=-1), after.norm(dim=-1)).flatten().clamp_min(1e-6) ** -2
+
+
 @dataclass(frozen=True)
 class Seen:
     """What one layer got and gave in one batch, with a row for each token."""
@@ -34,10 +39,9 @@ class Seen:
 
     @property
     def weights(self) -> Tensor:
-        """How much each row counts. A few tokens have a huge stream, which the next norm divides away."""
         if self.shortcut is None:
             return self.x.new_ones(len(self.x))
-        return torch.maximum(self.total.norm(dim=1), self.shortcut.norm(dim=1)).clamp_min(1e-6) ** -2
+        return token_weights(self.shortcut, self.total)
 
 
 class Walk:
