@@ -47,7 +47,7 @@ BENCHMARKS = {
     "latency": latency.against_macs,
     "vit": vit.against_peers,
     "language": language.widths,
-    "language-depth": language.depth,
+    "language-depth": language.depth_against_widths,
     "language-pattern": language.against_wanda,
     "language-scaling": language_scaling.tenfold,
     "obs-memory": recovery_memory.memory,

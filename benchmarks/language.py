@@ -30,7 +30,8 @@ _FOR_PATTERNS = 64  # Both sides calibrate on so many windows.
 _PROMPT, _NEW_TOKENS = 32, 64
 _SETTINGS: dict[str, dict[str, Any]] = {
     "widths": {},
-    "depth": {"depth": "only"},
+    "widths, 128 windows": {"calibration": 128},
+    "depth, 128 windows": {"depth": "only", "calibration": 128},
     "2:4": {"pattern": "2:4", "calibration": _FOR_PATTERNS},
 }
 
@@ -49,9 +50,12 @@ def widths(effort: Effort) -> Iterator[Finding]:
         yield from _against_dense("obs, widths", small.folder, effort, most=1.6)
 
 
-def depth(effort: Effort) -> Iterator[Finding]:
-    with _pruned("depth") as small:
-        yield from _against_dense("obs, depth only", small.folder, effort)
+def depth_against_widths(effort: Effort) -> Iterator[Finding]:
+    for name in ("widths, 128 windows", "depth, 128 windows"):
+        with _pruned(name) as small:
+            yield Finding(f"obs, {name}: minutes", "", [small.seconds / 60], [], unit="min")
+            yield Finding("Its peak memory", "", [small.gigabytes], [], unit="GB")
+            yield from _against_dense(f"obs, {name}", small.folder, effort)
 
 
 def against_wanda(effort: Effort) -> Iterator[Finding]:

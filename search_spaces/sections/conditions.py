@@ -20,7 +20,7 @@ RoundTo = Annotated[Count, Field(le=256)]
 
 def usual_calibration(task: Any) -> int:
     """The samples that calibration takes by default. Each window of a language model has hundreds of rows."""
-    return 128 if task == LANGUAGE else 1024
+    return 256 if task == LANGUAGE else 1024
 
 
 def usual_method_epochs(task: Any) -> int:
